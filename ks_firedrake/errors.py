@@ -1,0 +1,35 @@
+"""The errors that the package raises on purpose. Each is raised on all ranks alike."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A model, mesh, option or file that cannot be used. The message names the cause."""
+
+
+class SolverError(RuntimeError):
+    """A step could not be solved. The simulation still holds its last good state."""
+
+
+class OutputError(RuntimeError):
+    """A file could not be written. Files written before are intact."""
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a name that isn't among `known`, with the nearest one that is."""
+    by_lower_case = {choice.lower(): choice for choice in known}
+    nearest = get_close_matches(name.lower(), by_lower_case, n=1)
+    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    choices = ", ".join(by_lower_case.values()) or "none"
+    return InputError(f"unknown {kind} {name!r}.{hint} Known here: {choices}.")
+
+
+@contextmanager
+def about(subject: str, separator: str = ": ") -> Iterator[None]:
+    """Put `subject`, such as a file or a key, before the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}{separator}{error}") from None

@@ -1,0 +1,1 @@
+"""Mesh builders and readers, and the geometry that the schemes need."""

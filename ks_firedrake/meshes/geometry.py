@@ -1,0 +1,129 @@
+"""Control volumes and transmissibilities as UFL forms, and the mesh hypotheses behind them."""
+
+from functools import reduce
+
+import firedrake as fd
+import numpy as np
+import ufl
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule, TensorProductQuadratureRule
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
+from ufl.classes import CellCoordinate
+
+from ..parallel import anywhere, global_max
+from ..pointwise.symbols import Expr
+
+
+def is_straight_simplex_mesh(mesh: MeshGeometry) -> bool:
+    return mesh.ufl_cell().is_simplex and mesh.coordinates.ufl_element().embedded_superdegree == 1
+
+
+def is_periodic(mesh: MeshGeometry) -> bool:
+    return mesh.coordinates.function_space().finat_element.is_dg()
+
+
+def node_positions(space: WithGeometry) -> np.ndarray:
+    """One row for each node that this rank owns. A node on a periodic seam lies at the lower end."""
+    mesh = space.mesh()
+    positions = fd.Function(fd.VectorFunctionSpace(mesh, space.ufl_element()))
+    if is_periodic(mesh):
+        positions.assign(np.finfo(float).max)
+    positions.interpolate(fd.SpatialCoordinate(mesh), access=fd.MIN if is_periodic(mesh) else None)
+    return positions.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+
+
+def interior_facets(mesh: MeshGeometry, degree: int) -> ufl.Measure:
+    if mesh.extruded:
+        return fd.dS_h(domain=mesh, degree=degree) + fd.dS_v(domain=mesh, degree=degree)
+    return fd.dS(domain=mesh, degree=degree)
+
+
+def offset_from_centre(mesh: MeshGeometry) -> Expr:
+    """x minus the barycentre, within each cell, so that a periodic seam needs no care."""
+    x = fd.SpatialCoordinate(mesh)
+    return x - fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(x)
+
+
+def barycentre_distance(mesh: MeshGeometry) -> Expr:
+    """On a facet: the distance, along its normal, between the two cells' barycentres."""
+    height = abs(fd.dot(offset_from_centre(mesh), fd.FacetNormal(mesh)))
+    return height("+") + height("-")
+
+
+def orthogonality_defect(mesh: MeshGeometry) -> float:
+    """The largest angle, in radians, between a facet's normal and the line between its barycentres.
+
+    The angle is the mean over a cell's interior facets. The paper's first hypothesis is that it is 0.
+    """
+    offset, normal = offset_from_centre(mesh), fd.FacetNormal(mesh)
+    height = fd.dot(offset, normal)
+    along = offset - height * normal
+    slip = along("+") - along("-")
+    angle = fd.atan2(fd.sqrt(fd.dot(slip, slip)), abs(height("+")) + abs(height("-")))
+    both = 2 * fd.avg(fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)))
+    measure = interior_facets(mesh, 0 if is_straight_simplex_mesh(mesh) else 2)
+    weighted, area = (fd.assemble(weight * both * measure).dat.data_ro for weight in (angle, 1))
+    return max(0.0, global_max(mesh.comm, weighted[area > 0] / area[area > 0]))
+
+
+def largest_angle(mesh: MeshGeometry) -> float:
+    """The largest angle between two facets of a simplex, in degrees: the paper's second hypothesis."""
+    corners = cell_corners(mesh)
+    gradients = np.linalg.pinv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    normals = np.concatenate([gradients, -gradients.sum(axis=1, keepdims=True)], axis=1)
+    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    first, second = np.triu_indices(normals.shape[1], 1)
+    cosines = -(normals[:, first] * normals[:, second]).sum(axis=2)
+    return float(np.degrees(np.arccos(np.clip(-global_max(mesh.comm, -cosines), -1, 1))))
+
+
+def cell_corners(mesh: MeshGeometry) -> np.ndarray:
+    """Coordinates by owned cell, corner and direction."""
+    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    return points[mesh.coordinates.function_space().cell_node_map().values]
+
+
+def stiffness_form(space: WithGeometry) -> ufl.Form:
+    """The Laplacian of degree 1. On rectangles and bricks it links along edges alone, so v ≥ 0."""
+    mesh = space.mesh()
+    integrand = fd.inner(fd.grad(fd.TrialFunction(space)), fd.grad(fd.TestFunction(space)))
+    if is_straight_simplex_mesh(mesh):
+        return integrand * fd.dx(degree=0)
+    if not _corner_rule_is_consistent(mesh):
+        return integrand * fd.dx(degree=3)
+    ends = QuadratureRule(PointSet([[0.0], [1.0]]), [0.5, 0.5])
+    return integrand * fd.dx(scheme=TensorProductQuadratureRule([ends] * mesh.topological_dimension))
+
+
+def _corner_rule_is_consistent(mesh: MeshGeometry) -> bool:
+    """It is exact for linear fields on any quadrilateral, but among hexahedra only on parallelepipeds."""
+    if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
+        return False
+    if mesh.topological_dimension == 2:
+        return True
+    corners = cell_corners(mesh).reshape(-1, 2, 2, 2, 3)
+    size = np.ptp(corners, axis=(1, 2, 3), keepdims=True).max(axis=-1, keepdims=True)
+    twists = (np.diff(np.diff(corners, axis=a), axis=b) for a, b in ((1, 2), (1, 3), (2, 3)))
+    return not anywhere(mesh.comm, any((np.abs(twist) > 1e-9 * size).any() for twist in twists))
+
+
+def voronoi_form(space: WithGeometry) -> ufl.Form:
+    """The vertex volumes Σ_L T_KL |x_K − x_L|² / (2 dim), which are Voronoi's on a Delaunay triangulation.
+
+    With c the circumcentre, a cell gives vertex K the share (1 − φ_K(c))/dim of itself. In a very
+    obtuse cell that would be negative, so there c is drawn towards the barycentre.
+    """
+    mesh, test = space.mesh(), fd.TestFunction(space)
+    if not is_straight_simplex_mesh(mesh):
+        return test * fd.dx(degree=3)
+    dimension = mesh.topological_dimension
+    edges, inverse = fd.Jacobian(mesh), fd.JacobianInverse(mesh)
+    half_squares = fd.as_vector([fd.dot(edges[:, i], edges[:, i]) / 2 for i in range(dimension)])
+    # In reference coordinates, from the one quadrature point, which is the barycentre.
+    shift = inverse * (inverse.T * half_squares) - CellCoordinate(mesh)
+    parts = [shift[i] for i in range(dimension)]
+    furthest = reduce(fd.max_value, parts, -sum(parts))
+    allowed = 0.9 - 1 / (dimension + 1)
+    limited = allowed / fd.max_value(furthest, allowed) * shift
+    return (test - fd.dot(fd.grad(test), edges * limited) / dimension) * fd.dx(degree=1)

@@ -1,0 +1,66 @@
+"""The disk, the ball and the sphere's surface. `cells` counts cells across a diameter."""
+
+import math
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+from firedrake.mesh import MeshGeometry
+from mpi4py import MPI
+from scipy.spatial import Delaunay
+
+from ..errors import InputError
+from .arrays import MeshArrays, build_mesh, check_memory
+
+
+def disk_mesh(
+    radius: float, cells: int, *, centre: Sequence[float] = (0, 0), comm: MPI.Comm = MPI.COMM_WORLD
+) -> MeshGeometry:
+    """A Delaunay mesh of concentric rings, with boundary id 1."""
+    _check(radius, cells, centre, 2)
+    rings = math.ceil(cells / 2)
+    check_memory(6.0 * rings * rings, comm)
+
+    def triangulate() -> MeshArrays:
+        circles = [ring / rings * np.exp(2j * np.pi * np.arange(6 * ring) / (6 * ring)) for ring in range(1, rings + 1)]
+        points = np.concatenate([[0], *circles]).view(float).reshape(-1, 2)
+        return MeshArrays(2, centre + radius * points, Delaunay(points).simplices, lambda facet: [1])
+
+    return build_mesh(triangulate, comm)
+
+
+def ball_mesh(
+    radius: float, cells: int, *, centre: Sequence[float] = (0, 0, 0), comm: MPI.Comm = MPI.COMM_WORLD
+) -> MeshGeometry:
+    """Firedrake's tetrahedral ball, with boundary id 1. `cells` is rounded up to a power of two."""
+    _check(radius, cells, centre, 3)
+    level = max(0, (int(cells) - 1).bit_length() - 1)
+    check_memory(8 * 8.0**level, comm)
+    return _placed(fd.UnitBallMesh(level, comm=comm), radius, centre)
+
+
+def sphere_mesh(
+    radius: float, cells: int, *, centre: Sequence[float] = (0, 0, 0), comm: MPI.Comm = MPI.COMM_WORLD
+) -> MeshGeometry:
+    """Firedrake's icosahedral sphere. `cells` is rounded up to a power of two."""
+    _check(radius, cells, centre, 3)
+    level = max(0, (int(cells) - 1).bit_length() - 1)
+    check_memory(20 * 4.0**level, comm)
+    return _placed(fd.UnitIcosahedralSphereMesh(level, comm=comm), radius, centre)
+
+
+def _check(radius: float, cells: int, centre: Sequence[float], dimension: int) -> None:
+    if not 0 < radius < math.inf:
+        raise InputError(f"radius must be positive and finite; it is {radius}.")
+    if isinstance(cells, Sequence) or cells < 1 or cells != int(cells):
+        raise InputError(f"cells must be one whole number from 1 up; it is {cells}.")
+    if len(centre) != dimension:
+        raise InputError(f"centre needs {dimension} coordinates.")
+
+
+def _placed(mesh: MeshGeometry, radius: float, centre: Sequence[float]) -> MeshGeometry:
+    # Refinement reads the DMPlex's coordinates, so they must move too.
+    plex_coordinates = mesh.topology_dm.getCoordinatesLocal().array.reshape(-1, 3)
+    for points in (mesh.coordinates.dat.data_with_halos, plex_coordinates):
+        points[:] = centre + radius * points
+    return mesh

@@ -1,0 +1,1 @@
+"""The equations: mobilities, potentials, species and signals. No mesh and no solver."""

@@ -1,0 +1,126 @@
+"""Named models. Every parameter is a number or a Firedrake Constant."""
+
+from collections.abc import Callable
+
+from ..errors import InputError
+from ..pointwise.symbols import Expr, Scalar, parameter
+from .equations import Model, Signal, Species
+from .mobility import SaturatingMobility, VolumeFillingMobility
+from .potential import Entropy, PorousMedium, VolumeFillingEntropy
+
+
+def _secreted(rate: Scalar = 1, decay: Scalar = 1, diffusion: Scalar = 1, tau: Scalar = 1) -> Signal:
+    """A signal that the species u makes."""
+    return Signal(tau=tau, diffusion=diffusion, decay=decay, production=lambda u: parameter(rate) * u)
+
+
+def _logistic(rate: Scalar) -> Callable[[Expr], Expr]:
+    return lambda u: parameter(rate) * u * (1 - u)
+
+
+def keller_segel(
+    *, k0: Scalar = 1, k1: Scalar = 1, k2: Scalar = 1, k3: Scalar = 1, k4: Scalar = 1, tau: Scalar = 1
+) -> Model:
+    """u_t = k0 Δu − k1 ∇·(u∇v),  tau v_t = k2 Δv − k3 v + k4 u."""
+    return Model(
+        {"u": Species(potential=Entropy(k0), sensitivity={"v": k1})},
+        {"v": _secreted(k4, decay=k3, diffusion=k2, tau=tau)},
+    )
+
+
+def logistic_growth(*, D: Scalar = 0.0625, beta: Scalar = 17, r: Scalar = 7, a: Scalar = 32) -> Model:
+    """Mimura–Tsujikawa: u_t = D Δu − beta ∇·(u∇v) + r u(1 − u),  v_t = Δv + u − a v."""
+    u = Species(potential=Entropy(D), sensitivity={"v": beta}, growth=_logistic(r))
+    return Model({"u": u}, {"v": _secreted(decay=a)})
+
+
+def saturating_mobility(*, D: Scalar = 1, c: Scalar = 4, r: Scalar = 1, a: Scalar = 0.1) -> Model:
+    """u_t = D Δu − ∇·(c u/(1 + u²) ∇v) + r u(1 − u),  v_t = Δv + u − a v."""
+    u = Species(diffusion=D, mobility=SaturatingMobility(), sensitivity={"v": c}, growth=_logistic(r))
+    return Model({"u": u}, {"v": _secreted(decay=a)})
+
+
+def volume_filling(*, D: Scalar = 1, chi: Scalar = 10, u_max: Scalar = 1, tau: Scalar = 1) -> Model:
+    """u_t = D Δu − chi ∇·(u(1 − u/u_max) ∇v),  tau v_t = Δv + u − v."""
+    if float(u_max) <= 0:
+        raise InputError(f"u_max must be positive; it is {float(u_max):g}.")
+    mobility, potential = VolumeFillingMobility(u_max), VolumeFillingEntropy(D, u_max)
+    u = Species(mobility=mobility, potential=potential, sensitivity={"v": chi})
+    return Model({"u": u}, {"v": _secreted(tau=tau)})
+
+
+def porous_medium(*, m: Scalar = 2, chi: Scalar = 8, tau: Scalar = 0) -> Model:
+    """u_t = Δ(u^m) − chi ∇·(u∇v),  tau v_t = Δv + u − v."""
+    return Model({"u": Species(potential=PorousMedium(m), sensitivity={"v": chi})}, {"v": _secreted(tau=tau)})
+
+
+def receptor_saturation(*, D: Scalar = 1, chi: Scalar = 10, alpha: Scalar = 0.5, tau: Scalar = 1) -> Model:
+    """u_t = D Δu − ∇·(u chi/(1 + alpha v)² ∇v),  tau v_t = Δv + u − v."""
+    sensitivity = {"v": lambda v: parameter(chi) / (1 + parameter(alpha) * v) ** 2}
+    return Model({"u": Species(potential=Entropy(D), sensitivity=sensitivity)}, {"v": _secreted(tau=tau)})
+
+
+def logarithmic_sensitivity(*, D: Scalar = 1, chi: Scalar = 2, k: Scalar = 1) -> Model:
+    """Travelling bands: u_t = D Δu − chi ∇·(u ∇v/v),  v_t = −k u."""
+    u = Species(potential=Entropy(D), sensitivity={"v": lambda v: parameter(chi) / v})
+    return Model({"u": u}, {"v": Signal(diffusion=0, production=lambda u: -parameter(k) * u)})
+
+
+def consumption(*, D: Scalar = 1, chi: Scalar = 10, supply: Scalar = 1, boundary: int = 1) -> Model:
+    """Oxygen: u_t = D Δu − chi ∇·(u∇v),  v_t = Δv − u v,  v = supply on the boundary with that id."""
+    if float(boundary) % 1:
+        raise InputError(f"boundary must be a whole number, the id of a boundary; it is {float(boundary):g}.")
+    v = Signal(decay=lambda u: u, boundary={int(float(boundary)): supply})
+    return Model({"u": Species(potential=Entropy(D), sensitivity={"v": chi})}, {"v": v})
+
+
+def attraction_repulsion(
+    *, D: Scalar = 1, chi: Scalar = 12, xi: Scalar = 8, a: Scalar = 1, b: Scalar = 1, d: Scalar = 1, tau: Scalar = 1
+) -> Model:
+    """u_t = D Δu − ∇·(u(chi ∇v − xi ∇w)),  tau v_t = Δv + u − a v,  tau w_t = d Δw + u − b w."""
+    u = Species(potential=Entropy(D), sensitivity={"v": chi, "w": -parameter(xi)})
+    return Model({"u": u}, {"v": _secreted(decay=a, tau=tau), "w": _secreted(decay=b, diffusion=d, tau=tau)})
+
+
+def two_species(*, D1: Scalar = 1, D2: Scalar = 1, chi1: Scalar = 1, chi2: Scalar = 1, tau: Scalar = 1) -> Model:
+    """(u_i)_t = D_i Δu_i − chi_i ∇·(u_i ∇v) for i = 1, 2,  tau v_t = Δv + u1 + u2 − v."""
+    species = {
+        "u1": Species(potential=Entropy(D1), sensitivity={"v": chi1}),
+        "u2": Species(potential=Entropy(D2), sensitivity={"v": chi2}),
+    }
+    return Model(species, {"v": Signal(tau=tau, decay=1, production=lambda u1, u2: u1 + u2)})
+
+
+def haptotaxis(
+    *, Dn: Scalar = 0.001, gamma: Scalar = 0.005, eta: Scalar = 10, Dm: Scalar = 0.001, alpha: Scalar = 0.1
+) -> Model:
+    """Invasion: n_t = Dn Δn − gamma ∇·(n∇f),  f_t = −eta m f,  m_t = Dm Δm + alpha n."""
+    signals = {
+        "f": Signal(diffusion=0, decay=lambda m: parameter(eta) * m),
+        "m": Signal(diffusion=Dm, production=lambda n: parameter(alpha) * n),
+    }
+    return Model({"n": Species(potential=Entropy(Dn), sensitivity={"f": gamma})}, signals)
+
+
+def external_potential(*, D: Scalar = 1, depth: Scalar = 2) -> Model:
+    """u_t = ∇·(D ∇u + u∇W) in the double well W = depth (x² − 1)²."""
+    return Model({"u": Species(potential=Entropy(D), external=lambda x: parameter(depth) * (x**2 - 1) ** 2)})
+
+
+CATALOGUE: dict[str, Callable[..., Model]] = {
+    make.__name__.replace("_", "-"): make
+    for make in (
+        keller_segel,
+        logistic_growth,
+        saturating_mobility,
+        volume_filling,
+        porous_medium,
+        receptor_saturation,
+        logarithmic_sensitivity,
+        consumption,
+        attraction_repulsion,
+        two_species,
+        haptotaxis,
+        external_potential,
+    )
+}

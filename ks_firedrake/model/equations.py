@@ -1,0 +1,220 @@
+"""A model: species that move and react, and the signals that steer them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+
+import numpy as np
+import ufl
+from firedrake import Constant
+
+from ..errors import InputError, about, unknown
+from ..pointwise.program import tabulate
+from ..pointwise.symbols import COORDINATES, Expr, Scalar, constants_in, names_in, slope, symbol
+from .integrals import antiderivative
+from .mobility import FunctionMobility, LinearMobility, Mobility, check_mobility, sample_densities
+from .potential import FunctionPotential, IntegratedPotential, Potential
+from .terms import Term, as_expression, as_function, check_arguments, constant_value
+
+PLACE_AND_TIME = (*COORDINATES, "t")
+
+
+@dataclass(frozen=True)
+class Species:
+    """∂t u = ∇·(diffusion ∇u − mobility (Σ sensitivity ∇v − ∇external)) + growth.
+
+    Each term is a number, a Constant or a function that returns UFL.
+
+    :param diffusion: a function of the density; 1 if neither it nor `potential` is given.
+    :param mobility: a :class:`Mobility`, or a function of the density.
+    :param potential: instead of `diffusion`: a :class:`Potential`, or the function F.
+    :param sensitivity: for each signal's name, a function of that signal. Negative repels.
+    :param external: the potential W, a function of any of `x, y, z, t`.
+    :param growth: a function of any fields and `x, y, z, t`, matched by argument name.
+    """
+
+    _: KW_ONLY
+    diffusion: Term | None = None
+    mobility: Mobility | Term = field(default_factory=LinearMobility)
+    potential: Potential | Callable[[Expr], Expr] | None = None
+    sensitivity: Mapping[str, Term] = field(default_factory=dict)
+    external: Term = 0
+    growth: Term = 0
+
+
+@dataclass(frozen=True)
+class Signal:
+    """tau ∂t v = ∇·(diffusion ∇v) − decay·v + production.
+
+    :param tau: a constant; 0 makes the signal elliptic.
+    :param diffusion: a function of any of `x, y, z, t`; 0 for a signal that stays in place.
+    :param production: a function of any fields and `x, y, z, t`, matched by argument name.
+    :param decay: the rate that multiplies v, a function like `production`.
+    :param boundary: fixed values by boundary id, functions of `x, y, z, t`. No flux elsewhere.
+    :param signed: let a negative production drive v below 0, instead of stopping there.
+    """
+
+    _: KW_ONLY
+    tau: Scalar = 1
+    diffusion: Term = 1
+    production: Term = 0
+    decay: Term = 0
+    boundary: Mapping[int, Term] = field(default_factory=dict)
+    signed: bool = False
+
+
+class SpeciesEquation:
+    """A species in gradient form: ∂t u = ∇·(M(u) ∇(F'(u) + drift)) + growth. Fluxes receive one."""
+
+    def __init__(self, name: str, given: Species, fields: list[str], signals: list[str]) -> None:
+        known = [*fields, *PLACE_AND_TIME]
+        self.name = name
+        with about("mobility"):
+            if isinstance(given.mobility, Mobility):
+                self.mobility = given.mobility
+                check_arguments(self.mobility(symbol(name)), [name])
+            else:
+                self.mobility = FunctionMobility(as_function(given.mobility, name))
+            check_mobility(self.mobility)
+        self.upper_bound = self.mobility.upper_bound
+        self._given_diffusion: Callable[[Expr], Expr] | None = None
+        self.potential = self._potential(given)
+
+        self.sensitivity: dict[str, Callable[[Expr], Expr]] = {}
+        with about("external"):
+            self.external = as_expression(given.external, PLACE_AND_TIME, known)
+        self.drift = self.external
+        for signal, term in given.sensitivity.items():
+            with about(f"sensitivity.{signal}"):
+                if signal not in signals:
+                    raise unknown("signal", signal, signals)
+                self.sensitivity[signal] = as_function(term, signal)
+                self.drift = self.drift - _attraction(self.sensitivity[signal], symbol(signal))
+        with about("growth"):
+            self.growth = as_expression(given.growth, known, known)
+        self.grows = constant_value(self.growth) != 0
+
+    def diffusion(self, u: Expr) -> Expr:
+        """The diffusion coefficient M(u) F''(u)."""
+        if self._given_diffusion:
+            return self._given_diffusion(u)
+        return self.mobility(u) * slope(self.potential.derivative, u)
+
+    def expressions(self) -> list[Expr]:
+        u = symbol(self.name)
+        sensitivities = [function(symbol(signal)) for signal, function in self.sensitivity.items()]
+        return [self.mobility(u), self.diffusion(u), self.external, self.growth, *sensitivities]
+
+    def _potential(self, given: Species) -> Potential:
+        if given.potential is None:
+            with about("diffusion"):
+                diffusion = as_function(1 if given.diffusion is None else given.diffusion, self.name)
+                self._check_sign(diffusion, "is negative")
+            self._given_diffusion = diffusion
+            return IntegratedPotential(lambda u: diffusion(u) / self.mobility(u), self.upper_bound)
+        with about("potential"):
+            if given.diffusion is not None:
+                raise InputError("give a potential or a diffusion, not both: each determines the other.")
+            potential = given.potential
+            if not isinstance(potential, Potential):
+                potential = FunctionPotential(as_function(potential, self.name))
+            check_arguments(potential(symbol(self.name)), [self.name])
+            self._check_sign(lambda u: slope(potential.derivative, u), "gives a negative diffusion")
+            return potential
+
+    def _check_sign(self, function: Callable[[Expr], Expr], fault: str) -> None:
+        densities = sample_densities(self.upper_bound)
+        values = tabulate(function, densities)
+        # Far out, inf/inf is overflow and no fault of the formula.
+        undefined = np.isnan(values) & (densities <= 100)
+        for wrong, cause in ((values < 0, fault), (undefined, "is not defined")):
+            if wrong.any():
+                raise InputError(f"{cause} at {self.name} = {densities[wrong][0]:.3g}.")
+
+
+def _attraction(sensitivity: Callable[[Expr], Expr], v: Expr) -> Expr:
+    """Φ(v), with Φ' = sensitivity."""
+    if not names_in(sensitivity(v)):
+        return sensitivity(v) * v
+    if np.isnan(tabulate(sensitivity, np.logspace(-3, 2, 50))).all():
+        raise InputError("is not defined for positive values of the signal.")
+    defined_at_zero = np.isfinite(tabulate(sensitivity, np.array(0.0)))
+    return antiderivative(sensitivity, -np.inf if defined_at_zero else 0.0, np.inf)(v)
+
+
+class SignalEquation:
+    """A signal with every term in UFL."""
+
+    def __init__(self, name: str, given: Signal, fields: list[str]) -> None:
+        known = [*fields, *PLACE_AND_TIME]
+
+        def term(key: str, value: Term, allowed: list[str] | tuple[str, ...]) -> Expr:
+            with about(key):
+                return as_expression(value, allowed, known)
+
+        self.name = name
+        self.tau = term("tau", given.tau, ())
+        self.diffusion = term("diffusion", given.diffusion, PLACE_AND_TIME)
+        self.production = term("production", given.production, known)
+        self.decay = term("decay", given.decay, known)
+        self.boundary = {
+            marker: term(f"boundary.{marker}", value, PLACE_AND_TIME) for marker, value in given.boundary.items()
+        }
+        self.signed = given.signed
+        for key, expr in (("tau", self.tau), ("diffusion", self.diffusion)):
+            if (value := constant_value(expr) or 0) < 0:
+                raise InputError(f"{key}: is negative ({value:g}).")
+
+        self.elliptic = constant_value(self.tau) == 0
+        self.diffuses = constant_value(self.diffusion) != 0
+        if self.elliptic and (rate := constant_value(self.decay) or 0) < 0:
+            raise InputError(f"decay: must not be negative when tau = 0; it is {rate:g}.")
+        undamped = self.elliptic and constant_value(self.decay) == 0 and name not in names_in(self.production)
+        if undamped and not self.diffuses:
+            raise InputError("tau: with tau, diffusion and decay all 0, nothing determines the signal.")
+        self.mean_zero = undamped and not self.boundary
+
+    def expressions(self) -> list[Expr]:
+        return [self.tau, self.diffusion, self.production, self.decay, *self.boundary.values()]
+
+
+class Model:
+    """Any number of named :class:`Species` and :class:`Signal`. It is checked when it is made."""
+
+    def __init__(self, species: Mapping[str, Species], signals: Mapping[str, Signal] | None = None) -> None:
+        self._given = (dict(species), dict(signals or {}))
+        self.field_names = [*species, *(signals or {})]
+        if not species:
+            raise InputError("species: a model needs at least one.")
+        for name in self.field_names:
+            check_name(name)
+            if self.field_names.count(name) > 1:
+                raise InputError(f"signals.{name}: a species has this name too.")
+
+        self.species: dict[str, SpeciesEquation] = {}
+        self.signals: dict[str, SignalEquation] = {}
+        for name, signal in self._given[1].items():
+            with about(f"signals.{name}", "."):
+                self.signals[name] = SignalEquation(name, signal, self.field_names)
+        for name, given in species.items():
+            with about(f"species.{name}", "."):
+                self.species[name] = SpeciesEquation(name, given, self.field_names, list(self.signals))
+
+        equations: list[SpeciesEquation | SignalEquation] = [*self.species.values(), *self.signals.values()]
+        self.expressions = [ufl.as_ufl(expr) for equation in equations for expr in equation.expressions()]
+        self.arguments: set[str] = set().union(*map(names_in, self.expressions))
+        self._parameters: dict[Constant, float] = {
+            constant: float(constant) for expr in self.expressions for constant in constants_in(expr)
+        }
+
+    def refreshed(self) -> "Model":
+        """This model, or a new one if any of its Constants has been assigned another value since."""
+        changed = any(constant.values()[0] != value for constant, value in self._parameters.items())
+        return Model(*self._given) if changed else self
+
+
+def check_name(name: str) -> None:
+    """Names become CSV columns and XML attributes, so they are plain identifiers."""
+    if not (isinstance(name, str) and name.isidentifier() and len(name) <= 64):
+        raise InputError(f"{name!r} is no valid name: use up to 64 letters, digits and _, no digit first.")
+    if name in PLACE_AND_TIME:
+        raise InputError(f"the name {name!r} is taken: x, y, z and t are the coordinates and the time.")

@@ -1,0 +1,111 @@
+"""Decides whether a model has an energy that the time step cannot raise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..pointwise.program import evaluate
+from ..pointwise.symbols import Expr, derivative, names_in, substitute, symbol
+from .equations import Model, SignalEquation
+
+
+class NoEnergyLaw(Exception):
+    """The message says why."""
+
+
+@dataclass(frozen=True)
+class GradientFlow:
+    """E = Σ weight·∫(F(u) + u·drift) + Σ weight·∫(½ diffusion |∇v|² + ½ decay v² − supply·v).
+
+    The weights make a species' pull towards a signal match its production of that signal.
+    Signals that steer nothing have no weight.
+    """
+
+    weights: dict[str, float]
+    supply: dict[str, Expr]
+
+
+def gradient_flow(model: Model) -> GradientFlow:
+    pull: dict[tuple[str, str], float] = {}
+    for name, species in model.species.items():
+        if species.grows:
+            raise NoEnergyLaw(f"{name} grows or dies")
+        if "t" in names_in(species.external):
+            raise NoEnergyLaw(f"the external potential of {name} depends on time")
+        for signal, sensitivity in species.sensitivity.items():
+            value = _uniform_value(sensitivity(symbol(signal)))
+            if value is None:
+                raise NoEnergyLaw(f"the sensitivity of {name} to {signal} is nonlinear")
+            if value:
+                pull[name, signal] = value
+
+    ratios: dict[tuple[str, str], float] = {}
+    supply = {}
+    for signal in dict.fromkeys(signal for _, signal in pull):
+        for name, rate in _production_rates(model, model.signals[signal]).items():
+            strength = pull.get((name, signal), 0.0)
+            if bool(rate) != bool(strength):
+                does = "produces but does not follow" if rate else "follows but does not produce"
+                raise NoEnergyLaw(f"{name} {does} {signal}")
+            if rate and strength / rate < 0:
+                raise NoEnergyLaw(f"{name} is repelled by its own signal {signal}")
+            if rate:
+                ratios[name, signal] = strength / rate
+        supply[signal] = substitute(model.signals[signal].production, dict.fromkeys(model.field_names, 0.0))
+    return GradientFlow(_weights(list(model.species), ratios), supply)
+
+
+def _production_rates(model: Model, signal: SignalEquation) -> dict[str, float]:
+    if any("t" in names_in(expr) for expr in signal.expressions()):
+        raise NoEnergyLaw(f"the equation of {signal.name} depends on time")
+    if names_in(signal.decay).intersection(model.field_names):
+        raise NoEnergyLaw(f"{signal.name} is consumed: its decay depends on a field")
+    if not names_in(signal.decay) and evaluate(signal.decay) < 0:
+        raise NoEnergyLaw(f"the decay of {signal.name} is negative")
+    rates = {}
+    for name in model.field_names:
+        rate = _uniform_value(derivative(signal.production, name))
+        if rate is None or (rate and name in model.signals) or not _is_smooth(signal.production, name):
+            raise NoEnergyLaw(f"the production of {signal.name} is not a fixed combination of the species")
+        if rate < 0 and not (signal.elliptic or signal.signed):
+            raise NoEnergyLaw(f"{signal.name} is consumed by {name}")
+        if name in model.species:
+            rates[name] = rate
+    return rates
+
+
+def _samples(expr: Expr) -> dict[str, np.ndarray]:
+    generator = np.random.default_rng(0)
+    return {name: 10 ** generator.uniform(-9, 12, 500) for name in sorted(names_in(expr))}
+
+
+def _uniform_value(expr: Expr) -> float | None:
+    if names_in(expr).intersection("xyzt"):
+        return None
+    values = evaluate(expr, _samples(expr), 500)
+    return float(values[0]) if np.allclose(values, values[0], rtol=1e-12, atol=0) else None
+
+
+def _is_smooth(production: Expr, name: str) -> bool:
+    """Whether the slope accounts for the whole dependence on a field; a threshold has slope 0."""
+    samples = _samples(production)
+    by_slope = substitute(production, {name: 0.0}) + derivative(production, name) * symbol(name)
+    samples.setdefault(name, np.ones(500))
+    return np.allclose(evaluate(production, samples), evaluate(by_slope, samples), rtol=1e-9, equal_nan=True)
+
+
+def _weights(species: list[str], ratios: dict[tuple[str, str], float]) -> dict[str, float]:
+    """Solve weight[signal] = ratio · weight[species] over all pairs."""
+    weights: dict[str, float] = {}
+    for start in species:
+        weights.setdefault(start, 1.0)
+        for _ in ratios:
+            for (name, signal), ratio in ratios.items():
+                if name in weights:
+                    weights.setdefault(signal, ratio * weights[name])
+                elif signal in weights:
+                    weights[name] = weights[signal] / ratio
+    for (name, signal), ratio in ratios.items():
+        if not np.isclose(weights[signal], ratio * weights[name], rtol=1e-12, atol=0):
+            raise NoEnergyLaw("the species' sensitivities and productions are not in the same proportions")
+    return weights

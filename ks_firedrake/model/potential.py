@@ -1,0 +1,83 @@
+"""The internal energy F(u), whose derivative drives diffusion."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import ufl
+
+from ..errors import InputError
+from ..pointwise.symbols import Expr, Scalar, parameter, slope
+from .integrals import antiderivative, second_antiderivative
+
+
+class Potential(ABC):
+    """Subclass this and define `__call__` in UFL. The scheme keeps its argument off the bounds."""
+
+    @abstractmethod
+    def __call__(self, u: Expr) -> Expr:
+        """F(u), which must be convex. The diffusion coefficient is M(u) F''(u)."""
+
+    def derivative(self, u: Expr) -> Expr:
+        """F'(u), up to a constant. Override it only to give a cheaper form."""
+        return slope(self, u)
+
+
+class Entropy(Potential):
+    """F = diffusion · u log u: linear diffusion for the mobility u."""
+
+    def __init__(self, diffusion: Scalar = 1.0) -> None:
+        self.diffusion = parameter(diffusion)
+
+    def __call__(self, u: Expr) -> Expr:
+        return self.diffusion * u * ufl.ln(u)
+
+    def derivative(self, u: Expr) -> Expr:
+        return self.diffusion * ufl.ln(u)
+
+
+class PorousMedium(Potential):
+    """F = u^m / (m − 1): the diffusion Δ(u^m) for the mobility u."""
+
+    def __init__(self, m: Scalar = 2.0) -> None:
+        if float(m) <= 0 or float(m) == 1:
+            raise InputError(f"the exponent m must be positive and not 1 (that is Entropy); it is {float(m):g}.")
+        self.m = parameter(m)
+
+    def __call__(self, u: Expr) -> Expr:
+        return u**self.m / (self.m - 1)
+
+
+class VolumeFillingEntropy(Potential):
+    """The entropy of cells and of vacancies: linear diffusion for the volume-filling mobility."""
+
+    def __init__(self, diffusion: Scalar = 1.0, u_max: Scalar = 1.0) -> None:
+        self.diffusion, self.u_max = parameter(diffusion), parameter(u_max)
+
+    def __call__(self, u: Expr) -> Expr:
+        vacancy = self.u_max - u
+        return self.diffusion * (u * ufl.ln(u) + vacancy * ufl.ln(vacancy))
+
+    def derivative(self, u: Expr) -> Expr:
+        return self.diffusion * ufl.ln(u / (self.u_max - u))
+
+
+class FunctionPotential(Potential):
+    def __init__(self, function: Callable[[Expr], Expr]) -> None:
+        self.function = function
+
+    def __call__(self, u: Expr) -> Expr:
+        return ufl.as_ufl(self.function(u))
+
+
+class IntegratedPotential(Potential):
+    """The potential with a given F'' = diffusion/mobility on (0, upper_bound)."""
+
+    def __init__(self, curvature: Callable[[Expr], Expr], upper_bound: float) -> None:
+        self._derivative = antiderivative(curvature, 0.0, upper_bound)
+        self._energy = second_antiderivative(curvature, self._derivative, upper_bound)
+
+    def __call__(self, u: Expr) -> Expr:
+        return self._energy(u)
+
+    def derivative(self, u: Expr) -> Expr:
+        return self._derivative(u)

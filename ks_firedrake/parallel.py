@@ -1,0 +1,53 @@
+"""Collective helpers, so that all ranks see the same numbers and the same errors."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+Result = TypeVar("Result")
+
+
+def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """The entrywise sum of `values` over the ranks, in place."""
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, values)
+    return values
+
+
+def global_sum(comm: MPI.Comm, values: np.ndarray) -> float:
+    return comm.allreduce(float(values.sum()))
+
+
+def global_max(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The largest entry on any rank; NaN if there is one."""
+    local = float(values.max(initial=-np.inf))
+    return local if comm.size == 1 else float(np.max(comm.allgather(local)))
+
+
+def global_min(comm: MPI.Comm, values: np.ndarray) -> float:
+    local = float(values.min(initial=np.inf))
+    return local if comm.size == 1 else float(np.min(comm.allgather(local)))
+
+
+def anywhere(comm: MPI.Comm, condition: np.ndarray | bool) -> bool:
+    return comm.allreduce(bool(np.any(condition)), MPI.LOR)
+
+
+def on_each_rank(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
+    """Run `action`, which must not communicate. If it fails on one rank, all ranks raise."""
+    try:
+        result = action()
+    except Exception as error:
+        comm.allgather(error)
+        raise
+    for failure in comm.allgather(None):
+        if failure is not None:
+            raise failure
+    return result
+
+
+def on_root(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
+    """Run `action` on rank 0 alone. All ranks get its result, or its error."""
+    return comm.bcast(on_each_rank(comm, lambda: action() if comm.rank == 0 else None))

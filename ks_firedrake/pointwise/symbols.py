@@ -1,0 +1,63 @@
+"""Named scalar unknowns in UFL, free of any mesh."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import TypeAlias
+
+import ufl
+from finat.ufl import FiniteElement, VectorElement
+from firedrake import Constant
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.traversal import traverse_unique_terminals
+
+Expr: TypeAlias = ufl.core.expr.Expr
+Scalar: TypeAlias = float | Constant
+
+COORDINATES = ("x", "y", "z")
+
+_SPACE = ufl.FunctionSpace(
+    ufl.Mesh(VectorElement("Lagrange", ufl.interval, 1)), FiniteElement("DG", ufl.interval, 0)
+)
+_NAMES: dict[Expr, str] = {}
+
+
+@cache
+def symbol(name: str) -> Expr:
+    """The unknown called `name`. Internal names start with `@`, which no field's name does."""
+    coefficient = ufl.Coefficient(_SPACE)
+    _NAMES[coefficient] = name
+    return coefficient
+
+
+def name_of(terminal: Expr) -> str | None:
+    return _NAMES.get(terminal)
+
+
+def names_in(expr: Expr) -> set[str]:
+    """The names of the symbols that `expr` depends on."""
+    return {_NAMES[leaf] for leaf in traverse_unique_terminals(ufl.as_ufl(expr)) if leaf in _NAMES}
+
+
+def constants_in(expr: Expr) -> list[Constant]:
+    return [leaf for leaf in traverse_unique_terminals(ufl.as_ufl(expr)) if isinstance(leaf, Constant)]
+
+
+def parameter(value: Scalar) -> Constant:
+    """`value` as a Constant: UFL would fold a plain 0 or 1, and so change the compiled code."""
+    return value if isinstance(value, Constant) else Constant(float(value))
+
+
+def derivative(expr: Expr, name: str) -> Expr:
+    if name not in names_in(expr):
+        return ufl.zero()
+    return apply_derivatives(apply_algebra_lowering(ufl.diff(expr, symbol(name))))
+
+
+def substitute(expr: Expr, values: dict[str, Expr]) -> Expr:
+    return ufl.replace(ufl.as_ufl(expr), {symbol(name): ufl.as_ufl(value) for name, value in values.items()})
+
+
+def slope(function: Callable[[Expr], Expr], at: Expr) -> Expr:
+    """The derivative of a function of one argument."""
+    return substitute(derivative(function(symbol("@argument")), "@argument"), {"@argument": at})

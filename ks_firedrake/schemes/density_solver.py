@@ -1,0 +1,142 @@
+"""Solves a species' step with PETSc SNES, under the bounds that its mobility implies."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from ..errors import InputError, SolverError
+from ..pointwise.kernel import Kernel
+from ..pointwise.symbols import symbol
+from .density_system import DensitySystem
+from .options import SolverOptions, reason_name
+from .preconditioners import density_preconditioners
+
+_Reason = PETSc.SNES.ConvergedReason
+_DEFAULTS = {
+    "snes_type": "vinewtonrsls",
+    # PETSc's 1e-8 would freeze every volume below that density, and leak mass.
+    "snes_vi_zero_tolerance": 0.0,
+    # Steps are damped volume by volume instead. One factor for all would stall at a front.
+    "snes_linesearch_type": "none",
+    "snes_rtol": 1e-11,
+    "snes_atol": 0.0,
+    "snes_stol": 1e-10,
+    "snes_max_it": 60,
+}
+_MASS_TOLERANCE_PER_RTOL = 3e-4
+
+
+@dataclass
+class Iterations:
+    newton: int = 0
+    linear: int = 0
+
+
+class DensitySolver:
+    def __init__(self, system: DensitySystem, options: SolverOptions) -> None:
+        self.system, self._options = system, options
+        self._preconditioners = density_preconditioners(system.graph, options)
+        self._snes: dict[int, PETSc.SNES] = {}
+        self._level = 0
+        self._limit_step = self._compile_step_limit()
+        graph = system.graph
+        self._solution, self._function = graph.vector(np.zeros(graph.owned)), graph.vector(np.zeros(graph.owned))
+        self.snes = self._solver(0)
+
+    def solve(self, old: np.ndarray, guess: np.ndarray, count: Iterations) -> np.ndarray:
+        """The new density of the prepared system, which is left assembled there."""
+        self._solution.array[:] = guess
+        if not self._run(count):
+            # Newton creeps where u is nearly 0 and must rise, so let a tamer flux find the shape.
+            self._solution.array[:] = old
+            self.system.use_smooth_flux(True)
+            try:
+                self._run(count)
+            finally:
+                self.system.use_smooth_flux(False)
+            if not self._run(count):
+                reason = reason_name(_Reason, self.snes.getConvergedReason())
+                raise SolverError(f"SNES did not converge for {self.system.transport.species.name} ({reason})")
+        return self._solution.array_r.copy()
+
+    def _run(self, count: Iterations) -> bool:
+        while True:
+            self.snes = snes = self._solver(self._level)
+            self._settled = 0
+            with self._options.inserted(self._preconditioners[self._level]):
+                snes.solve(None, self._solution)
+            count.newton += snes.getIterationNumber()
+            count.linear += snes.getLinearSolveIterations()
+            reason = snes.getConvergedReason()
+            if reason != _Reason.DIVERGED_LINEAR_SOLVE or self._level + 1 == len(self._preconditioners):
+                return reason > 0
+            self._level += 1
+
+    def _solver(self, level: int) -> PETSc.SNES:
+        if level in self._snes:
+            return self._snes[level]
+        snes = self._snes[level] = PETSc.SNES().create(self.system.graph.comm)
+        snes.setFunction(self._residual, self._function)
+        snes.setJacobian(self._jacobian, self.system.jacobian.matrix)
+        with self._options.inserted(_DEFAULTS | self._preconditioners[level]):
+            snes.setFromOptions()
+        if snes.getType() not in ("vinewtonrsls", "vinewtonssls"):
+            raise InputError(f"snes_type {snes.getType()} ignores bounds: use vinewtonrsls or vinewtonssls.")
+        lower, upper = self._solution.duplicate(), self._solution.duplicate()
+        lower.set(0.0)
+        upper.set(min(self.system.transport.species.upper_bound, PETSc.INFINITY))
+        snes.setVariableBounds(lower, upper)
+        snes.setConvergenceTest(self._converged)
+        snes.setLineSearchPreCheck(self._damp)
+        return snes
+
+    def _residual(self, snes: PETSc.SNES, u: PETSc.Vec, residual: PETSc.Vec) -> None:
+        owned = self.system.graph.owned
+        self.system.u[:owned] = u.array_r
+        self.system.assemble_residual()
+        residual.array[:] = self.system.residual[:owned]
+
+    def _jacobian(self, snes: PETSc.SNES, u: PETSc.Vec, matrix: PETSc.Mat, preconditioner: PETSc.Mat) -> None:
+        self.system.assemble_jacobian()
+
+    def _compile_step_limit(self) -> Kernel:
+        """A step may close 99% of the gap to where μ is singular, which lies ε beyond a bound."""
+        transport, u = self.system.transport, symbol("@u")
+        step = ufl.min_value(symbol("@step"), ufl.min_value(0.99 * (u + transport.epsilon), u))
+        if transport.bounded:
+            room = transport.bound - u
+            step = ufl.max_value(step, -ufl.min_value(0.99 * (room + transport.margin), room))
+        return Kernel(self.system.graph.comm, [("limited[i] = {}", step)], targets=["limited"])
+
+    def _damp(self, u: PETSc.Vec, step: PETSc.Vec) -> bool:
+        arrays = {"@u": u.array_r, "@step": step.array_r.copy(), "limited": step.array}
+        self._limit_step(self.system.graph.owned, arrays)
+        return True
+
+    def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        """PETSc's test, with `snes_rtol` relative to the mass, and with the mass balance added.
+
+        The first residual is no scale: near a steady state it is round-off already.
+        """
+        size, step, residual = norms
+        rtol, atol, stol, _ = snes.getTolerances()
+        if not np.isfinite(residual):
+            return _Reason.DIVERGED_FUNCTION_NANORINF
+        misplaced, lost = self.system.errors()
+        if misplaced == 0 or residual < atol:
+            return _Reason.CONVERGED_FNORM_ABS
+        mass_tolerance = _MASS_TOLERANCE_PER_RTOL * max(rtol, 1e-11)
+        # A first guess is never taken as it is: a slow drift would be lost below the tolerance.
+        if iteration > 0:
+            reason = _Reason.ITERATING
+            if misplaced <= rtol:
+                reason = _Reason.CONVERGED_FNORM_RELATIVE
+            elif step <= stol * size and misplaced <= max(rtol, 1e-11) * self.system.stiffness():
+                reason = _Reason.CONVERGED_SNORM_RELATIVE
+            if reason and lost <= mass_tolerance:
+                return reason
+        if not self._options.is_set("ksp_rtol"):
+            snes.ksp.setTolerances(rtol=float(np.clip(mass_tolerance / misplaced, 1e-6, 1e-2)))
+        return _Reason.ITERATING

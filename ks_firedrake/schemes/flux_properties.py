@@ -1,0 +1,57 @@
+"""Tests a flux on many pairs of states for the properties that the guarantees rest on."""
+
+import numpy as np
+
+from ..pointwise.kernel import AT_FIRST, AT_SECOND
+from ..pointwise.program import Program, tabulate
+from .transport import FIRST, SECOND, Transport
+
+_PAIRS = 400
+
+
+def flux_faults(transport: Transport) -> dict[str, str]:
+    """A counterexample for each of antisymmetry, consistency, positivity and dissipation that fails."""
+    species, bound = transport.species, transport.species.upper_bound
+    program = Program([transport.flux(FIRST, SECOND, species)])
+    generator = np.random.default_rng(0)
+    if transport.bounded:
+        u, other = bound / (1 + 10 ** generator.uniform(-3, 4, (2, _PAIRS)))
+    else:
+        u, other = 10 ** generator.uniform(-4, 2.5, (2, _PAIRS))
+    drop = generator.choice([-1, 1], _PAIRS) * 10 ** generator.uniform(-2, 2, _PAIRS)
+
+    def flux(u_K: np.ndarray, u_L: np.ndarray, drift_K: np.ndarray, drift_L: np.ndarray) -> np.ndarray:
+        inputs = {}
+        for end, density, drift in ((AT_FIRST, u_K, drift_K), (AT_SECOND, u_L, drift_L)):
+            mu = tabulate(transport.potential, density) + drift
+            inputs |= {"@u" + end: density, "@mu" + end: mu, "@drift" + end: drift}
+        return program.run(inputs)[0] + np.zeros(_PAIRS)
+
+    faults = {}
+
+    def require(name: str, holds: np.ndarray, cause: str) -> None:
+        if not holds.all():
+            faults[name] = f"{cause}, for instance near {species.name} = {u[~holds][0]:.3g}"
+
+    zero = np.zeros(_PAIRS)
+    forwards, backwards = flux(u, other, drop, zero), flux(other, u, zero, drop)
+    require("antisymmetry", np.isclose(forwards, -backwards, rtol=1e-9, atol=0), "swapping K and L does not negate it")
+
+    potential = tabulate(transport.potential, u)
+    mu_drop = potential + drop - tabulate(transport.potential, other)
+    require("dissipation", forwards * mu_drop >= 0, "it can run up the gradient of μ")
+
+    stays = flux(zero, u, drop, zero) <= 0
+    if transport.bounded:
+        stays &= flux(u, zero + bound, drop, zero) <= 0
+    require("positivity", stays, "it can leave an empty volume or enter a full one")
+
+    # Between close states it must approach M Δμ. Diffusion and drift are tried apart, so none hides.
+    nearby = u - 1e-6 * np.minimum(u, bound - u)
+    mobility, change = tabulate(species.mobility, u), potential - tabulate(transport.potential, nearby)
+    small_drop = np.sign(drop) * np.where(change > 0, change, 1e-6)
+    noise = 1e-13 * mobility * np.abs(potential)
+    close = np.isclose(flux(u, nearby, zero, zero), mobility * change, rtol=1e-3, atol=noise)
+    close &= np.isclose(flux(u, u, small_drop, zero), mobility * small_drop, rtol=1e-3, atol=noise)
+    require("consistency", close, "it does not approach M(u)·(μ_K − μ_L) for close states")
+    return faults

@@ -1,0 +1,110 @@
+"""What moves between two neighbouring control volumes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+
+from ..model.equations import SpeciesEquation
+from ..model.mobility import sample_densities
+from ..pointwise.program import tabulate
+from ..pointwise.symbols import Expr, parameter
+
+
+@dataclass(frozen=True)
+class Side:
+    """One end of a link: its density `u`, its `drift` W − ΣΦ(v), and `mu` = F'(u) + drift."""
+
+    u: Expr
+    mu: Expr
+    drift: Expr
+
+
+class Flux(ABC):
+    """Subclass this and define `__call__` in UFL. A plain function of the same arguments works too."""
+
+    #: Whether μ is regularised by the scheme's ε. A flux that does not use μ has no need of it.
+    regularised: bool = True
+
+    @abstractmethod
+    def __call__(self, K: Side, L: Side, species: SpeciesEquation) -> Expr:
+        """The flux from K to L per unit of transmissibility. Swapping K and L must negate it."""
+
+    def objection(self, species: SpeciesEquation) -> str | None:
+        """Why this flux cannot serve `species`, or None if it can."""
+        return None
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+
+class FunctionFlux(Flux):
+    def __init__(self, function: Callable[[Side, Side, SpeciesEquation], Expr]) -> None:
+        self.function = function
+
+    def __call__(self, K: Side, L: Side, species: SpeciesEquation) -> Expr:
+        return self.function(K, L, species)
+
+    def __str__(self) -> str:
+        return getattr(self.function, "__name__", "function")
+
+
+def _donor_and_receiver(forwards: Expr, K: Expr, L: Expr) -> tuple[Expr, Expr]:
+    return ufl.conditional(forwards, K, L), ufl.conditional(forwards, L, K)
+
+
+class Upwind(Flux):
+    """The paper's first-order flux: the drop in μ times the mobility of the side that μ falls from.
+
+    :param truncated: use the positive part of u in the mobility, as in the paper's auxiliary scheme.
+    """
+
+    def __init__(self, truncated: bool = False) -> None:
+        self.truncated = truncated
+
+    def __call__(self, K: Side, L: Side, species: SpeciesEquation) -> Expr:
+        donor, receiver = _donor_and_receiver(K.mu > L.mu, K.u, L.u)
+        if self.truncated:
+            donor = ufl.conditional(donor >= 0, donor, 0)
+        return species.mobility.between(donor, receiver) * (K.mu - L.mu)
+
+
+class Centred(Flux):
+    """Second order: the mobility of the mean density, but at most twice the upwind mobility."""
+
+    def __call__(self, K: Side, L: Side, species: SpeciesEquation) -> Expr:
+        upwind = species.mobility.between(*_donor_and_receiver(K.mu > L.mu, K.u, L.u))
+        return ufl.min_value(species.mobility((K.u + L.u) / 2), 2 * upwind) * (K.mu - L.mu)
+
+
+class ScharfetterGummel(Flux):
+    """Exponential fitting, for linear diffusion and mobility. It is linear in u.
+
+    Second order while the drift across a cell is small against the diffusion, else first.
+    """
+
+    regularised = False
+
+    def __call__(self, K: Side, L: Side, species: SpeciesEquation) -> Expr:
+        diffusion, speed = (parameter(float(tabulate(f, 1.0))) for f in (species.diffusion, species.mobility))
+        velocity = speed * (K.drift - L.drift)
+        # Written as upwind transport plus damped diffusion, so that no term can overflow.
+        peclet = abs(velocity) / diffusion
+        series = 1 - peclet / 2 + peclet**2 / 12 - (peclet**2) ** 2 * (1 / 720 - peclet**2 / 30240)
+        decay = ufl.exp(-peclet)
+        bernoulli = ufl.conditional(peclet < 0.05, series, peclet * decay / (1 - decay))
+        return velocity * ufl.conditional(velocity > 0, K.u, L.u) + diffusion * bernoulli * (K.u - L.u)
+
+    def objection(self, species: SpeciesEquation) -> str | None:
+        u = sample_densities(species.upper_bound)
+        speed, diffusion = tabulate(species.mobility, u) / u, tabulate(species.diffusion, u)
+        if not np.allclose(speed, speed[0], rtol=1e-9, atol=0):
+            return "it needs a mobility proportional to the density"
+        if not (diffusion[0] > 0 and np.allclose(diffusion, diffusion[0], rtol=1e-9, atol=0)):
+            return "it needs a constant, positive diffusion"
+        return None
+
+
+FLUXES: dict[str, type[Flux]] = {"upwind": Upwind, "centred": Centred, "scharfetter-gummel": ScharfetterGummel}

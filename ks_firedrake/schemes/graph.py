@@ -1,0 +1,157 @@
+"""Control volumes and the links between them: all that a solver knows of a mesh."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..errors import InputError
+from ..meshes.geometry import node_positions
+from ..parallel import anywhere, global_max, global_min, global_sum
+
+
+class Graph:
+    """One volume per node of a scalar function space, linked where a Laplacian couples them.
+
+    A link's transmissibility is minus its entry in the Laplacian. A rank holds every link of the
+    volumes that it owns, and numbers those first and their neighbours on other ranks after them.
+
+    :param volumes: a linear form that assembles to the volumes.
+    :param laplacian: a symmetric bilinear form that vanishes on constants.
+    """
+
+    def __init__(self, volumes: ufl.Form, laplacian: ufl.Form) -> None:
+        self.space = volumes.arguments()[0].function_space()
+        self.comm: MPI.Comm = self.space.mesh().comm
+        self.volumes: np.ndarray = fd.assemble(volumes).dat.data_ro.copy()
+        if anywhere(self.comm, ~(self.volumes > 0)):
+            raise InputError("the mesh has a cell of zero size, or the scheme gives a volume that isn't positive.")
+        self.owned = len(self.volumes)
+        self.size: int = self.comm.allreduce(self.owned)
+        self.total_volume = global_sum(self.comm, self.volumes)
+        self._find_links(fd.assemble(laplacian, mat_type="aij").petscmat)
+        self.links = len(self.transmissibility)
+        self.negative_links = int(global_sum(self.comm, (self.transmissibility < 0) & (self.first < self.owned)))
+
+    def _find_links(self, matrix: PETSc.Mat) -> None:
+        if self.comm.size > 1:  # two ranks must agree on a shared link to the last bit
+            matrix.axpy(1, matrix.transpose(PETSc.Mat()))
+            matrix.scale(0.5)
+        self._ranges = matrix.getOwnershipRanges()
+        start = self._ranges[self.comm.rank]
+        diagonal = matrix.getDiagonal().array.copy()
+        offsets, columns, entries = matrix.getValuesCSR()
+        matrix.destroy()
+        rows = np.repeat(np.arange(self.owned, dtype=np.int32), np.diff(offsets))
+        is_ghost = (columns < start) | (columns >= start + self.owned)
+        once = is_ghost | (columns - start > rows)
+        rows, columns, is_ghost, weights = rows[once], columns[once], is_ghost[once], -entries[once]
+        if anywhere(self.comm, ~np.isfinite(weights)):
+            raise InputError("the mesh has a degenerate cell: a transmissibility is not finite.")
+
+        self.ghosts = np.unique(columns[is_ghost])
+        self._connect_ghosts()
+        others = (columns - start).astype(np.int32)
+        others[is_ghost] = self.owned + np.searchsorted(self.ghosts, columns[is_ghost])
+        # A right angle gives 0 up to the round-off in the coordinates, which is no link.
+        diagonal = self.with_ghosts(diagonal)
+        size = np.minimum(diagonal[rows], diagonal[others])
+        real = (weights > 1e-12 * size) | (weights < -1e-8 * size)
+        rows, others, reverse = rows[real], others[real], (columns < start)[real]
+        # `first` is the end with the lower global number, on every rank that holds the link.
+        self.first, self.second = np.where(reverse, others, rows), np.where(reverse, rows, others)
+        self.transmissibility = weights[real]
+
+    def _connect_ghosts(self) -> None:
+        self.with_ghosts_size = self.owned + len(self.ghosts)
+        if self.comm.size > 1:
+            owners = np.searchsorted(self._ranges, self.ghosts, side="right") - 1
+            remote = np.stack([owners, self.ghosts - self._ranges[owners]], axis=1)
+            self._exchange = PETSc.SF().create(self.comm)
+            self._exchange.setGraph(self.owned, None, remote.astype(PETSc.IntType))
+
+    def update_ghosts(self, values: np.ndarray) -> None:
+        if self.comm.size > 1:
+            owned, ghosts = values[: self.owned], values[self.owned :]
+            self._exchange.bcastBegin(MPI.DOUBLE, owned, ghosts, MPI.REPLACE)
+            self._exchange.bcastEnd(MPI.DOUBLE, owned, ghosts, MPI.REPLACE)
+
+    def with_ghosts(self, values: np.ndarray) -> np.ndarray:
+        """Owned values, extended by those of the neighbours on other ranks."""
+        if self.comm.size == 1:
+            return values
+        extended = np.concatenate([values, np.empty(len(self.ghosts))])
+        self.update_ghosts(extended)
+        return extended
+
+    def vector(self, values: np.ndarray) -> PETSc.Vec:
+        """A PETSc vector that shares the memory of the owned part of `values`."""
+        return PETSc.Vec().createWithArray(values[: self.owned], (self.owned, self.size), comm=self.comm)
+
+    def sum_over_links(self, weights: np.ndarray) -> np.ndarray:
+        """For each owned volume, the sum of `weights` over its links."""
+        sums = [np.bincount(end, weights, self.with_ghosts_size) for end in (self.first, self.second)]
+        return np.add(*sums, dtype=float)[: self.owned]
+
+    @cached_property
+    def share(self) -> np.ndarray:
+        """1 for the links that this rank counts in a global sum, 0 for those that another rank counts."""
+        return (self.first < self.owned).astype(float)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """One row of coordinates for each owned volume."""
+        return node_positions(self.space)
+
+    @cached_property
+    def coordinates(self) -> dict[str, np.ndarray]:
+        return dict(zip("xyz", np.ascontiguousarray(self.positions.T)))
+
+    @cached_property
+    def bounding_box(self) -> tuple[np.ndarray, np.ndarray]:
+        mesh = self.space.mesh()
+        points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).T
+        lower, upper = ([extreme(self.comm, axis) for axis in points] for extreme in (global_min, global_max))
+        return np.array(lower), np.array(upper)
+
+
+class GraphMatrix:
+    """A PETSc matrix with a graph's pattern, whose entries are written straight into `values`.
+
+    `diagonal` gives each volume's place in `values`; `forward` and `backward` give each link's, in
+    the row of its first and of its second end. Rows of other ranks go to a spare place.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        owned, links = graph.owned, graph.links
+        volumes = np.arange(owned, dtype=np.int32)
+        rows = np.concatenate([volumes, graph.first, graph.second])
+        columns = np.concatenate([volumes, graph.second, graph.first])
+        # PETSc keeps the columns of this rank and those of others in two blocks.
+        block = (columns >= owned).astype(np.int8)
+        block[rows >= owned] = 2
+        order = np.lexsort((columns, rows, block))
+        places = np.empty(len(rows), dtype=np.int32)
+        places[order] = np.arange(len(rows), dtype=np.int32)
+        inner, stored = np.count_nonzero(block == 0), np.count_nonzero(block < 2)
+        self.diagonal = np.concatenate([places[:owned], np.full(len(graph.ghosts), stored, dtype=np.int32)])
+        self.forward, self.backward = places[owned : owned + links], places[owned + links :]
+        self.values = np.zeros(len(rows) + 1)
+
+        def csr(start: int, stop: int, numbers: np.ndarray) -> tuple[np.ndarray, ...]:
+            entries = order[start:stop]
+            offsets = np.concatenate([[0], np.cumsum(np.bincount(rows[entries], minlength=owned))])
+            pattern = (offsets.astype(PETSc.IntType), numbers[columns[entries]].astype(PETSc.IntType))
+            return (*pattern, self.values[start:stop])
+
+        numbers = np.concatenate([volumes, graph.ghosts])
+        blocks = csr(0, inner, numbers)
+        self._arrays = blocks if graph.comm.size == 1 else (blocks, csr(inner, stored, numbers))
+        self.matrix = PETSc.Mat().createAIJWithArrays([(owned, graph.size)] * 2, self._arrays, comm=graph.comm)
+
+    def changed(self) -> None:
+        """Tell PETSc that `values` is new, so that it sets up its preconditioner again."""
+        self.matrix.assemble()

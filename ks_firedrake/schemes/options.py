@@ -1,0 +1,57 @@
+"""PETSc options for one solver: the command line beats the caller's, which beat the defaults."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import TypeAlias
+
+from petsc4py import PETSc
+
+from ..errors import InputError
+
+OptionValue: TypeAlias = str | int | float | bool | None
+Options: TypeAlias = Mapping[str, OptionValue]
+
+
+class SolverOptions:
+    """PETSc has one global table. Ours are in it only while our solver runs, so solvers share none."""
+
+    def __init__(self, prefix: str, given: Options | None) -> None:
+        self.prefix = prefix
+        self._given = {name.lstrip("-").lower(): value for name, value in (given or {}).items()}
+        for name, value in self._given.items():
+            if not re.fullmatch(r"[a-z]\w{0,200}", name, re.ASCII) or isinstance(value, Mapping | list):
+                raise InputError(f"{name!r} = {value!r} is not a PETSc option with a single value.")
+        self.unused = set(self._given)
+        self._table = PETSc.Options()
+
+    def is_set(self, name: str) -> bool:
+        """Whether the user has chosen this option."""
+        return name in self._given or self._table.hasName(self.prefix + name)
+
+    @contextmanager
+    def inserted(self, defaults: Options) -> Iterator[None]:
+        options = {self.prefix + name: value for name, value in {**defaults, **self._given}.items()}
+        ours = [name for name in options if not self._table.hasName(name)]
+        for name in ours:
+            self._table.setValue(name, options[name])
+        try:
+            yield
+        except PETSc.Error as error:
+            # These codes are for unknown types, unsupported requests and bad arguments.
+            if error.ierr not in (56, 62, 63, 73, 75, 86, 92):
+                raise
+            raise InputError(f"PETSc refuses the solver options: {_cause(error)}") from None
+        finally:
+            self.unused = {name for name in self.unused if not self._table.used(self.prefix + name)}
+            for name in ours:
+                self._table.delValue(name)
+
+
+def _cause(error: PETSc.Error) -> str:
+    lines = [re.sub(r"^\[\d+\]\s*", "", line) for line in str(error).splitlines()[1:]]
+    return " ".join(line for line in lines if "() at " not in line) or str(error)
+
+
+def reason_name(reasons: type, reason: int) -> str:
+    return next((name for name, value in vars(reasons).items() if value == reason), str(reason))

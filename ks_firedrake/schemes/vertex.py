@@ -1,0 +1,19 @@
+"""The scheme for any mesh."""
+
+import firedrake as fd
+from firedrake.mesh import MeshGeometry
+
+from ..meshes import geometry
+from .graph import Graph
+from .scheme import Scheme
+
+
+class VertexScheme(Scheme):
+    """All fields at the vertices, with Voronoi volumes and links along the edges."""
+
+    default_flux = "centred"
+
+    def graphs(self, mesh: MeshGeometry) -> tuple[Graph, Graph]:
+        vertices = fd.FunctionSpace(mesh, "CG", 1)
+        graph = Graph(geometry.voronoi_form(vertices), geometry.stiffness_form(vertices))
+        return graph, graph

@@ -1,0 +1,47 @@
+"""The numbers reported after each step."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from ..schemes.energy import DISSIPATION_TERMS
+from ..schemes.scheme import Scheme
+from ..schemes.state import State
+from .stepping import Advance
+
+#: Values are numbers, or None where they don't apply.
+Row: TypeAlias = dict[str, float | None]
+
+
+def field_columns(scheme: Scheme, state: State) -> dict[str, float]:
+    local = [
+        (field.values.min(initial=np.inf), field.values.max(initial=-np.inf), (field.values * field.graph.volumes).sum())
+        for field in state.values()
+    ]
+    by_rank = np.array(scheme.comm.allgather(local))
+    columns = {}
+    for index, name in enumerate(state):
+        lowest, highest, mass = by_rank[:, index].T
+        columns |= {f"{name}_min": lowest.min(), f"{name}_max": highest.max(), f"{name}_mass": mass.sum()}
+    return {name: float(value) for name, value in columns.items()}
+
+
+def diagnostics_row(
+    scheme: Scheme, state: State, step: int, advance: Advance, energy: float | None, wall_time: float
+) -> Row:
+    """A row with every column; the caller fills in those that compare with the state before."""
+    row: Row = {"step": step, "t": advance.t, "dt": advance.dt, **field_columns(scheme, state)}
+    row |= {
+        "energy": energy,
+        "unknowns": scheme.density_graph.size,
+        "newton_iterations": advance.iterations.newton,
+        "linear_iterations": advance.iterations.linear,
+        "wall_time": wall_time,
+        "substeps": len(advance.substeps),
+        "rejections": advance.rejections,
+    }
+    row |= dict.fromkeys([*(f"{name}_source" for name in scheme.model.species), "energy_rate", *DISSIPATION_TERMS])
+    row["transfer_energy"] = None
+    if advance.substeps:
+        row |= advance.mean_rates()
+    return row

@@ -1,0 +1,102 @@
+"""Samples and checks initial data."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any, TypeAlias
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import InputError, about, unknown
+from ..parallel import anywhere, global_max, global_min, on_each_rank
+from ..pointwise.program import evaluate
+from ..pointwise.symbols import Expr
+from ..schemes.graph import Graph
+from ..schemes.scheme import Scheme
+from ..schemes.state import Inputs, State
+
+InitialData: TypeAlias = float | Expr | Callable[..., Any]
+
+
+def initial_state(scheme: Scheme, initial: Mapping[str, InitialData]) -> tuple[State, list[str]]:
+    """The state at t = 0, and notes for the user."""
+    model, notes, state = scheme.model, [], {}
+    for name in initial:
+        if name not in model.field_names:
+            raise InputError(f"initial: {unknown('field', name, model.field_names)}")
+    for name in model.field_names:
+        graph = scheme.graph_of(name)
+        with about(f"initial.{name}"):
+            if name in model.signals and model.signals[name].elliptic:
+                if name in initial:
+                    notes.append(f"initial.{name} is ignored: with tau = 0, {name} follows from its equation.")
+                values = np.zeros(graph.owned)
+            elif name in initial:
+                values = sample(initial[name], graph)
+            else:
+                raise InputError("is missing.")
+            if name in model.signals and (lowest := global_min(graph.comm, values)) < 0:
+                notes.append(f"initial.{name} is negative in places (down to {lowest:.3g}), so {name} ≥ 0 does not apply.")
+        state[name] = scheme.field(name, values)
+    with about("initial", "."):
+        check_densities(scheme, state)
+    state = scheme.settle(state, 0.0)
+    _check_model_is_defined(scheme, state)
+    return state, notes
+
+
+def sample(data: InitialData, graph: Graph) -> np.ndarray:
+    """The values of `data` at the graph's nodes: barycentres or vertices."""
+    if isinstance(data, Expr):
+        if data.ufl_shape != ():
+            raise InputError("must be a scalar.")
+        values = fd.Function(graph.space).interpolate(data).dat.data_ro.copy()
+    elif isinstance(data, Real):
+        values = np.full(graph.owned, float(data))
+    elif callable(data):
+        function, coordinates = data, graph.coordinates
+        values = on_each_rank(graph.comm, lambda: _call(function, coordinates))
+    else:
+        raise InputError(f"expected a number, a UFL expression, a Function or a callable, not {data!r}.")
+    if places := [place for part in graph.comm.allgather(graph.positions[~np.isfinite(values)][:1]) for place in part]:
+        raise InputError(f"is not finite at {np.round(places[0], 12).tolist()}.")
+    return values
+
+
+def _call(function: Callable[..., Any], coordinates: dict[str, np.ndarray]) -> np.ndarray:
+    arguments = list(coordinates.values())
+    parameters = inspect.signature(function).parameters.values()
+    if not any(p.kind is p.VAR_POSITIONAL for p in parameters):
+        needed = [p.name for p in parameters if p.default is p.empty or p.name in coordinates]
+        if len(needed) != len(arguments):
+            raise InputError(f"on this mesh the function must take the coordinates {', '.join(coordinates)}.")
+    try:
+        result = function(*arguments)
+    except (TypeError, ValueError):  # written for one point at a time, with `math` or `if`
+        result = np.vectorize(function, otypes=[float])(*arguments)
+    if np.iscomplexobj(result) or np.shape(result) not in ((), arguments[0].shape):
+        raise InputError("the function must return one real number for each point.")
+    return np.zeros(len(arguments[0])) + np.asarray(result, dtype=float)
+
+
+def check_densities(scheme: Scheme, state: State) -> None:
+    for name, species in scheme.model.species.items():
+        lowest, highest = (extreme(scheme.comm, state[name].values) for extreme in (global_min, global_max))
+        if not lowest >= 0:
+            raise InputError(f"{name}: a density cannot be negative, and this goes down to {lowest:.3g}.")
+        if highest > species.upper_bound:
+            raise InputError(f"{name}: goes up to {highest:.6g}, beyond the mobility's zero at {species.upper_bound:.6g}.")
+
+
+def _check_model_is_defined(scheme: Scheme, state: State) -> None:
+    terms = {}
+    for name, species in scheme.model.species.items():
+        terms[name, "sensitivity or external potential"] = species.drift
+        terms[name, "growth"] = species.growth
+    for name, signal in scheme.model.signals.items():
+        terms[name, "production or decay"] = signal.production + signal.decay
+    for (name, term), expr in terms.items():
+        values = evaluate(expr, Inputs(scheme.graph_of(name), state, {"t": 0.0}))
+        if anywhere(scheme.comm, ~np.isfinite(values)):
+            raise InputError(f"initial: the {term} of {name} is not defined for these data, as log(v) isn't for v ≤ 0.")

@@ -1,0 +1,68 @@
+"""Decides where the mesh needs refining."""
+
+import math
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+from firedrake.mesh import MeshGeometry
+
+from ..errors import InputError
+from ..meshes.geometry import is_periodic, is_straight_simplex_mesh
+from ..parallel import anywhere, global_max
+from ..schemes.scheme import Scheme
+from ..schemes.state import State
+from .transfer import at_corners
+
+# Tails far below the peak need no more accuracy than this share of it.
+_TAIL = 0.01
+# Cells close to the threshold are refined too, so that refinements come in batches.
+_AHEAD = 0.7
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """Local refinement by bisection, for the vertex scheme on triangles or tetrahedra.
+
+    :param threshold: the largest change of a density across one cell, relative to its value
+        there plus 1% of its peak.
+    :param max_unknowns: refinement ends, with a note, rather than exceed this many vertices.
+    """
+
+    threshold: float = 0.25
+    max_unknowns: int = 200_000
+
+    def __post_init__(self) -> None:
+        if not 0 < self.threshold < 1:
+            raise InputError(f"refine.threshold: must lie between 0 and 1; it is {self.threshold}.")
+        if not 1 <= self.max_unknowns < math.inf:
+            raise InputError(f"refine.max_unknowns: must be at least 1; it is {self.max_unknowns}.")
+
+
+def check_refinable(scheme: Scheme) -> None:
+    mesh = scheme.mesh
+    if scheme.density_graph.space.finat_element.is_dg() or scheme.signal_graph is not scheme.density_graph:
+        raise InputError("refine: needs the vertex scheme, as bisection breaks the orthogonality that dg relies on.")
+    if not is_straight_simplex_mesh(mesh) or mesh.topological_dimension == 1:
+        raise InputError("refine: needs a mesh of straight triangles or tetrahedra.")
+    if is_periodic(mesh):
+        raise InputError("refine: Firedrake cannot refine a periodic mesh locally.")
+    stored, used = mesh.topology_dm.getCoordinatesLocal().array_r, mesh.coordinates.dat.data_ro_with_halos
+    if anywhere(mesh.comm, not np.array_equal(np.sort(stored), np.sort(used, axis=None))):
+        raise InputError("refine: the mesh's coordinates were changed after it was made, and refining would undo that.")
+
+
+def refined_mesh(scheme: Scheme, state: State, threshold: float) -> MeshGeometry | None:
+    """None if every species is resolved."""
+    mesh = scheme.mesh
+    roughness = np.zeros(mesh.cell_set.size)
+    for name in scheme.model.species:
+        if peak := global_max(scheme.comm, state[name].values):
+            corners = np.ascontiguousarray(at_corners(state[name].values, scheme.density_graph.space).T)
+            highest = corners.max(axis=0)
+            roughness = np.maximum(roughness, (highest - corners.min(axis=0)) / (highest + _TAIL * peak))
+    if not anywhere(scheme.comm, roughness > threshold):
+        return None
+    marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    marks.dat.data[:] = roughness > _AHEAD * threshold
+    return mesh.refine_marked_elements(marks)
