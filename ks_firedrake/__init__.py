@@ -1,10 +1,9 @@
 """Positive, mass-conserving, energy-stable chemotaxis solvers on Firedrake."""
 
 from importlib import import_module
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError, OutputError, SolverError
+from .errors import InputError, OutputError, SolverError, require_firedrake
 
 if TYPE_CHECKING:
     from ._api import *  # noqa: F403
@@ -17,17 +16,19 @@ __all__ = [  # noqa: F405
     "Graph",
     "InputError",
     "LinearMobility",
+    "LinearStability",
     "Mobility",
     "Model",
     "Observer",
     "OutputError",
+    "OutputFolder",
     "PorousMedium",
     "Potential",
+    "Progress",
     "Refinement",
     "SaturatingMobility",
     "ScharfetterGummel",
     "Scheme",
-    "Side",
     "Signal",
     "Simulation",
     "SolverError",
@@ -38,10 +39,14 @@ __all__ = [  # noqa: F405
     "VolumeFillingMobility",
     "ball_mesh",
     "box_mesh",
+    "collapse_report",
     "disk_mesh",
+    "load_case",
     "models",
+    "plot",
     "read_gmsh",
     "sphere_mesh",
+    "verify",
 ]
 
 
@@ -49,4 +54,9 @@ def __getattr__(name: str) -> Any:
     """Load Firedrake on first use, so that `ks-firedrake --help` answers at once."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    require_firedrake()
     return getattr(import_module("._api", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,11 +1,25 @@
+"""The public names that need Firedrake; the package imports this module on first use."""
+
+# ruff: noqa: F401
+from .cases.build import load_case
 from .meshes.gmsh import read_gmsh
-from .meshes.round import *
+from .meshes.round import ball_mesh, disk_mesh, sphere_mesh
 from .meshes.structured import box_mesh
 from .model import catalogue as models
-from .model.equations import *
-from .model.mobility import *
-from .model.potential import *
-from .schemes.fluxes import *
-from .schemes.dg import *
-from .schemes.vertex import *
-from .simulation.simulation import *
+from .model.equations import Model, Signal, Species
+from .model.mobility import LinearMobility, Mobility, SaturatingMobility, VolumeFillingMobility
+from .model.potential import Entropy, PorousMedium, Potential, VolumeFillingEntropy
+from .model.stability import LinearStability
+from .output.figures.summary import plot
+from .output.folder import OutputFolder
+from .output.progress import Progress
+from .schemes.dg import DGScheme
+from .schemes.fluxes import Centred, Flux, ScharfetterGummel, Upwind
+from .schemes.graph import Graph
+from .schemes.scheme import Scheme
+from .schemes.vertex import VertexScheme
+from .simulation.collapse import collapse_report
+from .simulation.observer import Observer
+from .simulation.refinement import Refinement
+from .simulation.simulation import Simulation
+from .simulation.verification import verify

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from importlib.util import find_spec
 
 
 class InputError(ValueError):
@@ -33,3 +34,13 @@ def about(subject: str, separator: str = ": ") -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{subject}{separator}{error}") from None
+
+
+def require_firedrake() -> None:
+    if find_spec("firedrake") is None:
+        raise ModuleNotFoundError(
+            "ks_firedrake needs Firedrake, which this Python does not have. Install it by "
+            "https://www.firedrakeproject.org/install.html and activate its environment. On Debian 12, "
+            "`scripts/env COMMAND` in a clone of ks_firedrake builds it for you.",
+            name="firedrake",
+        )

@@ -45,7 +45,9 @@ def _read(path: Path) -> tuple[meshio.Mesh, dict[int, dict[int, list[int]]] | No
         raise InputError(f"cannot be read: {error.strerror}.") from None
     header = re.search(rb"\$MeshFormat\s+(\S+) ([01]) (\d+)", content[:10_000])
     if not header:
-        raise InputError("is not a Gmsh mesh: it lacks $MeshFormat. Mesh a .geo file with `gmsh -2` or `-3` first.")
+        raise InputError(
+            "is not a Gmsh mesh: it lacks $MeshFormat. Mesh a .geo file with `gmsh -2` or `-3` first."
+        )
     if header[1] not in (b"2.2", b"4.1"):
         raise InputError(f"has format {header[1].decode(errors='replace')}. Save it with `-format msh41`.")
     if b"$PartitionedEntities" in content:
@@ -105,7 +107,9 @@ def _arrays(mesh: meshio.Mesh, groups: dict[int, dict[int, list[int]]] | None) -
             tags = mesh.cell_data.get("gmsh:physical" if groups is None else "gmsh:geometrical")
             for tag in np.unique(tags[index]) if tags else ():
                 for marker in [tag] if groups is None else groups[block.dim].get(tag, ()):
-                    facets.setdefault(abs(int(marker)), []).append(numbers[_corners(block)[tags[index] == tag]])
+                    facets.setdefault(abs(int(marker)), []).append(
+                        numbers[_corners(block)[tags[index] == tag]]
+                    )
     facets.pop(0, None)
     ids = ids_from({marker: np.concatenate(rows) for marker, rows in facets.items()})
     return MeshArrays(dimension, vertices[:, :space], numbers[cells], ids if facets else lambda facet: [1])
@@ -122,7 +126,9 @@ def _check_is_domain(
     missing = "Surface" if dimension == 1 else "Volume"
     in_geometry = groups is not None and bool(groups.get(dimension + 1))
     if dimension == 1 and (space > 1 or in_geometry):
-        raise InputError(f"has curves but no surface elements. Add a Physical {missing}, or save all elements.")
+        raise InputError(
+            f"has curves but no surface elements. Add a Physical {missing}, or save all elements."
+        )
     if dimension == 2 and in_geometry and groups and any(groups[2].values()):
         raise InputError(
             f"has the surface of a volume but no cells in it. Add a Physical {missing} to solve inside, "

@@ -22,7 +22,10 @@ def disk_mesh(
     check_memory(6.0 * rings * rings, comm)
 
     def triangulate() -> MeshArrays:
-        circles = [ring / rings * np.exp(2j * np.pi * np.arange(6 * ring) / (6 * ring)) for ring in range(1, rings + 1)]
+        circles = [
+            ring / rings * np.exp(2j * np.pi * np.arange(6 * ring) / (6 * ring))
+            for ring in range(1, rings + 1)
+        ]
         points = np.concatenate([[0], *circles]).view(float).reshape(-1, 2)
         return MeshArrays(2, centre + radius * points, Delaunay(points).simplices, lambda facet: [1])
 

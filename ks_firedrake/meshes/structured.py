@@ -53,7 +53,9 @@ def box_mesh(
     if dimension not in _CELLS or len(upper) != dimension:
         raise InputError("lower and upper need the same number of coordinates: one, two or three.")
     if not all(-math.inf < low < high < math.inf for low, high in zip(lower, upper)):
-        raise InputError(f"upper {list(upper)} must be finite and exceed lower {list(lower)} in each direction.")
+        raise InputError(
+            f"upper {list(upper)} must be finite and exceed lower {list(lower)} in each direction."
+        )
     counts = list(cells) if isinstance(cells, Sequence) else [cells] * dimension
     if len(counts) != dimension or not all(count >= 1 and count == int(count) for count in counts):
         raise InputError(f"cells must be one whole number from 1 up, or {dimension} of them; it is {cells}.")
@@ -65,7 +67,9 @@ def box_mesh(
     if dimension == 1:
         pattern = "boxes"
     elif pattern not in _CELLS[dimension]:
-        raise InputError(f"in {dimension}D the pattern is one of {', '.join(_CELLS[dimension])}, not {pattern}.")
+        raise InputError(
+            f"in {dimension}D the pattern is one of {', '.join(_CELLS[dimension])}, not {pattern}."
+        )
     axes = list("xyz"[:dimension])
     for axis in periodic:
         if axis not in axes:

@@ -75,14 +75,23 @@ def consumption(*, D: Scalar = 1, chi: Scalar = 10, supply: Scalar = 1, boundary
 
 
 def attraction_repulsion(
-    *, D: Scalar = 1, chi: Scalar = 12, xi: Scalar = 8, a: Scalar = 1, b: Scalar = 1, d: Scalar = 1, tau: Scalar = 1
+    *,
+    D: Scalar = 1,
+    chi: Scalar = 12,
+    xi: Scalar = 8,
+    a: Scalar = 1,
+    b: Scalar = 1,
+    d: Scalar = 1,
+    tau: Scalar = 1,
 ) -> Model:
     """u_t = D Δu − ∇·(u(chi ∇v − xi ∇w)),  tau v_t = Δv + u − a v,  tau w_t = d Δw + u − b w."""
     u = Species(potential=Entropy(D), sensitivity={"v": chi, "w": -parameter(xi)})
     return Model({"u": u}, {"v": _secreted(decay=a, tau=tau), "w": _secreted(decay=b, diffusion=d, tau=tau)})
 
 
-def two_species(*, D1: Scalar = 1, D2: Scalar = 1, chi1: Scalar = 1, chi2: Scalar = 1, tau: Scalar = 1) -> Model:
+def two_species(
+    *, D1: Scalar = 1, D2: Scalar = 1, chi1: Scalar = 1, chi2: Scalar = 1, tau: Scalar = 1
+) -> Model:
     """(u_i)_t = D_i Δu_i − chi_i ∇·(u_i ∇v) for i = 1, 2,  tau v_t = Δv + u1 + u2 − v."""
     species = {
         "u1": Species(potential=Entropy(D1), sensitivity={"v": chi1}),

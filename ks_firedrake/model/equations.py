@@ -157,7 +157,8 @@ class SignalEquation:
         self.production = term("production", given.production, known)
         self.decay = term("decay", given.decay, known)
         self.boundary = {
-            marker: term(f"boundary.{marker}", value, PLACE_AND_TIME) for marker, value in given.boundary.items()
+            marker: term(f"boundary.{marker}", value, PLACE_AND_TIME)
+            for marker, value in given.boundary.items()
         }
         self.signed = given.signed
         for key, expr in (("tau", self.tau), ("diffusion", self.diffusion)):

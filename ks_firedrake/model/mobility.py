@@ -96,7 +96,9 @@ def check_mobility(mobility: Mobility) -> None:
     if at_zero != 0:
         raise InputError(f"must be 0 where the density is 0, or that turns negative; it is {at_zero:g}.")
     if not just_above > 0:
-        raise InputError("must be positive for small densities; for no chemotaxis, leave the sensitivity out.")
+        raise InputError(
+            "must be positive for small densities; for no chemotaxis, leave the sensitivity out."
+        )
 
 
 def _find_bound_and_peak(mobility: Expr) -> tuple[float, float | None]:

@@ -40,7 +40,9 @@ class PorousMedium(Potential):
 
     def __init__(self, m: Scalar = 2.0) -> None:
         if float(m) <= 0 or float(m) == 1:
-            raise InputError(f"the exponent m must be positive and not 1 (that is Entropy); it is {float(m):g}.")
+            raise InputError(
+                f"the exponent m must be positive and not 1 (that is Entropy); it is {float(m):g}."
+            )
         self.m = parameter(m)
 
     def __call__(self, u: Expr) -> Expr:

@@ -26,6 +26,11 @@ _DEFAULTS = {
     "snes_max_it": 60,
 }
 _MASS_TOLERANCE_PER_RTOL = 3e-4
+# Iterations from the extrapolated guess, before a better guess is worth its cost.
+_PATIENCE = 6
+_RETRY_CHEAPEST_EVERY = 20
+# vinewtonssls takes a wrong derivative for unknowns below 1e-6, so it gets them in a small unit.
+_SEMISMOOTH_UNIT = 2.0**100
 
 
 @dataclass
@@ -34,23 +39,52 @@ class Iterations:
     linear: int = 0
 
 
+class _UncopiedWhenFree:
+    """vinewtonrsls copies the Jacobian's free rows at each iteration, and then factorises from scratch.
+
+    Mostly all rows are free. Then this hands it the Jacobian itself, whose symbolic factors last.
+    """
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._matrix = matrix
+
+    def mult(self, _: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
+        self._matrix.mult(vector, product)
+
+    def multTranspose(self, _: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
+        self._matrix.multTranspose(vector, product)
+
+    def createSubMatrix(
+        self, _: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS, reuse: PETSc.Mat | None
+    ) -> PETSc.Mat:
+        if rows.getSize() == self._matrix.getSize()[0]:
+            return self._matrix
+        return self._matrix.createSubMatrix(rows, columns)
+
+
 class DensitySolver:
     def __init__(self, system: DensitySystem, options: SolverOptions) -> None:
         self.system, self._options = system, options
         self._preconditioners = density_preconditioners(system.graph, options)
         self._snes: dict[int, PETSc.SNES] = {}
-        self._level = 0
+        self._level = self._solves = 0
         self._limit_step = self._compile_step_limit()
         graph = system.graph
-        self._solution, self._function = graph.vector(np.zeros(graph.owned)), graph.vector(np.zeros(graph.owned))
+        self._solution, self._function = (
+            graph.vector(np.zeros(graph.owned)),
+            graph.vector(np.zeros(graph.owned)),
+        )
         self.snes = self._solver(0)
 
     def solve(self, old: np.ndarray, guess: np.ndarray, count: Iterations) -> np.ndarray:
         """The new density of the prepared system, which is left assembled there."""
-        self._solution.array[:] = guess
-        if not self._run(count):
+        self._solves += 1
+        if self._solves % _RETRY_CHEAPEST_EVERY == 0:
+            self._level = 0
+        self._solution.array[:] = self._unit * guess
+        if not self._run(count, patience=_PATIENCE):
             # Newton creeps where u is nearly 0 and must rise, so let a tamer flux find the shape.
-            self._solution.array[:] = old
+            self._solution.array[:] = self._unit * old
             self.system.use_smooth_flux(True)
             try:
                 self._run(count)
@@ -58,13 +92,15 @@ class DensitySolver:
                 self.system.use_smooth_flux(False)
             if not self._run(count):
                 reason = reason_name(_Reason, self.snes.getConvergedReason())
-                raise SolverError(f"SNES did not converge for {self.system.transport.species.name} ({reason})")
-        return self._solution.array_r.copy()
+                raise SolverError(
+                    f"SNES did not converge for {self.system.transport.species.name} ({reason})"
+                )
+        return self._solution.array_r / self._unit
 
-    def _run(self, count: Iterations) -> bool:
+    def _run(self, count: Iterations, patience: float = np.inf) -> bool:
+        self._patience = patience
         while True:
             self.snes = snes = self._solver(self._level)
-            self._settled = 0
             with self._options.inserted(self._preconditioners[self._level]):
                 snes.solve(None, self._solution)
             count.newton += snes.getIterationNumber()
@@ -79,14 +115,21 @@ class DensitySolver:
             return self._snes[level]
         snes = self._snes[level] = PETSc.SNES().create(self.system.graph.comm)
         snes.setFunction(self._residual, self._function)
-        snes.setJacobian(self._jacobian, self.system.jacobian.matrix)
         with self._options.inserted(_DEFAULTS | self._preconditioners[level]):
             snes.setFromOptions()
         if snes.getType() not in ("vinewtonrsls", "vinewtonssls"):
             raise InputError(f"snes_type {snes.getType()} ignores bounds: use vinewtonrsls or vinewtonssls.")
+        self._semismooth = snes.getType() == "vinewtonssls"
+        self._unit = _SEMISMOOTH_UNIT if self._semismooth else 1.0
+        matrix = self.system.jacobian.matrix
+        if not self._semismooth:
+            matrix = (
+                PETSc.Mat().createPython(matrix.sizes, _UncopiedWhenFree(matrix), comm=matrix.comm).setUp()
+            )
+        snes.setJacobian(self._jacobian, matrix)
         lower, upper = self._solution.duplicate(), self._solution.duplicate()
         lower.set(0.0)
-        upper.set(min(self.system.transport.species.upper_bound, PETSc.INFINITY))
+        upper.set(min(self._unit * self.system.transport.species.upper_bound, PETSc.INFINITY))
         snes.setVariableBounds(lower, upper)
         snes.setConvergenceTest(self._converged)
         snes.setLineSearchPreCheck(self._damp)
@@ -94,12 +137,24 @@ class DensitySolver:
 
     def _residual(self, snes: PETSc.SNES, u: PETSc.Vec, residual: PETSc.Vec) -> None:
         owned = self.system.graph.owned
-        self.system.u[:owned] = u.array_r
+        np.multiply(u.array_r, 1 / self._unit, out=self.system.u[:owned])
         self.system.assemble_residual()
         residual.array[:] = self.system.residual[:owned]
+        if self._semismooth:
+            # It reads a residual larger than u as "u belongs on the bound". Positive weights
+            # on the rows prevent that, and leave the solution as it is.
+            density, bound = self.system.u[:owned], self.system.transport.species.upper_bound
+            allowed, size = 1e-3 * np.minimum(density, bound - density), np.abs(residual.array_r)
+            allowed[(residual.array_r < 0) & (density < bound / 2)] = 0
+            self._row_weights = np.divide(
+                allowed, size, out=np.ones(owned), where=(size > allowed) & (allowed > 0)
+            )
+            residual.array[:] *= self._unit * self._row_weights
 
     def _jacobian(self, snes: PETSc.SNES, u: PETSc.Vec, matrix: PETSc.Mat, preconditioner: PETSc.Mat) -> None:
         self.system.assemble_jacobian()
+        if self._semismooth:
+            matrix.diagonalScale(L=self.system.graph.vector(self._row_weights))
 
     def _compile_step_limit(self) -> Kernel:
         """A step may close 99% of the gap to where μ is singular, which lies ε beyond a bound."""
@@ -111,8 +166,10 @@ class DensitySolver:
         return Kernel(self.system.graph.comm, [("limited[i] = {}", step)], targets=["limited"])
 
     def _damp(self, u: PETSc.Vec, step: PETSc.Vec) -> bool:
-        arrays = {"@u": u.array_r, "@step": step.array_r.copy(), "limited": step.array}
+        arrays = {"@u": self.system.u, "@step": step.array_r / self._unit, "limited": step.array}
         self._limit_step(self.system.graph.owned, arrays)
+        if self._semismooth:
+            step.scale(self._unit)
         return True
 
     def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
@@ -125,7 +182,7 @@ class DensitySolver:
         if not np.isfinite(residual):
             return _Reason.DIVERGED_FUNCTION_NANORINF
         misplaced, lost = self.system.errors()
-        if misplaced == 0 or residual < atol:
+        if misplaced == 0 or residual < atol * self._unit:
             return _Reason.CONVERGED_FNORM_ABS
         mass_tolerance = _MASS_TOLERANCE_PER_RTOL * max(rtol, 1e-11)
         # A first guess is never taken as it is: a slow drift would be lost below the tolerance.
@@ -137,6 +194,10 @@ class DensitySolver:
                 reason = _Reason.CONVERGED_SNORM_RELATIVE
             if reason and lost <= mass_tolerance:
                 return reason
+        if iteration >= self._patience and misplaced > 1e-6:
+            return _Reason.DIVERGED_MAX_IT
         if not self._options.is_set("ksp_rtol"):
-            snes.ksp.setTolerances(rtol=float(np.clip(mass_tolerance / misplaced, 1e-6, 1e-2)))
+            # Close by, one iteration can finish the job, if its linear solve leaks no mass.
+            needed = 0.1 * mass_tolerance / misplaced if misplaced < 2e-6 else min(misplaced, 1e-3)
+            snes.ksp.setTolerances(rtol=float(np.clip(needed, 1e-10, 1e-2)))
         return _Reason.ITERATING

@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-import ufl
 
 from ..errors import SolverError
 from ..parallel import total
@@ -71,7 +70,9 @@ class DensitySystem:
         stores, gain, loss = [("drift[i] = {}", species.drift)], 0, 0
         supply = symbol(species.name)
         if species.grows:
-            gain, loss = bound_preserving(species.growth, species.name, transport.bound if transport.bounded else None)
+            gain, loss = bound_preserving(
+                species.growth, species.name, transport.bound if transport.bounded else None
+            )
             stores += [("gain[i] = {}", gain), ("loss[i] = {}", loss)]
             supply += DT * gain
             gain, loss = symbol("@gain"), symbol("@loss")
@@ -82,11 +83,17 @@ class DensitySystem:
         accumulated = _VOLUME * (_U - _OLD) - DT * self._source
         mu = transport.potential(_U) + _DRIFT
         self._volume_residual = Kernel(
-            comm, [("residual[i] = {}", _WEIGHT * accumulated), ("mu[i] = {}", mu)], [accumulated], ["residual", "mu"]
+            comm,
+            [("residual[i] = {}", _WEIGHT * accumulated), ("mu[i] = {}", mu)],
+            [accumulated],
+            ["residual", "mu"],
         )
         self._volume_jacobian = Kernel(
             comm,
-            [("entries[diagonal[i]] = {}", _WEIGHT * derivative(accumulated, "@u")), ("slope[i] = {}", derivative(mu, "@u"))],
+            [
+                ("entries[diagonal[i]] = {}", _WEIGHT * derivative(accumulated, "@u")),
+                ("slope[i] = {}", derivative(mu, "@u")),
+            ],
             targets=["entries", "slope"],
             indices=["diagonal"],
         )

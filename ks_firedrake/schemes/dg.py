@@ -9,6 +9,13 @@ from ..meshes import geometry
 from .graph import Graph
 from .scheme import Scheme
 
+#: Radians. Mesh files round their coordinates, so exactly 0 would be too strict.
+LARGEST_DEFECT = 1e-7
+
+
+class NotOrthogonal(InputError):
+    """The mesh breaks the paper's first hypothesis."""
+
 
 class DGScheme(Scheme):
     """Densities constant on each cell, and continuous signals of degree 1 with lumped mass.
@@ -16,23 +23,18 @@ class DGScheme(Scheme):
     It needs a mesh on which the line between neighbouring barycentres is normal to their facet.
     """
 
-    @staticmethod
-    def objection(mesh: MeshGeometry) -> str | None:
-        """Why this scheme would be wrong on `mesh`, or None."""
-        defect = geometry.orthogonality_defect(mesh)
-        if defect <= 1e-7:
-            return None
-        return (
-            "the dg scheme needs the line between neighbouring barycentres to be orthogonal to their facet. "
-            f"On this mesh it is off by up to {np.degrees(defect):.2g}°, so the result would be wrong on any "
-            'refinement of it. Use the vertex scheme, or the pattern "boxes", or "alternating" or "crossed" '
-            "with square cells."
-        )
-
     def graphs(self, mesh: MeshGeometry) -> tuple[Graph, Graph]:
-        if objection := self.objection(mesh):
-            raise InputError(objection)
+        if (defect := geometry.orthogonality_defect(mesh)) > LARGEST_DEFECT:
+            raise NotOrthogonal(
+                "the dg scheme needs the line between neighbouring barycentres to be orthogonal to their facet. "
+                f"On this mesh it is off by {np.degrees(defect):.2g}°, an error that no refinement removes. "
+                'Use the vertex scheme, or the pattern "boxes", or "alternating" or "crossed" with square cells.'
+            )
         cells, vertices = fd.FunctionSpace(mesh, "DG", 0), fd.FunctionSpace(mesh, "CG", 1)
         u, w = fd.TrialFunction(cells), fd.TestFunction(cells)
-        two_point = fd.jump(u) * fd.jump(w) / geometry.barycentre_distance(mesh) * geometry.interior_facets(mesh, 0)
-        return Graph(w * fd.dx, two_point), Graph(fd.TestFunction(vertices) * fd.dx, geometry.stiffness_form(vertices))
+        two_point = (
+            fd.jump(u) * fd.jump(w) / geometry.barycentre_distance(mesh) * geometry.interior_facets(mesh, 0)
+        )
+        return Graph(w * fd.dx, two_point), Graph(
+            fd.TestFunction(vertices) * fd.dx, geometry.stiffness_form(vertices)
+        )

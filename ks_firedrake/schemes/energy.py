@@ -16,7 +16,9 @@ DISSIPATION_TERMS = ("dissipation_flux", "dissipation_signal", "dissipation_grad
 class Energy:
     """All results are this rank's share."""
 
-    def __init__(self, flow: GradientFlow, systems: dict[str, DensitySystem], signals: dict[str, SignalSolver]) -> None:
+    def __init__(
+        self, flow: GradientFlow, systems: dict[str, DensitySystem], signals: dict[str, SignalSolver]
+    ) -> None:
         self.weights = flow.weights
         volume = symbol("@volume")
         self._species = []
@@ -31,17 +33,26 @@ class Energy:
         for name, supply in flow.supply.items():
             solver, v = signals[name], symbol("@v")
             signal, change = solver.signal, v - symbol("@old")
-            at_nodes = [signal.decay * v**2 / 2 - supply * v, signal.tau * change**2, signal.decay * change**2 / 2]
+            at_nodes = [
+                signal.decay * v**2 / 2 - supply * v,
+                signal.tau * change**2,
+                signal.decay * change**2 / 2,
+            ]
             on_links = [half_conductance * jump**2, half_conductance * (jump - old_jump) ** 2]
             comm = solver.graph.comm
-            kernels = Kernel(comm, sums=[volume * term for term in at_nodes]), Kernel(comm, sums=on_links, indices=["first", "second"])
+            kernels = (
+                Kernel(comm, sums=[volume * term for term in at_nodes]),
+                Kernel(comm, sums=on_links, indices=["first", "second"]),
+            )
             self._signals.append((name, solver, *kernels))
 
     def __call__(self, state: State, old: State, dt: float) -> np.ndarray:
         """The energy of `state`, then the three signal terms of the step from `old`."""
         terms = np.zeros(4)
         for name, graph, kernel in self._species:
-            terms[0] += self.weights[name] * kernel(graph.owned, Inputs(graph, state, {"@volume": graph.volumes}))[0]
+            terms[0] += (
+                self.weights[name] * kernel(graph.owned, Inputs(graph, state, {"@volume": graph.volumes}))[0]
+            )
         for name, solver, at_nodes, on_links in self._signals:
             graph = solver.graph
             data = {
@@ -55,5 +66,7 @@ class Energy:
             }
             stored, inertia, decay = at_nodes(graph.owned, Inputs(graph, state, data))
             gradient, gradient_change = on_links(graph.links, data)
-            terms += self.weights[name] * np.array([stored + gradient, inertia / dt**2, gradient_change / dt, decay / dt])
+            terms += self.weights[name] * np.array(
+                [stored + gradient, inertia / dt**2, gradient_change / dt, decay / dt]
+            )
         return terms

@@ -35,7 +35,11 @@ def flux_faults(transport: Transport) -> dict[str, str]:
 
     zero = np.zeros(_PAIRS)
     forwards, backwards = flux(u, other, drop, zero), flux(other, u, zero, drop)
-    require("antisymmetry", np.isclose(forwards, -backwards, rtol=1e-9, atol=0), "swapping K and L does not negate it")
+    require(
+        "antisymmetry",
+        np.isclose(forwards, -backwards, rtol=1e-9, atol=0),
+        "swapping K and L does not negate it",
+    )
 
     potential = tabulate(transport.potential, u)
     mu_drop = potential + drop - tabulate(transport.potential, other)

@@ -107,4 +107,8 @@ class ScharfetterGummel(Flux):
         return None
 
 
-FLUXES: dict[str, type[Flux]] = {"upwind": Upwind, "centred": Centred, "scharfetter-gummel": ScharfetterGummel}
+FLUXES: dict[str, type[Flux]] = {
+    "upwind": Upwind,
+    "centred": Centred,
+    "scharfetter-gummel": ScharfetterGummel,
+}

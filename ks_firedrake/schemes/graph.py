@@ -28,13 +28,17 @@ class Graph:
         self.comm: MPI.Comm = self.space.mesh().comm
         self.volumes: np.ndarray = fd.assemble(volumes).dat.data_ro.copy()
         if anywhere(self.comm, ~(self.volumes > 0)):
-            raise InputError("the mesh has a cell of zero size, or the scheme gives a volume that isn't positive.")
+            raise InputError(
+                "the mesh has a cell of zero size, or the scheme gives a volume that isn't positive."
+            )
         self.owned = len(self.volumes)
         self.size: int = self.comm.allreduce(self.owned)
         self.total_volume = global_sum(self.comm, self.volumes)
         self._find_links(fd.assemble(laplacian, mat_type="aij").petscmat)
         self.links = len(self.transmissibility)
-        self.negative_links = int(global_sum(self.comm, (self.transmissibility < 0) & (self.first < self.owned)))
+        self.negative_links = int(
+            global_sum(self.comm, (self.transmissibility < 0) & (self.first < self.owned))
+        )
 
     def _find_links(self, matrix: PETSc.Mat) -> None:
         if self.comm.size > 1:  # two ranks must agree on a shared link to the last bit
@@ -150,7 +154,9 @@ class GraphMatrix:
         numbers = np.concatenate([volumes, graph.ghosts])
         blocks = csr(0, inner, numbers)
         self._arrays = blocks if graph.comm.size == 1 else (blocks, csr(inner, stored, numbers))
-        self.matrix = PETSc.Mat().createAIJWithArrays([(owned, graph.size)] * 2, self._arrays, comm=graph.comm)
+        self.matrix = PETSc.Mat().createAIJWithArrays(
+            [(owned, graph.size)] * 2, self._arrays, comm=graph.comm
+        )
 
     def changed(self) -> None:
         """Tell PETSc that `values` is new, so that it sets up its preconditioner again."""

@@ -18,20 +18,22 @@ class SolverOptions:
 
     def __init__(self, prefix: str, given: Options | None) -> None:
         self.prefix = prefix
-        self._given = {name.lstrip("-").lower(): value for name, value in (given or {}).items()}
-        for name, value in self._given.items():
-            if not re.fullmatch(r"[a-z]\w{0,200}", name, re.ASCII) or isinstance(value, Mapping | list):
+        self.given = {
+            name.lstrip("-").lower().replace("-", "_"): _plain(value) for name, value in (given or {}).items()
+        }
+        for name, value in self.given.items():
+            if not re.fullmatch(r"[a-z]\w{0,200}", name, re.ASCII) or not isinstance(value, OptionValue):
                 raise InputError(f"{name!r} = {value!r} is not a PETSc option with a single value.")
-        self.unused = set(self._given)
+        self.unused = set(self.given)
         self._table = PETSc.Options()
 
     def is_set(self, name: str) -> bool:
         """Whether the user has chosen this option."""
-        return name in self._given or self._table.hasName(self.prefix + name)
+        return name in self.given or self._table.hasName(self.prefix + name)
 
     @contextmanager
     def inserted(self, defaults: Options) -> Iterator[None]:
-        options = {self.prefix + name: value for name, value in {**defaults, **self._given}.items()}
+        options = {self.prefix + name: value for name, value in {**defaults, **self.given}.items()}
         ours = [name for name in options if not self._table.hasName(name)]
         for name in ours:
             self._table.setValue(name, options[name])
@@ -46,6 +48,13 @@ class SolverOptions:
             self.unused = {name for name in self.unused if not self._table.used(self.prefix + name)}
             for name in ours:
                 self._table.delValue(name)
+
+
+def _plain(value: OptionValue) -> OptionValue:
+    """PETSc reads no count from 30.0, and no type from GMRES."""
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**31:
+        return int(value)
+    return value.lower() if isinstance(value, str) and value.isalpha() else value
 
 
 def _cause(error: PETSc.Error) -> str:

@@ -5,6 +5,9 @@ from .options import OptionValue, SolverOptions
 
 Preset = dict[str, OptionValue]
 
+# Minimum fill. MUMPS' default ordering takes longer than the factorisation itself.
+_MUMPS_ORDERING: Preset = {"mat_mumps_icntl_7": 2}
+
 
 def _can_factorise(graph: Graph) -> bool:
     """Fill-in makes direct solvers lose to multigrid in 3D, except on small meshes."""
@@ -15,10 +18,26 @@ def density_preconditioners(graph: Graph, options: SolverOptions) -> list[Preset
     """From the cheapest to the most robust. A solver moves on when a linear solve fails."""
     if options.is_set("pc_type"):
         return [{"ksp_type": "gmres", "ksp_max_it": 1000}]
-    serial = graph.comm.size == 1
-    incomplete: Preset = {"ksp_type": "bcgs", "ksp_pc_side": "right", "pc_type": "ilu" if serial else "bjacobi", "ksp_max_it": 100}
-    direct: Preset = {"ksp_type": "preonly", "pc_type": "lu"}
-    return [incomplete, direct]
+    incomplete: Preset = {
+        "ksp_type": "bcgs",
+        "ksp_pc_side": "right",
+        "ksp_max_it": 60,
+        "pc_type": "ilu" if graph.comm.size == 1 else "bjacobi",
+    }
+    if _can_factorise(graph):
+        return [incomplete, {"ksp_type": "preonly", "pc_type": "lu", **_MUMPS_ORDERING}]
+    # Smoothed aggregation, GAMG's default, breaks down where drift dominates.
+    multigrid: Preset = {
+        "ksp_type": "gmres",
+        "ksp_pc_side": "right",
+        "ksp_max_it": 500,
+        "pc_type": "gamg",
+        "pc_gamg_agg_nsmooths": 0,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "bjacobi",
+    }
+    return [incomplete, multigrid]
 
 
 def signal_preconditioner(graph: Graph, stiffness: float, reused: bool) -> Preset:
@@ -28,5 +47,10 @@ def signal_preconditioner(graph: Graph, stiffness: float, reused: bool) -> Prese
     if stiffness <= 2000 and not (reused and _can_factorise(graph)):
         return {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"}
     if _can_factorise(graph):
-        return {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+        return {
+            "ksp_type": "preonly",
+            "pc_type": "cholesky",
+            "pc_factor_mat_ordering_type": "nd",
+            **_MUMPS_ORDERING,
+        }
     return {"ksp_type": "cg", "pc_type": "gamg"}

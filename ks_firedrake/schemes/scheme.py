@@ -63,7 +63,10 @@ class Scheme(ABC):
             raise InputError(f"epsilon must be finite and not negative; it is {epsilon}.")
         self.flux = as_flux(flux or self.default_flux)
         self.epsilon = epsilon
-        self._options = {"density": SolverOptions("", density_options), "signal": SolverOptions("signal_", signal_options)}
+        self._options = {
+            "density": SolverOptions("", density_options),
+            "signal": SolverOptions("signal_", signal_options),
+        }
         self._discretise(model.refreshed(), mesh)
 
     @abstractmethod
@@ -78,7 +81,9 @@ class Scheme(ABC):
 
     def _discretise(self, model: Model, mesh: MeshGeometry) -> None:
         if absent := model.arguments.intersection(COORDINATES[mesh.geometric_dimension :]):
-            raise InputError(f"the model uses {min(absent)}, which a {mesh.geometric_dimension}D mesh does not have.")
+            raise InputError(
+                f"the model uses {min(absent)}, which a {mesh.geometric_dimension}D mesh does not have."
+            )
         transports = {name: self._transport(species) for name, species in model.species.items()}
         if mesh is not getattr(self, "mesh", None):
             self.density_graph, self.signal_graph = self.graphs(mesh)
@@ -86,10 +91,15 @@ class Scheme(ABC):
             self._averaging = None if same else Averaging(self.signal_graph, self.density_graph)
         self.model, self.mesh, self.comm = model, mesh, mesh.comm
         self.transports = transports
-        systems = {name: DensitySystem(transport, self.density_graph) for name, transport in transports.items()}
-        self._species = {name: DensitySolver(system, self._options["density"]) for name, system in systems.items()}
+        systems = {
+            name: DensitySystem(transport, self.density_graph) for name, transport in transports.items()
+        }
+        self._species = {
+            name: DensitySolver(system, self._options["density"]) for name, system in systems.items()
+        }
         self._signals = {
-            name: SignalSolver(signal, self.signal_graph, self._options["signal"]) for name, signal in model.signals.items()
+            name: SignalSolver(signal, self.signal_graph, self._options["signal"])
+            for name, signal in model.signals.items()
         }
         try:
             self._energy: Energy | None = Energy(gradient_flow(model), systems, self._signals)
@@ -98,9 +108,13 @@ class Scheme(ABC):
 
     def _transport(self, species: SpeciesEquation) -> Transport:
         if objection := self.flux.objection(species):
-            raise InputError(f"the flux {self.flux} cannot serve {species.name}: {objection}. Use upwind or centred.")
+            raise InputError(
+                f"the flux {self.flux} cannot serve {species.name}: {objection}. Use upwind or centred."
+            )
         if self.epsilon >= species.upper_bound / 2:
-            raise InputError(f"epsilon must be far below the upper bound {species.upper_bound:g} of {species.name}.")
+            raise InputError(
+                f"epsilon must be far below the upper bound {species.upper_bound:g} of {species.name}."
+            )
         transport = Transport(species, self.flux, self.epsilon)
         if fault := flux_faults(transport).get("antisymmetry"):
             raise InputError(f"the flux {self.flux} would depend on the mesh's numbering: {fault}.")
@@ -126,12 +140,18 @@ class Scheme(ABC):
                 old = state[name].values
                 new = solver.solve(state, t, 1.0, old)[0]
                 state[name] = self.field(name, new)
-                settled &= global_max(self.comm, np.abs(new - old)) <= 1e-10 * global_max(self.comm, np.abs(new))
+                settled &= global_max(self.comm, np.abs(new - old)) <= 1e-10 * global_max(
+                    self.comm, np.abs(new)
+                )
             if settled:
                 return state
-        raise InputError(f"found no solution for {', '.join(elliptic)} with tau = 0. Try a small positive tau.")
+        raise InputError(
+            f"found no solution for {', '.join(elliptic)} with tau = 0. Try a small positive tau."
+        )
 
-    def step(self, state: State, t: float, dt: float, guess: Mapping[str, np.ndarray], count: Iterations) -> Step:
+    def step(
+        self, state: State, t: float, dt: float, guess: Mapping[str, np.ndarray], count: Iterations
+    ) -> Step:
         """Solve from `state` at `t` to `t + dt`, starting from `guess`. Raises SolverError if it fails."""
         new, rates = dict(state), {}
         for name, signal_solver in self._signals.items():
@@ -143,8 +163,12 @@ class Scheme(ABC):
             rates[f"{name}_source"] = solver.system.source()
         if self._energy is None:
             return Step(new, None, rates)
-        by_flux = sum(self._energy.weights[name] * solver.system.dissipation() for name, solver in self._species.items())
-        energy, *by_signals, by_flux = total(self.comm, np.append(self._energy(new, state, dt), by_flux)).tolist()
+        by_flux = sum(
+            self._energy.weights[name] * solver.system.dissipation() for name, solver in self._species.items()
+        )
+        energy, *by_signals, by_flux = total(
+            self.comm, np.append(self._energy(new, state, dt), by_flux)
+        ).tolist()
         return Step(new, energy, rates | dict(zip(DISSIPATION_TERMS, [by_flux, *by_signals])))
 
     def energy(self, state: State) -> float | None:

@@ -14,7 +14,9 @@ def link_conductances(signal: SignalEquation, graph: Graph, t: float) -> np.ndar
     """Each link's transmissibility times the harmonic mean of the diffusion at its ends."""
     diffusion = evaluate(signal.diffusion, {**graph.coordinates, "t": t})
     if anywhere(graph.comm, ~(np.isfinite(diffusion) & (diffusion >= 0))):
-        raise InputError(f"signals.{signal.name}.diffusion: is negative or not finite on this mesh at t = {t:g}.")
+        raise InputError(
+            f"signals.{signal.name}.diffusion: is negative or not finite on this mesh at t = {t:g}."
+        )
     if diffusion.ndim == 0:
         return diffusion * graph.transmissibility
     diffusion = graph.with_ghosts(diffusion)

@@ -38,16 +38,28 @@ class SignalSolver:
         fixed = self.fixed.values(t)
         # Stopping a sink at v = 0 makes sense only for a signal that starts non-negative.
         signed = signal.signed or signal.elliptic
-        signed = signed or global_min(graph.comm, np.append(fixed, state[signal.name].values.min(initial=0))) < 0
+        signed = (
+            signed or global_min(graph.comm, np.append(fixed, state[signal.name].values.min(initial=0))) < 0
+        )
         diagonal, source = np.empty((2, graph.owned))
-        extras = {"t": t, "@dt" + UNIFORM: dt, "@volume": graph.volumes, "diagonal": diagonal, "source": source}
+        extras = {
+            "t": t,
+            "@dt" + UNIFORM: dt,
+            "@volume": graph.volumes,
+            "diagonal": diagonal,
+            "source": source,
+        }
         sums = total(graph.comm, self._kernel(signed)(graph.owned, Inputs(graph, state, extras)))
         if not np.isfinite(sums).all():
-            raise SolverError(f"the production or decay of {signal.name} is not finite for the present fields")
+            raise SolverError(
+                f"the production or decay of {signal.name} is not finite for the present fields"
+            )
 
         if self._operator is None:
             if anywhere(graph.comm, diagonal == 0):
-                raise SolverError(f"{signal.name} is undetermined where its tau, diffusion and decay are all 0")
+                raise SolverError(
+                    f"{signal.name} is undetermined where its tau, diffusion and decay are all 0"
+                )
             values = source / diagonal
             values[self.fixed.nodes] = fixed
             return values, 0
@@ -59,7 +71,9 @@ class SignalSolver:
         values[self.fixed.nodes] = fixed
         if signal.mean_zero:
             values -= global_sum(graph.comm, values * graph.volumes) / graph.total_volume
-        elif global_min(graph.comm, values) < 0 <= global_min(graph.comm, source) and not graph.negative_links:
+        elif (
+            global_min(graph.comm, values) < 0 <= global_min(graph.comm, source) and not graph.negative_links
+        ):
             iterations += self._solve_with_bounds(self._operator.matrix, source, values)
         return values, iterations
 
@@ -71,7 +85,9 @@ class SignalSolver:
             diagonal = volume * (signal.tau / DT + loss + ufl.max_value(signal.decay, 0))
             source = volume * (gain + (signal.tau / DT - ufl.min_value(signal.decay, 0)) * old)
             stores = [("diagonal[i] = {}", diagonal), ("source[i] = {}", source)]
-            self._kernels[signed] = Kernel(self.graph.comm, stores, [source, diagonal], ["diagonal", "source"])
+            self._kernels[signed] = Kernel(
+                self.graph.comm, stores, [source, diagonal], ["diagonal", "source"]
+            )
         return self._kernels[signed]
 
     def _update_operator(self, operator: GraphMatrix, diagonal: np.ndarray, t: float) -> None:
@@ -84,12 +100,18 @@ class SignalSolver:
             free = self.fixed.free_links(self.conductances)
             operator.values[operator.forward] = operator.values[operator.backward] = -free
         self._reuses += 1
-        if moving or anywhere(graph.comm, self._diagonal is None or not np.array_equal(diagonal, self._diagonal)):
-            if signal.elliptic and not (signal.mean_zero or signal.boundary or anywhere(graph.comm, diagonal)):
+        if moving or anywhere(
+            graph.comm, self._diagonal is None or not np.array_equal(diagonal, self._diagonal)
+        ):
+            if signal.elliptic and not (
+                signal.mean_zero or signal.boundary or anywhere(graph.comm, diagonal)
+            ):
                 raise SolverError(f"{signal.name} is undetermined: tau is 0 and its decay is 0 everywhere")
             self._diagonal, self._reuses = diagonal, 0
             entries = diagonal + self._spread
-            if signal.mean_zero and graph.comm.rank == graph.comm.allreduce(graph.comm.rank * bool(graph.owned), max):
+            if signal.mean_zero and graph.comm.rank == graph.comm.allreduce(
+                graph.comm.rank * bool(graph.owned), max
+            ):
                 entries[0] *= 2  # pins the free constant; the source sums to 0, so nothing else moves
             self.fixed.set_diagonal(entries)
             operator.values[operator.diagonal[: graph.owned]] = entries

@@ -11,7 +11,9 @@ from .fluxes import Flux, ScharfetterGummel, Side
 # With ε = 0, μ would be infinite where u underflows. Squares of this floor's inverse still fit a float.
 SMALLEST_EPSILON = 1e-100
 
-FIRST, SECOND = (Side(*(symbol(name + end) for name in ("@u", "@mu", "@drift"))) for end in (AT_FIRST, AT_SECOND))
+FIRST, SECOND = (
+    Side(*(symbol(name + end) for name in ("@u", "@mu", "@drift"))) for end in (AT_FIRST, AT_SECOND)
+)
 
 
 class Transport:

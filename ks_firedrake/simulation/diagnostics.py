@@ -15,7 +15,11 @@ Row: TypeAlias = dict[str, float | None]
 
 def field_columns(scheme: Scheme, state: State) -> dict[str, float]:
     local = [
-        (field.values.min(initial=np.inf), field.values.max(initial=-np.inf), (field.values * field.graph.volumes).sum())
+        (
+            field.values.min(initial=np.inf),
+            field.values.max(initial=-np.inf),
+            (field.values * field.graph.volumes).sum(),
+        )
         for field in state.values()
     ]
     by_rank = np.array(scheme.comm.allgather(local))
@@ -37,11 +41,11 @@ def diagnostics_row(
         "newton_iterations": advance.iterations.newton,
         "linear_iterations": advance.iterations.linear,
         "wall_time": wall_time,
-        "substeps": len(advance.substeps),
+        "substeps": advance.substeps,
         "rejections": advance.rejections,
     }
-    row |= dict.fromkeys([*(f"{name}_source" for name in scheme.model.species), "energy_rate", *DISSIPATION_TERMS])
+    row |= dict.fromkeys(
+        [*(f"{name}_source" for name in scheme.model.species), "energy_rate", *DISSIPATION_TERMS]
+    )
     row["transfer_energy"] = None
-    if advance.substeps:
-        row |= advance.mean_rates()
-    return row
+    return row | advance.rates

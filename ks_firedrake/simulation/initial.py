@@ -30,14 +30,18 @@ def initial_state(scheme: Scheme, initial: Mapping[str, InitialData]) -> tuple[S
         with about(f"initial.{name}"):
             if name in model.signals and model.signals[name].elliptic:
                 if name in initial:
-                    notes.append(f"initial.{name} is ignored: with tau = 0, {name} follows from its equation.")
+                    notes.append(
+                        f"initial.{name} is ignored: with tau = 0, {name} follows from its equation."
+                    )
                 values = np.zeros(graph.owned)
             elif name in initial:
                 values = sample(initial[name], graph)
             else:
                 raise InputError("is missing.")
             if name in model.signals and (lowest := global_min(graph.comm, values)) < 0:
-                notes.append(f"initial.{name} is negative in places (down to {lowest:.3g}), so {name} ≥ 0 does not apply.")
+                notes.append(
+                    f"initial.{name} is negative in places (down to {lowest:.3g}), so {name} ≥ 0 does not apply."
+                )
         state[name] = scheme.field(name, values)
     with about("initial", "."):
         check_densities(scheme, state)
@@ -59,7 +63,9 @@ def sample(data: InitialData, graph: Graph) -> np.ndarray:
         values = on_each_rank(graph.comm, lambda: _call(function, coordinates))
     else:
         raise InputError(f"expected a number, a UFL expression, a Function or a callable, not {data!r}.")
-    if places := [place for part in graph.comm.allgather(graph.positions[~np.isfinite(values)][:1]) for place in part]:
+    if places := [
+        place for part in graph.comm.allgather(graph.positions[~np.isfinite(values)][:1]) for place in part
+    ]:
         raise InputError(f"is not finite at {np.round(places[0], 12).tolist()}.")
     return values
 
@@ -73,6 +79,8 @@ def _call(function: Callable[..., Any], coordinates: dict[str, np.ndarray]) -> n
             raise InputError(f"on this mesh the function must take the coordinates {', '.join(coordinates)}.")
     try:
         result = function(*arguments)
+    except InputError:
+        raise
     except (TypeError, ValueError):  # written for one point at a time, with `math` or `if`
         result = np.vectorize(function, otypes=[float])(*arguments)
     if np.iscomplexobj(result) or np.shape(result) not in ((), arguments[0].shape):
@@ -86,7 +94,9 @@ def check_densities(scheme: Scheme, state: State) -> None:
         if not lowest >= 0:
             raise InputError(f"{name}: a density cannot be negative, and this goes down to {lowest:.3g}.")
         if highest > species.upper_bound:
-            raise InputError(f"{name}: goes up to {highest:.6g}, beyond the mobility's zero at {species.upper_bound:.6g}.")
+            raise InputError(
+                f"{name}: goes up to {highest:.6g}, beyond the mobility's zero at {species.upper_bound:.6g}."
+            )
 
 
 def _check_model_is_defined(scheme: Scheme, state: State) -> None:
@@ -99,4 +109,6 @@ def _check_model_is_defined(scheme: Scheme, state: State) -> None:
     for (name, term), expr in terms.items():
         values = evaluate(expr, Inputs(scheme.graph_of(name), state, {"t": 0.0}))
         if anywhere(scheme.comm, ~np.isfinite(values)):
-            raise InputError(f"initial: the {term} of {name} is not defined for these data, as log(v) isn't for v ≤ 0.")
+            raise InputError(
+                f"initial: the {term} of {name} is not defined for these data, as log(v) isn't for v ≤ 0."
+            )

@@ -7,6 +7,9 @@ if TYPE_CHECKING:
     from .simulation import Simulation
 
 
+INTERRUPTED = "interrupted"
+
+
 class Observer:
     """Override any of these. They are called on every rank."""
 

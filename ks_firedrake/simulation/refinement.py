@@ -42,14 +42,18 @@ class Refinement:
 def check_refinable(scheme: Scheme) -> None:
     mesh = scheme.mesh
     if scheme.density_graph.space.finat_element.is_dg() or scheme.signal_graph is not scheme.density_graph:
-        raise InputError("refine: needs the vertex scheme, as bisection breaks the orthogonality that dg relies on.")
+        raise InputError(
+            "refine: needs the vertex scheme, as bisection breaks the orthogonality that dg relies on."
+        )
     if not is_straight_simplex_mesh(mesh) or mesh.topological_dimension == 1:
         raise InputError("refine: needs a mesh of straight triangles or tetrahedra.")
     if is_periodic(mesh):
         raise InputError("refine: Firedrake cannot refine a periodic mesh locally.")
     stored, used = mesh.topology_dm.getCoordinatesLocal().array_r, mesh.coordinates.dat.data_ro_with_halos
     if anywhere(mesh.comm, not np.array_equal(np.sort(stored), np.sort(used, axis=None))):
-        raise InputError("refine: the mesh's coordinates were changed after it was made, and refining would undo that.")
+        raise InputError(
+            "refine: the mesh's coordinates were changed after it was made, and refining would undo that."
+        )
 
 
 def refined_mesh(scheme: Scheme, state: State, threshold: float) -> MeshGeometry | None:

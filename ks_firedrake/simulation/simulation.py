@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import InputError, SolverError
 from ..parallel import anywhere
+from ..schemes.guarantees import Report, guarantees
 from ..schemes.scheme import Scheme
 from ..schemes.state import State
 from .diagnostics import diagnostics_row
@@ -76,6 +77,7 @@ class Simulation:
         #: The Functions, by name. They may be changed between steps. Refinement replaces them.
         self.fields: dict[str, fd.Function] = {}
 
+        self._unrefined = scheme
         state, notes = initial_state(scheme, initial)
         self.notes += notes
         if refinement:
@@ -106,14 +108,14 @@ class Simulation:
             raise SolverError(f"step {self.steps + 1}, from t = {self.t:.9g}: {error}. {_ADVICE}") from None
 
         energy_before = self._energy
-        self.t, self.steps, self._energy = advance.t, self.steps + 1, advance.last.energy
-        self._publish(advance.last.state)
+        self.t, self.steps, self._energy = advance.t, self.steps + 1, advance.energy
+        self._publish(advance.state)
         self._record(advance)
         if self._energy is not None and energy_before is not None:
             self.diagnostics["energy_rate"] = (self._energy - energy_before) / advance.dt
         self.diagnostics["transfer_energy"] = transfer_energy
         if advance.note:
-            self.notes.append(f"step {self.steps} took {len(advance.substeps)} substeps, as {advance.note}.")
+            self.notes.append(f"step {self.steps} took {advance.substeps} substeps, as {advance.note}.")
         return self.diagnostics
 
     def run(
@@ -148,6 +150,10 @@ class Simulation:
         """End the present run after this step. Call it on all ranks."""
         self.stop_reason = reason
 
+    def guarantees(self) -> Report:
+        """Which of positivity, mass balance and the energy law hold here, and why the others don't."""
+        return guarantees(self.scheme, self._state)
+
     def _stop_if_dense(self, limit: float | None) -> None:
         for name in self.scheme.model.species:
             if limit is not None and self.diagnostics[f"{name}_max"] >= limit:
@@ -181,7 +187,9 @@ class Simulation:
         )
         for name in self.fields:
             peak = self.diagnostics[f"{name}_max"]
-            self.memory.scales[name] = max(self.memory.scales.get(name, 0), peak, -self.diagnostics[f"{name}_min"])
+            self.memory.scales[name] = max(
+                self.memory.scales.get(name, 0), peak, -self.diagnostics[f"{name}_min"]
+            )
             if name in self.scheme.model.species:
                 peaks = self.memory.peaks.setdefault(name, [])
                 if not peaks or not peaks[-1][1] / 1.1 <= peak <= 1.1 * peaks[-1][1]:
@@ -214,7 +222,9 @@ class Simulation:
             return None
         if (mesh := refined_mesh(scheme, state, self.refinement.threshold)) is None:
             return None
-        if (needed := mesh.coordinates.function_space().dim() // mesh.geometric_dimension) > self.refinement.max_unknowns:
+        if (
+            needed := mesh.coordinates.function_space().dim() // mesh.geometric_dimension
+        ) > self.refinement.max_unknowns:
             self.memory.capped_at = self.refinement.max_unknowns
             self.notes.append(
                 f"refinement ends at t = {self.t:.10g}: it needs {needed} unknowns, and the cap max_unknowns is "
@@ -224,7 +234,9 @@ class Simulation:
         finer = scheme.rebuilt(mesh)
         self.memory.refined = True
         if finer.density_graph.negative_links and not scheme.density_graph.negative_links:
-            self.notes.append("the refined mesh has negative transmissibilities: v ≥ 0 and the energy are now only monitored.")
+            self.notes.append(
+                "the refined mesh has negative transmissibilities: v ≥ 0 and the energy are now only monitored."
+            )
         return finer
 
 

@@ -10,11 +10,10 @@ from ..parallel import global_max
 from ..schemes.density_solver import Iterations
 from ..schemes.scheme import Scheme, Step
 from ..schemes.state import State
+from .predictor import Predictor
 
 _MOST_HALVINGS = 10
 _MOST_REJECTIONS = 30
-
-Past = list[tuple[float, State]]
 
 
 @dataclass
@@ -23,111 +22,110 @@ class Advance:
 
     t: float
     dt: float
-    substeps: list[tuple[float, Step]] = field(default_factory=list)
-    iterations: Iterations = field(default_factory=Iterations)
+    substeps: int = 0
     rejections: int = 0
+    iterations: Iterations = field(default_factory=Iterations)
+    #: The last substep's result, and the substeps' rates averaged over the step.
+    state: State = field(default_factory=dict)
+    energy: float | None = None
+    rates: dict[str, float] = field(default_factory=dict)
     note: str | None = None
 
-    @property
-    def last(self) -> Step:
-        return self.substeps[-1][1]
+    def add(self, dt: float, step: Step) -> None:
+        self.substeps, self.state, self.energy = self.substeps + 1, step.state, step.energy
+        self.rates = {
+            name: self.rates.get(name, 0) + dt / self.dt * rate for name, rate in step.rates.items()
+        }
 
-    def mean_rates(self) -> dict[str, float]:
-        return {name: sum(dt / self.dt * step.rates[name] for dt, step in self.substeps) for name in self.last.rates}
+
+@dataclass(frozen=True)
+class _Position:
+    t: float
+    state: State
+    predictor: Predictor
+
+    def moved(self, t: float, state: State) -> "_Position":
+        return _Position(t, state, self.predictor.after(t, state))
 
 
 class Stepper:
-    """Remembers the last few states, from which it extrapolates first guesses."""
+    """Holds the last accepted state. A step that fails or is rejected leaves it as it is."""
 
     def __init__(self, scheme: Scheme, t: float, state: State) -> None:
         self.scheme = scheme
-        self.past: Past = [(t, state)]
+        self._at = _Position(t, state, Predictor(scheme.model, []).after(t, state))
 
     def fixed(self, dt: float, until: float) -> Advance:
         """Step to the next multiple of `dt`, or to `until` if that comes first."""
-        t = self.past[-1][0]
+        t = self._at.t
         target = (math.floor(t / dt + 1e-6) + 1) * dt
         if target > until - 1e-6 * dt:
             target = until
         # Round-off in the times must not change dt, or matrices could not be reused.
         advance = Advance(target, dt if abs(target - t - dt) <= 4 * math.ulp(target) else target - t)
-        past = self._subdivide(self.past, advance.dt, advance)
-        self.past = [*past[-3:-1], (target, past[-1][1])]
+        self._at = self._at.moved(target, self._subdivide(self._at, advance.dt, advance).state)
         return advance
 
-    def _subdivide(self, past: Past, dt: float, advance: Advance) -> Past:
+    def _subdivide(self, start: _Position, dt: float, advance: Advance) -> _Position:
         try:
-            step = self._solve(past, dt, past, advance)
+            step = self._solve(start, dt, start.predictor, advance)
         except SolverError as error:
             if dt <= advance.dt / 2**_MOST_HALVINGS:
                 raise SolverError(f"{error}, even in substeps of {dt:.3g}") from None
             advance.note = advance.note or str(error)
             advance.rejections += 1
-            return self._subdivide(self._subdivide(past, dt / 2, advance), dt / 2, advance)
-        # Only the last state is needed, and a thousand of them might not fit in memory.
-        advance.substeps = [(size, Step({}, None, done.rates)) for size, done in advance.substeps] + [(dt, step)]
-        return [*past[-2:], (past[-1][0] + dt, step.state)]
+            return self._subdivide(self._subdivide(start, dt / 2, advance), dt / 2, advance)
+        advance.add(dt, step)
+        return start.moved(start.t + dt, step.state)
 
-    def adaptive(self, dt: float, until: float, tolerance: float, scales: dict[str, float]) -> tuple[Advance, float]:
-        """An accepted step of at most `dt`, and the size to try next.
-
-        The error is the difference between one whole step and two halves, which are kept.
-        """
-        t = self.past[-1][0]
-        advance, cause = Advance(t, dt), ""
+    def adaptive(
+        self, dt: float, until: float, tolerance: float, scales: dict[str, float]
+    ) -> tuple[Advance, float]:
+        """An accepted step of at most `dt`, and the size to try next."""
+        t = self._at.t
+        advance, cause = Advance(t, dt), "dt is too small to change t"
         while advance.rejections < _MOST_REJECTIONS and dt > 16 * math.ulp(t):
             remaining = until - t
             size = remaining if remaining <= dt * (1 + 1e-9) else min(dt, remaining / 2)
             advance.t = until if size == remaining else t + size
             advance.dt = advance.t - t
             try:
-                error = self._double(advance, scales) / tolerance
-                cause = "the error estimate stays above time.tolerance"
+                whole, first, second = self._whole_and_halves(advance)
+                error = self._difference(whole.state, second.state, scales) / tolerance
+                cause = "the error estimate stays above the tolerance"
             except SolverError as failure:
                 error, cause = 16.0, str(failure)
             # Sizes lie on a ladder, so that round-off or the number of ranks doesn't change them.
-            rungs = math.floor(4 * math.log2(0.9 / math.sqrt(max(error, 1e-6)) * size / dt))
+            rungs = math.floor(4 * math.log2(0.9 / math.sqrt(min(max(error, 1e-6), 1e4)) * size / dt))
             if error <= 1:
-                self.past = [*self.past[-2:], (advance.t, advance.last.state)]
+                advance.add(advance.dt / 2, first)
+                advance.add(advance.dt / 2, second)
+                self._at = self._at.moved(advance.t, second.state)
                 return advance, dt * 2 ** (min(max(rungs, -4 if size == dt else 0), 4) / 4)
             advance.rejections += 1
-            dt *= 2 ** (max(rungs, math.floor(4 * math.log2(size / dt)) - 16) / 4)
+            dt *= 2 ** (rungs / 4)
         raise SolverError(f"{cause}, even with dt = {advance.dt:.3g}")
 
-    def _double(self, advance: Advance, scales: dict[str, float]) -> float:
-        t, half = self.past[-1][0], advance.dt / 2
-        whole = self._solve(self.past, advance.dt, self.past, advance)
-        at_end = (advance.t, whole.state)
-        first = self._solve(self.past, half, [*self.past[-2:], at_end], advance)
-        second = self._solve([(t + half, first.state)], half, [at_end], advance)
-        advance.substeps = [(half, first), (half, second)]
-        error = 0.0
-        for name, kept in second.state.items():
-            if scales[name] > 0:  # a field that starts from 0 has no size to compare with yet
-                size = max(global_max(self.scheme.comm, np.abs(kept.values)), 1e-6 * scales[name])
-                difference = global_max(self.scheme.comm, np.abs(kept.values - whole.state[name].values))
-                signal = self.scheme.model.signals.get(name)
-                # An elliptic signal has no error of its own: it is the species' of a step before.
-                error = max(error, 0.0 if signal and signal.elliptic else difference / size)
-        return error
+    def _whole_and_halves(self, advance: Advance) -> tuple[Step, Step, Step]:
+        start, half = self._at, advance.dt / 2
+        whole = self._solve(start, advance.dt, start.predictor, advance)
+        informed = start.predictor.after(advance.t, whole.state)
+        first = self._solve(start, half, informed, advance)
+        return (
+            whole,
+            first,
+            self._solve(_Position(start.t + half, first.state, informed), half, informed, advance),
+        )
 
-    def _solve(self, past: Past, dt: float, known: Past, advance: Advance) -> Step:
-        t, state = past[-1]
-        return self.scheme.step(state, t, dt, self._guess(known, t + dt), advance.iterations)
+    def _difference(self, whole: State, halves: State, scales: dict[str, float]) -> float:
+        """The error estimate of the two half steps, relative to each field's size."""
+        comm, signals, errors = self.scheme.comm, self.scheme.model.signals, [0.0]
+        for name, kept in halves.items():
+            # An elliptic signal only mirrors the species, and a field that starts from 0 has no size yet.
+            if scales[name] > 0 and not (name in signals and signals[name].elliptic):
+                size = max(global_max(comm, np.abs(kept.values)), 1e-6 * scales[name])
+                errors.append(global_max(comm, np.abs(kept.values - whole[name].values)) / size)
+        return max(errors)
 
-    def _guess(self, known: Past, t: float) -> dict[str, np.ndarray]:
-        times = [time for time, _ in known]
-        weights = [math.prod((t - other) / (time - other) for other in times if other != time) for time in times]
-        if max(map(abs, weights)) > 20:  # the last step was too short to tell a trend
-            known, weights = known[-1:], [1.0]
-        guess = {}
-        for name, latest in known[-1][1].items():
-            guess[name] = values = weights[-1] * latest.values
-            for weight, (_, state) in zip(weights[:-1], known):
-                values += weight * state[name].values
-            if species := self.scheme.model.species.get(name):
-                # Stay away from the bounds, where Newton is slow.
-                np.maximum(values, 0.25 * latest.values, out=values)
-                if math.isfinite(species.upper_bound):
-                    np.minimum(values, 0.75 * species.upper_bound + 0.25 * latest.values, out=values)
-        return guess
+    def _solve(self, start: _Position, dt: float, predictor: Predictor, advance: Advance) -> Step:
+        return self.scheme.step(start.state, start.t, dt, predictor.guess(start.t + dt), advance.iterations)

@@ -1,0 +1,1 @@
+"""Case files: from the text that people write to the objects that run."""

@@ -1,0 +1,155 @@
+"""A case: read and checked as a whole, before any mesh is built."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+from mpi4py import MPI
+
+from ..errors import InputError, about
+from ..model.equations import PLACE_AND_TIME
+from ..parallel import on_each_rank
+from ..pointwise.symbols import symbol
+from ..schemes.dg import DGScheme, NotOrthogonal
+from ..schemes.fluxes import FLUXES, Upwind
+from ..schemes.options import SolverOptions
+from ..schemes.scheme import Scheme
+from ..schemes.vertex import VertexScheme
+from ..simulation.refinement import Refinement
+from ..simulation.simulation import Simulation
+from .document import apply_setting, read_document
+from .initial_section import Sampler, read_initial
+from .library import find_case
+from .mesh_section import read_mesh
+from .model_section import is_python, python_object, read_model
+from .table import Table
+
+_SECTIONS = ["model", "mesh", "initial", "scheme", "time", "refine", "output", "solver", "exact"]
+_SCHEMES: dict[str, type[Scheme]] = {"dg": DGScheme, "vertex": VertexScheme}
+HEADER = "# Written by ks-firedrake: the case as run, with every default filled in.\n"
+
+
+def load_case(
+    case: str | os.PathLike, settings: Sequence[str] = (), *, comm: MPI.Comm = MPI.COMM_WORLD
+) -> "Case":
+    """Read a built-in case or a case file, changed by `settings` such as "mesh.cells=200"."""
+    path = find_case(os.fspath(case))
+    with about(os.fspath(case)):
+        document = on_each_rank(comm, lambda: read_document(path))
+        for setting in settings:
+            apply_setting(document, setting)
+        return on_each_rank(comm, lambda: Case(document, path, os.fspath(case), comm))
+
+
+class Case:
+    """The content of a case file. `simulation().run(case.end)` runs it."""
+
+    def __init__(self, document: dict[str, Any], path: Path, label: str, comm: MPI.Comm) -> None:
+        self.path, self.comm, self._label = path, comm, label
+        #: Messages about keys that were ignored or respelt.
+        self.notes: list[str] = []
+        self._root = root = Table(document, "", path.parent, self.notes).restrict(_SECTIONS)
+        self.model, parameters = read_model(root)
+        self._make_mesh = read_mesh(root)
+        self._initial = read_initial(root, self.model, parameters)
+        self._read_scheme(root.table("scheme", ["name", "flux", "epsilon", "truncated"]))
+
+        time = root.table("time", ["dt", "end", "tolerance", "stop_at_density"], required=True)
+        self.dt: float = time.number("dt", above=0)
+        self.end: float = time.number("end", above=0)
+        self.tolerance: float | None = time.number("tolerance", None, above=0)
+        self.stop_at_density: float | None = time.number("stop_at_density", None, above=0)
+        if self.tolerance is None and self.end / self.dt > 1e12:
+            raise InputError(
+                f"time.dt: would take {self.end / self.dt:.0e} steps. Raise it, or set time.tolerance."
+            )
+        if self.tolerance is not None and not 1e-10 <= self.tolerance < 1:
+            raise InputError(f"time.tolerance: must lie between 1e-10 and 1; it is {self.tolerance:g}.")
+
+        self.refinement = None
+        if "refine" in root:
+            refine = root.table("refine", ["threshold", "max_unknowns"])
+            threshold = refine.number("threshold", Refinement.threshold)
+            self.refinement = Refinement(threshold, refine.count("max_unknowns", Refinement.max_unknowns))
+        output = root.table("output", ["frames", "checkpoint_every"])
+        self.frames: int = output.count("frames", 20, least=0)
+        self.checkpoint_every: int | None = output.count("checkpoint_every", None)
+
+        solver = root.table("solver", ["density", "signal"])
+        for key in ("density", "signal"):
+            options = solver.table(key)
+            with about(options.path):
+                options.resolved |= SolverOptions("", options.content).given
+        exact = root.table("exact", self.model.field_names)
+        names = parameters | {name: symbol(name) for name in PLACE_AND_TIME}
+        self._exact = {name: exact.formula(name, names) for name in exact.content}
+
+    def _read_scheme(self, section: Table) -> None:
+        self._scheme_type: Any = None
+        if is_python(section, "name"):
+            self._scheme_type = python_object(section, "name")
+            if not (isinstance(self._scheme_type, type) and issubclass(self._scheme_type, Scheme)):
+                raise InputError("scheme.name: must name a subclass of Scheme.")
+        elif name := section.choice("name", _SCHEMES, "vertex" if "refine" in self._root else None):
+            self._scheme_type = _SCHEMES[name]
+        if is_python(section, "flux"):
+            flux = python_object(section, "flux")
+            self._flux: Any = flux() if isinstance(flux, type) else flux
+        else:
+            self._flux = section.choice("flux", FLUXES, None)
+        if section.flag("truncated", False):
+            if self._flux not in (None, "upwind"):
+                raise InputError("scheme.truncated: is an option of the upwind flux alone.")
+            self._flux = Upwind(truncated=True)
+            section.keep("flux", "upwind")
+        self._epsilon = section.number("epsilon", 1e-10)
+        if self._epsilon < 0:
+            raise InputError(f"scheme.epsilon: must not be negative; it is {self._epsilon:g}.")
+
+    def simulation(self) -> Simulation:
+        """Build the mesh, the scheme and the initial state."""
+        return self._simulation(self._scheme(0), self.dt, self.tolerance, self.refinement)
+
+    def as_toml(self) -> str:
+        """The case with every default filled in, and paths made absolute."""
+
+        def pruned(table: dict[str, Any]) -> dict[str, Any]:
+            return {key: pruned(v) if isinstance(v, dict) else v for key, v in table.items() if v != {}}
+
+        return HEADER + tomli_w.dumps(pruned(pruned(self._root.resolved)))
+
+    def _scheme(self, halvings: int) -> Scheme:
+        resolved = self._root.resolved
+        options = {f"{key}_options": given for key, given in resolved["solver"].items()}
+        with about(self._label):
+            mesh = self._make_mesh(halvings, self.comm)
+
+            def build(kind: type[Scheme]) -> Scheme:
+                return kind(self.model, mesh, flux=self._flux, epsilon=self._epsilon, **options)
+
+            try:
+                scheme = build(self._scheme_type or DGScheme)
+            except NotOrthogonal as error:
+                if self._scheme_type:
+                    raise InputError(f"scheme.name: {error}") from None
+                scheme = build(VertexScheme)
+        self._scheme_type = type(scheme)
+        resolved["scheme"].setdefault("name", "dg" if isinstance(scheme, DGScheme) else "vertex")
+        resolved["scheme"].setdefault("flux", scheme.default_flux)
+        return scheme
+
+    def _simulation(
+        self, scheme: Scheme, dt: float, tolerance: float | None, refinement: Refinement | None
+    ) -> Simulation:
+        lower, upper = (corner[:, None] for corner in scheme.signal_graph.bounding_box)
+        extent = np.where(upper > lower, upper - lower, 1)
+
+        def on_mesh(sampler: Sampler) -> Any:
+            return lambda *x: sampler(np.array(x), (np.array(x) - lower) / extent)
+
+        with about(self._label):
+            initial = {name: on_mesh(sampler) for name, sampler in self._initial.items()}
+            return Simulation(scheme, initial, dt, tolerance=tolerance, refinement=refinement)

@@ -1,0 +1,90 @@
+"""A case file as nested tables, with the changes from --set."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from .text import decode, read_bytes
+
+LARGEST_FILE = 1_000_000
+_WORD_PROCESSOR = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "‘": "'", "’": "'", "\xa0": " "})
+
+
+def fold(key: str) -> str:
+    """The form in which keys and names are compared."""
+    return (
+        key.strip()
+        .lower()
+        .replace("-", "_")
+        .replace(" ", "_")
+        .replace("center", "centre")
+        .replace("centreed", "centred")
+    )
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    text = decode(read_bytes(path, LARGEST_FILE))
+    if max(map(len, text.split("\n"))) > 20_000:
+        raise InputError("has a line of more than 20000 characters.")
+    try:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            return tomllib.loads(text.translate(_WORD_PROCESSOR))
+    except RecursionError:
+        raise InputError("is nested too deeply.") from None
+    except ValueError as error:
+        raise InputError(_explained(str(error), text.split("\n"))) from None
+
+
+def _explained(message: str, lines: list[str]) -> str:
+    if not (place := re.search(r"line (\d+)", message)):
+        return f"is not valid TOML: {message}."
+    number = int(place[1])
+    line = lines[number - 1].partition("#")[0].strip()
+    key, equals, value = line.partition("=")
+    tables = [
+        found[1] for earlier in lines[: number - 1] if (found := re.match(r"\s*\[([\w.-]+)\]", earlier))
+    ]
+    subject = ".".join([*tables[-1:], key.strip()]) + ": " if equals else ""
+    hint = ""
+    if re.search(r"\d,\d", value):
+        hint = " A decimal comma? Write 0.5, not 0,5."
+    elif re.match(r"\s*[-+]?(\.\d|\d+\.(?!\d))", value):
+        hint = " A number needs a digit on both sides of its point."
+    elif "\\" in value:
+        hint = " Write paths with / or in single quotes."
+    elif equals and not re.match(r"""\s*["'\[{]""", value) and "overwrite" not in message:
+        hint = " Formulas and names need quotes."
+    return f"{subject}`{line[:80]}` is not valid TOML: {message}.{hint}"
+
+
+def apply_setting(document: dict[str, Any], setting: str) -> None:
+    """Apply KEY=VALUE. The value is TOML, or else plain text; an empty one removes the key."""
+    dotted, equals, text = setting.partition("=")
+    if not equals or not all(part.strip() for part in dotted.split(".")):
+        raise InputError(f"--set {setting}: expected KEY=VALUE, as in mesh.cells=200.")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        value = text.strip()
+    *path, last = dotted.split(".")
+    if fold(last) == "file" and isinstance(value, str) and value:
+        value = str(Path(value).absolute())  # as typed in the shell, not relative to the case file
+
+    def existing(table: dict[str, Any], key: str) -> str:
+        alike = [other for other in table if fold(other) == fold(key)]
+        return alike[0] if len(alike) == 1 else key.strip()
+
+    table = document
+    for key in path:
+        key = existing(table, key)
+        if not isinstance(table.get(key), dict):
+            table[key] = {}
+        table = table[key]
+    if text.strip():
+        table[existing(table, last)] = value
+    elif table.pop(existing(table, last), None) is None:
+        raise InputError(f"--set {setting}: the case has no such key to remove.")

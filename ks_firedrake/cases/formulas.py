@@ -1,0 +1,203 @@
+"""Parses formulas into UFL. Nothing in a formula is ever run as Python."""
+
+import math
+import operator
+import re
+import unicodedata
+from collections.abc import Callable, Mapping
+from functools import reduce
+
+import ufl
+
+from ..errors import InputError, unknown
+from ..pointwise.symbols import Expr, parameter, symbol
+
+LONGEST_FORMULA, DEEPEST_NESTING = 4000, 30
+
+
+def _indicator(condition: Expr) -> Expr:
+    return ufl.conditional(condition, 1, 0)
+
+
+def _balanced(combine: Callable[[Expr, Expr], Expr], terms: list[Expr]) -> Expr:
+    """A shallow tree, since UFL's algorithms recurse."""
+    if len(terms) <= 4:
+        return reduce(combine, terms)
+    return combine(_balanced(combine, terms[: len(terms) // 2]), _balanced(combine, terms[len(terms) // 2 :]))
+
+
+# Each function with its number of arguments; None for two or more.
+FUNCTIONS: dict[str, tuple[Callable[..., Expr], int | None]] = {
+    **{
+        name: (getattr(ufl, name), 1)
+        for name in ["exp", "ln", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "erf", "sign"]
+    },
+    **{"arc" + name: (getattr(ufl, "a" + name), 1) for name in ("sin", "cos", "tan")},
+    "log": (ufl.ln, 1),
+    "log10": (lambda x: ufl.ln(x) / math.log(10), 1),
+    "abs": (abs, 1),
+    "atan2": (ufl.atan2, 2),
+    "pow": (operator.pow, 2),
+    "if": (lambda condition, yes, no: ufl.conditional(ufl.ne(condition, 0), yes, no), 3),
+    "min": (lambda *terms: _balanced(ufl.min_value, list(terms)), None),
+    "max": (lambda *terms: _balanced(ufl.max_value, list(terms)), None),
+}
+_COMPARISONS = {"<": ufl.lt, ">": ufl.gt, "<=": ufl.le, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne}
+_PASTED = str.maketrans(
+    dict.fromkeys("−–‐‑", "-")
+    | dict.fromkeys("·×⋅∙∗", "*")
+    | {"÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "π": " pi "}
+)
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[<>=!]=|\S))"
+)
+_DECIMAL_COMMA = (
+    "a decimal comma is ambiguous. Write 0.5 for a number, and a space after a comma between arguments."
+)
+
+
+def parse_formula(
+    text: str, names: Mapping[str, Expr], notes: list[str] | None = None, random: bool = False
+) -> Expr:
+    """`names` gives each name's meaning. With `random`, the K-th `random()` becomes the symbol `@randomK`."""
+    if len(text) > LONGEST_FORMULA:
+        raise InputError(f"the formula has {len(text)} characters, and the limit is {LONGEST_FORMULA}.")
+    plain = unicodedata.normalize("NFC", text).translate(_PASTED)
+    plain = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda power: f"^({power[0].translate(_SUPERSCRIPTS)})", plain)
+    try:
+        return _Parser(plain, names, [] if notes is None else notes, random).formula()
+    except InputError as error:
+        raise InputError(f'in "{text if len(text) <= 80 else text[:77] + "..."}": {error}') from None
+
+
+class _Parser:
+    def __init__(self, text: str, names: Mapping[str, Expr], notes: list[str], random: bool) -> None:
+        self._text, self._notes = text, notes
+        self._names = {"pi": parameter(math.pi), "e": parameter(math.e), **names}
+        self._tokens = list(_TOKEN.finditer(text.rstrip()))[::-1]
+        self._depth = 0
+        self._digits: dict[Expr, int] = {}
+        self._randoms = 0 if random else None
+
+    def formula(self) -> Expr:
+        result = self._comparison()
+        if self._tokens:
+            raise self._unexpected()
+        return result
+
+    def _peek(self) -> str:
+        return self._tokens[-1][0].strip() if self._tokens else ""
+
+    def _accept(self, *signs: str) -> str | None:
+        return self._tokens.pop()[0].strip() if self._peek() in signs else None
+
+    def _at_decimal_comma(self) -> bool:
+        start = self._tokens[-1].start() if self._tokens else 0
+        return start > 0 and bool(re.match(r"\d,\d", self._text[start - 1 :]))
+
+    def _unexpected(self) -> InputError:
+        if not self._tokens:
+            return InputError("the formula ends too early: a value or a closing bracket is missing.")
+        if self._at_decimal_comma():
+            return InputError(_DECIMAL_COMMA)
+        if self._tokens[-1].lastgroup != "sign" or self._peek() == "(":
+            return InputError(
+                f"an operator is missing before {self._peek()!r}. Write products with *, as in 2*x."
+            )
+        return InputError(f"unexpected {self._peek()!r}.")
+
+    def _comparison(self) -> Expr:
+        left, conditions = self._sum(), []
+        while sign := self._accept(*_COMPARISONS):
+            right = self._sum()
+            conditions.append(_indicator(_COMPARISONS[sign](left, right)))
+            left = right
+        return _balanced(operator.mul, conditions) if conditions else left
+
+    def _sum(self) -> Expr:
+        terms = [self._product()]
+        while sign := self._accept("+", "-"):
+            terms.append(self._product() if sign == "+" else -self._product())
+        return _balanced(operator.add, terms)
+
+    def _product(self) -> Expr:
+        above, below = [self._signed()], list[Expr]()
+        while sign := self._accept("*", "/"):
+            (above if sign == "*" else below).append(self._signed())
+        product = _balanced(operator.mul, above)
+        return product / _balanced(operator.mul, below) if below else product
+
+    def _signed(self) -> Expr:
+        self._depth += 1
+        if self._depth > DEEPEST_NESTING:
+            raise InputError(f"the formula is nested deeper than the limit of {DEEPEST_NESTING}.")
+        if sign := self._accept("+", "-"):
+            result = self._signed() if sign == "+" else -self._signed()
+        else:
+            result = self._atom()
+            if self._accept("^", "**"):
+                exponent = self._signed()
+                # A small whole power compiles to products, where a parameter would call pow().
+                result **= self._digits.get(exponent, exponent)
+        self._depth -= 1
+        return result
+
+    def _atom(self) -> Expr:
+        if self._accept("("):
+            return self._closed(self._comparison())
+        if not self._tokens or self._tokens[-1].lastgroup == "sign":
+            raise self._unexpected()
+        token = self._tokens.pop()
+        if token["number"]:
+            if math.isinf(value := float(token["number"])):
+                raise InputError(f"the number {token['number'][:30]} is too large.")
+            number = parameter(value)
+            if value in range(1, 10):
+                self._digits[number] = int(value)
+            return number
+        name = token["name"]
+        if self._peek() == "(" and (name.lower() in (*FUNCTIONS, "random") or name not in self._names):
+            self._tokens.pop()
+            return self._call(name)
+        return self._value(name)
+
+    def _closed(self, result: Expr) -> Expr:
+        if not self._accept(")"):
+            raise self._unexpected()
+        return result
+
+    def _value(self, name: str) -> Expr:
+        if name in self._names:
+            return self._names[name]
+        if name.lower() in FUNCTIONS:
+            raise InputError(f"{name} is a function: write {name}(...).")
+        alike = [known for known in self._names if known.lower() == name.lower()]
+        if len(alike) != 1:
+            raise unknown("name", name, self._names)
+        if (note := f"{name} in a formula is read as {alike[0]}.") not in self._notes:
+            self._notes.append(note)
+        return self._names[alike[0]]
+
+    def _call(self, name: str) -> Expr:
+        if name.lower() == "random":
+            if self._randoms is None:
+                raise InputError("random() is for [initial] alone.")
+            if self._peek() != ")":
+                raise InputError("random() takes no argument; set initial.seed for other numbers.")
+            self._randoms += 1
+            return self._closed(symbol(f"@random{self._randoms}"))
+        if name.lower() not in FUNCTIONS:
+            raise unknown("function", name, FUNCTIONS)
+        function, count = FUNCTIONS[name.lower()]
+        arguments, tight_comma = [self._comparison()], False
+        while self._peek() == ",":
+            tight_comma |= self._at_decimal_comma()
+            self._tokens.pop()
+            arguments.append(self._comparison())
+        if tight_comma and len(arguments) > (count or 2):
+            raise InputError(_DECIMAL_COMMA)
+        self._closed(arguments)
+        if len(arguments) != count and (count or len(arguments) < 2):
+            raise InputError(f"{name} takes {count or 'two or more'} argument(s), not {len(arguments)}.")
+        return function(*arguments)

@@ -1,0 +1,110 @@
+"""[model]: a catalogue name, a function in a Python file, or formulas."""
+
+import inspect
+import runpy
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ..errors import InputError, about, unknown
+from ..model.catalogue import CATALOGUE
+from ..model.equations import PLACE_AND_TIME, Model, Signal, Species, check_name
+from ..pointwise.symbols import Expr, parameter, symbol
+from .table import Table
+
+
+def read_model(case: Table) -> tuple[Model, dict[str, Expr]]:
+    """The model, and its parameters for use in other formulas."""
+    section = case.table("model", ["name", "parameters", "species", "signals"], required=True)
+    if "species" in section or "signals" in section:
+        if "name" in section:
+            raise InputError("model.name: give a name, or species and signals, not both.")
+        return _typed_model(section)
+    if is_python(section, "name"):
+        make = python_object(section, "name")
+    else:
+        make = CATALOGUE[section.choice("name", CATALOGUE)]
+
+    given = section.table("parameters")
+    accepted = {
+        name: p for name, p in inspect.signature(make).parameters.items() if p.kind is not p.VAR_POSITIONAL
+    }
+    if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
+        given.restrict(accepted, "parameter")
+    defaults = {name: p.default for name, p in accepted.items() if type(p.default) in (int, float)}
+    values = {name: given.number(name, defaults.get(name)) for name in defaults | given.content}
+    with about("model"), users_code():
+        model = make(**values)
+    if not isinstance(model, Model):
+        raise InputError(f"model.name: the function must return a Model, not {type(model).__name__}.")
+    return model, {name: parameter(value) for name, value in values.items() if name not in PLACE_AND_TIME}
+
+
+def is_python(section: Table, key: str) -> bool:
+    return ".py" in str(section.content.get(key))
+
+
+def python_object(section: Table, key: str) -> Callable[..., Any]:
+    """What "file.py:name" names. This runs the file."""
+    file, _, name = section.text(key).rpartition(":")
+    with section.value(key):
+        if not file.endswith(".py"):
+            raise InputError('expected "file.py:name".')
+        if not (path := section.locate(file)).is_file():
+            raise InputError(f"there is no file {path}.")
+        section.keep(key, f"{path}:{name}")
+        with users_code():
+            defined = {key: value for key, value in runpy.run_path(str(path)).items() if callable(value)}
+        if name not in defined:
+            raise unknown("function or class", name, defined)
+        return defined[name]
+
+
+@contextmanager
+def users_code() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [
+            f
+            for f in frames
+            if not any(part in f.filename for part in ("site-packages", "ks_firedrake/", "<frozen"))
+        ]
+        place = f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""
+        raise InputError(f"{type(error).__name__}{place}: {error}") from None
+
+
+def _typed_model(section: Table) -> tuple[Model, dict[str, Expr]]:
+    given, all_species, all_signals = (section.table(key) for key in ("parameters", "species", "signals"))
+    fields = [*all_species.content, *all_signals.content]
+    for table in (given, all_species, all_signals):
+        for name in table.content:
+            with about(table.path):
+                check_name(name)
+    if clashes := set(fields).intersection(given.content):
+        raise InputError(f"model.parameters.{min(clashes)}: a field has this name too.")
+    parameters = {name: parameter(given.number(name)) for name in given.content}
+    names = parameters | {name: symbol(name) for name in [*fields, *PLACE_AND_TIME]}
+
+    species, signals = {}, {}
+    for name in all_species.content:
+        defaults = {"diffusion": 1, "mobility": name, "external": 0, "growth": 0}
+        table = all_species.table(name, [*defaults, "sensitivity"])
+        terms = {key: table.formula(key, names, default) for key, default in defaults.items()}
+        towards = table.table("sensitivity").restrict(all_signals.content, "signal")
+        species[name] = Species(**terms, sensitivity={v: towards.formula(v, names) for v in towards.content})
+    for name in all_signals.content:
+        defaults = {"tau": 1, "diffusion": 1, "production": 0, "decay": 0}
+        table = all_signals.table(name, [*defaults, "signed", "boundary"])
+        terms = {key: table.formula(key, names, default) for key, default in defaults.items()}
+        signed, fixed = table.flag("signed", False), table.table("boundary")
+        if wrong := [key for key in fixed.content if not (key.isascii() and key.isdigit() and len(key) < 10)]:
+            raise InputError(f"{fixed.path}.{wrong[0]}: a boundary id is a whole number.")
+        boundary = {int(key): fixed.formula(key, names) for key in fixed.content}
+        signals[name] = Signal(**terms, signed=signed, boundary=boundary)
+    with about("model", "."):
+        return Model(species, signals), parameters

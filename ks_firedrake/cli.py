@@ -1,0 +1,137 @@
+"""The ks-firedrake command. It loads Firedrake only for the subcommands that solve."""
+
+import argparse
+import io
+import os
+import re
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from .cases.library import builtin_case, builtin_cases
+from .errors import InputError, OutputError, SolverError, require_firedrake
+
+_PETSC_HELP = (
+    "PETSc options are typed as in any PETSc program. Bare ones (-snes_monitor, -ksp_type gmres) go to the "
+    "density solve, and -signal_... to the signal solves. Exit status: 0 done, 2 bad input, 1 the solver or "
+    "the disk gave up."
+)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="ks-firedrake", description="Chemotaxis on Firedrake.", epilog=_PETSC_HELP
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, summary: str, takes_case: bool = False) -> argparse.ArgumentParser:
+        epilog = _PETSC_HELP if takes_case else None
+        command = commands.add_parser(
+            name, help=summary, description=summary, epilog=epilog, allow_abbrev=False
+        )
+        if takes_case:
+            command.add_argument("case", metavar="CASE", help="a built-in name or a TOML file")
+            command.add_argument(
+                "--set",
+                action="append",
+                default=[],
+                metavar="KEY=VALUE",
+                help="change a key, as in mesh.cells=200",
+            )
+        return command
+
+    run = add("run", "run a case and write its output folder", takes_case=True)
+    run.add_argument("-o", "--output", type=Path, metavar="DIR", help="the folder (default: output/NAME)")
+    existing = run.add_mutually_exclusive_group()
+    existing.add_argument("--resume", action="store_true", help="go on from the folder's checkpoint")
+    existing.add_argument("--overwrite", action="store_true", help="replace an earlier run in the folder")
+    run.add_argument("--no-plots", action="store_true", help="don't draw summary.png")
+
+    add("cases", "list the built-in cases, or print one as a file to edit").add_argument(
+        "name", nargs="?", metavar="NAME"
+    )
+    add("check", "validate a case, and say which guarantees hold for it", takes_case=True)
+
+    plot = add("plot", "draw the figures of a finished, running or interrupted run")
+    plot.add_argument("folder", type=Path, metavar="DIR")
+    plot.add_argument("--animate", action="store_true", help="also write animation.gif")
+
+    converge = add("converge", "refine in space or time; print errors and orders", takes_case=True)
+    converge.add_argument(
+        "--in", dest="variable", choices=["space", "time"], default="space", help="default: space"
+    )
+    converge.add_argument(
+        "--levels", type=int, default=4, metavar="N", help="the number of runs (default: 4)"
+    )
+    converge.add_argument(
+        "-o", "--output", type=Path, metavar="DIR", help="default: output/NAME-in-space or -in-time"
+    )
+    converge.add_argument("--overwrite", action="store_true", help="replace an earlier study in the folder")
+    return parser
+
+
+def _split_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Ours and PETSc's. argparse would read -options_file as -o."""
+    ours, petsc, takes_value = list[str](), list[str](), False
+    for word in words:
+        is_option = bool(re.match(r"-[A-Za-z]\S", word))
+        is_ours = (
+            word.startswith("--") or word in ("-o", "-h") or word in builtin_cases() or word.endswith(".toml")
+        )
+        (petsc if is_option or (takes_value and not is_ours) else ours).append(word)
+        takes_value = is_option
+    return ours, petsc
+
+
+def _cases(name: str | None) -> None:
+    if name:
+        print(builtin_case(name).read_text(encoding="utf-8"), end="")
+        return
+    for case, path in builtin_cases().items():
+        print(f"{case:25}", path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# "))
+
+
+def _dispatch(arguments: argparse.Namespace, petsc: list[str]) -> int:
+    if arguments.command == "cases":
+        _cases(arguments.name)
+    elif arguments.command == "plot":
+        from .output.figures.summary import plot
+
+        print("wrote", plot(arguments.folder, animate=arguments.animate))
+    else:
+        require_firedrake()
+        for option, value in zip(petsc, [*petsc[1:], ""]):
+            if option == "-options_file" and not os.path.isfile(value):
+                raise InputError(f"-options_file: there is no file {value!r}.")
+        # Importing Firedrake hands sys.argv to PETSc.
+        typed, sys.argv = sys.argv, [sys.argv[0], *petsc]
+        import_module("firedrake")
+        sys.argv = typed
+        return import_module(f".commands.{arguments.command}", __package__).main(arguments)
+    return 0
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a log need not be able to encode ≥ or π
+            stream.reconfigure(errors="backslashreplace")
+    ours, petsc = _split_petsc_options(sys.argv[1:] if words is None else words)
+    parser = _parser()
+    arguments = parser.parse_args(ours)
+    if petsc and "case" not in arguments:
+        parser.error(f"unrecognized arguments: {' '.join(petsc)}")
+    try:
+        return _dispatch(arguments, petsc)
+    except (InputError, SolverError, OutputError, ModuleNotFoundError) as error:
+        mpi = sys.modules.get("mpi4py.MPI")
+        if mpi is None or mpi.COMM_WORLD.rank == 0:
+            print(f"error: {error}", file=sys.stderr, flush=True)
+        if mpi is not None and not isinstance(error, ModuleNotFoundError):
+            mpi.COMM_WORLD.barrier()  # mpiexec ends every rank once one has left with an error
+        return 1 if isinstance(error, SolverError | OutputError) else 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has left
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141

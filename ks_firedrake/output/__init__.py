@@ -1,0 +1,1 @@
+"""Observers that write files, and the figures drawn from those files."""

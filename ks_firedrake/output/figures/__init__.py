@@ -1,0 +1,1 @@
+"""Figures, drawn from an output folder alone. They need no Firedrake."""

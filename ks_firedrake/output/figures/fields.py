@@ -1,0 +1,127 @@
+"""Draws one field of one frame: on a plane, on a slice through a volume, or on a surface."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.tri import Triangulation
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+from ..series import Frame
+
+_TRIANGLES = {"triangle": [[0, 1, 2]], "quad": [[0, 1, 2], [0, 2, 3]]}
+_TETRAHEDRA = {
+    "tetra": [[0, 1, 2, 3]],
+    "hexahedron": [[0, 6, a, b] for a, b in zip((1, 2, 3, 7, 4, 5), (2, 3, 7, 4, 5, 1))],
+}
+# By how many corners lie below the plane: the cut's triangles, as edges between sorted corners.
+_CUTS = {
+    1: [[(0, 1), (0, 2), (0, 3)]],
+    2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
+    3: [[(0, 3), (1, 3), (2, 3)]],
+}
+
+
+def layout_of(frame: Frame) -> str:
+    """One of "line", "plane", "surface" and "volume"."""
+    if frame.kind == "line":
+        return "line"
+    if frame.kind in _TETRAHEDRA:
+        return "volume"
+    return "surface" if np.ptp(frame.corners[..., 2]) > 0 else "plane"
+
+
+def peak_place(frame: Frame, name: str) -> np.ndarray:
+    values = frame.fields[name]
+    cell = values.max(axis=1).argmax()
+    return frame.corners[cell][values[cell] == values[cell].max()].mean(axis=0)
+
+
+def colour_scale(frames: Sequence[Frame], name: str) -> Normalize:
+    """One scale for all frames; logarithmic if a linear one would show nothing but the peak."""
+    lowest = min(frame.fields[name].min() for frame in frames)
+    highest = max(frame.fields[name].max() for frame in frames)
+    typical = min(_mean(frame, name) for frame in frames)
+    if lowest >= 0 and highest > 60 * typical > 0:
+        return LogNorm(max(lowest, 1e-3 * typical), highest, clip=True)
+    return Normalize(lowest, highest if highest > lowest else lowest + (abs(lowest) or 1))
+
+
+def _mean(frame: Frame, name: str) -> float:
+    dimension = {"line": 1, "volume": 3}.get(layout_of(frame), 2)
+    stride = 1 + len(frame.corners) // 200_000
+    sizes = np.ptp(frame.corners[::stride], axis=1).max(axis=1) ** dimension
+    return float(np.average(frame.fields[name][::stride].mean(axis=1), weights=sizes))
+
+
+def draw_field(
+    axes: Any, frame: Frame, name: str, scale: Normalize, colours: str, focus: np.ndarray, cut: int = 2
+) -> None:
+    """A volume is cut through `focus`, normal to the axis `cut`. A surface is turned towards it."""
+    layout, values = layout_of(frame), frame.fields[name]
+    if layout == "surface":
+        _draw_surface(axes, frame.corners, colormaps[colours](scale(values.mean(axis=1))), focus)
+        return
+    if layout == "volume":
+        triangles, values = _slice(frame, values, cut, focus[cut])
+    else:
+        parts = _TRIANGLES[frame.kind]
+        triangles, values, cut = frame.corners[:, parts].reshape(-1, 3, 3), values[:, parts].reshape(-1, 3), 2
+    across = [axis for axis in range(3) if axis != cut]
+    _draw_triangles(axes, triangles[..., across], values, scale, colours)
+    axes.set(xlabel="xyz"[across[0]], ylabel="xyz"[across[1]])
+
+
+def _draw_triangles(
+    axes: Axes, triangles: np.ndarray, values: np.ndarray, scale: Normalize, colours: str
+) -> None:
+    x, y = triangles.reshape(-1, 2).T
+    separate = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
+    shown = np.maximum(values.ravel(), scale.vmin or -np.inf)
+    # Gouraud shading is by far the fastest, and is flat where a cell's corners agree.
+    axes.tripcolor(separate, shown, shading="gouraud", norm=scale, cmap=colours, rasterized=True)
+    axes.set(
+        xlim=(x.min(), x.max()),
+        ylim=(y.min(), y.max()),
+        aspect="equal" if 0.2 < np.ptp(x) / np.ptp(y) < 5 else "auto",
+    )
+
+
+def _slice(frame: Frame, values: np.ndarray, axis: int, level: float) -> tuple[np.ndarray, np.ndarray]:
+    heights = frame.corners[..., axis]
+    margin = 1e-9 * np.ptp(heights)
+    # A ball's pole has no area to show.
+    level = np.clip(level, heights.min() + 1e8 * margin, heights.max() - 1e8 * margin) + margin
+    crossed = (heights.min(axis=1) < level) & (heights.max(axis=1) >= level)
+    points = np.concatenate([frame.corners[crossed], values[crossed][..., None]], axis=2)
+    points = points[:, _TETRAHEDRA[frame.kind]].reshape(-1, 4, 4)
+    points = np.take_along_axis(points, points[..., axis].argsort(axis=1)[..., None], axis=1)
+    below, triangles = (points[..., axis] < level).sum(axis=1), []
+    for count, cuts in _CUTS.items():
+        low, high = (points[below == count][:, np.array(cuts)[..., end]] for end in (0, 1))
+        share = (level - low[..., axis]) / (high[..., axis] - low[..., axis])
+        triangles.append((low + share[..., None] * (high - low)).reshape(-1, 3, 4))
+    cut = np.concatenate(triangles)
+    return cut[..., :3], cut[..., 3]
+
+
+def _draw_surface(axes: Any, corners: np.ndarray, colours: np.ndarray, focus: np.ndarray) -> None:
+    lower, upper = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+    axes.add_collection3d(Poly3DCollection(corners, facecolors=colours, edgecolors=colours, linewidths=0.2))
+    axes.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]), zlim=(lower[2], upper[2]))
+    axes.set_box_aspect(upper - lower, zoom=1.4)
+    x, y, z = focus - (lower + upper) / 2
+    axes.view_init(elev=np.degrees(np.arctan2(z, np.hypot(x, y))), azim=np.degrees(np.arctan2(y, x)))
+    axes.set_axis_off()
+
+
+def profile(frame: Frame, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A 1D field from left to right: at the cells' midpoints if it is constant on them."""
+    x, values = frame.corners[..., 0], frame.fields[name]
+    if np.array_equal(values[:, 0], values[:, 1]):
+        x, values = x.mean(axis=1), values[:, 0]
+    order = x.ravel().argsort()
+    return x.ravel()[order], values.ravel()[order]

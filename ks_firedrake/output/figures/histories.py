@@ -1,0 +1,93 @@
+"""The panels that show diagnostics over time, and the core of a collapse."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import SubFigure
+
+from ..series import Frame
+from .fields import draw_field, layout_of
+
+Table = dict[str, np.ndarray]
+
+
+def field_names(table: Table) -> list[str]:
+    return [column.removesuffix("_mass") for column in table if column.endswith("_mass")]
+
+
+def species_names(table: Table) -> list[str]:
+    return [name for name in field_names(table) if f"{name}_source" in table]
+
+
+def draw_histories(panel: SubFigure, table: Table) -> None:
+    t, has_energy = table["t"], not np.isnan(table["energy"]).all()
+    maxima, minima, mass, *rest = panel.subplots(1, 3 + has_energy)
+    for axes, end, title in ((maxima, "max", "Maximum"), (minima, "min", "Minimum")):
+        series = [table[f"{name}_{end}"] for name in field_names(table)]
+        for name, values in zip(field_names(table), series):
+            axes.plot(t, values, label=name)
+        positive = np.concatenate(series)[np.concatenate(series) > 0]
+        if np.min(series) >= 0 and all(v.max() > 0 for v in series) and positive.max() > 30 * positive.min():
+            axes.set_yscale("log", nonpositive="mask")
+        axes.set_title(title)
+        axes.legend()
+
+    reacts = False
+    for name in species_names(table):
+        masses, added = table[f"{name}_mass"], np.nancumsum(table["dt"] * table[f"{name}_source"])
+        mass.plot(t, (masses - masses[0] - added) / (masses.max() or 1), label=name)
+        reacts |= added.any()
+    mass.set_title("Relative mass drift" + (", net of growth" if reacts else ""), pad=14)
+    mass.legend()
+    for axes in rest:
+        axes.plot(t, table["energy"], color="black")
+        axes.set_title("Energy", pad=14)
+    for axes in panel.axes:
+        axes.set_xlabel("t")
+        axes.ticklabel_format(axis="x", scilimits=(-2, 4))
+        axes.grid(alpha=0.3)
+
+
+def draw_collapse(panel: SubFigure, table: Table, report: dict[str, Any], last: Frame | None) -> None:
+    name, place, width = report["species"], np.array(report["place"]), report["width"]
+    planar = last is not None and layout_of(last) == "plane"
+    all_axes = list(panel.subplots(1, 2 + (last is not None) + planar))
+    if last is not None:
+        offsets = last.corners - np.pad(place, (0, 3 - len(place)))
+        distance, values = np.linalg.norm(offsets.mean(axis=1), axis=1), last.fields[name]
+        if planar:
+            near = distance < 12 * width
+            core = Frame(last.t, last.kind, offsets[near], {name: values[near]})
+            scale, axes = LogNorm(1e-4 * report["peak"], report["peak"], clip=True), all_axes.pop(0)
+            draw_field(axes, core, name, scale, "magma", place)
+            xlim, ylim = np.clip([axes.get_xlim(), axes.get_ylim()], -6 * width, 6 * width)
+            axes.set(
+                xlim=xlim, ylim=ylim, title=f"Core of {name}", xlabel="x − x of peak", ylabel="y − y of peak"
+            )
+            axes.ticklabel_format(scilimits=(-2, 4))
+            axes.title.set_position((0.6, 1))
+            panel.colorbar(axes.collections[0], ax=axes)
+        axes, stride = all_axes.pop(0), 1 + len(distance) // 20_000
+        shown = (distance > 0.01 * width) & (
+            (distance < 10 * width) | (np.arange(len(distance)) % stride == 0)
+        )
+        axes.loglog(distance[shown], values[shown].mean(axis=1), ".", markersize=2, label=name)
+        if report["critical_mass"] and report["resolved"]:
+            r = np.geomspace(distance[shown].min(), distance.max(), 200)
+            steady = report["peak"] / (1 + r**2 * np.pi * report["peak"] / report["critical_mass"]) ** 2
+            axes.plot(r, steady, "k--", linewidth=1, label="steady profile of mass 8π")
+        axes.set(
+            title="Last profile",
+            xlabel="distance from the peak",
+            ylim=(1e-12 * report["peak"], 3 * report["peak"]),
+        )
+        axes.legend(loc="lower left")
+
+    approach, cost = all_axes
+    before = table["t"] < report["blow_up_time"]
+    approach.loglog(report["blow_up_time"] - table["t"][before], table[f"{name}_max"][before])
+    approach.set(title=f"Peak of {name}", xlabel="estimated time to blow-up")
+    approach.invert_xaxis()
+    cost.semilogx(table[f"{name}_max"], table["unknowns"])
+    cost.set(title="Unknowns", xlabel=f"peak of {name}")

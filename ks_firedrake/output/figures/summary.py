@@ -1,0 +1,155 @@
+"""summary.png and animation.gif"""
+
+import json
+import os
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure, SubFigure
+from PIL import Image
+
+from ...errors import InputError
+from .. import files
+from ..series import Entry, Frame, read_frame, read_series
+from ..table import read_table
+from .fields import colour_scale, draw_field, layout_of, peak_place, profile
+from .histories import Table, draw_collapse, draw_histories, field_names, species_names
+
+_WIDTH, _ROW_HEIGHT = 14, 3.1
+
+
+def plot(folder: str | os.PathLike, *, animate: bool = False) -> Path:
+    """Draw summary.png for a finished, running or interrupted run; call it on one rank.
+
+    With `animate`, draw animation.gif too. Returns the path of the last picture.
+    """
+    folder = Path(folder)
+    if not (folder / files.TABLE).exists():
+        raise InputError(f"{folder} is no output folder: it has no {files.TABLE}.")
+    table, entries = read_table(folder / files.TABLE), read_series(folder)
+    _summary(folder, table, entries)
+    if animate:
+        _animation(folder, table, entries)
+    return folder / (files.ANIMATION if animate else files.SUMMARY)
+
+
+def _spread(entries: list[Entry], count: int) -> list[Entry]:
+    return (
+        [entries[i] for i in np.unique(np.linspace(0, len(entries) - 1, count).round().astype(int))]
+        if entries
+        else []
+    )
+
+
+def _colours(table: Table, name: str) -> str:
+    return "magma" if name in species_names(table) else "viridis"
+
+
+def _collapse_report(folder: Path) -> dict[str, Any]:
+    try:
+        return json.loads((folder / files.COLLAPSE).read_text())
+    except FileNotFoundError:  # the run has not ended
+        return {}
+    except (OSError, ValueError) as error:
+        raise InputError(f"{folder / files.COLLAPSE} is damaged: {error}.") from None
+
+
+def _summary(folder: Path, table: Table, entries: list[Entry]) -> None:
+    frames = [read_frame(folder, entry) for entry in _spread(entries, 4)]
+    names, report = field_names(table) if frames else [], _collapse_report(folder)
+    if frames and layout_of(frames[0]) == "line":
+        frames = [read_frame(folder, entry) for entry in _spread(entries, 400)]
+    rows = len(names) + 1 + bool(report.get("collapses"))
+    figure = Figure(figsize=(_WIDTH, _ROW_HEIGHT * rows + 0.6), layout="constrained")
+    panels = list(figure.subfigures(rows, 1, squeeze=False)[:, 0])
+
+    title = f"{folder.resolve().name}: {table['step'][-1]:.0f} steps, {table['unknowns'][-1]:.0f} unknowns"
+    if report.get("collapses") or report.get("resolved") is False:
+        title += "\n" + textwrap.fill(report["text"][0].upper() + report["text"][1:], 150)
+    figure.suptitle(title, parse_math=False)
+    for name, panel in zip(names, panels):
+        if layout_of(frames[0]) == "line":
+            _draw_lines(panel, frames, name, _colours(table, name))
+        else:
+            _draw_snapshots(panel, frames, name, _colours(table, name), peak_place(frames[-1], names[0]))
+    draw_histories(panels[len(names)], table)
+    if report.get("collapses"):
+        draw_collapse(
+            panels[-1], table, report, frames[-1] if frames and frames[-1].t == table["t"][-1] else None
+        )
+    with files.replacing(folder / files.SUMMARY) as partial:
+        figure.savefig(partial, format="png", dpi=110)
+
+
+def _draw_snapshots(
+    panel: SubFigure, frames: list[Frame], name: str, colours: str, focus: np.ndarray
+) -> None:
+    layout, scale = layout_of(frames[0]), colour_scale(frames, name)
+    views = [(frame, 2) for frame in frames]
+    if layout == "volume":
+        views = [*views[:-1][:2], *((frames[-1], axis) for axis in (2, 1, 0))]
+    projection = {"projection": "3d"} if layout == "surface" else {}
+    row = panel.subplots(1, len(views), squeeze=False, subplot_kw=projection)[0]
+    for axes, (frame, cut) in zip(row, views):
+        draw_field(axes, frame, name, scale, colours, focus, cut)
+        axes.set_title(
+            f"{name} at t = {frame.t:.4g}" + (f", {'xyz'[cut]} slice" if layout == "volume" else "")
+        )
+    panel.colorbar(ScalarMappable(scale, colours), ax=row, label=name, pad=0.02)
+
+
+def _draw_lines(panel: SubFigure, frames: list[Frame], name: str, colours: str) -> None:
+    lines, space_time = panel.subplots(1, 2)
+    scale = colour_scale(frames, name)
+    chosen = np.unique(np.linspace(0, len(frames) - 1, 5).round().astype(int))
+    for index, shade in zip(chosen, np.linspace(0.8, 0.1, len(chosen))):
+        lines.plot(
+            *profile(frames[index], name), color=colormaps[colours](shade), label=f"t = {frames[index].t:.4g}"
+        )
+    lines.set(xlabel="x", ylabel=name, title=f"{name} at {len(chosen)} times")
+    if isinstance(scale, LogNorm):
+        lines.set(yscale="log", ylim=(scale.vmin, 2 * (scale.vmax or 1)))
+    lines.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    x = np.unique(frames[0].corners[..., 0])
+    values = [np.maximum(np.interp(x, *profile(frame, name)), scale.vmin or -np.inf) for frame in frames]
+    image = space_time.pcolormesh(
+        x, [frame.t for frame in frames], values, norm=scale, cmap=colours, shading="nearest"
+    )
+    space_time.set(xlabel="x", ylabel="t", title=f"{name} in space and time")
+    panel.colorbar(image, ax=space_time, label=name)
+
+
+def _animation(folder: Path, table: Table, entries: list[Entry]) -> None:
+    if len(entries) < 2:
+        raise InputError(f"{folder} has too few frames to animate. Run the case with output.frames above 0.")
+    samples, names = [read_frame(folder, entry) for entry in _spread(entries, 8)], field_names(table)
+    scales: dict[str, Normalize] = {name: colour_scale(samples, name) for name in names}
+    layout, focus = layout_of(samples[0]), peak_place(samples[-1], names[0])
+    pictures = []
+    for entry in _spread(entries, 200):
+        frame, figure = read_frame(folder, entry), Figure(figsize=(4.8 * len(names), 4), dpi=80)
+        figure.subplots_adjust(left=0.17 / len(names), right=1 - 0.1 / len(names), bottom=0.14, wspace=0.35)
+        row = figure.subplots(
+            1, len(names), squeeze=False, subplot_kw={"projection": "3d"} if layout == "surface" else {}
+        )
+        for axes, name in zip(row[0], names):
+            if layout == "line":
+                axes.plot(*profile(frame, name))
+                axes.set(
+                    xlabel="x", ylim=(table[f"{name}_min"].min(), 1.05 * table[f"{name}_max"].max() + 1e-300)
+                )
+            else:
+                draw_field(axes, frame, name, scales[name], _colours(table, name), focus)
+                figure.colorbar(ScalarMappable(scales[name], _colours(table, name)), ax=axes)
+            axes.set_title(f"{name} at t = {frame.t:.4g}")
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        pictures.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+    with files.replacing(folder / files.ANIMATION) as partial:
+        pictures[0].save(partial, "GIF", save_all=True, append_images=pictures[1:], duration=150, loop=0)

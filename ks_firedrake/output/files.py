@@ -1,0 +1,37 @@
+"""The names in an output folder, and writing that survives a kill or a full disk."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ..errors import OutputError
+
+CASE, TABLE, SERIES, FRAMES = "case.toml", "diagnostics.csv", "solution.pvd", "solution"
+CHECKPOINT, COLLAPSE, SUMMARY, ANIMATION = "checkpoint.npz", "collapse.json", "summary.png", "animation.gif"
+PARTIAL = ".partial"
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OutputError(
+            f"cannot write {path}: {error.strerror or error}. What was written before is intact."
+        ) from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary name to write to. The file takes the place of `path` only once it is complete."""
+    partial = path.with_name(path.name + PARTIAL)
+    with writing(path):
+        try:
+            yield partial
+            with partial.open("rb") as stream:
+                os.fsync(stream.fileno())
+            partial.replace(path)
+        finally:
+            with suppress(OSError):
+                partial.unlink()

@@ -1,0 +1,153 @@
+"""An observer that keeps a whole output folder: table, frames, checkpoint and collapse report."""
+
+import json
+import math
+import os
+import time
+from dataclasses import asdict
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..errors import InputError
+from ..parallel import on_root
+from ..simulation.collapse import collapse_report
+from ..simulation.observer import Observer
+from ..simulation.simulation import Simulation
+from . import files
+from .checkpoint import load_checkpoint, save_checkpoint
+from .frames import FrameWriter
+from .series import frame_files, read_series, step_of, write_series
+from .table import append_row, cut_table, read_table, start_table, sync_table
+
+_SECONDS_BETWEEN_CHECKPOINTS = 60
+_DERIVED = (files.COLLAPSE, files.SUMMARY, files.ANIMATION)
+# The checkpoint goes first, so that a half-cleared folder cannot be resumed.
+_OURS = (files.CHECKPOINT, files.TABLE, files.SERIES, files.CASE, *_DERIVED)
+
+
+class OutputFolder(Observer):
+    """Writes diagnostics.csv, solution.pvd and checkpoint.npz into `path` as the run goes.
+
+    :param frames: how many frames follow the first, evenly spaced in time; 0 for none at all.
+    :param checkpoint_every: steps between checkpoints. By default there is one a minute, or fewer
+        if they would take over 5% of the time. The first and the last state always get one.
+    :param overwrite: replace the files of an earlier run. Without it, the folder must be empty or resumed.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike,
+        *,
+        frames: int = 20,
+        checkpoint_every: int | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        if frames < 0 or (checkpoint_every is not None and checkpoint_every < 1):
+            raise InputError("frames must be at least 0, and checkpoint_every at least 1.")
+        self.path = Path(path)
+        self._frames = FrameWriter(self.path, frames) if frames else Observer()
+        self._checkpoint_every, self._overwrite = checkpoint_every, overwrite
+        self._last_row: dict | None = None
+
+    def resume(self, simulation: Simulation, end: float = math.inf) -> bool:
+        """Load the checkpoint into `simulation`, and drop rows and frames that came after it.
+
+        Returns False if no run has got as far as its first step here; the next run then starts afresh.
+        """
+        comm = simulation.scheme.comm
+        if not on_root(comm, (self.path / files.CHECKPOINT).exists):
+            on_root(comm, self._check_nothing_to_lose)
+            self._overwrite = True
+            return False
+        load_checkpoint(simulation, self.path / files.CHECKPOINT)
+        if end < simulation.t:
+            raise InputError(f"time.end: {end:g} is before the checkpoint's time {simulation.t:g}.")
+        on_root(comm, lambda: self._cut_back(simulation.diagnostics))
+        self._last_row = simulation.diagnostics
+        return True
+
+    def check_is_free(self, comm: MPI.Comm) -> None:
+        """Raise InputError if a new run here would overwrite something unasked."""
+
+        def check() -> None:
+            if self.path.exists() and not self.path.is_dir():
+                raise InputError(f"{self.path} is a file, and the output needs a folder.")
+            if not self._overwrite and self.path.exists() and any(self.path.iterdir()):
+                raise InputError(
+                    f"{self.path} exists and is not empty. Use --resume, --overwrite or another folder."
+                )
+
+        on_root(comm, check)
+
+    def start(self, simulation: Simulation, end: float) -> None:
+        mesh, comm = simulation.scheme.mesh, simulation.scheme.comm
+        if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
+            raise InputError(
+                "an output folder cannot hold an extruded or curved mesh. Use Firedrake's VTKFile."
+            )
+        fresh = self._last_row is not simulation.diagnostics
+        if fresh:
+            self.check_is_free(comm)
+            on_root(comm, self._clear)
+            on_root(comm, lambda: start_table(self.path / files.TABLE, simulation.diagnostics))
+            self._last_row = simulation.diagnostics
+        self._frames.start(simulation, end)
+        self._checkpoint_due = time.monotonic() + _SECONDS_BETWEEN_CHECKPOINTS
+        if fresh:
+            self._checkpoint(simulation)
+
+    def next_time(self, simulation: Simulation) -> float:
+        return self._frames.next_time(simulation)
+
+    def handle(self, simulation: Simulation) -> None:
+        def append() -> bool:
+            append_row(self.path / files.TABLE, simulation.diagnostics)
+            return time.monotonic() >= self._checkpoint_due
+
+        overdue = on_root(simulation.scheme.comm, append)
+        self._last_row = simulation.diagnostics
+        self._frames.handle(simulation)
+        if simulation.steps % self._checkpoint_every == 0 if self._checkpoint_every else overdue:
+            self._checkpoint(simulation)
+
+    def finish(self, simulation: Simulation) -> None:
+        self._frames.finish(simulation)
+        self._checkpoint(simulation)
+        report = collapse_report(simulation)
+
+        def write() -> None:
+            with files.replacing(self.path / files.COLLAPSE) as partial:
+                partial.write_text(json.dumps(asdict(report) | {"text": str(report)}, indent=1))
+
+        on_root(simulation.scheme.comm, write)
+
+    def _checkpoint(self, simulation: Simulation) -> None:
+        started = time.monotonic()
+        on_root(simulation.scheme.comm, lambda: sync_table(self.path / files.TABLE))
+        save_checkpoint(simulation, self.path / files.CHECKPOINT)
+        self._checkpoint_due = started + max(_SECONDS_BETWEEN_CHECKPOINTS, 20 * (time.monotonic() - started))
+
+    def _clear(self) -> None:
+        with files.writing(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
+            for path in [self.path / name for name in _OURS] + frame_files(self.path):
+                path.unlink(missing_ok=True)
+
+    def _check_nothing_to_lose(self) -> None:
+        names = {path.name.removesuffix(files.PARTIAL) for path in self.path.glob("*")}
+        started_only = names <= {files.TABLE, files.SERIES, files.FRAMES, files.CHECKPOINT}
+        if not started_only or (
+            (self.path / files.TABLE).exists() and len(read_table(self.path / files.TABLE)["t"]) > 1
+        ):
+            raise InputError(f"{self.path} has no checkpoint to resume from. Use --overwrite to start again.")
+
+    def _cut_back(self, row: dict) -> None:
+        entries = read_series(self.path)
+        cut_table(self.path / files.TABLE, row)
+        if entries:
+            write_series(self.path, [entry for entry in entries if entry.step <= row["step"]])
+        with files.writing(self.path):
+            later = [path for path in frame_files(self.path) if step_of(path) > row["step"]]
+            for path in later + [self.path / name for name in _DERIVED]:
+                path.unlink(missing_ok=True)

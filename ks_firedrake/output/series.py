@@ -1,0 +1,88 @@
+"""solution.pvd and the frames that it lists. Reading them needs no Firedrake."""
+
+import xml.etree.ElementTree as ET
+from dataclasses import dataclass
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+from ..errors import InputError
+from .files import FRAMES, SERIES, replacing
+
+
+@dataclass(frozen=True)
+class Entry:
+    t: float
+    file: str
+
+    @property
+    def step(self) -> int:
+        return step_of(Path(self.file))
+
+
+@dataclass
+class Frame:
+    """Fields by cell and corner; one that is constant on cells repeats its value."""
+
+    t: float
+    kind: str
+    corners: np.ndarray
+    fields: dict[str, np.ndarray]
+
+
+def frame_name(step: int, part: int | None = None) -> str:
+    return f"{FRAMES}/step_{step:07d}" + ("" if part is None else f"_{part}")
+
+
+def step_of(file: Path) -> int:
+    return int(file.name.partition(".")[0].split("_")[1])
+
+
+def frame_files(folder: Path) -> list[Path]:
+    return list((folder / FRAMES).glob("step_" + "[0-9]" * 7 + "*vtu*"))
+
+
+def write_xml(path: Path, kind: str, children: list[ET.Element], **attributes: str) -> None:
+    root = ET.Element("VTKFile", type=kind, version="0.1", byte_order="LittleEndian")
+    ET.SubElement(root, kind, attributes).extend(children)
+    ET.indent(root)
+    with replacing(path) as partial:
+        ET.ElementTree(root).write(partial, encoding="utf-8", xml_declaration=True)
+
+
+def write_series(folder: Path, entries: list[Entry]) -> None:
+    listed = [ET.Element("DataSet", timestep=repr(entry.t), file=entry.file) for entry in entries]
+    write_xml(folder / SERIES, "Collection", listed)
+
+
+def read_series(folder: Path) -> list[Entry]:
+    if not (folder / SERIES).exists():
+        return []
+    try:
+        listed = ET.parse(folder / SERIES).iter("DataSet")
+        return [Entry(float(item.attrib["timestep"]), item.attrib["file"]) for item in listed]
+    except (ET.ParseError, KeyError, ValueError, OSError) as error:
+        raise InputError(f"{folder / SERIES} is damaged: {error}.") from None
+
+
+def read_frame(folder: Path, entry: Entry) -> Frame:
+    path = folder / entry.file
+    try:
+        parts = [path]
+        if path.suffix == ".pvtu":
+            parts = [path.parent / piece.attrib["Source"] for piece in ET.parse(path).iter("Piece")]
+        pieces = [meshio.vtu.read(part) for part in parts]
+    except Exception as error:  # meshio fails in many ways on a damaged file
+        raise InputError(f"the frame {path} is missing or damaged: {error}.") from None
+    fields: dict[str, list[np.ndarray]] = {}
+    for piece in pieces:
+        cells = piece.cells[0].data
+        for name, (values,) in piece.cell_data.items():
+            fields.setdefault(name, []).append(np.broadcast_to(values[:, None], cells.shape))
+        for name, values in piece.point_data.items():
+            fields.setdefault(name, []).append(values[cells])
+    corners = np.concatenate([piece.points[piece.cells[0].data] for piece in pieces])
+    return Frame(
+        entry.t, pieces[0].cells[0].type, corners, {name: np.concatenate(v) for name, v in fields.items()}
+    )
