@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, about
 from ..model.equations import PLACE_AND_TIME, Model
 from ..pointwise.program import evaluate
 from ..pointwise.symbols import COORDINATES, Expr, names_in, symbol
@@ -49,7 +49,9 @@ def _typed(expr: Expr, stream: str) -> Sampler:
 
 
 def _measured(table: Table) -> Sampler:
-    grid = read_grid(table.file("file"), table.choice("decimal", ".,", "."))
+    path, decimal = table.file("file"), table.choice("decimal", ".,", ".")
+    with about(table.path):
+        grid = read_grid(path, decimal)
     scale, offset = table.number("scale", 1), table.number("offset", 0)
     origin = table.choice("origin", ["upper", "lower"], "upper")
     return lambda points, fractions: offset + scale * sample_grid(grid, fractions, origin)

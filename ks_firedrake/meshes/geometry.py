@@ -33,7 +33,8 @@ def node_positions(space: WithGeometry) -> np.ndarray:
     return positions.dat.data_ro.reshape(-1, mesh.geometric_dimension)
 
 
-def interior_facets(mesh: MeshGeometry, degree: int) -> ufl.Measure:
+def interior_facets(mesh: MeshGeometry) -> ufl.Measure:
+    degree = 0 if is_straight_simplex_mesh(mesh) else 2
     if mesh.extruded:
         return fd.dS_h(domain=mesh, degree=degree) + fd.dS_v(domain=mesh, degree=degree)
     return fd.dS(domain=mesh, degree=degree)
@@ -61,9 +62,8 @@ def orthogonality_defect(mesh: MeshGeometry) -> float:
     along = offset - height * normal
     slip = along("+") - along("-")
     angle = fd.atan2(fd.sqrt(fd.dot(slip, slip)), abs(height("+")) + abs(height("-")))
-    both = 2 * fd.avg(fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)))
-    measure = interior_facets(mesh, 0 if is_straight_simplex_mesh(mesh) else 2)
-    weighted, area = (fd.assemble(weight * both * measure).dat.data_ro for weight in (angle, 1))
+    both = 2 * fd.avg(fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=2)))
+    weighted, area = fd.assemble((angle * both[0] + both[1]) * interior_facets(mesh)).dat.data_ro.T
     return max(0.0, global_max(mesh.comm, weighted[area > 0] / area[area > 0]))
 
 

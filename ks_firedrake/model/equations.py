@@ -137,8 +137,10 @@ def _attraction(sensitivity: Callable[[Expr], Expr], v: Expr) -> Expr:
         return sensitivity(v) * v
     if np.isnan(tabulate(sensitivity, np.logspace(-3, 2, 50))).all():
         raise InputError("is not defined for positive values of the signal.")
-    defined_at_zero = np.isfinite(tabulate(sensitivity, np.array(0.0)))
-    return antiderivative(sensitivity, -np.inf if defined_at_zero else 0.0, np.inf)(v)
+    if np.isfinite(tabulate(sensitivity, 0.0)):
+        return antiderivative(sensitivity, -np.inf, np.inf)(v)
+    # A consumed signal can underflow to 0, where this Φ is infinite.
+    return antiderivative(sensitivity, 0.0, np.inf)(ufl.conditional(v < 0, np.nan, v + 1e-100))
 
 
 class SignalEquation:

@@ -57,8 +57,9 @@ class Kernel:
     """A loop that stores some expressions and sums others.
 
     `stores` pairs a C statement with an expression, as in `("out[i] += {}", expr)`. `targets`
-    names the float arrays and `indices` the int32 arrays that the statements use. Inputs are
-    renamed, so no name from a model reaches the C code.
+    names the float arrays and `indices` the int32 arrays that the statements use; a call
+    finds them under `@` plus that name, apart from any field. Inputs are renamed,
+    so no name from a model reaches the C code.
     """
 
     def __init__(
@@ -78,8 +79,9 @@ class Kernel:
         self._uniform = [name for name in self._inputs if _is_uniform(name)]
         self._arrays = [name for name in self._inputs if not _is_uniform(name)]
         self._numbers = np.zeros(len(self._uniform))
-        self._named = [(name, np.dtype(float)) for name in (*self._arrays, *targets)]
-        self._named += [(name, np.dtype(np.int32)) for name in indices]
+        self._named = [(name, np.dtype(float)) for name in self._arrays]
+        self._named += [("@" + name, np.dtype(float)) for name in targets]
+        self._named += [("@" + name, np.dtype(np.int32)) for name in indices]
 
         fixed = [self._sums, self._parameters, self._numbers, *self._tables]
         self._pointers = (ctypes.c_void_p * (len(self._named) + len(fixed)))()

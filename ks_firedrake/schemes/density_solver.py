@@ -166,7 +166,7 @@ class DensitySolver:
         return Kernel(self.system.graph.comm, [("limited[i] = {}", step)], targets=["limited"])
 
     def _damp(self, u: PETSc.Vec, step: PETSc.Vec) -> bool:
-        arrays = {"@u": self.system.u, "@step": step.array_r / self._unit, "limited": step.array}
+        arrays = {"@u": self.system.u, "@step": step.array_r / self._unit, "@limited": step.array}
         self._limit_step(self.system.graph.owned, arrays)
         if self._semismooth:
             step.scale(self._unit)

@@ -50,18 +50,18 @@ class DensitySystem:
         self.u, self.residual = np.zeros((2, graph.with_ghosts_size))
         self._data: dict = {
             "@u": self.u,
-            "residual": self.residual,
+            "@residual": self.residual,
             "@volume": graph.volumes,
             "@T": graph.transmissibility,
             "@weight" + UNIFORM: graph.size / graph.total_volume,
-            "first": graph.first,
-            "second": graph.second,
-            "entries": self.jacobian.values,
-            **{name: getattr(self.jacobian, name) for name in ("diagonal", "forward", "backward")},
+            "@first": graph.first,
+            "@second": graph.second,
+            "@entries": self.jacobian.values,
+            **{"@" + name: getattr(self.jacobian, name) for name in ("diagonal", "forward", "backward")},
         }
         species = transport.species
         for name in ("mu", "slope", "drift", *(["gain", "loss"] if species.grows else [])):
-            self._data[name] = self._data["@" + name] = np.zeros(graph.with_ghosts_size)
+            self._data["@" + name] = np.zeros(graph.with_ghosts_size)
         self._compile()
 
     def _compile(self) -> None:
@@ -110,18 +110,18 @@ class DensitySystem:
                 raise SolverError(f"the {term} of {name} is not finite for the present fields")
         #: The mass that the step starts with or gains: the scale for all tolerances.
         self.mass = float(sums[0])
-        self.graph.update_ghosts(self._data["drift"])
+        self.graph.update_ghosts(self._data["@drift"])
 
     def assemble_residual(self) -> None:
         self._local_mass_defect = self._volume_residual(self.graph.owned, self._data)[0]
         self.graph.update_ghosts(self.u)
-        self.graph.update_ghosts(self._data["mu"])
+        self.graph.update_ghosts(self._data["@mu"])
         self._links.residual(self.graph.links, self._data)
 
     def assemble_jacobian(self) -> None:
         """At the `u` of the last residual."""
         self._volume_jacobian(self.graph.owned, self._data)
-        self.graph.update_ghosts(self._data["slope"])
+        self.graph.update_ghosts(self._data["@slope"])
         self._links.jacobian(self.graph.links, self._data)
         self.jacobian.changed()
 

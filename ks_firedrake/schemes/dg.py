@@ -33,7 +33,7 @@ class DGScheme(Scheme):
         cells, vertices = fd.FunctionSpace(mesh, "DG", 0), fd.FunctionSpace(mesh, "CG", 1)
         u, w = fd.TrialFunction(cells), fd.TestFunction(cells)
         two_point = (
-            fd.jump(u) * fd.jump(w) / geometry.barycentre_distance(mesh) * geometry.interior_facets(mesh, 0)
+            fd.jump(u) * fd.jump(w) / geometry.barycentre_distance(mesh) * geometry.interior_facets(mesh)
         )
         return Graph(w * fd.dx, two_point), Graph(
             fd.TestFunction(vertices) * fd.dx, geometry.stiffness_form(vertices)

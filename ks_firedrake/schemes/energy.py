@@ -61,8 +61,8 @@ class Energy:
                 "@volume": graph.volumes,
                 "@share": graph.share,
                 "@conductance": solver.conductances,
-                "first": graph.first,
-                "second": graph.second,
+                "@first": graph.first,
+                "@second": graph.second,
             }
             stored, inertia, decay = at_nodes(graph.owned, Inputs(graph, state, data))
             gradient, gradient_change = on_links(graph.links, data)

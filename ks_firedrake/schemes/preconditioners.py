@@ -1,12 +1,17 @@
 """The default linear solvers, and when each is used."""
 
+from petsc4py import PETSc
+
 from .graph import Graph
 from .options import OptionValue, SolverOptions
 
 Preset = dict[str, OptionValue]
 
-# Minimum fill. MUMPS' default ordering takes longer than the factorisation itself.
-_MUMPS_ORDERING: Preset = {"mat_mumps_icntl_7": 2}
+
+def _direct(kind: str) -> Preset:
+    """PETSc's own factorisation on one rank and MUMPS on several, each with its fastest ordering."""
+    ordering = "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd"
+    return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_ordering_type": ordering, "mat_mumps_icntl_7": 2}
 
 
 def _can_factorise(graph: Graph) -> bool:
@@ -25,7 +30,7 @@ def density_preconditioners(graph: Graph, options: SolverOptions) -> list[Preset
         "pc_type": "ilu" if graph.comm.size == 1 else "bjacobi",
     }
     if _can_factorise(graph):
-        return [incomplete, {"ksp_type": "preonly", "pc_type": "lu", **_MUMPS_ORDERING}]
+        return [incomplete, _direct("lu")]
     # Smoothed aggregation, GAMG's default, breaks down where drift dominates.
     multigrid: Preset = {
         "ksp_type": "gmres",
@@ -47,10 +52,5 @@ def signal_preconditioner(graph: Graph, stiffness: float, reused: bool) -> Prese
     if stiffness <= 2000 and not (reused and _can_factorise(graph)):
         return {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"}
     if _can_factorise(graph):
-        return {
-            "ksp_type": "preonly",
-            "pc_type": "cholesky",
-            "pc_factor_mat_ordering_type": "nd",
-            **_MUMPS_ORDERING,
-        }
+        return _direct("cholesky")
     return {"ksp_type": "cg", "pc_type": "gamg"}

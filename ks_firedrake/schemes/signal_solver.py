@@ -46,8 +46,8 @@ class SignalSolver:
             "t": t,
             "@dt" + UNIFORM: dt,
             "@volume": graph.volumes,
-            "diagonal": diagonal,
-            "source": source,
+            "@diagonal": diagonal,
+            "@source": source,
         }
         sums = total(graph.comm, self._kernel(signed)(graph.owned, Inputs(graph, state, extras)))
         if not np.isfinite(sums).all():

@@ -71,4 +71,7 @@ def _share(from_first: Expr, first: Expr, second: Expr) -> Expr:
 
 def total_derivative(flux: Expr, end: str) -> Expr:
     """The derivative by one end's density. `@slope` holds dμ/du, so that a link needs no logarithm."""
-    return derivative(flux, "@u" + end) + derivative(flux, "@mu" + end) * symbol("@slope" + end)
+    direct = derivative(flux, "@u" + end)
+    # A mobility such as √u has no finite slope at its zero; Newton does without it there.
+    direct = ufl.conditional(abs(direct) < 1e300, direct, 0)
+    return direct + derivative(flux, "@mu" + end) * symbol("@slope" + end)

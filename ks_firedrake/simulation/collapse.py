@@ -28,6 +28,8 @@ class CollapseReport:
     species: str
     collapses: bool
     resolved: bool
+    #: Whether the peak has at least doubled over the second half of the run.
+    growing: bool
     peak: float
     place: list[float]
     #: The distance at which the density has fallen to a quarter; None if it never does.
@@ -51,6 +53,7 @@ class CollapseReport:
                 text += f" (8π{scaled} is {self.critical_mass:.4g})"
         else:
             text = f"no collapse of {self.species}: peak {self.peak:.3g} at {place}"
+            text += ", still growing, but not yet like a blow-up" * (self.growing and self.resolved)
         if not self.resolved:
             text += ". The mesh no longer resolves the peak, so its height and timing depend on the mesh"
         return text + "."
@@ -92,8 +95,9 @@ def collapse_report(simulation: Simulation, species: str | None = None) -> Colla
             collapses = bool(accelerating.any() or (critical and core_mass > critical))
         if collapses:
             when = _blow_up_time(times, peaks, bool(accelerating.any()))
+    growing = bool(peak > 2 * np.interp(simulation.t / 2, times, peaks))
     finite_width = width if math.isfinite(width) else None
-    return CollapseReport(name, collapses, resolved, peak, place, finite_width, core_mass, critical, when)
+    return CollapseReport(name, collapses, resolved, growing, peak, place, finite_width, core_mass, critical, when)
 
 
 def _distances(scheme: Scheme, place: np.ndarray) -> np.ndarray:
@@ -108,14 +112,19 @@ def _distances(scheme: Scheme, place: np.ndarray) -> np.ndarray:
 
 
 def _rise(history: list[list[float]], t: float, peak: float) -> tuple[np.ndarray, np.ndarray]:
-    """The times and heights of the peak's climb to its present value."""
-    points = [(t, peak)]
-    for time, height in reversed(history):
-        if height < points[-1][1] / 1.05:
-            points.append((time, height))
-        elif height > 2 * points[-1][1]:
+    """The records that the peak set on its climb from its lowest to its present height.
+
+    Only records count, since a peak that hops from cell to cell goes up and down.
+    """
+    lowest = min(range(len(history)), key=lambda index: history[index][1])
+    records = [history[lowest]]
+    for time, height in history[lowest:]:
+        if 1.05 * records[-1][1] < height < peak / 1.05 and time < t:
+            records.append([time, height])
+        elif height >= peak / 1.05 and len(records) > 1:
             break
-    times, peaks = np.array(points[::-1]).T
+    has_faded = peak < 0.2 * max(height for _, height in history[lowest:])
+    times, peaks = np.array([*([] if has_faded else records), [t, peak]]).T
     return times, peaks
 
 

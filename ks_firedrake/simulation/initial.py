@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError, about, unknown
 from ..parallel import anywhere, global_max, global_min, on_each_rank
 from ..pointwise.program import evaluate
-from ..pointwise.symbols import Expr
+from ..pointwise.symbols import Expr, symbol
 from ..schemes.graph import Graph
 from ..schemes.scheme import Scheme
 from ..schemes.state import Inputs, State
@@ -102,7 +102,9 @@ def check_densities(scheme: Scheme, state: State) -> None:
 def _check_model_is_defined(scheme: Scheme, state: State) -> None:
     terms = {}
     for name, species in scheme.model.species.items():
-        terms[name, "sensitivity or external potential"] = species.drift
+        terms[name, "sensitivity or external potential"] = species.drift + sum(
+            sensitivity(symbol(signal)) for signal, sensitivity in species.sensitivity.items()
+        )
         terms[name, "growth"] = species.growth
     for name, signal in scheme.model.signals.items():
         terms[name, "production or decay"] = signal.production + signal.decay

@@ -16,8 +16,8 @@ from .transfer import at_corners
 
 # Tails far below the peak need no more accuracy than this share of it.
 _TAIL = 0.01
-# Cells close to the threshold are refined too, so that refinements come in batches.
-_AHEAD = 0.7
+# Refining halves a cell, so this leaves all cells equally far from the threshold, and refinements rare.
+_AHEAD = 0.5
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Refinement:
     :param max_unknowns: refinement ends, with a note, rather than exceed this many vertices.
     """
 
-    threshold: float = 0.25
+    threshold: float = 0.4
     max_unknowns: int = 200_000
 
     def __post_init__(self) -> None:

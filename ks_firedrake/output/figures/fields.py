@@ -75,6 +75,15 @@ def draw_field(
     axes.set(xlabel="xyz"[across[0]], ylabel="xyz"[across[1]])
 
 
+def ring_narrow_peak(axes: Axes, frame: Frame, name: str) -> None:
+    """Mark a peak that would be lost in a pixel or two."""
+    values = frame.fields[name].max(axis=1)
+    upper_half = frame.corners[values > values.max() / 2]
+    if len(upper_half) and np.ptp(upper_half, axis=(0, 1)).max() < 0.03 * np.ptp(frame.corners, axis=(0, 1)).max():
+        x, y, _ = peak_place(frame, name)
+        axes.plot(x, y, "o", markersize=22, markerfacecolor="none", color="deepskyblue", clip_on=False)
+
+
 def _draw_triangles(
     axes: Axes, triangles: np.ndarray, values: np.ndarray, scale: Normalize, colours: str
 ) -> None:

@@ -76,13 +76,13 @@ def draw_collapse(panel: SubFigure, table: Table, report: dict[str, Any], last: 
         if report["critical_mass"] and report["resolved"]:
             r = np.geomspace(distance[shown].min(), distance.max(), 200)
             steady = report["peak"] / (1 + r**2 * np.pi * report["peak"] / report["critical_mass"]) ** 2
-            axes.plot(r, steady, "k--", linewidth=1, label="steady profile of mass 8π")
+            axes.plot(r, steady, "k--", linewidth=1, label="steady, mass 8π")
         axes.set(
             title="Last profile",
             xlabel="distance from the peak",
             ylim=(1e-12 * report["peak"], 3 * report["peak"]),
         )
-        axes.legend(loc="lower left")
+        axes.legend(loc="upper right", fontsize="small")
 
     approach, cost = all_axes
     before = table["t"] < report["blow_up_time"]

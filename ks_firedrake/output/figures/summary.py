@@ -18,10 +18,10 @@ from ...errors import InputError
 from .. import files
 from ..series import Entry, Frame, read_frame, read_series
 from ..table import read_table
-from .fields import colour_scale, draw_field, layout_of, peak_place, profile
+from .fields import colour_scale, draw_field, layout_of, peak_place, profile, ring_narrow_peak
 from .histories import Table, draw_collapse, draw_histories, field_names, species_names
 
-_WIDTH, _ROW_HEIGHT = 14, 3.1
+_WIDTH, _ROW_HEIGHT = 14, 3.2
 
 
 def plot(folder: str | os.PathLike, *, animate: bool = False) -> Path:
@@ -67,7 +67,8 @@ def _summary(folder: Path, table: Table, entries: list[Entry]) -> None:
         frames = [read_frame(folder, entry) for entry in _spread(entries, 400)]
     rows = len(names) + 1 + bool(report.get("collapses"))
     figure = Figure(figsize=(_WIDTH, _ROW_HEIGHT * rows + 0.6), layout="constrained")
-    panels = list(figure.subfigures(rows, 1, squeeze=False)[:, 0])
+    figure.get_layout_engine().set(h_pad=0.08)  # type: ignore[call-arg, union-attr]
+    panels = list(figure.subfigures(rows, 1, squeeze=False, hspace=0.04)[:, 0])
 
     title = f"{folder.resolve().name}: {table['step'][-1]:.0f} steps, {table['unknowns'][-1]:.0f} unknowns"
     if report.get("collapses") or report.get("resolved") is False:
@@ -98,6 +99,8 @@ def _draw_snapshots(
     row = panel.subplots(1, len(views), squeeze=False, subplot_kw=projection)[0]
     for axes, (frame, cut) in zip(row, views):
         draw_field(axes, frame, name, scale, colours, focus, cut)
+        if layout == "plane":
+            ring_narrow_peak(axes, frame, name)
         axes.set_title(
             f"{name} at t = {frame.t:.4g}" + (f", {'xyz'[cut]} slice" if layout == "volume" else "")
         )

@@ -1,0 +1,42 @@
+import contextlib
+import io
+import os
+import sys
+from types import SimpleNamespace
+
+# Test processes share the cores, so none may be pinned to one or spin while it waits.
+os.environ |= {
+    "FIREDRAKE_DISABLE_OPTIONS_LEFT": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+}
+import pytest
+import support  # before Firedrake, whose MPI changes the environment
+from hypothesis import HealthCheck, settings
+
+from ks_firedrake.cli import main
+
+# PETSc must not read pytest's arguments.
+arguments, sys.argv = sys.argv, sys.argv[:1]
+import firedrake  # noqa: E402, F401
+
+sys.argv = arguments
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Runs the command in this process, in an empty folder, and checks its exit status."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*words, status=0, **settings):
+        out, err = io.StringIO(), io.StringIO()
+        with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+            returned = main(support.command_words(words, settings))
+        assert returned == status, out.getvalue() + err.getvalue()
+        return SimpleNamespace(out=out.getvalue(), err=err.getvalue())
+
+    return call

@@ -1,0 +1,38 @@
+"""Makes test meshes with Gmsh itself."""
+
+import gmsh
+
+
+def write_gmsh(path, shape="disk", size=0.25, groups="all", stray=False, **options):
+    """`groups` is "all", "none" or "boundary"; `options` are Gmsh's Mesh.* settings."""
+    gmsh.initialize(["gmsh"], readConfigFiles=False, interruptible=False)
+    try:
+        for name, value in {"MeshSizeMin": size, "MeshSizeMax": size, **options}.items():
+            gmsh.option.setNumber(f"Mesh.{name}", value)
+        gmsh.option.setNumber("General.Terminal", 0)
+        cad, dimension = gmsh.model.occ, 3 if shape in ("cube", "bricks") else 2
+        if shape == "disk":
+            cad.addDisk(0, 0, 0, 1, 1)
+        elif shape == "square":
+            cad.addRectangle(0, 0, 0, 1, 1)
+        else:
+            cad.addBox(0, 0, 0, 1, 1, 1)
+        cad.synchronize()
+        sides = [tag for _, tag in gmsh.model.getEntities(dimension - 1)]
+        if shape == "bricks":
+            gmsh.model.mesh.setTransfiniteAutomatic()
+        if stray:
+            line = cad.addLine(cad.addPoint(-0.3, 0.1, 0), cad.addPoint(2, 0.2, 0))
+            cad.synchronize()
+            gmsh.model.addPhysicalGroup(1, [line], 99)
+        if groups != "none":
+            gmsh.model.addPhysicalGroup(dimension - 1, sides[:1], 7, "inlet")
+            gmsh.model.addPhysicalGroup(dimension - 1, sides, 8)
+        if groups == "all":
+            gmsh.model.addPhysicalGroup(dimension, [1], 1, "tissue")
+            gmsh.model.addPhysicalGroup(dimension, [1], 2)
+        gmsh.model.mesh.generate(dimension)
+        gmsh.write(str(path))
+    finally:
+        gmsh.finalize()
+    return path

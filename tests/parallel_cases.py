@@ -1,0 +1,49 @@
+"""Cases that must give the same numbers on any number of ranks. As a script, it runs them all."""
+
+import sys
+from pathlib import Path
+
+import ks_firedrake as ks
+
+NOISY = ["initial.u=20*random()*(x > -0.2)", "initial.v=3 + random()", "time.dt=1e-3", "time.end=5e-3", "mesh.cells=6"]
+CUBE = ["mesh.lower=[-1, 0, 0]", "mesh.upper=[1, 1, 1]", "mesh.cells=3"]
+LINE = ["mesh.lower=[-1]", "mesh.upper=[1]"]
+FIXED = "model={species.u.sensitivity.v=2, signals.v={production='u', diffusion='2 + x + t', boundary={1='2 + y', 3=1}}}"
+VARIATIONS = {
+    "seam": ["mesh.periodic=['x', 'y']"],
+    "seam of quadrilaterals": ["mesh.periodic=x", "mesh.pattern=boxes", "mesh.cells=3"],
+    "ring": [*LINE, "mesh.periodic=x", "mesh.cells=3"],
+    "two cells": [*LINE, "mesh.cells=2"],
+    "one cell": [*LINE, "mesh.cells=1"],
+    "two triangles": ["mesh.cells=1"],
+    "hexahedra": [*CUBE, "mesh.pattern=boxes", "mesh.periodic=z"],
+    "elliptic": ["model.parameters.tau=0", "scheme.flux=scharfetter-gummel"],
+    "mean zero": ["model.parameters.tau=0", "model.parameters.k3=0"],
+    "fixed values": [FIXED],
+    "adaptive": ["time.tolerance=1e-2"],
+    "stiff": ["mesh.cells=40", "time.dt=1", "time.end=2"],
+    "semismooth": ["solver.density.snes_type=vinewtonssls"],
+}
+VERTEX_ONLY = {
+    "tetrahedra": [*CUBE, "mesh.pattern=tetrahedra", "mesh.periodic=x"],
+    "ball": ["mesh.shape=ball", "mesh.cells=4"],
+    "sphere": ["mesh.shape=sphere", "mesh.cells=4"],
+    "disk": ["mesh.shape=disk"],
+    "refined": ["refine={}", "initial.u=400*exp(-30*(x^2 + y^2) + x)", "initial.v=0", "model.parameters.tau=0"],
+}
+CASES = {
+    f"{name}, {scheme}": [*NOISY, f"scheme.name={scheme}", *settings]
+    for scheme, variations in (("dg", VARIATIONS), ("vertex", VARIATIONS | VERTEX_ONLY))
+    for name, settings in variations.items()
+}
+
+
+def run(name, observers=()):
+    case = ks.load_case("one-bulge", CASES[name])
+    simulation = case.simulation()
+    return simulation, simulation.run(case.end, observers)
+
+
+if __name__ == "__main__":
+    for name in CASES:
+        run(name, [ks.OutputFolder(Path(sys.argv[1], name), frames=1)])

@@ -1,0 +1,111 @@
+"""Helpers shared by the tests."""
+
+import csv
+import os
+import subprocess
+import sys
+import xml.etree.ElementTree as ET
+from pathlib import Path
+
+import numpy as np
+
+import ks_firedrake as ks
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+# A child of an MPI process would try to join its job, so children get the environment from before.
+ENVIRONMENT = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
+
+
+def command_words(words, settings):
+    """`mesh__cells=8` stands for `--set mesh.cells=8`."""
+    sets = [word for key, value in settings.items() for word in ("--set", f"{key.replace('__', '.')}={value}")]
+    return [*map(str, words), *sets]
+
+
+def python_command(*words, ranks=1):
+    return (["mpiexec", "-n", str(ranks)] if ranks > 1 else []) + [sys.executable, *map(str, words)]
+
+
+def spawn(command, cwd, status=0, **options):
+    options = {"env": ENVIRONMENT, "timeout": 400, "stdin": subprocess.DEVNULL} | options
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, **options)
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+def spawn_cli(cwd, *words, ranks=1, status=0, **settings):
+    done = spawn(python_command("-m", "ks_firedrake", *command_words(words, settings), ranks=ranks), cwd, status)
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def read_rows(folder):
+    with open(Path(folder) / "diagnostics.csv", encoding="utf-8") as stream:
+        return [{key: float(cell) if cell else None for key, cell in row.items()} for row in csv.DictReader(stream)]
+
+
+def read_frames(folder):
+    return [(float(item.get("timestep")), item.get("file")) for item in ET.parse(Path(folder) / "solution.pvd").iter("DataSet")]
+
+
+def column(rows, name):
+    return np.array([row[name] for row in rows], dtype=float)
+
+
+def square(cells, pattern=None, **options):
+    return ks.box_mesh((-0.5, -0.5), (0.5, 0.5), cells, pattern, **options)
+
+
+def run_case(name, **settings):
+    case = ks.load_case(name, command_words([], settings)[1::2])
+    simulation = case.simulation()
+    return simulation, simulation.run(case.end, stop_at_density=case.stop_at_density)
+
+
+def values(simulation, name="u"):
+    return simulation.fields[name].dat.data_ro
+
+
+def points(simulation, name="u"):
+    return simulation.scheme.graph_of(name).positions.T
+
+
+def l2_error(simulation, exact, name="u"):
+    difference = values(simulation, name) - exact(*points(simulation, name))
+    return np.sqrt(simulation.scheme.graph_of(name).volumes @ difference**2)
+
+
+def orders(errors):
+    return -np.diff(np.log2(errors))
+
+
+def assert_energy_law(rows):
+    for before, row in zip(rows, rows[1:]):
+        terms = [value for name, value in row.items() if name.startswith("dissipation")]
+        round_off = 1e-12 * max(abs(row["energy"]), abs(before["energy"]), row["u_mass"] if "u_mass" in row else 0)
+        change = row["energy"] - before["energy"] - (row["transfer_energy"] or 0)
+        assert min(terms) * row["dt"] >= -round_off
+        assert change + row["dt"] * sum(terms) <= round_off
+
+
+def assert_guarantees(simulation, rows, mass=1e-12):
+    """Checks all that the simulation claims."""
+    claims = simulation.guarantees()
+    for name, species in simulation.scheme.model.species.items():
+        assert column(rows, f"{name}_min").min() >= 0
+        assert column(rows, f"{name}_max").max() <= species.upper_bound
+        masses, added = column(rows, f"{name}_mass"), np.nancumsum(column(rows, "dt") * column(rows, f"{name}_source"))
+        assert np.abs(masses - masses[0] - added).max() <= mass * masses.max()
+    for name in simulation.scheme.model.signals:
+        if claims[f"{name} ≥ 0"]:
+            assert column(rows, f"{name}_min").min() >= 0
+    if claims["energy law"]:
+        assert_energy_law(rows)
+
+
+def assert_same_numbers(rows, expected, rtol):
+    assert len(rows) == len(expected)
+    for name in expected[0]:
+        if name in ("step", "t", "energy", "unknowns") or name.endswith(("_max", "_mass")):
+            np.testing.assert_allclose(column(rows, name), column(expected, name), rtol=rtol, err_msg=name)

@@ -1,0 +1,24 @@
+import numpy as np
+import parallel_cases
+import pytest
+from support import assert_guarantees, assert_same_numbers, python_command, read_rows, spawn
+
+from ks_firedrake.output.series import read_frame, read_series
+
+
+def test_two_ranks_agree_with_one(tmp_path):
+    spawn(python_command(parallel_cases.__file__, tmp_path, ranks=2), tmp_path)
+    for name in parallel_cases.CASES:
+        print(name)
+        simulation, expected = parallel_cases.run(name)
+        rows = read_rows(tmp_path / name)
+        assert_guarantees(simulation, rows)
+        if "mean zero" in name:
+            assert max(abs(row.pop("v_mass")) for row in rows + expected) < 1e-14
+        assert_same_numbers(rows, expected, 1e-9)
+
+        frame = read_frame(tmp_path / name, read_series(tmp_path / name)[-1])
+        assert len(frame.corners) == simulation.scheme.mesh.cell_set.size
+        for field, function in simulation.fields.items():
+            by_corner = function.dat.data_ro[function.function_space().cell_node_map().values]
+            assert frame.fields[field].mean() == pytest.approx(np.mean(by_corner), rel=1e-9, abs=1e-13)

@@ -1,0 +1,183 @@
+"""Checkpoints: kills, signals, other numbers of ranks, damage and full disks."""
+
+import json
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import time
+
+import numpy as np
+import pytest
+from support import (
+    DATA,
+    ENVIRONMENT,
+    assert_same_numbers,
+    command_words,
+    python_command,
+    read_frames,
+    read_rows,
+    spawn,
+    spawn_cli,
+)
+
+RUN = ("run", "one-bulge", "--no-plots", "-o")
+FIXED = {"mesh__cells": 12, "time__end": 3e-4, "output__frames": 30, "output__checkpoint_every": 3}
+REFINED = {
+    "model": "{species.u.sensitivity.v=1, signals.v={tau=0, production='u', decay=1, boundary={2=1}}}",
+    "mesh__cells": 4,
+    "initial__u": "1500*exp(-40*(x^2 + y^2) + x)",
+    "refine__threshold": 0.9,
+    "time__tolerance": 1e-2,
+    "time__dt": 1e-5,
+}
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def assert_same_run(folder, unbroken):
+    assert_same_numbers(read_rows(folder), read_rows(unbroken), 1e-9)
+    frames = read_frames(folder)
+    assert [t for t, _ in frames] == pytest.approx([t for t, _ in read_frames(unbroken)], rel=1e-12)
+    assert all((folder / file).exists() for _, file in frames)
+
+
+def start_and_wait_for(condition, tmp_path):
+    command = python_command("-m", "ks_firedrake", *command_words([*RUN, "broken", "--resume"], FIXED))
+    process = subprocess.Popen(command, cwd=tmp_path, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    while not condition():
+        assert process.poll() is None, process.stdout.read()
+        time.sleep(2e-4)
+    return process
+
+
+def has_rows(folder, count):
+    return (folder / "diagnostics.csv").exists() and (folder / "diagnostics.csv").read_text().count("\n") > count
+
+
+def test_killed_at_random_moments(cli, tmp_path):
+    folder, random = tmp_path / "broken", np.random.default_rng(1)
+    for rows, in_checkpoint in ((0, False), (random.integers(20, 60), True), (random.integers(100, 150), False)):
+
+        def due(rows=rows, in_checkpoint=in_checkpoint):
+            return has_rows(folder, rows) and (not in_checkpoint or (folder / "checkpoint.npz.partial").exists())
+
+        with start_and_wait_for(due, tmp_path) as process:
+            process.kill()
+    cli(*RUN, "broken", "--resume", **FIXED)
+    cli(*RUN, "unbroken", **FIXED)
+    assert_same_run(folder, tmp_path / "unbroken")
+    assert sorted(os.listdir(folder / "solution")) == sorted(os.listdir(tmp_path / "unbroken" / "solution"))
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_writes_a_checkpoint_and_leaves(number, cli, tmp_path):
+    process = start_and_wait_for(lambda: has_rows(tmp_path / "broken", 12), tmp_path)
+    process.send_signal(number)
+    output = process.communicate()[0]
+    assert process.returncode == 128 + number and "--resume" in output and "Traceback" not in output
+    last = int(read_rows(tmp_path / "broken")[-1]["step"])
+    cli("plot", "broken")
+    assert f"resuming from step {last}," in cli(*RUN, "broken", "--resume", **FIXED).out
+    cli(*RUN, "unbroken", **FIXED)
+    assert_same_run(tmp_path / "broken", tmp_path / "unbroken")
+
+
+@pytest.mark.parametrize(("settings", "interval"), [(FIXED | {"mesh__periodic": "x"}, 1e-5), (REFINED, 3e-4)])
+def test_one_rank_then_two_then_one_with_later_ends(settings, interval, cli, tmp_path):
+    def until(count):
+        return settings | {"time__end": count * interval, "output__frames": count}
+
+    cli(*RUN, "broken", **until(1))
+    spawn_cli(tmp_path, *RUN, "broken", "--resume", ranks=2, **until(2))
+    cli(*RUN, "broken", "--resume", **until(3))
+    cli(*RUN, "unbroken", **until(3))
+    assert_same_run(tmp_path / "broken", tmp_path / "unbroken")
+    rows = read_rows("broken")
+    assert (rows[-1]["unknowns"] > rows[0]["unknowns"]) == (settings is REFINED)
+    cli("plot", "broken")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"model__parameters__k1": 1.001}, "another model (it differs in u.sensitivity.v)"),
+        ({"mesh__cells": 13}, "another mesh"),
+        ({"mesh__pattern": "left"}, "another mesh"),
+        ({"mesh__lower": [0, 0], "mesh__upper": [1, 1]}, "another mesh"),
+        ({"scheme__name": "vertex"}, "another scheme"),
+        ({"time__end": 1e-6}, "before the checkpoint"),
+    ],
+)
+def test_another_case_is_refused_and_nothing_is_touched(change, message, cli, tmp_path):
+    settings = FIXED | {"time__end": 3e-6}
+    cli(*RUN, "out", **settings)
+    before = contents(tmp_path)
+    assert message in cli(*RUN, "out", "--resume", status=2, **settings | change).err
+    assert contents(tmp_path) == before
+
+
+def from_the_future(path):
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    np.savez(path, **arrays | {"header": json.dumps({"format_version": 2})})
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-99]), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-5000] + b"rot" + path.read_bytes()[-4997:]), "damaged"),
+        (lambda path: path.write_bytes(b""), "damaged"),
+        (lambda path: path.unlink(), "no checkpoint"),
+        (from_the_future, "format 2"),
+    ],
+)
+def test_a_damaged_checkpoint_harms_nothing(damage, message, cli, tmp_path):
+    cli(*RUN, "out", **FIXED | {"time__end": 3e-6})
+    damage(tmp_path / "out" / "checkpoint.npz")
+    before = contents(tmp_path)
+    assert message in cli(*RUN, "out", "--resume", status=2, **FIXED).err
+    assert contents(tmp_path) == before
+
+
+def test_a_full_disk_gives_an_error_and_the_run_can_go_on(cli, tmp_path):
+    cli(*RUN, "unbroken", **FIXED)
+    cli(*RUN, "broken", **FIXED | {"time__end": 1e-5, "output__frames": 1})
+    # A limit on the size of files stops the table half way, as a full disk would.
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, limits[1]))
+    try:
+        assert "cannot write" in cli(*RUN, "broken", "--resume", status=1, **FIXED).err
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert 10 < len(read_rows("broken")) < 300 and None not in [row["dissipation_decay"] for row in read_rows("broken")[1:]]
+    cli(*RUN, "broken", "--resume", **FIXED)
+    assert_same_run(tmp_path / "broken", tmp_path / "unbroken")
+
+
+def test_an_error_on_one_rank_ends_both(cli, tmp_path):
+    cli(*RUN, "out", **FIXED | {"time__end": 1e-6})
+    # Only the second rank writes this file.
+    (tmp_path / "block.py").write_text(
+        "import os, sys\nfrom ks_firedrake.cli import main\nfrom ks_firedrake.output.folder import OutputFolder\n"
+        "start = OutputFolder.start\n"
+        "OutputFolder.start = lambda *a: (start(*a), os.makedirs('out/solution/step_0000010_1.vtu', exist_ok=True))\n"
+        "sys.exit(main())"
+    )
+    done = spawn(python_command("block.py", *command_words([*RUN, "out", "--resume"], FIXED), ranks=2), tmp_path, status=1)
+    assert "error: cannot write out/solution/step_0000010_1.vtu" in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("name", ["dg", "refined"])
+def test_output_of_format_1_opens_and_resumes(name, cli, tmp_path):
+    """These folders are what users have stored: never write them again."""
+    folder = shutil.copytree(DATA / "format-1" / name, tmp_path / "old")
+    end = 2 * read_rows(folder)[-1]["t"]
+    cli("plot", "old")
+    cli("run", DATA / "format-1" / name / "case.toml", "-o", "new", "--no-plots", time__end=end, output__frames=2)
+    cli("run", "old/case.toml", "-o", "old", "--resume", "--no-plots", time__end=end, output__frames=2)
+    assert_same_run(folder, tmp_path / "new")
