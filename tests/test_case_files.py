@@ -138,10 +138,10 @@ def test_the_written_case_has_every_default_and_repeats_the_run(write):
 
 
 KEYS = [
-    *"model model.name model.parameters model.parameters.k1 model.species model.signals mesh mesh.cells".split(),
-    *"mesh.lower mesh.periodic mesh.shape mesh.file mesh.pattern initial initial.u initial.seed initial.v.file".split(),
-    *"scheme.name scheme.flux scheme.truncated time.dt time.tolerance refine refine.threshold".split(),
-    *"output.frames solver.density solver.signal.ksp_rtol exact.u".split(),
+    *["model", "model.name", "model.parameters", "model.parameters.k1", "model.species", "model.signals", "mesh", "mesh.cells"],
+    *["mesh.lower", "mesh.periodic", "mesh.shape", "mesh.file", "mesh.pattern", "initial", "initial.u", "initial.seed", "initial.v.file"],
+    *["scheme.name", "scheme.flux", "scheme.truncated", "time.dt", "time.tolerance", "refine", "refine.threshold"],
+    *["output.frames", "solver.density", "solver.signal.ksp_rtol", "exact.u"],
 ]
 VALUES = st.recursive(
     st.sampled_from(["0", "-1", "2.5", "inf", "1e400", "9" * 400, "true", '""', '"x"', '"a.py"', '"\\u0000"', "1979-05-27"]),

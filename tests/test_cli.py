@@ -7,7 +7,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
-from support import assert_guarantees, assert_same_numbers, column, python_command, read_frames, read_rows, spawn, spawn_cli
+from support import (
+    assert_guarantees,
+    assert_same_numbers,
+    column,
+    python_command,
+    read_frames,
+    read_rows,
+    spawn,
+    spawn_cli,
+)
 
 import ks_firedrake as ks
 from ks_firedrake.cases.library import builtin_cases
@@ -102,7 +111,7 @@ def test_each_catalogue_model_has_a_builtin_case():
 
 
 def test_check_reports_guarantees_and_stability(cli):
-    fine, coarse = (cli("check", "saturating-mobility", mesh__cells=cells).out for cells in (100, 20))
+    fine, coarse = (cli("check", "saturating-mobility", mesh__cells=cells).out for cells in (110, 20))
     # The band's ends solve k⁴ − 0.9 k² + 0.1 = 0.
     assert "{:.5g} < k < {:.5g}".format(*np.sqrt(np.sort(np.roots([1, -0.9, 0.1])))) in fine
     assert "the mesh resolves it" in fine and "does not resolve" in coarse

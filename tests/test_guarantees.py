@@ -113,7 +113,8 @@ def test_reactions_keep_signs_and_balance_the_mass(growth, production, decay, dt
     simulation = ks.Simulation(ks.DGScheme(model, square(8)), {"u": patch, "v": lambda x, y: 1.0 * (y > 0)}, dt)
     rows = simulation.run(6 * dt)
     assert simulation.guarantees().failures == ["energy law"]
-    assert_guarantees(simulation, rows)
+    # A step's round-off scales with the mass that it turns over, which is up to 50 dt times what stays.
+    assert_guarantees(simulation, rows, mass=1e-13 * (1 + 50 * dt))
     assert rows[-1]["energy"] is None
 
 

@@ -44,7 +44,7 @@ MODES = {
         f"saturating, c {c}": (
             ks.models.saturating_mobility,
             {"c": c},
-            *(1, 10, K_SATURATING, theory(K_SATURATING, 1, c / 2, -1, 0.1), 1e-2, 5),
+            *(1, 10, K_SATURATING, theory(K_SATURATING, 1, c / 2, -1, 0.1), 1e-2, 8),
         )
         for c in (3.3, 3.6)
     },

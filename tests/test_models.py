@@ -101,7 +101,7 @@ def test_the_upper_bound_is_the_mobilitys_first_zero(mobility, bound):
     assert model.species["u"].upper_bound == pytest.approx(bound, rel=1e-13)
 
 
-@pytest.mark.parametrize("mobility", ["u*(1-u)^2", "u*sqrt(1-u)", "sin(pi*u)", "u^2", "u*exp(-u)"])
+@pytest.mark.parametrize("mobility", ["u*(1-u)^2", "u*sqrt(1-u)", "sin(pi*u)", "u^2", "sqrt(u)", "u*exp(-u)"])
 def test_unusual_mobilities_keep_the_guarantees(typed, mobility):
     assert_guarantees(*run_case(typed, model__species__u__mobility=mobility))
 

@@ -51,7 +51,7 @@ def measured_order(domain, meshes, scheme, flux=None):
         simulation = ks.Simulation(scheme(model, mesh, flux=flux), {"u": exact}, 1.0)
         simulation.run(12)
         errors.append(l2_error(simulation, exact))
-        sizes.append(mesh.cell_set.size ** (-1 / mesh.topological_dimension))
+        sizes.append(fd.FunctionSpace(mesh, "DG", 0).dim() ** (-1 / mesh.topological_dimension))
     return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
 
 
@@ -97,7 +97,7 @@ def twisted_bricks(n):
 def test_converges_on_general_3d_meshes(kind, tmp_path):
     domain, meshes = {
         "gmsh": ("cube", (ks.read_gmsh(write_gmsh(tmp_path / "m.msh", "cube", size)) for size in (0.2, 0.1, 0.06))),
-        "ball": ("ball", (ks.ball_mesh(1, n) for n in (8, 16))),
+        "ball": ("ball", (ks.ball_mesh(1, n) for n in (16, 32))),
         "twisted": ("cube", map(twisted_bricks, (5, 10))),
         "extruded": ("cube", (fd.ExtrudedMesh(fd.UnitSquareMesh(n, n), n) for n in (5, 10))),
     }[kind]

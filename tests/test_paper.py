@@ -5,7 +5,16 @@ import csv
 import firedrake as fd
 import numpy as np
 import pytest
-from support import DATA, assert_guarantees, assert_same_numbers, column, read_rows, run_case, spawn_cli, square
+from support import (
+    DATA,
+    assert_guarantees,
+    assert_same_numbers,
+    column,
+    read_rows,
+    run_case,
+    spawn_cli,
+    square,
+)
 
 import ks_firedrake as ks
 

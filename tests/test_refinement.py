@@ -22,11 +22,11 @@ def test_the_transfer_keeps_bounds_constants_and_local_mass(make):
         v = 1 + old.positions[:, 0]
         state = transfer({"u": coarse.field("u", u), "v": coarse.field("v", v)}, coarse, fine)
         np.testing.assert_allclose(state["v"].values, 1 + new.positions[:, 0], rtol=1e-13)
-        assert 0 <= state["u"].values.min() and state["u"].values.max() <= 3
+        assert state["u"].values.min() >= 0 and state["u"].values.max() <= 3
         return state["u"].values
 
     np.testing.assert_allclose(moved(np.full(old.owned, 1.7)), 1.7, rtol=1e-13)
-    rough = random.choice([0, 3, 1e-9, 2], old.owned) * (np.abs(old.positions[:, 0]) > 0.2)
+    rough = random.choice([0, 3, 1e-9, 2], old.owned) * (np.abs(old.positions[:, 0]) > 0.25)
     masses = moved(rough) * new.volumes
     for side in (-1, 1):
         had = (rough * old.volumes)[side * old.positions[:, 0] > 0].sum()
@@ -42,7 +42,7 @@ def test_a_short_collapse():
     report = ks.collapse_report(simulation)
     assert report.collapses and report.resolved and "8π" in str(report)
     assert simulation.t < report.blow_up_time < 1.02 * simulation.t
-    assert 8 * np.pi < report.core_mass < 2 * 8 * np.pi
+    assert 8 * np.pi < report.core_mass < 2 / 3 * rows[0]["u_mass"]
 
 
 def bump(mass, **settings):

@@ -28,7 +28,7 @@ REFINED = {
     "model": "{species.u.sensitivity.v=1, signals.v={tau=0, production='u', decay=1, boundary={2=1}}}",
     "mesh__cells": 4,
     "initial__u": "1500*exp(-40*(x^2 + y^2) + x)",
-    "refine__threshold": 0.9,
+    "refine__threshold": 0.7,
     "time__tolerance": 1e-2,
     "time__dt": 1e-5,
 }
@@ -86,7 +86,7 @@ def test_a_signal_writes_a_checkpoint_and_leaves(number, cli, tmp_path):
     assert_same_run(tmp_path / "broken", tmp_path / "unbroken")
 
 
-@pytest.mark.parametrize(("settings", "interval"), [(FIXED | {"mesh__periodic": "x"}, 1e-5), (REFINED, 3e-4)])
+@pytest.mark.parametrize(("settings", "interval"), [(FIXED | {"mesh__periodic": "x"}, 1e-5), (REFINED, 4e-4)])
 def test_one_rank_then_two_then_one_with_later_ends(settings, interval, cli, tmp_path):
     def until(count):
         return settings | {"time__end": count * interval, "output__frames": count}

@@ -5,8 +5,6 @@ from functools import reduce
 import firedrake as fd
 import numpy as np
 import ufl
-from finat.point_set import PointSet
-from finat.quadrature import QuadratureRule, TensorProductQuadratureRule
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from ufl.classes import CellCoordinate
@@ -92,8 +90,7 @@ def stiffness_form(space: WithGeometry) -> ufl.Form:
         return integrand * fd.dx(degree=0)
     if not _corner_rule_is_consistent(mesh):
         return integrand * fd.dx(degree=3)
-    ends = QuadratureRule(PointSet([[0.0], [1.0]]), [0.5, 0.5])
-    return integrand * fd.dx(scheme=TensorProductQuadratureRule([ends] * mesh.topological_dimension))
+    return integrand * fd.dx(scheme="KMV", degree=1)  # the trapezoidal rule
 
 
 def _corner_rule_is_consistent(mesh: MeshGeometry) -> bool:

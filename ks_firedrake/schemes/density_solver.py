@@ -8,7 +8,8 @@ from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
 from ..pointwise.kernel import Kernel
-from ..pointwise.symbols import symbol
+from ..pointwise.program import tabulate
+from ..pointwise.symbols import Expr, slope, symbol
 from .density_system import DensitySystem
 from .options import SolverOptions, reason_name
 from .preconditioners import density_preconditioners
@@ -157,12 +158,16 @@ class DensitySolver:
             matrix.diagonalScale(L=self.system.graph.vector(self._row_weights))
 
     def _compile_step_limit(self) -> Kernel:
-        """A step may close 99% of the gap to where μ is singular, which lies ε beyond a bound."""
+        """A step may close 99% of the gap to a singularity: μ's, ε beyond a bound, or that of M = √u."""
         transport, u = self.system.transport, symbol("@u")
-        step = ufl.min_value(symbol("@step"), ufl.min_value(0.99 * (u + transport.epsilon), u))
+
+        def limit(gap: Expr, bound: float, margin: Expr) -> Expr:
+            is_smooth = np.isfinite(tabulate(lambda u: slope(transport.species.mobility, u), bound))
+            return ufl.min_value(0.99 * (gap + margin), gap) if is_smooth else 0.99 * gap
+
+        step = ufl.min_value(symbol("@step"), limit(u, 0.0, transport.epsilon))
         if transport.bounded:
-            room = transport.bound - u
-            step = ufl.max_value(step, -ufl.min_value(0.99 * (room + transport.margin), room))
+            step = ufl.max_value(step, -limit(transport.bound - u, float(transport.bound), transport.margin))
         return Kernel(self.system.graph.comm, [("limited[i] = {}", step)], targets=["limited"])
 
     def _damp(self, u: PETSc.Vec, step: PETSc.Vec) -> bool:

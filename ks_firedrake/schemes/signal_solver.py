@@ -16,7 +16,7 @@ from .reactions import DT, bound_preserving, linearised
 from .signal_operator import FixedValues, link_conductances
 from .state import Inputs, State
 
-_TOLERANCES = {"ksp_rtol": 1e-13, "ksp_atol": 0.0}
+_TOLERANCES = {"ksp_rtol": 1e-13, "ksp_atol": 0.0, "ksp_divtol": 1e100}
 
 
 class SignalSolver:
@@ -42,14 +42,9 @@ class SignalSolver:
             signed or global_min(graph.comm, np.append(fixed, state[signal.name].values.min(initial=0))) < 0
         )
         diagonal, source = np.empty((2, graph.owned))
-        extras = {
-            "t": t,
-            "@dt" + UNIFORM: dt,
-            "@volume": graph.volumes,
-            "@diagonal": diagonal,
-            "@source": source,
-        }
-        sums = total(graph.comm, self._kernel(signed)(graph.owned, Inputs(graph, state, extras)))
+        extras = {"t": t, "@dt" + UNIFORM: dt, "@volume": graph.volumes, "@guess": guess}
+        inputs = Inputs(graph, state, extras | {"@diagonal": diagonal, "@source": source})
+        sums = net_source, source_size, guess_size = total(graph.comm, self._kernel(signed)(graph.owned, inputs))
         if not np.isfinite(sums).all():
             raise SolverError(
                 f"the production or decay of {signal.name} is not finite for the present fields"
@@ -64,9 +59,11 @@ class SignalSolver:
             values[self.fixed.nodes] = fixed
             return values, 0
         if signal.mean_zero:
-            source -= sums[0] / graph.total_volume * graph.volumes
+            source -= net_source / graph.total_volume * graph.volumes
         self._update_operator(self._operator, diagonal, t)
         self.fixed.lift(source, fixed, self.conductances)
+        if guess_size > 10 * source_size and not signal.boundary:
+            guess = np.zeros_like(guess)  # the signal is being wiped out, and would drown in the guess's round-off
         values, iterations = self._solve_linear(source, guess)
         values[self.fixed.nodes] = fixed
         if signal.mean_zero:
@@ -81,13 +78,15 @@ class SignalSolver:
         if signed not in self._kernels:
             signal, volume, old = self.signal, symbol("@volume"), symbol(self.signal.name)
             gain, loss = (linearised if signed else bound_preserving)(signal.production, signal.name)
+            inertia, weight = volume * signal.tau / DT, volume
+            if not (signal.diffuses or signal.elliptic):
+                inertia, weight = 1, DT / signal.tau  # so that not even round-off raises a decaying signal
             # A negative decay is growth, which must be explicit to keep v ≥ 0.
-            diagonal = volume * (signal.tau / DT + loss + ufl.max_value(signal.decay, 0))
-            source = volume * (gain + (signal.tau / DT - ufl.min_value(signal.decay, 0)) * old)
+            diagonal = inertia + weight * (loss + ufl.max_value(signal.decay, 0))
+            source = inertia * old + weight * (gain - ufl.min_value(signal.decay, 0) * old)
             stores = [("diagonal[i] = {}", diagonal), ("source[i] = {}", source)]
-            self._kernels[signed] = Kernel(
-                self.graph.comm, stores, [source, diagonal], ["diagonal", "source"]
-            )
+            sums = [source, abs(source), diagonal * abs(symbol("@guess"))]
+            self._kernels[signed] = Kernel(self.graph.comm, stores, sums, ["diagonal", "source"])
         return self._kernels[signed]
 
     def _update_operator(self, operator: GraphMatrix, diagonal: np.ndarray, t: float) -> None:
@@ -131,7 +130,8 @@ class SignalSolver:
             self.ksp.setOperators(matrix)
             with self._options.inserted(_TOLERANCES | preset):
                 self.ksp.setFromOptions()
-            self.ksp.setInitialGuessNonzero(self.ksp.getType() != "preonly")
+            if not self._options.is_set("ksp_initial_guess_nonzero"):
+                self.ksp.setInitialGuessNonzero(self.ksp.getType() != "preonly")
 
     def _solve_linear(self, source: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, int]:
         values = guess.copy()

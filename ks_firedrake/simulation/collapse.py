@@ -136,7 +136,9 @@ def _blow_up_time(times: np.ndarray, peaks: np.ndarray, accelerated: bool) -> fl
     if not accelerated:
         return float(times[1 + np.argmax(np.diff(peaks) / np.diff(times))])
     rates = np.diff(np.log(peaks)) / np.diff(times)
-    step = int(np.argmax(rates))
+    # What follows the first arrest, such as a jump into a corner, is the mesh's doing.
+    arrested = (rates < np.maximum.accumulate(rates) / 8) & (peaks[1:] > _LEAST_GROWTH * peaks[0])
+    step = int(np.argmax(rates[: 1 + np.argmax(arrested)] if arrested.any() else rates))
     return float(times[step + 1] + (times[step + 1] - times[step]) / (peaks[step + 1] / peaks[step] - 1))
 
 

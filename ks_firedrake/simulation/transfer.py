@@ -30,30 +30,32 @@ def transfer(state: State, coarse: Scheme, fine: Scheme) -> State:
     weights = _barycentric(cell_corners(coarse.mesh)[parents], cell_corners(fine.mesh))
     coarse_shares, fine_shares = _corner_volumes(coarse.mesh), _corner_volumes(fine.mesh)
     space = fine.density_graph.space
-
-    def by_parent(corner_values: np.ndarray) -> np.ndarray:
-        return np.bincount(parents, (fine_shares * corner_values).sum(axis=1), len(coarse_shares))
-
-    def conserved(old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        had, has = (coarse_shares * old).sum(axis=1), by_parent(new)
-        factor = np.divide(had, has, out=np.ones_like(had), where=has > 0)[parents, None]
-        return factor * new, factor
-
     volumes = _sum_at_vertices(fine_shares, space)
+
+    def interpolated(old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values at the children's corners, and the factor that would give them their parent's mass."""
+        new = np.einsum("cfk,ck->cf", weights, old[parents])
+        had = (coarse_shares * old).sum(axis=1)
+        has = np.bincount(parents, (fine_shares * new).sum(axis=1), len(had))
+        return new, np.divide(had, has, out=np.ones(len(had)), where=has > 0)[parents, None]
+
+    def at_vertices(corner_values: np.ndarray) -> np.ndarray:
+        return _sum_at_vertices(fine_shares * corner_values, space) / volumes
+
     moved = {}
     for name, field in state.items():
         old = at_corners(field.values, coarse.density_graph.space)
-        new = np.einsum("cfk,ck->cf", weights, old[parents])
-        bound = coarse.model.species[name].upper_bound if name in coarse.model.species else np.inf
-        if name in coarse.model.species:
-            vacancy = np.einsum("cfk,ck->cf", weights, bound - old[parents]) if np.isfinite(bound) else None
-            new, factor = conserved(old, new)
-            if vacancy is not None:
-                new = np.where(factor > 1, bound - conserved(bound - old, vacancy)[0], new)
-        values = _sum_at_vertices(fine_shares * new, space) / volumes
-        if np.isfinite(bound):  # near the bound, only the vacancy is free of round-off in its sign
-            room = _sum_at_vertices(fine_shares * np.abs(bound - new), space) / volumes
-            values = np.where(values > bound / 2, bound - room, values)
+        new, factor = interpolated(old)
+        if name in coarse.model.signals:
+            values = at_vertices(new)
+        elif np.isinf(bound := coarse.model.species[name].upper_bound):
+            values = at_vertices(factor * new)
+        else:
+            # Density and vacancy each only shrink in favour of the other, so neither turns negative.
+            vacancy, vacancy_factor = interpolated(bound - old)
+            kept, left = np.minimum(factor, 1) * new, np.minimum(vacancy_factor, 1) * vacancy
+            values, room = at_vertices(kept + (vacancy - left)), at_vertices(left + (new - kept))
+            values = np.where(values < room, values, bound - room)
         moved[name] = fine.field(name, values)
     return moved
 
