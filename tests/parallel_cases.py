@@ -5,7 +5,13 @@ from pathlib import Path
 
 import ks_firedrake as ks
 
-NOISY = ["initial.u=20*random()*(x > -0.2)", "initial.v=3 + random()", "time.dt=1e-3", "time.end=5e-3", "mesh.cells=6"]
+NOISY = [
+    "initial.u=20*random()*(x > -0.2)",
+    "initial.v=3 + random()",
+    "time.dt=1e-3",
+    "time.end=5e-3",
+    "mesh.cells=6",
+]
 CUBE = ["mesh.lower=[-1, 0, 0]", "mesh.upper=[1, 1, 1]", "mesh.cells=3"]
 LINE = ["mesh.lower=[-1]", "mesh.upper=[1]"]
 FIXED = "model={species.u.sensitivity.v=2, signals.v={production='u', diffusion='2 + x + t', boundary={1='2 + y', 3=1}}}"
@@ -29,7 +35,12 @@ VERTEX_ONLY = {
     "ball": ["mesh.shape=ball", "mesh.cells=4"],
     "sphere": ["mesh.shape=sphere", "mesh.cells=4"],
     "disk": ["mesh.shape=disk"],
-    "refined": ["refine={}", "initial.u=400*exp(-30*(x^2 + y^2) + x)", "initial.v=0", "model.parameters.tau=0"],
+    "refined": [
+        "refine={}",
+        "initial.u=400*exp(-30*(x^2 + y^2) + x)",
+        "initial.v=0",
+        "model.parameters.tau=0",
+    ],
 }
 CASES = {
     f"{name}, {scheme}": [*NOISY, f"scheme.name={scheme}", *settings]

@@ -19,7 +19,9 @@ ENVIRONMENT = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT /
 
 def command_words(words, settings):
     """`mesh__cells=8` stands for `--set mesh.cells=8`."""
-    sets = [word for key, value in settings.items() for word in ("--set", f"{key.replace('__', '.')}={value}")]
+    sets = [
+        word for key, value in settings.items() for word in ("--set", f"{key.replace('__', '.')}={value}")
+    ]
     return [*map(str, words), *sets]
 
 
@@ -28,25 +30,33 @@ def python_command(*words, ranks=1):
 
 
 def spawn(command, cwd, status=0, **options):
-    options = {"env": ENVIRONMENT, "timeout": 400, "stdin": subprocess.DEVNULL} | options
+    options = {"env": ENVIRONMENT, "timeout": 300, "stdin": subprocess.DEVNULL} | options
     done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, **options)
     assert done.returncode == status, done.stdout + done.stderr
     return done
 
 
 def spawn_cli(cwd, *words, ranks=1, status=0, **settings):
-    done = spawn(python_command("-m", "ks_firedrake", *command_words(words, settings), ranks=ranks), cwd, status)
+    done = spawn(
+        python_command("-m", "ks_firedrake", *command_words(words, settings), ranks=ranks), cwd, status
+    )
     assert "Traceback" not in done.stderr, done.stderr
     return done
 
 
 def read_rows(folder):
     with open(Path(folder) / "diagnostics.csv", encoding="utf-8") as stream:
-        return [{key: float(cell) if cell else None for key, cell in row.items()} for row in csv.DictReader(stream)]
+        return [
+            {key: float(cell) if cell else None for key, cell in row.items()}
+            for row in csv.DictReader(stream)
+        ]
 
 
 def read_frames(folder):
-    return [(float(item.get("timestep")), item.get("file")) for item in ET.parse(Path(folder) / "solution.pvd").iter("DataSet")]
+    return [
+        (float(item.get("timestep")), item.get("file"))
+        for item in ET.parse(Path(folder) / "solution.pvd").iter("DataSet")
+    ]
 
 
 def column(rows, name):
@@ -83,7 +93,9 @@ def orders(errors):
 def assert_energy_law(rows):
     for before, row in zip(rows, rows[1:]):
         terms = [value for name, value in row.items() if name.startswith("dissipation")]
-        round_off = 1e-12 * max(abs(row["energy"]), abs(before["energy"]), row["u_mass"] if "u_mass" in row else 0)
+        round_off = 1e-12 * max(
+            abs(row["energy"]), abs(before["energy"]), row["u_mass"] if "u_mass" in row else 0
+        )
         change = row["energy"] - before["energy"] - (row["transfer_energy"] or 0)
         assert min(terms) * row["dt"] >= -round_off
         assert change <= round_off
@@ -97,7 +109,10 @@ def assert_guarantees(simulation, rows, mass=1e-12):
     for name, species in simulation.scheme.model.species.items():
         assert column(rows, f"{name}_min").min() >= 0
         assert column(rows, f"{name}_max").max() <= species.upper_bound
-        masses, added = column(rows, f"{name}_mass"), np.nancumsum(column(rows, "dt") * column(rows, f"{name}_source"))
+        masses, added = (
+            column(rows, f"{name}_mass"),
+            np.nancumsum(column(rows, "dt") * column(rows, f"{name}_source")),
+        )
         assert np.abs(masses - masses[0] - added).max() <= mass * masses.max()
     for name in simulation.scheme.model.signals:
         if claims[f"{name} ≥ 0"]:

@@ -53,13 +53,33 @@ def write(tmp_path):
 
 
 VARIANTS = {
-    **{encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")},
+    **{
+        encoding: CLEAN.encode(encoding)
+        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+    },
     "crlf": respelt("\n", "\r\n"),
     "counts": respelt("cells = 10", "cells = 1e1", "= 30", "= 30.0"),
-    "quoted": respelt("cells = 10", 'cells = "10.0"', "0.001", '"1e-3"', "k1 = 2", 'k1 = "2"', "= 30", '= "30"'),
+    "quoted": respelt(
+        "cells = 10", 'cells = "10.0"', "0.001", '"1e-3"', "k1 = 2", 'k1 = "2"', "= 30", '= "30"'
+    ),
     "number for formula": respelt('"1"', "1"),
-    "case": respelt("[mesh]", "[Mesh]", "cells", "CELLS", "crossed", "Crossed", "k1", "K1", "\nu =", "\nU =", "keller", "Keller"),
-    "spelling": respelt("centred", "centered", "keller-segel", "keller_segel", "stop_at_density", "stop-at-density"),
+    "case": respelt(
+        "[mesh]",
+        "[Mesh]",
+        "cells",
+        "CELLS",
+        "crossed",
+        "Crossed",
+        "k1",
+        "K1",
+        "\nu =",
+        "\nU =",
+        "keller",
+        "Keller",
+    ),
+    "spelling": respelt(
+        "centred", "centered", "keller-segel", "keller_segel", "stop_at_density", "stop-at-density"
+    ),
     "pasted": respelt("100*exp(-pi*x^2)", "100×exp(−π·x²)", "[-0.5,", "[−0.5,", '"crossed"', "“crossed”"),
 }
 
@@ -121,7 +141,9 @@ def test_names_that_could_break_csv_or_xml_are_refused(name):
 def test_any_plain_name_serves_for_a_field(name, write):
     def run(u, v):
         model = f'{{species."{u}".sensitivity."{v}" = 1, species."{u}".growth = "-{v}*{u}", signals."{v}".production = "{u}"}}'
-        rows = run_case(write(CLEAN.encode()), model=model, initial=f'{{"{u}" = "2 + x", "{v}" = "1 + y"}}')[1]
+        rows = run_case(write(CLEAN.encode()), model=model, initial=f'{{"{u}" = "2 + x", "{v}" = "1 + y"}}')[
+            1
+        ]
         return rows[-1][f"{u}_max"], rows[-1][f"{v}_max"]
 
     assert run(name, "v") == pytest.approx(run("u", "v"), rel=1e-12)
@@ -138,13 +160,55 @@ def test_the_written_case_has_every_default_and_repeats_the_run(write):
 
 
 KEYS = [
-    *["model", "model.name", "model.parameters", "model.parameters.k1", "model.species", "model.signals", "mesh", "mesh.cells"],
-    *["mesh.lower", "mesh.periodic", "mesh.shape", "mesh.file", "mesh.pattern", "initial", "initial.u", "initial.seed", "initial.v.file"],
-    *["scheme.name", "scheme.flux", "scheme.truncated", "time.dt", "time.tolerance", "refine", "refine.threshold"],
+    *[
+        "model",
+        "model.name",
+        "model.parameters",
+        "model.parameters.k1",
+        "model.species",
+        "model.signals",
+        "mesh",
+        "mesh.cells",
+    ],
+    *[
+        "mesh.lower",
+        "mesh.periodic",
+        "mesh.shape",
+        "mesh.file",
+        "mesh.pattern",
+        "initial",
+        "initial.u",
+        "initial.seed",
+        "initial.v.file",
+    ],
+    *[
+        "scheme.name",
+        "scheme.flux",
+        "scheme.truncated",
+        "time.dt",
+        "time.tolerance",
+        "refine",
+        "refine.threshold",
+    ],
     *["output.frames", "solver.density", "solver.signal.ksp_rtol", "exact.u"],
 ]
 VALUES = st.recursive(
-    st.sampled_from(["0", "-1", "2.5", "inf", "1e400", "9" * 400, "true", '""', '"x"', '"a.py"', '"\\u0000"', "1979-05-27"]),
+    st.sampled_from(
+        [
+            "0",
+            "-1",
+            "2.5",
+            "inf",
+            "1e400",
+            "9" * 400,
+            "true",
+            '""',
+            '"x"',
+            '"a.py"',
+            '"\\u0000"',
+            "1979-05-27",
+        ]
+    ),
     lambda inner: st.builds("[{}]".format, inner) | st.builds("{{u = {}}}".format, inner),
     max_leaves=3,
 )

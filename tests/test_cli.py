@@ -47,7 +47,12 @@ def test_a_run_writes_its_folder_and_the_written_case_repeats_it(cli):
 def test_vtk_itself_reads_the_frames(cli, tmp_path):
     import vtk
 
-    settings = SMALL | {"mesh__lower": [0, 0, 0], "mesh__upper": [1, 1, 2], "mesh__pattern": "boxes", "mesh__cells": 3}
+    settings = SMALL | {
+        "mesh__lower": [0, 0, 0],
+        "mesh__upper": [1, 1, 2],
+        "mesh__pattern": "boxes",
+        "mesh__cells": 3,
+    }
     cli("run", "one-bulge", "-o", "one", "--no-plots", **settings)
     spawn_cli(tmp_path, "run", "one-bulge", "-o", "two", "--no-plots", ranks=2, **settings)
     for folder in ("one", "two"):
@@ -107,7 +112,9 @@ def test_each_builtin_case_prints_checks_and_runs(name, cli):
 
 
 def test_each_catalogue_model_has_a_builtin_case():
-    assert {tomllib.loads(path.read_text("utf-8"))["model"]["name"] for path in builtin_cases().values()} == set(CATALOGUE)
+    assert {
+        tomllib.loads(path.read_text("utf-8"))["model"]["name"] for path in builtin_cases().values()
+    } == set(CATALOGUE)
 
 
 def test_check_reports_guarantees_and_stability(cli):
@@ -116,7 +123,10 @@ def test_check_reports_guarantees_and_stability(cli):
     assert "{:.5g} < k < {:.5g}".format(*np.sqrt(np.sort(np.roots([1, -0.9, 0.1])))) in fine
     assert "the mesh resolves it" in fine and "does not resolve" in coarse
     assert "NO   the model has none, as u grows" in fine
-    assert "stable: no wavenumber grows" in cli("check", "saturating-mobility", model__parameters__c=3, mesh__cells=4).out
+    assert (
+        "stable: no wavenumber grows"
+        in cli("check", "saturating-mobility", model__parameters__c=3, mesh__cells=4).out
+    )
     assert "not analysed" in cli("check", "haptotaxis", mesh__cells=4).out
 
 
@@ -149,7 +159,9 @@ def test_plot_and_animation_for_each_kind_of_mesh(mesh, cli):
     cli("run", "one-bulge", "-o", "out", "--no-plots", mesh=mesh, initial="{u='2 + x', v=0}", time__end=2e-6)
     cli("plot", "out", "--animate")
     assert Image.open("out/animation.gif").n_frames == 3
-    assert np.ptp(np.asarray(Image.open("out/summary.png").convert("RGB"))[:300].astype(int), axis=2).max() > 100
+    assert (
+        np.ptp(np.asarray(Image.open("out/summary.png").convert("RGB"))[:300].astype(int), axis=2).max() > 100
+    )
 
 
 def test_a_collapse_is_reported_in_the_log_and_the_folder(cli):

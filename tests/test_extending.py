@@ -36,7 +36,11 @@ def test_own_pieces_on_one_rank_and_two(tmp_path, cli):
         lambda: {"potential": ks.PorousMedium(1.5), "scheme": ks.VertexScheme},
         lambda: {"mobility": ks.VolumeFillingMobility(2), "potential": ks.VolumeFillingEntropy(1, 2)},
         lambda: {"mobility": ks.SaturatingMobility(), "scheme": ks.VertexScheme},
-        lambda: {"mobility": own_pieces.Crowding(), "flux": own_pieces.HarmonicFlux(), "scheme": own_pieces.LumpedP1},
+        lambda: {
+            "mobility": own_pieces.Crowding(),
+            "flux": own_pieces.HarmonicFlux(),
+            "scheme": own_pieces.LumpedP1,
+        },
     ],
 )
 def test_sound_pieces_pass_the_check(pieces):
@@ -68,15 +72,27 @@ class WrongDerivative(ks.Entropy):
         ("consistency", lambda: {"flux": lambda K, L, species: 2 * ks.Upwind()(K, L, species)}),
         ("consistency", lambda: {"scheme": NodalDistance, "unit_mesh": lambda n: fd.UnitSquareMesh(n, n)}),
         ("consistency", lambda: {"potential": WrongDerivative()}),
-        ("positivity", lambda: {"flux": lambda K, L, species: K.u - L.u + (K.u + L.u) / 2 * (K.drift - L.drift)}),
-        ("energy", lambda: {"flux": lambda K, L, _: K.u - L.u + (K.drift - L.drift) * fd.conditional(K.drift > L.drift, K.u, L.u)}),
+        (
+            "positivity",
+            lambda: {"flux": lambda K, L, species: K.u - L.u + (K.u + L.u) / 2 * (K.drift - L.drift)},
+        ),
+        (
+            "energy",
+            lambda: {
+                "flux": lambda K, L, _: (
+                    K.u - L.u + (K.drift - L.drift) * fd.conditional(K.drift > L.drift, K.u, L.u)
+                )
+            },
+        ),
     ],
 )
 def test_the_check_finds_faults(fault, pieces):
     assert fault in ks.verify(**pieces()).failures
 
 
-@pytest.mark.parametrize(("model", "cause"), [(ks.models.volume_filling, "mobility"), (ks.models.porous_medium, "diffusion")])
+@pytest.mark.parametrize(
+    ("model", "cause"), [(ks.models.volume_filling, "mobility"), (ks.models.porous_medium, "diffusion")]
+)
 def test_a_flux_says_when_it_cannot_serve(model, cause):
     with pytest.raises(ks.InputError, match=f"cannot serve u.*{cause}"):
         ks.DGScheme(model(), square(2), flux="scharfetter-gummel")

@@ -92,7 +92,10 @@ def test_agrees_with_python(text):
 
 
 @settings(max_examples=400)
-@given(st.text(max_size=20) | st.lists(st.sampled_from([*"x019.e+-*/^(),<=² ", "max", "sqrt", "if"]), max_size=14).map("".join))
+@given(
+    st.text(max_size=20)
+    | st.lists(st.sampled_from([*"x019.e+-*/^(),<=² ", "max", "sqrt", "if"]), max_size=14).map("".join)
+)
 def test_any_text_gives_a_formula_or_an_input_error(text):
     try:
         expr = parsed(text)
@@ -107,7 +110,9 @@ def test_compiled_loops_agree_with_numpy_on_every_function():
 
     from ks_firedrake.cases.formulas import FUNCTIONS
 
-    calls = [f"{name}({', '.join(['x', '0.3', '1 - x'][: count or 3])})" for name, (_, count) in FUNCTIONS.items()]
+    calls = [
+        f"{name}({', '.join(['x', '0.3', '1 - x'][: count or 3])})" for name, (_, count) in FUNCTIONS.items()
+    ]
     exprs = [parsed(text) for text in [*calls, "(x < 0.5) + (x >= 0.2) + (x != 1)", "max(0, log(-x))"]]
     x, results = np.linspace(0.05, 0.95, 130), np.zeros((len(exprs), 130))
     stores = [(f"out[{130 * row} + i] = {{}}", expr) for row, expr in enumerate(exprs)]

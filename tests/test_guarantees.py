@@ -34,7 +34,9 @@ def patch(x, *others):
 
 def assert_runs_keep_guarantees(scheme, steps=(1e-5, 1e-2, 1), height=1):
     for dt in steps:
-        simulation = ks.Simulation(scheme, {"u": lambda *x: height * patch(*x), "v": lambda *x: patch(*x) / 10}, dt)
+        simulation = ks.Simulation(
+            scheme, {"u": lambda *x: height * patch(*x), "v": lambda *x: patch(*x) / 10}, dt
+        )
         assert_guarantees(simulation, simulation.run(4 * dt))
     return simulation.guarantees()
 
@@ -58,10 +60,14 @@ def test_negative_links_keep_bounds_and_mass_and_say_what_is_monitored(kind, tmp
         "stretched crossed": lambda: ks.box_mesh([0, 0], [1, 1], [5, 15], "crossed"),
     }[kind]()
     for flux in FLUXES:
-        claims = assert_runs_keep_guarantees(ks.VertexScheme(ks.models.keller_segel(), mesh, flux=flux), (1e-4, 1e-1))
+        claims = assert_runs_keep_guarantees(
+            ks.VertexScheme(ks.models.keller_segel(), mesh, flux=flux), (1e-4, 1e-1)
+        )
         assert claims.failures == ["v ≥ 0", "energy law"]
         assert "only monitored" in claims["energy law"].reason
-    assert_runs_keep_guarantees(ks.VertexScheme(ks.models.volume_filling(), mesh), (1e-4, 1e-1), height=1 / 60)
+    assert_runs_keep_guarantees(
+        ks.VertexScheme(ks.models.volume_filling(), mesh), (1e-4, 1e-1), height=1 / 60
+    )
 
 
 @pytest.mark.parametrize("dt", [10.0**power for power in range(-8, 1)])
@@ -90,10 +96,16 @@ def test_random_parameters_data_and_steps(seed, scheme, flux):
     model = ks.models.keller_segel(**parameters, tau=random.choice([0, 0.1, 1]))
 
     def rough(x, y):
-        return 10 ** random.uniform(-3, 2) * random.random(len(x)) * (random.random(len(x)) < random.uniform(0.1, 1))
+        return (
+            10 ** random.uniform(-3, 2)
+            * random.random(len(x))
+            * (random.random(len(x)) < random.uniform(0.1, 1))
+        )
 
     dt, epsilon = 10 ** random.uniform(-8, 0), random.choice([0, 1e-14, 1e-10, 1e-3])
-    simulation = ks.Simulation(scheme(model, square(8), flux=flux, epsilon=epsilon), {"u": rough, "v": rough}, dt)
+    simulation = ks.Simulation(
+        scheme(model, square(8), flux=flux, epsilon=epsilon), {"u": rough, "v": rough}, dt
+    )
     assert_guarantees(simulation, simulation.run(5 * dt))
 
 
@@ -110,7 +122,9 @@ def test_random_parameters_data_and_steps(seed, scheme, flux):
 def test_reactions_keep_signs_and_balance_the_mass(growth, production, decay, dt):
     species = ks.Species(sensitivity={"v": 2}, growth=growth)
     model = ks.Model({"u": species}, {"v": ks.Signal(production=production, decay=decay)})
-    simulation = ks.Simulation(ks.DGScheme(model, square(8)), {"u": patch, "v": lambda x, y: 1.0 * (y > 0)}, dt)
+    simulation = ks.Simulation(
+        ks.DGScheme(model, square(8)), {"u": patch, "v": lambda x, y: 1.0 * (y > 0)}, dt
+    )
     rows = simulation.run(6 * dt)
     assert simulation.guarantees().failures == ["energy law"]
     # A step's round-off scales with the mass that it turns over, which is up to 50 dt times what stays.
@@ -123,7 +137,9 @@ def test_volume_filling_stays_under_its_bound(scheme):
     model = ks.models.volume_filling(chi=200, u_max=2)
     claims = assert_runs_keep_guarantees(scheme(model, square(12)), (1e-6, 1e-3, 1, 1e3), height=2 / 60)
     assert claims["u ≥ 0 and ≤ 2"] and claims["energy law"]
-    growing = ks.Species(mobility=lambda u: u * (2 - u), growth=lambda u: 40 * u * (2 - u), sensitivity={"v": 9})
+    growing = ks.Species(
+        mobility=lambda u: u * (2 - u), growth=lambda u: 40 * u * (2 - u), sensitivity={"v": 9}
+    )
     model = ks.Model({"u": growing}, {"v": ks.Signal(production=lambda u: u)})
     assert_runs_keep_guarantees(scheme(model, square(12)), (1e-3, 1), height=1 / 60)
 

@@ -19,11 +19,15 @@ def test_every_kind_of_python_data():
     mesh = square(4)
     x, y = fd.SpatialCoordinate(mesh)
     other = square(7, "left")
-    elsewhere = fd.Function(fd.FunctionSpace(other, "CG", 1)).interpolate(2 + fd.dot(other.coordinates, fd.as_vector([1, -2])))
+    elsewhere = fd.Function(fd.FunctionSpace(other, "CG", 1)).interpolate(
+        2 + fd.dot(other.coordinates, fd.as_vector([1, -2]))
+    )
     for data in (2 + x - 2 * y, elsewhere, lambda x, y: 2 + x - 2 * y, lambda x, y: math.fabs(2 + x - 2 * y)):
         simulation = start({"u": data, "v": data}, mesh=mesh)
         for name in "uv":
-            np.testing.assert_allclose(values(simulation, name), 2 + [1, -2] @ points(simulation, name), rtol=1e-13)
+            np.testing.assert_allclose(
+                values(simulation, name), 2 + [1, -2] @ points(simulation, name), rtol=1e-13
+            )
 
 
 @pytest.mark.parametrize(
@@ -56,7 +60,9 @@ def test_an_elliptic_signal_ignores_its_data_with_a_note():
 
 def from_case(u, **settings):
     box = ["mesh.lower=[0, 0]", "mesh.upper=[3, 2]", "mesh.cells=[3, 2]", "mesh.pattern=boxes"]
-    return ks.load_case("one-bulge", [*box, f"initial.u={u}", *(f"{k}={v}" for k, v in settings.items())]).simulation()
+    return ks.load_case(
+        "one-bulge", [*box, f"initial.u={u}", *(f"{k}={v}" for k, v in settings.items())]
+    ).simulation()
 
 
 def as_picture(simulation):
@@ -69,11 +75,17 @@ def as_picture(simulation):
 WRITERS = {
     "grid.npy": (lambda path: np.save(path, GRID), ""),
     "flipped.npy": (lambda path: np.save(path, GRID[::-1] - 1), ", origin='lower', offset=1"),
-    "8 bit.PNG": (lambda path: Image.fromarray(GRID.astype(np.uint8)).convert("RGB").save(path), ", scale=255"),
+    "8 bit.PNG": (
+        lambda path: Image.fromarray(GRID.astype(np.uint8)).convert("RGB").save(path),
+        ", scale=255",
+    ),
     "16 bit.tif": (lambda path: Image.fromarray(257 * GRID.astype(np.uint16)).save(path), ", scale=255"),
     "plain.csv": (lambda path: path.write_text("0,51,102\n153,204,255"), ""),
     "spaces.txt": (lambda path: np.savetxt(path, GRID, header="cells"), ""),
-    "titled.csv": (lambda path: path.write_text('Plate\r\na;b;c\r\n"0";51;102;\r\n;;;\r\n153;204;255;\r\n', "utf-16"), ""),
+    "titled.csv": (
+        lambda path: path.write_text('Plate\r\na;b;c\r\n"0";51;102;\r\n;;;\r\n153;204;255;\r\n', "utf-16"),
+        "",
+    ),
     "comma.csv": (lambda path: path.write_text("0,0;5,1;10,2\n15,3;20,4;25,5\n"), ", decimal=',', scale=10"),
 }
 
@@ -82,7 +94,9 @@ WRITERS = {
 def test_measurements_cover_the_bounding_box_like_a_picture(name, tmp_path):
     write, options = WRITERS[name]
     write(tmp_path / name)
-    np.testing.assert_allclose(as_picture(from_case(f"{{file='{tmp_path / name}'{options}}}")), GRID, atol=1e-12)
+    np.testing.assert_allclose(
+        as_picture(from_case(f"{{file='{tmp_path / name}'{options}}}")), GRID, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize(

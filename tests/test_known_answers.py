@@ -65,7 +65,9 @@ def test_growth_rate_of_a_small_mode(name):
     model = make(**parameters)
     assert ks.LinearStability(model, {"u": u, "v": v}).growth_rate(k) == pytest.approx(expected, rel=1e-8)
     for scheme in (ks.DGScheme, ks.VertexScheme):
-        assert measured_rate(model, {"u": u, "v": v}, k, scheme, dt, settle) == pytest.approx(expected, rel=0.02)
+        assert measured_rate(model, {"u": u, "v": v}, k, scheme, dt, settle) == pytest.approx(
+            expected, rel=0.02
+        )
 
 
 @pytest.mark.parametrize(
@@ -76,13 +78,17 @@ def test_growth_rate_of_a_small_mode(name):
     ],
 )
 def test_thresholds_of_instability(make, key, threshold, k):
-    below, above = (ks.LinearStability(make(**{key: threshold * f}), {"u": 0.3, "v": 2}) for f in (1 - 1e-6, 1 + 1e-6))
+    below, above = (
+        ks.LinearStability(make(**{key: threshold * f}), {"u": 0.3, "v": 2}) for f in (1 - 1e-6, 1 + 1e-6)
+    )
     assert below.instability() is None
     ((low, high),) = above.instability().bands
     assert low < k < high < 1.01 * low
 
 
-@pytest.mark.parametrize(("scheme", "lowest", "highest"), [(ks.DGScheme, 0.8, 1.3), (ks.VertexScheme, 1.2, 2.3)])
+@pytest.mark.parametrize(
+    ("scheme", "lowest", "highest"), [(ks.DGScheme, 0.8, 1.3), (ks.VertexScheme, 1.2, 2.3)]
+)
 def test_barenblatt(scheme, lowest, highest):
     """The kink at the front keeps even the centred flux below order 2."""
 
@@ -108,7 +114,11 @@ def test_porous_medium_steady_state():
     for cells in (25, 100, 400):
         # Δu² − 8∇·(u∇v) is twice (u u_x − 4u v_x)_x, so it has the same steady state.
         simulation, _ = run_case("porous-medium", mesh__cells=cells, time__dt=0.5, time__end=60)
-        errors.append(l2_error(simulation, lambda x: np.pi / mass * (np.cos(root * x) - np.cos(root * edge)) * (x < edge)))
+        errors.append(
+            l2_error(
+                simulation, lambda x: np.pi / mass * (np.cos(root * x) - np.cos(root * edge)) * (x < edge)
+            )
+        )
     assert 1.5 < orders(errors).mean() / 2 < 2.3
 
 
@@ -122,18 +132,24 @@ def test_travelling_band():
 
     errors = []
     for level in range(3):
-        scheme = ks.VertexScheme(ks.models.logarithmic_sensitivity(D=D, chi=chi, k=k), ks.box_mesh([-14], [12], 80 << level))
+        scheme = ks.VertexScheme(
+            ks.models.logarithmic_sensitivity(D=D, chi=chi, k=k), ks.box_mesh([-14], [12], 80 << level)
+        )
         initial = {"u": lambda x: band(x, 0)[0], "v": lambda x: band(x, 0)[1]}
         simulation = ks.Simulation(scheme, initial, 0.04 / 4**level)
         assert_guarantees(simulation, simulation.run(1))
-        errors.append([l2_error(simulation, lambda x, i=i: band(x, 1)[i], name) for i, name in enumerate("uv")])
+        errors.append(
+            [l2_error(simulation, lambda x, i=i: band(x, 1)[i], name) for i, name in enumerate("uv")]
+        )
     assert np.all(np.abs(orders(np.transpose(errors)) - 2.05) < 0.25)
 
 
 @pytest.mark.parametrize("dt", [1e-4, 10])
 def test_consumed_signal_stays_within_its_data(dt):
     scheme = ks.DGScheme(ks.models.consumption(supply=2, boundary=4), square(10))
-    simulation = ks.Simulation(scheme, {"u": lambda x, y: 50.0 * (x > 0), "v": lambda x, y: 1.0 * (y < 0)}, dt)
+    simulation = ks.Simulation(
+        scheme, {"u": lambda x, y: 50.0 * (x > 0), "v": lambda x, y: 1.0 * (y < 0)}, dt
+    )
     rows = simulation.run(10 * dt)
     assert_guarantees(simulation, rows)
     assert column(rows, "v_max").max() == 2
@@ -141,7 +157,9 @@ def test_consumed_signal_stays_within_its_data(dt):
 
 
 def test_fixed_boundary_value_gives_the_exact_profile():
-    model = ks.Model({"u": ks.Species()}, {"v": ks.Signal(tau=0, decay=lambda u: u, boundary={2: lambda t: 1 + t})})
+    model = ks.Model(
+        {"u": ks.Species()}, {"v": ks.Signal(tau=0, decay=lambda u: u, boundary={2: lambda t: 1 + t})}
+    )
     errors = []
     for cells in (10, 20):
         simulation = ks.Simulation(ks.DGScheme(model, ks.box_mesh([0], [1], cells)), {"u": 4}, 0.5)
@@ -163,7 +181,9 @@ def final_density(model, initial, name="u"):
 
 def test_equal_attraction_and_repulsion_leave_the_heat_equation():
     balanced = final_density(ks.models.attraction_repulsion(chi=5, xi=5), {"u": bump, "v": bump, "w": bump})
-    np.testing.assert_allclose(balanced, final_density(ks.Model({"u": ks.Species()}), {"u": bump}), rtol=1e-10)
+    np.testing.assert_allclose(
+        balanced, final_density(ks.Model({"u": ks.Species()}), {"u": bump}), rtol=1e-10
+    )
 
 
 def test_equal_species_add_up_to_one():

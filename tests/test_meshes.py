@@ -14,14 +14,21 @@ def measure(mesh, marker=None):
 
 @pytest.mark.parametrize(
     ("dimension", "pattern"),
-    [(1, None), *((2, p) for p in ("alternating", "crossed", "left", "right", "boxes")), (3, "boxes"), (3, "tetrahedra")],
+    [
+        (1, None),
+        *((2, p) for p in ("alternating", "crossed", "left", "right", "boxes")),
+        (3, "boxes"),
+        (3, "tetrahedra"),
+    ],
 )
 @pytest.mark.parametrize("periodic", [[], ["x"]])
 def test_boxes_have_their_size_and_boundary_ids(dimension, pattern, periodic):
     lower, sides = np.array([1.0, -2, 5][:dimension]), np.array([2.0, 3, 4][:dimension])
     mesh = ks.box_mesh(lower, lower + sides, 3, pattern, periodic=periodic)
     assert measure(mesh) == pytest.approx(sides.prod())
-    assert sorted(mesh.exterior_facets.unique_markers) == list(range(1 + 2 * len(periodic), 2 * dimension + 1))
+    assert sorted(mesh.exterior_facets.unique_markers) == list(
+        range(1 + 2 * len(periodic), 2 * dimension + 1)
+    )
     vertices = fd.FunctionSpace(mesh, "CG", 1)
     positions = ks.VertexScheme(ks.models.keller_segel(), mesh).density_graph.positions
     for marker in mesh.exterior_facets.unique_markers:
@@ -36,7 +43,9 @@ def test_diagonals_lean_as_in_firedrake(pattern):
         x, y = fd.SpatialCoordinate(mesh)
         return fd.assemble(fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(x * y) * fd.dx)
 
-    assert moment(ks.box_mesh([0, 0], [1, 1], 2, pattern)) == pytest.approx(moment(fd.UnitSquareMesh(2, 2, diagonal=pattern)))
+    assert moment(ks.box_mesh([0, 0], [1, 1], 2, pattern)) == pytest.approx(
+        moment(fd.UnitSquareMesh(2, 2, diagonal=pattern))
+    )
 
 
 def test_both_hypotheses_are_measured():
@@ -51,7 +60,14 @@ def test_dg_refuses_every_mesh_that_it_would_be_wrong_on(tmp_path):
     sheared.coordinates.dat.data[:, 0] += 0.01 * sheared.coordinates.dat.data_ro[:, 1]
     tetrahedra, odd_seam = ks.box_mesh([0] * 3, [1] * 3, 2, "tetrahedra"), square(5, periodic=["x"])
     gmsh = ks.read_gmsh(write_gmsh(tmp_path / "m.msh"))
-    for mesh in (sheared, tetrahedra, odd_seam, gmsh, ks.sphere_mesh(1, 8), ks.box_mesh([0, 0], [1, 1], [4, 5])):
+    for mesh in (
+        sheared,
+        tetrahedra,
+        odd_seam,
+        gmsh,
+        ks.sphere_mesh(1, 8),
+        ks.box_mesh([0, 0], [1, 1], [4, 5]),
+    ):
         with pytest.raises(ks.InputError, match="orthogonal"):
             ks.DGScheme(ks.models.keller_segel(), mesh)
 
@@ -63,12 +79,15 @@ def test_vertex_volumes_are_voronois_on_mesh_1():
 
 
 def test_volumes_stay_positive_in_very_obtuse_cells():
-    graph = ks.VertexScheme(ks.models.keller_segel(), ks.box_mesh([0, 0], [1, 1], [2, 60], "crossed")).density_graph
+    graph = ks.VertexScheme(
+        ks.models.keller_segel(), ks.box_mesh([0, 0], [1, 1], [2, 60], "crossed")
+    ).density_graph
     assert graph.volumes.min() > 0 and graph.total_volume == pytest.approx(1, rel=1e-13)
 
 
 @pytest.mark.parametrize(
-    ("make", "size"), [(ks.disk_mesh, 4 * np.pi), (ks.ball_mesh, 32 * np.pi / 3), (ks.sphere_mesh, 16 * np.pi)]
+    ("make", "size"),
+    [(ks.disk_mesh, 4 * np.pi), (ks.ball_mesh, 32 * np.pi / 3), (ks.sphere_mesh, 16 * np.pi)],
 )
 def test_round_meshes(make, size):
     centre = [1, 2] if make is ks.disk_mesh else [1, 2, 3]
@@ -81,11 +100,20 @@ def test_round_meshes(make, size):
 @pytest.mark.parametrize("binary", [0, 1])
 @pytest.mark.parametrize(
     "options",
-    [{}, {"groups": "none"}, {"ElementOrder": 2}, {"stray": True}, {"stray": True, "SaveAll": 1}, {"RecombineAll": 1}],
+    [
+        {},
+        {"groups": "none"},
+        {"ElementOrder": 2},
+        {"stray": True},
+        {"stray": True, "SaveAll": 1},
+        {"RecombineAll": 1},
+    ],
     ids=str,
 )
 def test_gmsh_files(version, binary, options, tmp_path):
-    mesh = ks.read_gmsh(write_gmsh(tmp_path / "é t.msh", "square", MshFileVersion=version, Binary=binary, **options))
+    mesh = ks.read_gmsh(
+        write_gmsh(tmp_path / "é t.msh", "square", MshFileVersion=version, Binary=binary, **options)
+    )
     assert mesh.geometric_dimension == 2 and measure(mesh) == pytest.approx(1)
     # Format 2.2 drops the groups when it saves all elements.
     unmarked = options.get("groups") == "none" or (version == 2.2 and "SaveAll" in options)

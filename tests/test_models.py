@@ -71,8 +71,18 @@ def test_formulas_give_the_catalogue_models_numbers(typed, name, parameters, ter
         (lambda u: 1 / (1 + u**2), np.arctan, (-np.inf, np.inf), True),
         (lambda u: u**-0.5, lambda u: 2 * np.sqrt(u), (0, np.inf), True),
         (lambda u: ufl.exp(u) / u, scipy.special.expi, (0, np.inf), False),
-        (lambda u: ufl.exp(-(u**2)), lambda u: np.sqrt(np.pi) / 2 * scipy.special.erf(u), (-np.inf, np.inf), False),
-        (lambda u: np.pi / 2 / ufl.sin(np.pi * u / 2), lambda u: np.log(np.tan(np.pi * u / 4)), (0, 2), False),
+        (
+            lambda u: ufl.exp(-(u**2)),
+            lambda u: np.sqrt(np.pi) / 2 * scipy.special.erf(u),
+            (-np.inf, np.inf),
+            False,
+        ),
+        (
+            lambda u: np.pi / 2 / ufl.sin(np.pi * u / 2),
+            lambda u: np.log(np.tan(np.pi * u / 4)),
+            (0, 2),
+            False,
+        ),
     ],
 )
 def test_antiderivatives(integrand, exact, interval, closed):
@@ -81,7 +91,9 @@ def test_antiderivatives(integrand, exact, interval, closed):
     found = tabulate(integral, x)
     assert bool(Program([integral(symbol("u"))]).of_kind("spline")) != closed
     np.testing.assert_allclose(found - found[4], exact(x) - exact(1.0), rtol=1e-9, atol=1e-9)
-    np.testing.assert_allclose(tabulate(lambda u: slope(integral, u), x[1:7]), tabulate(integrand, x[1:7]), rtol=1e-6)
+    np.testing.assert_allclose(
+        tabulate(lambda u: slope(integral, u), x[1:7]), tabulate(integrand, x[1:7]), rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -147,15 +159,26 @@ def test_a_wrong_term_is_refused_with_its_key(typed, key, formula, cause):
     ],
 )
 def test_models_without_an_energy_law(species, signal, reason):
-    u, v = ks.Species(**{"sensitivity": {"v": 1}} | species), ks.Signal(**{"production": lambda u: u} | signal)
+    u, v = (
+        ks.Species(**{"sensitivity": {"v": 1}} | species),
+        ks.Signal(**{"production": lambda u: u} | signal),
+    )
     with pytest.raises(NoEnergyLaw, match=reason):
         gradient_flow(ks.Model({"u": u}, {"v": v}))
 
 
 @pytest.mark.parametrize("tau", [0, 1])
 def test_the_energy_law_survives_fixed_values_and_coefficients_in_x(typed, tau):
-    terms = {"tau": tau, "production": "u + 3 + x", "decay": "1 + y", "diffusion": "1 + x", "boundary__1": "2 + y"}
-    simulation, rows = run_case(typed, model__species__u__external="4*x*y", **{f"model__signals__v__{k}": v for k, v in terms.items()})
+    terms = {
+        "tau": tau,
+        "production": "u + 3 + x",
+        "decay": "1 + y",
+        "diffusion": "1 + x",
+        "boundary__1": "2 + y",
+    }
+    simulation, rows = run_case(
+        typed, model__species__u__external="4*x*y", **{f"model__signals__v__{k}": v for k, v in terms.items()}
+    )
     assert not simulation.guarantees().failures
     assert_guarantees(simulation, rows)
 
@@ -170,10 +193,21 @@ def test_coefficients_in_time_against_an_exact_solution():
 
 def test_a_changed_parameter_or_step_compiles_nothing(typed, monkeypatch):
     sources, load = set(), kernel.compilation.load
-    monkeypatch.setattr(kernel.compilation, "load", lambda code, *rest, **named: sources.add(code) or load(code, *rest, **named))
+    monkeypatch.setattr(
+        kernel.compilation,
+        "load",
+        lambda code, *rest, **named: sources.add(code) or load(code, *rest, **named),
+    )
 
     def run(c, a, dt):
-        run_case(typed, model__parameters__c=c, model__parameters__a=a, time__dt=dt, time__end=dt, scheme__epsilon=dt)
+        run_case(
+            typed,
+            model__parameters__c=c,
+            model__parameters__a=a,
+            time__dt=dt,
+            time__end=dt,
+            scheme__epsilon=dt,
+        )
         model = ks.models.keller_segel(k0=a, k1=c, k2=a, k3=c, k4=a, tau=c)
         ks.Simulation(ks.DGScheme(model, square(4)), {"u": 1, "v": 1}, dt).step()
         return len(sources)

@@ -32,9 +32,13 @@ def manufactured(domain):
     u, v, spread = 2 + shape, 3 - shape, 1 + shape / 4
     for_u = -sum(sympy.diff(u.diff(a) - u * v.diff(a) / 2, a) for a in axes) + 20 * u
     for_v = -sum(sympy.diff(spread * v.diff(a), a) for a in axes) + 20 * v - u
-    source_u, source_v, diffusion = (sympy.lambdify(axes, f, [ufl, {"pi": np.pi}]) for f in (for_u, for_v, spread))
+    source_u, source_v, diffusion = (
+        sympy.lambdify(axes, f, [ufl, {"pi": np.pi}]) for f in (for_u, for_v, spread)
+    )
     count = len(axes)
-    species = ks.Species(sensitivity={"v": 0.5}, growth=lambda u, x, y, z: source_u(*(x, y, z)[:count]) - 20 * u)
+    species = ks.Species(
+        sensitivity={"v": 0.5}, growth=lambda u, x, y, z: source_u(*(x, y, z)[:count]) - 20 * u
+    )
     signal = ks.Signal(
         tau=0,
         diffusion=lambda x, y, z: diffusion(*(x, y, z)[:count]),
@@ -82,7 +86,9 @@ def test_vertex_with_centred_has_order_two(kind):
 
 @pytest.mark.parametrize("options", [{}, {"RecombineAll": 1}], ids=["triangles", "quadrilaterals"])
 def test_order_two_on_a_gmsh_disk(options, tmp_path):
-    meshes = (ks.read_gmsh(write_gmsh(tmp_path / "m.msh", size=size, **options)) for size in (0.2, 0.1, 0.05, 0.025))
+    meshes = (
+        ks.read_gmsh(write_gmsh(tmp_path / "m.msh", size=size, **options)) for size in (0.2, 0.1, 0.05, 0.025)
+    )
     assert 1.8 < measured_order("disk", meshes, ks.VertexScheme) < 2.3
 
 
@@ -96,7 +102,10 @@ def twisted_bricks(n):
 @pytest.mark.parametrize("kind", ["gmsh", "ball", "twisted", "extruded"])
 def test_converges_on_general_3d_meshes(kind, tmp_path):
     domain, meshes = {
-        "gmsh": ("cube", (ks.read_gmsh(write_gmsh(tmp_path / "m.msh", "cube", size)) for size in (0.2, 0.1, 0.06))),
+        "gmsh": (
+            "cube",
+            (ks.read_gmsh(write_gmsh(tmp_path / "m.msh", "cube", size)) for size in (0.2, 0.1, 0.06)),
+        ),
         "ball": ("ball", (ks.ball_mesh(1, n) for n in (16, 32))),
         "twisted": ("cube", map(twisted_bricks, (5, 10))),
         "extruded": ("cube", (fd.ExtrudedMesh(fd.UnitSquareMesh(n, n), n) for n in (5, 10))),
@@ -124,19 +133,28 @@ def test_dg_has_order_two_on_boxes_with_the_other_fluxes(flux):
 
 
 def test_vertex_is_five_times_more_accurate_than_the_papers_scheme_on_one_bulge():
-    reference = run_case("one-bulge", mesh__cells=360, mesh__pattern="boxes", scheme__name="vertex", time__end=1e-5)[0]
+    reference = run_case(
+        "one-bulge", mesh__cells=360, mesh__pattern="boxes", scheme__name="vertex", time__end=1e-5
+    )[0]
     errors = {}
     for name in ("dg", "vertex"):
         simulation, _ = run_case("one-bulge", mesh__cells=120, scheme__name=name, time__end=1e-5)
         # Every barycentre and vertex of the coarse mesh is a vertex of the reference.
         fine = np.zeros((361, 361))
-        fine[tuple(np.rint((reference.scheme.density_graph.positions.T + 0.5) * 360).astype(int))] = values(reference)
-        errors[name] = l2_error(simulation, lambda *x, fine=fine: fine[tuple(np.rint((np.array(x) + 0.5) * 360).astype(int))])
+        fine[tuple(np.rint((reference.scheme.density_graph.positions.T + 0.5) * 360).astype(int))] = values(
+            reference
+        )
+        errors[name] = l2_error(
+            simulation, lambda *x, fine=fine: fine[tuple(np.rint((np.array(x) + 0.5) * 360).astype(int))]
+        )
     assert errors["dg"] > 5 * errors["vertex"]
     assert_guarantees(simulation, simulation.run(1e-4))
     assert simulation.diagnostics["u_max"] > 1e5
 
 
 def test_order_one_in_time():
-    finals = [values(run_case("one-bulge", mesh__cells=12, time__dt=dt, time__end=2e-5)[0]) for dt in (1e-6, 5e-7, 2.5e-7)]
+    finals = [
+        values(run_case("one-bulge", mesh__cells=12, time__dt=dt, time__end=2e-5)[0])
+        for dt in (1e-6, 5e-7, 2.5e-7)
+    ]
     assert 0.9 < orders(np.linalg.norm(np.diff(finals, axis=0), axis=1))[0] < 1.1

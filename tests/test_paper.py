@@ -23,7 +23,9 @@ ENDS = {"one-bulge": 1e-4, "three-bulges": 1e-3, "multi-peak": 2.5e-4}
 
 def assert_matches_reference(name, rows):
     with open(DATA / "paper-cases.csv") as stream:
-        reference = [row for row in csv.DictReader(line for line in stream if line[0] != "#") if row["case"] == name]
+        reference = [
+            row for row in csv.DictReader(line for line in stream if line[0] != "#") if row["case"] == name
+        ]
     assert len(reference) == 11
     for expected in reference:
         for key in ("t", "u_max", "u_mass", "v_max", "v_mass"):
@@ -51,7 +53,9 @@ def test_multi_peak_runs_4000_steps(epsilon):
 
 
 @pytest.mark.parametrize("dt", [1e-6, 1e-2])
-@pytest.mark.parametrize("change", [{"scheme__truncated": "true"}, {"solver__density__snes_type": "vinewtonssls"}])
+@pytest.mark.parametrize(
+    "change", [{"scheme__truncated": "true"}, {"solver__density__snes_type": "vinewtonssls"}]
+)
 @pytest.mark.parametrize("u", ["1000*exp(-100*(x^2 + y^2))", "1000*(x^2 + y^2 < 0.02)"])
 def test_variants_of_the_solve_agree(change, dt, u):
     settings = {"mesh__cells": 20, "time__dt": dt, "time__end": 10 * dt, "initial__u": u}
@@ -68,7 +72,9 @@ def test_a_step_solves_the_papers_forms_and_reports_their_energy_law(pattern, ta
     mesh = square(cells, pattern)
     x, y = fd.SpatialCoordinate(mesh)
     model = ks.models.keller_segel(k0=k0, k1=k1, k2=k2, k3=k3, k4=k4, tau=tau)
-    simulation = ks.Simulation(ks.DGScheme(model, mesh, epsilon=epsilon), {"u": 9 * fd.exp(x - y), "v": 1 + x * y}, dt)
+    simulation = ks.Simulation(
+        ks.DGScheme(model, mesh, epsilon=epsilon), {"u": 9 * fd.exp(x - y), "v": 1 + x * y}, dt
+    )
     simulation.step()
     u, v = simulation.fields.values()
     u_old, v_old = u.copy(deepcopy=True), v.copy(deepcopy=True)
@@ -80,7 +86,9 @@ def test_a_step_solves_the_papers_forms_and_reports_their_energy_law(pattern, ta
     flux = (fd.max_value(fd.jump(mu), 0) * u("+") + fd.min_value(fd.jump(mu), 0) * u("-")) / distance
     w, z, rate = fd.TestFunction(u.function_space()), fd.TestFunction(v.function_space()), (v - v_old) / dt
     density = (u - u_old) / dt * w * exact + flux * fd.jump(w) * facets
-    signal = (tau * rate + k3 * v) * z * lumped + (k2 * fd.dot(fd.grad(v), fd.grad(z)) - k4 * u_old * z) * exact
+    signal = (tau * rate + k3 * v) * z * lumped + (
+        k2 * fd.dot(fd.grad(v), fd.grad(z)) - k4 * u_old * z
+    ) * exact
     for residual in (density, signal):
         assert np.abs(fd.assemble(residual).dat.data_ro).max() < 1e-9
 
@@ -89,7 +97,8 @@ def test_a_step_solves_the_papers_forms_and_reports_their_energy_law(pattern, ta
 
     entropy, c = k0 * (u + epsilon) * fd.ln(u + epsilon), k1 / k4
     expected = {
-        "energy": (entropy - k1 * u * v + c * k2 / 2 * squared_gradient(v)) * exact + c * k3 / 2 * v**2 * lumped,
+        "energy": (entropy - k1 * u * v + c * k2 / 2 * squared_gradient(v)) * exact
+        + c * k3 / 2 * v**2 * lumped,
         "dissipation_flux": flux * fd.jump(mu) * facets,
         "dissipation_signal": fd.Constant(tau) * c * rate**2 * lumped,
         "dissipation_gradient": dt * c * k2 / 2 * squared_gradient(rate) * exact,

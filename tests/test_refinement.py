@@ -9,7 +9,9 @@ import ks_firedrake as ks
 from ks_firedrake.simulation.transfer import transfer
 
 
-@pytest.mark.parametrize("make", [lambda: square(10), lambda: ks.disk_mesh(0.5, 10), lambda: ks.ball_mesh(0.5, 8)])
+@pytest.mark.parametrize(
+    "make", [lambda: square(10), lambda: ks.disk_mesh(0.5, 10), lambda: ks.ball_mesh(0.5, 8)]
+)
 def test_the_transfer_keeps_bounds_constants_and_local_mass(make):
     coarse = ks.VertexScheme(ks.models.volume_filling(u_max=3), make())
     random = np.random.default_rng(0)
@@ -34,7 +36,9 @@ def test_the_transfer_keeps_bounds_constants_and_local_mass(make):
 
 
 def test_a_short_collapse():
-    simulation, rows = run_case("collapse", time__stop_at_density=3e5, time__tolerance=1e-2, refine__threshold=0.6)
+    simulation, rows = run_case(
+        "collapse", time__stop_at_density=3e5, time__tolerance=1e-2, refine__threshold=0.6
+    )
     assert not simulation.guarantees().failures
     assert_guarantees(simulation, rows)
     refined = np.diff(column(rows, "unknowns")) > 0
@@ -47,7 +51,9 @@ def test_a_short_collapse():
 
 def bump(mass, **settings):
     u = f"{mass * 8 * np.pi}*100/pi*exp(-100*(x^2 + y^2))"
-    return run_case("collapse", initial__u=u, mesh__cells=16, time__tolerance=1e-2, refine__threshold=0.6, **settings)
+    return run_case(
+        "collapse", initial__u=u, mesh__cells=16, time__tolerance=1e-2, refine__threshold=0.6, **settings
+    )
 
 
 def test_a_bump_below_8_pi_spreads():
@@ -75,10 +81,20 @@ def test_the_cap_ends_refinement_and_the_report_says_the_peak_is_unresolved():
 @pytest.mark.parametrize("model", ["porous-medium", "volume-filling"])
 def test_a_model_that_cannot_blow_up_reports_no_collapse(model):
     parameters = "chi=3000, u_max=100" if model == "volume-filling" else "chi=600"
-    changes = {"model": f"{{name='{model}', parameters={{tau=0, {parameters}}}}}", "initial__u": "2*exp(-9*(x^2 + y^2))"}
+    changes = {
+        "model": f"{{name='{model}', parameters={{tau=0, {parameters}}}}}",
+        "initial__u": "2*exp(-9*(x^2 + y^2))",
+    }
     simulation, rows = run_case("one-bulge", mesh__cells=20, time__dt=2e-4, time__end=0.02, **changes)
     assert rows[-1]["u_max"] > 5 * rows[0]["u_max"]
     assert not ks.collapse_report(simulation).collapses
+
+
+def test_the_onset_of_a_bounded_pattern_is_no_collapse():
+    changes = {"model__parameters": "{chi=10, alpha=0.5}", "mesh": "{lower=[0, 0], upper=[8, 8], cells=20}"}
+    simulation, rows = run_case("receptor-saturation", time__end=15, **changes)
+    report = ks.collapse_report(simulation)
+    assert rows[-1]["u_max"] > 30 and not report.resolved and not report.collapses
 
 
 @pytest.mark.parametrize("settings", [{"mesh__pattern": "boxes"}, {"mesh__periodic": "x"}])

@@ -47,7 +47,9 @@ def assert_same_run(folder, unbroken):
 
 def start_and_wait_for(condition, tmp_path):
     command = python_command("-m", "ks_firedrake", *command_words([*RUN, "broken", "--resume"], FIXED))
-    process = subprocess.Popen(command, cwd=tmp_path, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    process = subprocess.Popen(
+        command, cwd=tmp_path, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
     while not condition():
         assert process.poll() is None, process.stdout.read()
         time.sleep(2e-4)
@@ -55,15 +57,23 @@ def start_and_wait_for(condition, tmp_path):
 
 
 def has_rows(folder, count):
-    return (folder / "diagnostics.csv").exists() and (folder / "diagnostics.csv").read_text().count("\n") > count
+    return (folder / "diagnostics.csv").exists() and (folder / "diagnostics.csv").read_text().count(
+        "\n"
+    ) > count
 
 
 def test_killed_at_random_moments(cli, tmp_path):
     folder, random = tmp_path / "broken", np.random.default_rng(1)
-    for rows, in_checkpoint in ((0, False), (random.integers(20, 60), True), (random.integers(100, 150), False)):
+    for rows, in_checkpoint in (
+        (0, False),
+        (random.integers(20, 60), True),
+        (random.integers(100, 150), False),
+    ):
 
         def due(rows=rows, in_checkpoint=in_checkpoint):
-            return has_rows(folder, rows) and (not in_checkpoint or (folder / "checkpoint.npz.partial").exists())
+            return has_rows(folder, rows) and (
+                not in_checkpoint or (folder / "checkpoint.npz.partial").exists()
+            )
 
         with start_and_wait_for(due, tmp_path) as process:
             process.kill()
@@ -86,7 +96,9 @@ def test_a_signal_writes_a_checkpoint_and_leaves(number, cli, tmp_path):
     assert_same_run(tmp_path / "broken", tmp_path / "unbroken")
 
 
-@pytest.mark.parametrize(("settings", "interval"), [(FIXED | {"mesh__periodic": "x"}, 1e-5), (REFINED, 4e-4)])
+@pytest.mark.parametrize(
+    ("settings", "interval"), [(FIXED | {"mesh__periodic": "x"}, 1e-5), (REFINED, 3.4e-4)]
+)
 def test_one_rank_then_two_then_one_with_later_ends(settings, interval, cli, tmp_path):
     def until(count):
         return settings | {"time__end": count * interval, "output__frames": count}
@@ -130,7 +142,10 @@ def from_the_future(path):
     ("damage", "message"),
     [
         (lambda path: path.write_bytes(path.read_bytes()[:-99]), "damaged"),
-        (lambda path: path.write_bytes(path.read_bytes()[:-5000] + b"rot" + path.read_bytes()[-4997:]), "damaged"),
+        (
+            lambda path: path.write_bytes(path.read_bytes()[:-5000] + b"rot" + path.read_bytes()[-4997:]),
+            "damaged",
+        ),
         (lambda path: path.write_bytes(b""), "damaged"),
         (lambda path: path.unlink(), "no checkpoint"),
         (from_the_future, "format 2"),
@@ -154,7 +169,9 @@ def test_a_full_disk_gives_an_error_and_the_run_can_go_on(cli, tmp_path):
         assert "cannot write" in cli(*RUN, "broken", "--resume", status=1, **FIXED).err
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert 10 < len(read_rows("broken")) < 300 and None not in [row["dissipation_decay"] for row in read_rows("broken")[1:]]
+    assert 10 < len(read_rows("broken")) < 300 and None not in [
+        row["dissipation_decay"] for row in read_rows("broken")[1:]
+    ]
     cli(*RUN, "broken", "--resume", **FIXED)
     assert_same_run(tmp_path / "broken", tmp_path / "unbroken")
 
@@ -168,8 +185,15 @@ def test_an_error_on_one_rank_ends_both(cli, tmp_path):
         "OutputFolder.start = lambda *a: (start(*a), os.makedirs('out/solution/step_0000010_1.vtu', exist_ok=True))\n"
         "sys.exit(main())"
     )
-    done = spawn(python_command("block.py", *command_words([*RUN, "out", "--resume"], FIXED), ranks=2), tmp_path, status=1)
-    assert "error: cannot write out/solution/step_0000010_1.vtu" in done.stderr and "Traceback" not in done.stderr
+    done = spawn(
+        python_command("block.py", *command_words([*RUN, "out", "--resume"], FIXED), ranks=2),
+        tmp_path,
+        status=1,
+    )
+    assert (
+        "error: cannot write out/solution/step_0000010_1.vtu" in done.stderr
+        and "Traceback" not in done.stderr
+    )
 
 
 @pytest.mark.parametrize("name", ["dg", "refined"])
@@ -178,6 +202,14 @@ def test_output_of_format_1_opens_and_resumes(name, cli, tmp_path):
     folder = shutil.copytree(DATA / "format-1" / name, tmp_path / "old")
     end = 2 * read_rows(folder)[-1]["t"]
     cli("plot", "old")
-    cli("run", DATA / "format-1" / name / "case.toml", "-o", "new", "--no-plots", time__end=end, output__frames=2)
+    cli(
+        "run",
+        DATA / "format-1" / name / "case.toml",
+        "-o",
+        "new",
+        "--no-plots",
+        time__end=end,
+        output__frames=2,
+    )
     cli("run", "old/case.toml", "-o", "old", "--resume", "--no-plots", time__end=end, output__frames=2)
     assert_same_run(folder, tmp_path / "new")

@@ -13,7 +13,9 @@ def test_command_line_options_take_effect_and_beat_the_case_file(tmp_path):
     (tmp_path / "options").write_text("-snes_converged_reason\n")
     options = "-snes_monitor -snes_view -snes_type vinewtonssls -ksp_type preonly -pc_type lu -signal_ksp_view -log_view"
     words = ["run", "-options_file", "options", "one-bulge", *options.split(), "-o", "out", "--no-plots"]
-    done = spawn_cli(tmp_path, *words, solver__density__pc_type="sor", solver__density__snes_max_it=17, **SMALL)
+    done = spawn_cli(
+        tmp_path, *words, solver__density__pc_type="sor", solver__density__snes_max_it=17, **SMALL
+    )
     shown = ["SNES Function norm", "type: vinewtonssls", "type: preonly", "type: lu", "maximum iterations=17"]
     for text in [*shown, "KSP Object: (signal_)", "PETSc Performance Summary", "CONVERGED_FNORM"]:
         assert text in done.stdout
@@ -23,7 +25,9 @@ def test_command_line_options_take_effect_and_beat_the_case_file(tmp_path):
 
 
 def test_misspelt_options_are_reported(tmp_path):
-    done = spawn_cli(tmp_path, "run", "one-bulge", "-snes_monitr", "--no-plots", solver__signal__ksp_rtoll=1e-9, **SMALL)
+    done = spawn_cli(
+        tmp_path, "run", "one-bulge", "-snes_monitr", "--no-plots", solver__signal__ksp_rtoll=1e-9, **SMALL
+    )
     assert "-snes_monitr. Did you mean -snes_monitor?" in done.stderr
     assert "-signal_ksp_rtoll. Did you mean -signal_ksp_rtol?" in done.stderr
 
@@ -56,11 +60,18 @@ def test_two_simulations_keep_their_own_options(capfd):
 )
 def test_other_solvers_give_the_same_answer(options):
     settings = {"mesh__cells": 12, "time__end": 5e-6, "initial__u": "1000*(x^2 + y^2 < 0.02)"}
-    assert_same_numbers(run_case("one-bulge", solver__density=options, **settings)[1], run_case("one-bulge", **settings)[1], 1e-9)
+    assert_same_numbers(
+        run_case("one-bulge", solver__density=options, **settings)[1],
+        run_case("one-bulge", **settings)[1],
+        1e-9,
+    )
 
 
 def test_a_looser_tolerance_saves_iterations():
-    tight, loose = (run_case("one-bulge", mesh__cells=20, time__end=1e-5, solver__density__snes_rtol=r)[1] for r in (1e-11, 1e-2))
+    tight, loose = (
+        run_case("one-bulge", mesh__cells=20, time__end=1e-5, solver__density__snes_rtol=r)[1]
+        for r in (1e-11, 1e-2)
+    )
     assert column(loose, "linear_iterations").sum() < column(tight, "linear_iterations").sum() / 1.5
 
 
@@ -69,6 +80,10 @@ def test_multigrid_serves_meshes_too_large_to_factorise(monkeypatch):
     expected = run_case("three-bulges", **settings)[1]
     monkeypatch.setattr(preconditioners, "_can_factorise", lambda graph: False)
     simulation, rows = run_case("three-bulges", **settings)
-    assert simulation.scheme._species["u"].snes.ksp.pc.type == simulation.scheme._signals["v"].ksp.pc.type == "gamg"
+    assert (
+        simulation.scheme._species["u"].snes.ksp.pc.type
+        == simulation.scheme._signals["v"].ksp.pc.type
+        == "gamg"
+    )
     assert_guarantees(simulation, rows)
     assert_same_numbers(rows, expected, 1e-9)

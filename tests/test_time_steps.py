@@ -19,7 +19,9 @@ def test_a_tighter_tolerance_lowers_the_error():
 
 
 def test_steps_grow_towards_a_steady_state():
-    simulation, rows = run_case("one-bulge", mesh__cells=10, initial__u="2 + x", time__end=50, time__tolerance=1e-3)
+    simulation, rows = run_case(
+        "one-bulge", mesh__cells=10, initial__u="2 + x", time__end=50, time__tolerance=1e-3
+    )
     assert len(rows) < 1000
     np.testing.assert_allclose(values(simulation), 2, rtol=1e-6)
 
@@ -37,7 +39,9 @@ def test_adaptive_steps_hit_each_frame(cli):
     assert set(times) <= set(column(read_rows("out"), "t"))
 
 
-@pytest.mark.parametrize(("end", "frames", "steps"), [(1e-5, 3, [0, 3, 7, 10]), (3.2e-6, 50, [0, 1, 2, 3, 4])])
+@pytest.mark.parametrize(
+    ("end", "frames", "steps"), [(1e-5, 3, [0, 3, 7, 10]), (3.2e-6, 50, [0, 1, 2, 3, 4])]
+)
 def test_frames_leave_fixed_steps_alone(cli, end, frames, steps):
     cli("run", "one-bulge", "-o", "out", "--no-plots", mesh__cells=4, time__end=end, output__frames=frames)
     rows = read_rows("out")

@@ -30,7 +30,22 @@ def _balanced(combine: Callable[[Expr, Expr], Expr], terms: list[Expr]) -> Expr:
 FUNCTIONS: dict[str, tuple[Callable[..., Expr], int | None]] = {
     **{
         name: (getattr(ufl, name), 1)
-        for name in ["exp", "ln", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "erf", "sign"]
+        for name in [
+            "exp",
+            "ln",
+            "sqrt",
+            "sin",
+            "cos",
+            "tan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "asin",
+            "acos",
+            "atan",
+            "erf",
+            "sign",
+        ]
     },
     **{"arc" + name: (getattr(ufl, "a" + name), 1) for name in ("sin", "cos", "tan")},
     "log": (ufl.ln, 1),

@@ -14,7 +14,17 @@ _READ_LAST = ("options_", "memory_", "malloc_", "citations", "objects_")
 _COMMON = [
     *(
         f"snes_{name}"
-        for name in ["monitor", "type", "view", "rtol", "atol", "stol", "max_it", "converged_reason", "linesearch_type"]
+        for name in [
+            "monitor",
+            "type",
+            "view",
+            "rtol",
+            "atol",
+            "stol",
+            "max_it",
+            "converged_reason",
+            "linesearch_type",
+        ]
     ),
     *(
         f"{prefix}ksp_{name}"

@@ -70,7 +70,9 @@ def _to_sympy(function: Function) -> sympy.Expr:
             values[node] = _X
         elif not operands and np.isfinite(node.value):
             values[node] = sympy.Rational(repr(node.value))
-        elif node.kind not in _TO_SYMPY or (node.kind == "Power" and not (operands[1].is_number and abs(operands[1]) <= _HIGHEST_DEGREE)):
+        elif node.kind not in _TO_SYMPY or (
+            node.kind == "Power" and not (operands[1].is_number and abs(operands[1]) <= _HIGHEST_DEGREE)
+        ):
             raise _NoClosedForm
         elif all(operand.is_number for operand in operands) and node.kind in ("Power", "Sqrt", "Exp"):
             number = _TO_SYMPY[node.kind](*(operand.evalf(17) for operand in operands))

@@ -11,7 +11,12 @@ Preset = dict[str, OptionValue]
 def _direct(kind: str) -> Preset:
     """PETSc's own factorisation on one rank and MUMPS on several, each with its fastest ordering."""
     ordering = "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd"
-    return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_ordering_type": ordering, "mat_mumps_icntl_7": 2}
+    return {
+        "ksp_type": "preonly",
+        "pc_type": kind,
+        "pc_factor_mat_ordering_type": ordering,
+        "mat_mumps_icntl_7": 2,
+    }
 
 
 def _can_factorise(graph: Graph) -> bool:

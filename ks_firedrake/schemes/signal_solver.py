@@ -44,7 +44,9 @@ class SignalSolver:
         diagonal, source = np.empty((2, graph.owned))
         extras = {"t": t, "@dt" + UNIFORM: dt, "@volume": graph.volumes, "@guess": guess}
         inputs = Inputs(graph, state, extras | {"@diagonal": diagonal, "@source": source})
-        sums = net_source, source_size, guess_size = total(graph.comm, self._kernel(signed)(graph.owned, inputs))
+        sums = net_source, source_size, guess_size = total(
+            graph.comm, self._kernel(signed)(graph.owned, inputs)
+        )
         if not np.isfinite(sums).all():
             raise SolverError(
                 f"the production or decay of {signal.name} is not finite for the present fields"
@@ -63,7 +65,9 @@ class SignalSolver:
         self._update_operator(self._operator, diagonal, t)
         self.fixed.lift(source, fixed, self.conductances)
         if guess_size > 10 * source_size and not signal.boundary:
-            guess = np.zeros_like(guess)  # the signal is being wiped out, and would drown in the guess's round-off
+            guess = np.zeros_like(
+                guess
+            )  # the signal is being wiped out, and would drown in the guess's round-off
         values, iterations = self._solve_linear(source, guess)
         values[self.fixed.nodes] = fixed
         if signal.mean_zero:

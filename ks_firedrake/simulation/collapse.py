@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..meshes.geometry import is_periodic
+from ..model.equations import PLACE_AND_TIME
 from ..model.gradient_flow import NoEnergyLaw, gradient_flow
 from ..model.terms import constant_value
 from ..parallel import global_max, global_min, global_sum
-from ..pointwise.program import tabulate
-from ..pointwise.symbols import slope
+from ..pointwise.program import evaluate, tabulate
+from ..pointwise.symbols import Expr, slope, symbol
 from ..schemes.fluxes import ScharfetterGummel
 from ..schemes.scheme import Scheme
 from .simulation import Simulation
@@ -90,14 +91,22 @@ def collapse_report(simulation: Simulation, species: str | None = None) -> Colla
         faster = doubling_times[:-1] < 0.8 * doubling_times[1:]
         accelerating = faster[:-1] & faster[1:]
         if resolved:
-            collapses = bool(accelerating[:1].any())
+            # Far into a collapse one doubling may be noisy, so also compare three with the three before.
+            sustained = (
+                len(doubling_times) >= 6 and doubling_times[:3].sum() < 0.4 * doubling_times[3:6].sum()
+            )
+            collapses = bool(accelerating[:1].any() or sustained)
+        elif critical:  # a right-angled corner needs only a quarter
+            collapses = core_mass > critical / (4 if accelerating.any() else 1)
         else:
-            collapses = bool(accelerating.any() or (critical and core_mass > critical))
+            collapses = bool(accelerating.any())
         if collapses:
             when = _blow_up_time(times, peaks, bool(accelerating.any()))
     growing = bool(peak > 2 * np.interp(simulation.t / 2, times, peaks))
     finite_width = width if math.isfinite(width) else None
-    return CollapseReport(name, collapses, resolved, growing, peak, place, finite_width, core_mass, critical, when)
+    return CollapseReport(
+        name, collapses, resolved, growing, peak, place, finite_width, core_mass, critical, when
+    )
 
 
 def _distances(scheme: Scheme, place: np.ndarray) -> np.ndarray:
@@ -143,15 +152,28 @@ def _blow_up_time(times: np.ndarray, peaks: np.ndarray, accelerated: bool) -> fl
 
 
 def _can_blow_up(scheme: Scheme, name: str) -> bool:
-    """Diffusion wins at high densities if u F''(u) outgrows u^(1 − 2/dimension)."""
-    species = scheme.model.species[name]
-    if math.isfinite(species.upper_bound) or not species.sensitivity:
+    """False for the models that are known to stay bounded, judged by their terms at large values.
+
+    The onset of a pattern accelerates too, so the history alone could mistake it for a collapse.
+    """
+    model, dimension = scheme.model, scheme.mesh.topological_dimension
+    species, large = model.species[name], np.array([1e6, 1e9])
+    if math.isfinite(species.upper_bound):
         return False
-    u = np.array([1e6, 1e9])
-    pressure = tabulate(lambda u: slope(species.potential.derivative, u), u) * u ** (
-        2 / scheme.mesh.topological_dimension
+
+    def keeps_up(expr: Expr, power: float) -> bool:
+        """Whether `expr` is positive and grows at least like that power of the fields."""
+        inputs = dict.fromkeys(PLACE_AND_TIME, 0.0) | dict.fromkeys(model.field_names, large)
+        low, high = evaluate(expr, inputs, 2) / large**power
+        return bool(high >= 0.99 * low > 0)
+
+    diffusion_wins = keeps_up(slope(species.potential.derivative, symbol(name)), 0.01 - 2 / dimension)
+    death_wins = dimension <= 2 and keeps_up(-species.growth, 2)
+    feeds_back = any(
+        keeps_up(sensitivity(symbol(signal)), -1) and keeps_up(model.signals[signal].production, 0.5)
+        for signal, sensitivity in species.sensitivity.items()
     )
-    return bool(pressure[1] <= 1.01 * pressure[0])
+    return feeds_back and not (diffusion_wins or death_wins)
 
 
 def _critical_mass(scheme: Scheme, name: str) -> float | None:

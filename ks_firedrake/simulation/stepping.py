@@ -83,7 +83,7 @@ class Stepper:
     ) -> tuple[Advance, float]:
         """An accepted step of at most `dt`, and the size to try next."""
         t = self._at.t
-        advance, cause = Advance(t, dt), "dt is too small to change t"
+        advance, cause = Advance(t, dt), ""
         while advance.rejections < _MOST_REJECTIONS and dt > 16 * math.ulp(t):
             remaining = until - t
             size = remaining if remaining <= dt * (1 + 1e-9) else min(dt, remaining / 2)
@@ -104,6 +104,10 @@ class Stepper:
                 return advance, dt * 2 ** (min(max(rungs, -4 if size == dt else 0), 4) / 4)
             advance.rejections += 1
             dt *= 2 ** (rungs / 4)
+        if dt <= 16 * math.ulp(t):
+            raise SolverError(
+                "dt has fallen to the round-off of t, as at a blow-up; stop_at_density ends a run before that"
+            )
         raise SolverError(f"{cause}, even with dt = {advance.dt:.3g}")
 
     def _whole_and_halves(self, advance: Advance) -> tuple[Step, Step, Step]:

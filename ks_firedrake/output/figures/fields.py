@@ -12,6 +12,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from ..series import Frame
 
+_MOST_RINGS = 20
 _TRIANGLES = {"triangle": [[0, 1, 2]], "quad": [[0, 1, 2], [0, 2, 3]]}
 _TETRAHEDRA = {
     "tetra": [[0, 1, 2, 3]],
@@ -75,13 +76,22 @@ def draw_field(
     axes.set(xlabel="xyz"[across[0]], ylabel="xyz"[across[1]])
 
 
-def ring_narrow_peak(axes: Axes, frame: Frame, name: str) -> None:
-    """Mark a peak that would be lost in a pixel or two."""
-    values = frame.fields[name].max(axis=1)
-    upper_half = frame.corners[values > values.max() / 2]
-    if len(upper_half) and np.ptp(upper_half, axis=(0, 1)).max() < 0.03 * np.ptp(frame.corners, axis=(0, 1)).max():
-        x, y, _ = peak_place(frame, name)
-        axes.plot(x, y, "o", markersize=22, markerfacecolor="none", color="deepskyblue", clip_on=False)
+def ring_narrow_peaks(axes: Axes, frame: Frame, name: str) -> None:
+    """Mark the high peaks that would be lost in a pixel or two."""
+    values, extent = frame.fields[name].max(axis=1), np.ptp(frame.corners, axis=(0, 1)).max()
+    if values.max() < 100 * _mean(frame, name) or values.min() < 0:
+        return
+    high = values > values.max() / 10
+    values, centres = values[high], frame.corners[high].mean(axis=1)[:, :2]
+    for _ in range(_MOST_RINGS):
+        if not len(values):
+            return
+        distance = np.linalg.norm(centres - centres[values.argmax()], axis=1) / extent
+        if not ((distance > 0.02) & (distance < 0.1) & (values > values.max() / 2)).any():
+            axes.plot(
+                *centres[values.argmax()], "o", markersize=20, fillstyle="none", color="cyan", clip_on=False
+            )
+        values, centres = values[distance > 0.1], centres[distance > 0.1]
 
 
 def _draw_triangles(

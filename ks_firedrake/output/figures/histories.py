@@ -89,5 +89,6 @@ def draw_collapse(panel: SubFigure, table: Table, report: dict[str, Any], last: 
     approach.loglog(report["blow_up_time"] - table["t"][before], table[f"{name}_max"][before])
     approach.set(title=f"Peak of {name}", xlabel="estimated time to blow-up")
     approach.invert_xaxis()
-    cost.semilogx(table[f"{name}_max"], table["unknowns"])
-    cost.set(title="Unknowns", xlabel=f"peak of {name}")
+    refined = np.ptp(table["unknowns"]) > 0
+    cost.semilogx(table[f"{name}_max"][1:], table["unknowns" if refined else "dt"][1:])
+    cost.set(title="Unknowns" if refined else "Time step", xlabel=f"peak of {name}")

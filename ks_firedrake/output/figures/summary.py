@@ -18,10 +18,10 @@ from ...errors import InputError
 from .. import files
 from ..series import Entry, Frame, read_frame, read_series
 from ..table import read_table
-from .fields import colour_scale, draw_field, layout_of, peak_place, profile, ring_narrow_peak
+from .fields import colour_scale, draw_field, layout_of, peak_place, profile, ring_narrow_peaks
 from .histories import Table, draw_collapse, draw_histories, field_names, species_names
 
-_WIDTH, _ROW_HEIGHT = 14, 3.2
+_WIDTH, _ROW_HEIGHT = 14, 3.4
 
 
 def plot(folder: str | os.PathLike, *, animate: bool = False) -> Path:
@@ -65,7 +65,9 @@ def _summary(folder: Path, table: Table, entries: list[Entry]) -> None:
     names, report = field_names(table) if frames else [], _collapse_report(folder)
     if frames and layout_of(frames[0]) == "line":
         frames = [read_frame(folder, entry) for entry in _spread(entries, 400)]
-    rows = len(names) + 1 + bool(report.get("collapses"))
+    # A core of a few cells has nothing more to show than the title says.
+    shows_core = bool(report.get("collapses") and (report["resolved"] or np.ptp(table["unknowns"]) > 0))
+    rows = len(names) + 1 + shows_core
     figure = Figure(figsize=(_WIDTH, _ROW_HEIGHT * rows + 0.6), layout="constrained")
     figure.get_layout_engine().set(h_pad=0.08)  # type: ignore[call-arg, union-attr]
     panels = list(figure.subfigures(rows, 1, squeeze=False, hspace=0.04)[:, 0])
@@ -80,7 +82,7 @@ def _summary(folder: Path, table: Table, entries: list[Entry]) -> None:
         else:
             _draw_snapshots(panel, frames, name, _colours(table, name), peak_place(frames[-1], names[0]))
     draw_histories(panels[len(names)], table)
-    if report.get("collapses"):
+    if shows_core:
         draw_collapse(
             panels[-1], table, report, frames[-1] if frames and frames[-1].t == table["t"][-1] else None
         )
@@ -100,7 +102,7 @@ def _draw_snapshots(
     for axes, (frame, cut) in zip(row, views):
         draw_field(axes, frame, name, scale, colours, focus, cut)
         if layout == "plane":
-            ring_narrow_peak(axes, frame, name)
+            ring_narrow_peaks(axes, frame, name)
         axes.set_title(
             f"{name} at t = {frame.t:.4g}" + (f", {'xyz'[cut]} slice" if layout == "volume" else "")
         )

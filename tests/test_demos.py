@@ -1,0 +1,67 @@
+"""Each demo at a tiny size, with a number that it must produce."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT, column, python_command, read_rows, spawn
+
+
+@pytest.fixture
+def demo(request, tmp_path, monkeypatch):
+    """The `main` of the demo that the test is named after."""
+    monkeypatch.chdir(tmp_path)
+    yield runpy.run_path(ROOT / "demos" / f"{request.node.name.removeprefix('test_')}.py")["main"]
+    assert list(Path("output").rglob("*.png"))
+
+
+def test_each_demo_has_a_test():
+    assert {f"test_{path.stem}" for path in (ROOT / "demos").glob("*.py")} <= set(globals())
+
+
+def test_paper_one_bulge(demo):
+    peak, by_epsilon, errors = demo(cells=50, sizes=(20, 40), reference_size=80)
+    assert peak == pytest.approx(34836.42722, rel=1e-7)
+    assert by_epsilon[1e-6, "u"][0] == pytest.approx(4.81e-8, rel=0.15)
+    assert 1.5 < np.divide(*errors[1e-5, "u"]) < 3
+
+
+def test_paper_three_bulges(demo):
+    assert demo(cells=20, dt=1e-4) == pytest.approx([0.5, 0.5], abs=0.04)
+
+
+def test_paper_multi_peak(demo):
+    assert demo(cells=24, dt=5e-6, table_cells=4).min() > 2e4
+
+
+def test_own_mobility(demo):
+    assert 1.9 < demo(cells=16, end=4.0) <= 2
+
+
+def test_own_flux(demo):
+    assert demo(sizes=(64, 128)) == pytest.approx({"upwind": 1, "centred": 2, "harmonic": 2}, abs=0.15)
+
+
+def test_gmsh_dish(demo):
+    rows, place = demo(size=0.15)
+    assert np.ptp(column(rows, "u_mass")) < 1e-12
+    assert np.hypot(place[0] - 0.45, place[1] - 0.2) == pytest.approx(0.15)
+
+
+def test_follow_a_collapse(demo):
+    assert 1 / 2400 < demo(peak=1e5, threshold=0.7).blow_up_time < 1 / 800
+
+
+def test_stability_sweep(demo):
+    assert demo(sensitivities=(3.4, 3.5), dt=0.1) == pytest.approx(3.4649, rel=1e-3)
+
+
+def test_compare_snes_options(demo):
+    assert demo(cells=50, end=1e-5) == pytest.approx([2469.576906] * 5, rel=1e-7)
+
+
+def test_a_demo_runs_on_two_ranks_with_petsc_options(tmp_path):
+    done = spawn(python_command(ROOT / "demos/own_mobility.py", "-snes_converged_reason", ranks=2), tmp_path)
+    assert done.stdout.count("Nonlinear solve converged") >= 120
+    assert 1.9 < read_rows(tmp_path / "output/own-mobility")[-1]["u_max"] <= 2
