@@ -99,6 +99,8 @@ def scaling():
             f"tau = {tau}: {costs[0]:.0f} ns at n = 200, {costs[1]:.0f} ns at n = 632, {costs[1] / costs[0]:.2f} times; "
             f"{memory:.2f} kB per added cell"
         )
+    added = measure("plain_memory", cells=632) - measure("plain_memory", cells=200)
+    yield f"the plain script: {added / (large['unknowns'] - small['unknowns']) / 1e3:.2f} kB per added cell"
 
 
 def stiff():

@@ -26,6 +26,10 @@ def timed(action):
     return time.perf_counter() - started
 
 
+def peak_bytes():
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def against_plain(cells, steps):
     """The two take turns, so that a change in the machine's speed meets both."""
     from plain_firedrake import PlainScheme
@@ -47,12 +51,21 @@ def stepping(steps, **settings):
     return {
         "seconds": np.median(times[1:]),
         "unknowns": rows[-1]["unknowns"],
-        "bytes": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
+        "bytes": peak_bytes(),
         **{
             name: sum(row[name] for row in rows)
             for name in ("newton_iterations", "linear_iterations", "rejections")
         },
     }
+
+
+def plain_memory(cells):
+    from plain_firedrake import PlainScheme
+
+    plain = PlainScheme(ks.box_mesh((-0.5, -0.5), (0.5, 0.5), cells), 4e-4 / cells)
+    for _ in range(3):
+        plain.step()
+    return peak_bytes()
 
 
 def second_order(cells):

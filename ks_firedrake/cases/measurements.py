@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 
 import numpy as np
+import scipy
 from PIL import Image, ImageOps
-from scipy.ndimage import map_coordinates
 
 from ..errors import InputError, about
 from .text import decode, read_bytes
@@ -60,7 +60,7 @@ def sample_grid(grid: np.ndarray, fractions: np.ndarray, origin: str) -> np.ndar
     if grid.ndim > 1 and origin == "upper":
         grid = np.flip(grid, axis=-2)
     indices = fractions[::-1] * np.array(grid.shape)[:, None] - 0.5
-    return map_coordinates(grid, indices, order=1, mode="nearest")
+    return scipy.ndimage.map_coordinates(grid, indices, order=1, mode="nearest")
 
 
 def _from_image(content: bytes) -> np.ndarray:

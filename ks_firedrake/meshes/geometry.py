@@ -40,6 +40,9 @@ def interior_facets(mesh: MeshGeometry) -> ufl.Measure:
 
 def offset_from_centre(mesh: MeshGeometry) -> Expr:
     """x minus the barycentre, within each cell, so that a periodic seam needs no care."""
+    if is_straight_simplex_mesh(mesh):
+        dimension = mesh.topological_dimension
+        return fd.Jacobian(mesh) * (CellCoordinate(mesh) - fd.as_vector([1 / (dimension + 1)] * dimension))
     x = fd.SpatialCoordinate(mesh)
     return x - fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(x)
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
+import scipy
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
-from scipy.spatial import Delaunay
 
 from ..errors import InputError
 from .arrays import MeshArrays, build_mesh, check_memory
@@ -27,7 +27,9 @@ def disk_mesh(
             for ring in range(1, rings + 1)
         ]
         points = np.concatenate([[0], *circles]).view(float).reshape(-1, 2)
-        return MeshArrays(2, centre + radius * points, Delaunay(points).simplices, lambda facet: [1])
+        return MeshArrays(
+            2, centre + radius * points, scipy.spatial.Delaunay(points).simplices, lambda facet: [1]
+        )
 
     return build_mesh(triangulate, comm)
 

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 import ufl
-from scipy.optimize import brentq
 
 from ..errors import InputError
 from ..pointwise.program import Program, tabulate
@@ -122,7 +122,7 @@ def _find_bound_and_peak(mobility: Expr) -> tuple[float, float | None]:
     for dip in 1 + np.flatnonzero(np.diff(np.sign(np.diff(values[:stop]))) > 0)[:100]:
         left, right = _DENSITIES[dip - 1], _DENSITIES[dip + 1]
         if gradient(left) < 0 < gradient(right):
-            lowest = brentq(gradient, left, right, xtol=1e-300, rtol=1e-15)
+            lowest = scipy.optimize.brentq(gradient, left, right, xtol=1e-300, rtol=1e-15)
             if value(lowest) <= 1e-10 * values[dip - 1]:
                 bound, stop = lowest, dip
                 break

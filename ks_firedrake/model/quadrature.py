@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 import ufl
-from scipy.interpolate import CubicHermiteSpline
 
 from ..pointwise.program import tabulate
 from ..pointwise.spline import Spline
@@ -57,5 +57,5 @@ def tabulated_antiderivative(integrand: Callable[[Expr], Expr], axis: Axis) -> C
     pieces = rate(knots[:-1, None] + half_width * (1 + _NODES)) @ _WEIGHTS * half_width
     origin = int(np.argmin(np.abs(knots)))
     values = np.concatenate([-np.cumsum(pieces[:origin][::-1])[::-1], [0], np.cumsum(pieces[origin:])])
-    spline = CubicHermiteSpline(knots, values, rate(knots))
+    spline = scipy.interpolate.CubicHermiteSpline(knots, values, rate(knots))
     return lambda x: Spline(spline, axis.coordinate(x))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq, least_squares, minimize_scalar
+import scipy
 
 from ..errors import InputError
 from ..pointwise.program import Program
@@ -63,7 +63,9 @@ class LinearStability:
         # Just above a threshold, the band can lie between two samples.
         for top in 1 + np.flatnonzero(np.diff(np.sign(np.diff(rates))) < 0)[:20]:
             around = (wavenumbers[top - 1], wavenumbers[top + 1])
-            best = minimize_scalar(lambda k: -self.growth_rate(k), bounds=around, options={"xatol": 1e-12})
+            best = scipy.optimize.minimize_scalar(
+                lambda k: -self.growth_rate(k), bounds=around, options={"xatol": 1e-12}
+            )
             wavenumbers[top], rates[top] = best.x, -best.fun
 
         def excess(k: float) -> float:
@@ -73,7 +75,9 @@ class LinearStability:
         grows = np.array([excess(k) > 0 for k in wavenumbers])
         if not grows.any():
             return None
-        edges = [brentq(excess, *wavenumbers[i : i + 2]) for i in np.flatnonzero(np.diff(grows))]
+        edges = [
+            scipy.optimize.brentq(excess, *wavenumbers[i : i + 2]) for i in np.flatnonzero(np.diff(grows))
+        ]
         edges = [0.0] * int(grows[0]) + edges + [np.inf] * int(grows[-1])
         top = np.argmax(np.where(grows, rates, -np.inf))
         return Instability(list(zip(edges[::2], edges[1::2])), float(wavenumbers[top]), float(rates[top]))
@@ -108,7 +112,9 @@ def _steady_state(model: Model, reactions: dict[str, Expr], near: Mapping[str, f
         start = np.array([state[name] or 1e-3 for name in free])
         if not np.isfinite(residual(start)).all():
             continue
-        fit = least_squares(residual, start, bounds=(lowest, np.inf), xtol=1e-15, ftol=1e-15, gtol=None)
+        fit = scipy.optimize.least_squares(
+            residual, start, bounds=(lowest, np.inf), xtol=1e-15, ftol=1e-15, gtol=None
+        )
         size = np.abs(fit.jac) @ np.maximum(np.abs(fit.x), np.abs(start))
         if np.all(np.abs(fit.fun) <= 1e-9 * size):
             return state | dict(zip(free, fit.x.tolist()))

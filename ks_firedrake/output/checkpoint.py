@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from ..errors import InputError, about
 from ..meshes.arrays import MeshArrays, build_mesh, gather_simplices, ids_from
@@ -144,7 +144,7 @@ def _match(stored: Any, wanted: list[np.ndarray], path: Path) -> list[np.ndarray
     if np.array_equal(points, stored):
         places = np.arange(len(points))
     else:
-        distances, places = KDTree(stored).query(points)
+        distances, places = scipy.spatial.KDTree(stored).query(points)
         if len(np.unique(places)) != len(stored) or distances.max() > 1e-9 * np.abs(stored).max():
             raise InputError(
                 f"{path}: was written for another mesh. Resume with the case that wrote it, or start again."

@@ -7,7 +7,7 @@ from hashlib import blake2b
 from typing import Any
 
 import numpy as np
-import scipy.special
+import scipy
 import ufl
 from firedrake import Constant
 from ufl import classes
@@ -36,7 +36,7 @@ OPERATIONS: dict[str, tuple[str, Callable[..., Any]]] = {
     "OrCondition": ("{} || {}", np.logical_or),
     "NotCondition": ("!{}", np.logical_not),
     "Ln": ("log({})", np.log),
-    "Erf": ("erf({})", scipy.special.erf),
+    "Erf": ("erf({})", lambda x: scipy.special.erf(x)),
     "Atan2": ("atan2({}, {})", np.arctan2),
     "Acos": ("acos({})", np.arccos),
     "Asin": ("asin({})", np.arcsin),

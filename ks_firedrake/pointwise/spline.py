@@ -1,6 +1,6 @@
 """A UFL function given by a table, for integrals that have no closed form."""
 
-from scipy.interpolate import PPoly
+import scipy
 from ufl.mathfunctions import MathFunction
 
 from .symbols import Expr
@@ -9,7 +9,7 @@ from .symbols import Expr
 class Spline(MathFunction):
     """`pieces(argument)`, for a piecewise polynomial on evenly spaced knots."""
 
-    def __init__(self, pieces: PPoly, argument: Expr) -> None:
+    def __init__(self, pieces: "scipy.interpolate.PPoly", argument: Expr) -> None:
         super().__init__("spline", argument)
         self.pieces = pieces
 

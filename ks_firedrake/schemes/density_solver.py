@@ -29,7 +29,9 @@ _DEFAULTS = {
 _MASS_TOLERANCE_PER_RTOL = 3e-4
 # Iterations from the extrapolated guess, before a better guess is worth its cost.
 _PATIENCE = 6
-_RETRY_CHEAPEST_EVERY = 20
+_MANY_KRYLOV_ITERATIONS = 12
+_RETRY_CHEAPEST_EVERY = 30
+_BEYOND_INCOMPLETE_FACTORS = 1000
 # vinewtonssls takes a wrong derivative for unknowns below 1e-6, so it gets them in a small unit.
 _SEMISMOOTH_UNIT = 2.0**100
 
@@ -82,6 +84,8 @@ class DensitySolver:
         self._solves += 1
         if self._solves % _RETRY_CHEAPEST_EVERY == 0:
             self._level = 0
+        if self.system.diffusion_number() > _BEYOND_INCOMPLETE_FACTORS:
+            self._level = len(self._preconditioners) - 1
         self._solution.array[:] = self._unit * guess
         if not self._run(count, patience=_PATIENCE):
             # Newton creeps where u is nearly 0 and must rise, so let a tamer flux find the shape.
@@ -107,9 +111,13 @@ class DensitySolver:
             count.newton += snes.getIterationNumber()
             count.linear += snes.getLinearSolveIterations()
             reason = snes.getConvergedReason()
-            if reason != _Reason.DIVERGED_LINEAR_SOLVE or self._level + 1 == len(self._preconditioners):
+            failed = reason == _Reason.DIVERGED_LINEAR_SOLVE
+            slow = snes.getLinearSolveIterations() > _MANY_KRYLOV_ITERATIONS * snes.getIterationNumber()
+            if self._level + 1 == len(self._preconditioners):
                 return reason > 0
-            self._level += 1
+            self._level += failed or (slow and self._level == 0)
+            if not failed:
+                return reason > 0
 
     def _solver(self, level: int) -> PETSc.SNES:
         if level in self._snes:

@@ -5,8 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import SolverError
-from ..parallel import total
+from ..parallel import global_sum, total
 from ..pointwise.kernel import AT_FIRST, AT_SECOND, UNIFORM, Kernel
+from ..pointwise.program import tabulate
 from ..pointwise.symbols import Expr, derivative, symbol
 from .graph import Graph, GraphMatrix
 from .reactions import DT, bound_preserving
@@ -140,6 +141,21 @@ class DensitySystem:
         amplified = graph.comm.allreduce(diagonal @ self.u[: graph.owned]) * graph.total_volume / graph.size
         return max(1.0, amplified / (self.mass or 1.0))
 
+    def diffusion_number(self) -> float:
+        """dt·diffusion/h² at the mean density: how hard the step is for a local preconditioner."""
+        return self._data["@dt" + UNIFORM] * self._diffusion_rate
+
+    @cached_property
+    def _diffusion_rate(self) -> float:
+        graph, species = self.graph, self.transport.species
+        diffusion = tabulate(species.diffusion, min(self.mass / graph.total_volume, species.upper_bound / 2))
+        return (
+            float(diffusion)
+            * 2
+            * global_sum(graph.comm, graph.transmissibility[: graph.owned_links])
+            / graph.total_volume
+        )
+
     def source(self) -> float:
         """The rate at which reactions add mass, at the present `u`."""
         if not self.transport.species.grows:
@@ -148,7 +164,7 @@ class DensitySystem:
 
     def dissipation(self) -> float:
         """This rank's share of Σ flux·(μ_K − μ_L), at the last residual."""
-        return float(self._dissipation_sum(self.graph.links, self._data | {"@share": self.graph.share})[0])
+        return float(self._dissipation_sum(self.graph.owned_links, self._data)[0])
 
     def use_smooth_flux(self, smooth: bool) -> None:
         """Swap in a flux with no logarithm, whose solution is a first guess for hard steps."""
@@ -160,7 +176,7 @@ class DensitySystem:
 
     @cached_property
     def _dissipation_sum(self) -> Kernel:
-        summand = symbol("@share") * self._flux * (FIRST.mu - SECOND.mu)
+        summand = self._flux * (FIRST.mu - SECOND.mu)
         return Kernel(self.graph.comm, sums=[summand], indices=["first", "second"])
 
     @cached_property

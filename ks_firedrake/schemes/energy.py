@@ -29,7 +29,7 @@ class Energy:
 
         self._signals = []
         jump, old_jump = (symbol(name + AT_FIRST) - symbol(name + AT_SECOND) for name in ("@v", "@old"))
-        half_conductance = symbol("@share") * symbol("@conductance") / 2
+        half_conductance = symbol("@conductance") / 2
         for name, supply in flow.supply.items():
             solver, v = signals[name], symbol("@v")
             signal, change = solver.signal, v - symbol("@old")
@@ -59,13 +59,12 @@ class Energy:
                 "@v": graph.with_ghosts(state[name].values),
                 "@old": graph.with_ghosts(old[name].values),
                 "@volume": graph.volumes,
-                "@share": graph.share,
                 "@conductance": solver.conductances,
                 "@first": graph.first,
                 "@second": graph.second,
             }
             stored, inertia, decay = at_nodes(graph.owned, Inputs(graph, state, data))
-            gradient, gradient_change = on_links(graph.links, data)
+            gradient, gradient_change = on_links(graph.owned_links, data)
             terms += self.weights[name] * np.array(
                 [stored + gradient, inertia / dt**2, gradient_change / dt, decay / dt]
             )

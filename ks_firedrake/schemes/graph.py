@@ -36,9 +36,7 @@ class Graph:
         self.total_volume = global_sum(self.comm, self.volumes)
         self._find_links(fd.assemble(laplacian, mat_type="aij").petscmat)
         self.links = len(self.transmissibility)
-        self.negative_links = int(
-            global_sum(self.comm, (self.transmissibility < 0) & (self.first < self.owned))
-        )
+        self.negative_links = int(global_sum(self.comm, self.transmissibility[: self.owned_links] < 0))
 
     def _find_links(self, matrix: PETSc.Mat) -> None:
         if self.comm.size > 1:  # two ranks must agree on a shared link to the last bit
@@ -64,10 +62,14 @@ class Graph:
         diagonal = self.with_ghosts(diagonal)
         size = np.minimum(diagonal[rows], diagonal[others])
         real = (weights > 1e-12 * size) | (weights < -1e-8 * size)
-        rows, others, reverse = rows[real], others[real], (columns < start)[real]
         # `first` is the end with the lower global number, on every rank that holds the link.
-        self.first, self.second = np.where(reverse, others, rows), np.where(reverse, rows, others)
-        self.transmissibility = weights[real]
+        is_ours = columns >= start
+        ours, theirs = real & is_ours, real & ~is_ours
+        self.first = np.concatenate([rows[ours], others[theirs]])
+        self.second = np.concatenate([others[ours], rows[theirs]])
+        self.transmissibility = np.concatenate([weights[ours], weights[theirs]])
+        #: The leading links, which this rank counts in a global sum; other ranks count the rest.
+        self.owned_links = int(np.count_nonzero(ours))
 
     def _connect_ghosts(self) -> None:
         self.with_ghosts_size = self.owned + len(self.ghosts)
@@ -101,18 +103,13 @@ class Graph:
         return np.add(*sums, dtype=float)[: self.owned]
 
     @cached_property
-    def share(self) -> np.ndarray:
-        """1 for the links that this rank counts in a global sum, 0 for those that another rank counts."""
-        return (self.first < self.owned).astype(float)
-
-    @cached_property
     def positions(self) -> np.ndarray:
         """One row of coordinates for each owned volume."""
-        return node_positions(self.space)
+        return np.asfortranarray(node_positions(self.space))
 
     @cached_property
     def coordinates(self) -> dict[str, np.ndarray]:
-        return dict(zip("xyz", np.ascontiguousarray(self.positions.T)))
+        return dict(zip("xyz", self.positions.T))
 
     @cached_property
     def bounding_box(self) -> tuple[np.ndarray, np.ndarray]:

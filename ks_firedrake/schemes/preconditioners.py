@@ -25,7 +25,7 @@ def _can_factorise(graph: Graph) -> bool:
 
 
 def density_preconditioners(graph: Graph, options: SolverOptions) -> list[Preset]:
-    """From the cheapest to the most robust. A solver moves on when a linear solve fails."""
+    """From the cheapest to the most robust. A solver moves on when its linear solves are slow or fail."""
     if options.is_set("pc_type"):
         return [{"ksp_type": "gmres", "ksp_max_it": 1000}]
     incomplete: Preset = {
@@ -34,8 +34,13 @@ def density_preconditioners(graph: Graph, options: SolverOptions) -> list[Preset
         "ksp_max_it": 60,
         "pc_type": "ilu" if graph.comm.size == 1 else "bjacobi",
     }
+    block = "" if graph.comm.size == 1 else "sub_"
+    fuller = incomplete | {
+        f"{block}pc_factor_levels": 1 if graph.space.mesh().topological_dimension == 3 else 2,
+        f"{block}pc_factor_mat_ordering_type": "rcm",
+    }
     if _can_factorise(graph):
-        return [incomplete, _direct("lu")]
+        return [incomplete, fuller, _direct("lu")]
     # Smoothed aggregation, GAMG's default, breaks down where drift dominates.
     multigrid: Preset = {
         "ksp_type": "gmres",
@@ -47,7 +52,7 @@ def density_preconditioners(graph: Graph, options: SolverOptions) -> list[Preset
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "bjacobi",
     }
-    return [incomplete, multigrid]
+    return [incomplete, fuller, multigrid]
 
 
 def signal_preconditioner(graph: Graph, stiffness: float, reused: bool) -> Preset:

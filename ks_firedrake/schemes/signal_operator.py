@@ -18,7 +18,7 @@ def link_conductances(signal: SignalEquation, graph: Graph, t: float) -> np.ndar
             f"signals.{signal.name}.diffusion: is negative or not finite on this mesh at t = {t:g}."
         )
     if diffusion.ndim == 0:
-        return diffusion * graph.transmissibility
+        return graph.transmissibility if diffusion == 1 else diffusion * graph.transmissibility
     diffusion = graph.with_ghosts(diffusion)
     with np.errstate(divide="ignore"):
         return graph.transmissibility * 2 / (1 / diffusion[graph.first] + 1 / diffusion[graph.second])
