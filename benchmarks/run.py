@@ -26,13 +26,14 @@ def measure(workload, ranks=1, environment=None, **arguments):
 
 
 def step():
-    """One-bulge, dt = 1e-6, time per step with diagnostics. Targets: 2.5 times (n = 400), 2 times (n = 50)."""
+    """One-bulge, a step with diagnostics, against the plain script. Targets: 2.5 times, and 2 times."""
     for cells, steps in ((400, 50), (50, 100)):
         found = measure("against_plain", cells=cells, steps=steps)
         ours, plain = median(found["ours"]), median(found["plain"])
         yield (
             f"n = {cells}: {1e3 * ours:.1f} ms against {1e3 * plain:.1f} ms, {plain / ours:.2f} times faster "
-            f"({mean(found['plain']) / mean(found['ours']):.2f} by the means); answers differ by {found['difference']:.0e}"
+            f"({mean(found['plain']) / mean(found['ours']):.2f} by the means); "
+            f"answers differ by {found['difference']:.0e}"
         )
 
 
@@ -71,7 +72,8 @@ def fipy():
         for term, cells in (("central", 140), ("exponential", 760)):
             rival = accurate(cells, (suite, term, solver))
             yield f"FiPy {term}, {suite} {solver}: {described(rival)}"
-            yield f"  {rival['total'] / ours['total']:.1f} times our time in all, {rival['steps'] / ours['steps']:.1f} in the steps"
+            yield f"  {rival['total'] / ours['total']:.1f} times our time in all"
+            yield f"  {rival['steps'] / ours['steps']:.1f} times our time in the steps"
 
 
 def ranks():
@@ -85,7 +87,7 @@ def ranks():
 
 
 def scaling():
-    """Ten times the cells, dt = 4e-4/n. Targets: 1.5 times the time per cell and step, 1.1 kB per added cell."""
+    """Ten times the cells, dt = 4e-4/n. Targets: 1.5 times the time per cell and step; 1.1 kB a cell."""
     for tau in (1, 0):
         small, large = (
             measure(
@@ -96,8 +98,8 @@ def scaling():
         costs = [1e9 * found["seconds"] / found["unknowns"] for found in (small, large)]
         memory = (large["bytes"] - small["bytes"]) / (large["unknowns"] - small["unknowns"]) / 1e3
         yield (
-            f"tau = {tau}: {costs[0]:.0f} ns at n = 200, {costs[1]:.0f} ns at n = 632, {costs[1] / costs[0]:.2f} times; "
-            f"{memory:.2f} kB per added cell"
+            f"tau = {tau}: {costs[0]:.0f} ns at n = 200, {costs[1]:.0f} ns at n = 632, "
+            f"{costs[1] / costs[0]:.2f} times; {memory:.2f} kB per added cell"
         )
     added = measure("plain_memory", cells=632) - measure("plain_memory", cells=200)
     yield f"the plain script: {added / (large['unknowns'] - small['unknowns']) / 1e3:.2f} kB per added cell"
@@ -115,7 +117,7 @@ def stiff():
 
 
 def start():
-    """A whole one-step run at n = 100, with its output, from a warm cache. Target: `import firedrake` + 2 s."""
+    """A whole one-step run at n = 100 with its output, warm. Target: `import firedrake` + 2 s."""
 
     def seconds(*words):
         started = time.perf_counter()
@@ -130,16 +132,17 @@ def start():
 
 
 def collapse():
-    """The case `collapse`. Targets: 1e12 in ten minutes with under 200 000 unknowns; blow-up time within 2%."""
+    """Targets: a peak of 1e12 in ten minutes with under 200 000 unknowns; blow-up time within 2%."""
     found = measure("collapse", peak=1e12)
     yield (
-        f"peak {found['u_max']:.3g} in {found['seconds']:.0f} s, {found['step']} steps, {found['unknowns']} unknowns; "
-        f"least u {found['lowest']:.0e}, mass drift {found['drift']:.0e}, core mass {found['core_mass']:.4g}, "
-        f"blow-up time {found['blow_up_time']:.5e}"
+        f"peak {found['u_max']:.3g} in {found['seconds']:.0f} s, {found['step']} steps, "
+        f"{found['unknowns']} unknowns; least u {found['lowest']:.0e}, mass drift {found['drift']:.0e}, "
+        f"core mass {found['core_mass']:.4g}, blow-up time {found['blow_up_time']:.5e}"
     )
     # By a peak of 1e7 the time left is under 0.1% of the whole.
     tighter = measure("collapse", peak=1e7, time__tolerance=5e-4, refine__threshold=0.28)["blow_up_time"]
-    yield f"tolerance 5e-4 and threshold 0.28: {tighter:.5e}, a change of {tighter / found['blow_up_time'] - 1:.2%}"
+    change = tighter / found["blow_up_time"] - 1
+    yield f"tolerance 5e-4 and threshold 0.28: {tighter:.5e}, a change of {change:.2%}"
 
 
 if __name__ == "__main__":

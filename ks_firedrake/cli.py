@@ -77,7 +77,10 @@ def _split_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]]:
     for word in words:
         is_option = bool(re.match(r"-[A-Za-z]\S", word))
         is_ours = (
-            word.startswith("--") or word in ("-o", "-h") or word in builtin_cases() or word.endswith(".toml")
+            word.startswith("--")
+            or word in ("-o", "-h")
+            or word in builtin_cases()
+            or word.lower().endswith(".toml")
         )
         (petsc if is_option or (takes_value and not is_ours) else ours).append(word)
         takes_value = is_option

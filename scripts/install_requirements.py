@@ -4,7 +4,7 @@ import configparser
 import re
 import subprocess
 import sys
-from importlib import metadata
+from importlib import metadata, util
 from pathlib import Path
 
 
@@ -17,7 +17,7 @@ def is_met(requirement: str) -> bool:
     try:
         return release(metadata.version(name)) >= release(oldest)
     except metadata.PackageNotFoundError:
-        return False
+        return name == "gmsh" and util.find_spec(name) is not None  # a system's gmsh has no metadata
 
 
 def main() -> None:

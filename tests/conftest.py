@@ -1,4 +1,5 @@
 import contextlib
+import importlib
 import io
 import os
 import sys
@@ -12,21 +13,23 @@ os.environ |= {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
 }
 import pytest
-import support  # before Firedrake, whose MPI changes the environment
+import support
 from hypothesis import HealthCheck, settings
 
 from ks_firedrake.cli import main
-
-# PETSc must not read pytest's arguments.
-arguments, sys.argv = sys.argv, sys.argv[:1]
-import firedrake  # noqa: E402, F401
-
-sys.argv = arguments
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart(session):
+    # Starting MPI changes the environment, which xdist's controller would hand on to its workers.
+    if not session.config.pluginmanager.has_plugin("dsession"):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(sys, "argv", sys.argv[:1])  # PETSc must not read pytest's arguments
+            importlib.import_module("firedrake")
 
 
 @pytest.fixture

@@ -14,7 +14,10 @@ NOISY = [
 ]
 CUBE = ["mesh.lower=[-1, 0, 0]", "mesh.upper=[1, 1, 1]", "mesh.cells=3"]
 LINE = ["mesh.lower=[-1]", "mesh.upper=[1]"]
-FIXED = "model={species.u.sensitivity.v=2, signals.v={production='u', diffusion='2 + x + t', boundary={1='2 + y', 3=1}}}"
+FIXED = [
+    "model={species.u.sensitivity.v=2}",
+    "model.signals.v={production='u', diffusion='2 + x + t', boundary={1='2 + y', 3=1}}",
+]
 VARIATIONS = {
     "seam": ["mesh.periodic=['x', 'y']"],
     "seam of quadrilaterals": ["mesh.periodic=x", "mesh.pattern=boxes", "mesh.cells=3"],
@@ -25,7 +28,7 @@ VARIATIONS = {
     "hexahedra": [*CUBE, "mesh.pattern=boxes", "mesh.periodic=z"],
     "elliptic": ["model.parameters.tau=0", "scheme.flux=scharfetter-gummel"],
     "mean zero": ["model.parameters.tau=0", "model.parameters.k3=0"],
-    "fixed values": [FIXED],
+    "fixed values": FIXED,
     "adaptive": ["time.tolerance=1e-2"],
     "stiff": ["mesh.cells=40", "time.dt=1", "time.end=2"],
     "semismooth": ["solver.density.snes_type=vinewtonssls"],

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import xml.etree.ElementTree as ET
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -91,11 +92,9 @@ def orders(errors):
 
 
 def assert_energy_law(rows):
-    for before, row in zip(rows, rows[1:]):
+    for before, row in pairwise(rows):
         terms = [value for name, value in row.items() if name.startswith("dissipation")]
-        round_off = 1e-12 * max(
-            abs(row["energy"]), abs(before["energy"]), row["u_mass"] if "u_mass" in row else 0
-        )
+        round_off = 1e-12 * max(abs(row["energy"]), abs(before["energy"]), row.get("u_mass", 0))
         change = row["energy"] - before["energy"] - (row["transfer_energy"] or 0)
         assert min(terms) * row["dt"] >= -round_off
         assert change <= round_off

@@ -140,7 +140,8 @@ def test_names_that_could_break_csv_or_xml_are_refused(name):
 @pytest.mark.parametrize("name", ["double", "first", "residual", "mu", "drift", "source", "diagonal", "ρ"])
 def test_any_plain_name_serves_for_a_field(name, write):
     def run(u, v):
-        model = f'{{species."{u}".sensitivity."{v}" = 1, species."{u}".growth = "-{v}*{u}", signals."{v}".production = "{u}"}}'
+        model = f'{{species."{u}" = {{sensitivity."{v}" = 1, growth = "-{v}*{u}"}}, '
+        model += f'signals."{v}".production = "{u}"}}'
         rows = run_case(write(CLEAN.encode()), model=model, initial=f'{{"{u}" = "2 + x", "{v}" = "1 + y"}}')[
             1
         ]

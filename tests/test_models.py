@@ -183,6 +183,16 @@ def test_the_energy_law_survives_fixed_values_and_coefficients_in_x(typed, tau):
     assert_guarantees(simulation, rows)
 
 
+def test_a_sink_that_must_be_stopped_voids_the_energy_law(typed):
+    claims = ks.load_case(typed, ["model.signals.v.production=u - 1"]).simulation().guarantees()
+    assert claims.failures == ["energy law"] and "runs out" in claims["v ≥ 0"].reason
+    simulation, rows = run_case(
+        typed, model__signals__v__production="u - 900", model__signals__v__signed="true"
+    )
+    assert simulation.guarantees().failures == ["v ≥ 0"] and rows[-1]["v_min"] < 0
+    assert_guarantees(simulation, rows)
+
+
 def test_coefficients_in_time_against_an_exact_solution():
     species = ks.Species(growth=lambda u, t: -2 * t * u)
     model = ks.Model({"u": species}, {"v": ks.Signal(diffusion=lambda t: t / np.pi**2, signed=True)})

@@ -6,6 +6,7 @@ import resource
 import shutil
 import signal
 import subprocess
+import textwrap
 import time
 
 import numpy as np
@@ -179,12 +180,16 @@ def test_a_full_disk_gives_an_error_and_the_run_can_go_on(cli, tmp_path):
 def test_an_error_on_one_rank_ends_both(cli, tmp_path):
     cli(*RUN, "out", **FIXED | {"time__end": 1e-6})
     # Only the second rank writes this file.
-    (tmp_path / "block.py").write_text(
-        "import os, sys\nfrom ks_firedrake.cli import main\nfrom ks_firedrake.output.folder import OutputFolder\n"
-        "start = OutputFolder.start\n"
-        "OutputFolder.start = lambda *a: (start(*a), os.makedirs('out/solution/step_0000010_1.vtu', exist_ok=True))\n"
-        "sys.exit(main())"
-    )
+    script = """
+        import os, sys
+        from ks_firedrake.cli import main
+        from ks_firedrake.output.folder import OutputFolder
+
+        start, obstacle = OutputFolder.start, "out/solution/step_0000010_1.vtu"
+        OutputFolder.start = lambda *arguments: (start(*arguments), os.makedirs(obstacle, exist_ok=True))
+        sys.exit(main())
+    """
+    (tmp_path / "block.py").write_text(textwrap.dedent(script))
     done = spawn(
         python_command("block.py", *command_words([*RUN, "out", "--resume"], FIXED), ranks=2),
         tmp_path,

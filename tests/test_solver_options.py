@@ -11,7 +11,8 @@ SMALL = {"mesh__cells": 8, "time__end": 2e-6}
 
 def test_command_line_options_take_effect_and_beat_the_case_file(tmp_path):
     (tmp_path / "options").write_text("-snes_converged_reason\n")
-    options = "-snes_monitor -snes_view -snes_type vinewtonssls -ksp_type preonly -pc_type lu -signal_ksp_view -log_view"
+    options = "-snes_monitor -snes_view -snes_type vinewtonssls -ksp_type preonly -pc_type lu"
+    options += " -signal_ksp_view -log_view"
     words = ["run", "-options_file", "options", "one-bulge", *options.split(), "-o", "out", "--no-plots"]
     done = spawn_cli(
         tmp_path, *words, solver__density__pc_type="sor", solver__density__snes_max_it=17, **SMALL

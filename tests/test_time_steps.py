@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from support import assert_guarantees, column, read_frames, read_rows, run_case, values
@@ -15,7 +17,7 @@ def test_a_tighter_tolerance_lowers_the_error():
         assert rows[-1]["t"] == 4e-5
         errors.append(np.abs(values(simulation) - reference).max())
     # A first-order step's global error goes as the root of its local one.
-    assert all(2 < coarse / fine < 5 for coarse, fine in zip(errors, errors[1:]))
+    assert all(2 < coarse / fine < 5 for coarse, fine in pairwise(errors))
 
 
 def test_steps_grow_towards_a_steady_state():

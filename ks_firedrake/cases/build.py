@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ from .document import apply_setting, read_document
 from .initial_section import Sampler, read_initial
 from .library import find_case
 from .mesh_section import read_mesh
-from .model_section import is_python, python_object, read_model
+from .model_section import is_python, python_object, read_model, users_code
 from .table import Table
 
 _SECTIONS = ["model", "mesh", "initial", "scheme", "time", "refine", "output", "solver", "exact"]
@@ -89,6 +90,7 @@ class Case:
 
     def _read_scheme(self, section: Table) -> None:
         self._scheme_type: Any = None
+        self._runs_users_code = is_python(section, "name") or is_python(section, "flux")
         if is_python(section, "name"):
             self._scheme_type = python_object(section, "name")
             if not (isinstance(self._scheme_type, type) and issubclass(self._scheme_type, Scheme)):
@@ -97,7 +99,8 @@ class Case:
             self._scheme_type = _SCHEMES[name]
         if is_python(section, "flux"):
             flux = python_object(section, "flux")
-            self._flux: Any = flux() if isinstance(flux, type) else flux
+            with about("scheme.flux"), users_code():
+                self._flux: Any = flux() if isinstance(flux, type) else flux
         else:
             self._flux = section.choice("flux", FLUXES, None)
         if section.flag("truncated", False):
@@ -128,7 +131,8 @@ class Case:
             mesh = self._make_mesh(halvings, self.comm)
 
             def build(kind: type[Scheme]) -> Scheme:
-                return kind(self.model, mesh, flux=self._flux, epsilon=self._epsilon, **options)
+                with users_code() if self._runs_users_code else nullcontext():
+                    return kind(self.model, mesh, flux=self._flux, epsilon=self._epsilon, **options)
 
             try:
                 scheme = build(self._scheme_type or DGScheme)

@@ -61,7 +61,7 @@ def _sampled(function: fd.Function, graph: Graph) -> np.ndarray:
     evaluator = fd.PointEvaluator(
         function.function_space().mesh(), np.concatenate(graph.comm.allgather(graph.positions))
     )
-    start = graph.comm.exscan(graph.owned) or 0
+    start = sum(graph.comm.allgather(graph.owned)[: graph.comm.rank])
     return evaluator.evaluate(function)[start : start + graph.owned]
 
 

@@ -16,6 +16,7 @@ LARGEST_FILE = 500_000_000
 _IMAGES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".pgm")
 _TEXTS = (".csv", ".tsv", ".txt")
 SUFFIXES = (".npy", *_TEXTS, *_IMAGES)
+_COMMENT = re.compile(r"\s*#(\s|$)")  # but not a spreadsheet's #N/A
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
@@ -80,9 +81,7 @@ def _from_image(content: bytes) -> np.ndarray:
 def _from_text(text: str, decimal: str) -> np.ndarray:
     lines = [(number, line.replace("−", "-")) for number, line in enumerate(text.split("\n"), 1)]
     lines = [
-        (number, line)
-        for number, line in lines
-        if line.strip(' \t,;"\xa0') and not line.lstrip().startswith("#")
+        (number, line) for number, line in lines if line.strip(' \t,;"\xa0') and not _COMMENT.match(line)
     ]
     delimiters = ";\t|" + "," * (decimal == ".")
     delimiter = next((sign for sign in delimiters if lines and sign in lines[-1][1].strip(" \t")), None)

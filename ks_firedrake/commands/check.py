@@ -26,9 +26,7 @@ def main(arguments: Namespace) -> int:
     say(f"\nMesh\n{_mesh_report(simulation.scheme)}")
     say(f"\nGuarantees\n{simulation.guarantees()}")
     if case.refinement:
-        say(
-            "  Refinement keeps the bounds and the mass. It may change the energy: see the column transfer_energy."
-        )
+        say("  Refinement keeps bounds and mass. Its change of the energy is the column transfer_energy.")
     say("\nLinear stability")
     for line in _stability(simulation):
         say(f"  {line}")

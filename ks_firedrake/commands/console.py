@@ -62,10 +62,6 @@ def warn_of_unused_options(scheme: Scheme) -> None:
     typed = [name for name in table.getAll() if not table.used(name) and not name.startswith(_READ_LAST)]
     for name in dict.fromkeys(typed + scheme.unused_options()):
         nearest = [other for other in get_close_matches(name, _COMMON, n=1, cutoff=0.8) if other != name]
-        hint = (
-            f"Did you mean -{nearest[0]}?"
-            if nearest
-            else "It is misspelt, or is for a solver that is not in use."
-        )
+        hint = f"Did you mean -{nearest[0]}?" if nearest else "It is misspelt, or for another solver."
         if scheme.comm.rank == 0:
             print(f"warning: PETSc has not used the option -{name}. {hint}", file=sys.stderr, flush=True)

@@ -78,12 +78,10 @@ def main(arguments: Namespace) -> int:
     introduce(case, simulation.scheme)
     for name in guarantees.failures:
         say(f"note: {name} is not guaranteed: {guarantees[name].reason}.")
-    if arguments.resume:
-        say(
-            f"resuming from step {simulation.steps}, t = {simulation.t:.9g}"
-            if resumed
-            else "no checkpoint yet: starting afresh"
-        )
+    if resumed:
+        say(f"resuming from step {simulation.steps}, t = {simulation.t:.9g}")
+    elif arguments.resume:
+        say("no checkpoint yet: starting afresh")
 
     failure = None
     with StopOnSignal() as signals:
@@ -93,9 +91,7 @@ def main(arguments: Namespace) -> int:
         except SolverError as error:
             failure = error
     if signals.received:
-        say(
-            f"interrupted at step {simulation.steps}, t = {simulation.t:.9g}. The checkpoint is written: go on with --resume."
-        )
+        say(f"interrupted at step {simulation.steps}, with a checkpoint: go on with --resume.")
         return 128 + signals.received
 
     row = simulation.diagnostics

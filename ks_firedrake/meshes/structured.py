@@ -88,7 +88,7 @@ def _grid(
 ) -> MeshArrays:
     dimension = len(counts)
     shape = [count + (not wrap) for count, wrap in zip(counts, wraps)]
-    ticks = [np.linspace(*side, count + 1) for *side, count in zip(lower, upper, counts)]
+    ticks = [np.linspace(low, high, count + 1) for low, high, count in zip(lower, upper, counts)]
     vertices = _product([tick[:size] for tick, size in zip(ticks, shape)])
     boxes = np.indices(counts, dtype=np.int32).reshape(dimension, -1)
     corners = [
@@ -125,7 +125,7 @@ def _unwrapped(
     space = fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced")
     nodes = mesh.coordinates.function_space().cell_node_map().values_with_halo
     corners = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, len(counts))[nodes]
-    for axis in np.flatnonzero(wraps):
+    for axis in np.flatnonzero(wraps).tolist():
         values = corners[..., axis]
         at_seam = np.ptp(values, axis=1, keepdims=True) > 1.25 * (upper[axis] - lower[axis]) / counts[axis]
         values[at_seam & (values == lower[axis])] = upper[axis]

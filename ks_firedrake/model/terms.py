@@ -17,7 +17,7 @@ Term: TypeAlias = Scalar | Expr | Callable[..., Expr]
 
 def as_expression(term: Term, allowed: Collection[str], known: Collection[str]) -> Expr:
     """A function's arguments are matched by name, as in `lambda u, t: ...`."""
-    if callable(term) and not isinstance(term, Expr):
+    if callable(term) and not isinstance(term, ufl.classes.Expr):
         arguments = {}
         for name, argument in inspect.signature(term).parameters.items():
             if name in known:
@@ -25,7 +25,7 @@ def as_expression(term: Term, allowed: Collection[str], known: Collection[str]) 
             elif argument.default is argument.empty:
                 raise unknown("argument", name, allowed)
         term = term(**arguments)
-    if not isinstance(term, Real | Expr):
+    if not isinstance(term, Real | ufl.classes.Expr):
         raise InputError(f"expected a number, a Constant or a function, not {term!r}.")
     expr = parameter(term) if isinstance(term, Real) else term
     check_arguments(expr, allowed)
@@ -34,7 +34,7 @@ def as_expression(term: Term, allowed: Collection[str], known: Collection[str]) 
 
 def as_function(term: Term, name: str) -> Callable[[Expr], Expr]:
     """A term that depends on the one field `name`, whatever the function calls its argument."""
-    if callable(term) and not isinstance(term, Expr):
+    if callable(term) and not isinstance(term, ufl.classes.Expr):
         if len([p for p in inspect.signature(term).parameters.values() if p.default is p.empty]) > 1:
             raise InputError(f"may depend on {name} alone, but the function has several arguments.")
         term = term(symbol(name))

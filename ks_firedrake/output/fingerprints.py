@@ -12,7 +12,7 @@ from ..meshes.geometry import cell_corners
 from ..model.equations import PLACE_AND_TIME, Model
 from ..parallel import global_sum
 from ..pointwise.program import evaluate
-from ..pointwise.symbols import symbol
+from ..pointwise.symbols import Expr, symbol
 from ..schemes.graph import Graph
 from ..schemes.scheme import Scheme
 
@@ -25,7 +25,7 @@ def model_fingerprint(model: Model) -> Fingerprint:
     inputs = {}
     for name in [*model.field_names, *PLACE_AND_TIME]:
         inputs[name] = spread * (1 + zlib.crc32(name.encode()) / 2**33)
-    terms = {}
+    terms: dict[str, Expr] = {}
     for name, species in model.species.items():
         u = symbol(name)
         inputs[name] /= 1 + inputs[name] / species.upper_bound

@@ -79,7 +79,7 @@ class Kernel:
         self._uniform = [name for name in self._inputs if _is_uniform(name)]
         self._arrays = [name for name in self._inputs if not _is_uniform(name)]
         self._numbers = np.zeros(len(self._uniform))
-        self._named = [(name, np.dtype(float)) for name in self._arrays]
+        self._named: list[tuple[str, np.dtype]] = [(name, np.dtype(float)) for name in self._arrays]
         self._named += [("@" + name, np.dtype(float)) for name in targets]
         self._named += [("@" + name, np.dtype(np.int32)) for name in indices]
 
@@ -111,7 +111,7 @@ class Kernel:
         pointers += [f"const double *table{slot}" for slot in range(len(self._tables))]
         setup = [f"{pointer} = arrays[{slot}];" for slot, pointer in enumerate(pointers)]
 
-        body, varying = [], set()
+        body, varying = list[str](), set[Node]()
         for node in self._program.nodes:
             if varying.intersection(node.operands) or (node.kind == "input" and not _is_uniform(node.value)):
                 varying.add(node)

@@ -12,10 +12,10 @@ from ..pointwise.program import tabulate
 from ..pointwise.symbols import Expr, slope, symbol
 from .density_system import DensitySystem
 from .options import SolverOptions, reason_name
-from .preconditioners import density_preconditioners
+from .preconditioners import Preset, density_preconditioners
 
 _Reason = PETSc.SNES.ConvergedReason
-_DEFAULTS = {
+_DEFAULTS: Preset = {
     "snes_type": "vinewtonrsls",
     # PETSc's 1e-8 would freeze every volume below that density, and leak mass.
     "snes_vi_zero_tolerance": 0.0,

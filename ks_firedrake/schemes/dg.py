@@ -26,9 +26,10 @@ class DGScheme(Scheme):
     def graphs(self, mesh: MeshGeometry) -> tuple[Graph, Graph]:
         if (defect := geometry.orthogonality_defect(mesh)) > LARGEST_DEFECT:
             raise NotOrthogonal(
-                "the dg scheme needs the line between neighbouring barycentres to be orthogonal to their facet. "
-                f"On this mesh it is off by {np.degrees(defect):.2g}°, an error that no refinement removes. "
-                'Use the vertex scheme, or the pattern "boxes", or "alternating" or "crossed" with square cells.'
+                "the dg scheme needs the line between neighbouring barycentres to be orthogonal to their "
+                f"facet. On this mesh it is off by {np.degrees(defect):.2g}°, an error that no refinement "
+                'removes. Use the vertex scheme, or the pattern "boxes", or "alternating" or "crossed" with '
+                "square cells."
             )
         cells, vertices = fd.FunctionSpace(mesh, "DG", 0), fd.FunctionSpace(mesh, "CG", 1)
         u, w = fd.TrialFunction(cells), fd.TestFunction(cells)

@@ -21,7 +21,7 @@ def flux_faults(transport: Transport) -> dict[str, str]:
     drop = generator.choice([-1, 1], _PAIRS) * 10 ** generator.uniform(-2, 2, _PAIRS)
 
     def flux(u_K: np.ndarray, u_L: np.ndarray, drift_K: np.ndarray, drift_L: np.ndarray) -> np.ndarray:
-        inputs = {}
+        inputs: dict[str, np.ndarray] = {}
         for end, density, drift in ((AT_FIRST, u_K, drift_K), (AT_SECOND, u_L, drift_L)):
             mu = tabulate(transport.potential, density) + drift
             inputs |= {"@u" + end: density, "@mu" + end: mu, "@drift" + end: drift}

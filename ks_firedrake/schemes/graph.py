@@ -137,7 +137,7 @@ class GraphMatrix:
         order = np.lexsort((columns, rows, block))
         places = np.empty(len(rows), dtype=np.int32)
         places[order] = np.arange(len(rows), dtype=np.int32)
-        inner, stored = np.count_nonzero(block == 0), np.count_nonzero(block < 2)
+        inner, stored = int((block == 0).sum()), int((block < 2).sum())
         self.diagonal = np.concatenate([places[:owned], np.full(len(graph.ghosts), stored, dtype=np.int32)])
         self.forward, self.backward = places[owned : owned + links], places[owned + links :]
         self.values = np.zeros(len(rows) + 1)

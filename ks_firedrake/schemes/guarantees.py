@@ -1,18 +1,20 @@
 """Which guarantees hold for a model, flux and mesh, and why the others don't."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..model.equations import SignalEquation
 from ..model.gradient_flow import NoEnergyLaw, gradient_flow
-from ..model.terms import constant_value
 from ..parallel import anywhere, global_min
-from ..pointwise.program import Program
+from ..pointwise.program import evaluate
+from ..pointwise.symbols import Expr
 from .flux_properties import flux_faults
 from .scheme import Scheme
 from .state import State
+
+SignTest = Callable[[Expr, str], bool]
 
 
 @dataclass(frozen=True)
@@ -63,11 +65,17 @@ def guarantees(scheme: Scheme, state: State) -> Report:
     def monitored(links: int) -> str | None:
         return f"only monitored: {links} links have a negative transmissibility" if links else None
 
+    can_be_negative = _sign_test(scheme)
     for name, signal in scheme.model.signals.items():
         on_mesh = monitored(scheme.signal_graph.negative_links) if signal.diffuses else None
-        report[f"{name} ≥ 0"] = verdict([_why_signed(scheme, signal, state) or on_mesh], "at any dt")
+        how = "at any dt" + "; its sink stops where it runs out" * can_be_negative(signal.production, name)
+        report[f"{name} ≥ 0"] = verdict([_why_signed(scheme, signal, state, can_be_negative) or on_mesh], how)
     try:
-        gradient_flow(scheme.model)
+        for name in gradient_flow(scheme.model).supply:
+            signal = scheme.model.signals[name]
+            sink = not (signal.elliptic or signal.signed) and can_be_negative(signal.production, name)
+            if sink or can_be_negative(signal.decay, name):
+                upstream.append(f"only monitored: keeping {name} ≥ 0 changes the step of its reaction")
         on_mesh = monitored(scheme.density_graph.negative_links)
         report["energy law"] = verdict([on_mesh, *upstream], "the energy cannot rise, at any dt")
     except NoEnergyLaw as reason:
@@ -75,33 +83,34 @@ def guarantees(scheme: Scheme, state: State) -> Report:
     return report
 
 
-def _why_signed(scheme: Scheme, signal: SignalEquation, state: State) -> str | None:
-    comm, graph = scheme.comm, scheme.signal_graph
+def _sign_test(scheme: Scheme) -> SignTest:
+    """Tries a term at places of the mesh, with fields and times of all sizes, and the named signal at 0."""
+    graph, generator, count = scheme.signal_graph, np.random.default_rng(0), 2000
+    inputs = {name: 10 ** generator.uniform(-6, 6, count) for name in [*scheme.model.field_names, "t"]}
+    for name, species in scheme.model.species.items():
+        inputs[name] = np.minimum(inputs[name], species.upper_bound)
+    for name, signal in scheme.model.signals.items():
+        inputs[name] *= generator.choice([-1, 1], count) if signal.signed or signal.mean_zero else 1
+    nodes = np.linspace(0, graph.owned - 1, count).astype(int)
+    inputs |= {axis: along[nodes] if graph.owned else nodes for axis, along in graph.coordinates.items()}
+
+    def can_be_negative(term: Expr, signal: str) -> bool:
+        return anywhere(scheme.comm, graph.owned > 0 and evaluate(term, inputs | {signal: 0.0}) < 0)
+
+    return can_be_negative
+
+
+def _why_signed(
+    scheme: Scheme, signal: SignalEquation, state: State, can_be_negative: SignTest
+) -> str | None:
     if signal.mean_zero:
         return "with tau = 0 and no decay, it is the solution of mean 0"
     if signal.signed:
         return "it is declared signed"
-    if not signal.elliptic and global_min(comm, state[signal.name].values) < 0:
+    if not signal.elliptic and global_min(scheme.comm, state[signal.name].values) < 0:
         return "it starts negative"
-
-    # Try the terms at places of the mesh, with fields and times of all sizes.
-    generator, count = np.random.default_rng(0), 2000
-    inputs = {name: 10 ** generator.uniform(-6, 6, count) for name in [*scheme.model.field_names, "t"]}
-    for name, species in scheme.model.species.items():
-        inputs[name] = np.minimum(inputs[name], species.upper_bound)
-    for name, other in scheme.model.signals.items():
-        inputs[name] *= generator.choice([-1, 1], count) if other.signed or other.mean_zero else 1
-    inputs[signal.name] = np.zeros(count)
-    inputs |= {
-        axis: np.resize(generator.permutation(along), count) for axis, along in graph.coordinates.items()
-    }
-
-    def can_be_negative(*terms: object) -> bool:
-        return anywhere(comm, graph.owned > 0 and any((v < 0).any() for v in Program(terms).run(inputs)))
-
-    if signal.elliptic and can_be_negative(signal.production):
+    if signal.elliptic and can_be_negative(signal.production, signal.name):
         return "only monitored: tau is 0 and its production can be negative"
-    if any((constant_value(value) or 0) < 0 for value in signal.boundary.values()):
-        return "its boundary value is negative"
-    varying = [value for value in signal.boundary.values() if constant_value(value) is None]
-    return "only monitored: its boundary formula can be negative" if can_be_negative(*varying) else None
+    if any(can_be_negative(value, signal.name) for value in signal.boundary.values()):
+        return "only monitored: its boundary value can be negative"
+    return None

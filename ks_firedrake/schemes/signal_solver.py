@@ -150,7 +150,10 @@ class SignalSolver:
         """The exact solution is non-negative, but Krylov's error dips below 0: finish under that bound."""
         solution, right_side = self.graph.vector(values), self.graph.vector(source)
         snes = PETSc.SNES().create(self.graph.comm)
-        snes.setType("vinewtonrsls")
+        options = SolverOptions(self._options.prefix + "bounded_", None)
+        snes.setOptionsPrefix(options.prefix)
+        with options.inserted({"snes_type": "vinewtonrsls", "snes_vi_zero_tolerance": 0.0}):
+            snes.setFromOptions()
         snes.setFunction(lambda _, v, product: matrix.mult(v, product), solution.duplicate())
         snes.setJacobian(lambda *_: None, matrix)
         lower, upper = solution.duplicate(), solution.duplicate()

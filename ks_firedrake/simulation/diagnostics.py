@@ -1,6 +1,6 @@
 """The numbers reported after each step."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ..schemes.state import State
 from .stepping import Advance
 
 #: Values are numbers, or None where they don't apply.
-Row: TypeAlias = dict[str, float | None]
+Row: TypeAlias = dict[str, Any]
 
 
 def field_columns(scheme: Scheme, state: State) -> dict[str, float]:
@@ -23,7 +23,7 @@ def field_columns(scheme: Scheme, state: State) -> dict[str, float]:
         for field in state.values()
     ]
     by_rank = np.array(scheme.comm.allgather(local))
-    columns = {}
+    columns: dict[str, float] = {}
     for index, name in enumerate(state):
         lowest, highest, mass = by_rank[:, index].T
         columns |= {f"{name}_min": lowest.min(), f"{name}_max": highest.max(), f"{name}_mass": mass.sum()}

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from ..errors import InputError, about, unknown
 from ..parallel import anywhere, global_max, global_min, on_each_rank
@@ -40,7 +41,7 @@ def initial_state(scheme: Scheme, initial: Mapping[str, InitialData]) -> tuple[S
                 raise InputError("is missing.")
             if name in model.signals and (lowest := global_min(graph.comm, values)) < 0:
                 notes.append(
-                    f"initial.{name} is negative in places (down to {lowest:.3g}), so {name} ≥ 0 does not apply."
+                    f"initial.{name} is negative in places (to {lowest:.3g}), so {name} ≥ 0 may fail."
                 )
         state[name] = scheme.field(name, values)
     with about("initial", "."):
@@ -52,7 +53,7 @@ def initial_state(scheme: Scheme, initial: Mapping[str, InitialData]) -> tuple[S
 
 def sample(data: InitialData, graph: Graph) -> np.ndarray:
     """The values of `data` at the graph's nodes: barycentres or vertices."""
-    if isinstance(data, Expr):
+    if isinstance(data, ufl.classes.Expr):
         if data.ufl_shape != ():
             raise InputError("must be a scalar.")
         values = fd.Function(graph.space).interpolate(data).dat.data_ro.copy()

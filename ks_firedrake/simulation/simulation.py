@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -14,7 +13,7 @@ from ..parallel import anywhere
 from ..schemes.guarantees import Report, guarantees
 from ..schemes.scheme import Scheme
 from ..schemes.state import State
-from .diagnostics import diagnostics_row
+from .diagnostics import Row, diagnostics_row
 from .initial import InitialData, check_densities, initial_state
 from .observer import Observer
 from .refinement import Refinement, check_refinable, refined_mesh
@@ -76,8 +75,11 @@ class Simulation:
         self.notes: list[str] = []
         #: The Functions, by name. They may be changed between steps. Refinement replaces them.
         self.fields: dict[str, fd.Function] = {}
+        #: The last step's row, with the columns of diagnostics.csv.
+        self.diagnostics: Row = {}
 
         self._unrefined = scheme
+        self._energy: float | None = None
         state, notes = initial_state(scheme, initial)
         self.notes += notes
         if refinement:
@@ -90,7 +92,7 @@ class Simulation:
         self._start_from(scheme, state)
         self._record(Advance(0.0, 0.0))
 
-    def step(self, until: float = math.inf) -> dict[str, Any]:
+    def step(self, until: float = math.inf) -> Row:
         """Take one step, not beyond `until`, and return its diagnostics."""
         if not until > self.t:
             raise InputError(f"until must be later than t = {self.t:g}; it is {until}.")
@@ -120,7 +122,7 @@ class Simulation:
 
     def run(
         self, end: float, observers: Sequence[Observer] = (), *, stop_at_density: float | None = None
-    ) -> list[dict[str, Any]]:
+    ) -> list[Row]:
         """Step until `end`. Returns the diagnostics of the starting state and of every step."""
         if not self.t <= end < math.inf:
             raise InputError(f"end must be finite and not before t = {self.t:g}; it is {end}.")
@@ -159,7 +161,7 @@ class Simulation:
             if limit is not None and self.diagnostics[f"{name}_max"] >= limit:
                 self.stop(f"{name} reached {limit:g}")
 
-    def _restore(self, scheme: Scheme, state: State, diagnostics: dict[str, Any], memory: Memory) -> None:
+    def _restore(self, scheme: Scheme, state: State, diagnostics: Row, memory: Memory) -> None:
         self.t, self.steps = diagnostics["t"], diagnostics["step"]
         self.diagnostics, self.memory = diagnostics, memory
         self._clock = time.perf_counter() - diagnostics["wall_time"]
@@ -181,8 +183,7 @@ class Simulation:
 
     def _record(self, advance: Advance) -> None:
         elapsed = time.perf_counter() - self._clock
-        #: The last step's row, with the columns of diagnostics.csv.
-        self.diagnostics: dict[str, Any] = diagnostics_row(
+        self.diagnostics = diagnostics_row(
             self.scheme, self._state, self.steps, advance, self._energy, elapsed
         )
         for name in self.fields:
@@ -227,15 +228,16 @@ class Simulation:
         ) > self.refinement.max_unknowns:
             self.memory.capped_at = self.refinement.max_unknowns
             self.notes.append(
-                f"refinement ends at t = {self.t:.10g}: it needs {needed} unknowns, and the cap max_unknowns is "
-                f"{self.refinement.max_unknowns}. The run goes on with the present mesh."
+                f"refinement ends at t = {self.t:.10g}: it needs {needed} unknowns, and the cap "
+                f"max_unknowns is {self.refinement.max_unknowns}. The run goes on with the present mesh."
             )
             return None
         finer = scheme.rebuilt(mesh)
         self.memory.refined = True
         if finer.density_graph.negative_links and not scheme.density_graph.negative_links:
             self.notes.append(
-                "the refined mesh has negative transmissibilities: v ≥ 0 and the energy are now only monitored."
+                "the refined mesh has negative transmissibilities: "
+                "v ≥ 0 and the energy are now only monitored."
             )
         return finer
 

@@ -57,7 +57,7 @@ def verify(
 
 
 def _trial_runs(scheme: Scheme, height: float) -> dict[str, str]:
-    faults = {}
+    faults: dict[str, str] = {}
     initial = {"u": lambda x, *_: height * (x < 0.4), "v": lambda x, *_: x**2}
     for dt in (1e-5, 1e-2, 1.0):
         try:

@@ -37,7 +37,7 @@ def draw_histories(panel: SubFigure, table: Table) -> None:
     for name in species_names(table):
         masses, added = table[f"{name}_mass"], np.nancumsum(table["dt"] * table[f"{name}_source"])
         mass.plot(t, (masses - masses[0] - added) / (masses.max() or 1), label=name)
-        reacts |= added.any()
+        reacts |= bool(added.any())
     mass.set_title("Relative mass drift" + (", net of growth" if reacts else ""), pad=14)
     mass.legend()
     for axes in rest:
