@@ -135,7 +135,11 @@ def test_check_reports_guarantees_and_stability(cli):
     [
         (["logarithmic-sensitivity"], {"time__end": 0.2, "time__dt": 0.05, "mesh__cells": 90}, 2),
         (["consumption", "--in", "time"], {"time__end": 0.01, "mesh__cells": 10}, 1),
-        (["two-species"], {"time__end": 0.02, "mesh__cells": 16}, 2),
+        (
+            ["volume-filling"],
+            {"time__end": 0.2, "mesh__cells": 12, "initial__u": "0.4 + 0.1*cos(pi*x/10)"},
+            2,
+        ),
     ],
 )
 def test_converge(words, settings, order, cli):
