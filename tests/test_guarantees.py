@@ -144,6 +144,29 @@ def test_volume_filling_stays_under_its_bound(scheme):
     assert_runs_keep_guarantees(scheme(model, square(12)), (1e-3, 1), height=1 / 60)
 
 
+@pytest.mark.parametrize("epsilon", [0, 1e-14, 1e-10])
+@pytest.mark.parametrize("flux", ["upwind", "centred"])
+@pytest.mark.parametrize("snes_type", ["vinewtonrsls", "vinewtonssls"])
+def test_a_full_region_spreads_however_small_epsilon_is(epsilon, flux, snes_type):
+    """Newton's first steps off the upper bound are tiny, and must not pass for convergence."""
+    model, options = ks.models.volume_filling(chi=0), {"snes_type": snes_type}
+    scheme = ks.DGScheme(
+        model, ks.box_mesh([0], [1], 20), flux=flux, epsilon=epsilon, density_options=options
+    )
+    row = ks.Simulation(scheme, {"u": lambda x: 1.0 * (x < 0.5), "v": 0}, 1.0).step()
+    # One implicit step of the heat equation.
+    assert row["u_max"] == pytest.approx(1 - 0.5 / np.cosh(0.5), rel=1e-3) and row["substeps"] == 1
+
+
+@pytest.mark.parametrize("snes_type", ["vinewtonrsls", "vinewtonssls"])
+@pytest.mark.parametrize("dt", [1e-3, 1])
+def test_strongly_degenerate_diffusion_with_large_steps(snes_type, dt):
+    model = ks.models.porous_medium(m=3, chi=1)
+    scheme = ks.DGScheme(model, square(10, "boxes"), density_options={"snes_type": snes_type})
+    simulation = ks.Simulation(scheme, {"u": lambda x, y: 30 * np.exp(-200 * x**2)}, dt)
+    assert_guarantees(simulation, simulation.run(3 * dt))
+
+
 def test_an_empty_density_stays_empty():
     simulation = ks.Simulation(ks.DGScheme(ks.models.keller_segel(), square(4)), {"u": 0, "v": 0}, 0.1)
     assert simulation.run(0.3)[-1]["u_max"] == 0

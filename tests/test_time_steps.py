@@ -2,6 +2,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+import ufl
 from support import assert_guarantees, column, read_frames, read_rows, run_case, values
 
 import ks_firedrake as ks
@@ -56,6 +57,22 @@ def test_a_failed_fixed_step_is_retried_in_substeps_and_reported():
     assert len(rows) == 2 and rows[1]["substeps"] > 1 and rows[1]["t"] == 1e-4
     assert f"took {rows[1]['substeps']} substeps" in simulation.notes[-1]
     assert_guarantees(simulation, rows)
+
+
+@pytest.mark.parametrize("snes_type", ["vinewtonrsls", "vinewtonssls"])
+@pytest.mark.parametrize("height", [1e12, 3e12])
+def test_a_residual_that_turns_nan_is_never_taken_for_a_solution(snes_type, height):
+    """PETSc calls a failed line search converged if the unknowns are large."""
+
+    def fails_above_2e12(K, L, species):
+        return ks.Upwind()(K, L, species) * ufl.conditional(ufl.max_value(K.u, L.u) > 2e12, np.nan, 1)
+
+    model = ks.Model({"u": ks.Species(growth=lambda u: 1e4 * u)})
+    options = {"flux": fails_above_2e12, "density_options": {"snes_type": snes_type}}
+    simulation = ks.Simulation(ks.DGScheme(model, ks.box_mesh([0], [1], 4), **options), {"u": height}, 1)
+    with pytest.raises(ks.SolverError):
+        simulation.step()
+    assert np.all(values(simulation) == height)
 
 
 @pytest.mark.parametrize("tolerance", [[], ["time.tolerance=1e-3"]])

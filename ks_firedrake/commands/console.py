@@ -50,8 +50,9 @@ def say(text: object) -> None:
 def introduce(case: Case, scheme: Scheme) -> None:
     chosen, ranks = case._root.resolved["scheme"], scheme.comm.size
     say(
-        f"{case.path.stem}: scheme {chosen['name']}, flux {chosen['flux']}, {scheme.density_graph.size} unknowns "
-        f"per species on a {scheme.mesh.ufl_cell().cellname} mesh, {ranks} rank{'s' * (ranks > 1)}"
+        f"{case.path.stem}: scheme {chosen['name']}, flux {chosen['flux']}, "
+        f"{scheme.density_graph.size} unknowns per species, {scheme.mesh.ufl_cell().cellname} cells, "
+        f"{ranks} rank{'s' * (ranks > 1)}"
     )
     for note in case.notes:
         say(f"note: {note}")

@@ -98,9 +98,8 @@ def main(arguments: Namespace) -> int:
     ending = f"stopped, as {simulation.stop_reason}," if simulation.stop_reason else "done"
     say(f"{ending} at t = {simulation.t:.9g} after {row['step']} steps and {row['wall_time']:.1f} s")
     for name in simulation.fields:
-        say(
-            f"  {name}: min {row[f'{name}_min']:.6g}, max {row[f'{name}_max']:.6g}, mass {row[f'{name}_mass']:.12g}"
-        )
+        lowest, highest, mass = (row[f"{name}_{what}"] for what in ("min", "max", "mass"))
+        say(f"  {name}: min {lowest:.6g}, max {highest:.6g}, mass {mass:.12g}")
     say(collapse_report(simulation))
     if not arguments.no_plots:
         from ..output.figures.summary import plot

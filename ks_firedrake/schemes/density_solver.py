@@ -7,7 +7,8 @@ import ufl
 from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
-from ..pointwise.kernel import Kernel
+from ..parallel import anywhere
+from ..pointwise.kernel import UNIFORM, Kernel
 from ..pointwise.program import tabulate
 from ..pointwise.symbols import Expr, slope, symbol
 from .density_system import DensitySystem
@@ -96,7 +97,8 @@ class DensitySolver:
             finally:
                 self.system.use_smooth_flux(False)
             if not self._run(count):
-                reason = reason_name(_Reason, self.snes.getConvergedReason())
+                code = self.snes.getConvergedReason()
+                reason = reason_name(_Reason, code) if code < 0 else "it stopped without passing the test"
                 raise SolverError(
                     f"SNES did not converge for {self.system.transport.species.name} ({reason})"
                 )
@@ -106,18 +108,22 @@ class DensitySolver:
         self._patience = patience
         while True:
             self.snes = snes = self._solver(self._level)
-            with self._options.inserted(self._preconditioners[self._level]):
+            self._accepted = False
+            # After a NaN, vinewtonssls leaves its own function in place of ours, and would call it for ever.
+            snes.setFunction(self._residual, self._function)
+            with self._options.inserted(self._preconditioners[self._level]), np.errstate(all="ignore"):
                 snes.solve(None, self._solution)
             count.newton += snes.getIterationNumber()
             count.linear += snes.getLinearSolveIterations()
-            reason = snes.getConvergedReason()
-            failed = reason == _Reason.DIVERGED_LINEAR_SOLVE
+            failed = snes.getConvergedReason() == _Reason.DIVERGED_LINEAR_SOLVE
             slow = snes.getLinearSolveIterations() > _MANY_KRYLOV_ITERATIONS * snes.getIterationNumber()
-            if self._level + 1 == len(self._preconditioners):
-                return reason > 0
-            self._level += failed or (slow and self._level == 0)
-            if not failed:
-                return reason > 0
+            moves_on = self._level + 1 < len(self._preconditioners) and (
+                failed or (slow and self._level == 0)
+            )
+            self._level += moves_on
+            if not (failed and moves_on):
+                # Not SNES's reason: it can call a failed line search converged, without asking our test.
+                return self._accepted
 
     def _solver(self, level: int) -> PETSc.SNES:
         if level in self._snes:
@@ -174,18 +180,44 @@ class DensitySolver:
             return ufl.min_value(0.99 * (gap + margin), gap) if is_smooth else 0.99 * gap
 
         step = ufl.min_value(symbol("@step"), limit(u, 0.0, transport.epsilon))
+        # No volume can hold more than all the mass. Degenerate diffusion would overshoot that by far.
+        step = ufl.max_value(step, u - 2 * symbol("@mass" + UNIFORM) / symbol("@volume"))
+        creeping = 0
         if transport.bounded:
-            step = ufl.max_value(step, -limit(transport.bound - u, float(transport.bound), transport.margin))
-        return Kernel(self.system.graph.comm, [("limited[i] = {}", step)], targets=["limited"])
+            room = transport.bound - u
+            step = ufl.max_value(step, -limit(room, float(transport.bound), transport.margin))
+            # Next to a singularity Newton's steps are tiny too, but they multiply the gap. Full
+            # volumes then make the system look so stiff that any residual could be round-off.
+            multiplies = ufl.Or(step > room + transport.margin, -step > u + transport.epsilon)
+            matters = abs(symbol("@residual")) > 1e-12 * transport.bound
+            creeping = ufl.conditional(ufl.And(multiplies, matters), 1, 0)
+        return Kernel(self.system.graph.comm, [("limited[i] = {}", step)], [creeping], ["limited"])
 
     def _damp(self, u: PETSc.Vec, step: PETSc.Vec) -> bool:
-        arrays = {"@u": self.system.u, "@step": step.array_r / self._unit, "@limited": step.array}
-        self._limit_step(self.system.graph.owned, arrays)
+        system = self.system
+        arrays = {"@u": system.u, "@step": step.array_r / self._unit, "@limited": step.array}
+        arrays |= {
+            "@residual": system.residual,
+            "@volume": system.graph.volumes,
+            "@mass" + UNIFORM: system.mass,
+        }
+        (self._creeping,) = self._limit_step(self.system.graph.owned, arrays)
         if self._semismooth:
             step.scale(self._unit)
         return True
 
+    def _is_round_off(self, misplaced: float, rtol: float) -> bool:
+        return (
+            not anywhere(self.system.graph.comm, self._creeping > 0)
+            and misplaced <= rtol * self.system.stiffness()
+        )
+
     def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        reason = self._judge(snes, iteration, norms)
+        self._accepted = reason > 0
+        return reason
+
+    def _judge(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         """PETSc's test, with `snes_rtol` relative to the mass, and with the mass balance added.
 
         The first residual is no scale: near a steady state it is round-off already.
@@ -203,7 +235,7 @@ class DensitySolver:
             reason = _Reason.ITERATING
             if misplaced <= rtol:
                 reason = _Reason.CONVERGED_FNORM_RELATIVE
-            elif step <= stol * size and misplaced <= max(rtol, 1e-11) * self.system.stiffness():
+            elif step <= stol * size and self._is_round_off(misplaced, max(rtol, 1e-11)):
                 reason = _Reason.CONVERGED_SNORM_RELATIVE
             if reason and lost <= mass_tolerance:
                 return reason

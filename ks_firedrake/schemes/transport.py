@@ -4,6 +4,7 @@ import numpy as np
 import ufl
 
 from ..model.equations import SpeciesEquation
+from ..model.integrals import antiderivative
 from ..pointwise.kernel import AT_FIRST, AT_SECOND
 from ..pointwise.symbols import Expr, derivative, parameter, symbol
 from .fluxes import Flux, ScharfetterGummel, Side
@@ -48,7 +49,8 @@ class Transport:
             return self._along_link(fitted(FIRST, SECOND, species), negative_links)
         drop, between = FIRST.drift - SECOND.drift, species.mobility.between
         carried = drop * ufl.conditional(drop > 0, between(FIRST.u, SECOND.u), between(SECOND.u, FIRST.u))
-        spread = species.diffusion(self._regularised((FIRST.u + SECOND.u) / 2)) * (FIRST.u - SECOND.u)
+        pressure = antiderivative(species.diffusion, 0.0, species.upper_bound)
+        spread = pressure(self._regularised(FIRST.u)) - pressure(self._regularised(SECOND.u))
         return self._along_link(carried + spread, negative_links)
 
     def _along_link(self, unit_flux: Expr, negative_links: bool) -> Expr:

@@ -9,7 +9,7 @@ from firedrake.mesh import MeshGeometry
 
 from ..errors import InputError
 from ..meshes.geometry import is_periodic, is_straight_simplex_mesh
-from ..parallel import anywhere, global_max
+from ..parallel import anywhere, global_max, global_sum
 from ..schemes.scheme import Scheme
 from ..schemes.state import State
 from .transfer import at_corners
@@ -39,6 +39,10 @@ class Refinement:
             raise InputError(f"refine.max_unknowns: must be at least 1; it is {self.max_unknowns}.")
 
 
+class CapReached(Exception):
+    """The next refinement would exceed `max_unknowns`."""
+
+
 def check_refinable(scheme: Scheme) -> None:
     mesh = scheme.mesh
     if scheme.density_graph.space.finat_element.is_dg() or scheme.signal_graph is not scheme.density_graph:
@@ -56,9 +60,9 @@ def check_refinable(scheme: Scheme) -> None:
         )
 
 
-def refined_mesh(scheme: Scheme, state: State, threshold: float) -> MeshGeometry | None:
+def refined_mesh(scheme: Scheme, state: State, refinement: Refinement) -> MeshGeometry | None:
     """None if every species is resolved."""
-    mesh = scheme.mesh
+    mesh, threshold = scheme.mesh, refinement.threshold
     roughness = np.zeros(mesh.cell_set.size)
     for name in scheme.model.species:
         if peak := global_max(scheme.comm, state[name].values):
@@ -69,4 +73,10 @@ def refined_mesh(scheme: Scheme, state: State, threshold: float) -> MeshGeometry
         return None
     marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     marks.dat.data[:] = roughness > _AHEAD * threshold
-    return mesh.refine_marked_elements(marks)
+    # Each marked cell adds a vertex at least, which can spare building a mesh that is too large.
+    if scheme.density_graph.size + global_sum(scheme.comm, marks.dat.data_ro) > refinement.max_unknowns:
+        raise CapReached
+    finer = mesh.refine_marked_elements(marks)
+    if finer.coordinates.function_space().dim() > refinement.max_unknowns * mesh.geometric_dimension:
+        raise CapReached
+    return finer

@@ -16,7 +16,7 @@ from ..schemes.state import State
 from .diagnostics import Row, diagnostics_row
 from .initial import InitialData, check_densities, initial_state
 from .observer import Observer
-from .refinement import Refinement, check_refinable, refined_mesh
+from .refinement import CapReached, Refinement, check_refinable, refined_mesh
 from .stepping import Advance, Stepper
 from .transfer import transfer
 
@@ -221,16 +221,16 @@ class Simulation:
     def _finer_scheme(self, scheme: Scheme, state: State) -> Scheme | None:
         if not self.refinement or self.memory.capped_at >= self.refinement.max_unknowns:
             return None
-        if (mesh := refined_mesh(scheme, state, self.refinement.threshold)) is None:
-            return None
-        if (
-            needed := mesh.coordinates.function_space().dim() // mesh.geometric_dimension
-        ) > self.refinement.max_unknowns:
-            self.memory.capped_at = self.refinement.max_unknowns
+        try:
+            mesh = refined_mesh(scheme, state, self.refinement)
+        except CapReached:
+            cap = self.memory.capped_at = self.refinement.max_unknowns
             self.notes.append(
-                f"refinement ends at t = {self.t:.10g}: it needs {needed} unknowns, and the cap "
-                f"max_unknowns is {self.refinement.max_unknowns}. The run goes on with the present mesh."
+                f"refinement ends at t = {self.t:.10g}: the cap max_unknowns is {cap}, and it needs more. "
+                "The run goes on with the present mesh."
             )
+            return None
+        if mesh is None:
             return None
         finer = scheme.rebuilt(mesh)
         self.memory.refined = True
