@@ -105,7 +105,7 @@ def test_a_variant_gives_the_clean_files_result(name, write):
         ("cells = 10", "cells = 10.5", "mesh.cells: must be a whole number"),
         ("cells = 10", "cels = 10", "mesh.cels: .*Did you mean 'cells'"),
         ("cells = 10", "cells = 10\nCells = 12", "mesh.cells: is given twice"),
-        ("cells = 10", "cells = 1e6", r"mesh: .*needs about 4.4e\+06 GB"),
+        ("cells = 10", "cells = 1e6", r"mesh: .*needs about 6e\+06 GB"),
         ('"crossed"', "crossed", "mesh.pattern: .*need quotes"),
         ("keller-segel", "keler-segel", "model.name: .*Did you mean 'keller-segel'"),
         ("keller-segel", "missing.py:make", "model.name: there is no file"),

@@ -54,6 +54,7 @@ def test_two_simulations_keep_their_own_options(capfd):
         "{snes_linesearch_type='bt'}",
         "{snes_type='vinewtonssls', snes_linesearch_type='bt'}",
         "{ksp_type='gmres'}",
+        "{ksp_type='richardson'}",
         "{ksp_type='preonly'}",
         "{pc_type='gamg'}",
         "{snes_lag_jacobian=2}",

@@ -21,13 +21,12 @@ from .console import introduce, say, warn_of_unused_options
 
 
 class _CaseRecord(Observer):
-    """Writes case.toml once the folder is ready, and reports options that the first step left unread."""
+    """Writes case.toml once the folder is ready, with the command line's solver options."""
 
     def __init__(self, case: Case, folder: Path) -> None:
-        self._case, self._path, self._warned = case, folder / files.CASE, False
+        self._case, self._path = case, folder / files.CASE
 
     def start(self, simulation: Simulation, end: float) -> None:
-        self._first_step = simulation.steps
         solver = self._case._root.resolved["solver"]
         for name, value in PETSc.Options().getAll().items():
             key, option = (
@@ -46,8 +45,15 @@ class _CaseRecord(Observer):
         with files.replacing(self._path) as partial:
             partial.write_text(self._case.as_toml(), encoding="utf-8")
 
+
+class _OptionWatch(Observer):
+    """Reports the options that PETSc has not read by the end of its first Newton iteration."""
+
+    def start(self, simulation: Simulation, end: float) -> None:
+        self._first_step, self._warned = simulation.steps, False
+
     def handle(self, simulation: Simulation) -> None:
-        if not self._warned and simulation.diagnostics["newton_iterations"]:
+        if simulation.diagnostics["newton_iterations"]:
             self.finish(simulation)
 
     def finish(self, simulation: Simulation) -> None:
@@ -85,7 +91,7 @@ def main(arguments: Namespace) -> int:
 
     failure = None
     with StopOnSignal() as signals:
-        observers = [signals, folder, _CaseRecord(case, path), Progress()]
+        observers = [signals, folder, _CaseRecord(case, path), _OptionWatch(), Progress()]
         try:
             simulation.run(case.end, observers, stop_at_density=case.stop_at_density)
         except SolverError as error:

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..parallel import on_each_rank
 
 BoundaryIds = Callable[[tuple[int, ...]], Iterable[int]]
-_BYTES_PER_CELL = 1100
+_BYTES_PER_CELL = 1500
 
 
 @dataclass

@@ -34,6 +34,8 @@ def density_preconditioners(graph: Graph, options: SolverOptions) -> list[Preset
         "ksp_max_it": 60,
         "pc_type": "ilu" if graph.comm.size == 1 else "bjacobi",
     }
+    if options.is_set("ksp_type"):
+        del incomplete["ksp_pc_side"]  # not every method can precondition from the right
     block = "" if graph.comm.size == 1 else "sub_"
     fuller = incomplete | {
         f"{block}pc_factor_levels": 1 if graph.space.mesh().topological_dimension == 3 else 2,
