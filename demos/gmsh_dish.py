@@ -32,10 +32,10 @@ def main(size=0.025, folder="output/gmsh-dish"):
             write_dish(f"{scratch}/dish.msh", size)
         mesh = ks.read_gmsh(f"{scratch}/dish.msh")
 
-    scheme = ks.VertexScheme(ks.models.consumption(D=0.1, chi=0.6, boundary=WELL), mesh)
-    initial = {"u": lambda x, y: 10 * np.exp(-30 * ((x + 0.4) ** 2 + (y + 0.2) ** 2)), "v": 0}
+    scheme = ks.VertexScheme(ks.models.consumption(D=0.05, chi=0.2, boundary=WELL), mesh)
+    initial = {"u": lambda x, y: 1 + 6 * np.exp(-8 * ((x + 0.4) ** 2 + (y + 0.2) ** 2)), "v": 0}
     simulation = ks.Simulation(scheme, initial, dt=0.01)
-    rows = simulation.run(2.4, [ks.OutputFolder(folder, frames=12, overwrite=True), ks.Progress()])
+    rows = simulation.run(1.5, [ks.OutputFolder(folder, frames=15, overwrite=True), ks.Progress()])
     if mesh.comm.rank == 0:
         print("wrote", ks.plot(folder))
     return rows, ks.collapse_report(simulation).place

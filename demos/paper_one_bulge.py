@@ -1,7 +1,7 @@
 """The paper's first experiment: the collapse of one bulge, the effect of ε, and the order in space.
 
 python demos/paper_one_bulge.py          # half a minute
-python demos/paper_one_bulge.py -full    # the paper's sizes: half an hour and 10 GB
+python demos/paper_one_bulge.py -full    # the paper's sizes: half an hour and over 10 GB
 """
 
 import firedrake as fd

@@ -45,7 +45,7 @@ def colour_scale(frames: Sequence[Frame], name: str) -> Normalize:
     """One scale for all frames; logarithmic if a linear one would show nothing but the peak."""
     lowest = min(frame.fields[name].min() for frame in frames)
     highest = max(frame.fields[name].max() for frame in frames)
-    typical = min(_mean(frame, name) for frame in frames)
+    typical = max(_mean(frame, name) for frame in frames)
     if lowest >= 0 and highest > 60 * typical > 0:
         return LogNorm(max(lowest, 1e-3 * typical), highest, clip=True)
     return Normalize(lowest, highest if highest > lowest else lowest + (abs(lowest) or 1))
