@@ -93,6 +93,7 @@ def _transport(model: Model, row: str, column: str) -> Expr:
     return species.mobility(symbol(row)) * derivative(species.drift, column)
 
 
+@np.errstate(all="ignore")  # a model without a steady state leads the search through 0/0
 def _steady_state(model: Model, reactions: dict[str, Expr], near: Mapping[str, float]) -> dict[str, float]:
     state = {name: float(near.get(name, 1.0)) for name in model.field_names}
     free = [name for name, species in model.species.items() if species.grows]
