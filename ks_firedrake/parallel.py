@@ -31,6 +31,11 @@ def global_min(comm: MPI.Comm, values: np.ndarray) -> float:
     return local if comm.size == 1 else float(np.min(comm.allgather(local)))
 
 
+def gather(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """Every rank's rows, in order; complete on rank 0 alone."""
+    return values if comm.size == 1 else np.concatenate(comm.gather(values) or [values])
+
+
 def anywhere(comm: MPI.Comm, condition: np.ndarray | bool) -> bool:
     return comm.allreduce(bool(np.any(condition)), MPI.LOR)
 

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..parallel import on_each_rank
+from ..parallel import gather, on_each_rank
 
 BoundaryIds = Callable[[tuple[int, ...]], Iterable[int]]
 _BYTES_PER_CELL = 1500
@@ -69,22 +69,18 @@ def _vertices_of(plex: PETSc.DMPlex, point: int) -> list[int]:
 
 
 def gather_simplices(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
-    """The vertices, cells and marked boundary facets of a simplex mesh; complete on rank 0 alone."""
+    """The vertices, cells and marked boundary facets of triangles or tetrahedra; complete on rank 0 alone."""
     comm, space = mesh.comm, mesh.coordinates.function_space()
     numbers = space.dof_dset.lgmap.block_indices
     facets = mesh.exterior_facets
     corners = space.exterior_facet_node_map().values_with_halo
-    # A simplex's facet i lies opposite its vertex i, except on an interval.
-    is_local = np.arange(corners.shape[1]) == facets.local_facet_dat.data_ro_with_halos.reshape(-1, 1)
-    on_facet = is_local if mesh.topological_dimension == 1 else ~is_local
+    # Facet i lies opposite vertex i.
+    on_facet = np.arange(corners.shape[1]) != facets.local_facet_dat.data_ro_with_halos.reshape(-1, 1)
     facet_vertices = numbers[corners[on_facet].reshape(-1, mesh.topological_dimension)]
-
-    def gather(array: np.ndarray) -> np.ndarray:
-        return np.concatenate(comm.gather(array) or [array])
 
     marked = {}
     for marker in sorted(int(marker) for marker in facets.unique_markers):
         chosen = facets.subset(marker).indices
-        marked[marker] = gather(facet_vertices[chosen[chosen < facets.set.size]])
-    vertices = gather(mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension))
-    return vertices, gather(numbers[space.cell_node_map().values]), marked
+        marked[marker] = gather(comm, facet_vertices[chosen[chosen < facets.set.size]])
+    vertices = gather(comm, mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension))
+    return vertices, gather(comm, numbers[space.cell_node_map().values]), marked

@@ -123,14 +123,11 @@ def _check_is_domain(
     sizes = np.linalg.svd(edges, compute_uv=False)
     if (flat := sizes[:, dimension - 1] <= 1e-13 * sizes[:, 0]).any():
         raise InputError(f"has a cell of zero size at {vertices[cells[flat][0, 0]].tolist()}.")
-    missing = "Surface" if dimension == 1 else "Volume"
     in_geometry = groups is not None and bool(groups.get(dimension + 1))
     if dimension == 1 and (space > 1 or in_geometry):
-        raise InputError(
-            f"has curves but no surface elements. Add a Physical {missing}, or save all elements."
-        )
+        raise InputError("has curves but no surface elements. Add a Physical Surface, or save all elements.")
     if dimension == 2 and in_geometry and groups and any(groups[2].values()):
         raise InputError(
-            f"has the surface of a volume but no cells in it. Add a Physical {missing} to solve inside, "
+            "has the surface of a volume but no cells in it. Add a Physical Volume to solve inside, "
             "or delete the volume to solve on its surface."
         )

@@ -39,7 +39,7 @@ def ball_mesh(
 ) -> MeshGeometry:
     """Firedrake's tetrahedral ball, with boundary id 1. `cells` is rounded up to a power of two."""
     _check(radius, cells, centre, 3)
-    level = max(0, (int(cells) - 1).bit_length() - 1)
+    level = _refinement_level(cells)
     check_memory(8 * 8.0**level, comm)
     return _placed(fd.UnitBallMesh(level, comm=comm), radius, centre)
 
@@ -49,7 +49,7 @@ def sphere_mesh(
 ) -> MeshGeometry:
     """Firedrake's icosahedral sphere. `cells` is rounded up to a power of two."""
     _check(radius, cells, centre, 3)
-    level = max(0, (int(cells) - 1).bit_length() - 1)
+    level = _refinement_level(cells)
     check_memory(20 * 4.0**level, comm)
     return _placed(fd.UnitIcosahedralSphereMesh(level, comm=comm), radius, centre)
 
@@ -61,6 +61,11 @@ def _check(radius: float, cells: int, centre: Sequence[float], dimension: int) -
         raise InputError(f"cells must be one whole number from 1 up; it is {cells}.")
     if len(centre) != dimension:
         raise InputError(f"centre needs {dimension} coordinates.")
+
+
+def _refinement_level(cells: int) -> int:
+    """Level 0 has two cells across, and each further level doubles them."""
+    return max(0, (int(cells) - 1).bit_length() - 1)
 
 
 def _placed(mesh: MeshGeometry, radius: float, centre: Sequence[float]) -> MeshGeometry:

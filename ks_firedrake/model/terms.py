@@ -10,7 +10,7 @@ import ufl
 
 from ..errors import InputError, unknown
 from ..pointwise.program import Program, evaluate
-from ..pointwise.symbols import Expr, Scalar, names_in, parameter, symbol
+from ..pointwise.symbols import Expr, Scalar, names_in, parameter, substitute, symbol
 
 Term: TypeAlias = Scalar | Expr | Callable[..., Expr]
 
@@ -39,7 +39,7 @@ def as_function(term: Term, name: str) -> Callable[[Expr], Expr]:
             raise InputError(f"may depend on {name} alone, but the function has several arguments.")
         term = term(symbol(name))
     expr = as_expression(term, [name], [name])
-    return lambda value: ufl.replace(expr, {symbol(name): ufl.as_ufl(value)})
+    return lambda value: substitute(expr, {name: value})
 
 
 def check_arguments(expr: Expr, allowed: Collection[str]) -> None:

@@ -13,11 +13,10 @@ from typing import Any
 
 import numpy as np
 import scipy
-from mpi4py import MPI
 
 from ..errors import InputError, about
 from ..meshes.arrays import MeshArrays, build_mesh, gather_simplices, ids_from
-from ..parallel import on_each_rank, on_root
+from ..parallel import gather, on_each_rank, on_root
 from ..schemes.graph import Graph
 from ..schemes.scheme import Scheme
 from ..simulation.simulation import Memory, Simulation
@@ -25,10 +24,6 @@ from .files import replacing
 from .fingerprints import Fingerprint, differences, mesh_fingerprint, model_fingerprint, node_keys
 
 FORMAT_VERSION = 1
-
-
-def _gather(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
-    return values if comm.size == 1 else np.concatenate(comm.gather(values) or [values])
 
 
 def _identity(simulation: Simulation) -> dict[str, Fingerprint]:
@@ -55,8 +50,8 @@ def save_checkpoint(simulation: Simulation, path: Path) -> None:
     }
     arrays: dict[str, Any] = {"header": np.array(json.dumps(header))}
     for index, function in enumerate(simulation.fields.values()):
-        arrays[f"field_{index}"] = _gather(comm, function.dat.data_ro)
-    keys = {graph: _gather(comm, points) for graph, points in _node_keys(scheme).items()}
+        arrays[f"field_{index}"] = gather(comm, function.dat.data_ro)
+    keys = {graph: gather(comm, points) for graph, points in _node_keys(scheme).items()}
     arrays |= {"species_nodes": keys[scheme.density_graph], "signal_nodes": keys[scheme.signal_graph]}
     if simulation.memory.refined:
         arrays["vertices"], arrays["cells"], facets = gather_simplices(scheme.mesh)

@@ -10,7 +10,7 @@ from .density_system import DensitySystem
 from .newton_control import DEFAULT_RTOL, NewtonControl, Reason
 from .options import SolverOptions, reason_name
 from .preconditioners import Preset, density_preconditioners
-from .vi_adapters import SEMISMOOTH_UNIT, UncopiedWhenFree, semismooth_row_weights
+from .vi_adapters import SEMISMOOTH_UNIT, UncopiedWhenFree, semismooth_row_weights, set_bounds
 
 _DEFAULTS: Preset = {
     "snes_type": "vinewtonrsls",
@@ -108,10 +108,7 @@ class DensitySolver:
                 PETSc.Mat().createPython(matrix.sizes, UncopiedWhenFree(matrix), comm=matrix.comm).setUp()
             )
         snes.setJacobian(self._jacobian, matrix)
-        lower, upper = self._solution.duplicate(), self._solution.duplicate()
-        lower.set(0.0)
-        upper.set(min(self._unit * self.system.transport.species.upper_bound, PETSc.INFINITY))
-        snes.setVariableBounds(lower, upper)
+        set_bounds(snes, self._solution, self._unit * self.system.transport.species.upper_bound)
         snes.setConvergenceTest(self._control.test)
         snes.setLineSearchPreCheck(self._control.damp)
         return snes

@@ -51,7 +51,7 @@ class FunctionFlux(Flux):
         return getattr(self.function, "__name__", "function")
 
 
-def _donor_and_receiver(forwards: Expr, K: Expr, L: Expr) -> tuple[Expr, Expr]:
+def donor_and_receiver(forwards: Expr, K: Expr, L: Expr) -> tuple[Expr, Expr]:
     return ufl.conditional(forwards, K, L), ufl.conditional(forwards, L, K)
 
 
@@ -65,7 +65,7 @@ class Upwind(Flux):
         self.truncated = truncated
 
     def __call__(self, K: Side, L: Side, species: SpeciesEquation) -> Expr:
-        donor, receiver = _donor_and_receiver(K.mu > L.mu, K.u, L.u)
+        donor, receiver = donor_and_receiver(K.mu > L.mu, K.u, L.u)
         if self.truncated:
             donor = ufl.conditional(donor >= 0, donor, 0)
         return species.mobility.between(donor, receiver) * (K.mu - L.mu)
@@ -75,7 +75,7 @@ class Centred(Flux):
     """Second order: the mobility of the mean density, but at most twice the upwind mobility."""
 
     def __call__(self, K: Side, L: Side, species: SpeciesEquation) -> Expr:
-        upwind = species.mobility.between(*_donor_and_receiver(K.mu > L.mu, K.u, L.u))
+        upwind = species.mobility.between(*donor_and_receiver(K.mu > L.mu, K.u, L.u))
         return ufl.min_value(species.mobility((K.u + L.u) / 2), 2 * upwind) * (K.mu - L.mu)
 
 

@@ -10,7 +10,6 @@ from ..model.gradient_flow import NoEnergyLaw, gradient_flow
 from ..parallel import anywhere, global_min
 from ..pointwise.program import evaluate
 from ..pointwise.symbols import Expr
-from .flux_properties import flux_faults
 from .scheme import Scheme
 from .state import State
 
@@ -48,9 +47,7 @@ def verdict(objections: Iterable[str | None], otherwise: str) -> Verdict:
 def guarantees(scheme: Scheme, state: State) -> Report:
     report, upstream = Report(), []
     for name, species in scheme.model.species.items():
-        faults = {
-            key: f"the flux fails: {fault}" for key, fault in flux_faults(scheme.transports[name]).items()
-        }
+        faults = {key: f"the flux fails: {fault}" for key, fault in scheme.flux_faults[name].items()}
         bound = f" and ≤ {species.upper_bound:g}" if np.isfinite(species.upper_bound) else ""
         report[f"{name} ≥ 0{bound}"] = verdict(
             [faults.get("positivity")], "at any dt, by the flux and the SNES bounds"

@@ -84,13 +84,14 @@ class Scheme(ABC):
             raise InputError(
                 f"the model uses {min(absent)}, which a {mesh.geometric_dimension}D mesh does not have."
             )
+        #: For each species, the properties that the flux lacks.
+        self.flux_faults: dict[str, dict[str, str]] = {}
         transports = {name: self._transport(species) for name, species in model.species.items()}
         if mesh is not getattr(self, "mesh", None):
             self.density_graph, self.signal_graph = self.graphs(mesh)
             same = self.density_graph is self.signal_graph
             self._averaging = None if same else Averaging(self.signal_graph, self.density_graph)
         self.model, self.mesh, self.comm = model, mesh, mesh.comm
-        self.transports = transports
         systems = {
             name: DensitySystem(transport, self.density_graph) for name, transport in transports.items()
         }
@@ -116,7 +117,8 @@ class Scheme(ABC):
                 f"epsilon must be far below the upper bound {species.upper_bound:g} of {species.name}."
             )
         transport = Transport(species, self.flux, self.epsilon)
-        if fault := flux_faults(transport).get("antisymmetry"):
+        faults = self.flux_faults[species.name] = flux_faults(transport)
+        if fault := faults.get("antisymmetry"):
             raise InputError(f"the flux {self.flux} would depend on the mesh's numbering: {fault}.")
         return transport
 
@@ -138,7 +140,7 @@ class Scheme(ABC):
             settled = True
             for name, solver in elliptic.items():
                 old = state[name].values
-                new = solver.solve(state, t, 1.0, old)[0]
+                new = solver.solve(state, t, 1.0, old)
                 state[name] = self.field(name, new)
                 settled &= global_max(self.comm, np.abs(new - old)) <= 1e-10 * global_max(
                     self.comm, np.abs(new)
@@ -155,7 +157,7 @@ class Scheme(ABC):
         """Solve from `state` at `t` to `t + dt`, starting from `guess`. Raises SolverError if it fails."""
         new, rates = dict(state), {}
         for name, signal_solver in self._signals.items():
-            new[name] = self.field(name, signal_solver.solve(state, t + dt, dt, guess[name])[0])
+            new[name] = self.field(name, signal_solver.solve(state, t + dt, dt, guess[name]))
         steering = dict(new)
         for name, solver in self._species.items():
             solver.system.prepare(steering, t + dt, dt)

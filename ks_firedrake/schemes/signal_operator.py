@@ -80,7 +80,7 @@ def _boundary_nodes(graph: Graph, marker: int, name: str) -> np.ndarray:
         raise InputError(f"signals.{name}.boundary: {unknown('boundary id', str(marker), map(str, markers))}")
     nodes = fd.DirichletBC(graph.space, 0, marker).nodes
     # A rank may own a vertex of a facet that only another rank sees.
-    seen = fd.Function(graph.space).dat.dataset.layout_vec.duplicate()
+    seen = graph.space.dof_dset.layout_vec.duplicate()
     seen.set(0.0)
     seen.setValues(graph.space.dof_dset.lgmap.apply(nodes), np.ones(len(nodes)))
     seen.assemble()

@@ -15,6 +15,7 @@ from .preconditioners import Preset, signal_preconditioner
 from .reactions import DT, bound_preserving, linearised
 from .signal_operator import FixedValues, link_conductances
 from .state import Inputs, State
+from .vi_adapters import set_bounds
 
 _TOLERANCES = {"ksp_rtol": 1e-13, "ksp_atol": 0.0, "ksp_divtol": 1e100}
 
@@ -32,8 +33,8 @@ class SignalSolver:
         self._preset: Preset = {}
         self._reuses = 0
 
-    def solve(self, state: State, t: float, dt: float, guess: np.ndarray) -> tuple[np.ndarray, int]:
-        """The signal at `t`, and the number of Krylov iterations."""
+    def solve(self, state: State, t: float, dt: float, guess: np.ndarray) -> np.ndarray:
+        """The signal at `t`."""
         signal, graph = self.signal, self.graph
         fixed = self.fixed.values(t)
         # Stopping a sink at v = 0 makes sense only for a signal that starts non-negative.
@@ -59,24 +60,23 @@ class SignalSolver:
                 )
             values = source / diagonal
             values[self.fixed.nodes] = fixed
-            return values, 0
+            return values
         if signal.mean_zero:
             source -= net_source / graph.total_volume * graph.volumes
         self._update_operator(self._operator, diagonal, t)
         self.fixed.lift(source, fixed, self.conductances)
         if guess_size > 10 * source_size and not signal.boundary:
-            guess = np.zeros_like(
-                guess
-            )  # the signal is being wiped out, and would drown in the guess's round-off
-        values, iterations = self._solve_linear(source, guess)
+            # The signal is being wiped out, and would drown in the guess's round-off.
+            guess = np.zeros_like(guess)
+        values = self._solve_linear(source, guess)
         values[self.fixed.nodes] = fixed
         if signal.mean_zero:
             values -= global_sum(graph.comm, values * graph.volumes) / graph.total_volume
         elif (
             global_min(graph.comm, values) < 0 <= global_min(graph.comm, source) and not graph.negative_links
         ):
-            iterations += self._solve_with_bounds(self._operator.matrix, source, values)
-        return values, iterations
+            self._solve_with_bounds(self._operator.matrix, source, values)
+        return values
 
     def _kernel(self, signed: bool) -> Kernel:
         if signed not in self._kernels:
@@ -137,16 +137,16 @@ class SignalSolver:
             if not self._options.is_set("ksp_initial_guess_nonzero"):
                 self.ksp.setInitialGuessNonzero(self.ksp.getType() != "preonly")
 
-    def _solve_linear(self, source: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, int]:
+    def _solve_linear(self, source: np.ndarray, guess: np.ndarray) -> np.ndarray:
         values = guess.copy()
         with self._options.inserted(self._preset):
             self.ksp.solve(self.graph.vector(source), self.graph.vector(values))
         if (reason := self.ksp.getConvergedReason()) < 0:
             cause = reason_name(PETSc.KSP.ConvergedReason, reason)
             raise SolverError(f"KSP did not converge for {self.signal.name} ({cause})")
-        return values, self.ksp.getIterationNumber()
+        return values
 
-    def _solve_with_bounds(self, matrix: PETSc.Mat, source: np.ndarray, values: np.ndarray) -> int:
+    def _solve_with_bounds(self, matrix: PETSc.Mat, source: np.ndarray, values: np.ndarray) -> None:
         """The exact solution is non-negative, but Krylov's error dips below 0: finish under that bound."""
         solution, right_side = self.graph.vector(values), self.graph.vector(source)
         snes = PETSc.SNES().create(self.graph.comm)
@@ -156,17 +156,13 @@ class SignalSolver:
             snes.setFromOptions()
         snes.setFunction(lambda _, v, product: matrix.mult(v, product), solution.duplicate())
         snes.setJacobian(lambda *_: None, matrix)
-        lower, upper = solution.duplicate(), solution.duplicate()
-        lower.set(0.0)
-        upper.set(PETSc.INFINITY)
-        snes.setVariableBounds(lower, upper)
+        set_bounds(snes, solution, np.inf)
         size = matrix.getDiagonal()
         size.pointwiseMult(size, solution)
         snes.setTolerances(rtol=0.0, atol=10 * self.ksp.rtol * size.norm())
         snes.solve(right_side, solution)
-        reason, iterations = snes.getConvergedReason(), snes.getLinearSolveIterations()
+        reason = snes.getConvergedReason()
         snes.destroy()
         if reason < 0:
             cause = reason_name(PETSc.SNES.ConvergedReason, reason)
             raise SolverError(f"SNES did not converge for {self.signal.name} ({cause})")
-        return iterations

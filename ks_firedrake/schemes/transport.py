@@ -7,7 +7,7 @@ from ..model.equations import SpeciesEquation
 from ..model.integrals import antiderivative
 from ..pointwise.kernel import AT_FIRST, AT_SECOND
 from ..pointwise.symbols import Expr, derivative, parameter, symbol
-from .fluxes import Flux, ScharfetterGummel, Side
+from .fluxes import Flux, ScharfetterGummel, Side, donor_and_receiver
 
 # With ε = 0, μ would be infinite where u underflows. Squares of this floor's inverse still fit a float.
 SMALLEST_EPSILON = 1e-100
@@ -67,7 +67,7 @@ class Transport:
 
 def _share(from_first: Expr, first: Expr, second: Expr) -> Expr:
     """1 where the two ends are alike, and 0 where the giving end has nothing."""
-    giver, taker = ufl.conditional(from_first, first, second), ufl.conditional(from_first, second, first)
+    giver, taker = donor_and_receiver(from_first, first, second)
     return ufl.conditional(2 * giver < taker, 2 * giver / taker, 1)
 
 

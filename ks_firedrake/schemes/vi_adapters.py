@@ -7,6 +7,14 @@ from petsc4py import PETSc
 SEMISMOOTH_UNIT = 2.0**100
 
 
+def set_bounds(snes: PETSc.SNES, unknowns: PETSc.Vec, upper_bound: float) -> None:
+    """Keep the unknowns between 0 and `upper_bound`, which may be infinite."""
+    lower, upper = unknowns.duplicate(), unknowns.duplicate()
+    lower.set(0.0)
+    upper.set(min(upper_bound, PETSc.INFINITY))
+    snes.setVariableBounds(lower, upper)
+
+
 def semismooth_row_weights(density: np.ndarray, residual: np.ndarray, bound: float) -> np.ndarray:
     """vinewtonssls reads a residual larger than u as "u belongs on the bound".
 

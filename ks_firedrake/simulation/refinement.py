@@ -77,6 +77,7 @@ def refined_mesh(scheme: Scheme, state: State, refinement: Refinement) -> MeshGe
     if scheme.density_graph.size + global_sum(scheme.comm, marks.dat.data_ro) > refinement.max_unknowns:
         raise CapReached
     finer = mesh.refine_marked_elements(marks)
+    finer._adaptive_parent = None  # else every mesh of the run would stay in memory
     if finer.coordinates.function_space().dim() > refinement.max_unknowns * mesh.geometric_dimension:
         raise CapReached
     return finer

@@ -87,7 +87,6 @@ class Simulation:
             for _ in range(_MOST_INITIAL_REFINEMENTS):
                 if not (finer := self._finer_scheme(scheme, state)):
                     break
-                finer.mesh._adaptive_parent = None
                 scheme, state = finer, initial_state(finer, initial)[0]
         self._start_from(scheme, state)
         self._record(Advance(0.0, 0.0))

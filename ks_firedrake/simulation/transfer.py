@@ -26,7 +26,6 @@ def transfer(state: State, coarse: Scheme, fine: Scheme) -> State:
     drawn towards 0 or the upper bound by one factor, which is 1 for a constant field.
     """
     parents = coarse_to_fine_cells(coarse.mesh, fine.mesh, fine.mesh._adaptive_fine_to_coarse_points)[1][:, 0]
-    fine.mesh._adaptive_parent = None  # else every mesh of the run would stay in memory
     weights = _barycentric(cell_corners(coarse.mesh)[parents], cell_corners(fine.mesh))
     coarse_shares, fine_shares = _corner_volumes(coarse.mesh), _corner_volumes(fine.mesh)
     space = fine.density_graph.space
