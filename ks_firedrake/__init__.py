@@ -9,12 +9,14 @@ if TYPE_CHECKING:
     from ._api import *  # noqa: F403
 
 __all__ = [  # noqa: F405
+    "BDF",
     "Centred",
     "DGScheme",
     "Entropy",
     "Flux",
     "Graph",
     "InputError",
+    "Integrator",
     "LinearMobility",
     "LinearStability",
     "Mobility",
@@ -33,10 +35,13 @@ __all__ = [  # noqa: F405
     "Simulation",
     "SolverError",
     "Species",
+    "SplitStep",
+    "Step",
     "Upwind",
     "VertexScheme",
     "VolumeFillingEntropy",
     "VolumeFillingMobility",
+    "WeakFormScheme",
     "ball_mesh",
     "box_mesh",
     "collapse_report",

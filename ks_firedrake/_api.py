@@ -2,6 +2,9 @@
 
 # ruff: noqa: F401
 from .cases.build import load_case
+from .integrators.bdf import BDF
+from .integrators.integrator import Integrator, Step
+from .integrators.split_step import SplitStep
 from .meshes.gmsh import read_gmsh
 from .meshes.round import ball_mesh, disk_mesh, sphere_mesh
 from .meshes.structured import box_mesh
@@ -18,6 +21,7 @@ from .schemes.fluxes import Centred, Flux, ScharfetterGummel, Upwind
 from .schemes.graph import Graph
 from .schemes.scheme import Scheme
 from .schemes.vertex import VertexScheme
+from .schemes.weak_form import WeakFormScheme
 from .simulation.collapse import collapse_report
 from .simulation.observer import Observer
 from .simulation.refinement import Refinement

@@ -1,6 +1,6 @@
 """Collective helpers, so that all ranks see the same numbers and the same errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -24,6 +24,14 @@ def global_max(comm: MPI.Comm, values: np.ndarray) -> float:
     """The largest entry on any rank; NaN if there is one."""
     local = float(values.max(initial=-np.inf))
     return local if comm.size == 1 else float(np.max(comm.allgather(local)))
+
+
+def global_maxima(comm: MPI.Comm, arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """The largest entry of each array on any rank, leaving out NaN."""
+    largest = np.array([np.fmax.reduce(array, axis=None, initial=-np.inf) for array in arrays])
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+    return largest
 
 
 def global_min(comm: MPI.Comm, values: np.ndarray) -> float:

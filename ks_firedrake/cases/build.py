@@ -11,12 +11,14 @@ import tomli_w
 from mpi4py import MPI
 
 from ..errors import InputError, about
+from ..integrators.bdf import HIGHEST_ORDER
+from ..integrators.integrator import Integrator
 from ..model.equations import PLACE_AND_TIME
+from ..options import SolverOptions
 from ..parallel import on_each_rank
 from ..pointwise.symbols import symbol
 from ..schemes.dg import DGScheme, NotOrthogonal
 from ..schemes.fluxes import FLUXES, Upwind
-from ..schemes.options import SolverOptions
 from ..schemes.scheme import Scheme
 from ..schemes.vertex import VertexScheme
 from ..simulation.refinement import Refinement
@@ -58,17 +60,8 @@ class Case:
         self._initial = read_initial(root, self.model, parameters)
         self._read_scheme(root.table("scheme", ["name", "flux", "epsilon", "truncated"]))
 
-        time = root.table("time", ["dt", "end", "tolerance", "stop_at_density"], required=True)
-        self.dt: float = time.number("dt", above=0)
-        self.end: float = time.number("end", above=0)
-        self.tolerance: float | None = time.number("tolerance", None, above=0)
-        self.stop_at_density: float | None = time.number("stop_at_density", None, above=0)
-        if self.tolerance is None and self.end / self.dt > 1e12:
-            raise InputError(
-                f"time.dt: would take {self.end / self.dt:.0e} steps. Raise it, or set time.tolerance."
-            )
-        if self.tolerance is not None and not 1e-10 <= self.tolerance < 1:
-            raise InputError(f"time.tolerance: must lie between 1e-10 and 1; it is {self.tolerance:g}.")
+        keys = ["dt", "end", "tolerance", "order", "integrator", "start", "max_dt", "stop_at_density"]
+        self._read_time(root.table("time", keys, required=True))
 
         self.refinement = None
         if "refine" in root:
@@ -87,6 +80,37 @@ class Case:
         exact = root.table("exact", self.model.field_names)
         names = parameters | {name: symbol(name) for name in PLACE_AND_TIME}
         self._exact = {name: exact.formula(name, names) for name in exact.content}
+
+    def _read_time(self, time: Table) -> None:
+        self.start: float = time.number("start", 0)
+        self.dt: float = time.number("dt", above=0)
+        self.end: float = time.number("end", above=self.start)
+        self.max_dt: float | None = time.number("max_dt", None, above=0)
+        self.tolerance: float | None = time.number("tolerance", None, above=0)
+        self.stop_at_density: float | None = time.number("stop_at_density", None, above=0)
+        if self.tolerance is not None and not 1e-10 <= self.tolerance < 1:
+            raise InputError(f"time.tolerance: must lie between 1e-10 and 1; it is {self.tolerance:g}.")
+        if self.tolerance is None and (steps := (self.end - self.start) / self.dt) > 1e12:
+            raise InputError(f"time.dt: would take {steps:.0e} steps. Raise it, or set time.tolerance.")
+        if self.max_dt and (steps := (self.end - self.start) / self.max_dt) > 1e12:
+            raise InputError(f"time.max_dt: would take {steps:.0e} steps. Raise it.")
+
+        # The default is not recorded, so that it follows a tolerance that is set or removed later.
+        order = time.number("order", None)
+        if order is not None and order not in range(1, HIGHEST_ORDER + 1):
+            raise InputError(
+                f"time.order: must be a whole number from 1 to {HIGHEST_ORDER}; it is {order:g}."
+            )
+        self.order: int | None = time.keep("order", order and int(order))
+        self._integrator: Integrator | None = None
+        if "integrator" in time:
+            if self.order:
+                raise InputError("time.order: give it or time.integrator, which has its own order, not both.")
+            kind = python_object(time, "integrator")
+            if not (isinstance(kind, type) and issubclass(kind, Integrator)):
+                raise InputError("time.integrator: must name a subclass of Integrator.")
+            with about("time.integrator"), users_code():
+                self._integrator = kind()
 
     def _read_scheme(self, section: Table) -> None:
         self._scheme_type: Any = None
@@ -114,7 +138,7 @@ class Case:
 
     def simulation(self) -> Simulation:
         """Build the mesh, the scheme and the initial state."""
-        return self._simulation(self._scheme(0), self.dt, self.tolerance, self.refinement)
+        return self._simulation(self._scheme(0), self.dt, self.tolerance, self.refinement, self.max_dt)
 
     def as_toml(self) -> str:
         """The case with every default filled in, and paths made absolute."""
@@ -142,18 +166,34 @@ class Case:
                 scheme = build(VertexScheme)
         self._scheme_type = type(scheme)
         resolved["scheme"].setdefault("name", "dg" if isinstance(scheme, DGScheme) else "vertex")
-        resolved["scheme"].setdefault("flux", scheme.default_flux)
+        if scheme.default_flux:
+            resolved["scheme"].setdefault("flux", scheme.default_flux)
         return scheme
 
     def _simulation(
-        self, scheme: Scheme, dt: float, tolerance: float | None, refinement: Refinement | None
+        self,
+        scheme: Scheme,
+        dt: float,
+        tolerance: float | None,
+        refinement: Refinement | None,
+        max_dt: float | None = None,
     ) -> Simulation:
         lower, upper = (corner[:, None] for corner in scheme.signal_graph.bounding_box)
         extent = np.where(upper > lower, upper - lower, 1)
 
         def on_mesh(sampler: Sampler) -> Any:
-            return lambda *x: sampler(np.array(x), (np.array(x) - lower) / extent)
+            return lambda *x: sampler(np.array(x), (np.array(x) - lower) / extent, self.start)
 
         with about(self._label):
             initial = {name: on_mesh(sampler) for name, sampler in self._initial.items()}
-            return Simulation(scheme, initial, dt, tolerance=tolerance, refinement=refinement)
+            return Simulation(
+                scheme,
+                initial,
+                dt,
+                tolerance=tolerance,
+                order=self.order,
+                integrator=self._integrator,
+                start=self.start,
+                max_dt=max_dt,
+                refinement=refinement,
+            )

@@ -12,8 +12,8 @@ from ..pointwise.symbols import COORDINATES, Expr, names_in, symbol
 from .measurements import SUFFIXES, read_grid, sample_grid
 from .table import Table
 
-#: Values at points, given those and their fractions of the mesh's bounding box; a row per direction.
-Sampler = Callable[[np.ndarray, np.ndarray], np.ndarray]
+#: Values at points, given those, their fractions of the bounding box (a row per direction) and the time.
+Sampler = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
 
 def read_initial(case: Table, model: Model, parameters: Mapping[str, Expr]) -> dict[str, Sampler]:
@@ -39,11 +39,11 @@ def formula_values(expr: Expr, points: np.ndarray, extras: Mapping[str, np.ndarr
 
 
 def _typed(expr: Expr, stream: str) -> Sampler:
-    def sample(points: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+    def sample(points: np.ndarray, fractions: np.ndarray, t: float) -> np.ndarray:
         noises = {
             name: _noise(fractions, stream + name) for name in names_in(expr) if name.startswith("@random")
         }
-        return formula_values(expr, points, {"t": 0.0, **noises})
+        return formula_values(expr, points, {"t": t, **noises})
 
     return sample
 
@@ -54,7 +54,7 @@ def _measured(table: Table) -> Sampler:
         grid = read_grid(path, decimal)
     scale, offset = table.number("scale", 1), table.number("offset", 0)
     origin = table.choice("origin", ["upper", "lower"], "upper")
-    return lambda points, fractions: offset + scale * sample_grid(grid, fractions, origin)
+    return lambda points, fractions, t: offset + scale * sample_grid(grid, fractions, origin)
 
 
 def _noise(fractions: np.ndarray, stream: str) -> np.ndarray:

@@ -9,8 +9,8 @@ from ..meshes.geometry import cell_corners, is_straight_simplex_mesh, largest_an
 from ..model.stability import LinearStability
 from ..parallel import global_max
 from ..schemes.dg import LARGEST_DEFECT
-from ..schemes.guarantees import Report, Verdict
 from ..schemes.scheme import Scheme
+from ..simulation.guarantees import Report, Verdict
 from ..simulation.simulation import Simulation
 from .console import introduce, say
 

@@ -49,8 +49,9 @@ def say(text: object) -> None:
 
 def introduce(case: Case, scheme: Scheme) -> None:
     chosen, ranks = case._root.resolved["scheme"], scheme.comm.size
+    flux = f"flux {chosen['flux']}" if "flux" in chosen else "a weak form"
     say(
-        f"{case.path.stem}: scheme {chosen['name']}, flux {chosen['flux']}, "
+        f"{case.path.stem}: scheme {chosen['name']}, {flux}, "
         f"{scheme.density_graph.size} unknowns per species, {scheme.mesh.ufl_cell().cellname} cells, "
         f"{ranks} rank{'s' * (ranks > 1)}"
     )

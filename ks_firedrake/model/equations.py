@@ -92,6 +92,8 @@ class SpeciesEquation:
         with about("growth"):
             self.growth = as_expression(given.growth, known, known)
         self.grows = constant_value(self.growth) != 0
+        #: All terms without a derivative.
+        self.reaction = self.growth
 
     def diffusion(self, u: Expr) -> Expr:
         """The diffusion coefficient M(u) F''(u)."""
@@ -162,6 +164,10 @@ class SignalEquation:
             marker: term(f"boundary.{marker}", value, PLACE_AND_TIME)
             for marker, value in given.boundary.items()
         }
+        #: All terms without a derivative.
+        self.reaction = self.production
+        if constant_value(self.decay) != 0:
+            self.reaction = self.production - self.decay * symbol(name)
         self.signed = given.signed
         for key, expr in (("tau", self.tau), ("diffusion", self.diffusion)):
             if (value := constant_value(expr) or 0) < 0:
@@ -202,12 +208,27 @@ class Model:
             with about(f"species.{name}", "."):
                 self.species[name] = SpeciesEquation(name, given, self.field_names, list(self.signals))
 
-        equations: list[SpeciesEquation | SignalEquation] = [*self.species.values(), *self.signals.values()]
-        self.expressions = [ufl.as_ufl(expr) for equation in equations for expr in equation.expressions()]
+        #: The signals with tau = 0.
+        self.elliptic = [name for name, signal in self.signals.items() if signal.elliptic]
+        self.equations: dict[str, SpeciesEquation | SignalEquation] = {**self.species, **self.signals}
+        self.expressions = [
+            ufl.as_ufl(expr) for equation in self.equations.values() for expr in equation.expressions()
+        ]
         self.arguments: set[str] = set().union(*map(names_in, self.expressions))
         self._parameters: dict[Constant, float] = {
             constant: float(constant) for expr in self.expressions for constant in constants_in(expr)
         }
+
+    def tau(self, name: str) -> float:
+        """The factor of a field's time derivative, which is 1 for a species."""
+        return constant_value(self.signals[name].tau) or 0.0 if name in self.signals else 1.0
+
+    def moves(self, name: str) -> bool:
+        """Whether anything of a field passes from one place to another."""
+        if name in self.signals:
+            return self.signals[name].diffuses
+        species = self.species[name]
+        return bool(names_in(species.drift)) or constant_value(species.diffusion(symbol(name))) != 0
 
     def refreshed(self) -> "Model":
         """This model, or a new one if any of its Constants has been assigned another value since."""

@@ -33,9 +33,7 @@ class LinearStability:
         if any(signal.boundary for signal in model.signals.values()):
             raise InputError("a signal has fixed boundary values")
         names = model.field_names
-        reactions = {name: species.growth for name, species in model.species.items()}
-        for name, signal in model.signals.items():
-            reactions[name] = signal.production - signal.decay * symbol(name)
+        reactions = {name: equation.reaction for name, equation in model.equations.items()}
         #: The steady value of each field.
         self.state = _steady_state(model, reactions, near)
 

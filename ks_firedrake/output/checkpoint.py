@@ -1,12 +1,14 @@
 """Checkpoints: one NumPy archive that any number of ranks can go on from.
 
-Format 1 holds `header`, a JSON text; `field_K`, the values of the header's K-th field; and
-`species_nodes` and `signal_nodes`, a point for each value. After refinement it also holds the
-mesh: `vertices`, `cells` and, for each boundary id, `boundary_ID`.
+Format 2 holds `header`, a JSON text; `field_K`, the values of the header's K-th field, and
+`field_K_before_J`, those J steps earlier; and `species_nodes` and `signal_nodes`, a point for each
+value. After refinement it also holds the mesh: `vertices`, `cells` and, for each boundary id,
+`boundary_ID`. Format 1 has no earlier values, and a shorter header.
 """
 
 import json
 from dataclasses import asdict
+from fractions import Fraction
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,8 @@ import numpy as np
 import scipy
 
 from ..errors import InputError, about
+from ..integrators.history import History
+from ..integrators.stepping import Plan
 from ..meshes.arrays import MeshArrays, build_mesh, gather_simplices, ids_from
 from ..parallel import gather, on_each_rank, on_root
 from ..schemes.graph import Graph
@@ -23,11 +27,11 @@ from ..simulation.simulation import Memory, Simulation
 from .files import replacing
 from .fingerprints import Fingerprint, differences, mesh_fingerprint, model_fingerprint, node_keys
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def _identity(simulation: Simulation) -> dict[str, Fingerprint]:
-    first = simulation._unrefined
+    first = simulation.unrefined
     return {
         "model": model_fingerprint(simulation.scheme.model),
         "mesh": mesh_fingerprint(first),
@@ -39,18 +43,27 @@ def _node_keys(scheme: Scheme) -> dict[Graph, np.ndarray]:
     return {graph: node_keys(graph) for graph in dict.fromkeys([scheme.density_graph, scheme.signal_graph])}
 
 
+def _entry(field: int, age: int) -> str:
+    return f"field_{field}_before_{age}" if age else f"field_{field}"
+
+
 def save_checkpoint(simulation: Simulation, path: Path) -> None:
     scheme, comm = simulation.scheme, simulation.scheme.comm
+    past = simulation.essential_past()
     header = {
         "format_version": FORMAT_VERSION,
         "fields": list(simulation.fields),
         "identity": _identity(simulation),
         "diagnostics": simulation.diagnostics,
         "memory": asdict(simulation.memory),
+        "clock": str(simulation.clock),
+        "past": {"steps": past.steps, "order": past.order, "gained": [state.gained for state in past.states]},
     }
     arrays: dict[str, Any] = {"header": np.array(json.dumps(header))}
-    for index, function in enumerate(simulation.fields.values()):
-        arrays[f"field_{index}"] = gather(comm, function.dat.data_ro)
+    for index, (name, function) in enumerate(simulation.fields.items()):
+        arrays[_entry(index, 0)] = gather(comm, function.dat.data_ro)
+        for age, state in enumerate(past.states[1:], start=1):
+            arrays[_entry(index, age)] = gather(comm, state[name].values)
     keys = {graph: gather(comm, points) for graph, points in _node_keys(scheme).items()}
     arrays |= {"species_nodes": keys[scheme.density_graph], "signal_nodes": keys[scheme.signal_graph]}
     if simulation.memory.refined:
@@ -66,7 +79,7 @@ def save_checkpoint(simulation: Simulation, path: Path) -> None:
 
 def load_checkpoint(simulation: Simulation, path: Path) -> None:
     """Put `simulation`, made for the same model and mesh, into the checkpoint's state."""
-    scheme, comm = simulation._unrefined, simulation.scheme.comm
+    scheme, comm = simulation.unrefined, simulation.scheme.comm
     with about(str(path)):
         header, arrays = on_each_rank(comm, lambda: _read(path) if comm.rank == 0 else ({}, {}))
         header = comm.bcast(header)
@@ -76,11 +89,11 @@ def load_checkpoint(simulation: Simulation, path: Path) -> None:
                     f"was written for another {part} (it differs in {', '.join(changed)}). "
                     "Resume with the case that wrote it, or start again."
                 )
-    memory = Memory(**header["memory"])
+    memory = Memory(**header["memory"] | {"plan": Plan(**header["memory"]["plan"])})
     if memory.refined:
         scheme = scheme.rebuilt(build_mesh(lambda: _stored_mesh(arrays), comm))
 
-    state, keys = {}, _node_keys(scheme)
+    keys = _node_keys(scheme)
 
     @lru_cache
     def places(graph: Graph) -> list[np.ndarray] | None:
@@ -88,11 +101,30 @@ def load_checkpoint(simulation: Simulation, path: Path) -> None:
         stored = arrays.get("species_nodes" if graph is scheme.density_graph else "signal_nodes")
         return on_each_rank(comm, lambda: wanted and _match(stored, wanted, path))
 
-    for name in scheme.model.field_names:
-        by_rank = places(scheme.graph_of(name))
-        parts = by_rank and [arrays[f"field_{header['fields'].index(name)}"][chosen] for chosen in by_rank]
-        state[name] = scheme.field(name, comm.scatter(parts))
-    simulation._restore(scheme, state, header["diagnostics"], memory)
+    def values(name: str, age: int) -> np.ndarray:
+        by_rank, entry = places(scheme.graph_of(name)), _entry(header["fields"].index(name), age)
+        return comm.scatter(by_rank and [arrays[entry][chosen] for chosen in by_rank])
+
+    states = tuple(
+        scheme.state({name: values(name, age) for name in scheme.model.field_names}, gained)
+        for age, gained in enumerate(header["past"]["gained"])
+    )
+    past = History(states, tuple(header["past"]["steps"]), header["past"]["order"])
+    simulation.restore(scheme, Fraction(header["clock"]), past, header["diagnostics"], memory)
+
+
+def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
+    """Its steps were all of first order, from t = 0. A higher order starts afresh from its last state."""
+    memory, row = dict(header["memory"]), header["diagnostics"]
+    memory |= {"plan": asdict(Plan(memory["next_dt"])), "start": 0.0}
+    del memory["next_dt"]
+    memory["peaks"] = {name: [[*record, 0.0] for record in peaks] for name, peaks in memory["peaks"].items()}
+    return header | {
+        "memory": memory,
+        "diagnostics": row | {"order": 1 if row["step"] else None},
+        "clock": str(Fraction(row["t"])),
+        "past": {"steps": [], "order": 1, "gained": [{}]},
+    }
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -103,21 +135,20 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             arrays = dict(archive)
         header = json.loads(str(arrays["header"]))
         version = header["format_version"]
-        if version == FORMAT_VERSION:
-            needed = [f"field_{index}" for index in range(len(header["fields"]))] + [
-                "species_nodes",
-                "signal_nodes",
-            ]
-            if missing := set(needed + ["vertices", "cells"] * header["memory"]["refined"]).difference(
-                arrays
-            ):
+        if version == 1:
+            header = _from_format_1(header)
+        if version in (1, FORMAT_VERSION):
+            ages = range(len(header["past"]["gained"]))
+            needed = {_entry(index, age) for index in range(len(header["fields"])) for age in ages}
+            needed |= {"species_nodes", "signal_nodes", *["vertices", "cells"] * header["memory"]["refined"]}
+            if missing := needed.difference(arrays):
                 raise ValueError(f"it lacks {min(missing)}")
     except Exception as error:  # zipfile and NumPy fail in many ways on a damaged file
         cause = "it is no NumPy archive" if "pickle" in str(error) else error
         raise InputError(
             f"the checkpoint is damaged ({cause}). Restore it from a copy, or start again."
         ) from None
-    if version != FORMAT_VERSION:
+    if version not in (1, FORMAT_VERSION):
         raise InputError(
             f"has checkpoint format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade it."
         )

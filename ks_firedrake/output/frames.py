@@ -2,6 +2,7 @@
 
 import math
 import xml.etree.ElementTree as ET
+from bisect import bisect_right
 from pathlib import Path
 
 import meshio
@@ -30,14 +31,14 @@ class FrameWriter(Observer):
         self._folder, self._count = folder, count
 
     def start(self, simulation: Simulation, end: float) -> None:
-        self._end = end
+        self._start, self._end = simulation.memory.start, end
         self._entries = on_root(simulation.scheme.comm, lambda: read_series(self._folder))
         self._passed = self._frames_due(simulation)
         if not self._entries:
             self._write(simulation)
 
     def next_time(self, simulation: Simulation) -> float:
-        return self._end * ((self._passed + 1) / self._count)
+        return self._time_of(self._passed + 1)
 
     def handle(self, simulation: Simulation) -> None:
         if (due := self._frames_due(simulation)) > self._passed:
@@ -52,10 +53,15 @@ class FrameWriter(Observer):
     def _frames_due(self, simulation: Simulation) -> int:
         if simulation.t >= self._end:
             return self._count
-        slack = 0.499 * simulation.dt if simulation.tolerance is None and simulation.steps else 0.0
-        return min(
-            self._count - 1, math.floor((simulation.t + slack) / self._end * self._count * (1 + 1e-15))
-        )
+        slack = 4 * math.ulp(simulation.t)  # a resumed run may have computed this time from another end
+        if simulation.tolerance is None and simulation.steps:
+            slack = 0.499 * min(simulation.dt, simulation.max_dt or math.inf)
+        return bisect_right(range(1, self._count), simulation.t + slack, key=self._time_of)
+
+    def _time_of(self, frame: int) -> float:
+        if frame >= self._count:
+            return self._end
+        return self._start + (self._end - self._start) * (frame / self._count)
 
     def _write(self, simulation: Simulation) -> None:
         comm, step = simulation.scheme.comm, simulation.steps

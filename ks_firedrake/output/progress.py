@@ -50,7 +50,8 @@ class Progress(Observer):
             self._bar = None
 
     def _done(self, simulation: Simulation) -> float:
-        return simulation.t / self._end if self._end else 1.0
+        start = simulation.memory.start
+        return (simulation.t - start) / (self._end - start) if self._end > start else 1.0
 
 
 def _status(simulation: Simulation) -> str:

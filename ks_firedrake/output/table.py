@@ -46,6 +46,9 @@ def cut_table(path: Path, row: Mapping[str, float | None]) -> None:
     """Drop the rows after `row`, which a resumed run will write again."""
     header, *lines = _complete_lines(path) or [""]
     steps = [line.partition(",")[0] for line in lines]
+    if [*header.split(","), "order"] == list(row):  # format 1, whose steps were all of first order
+        header += ",order"
+        lines = [line + ("," if step == "0" else ",1") for step, line in zip(steps, lines)]
     if str(row["step"]) not in steps or header.split(",") != list(row):
         raise InputError(
             f"{path} is damaged: it lacks the checkpoint's step {row['step']}, or has other columns."

@@ -58,6 +58,13 @@ class Node:
     # Blind to parameter values, so that ordering by it gives the same C code for all of them.
     shape: bytes
 
+    def evaluate(self, operands: Sequence[Any], inputs: Mapping[str, Any]) -> Any:
+        if self.kind == "input":
+            return np.asarray(inputs[self.value], dtype=float)
+        if self.kind == "spline":
+            return self.value(*operands)
+        return OPERATIONS[self.kind][1](*operands) if operands else np.float64(self.value)
+
 
 class Program:
     """The operations behind some expressions: each once, operands first."""
@@ -78,15 +85,7 @@ class Program:
         values: dict[Node, Any] = {}
         with np.errstate(all="ignore"):
             for node in self.nodes:
-                operands = [values[operand] for operand in node.operands]
-                if node.kind == "input":
-                    values[node] = np.asarray(inputs[node.value], dtype=float)
-                elif node.kind == "spline":
-                    values[node] = node.value(*operands)
-                elif operands:
-                    values[node] = OPERATIONS[node.kind][1](*operands)
-                else:
-                    values[node] = np.float64(node.value)
+                values[node] = node.evaluate([values[operand] for operand in node.operands], inputs)
         return [values[result] for result in self.results]
 
     def _schedule(self, node: Node) -> None:

@@ -1,3 +1,3 @@
-"""Discretisations: the abstract scheme, its two instances, the fluxes and the PETSc solvers."""
+"""Space: where the fields live, and the residuals of their equations."""
 
 import firedrake  # noqa: F401  (first, so that it hands the command line to PETSc)

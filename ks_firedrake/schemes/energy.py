@@ -1,71 +1,87 @@
-"""The discrete energy, and the signals' terms in its law."""
+"""The discrete energy, and the terms of its law."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..model.gradient_flow import GradientFlow
+from ..parallel import total
 from ..pointwise.kernel import AT_FIRST, AT_SECOND, Kernel
 from ..pointwise.symbols import symbol
-from .density_system import DensitySystem
-from .signal_solver import SignalSolver
+from .signal_balance import SignalBalance
+from .species_balance import SpeciesBalance
 from .state import Inputs, State
 
 #: With these rates, (E_new − E_old)/dt + Σ terms ≤ 0 at every step: the paper's discrete energy law.
 DISSIPATION_TERMS = ("dissipation_flux", "dissipation_signal", "dissipation_gradient", "dissipation_decay")
+# Of the energy's terms, from their sums and from the mass that a solve may lose.
+_ROUND_OFF = 2e-14
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The energy after a step, how well that is known, and the rates of DISSIPATION_TERMS."""
+
+    energy: float
+    round_off: float
+    dissipation: tuple[float, ...]
+
+    def shared_out(self, before: float, dt: float) -> "Budget":
+        """For a step that is not the paper's: the energy lost, in proportion to the two physical rates."""
+        physical = np.maximum(self.dissipation[:2], 0)
+        shares = physical / physical.sum() if physical.any() else physical
+        flux, signal = (shares * max(before - self.energy, 0) / dt).tolist()
+        return replace(self, dissipation=(flux, signal, 0.0, 0.0))
 
 
 class Energy:
-    """All results are this rank's share."""
-
     def __init__(
-        self, flow: GradientFlow, systems: dict[str, DensitySystem], signals: dict[str, SignalSolver]
+        self, flow: GradientFlow, species: Mapping[str, SpeciesBalance], signals: Mapping[str, SignalBalance]
     ) -> None:
-        self.weights = flow.weights
-        volume = symbol("@volume")
-        self._species = []
-        for name, system in systems.items():
-            u, transport = symbol(name), system.transport
-            density = transport.energy(u) + u * transport.species.drift
-            self._species.append((name, system.graph, Kernel(system.graph.comm, sums=[volume * density])))
-
+        self._weights, self._species = flow.weights, species
+        self._comm = next(iter(species.values())).graph.comm
         self._signals = []
+        volume = symbol("@volume")
         jump, old_jump = (symbol(name + AT_FIRST) - symbol(name + AT_SECOND) for name in ("@v", "@old"))
         half_conductance = symbol("@conductance") / 2
         for name, supply in flow.supply.items():
-            solver, v = signals[name], symbol("@v")
-            signal, change = solver.signal, v - symbol("@old")
+            signal, v = signals[name].signal, symbol("@v")
+            change = v - symbol("@old")
             at_nodes = [
-                signal.decay * v**2 / 2 - supply * v,
+                signal.decay * v**2 / 2,
+                supply * v,
                 signal.tau * change**2,
                 signal.decay * change**2 / 2,
             ]
             on_links = [half_conductance * jump**2, half_conductance * (jump - old_jump) ** 2]
-            comm = solver.graph.comm
             kernels = (
-                Kernel(comm, sums=[volume * term for term in at_nodes]),
-                Kernel(comm, sums=on_links, indices=["first", "second"]),
+                Kernel(self._comm, sums=[volume * term for term in at_nodes]),
+                Kernel(self._comm, sums=on_links, indices=["first", "second"]),
             )
-            self._signals.append((name, solver, *kernels))
+            self._signals.append((signals[name], *kernels))
 
-    def __call__(self, state: State, old: State, dt: float) -> np.ndarray:
-        """The energy of `state`, then the three signal terms of the step from `old`."""
-        terms = np.zeros(4)
-        for name, graph, kernel in self._species:
-            terms[0] += (
-                self.weights[name] * kernel(graph.owned, Inputs(graph, state, {"@volume": graph.volumes}))[0]
-            )
-        for name, solver, at_nodes, on_links in self._signals:
-            graph = solver.graph
+    def budget(self, state: State, old: State, dt: float) -> Budget:
+        """The energy of `state`, and the rates in the paper's law for a step to it from `old`."""
+        # The energy, the size of its terms, and the four rates.
+        terms = np.zeros(6)
+        for name, species in self._species.items():
+            terms[:2] += self._weights[name] * species.energy(state)
+            terms[2] += self._weights[name] * species.dissipation()
+        for signal, at_nodes, on_links in self._signals:
+            name, graph = signal.name, signal.graph
             data = {
                 "@v": graph.with_ghosts(state[name].values),
                 "@old": graph.with_ghosts(old[name].values),
                 "@volume": graph.volumes,
-                "@conductance": solver.conductances,
+                "@conductance": signal.conductances,
                 "@first": graph.first,
                 "@second": graph.second,
             }
-            stored, inertia, decay = at_nodes(graph.owned, Inputs(graph, state, data))
+            stored, supplied, inertia, decay = at_nodes(graph.owned, Inputs(graph, state, data))
             gradient, gradient_change = on_links(graph.owned_links, data)
-            terms += self.weights[name] * np.array(
-                [stored + gradient, inertia / dt**2, gradient_change / dt, decay / dt]
-            )
-        return terms
+            energy, size = stored - supplied + gradient, abs(stored) + abs(supplied) + abs(gradient)
+            rates = [0, inertia / dt / dt, gradient_change / dt, decay / dt]
+            terms += self._weights[name] * np.array([energy, size, *rates])
+        energy, size, *rates = total(self._comm, terms).tolist()
+        return Budget(energy, _ROUND_OFF * size, tuple(rates))

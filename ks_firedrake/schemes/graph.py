@@ -1,5 +1,6 @@
 """Control volumes and the links between them: all that a solver knows of a mesh."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import firedrake as fd
@@ -13,28 +14,57 @@ from ..meshes.geometry import node_positions
 from ..parallel import anywhere, global_max, global_min, global_sum
 
 
-class Graph:
+class Places(ABC):
+    """Points with volumes, shared out among the ranks, at which a kernel can run."""
+
+    def __init__(self, volumes: np.ndarray, comm: MPI.Comm) -> None:
+        self.volumes, self.comm, self.owned = volumes, comm, len(volumes)
+        #: Where each rank's places begin in the global numbering, and where the last rank's end.
+        self.ranges = np.cumsum([0, *comm.allgather(self.owned)])
+        self.size = int(self.ranges[-1])
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """The global numbers of this rank's places."""
+        return self.ranges[self.comm.rank] + np.arange(self.owned)
+
+    @property
+    @abstractmethod
+    def positions(self) -> np.ndarray:
+        """One row of coordinates for each owned place."""
+
+    @cached_property
+    def coordinates(self) -> dict[str, np.ndarray]:
+        return dict(zip("xyz", self.positions.T))
+
+    def vector(self, values: np.ndarray) -> PETSc.Vec:
+        """A PETSc vector that shares the memory of the owned part of `values`."""
+        return PETSc.Vec().createWithArray(values[: self.owned], (self.owned, self.size), comm=self.comm)
+
+
+class Graph(Places):
     """One volume per node of a scalar function space, linked where a Laplacian couples them.
 
     A link's transmissibility is minus its entry in the Laplacian. A rank holds every link of the
     volumes that it owns, and numbers those first and their neighbours on other ranks after them.
 
     :param volumes: a linear form that assembles to the volumes.
-    :param laplacian: a symmetric bilinear form that vanishes on constants.
+    :param laplacian: a symmetric bilinear form that vanishes on constants. Without it there are no links.
     """
 
-    def __init__(self, volumes: ufl.Form, laplacian: ufl.Form) -> None:
+    def __init__(self, volumes: ufl.Form, laplacian: ufl.Form | None = None) -> None:
         self.space = volumes.arguments()[0].function_space()
-        self.comm: MPI.Comm = self.space.mesh().comm
-        self.volumes: np.ndarray = fd.assemble(volumes).dat.data_ro.copy()
+        self.volume_form = volumes
+        super().__init__(fd.assemble(volumes).dat.data_ro.copy(), self.space.mesh().comm)
         if anywhere(self.comm, ~(self.volumes > 0)):
             raise InputError(
                 "the mesh has a cell of zero size, or the scheme gives a volume that isn't positive."
             )
-        self.owned = len(self.volumes)
-        self.size: int = self.comm.allreduce(self.owned)
         self.total_volume = global_sum(self.comm, self.volumes)
-        self._find_links(fd.assemble(laplacian, mat_type="aij").petscmat)
+        if laplacian is None:
+            empty = PETSc.Mat().createAIJ([(self.owned, self.size)] * 2, nnz=0, comm=self.comm)
+            empty.assemble()
+        self._find_links(empty if laplacian is None else fd.assemble(laplacian, mat_type="aij").petscmat)
         self.links = len(self.transmissibility)
         self.negative_links = int(global_sum(self.comm, self.transmissibility[: self.owned_links] < 0))
 
@@ -42,8 +72,7 @@ class Graph:
         if self.comm.size > 1:  # two ranks must agree on a shared link to the last bit
             matrix.axpy(1, matrix.transpose(PETSc.Mat()))
             matrix.scale(0.5)
-        self._ranges = matrix.getOwnershipRanges()
-        start = self._ranges[self.comm.rank]
+        start = self.ranges[self.comm.rank]
         diagonal = matrix.getDiagonal().array.copy()
         offsets, columns, entries = matrix.getValuesCSR()
         matrix.destroy()
@@ -74,8 +103,8 @@ class Graph:
     def _connect_ghosts(self) -> None:
         self.with_ghosts_size = self.owned + len(self.ghosts)
         if self.comm.size > 1:
-            owners = np.searchsorted(self._ranges, self.ghosts, side="right") - 1
-            remote = np.stack([owners, self.ghosts - self._ranges[owners]], axis=1)
+            owners = np.searchsorted(self.ranges, self.ghosts, side="right") - 1
+            remote = np.stack([owners, self.ghosts - self.ranges[owners]], axis=1)
             self._exchange = PETSc.SF().create(self.comm)
             self._exchange.setGraph(self.owned, None, remote.astype(PETSc.IntType))
 
@@ -93,10 +122,6 @@ class Graph:
         self.update_ghosts(extended)
         return extended
 
-    def vector(self, values: np.ndarray) -> PETSc.Vec:
-        """A PETSc vector that shares the memory of the owned part of `values`."""
-        return PETSc.Vec().createWithArray(values[: self.owned], (self.owned, self.size), comm=self.comm)
-
     def sum_over_links(self, weights: np.ndarray) -> np.ndarray:
         """For each owned volume, the sum of `weights` over its links."""
         sums = [np.bincount(end, weights, self.with_ghosts_size) for end in (self.first, self.second)]
@@ -104,12 +129,7 @@ class Graph:
 
     @cached_property
     def positions(self) -> np.ndarray:
-        """One row of coordinates for each owned volume."""
         return np.asfortranarray(node_positions(self.space))
-
-    @cached_property
-    def coordinates(self) -> dict[str, np.ndarray]:
-        return dict(zip("xyz", self.positions.T))
 
     @cached_property
     def bounding_box(self) -> tuple[np.ndarray, np.ndarray]:
@@ -127,6 +147,7 @@ class GraphMatrix:
     """
 
     def __init__(self, graph: Graph) -> None:
+        self._graph = graph
         owned, links = graph.owned, graph.links
         volumes = np.arange(owned, dtype=np.int32)
         rows = np.concatenate([volumes, graph.first, graph.second])
@@ -154,6 +175,22 @@ class GraphMatrix:
         self.matrix = PETSc.Mat().createAIJWithArrays(
             [(owned, graph.size)] * 2, self._arrays, comm=graph.comm
         )
+
+    @cached_property
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """The global row and column of each place in `values`. A spare place has the row −1."""
+        graph = self._graph
+        numbers = np.concatenate([graph.numbers, graph.ghosts])
+        own_numbers = np.where(np.arange(len(numbers)) < graph.owned, numbers, -1)
+        rows, columns = np.full(len(self.values), -1), np.zeros(len(self.values), dtype=int)
+        volumes = np.arange(graph.owned)
+        for places, row, column in (
+            (self.diagonal[: graph.owned], volumes, volumes),
+            (self.forward, graph.first, graph.second),
+            (self.backward, graph.second, graph.first),
+        ):
+            rows[places], columns[places] = own_numbers[row], numbers[column]
+        return rows, columns
 
     def changed(self) -> None:
         """Tell PETSc that `values` is new, so that it sets up its preconditioner again."""

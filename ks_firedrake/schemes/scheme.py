@@ -1,10 +1,9 @@
-"""The abstract scheme: signals first, then each species, on graphs that a subclass provides."""
+"""The abstract scheme: a model's equations in space, on graphs that a subclass provides."""
 
 import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
@@ -13,29 +12,23 @@ from firedrake.mesh import MeshGeometry
 from ..errors import InputError, unknown
 from ..model.equations import Model, SpeciesEquation
 from ..model.gradient_flow import NoEnergyLaw, gradient_flow
-from ..parallel import global_max, total
+from ..model.network import Network
+from ..options import Options, SolverOptions
 from ..pointwise.symbols import COORDINATES, Expr
-from .density_solver import DensitySolver, Iterations
-from .density_system import DensitySystem
-from .energy import DISSIPATION_TERMS, Energy
+from .balance import Balance
+from .energy import Energy
+from .flux_balance import FluxBalance
 from .flux_properties import flux_faults
 from .fluxes import FLUXES, Flux, FunctionFlux, Side
-from .graph import Graph
-from .options import Options, SolverOptions
-from .signal_solver import SignalSolver
-from .state import Averaging, Field, State
+from .graph import Graph, Places
+from .implicit_reactions import ImplicitReactions
+from .sampling import Sampling
+from .signal_balance import SignalBalance
+from .species_balance import SpeciesBalance
+from .state import Field, State
 from .transport import Transport
 
 FluxChoice = Flux | str | Callable[[Side, Side, SpeciesEquation], Expr]
-
-
-@dataclass
-class Step:
-    """A solved step. `rates` holds each species' source and the terms of the energy law."""
-
-    state: State
-    energy: float | None
-    rates: dict[str, float]
 
 
 class Scheme(ABC):
@@ -44,10 +37,11 @@ class Scheme(ABC):
     :param flux: a :class:`Flux`, a function, or "upwind", "centred" or "scharfetter-gummel".
     :param epsilon: regularises the potential, as in log(u + ε). It may be 0.
     :param density_options: PETSc options for the species' SNES, without the dash.
-    :param signal_options: PETSc options for the signals' KSP, without the prefix `signal_`.
+    :param signal_options: PETSc options for the signals' solves, without the prefix `signal_`.
     """
 
-    default_flux: ClassVar[str] = "upwind"
+    #: None for a scheme that takes no flux.
+    default_flux: ClassVar[str | None] = "upwind"
 
     def __init__(
         self,
@@ -61,12 +55,16 @@ class Scheme(ABC):
     ) -> None:
         if not 0 <= epsilon < math.inf:
             raise InputError(f"epsilon must be finite and not negative; it is {epsilon}.")
-        self.flux = as_flux(flux or self.default_flux)
+        if hasattr(self, "step"):
+            raise InputError(
+                f"{type(self).__name__}.step would never be called: steps belong to an Integrator."
+            )
+        if flux and not self.default_flux:
+            raise InputError(f"{type(self).__name__} takes no flux: its weak form says what moves.")
+        self.flux = as_flux(flux or self.default_flux) if self.default_flux else None
         self.epsilon = epsilon
-        self._options = {
-            "density": SolverOptions("", density_options),
-            "signal": SolverOptions("signal_", signal_options),
-        }
+        self.density_options = SolverOptions("", density_options)
+        self.signal_options = SolverOptions("signal_", signal_options)
         self._discretise(model.refreshed(), mesh)
 
     @abstractmethod
@@ -84,102 +82,82 @@ class Scheme(ABC):
             raise InputError(
                 f"the model uses {min(absent)}, which a {mesh.geometric_dimension}D mesh does not have."
             )
-        #: For each species, the properties that the flux lacks.
-        self.flux_faults: dict[str, dict[str, str]] = {}
-        transports = {name: self._transport(species) for name, species in model.species.items()}
+        for name, species in model.species.items():
+            if self.epsilon >= species.upper_bound / 2:
+                raise InputError(
+                    f"epsilon must be far below the upper bound {species.upper_bound:g} of {name}."
+                )
         if mesh is not getattr(self, "mesh", None):
             self.density_graph, self.signal_graph = self.graphs(mesh)
-            same = self.density_graph is self.signal_graph
-            self._averaging = None if same else Averaging(self.signal_graph, self.density_graph)
+            self.sampling = Sampling(self.density_graph, self.signal_graph)
+        if model is not getattr(self, "model", None):
+            self.network = Network(model)
         self.model, self.mesh, self.comm = model, mesh, mesh.comm
-        systems = {
-            name: DensitySystem(transport, self.density_graph) for name, transport in transports.items()
+        self._flux_faults: dict[str, dict[str, str]] = {}
+        self.species = {name: self.species_balance(species) for name, species in model.species.items()}
+        self.signals = {
+            name: SignalBalance(signal, self.signal_graph) for name, signal in model.signals.items()
         }
-        self._species = {
-            name: DensitySolver(system, self._options["density"]) for name, system in systems.items()
-        }
-        self._signals = {
-            name: SignalSolver(signal, self.signal_graph, self._options["signal"])
-            for name, signal in model.signals.items()
-        }
+        self.balances: dict[str, Balance] = {**self.species, **self.signals}
         try:
-            self._energy: Energy | None = Energy(gradient_flow(model), systems, self._signals)
+            #: None for a model without an energy law.
+            self.energy: Energy | None = Energy(gradient_flow(model), self.species, self.signals)
         except NoEnergyLaw:
-            self._energy = None
+            self.energy = None
 
-    def _transport(self, species: SpeciesEquation) -> Transport:
-        if objection := self.flux.objection(species):
+    def species_balance(self, species: SpeciesEquation) -> SpeciesBalance:
+        """One species' equation on the density graph."""
+        transport = Transport(species, self.flux, self.epsilon)
+        if objection := transport.flux.objection(species):
             raise InputError(
                 f"the flux {self.flux} cannot serve {species.name}: {objection}. Use upwind or centred."
             )
-        if self.epsilon >= species.upper_bound / 2:
-            raise InputError(
-                f"epsilon must be far below the upper bound {species.upper_bound:g} of {species.name}."
-            )
-        transport = Transport(species, self.flux, self.epsilon)
-        faults = self.flux_faults[species.name] = flux_faults(transport)
+        faults = self._flux_faults[species.name] = flux_faults(transport)
         if fault := faults.get("antisymmetry"):
             raise InputError(f"the flux {self.flux} would depend on the mesh's numbering: {fault}.")
-        return transport
+        return FluxBalance(transport, self.density_graph)
+
+    def faults(self, species: str) -> dict[str, str]:
+        """Why the transport of a species may break "positivity", "mass", "consistency" or "energy"."""
+        found = self._flux_faults[species]
+        needs = {
+            "positivity": "positivity",
+            "mass": "positivity",
+            "consistency": "consistency",
+            "energy": "dissipation",
+        }
+        return {key: f"the flux fails: {found[needed]}" for key, needed in needs.items() if needed in found}
+
+    def reactions(self, names: list[str]) -> list[ImplicitReactions]:
+        """The reactions of fields that are solved together. With one exchanging field, name them all."""
+        balances = {name: self.balances[name] for name in names}
+        exchanging = self.network.exchanging
+        spans_graphs = len({self.graph_of(name) for name in exchanging}) > 1
+        by_places: dict[Places, list] = {}
+        for channel in self.network.channels:
+            name = next(iter(channel.yields))
+            if name in names:
+                places = (
+                    self.sampling.overlaps if name in exchanging and spans_graphs else self.graph_of(name)
+                )
+                by_places.setdefault(places, []).append(channel)
+        return [
+            ImplicitReactions(channels, places, balances, self.sampling)
+            for places, channels in by_places.items()
+        ]
 
     def graph_of(self, name: str) -> Graph:
         return self.density_graph if name in self.model.species else self.signal_graph
 
-    def field(self, name: str, values: np.ndarray) -> Field:
-        return Field(values, self.graph_of(name), self._averaging)
-
-    def settle(self, state: State, t: float) -> State:
-        """`state` with the signals' boundary values set, and the elliptic signals solved for."""
-        state = dict(state)
-        for name, solver in self._signals.items():
-            values = state[name].values.copy()
-            values[solver.fixed.nodes] = solver.fixed.values(t)
-            state[name] = self.field(name, values)
-        elliptic = {name: solver for name, solver in self._signals.items() if solver.signal.elliptic}
-        for _ in range(100):  # they may depend on each other, and on themselves
-            settled = True
-            for name, solver in elliptic.items():
-                old = state[name].values
-                new = solver.solve(state, t, 1.0, old)
-                state[name] = self.field(name, new)
-                settled &= global_max(self.comm, np.abs(new - old)) <= 1e-10 * global_max(
-                    self.comm, np.abs(new)
-                )
-            if settled:
-                return state
-        raise InputError(
-            f"found no solution for {', '.join(elliptic)} with tau = 0. Try a small positive tau."
-        )
-
-    def step(
-        self, state: State, t: float, dt: float, guess: Mapping[str, np.ndarray], count: Iterations
-    ) -> Step:
-        """Solve from `state` at `t` to `t + dt`, starting from `guess`. Raises SolverError if it fails."""
-        new, rates = dict(state), {}
-        for name, signal_solver in self._signals.items():
-            new[name] = self.field(name, signal_solver.solve(state, t + dt, dt, guess[name]))
-        steering = dict(new)
-        for name, solver in self._species.items():
-            solver.system.prepare(steering, t + dt, dt)
-            new[name] = self.field(name, solver.solve(state[name].values, guess[name], count))
-            rates[f"{name}_source"] = solver.system.source()
-        if self._energy is None:
-            return Step(new, None, rates)
-        by_flux = sum(
-            self._energy.weights[name] * solver.system.dissipation() for name, solver in self._species.items()
-        )
-        energy, *by_signals, by_flux = total(
-            self.comm, np.append(self._energy(new, state, dt), by_flux)
-        ).tolist()
-        return Step(new, energy, rates | dict(zip(DISSIPATION_TERMS, [by_flux, *by_signals])))
-
-    def energy(self, state: State) -> float | None:
-        """None for a model without an energy law."""
-        return None if self._energy is None else float(total(self.comm, self._energy(state, state, 1.0))[0])
+    def state(self, values: Mapping[str, np.ndarray], gained: Mapping[str, float] | None = None) -> State:
+        """The state with these owned values."""
+        fields = {name: Field(array, self.graph_of(name), self.sampling) for name, array in values.items()}
+        return State(fields, gained)
 
     def unused_options(self) -> list[str]:
         """The given options that PETSc has not read so far, perhaps because they are misspelt."""
-        return sorted(options.prefix + name for options in self._options.values() for name in options.unused)
+        both = (self.density_options, self.signal_options)
+        return sorted(options.prefix + name for options in both for name in options.unused)
 
 
 def as_flux(flux: FluxChoice) -> Flux:

@@ -54,10 +54,6 @@ class FixedValues:
     def free_links(self, conductances: np.ndarray) -> np.ndarray:
         return conductances * (self._is_free[self._graph.first] & self._is_free[self._graph.second])
 
-    def set_diagonal(self, entries: np.ndarray) -> None:
-        """Fixed rows keep their own diagonal, so that they scale like their neighbours."""
-        self._row_scale = entries[self.nodes] = np.where(entries[self.nodes] > 0, entries[self.nodes], 1.0)
-
     def lift(self, source: np.ndarray, values: np.ndarray, conductances: np.ndarray) -> None:
         """Move the fixed values' pull on their neighbours to the right-hand side."""
         if not self._parts:
@@ -70,7 +66,6 @@ class FixedValues:
         for here, there in (ends, ends[::-1]):
             pull = np.bincount(here, conductances[self._crossing] * known[there], graph.with_ghosts_size)
             source += pull[: graph.owned]
-        source[self.nodes] = self._row_scale * values
 
 
 def _boundary_nodes(graph: Graph, marker: int, name: str) -> np.ndarray:

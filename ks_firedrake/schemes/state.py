@@ -1,77 +1,100 @@
-"""The fields at one time, as arrays, readable on either of a scheme's graphs."""
+"""The fields at one time, as arrays, readable at any of a scheme's places."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 
-from .graph import Graph
-
-
-class Averaging:
-    """Moves values between two graphs, with the positive weights ∫φψ of their basis functions.
-
-    For the paper's scheme, this is the cell mean of v one way and the lumped projection of u the other.
-    """
-
-    def __init__(self, first: Graph, second: Graph) -> None:
-        self._first, self._second = first, second
-        overlap = fd.TestFunction(first.space) * fd.TrialFunction(second.space) * fd.dx
-        self._matrix = fd.assemble(overlap, mat_type="aij").petscmat
-        self._inverse_weights = {
-            target: 1 / self._product(np.ones(source.owned), target)
-            for source, target in ((first, second), (second, first))
-        }
-
-    def __call__(self, values: np.ndarray, target: Graph) -> np.ndarray:
-        moved = self._product(values, target)
-        moved *= self._inverse_weights[target]
-        return moved
-
-    def _product(self, values: np.ndarray, target: Graph) -> np.ndarray:
-        result = np.empty(target.owned)
-        if target is self._first:
-            self._matrix.mult(self._second.vector(values), target.vector(result))
-        else:
-            self._matrix.multTranspose(self._first.vector(values), target.vector(result))
-        return result
+from .graph import Graph, Places
+from .sampling import Sampling
 
 
 class Field:
-    """The owned values of one field. They are never changed, so that their average can be kept."""
+    """The owned values of one field. They are never changed, so that their averages can be kept."""
 
-    def __init__(self, values: np.ndarray, graph: Graph, averaging: Averaging | None) -> None:
+    def __init__(self, values: np.ndarray, graph: Graph, sampling: Sampling) -> None:
         self.values, self.graph = values, graph
-        self._averaging = averaging
-        self._moved: np.ndarray | None = None
+        self._sampling = sampling
+        self._sampled: dict[Places, np.ndarray] = {graph: values}
 
-    def on(self, graph: Graph) -> np.ndarray:
-        if graph is self.graph or self._averaging is None:
-            return self.values
-        if self._moved is None:
-            self._moved = self._averaging(self.values, graph)
-        return self._moved
+    def on(self, places: Places) -> np.ndarray:
+        if places not in self._sampled:
+            self._sampled[places] = self._sampling(self.values, self.graph, places)
+        return self._sampled[places]
+
+    def like(self, values: np.ndarray) -> "Field":
+        """A field on the same graph."""
+        return Field(values, self.graph, self._sampling)
 
 
-State = dict[str, Field]
+class State(Mapping[str, Field]):
+    """The fields by name. States can be added, subtracted, and multiplied or divided by numbers.
+
+    :param gained: the mass that reactions have added to each species since the step began. It takes
+        part in the arithmetic, so that the mass balance is known whatever an integrator does.
+    """
+
+    # NumPy's numbers must leave `number * state` to this class.
+    __array_ufunc__ = None
+
+    def __init__(self, fields: Mapping[str, Field], gained: Mapping[str, float] | None = None) -> None:
+        self._fields = dict(fields)
+        self.gained = dict.fromkeys(fields, 0.0) | dict(gained or {})
+
+    def __getitem__(self, name: str) -> Field:
+        return self._fields[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fields)
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def replaced(
+        self, values: Mapping[str, np.ndarray], gained: Mapping[str, float] | None = None
+    ) -> "State":
+        """This state with other values for some fields."""
+        fields = {name: self[name].like(array) for name, array in values.items()}
+        return State(self._fields | fields, self.gained | dict(gained or {}))
+
+    def updated(self, other: "State", names: Collection[str]) -> "State":
+        """This state with some fields taken from another."""
+        fields = self._fields | {name: other[name] for name in names}
+        return State(fields, self.gained | {name: other.gained[name] for name in names})
+
+    def __add__(self, other: "State") -> "State":
+        values = {name: self[name].values + other[name].values for name in self}
+        return self.replaced(values, {name: self.gained[name] + other.gained[name] for name in self})
+
+    def __sub__(self, other: "State") -> "State":
+        values = {name: self[name].values - other[name].values for name in self}
+        return self.replaced(values, {name: self.gained[name] - other.gained[name] for name in self})
+
+    def __mul__(self, factor: float) -> "State":
+        values = {name: factor * self[name].values for name in self}
+        return self.replaced(values, {name: factor * self.gained[name] for name in self})
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "State":
+        return self * (1 / divisor)
 
 
 class Inputs(Mapping[str, Any]):
-    """What a kernel on `graph` may ask for: fields, coordinates and `extras`, such as the time."""
+    """What a kernel at `places` may ask for: fields, coordinates and `extras`, such as the time."""
 
-    def __init__(self, graph: Graph, state: State, extras: dict[str, Any]) -> None:
-        self._graph, self._state, self._extras = graph, state, extras
+    def __init__(self, places: Places, state: State, extras: dict[str, Any]) -> None:
+        self._places, self._state, self._extras = places, state, extras
 
     def __getitem__(self, name: str) -> Any:
         if name in self._extras:
             return self._extras[name]
         if name in self._state:
-            return self._state[name].on(self._graph)
-        return self._graph.coordinates[name]
+            return self._state[name].on(self._places)
+        return self._places.coordinates[name]
 
     def __iter__(self) -> Iterator[str]:
-        return iter({*self._extras, *self._state, *self._graph.coordinates})
+        return iter({*self._extras, *self._state, *self._places.coordinates})
 
     def __len__(self) -> int:
         return sum(1 for _ in self)

@@ -7,7 +7,7 @@ from ..model.equations import SpeciesEquation
 from ..model.integrals import antiderivative
 from ..pointwise.kernel import AT_FIRST, AT_SECOND
 from ..pointwise.symbols import Expr, derivative, parameter, symbol
-from .fluxes import Flux, ScharfetterGummel, Side, donor_and_receiver
+from .fluxes import Flux, ScharfetterGummel, Side, Upwind, donor_and_receiver
 
 # With ε = 0, μ would be infinite where u underflows. Squares of this floor's inverse still fit a float.
 SMALLEST_EPSILON = 1e-100
@@ -18,11 +18,13 @@ FIRST, SECOND = (
 
 
 class Transport:
-    def __init__(self, species: SpeciesEquation, flux: Flux, epsilon: float) -> None:
-        self.species, self.flux = species, flux
+    def __init__(self, species: SpeciesEquation, flux: Flux | None, epsilon: float) -> None:
+        self.species = species
+        #: A weak form has no use for it.
+        self.flux = flux or Upwind()
         self.bounded = bool(np.isfinite(species.upper_bound))
         self.bound = parameter(species.upper_bound)
-        epsilon = epsilon if flux.regularised else 0.0
+        epsilon = epsilon if self.flux.regularised else 0.0
         self.epsilon = parameter(max(epsilon, SMALLEST_EPSILON))
         # Under an upper bound, floats cannot resolve a smaller margin.
         self.margin = parameter(max(epsilon, 1e-15 * species.upper_bound) if self.bounded else 0)

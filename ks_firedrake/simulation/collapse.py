@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -41,6 +42,8 @@ class CollapseReport:
     critical_mass: float | None
     #: None without a collapse.
     blow_up_time: float | None
+    #: From now to the blow-up. It stays exact when `blow_up_time` has become equal to t.
+    time_left: float | None
 
     def __str__(self) -> str:
         place = f"({', '.join(f'{coordinate:.6g}' for coordinate in self.place)})"
@@ -78,8 +81,13 @@ def collapse_report(simulation: Simulation, species: str | None = None) -> Colla
     core_mass = global_sum(comm, (values * graph.volumes)[distance <= _CORE_WIDTHS * width])
     critical = _critical_mass(scheme, name)
 
-    times, peaks = _rise(simulation.memory.peaks[name], simulation.t, peak)
-    collapses, when = False, None
+    # Times count from now, since near a blow-up they are all the same to round-off.
+    history = [
+        [float(Fraction(t) + Fraction(rest) - simulation.clock), height]
+        for t, height, rest in simulation.memory.peaks[name]
+    ]
+    times, peaks = _rise(history, peak)
+    collapses, left = False, None
     if (
         peak > 0
         and peak >= _LEAST_GROWTH * peaks[0] > 0
@@ -101,11 +109,12 @@ def collapse_report(simulation: Simulation, species: str | None = None) -> Colla
         else:
             collapses = bool(accelerating.any())
         if collapses:
-            when = _blow_up_time(times, peaks, bool(accelerating.any()))
-    growing = bool(peak > 2 * np.interp(simulation.t / 2, times, peaks))
+            left = _blow_up_time(times, peaks, bool(accelerating.any()))
+    growing = bool(peak > 2 * np.interp((simulation.memory.start - simulation.t) / 2, times, peaks))
     finite_width = width if math.isfinite(width) else None
+    when = None if left is None else simulation.t + left
     return CollapseReport(
-        name, collapses, resolved, growing, peak, place, finite_width, core_mass, critical, when
+        name, collapses, resolved, growing, peak, place, finite_width, core_mass, critical, when, left
     )
 
 
@@ -120,7 +129,7 @@ def _distances(scheme: Scheme, place: np.ndarray) -> np.ndarray:
     return np.linalg.norm(offsets, axis=1)
 
 
-def _rise(history: list[list[float]], t: float, peak: float) -> tuple[np.ndarray, np.ndarray]:
+def _rise(history: list[list[float]], peak: float) -> tuple[np.ndarray, np.ndarray]:
     """The records that the peak set on its climb from its lowest to its present height.
 
     Only records count, since a peak that hops from cell to cell goes up and down.
@@ -128,12 +137,12 @@ def _rise(history: list[list[float]], t: float, peak: float) -> tuple[np.ndarray
     lowest = min(range(len(history)), key=lambda index: history[index][1])
     records = [history[lowest]]
     for time, height in history[lowest:]:
-        if 1.05 * records[-1][1] < height < peak / 1.05 and time < t:
+        if 1.05 * records[-1][1] < height < peak / 1.05 and time < 0:
             records.append([time, height])
         elif height >= peak / 1.05 and len(records) > 1:
             break
     has_faded = peak < 0.2 * max(height for _, height in history[lowest:])
-    times, peaks = np.array([*([] if has_faded else records), [t, peak]]).T
+    times, peaks = np.array([*([] if has_faded else records), [0.0, peak]]).T
     return times, peaks
 
 

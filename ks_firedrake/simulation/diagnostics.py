@@ -4,10 +4,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..integrators.stepping import Advance
 from ..schemes.energy import DISSIPATION_TERMS
 from ..schemes.scheme import Scheme
 from ..schemes.state import State
-from .stepping import Advance
 
 #: Values are numbers, or None where they don't apply.
 Row: TypeAlias = dict[str, Any]
@@ -31,10 +31,16 @@ def field_columns(scheme: Scheme, state: State) -> dict[str, float]:
 
 
 def diagnostics_row(
-    scheme: Scheme, state: State, step: int, advance: Advance, energy: float | None, wall_time: float
+    scheme: Scheme,
+    state: State,
+    step: int,
+    t: float,
+    advance: Advance,
+    energy: float | None,
+    wall_time: float,
 ) -> Row:
     """A row with every column; the caller fills in those that compare with the state before."""
-    row: Row = {"step": step, "t": advance.t, "dt": advance.dt, **field_columns(scheme, state)}
+    row: Row = {"step": step, "t": t, "dt": advance.dt, **field_columns(scheme, state)}
     row |= {
         "energy": energy,
         "unknowns": scheme.density_graph.size,
@@ -47,5 +53,5 @@ def diagnostics_row(
     row |= dict.fromkeys(
         [*(f"{name}_source" for name in scheme.model.species), "energy_rate", *DISSIPATION_TERMS]
     )
-    row["transfer_energy"] = None
+    row |= {"transfer_energy": None, "order": advance.order}
     return row | advance.rates

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from ..errors import InputError, about, unknown
+from ..integrators.problem import Problem
 from ..parallel import anywhere, global_max, global_min, on_each_rank
 from ..pointwise.program import evaluate
 from ..pointwise.symbols import Expr, symbol
@@ -20,9 +21,10 @@ from ..schemes.state import Inputs, State
 InitialData: TypeAlias = float | Expr | Callable[..., Any]
 
 
-def initial_state(scheme: Scheme, initial: Mapping[str, InitialData]) -> tuple[State, list[str]]:
-    """The state at t = 0, and notes for the user."""
-    model, notes, state = scheme.model, [], {}
+def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float) -> tuple[State, list[str]]:
+    """The state at the start `t`, and notes for the user."""
+    scheme, model = problem.scheme, problem.scheme.model
+    notes, sampled = [], {}
     for name in initial:
         if name not in model.field_names:
             raise InputError(f"initial: {unknown('field', name, model.field_names)}")
@@ -43,11 +45,12 @@ def initial_state(scheme: Scheme, initial: Mapping[str, InitialData]) -> tuple[S
                 notes.append(
                     f"initial.{name} is negative in places (to {lowest:.3g}), so {name} ≥ 0 may fail."
                 )
-        state[name] = scheme.field(name, values)
+        sampled[name] = values
+    state = scheme.state(sampled)
     with about("initial", "."):
         check_densities(scheme, state)
-    state = scheme.settle(state, 0.0)
-    _check_model_is_defined(scheme, state)
+    state = problem.settle(state, t)
+    _check_model_is_defined(scheme, state, t)
     return state, notes
 
 
@@ -100,7 +103,7 @@ def check_densities(scheme: Scheme, state: State) -> None:
             )
 
 
-def _check_model_is_defined(scheme: Scheme, state: State) -> None:
+def _check_model_is_defined(scheme: Scheme, state: State, t: float) -> None:
     terms = {}
     for name, species in scheme.model.species.items():
         terms[name, "sensitivity or external potential"] = species.drift + sum(
@@ -110,7 +113,7 @@ def _check_model_is_defined(scheme: Scheme, state: State) -> None:
     for name, signal in scheme.model.signals.items():
         terms[name, "production or decay"] = signal.production + signal.decay
     for (name, term), expr in terms.items():
-        values = evaluate(expr, Inputs(scheme.graph_of(name), state, {"t": 0.0}))
+        values = evaluate(expr, Inputs(scheme.graph_of(name), state, {"t": t}))
         if anywhere(scheme.comm, ~np.isfinite(values)):
             raise InputError(
                 f"initial: the {term} of {name} is not defined for these data, as log(v) isn't for v ≤ 0."

@@ -3,22 +3,27 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
 
 import firedrake as fd
 import numpy as np
 
 from ..errors import InputError, SolverError
+from ..integrators.choice import choose_integrator
+from ..integrators.history import History
+from ..integrators.integrator import Integrator
+from ..integrators.problem import Problem
+from ..integrators.stepping import Advance, Plan, Stepper
 from ..parallel import anywhere
-from ..schemes.guarantees import Report, guarantees
 from ..schemes.scheme import Scheme
 from ..schemes.state import State
 from .diagnostics import Row, diagnostics_row
+from .guarantees import Report, guarantees
 from .initial import InitialData, check_densities, initial_state
 from .observer import Observer
 from .refinement import CapReached, Refinement, check_refinable, refined_mesh
-from .stepping import Advance, Stepper
-from .transfer import transfer
+from .transfer import Transfer
 
 # A jump in the initial data is never resolved, however often it is sampled again.
 _MOST_INITIAL_REFINEMENTS = 12
@@ -32,10 +37,12 @@ _ADVICE = (
 class Memory:
     """What a run must remember besides its fields, in order to go on from a checkpoint."""
 
-    next_dt: float
+    plan: Plan
+    #: The time at which the run began.
+    start: float
     #: Each field's largest magnitude so far.
     scales: dict[str, float] = field(default_factory=dict)
-    #: For each species, [t, peak] whenever the peak has changed by 10%.
+    #: For each species, [t, peak, what t rounds off] whenever the peak has changed by 10%.
     peaks: dict[str, list[list[float]]] = field(default_factory=dict)
     refined: bool = False
     #: The cap on unknowns that ended refinement, or 0.
@@ -48,7 +55,12 @@ class Simulation:
     :param initial: for each field a number, a UFL expression, a Function, or a callable of the
         coordinates as NumPy arrays. Signals with tau = 0 need none.
     :param dt: the step; with a `tolerance`, the first one.
-    :param tolerance: adapt dt to keep each step's error below this share of each field's maximum.
+    :param tolerance: adapt dt, aiming at a relative error of about this size.
+    :param order: in time, from 1 to 5. It is 1, the paper's step, for a fixed dt. With a tolerance it
+        is 5, and each step takes the best order up to that.
+    :param integrator: an :class:`Integrator`, instead of an order.
+    :param start: the time of the initial data.
+    :param max_dt: no step is longer.
     :param refinement: refine the mesh locally as the densities need it.
     """
 
@@ -59,16 +71,25 @@ class Simulation:
         dt: float,
         *,
         tolerance: float | None = None,
+        order: int | None = None,
+        integrator: Integrator | None = None,
+        start: float = 0.0,
+        max_dt: float | None = None,
         refinement: Refinement | None = None,
     ) -> None:
-        self._clock = time.perf_counter()
+        self._wall_start = time.perf_counter()
         _check_positive("dt", dt)
         if tolerance is not None and not 1e-10 <= tolerance < 1:
             raise InputError(f"tolerance must lie between 1e-10 and 1; it is {tolerance}.")
-        self.dt, self.tolerance, self.refinement = dt, tolerance, refinement
-        self.memory = Memory(next_dt=dt)
-        #: The time, and the number of steps taken.
-        self.t, self.steps = 0.0, 0
+        if max_dt is not None:
+            _check_positive("max_dt", max_dt)
+        if not math.isfinite(start):
+            raise InputError(f"start must be finite; it is {start}.")
+        self.dt, self.tolerance, self.max_dt, self.refinement = dt, tolerance, max_dt, refinement
+        self.integrator = choose_integrator(order, integrator, adaptive=tolerance is not None)
+        self.memory = Memory(Plan(float(dt)), float(start))
+        #: The number of steps taken.
+        self.steps = 0
         #: Why the last run ended early, or None.
         self.stop_reason: str | None = None
         #: Messages for the user, oldest first: ignored data, substeps, refinements.
@@ -78,39 +99,64 @@ class Simulation:
         #: The last step's row, with the columns of diagnostics.csv.
         self.diagnostics: Row = {}
 
-        self._unrefined = scheme
-        self._energy: float | None = None
-        state, notes = initial_state(scheme, initial)
+        #: The scheme that the run began with, before any refinement.
+        self.unrefined = scheme
+        clock, problem = Fraction(self.memory.start), Problem(scheme, self.memory.scales)
+        state, notes = initial_state(problem, initial, self.memory.start)
         self.notes += notes
         if refinement:
             check_refinable(scheme)
             for _ in range(_MOST_INITIAL_REFINEMENTS):
-                if not (finer := self._finer_scheme(scheme, state)):
+                if not (finer := self._finer_scheme(problem.scheme, state, self.memory.start)):
                     break
-                scheme, state = finer, initial_state(finer, initial)[0]
-        self._start_from(scheme, state)
-        self._record(Advance(0.0, 0.0))
+                problem = Problem(finer, self.memory.scales)
+                state = initial_state(problem, initial, self.memory.start)[0]
+        self._start_from(problem, clock, History((state,)))
+        self._record(Advance())
+
+    @property
+    def t(self) -> float:
+        """The time. Assign to it to go on from the present fields at another time."""
+        return float(self.clock)
+
+    @t.setter
+    def t(self, t: float) -> None:
+        if not math.isfinite(t):
+            raise InputError(f"t must be finite; it is {t}.")
+        self.memory.start = min(self.memory.start, float(t))
+        self._stepper.clock, self._stepper.past = Fraction(float(t)), self.past.newest(1)
+
+    @property
+    def clock(self) -> Fraction:
+        """The exact time, which goes on when dt is below the round-off of `t`."""
+        return self._stepper.clock
+
+    @property
+    def past(self) -> History:
+        """The last accepted states."""
+        return self._stepper.past
 
     def step(self, until: float = math.inf) -> Row:
         """Take one step, not beyond `until`, and return its diagnostics."""
-        if not until > self.t:
+        until = float(until)
+        if not until > self.clock:
             raise InputError(f"until must be later than t = {self.t:g}; it is {until}.")
         _check_positive("dt", self.dt)
         self._follow_outside_changes()
         transfer_energy = self._refine()
+        dt, max_dt, start = float(self.dt), float(self.max_dt or math.inf), self.memory.start
         try:
             if self.tolerance is None:
-                advance = self._stepper.fixed(self.dt, until)
+                advance = self._stepper.fixed(min(dt, max_dt), start, until)
             else:
-                advance, self.memory.next_dt = self._stepper.adaptive(
-                    self.memory.next_dt, until, self.tolerance, self.memory.scales
-                )
+                elapsed = self.t - start + dt
+                advance = self._stepper.adaptive(self.memory.plan, until, self.tolerance, max_dt, elapsed)
         except SolverError as error:
             raise SolverError(f"step {self.steps + 1}, from t = {self.t:.9g}: {error}. {_ADVICE}") from None
 
         energy_before = self._energy
-        self.t, self.steps, self._energy = advance.t, self.steps + 1, advance.energy
-        self._publish(advance.state)
+        self.steps += 1
+        self._publish()
         self._record(advance)
         if self._energy is not None and energy_before is not None:
             self.diagnostics["energy_rate"] = (self._energy - energy_before) / advance.dt
@@ -131,7 +177,7 @@ class Simulation:
             observer.start(self, end)
         self._stop_if_dense(stop_at_density)
         failure = None
-        while self.t < end and not self.stop_reason:
+        while self.clock < end and not self.stop_reason:
             stops = [observer.next_time(self) for observer in observers if self.tolerance is not None]
             try:
                 rows.append(self.step(min([end, *stops])))
@@ -153,37 +199,43 @@ class Simulation:
 
     def guarantees(self) -> Report:
         """Which of positivity, mass balance and the energy law hold here, and why the others don't."""
-        return guarantees(self.scheme, self._state)
+        return guarantees(self.scheme, self.integrator, self.past.state)
 
     def _stop_if_dense(self, limit: float | None) -> None:
         for name in self.scheme.model.species:
             if limit is not None and self.diagnostics[f"{name}_max"] >= limit:
                 self.stop(f"{name} reached {limit:g}")
 
-    def _restore(self, scheme: Scheme, state: State, diagnostics: Row, memory: Memory) -> None:
-        self.t, self.steps = diagnostics["t"], diagnostics["step"]
-        self.diagnostics, self.memory = diagnostics, memory
-        self._clock = time.perf_counter() - diagnostics["wall_time"]
+    def essential_past(self) -> History:
+        """The states on which the coming steps depend. The error control needs two."""
+        return self.past.newest(max(self.integrator.depth, 1 if self.tolerance is None else 2))
+
+    def restore(
+        self, scheme: Scheme, clock: Fraction, past: History, diagnostics: Row, memory: Memory
+    ) -> None:
+        """Go on from what a checkpoint holds."""
+        self.steps, self.diagnostics, self.memory = diagnostics["step"], diagnostics, memory
+        self._wall_start = time.perf_counter() - diagnostics["wall_time"]
         self.notes.clear()
-        self._start_from(scheme, state)
+        self._start_from(Problem(scheme, memory.scales), clock, past)
 
-    def _start_from(self, scheme: Scheme, state: State) -> None:
+    def _start_from(self, problem: Problem, clock: Fraction, past: History) -> None:
+        scheme = problem.scheme
         if not self.fields or scheme.mesh is not self.scheme.mesh:
-            self.fields = {name: fd.Function(field.graph.space, name=name) for name, field in state.items()}
+            self.fields = {name: fd.Function(scheme.graph_of(name).space, name=name) for name in past.state}
         self.scheme: Scheme = scheme
-        self._stepper = Stepper(scheme, self.t, state)
-        self._energy = scheme.energy(state)
-        self._publish(state)
+        self._stepper = Stepper(problem, self.integrator, clock, past)
+        self._publish()
 
-    def _publish(self, state: State) -> None:
-        self._state = state
+    def _publish(self) -> None:
+        self._energy = self._stepper.problem.energy(self.past.state)
         for name, function in self.fields.items():
-            function.dat.data_wo[:] = state[name].values
+            function.dat.data_wo[:] = self.past.state[name].values
 
     def _record(self, advance: Advance) -> None:
-        elapsed = time.perf_counter() - self._clock
+        elapsed = time.perf_counter() - self._wall_start
         self.diagnostics = diagnostics_row(
-            self.scheme, self._state, self.steps, advance, self._energy, elapsed
+            self.scheme, self.past.state, self.steps, self.t, advance, self._energy, elapsed
         )
         for name in self.fields:
             peak = self.diagnostics[f"{name}_max"]
@@ -193,31 +245,36 @@ class Simulation:
             if name in self.scheme.model.species:
                 peaks = self.memory.peaks.setdefault(name, [])
                 if not peaks or not peaks[-1][1] / 1.1 <= peak <= 1.1 * peaks[-1][1]:
-                    peaks.append([self.t, peak])
+                    peaks.append([self.t, peak, float(self.clock - Fraction(self.t))])
 
     def _follow_outside_changes(self) -> None:
         """The caller may have assigned to a field, or to one of the model's Constants."""
         values = {name: function.dat.data_ro for name, function in self.fields.items()}
-        edited = any(not np.array_equal(values[name], field.values) for name, field in self._state.items())
+        edited = any(
+            not np.array_equal(values[name], field.values) for name, field in self.past.state.items()
+        )
         retuned = self.scheme.model.refreshed() is not self.scheme.model
         if anywhere(self.scheme.comm, edited or retuned):
             scheme = self.scheme.rebuilt(self.scheme.mesh) if retuned else self.scheme
-            state = {name: scheme.field(name, values[name].copy()) for name in values}
+            state = scheme.state({name: values[name].copy() for name in values})
             check_densities(scheme, state)
-            self._start_from(scheme, state)
+            problem = Problem(scheme, self.memory.scales) if retuned else self._stepper.problem
+            self._start_from(problem, self.clock, History((state,)))
 
     def _refine(self) -> float | None:
         """Refine if the densities need it, and return the change of energy in the transfer."""
         coarse, before = self.scheme, self._energy
-        if not (fine := self._finer_scheme(coarse, self._state)):
+        if not (fine := self._finer_scheme(coarse, self.past.state, self.t)):
             return None
-        self._start_from(fine, transfer(self._state, coarse, fine))
+        past = self.essential_past()
+        past = replace(past, states=tuple(map(Transfer(coarse, fine), past.states)))
+        self._start_from(Problem(fine, self.memory.scales), self.clock, past)
         change = None if before is None or self._energy is None else self._energy - before
         effect = "" if change is None else f"; the transfer changed the energy by {change:+.3g}"
         self.notes.append(f"refined to {fine.density_graph.size} unknowns at t = {self.t:.10g}{effect}.")
         return change
 
-    def _finer_scheme(self, scheme: Scheme, state: State) -> Scheme | None:
+    def _finer_scheme(self, scheme: Scheme, state: State, t: float) -> Scheme | None:
         if not self.refinement or self.memory.capped_at >= self.refinement.max_unknowns:
             return None
         try:
@@ -225,7 +282,7 @@ class Simulation:
         except CapReached:
             cap = self.memory.capped_at = self.refinement.max_unknowns
             self.notes.append(
-                f"refinement ends at t = {self.t:.10g}: the cap max_unknowns is {cap}, and it needs more. "
+                f"refinement ends at t = {t:.10g}: the cap max_unknowns is {cap}, and it needs more. "
                 "The run goes on with the present mesh."
             )
             return None

@@ -2,12 +2,14 @@
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.cython.mgimpl import coarse_to_fine_cells
 from firedrake.functionspaceimpl import WithGeometry
-from firedrake.mesh import MeshGeometry
 from petsc4py import PETSc
 
-from ..meshes.geometry import cell_corners, voronoi_form
+from ..meshes.geometry import cell_corners
+from ..parallel import global_min
+from ..schemes.graph import Graph
 from ..schemes.scheme import Scheme
 from ..schemes.state import State
 
@@ -19,44 +21,52 @@ def at_corners(values: np.ndarray, space: WithGeometry) -> np.ndarray:
     return function.dat.data_ro_with_halos[space.cell_node_map().values]
 
 
-def transfer(state: State, coarse: Scheme, fine: Scheme) -> State:
-    """Interpolate, then give each coarse cell's children the mass that the cell had.
+class Transfer:
+    """Interpolates, then gives each coarse cell's children the mass that the cell had.
 
     Voronoi volumes don't nest, so interpolation alone would move mass. The children's values are
     drawn towards 0 or the upper bound by one factor, which is 1 for a constant field.
     """
-    parents = coarse_to_fine_cells(coarse.mesh, fine.mesh, fine.mesh._adaptive_fine_to_coarse_points)[1][:, 0]
-    weights = _barycentric(cell_corners(coarse.mesh)[parents], cell_corners(fine.mesh))
-    coarse_shares, fine_shares = _corner_volumes(coarse.mesh), _corner_volumes(fine.mesh)
-    space = fine.density_graph.space
-    volumes = _sum_at_vertices(fine_shares, space)
 
-    def interpolated(old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __init__(self, coarse: Scheme, fine: Scheme) -> None:
+        self._coarse, self._fine = coarse, fine
+        points = fine.mesh._adaptive_fine_to_coarse_points
+        self._parents = coarse_to_fine_cells(coarse.mesh, fine.mesh, points)[1][:, 0]
+        self._weights = _barycentric(cell_corners(coarse.mesh)[self._parents], cell_corners(fine.mesh))
+        self._coarse_shares = _corner_volumes(coarse.density_graph)
+        self._fine_shares = _corner_volumes(fine.density_graph)
+        self._volumes = _sum_at_vertices(self._fine_shares, fine.density_graph.space)
+
+    def __call__(self, state: State) -> State:
+        return self._fine.state({name: self._moved(name, state[name].values) for name in state}, state.gained)
+
+    def _moved(self, name: str, values: np.ndarray) -> np.ndarray:
+        coarse = self._coarse
+        old = at_corners(values, coarse.density_graph.space)
+        if name in coarse.signals and not any(name in total for total in coarse.network.totals):
+            return self._at_vertices(self._interpolated(old)[0])
+        bound = coarse.balances[name].upper_bound
+        if np.isinf(bound):
+            lowest = min(0.0, global_min(coarse.comm, values))
+            new, factor = self._interpolated(old - lowest)
+            return lowest + self._at_vertices(factor * new)
+        # Density and vacancy each only shrink in favour of the other, so neither turns negative.
+        new, factor = self._interpolated(old)
+        vacancy, vacancy_factor = self._interpolated(bound - old)
+        kept, left = np.minimum(factor, 1) * new, np.minimum(vacancy_factor, 1) * vacancy
+        filled, room = self._at_vertices(kept + (vacancy - left)), self._at_vertices(left + (new - kept))
+        return np.where(filled < room, filled, bound - room)
+
+    def _interpolated(self, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values at the children's corners, and the factor that would give them their parent's mass."""
-        new = np.einsum("cfk,ck->cf", weights, old[parents])
-        had = (coarse_shares * old).sum(axis=1)
-        has = np.bincount(parents, (fine_shares * new).sum(axis=1), len(had))
-        return new, np.divide(had, has, out=np.ones(len(had)), where=has > 0)[parents, None]
+        new = np.einsum("cfk,ck->cf", self._weights, old[self._parents])
+        had = (self._coarse_shares * old).sum(axis=1)
+        has = np.bincount(self._parents, (self._fine_shares * new).sum(axis=1), len(had))
+        return new, np.divide(had, has, out=np.ones(len(had)), where=has > 0)[self._parents, None]
 
-    def at_vertices(corner_values: np.ndarray) -> np.ndarray:
-        return _sum_at_vertices(fine_shares * corner_values, space) / volumes
-
-    moved = {}
-    for name, field in state.items():
-        old = at_corners(field.values, coarse.density_graph.space)
-        new, factor = interpolated(old)
-        if name in coarse.model.signals:
-            values = at_vertices(new)
-        elif np.isinf(bound := coarse.model.species[name].upper_bound):
-            values = at_vertices(factor * new)
-        else:
-            # Density and vacancy each only shrink in favour of the other, so neither turns negative.
-            vacancy, vacancy_factor = interpolated(bound - old)
-            kept, left = np.minimum(factor, 1) * new, np.minimum(vacancy_factor, 1) * vacancy
-            values, room = at_vertices(kept + (vacancy - left)), at_vertices(left + (new - kept))
-            values = np.where(values < room, values, bound - room)
-        moved[name] = fine.field(name, values)
-    return moved
+    def _at_vertices(self, corner_values: np.ndarray) -> np.ndarray:
+        space = self._fine.density_graph.space
+        return _sum_at_vertices(self._fine_shares * corner_values, space) / self._volumes
 
 
 def _barycentric(parents: np.ndarray, children: np.ndarray) -> np.ndarray:
@@ -67,9 +77,12 @@ def _barycentric(parents: np.ndarray, children: np.ndarray) -> np.ndarray:
     return np.round(2 * np.concatenate([1 - local.sum(axis=2, keepdims=True), local], axis=2)) / 2
 
 
-def _corner_volumes(mesh: MeshGeometry) -> np.ndarray:
-    broken = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
-    return fd.assemble(voronoi_form(broken)).dat.data_ro[broken.cell_node_map().values]
+def _corner_volumes(graph: Graph) -> np.ndarray:
+    """What each cell gives to the volumes of its corners."""
+    broken = fd.FunctionSpace(graph.space.mesh(), "DG", 1, variant="equispaced")
+    (test,) = graph.volume_form.arguments()
+    by_corner = ufl.replace(graph.volume_form, {test: fd.TestFunction(broken)})
+    return fd.assemble(by_corner).dat.data_ro[broken.cell_node_map().values]
 
 
 def _sum_at_vertices(corner_values: np.ndarray, space: WithGeometry) -> np.ndarray:

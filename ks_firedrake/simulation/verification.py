@@ -1,13 +1,15 @@
-"""A check for a mobility, potential, flux or scheme of one's own."""
+"""A check for a mobility, potential, flux, scheme or integrator of one's own."""
 
 from collections.abc import Callable
 
 import numpy as np
+import ufl
 from firedrake.mesh import MeshGeometry
 
 from ..errors import SolverError
+from ..integrators.integrator import Integrator
 from ..meshes.structured import box_mesh
-from ..model.equations import Model, Signal, Species
+from ..model.equations import Model, Signal, Species, SpeciesEquation
 from ..model.mobility import LinearMobility, Mobility, sample_densities
 from ..model.potential import Entropy, Potential
 from ..parallel import global_sum
@@ -15,9 +17,9 @@ from ..pointwise.program import tabulate
 from ..pointwise.symbols import Expr, slope
 from ..schemes.dg import DGScheme
 from ..schemes.flux_properties import flux_faults
-from ..schemes.guarantees import Report, verdict
 from ..schemes.scheme import FluxChoice, Scheme, as_flux
 from ..schemes.transport import Transport
+from .guarantees import Report, verdict
 from .simulation import Simulation
 
 
@@ -27,41 +29,48 @@ def verify(
     potential: Potential | Callable[[Expr], Expr] | None = None,
     flux: FluxChoice | None = None,
     scheme: type[Scheme] = DGScheme,
+    integrator: Integrator | None = None,
     unit_mesh: Callable[[int], MeshGeometry] = lambda cells: box_mesh((0, 0), (1, 1), cells),
 ) -> Report:
     """Test pieces for antisymmetry, consistency, positivity, mass and energy.
 
-    The flux is tried on many pairs of states. Then the pieces solve a chemotaxis problem from data
-    that touch the bounds, with small and large steps, and the scheme solves the heat equation on
-    `unit_mesh(8)` and `unit_mesh(32)`, which are meshes of the unit interval, square or cube.
+    The flux is tried on many pairs of states; a weak form has none. Then the pieces solve a chemotaxis
+    problem from data that touch the bounds, with small and large steps, and the scheme solves the heat
+    equation on `unit_mesh(8)` and `unit_mesh(32)`, which are meshes of the unit interval, square or
+    cube. An `integrator` makes the trial runs, and its order is measured too.
     """
     species = Species(mobility=mobility or LinearMobility(), potential=potential, sensitivity={"v": 5})
     model = Model({"u": species}, {"v": Signal(decay=1, production=lambda u: u)})
-    flux = as_flux(flux or scheme.default_flux)
-    transport = Transport(model.species["u"], flux, 1e-10)
-    faults = flux_faults(transport)
-    report = Report(antisymmetry=verdict([faults.get("antisymmetry")], "swapping K and L negates the flux"))
-    if not report["antisymmetry"]:
-        return report
+    report, faults = Report(), dict[str, str]()
+    if scheme.default_flux:
+        flux = as_flux(flux or scheme.default_flux)
+        faults = flux_faults(Transport(model.species["u"], flux, 1e-10))
+        report["antisymmetry"] = verdict([faults.get("antisymmetry")], "swapping K and L negates the flux")
+        if not report["antisymmetry"]:
+            return report
 
-    found = _trial_runs(scheme(model, unit_mesh(8), flux=flux), min(2.0, transport.species.upper_bound))
-    objections = [faults.get("consistency"), _potential_fault(transport), _heat_fault(scheme, unit_mesh)]
-    report["consistency"] = verdict(objections, "the flux tends to −M ∇μ, and the heat equation converges")
-    report["positivity"] = verdict(
-        [faults.get("positivity"), found.get("solve")], "the flux respects the bounds"
-    )
+    equation = model.species["u"]
+    found = _trial_runs(scheme(model, unit_mesh(8), flux=flux), integrator, min(2.0, equation.upper_bound))
+    objections = [faults.get("consistency"), _potential_fault(equation), _heat_fault(scheme, unit_mesh)]
+    passed = "the flux tends to −M ∇μ, and " * bool(flux) + "the heat equation converges"
+    report["consistency"] = verdict(objections, passed)
+    passed = "the flux respects the bounds" if flux else "SNES kept the bounds in the trial runs"
+    report["positivity"] = verdict([faults.get("positivity"), found.get("solve")], passed)
     report["mass"] = verdict([found.get("mass"), found.get("solve")], "conserved to 1e-12 in the trial runs")
     objections = [faults.get("dissipation"), found.get("energy"), found.get("solve")]
-    report["energy"] = verdict(objections, "the flux dissipates, and the energy law held in the trial runs")
+    passed = "the flux dissipates, and " * bool(flux) + "the energy law held in the trial runs"
+    report["energy"] = verdict(objections, passed)
+    if integrator:
+        report["order"] = verdict([_order_fault(integrator)], f"the error falls as dt^{integrator.order}")
     return report
 
 
-def _trial_runs(scheme: Scheme, height: float) -> dict[str, str]:
+def _trial_runs(scheme: Scheme, integrator: Integrator | None, height: float) -> dict[str, str]:
     faults: dict[str, str] = {}
     initial = {"u": lambda x, *_: height * (x < 0.4), "v": lambda x, *_: x**2}
     for dt in (1e-5, 1e-2, 1.0):
         try:
-            rows = Simulation(scheme, initial, dt).run(4 * dt)
+            rows = Simulation(scheme, initial, dt, integrator=integrator).run(4 * dt)
         except SolverError as error:
             return faults | {"solve": f"a trial run failed at {str(error).partition('. The fields')[0]}"}
         for row in rows[1:]:
@@ -73,9 +82,9 @@ def _trial_runs(scheme: Scheme, height: float) -> dict[str, str]:
     return faults
 
 
-def _potential_fault(transport: Transport) -> str | None:
-    potential = transport.species.potential
-    u = sample_densities(transport.species.upper_bound)
+def _potential_fault(species: SpeciesEquation) -> str | None:
+    potential = species.potential
+    u = sample_densities(species.upper_bound)
     u = u[(u > 1e-6) & (u < 1e3)]
     given, derived = tabulate(potential.derivative, u), tabulate(lambda u: slope(potential, u), u)
     offset = np.median(derived - given)
@@ -83,10 +92,23 @@ def _potential_fault(transport: Transport) -> str | None:
     return None if agree.all() else "the potential's derivative() is not the derivative of the potential"
 
 
+def _order_fault(integrator: Integrator) -> str | None:
+    """Against u = 1/(1 + sin t), which solves a nonlinear equation that depends on time."""
+    model = Model({"u": Species(growth=lambda u, t: -ufl.cos(t) * u**2)})
+    scheme, errors = DGScheme(model, box_mesh([0], [1], 8)), []
+    for steps in (32, 64):
+        last = Simulation(scheme, {"u": 1}, 1 / steps, integrator=integrator).run(1)[-1]
+        errors.append(abs(last["u_max"] - 1 / (1 + np.sin(1))))
+    if errors[1] <= max(errors[0] / 2 ** (integrator.order - 0.5), 1e-9):
+        return None
+    return f"the error falls as dt^{np.log2(errors[0] / errors[1]):.2g}, not as dt^{integrator.order}"
+
+
 def _heat_fault(scheme: type[Scheme], unit_mesh: Callable[[int], MeshGeometry]) -> str | None:
     errors = []
     for cells in (8, 32):
-        heat = scheme(Model({"u": Species(potential=Entropy())}), unit_mesh(cells), flux="scharfetter-gummel")
+        flux = "scharfetter-gummel" if scheme.default_flux else None
+        heat = scheme(Model({"u": Species(potential=Entropy())}), unit_mesh(cells), flux=flux)
         graph, dt = heat.density_graph, 0.02
         simulation = Simulation(heat, {"u": lambda *x: 2 + np.prod(np.cos(np.pi * np.array(x)), axis=0)}, dt)
         simulation.step()

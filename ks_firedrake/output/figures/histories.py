@@ -85,8 +85,10 @@ def draw_collapse(panel: SubFigure, table: Table, report: dict[str, Any], last: 
         axes.legend(loc="upper right", fontsize="small")
 
     approach, cost = all_axes
-    before = table["t"] < report["blow_up_time"]
-    approach.loglog(report["blow_up_time"] - table["t"][before], table[f"{name}_max"][before])
+    # Summing the steps backwards keeps the times that t rounds away. Format 1 has no `time_left`.
+    left = report.get("time_left", report["blow_up_time"] - table["t"][-1])
+    left += np.append(np.cumsum(table["dt"][:0:-1])[::-1], 0)
+    approach.loglog(left[left > 0], table[f"{name}_max"][left > 0])
     approach.set(title=f"Peak of {name}", xlabel="estimated time to blow-up")
     approach.invert_xaxis()
     refined = np.ptp(table["unknowns"]) > 0

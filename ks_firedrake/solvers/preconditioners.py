@@ -2,8 +2,8 @@
 
 from petsc4py import PETSc
 
-from .graph import Graph
-from .options import OptionValue, SolverOptions
+from ..options import OptionValue, SolverOptions
+from ..schemes.graph import Graph
 
 Preset = dict[str, OptionValue]
 
@@ -55,6 +55,11 @@ def density_preconditioners(graph: Graph, options: SolverOptions) -> list[Preset
         "mg_levels_pc_type": "bjacobi",
     }
     return [incomplete, fuller, multigrid]
+
+
+def coupled_preconditioners(graph: Graph, options: SolverOptions) -> list[Preset]:
+    """The same for several fields at once."""
+    return density_preconditioners(graph, options)[-1:]
 
 
 def signal_preconditioner(graph: Graph, stiffness: float, reused: bool) -> Preset:

@@ -1,15 +1,18 @@
-"""Solves a species' step with PETSc SNES, under the bounds that its mobility implies."""
+"""Solves a stage for one field or several with PETSc SNES, under their bounds."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
-from .density_system import DensitySystem
+from ..options import SolverOptions, reason_name
+from ..schemes.balance import Stage
+from ..schemes.state import State
 from .newton_control import DEFAULT_RTOL, NewtonControl, Reason
-from .options import SolverOptions, reason_name
-from .preconditioners import Preset, density_preconditioners
+from .preconditioners import Preset, coupled_preconditioners, density_preconditioners
+from .system import System
 from .vi_adapters import SEMISMOOTH_UNIT, UncopiedWhenFree, semismooth_row_weights, set_bounds
 
 _DEFAULTS: Preset = {
@@ -37,44 +40,48 @@ class Iterations:
     linear: int = 0
 
 
-class DensitySolver:
-    def __init__(self, system: DensitySystem, options: SolverOptions) -> None:
+class NewtonSolver:
+    def __init__(self, system: System, options: SolverOptions) -> None:
         self.system, self._options = system, options
-        self._preconditioners = density_preconditioners(system.graph, options)
+        choose = density_preconditioners if len(system.balances) == 1 else coupled_preconditioners
+        self._preconditioners = choose(system.balances[0].graph, options)
         self._snes: dict[int, PETSc.SNES] = {}
+        self._bounds_given: dict[int, object] = {}
         self._level = self._solves = 0
         self._control = NewtonControl(system, sets_ksp_rtol=not options.is_set("ksp_rtol"))
-        self._solution = system.graph.vector(np.zeros(system.graph.owned))
+        self._solution = system.matrix.createVecRight()
         self._function = self._solution.duplicate()
         self.snes = self._solver(0)
 
-    def solve(self, old: np.ndarray, guess: np.ndarray, count: Iterations) -> np.ndarray:
-        """The new density of the prepared system, which is left assembled there."""
+    def solve(self, stage: Stage, guess: Mapping[str, np.ndarray], count: Iterations) -> State:
+        """The stage's known state, with the system's fields solved for."""
+        system = self.system
+        first = system.prepare(stage, guess)
         self._solves += 1
         if self._solves % _RETRY_CHEAPEST_EVERY == 0:
             self._level = 0
-        if self.system.diffusion_number() > _BEYOND_INCOMPLETE_FACTORS:
+        if system.diffusion_number() > _BEYOND_INCOMPLETE_FACTORS:
             self._level = len(self._preconditioners) - 1
-        self._solution.array[:] = self._unit * guess
-        if not self._run(count, patience=_PATIENCE):
+        self._solution.array[:] = self._unit * first
+        solved = self._run(count, patience=_PATIENCE if system.has_smooth_flux else np.inf)
+        if not solved and system.has_smooth_flux:
             # Newton creeps where u is nearly 0 and must rise, so let a tamer flux find the shape.
-            self._solution.array[:] = self._unit * old
-            self.system.use_smooth_flux(True)
-            try:
+            self._solution.array[:] = self._unit * system.unknowns_at_start()
+            with system.smooth_flux():
                 self._run(count)
-            finally:
-                self.system.use_smooth_flux(False)
-            if not self._run(count):
-                code = self.snes.getConvergedReason()
-                reason = reason_name(Reason, code) if code < 0 else "it stopped without passing the test"
-                raise SolverError(
-                    f"SNES did not converge for {self.system.transport.species.name} ({reason})"
-                )
-        return self._solution.array_r / self._unit
+            solved = self._run(count)
+        if not solved:
+            code = self.snes.getConvergedReason()
+            reason = reason_name(Reason, code) if code < 0 else "it stopped without passing the test"
+            raise SolverError(f"SNES did not converge for {', '.join(system.names)} ({reason})")
+        return system.solution()
 
     def _run(self, count: Iterations, patience: float = np.inf) -> bool:
         while True:
             self.snes = snes = self._solver(self._level)
+            if self._bounds_given.get(self._level) is not self.system.bounds:
+                self._bounds_given[self._level] = bounds = self.system.bounds
+                set_bounds(snes, self._solution, *(self._unit * bound for bound in bounds))
             self._control.begin(self._unit, patience)
             # After a NaN, vinewtonssls leaves its own function in place of ours, and would call it for ever.
             snes.setFunction(self._residual, self._function)
@@ -94,7 +101,8 @@ class DensitySolver:
     def _solver(self, level: int) -> PETSc.SNES:
         if level in self._snes:
             return self._snes[level]
-        snes = self._snes[level] = PETSc.SNES().create(self.system.graph.comm)
+        snes = self._snes[level] = PETSc.SNES().create(self.system.comm)
+        snes.setOptionsPrefix(self._options.prefix)
         snes.setFunction(self._residual, self._function)
         with self._options.inserted(_DEFAULTS | self._preconditioners[level]):
             snes.setFromOptions()
@@ -102,28 +110,24 @@ class DensitySolver:
             raise InputError(f"snes_type {snes.getType()} ignores bounds: use vinewtonrsls or vinewtonssls.")
         self._semismooth = snes.getType() == "vinewtonssls"
         self._unit = SEMISMOOTH_UNIT if self._semismooth else 1.0
-        matrix = self.system.jacobian.matrix
+        matrix = self.system.matrix
         if not self._semismooth:
             matrix = (
                 PETSc.Mat().createPython(matrix.sizes, UncopiedWhenFree(matrix), comm=matrix.comm).setUp()
             )
         snes.setJacobian(self._jacobian, matrix)
-        set_bounds(snes, self._solution, self._unit * self.system.transport.species.upper_bound)
         snes.setConvergenceTest(self._control.test)
         snes.setLineSearchPreCheck(self._control.damp)
         return snes
 
-    def _residual(self, snes: PETSc.SNES, u: PETSc.Vec, residual: PETSc.Vec) -> None:
-        owned = self.system.graph.owned
-        np.multiply(u.array_r, 1 / self._unit, out=self.system.u[:owned])
-        self.system.assemble_residual()
-        residual.array[:] = self.system.residual[:owned]
+    def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
+        unknowns = x.array_r / self._unit if self._semismooth else x.array_r
+        self.system.assemble_residual(unknowns, residual.array)
         if self._semismooth:
-            bound = self.system.transport.species.upper_bound
-            self._row_weights = semismooth_row_weights(self.system.u[:owned], residual.array_r, bound)
+            self._row_weights = semismooth_row_weights(unknowns, residual.array_r, *self.system.bounds)
             residual.array[:] *= self._unit * self._row_weights
 
-    def _jacobian(self, snes: PETSc.SNES, u: PETSc.Vec, matrix: PETSc.Mat, preconditioner: PETSc.Mat) -> None:
+    def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, matrix: PETSc.Mat, preconditioner: PETSc.Mat) -> None:
         self.system.assemble_jacobian()
         if self._semismooth:
-            matrix.diagonalScale(L=self.system.graph.vector(self._row_weights))
+            matrix.diagonalScale(L=self.system.vector(self._row_weights))

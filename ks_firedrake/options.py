@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from petsc4py import PETSc
 
-from ..errors import InputError
+from .errors import InputError
 
 OptionValue: TypeAlias = str | int | float | bool | None
 Options: TypeAlias = Mapping[str, OptionValue]

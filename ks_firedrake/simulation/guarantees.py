@@ -1,17 +1,19 @@
-"""Which guarantees hold for a model, flux and mesh, and why the others don't."""
+"""Which guarantees hold for a model, scheme and integrator, and why the others don't."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..integrators.integrator import Integrator
 from ..model.equations import SignalEquation
 from ..model.gradient_flow import NoEnergyLaw, gradient_flow
+from ..model.network import Weights
 from ..parallel import anywhere, global_min
 from ..pointwise.program import evaluate
 from ..pointwise.symbols import Expr
-from .scheme import Scheme
-from .state import State
+from ..schemes.scheme import Scheme
+from ..schemes.state import State
 
 SignTest = Callable[[Expr, str], bool]
 
@@ -40,24 +42,37 @@ class Report(dict[str, Verdict]):
 
 
 def verdict(objections: Iterable[str | None], otherwise: str) -> Verdict:
-    found = [objection for objection in objections if objection]
+    found = dict.fromkeys(objection for objection in objections if objection)
     return Verdict(not found, "; ".join(found) or otherwise)
 
 
-def guarantees(scheme: Scheme, state: State) -> Report:
-    report, upstream = Report(), []
+def guarantees(scheme: Scheme, integrator: Integrator, state: State) -> Report:
+    def unpromised(key: str) -> str | None:
+        name = type(integrator).__name__
+        return None if key in integrator.promises else f"only monitored: {name} does not promise it"
+
+    report, upstream, leaks = Report(), [unpromised("energy")], {}
     for name, species in scheme.model.species.items():
-        faults = {key: f"the flux fails: {fault}" for key, fault in scheme.flux_faults[name].items()}
+        faults = scheme.faults(name)
         bound = f" and ≤ {species.upper_bound:g}" if np.isfinite(species.upper_bound) else ""
-        report[f"{name} ≥ 0{bound}"] = verdict(
-            [faults.get("positivity")], "at any dt, by the flux and the SNES bounds"
+        how = (
+            "at any dt, by the flux and the SNES bounds"
+            if scheme.flux
+            else "at the nodes, by the SNES bounds"
         )
+        report[f"{name} ≥ 0{bound}"] = verdict([faults.get("positivity")], how)
         balance = (
             f"its change equals the discrete source, column {name}_source" if species.grows else "conserved"
         )
-        report[f"mass of {name}"] = verdict([faults.get("positivity")], balance)
-        report[f"consistent flux of {name}"] = verdict([faults.get("consistency")], "it tends to −M ∇μ")
-        upstream += [faults["dissipation"]] if "dissipation" in faults else []
+        leaks[name] = faults.get("mass")
+        report[f"mass of {name}"] = verdict([leaks[name], unpromised("mass")], balance)
+        if scheme.flux:
+            report[f"consistent flux of {name}"] = verdict([faults.get("consistency")], "it tends to −M ∇μ")
+        upstream.append(faults.get("energy"))
+    for weights in scheme.network.totals:
+        if formula := _total(scheme, weights):
+            objections = [*map(leaks.get, weights), unpromised("mass")]
+            report[f"total {formula}"] = verdict(objections, "conserved: what one loses, another gains")
 
     def monitored(links: int) -> str | None:
         return f"only monitored: {links} links have a negative transmissibility" if links else None
@@ -78,6 +93,17 @@ def guarantees(scheme: Scheme, state: State) -> Report:
     except NoEnergyLaw as reason:
         report["energy law"] = Verdict(False, f"the model has none, as {reason}; no energy is reported")
     return report
+
+
+def _total(scheme: Scheme, weights: Weights) -> str:
+    """Such as "a + 0.5 b", for the integrals of the fields. Elliptic signals hold nothing."""
+    factors = {name: weight * tau for name, weight in weights.items() if (tau := scheme.model.tau(name))}
+    terms = []
+    for name, factor in factors.items():
+        ratio = factor / next(iter(factors.values()))
+        number = f"{abs(ratio):.6g}"
+        terms += ["+" if ratio > 0 else "−", name if number == "1" else f"{number} {name}"]
+    return " ".join(terms[1:])
 
 
 def _sign_test(scheme: Scheme) -> SignTest:

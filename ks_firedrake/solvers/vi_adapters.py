@@ -7,21 +7,26 @@ from petsc4py import PETSc
 SEMISMOOTH_UNIT = 2.0**100
 
 
-def set_bounds(snes: PETSc.SNES, unknowns: PETSc.Vec, upper_bound: float) -> None:
-    """Keep the unknowns between 0 and `upper_bound`, which may be infinite."""
-    lower, upper = unknowns.duplicate(), unknowns.duplicate()
-    lower.set(0.0)
-    upper.set(min(upper_bound, PETSc.INFINITY))
-    snes.setVariableBounds(lower, upper)
+def set_bounds(
+    snes: PETSc.SNES, unknowns: PETSc.Vec, lower: np.ndarray | float, upper: np.ndarray | float
+) -> None:
+    """Keep the unknowns between bounds, which may be infinite."""
+    vectors = unknowns.duplicate(), unknowns.duplicate()
+    for vector, bound in zip(vectors, (lower, upper)):
+        vector.array[:] = np.clip(bound, PETSc.NINFINITY, PETSc.INFINITY)
+    snes.setVariableBounds(*vectors)
 
 
-def semismooth_row_weights(density: np.ndarray, residual: np.ndarray, bound: float) -> np.ndarray:
+def semismooth_row_weights(
+    unknowns: np.ndarray, residual: np.ndarray, lower: np.ndarray | float, upper: np.ndarray | float
+) -> np.ndarray:
     """vinewtonssls reads a residual larger than u as "u belongs on the bound".
 
     Positive weights on the rows prevent that, and leave the solution as it is.
     """
-    allowed, size = 1e-3 * np.minimum(density, bound - density), np.abs(residual)
-    allowed[(residual < 0) & (density < bound / 2)] = 0
+    gap, room, size = unknowns - lower, upper - unknowns, np.abs(residual)
+    allowed = 1e-3 * np.minimum(gap, room)
+    allowed[(residual < 0) & (gap < room)] = 0
     return np.divide(allowed, size, out=np.ones(len(size)), where=(size > allowed) & (allowed > 0))
 
 

@@ -1,0 +1,107 @@
+"""How much error a step may make."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..parallel import global_maxima
+from ..pointwise.program import evaluate
+from ..pointwise.symbols import names_in, substitute
+from ..schemes.state import Inputs, State
+from .history import History
+from .problem import Problem
+
+# A tighter tolerance takes more steps, whose errors add up. So each gets a smaller share of it.
+_SHARE, _SHARE_AT, _SHARE_POWER = 0.5, 1e-2, 0.25
+# Errors below this share of a field are the solvers' own.
+_NOISE = 1e-12
+# A field that starts from nothing is followed from this share of the size that it is about to reach.
+_ONSET = 1e-6
+# Sources are sampled up to this many doublings of dt ahead.
+_LOOK_AHEAD = 8
+
+
+@dataclass(frozen=True)
+class _Allowance:
+    anywhere: float
+    between_places: float
+
+
+class Measure:
+    """Judges the error of one step from `past`, in the maximum norm. It is an `ErrorMeasure`.
+
+    A field's error must be small against three things: its size; its variation in space, so that a faint
+    ripple counts; and how far its present speed would have taken it in the `elapsed` time, so that a
+    slow departure from a steady pattern counts too.
+
+    :param floors: for each field, the size below which it need not be followed.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        past: History,
+        dt: float,
+        elapsed: float,
+        tolerance: float,
+        floors: dict[str, float],
+    ) -> None:
+        self._problem, self._past, self._dt, self._elapsed, self._floors = problem, past, dt, elapsed, floors
+        self._tolerance = _SHARE * tolerance * min(1, tolerance / _SHARE_AT) ** _SHARE_POWER
+        # An elliptic signal only mirrors the other fields.
+        self._names = [name for name in past.state if name not in problem.scheme.model.elliptic]
+        self._new: State | None = None
+
+    def __call__(self, error: State, new: State) -> float:
+        if new is not self._new:
+            self._new, self._allowances = new, [self._allowance(name, new) for name in self._names]
+        ratios = [0.0]
+        for name, allowance in zip(self._names, self._allowances):
+            values = self._free(name, error)
+            above, below = global_maxima(self._problem.scheme.comm, [values, -values])
+            if above > 0 or below > 0:
+                ratios += [max(above, below) / allowance.anywhere, (above + below) / allowance.between_places]
+        return float(max(ratios))
+
+    def _free(self, name: str, state: State) -> np.ndarray:
+        """Boundary values are given, and may jump."""
+        fixed = self._problem.scheme.balances[name].fixed_nodes
+        return np.delete(state[name].values, fixed) if len(fixed) else state[name].values
+
+    def _allowance(self, name: str, new: State) -> _Allowance:
+        values, old = new[name].values, self._past.state[name].values
+        speeds = [np.abs(values - old) / self._dt]
+        if self._past.steps:
+            speeds.append(np.abs(old - self._past.states[1][name].values) / self._past.steps[0])
+        extremes = global_maxima(self._problem.scheme.comm, [values, old, -values, -old, *speeds])
+        highest, deepest, speed = max(extremes[:2]), max(extremes[2:4]), max(extremes[4:])
+        size, variation = max(highest, deepest), max(extremes[:2] + extremes[2:4])
+        floor = max(self._floors.get(name, 0.0), self._problem.negligible(name))
+        least = max(_NOISE * size, self._tolerance * floor, np.finfo(float).tiny)
+        return _Allowance(
+            anywhere=max(self._tolerance * min(size, speed * self._elapsed), least),
+            between_places=max(self._tolerance * variation, 2 * least),
+        )
+
+
+def onset_floors(
+    problem: Problem, old: State, new: State, t: float, dt: float, until: float
+) -> dict[str, float]:
+    """Floors for the fields that a rejected step to `t` shows to be starting from next to nothing.
+
+    Growth as t², or on the flank of a Gaussian dose, has the same relative error however early it is.
+    """
+    scheme, floors = problem.scheme, {}
+    for name, equation in scheme.model.equations.items():
+        before, after = global_maxima(scheme.comm, [np.abs(state[name].values) for state in (old, new)])
+        supply = substitute(equation.reaction, {name: 0.0})
+        if "t" in names_in(supply):
+            times = [t, *(min(t + dt * 2**k, until) for k in range(_LOOK_AHEAD + 1))]
+            places = scheme.graph_of(name)
+            rates = [np.abs(evaluate(supply, Inputs(places, new, {"t": time}))) for time in times]
+            now, *ahead = global_maxima(scheme.comm, rates).tolist()
+            if now > 0 and np.isfinite(max(ahead)):
+                after = max(after, min(after / now, dt / scheme.model.tau(name) if after else 0) * max(ahead))
+        if before < _ONSET * after:
+            floors[name] = float(_ONSET * after)
+    return floors

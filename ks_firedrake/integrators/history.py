@@ -1,0 +1,80 @@
+"""The states that a run has just passed through."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+
+import numpy as np
+
+from ..schemes.state import State
+
+# States that are closer than this share of the coming step would amplify their own errors.
+_CLOSEST = 1 / 20
+
+
+@dataclass(frozen=True)
+class History:
+    """It never changes, so a step that fails needs no undoing.
+
+    :param states: the newest first. A run starts with one, and again after a jump in the model.
+    :param steps: the time from each state's predecessor to that state.
+    """
+
+    states: tuple[State, ...]
+    steps: tuple[float, ...] = ()
+    #: The order of the formula that gave the newest state.
+    order: int = 0
+
+    @property
+    def state(self) -> State:
+        """The newest state."""
+        return self.states[0]
+
+    @property
+    def ages(self) -> list[float]:
+        """How long before the newest each state lies. Times themselves would round these away."""
+        return [0.0, *accumulate(self.steps)]
+
+    def after(self, dt: float, state: State, order: int, depth: int) -> "History":
+        """The newest `depth` states, once a step of `dt` has led to `state`."""
+        states = [
+            earlier.replaced({}, {name: mass - state.gained[name] for name, mass in earlier.gained.items()})
+            for earlier in (state, *self.states[: depth - 1])
+        ]
+        return History(tuple(states), (dt, *self.steps)[: depth - 1], order)
+
+    def newest(self, count: int) -> "History":
+        return replace(self, states=self.states[:count], steps=self.steps[: count - 1])
+
+    def spaced(self, dt: float) -> "History":
+        """Without the states that follow each other too closely to tell a trend for a step of `dt`."""
+        states, steps, gap = [self.state], [], 0.0
+        for state, step in zip(self.states[1:], self.steps):
+            gap += step
+            if gap >= _CLOSEST * dt:
+                states.append(state)
+                steps.append(gap)
+                gap = 0.0
+        return replace(self, states=tuple(states), steps=tuple(steps))
+
+    def combined(self, weights: Sequence[float]) -> State:
+        """Σ weight·state over the newest states, for weights that add up to 1."""
+        values, gained = {}, {}
+        for name, newest in self.state.items():
+            # In differences, so that a steady state stays exact.
+            change = np.zeros_like(newest.values)
+            for weight, state in zip(weights[1:], self.states[1:]):
+                change += weight * (state[name].values - newest.values)
+            values[name] = newest.values + change
+            gained[name] = sum(weight * state.gained[name] for weight, state in zip(weights, self.states))
+        return self.state.replaced(values, gained)
+
+    def extrapolated(self, dt: float, count: int) -> State:
+        """The polynomial through the newest `count` states, `dt` after the newest."""
+        return self.combined(extrapolation_weights(self.ages[:count], dt))
+
+
+def extrapolation_weights(ages: Sequence[float], dt: float) -> list[float]:
+    """Lagrange's."""
+    return [math.prod((dt + other) / (other - age) for other in ages if other != age) for age in ages]

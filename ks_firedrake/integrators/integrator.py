@@ -1,0 +1,103 @@
+"""The abstract integrator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ..errors import InputError
+from ..schemes.state import State
+from .history import History
+from .problem import Problem
+
+#: Judges an error of a new state: 1 is as much as the tolerance allows.
+ErrorMeasure = Callable[[State, State], float]
+# A step aims at this share of the size that would just meet the tolerance.
+_SAFETY = 0.85
+
+
+@dataclass(frozen=True)
+class Step:
+    """A new state, and the order of the formula that gave it."""
+
+    state: State
+    order: int
+    #: Whether it is the paper's step, whose energy law has known terms.
+    is_papers: bool = False
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A step that may be rejected, in one or more equal parts."""
+
+    parts: list[Step]
+    #: At most 1 if the step is good enough.
+    error: float
+    #: The factor by which the next try should be longer.
+    growth: float
+    #: The order for the next try, for an integrator that has a choice.
+    next_order: int = 1
+
+
+class Integrator(ABC):
+    """Subclass this, set `order` and define `step`. It then runs with a fixed dt or with a tolerance."""
+
+    #: The error after a given time falls as dt to this power.
+    order: int = 1
+    #: How many states `step` needs to see. That many survive refinement and checkpoints.
+    depth: int = 1
+    #: Which of "mass" and "energy" you have proved for your step, given that the scheme keeps them.
+    #: A subclass with a new `step` inherits neither. Bounds need no promise: they are checked.
+    promises: ClassVar[frozenset[str]] = frozenset()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "promises" not in vars(cls) and {"step", "trial"}.intersection(vars(cls)):
+            cls.promises = frozenset()
+
+    @abstractmethod
+    def step(self, problem: Problem, past: History, t: float, dt: float) -> Step:
+        """The step of size `dt` that starts from `past.state` and ends at the time `t`.
+
+        If it raises SolverError, it is tried again with a smaller dt.
+        """
+
+    @property
+    def memory(self) -> int:
+        """How many states `past` holds at most. Those beyond `depth` may serve first guesses only."""
+        return self.depth
+
+    def is_ready(self, past: History, dt: float) -> bool:
+        """Whether a fixed step of `dt` would reach the order. If not, it is made in shorter parts."""
+        return True
+
+    def trial(
+        self, problem: Problem, past: History, t: float, dt: float, measure: ErrorMeasure, order: int
+    ) -> Trial:
+        """A step with an estimate of its error. This one compares a whole step with two halves.
+
+        :param order: the `next_order` of the trial before.
+        """
+        whole = checked(self.step(problem, past, t, dt))
+        first = checked(self.step(problem, past, t - dt / 2, dt / 2))
+        halfway = past.after(dt / 2, first.state, first.order, self.memory)
+        second = checked(self.step(problem, halfway, t, dt / 2))
+        lowest = min(whole.order, first.order, second.order)
+        error = measure(whole.state - second.state, second.state) / (2**lowest - 1)
+        return Trial([first, second], error, growth_factor(error, lowest))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(order={self.order})"
+
+
+def checked(step: Step) -> Step:
+    if not (isinstance(step, Step) and isinstance(step.state, State) and step.order >= 1):
+        raise InputError(
+            "an integrator's step() must return ks.Step(state, order), with an order of 1 or more."
+        )
+    return step
+
+
+def growth_factor(error: float, order: int) -> float:
+    """The change of dt that would bring the error of one step just below 1."""
+    return _SAFETY * max(error, 1e-100) ** (-1 / (order + 1))

@@ -1,0 +1,216 @@
+"""Chooses the size of each step, and retries the ones that fail."""
+
+import math
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+import numpy as np
+
+from ..errors import SolverError
+from ..parallel import global_maxima
+from ..schemes.energy import DISSIPATION_TERMS
+from ..solvers.newton import Iterations
+from .error_control import Measure, onset_floors
+from .forcing import Forcing
+from .history import History
+from .integrator import Integrator, Step, checked
+from .problem import Problem
+
+_MOST_HALVINGS = 10
+# Where a reaction runs away, its implicit step exists only below the reaction's own time.
+_MOST_HALVINGS_WITH_EXCHANGE = 40
+# A fixed step that starts a formula of high order begins with this share of dt.
+_SHORTEST_START = 2.0**-10
+_MOST_REJECTIONS = 40
+# Adaptive sizes lie on a ladder, so that round-off or the number of ranks doesn't change them.
+_RUNGS_PER_DOUBLING = 4
+# A time this close to the end of a fixed step, as a share of dt, is that end.
+_SAME_TIME = Fraction(1, 10**6)
+
+
+@dataclass
+class Advance:
+    """One accepted step, which may consist of several equal or unequal substeps."""
+
+    dt: float = 0.0
+    substeps: int = 0
+    rejections: int = 0
+    iterations: Iterations = field(default_factory=Iterations)
+    #: The lowest order of a substep.
+    order: int | None = None
+    #: Each species' source and the terms of the energy law, averaged over the substeps.
+    rates: dict[str, float] = field(default_factory=dict)
+    note: str | None = None
+
+
+@dataclass
+class Plan:
+    """What the step control remembers from one step to the next."""
+
+    dt: float
+    order: int = 1
+    #: See `onset_floors`.
+    floors: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _Span:
+    """A step's size and exact end, and the time at which its terms are evaluated."""
+
+    dt: float
+    end: Fraction
+    t: float
+    #: Whether a term jumps at the end.
+    switches: bool = False
+
+
+class Stepper:
+    """Holds the accepted past. A step that fails or is rejected leaves it as it is.
+
+    Times are fractions, since near a blow-up dt falls far below the round-off of t.
+    """
+
+    def __init__(self, problem: Problem, integrator: Integrator, clock: Fraction, past: History) -> None:
+        self.problem, self._integrator, self.clock, self.past = problem, integrator, clock, past
+        self._forcing = Forcing(problem.scheme)
+
+    def fixed(self, dt: float, origin: float, until: float) -> Advance:
+        """Step to the next multiple of `dt` after `origin`, or to `until` if that comes first."""
+        size, start = Fraction(dt), Fraction(origin)
+        end = start + (math.floor((self.clock - start) / size + _SAME_TIME) + 1) * size
+        if end + _SAME_TIME * size > until:
+            end = Fraction(until)
+        # Round-off in the times must not change dt, or matrices could not be reused.
+        is_whole = abs(end - self.clock - size) <= min(4 * math.ulp(end), _SAME_TIME * size)
+        advance = self._new_advance(dt if is_whole else float(end - self.clock))
+        clock, past = self.clock, self.past
+        while clock < end:
+            span = _Span(advance.dt if clock == self.clock else float(end - clock), end, float(end))
+            if self._integrator.order > 1:
+                past, span = self._mind_switches(clock, past, span, margin=float(_SAME_TIME) * dt)
+            past = self._subdivide(past, span.t, span.dt, advance)
+            clock, past = span.end, past.newest(1) if span.switches else past
+        self.clock, self.past = clock, past
+        return advance
+
+    def _subdivide(self, past: History, t: float, dt: float, advance: Advance) -> History:
+        if dt <= _SHORTEST_START * advance.dt or self._integrator.is_ready(past, dt):
+            try:
+                return self._accept(
+                    past, dt, checked(self._integrator.step(self.problem, past, t, dt)), advance
+                )
+            except SolverError as error:
+                exchanges = self.problem.scheme.network.exchanging
+                if dt <= advance.dt / 2 ** (_MOST_HALVINGS_WITH_EXCHANGE if exchanges else _MOST_HALVINGS):
+                    raise SolverError(f"{error}, even in substeps of {dt:.3g}") from None
+                advance.note = advance.note or str(error)
+                advance.rejections += 1
+        return self._subdivide(self._subdivide(past, t - dt / 2, dt / 2, advance), t, dt / 2, advance)
+
+    def adaptive(self, plan: Plan, until: float, tolerance: float, max_dt: float, elapsed: float) -> Advance:
+        """An accepted step, of the planned size at most. The plan is changed for the next one.
+
+        :param elapsed: the time over which a field's speed is judged; see `Measure`.
+        """
+        advance = self._new_advance(plan.dt)
+        dt, order, floors = min(plan.dt, max_dt), plan.order, dict(plan.floors)
+        while advance.rejections < _MOST_REJECTIONS:
+            past, span = self._clear_span(dt, until)
+            measure = Measure(self.problem, past, span.dt, elapsed, tolerance, floors)
+            try:
+                trial = self._integrator.trial(self.problem, past, span.t, span.dt, measure, order)
+                growth, order = trial.growth, trial.next_order
+                if trial.error <= 1:
+                    advance.dt, advance.rates, advance.substeps, advance.order = span.dt, {}, 0, None
+                    for part in trial.parts:
+                        past = self._accept(past, span.dt / len(trial.parts), part, advance)
+                    break
+                cause = "the error estimate stays above the tolerance"
+                new = trial.parts[-1].state
+                floors = onset_floors(self.problem, past.state, new, span.t, span.dt, until) | floors
+                growth = min(max(growth, 0.1), 0.9)
+            except SolverError as failure:
+                growth, cause = 0.25, str(failure)
+            advance.rejections += 1
+            dt = _on_ladder(dt, growth * span.dt)
+        else:
+            raise SolverError(f"{cause}, even with dt = {span.dt:.3g}")
+
+        if span.dt < math.ulp(span.t) and span.dt == dt:
+            self._check_progress(past)
+        self.clock, self.past = span.end, past.newest(1) if span.switches else past
+        plan.dt, plan.order = _on_ladder(dt, min(max(growth * span.dt, dt / 2), 2 * dt)), order
+        plan.floors = {name: floor for name, floor in floors.items() if self.problem.scales[name] < floor}
+        return advance
+
+    def _new_advance(self, dt: float) -> Advance:
+        advance = Advance(dt)
+        self.problem.iterations = advance.iterations
+        return advance
+
+    def _clear_span(self, dt: float, until: float) -> tuple[History, _Span]:
+        """A step of at most `dt` that passes no stop, switch or pulse; and the past that it may use."""
+        now, past = float(self.clock), self.past
+        # Two even steps to a stop are better than a long and a tiny one.
+        reach = min(self.clock + 2 * Fraction(dt), until)
+        past, stop = self._mind_switches(self.clock, past, _Span(0, Fraction(reach), float(reach)), margin=0)
+        remaining = float(stop.end - self.clock)
+        span = _Span(remaining, stop.end, stop.t, stop.switches)
+        if remaining > dt * (1 + 1e-9):
+            span = self._span_of(min(dt, remaining / 2))
+        while self._forcing.hides_a_pulse(past.state, now, span.t):
+            span = self._span_of(span.dt / 2)
+        return past, span
+
+    def _span_of(self, dt: float) -> _Span:
+        end = self.clock + Fraction(dt)
+        return _Span(dt, end, float(end))
+
+    def _mind_switches(
+        self, clock: Fraction, past: History, span: _Span, margin: float
+    ) -> tuple[History, _Span]:
+        """Cut `span` short at a switch, and forget the past if there has just been one.
+
+        A switch within `margin` of the span's end is taken to lie at that end.
+        """
+        now = float(clock)
+        if self._forcing.switches_at(now, span.t - now):
+            past = past.newest(1)
+        switch = self._forcing.next_switch(now + margin, span.t + margin)
+        if switch is None:
+            return past, span
+        if switch.after >= span.t - margin:
+            return past, _Span(span.dt, span.end, switch.before, switches=True)
+        end = Fraction(switch.after)
+        return past, _Span(float(end - clock), end, switch.before, switches=True)
+
+    def _accept(self, past: History, dt: float, step: Step, advance: Advance) -> History:
+        problem = self.problem
+        if not self._integrator.promises:
+            problem.check_bounds(step.state, past.state)
+        rates = {f"{name}_source": step.state.gained[name] / dt for name in problem.scheme.species}
+        before = problem.energy(past.state)
+        if before is not None:
+            budget = problem.budget(step.state, past.state, dt)
+            budget = budget if step.is_papers else budget.shared_out(before, dt)
+            rates |= dict(zip(DISSIPATION_TERMS, budget.dissipation))
+        for name, rate in rates.items():
+            advance.rates[name] = advance.rates.get(name, 0) + dt / advance.dt * rate
+        advance.substeps += 1
+        advance.order = min(advance.order or step.order, step.order)
+        return past.after(dt, step.state, step.order, max(2, self._integrator.memory))
+
+    def _check_progress(self, past: History) -> None:
+        """Steps that move neither the time nor a field would go on for ever."""
+        for name, field_ in past.state.items():
+            change = np.abs(field_.values - self.past.state[name].values)
+            largest, size = global_maxima(self.problem.scheme.comm, [change, np.abs(field_.values)])
+            if largest > 1e-10 * size:
+                return
+        raise SolverError("dt has fallen below the round-off of t, and the fields no longer change")
+
+
+def _on_ladder(rung: float, size: float) -> float:
+    """The largest size up to `size` on the ladder through `rung`."""
+    rungs = math.floor(_RUNGS_PER_DOUBLING * math.log2(size / rung) + 1e-9)
+    return rung * 2 ** (rungs / _RUNGS_PER_DOUBLING)

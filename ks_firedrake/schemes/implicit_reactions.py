@@ -1,0 +1,118 @@
+"""Reactions at the unknown values. What a channel takes from one field, it gives to the others."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+import ufl
+
+from ..model.network import Channel
+from ..pointwise.kernel import UNIFORM, Kernel
+from ..pointwise.symbols import Expr, derivative, names_in, parameter, substitute, symbol
+from .balance import Balance, Block, Layer, Stage
+from .graph import Places
+from .lagged_reactions import DT, LARGEST_LOSS_PER_STEP
+from .sampling import Sampling
+from .state import Inputs, State
+
+# The room under an upper bound is known only to the bound's round-off, which this factor amplifies.
+_LARGEST_GAIN_PER_STEP = 1e4
+# Slopes are taken this far from 0, where that of √u is finite, and far beyond the cap on a loss.
+_ALMOST_ZERO = 1e-200
+
+
+class ImplicitReactions:
+    """The `channels`, evaluated at `places`, for the `balances` that are solved together.
+
+    A channel slows down just before it would push a field through a bound, and so does for all its fields.
+    """
+
+    def __init__(
+        self, channels: Sequence[Channel], places: Places, balances: Mapping[str, Balance], sampling: Sampling
+    ) -> None:
+        self._places, self._sampling = places, sampling
+        self._balances = {name: b for name, b in balances.items() if any(name in c.yields for c in channels)}
+        self.names = list(self._balances)
+        sources, flows, turnovers = (dict.fromkeys(self._balances, 0) for _ in range(3))
+        for channel in channels:
+            rate, turnover = _capped(channel, balances)
+            for name, factor in channel.yields.items():
+                sources[name] += parameter(factor) * rate
+                flows[name] += abs(parameter(factor) * rate)
+                turnovers[name] += parameter(abs(factor)) * turnover
+
+        step = DT * symbol("@volume")
+        self._amounts = {name: np.zeros(places.owned) for name in self._balances}
+        self._arrays = {f"@amount{k}": amounts for k, amounts in enumerate(self._amounts.values())}
+        self._arrays["@volume"] = places.volumes
+        stores = [(f"amount{k}[i] = {{}}", step * source) for k, source in enumerate(sources.values())]
+        sums = [step * part[name] for name in self._balances for part in (sources, flows, turnovers)]
+        self._residual = Kernel(places.comm, stores, sums, [f"amount{k}" for k in range(len(stores))])
+
+        #: The Jacobian of what `subtract` does.
+        self.blocks: list[Block] = []
+        stores = []
+        for name, source in sources.items():
+            for other in _in_order(balances, names_in(source)):
+                entries = self._arrays[f"@slope{len(stores)}"] = np.zeros(places.owned)
+                layers = Layer(name, places), Layer(other, places)
+                self.blocks.append(Block(*layers, places.numbers, places.numbers, entries))
+                slope = -parameter(balances[name].weight) * step * _finite_slope(source, other)
+                stores.append((f"slope{len(stores)}[i] = {{}}", slope))
+        self._jacobian = Kernel(places.comm, stores, targets=[f"slope{k}" for k in range(len(stores))])
+
+    def prepare(self, stage: Stage) -> None:
+        """Call it after the balances' own."""
+        self._numbers = {"t": stage.t, "@dt" + UNIFORM: stage.dt}
+        for name, balance in self._balances.items():
+            # No comparison with an infinite cap holds, not even where the field is 0.
+            capped = name in stage.non_negative and balance.pace > 0
+            self._numbers[_loss_cap(name)] = LARGEST_LOSS_PER_STEP * balance.pace if capped else np.inf
+
+    def subtract(self, state: State) -> dict[str, np.ndarray]:
+        """Take the reactions off the residuals.
+
+        Returns this rank's share of each field's net gain, of its channels' sizes and of their terms' sizes.
+        """
+        self._inputs = Inputs(self._places, state, self._arrays | self._numbers)
+        sums = self._residual(self._places.owned, self._inputs)
+        for name, balance in self._balances.items():
+            amounts = self._amounts[name]
+            if balance.graph is not self._places:
+                amounts = self._sampling.gathered(amounts, balance.graph)
+            balance.residual[: balance.graph.owned] -= balance.weight * amounts
+        return dict(zip(self._balances, sums.reshape(-1, 3)))
+
+    def assemble_jacobian(self) -> None:
+        """At the state of the last `subtract`."""
+        self._jacobian(self._places.owned, self._inputs)
+
+
+def _in_order(names: Collection[str], chosen: set[str]) -> list[str]:
+    """A set's own order differs from rank to rank."""
+    return [name for name in names if name in chosen]
+
+
+def _loss_cap(name: str) -> str:
+    return f"@cap of {name}{UNIFORM}"
+
+
+def _capped(channel: Channel, balances: Mapping[str, Balance]) -> tuple[Expr, Expr]:
+    """The rate, and the size of the numbers that it is computed from."""
+    rate, turnover = channel.rate, channel.turnover
+    for name, factor in channel.yields.items():
+        field, bound, change = symbol(name), balances[name].upper_bound, parameter(factor)
+        most = symbol(_loss_cap(name)) * ufl.conditional(field > 0, field, 0)
+        rate = ufl.conditional(-change * rate > most, -most / change, rate)
+        if np.isfinite(bound):
+            pace, full = _LARGEST_GAIN_PER_STEP / DT, parameter(bound)
+            is_capped = change * rate > pace * (full - field)
+            rate = ufl.conditional(is_capped, pace * (full - field) / change, rate)
+            turnover = ufl.conditional(is_capped, pace * full / abs(change), turnover)
+    return rate, turnover
+
+
+def _finite_slope(source: Expr, name: str) -> Expr:
+    field = symbol(name)
+    nudged = ufl.conditional(ufl.eq(field, 0), _ALMOST_ZERO, field)
+    slope = substitute(derivative(source, name), {name: nudged})
+    return ufl.conditional(abs(slope) < 1e300, slope, 0)

@@ -1,0 +1,93 @@
+"""Reads a field of one graph at other places: on the other graph, or where the two overlap."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from petsc4py import PETSc
+
+from .graph import Graph, Places
+
+
+class Overlaps(Places):
+    """A place for each pair of a species' node and a signal's node, with the volume ∫φψ.
+
+    A reaction that is evaluated here takes from one graph exactly what it gives to the other.
+    """
+
+    def __init__(self, species: Graph, signals: Graph, overlap: PETSc.Mat) -> None:
+        offsets, columns, volumes = overlap.getValuesCSR()
+        super().__init__(volumes, species.comm)
+        self._species = species
+        self._rows = np.repeat(np.arange(species.owned), np.diff(offsets))
+        #: For each graph, the global number of each place's node.
+        self.nodes = {species: species.numbers[self._rows], signals: columns}
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        return np.asfortranarray(self._species.positions[self._rows])
+
+
+class Sampling:
+    """Linear maps from either graph. To the other graph they average, with the positive weights ∫φψ.
+
+    For the paper's scheme, that is the cell mean of v one way and the lumped projection of u the other.
+    """
+
+    def __init__(self, species: Graph, signals: Graph) -> None:
+        self._species, self._signals = species, signals
+        self._matrices: dict[tuple[Graph, Places], PETSc.Mat] = {}
+
+    @cached_property
+    def overlaps(self) -> Overlaps:
+        return Overlaps(self._species, self._signals, self._overlap)
+
+    def __call__(self, values: np.ndarray, source: Graph, target: Places) -> np.ndarray:
+        """The values at `target` of a field on `source`."""
+        result = np.empty(target.owned)
+        if target is self._species:
+            self._overlap.mult(source.vector(values), target.vector(result))
+        elif target is self._signals:
+            self._overlap.multTranspose(source.vector(values), target.vector(result))
+        else:
+            self.matrix(source, target).mult(source.vector(values), target.vector(result))
+            return result
+        result *= self._inverse_weights[target]
+        return result
+
+    def gathered(self, amounts: np.ndarray, target: Graph) -> np.ndarray:
+        """For each node of `target`, the sum of the `amounts` at its overlaps."""
+        result = np.empty(target.owned)
+        self.matrix(target, self.overlaps).multTranspose(self.overlaps.vector(amounts), target.vector(result))
+        return result
+
+    def matrix(self, source: Graph, target: Places) -> PETSc.Mat:
+        """The map of `__call__`."""
+        if (source, target) not in self._matrices:
+            if isinstance(target, Overlaps):
+                offsets = np.arange(target.owned + 1, dtype=PETSc.IntType)
+                rows = (offsets, target.nodes[source].astype(PETSc.IntType), np.ones(target.owned))
+                sizes = [(target.owned, target.size), (source.owned, source.size)]
+                matrix = PETSc.Mat().createAIJ(sizes, csr=rows, comm=source.comm)
+            else:
+                matrix = self._overlap.copy()
+                if target is self._signals:
+                    matrix.transpose()
+                matrix.diagonalScale(L=target.vector(self._inverse_weights[target]))
+            self._matrices[source, target] = matrix
+        return self._matrices[source, target]
+
+    @cached_property
+    def _overlap(self) -> PETSc.Mat:
+        product = fd.TestFunction(self._species.space) * fd.TrialFunction(self._signals.space)
+        return fd.assemble(product * fd.dx, mat_type="aij").petscmat
+
+    @cached_property
+    def _inverse_weights(self) -> dict[Places, np.ndarray]:
+        by_signal, by_species = self._overlap.createVecs()
+        by_signal.set(1.0)
+        self._overlap.mult(by_signal, by_species)
+        weights: dict[Places, np.ndarray] = {self._species: 1 / by_species.array_r}
+        by_species.set(1.0)
+        self._overlap.multTranspose(by_species, by_signal)
+        return weights | {self._signals: 1 / by_signal.array_r}

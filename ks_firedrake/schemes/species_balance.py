@@ -1,0 +1,200 @@
+"""The part of a species' equation that is local to a volume: storage, reactions, drift and μ."""
+
+from abc import abstractmethod
+from collections.abc import Collection
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ..errors import SolverError
+from ..parallel import global_sum, total
+from ..pointwise.kernel import UNIFORM, Kernel
+from ..pointwise.program import tabulate
+from ..pointwise.symbols import Expr, derivative, slope, symbol
+from .balance import Balance, Stage
+from .graph import Graph
+from .lagged_reactions import DT, bound_preserving
+from .state import Inputs, State
+from .transport import Transport
+
+_U, _START, _VOLUME, _DRIFT = (symbol(name) for name in ("@u", "@start", "@volume", "@drift"))
+WEIGHT = symbol("@weight" + UNIFORM)
+#: The share of its gap to a singularity that one Newton step may close.
+MOST_OF_THE_GAP = 0.99
+
+
+class SpeciesBalance(Balance):
+    """A subclass adds the transport. Linearised, the growth is gain − loss·u, from the known fields."""
+
+    #: Whether the storage term is volume·(u − start); if not, the subclass adds its own.
+    lumped = True
+    #: Whether the transport goes through μ, and so has its singularities.
+    uses_mu = True
+
+    def __init__(self, transport: Transport, graph: Graph) -> None:
+        species = transport.species
+        super().__init__(species.name, graph)
+        self.transport, self.upper_bound = transport, species.upper_bound
+        self.mu, self.drift, self.mu_slope = np.zeros((3, graph.with_ghosts_size))
+        self.data: dict[str, Any] = {
+            "@u": self.values,
+            "@residual": self.residual,
+            "@volume": graph.volumes,
+            "@weight" + UNIFORM: self.weight,
+            "@mu": self.mu,
+            "@drift": self.drift,
+            "@slope": self.mu_slope,
+        }
+        self._source = 0
+        if species.grows:
+            self.data["@gain"], self.data["@loss"] = np.zeros((2, graph.owned))
+            self._source = _VOLUME * (symbol("@gain") - symbol("@loss") * _U)
+        self._stored = _VOLUME * (_U - _START)
+        self._drift_slopes: dict[str, tuple[Kernel, np.ndarray]] = {}
+
+    def prepare(self, stage: Stage, linearised: bool) -> None:
+        self.stage, self._state, self.pace = stage, stage.known, 1 / stage.dt
+        self.data |= {"@start": stage.start[self.name].values, "@dt" + UNIFORM: stage.dt, "t": stage.t}
+        grows = self.transport.species.grows
+        if grows and not linearised:
+            self.data["@gain"][:] = self.data["@loss"][:] = 0
+        kernel = self._drift_and_growth if grows and linearised else self._drift_alone
+        sums = total(self.graph.comm, kernel(self.graph.owned, Inputs(self.graph, stage.known, self.data)))
+        for value, term in zip(sums, ("growth", "sensitivity or external potential")):
+            if not np.isfinite(value):
+                raise SolverError(f"the {term} of {self.name} is not finite for the present fields")
+        self.amount = float(sums[0])
+        self.graph.update_ghosts(self.drift)
+
+    def follow(self, state: State) -> None:
+        self._state = state
+        self._drift_alone(self.graph.owned, Inputs(self.graph, state, self.data))
+        self.graph.update_ghosts(self.drift)
+
+    def assemble_local_residual(self) -> None:
+        """Overwrite the residual with the local terms, and bring μ up to date."""
+        self.defect = self._local_residual(self.graph.owned, self.data)[0]
+        self.graph.update_ghosts(self.values)
+        self.graph.update_ghosts(self.mu)
+
+    def assemble_local_jacobian(self, entries: np.ndarray, diagonal: np.ndarray) -> None:
+        """Overwrite the `diagonal` places of `entries`, and bring the slope of μ up to date."""
+        self._local_jacobian(self.graph.owned, self.data | {"@entries": entries, "@diagonal": diagonal})
+        self.graph.update_ghosts(self.mu_slope)
+
+    def steering(self, unknowns: Collection[str]) -> list[str]:
+        """Those of `unknowns` that the drift depends on."""
+        return [name for name in self.transport.species.sensitivity if name in unknowns]
+
+    def drift_slope(self, signal: str) -> np.ndarray:
+        """The derivative of the drift by a signal, with ghosts."""
+        if signal not in self._drift_slopes:
+            store = ("pull[i] = {}", derivative(self.transport.species.drift, signal))
+            kernel = Kernel(self.graph.comm, [store], targets=["pull"])
+            self._drift_slopes[signal] = kernel, np.zeros(self.graph.with_ghosts_size)
+        kernel, slopes = self._drift_slopes[signal]
+        kernel(self.graph.owned, Inputs(self.graph, self._state, self.data | {"@pull": slopes}))
+        self.graph.update_ghosts(slopes)
+        return slopes
+
+    def limit_step(self, step: np.ndarray, most: float) -> int:
+        arrays = self.data | {"@most" + UNIFORM: most, "@step": step.copy(), "@limited": step}
+        return int(self._step_limit(self.graph.owned, arrays)[0])
+
+    def linearised_source(self) -> float:
+        """The rate at which gain and loss add mass, at the last residual."""
+        if not self.transport.species.grows:
+            return 0.0
+        return float(total(self.graph.comm, self._source_sum(self.graph.owned, self.data))[0])
+
+    def diffusion_number(self) -> float:
+        """dt·diffusion/h² at the mean density: how hard the stage is for a local preconditioner."""
+        return self.stage.dt * self._diffusion_rate
+
+    def energy(self, state: State) -> np.ndarray:
+        """This rank's share of ∫F(u) + u·drift, and of the size that sets its round-off."""
+        self.values[: self.graph.owned] = state[self.name].values
+        return self._energy(self.graph.owned, Inputs(self.graph, state, self.data))
+
+    @abstractmethod
+    def dissipation(self) -> float:
+        """This rank's share of the rate at which transport lowers the energy that was last computed."""
+
+    @cached_property
+    def _diffusion_rate(self) -> float:
+        graph, species = self.graph, self.transport.species
+        density = min(self.amount / graph.total_volume, species.upper_bound / 2)
+        conductance = 2 * global_sum(graph.comm, graph.transmissibility[: graph.owned_links])
+        return float(tabulate(species.diffusion, density)) * conductance / graph.total_volume
+
+    @cached_property
+    def _drift_alone(self) -> Kernel:
+        drift = self.transport.species.drift
+        return Kernel(self.graph.comm, [("drift[i] = {}", drift)], [_VOLUME * _START, abs(drift)], ["drift"])
+
+    @cached_property
+    def _drift_and_growth(self) -> Kernel:
+        transport, species = self.transport, self.transport.species
+        bound = transport.bound if transport.bounded else None
+        gain, loss = bound_preserving(species.growth, self.name, bound)
+        stores = [("drift[i] = {}", species.drift), ("gain[i] = {}", gain), ("loss[i] = {}", loss)]
+        sums = [_VOLUME * (_START + DT * gain), abs(species.drift)]
+        return Kernel(self.graph.comm, stores, sums, ["drift", "gain", "loss"])
+
+    @property
+    def _local_terms(self) -> Expr:
+        return (self._stored if self.lumped else 0) - DT * self._source
+
+    @cached_property
+    def _local_residual(self) -> Kernel:
+        mu = self.transport.potential(_U) + _DRIFT
+        stores = [("residual[i] = {}", WEIGHT * self._local_terms), ("mu[i] = {}", mu)]
+        return Kernel(self.graph.comm, stores, [self._stored - DT * self._source], ["residual", "mu"])
+
+    @cached_property
+    def _local_jacobian(self) -> Kernel:
+        stores = [
+            ("entries[diagonal[i]] = {}", WEIGHT * derivative(self._local_terms, "@u")),
+            ("slope[i] = {}", derivative(self.transport.potential(_U), "@u")),
+        ]
+        return Kernel(self.graph.comm, stores, targets=["entries", "slope"], indices=["diagonal"])
+
+    @cached_property
+    def _source_sum(self) -> Kernel:
+        return Kernel(self.graph.comm, sums=[self._source])
+
+    @cached_property
+    def _energy(self) -> Kernel:
+        transport, drift = self.transport, self.transport.species.drift
+        internal, potential = transport.energy(_U), transport.potential(_U)
+        # The last term stands for the round-off in μ, which is there even where μ is 0.
+        size = abs(internal) + _U * (abs(drift) + abs(potential - transport.potential(_U / 2)))
+        stores = [("drift[i] = {}", drift), ("mu[i] = {}", potential + drift)]
+        sums = [_VOLUME * (internal + _U * drift), _VOLUME * size]
+        return Kernel(self.graph.comm, stores, sums, ["drift", "mu"])
+
+    @cached_property
+    def _step_limit(self) -> Kernel:
+        """A step may close most of the gap to a singularity: μ's, ε beyond a bound, or that of M = √u."""
+        transport, step = self.transport, symbol("@step")
+
+        def limit(gap: Expr, bound: float, margin: Expr) -> Expr:
+            if not np.isfinite(tabulate(lambda u: slope(transport.species.mobility, u), bound)):
+                return MOST_OF_THE_GAP * gap
+            return ufl.min_value(MOST_OF_THE_GAP * (gap + margin), gap) if self.uses_mu else gap
+
+        step = ufl.min_value(step, limit(_U, 0.0, transport.epsilon))
+        # Degenerate diffusion would overshoot all the mass that there is by far.
+        step = ufl.max_value(step, _U - 2 * symbol("@most" + UNIFORM) / _VOLUME)
+        creeping = 0
+        if transport.bounded:
+            room = transport.bound - _U
+            step = ufl.max_value(step, -limit(room, float(transport.bound), transport.margin))
+            # Next to a singularity Newton's steps are tiny too, but they multiply the gap. Full
+            # volumes then make the system look so stiff that any residual could be round-off.
+            multiplies = ufl.Or(step > room + transport.margin, -step > _U + transport.epsilon)
+            matters = abs(symbol("@residual")) > 1e-12 * transport.bound
+            creeping = ufl.conditional(ufl.And(multiplies, matters), 1, 0)
+        return Kernel(self.graph.comm, [("limited[i] = {}", step)], [creeping], ["limited"])

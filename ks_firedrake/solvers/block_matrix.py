@@ -1,0 +1,80 @@
+"""One PETSc matrix from the blocks of several fields' Jacobians."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..schemes.balance import Block, Layer
+from ..schemes.sampling import Sampling
+
+
+class _Stack:
+    """A numbering of several layers, in which each rank holds its part of one layer after the other."""
+
+    def __init__(self, layers: Sequence[Layer]) -> None:
+        self.layers = list(dict.fromkeys(layers))
+        self.comm = layers[0].places.comm
+        counts = np.array([np.diff(layer.places.ranges) for layer in self.layers])
+        by_rank = counts.sum(axis=0)
+        self._starts = (np.cumsum(by_rank) - by_rank) + (np.cumsum(counts, axis=0) - counts)
+        self.sizes = (int(by_rank[self.comm.rank]), int(by_rank.sum()))
+
+    def numbers(self, layer: Layer, own_numbers: np.ndarray) -> np.ndarray:
+        """The stack's numbers for the layer's. −1 stays, and PETSc ignores it."""
+        ranges = layer.places.ranges
+        owners = np.searchsorted(ranges, own_numbers, side="right") - 1
+        owners[own_numbers < 0] = 0
+        stacked = self._starts[self.layers.index(layer), owners] + own_numbers - ranges[owners]
+        return np.where(own_numbers < 0, -1, stacked).astype(PETSc.IntType)
+
+
+def _preallocated(rows: _Stack, columns: _Stack, blocks: Sequence[Block]) -> PETSc.Mat:
+    matrix = PETSc.Mat().create(rows.comm)
+    matrix.setSizes([rows.sizes, columns.sizes])
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(
+        np.concatenate([rows.numbers(block.row_layer, block.rows) for block in blocks]),
+        np.concatenate([columns.numbers(block.column_layer, block.columns) for block in blocks]),
+    )
+    _fill(matrix, blocks)
+    return matrix
+
+
+def _fill(matrix: PETSc.Mat, blocks: Sequence[Block]) -> None:
+    matrix.setValuesCOO(np.concatenate([block.entries for block in blocks]))
+
+
+class BlockMatrix:
+    """The derivative of the residuals at the fields' `own` layers by the values there.
+
+    A block may refer to a field at other places, such as the cell means of a signal. The chain rule is
+    then a product with the constant matrices that sample the fields and gather the residuals.
+    """
+
+    def __init__(self, own: Sequence[Layer], blocks: Sequence[Block], sampling: Sampling) -> None:
+        self._blocks, self._own, self._sampling = blocks, _Stack(own), sampling
+        rows = _Stack([*own, *(block.row_layer for block in blocks)])
+        columns = _Stack([*own, *(block.column_layer for block in blocks)])
+        self.matrix = self._layered = _preallocated(rows, columns, blocks)
+        self._factors = None
+        if len(rows.layers) + len(columns.layers) > 2 * len(own):
+            self._factors = (self._sampler(rows).transpose(), self._layered, self._sampler(columns))
+            self.matrix = PETSc.Mat.matMatMult(*self._factors)
+
+    def update(self) -> None:
+        """Take up the blocks' present entries."""
+        _fill(self._layered, self._blocks)
+        if self._factors:
+            PETSc.Mat.matMatMult(*self._factors, result=self.matrix)
+
+    def _sampler(self, stack: _Stack) -> PETSc.Mat:
+        own, blocks = {layer.name: layer for layer in self._own.layers}, []
+        for layer in stack.layers:
+            source, numbers = own[layer.name], layer.places.numbers
+            if layer == source:
+                blocks.append(Block(layer, source, numbers, numbers, np.ones(len(numbers))))
+            else:
+                offsets, columns, entries = self._sampling.matrix(source.places, layer.places).getValuesCSR()
+                blocks.append(Block(layer, source, np.repeat(numbers, np.diff(offsets)), columns, entries))
+        return _preallocated(stack, self._own, blocks)

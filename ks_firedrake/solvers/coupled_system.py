@@ -1,0 +1,194 @@
+"""The system of any fields that are solved together, each scaled to a size near 1."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import SolverError
+from ..parallel import global_max, total
+from ..schemes.balance import ROUND_OFF, Layer, Stage
+from ..schemes.scheme import Scheme
+from ..schemes.species_balance import SpeciesBalance
+from ..schemes.state import State
+from .block_matrix import BlockMatrix
+from .system import System
+
+# A field that has died out is solved to this amount, as its square must not underflow in a norm.
+_SMALLEST_AMOUNT = 1e-100
+
+
+@dataclass
+class _Sums:
+    """For each field, over all ranks, at the last residual. All are amounts of the field."""
+
+    residual: np.ndarray
+    net_residual: np.ndarray
+    stored: np.ndarray
+    #: What the reactions add in the stage; the sizes of their channels; and of those channels' terms.
+    gained: np.ndarray
+    flow: np.ndarray
+    turnover: np.ndarray
+    round_off: np.ndarray
+
+
+class CoupledSystem(System):
+    """:param linearised: take the growth from the known fields. That suits a lone species."""
+
+    def __init__(self, scheme: Scheme, names: Sequence[str], linearised: bool = False) -> None:
+        super().__init__([scheme.balances[name] for name in names])
+        self._linearised = linearised
+        self._reactions = [] if linearised else scheme.reactions(self.names)
+        totals = [weights for weights in scheme.network.totals if set(weights) <= set(names)]
+        self._totals = np.reshape(
+            [weights.get(name, 0) for weights in totals for name in names], (-1, len(names))
+        )
+        self._is_elliptic = np.array([name in scheme.model.elliptic for name in names])
+
+        self._counts = [balance.graph.owned for balance in self.balances]
+        ends = np.cumsum(self._counts)
+        self._parts = [slice(end - count, end) for end, count in zip(ends, self._counts)]
+        self._is_fixed = np.zeros(ends[-1])
+        for balance, part in zip(self.balances, self._parts):
+            self._is_fixed[part][balance.fixed_nodes] = 1
+
+        blocks = [block for balance in self.balances for block in balance.blocks(self.names)]
+        blocks += [block for reactions in self._reactions for block in reactions.blocks]
+        own = [Layer(balance.name, balance.graph) for balance in self.balances]
+        self._jacobian = BlockMatrix(own, blocks, scheme.sampling)
+        self.matrix = self._jacobian.matrix
+
+    def prepare(self, stage: Stage, guess: Mapping[str, np.ndarray]) -> np.ndarray:
+        self._stage = stage
+        for balance in self.balances:
+            balance.prepare(stage, self._linearised)
+        for reactions in self._reactions:
+            reactions.prepare(stage)
+        first = [balance.begin(guess[balance.name]) for balance in self.balances]
+        with np.errstate(all="ignore"):
+            self._evaluate(first)
+        for name, turnover in zip(self.names, self._sums.turnover):
+            if not np.isfinite(turnover):
+                term = (
+                    "growth"
+                    if isinstance(self.balances[self.names.index(name)], SpeciesBalance)
+                    else "production or decay"
+                )
+                raise SolverError(f"the {term} of {name} is not finite for the present fields")
+
+        densities = self._amounts() / self.balances[0].graph.total_volume
+        sizes = [
+            max(global_max(self.comm, np.abs(values)), density / (stage.dt * balance.pace or 1))
+            for balance, values, density in zip(self.balances, first, densities)
+        ]
+        # Powers of 2 leave the bounds exact.
+        self._units = np.repeat(2.0 ** np.round(np.log2(sizes)), self._counts)
+        self._row_scales = np.repeat(1 / densities, self._counts) * (1 - self._is_fixed)
+        self.bounds = (
+            np.repeat([balance.lower_bound for balance in self.balances], self._counts) / self._units,
+            np.repeat([balance.upper_bound for balance in self.balances], self._counts) / self._units,
+        )
+        self._first = np.concatenate(first) / self._units
+        return self._first
+
+    def unknowns_at_start(self) -> np.ndarray:
+        start = [balance.begin(self._stage.start[balance.name].values) for balance in self.balances]
+        return np.concatenate(start) / self._units
+
+    def assemble_residual(self, unknowns: np.ndarray, residual: np.ndarray) -> None:
+        self._unknowns = unknowns.copy()
+        values = unknowns * self._units
+        self._evaluate([values[part] for part in self._parts])
+        for balance, part in zip(self.balances, self._parts):
+            residual[part] = balance.residual[: balance.graph.owned]
+        residual *= self._row_scales
+        residual += self._is_fixed * (unknowns - self._first)
+
+    def _evaluate(self, unknowns: Sequence[np.ndarray]) -> None:
+        fields = {balance.name: balance.read(values) for balance, values in zip(self.balances, unknowns)}
+        self._state = self._stage.known.replaced(fields)
+        for balance in self.balances:
+            balance.values[: balance.graph.owned] = fields[balance.name]
+            balance.follow(self._state)
+            balance.assemble_residual()
+        by_reactions = dict.fromkeys(self.names, np.zeros(3))
+        for reactions in self._reactions:
+            by_reactions |= reactions.subtract(self._state)
+
+        sums = []
+        for balance, values in zip(self.balances, unknowns):
+            balance.constrain(values)
+            residual = balance.residual[: balance.graph.owned] / balance.weight
+            if not balance.stays_within_bounds:  # what pushes against a bound is no error
+                residual[
+                    np.where(residual > 0, values <= balance.lower_bound, values >= balance.upper_bound)
+                ] = 0
+            own = [np.abs(residual).sum(), residual.sum(), balance.defect]
+            sums.append([*own, *by_reactions[balance.name], balance.round_off])
+        self._sums = _Sums(*total(self.comm, np.array(sums)).T)
+
+    def assemble_jacobian(self) -> None:
+        for balance in self.balances:
+            balance.assemble_jacobian(self.names)
+        for reactions in self._reactions:
+            reactions.assemble_jacobian()
+        self._jacobian.update()
+        self.matrix.diagonalScale(
+            self.vector(self._row_scales), self.vector(self._units * (1 - self._is_fixed))
+        )
+        self._diagonal = self.matrix.getDiagonal().array_r + self._is_fixed
+        self.matrix.setDiagonal(self.vector(self._diagonal))
+
+    def limit_step(self, step: np.ndarray) -> int:
+        step *= self._units
+        creeping = 0
+        for balance, part in zip(self.balances, self._parts):
+            is_supplied = not self._linearised and any(balance.name in r.names for r in self._reactions)
+            creeping += balance.limit_step(step[part], np.inf if is_supplied else balance.amount)
+        step /= self._units
+        return creeping
+
+    def _amounts(self) -> np.ndarray:
+        """The scale of each field's equation. Fast reactions that cancel must not loosen its tolerance."""
+        held = np.array([balance.amount for balance in self.balances])
+        supplied = np.where(self._is_elliptic, self._sums.turnover, np.abs(self._sums.gained))
+        return np.maximum(held + supplied, _SMALLEST_AMOUNT)
+
+    def errors(self) -> tuple[float, float]:
+        sums, amounts = self._sums, self._amounts()
+        noise = ROUND_OFF * sums.turnover
+        self._misplaced = np.maximum(sums.residual - noise - sums.round_off, 0) / amounts
+        lost = np.zeros(len(amounts))
+        for index, balance in enumerate(self.balances):
+            if not balance.stays_within_bounds:
+                lost[index] = abs(sums.net_residual[index]) - ROUND_OFF / 10 * self._amplified(index)
+            elif balance.is_sealed:
+                lost[index] = abs(sums.stored[index] - sums.gained[index])
+        lost = np.maximum(lost - noise, 0) / amounts
+        if all(balance.stays_within_bounds for balance in self.balances):
+            # A channel's round-off leaves a total as it is, so a total gets no allowance for it.
+            of_totals = np.abs(self._totals @ sums.stored) / (np.abs(self._totals) @ (amounts + sums.flow))
+            lost = np.append(lost, of_totals)
+        # Only a residual that is exactly 0 may end a solve at once.
+        return max(self._misplaced.max(), np.finfo(float).tiny * sums.residual.any()), lost.max()
+
+    def _amplified(self, index: int) -> float:
+        """The amount by which one field's residual changes if all its values change by their own size."""
+        if not hasattr(self, "_diagonal"):
+            return 0.0
+        part = self._parts[index]
+        scaled = np.abs(self._diagonal[part] * self._unknowns[part])
+        free = self._is_fixed[part] == 0
+        local = (scaled[free] / self._row_scales[part][free]).sum()
+        return self.comm.allreduce(local) / self.balances[index].weight
+
+    def is_round_off(self, rtol: float) -> bool:
+        stiffness = [self._amplified(index) for index in range(len(self.names))] / self._amounts()
+        return bool(np.all(self._misplaced <= rtol * np.maximum(stiffness, 1)))
+
+    def solution(self) -> State:
+        stage, gained = self._stage, dict(zip(self.names, self._sums.gained.tolist()))
+        for balance in self.balances:
+            if self._linearised and isinstance(balance, SpeciesBalance):
+                gained[balance.name] = stage.dt * balance.linearised_source()
+        return self._state.replaced({}, {name: stage.start.gained[name] + gained[name] for name in gained})

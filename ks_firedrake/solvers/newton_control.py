@@ -1,0 +1,72 @@
+"""Damps Newton's steps, and decides when a solve has converged."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..parallel import anywhere
+from .system import System
+
+Reason = PETSc.SNES.ConvergedReason
+DEFAULT_RTOL = 1e-11
+_MASS_TOLERANCE_PER_RTOL = 3e-4
+
+
+class NewtonControl:
+    """Two callbacks for SNES, whose unknowns are the system's times `unit`."""
+
+    def __init__(self, system: System, sets_ksp_rtol: bool) -> None:
+        self._system, self._sets_ksp_rtol = system, sets_ksp_rtol
+        self.begin(1.0, np.inf)
+
+    def begin(self, unit: float, patience: float) -> None:
+        """Start a solve, which is given up if it isn't close after `patience` iterations."""
+        self._unit, self._patience, self._creeping = unit, patience, 0
+        #: Trust this and not SNES's reason: it can call a failed line search converged, unasked.
+        self.accepted = False
+
+    def damp(self, u: PETSc.Vec, step: PETSc.Vec) -> bool:
+        if self._unit != 1:
+            step.scale(1 / self._unit)
+        self._creeping = self._system.limit_step(step.array)
+        if self._unit != 1:
+            step.scale(self._unit)
+        return True
+
+    def test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        reason = self._judge(snes, iteration, norms)
+        self.accepted = reason > 0
+        return reason
+
+    def _judge(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        """PETSc's test, with `snes_rtol` relative to the mass, and with the mass balance added.
+
+        The first residual is no scale: near a steady state it is round-off already.
+        """
+        size, step, residual = norms
+        rtol, atol, stol, _ = snes.getTolerances()
+        if not np.isfinite(residual):
+            return Reason.DIVERGED_FUNCTION_NANORINF
+        misplaced, lost = self._system.errors()
+        if misplaced == 0 or residual < atol * self._unit:
+            return Reason.CONVERGED_FNORM_ABS
+        mass_tolerance = _MASS_TOLERANCE_PER_RTOL * max(rtol, DEFAULT_RTOL)
+        # A first guess is never taken as it is: a slow drift would be lost below the tolerance.
+        if iteration > 0:
+            reason = Reason.ITERATING
+            if misplaced <= rtol:
+                reason = Reason.CONVERGED_FNORM_RELATIVE
+            elif step <= stol * size and self._is_round_off(max(rtol, DEFAULT_RTOL)):
+                reason = Reason.CONVERGED_SNORM_RELATIVE
+            if reason and lost <= mass_tolerance:
+                return reason
+        if iteration >= self._patience and misplaced > 1e-6:
+            return Reason.DIVERGED_MAX_IT
+        if self._sets_ksp_rtol:
+            # Close by, one iteration can finish the job, if its linear solve leaks no mass.
+            needed = 0.1 * mass_tolerance / misplaced if misplaced < 2e-6 else min(misplaced, 1e-3)
+            snes.ksp.setTolerances(rtol=float(np.clip(needed, 1e-10, 1e-2)))
+        return Reason.ITERATING
+
+    def _is_round_off(self, rtol: float) -> bool:
+        creeps = anywhere(self._system.comm, self._creeping > 0)
+        return not creeps and self._system.is_round_off(rtol)
