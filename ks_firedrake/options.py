@@ -31,6 +31,16 @@ class SolverOptions:
         """Whether the user has chosen this option."""
         return name in self.given or self._table.hasName(self.prefix + name)
 
+    def value(self, name: str) -> str | None:
+        """The user's choice for an option, as text."""
+        if self._table.hasName(self.prefix + name):
+            return self._table.getString(self.prefix + name)
+        return str(self.given[name]) if name in self.given else None
+
+    def any_set(self) -> bool:
+        """Whether the user has chosen any option with this prefix."""
+        return bool(self.given) or any(name.startswith(self.prefix) for name in self._table.getAll())
+
     @contextmanager
     def inserted(self, defaults: Options) -> Iterator[None]:
         options = {self.prefix + name: value for name, value in {**defaults, **self.given}.items()}

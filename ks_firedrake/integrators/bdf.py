@@ -1,19 +1,22 @@
 """Backward differentiation formulas, with variable step and order, that keep the guarantees."""
 
-import os
 from numbers import Integral
 
 from ..errors import InputError, SolverError
 from ..schemes.state import State
 from .history import History, extrapolation_weights
 from .integrator import ErrorMeasure, Integrator, Step, Trial, growth_factor
+from .limiting import is_slight
+from .predictor import off_the_bounds
 from .problem import Problem
 from .split_step import SplitStep
 
 #: Beyond this the formulas are stable for too few problems.
 HIGHEST_ORDER = 5
-# A history that would have to be limited by more than this share of its field calls for a lower order.
-_MOST_LIMITING = 1e-3
+# Of dt from one step to the next. Formulas above the second order stand only a doubling.
+_MOST_GROWTH = 4
+# A change of order must be clearly better, so that round-off decides nothing.
+_PREFERENCE = {-1: 0.9, 0: 1.0, 1: 0.95}
 
 
 class BDF(Integrator):
@@ -40,12 +43,12 @@ class BDF(Integrator):
     def step(self, problem: Problem, past: History, t: float, dt: float) -> Step:
         past = past.spaced(dt)
         try:
-            step = self._solve(problem, past, t, dt, min(self.order, len(past.states)))[0]
-            if not problem.energy_rises(past.state, step.state, dt):
-                return step
+            step, _ = self._solve(problem, past, t, dt, min(self.order, len(past.states)))
         except SolverError:
-            pass
-        return SplitStep().step(problem, past, t, dt)
+            if problem.adaptive:
+                raise
+            return SplitStep().step(problem, past, t, dt)
+        return _stand_in(problem, past, t, dt, step) or step
 
     def trial(
         self, problem: Problem, past: History, t: float, dt: float, measure: ErrorMeasure, order: int
@@ -58,54 +61,53 @@ class BDF(Integrator):
         new, order = step.state, step.order
 
         def estimate(order: int) -> float:
-            """What the formula's step adds to the error: a share of its distance from the trend."""
+            """What a step of this order adds to the error: a share of its distance from the trend."""
             return measure(new - past.extrapolated(dt, order + 1), new) * dt / (dt + past.ages[order])
 
-        errors = {order: estimate(order)}
-        if limiting:
-            errors[order] += measure(limiting, new)
-        if errors[order] <= 1 and problem.energy_rises(past.state, new, dt):
-            step = SplitStep().step(problem, past, t, dt)
-            error = errors[order] + measure(step.state - new, new)
-            return Trial([step], error, growth_factor(error, 1), max(1, order - 1))
+        error = estimate(order) + (measure(limiting, new) if limiting else 0)
+        if error <= 1 and (safe := _stand_in(problem, past, t, dt, step)):
+            error += measure(safe.state - new, new)
+            return Trial([safe], error, min(growth_factor(error, 1), _MOST_GROWTH), max(1, order - 1))
 
-        if order > 1:
-            errors[order - 1] = estimate(order - 1)
-        # A higher order is judged by the states behind it, so it waits for a step of this order.
-        if order < highest and errors[order] <= 1 and past.order >= order:
-            errors[order + 1] = estimate(order + 1)
-        growths = {k: growth_factor(error, k) for k, error in errors.items()}
-        # The present order wins unless another is clearly better, so that round-off decides nothing.
-        best = max(
-            growths, key=lambda k: min(growths[k], 4) * (1 if k == order else 0.9 if k < order else 0.95)
-        )
-        growth = min(growths[best], float(os.environ.get("G", 2)) if best > 2 else 2)
-        return Trial([step], errors[order], growth, best)
+        growths = {order: growth_factor(error, order)}
+        # Other orders are judged by the states behind them, so they wait for a step of this one.
+        is_settled = past.order >= order
+        if order > 1 and (is_settled or error > 1):
+            growths[order - 1] = growth_factor(estimate(order - 1), order - 1)
+        if order < highest and is_settled and error <= 1:
+            growths[order + 1] = growth_factor(estimate(order + 1), order + 1)
+        best = max(growths, key=lambda k: min(growths[k], _MOST_GROWTH) * _PREFERENCE[k - order])
+        return Trial([step], error, min(growths[best], _MOST_GROWTH if best <= 2 else 2), best)
 
     def _solve(
         self, problem: Problem, past: History, t: float, dt: float, order: int
     ) -> tuple[Step, State | None]:
         """The step of the highest order up to `order` that the bounds allow, and how they limited it."""
-        while True:
-            weights, shorter = _formula(past.ages[:order], dt)
-            history = past.combined(weights)
-            start = problem.limited(history, past.state)
-            limiting = problem.limiting(history, start)
-            if order == 1 or not limiting or problem.may_limit(limiting, past.state, _MOST_LIMITING):
-                break
-            order -= 1
-        count = min(order + 1, len(past.states))
-        guess = problem.near_the_bounds(past.extrapolated(dt, count), past.state)
-        if self.coupled:
-            new = problem.solve(start, t, shorter, guess)
-        else:
-            lagged = (
-                guess
-                if os.environ.get("LAG")
-                else problem.near_the_bounds(past.extrapolated(dt, order), past.state)
-            )
-            new = problem.solve_split(start, t, shorter, guess, lagged)
-        return Step(new, order), limiting
+        weights, shorter = _formula(past.ages[:order], dt)
+        history = past.combined(weights)
+        start, limiting = problem.limited(history, past.state), None
+        if any(start[name].values is not history[name].values for name in start):
+            limiting = start - history
+            if not is_slight(limiting, past.state, problem.scheme, problem.sizes):
+                return self._solve(problem, past, t, dt, order - 1)
+        trend = past.extrapolated(dt, min(order + 1, len(past.states)))
+        guess = off_the_bounds(problem.scheme, trend, past.state, problem.signs.kept_from(past.state))
+        coupled = self.coupled
+        if coupled is None:
+            coupled = problem.coupling.pays(past.state, t, shorter, problem.adaptive)
+        if coupled:
+            return Step(problem.solve(start, t, shorter, guess), order), limiting
+        return Step(problem.solve_split(start, t, shorter, guess, lagged=guess), order), limiting
+
+
+def _stand_in(problem: Problem, past: History, t: float, dt: float, step: Step) -> Step | None:
+    """The paper's step, if `step` would raise the energy and that one would do clearly better."""
+    rise = problem.energy.rise(step.state, past.state, dt)
+    if not rise:
+        return None
+    safe = SplitStep().step(problem, past, t, dt)
+    # Where the energy is only monitored, it may truly rise, and then does so in both.
+    return safe if problem.energy.rise(safe.state, past.state, dt) < rise / 2 else None
 
 
 def _formula(ages: list[float], dt: float) -> tuple[list[float], float]:

@@ -12,7 +12,7 @@ from .history import History
 from .problem import Problem
 
 # A tighter tolerance takes more steps, whose errors add up. So each gets a smaller share of it.
-_SHARE, _SHARE_AT, _SHARE_POWER = 0.5, 1e-2, 0.25
+_SHARE, _SHARE_AT, _SHARE_POWER = 1, 1e-2, 1 / 3
 # Errors below this share of a field are the solvers' own.
 _NOISE = 1e-12
 # A field that starts from nothing is followed from this share of the size that it is about to reach.
@@ -76,7 +76,7 @@ class Measure:
         extremes = global_maxima(self._problem.scheme.comm, [values, old, -values, -old, *speeds])
         highest, deepest, speed = max(extremes[:2]), max(extremes[2:4]), max(extremes[4:])
         size, variation = max(highest, deepest), max(extremes[:2] + extremes[2:4])
-        floor = max(self._floors.get(name, 0.0), self._problem.negligible(name))
+        floor = max(self._floors.get(name, 0.0), self._problem.sizes.negligible(name))
         least = max(_NOISE * size, self._tolerance * floor, np.finfo(float).tiny)
         return _Allowance(
             anywhere=max(self._tolerance * min(size, speed * self._elapsed), least),

@@ -1,10 +1,11 @@
 """First guesses for the solvers, extrapolated from earlier steps."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
-from ..model.equations import Model
+from ..schemes.scheme import Scheme
 from ..schemes.state import State
 from .history import History, extrapolation_weights
 
@@ -13,7 +14,7 @@ MOST_POINTS = 8
 _PROBES = 500
 
 
-def best_guess(model: Model, past: History, dt: float) -> State:
+def best_guess(scheme: Scheme, past: History, dt: float) -> State:
     """Polynomial extrapolation, of the degree that would have predicted the last state best."""
     ages, guess = past.ages, {}
     for name in past.state:
@@ -24,17 +25,17 @@ def best_guess(model: Model, past: History, dt: float) -> State:
         guess[name] = weights[0] * history[0]
         for weight, earlier in zip(weights[1:], history[1:]):
             guess[name] += weight * earlier
-    return off_the_bounds(model, past.state.replaced(guess), past.state)
+    return off_the_bounds(scheme, past.state.replaced(guess), past.state, scheme.species)
 
 
-def off_the_bounds(model: Model, guess: State, newest: State) -> State:
+def off_the_bounds(scheme: Scheme, guess: State, newest: State, names: Iterable[str]) -> State:
     """Newton is slow near the bounds, so a guess may cover only three quarters of the way there."""
     values = {}
-    for name, species in model.species.items():
-        quarter = 0.25 * newest[name].values
+    for name in names:
+        quarter, bound = 0.25 * newest[name].values, scheme.balances[name].upper_bound
         values[name] = np.maximum(guess[name].values, quarter)
-        if math.isfinite(species.upper_bound):
-            np.minimum(values[name], 0.75 * species.upper_bound + quarter, out=values[name])
+        if math.isfinite(bound):
+            np.minimum(values[name], 0.75 * bound + quarter, out=values[name])
     return guess.replaced(values)
 
 

@@ -19,5 +19,5 @@ class SplitStep(Integrator):
         return MOST_POINTS
 
     def step(self, problem: Problem, past: History, t: float, dt: float) -> Step:
-        guess = best_guess(problem.scheme.model, past, dt)
+        guess = best_guess(problem.scheme, past, dt)
         return Step(problem.solve_split(past.state, t, dt, guess), order=1, is_papers=True)

@@ -139,13 +139,15 @@ class Stepper:
         if span.dt < math.ulp(span.t) and span.dt == dt:
             self._check_progress(past)
         self.clock, self.past = span.end, past.newest(1) if span.switches else past
-        plan.dt, plan.order = _on_ladder(dt, min(max(growth * span.dt, dt / 2), 2 * dt)), order
-        plan.floors = {name: floor for name, floor in floors.items() if self.problem.scales[name] < floor}
+        plan.dt, plan.order = _on_ladder(dt, min(max(growth * span.dt, dt / 2), 4 * dt)), order
+        plan.floors = {
+            name: floor for name, floor in floors.items() if self.problem.sizes.largest[name] < floor
+        }
         return advance
 
     def _new_advance(self, dt: float) -> Advance:
         advance = Advance(dt)
-        self.problem.iterations = advance.iterations
+        self.problem.solver.iterations = advance.iterations
         return advance
 
     def _clear_span(self, dt: float, until: float) -> tuple[History, _Span]:
@@ -187,11 +189,10 @@ class Stepper:
     def _accept(self, past: History, dt: float, step: Step, advance: Advance) -> History:
         problem = self.problem
         if not self._integrator.promises:
-            problem.check_bounds(step.state, past.state)
+            problem.check_bounds(step.state, "the integrator takes {} beyond its bounds")
         rates = {f"{name}_source": step.state.gained[name] / dt for name in problem.scheme.species}
-        before = problem.energy(past.state)
-        if before is not None:
-            budget = problem.budget(step.state, past.state, dt)
+        before, budget = problem.energy.of(past.state), problem.energy.budget(step.state, past.state, dt)
+        if before is not None and budget:
             budget = budget if step.is_papers else budget.shared_out(before, dt)
             rates |= dict(zip(DISSIPATION_TERMS, budget.dissipation))
         for name, rate in rates.items():

@@ -49,7 +49,7 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
     state = scheme.state(sampled)
     with about("initial", "."):
         check_densities(scheme, state)
-    state = problem.settle(state, t)
+    state = problem.solver.settle(state, t)
     _check_model_is_defined(scheme, state, t)
     return state, notes
 

@@ -101,7 +101,7 @@ class Simulation:
 
         #: The scheme that the run began with, before any refinement.
         self.unrefined = scheme
-        clock, problem = Fraction(self.memory.start), Problem(scheme, self.memory.scales)
+        clock, problem = Fraction(self.memory.start), self._problem(scheme)
         state, notes = initial_state(problem, initial, self.memory.start)
         self.notes += notes
         if refinement:
@@ -109,7 +109,7 @@ class Simulation:
             for _ in range(_MOST_INITIAL_REFINEMENTS):
                 if not (finer := self._finer_scheme(problem.scheme, state, self.memory.start)):
                     break
-                problem = Problem(finer, self.memory.scales)
+                problem = self._problem(finer)
                 state = initial_state(problem, initial, self.memory.start)[0]
         self._start_from(problem, clock, History((state,)))
         self._record(Advance())
@@ -217,7 +217,10 @@ class Simulation:
         self.steps, self.diagnostics, self.memory = diagnostics["step"], diagnostics, memory
         self._wall_start = time.perf_counter() - diagnostics["wall_time"]
         self.notes.clear()
-        self._start_from(Problem(scheme, memory.scales), clock, past)
+        self._start_from(self._problem(scheme), clock, past)
+
+    def _problem(self, scheme: Scheme) -> Problem:
+        return Problem(scheme, self.memory.scales, adaptive=self.tolerance is not None)
 
     def _start_from(self, problem: Problem, clock: Fraction, past: History) -> None:
         scheme = problem.scheme
@@ -228,7 +231,7 @@ class Simulation:
         self._publish()
 
     def _publish(self) -> None:
-        self._energy = self._stepper.problem.energy(self.past.state)
+        self._energy = self._stepper.problem.energy.of(self.past.state)
         for name, function in self.fields.items():
             function.dat.data_wo[:] = self.past.state[name].values
 
@@ -258,7 +261,7 @@ class Simulation:
             scheme = self.scheme.rebuilt(self.scheme.mesh) if retuned else self.scheme
             state = scheme.state({name: values[name].copy() for name in values})
             check_densities(scheme, state)
-            problem = Problem(scheme, self.memory.scales) if retuned else self._stepper.problem
+            problem = self._problem(scheme) if retuned else self._stepper.problem
             self._start_from(problem, self.clock, History((state,)))
 
     def _refine(self) -> float | None:
@@ -268,7 +271,7 @@ class Simulation:
             return None
         past = self.essential_past()
         past = replace(past, states=tuple(map(Transfer(coarse, fine), past.states)))
-        self._start_from(Problem(fine, self.memory.scales), self.clock, past)
+        self._start_from(self._problem(fine), self.clock, past)
         change = None if before is None or self._energy is None else self._energy - before
         effect = "" if change is None else f"; the transfer changed the energy by {change:+.3g}"
         self.notes.append(f"refined to {fine.density_graph.size} unknowns at t = {self.t:.10g}{effect}.")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import SolverError
-from ..parallel import global_max, total
+from ..parallel import anywhere, global_max, total
 from ..schemes.balance import ROUND_OFF, Layer, Stage
 from ..schemes.scheme import Scheme
 from ..schemes.species_balance import SpeciesBalance
@@ -47,9 +47,9 @@ class CoupledSystem(System):
 
         self._counts = [balance.graph.owned for balance in self.balances]
         ends = np.cumsum(self._counts)
-        self._parts = [slice(end - count, end) for end, count in zip(ends, self._counts)]
+        self.parts = [slice(end - count, end) for end, count in zip(ends, self._counts)]
         self._is_fixed = np.zeros(ends[-1])
-        for balance, part in zip(self.balances, self._parts):
+        for balance, part in zip(self.balances, self.parts):
             self._is_fixed[part][balance.fixed_nodes] = 1
 
         blocks = [block for balance in self.balances for block in balance.blocks(self.names)]
@@ -89,17 +89,20 @@ class CoupledSystem(System):
             np.repeat([balance.upper_bound for balance in self.balances], self._counts) / self._units,
         )
         self._first = np.concatenate(first) / self._units
+        self._unknowns = self._first
         return self._first
 
     def unknowns_at_start(self) -> np.ndarray:
         start = [balance.begin(self._stage.start[balance.name].values) for balance in self.balances]
+        self._unknowns = np.empty(0)
         return np.concatenate(start) / self._units
 
     def assemble_residual(self, unknowns: np.ndarray, residual: np.ndarray) -> None:
+        if self._unknowns is not self._first or anywhere(self.comm, unknowns != self._first):
+            values = unknowns * self._units
+            self._evaluate([values[part] for part in self.parts])
         self._unknowns = unknowns.copy()
-        values = unknowns * self._units
-        self._evaluate([values[part] for part in self._parts])
-        for balance, part in zip(self.balances, self._parts):
+        for balance, part in zip(self.balances, self.parts):
             residual[part] = balance.residual[: balance.graph.owned]
         residual *= self._row_scales
         residual += self._is_fixed * (unknowns - self._first)
@@ -142,7 +145,7 @@ class CoupledSystem(System):
     def limit_step(self, step: np.ndarray) -> int:
         step *= self._units
         creeping = 0
-        for balance, part in zip(self.balances, self._parts):
+        for balance, part in zip(self.balances, self.parts):
             is_supplied = not self._linearised and any(balance.name in r.names for r in self._reactions)
             creeping += balance.limit_step(step[part], np.inf if is_supplied else balance.amount)
         step /= self._units
@@ -176,7 +179,7 @@ class CoupledSystem(System):
         """The amount by which one field's residual changes if all its values change by their own size."""
         if not hasattr(self, "_diagonal"):
             return 0.0
-        part = self._parts[index]
+        part = self.parts[index]
         scaled = np.abs(self._diagonal[part] * self._unknowns[part])
         free = self._is_fixed[part] == 0
         local = (scaled[free] / self._row_scales[part][free]).sum()

@@ -10,8 +10,10 @@ from ..errors import InputError, SolverError
 from ..options import SolverOptions, reason_name
 from ..schemes.balance import Stage
 from ..schemes.state import State
+from .coupled_system import CoupledSystem
+from .field_by_field import FieldByField
 from .newton_control import DEFAULT_RTOL, NewtonControl, Reason
-from .preconditioners import Preset, coupled_preconditioners, density_preconditioners
+from .preconditioners import Preset, Rung, coupled_preconditioners, density_preconditioners
 from .system import System
 from .vi_adapters import SEMISMOOTH_UNIT, UncopiedWhenFree, semismooth_row_weights, set_bounds
 
@@ -32,6 +34,7 @@ _PATIENCE = 6
 _MANY_KRYLOV_ITERATIONS = 12
 _RETRY_CHEAPEST_EVERY = 30
 _BEYOND_INCOMPLETE_FACTORS = 1000
+_FOR_STIFF_DIFFUSION = 2
 
 
 @dataclass
@@ -41,10 +44,17 @@ class Iterations:
 
 
 class NewtonSolver:
-    def __init__(self, system: System, options: SolverOptions) -> None:
-        self.system, self._options = system, options
-        choose = density_preconditioners if len(system.balances) == 1 else coupled_preconditioners
-        self._preconditioners = choose(system.balances[0].graph, options)
+    """:param signal_options: for the signals' blocks, if the system holds species and signals."""
+
+    def __init__(self, system: System, options: SolverOptions, signal_options: SolverOptions) -> None:
+        self.system, self._options, self._signal_options = system, options, signal_options
+        graph = system.balances[0].graph
+        if len(system.balances) == 1:
+            self._rungs = [Rung(preset) for preset in density_preconditioners(graph, options)]
+        elif options is signal_options or options.value("snes_type") == "vinewtonssls":
+            self._rungs = coupled_preconditioners(graph, options, by_field=False)[-1:]
+        else:
+            self._rungs = coupled_preconditioners(graph, options, by_field=signal_options.any_set())
         self._snes: dict[int, PETSc.SNES] = {}
         self._bounds_given: dict[int, object] = {}
         self._level = self._solves = 0
@@ -61,7 +71,7 @@ class NewtonSolver:
         if self._solves % _RETRY_CHEAPEST_EVERY == 0:
             self._level = 0
         if system.diffusion_number() > _BEYOND_INCOMPLETE_FACTORS:
-            self._level = len(self._preconditioners) - 1
+            self._level = max(self._level, min(_FOR_STIFF_DIFFUSION, len(self._rungs) - 1))
         self._solution.array[:] = self._unit * first
         solved = self._run(count, patience=_PATIENCE if system.has_smooth_flux else np.inf)
         if not solved and system.has_smooth_flux:
@@ -85,15 +95,13 @@ class NewtonSolver:
             self._control.begin(self._unit, patience)
             # After a NaN, vinewtonssls leaves its own function in place of ours, and would call it for ever.
             snes.setFunction(self._residual, self._function)
-            with self._options.inserted(self._preconditioners[self._level]), np.errstate(all="ignore"):
+            with self._options.inserted(self._rungs[self._level].options), np.errstate(all="ignore"):
                 snes.solve(None, self._solution)
             count.newton += snes.getIterationNumber()
             count.linear += snes.getLinearSolveIterations()
             failed = snes.getConvergedReason() == Reason.DIVERGED_LINEAR_SOLVE
             slow = snes.getLinearSolveIterations() > _MANY_KRYLOV_ITERATIONS * snes.getIterationNumber()
-            moves_on = self._level + 1 < len(self._preconditioners) and (
-                failed or (slow and self._level == 0)
-            )
+            moves_on = self._level + 1 < len(self._rungs) and (failed or (slow and self._level == 0))
             self._level += moves_on
             if not (failed and moves_on):
                 return self._control.accepted
@@ -104,7 +112,7 @@ class NewtonSolver:
         snes = self._snes[level] = PETSc.SNES().create(self.system.comm)
         snes.setOptionsPrefix(self._options.prefix)
         snes.setFunction(self._residual, self._function)
-        with self._options.inserted(_DEFAULTS | self._preconditioners[level]):
+        with self._options.inserted(_DEFAULTS | self._rungs[level].options):
             snes.setFromOptions()
         if snes.getType() not in ("vinewtonrsls", "vinewtonssls"):
             raise InputError(f"snes_type {snes.getType()} ignores bounds: use vinewtonrsls or vinewtonssls.")
@@ -112,9 +120,14 @@ class NewtonSolver:
         self._unit = SEMISMOOTH_UNIT if self._semismooth else 1.0
         matrix = self.system.matrix
         if not self._semismooth:
-            matrix = (
-                PETSc.Mat().createPython(matrix.sizes, UncopiedWhenFree(matrix), comm=matrix.comm).setUp()
-            )
+            jacobian = UncopiedWhenFree(matrix)
+            matrix = PETSc.Mat().createPython(matrix.sizes, jacobian, comm=matrix.comm).setUp()
+            preset = self._rungs[level].for_species
+            if preset and isinstance(self.system, CoupledSystem):
+                snes.ksp.pc.setType("python")
+                snes.ksp.pc.setPythonContext(
+                    FieldByField(self.system, jacobian, self._control, preset, self._signal_options)
+                )
         snes.setJacobian(self._jacobian, matrix)
         snes.setConvergenceTest(self._control.test)
         snes.setLineSearchPreCheck(self._control.damp)

@@ -9,6 +9,7 @@ from .system import System
 Reason = PETSc.SNES.ConvergedReason
 DEFAULT_RTOL = 1e-11
 _MASS_TOLERANCE_PER_RTOL = 3e-4
+_CLOSE = 1e-4
 
 
 class NewtonControl:
@@ -23,6 +24,8 @@ class NewtonControl:
         self._unit, self._patience, self._creeping = unit, patience, 0
         #: Trust this and not SNES's reason: it can call a failed line search converged, unasked.
         self.accepted = False
+        #: Whether an iteration has been made, and the next will be a small correction.
+        self.is_close = False
 
     def damp(self, u: PETSc.Vec, step: PETSc.Vec) -> bool:
         if self._unit != 1:
@@ -47,6 +50,7 @@ class NewtonControl:
         if not np.isfinite(residual):
             return Reason.DIVERGED_FUNCTION_NANORINF
         misplaced, lost = self._system.errors()
+        self.is_close = iteration > 0 and misplaced < _CLOSE
         if misplaced == 0 or residual < atol * self._unit:
             return Reason.CONVERGED_FNORM_ABS
         mass_tolerance = _MASS_TOLERANCE_PER_RTOL * max(rtol, DEFAULT_RTOL)

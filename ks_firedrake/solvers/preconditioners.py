@@ -1,16 +1,19 @@
 """The default linear solvers, and when each is used."""
 
+from dataclasses import dataclass
+
 from petsc4py import PETSc
 
 from ..options import OptionValue, SolverOptions
 from ..schemes.graph import Graph
 
 Preset = dict[str, OptionValue]
+_HAS_SUITESPARSE = PETSc.Sys.hasExternalPackage("suitesparse")
 
 
 def _direct(kind: str) -> Preset:
     """PETSc's own factorisation on one rank and MUMPS on several, each with its fastest ordering."""
-    ordering = "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd"
+    ordering = "amd" if _HAS_SUITESPARSE else "nd"
     return {
         "ksp_type": "preonly",
         "pc_type": kind,
@@ -57,9 +60,38 @@ def density_preconditioners(graph: Graph, options: SolverOptions) -> list[Preset
     return [incomplete, fuller, multigrid]
 
 
-def coupled_preconditioners(graph: Graph, options: SolverOptions) -> list[Preset]:
-    """The same for several fields at once."""
-    return density_preconditioners(graph, options)[-1:]
+@dataclass(frozen=True)
+class Rung:
+    """The options of one linear solver; for `FieldByField`, those of its species too."""
+
+    options: Preset
+    for_species: Preset | None = None
+
+
+def coupled_preconditioners(graph: Graph, options: SolverOptions, by_field: bool) -> list[Rung]:
+    """The same for several fields: field by field, and at last as a whole.
+
+    :param by_field: whether to go field by field even where the whole is cheap to factorise.
+    """
+    if options.is_set("pc_type"):
+        return [Rung({"ksp_type": "gmres", "ksp_max_it": 1000})]
+    # PETSc's own factorisation doesn't pivot, and the ordering "amd" fills in a coupled matrix badly.
+    whole = banded = _direct("lu") | {"pc_factor_mat_ordering_type": "nd"}
+    if graph.comm.size == 1 and _HAS_SUITESPARSE:
+        whole = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
+    if is_cheap_to_factorise(graph) and not by_field:
+        is_line = graph.space.mesh().topological_dimension == 1
+        return [Rung(banded)] * is_line + [Rung(whole)]
+    outer: Preset = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_gmres_restart": 60, "pc_type": "python"}
+    alone = density_preconditioners(graph, SolverOptions("species_", None))
+    rungs = [Rung(outer, preset | {"ksp_type": "preonly"}) for preset in alone]
+    if not _can_factorise(graph):
+        whole = alone[1] | {"ksp_max_it": 1000}
+    return [*rungs, Rung(whole)]
+
+
+def is_cheap_to_factorise(graph: Graph) -> bool:
+    return graph.size <= 300 or graph.space.mesh().topological_dimension == 1
 
 
 def signal_preconditioner(graph: Graph, stiffness: float, reused: bool) -> Preset:

@@ -38,6 +38,8 @@ class UncopiedWhenFree:
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         self._matrix = matrix
+        #: This rank's free rows in the last iteration; None if all rows on all ranks were free.
+        self.free_rows: np.ndarray | None = None
 
     def mult(self, _: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
         self._matrix.mult(vector, product)
@@ -49,5 +51,7 @@ class UncopiedWhenFree:
         self, _: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS, reuse: PETSc.Mat | None
     ) -> PETSc.Mat:
         if rows.getSize() == self._matrix.getSize()[0]:
+            self.free_rows = None
             return self._matrix
+        self.free_rows = rows.getIndices()
         return self._matrix.createSubMatrix(rows, columns)
