@@ -59,10 +59,13 @@ def test_imports_run_one_way():
     layers = [
         "errors",
         "parallel",
+        "options",
         "pointwise",
         "model",
         "meshes",
         "schemes",
+        "solvers",
+        "integrators",
         "simulation",
         "output",
         "cases",

@@ -6,7 +6,7 @@ import pytest
 from support import assert_guarantees, column, run_case, square
 
 import ks_firedrake as ks
-from ks_firedrake.simulation.transfer import transfer
+from ks_firedrake.simulation.transfer import Transfer
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,7 @@ def test_the_transfer_keeps_bounds_constants_and_local_mass(make):
 
     def moved(u):
         v = 1 + old.positions[:, 0]
-        state = transfer({"u": coarse.field("u", u), "v": coarse.field("v", v)}, coarse, fine)
+        state = Transfer(coarse, fine)(coarse.state({"u": u, "v": v}))
         np.testing.assert_allclose(state["v"].values, 1 + new.positions[:, 0], rtol=1e-13)
         assert state["u"].values.min() >= 0 and state["u"].values.max() <= 3
         return state["u"].values

@@ -136,7 +136,7 @@ def test_another_case_is_refused_and_nothing_is_touched(change, message, cli, tm
 def from_the_future(path):
     with np.load(path) as archive:
         arrays = dict(archive)
-    np.savez(path, **arrays | {"header": json.dumps({"format_version": 2})})
+    np.savez(path, **arrays | {"header": json.dumps({"format_version": 3})})
 
 
 @pytest.mark.parametrize(
@@ -149,7 +149,7 @@ def from_the_future(path):
         ),
         (lambda path: path.write_bytes(b""), "damaged"),
         (lambda path: path.unlink(), "no checkpoint"),
-        (from_the_future, "format 2"),
+        (from_the_future, "format 3"),
     ],
 )
 def test_a_damaged_checkpoint_harms_nothing(damage, message, cli, tmp_path):

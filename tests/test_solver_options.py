@@ -4,7 +4,7 @@ import pytest
 from support import assert_guarantees, assert_same_numbers, column, read_rows, run_case, spawn_cli
 
 import ks_firedrake as ks
-from ks_firedrake.schemes import preconditioners
+from ks_firedrake.solvers import preconditioners
 
 SMALL = {"mesh__cells": 8, "time__end": 2e-6}
 
@@ -82,10 +82,8 @@ def test_multigrid_serves_meshes_too_large_to_factorise(monkeypatch):
     expected = run_case("three-bulges", **settings)[1]
     monkeypatch.setattr(preconditioners, "_can_factorise", lambda graph: False)
     simulation, rows = run_case("three-bulges", **settings)
-    assert (
-        simulation.scheme._species["u"].snes.ksp.pc.type
-        == simulation.scheme._signals["v"].ksp.pc.type
-        == "gamg"
-    )
+    solver = simulation._stepper.problem.solver
+    (newton,) = solver.newton_solvers.values()
+    assert newton.snes.ksp.pc.type == solver.signal_solvers["v"].ksp.pc.type == "gamg"
     assert_guarantees(simulation, rows)
     assert_same_numbers(rows, expected, 1e-9)

@@ -13,6 +13,7 @@ from ..errors import InputError, SolverError
 from ..integrators.choice import choose_integrator
 from ..integrators.history import History
 from ..integrators.integrator import Integrator
+from ..integrators.predictor import off_the_bounds
 from ..integrators.problem import Problem
 from ..integrators.stepping import Advance, Plan, Stepper
 from ..parallel import anywhere
@@ -267,9 +268,16 @@ class Simulation:
     def _refine(self) -> float | None:
         """Refine if the densities need it, and return the change of energy in the transfer."""
         coarse, before = self.scheme, self._energy
-        if not (fine := self._finer_scheme(coarse, self.past.state, self.t)):
+        past, plan = self.essential_past(), self.memory.plan
+        judged = past.state
+        if self.tolerance is not None and past.steps:
+            # Adaptive steps are long, and the mesh must serve until their end.
+            ahead = min(plan.dt, self.max_dt or math.inf, 2 * past.steps[0])
+            judged = off_the_bounds(coarse, past.extrapolated(ahead, 2), past.state, coarse.species)
+        if not (fine := self._finer_scheme(coarse, judged, self.t)):
             return None
-        past = self.essential_past()
+        # The transfer stirs the finest scales, which a high order would remember for long.
+        plan.order = min(plan.order, 2)
         past = replace(past, states=tuple(map(Transfer(coarse, fine), past.states)))
         self._start_from(self._problem(fine), self.clock, past)
         change = None if before is None or self._energy is None else self._energy - before
