@@ -16,6 +16,8 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 # A child of an MPI process would try to join its job, so children get the environment from before.
 ENVIRONMENT = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
+#: Each way to step, as arguments of a Simulation.
+STEPPING = {f"order {order}": {"order": order} for order in range(1, 6)} | {"adaptive": {"tolerance": 1e-3}}
 
 
 def command_words(words, settings):

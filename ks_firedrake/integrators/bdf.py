@@ -37,8 +37,10 @@ class BDF(Integrator):
         self.order, self.depth, self.coupled = int(order), int(order) + 1, coupled
 
     def is_ready(self, past: History, dt: float) -> bool:
-        # One step of first order costs the second nothing.
-        return self.order == 2 or len(past.spaced(dt).states) >= self.order
+        if self.order == 2:  # one step of first order costs it nothing, and it stands a sudden change of dt
+            return True
+        steps = past.spaced(dt).steps[: self.order - 1]
+        return len(steps) == self.order - 1 and min(steps) >= 0.499 * dt
 
     def step(self, problem: Problem, past: History, t: float, dt: float) -> Step:
         past = past.spaced(dt)

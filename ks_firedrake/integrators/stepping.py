@@ -22,6 +22,8 @@ _MOST_HALVINGS_WITH_EXCHANGE = 40
 # A fixed step that starts a formula of high order begins with this share of dt.
 _SHORTEST_START = 2.0**-10
 _MOST_REJECTIONS = 40
+# As a share of t. The squares of fields that change so fast are about to overflow.
+_SHORTEST_STEP = 1e-60
 # Adaptive sizes lie on a ladder, so that round-off or the number of ranks doesn't change them.
 _RUNGS_PER_DOUBLING = 4
 # A time this close to the end of a fixed step, as a share of dt, is that end.
@@ -136,8 +138,8 @@ class Stepper:
         else:
             raise SolverError(f"{cause}, even with dt = {span.dt:.3g}")
 
-        if span.dt < math.ulp(span.t) and span.dt == dt:
-            self._check_progress(past)
+        if span.dt < math.ulp(span.t) and span.dt == dt and (growth < 1.5 or advance.rejections):
+            self._check_progress(past, span)
         self.clock, self.past = span.end, past.newest(1) if span.switches else past
         plan.dt, plan.order = _on_ladder(dt, min(max(growth * span.dt, dt / 2), 4 * dt)), order
         plan.floors = {
@@ -201,8 +203,12 @@ class Stepper:
         advance.order = min(advance.order or step.order, step.order)
         return past.after(dt, step.state, step.order, max(2, self._integrator.memory))
 
-    def _check_progress(self, past: History) -> None:
-        """Steps that move neither the time nor a field would go on for ever."""
+    def _check_progress(self, past: History, span: _Span) -> None:
+        """Steps that move neither the time nor a field would go on for ever, and a blow-up would overflow."""
+        if span.dt < _SHORTEST_STEP * abs(span.t):
+            raise SolverError(
+                f"dt has fallen to {span.dt:.0e}, as at a blow-up; stop_at_density ends a run before that"
+            )
         for name, field_ in past.state.items():
             change = np.abs(field_.values - self.past.state[name].values)
             largest, size = global_maxima(self.problem.scheme.comm, [change, np.abs(field_.values)])

@@ -48,7 +48,8 @@ class Network:
             if constant_value(equation.reaction) != 0
         }
         terms = _shared_terms(reactions) if len(reactions) > 1 else []
-        self.totals = _totals([_net(uses) for _, uses in terms], _sealed(model, reactions)) if terms else []
+        separate = [yields for _, uses in terms for yields in _separate_reactions(uses)]
+        self.totals = _totals(separate, _sealed(model, reactions)) if terms else []
 
         involved = _transferring(model, terms).union(*self.totals)
         self.exchanging = [name for name in reactions if name in involved]
@@ -57,31 +58,8 @@ class Network:
         ]
         if involved:
             for term, uses in _shared_terms({name: reactions[name] for name in self.exchanging}):
-                for yields in self._separate_reactions(uses):
+                for yields in _separate_reactions(uses):
                     self._add(term, yields)
-
-    def _separate_reactions(self, uses: _Uses) -> list[Weights]:
-        """One term may serve several reactions, as u does in growth on a nutrient and in death.
-
-        That matters where one of them stops at a bound and the other must go on.
-        """
-        parts, rest = [], list(uses)
-        for size in dict.fromkeys(abs(factor) for _, factor in uses):
-            matched = [use for use in rest if abs(use[1]) == size]
-            if _is_transfer(matched):
-                parts.append(matched)
-                rest = [use for use in rest if use not in matched]
-        for name in dict.fromkeys(name for name, _ in rest):
-            others = [factor for other, factor in rest if other != name]
-            own = [use for use in rest if use[0] == name]
-            alike = [use for use in own if all(use[1] * factor > 0 for factor in others)]
-            if 0 < len(alike) < len(own):
-                parts.append(alike)
-                rest = [use for use in rest if use not in alike]
-        separate = [_net(part) for part in [*parts, rest]]
-        if all(_keeps(total, yields) for total in self.totals for yields in separate):
-            return separate
-        return [_net(uses)]
 
     def _add(self, rate: Expr, yields: Weights) -> None:
         """Add the rate to the channel that has these proportions, or else to a new one."""
@@ -105,6 +83,30 @@ def _shared_terms(reactions: Mapping[str, Expr]) -> list[tuple[Expr, _Uses]]:
         (terms[index], [(name, factor) for name, factor in zip(owners, row) if factor])
         for index, row in zip(independent, coefficients.tolist())
     ]
+
+
+def _separate_reactions(uses: _Uses) -> list[Weights]:
+    """A field may use one term for several reactions, as cells use u in growth on a nutrient and in death.
+
+    That matters where one of them stops at a bound, and the other must go on.
+    """
+    names = list(dict.fromkeys(name for name, _ in uses))
+    if len(names) == len(uses):
+        return [_net(uses)]
+    parts, rest = [], list(uses)
+    for size in dict.fromkeys(abs(factor) for _, factor in uses):
+        matched = [use for use in rest if abs(use[1]) == size]
+        if _is_transfer(matched):
+            parts.append(matched)
+            rest = [use for use in rest if use not in matched]
+    for name in names:
+        # A field that gains from the others may lose on its own, and the other way round.
+        own = [use for use in rest if use[0] == name]
+        private = [use for use in own if all(use[1] * factor > 0 for other, factor in rest if other != name)]
+        if 0 < len(private) < len(own):
+            parts.append(private)
+            rest = [use for use in rest if use not in private]
+    return [_net(part) for part in [*parts, rest]]
 
 
 def _sum(numbers: list[float]) -> float:
@@ -156,4 +158,10 @@ def _totals(reactions: list[Weights], names: list[str]) -> list[Weights]:
                 _net([*total.items(), *((name, -change / pivot_change * w) for name, w in pivot.items())])
                 for total, change in zip(totals, changes)
             ]
-    return [{name: total[name] for name in names if name in total} for total in totals if len(total) > 1]
+    totals = [{name: total[name] for name in names if name in total} for total in totals if len(total) > 1]
+    # The plain sum is the one that a reader looks for, so it replaces the least natural.
+    plain = {name: 1.0 for name in names if any(name in total for total in totals)}
+    if len(totals) > 1 and all(_keeps(plain, yields) for yields in reactions):
+        totals.remove(min(totals, key=lambda total: min(total.values())))
+        totals.insert(0, plain)
+    return totals

@@ -15,19 +15,13 @@ from .transport import FIRST, SECOND, Transport, total_derivative
 
 
 class _LinkLoops:
-    """The loops for one flux. Each is compiled when it is first needed."""
+    """The loops for one flux."""
 
     def __init__(self, graph: Graph, flux: Expr) -> None:
         self._comm, self._flux, self._moved = graph.comm, flux, DT * WEIGHT * flux
-
-    @cached_property
-    def residual(self) -> Kernel:
         stores = [("residual[first[i]] += {}", self._moved), ("residual[second[i]] -= {}", self._moved)]
-        return Kernel(self._comm, stores, targets=["residual"], indices=["first", "second"])
-
-    @cached_property
-    def by_density(self) -> Kernel:
-        return self._jacobian(*(total_derivative(self._moved, end) for end in (AT_FIRST, AT_SECOND)))
+        self.residual = Kernel(self._comm, stores, targets=["residual"], indices=["first", "second"])
+        self.by_density = self._jacobian(*(total_derivative(self._moved, end) for end in (AT_FIRST, AT_SECOND)))
 
     @cached_property
     def by_signal(self) -> Kernel:

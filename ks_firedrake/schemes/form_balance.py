@@ -1,5 +1,6 @@
 """A species whose residual is a UFL form, assembled by Firedrake."""
 
+import copy
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
@@ -51,6 +52,13 @@ class _Derivative:
         return matrix.getValuesCSR()[2]
 
 
+def _with_finite_diffusion(transport: Transport) -> SpeciesEquation:
+    """A diffusion M·F'' that follows from a potential is 0·∞ at a bound, so it is taken ε away."""
+    species = copy.copy(transport.species)
+    species.diffusion = lambda u: transport.species.diffusion(transport.regularised(u))  # type: ignore[method-assign]
+    return species
+
+
 class FormBalance(SpeciesBalance):
     """The form holds the time derivative and the transport. Growth is added at the nodes."""
 
@@ -63,18 +71,18 @@ class FormBalance(SpeciesBalance):
         graph: Graph,
         residual: Callable[[Density, Expr, SpeciesEquation], ufl.Form],
     ) -> None:
-        super().__init__(transport, graph)
         self._u, self._start, self._drift, self._mu = (fd.Function(graph.space) for _ in range(4))
         self._dt = fd.Constant(1.0)
         density = Density(self._u, (self._u - self._start) / self._dt, self._drift, self._mu)
         test = fd.TestFunction(graph.space)
-        self._form = residual(density, test, transport.species)
+        self._form = residual(density, test, _with_finite_diffusion(transport))
         if not isinstance(self._form, ufl.Form) or self._form.arguments() != (test,):
             raise InputError("residual() must return a form that is linear in the test function.")
         used = self._form.coefficients()
         if self._start not in used:
             raise InputError("residual() lacks the time derivative: add a term such as density.rate*test*dx.")
         self.uses_mu = self._mu in used
+        super().__init__(transport, graph)
         self._assembled = fd.Cofunction(graph.space.dual())
         self._by_u = _Derivative(fd.derivative(self._form, self._u), graph)
         self._by_mu = _Derivative(fd.derivative(self._form, self._mu), graph) if self.uses_mu else None

@@ -14,8 +14,8 @@ from .lagged_reactions import DT, LARGEST_LOSS_PER_STEP
 from .sampling import Sampling
 from .state import Inputs, State
 
-# The room under an upper bound is known only to the bound's round-off, which this factor amplifies.
-_LARGEST_GAIN_PER_STEP = 1e4
+# A channel that would overfill a field fades out over this share of its bound.
+_LAST_ROOM = 1e-6
 # Slopes are taken this far from 0, where that of √u is finite, and far beyond the cap on a loss.
 _ALMOST_ZERO = 1e-200
 
@@ -100,14 +100,17 @@ def _capped(channel: Channel, balances: Mapping[str, Balance]) -> tuple[Expr, Ex
     """The rate, and the size of the numbers that it is computed from."""
     rate, turnover = channel.rate, channel.turnover
     for name, factor in channel.yields.items():
-        field, bound, change = symbol(name), balances[name].upper_bound, parameter(factor)
+        if np.isfinite(bound := balances[name].upper_bound):
+            full, change = parameter(bound), parameter(factor)
+            when_full = substitute(rate, {name: full})
+            closeness = 1 - (full - symbol(name)) / (_LAST_ROOM * full)
+            overfills = ufl.And(closeness > 0, change * when_full > 0)
+            rate = ufl.conditional(overfills, rate - closeness * when_full, rate)
+            turnover = ufl.conditional(overfills, turnover + abs(when_full) / _LAST_ROOM, turnover)
+    for name, factor in channel.yields.items():
+        field, change = symbol(name), parameter(factor)
         most = symbol(_loss_cap(name)) * ufl.conditional(field > 0, field, 0)
         rate = ufl.conditional(-change * rate > most, -most / change, rate)
-        if np.isfinite(bound):
-            pace, full = _LARGEST_GAIN_PER_STEP / DT, parameter(bound)
-            is_capped = change * rate > pace * (full - field)
-            rate = ufl.conditional(is_capped, pace * (full - field) / change, rate)
-            turnover = ufl.conditional(is_capped, pace * full / abs(change), turnover)
     return rate, turnover
 
 

@@ -53,6 +53,8 @@ class SpeciesBalance(Balance):
             self._source = _VOLUME * (symbol("@gain") - symbol("@loss") * _U)
         self._stored = _VOLUME * (_U - _START)
         self._drift_slopes: dict[str, tuple[Kernel, np.ndarray]] = {}
+        self._local_residual, self._local_jacobian = self._compile_residual(), self._compile_jacobian()
+        self._step_limit = self._compile_step_limit()
 
     def prepare(self, stage: Stage, linearised: bool) -> None:
         self.stage, self._state, self.pace = stage, stage.known, 1 / stage.dt
@@ -147,14 +149,12 @@ class SpeciesBalance(Balance):
     def _local_terms(self) -> Expr:
         return (self._stored if self.lumped else 0) - DT * self._source
 
-    @cached_property
-    def _local_residual(self) -> Kernel:
+    def _compile_residual(self) -> Kernel:
         mu = self.transport.potential(_U) + _DRIFT
         stores = [("residual[i] = {}", WEIGHT * self._local_terms), ("mu[i] = {}", mu)]
         return Kernel(self.graph.comm, stores, [self._stored - DT * self._source], ["residual", "mu"])
 
-    @cached_property
-    def _local_jacobian(self) -> Kernel:
+    def _compile_jacobian(self) -> Kernel:
         stores = [
             ("entries[diagonal[i]] = {}", WEIGHT * derivative(self._local_terms, "@u")),
             ("slope[i] = {}", derivative(self.transport.potential(_U), "@u")),
@@ -175,8 +175,7 @@ class SpeciesBalance(Balance):
         sums = [_VOLUME * (internal + _U * drift), _VOLUME * size]
         return Kernel(self.graph.comm, stores, sums, ["drift", "mu"])
 
-    @cached_property
-    def _step_limit(self) -> Kernel:
+    def _compile_step_limit(self) -> Kernel:
         """A step may close most of the gap to a singularity: μ's, ε beyond a bound, or that of M = √u."""
         transport, step = self.transport, symbol("@step")
 

@@ -30,15 +30,15 @@ class Transport:
         self.margin = parameter(max(epsilon, 1e-15 * species.upper_bound) if self.bounded else 0)
         self._stretch = 1 - (self.epsilon + self.margin) / self.bound if self.bounded else 1
 
-    def _regularised(self, u: Expr) -> Expr:
+    def regularised(self, u: Expr) -> Expr:
         """u + ε; under an upper bound, [0, bound] is mapped onto [ε, bound − ε]."""
         return self.epsilon + self._stretch * u
 
     def energy(self, u: Expr) -> Expr:
-        return self.species.potential(self._regularised(u)) / self._stretch
+        return self.species.potential(self.regularised(u)) / self._stretch
 
     def potential(self, u: Expr) -> Expr:
-        return self.species.potential.derivative(self._regularised(u))
+        return self.species.potential.derivative(self.regularised(u))
 
     def link_flux(self, negative_links: bool) -> Expr:
         """The flux from a link's first end to its second, with the link's transmissibility `@T`."""
@@ -52,7 +52,7 @@ class Transport:
         drop, between = FIRST.drift - SECOND.drift, species.mobility.between
         carried = drop * ufl.conditional(drop > 0, between(FIRST.u, SECOND.u), between(SECOND.u, FIRST.u))
         pressure = antiderivative(species.diffusion, 0.0, species.upper_bound)
-        spread = pressure(self._regularised(FIRST.u)) - pressure(self._regularised(SECOND.u))
+        spread = pressure(self.regularised(FIRST.u)) - pressure(self.regularised(SECOND.u))
         return self._along_link(carried + spread, negative_links)
 
     def _along_link(self, unit_flux: Expr, negative_links: bool) -> Expr:

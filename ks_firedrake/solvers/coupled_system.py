@@ -190,7 +190,10 @@ class CoupledSystem(System):
         return bool(np.all(self._misplaced <= rtol * np.maximum(stiffness, 1)))
 
     def solution(self) -> State:
-        stage, gained = self._stage, dict(zip(self.names, self._sums.gained.tolist()))
+        stage, sums = self._stage, self._sums
+        # Fast reactions that cancel are known only to their round-off. Within that, the mass knows better.
+        noise = ROUND_OFF * sums.turnover
+        gained = dict(zip(self.names, np.clip(sums.stored, sums.gained - noise, sums.gained + noise).tolist()))
         for balance in self.balances:
             if self._linearised and isinstance(balance, SpeciesBalance):
                 gained[balance.name] = stage.dt * balance.linearised_source()

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
@@ -41,6 +42,17 @@ _FOR_STIFF_DIFFUSION = 2
 class Iterations:
     newton: int = 0
     linear: int = 0
+
+
+def bounded_snes(comm: MPI.Comm, options: SolverOptions, preset: Preset) -> PETSc.SNES:
+    """Raises InputError for options that PETSc refuses, or that would ignore the bounds."""
+    snes = PETSc.SNES().create(comm)
+    snes.setOptionsPrefix(options.prefix)
+    with options.inserted(_DEFAULTS | preset):
+        snes.setFromOptions()
+    if snes.getType() not in ("vinewtonrsls", "vinewtonssls"):
+        raise InputError(f"snes_type {snes.getType()} ignores bounds: use vinewtonrsls or vinewtonssls.")
+    return snes
 
 
 class NewtonSolver:
@@ -109,13 +121,8 @@ class NewtonSolver:
     def _solver(self, level: int) -> PETSc.SNES:
         if level in self._snes:
             return self._snes[level]
-        snes = self._snes[level] = PETSc.SNES().create(self.system.comm)
-        snes.setOptionsPrefix(self._options.prefix)
+        snes = self._snes[level] = bounded_snes(self.system.comm, self._options, self._rungs[level].options)
         snes.setFunction(self._residual, self._function)
-        with self._options.inserted(_DEFAULTS | self._rungs[level].options):
-            snes.setFromOptions()
-        if snes.getType() not in ("vinewtonrsls", "vinewtonssls"):
-            raise InputError(f"snes_type {snes.getType()} ignores bounds: use vinewtonrsls or vinewtonssls.")
         self._semismooth = snes.getType() == "vinewtonssls"
         self._unit = SEMISMOOTH_UNIT if self._semismooth else 1.0
         matrix = self.system.matrix

@@ -8,16 +8,14 @@ from ..options import OptionValue, SolverOptions
 from ..schemes.graph import Graph
 
 Preset = dict[str, OptionValue]
-_HAS_SUITESPARSE = PETSc.Sys.hasExternalPackage("suitesparse")
 
 
 def _direct(kind: str) -> Preset:
     """PETSc's own factorisation on one rank and MUMPS on several, each with its fastest ordering."""
-    ordering = "amd" if _HAS_SUITESPARSE else "nd"
     return {
         "ksp_type": "preonly",
         "pc_type": kind,
-        "pc_factor_mat_ordering_type": ordering,
+        "pc_factor_mat_ordering_type": "nd",
         "mat_mumps_icntl_7": 2,
     }
 
@@ -75,9 +73,9 @@ def coupled_preconditioners(graph: Graph, options: SolverOptions, by_field: bool
     """
     if options.is_set("pc_type"):
         return [Rung({"ksp_type": "gmres", "ksp_max_it": 1000})]
-    # PETSc's own factorisation doesn't pivot, and the ordering "amd" fills in a coupled matrix badly.
-    whole = banded = _direct("lu") | {"pc_factor_mat_ordering_type": "nd"}
-    if graph.comm.size == 1 and _HAS_SUITESPARSE:
+    # PETSc's own factorisation doesn't pivot, and nested dissection fills in a coupled matrix badly.
+    whole = banded = _direct("lu") | {"pc_factor_mat_ordering_type": "rcm"}
+    if graph.comm.size == 1 and PETSc.Sys.hasExternalPackage("umfpack"):
         whole = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
     if is_cheap_to_factorise(graph) and not by_field:
         is_line = graph.space.mesh().topological_dimension == 1

@@ -18,7 +18,7 @@ from ..schemes.signs import Signs
 from ..schemes.state import Inputs, State
 from .coupled_system import CoupledSystem
 from .lone_species import LoneSpecies
-from .newton import Iterations, NewtonSolver
+from .newton import Iterations, NewtonSolver, bounded_snes
 from .signal_solver import SignalSolver
 from .system import System
 
@@ -40,6 +40,7 @@ class StageSolver:
         self.newton_solvers: dict[tuple[Group, bool], NewtonSolver] = {}
         self.signal_solvers: dict[str, SignalSolver] = {}
         self._entangled = _entangled_signals(scheme.model)
+        bounded_snes(scheme.comm, scheme.density_options, {}).destroy()  # refuses bad options before the run
 
     def solve(self, stage: Stage, guess: State) -> State:
         """All fields together."""
