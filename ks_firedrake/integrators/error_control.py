@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..parallel import global_maxima
-from ..pointwise.program import evaluate
-from ..pointwise.symbols import names_in, substitute
+from ..pointwise.program import Program
+from ..pointwise.symbols import Expr, substitute
+from ..schemes.scheme import Scheme
 from ..schemes.state import Inputs, State
+from ..solvers.coupled_system import SMALLEST_AMOUNT
 from .history import History
 from .problem import Problem
 
@@ -77,7 +79,7 @@ class Measure:
         highest, deepest, speed = max(extremes[:2]), max(extremes[2:4]), max(extremes[4:])
         size, variation = max(highest, deepest), max(extremes[:2] + extremes[2:4])
         floor = max(self._floors.get(name, 0.0), self._problem.sizes.negligible(name))
-        least = max(_NOISE * size, self._tolerance * floor, np.finfo(float).tiny)
+        least = max(_NOISE * size, self._tolerance * max(floor, SMALLEST_AMOUNT))
         return _Allowance(
             anywhere=max(self._tolerance * min(size, speed * self._elapsed), least),
             between_places=max(self._tolerance * variation, 2 * least),
@@ -91,17 +93,39 @@ def onset_floors(
 
     Growth as t², or on the flank of a Gaussian dose, has the same relative error however early it is.
     """
-    scheme, floors = problem.scheme, {}
-    for name, equation in scheme.model.equations.items():
-        before, after = global_maxima(scheme.comm, [np.abs(state[name].values) for state in (old, new)])
-        supply = substitute(equation.reaction, {name: 0.0})
-        if "t" in names_in(supply):
-            times = [t, *(min(t + dt * 2**k, until) for k in range(_LOOK_AHEAD + 1))]
-            places = scheme.graph_of(name)
-            rates = [np.abs(evaluate(supply, Inputs(places, new, {"t": time}))) for time in times]
-            now, *ahead = global_maxima(scheme.comm, rates).tolist()
-            if now > 0 and np.isfinite(max(ahead)):
-                after = max(after, min(after / now, dt / scheme.model.tau(name) if after else 0) * max(ahead))
-        if before < _ONSET * after:
-            floors[name] = float(_ONSET * after)
-    return floors
+    scheme = problem.scheme
+    times = [t, *(min(t + dt * 2**k, until) for k in range(_LOOK_AHEAD + 1))]
+    before, after = (
+        dict(zip(state, global_maxima(scheme.comm, [np.abs(field.values) for field in state.values()]).tolist()))
+        for state in (old, new)
+    )
+    expected = dict(after)
+    for _ in new:  # one field may hand the onset on to another
+        starting = {name: np.float64(size) for name, size in expected.items() if before[name] < _ONSET * size}
+        for name in new:
+            if name in starting or before[name] <= after[name] >= problem.sizes.largest[name]:
+                expected[name] = max(expected[name], _size_ahead(scheme, name, new, starting, times, dt, after[name]))
+    return {name: _ONSET * size for name, size in expected.items() if before[name] < _ONSET * size}
+
+
+def _size_ahead(
+    scheme: Scheme, name: str, state: State, starting: dict[str, float], times: list[float], dt: float, size: float
+) -> float:
+    """A low estimate of what its boundary and its supply will make of a field of this `size`."""
+    graph, equation = scheme.graph_of(name), scheme.model.equations[name]
+
+    def largest(terms: list[Expr], extras: list[dict[str, float]]) -> float:
+        program = Program(terms)
+        values = [np.abs(value) for each in extras for value in program.run(Inputs(graph, state, each))]
+        found = global_maxima(scheme.comm, values)
+        return float(found[np.isfinite(found)].max(initial=0))
+
+    ahead = [starting | {"t": time} for time in times]
+    estimate = 0.0
+    if name in scheme.signals and len(boundary := list(scheme.model.signals[name].boundary.values())):
+        estimate = largest(boundary, ahead)
+    supply, tau = [substitute(equation.reaction, {name: 0.0})], scheme.model.tau(name)
+    if now := largest(supply, [{"t": times[0]}]):
+        # It grows in proportion to its supply, but by no more than a step of that supply.
+        estimate = max(estimate, min(size / now, dt / tau if tau else np.inf) * largest(supply, ahead))
+    return estimate

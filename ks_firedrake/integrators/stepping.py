@@ -129,7 +129,8 @@ class Stepper:
                     break
                 cause = "the error estimate stays above the tolerance"
                 new = trial.parts[-1].state
-                floors = onset_floors(self.problem, past.state, new, span.t, span.dt, until) | floors
+                for name, floor in onset_floors(self.problem, past.state, new, span.t, span.dt, until).items():
+                    floors[name] = max(floor, floors.get(name, 0.0))
                 growth = min(max(growth, 0.1), 0.9)
             except SolverError as failure:
                 growth, cause = 0.25, str(failure)

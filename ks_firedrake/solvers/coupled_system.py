@@ -14,8 +14,8 @@ from ..schemes.state import State
 from .block_matrix import BlockMatrix
 from .system import System
 
-# A field that has died out is solved to this amount, as its square must not underflow in a norm.
-_SMALLEST_AMOUNT = 1e-100
+#: A field that has died out is solved to this amount, as its square must not underflow in a norm.
+SMALLEST_AMOUNT = 1e-100
 
 
 @dataclass
@@ -155,7 +155,7 @@ class CoupledSystem(System):
         """The scale of each field's equation. Fast reactions that cancel must not loosen its tolerance."""
         held = np.array([balance.amount for balance in self.balances])
         supplied = np.where(self._is_elliptic, self._sums.turnover, np.abs(self._sums.gained))
-        return np.maximum(held + supplied, _SMALLEST_AMOUNT)
+        return np.maximum(held + supplied, SMALLEST_AMOUNT)
 
     def errors(self) -> tuple[float, float]:
         sums, amounts = self._sums, self._amounts()
