@@ -18,6 +18,10 @@ FIXED = [
     "model={species.u.sensitivity.v=2}",
     "model.signals.v={production='u', diffusion='2 + x + t', boundary={1='2 + y', 3=1}}",
 ]
+EXCHANGE = [
+    "model={species.u={sensitivity.v=2, growth='30*u*v/(1 + v)'}}",
+    "model.signals.v={production='-60*u*v/(1 + v)'}",
+]
 VARIATIONS = {
     "seam": ["mesh.periodic=['x', 'y']"],
     "seam of quadrilaterals": ["mesh.periodic=x", "mesh.pattern=boxes", "mesh.cells=3"],
@@ -30,6 +34,17 @@ VARIATIONS = {
     "mean zero": ["model.parameters.tau=0", "model.parameters.k3=0"],
     "fixed values": FIXED,
     "adaptive": ["time.tolerance=1e-2"],
+    "order 2": ["time.order=2"],
+    "order 3, mean zero": ["time.order=3", "model.parameters.tau=0", "model.parameters.k3=0"],
+    "order 2, fixed values": [*FIXED, "time.order=2"],
+    "order 2, one cell": [*LINE, "mesh.cells=1", "time.order=2"],
+    "order 2, field by field": ["mesh.cells=20", "time.order=2"],
+    "order 2, semismooth": ["time.order=2", "solver.density.snes_type=vinewtonssls"],
+    "adaptive, split": ["mesh.cells=20", "time.tolerance=1e-2"],
+    "exchange": EXCHANGE,
+    "exchange, adaptive": [*EXCHANGE, "time.tolerance=1e-2"],
+    "dose": [*FIXED, "model.signals.v.production=u*exp(-((x - 5e3*(t - 3e-3))/0.3)^2)", "time.tolerance=0.1"],
+    "nonlinear elliptic": [*FIXED, "model.signals.v.tau=0", "model.signals.v.decay=v"],
     "stiff": ["mesh.cells=40", "time.dt=1", "time.end=2"],
     "semismooth": ["solver.density.snes_type=vinewtonssls"],
 }

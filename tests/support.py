@@ -120,6 +120,7 @@ def assert_guarantees(simulation, rows, mass=1e-12):
             assert column(rows, f"{name}_min").min() >= 0
     if claims["energy law"]:
         assert_energy_law(rows)
+    assert set(simulation.broken) <= set(claims.failures)
 
 
 def assert_same_numbers(rows, expected, rtol):

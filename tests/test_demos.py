@@ -43,6 +43,15 @@ def test_own_flux(demo):
     assert demo(sizes=(64, 128)) == pytest.approx({"upwind": 1, "centred": 2, "harmonic": 2}, abs=0.15)
 
 
+def test_paper_as_weak_form(demo):
+    assert demo(cells=20, end=5e-5) < 1e-8
+
+
+def test_plain_galerkin(demo):
+    gains = demo(cells=20, end=3e-5)
+    assert gains["Galerkin"] > 1e-3 and abs(gains["dg"]) < 1e-13
+
+
 def test_gmsh_dish(demo):
     rows, place = demo(size=0.15)
     assert np.ptp(column(rows, "u_mass")) < 1e-12

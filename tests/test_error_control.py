@@ -97,7 +97,7 @@ def test_no_dose_is_stepped_over(dose, background):
     model = ks.Model({"u": ks.Species(sensitivity={"v": 1})}, {"v": ks.Signal(production=source)})
     rows = in_a_line(model, {"u": 1, "v": 0}, tolerance=1e-4).run(100)
     assert rows[-1]["v_mass"] == pytest.approx(1 + background, rel=1e-3)
-    assert len(rows) < 700
+    assert len(rows) < 1000
 
 
 @pytest.mark.parametrize("tau", [0, 1])
@@ -161,7 +161,9 @@ def test_time_stays_exact_below_its_round_off():
 
 
 def test_a_term_that_ends_in_nan_ends_the_run():
-    simulation = in_a_line(ks.Model({"u": ks.Species(growth=lambda t: fd.sqrt(1 - t))}), {"u": 1}, tolerance=1e-3)
+    simulation = in_a_line(
+        ks.Model({"u": ks.Species(growth=lambda t: fd.sqrt(1 - t))}), {"u": 1}, tolerance=1e-3
+    )
     with pytest.raises(ks.SolverError):
         simulation.run(2)
     assert simulation.diagnostics["u_max"] == pytest.approx(5 / 3, rel=1e-3)
@@ -186,4 +188,4 @@ def test_assigning_to_the_time(tolerance):
     simulation = ks.Simulation(scheme, {"u": 0}, 0.01, tolerance=tolerance)
     simulation.t = 5
     rows = simulation.run(5.02)
-    assert len(rows) < 6 and rows[-1]["u_max"] == pytest.approx(0.1002, rel=2e-3)
+    assert rows[1]["t"] > 5 and rows[-1]["u_max"] == pytest.approx(0.1002, rel=2e-3)

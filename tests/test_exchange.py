@@ -139,7 +139,10 @@ def test_fields_that_stay_in_place_keep_their_total_in_each_volume(stepping):
 
 
 def test_switching_cells_follow_the_matrix_exponential():
-    species = {"a": ks.Species(growth=lambda a, b: b - 10 * a), "b": ks.Species(diffusion=3, growth=lambda a, b: 10 * a - b)}
+    species = {
+        "a": ks.Species(growth=lambda a, b: b - 10 * a),
+        "b": ks.Species(diffusion=3, growth=lambda a, b: 10 * a - b),
+    }
     initial = {"a": lambda x: 1 + np.cos(np.pi * x), "b": 0}
     simulation = ks.Simulation(ks.VertexScheme(ks.Model(species), line(200)), initial, 1e-3, tolerance=1e-5)
     simulation.run(0.1)
@@ -152,7 +155,9 @@ def test_refinement_keeps_a_total_that_includes_a_signal():
     signals = {"s": ks.Signal(tau=0, production=lambda u: u, decay=1), "v": ks.Signal(decay=lambda u: u)}
     initial = {"u": lambda x, y: 1500 * np.exp(-30 * (x**2 + y**2)), "v": lambda x, y: 9 + 9 * np.sin(9 * x)}
     scheme = ks.VertexScheme(ks.Model({"u": cells}, signals), square(8))
-    rows = ks.Simulation(scheme, initial, 1e-5, tolerance=1e-2, refinement=ks.Refinement(0.7)).run(1e-3, stop_at_density=2e4)
+    rows = ks.Simulation(scheme, initial, 1e-5, tolerance=1e-2, refinement=ks.Refinement(0.7)).run(
+        1e-3, stop_at_density=2e4
+    )
     assert rows[-1]["unknowns"] > rows[0]["unknowns"]
     np.testing.assert_allclose(total(rows, u=1, v=1), total(rows, u=1, v=1)[0], rtol=1e-12)
 
@@ -166,7 +171,10 @@ def random_network(random):
         lambda donor, receiver, other: other * donor / (0.05 + donor),
         lambda donor, receiver, other: other,
     ]
-    reactions = [(random.permutation(list("abc")), laws[random.integers(4)], 10 ** random.uniform(-1, 3)) for _ in range(3)]
+    reactions = [
+        (random.permutation(list("abc")), laws[random.integers(4)], 10 ** random.uniform(-1, 3))
+        for _ in range(3)
+    ]
 
     def rate_of(name):
         def rate(a, b, c):

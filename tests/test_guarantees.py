@@ -6,7 +6,7 @@ import pytest
 from gmsh_meshes import write_gmsh
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import assert_guarantees, column, square
+from support import STEPPING, assert_guarantees, column, square
 
 import ks_firedrake as ks
 
@@ -88,9 +88,33 @@ def test_on_into_a_steady_state(height):
     assert column(rows, "rejections")[-50:].sum() == 0
 
 
-@settings(max_examples=40)
+def some_steps(simulation):
+    count = 8 if simulation.tolerance is None else 25
+    return [simulation.diagnostics, *(simulation.step() for _ in range(count))]
+
+
+@pytest.mark.parametrize("stepping", STEPPING)
+@settings(max_examples=10)
+@given(st.integers(0, 2**32), st.sampled_from([ks.DGScheme, ks.VertexScheme]))
+def test_random_data_with_vacuum_and_full_volumes(stepping, seed, scheme):
+    random = np.random.default_rng(seed)
+    model = ks.models.volume_filling(chi=10 ** random.uniform(0, 2.5), u_max=2, tau=random.choice([0, 1]))
+
+    def rough(x):
+        return np.clip(random.uniform(-2, 4, len(x)), 0, 2)
+
+    built = scheme(model, ks.box_mesh([0], [3], 16), epsilon=random.choice([0, 1e-10]))
+    simulation = ks.Simulation(
+        built, {"u": rough, "v": rough}, 10 ** random.uniform(-6, 1), **STEPPING[stepping]
+    )
+    assert_guarantees(simulation, some_steps(simulation))
+    assert not simulation.guarantees().failures
+
+
+@pytest.mark.parametrize("stepping", STEPPING)
+@settings(max_examples=15)
 @given(st.integers(0, 2**32), st.sampled_from([ks.DGScheme, ks.VertexScheme]), st.sampled_from(FLUXES))
-def test_random_parameters_data_and_steps(seed, scheme, flux):
+def test_random_parameters_data_and_steps(stepping, seed, scheme, flux):
     random = np.random.default_rng(seed)
     parameters = {f"k{i}": 10 ** random.uniform(-1, 1) for i in range(5)}
     model = ks.models.keller_segel(**parameters, tau=random.choice([0, 0.1, 1]))
@@ -104,11 +128,15 @@ def test_random_parameters_data_and_steps(seed, scheme, flux):
 
     dt, epsilon = 10 ** random.uniform(-8, 0), random.choice([0, 1e-14, 1e-10, 1e-3])
     simulation = ks.Simulation(
-        scheme(model, square(8), flux=flux, epsilon=epsilon), {"u": rough, "v": rough}, dt
+        scheme(model, square(8), flux=flux, epsilon=epsilon),
+        {"u": rough, "v": rough},
+        dt,
+        **STEPPING[stepping],
     )
-    assert_guarantees(simulation, simulation.run(5 * dt))
+    assert_guarantees(simulation, some_steps(simulation))
 
 
+@pytest.mark.parametrize("order", [1, 2, 3])
 @pytest.mark.parametrize("dt", [1e-4, 1e-1, 100])
 @pytest.mark.parametrize(
     ("growth", "production", "decay"),
@@ -119,11 +147,11 @@ def test_random_parameters_data_and_steps(seed, scheme, flux):
     ],
     ids=["logistic", "sinks", "signs vary"],
 )
-def test_reactions_keep_signs_and_balance_the_mass(growth, production, decay, dt):
+def test_reactions_keep_signs_and_balance_the_mass(growth, production, decay, dt, order):
     species = ks.Species(sensitivity={"v": 2}, growth=growth)
     model = ks.Model({"u": species}, {"v": ks.Signal(production=production, decay=decay)})
     simulation = ks.Simulation(
-        ks.DGScheme(model, square(8)), {"u": patch, "v": lambda x, y: 1.0 * (y > 0)}, dt
+        ks.DGScheme(model, square(8)), {"u": patch, "v": lambda x, y: 1.0 * (y > 0)}, dt, order=order
     )
     rows = simulation.run(6 * dt)
     assert simulation.guarantees().failures == ["energy law"]

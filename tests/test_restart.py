@@ -98,7 +98,13 @@ def test_a_signal_writes_a_checkpoint_and_leaves(number, cli, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("settings", "interval"), [(FIXED | {"mesh__periodic": "x"}, 1e-5), (REFINED, 3.4e-4)]
+    ("settings", "interval"),
+    [
+        (FIXED | {"mesh__periodic": "x"}, 1e-5),
+        (FIXED | {"time__order": 3}, 1e-5),
+        (FIXED | {"time__tolerance": 1e-3, "mesh__cells": 20}, 1e-5),
+        (REFINED, 3.4e-4),
+    ],
 )
 def test_one_rank_then_two_then_one_with_later_ends(settings, interval, cli, tmp_path):
     def until(count):
@@ -201,20 +207,30 @@ def test_an_error_on_one_rank_ends_both(cli, tmp_path):
     )
 
 
-@pytest.mark.parametrize("name", ["dg", "refined"])
-def test_output_of_format_1_opens_and_resumes(name, cli, tmp_path):
+@pytest.mark.parametrize("name", ["format-1/dg", "format-1/refined", "format-2/bdf", "format-2/refined"])
+def test_stored_output_opens_and_resumes(name, cli, tmp_path):
     """These folders are what users have stored: never write them again."""
-    folder = shutil.copytree(DATA / "format-1" / name, tmp_path / "old")
-    end = 2 * read_rows(folder)[-1]["t"]
+    folder = shutil.copytree(DATA / name, tmp_path / "old")
+    stored = read_rows(folder)
+    longer = {"time__end": 2 * stored[-1]["t"], "output__frames": 2}
     cli("plot", "old")
-    cli(
-        "run",
-        DATA / "format-1" / name / "case.toml",
-        "-o",
-        "new",
-        "--no-plots",
-        time__end=end,
-        output__frames=2,
-    )
-    cli("run", "old/case.toml", "-o", "old", "--resume", "--no-plots", time__end=end, output__frames=2)
-    assert_same_run(folder, tmp_path / "new")
+    cli("run", DATA / name / "case.toml", "-o", "new", "--no-plots", **longer)
+    cli("run", "old/case.toml", "-o", "old", "--resume", **longer)
+    rows, fresh = read_rows(folder), read_rows("new")
+    assert all(row.items() >= old.items() for row, old in zip(rows, stored))
+    if "refined" in name:  # under a tolerance, a later release may take other steps
+        assert rows[-1]["u_max"] == pytest.approx(fresh[-1]["u_max"], rel=0.02)
+        assert rows[-1]["u_mass"] == pytest.approx(stored[0]["u_mass"], rel=1e-13)
+        assert rows[-1]["t"] == fresh[-1]["t"] and max(row["order"] for row in rows[1:]) > 1
+    else:
+        assert_same_run(folder, tmp_path / "new")
+        assert [row["order"] for row in rows] == [row["order"] for row in fresh]
+
+
+def test_a_run_resumes_below_the_round_off_of_t(cli):
+    model = {"model": "{species.u.growth='u^2'}", "initial": "{u=1}", "mesh__cells": 2, "output__frames": 0}
+    settings = model | {"time__end": 2, "time__tolerance": 1e-2}
+    cli(*RUN, "broken", time__stop_at_density=1e20, **settings)
+    cli(*RUN, "broken", "--resume", time__stop_at_density=1e24, **settings)
+    cli(*RUN, "unbroken", time__stop_at_density=1e24, **settings)
+    assert_same_numbers(read_rows("broken"), read_rows("unbroken"), 1e-9)

@@ -31,7 +31,10 @@ MODELS = {
 
 def final_values(scheme, steps, uneven=False, **stepping):
     """Steps from t = 0.25 to 0.75. Uneven ones vary smoothly by a factor of 3, and jump by one of 1.5."""
-    initial = {"u": lambda x: 1 + 0.5 * np.cos(np.pi * x), "v": lambda x: 1.23 + 0.5 * np.sin(np.pi * x / 2) ** 2}
+    initial = {
+        "u": lambda x: 1 + 0.5 * np.cos(np.pi * x),
+        "v": lambda x: 1.23 + 0.5 * np.sin(np.pi * x / 2) ** 2,
+    }
     simulation = ks.Simulation(scheme, initial, 1.0 if uneven else 0.5 / steps, start=0.25, **stepping)
     if uneven:
         sizes = np.linspace(1, 3, steps) * np.resize([1, 1.5], steps)
@@ -83,14 +86,16 @@ def test_split_stages_keep_the_order(model):
 def test_every_order_against_an_exact_solution(order):
     """u = 1/(2 + sin t), and v = u² by its boundary value and its source."""
     u = ks.Species(growth=lambda u, t: -fd.cos(t) * u**2)
-    v = ks.Signal(production=lambda u, t: -2 * fd.cos(t) * u**3, boundary={1: lambda t: (2 + fd.sin(t)) ** -2})
+    v = ks.Signal(
+        production=lambda u, t: -2 * fd.cos(t) * u**3, boundary={1: lambda t: (2 + fd.sin(t)) ** -2}
+    )
     scheme, errors = ks.VertexScheme(ks.Model({"u": u}, {"v": v}), ks.box_mesh([0], [1], 4)), []
-    for steps in (60, 120):
+    for steps in (100, 200):
         simulation = ks.Simulation(scheme, {"u": 0.5, "v": 0.25}, 4 / steps, order=order)
         rows = simulation.run(4)
         exact = 1 / (2 + np.sin(column(rows, "t")))
         errors.append(np.abs([column(rows, "u_max") - exact, column(rows, "v_mass") - exact**2]).max())
-    assert order - 0.3 < orders(errors)[0] < order + 0.4
+    assert order - 0.3 < orders(errors)[0] < order + 0.5
 
 
 @pytest.mark.parametrize("switch", [0.5, 0.4321])

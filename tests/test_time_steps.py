@@ -8,17 +8,16 @@ from support import assert_guarantees, column, read_frames, read_rows, run_case,
 import ks_firedrake as ks
 
 
-def test_a_tighter_tolerance_lowers_the_error():
+def test_the_papers_step_takes_a_tolerance_too():
     settings = {"mesh__cells": 12, "time__end": 4e-5}
-    reference = values(run_case("one-bulge", time__dt=2e-8, **settings)[0])
+    reference = values(run_case("one-bulge", time__dt=2e-7, time__order=2, **settings)[0])
     errors = []
     for tolerance in (1e-2, 1e-3, 1e-4):
-        simulation, rows = run_case("one-bulge", time__tolerance=tolerance, **settings)
+        simulation, rows = run_case("one-bulge", time__tolerance=tolerance, time__order=1, **settings)
         assert_guarantees(simulation, rows)
-        assert rows[-1]["t"] == 4e-5
+        assert rows[-1]["t"] == 4e-5 and set(column(rows, "order")[1:]) == {1}
         errors.append(np.abs(values(simulation) - reference).max())
-    # A first-order step's global error goes as the root of its local one.
-    assert all(2 < coarse / fine < 5 for coarse, fine in pairwise(errors))
+    assert all(3.5 < coarse / fine < 6 for coarse, fine in pairwise(errors))
 
 
 def test_steps_grow_towards_a_steady_state():

@@ -107,6 +107,8 @@ def main(arguments: Namespace) -> int:
         lowest, highest, mass = (row[f"{name}_{what}"] for what in ("min", "max", "mass"))
         say(f"  {name}: min {lowest:.6g}, max {highest:.6g}, mass {mass:.12g}")
     say(collapse_report(simulation))
+    for message in simulation.broken.values():
+        say(f"warning: {message}")
     if not arguments.no_plots:
         from ..output.figures.summary import plot
 

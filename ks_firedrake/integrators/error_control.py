@@ -13,14 +13,22 @@ from ..solvers.coupled_system import SMALLEST_AMOUNT
 from .history import History
 from .problem import Problem
 
-# A tighter tolerance takes more steps, whose errors add up. So each gets a smaller share of it.
-_SHARE, _SHARE_AT, _SHARE_POWER = 1, 1e-2, 1 / 3
+# A tighter tolerance takes more steps, whose errors add up, so each gets a smaller share of it. The share
+# falls fast enough for the final error to follow the tolerance even where an upwind flux has kinks.
+_LOOSE, _SHARE_IF_LOOSE = 0.1, 2
+_SHARE_POWER, _SHARE_POWER_AT_FIRST_ORDER = 0.5, 0.3
 # Errors below this share of a field are the solvers' own.
 _NOISE = 1e-12
 # A field that starts from nothing is followed from this share of the size that it is about to reach.
 _ONSET = 1e-6
 # Sources are sampled up to this many doublings of dt ahead.
 _LOOK_AHEAD = 8
+
+
+def step_tolerance(tolerance: float, order: int) -> float:
+    """The relative error that one step may make."""
+    power = _SHARE_POWER if order > 1 else _SHARE_POWER_AT_FIRST_ORDER
+    return _SHARE_IF_LOOSE * tolerance * min(1, tolerance / _LOOSE) ** power
 
 
 @dataclass(frozen=True)
@@ -49,7 +57,7 @@ class Measure:
         floors: dict[str, float],
     ) -> None:
         self._problem, self._past, self._dt, self._elapsed, self._floors = problem, past, dt, elapsed, floors
-        self._tolerance = _SHARE * tolerance * min(1, tolerance / _SHARE_AT) ** _SHARE_POWER
+        self._tolerance = tolerance
         # An elliptic signal only mirrors the other fields.
         self._names = [name for name in past.state if name not in problem.scheme.model.elliptic]
         self._new: State | None = None
@@ -96,7 +104,11 @@ def onset_floors(
     scheme = problem.scheme
     times = [t, *(min(t + dt * 2**k, until) for k in range(_LOOK_AHEAD + 1))]
     before, after = (
-        dict(zip(state, global_maxima(scheme.comm, [np.abs(field.values) for field in state.values()]).tolist()))
+        dict(
+            zip(
+                state, global_maxima(scheme.comm, [np.abs(field.values) for field in state.values()]).tolist()
+            )
+        )
         for state in (old, new)
     )
     expected = dict(after)
@@ -104,12 +116,20 @@ def onset_floors(
         starting = {name: np.float64(size) for name, size in expected.items() if before[name] < _ONSET * size}
         for name in new:
             if name in starting or before[name] <= after[name] >= problem.sizes.largest[name]:
-                expected[name] = max(expected[name], _size_ahead(scheme, name, new, starting, times, dt, after[name]))
+                expected[name] = max(
+                    expected[name], _size_ahead(scheme, name, new, starting, times, dt, after[name])
+                )
     return {name: _ONSET * size for name, size in expected.items() if before[name] < _ONSET * size}
 
 
 def _size_ahead(
-    scheme: Scheme, name: str, state: State, starting: dict[str, float], times: list[float], dt: float, size: float
+    scheme: Scheme,
+    name: str,
+    state: State,
+    starting: dict[str, float],
+    times: list[float],
+    dt: float,
+    size: float,
 ) -> float:
     """A low estimate of what its boundary and its supply will make of a field of this `size`."""
     graph, equation = scheme.graph_of(name), scheme.model.equations[name]

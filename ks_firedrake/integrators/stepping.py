@@ -10,7 +10,7 @@ from ..errors import SolverError
 from ..parallel import global_maxima
 from ..schemes.energy import DISSIPATION_TERMS
 from ..solvers.newton import Iterations
-from .error_control import Measure, onset_floors
+from .error_control import Measure, onset_floors, step_tolerance
 from .forcing import Forcing
 from .history import History
 from .integrator import Integrator, Step, checked
@@ -42,6 +42,7 @@ class Advance:
     order: int | None = None
     #: Each species' source and the terms of the energy law, averaged over the substeps.
     rates: dict[str, float] = field(default_factory=dict)
+    energy_round_off: float = 0.0
     note: str | None = None
 
 
@@ -115,6 +116,7 @@ class Stepper:
         :param elapsed: the time over which a field's speed is judged; see `Measure`.
         """
         advance = self._new_advance(plan.dt)
+        tolerance = step_tolerance(tolerance, self._integrator.order)
         dt, order, floors = min(plan.dt, max_dt), plan.order, dict(plan.floors)
         while advance.rejections < _MOST_REJECTIONS:
             past, span = self._clear_span(dt, until)
@@ -129,7 +131,9 @@ class Stepper:
                     break
                 cause = "the error estimate stays above the tolerance"
                 new = trial.parts[-1].state
-                for name, floor in onset_floors(self.problem, past.state, new, span.t, span.dt, until).items():
+                for name, floor in onset_floors(
+                    self.problem, past.state, new, span.t, span.dt, until
+                ).items():
                     floors[name] = max(floor, floors.get(name, 0.0))
                 growth = min(max(growth, 0.1), 0.9)
             except SolverError as failure:
@@ -197,6 +201,7 @@ class Stepper:
         before, budget = problem.energy.of(past.state), problem.energy.budget(step.state, past.state, dt)
         if before is not None and budget:
             budget = budget if step.is_papers else budget.shared_out(before, dt)
+            advance.energy_round_off += budget.round_off
             rates |= dict(zip(DISSIPATION_TERMS, budget.dissipation))
         for name, rate in rates.items():
             advance.rates[name] = advance.rates.get(name, 0) + dt / advance.dt * rate

@@ -24,6 +24,7 @@ from ..parallel import gather, on_each_rank, on_root
 from ..schemes.graph import Graph
 from ..schemes.scheme import Scheme
 from ..simulation.simulation import Memory, Simulation
+from ..simulation.watch import Watch
 from .files import replacing
 from .fingerprints import Fingerprint, differences, mesh_fingerprint, model_fingerprint, node_keys
 
@@ -89,7 +90,8 @@ def load_checkpoint(simulation: Simulation, path: Path) -> None:
                     f"was written for another {part} (it differs in {', '.join(changed)}). "
                     "Resume with the case that wrote it, or start again."
                 )
-    memory = Memory(**header["memory"] | {"plan": Plan(**header["memory"]["plan"])})
+    stored = header["memory"]
+    memory = Memory(**stored | {"plan": Plan(**stored["plan"]), "watch": Watch(**stored["watch"])})
     if memory.refined:
         scheme = scheme.rebuilt(build_mesh(lambda: _stored_mesh(arrays), comm))
 
@@ -116,7 +118,7 @@ def load_checkpoint(simulation: Simulation, path: Path) -> None:
 def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
     """Its steps were all of first order, from t = 0. A higher order starts afresh from its last state."""
     memory, row = dict(header["memory"]), header["diagnostics"]
-    memory |= {"plan": asdict(Plan(memory["next_dt"])), "start": 0.0}
+    memory |= {"plan": asdict(Plan(memory["next_dt"])), "start": 0.0, "watch": {}}
     del memory["next_dt"]
     memory["peaks"] = {name: [[*record, 0.0] for record in peaks] for name, peaks in memory["peaks"].items()}
     return header | {

@@ -55,7 +55,12 @@ def derivative(expr: Expr, name: str) -> Expr:
 
 
 def substitute(expr: Expr, values: dict[str, Expr]) -> Expr:
-    return ufl.replace(ufl.as_ufl(expr), {symbol(name): ufl.as_ufl(value) for name, value in values.items()})
+    """Numbers go in as Constants, since UFL would refuse to divide by a plain 0."""
+    replacements = {
+        symbol(name): parameter(value) if isinstance(value, int | float) else value
+        for name, value in values.items()
+    }
+    return ufl.replace(ufl.as_ufl(expr), replacements)
 
 
 def slope(function: Callable[[Expr], Expr], at: Expr) -> Expr:

@@ -21,7 +21,9 @@ class _LinkLoops:
         self._comm, self._flux, self._moved = graph.comm, flux, DT * WEIGHT * flux
         stores = [("residual[first[i]] += {}", self._moved), ("residual[second[i]] -= {}", self._moved)]
         self.residual = Kernel(self._comm, stores, targets=["residual"], indices=["first", "second"])
-        self.by_density = self._jacobian(*(total_derivative(self._moved, end) for end in (AT_FIRST, AT_SECOND)))
+        self.by_density = self._jacobian(
+            *(total_derivative(self._moved, end) for end in (AT_FIRST, AT_SECOND))
+        )
 
     @cached_property
     def by_signal(self) -> Kernel:

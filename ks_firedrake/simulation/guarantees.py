@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..integrators.integrator import Integrator
-from ..model.equations import SignalEquation
+from ..model.equations import Model, SignalEquation
 from ..model.gradient_flow import NoEnergyLaw, gradient_flow
 from ..model.network import Weights
 from ..parallel import anywhere, global_min
@@ -70,9 +70,11 @@ def guarantees(scheme: Scheme, integrator: Integrator, state: State) -> Report:
             report[f"consistent flux of {name}"] = verdict([faults.get("consistency")], "it tends to −M ∇μ")
         upstream.append(faults.get("energy"))
     for weights in scheme.network.totals:
-        if formula := _total(scheme, weights):
+        if any(map(scheme.model.tau, weights)):
             objections = [*map(leaks.get, weights), unpromised("mass")]
-            report[f"total {formula}"] = verdict(objections, "conserved: what one loses, another gains")
+            report[total_name(scheme.model, weights)] = verdict(
+                objections, "conserved: what one loses, another gains"
+            )
 
     def monitored(links: int) -> str | None:
         return f"only monitored: {links} links have a negative transmissibility" if links else None
@@ -95,15 +97,15 @@ def guarantees(scheme: Scheme, integrator: Integrator, state: State) -> Report:
     return report
 
 
-def _total(scheme: Scheme, weights: Weights) -> str:
-    """Such as "a + 0.5 b", for the integrals of the fields. Elliptic signals hold nothing."""
-    factors = {name: weight * tau for name, weight in weights.items() if (tau := scheme.model.tau(name))}
+def total_name(model: Model, weights: Weights) -> str:
+    """Such as "total a + 0.5 b", for the integrals of the fields. Elliptic signals hold nothing."""
+    factors = {name: weight * tau for name, weight in weights.items() if (tau := model.tau(name))}
     terms = []
     for name, factor in factors.items():
         ratio = factor / next(iter(factors.values()))
         number = f"{abs(ratio):.6g}"
         terms += ["+" if ratio > 0 else "−", name if number == "1" else f"{number} {name}"]
-    return " ".join(terms[1:])
+    return " ".join(["total", *terms[1:]])
 
 
 def _sign_test(scheme: Scheme) -> SignTest:

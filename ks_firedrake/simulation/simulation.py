@@ -19,12 +19,13 @@ from ..integrators.stepping import Advance, Plan, Stepper
 from ..parallel import anywhere
 from ..schemes.scheme import Scheme
 from ..schemes.state import State
-from .diagnostics import Row, diagnostics_row
+from .diagnostics import Row, diagnostics_row, field_columns
 from .guarantees import Report, guarantees
 from .initial import InitialData, check_densities, initial_state
 from .observer import Observer
 from .refinement import CapReached, Refinement, check_refinable, refined_mesh
 from .transfer import Transfer
+from .watch import Watch
 
 # A jump in the initial data is never resolved, however often it is sampled again.
 _MOST_INITIAL_REFINEMENTS = 12
@@ -45,6 +46,7 @@ class Memory:
     scales: dict[str, float] = field(default_factory=dict)
     #: For each species, [t, peak, what t rounds off] whenever the peak has changed by 10%.
     peaks: dict[str, list[list[float]]] = field(default_factory=dict)
+    watch: Watch = field(default_factory=Watch)
     refined: bool = False
     #: The cap on unknowns that ended refinement, or 0.
     capped_at: int = 0
@@ -133,6 +135,11 @@ class Simulation:
         return self._stepper.clock
 
     @property
+    def broken(self) -> dict[str, str]:
+        """For each of the `guarantees` that has failed in this run, when and how it first did."""
+        return self.memory.watch.broken
+
+    @property
     def past(self) -> History:
         """The last accepted states."""
         return self._stepper.past
@@ -145,6 +152,7 @@ class Simulation:
         _check_positive("dt", self.dt)
         self._follow_outside_changes()
         transfer_energy = self._refine()
+        before = self._before or field_columns(self.scheme, self.past.state) | {"energy": self._energy}
         dt, max_dt, start = float(self.dt), float(self.max_dt or math.inf), self.memory.start
         try:
             if self.tolerance is None:
@@ -155,15 +163,16 @@ class Simulation:
         except SolverError as error:
             raise SolverError(f"step {self.steps + 1}, from t = {self.t:.9g}: {error}. {_ADVICE}") from None
 
-        energy_before = self._energy
         self.steps += 1
         self._publish()
         self._record(advance)
-        if self._energy is not None and energy_before is not None:
-            self.diagnostics["energy_rate"] = (self._energy - energy_before) / advance.dt
+        self._before = dict(self.diagnostics)
+        if self._energy is not None:
+            self.diagnostics["energy_rate"] = (self._energy - before["energy"]) / advance.dt
         self.diagnostics["transfer_energy"] = transfer_energy
         if advance.note:
             self.notes.append(f"step {self.steps} took {advance.substeps} substeps, as {advance.note}.")
+        self.notes += self.memory.watch.check(self.scheme, before, self.diagnostics, advance.energy_round_off)
         return self.diagnostics
 
     def run(
@@ -228,6 +237,8 @@ class Simulation:
         if not self.fields or scheme.mesh is not self.scheme.mesh:
             self.fields = {name: fd.Function(scheme.graph_of(name).space, name=name) for name in past.state}
         self.scheme: Scheme = scheme
+        #: The numbers that the next step is compared with, unless the fields have been replaced.
+        self._before: Row = {}
         self._stepper = Stepper(problem, self.integrator, clock, past)
         self._publish()
 

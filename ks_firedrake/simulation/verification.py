@@ -72,7 +72,7 @@ def _trial_runs(scheme: Scheme, integrator: Integrator | None, height: float) ->
         try:
             rows = Simulation(scheme, initial, dt, integrator=integrator).run(4 * dt)
         except SolverError as error:
-            return faults | {"solve": f"a trial run failed at {str(error).partition('. The fields')[0]}"}
+            return faults | {"solve": _failed_run(error)}
         for row in rows[1:]:
             if (drift := abs(row["u_mass"] / rows[0]["u_mass"] - 1)) > 1e-12:
                 faults["mass"] = f"it drifted by {drift:.1e} with dt = {dt:g}"
@@ -80,6 +80,10 @@ def _trial_runs(scheme: Scheme, integrator: Integrator | None, height: float) ->
             if dt * (row["energy_rate"] + max(dissipated, 0)) > 1e-10 * (1 + abs(row["energy"])):
                 faults["energy"] = f"the energy law failed at step {row['step']} with dt = {dt:g}"
     return faults
+
+
+def _failed_run(error: SolverError) -> str:
+    return f"a trial run failed at {str(error).partition('. The fields')[0]}"
 
 
 def _potential_fault(species: SpeciesEquation) -> str | None:
@@ -97,7 +101,10 @@ def _order_fault(integrator: Integrator) -> str | None:
     model = Model({"u": Species(growth=lambda u, t: -ufl.cos(t) * u**2)})
     scheme, errors = DGScheme(model, box_mesh([0], [1], 8)), []
     for steps in (32, 64):
-        last = Simulation(scheme, {"u": 1}, 1 / steps, integrator=integrator).run(1)[-1]
+        try:
+            last = Simulation(scheme, {"u": 1}, 1 / steps, integrator=integrator).run(1)[-1]
+        except SolverError as error:
+            return _failed_run(error)
         errors.append(abs(last["u_max"] - 1 / (1 + np.sin(1))))
     if errors[1] <= max(errors[0] / 2 ** (integrator.order - 0.5), 1e-9):
         return None

@@ -193,7 +193,9 @@ class CoupledSystem(System):
         stage, sums = self._stage, self._sums
         # Fast reactions that cancel are known only to their round-off. Within that, the mass knows better.
         noise = ROUND_OFF * sums.turnover
-        gained = dict(zip(self.names, np.clip(sums.stored, sums.gained - noise, sums.gained + noise).tolist()))
+        gained = dict(
+            zip(self.names, np.clip(sums.stored, sums.gained - noise, sums.gained + noise).tolist())
+        )
         for balance in self.balances:
             if self._linearised and isinstance(balance, SpeciesBalance):
                 gained[balance.name] = stage.dt * balance.linearised_source()

@@ -1,0 +1,63 @@
+"""Checks each step against the guarantees, both those that are promised and those only monitored."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from ..schemes.scheme import Scheme
+from .diagnostics import Row
+from .guarantees import total_name
+
+# Shares of the quantity concerned. Round-off stays far below them, even over millions of steps.
+_MASS_DRIFT = 1e-8
+_ENERGY_RISE = 1e3  # times the energy's round-off
+
+
+@dataclass
+class Watch:
+    #: For each property of `Simulation.guarantees` that has failed, when and how it first did.
+    broken: dict[str, str] = field(default_factory=dict)
+    #: For each mass and total, the change so far that no reaction accounts for.
+    drifts: dict[str, float] = field(default_factory=dict)
+
+    def check(self, scheme: Scheme, before: Row, row: Row, energy_round_off: float) -> list[str]:
+        """Messages for the properties that fail for the first time in the step from `before` to `row`."""
+        faults = [*self._balances(scheme, before, row), *_signs(scheme, before, row)]
+        if row["energy"] is not None:
+            rise = row["energy"] - before["energy"]
+            if rise > _ENERGY_RISE * energy_round_off:
+                faults.append(("energy law", f"the energy rose by {rise:.3g}"))
+        new = {
+            name: f"{name} failed at step {row['step']}, t = {row['t']:.9g}: {how}."
+            for name, how in faults
+            if name not in self.broken
+        }
+        self.broken |= new
+        return list(new.values())
+
+    def _balances(self, scheme: Scheme, before: Row, row: Row) -> Iterator[tuple[str, str]]:
+        model = scheme.model
+        sums = [(f"mass of {name}", {name: 1.0}, row["dt"] * row[f"{name}_source"]) for name in model.species]
+        for total in scheme.network.totals:
+            weights = {name: weight * model.tau(name) for name, weight in total.items()}
+            sums.append((total_name(model, total), weights, 0.0))
+        for label, weights, added in sums:
+            change, size = -added, abs(added)
+            for name, weight in weights.items():
+                change += weight * (row[f"{name}_mass"] - before[f"{name}_mass"])
+                # A signal of either sign may have no mass, but has a size.
+                size += abs(weight) * max(_amount(scheme, name, each) for each in (before, row))
+            drift = self.drifts[label] = self.drifts.get(label, 0.0) + (change / size if size else 0.0)
+            if abs(drift) > _MASS_DRIFT:
+                yield label, f"it has changed by {drift:+.1e} of itself without a source"
+
+
+def _amount(scheme: Scheme, name: str, row: Row) -> float:
+    return max(abs(row[f"{name}_mass"]), -row[f"{name}_min"] * scheme.density_graph.total_volume)
+
+
+def _signs(scheme: Scheme, before: Row, row: Row) -> Iterator[tuple[str, str]]:
+    """A species cannot fail here, as a step that takes it beyond its bounds is never accepted."""
+    for name, signal in scheme.model.signals.items():
+        lowest = row[f"{name}_min"]
+        if lowest < 0 <= before[f"{name}_min"] and not (signal.signed or signal.mean_zero):
+            yield f"{name} ≥ 0", f"it went down to {lowest:.3g}"
