@@ -23,7 +23,7 @@ class Galerkin(ks.WeakFormScheme):
         return (density.rate * test - fd.dot(flux, fd.grad(test))) * fd.dx
 
 
-def main(cells=50, end=7e-5, picture=Path("output/plain-galerkin.png")):
+def main(cells=50, end=3e-5, picture=Path("output/plain-galerkin.png")):
     fd.PETSc.Sys.Print(ks.verify(scheme=Galerkin))
     mesh = ks.box_mesh((-0.5, -0.5), (0.5, 0.5), cells)
     x = fd.SpatialCoordinate(mesh)

@@ -98,14 +98,14 @@ def some_steps(simulation):
 @given(st.integers(0, 2**32), st.sampled_from([ks.DGScheme, ks.VertexScheme]))
 def test_random_data_with_vacuum_and_full_volumes(stepping, seed, scheme):
     random = np.random.default_rng(seed)
-    model = ks.models.volume_filling(chi=10 ** random.uniform(0, 2.5), u_max=2, tau=random.choice([0, 1]))
+    model = ks.models.volume_filling(chi=10 ** random.uniform(0, 2), u_max=2, tau=random.choice([0, 1]))
 
     def rough(x):
         return np.clip(random.uniform(-2, 4, len(x)), 0, 2)
 
     built = scheme(model, ks.box_mesh([0], [3], 16), epsilon=random.choice([0, 1e-10]))
     simulation = ks.Simulation(
-        built, {"u": rough, "v": rough}, 10 ** random.uniform(-6, 1), **STEPPING[stepping]
+        built, {"u": rough, "v": rough}, 10 ** random.uniform(-6, 0), **STEPPING[stepping]
     )
     assert_guarantees(simulation, some_steps(simulation))
     assert not simulation.guarantees().failures

@@ -34,7 +34,9 @@ class BDF(Integrator):
             raise InputError(
                 f"the order of BDF must be a whole number from 2 to {HIGHEST_ORDER}; it is {order}."
             )
-        self.order, self.depth, self.coupled = int(order), int(order) + 1, coupled
+        self.coupled: bool | None = coupled
+        self.order = int(order)
+        self.depth = self.order + 1  # one more than the formula needs, for the estimate of its error
 
     def is_ready(self, past: History, dt: float) -> bool:
         if self.order == 2:  # one step of first order costs it nothing, and it stands a sudden change of dt

@@ -27,7 +27,7 @@ class EnergyWatch:
             if entry.new == list(state.values()):
                 return entry.budget.energy
         budget = self.budget(state, state, 1.0)
-        return budget and budget.energy
+        return budget.energy if budget else None
 
     def budget(self, new: State, old: State, dt: float) -> Budget | None:
         if self._energy is None:

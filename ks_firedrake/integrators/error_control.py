@@ -113,7 +113,7 @@ def onset_floors(
     )
     expected = dict(after)
     for _ in new:  # one field may hand the onset on to another
-        starting = {name: np.float64(size) for name, size in expected.items() if before[name] < _ONSET * size}
+        starting = {name: size for name, size in expected.items() if before[name] < _ONSET * size}
         for name in new:
             if name in starting or before[name] <= after[name] >= problem.sizes.largest[name]:
                 expected[name] = max(

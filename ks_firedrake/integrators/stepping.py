@@ -27,7 +27,7 @@ _SHORTEST_STEP = 1e-60
 # Adaptive sizes lie on a ladder, so that round-off or the number of ranks doesn't change them.
 _RUNGS_PER_DOUBLING = 4
 # A time this close to the end of a fixed step, as a share of dt, is that end.
-_SAME_TIME = Fraction(1, 10**6)
+_SAME_TIME = 1e-6
 
 
 @dataclass
@@ -80,35 +80,37 @@ class Stepper:
     def fixed(self, dt: float, origin: float, until: float) -> Advance:
         """Step to the next multiple of `dt` after `origin`, or to `until` if that comes first."""
         size, start = Fraction(dt), Fraction(origin)
-        end = start + (math.floor((self.clock - start) / size + _SAME_TIME) + 1) * size
-        if end + _SAME_TIME * size > until:
+        end = start + (math.floor((self.clock - start) / size + Fraction(_SAME_TIME)) + 1) * size
+        if end + Fraction(_SAME_TIME * dt) > until:
             end = Fraction(until)
         # Round-off in the times must not change dt, or matrices could not be reused.
-        is_whole = abs(end - self.clock - size) <= min(4 * math.ulp(end), _SAME_TIME * size)
+        is_whole = abs(end - self.clock - size) <= min(4 * math.ulp(end), _SAME_TIME * dt)
         advance = self._new_advance(dt if is_whole else float(end - self.clock))
         clock, past = self.clock, self.past
         while clock < end:
             span = _Span(advance.dt if clock == self.clock else float(end - clock), end, float(end))
             if self._integrator.order > 1:
-                past, span = self._mind_switches(clock, past, span, margin=float(_SAME_TIME) * dt)
+                past, span = self._mind_switches(clock, past, span, margin=_SAME_TIME * dt)
             past = self._subdivide(past, span.t, span.dt, advance)
             clock, past = span.end, past.newest(1) if span.switches else past
         self.clock, self.past = clock, past
         return advance
 
-    def _subdivide(self, past: History, t: float, dt: float, advance: Advance) -> History:
+    def _subdivide(self, past: History, t: float, dt: float, advance: Advance, failures: int = 0) -> History:
+        """Make the step that ends at `t`, in halves if it fails or the integrator is not ready for it."""
         if dt <= _SHORTEST_START * advance.dt or self._integrator.is_ready(past, dt):
             try:
-                return self._accept(
-                    past, dt, checked(self._integrator.step(self.problem, past, t, dt)), advance
-                )
+                step = checked(self._integrator.step(self.problem, past, t, dt))
+                return self._accept(past, dt, step, advance)
             except SolverError as error:
                 exchanges = self.problem.scheme.network.exchanging
-                if dt <= advance.dt / 2 ** (_MOST_HALVINGS_WITH_EXCHANGE if exchanges else _MOST_HALVINGS):
+                if failures == (_MOST_HALVINGS_WITH_EXCHANGE if exchanges else _MOST_HALVINGS):
                     raise SolverError(f"{error}, even in substeps of {dt:.3g}") from None
                 advance.note = advance.note or str(error)
                 advance.rejections += 1
-        return self._subdivide(self._subdivide(past, t - dt / 2, dt / 2, advance), t, dt / 2, advance)
+                failures += 1
+        halfway = self._subdivide(past, t - dt / 2, dt / 2, advance, failures)
+        return self._subdivide(halfway, t, dt / 2, advance, failures)
 
     def adaptive(self, plan: Plan, until: float, tolerance: float, max_dt: float, elapsed: float) -> Advance:
         """An accepted step, of the planned size at most. The plan is changed for the next one.
@@ -161,8 +163,9 @@ class Stepper:
         """A step of at most `dt` that passes no stop, switch or pulse; and the past that it may use."""
         now, past = float(self.clock), self.past
         # Two even steps to a stop are better than a long and a tiny one.
-        reach = min(self.clock + 2 * Fraction(dt), until)
-        past, stop = self._mind_switches(self.clock, past, _Span(0, Fraction(reach), float(reach)), margin=0)
+        reach = self.clock + 2 * Fraction(dt)
+        reach = reach if reach < until else Fraction(until)
+        past, stop = self._mind_switches(self.clock, past, _Span(0, reach, float(reach)), margin=0)
         remaining = float(stop.end - self.clock)
         span = _Span(remaining, stop.end, stop.t, stop.switches)
         if remaining > dt * (1 + 1e-9):

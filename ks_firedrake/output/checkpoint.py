@@ -23,7 +23,8 @@ from ..meshes.arrays import MeshArrays, build_mesh, gather_simplices, ids_from
 from ..parallel import gather, on_each_rank, on_root
 from ..schemes.graph import Graph
 from ..schemes.scheme import Scheme
-from ..simulation.simulation import Memory, Simulation
+from ..simulation.memory import Memory
+from ..simulation.simulation import Simulation
 from ..simulation.watch import Watch
 from .files import replacing
 from .fingerprints import Fingerprint, differences, mesh_fingerprint, model_fingerprint, node_keys

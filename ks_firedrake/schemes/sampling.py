@@ -21,7 +21,7 @@ class Overlaps(Places):
         self._species = species
         self._rows = np.repeat(np.arange(species.owned), np.diff(offsets))
         #: For each graph, the global number of each place's node.
-        self.nodes = {species: species.numbers[self._rows], signals: columns}
+        self.nodes: dict[Places, np.ndarray] = {species: species.numbers[self._rows], signals: columns}
 
     @cached_property
     def positions(self) -> np.ndarray:
@@ -36,7 +36,7 @@ class Sampling:
 
     def __init__(self, species: Graph, signals: Graph) -> None:
         self._species, self._signals = species, signals
-        self._matrices: dict[tuple[Graph, Places], PETSc.Mat] = {}
+        self._matrices: dict[tuple[Places, Places], PETSc.Mat] = {}
 
     @cached_property
     def overlaps(self) -> Overlaps:
@@ -61,7 +61,7 @@ class Sampling:
         self.matrix(target, self.overlaps).multTranspose(self.overlaps.vector(amounts), target.vector(result))
         return result
 
-    def matrix(self, source: Graph, target: Places) -> PETSc.Mat:
+    def matrix(self, source: Places, target: Places) -> PETSc.Mat:
         """The map of `__call__`."""
         if (source, target) not in self._matrices:
             if isinstance(target, Overlaps):

@@ -4,8 +4,6 @@ from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-
 from ..parallel import anywhere, global_min
 from ..pointwise.program import Program
 from ..pointwise.symbols import names_in, substitute
@@ -49,7 +47,7 @@ class Signs:
         if balance is None or not balance.signal.boundary:
             return False
         balance.move_to(t)
-        return anywhere(self._scheme.comm, np.any(balance.boundary_values < 0))
+        return anywhere(self._scheme.comm, balance.boundary_values < 0)
 
     @cached_property
     def _production_at_zero(self) -> dict[str, Program]:

@@ -12,6 +12,7 @@ from ..meshes.geometry import is_periodic, is_straight_simplex_mesh
 from ..parallel import anywhere, global_max, global_sum
 from ..schemes.scheme import Scheme
 from ..schemes.state import State
+from .memory import Memory
 from .transfer import at_corners
 
 # Tails far below the peak need no more accuracy than this share of it.
@@ -39,7 +40,7 @@ class Refinement:
             raise InputError(f"refine.max_unknowns: must be at least 1; it is {self.max_unknowns}.")
 
 
-class CapReached(Exception):
+class _CapReached(Exception):
     """The next refinement would exceed `max_unknowns`."""
 
 
@@ -60,7 +61,34 @@ def check_refinable(scheme: Scheme) -> None:
         )
 
 
-def refined_mesh(scheme: Scheme, state: State, refinement: Refinement) -> MeshGeometry | None:
+def finer_scheme(
+    scheme: Scheme, state: State, refinement: Refinement, t: float, memory: Memory, notes: list[str]
+) -> Scheme | None:
+    """The scheme on a finer mesh, if `state` needs one and the cap allows it."""
+    cap = refinement.max_unknowns
+    if memory.capped_at >= cap:
+        return None
+    try:
+        mesh = _refined_mesh(scheme, state, refinement)
+    except _CapReached:
+        memory.capped_at = cap
+        notes.append(
+            f"refinement ends at t = {t:.10g}: the cap max_unknowns is {cap}, and it needs more. "
+            "The run goes on with the present mesh."
+        )
+        return None
+    if mesh is None:
+        return None
+    finer = scheme.rebuilt(mesh)
+    memory.refined = True
+    if finer.density_graph.negative_links and not scheme.density_graph.negative_links:
+        notes.append(
+            "the refined mesh has negative transmissibilities: v ≥ 0 and the energy are now only monitored."
+        )
+    return finer
+
+
+def _refined_mesh(scheme: Scheme, state: State, refinement: Refinement) -> MeshGeometry | None:
     """None if every species is resolved."""
     mesh, threshold = scheme.mesh, refinement.threshold
     roughness = np.zeros(mesh.cell_set.size)
@@ -75,9 +103,9 @@ def refined_mesh(scheme: Scheme, state: State, refinement: Refinement) -> MeshGe
     marks.dat.data[:] = roughness > _AHEAD * threshold
     # Each marked cell adds a vertex at least, which can spare building a mesh that is too large.
     if scheme.density_graph.size + global_sum(scheme.comm, marks.dat.data_ro) > refinement.max_unknowns:
-        raise CapReached
+        raise _CapReached
     finer = mesh.refine_marked_elements(marks)
     finer._adaptive_parent = None  # else every mesh of the run would stay in memory
     if finer.coordinates.function_space().dim() > refinement.max_unknowns * mesh.geometric_dimension:
-        raise CapReached
+        raise _CapReached
     return finer

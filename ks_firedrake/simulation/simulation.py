@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from fractions import Fraction
 
 import firedrake as fd
@@ -18,14 +18,13 @@ from ..integrators.problem import Problem
 from ..integrators.stepping import Advance, Plan, Stepper
 from ..parallel import anywhere
 from ..schemes.scheme import Scheme
-from ..schemes.state import State
 from .diagnostics import Row, diagnostics_row, field_columns
 from .guarantees import Report, guarantees
 from .initial import InitialData, check_densities, initial_state
+from .memory import Memory
 from .observer import Observer
-from .refinement import CapReached, Refinement, check_refinable, refined_mesh
+from .refinement import Refinement, check_refinable, finer_scheme
 from .transfer import Transfer
-from .watch import Watch
 
 # A jump in the initial data is never resolved, however often it is sampled again.
 _MOST_INITIAL_REFINEMENTS = 12
@@ -33,23 +32,6 @@ _ADVICE = (
     "The fields hold the last good state. Try a smaller dt or a time tolerance, a larger epsilon, or "
     "-pc_type lu; -snes_monitor and -snes_converged_reason show what the solver did."
 )
-
-
-@dataclass
-class Memory:
-    """What a run must remember besides its fields, in order to go on from a checkpoint."""
-
-    plan: Plan
-    #: The time at which the run began.
-    start: float
-    #: Each field's largest magnitude so far.
-    scales: dict[str, float] = field(default_factory=dict)
-    #: For each species, [t, peak, what t rounds off] whenever the peak has changed by 10%.
-    peaks: dict[str, list[list[float]]] = field(default_factory=dict)
-    watch: Watch = field(default_factory=Watch)
-    refined: bool = False
-    #: The cap on unknowns that ended refinement, or 0.
-    capped_at: int = 0
 
 
 class Simulation:
@@ -102,6 +84,10 @@ class Simulation:
         #: The last step's row, with the columns of diagnostics.csv.
         self.diagnostics: Row = {}
 
+        self._stepper: Stepper
+        self._energy: float | None
+        # The numbers that the next step is compared with, unless the fields have been replaced.
+        self._before: Row
         #: The scheme that the run began with, before any refinement.
         self.unrefined = scheme
         clock, problem = Fraction(self.memory.start), self._problem(scheme)
@@ -110,7 +96,8 @@ class Simulation:
         if refinement:
             check_refinable(scheme)
             for _ in range(_MOST_INITIAL_REFINEMENTS):
-                if not (finer := self._finer_scheme(problem.scheme, state, self.memory.start)):
+                finer = finer_scheme(problem.scheme, state, refinement, start, self.memory, self.notes)
+                if finer is None:
                     break
                 problem = self._problem(finer)
                 state = initial_state(problem, initial, self.memory.start)[0]
@@ -151,7 +138,7 @@ class Simulation:
             raise InputError(f"until must be later than t = {self.t:g}; it is {until}.")
         _check_positive("dt", self.dt)
         self._follow_outside_changes()
-        transfer_energy = self._refine()
+        transfer_energy = self._refine(self.refinement) if self.refinement else None
         before = self._before or field_columns(self.scheme, self.past.state) | {"energy": self._energy}
         dt, max_dt, start = float(self.dt), float(self.max_dt or math.inf), self.memory.start
         try:
@@ -218,6 +205,8 @@ class Simulation:
 
     def essential_past(self) -> History:
         """The states on which the coming steps depend. The error control needs two."""
+        if self._fields_were_edited():
+            return self.past.newest(1)
         return self.past.newest(max(self.integrator.depth, 1 if self.tolerance is None else 2))
 
     def restore(
@@ -237,8 +226,7 @@ class Simulation:
         if not self.fields or scheme.mesh is not self.scheme.mesh:
             self.fields = {name: fd.Function(scheme.graph_of(name).space, name=name) for name in past.state}
         self.scheme: Scheme = scheme
-        #: The numbers that the next step is compared with, unless the fields have been replaced.
-        self._before: Row = {}
+        self._before = {}
         self._stepper = Stepper(problem, self.integrator, clock, past)
         self._publish()
 
@@ -252,31 +240,26 @@ class Simulation:
         self.diagnostics = diagnostics_row(
             self.scheme, self.past.state, self.steps, self.t, advance, self._energy, elapsed
         )
-        for name in self.fields:
-            peak = self.diagnostics[f"{name}_max"]
-            self.memory.scales[name] = max(
-                self.memory.scales.get(name, 0), peak, -self.diagnostics[f"{name}_min"]
-            )
-            if name in self.scheme.model.species:
-                peaks = self.memory.peaks.setdefault(name, [])
-                if not peaks or not peaks[-1][1] / 1.1 <= peak <= 1.1 * peaks[-1][1]:
-                    peaks.append([self.t, peak, float(self.clock - Fraction(self.t))])
+        self.memory.record(self.scheme.model, self.diagnostics, self.clock)
+
+    def _fields_were_edited(self) -> bool:
+        state = self.past.state
+        same = all(np.array_equal(self.fields[name].dat.data_ro, state[name].values) for name in state)
+        return anywhere(self.scheme.comm, not same)
 
     def _follow_outside_changes(self) -> None:
         """The caller may have assigned to a field, or to one of the model's Constants."""
-        values = {name: function.dat.data_ro for name, function in self.fields.items()}
-        edited = any(
-            not np.array_equal(values[name], field.values) for name, field in self.past.state.items()
-        )
-        retuned = self.scheme.model.refreshed() is not self.scheme.model
-        if anywhere(self.scheme.comm, edited or retuned):
+        retuned = anywhere(self.scheme.comm, self.scheme.model.refreshed() is not self.scheme.model)
+        if retuned or self._fields_were_edited():
             scheme = self.scheme.rebuilt(self.scheme.mesh) if retuned else self.scheme
-            state = scheme.state({name: values[name].copy() for name in values})
+            state = scheme.state(
+                {name: function.dat.data_ro.copy() for name, function in self.fields.items()}
+            )
             check_densities(scheme, state)
             problem = self._problem(scheme) if retuned else self._stepper.problem
             self._start_from(problem, self.clock, History((state,)))
 
-    def _refine(self) -> float | None:
+    def _refine(self, refinement: Refinement) -> float | None:
         """Refine if the densities need it, and return the change of energy in the transfer."""
         coarse, before = self.scheme, self._energy
         past, plan = self.essential_past(), self.memory.plan
@@ -285,7 +268,7 @@ class Simulation:
             # Adaptive steps are long, and the mesh must serve until their end.
             ahead = min(plan.dt, self.max_dt or math.inf, 2 * past.steps[0])
             judged = off_the_bounds(coarse, past.extrapolated(ahead, 2), past.state, coarse.species)
-        if not (fine := self._finer_scheme(coarse, judged, self.t)):
+        if not (fine := finer_scheme(coarse, judged, refinement, self.t, self.memory, self.notes)):
             return None
         # The transfer stirs the finest scales, which a high order would remember for long.
         plan.order = min(plan.order, 2)
@@ -295,29 +278,6 @@ class Simulation:
         effect = "" if change is None else f"; the transfer changed the energy by {change:+.3g}"
         self.notes.append(f"refined to {fine.density_graph.size} unknowns at t = {self.t:.10g}{effect}.")
         return change
-
-    def _finer_scheme(self, scheme: Scheme, state: State, t: float) -> Scheme | None:
-        if not self.refinement or self.memory.capped_at >= self.refinement.max_unknowns:
-            return None
-        try:
-            mesh = refined_mesh(scheme, state, self.refinement)
-        except CapReached:
-            cap = self.memory.capped_at = self.refinement.max_unknowns
-            self.notes.append(
-                f"refinement ends at t = {t:.10g}: the cap max_unknowns is {cap}, and it needs more. "
-                "The run goes on with the present mesh."
-            )
-            return None
-        if mesh is None:
-            return None
-        finer = scheme.rebuilt(mesh)
-        self.memory.refined = True
-        if finer.density_graph.negative_links and not scheme.density_graph.negative_links:
-            self.notes.append(
-                "the refined mesh has negative transmissibilities: "
-                "v ≥ 0 and the energy are now only monitored."
-            )
-        return finer
 
 
 def _check_positive(name: str, value: float) -> None:

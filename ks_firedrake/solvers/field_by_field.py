@@ -28,7 +28,8 @@ class _FieldBlock:
         self._earlier = (
             PETSc.IS().createStride(self.part.start, first, 1, comm=system.comm) if index else None
         )
-        self._own = self._coupling = None
+        self._own: PETSc.Mat = None
+        self._coupling: PETSc.Mat = None
         self._ksp, self._chosen = PETSc.KSP(), Preset()
         self._factorised: tuple[np.ndarray, float] | None = None
         self._factor = 1.0
