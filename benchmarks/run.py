@@ -1,6 +1,6 @@
 """Measures the package beside its rivals. Run it on an idle machine with two cores or more.
 
-scripts/env python benchmarks/run.py [step fipy ranks scaling stiff start collapse]
+scripts/env python benchmarks/run.py [step fipy ranks scaling stiff start patterns collapse]
 """
 
 import json
@@ -131,6 +131,13 @@ def start():
     yield f"{ours:.2f} s against {bare:.2f} s: {ours - bare:.2f} s more"
 
 
+def patterns():
+    """CPU time against the error in time, for each way to step, set-up included."""
+    for name in ("plateaus", "merge", "spots"):
+        for label, (steps, seconds, error) in measure("patterns", name=name).items():
+            yield f"{name}, {label}: error {error:.1e} in {steps} steps and {seconds:.2f} s"
+
+
 def collapse():
     """Targets: a peak of 1e12 in ten minutes with under 200 000 unknowns; blow-up time within 2%."""
     found = measure("collapse", peak=1e12)
@@ -147,7 +154,8 @@ def collapse():
 
 if __name__ == "__main__":
     benchmarks = {
-        function.__name__: function for function in (step, fipy, ranks, scaling, stiff, start, collapse)
+        function.__name__: function
+        for function in (step, fipy, ranks, scaling, stiff, start, patterns, collapse)
     }
     if set(sys.argv[1:]).difference(benchmarks):
         sys.exit(__doc__)

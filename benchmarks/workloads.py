@@ -107,6 +107,31 @@ def to_accuracy(reference, cells, repeats, fipy_setting=None):
     return {"error": np.sqrt(volumes @ (u - exact) ** 2), "lowest": lowest, "set_up": set_up, "steps": steps}
 
 
+def patterns(name):
+    from patterns import solve
+
+    def ways():
+        yield "order 1, tolerance 1e-4", {"order": 1, "tolerance": 1e-4}
+        for tolerance in (1e-2, 1e-3):
+            yield f"default, tolerance {tolerance:g}", {"tolerance": tolerance}
+        for label, integrator in (
+            ("order 2", ks.BDF(2)),
+            ("split", ks.BDF(5, False)),
+            ("coupled", ks.BDF(5, True)),
+        ):
+            yield f"{label}, tolerance 0.001", {"integrator": integrator, "tolerance": 1e-3}
+
+    solve(name, integrator=ks.BDF(2, coupled=True), tolerance=0.1)  # compiles
+    _, volumes, right = solve(name, tolerance=1e-6)
+    found = {}
+    for label, stepping in ways():
+        started = time.process_time()
+        steps, _, u = solve(name, **stepping)
+        error = np.sqrt(volumes @ (u - right) ** 2 / (volumes @ right**2))
+        found[label] = steps, time.process_time() - started, error
+    return found
+
+
 def collapse(peak, **settings):
     started = time.perf_counter()
     simulation = start("collapse", **settings)
