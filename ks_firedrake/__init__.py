@@ -60,7 +60,9 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     require_firedrake()
-    return getattr(import_module("._api", __name__), name)
+    import_module(".internals", __name__).check_firedrake()
+    globals()[name] = getattr(import_module("._api", __name__), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -1,6 +1,8 @@
 """The public names that need Firedrake; the package imports this module on first use."""
 
 # ruff: noqa: F401
+from .analysis.collapse import collapse_report
+from .analysis.verification import verify
 from .cases.build import load_case
 from .integrators.bdf import BDF
 from .integrators.integrator import Integrator, Step
@@ -22,8 +24,6 @@ from .schemes.graph import Graph
 from .schemes.scheme import Scheme
 from .schemes.vertex import VertexScheme
 from .schemes.weak_form import WeakFormScheme
-from .simulation.collapse import collapse_report
 from .simulation.observer import Observer
 from .simulation.refinement import Refinement
 from .simulation.simulation import Simulation
-from .simulation.verification import verify

@@ -4,6 +4,7 @@ import argparse
 import io
 import os
 import re
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -111,6 +112,8 @@ def _dispatch(arguments: argparse.Namespace, petsc: list[str]) -> int:
         typed, sys.argv = sys.argv, [sys.argv[0], *petsc]
         import_module("firedrake")
         sys.argv = typed
+        import_module(".internals", __package__).check_firedrake()
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would report a closed pipe as a crash
         return import_module(f".commands.{arguments.command}", __package__).main(arguments)
     return 0
 
@@ -126,11 +129,11 @@ def main(words: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(petsc)}")
     try:
         return _dispatch(arguments, petsc)
-    except (InputError, SolverError, OutputError, ModuleNotFoundError) as error:
+    except (InputError, SolverError, OutputError, ImportError) as error:
         mpi = sys.modules.get("mpi4py.MPI")
         if mpi is None or mpi.COMM_WORLD.rank == 0:
             print(f"error: {error}", file=sys.stderr, flush=True)
-        if mpi is not None and not isinstance(error, ModuleNotFoundError):
+        if mpi is not None and not isinstance(error, ImportError):
             mpi.COMM_WORLD.barrier()  # mpiexec ends every rank once one has left with an error
         return 1 if isinstance(error, SolverError | OutputError) else 2
     except KeyboardInterrupt:

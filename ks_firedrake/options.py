@@ -1,7 +1,7 @@
 """PETSc options for one solver: the command line beats the caller's, which beat the defaults."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TypeAlias
 
@@ -24,7 +24,14 @@ class SolverOptions:
         for name, value in self.given.items():
             if not re.fullmatch(r"[a-z]\w{0,200}", name, re.ASCII) or not isinstance(value, OptionValue):
                 raise InputError(f"{name!r} = {value!r} is not a PETSc option with a single value.")
+        # A monitor or a view takes a viewer, not a truth value.
+        for name, value in list(self.given.items()):
+            if re.search("(monitor|view|reason)(_|$)", name) and str(value).lower() in ("true", "false"):
+                del self.given[name]
+                self.given |= {name: ""} if str(value).lower() == "true" else {}
         self.unused = set(self.given)
+        #: What the user should know about these options' effects, by subject.
+        self.notes: dict[str, str] = {}
         self._table = PETSc.Options()
 
     def is_set(self, name: str) -> bool:
@@ -37,13 +44,25 @@ class SolverOptions:
             return self._table.getString(self.prefix + name)
         return str(self.given[name]) if name in self.given else None
 
-    def any_set(self) -> bool:
-        """Whether the user has chosen any option with this prefix."""
-        return bool(self.given) or any(name.startswith(self.prefix) for name in self._table.getAll())
+    def is_on(self, name: str) -> bool:
+        """Whether a switch is given, and not as false."""
+        return self.is_set(name) and str(self.value(name)).lower() not in ("false", "0", "no", "off")
+
+    def names(self) -> list[str]:
+        """All the options with this prefix that the user has chosen."""
+        typed = [name for name in self._table.getAll() if name.startswith(self.prefix)]
+        return [*self.given, *(name.removeprefix(self.prefix) for name in typed)]
 
     @contextmanager
-    def inserted(self, defaults: Options) -> Iterator[None]:
-        options = {self.prefix + name: value for name, value in {**defaults, **self.given}.items()}
+    def inserted(self, defaults: Options, hidden: Collection[str] = ()) -> Iterator[None]:
+        """:param hidden: options that PETSc must not see, since the caller acts on them itself."""
+        typed = [self.prefix + name for name in hidden if self._table.hasName(self.prefix + name)]
+        put_aside = {name: self._table.getString(name) for name in typed}
+        for name in put_aside:
+            self._table.delValue(name)
+        shown = {name: value for name, value in self.given.items() if name not in hidden}
+        self.unused -= set(hidden)
+        options = {self.prefix + name: value for name, value in {**defaults, **shown}.items()}
         ours = [name for name in options if not self._table.hasName(name)]
         for name in ours:
             self._table.setValue(name, options[name])
@@ -58,6 +77,9 @@ class SolverOptions:
             self.unused = {name for name in self.unused if not self._table.used(self.prefix + name)}
             for name in ours:
                 self._table.delValue(name)
+            for name, value in put_aside.items():
+                self._table.setValue(name, value or None)
+                self._table.hasName(name)  # marks it as used
 
 
 def _plain(value: OptionValue) -> OptionValue:

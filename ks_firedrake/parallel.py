@@ -1,5 +1,6 @@
 """Collective helpers, so that all ranks see the same numbers and the same errors."""
 
+import pickle
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -53,12 +54,21 @@ def on_each_rank(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
     try:
         result = action()
     except Exception as error:
-        comm.allgather(error)
+        comm.allgather(_portable(error) if comm.size > 1 else None)
         raise
     for failure in comm.allgather(None):
         if failure is not None:
             raise failure
     return result
+
+
+def _portable(error: Exception) -> Exception:
+    """The error, or a stand-in if it would not survive the way to another rank."""
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"another rank raised {type(error).__name__}: {error}")
+    return error
 
 
 def on_root(comm: MPI.Comm, action: Callable[[], Result]) -> Result:

@@ -3,7 +3,9 @@
 import gmsh
 
 
-def write_gmsh(path, shape="disk", size=0.25, groups="all", stray=False, **options):
+def write_gmsh(
+    path, shape="disk", size=0.25, groups="all", stray=False, periodic=False, view=False, **options
+):
     """`groups` is "all", "none" or "boundary"; `options` are Gmsh's Mesh.* settings."""
     gmsh.initialize(["gmsh"], readConfigFiles=False, interruptible=False)
     try:
@@ -21,6 +23,8 @@ def write_gmsh(path, shape="disk", size=0.25, groups="all", stray=False, **optio
         sides = [tag for _, tag in gmsh.model.getEntities(dimension - 1)]
         if shape == "bricks":
             gmsh.model.mesh.setTransfiniteAutomatic()
+        if periodic:  # the square's right side is its left one, shifted
+            gmsh.model.mesh.setPeriodic(1, [2], [4], [1, 0, 0, 1, 0, 1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1])
         if stray:
             line = cad.addLine(cad.addPoint(-0.3, 0.1, 0), cad.addPoint(2, 0.2, 0))
             cad.synchronize()
@@ -33,6 +37,12 @@ def write_gmsh(path, shape="disk", size=0.25, groups="all", stray=False, **optio
             gmsh.model.addPhysicalGroup(dimension, [1], 2)
         gmsh.model.mesh.generate(dimension)
         gmsh.write(str(path))
+        if view:
+            cells = gmsh.model.mesh.getElements(dimension)[1][0]
+            data = gmsh.view.add("measured")
+            gmsh.view.addHomogeneousModelData(data, 0, "", "ElementData", cells, [1.0] * len(cells))
+            gmsh.option.setNumber("PostProcessing.SaveMesh", 0)
+            gmsh.view.write(data, str(path), append=True)
     finally:
         gmsh.finalize()
     return path

@@ -14,6 +14,7 @@ import ks_firedrake as ks
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
+CASES = ROOT / "tests" / "cases"
 # A child of an MPI process would try to join its job, so children get the environment from before.
 ENVIRONMENT = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
 #: Each way to step, as arguments of a Simulation.

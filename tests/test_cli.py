@@ -44,14 +44,16 @@ def test_a_run_writes_its_folder_and_the_written_case_repeats_it(cli):
     assert not Path("again é/summary.png").exists()
 
 
-def test_vtk_itself_reads_the_frames(cli, tmp_path):
+@pytest.mark.parametrize("pattern", ["boxes", "tetrahedra"])
+def test_vtk_itself_reads_the_frames(pattern, cli, tmp_path):
     import vtk
 
     settings = SMALL | {
         "mesh__lower": [0, 0, 0],
         "mesh__upper": [1, 1, 2],
-        "mesh__pattern": "boxes",
+        "mesh__pattern": pattern,
         "mesh__cells": 3,
+        "initial": "{u='3 + x', v=0}",
     }
     cli("run", "one-bulge", "-o", "one", "--no-plots", **settings)
     spawn_cli(tmp_path, "run", "one-bulge", "-o", "two", "--no-plots", ranks=2, **settings)
@@ -62,7 +64,8 @@ def test_vtk_itself_reads_the_frames(cli, tmp_path):
         integrals.Update()
         cells = integrals.GetOutput().GetCellData()
         assert cells.GetArray("Volume").GetValue(0) == pytest.approx(2)
-        assert cells.GetArray("u").GetValue(0) == pytest.approx(read_rows(folder)[-1]["u_mass"])
+        u = cells.GetArray("u") or integrals.GetOutput().GetPointData().GetArray("u")
+        assert u.GetValue(0) == pytest.approx(2 * 3.5, rel=1e-3)
 
 
 def test_nothing_is_overwritten_unasked(cli):
@@ -172,6 +175,11 @@ def test_a_collapse_is_reported_in_the_log_and_the_folder(cli):
     assert "collapse of u" in cli("run", "three-bulges", "-o", "out", mesh__cells=20, time__dt=1e-4).out
     assert json.loads(Path("out/collapse.json").read_text())["collapses"]
     assert column(read_rows("out"), "u_max")[-1] > 3e4
+
+
+def test_the_default_scheme_is_named_as_of_first_order(cli):
+    assert "dg is of first order" in cli("check", "one-bulge", mesh__cells=4).out
+    assert "first order" not in cli("check", "one-bulge", mesh__cells=4, scheme__name="dg").out
 
 
 def test_a_terminal_gets_a_bar():

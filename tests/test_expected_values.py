@@ -4,11 +4,9 @@ import re
 from dataclasses import asdict
 
 import pytest
-from support import ROOT, assert_guarantees, run_case
+from support import CASES, assert_guarantees, run_case
 
 import ks_firedrake as ks
-
-CASES = ROOT / "tests" / "cases"
 
 
 @pytest.mark.parametrize("path", sorted(CASES.glob("*.toml")), ids=lambda path: path.stem)

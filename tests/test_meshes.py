@@ -1,8 +1,10 @@
+from pathlib import Path
+
 import firedrake as fd
 import numpy as np
 import pytest
 from gmsh_meshes import write_gmsh
-from support import square
+from support import read_rows, square
 
 import ks_firedrake as ks
 from ks_firedrake.meshes.geometry import largest_angle, orthogonality_defect
@@ -107,6 +109,10 @@ def test_round_meshes(make, size):
         {"stray": True},
         {"stray": True, "SaveAll": 1},
         {"RecombineAll": 1},
+        {"view": True},
+        {"SaveParametric": 1},
+        {"ElementOrder": 3, "SecondOrderIncomplete": 1},
+        {"FirstNodeTag": 100},
     ],
     ids=str,
 )
@@ -147,6 +153,37 @@ def test_gmsh_accidents_are_named(options, edit, message, tmp_path):
         path.write_bytes(edit(path.read_bytes()))
     with pytest.raises(ks.InputError, match=f"m.msh: .*{message}"):
         ks.read_gmsh(path)
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1])
+@pytest.mark.parametrize("binary", [0, 1])
+def test_a_periodic_gmsh_file_has_no_walls_there(version, binary, tmp_path):
+    """sin(2πx) is a mode of the seam, and no mode between walls."""
+    path = write_gmsh(
+        tmp_path / "m.msh", "square", 0.05, periodic=True, MshFileVersion=version, Binary=binary
+    )
+    scheme = ks.VertexScheme(ks.Model({"u": ks.Species()}), ks.read_gmsh(path))
+    assert measure(scheme.mesh, 8) == pytest.approx(2) and scheme.density_graph.total_volume == pytest.approx(
+        1
+    )
+    simulation = ks.Simulation(scheme, {"u": lambda x, y: 2 + np.sin(2 * np.pi * x)}, 1e-3, order=2)
+    assert simulation.run(0.05)[-1]["u_max"] - 2 == pytest.approx(np.exp(-0.2 * np.pi**2), rel=0.03)
+
+
+def test_a_network_of_lines_is_solved_and_drawn(cli):
+    """Three arms of length 1 meet at the origin. What starts in one spreads evenly."""
+    arms = [
+        (0.05 * k * a, 0.05 * k * b) for a, b in ((1, 0), (-0.6, 0.8), (-0.6, -0.8)) for k in range(1, 21)
+    ]
+    nodes = [f"{tag} {x} {y} 0" for tag, (x, y) in enumerate([(0, 0), *arms], start=1)]
+    lines = [f"{k} 1 2 0 1 {k if k % 20 != 1 else 1} {k + 1}" for k in range(1, 61)]
+    sections = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", "61", *nodes, "$EndNodes"]
+    Path("star.msh").write_text("\n".join([*sections, "$Elements", "60", *lines, "$EndElements", ""]))
+    case = {"model": "{species.u={}}", "initial": "{u='6*max(x, 0)'}", "time": "{dt=1, end=30}"}
+    cli("check", "one-bulge", mesh__file="star.msh", **case)
+    cli("run", "one-bulge", "-o", "out", mesh__file="star.msh", **case)
+    last = read_rows("out")[-1]
+    assert (last["u_min"], last["u_max"]) == pytest.approx((1, 1), rel=1e-9)
 
 
 def test_a_periodic_direction_needs_three_cells():

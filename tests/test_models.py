@@ -7,9 +7,9 @@ import ufl
 from support import assert_guarantees, assert_same_numbers, run_case, square
 
 import ks_firedrake as ks
+from ks_firedrake import internals
 from ks_firedrake.model.gradient_flow import NoEnergyLaw, gradient_flow
 from ks_firedrake.model.integrals import antiderivative
-from ks_firedrake.pointwise import kernel
 from ks_firedrake.pointwise.program import Program, tabulate
 from ks_firedrake.pointwise.symbols import slope, symbol
 
@@ -202,9 +202,9 @@ def test_coefficients_in_time_against_an_exact_solution():
 
 
 def test_a_changed_parameter_or_step_compiles_nothing(typed, monkeypatch):
-    sources, load = set(), kernel.compilation.load
+    sources, load = set(), internals.compilation.load
     monkeypatch.setattr(
-        kernel.compilation,
+        internals.compilation,
         "load",
         lambda code, *rest, **named: sources.add(code) or load(code, *rest, **named),
     )

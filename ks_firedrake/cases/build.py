@@ -114,6 +114,8 @@ class Case:
 
     def _read_scheme(self, section: Table) -> None:
         self._scheme_type: Any = None
+        #: Whether the case names no scheme and has got `dg` with its upwind flux.
+        self.defaults_to_first_order = False
         self._runs_users_code = is_python(section, "name") or is_python(section, "flux")
         if is_python(section, "name"):
             self._scheme_type = python_object(section, "name")
@@ -132,8 +134,8 @@ class Case:
                 raise InputError("scheme.truncated: is an option of the upwind flux alone.")
             self._flux = Upwind(truncated=True)
             section.keep("flux", "upwind")
-        self._epsilon = section.number("epsilon", 1e-10)
-        if self._epsilon < 0:
+        self._epsilon = section.number("epsilon", None)
+        if self._epsilon is not None and self._epsilon < 0:
             raise InputError(f"scheme.epsilon: must not be negative; it is {self._epsilon:g}.")
 
     def simulation(self) -> Simulation:
@@ -164,6 +166,8 @@ class Case:
                 if self._scheme_type:
                     raise InputError(f"scheme.name: {error}") from None
                 scheme = build(VertexScheme)
+        if self._scheme_type is None:
+            self.defaults_to_first_order = isinstance(scheme, DGScheme) and isinstance(scheme.flux, Upwind)
         self._scheme_type = type(scheme)
         resolved["scheme"].setdefault("name", "dg" if isinstance(scheme, DGScheme) else "vertex")
         if scheme.default_flux:

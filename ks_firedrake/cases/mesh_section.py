@@ -7,8 +7,8 @@ from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
 from ..errors import InputError, about
-from ..meshes.arrays import check_memory
 from ..meshes.gmsh import read_gmsh
+from ..meshes.memory import check_memory
 from ..meshes.round import ball_mesh, disk_mesh, sphere_mesh
 from ..meshes.structured import PATTERNS, box_mesh, default_pattern
 from .table import Table

@@ -3,18 +3,13 @@
 import math
 from argparse import Namespace
 
+from ..analysis.stability_report import stability_report
 from ..cases.build import load_case
-from ..errors import InputError
-from ..meshes.geometry import cell_corners, is_straight_simplex_mesh, largest_angle, orthogonality_defect
-from ..model.stability import LinearStability
-from ..parallel import global_max
+from ..meshes.geometry import is_straight_simplex_mesh, largest_angle, orthogonality_defect
 from ..schemes.dg import LARGEST_DEFECT
 from ..schemes.scheme import Scheme
 from ..simulation.guarantees import Report, Verdict
-from ..simulation.simulation import Simulation
 from .console import introduce, say
-
-_CELLS_PER_WAVE = 10
 
 
 def main(arguments: Namespace) -> int:
@@ -28,7 +23,7 @@ def main(arguments: Namespace) -> int:
     if case.refinement:
         say("  Refinement keeps bounds and mass. Its change of the energy is the column transfer_energy.")
     say("\nLinear stability")
-    for line in _stability(simulation):
+    for line in stability_report(simulation):
         say(f"  {line}")
     return 0
 
@@ -46,44 +41,3 @@ def _mesh_report(scheme: Scheme) -> Report:
     negative = scheme.signal_graph.negative_links
     report["no negative link"] = Verdict(not negative, f"{negative} transmissibilities are negative")
     return report
-
-
-def _stability(simulation: Simulation) -> list[str]:
-    scheme = simulation.scheme
-    means = {
-        name: simulation.diagnostics[f"{name}_mass"] / scheme.density_graph.total_volume
-        for name in simulation.fields
-    }
-    try:
-        theory = LinearStability(scheme.model, means)
-    except InputError as reason:
-        return [f"not analysed: {reason}"]
-    lines = [
-        "constant steady state: " + ", ".join(f"{name} = {value:.6g}" for name, value in theory.state.items())
-    ]
-    if (instability := theory.instability()) is None:
-        return [*lines, "stable: no wavenumber grows"]
-
-    fastest, highest = instability.fastest_wavenumber, instability.bands[-1][1]
-    lines.append(
-        "unstable wavenumbers: "
-        + " and ".join(f"{low:.5g} < k < {high:.5g}" for low, high in instability.bands)
-    )
-    if fastest > 0.99e6 and math.isinf(highest):
-        return [*lines, "the shorter a wave, the faster it grows: no mesh resolves the fastest"]
-    wavelength = 2 * math.pi / fastest
-    lines.append(
-        f"fastest: k = {fastest:.5g}, wavelength {wavelength:.4g}, growth rate {instability.fastest_rate:.5g}"
-    )
-    corners = cell_corners(scheme.mesh)
-    cells = wavelength / global_max(scheme.comm, corners.max(axis=1) - corners.min(axis=1))
-    judgement = "resolves" if cells >= _CELLS_PER_WAVE else "does not resolve"
-    lines.append(
-        f"the mesh {judgement} it: {cells:.3g} cells per wavelength ({_CELLS_PER_WAVE} or more are needed)"
-    )
-    lower, upper = scheme.signal_graph.bounding_box
-    if (longest := math.pi / (upper - lower).max()) > highest:
-        lines.append(
-            f"but the domain is too small for any of them: its longest wave has k of about {longest:.4g}"
-        )
-    return lines

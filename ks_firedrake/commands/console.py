@@ -55,6 +55,11 @@ def introduce(case: Case, scheme: Scheme) -> None:
         f"{scheme.density_graph.size} unknowns per species, {scheme.mesh.ufl_cell().cellname} cells, "
         f"{ranks} rank{'s' * (ranks > 1)}"
     )
+    if case.defaults_to_first_order:
+        say(
+            "note: the default scheme dg is of first order in space. "
+            'scheme.name = "vertex" is of second order, and usually far more accurate.'
+        )
     for note in case.notes:
         say(f"note: {note}")
 

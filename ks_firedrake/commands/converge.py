@@ -20,7 +20,7 @@ def main(arguments: Namespace) -> int:
     if not (least := 3 - exact) <= arguments.levels <= 20:
         raise InputError(f"--levels: an order takes from {least} to 20 runs here, not {arguments.levels}.")
     folder = arguments.output or Path("output", f"{case.path.stem}-in-{arguments.variable}")
-    OutputFolder(folder, overwrite=arguments.overwrite).check_is_free(case.comm)
+    OutputFolder(folder, overwrite=arguments.overwrite).check_is_free(case.comm, "Use --overwrite")
     if case.tolerance or case.refinement or case.stop_at_density:
         say("note: a study runs to time.end with fixed steps, and without local refinement.")
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from petsc4py import PETSc
 
+from ..analysis.collapse import collapse_report
 from ..cases.build import HEADER, Case, load_case
 from ..cases.document import read_document
 from ..errors import InputError, SolverError
@@ -14,7 +15,6 @@ from ..output.folder import OutputFolder
 from ..output.interruption import StopOnSignal
 from ..output.progress import Progress
 from ..parallel import on_root
-from ..simulation.collapse import collapse_report
 from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
 from .console import introduce, say, warn_of_unused_options
@@ -75,7 +75,7 @@ def main(arguments: Namespace) -> int:
         path, frames=case.frames, checkpoint_every=case.checkpoint_every, overwrite=arguments.overwrite
     )
     if not arguments.resume:
-        folder.check_is_free(case.comm)
+        folder.check_is_free(case.comm, "Use --resume or --overwrite")
     on_root(case.comm, lambda: _protect_users_case_file(path))
 
     simulation = case.simulation()

@@ -25,8 +25,9 @@ class Coupling:
 
     def pays(self, state: State, t: float, dt: float, adaptive: bool) -> bool:
         scheme = self._scheme
-        if scheme.density_options.value("pc_type") not in (None, "lu"):
-            return False  # the user's preconditioner is meant for one field
+        chosen = scheme.density_options.value("pc_type")
+        if chosen not in (None, "lu"):
+            return chosen == "fieldsplit"  # any other is meant for one field
         # Without error control, nothing would notice a splitting that has become unstable.
         if self._always or not adaptive:
             return True

@@ -9,7 +9,7 @@ from ..pointwise.program import Program
 from ..pointwise.symbols import Expr, substitute
 from ..schemes.scheme import Scheme
 from ..schemes.state import Inputs, State
-from ..solvers.coupled_system import SMALLEST_AMOUNT
+from ..solvers.coupled_system import SMALLEST_VALUE
 from .history import History
 from .problem import Problem
 
@@ -87,7 +87,7 @@ class Measure:
         highest, deepest, speed = max(extremes[:2]), max(extremes[2:4]), max(extremes[4:])
         size, variation = max(highest, deepest), max(extremes[:2] + extremes[2:4])
         floor = max(self._floors.get(name, 0.0), self._problem.sizes.negligible(name))
-        least = max(_NOISE * size, self._tolerance * max(floor, SMALLEST_AMOUNT))
+        least = max(_NOISE * size, self._tolerance * max(floor, SMALLEST_VALUE))
         return _Allowance(
             anywhere=max(self._tolerance * min(size, speed * self._elapsed), least),
             between_places=max(self._tolerance * variation, 2 * least),

@@ -5,16 +5,15 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
-import psutil
 from firedrake.mesh import MeshGeometry, plex_from_cell_list
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..errors import InputError
 from ..parallel import gather, on_each_rank
 
 BoundaryIds = Callable[[tuple[int, ...]], Iterable[int]]
-_BYTES_PER_CELL = 1500
+#: For each cell at a seam, by its vertices' places: the true corner for each of them.
+Seam = dict[frozenset[tuple[float, ...]], dict[tuple[float, ...], list[float]]]
 
 
 @dataclass
@@ -25,6 +24,8 @@ class MeshArrays:
     vertices: np.ndarray
     cells: np.ndarray
     boundary_ids: BoundaryIds
+    #: For a periodic mesh, each cell's own corners: at a seam they are not where its vertices are.
+    corners: np.ndarray | None = None
 
 
 def ids_from(facets: Mapping[int, np.ndarray]) -> BoundaryIds:
@@ -34,17 +35,6 @@ def ids_from(facets: Mapping[int, np.ndarray]) -> BoundaryIds:
         for row in np.sort(rows, axis=1).tolist():
             table.setdefault(tuple(row), []).append(marker)
     return lambda facet: table.get(facet, ())
-
-
-def check_memory(cells: float, comm: MPI.Comm) -> None:
-    machines = len(set(comm.allgather(MPI.Get_processor_name())))
-    needed = cells * _BYTES_PER_CELL / 1e9
-    present = comm.allreduce(psutil.virtual_memory().total, MPI.MIN) * machines / 1e9
-    if needed > present:
-        raise InputError(
-            f"a mesh of {cells:.3g} cells needs about {needed:.3g} GB of memory, and there are "
-            f"{present:.3g} GB. Use fewer cells or more machines."
-        )
 
 
 def build_mesh(make: Callable[[], MeshArrays], comm: MPI.Comm) -> MeshGeometry:
@@ -59,8 +49,43 @@ def build_mesh(make: Callable[[], MeshArrays], comm: MPI.Comm) -> MeshGeometry:
             for marker in arrays.boundary_ids(tuple(sorted(_vertices_of(plex, facet)))):
                 plex.setLabelValue("Face Sets", facet, marker)
     plex.removeLabel("boundary")
+    seam = comm.bcast(arrays and _seam_cells(arrays))
     del arrays
-    return fd.Mesh(plex, dim=space, comm=comm)
+    mesh = fd.Mesh(plex, dim=space, comm=comm)
+    return with_own_corners(mesh, lambda corners: _mend_seam(corners, seam)) if seam else mesh
+
+
+def _key(corners: np.ndarray) -> frozenset[tuple[float, ...]]:
+    return frozenset(map(tuple, corners.tolist()))
+
+
+def _seam_cells(arrays: MeshArrays) -> Seam:
+    if arrays.corners is None:
+        return {}
+    joined = arrays.vertices[arrays.cells]
+    at_seam = (joined != arrays.corners).any(axis=(1, 2))
+    return {
+        _key(seen): dict(zip(map(tuple, seen.tolist()), true.tolist()))
+        for seen, true in zip(joined[at_seam], arrays.corners[at_seam])
+    }
+
+
+def _mend_seam(corners: np.ndarray, seam: Seam) -> None:
+    for cell in corners:
+        if true := seam.get(_key(cell)):
+            cell[:] = [true[corner] for corner in map(tuple, cell.tolist())]
+
+
+def with_own_corners(mesh: MeshGeometry, mend: Callable[[np.ndarray], None]) -> MeshGeometry:
+    """Give each cell its own coordinates, which `mend` changes so that those at a seam keep their shape."""
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    space, dimension = fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced"), mesh.geometric_dimension
+    nodes = mesh.coordinates.function_space().cell_node_map().values_with_halo
+    corners = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, dimension)[nodes]
+    mend(corners)
+    coordinates = fd.Function(space)
+    coordinates.dat.data_with_halos.reshape(-1, dimension)[space.cell_node_map().values_with_halo] = corners
+    return fd.Mesh(coordinates)
 
 
 def _vertices_of(plex: PETSc.DMPlex, point: int) -> list[int]:

@@ -21,6 +21,19 @@ def is_periodic(mesh: MeshGeometry) -> bool:
     return mesh.coordinates.function_space().finat_element.is_dg()
 
 
+def periodic_axes(vertices: WithGeometry) -> list[bool]:
+    """For each direction, whether the mesh wraps around: then no vertex lies at its upper end."""
+    mesh = vertices.mesh()
+    if not is_periodic(mesh):
+        return [False] * mesh.geometric_dimension
+    corners, nodes = cell_corners(mesh), node_positions(vertices)
+    wraps = []
+    for axis in range(mesh.geometric_dimension):
+        upper, lower = (global_max(mesh.comm, side * corners[..., axis]) for side in (1, -1))
+        wraps.append(global_max(mesh.comm, nodes[:, axis]) < upper - 1e-9 * (upper + lower))
+    return wraps
+
+
 def node_positions(space: WithGeometry) -> np.ndarray:
     """One row for each node that this rank owns. A node on a periodic seam lies at the lower end."""
     mesh = space.mesh()

@@ -10,7 +10,8 @@ from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
 from ..errors import InputError
-from .arrays import MeshArrays, build_mesh, check_memory
+from .arrays import MeshArrays, build_mesh
+from .memory import check_memory
 
 
 def disk_mesh(

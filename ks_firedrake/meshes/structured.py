@@ -4,13 +4,13 @@ import itertools
 import math
 from collections.abc import Sequence
 
-import firedrake as fd
 import numpy as np
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
 from ..errors import InputError, unknown
-from .arrays import MeshArrays, build_mesh, check_memory
+from .arrays import MeshArrays, build_mesh, with_own_corners
+from .memory import check_memory
 
 # The cells in one box of the grid. Corner c lies at the offset whose binary digits are c, x last.
 _LEFT, _RIGHT = [[0, 1, 2], [1, 3, 2]], [[0, 1, 3], [0, 3, 2]]
@@ -34,8 +34,8 @@ def default_pattern(dimension: int) -> str:
 
 
 def box_mesh(
-    lower: Sequence[float],
-    upper: Sequence[float],
+    lower: float | Sequence[float],
+    upper: float | Sequence[float],
     cells: int | Sequence[int],
     pattern: str | None = None,
     *,
@@ -49,6 +49,7 @@ def box_mesh(
         "left", "right" or "boxes". In 3D "boxes" (the default) or "tetrahedra".
     :param periodic: any of "x", "y" and "z".
     """
+    lower, upper = (np.ravel(corner).astype(float).tolist() for corner in (lower, upper))
     dimension = len(lower)
     if dimension not in _CELLS or len(upper) != dimension:
         raise InputError("lower and upper need the same number of coordinates: one, two or three.")
@@ -56,7 +57,7 @@ def box_mesh(
         raise InputError(
             f"upper {list(upper)} must be finite and exceed lower {list(lower)} in each direction."
         )
-    counts = list(cells) if isinstance(cells, Sequence) else [cells] * dimension
+    counts = np.ravel(cells).tolist() * (1 if np.ndim(cells) else dimension)
     if len(counts) != dimension or not all(count >= 1 and count == int(count) for count in counts):
         raise InputError(f"cells must be one whole number from 1 up, or {dimension} of them; it is {cells}.")
     counts = [int(count) for count in counts]
@@ -80,7 +81,9 @@ def box_mesh(
 
     check_memory(math.prod(map(float, counts)) * len(_CELLS[dimension][pattern]), comm)
     mesh = build_mesh(lambda: _grid(lower, upper, counts, pattern, wraps), comm)
-    return _unwrapped(mesh, lower, upper, counts, wraps) if periodic else mesh
+    if not periodic:
+        return mesh
+    return with_own_corners(mesh, lambda corners: _unwrap(corners, lower, upper, counts, wraps))
 
 
 def _grid(
@@ -117,18 +120,10 @@ def _product(ticks: list[np.ndarray]) -> np.ndarray:
     return np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, len(ticks))
 
 
-def _unwrapped(
-    mesh: MeshGeometry, lower: Sequence[float], upper: Sequence[float], counts: list[int], wraps: list[bool]
-) -> MeshGeometry:
-    """Give each cell its own coordinates, so that those at a seam keep their true shape."""
-    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
-    space = fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced")
-    nodes = mesh.coordinates.function_space().cell_node_map().values_with_halo
-    corners = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, len(counts))[nodes]
+def _unwrap(
+    corners: np.ndarray, lower: Sequence[float], upper: Sequence[float], counts: list[int], wraps: list[bool]
+) -> None:
     for axis in np.flatnonzero(wraps).tolist():
         values = corners[..., axis]
         at_seam = np.ptp(values, axis=1, keepdims=True) > 1.25 * (upper[axis] - lower[axis]) / counts[axis]
         values[at_seam & (values == lower[axis])] = upper[axis]
-    coordinates = fd.Function(space)
-    coordinates.dat.data_with_halos.reshape(-1, len(counts))[space.cell_node_map().values_with_halo] = corners
-    return fd.Mesh(coordinates)

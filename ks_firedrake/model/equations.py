@@ -8,14 +8,25 @@ import ufl
 from firedrake import Constant
 
 from ..errors import InputError, about, unknown
-from ..pointwise.program import tabulate
+from ..pointwise.program import Program, tabulate
 from ..pointwise.symbols import COORDINATES, Expr, Scalar, constants_in, names_in, slope, symbol
+from .integral_check import Integral
 from .integrals import antiderivative
-from .mobility import FunctionMobility, LinearMobility, Mobility, check_mobility, sample_densities
+from .mobility import (
+    MAGNITUDES,
+    FunctionMobility,
+    LinearMobility,
+    Mobility,
+    check_mobility,
+    sample_densities,
+    with_a_gentle_end,
+)
 from .potential import FunctionPotential, IntegratedPotential, Potential
-from .terms import Term, as_expression, as_function, check_arguments, constant_value
+from .quadrature import Table
+from .terms import Term, as_expression, as_function, called, check_arguments, constant_value
 
 PLACE_AND_TIME = (*COORDINATES, "t")
+_NOISE_SAMPLES = 100
 
 
 @dataclass(frozen=True)
@@ -65,30 +76,45 @@ class Signal:
 class SpeciesEquation:
     """A species in gradient form: ∂t u = ∇·(M(u) ∇(F'(u) + drift)) + growth. Fluxes receive one."""
 
-    def __init__(self, name: str, given: Species, fields: list[str], signals: list[str]) -> None:
+    def __init__(
+        self, name: str, given: Species, fields: list[str], signals: list[str], tables: Mapping[str, Table]
+    ) -> None:
         known = [*fields, *PLACE_AND_TIME]
         self.name = name
         with about("mobility"):
             if isinstance(given.mobility, Mobility):
-                self.mobility = given.mobility
-                check_arguments(self.mobility(symbol(name)), [name])
+                self.given_mobility = given.mobility
+                check_arguments(called(self.given_mobility, symbol(name)), [name])
             else:
-                self.mobility = FunctionMobility(as_function(given.mobility, name))
-            check_mobility(self.mobility)
-        self.upper_bound = self.mobility.upper_bound
+                self.given_mobility = FunctionMobility(as_function(given.mobility, name, known))
+            check_mobility(self.given_mobility)
+        self.upper_bound = self.given_mobility.upper_bound
+        #: What fluxes use.
+        self.mobility = with_a_gentle_end(self.given_mobility)
         self._given_diffusion: Callable[[Expr], Expr] | None = None
-        self.potential = self._potential(given)
+        #: Those that were derived from a term, by its key.
+        self.integrals: dict[str, Integral] = {}
+        self.potential = self._potential(given, known, tables.get(f"{name}.diffusion"))
+        if isinstance(self.potential, IntegratedPotential):
+            derived = Integral(name, self.potential.curvature, self.potential.derivative, self.mobility)
+            self.integrals[f"{name}.diffusion"] = derived
 
         self.sensitivity: dict[str, Callable[[Expr], Expr]] = {}
         with about("external"):
             self.external = as_expression(given.external, PLACE_AND_TIME, known)
         self.drift = self.external
+        if not isinstance(given.sensitivity, Mapping):
+            raise InputError('sensitivity: expected one for each signal by name, as in {"v": 5}.')
         for signal, term in given.sensitivity.items():
             with about(f"sensitivity.{signal}"):
                 if signal not in signals:
                     raise unknown("signal", signal, signals)
-                self.sensitivity[signal] = as_function(term, signal)
-                self.drift = self.drift - _attraction(self.sensitivity[signal], symbol(signal))
+                self.sensitivity[signal] = function = as_function(term, signal, known)
+                key = f"{name}.sensitivity.{signal}"
+                attraction = _attraction(function, symbol(signal), tables.get(key))
+                self.drift = self.drift - attraction(symbol(signal))
+                if names_in(function(symbol(signal))):
+                    self.integrals[key] = Integral(signal, function, attraction, lambda v: 1)
         with about("growth"):
             self.growth = as_expression(given.growth, known, known)
         self.grows = constant_value(self.growth) != 0
@@ -99,50 +125,65 @@ class SpeciesEquation:
         """The diffusion coefficient M(u) F''(u)."""
         if self._given_diffusion:
             return self._given_diffusion(u)
-        return self.mobility(u) * slope(self.potential.derivative, u)
+        return self.given_mobility(u) * slope(self.potential.derivative, u)
 
     def expressions(self) -> list[Expr]:
         u = symbol(self.name)
         sensitivities = [function(symbol(signal)) for signal, function in self.sensitivity.items()]
-        return [self.mobility(u), self.diffusion(u), self.external, self.growth, *sensitivities]
+        return [self.given_mobility(u), self.diffusion(u), self.external, self.growth, *sensitivities]
 
-    def _potential(self, given: Species) -> Potential:
+    def _potential(self, given: Species, known: list[str], table: Table | None) -> Potential:
         if given.potential is None:
             with about("diffusion"):
-                diffusion = as_function(1 if given.diffusion is None else given.diffusion, self.name)
+                diffusion = as_function(1 if given.diffusion is None else given.diffusion, self.name, known)
                 self._check_sign(diffusion, "is negative")
             self._given_diffusion = diffusion
-            return IntegratedPotential(lambda u: diffusion(u) / self.mobility(u), self.upper_bound)
+            return IntegratedPotential(
+                lambda u: diffusion(u) / self.given_mobility(u), self.upper_bound, table
+            )
         with about("potential"):
             if given.diffusion is not None:
                 raise InputError("give a potential or a diffusion, not both: each determines the other.")
             potential = given.potential
             if not isinstance(potential, Potential):
-                potential = FunctionPotential(as_function(potential, self.name))
-            check_arguments(potential(symbol(self.name)), [self.name])
+                potential = FunctionPotential(as_function(potential, self.name, known))
+            check_arguments(called(potential, symbol(self.name)), [self.name])
             self._check_sign(lambda u: slope(potential.derivative, u), "gives a negative diffusion")
             return potential
 
     def _check_sign(self, function: Callable[[Expr], Expr], fault: str) -> None:
         densities = sample_densities(self.upper_bound)
-        values = tabulate(function, densities)
-        # Far out, inf/inf is overflow and no fault of the formula.
-        undefined = np.isnan(values) & (densities <= 100)
-        for wrong, cause in ((values < 0, fault), (undefined, "is not defined")):
-            if wrong.any():
-                raise InputError(f"{cause} at {self.name} = {densities[wrong][0]:.3g}.")
+        program = Program([function(symbol("@u"))])
+        values = program.run({"@u": densities})[0] + np.zeros_like(densities)
+        # Far out, 0/0 and inf/inf are the floats' doing, and round-off may change a sign here and there.
+        is_sound = ~program.leaves_floats({"@u": densities})
+        for wrong, cause in ((values < 0, fault), (np.isnan(values), "is not defined")):
+            if (start := _first_run(wrong & is_sound)) is not None and not _is_noise(values[start:]):
+                raise InputError(f"{cause} at {self.name} = {densities[start]:.3g}.")
 
 
-def _attraction(sensitivity: Callable[[Expr], Expr], v: Expr) -> Expr:
-    """Φ(v), with Φ' = sensitivity."""
+def _first_run(flags: np.ndarray) -> int | None:
+    """Where the first three flags in a row begin."""
+    starts = np.flatnonzero(flags[:-2] & flags[1:-1] & flags[2:])
+    return int(starts[0]) if len(starts) else None
+
+
+def _is_noise(values: np.ndarray) -> bool:
+    """Whether these values jump about as round-off does, and are often exactly 0."""
+    return np.count_nonzero(values[:_NOISE_SAMPLES] == 0) > _NOISE_SAMPLES / 10
+
+
+def _attraction(sensitivity: Callable[[Expr], Expr], v: Expr, table: Table | None) -> Callable[[Expr], Expr]:
+    """Φ, with Φ' = sensitivity."""
     if not names_in(sensitivity(v)):
-        return sensitivity(v) * v
-    if np.isnan(tabulate(sensitivity, np.logspace(-3, 2, 50))).all():
+        return lambda v: sensitivity(v) * v
+    if np.isnan(tabulate(sensitivity, MAGNITUDES[::10])).all():
         raise InputError("is not defined for positive values of the signal.")
     if np.isfinite(tabulate(sensitivity, 0.0)):
-        return antiderivative(sensitivity, -np.inf, np.inf)(v)
+        return antiderivative(sensitivity, -np.inf, np.inf, table)
     # A consumed signal can underflow to 0, where this Φ is infinite.
-    return antiderivative(sensitivity, 0.0, np.inf)(ufl.conditional(v < 0, np.nan, v + 1e-100))
+    integral = antiderivative(sensitivity, 0.0, np.inf, table)
+    return lambda v: integral(ufl.conditional(v < 0, np.nan, v + 1e-100))
 
 
 class SignalEquation:
@@ -187,9 +228,18 @@ class SignalEquation:
 
 
 class Model:
-    """Any number of named :class:`Species` and :class:`Signal`. It is checked when it is made."""
+    """Any number of named :class:`Species` and :class:`Signal`. It is checked when it is made.
 
-    def __init__(self, species: Mapping[str, Species], signals: Mapping[str, Signal] | None = None) -> None:
+    A simulation sets `tables`, where the first try at an integral does not suit its values.
+    """
+
+    def __init__(
+        self,
+        species: Mapping[str, Species],
+        signals: Mapping[str, Signal] | None = None,
+        tables: Mapping[str, Table] | None = None,
+    ) -> None:
+        self._tables = dict(tables or {})
         self._given = (dict(species), dict(signals or {}))
         self.field_names = [*species, *(signals or {})]
         if not species:
@@ -206,8 +256,11 @@ class Model:
                 self.signals[name] = SignalEquation(name, signal, self.field_names)
         for name, given in species.items():
             with about(f"species.{name}", "."):
-                self.species[name] = SpeciesEquation(name, given, self.field_names, list(self.signals))
+                self.species[name] = SpeciesEquation(
+                    name, given, self.field_names, list(self.signals), self._tables
+                )
 
+        self.integrals = {key: each for eq in self.species.values() for key, each in eq.integrals.items()}
         #: The signals with tau = 0.
         self.elliptic = [name for name, signal in self.signals.items() if signal.elliptic]
         self.equations: dict[str, SpeciesEquation | SignalEquation] = {**self.species, **self.signals}
@@ -230,10 +283,11 @@ class Model:
         species = self.species[name]
         return bool(names_in(species.drift)) or constant_value(species.diffusion(symbol(name))) != 0
 
-    def refreshed(self) -> "Model":
-        """This model, or a new one if any of its Constants has been assigned another value since."""
+    def refreshed(self, tables: Mapping[str, Table] | None = None) -> "Model":
+        """This model, or a new one if any of its Constants has another value now, or for other tables."""
+        tables = self._tables if tables is None else tables
         changed = any(constant.values()[0] != value for constant, value in self._parameters.items())
-        return Model(*self._given) if changed else self
+        return Model(*self._given, tables) if changed or tables != self._tables else self
 
 
 def check_name(name: str) -> None:

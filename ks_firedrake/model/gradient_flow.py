@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..pointwise.identities import is_affine
 from ..pointwise.program import evaluate
 from ..pointwise.symbols import Expr, derivative, names_in, substitute, symbol
 from .equations import Model, SignalEquation
@@ -65,7 +66,7 @@ def _production_rates(model: Model, signal: SignalEquation) -> dict[str, float]:
     rates = {}
     for name in model.field_names:
         rate = _uniform_value(derivative(signal.production, name))
-        if rate is None or (rate and name in model.signals) or not _is_smooth(signal.production, name):
+        if rate is None or (rate and name in model.signals) or not is_affine(signal.production, name):
             raise NoEnergyLaw(f"the production of {signal.name} is not a fixed combination of the species")
         if rate < 0 and not (signal.elliptic or signal.signed):
             raise NoEnergyLaw(f"{signal.name} is consumed by {name}")
@@ -76,22 +77,15 @@ def _production_rates(model: Model, signal: SignalEquation) -> dict[str, float]:
 
 def _samples(expr: Expr) -> dict[str, np.ndarray]:
     generator = np.random.default_rng(0)
-    return {name: 10 ** generator.uniform(-9, 12, 500) for name in sorted(names_in(expr))}
+    return {name: 10 ** generator.uniform(-45, 45, 500) for name in sorted(names_in(expr))}
 
 
 def _uniform_value(expr: Expr) -> float | None:
     if names_in(expr).intersection("xyzt"):
         return None
     values = evaluate(expr, _samples(expr), 500)
-    return float(values[0]) if np.allclose(values, values[0], rtol=1e-12, atol=0) else None
-
-
-def _is_smooth(production: Expr, name: str) -> bool:
-    """Whether the slope accounts for the whole dependence on a field; a threshold has slope 0."""
-    samples = _samples(production)
-    by_slope = substitute(production, {name: 0.0}) + derivative(production, name) * symbol(name)
-    samples.setdefault(name, np.ones(500))
-    return np.allclose(evaluate(production, samples), evaluate(by_slope, samples), rtol=1e-9, equal_nan=True)
+    is_uniform = np.isfinite(values[0]) and np.allclose(values, values[0], rtol=1e-12, atol=0)
+    return float(values[0]) if is_uniform else None
 
 
 def _weights(species: list[str], ratios: dict[tuple[str, str], float]) -> dict[str, float]:

@@ -11,7 +11,7 @@ import ufl
 
 from ..pointwise.program import Node, Program, tabulate
 from ..pointwise.symbols import Expr, parameter, slope, symbol
-from .quadrature import Axis, tabulated_antiderivative
+from .quadrature import Axis, Table, tabulated_antiderivative
 
 Function = Callable[[Expr], Expr]
 
@@ -33,21 +33,30 @@ class _NoClosedForm(Exception):
     pass
 
 
-def antiderivative(integrand: Function, lower: float, upper: float) -> Function:
-    """An antiderivative on (lower, upper), which is (0, bound), (0, ∞) or (−∞, ∞)."""
-    axis = Axis(lower, upper)
+def antiderivative(integrand: Function, lower: float, upper: float, table: Table | None = None) -> Function:
+    """An antiderivative on (lower, upper), which is (0, bound), (0, ∞) or (−∞, ∞).
+
+    A `table` asks for quadrature even where there is a closed form, which can lose digits.
+    """
+    axis = Axis(lower, upper, table or Table())
+    if table:
+        return tabulated_antiderivative(integrand, axis)
     try:
         return _verified(_integrate(_to_sympy(integrand)), integrand, axis)
     except _NoClosedForm:
         return tabulated_antiderivative(integrand, axis)
 
 
-def second_antiderivative(integrand: Function, first: Function, upper: float) -> Function:
+def second_antiderivative(
+    integrand: Function, first: Function, upper: float, table: Table | None
+) -> Function:
     """An antiderivative of `first` on (0, upper), up to a linear function.
 
     A closed form has no linear term, which gives the customary u log u for 1/u.
     """
-    axis = Axis(0.0, upper)
+    axis = Axis(0.0, upper, table or Table())
+    if table:
+        return tabulated_antiderivative(first, axis)
     try:
         curvature = _to_sympy(integrand)
         by_parts = _X * _integrate(curvature) - _integrate(_X * curvature)

@@ -11,7 +11,9 @@ from ..errors import InputError
 from ..pointwise.program import Program, tabulate
 from ..pointwise.symbols import Expr, Scalar, constants_in, derivative, parameter, symbol
 
-_DENSITIES = np.logspace(-12, 15, 5401)
+#: Two hundred a decade, for densities in any unit.
+MAGNITUDES = np.logspace(-45, 45, 18001)
+_FADE = 1e-6
 
 
 class Mobility(ABC):
@@ -28,15 +30,19 @@ class Mobility(ABC):
         """The first positive zero of M, which u cannot cross; infinity if there is none."""
         return self._bound_and_peak()[0]
 
+    @property
+    def peak(self) -> float | None:
+        """The density at which M is largest; None if M never falls."""
+        return self._bound_and_peak()[1]
+
     def between(self, donor: Expr, receiver: Expr) -> Expr:
         """The mobility of a transfer: M(u) for equal states, 0 from an empty or into a full volume.
 
         Below the maximum of M the donor limits the transfer, and above it the receiver.
         """
-        peak = self._bound_and_peak()[1]
-        if peak is None:
+        if self.peak is None:
             return self(donor)
-        at = parameter(peak)
+        at = parameter(self.peak)
         return self(ufl.min_value(donor, at)) * self(ufl.max_value(receiver, at)) / self(at)
 
     def _bound_and_peak(self) -> tuple[float, float | None]:
@@ -82,15 +88,51 @@ class FunctionMobility(Mobility):
         return ufl.as_ufl(self.function(u))
 
 
+class FadedMobility(Mobility):
+    """One that ends in a jump or a root, made linear over the last millionth of its bound.
+
+    A jump has no solution in a full volume, and Newton's method cannot follow an infinite slope.
+    """
+
+    def __init__(self, given: Mobility) -> None:
+        self._given = given
+
+    def __call__(self, u: Expr) -> Expr:
+        bound, fade = parameter(self.upper_bound), parameter(_FADE * self.upper_bound)
+        return ufl.conditional(
+            bound - u < fade, self._given(bound - fade) * (bound - u) / fade, self._given(u)
+        )
+
+    @property
+    def upper_bound(self) -> float:
+        return self._given.upper_bound
+
+    @property
+    def peak(self) -> float | None:
+        return self._given.peak and min(self._given.peak, (1 - _FADE) * self.upper_bound)
+
+
+def with_a_gentle_end(mobility: Mobility) -> Mobility:
+    """A mobility with its own `between` is left as it is."""
+    if np.isinf(mobility.upper_bound) or type(mobility).between is not Mobility.between:
+        return mobility
+    near, nearer = tabulate(mobility, mobility.upper_bound * (1 - np.array([_FADE, _FADE / 100])))
+    return FadedMobility(mobility) if nearer > near / 50 else mobility
+
+
 def sample_densities(upper_bound: float) -> np.ndarray:
     """Densities on all scales strictly between the bounds, for checking a function's sign."""
     if np.isinf(upper_bound):
-        return _DENSITIES
-    return upper_bound * np.concatenate([np.logspace(-12, -3, 400), np.linspace(0, 1, 1000)[1:-1]])
+        return MAGNITUDES
+    return upper_bound * np.concatenate([np.logspace(-30, -3, 1200), np.linspace(0, 1, 1000)[1:-1]])
 
 
 def check_mobility(mobility: Mobility) -> None:
-    at_zero, just_above = tabulate(mobility, np.array([0.0, _DENSITIES[0]]))
+    at_zero, values = float(tabulate(mobility, 0.0)), tabulate(mobility, MAGNITUDES)
+    first = _first_usable(values)
+    # A high power of u underflows for the smallest densities. A mobility that is truly 0 there doesn't.
+    underflows = first > 0 and abs(values[first]) < 1e-250
+    just_above = values[first] if underflows else values[0]
     if min(at_zero, just_above) < 0:
         raise InputError("is negative for small densities; to repel, make the sensitivity negative.")
     if at_zero != 0:
@@ -99,6 +141,10 @@ def check_mobility(mobility: Mobility) -> None:
         raise InputError(
             "must be positive for small densities; for no chemotaxis, leave the sensitivity out."
         )
+
+
+def _first_usable(values: np.ndarray) -> int:
+    return int(np.argmax(values != 0))
 
 
 def _find_bound_and_peak(mobility: Expr) -> tuple[float, float | None]:
@@ -110,17 +156,20 @@ def _find_bound_and_peak(mobility: Expr) -> tuple[float, float | None]:
     def gradient(u: float) -> float:
         return float(program.run({"@u": u})[1])
 
-    values = value(_DENSITIES)
+    densities = MAGNITUDES[_first_usable(value(MAGNITUDES)) :]
+    values = value(densities)
     stop = int(np.argmin(np.append(values > 0, False)))
     bound = np.inf
-    if 0 < stop < len(values) and values[stop - 1] > 1e-200:  # else M only underflows
-        inside, outside = _DENSITIES[stop - 1 : stop + 1]
+    ends = 0 < stop < len(values)
+    if ends and not Program([mobility]).leaves_floats({"@u": densities[stop - 1]}):
+        inside, outside = densities[stop - 1 : stop + 1]
         while inside < (middle := (inside + outside) / 2) < outside:
             inside, outside = (middle, outside) if value(middle) > 0 else (inside, middle)
         bound = outside if value(outside) == 0 else inside
     # A zero that M touches without changing sign shows as a dip between samples.
-    for dip in 1 + np.flatnonzero(np.diff(np.sign(np.diff(values[:stop]))) > 0)[:100]:
-        left, right = _DENSITIES[dip - 1], _DENSITIES[dip + 1]
+    dips = 1 + np.flatnonzero(np.diff(np.sign(np.diff(values[:stop]))) > 0)
+    for dip in dips[values[dips] < 0.999 * np.maximum(values[dips - 1], values[dips + 1])][:100]:
+        left, right = densities[dip - 1], densities[dip + 1]
         if gradient(left) < 0 < gradient(right):
             lowest = scipy.optimize.brentq(gradient, left, right, xtol=1e-300, rtol=1e-15)
             if value(lowest) <= 1e-10 * values[dip - 1]:
@@ -128,4 +177,4 @@ def _find_bound_and_peak(mobility: Expr) -> tuple[float, float | None]:
                 break
     top = int(np.argmax(values[:stop]))
     falls = np.isfinite(bound) or values[stop - 1] < 0.99 * values[top]
-    return float(bound), float(_DENSITIES[top]) if falls else None
+    return float(bound), float(densities[top]) if falls else None

@@ -8,6 +8,7 @@ import ufl
 from ..errors import InputError
 from ..pointwise.symbols import Expr, Scalar, parameter, slope
 from .integrals import antiderivative, second_antiderivative
+from .quadrature import Table
 
 
 class Potential(ABC):
@@ -74,9 +75,10 @@ class FunctionPotential(Potential):
 class IntegratedPotential(Potential):
     """The potential with a given F'' = diffusion/mobility on (0, upper_bound)."""
 
-    def __init__(self, curvature: Callable[[Expr], Expr], upper_bound: float) -> None:
-        self._derivative = antiderivative(curvature, 0.0, upper_bound)
-        self._energy = second_antiderivative(curvature, self._derivative, upper_bound)
+    def __init__(self, curvature: Callable[[Expr], Expr], upper_bound: float, table: Table | None) -> None:
+        self.curvature = curvature
+        self._derivative = antiderivative(curvature, 0.0, upper_bound, table)
+        self._energy = second_antiderivative(curvature, self._derivative, upper_bound, table)
 
     def __call__(self, u: Expr) -> Expr:
         return self._energy(u)

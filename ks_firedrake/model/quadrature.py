@@ -1,6 +1,7 @@
-"""Antiderivatives by quadrature, tabulated over the whole range of floating-point numbers."""
+"""Antiderivatives by quadrature, tabulated over many orders of magnitude."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -10,9 +11,24 @@ from ..pointwise.program import tabulate
 from ..pointwise.spline import Spline
 from ..pointwise.symbols import Expr, parameter, slope
 
-_PIECES = 2**15
 _HUGE = 1e280
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+# A table starts below the smallest regularised density, and ends this many e-folds above its scale,
+# or else at the last float below the bound.
+_SMALLEST, _E_FOLDS_UP, _E_FOLDS_TO_BOUND = 1e-103, 42, 35
+# A signal of either sign is tabulated linearly below this share of the scale, and in its logarithm above.
+_LINEAR_RANGE, _SIGNED_E_FOLDS = 1e-6, 50
+
+
+@dataclass(frozen=True)
+class Table:
+    """How to tabulate. The defaults are a first try, which a run verifies against its own values."""
+
+    #: The value around which the knots are closest.
+    scale: float = 1.0
+    #: Where the integral is 0, so that it loses no digits there; by default at the axis' centre.
+    anchor: float | None = None
+    pieces: int = 2**15
 
 
 def _asinh(x: Expr) -> Expr:
@@ -24,38 +40,45 @@ def _asinh(x: Expr) -> Expr:
 class Axis:
     """A coordinate w on an interval, in which powers and logarithms at its ends are smooth."""
 
-    def __init__(self, lower: float, upper: float) -> None:
-        self.lower, self.upper = lower, upper
+    def __init__(self, lower: float, upper: float, table: Table) -> None:
+        self.lower, self.upper, self.table = lower, upper, table
 
     def knots(self) -> np.ndarray:
         if np.isinf(self.lower):
-            return np.linspace(-50, 50, _PIECES + 1)
-        # From 1e-103, below the smallest regularised density, to 1e18 or the last float below the bound.
-        return np.linspace(np.arcsinh(-237), np.arcsinh(42 if np.isinf(self.upper) else 35), _PIECES + 1)
+            ends = np.array([-_SIGNED_E_FOLDS, _SIGNED_E_FOLDS])
+        elif np.isinf(self.upper):
+            ends = np.arcsinh([np.round(np.log(_SMALLEST / max(self.table.scale, 1))), _E_FOLDS_UP])
+        else:
+            ends = np.arcsinh([np.round(np.log(_SMALLEST / max(self.upper, 1))), _E_FOLDS_TO_BOUND])
+        return np.linspace(*ends, self.table.pieces + 1)
 
     def coordinate(self, x: Expr) -> Expr:
         if np.isinf(self.lower):
-            return _asinh(1e6 * x)
-        return _asinh(ufl.ln(x if np.isinf(self.upper) else x / (parameter(self.upper) - x)))
+            return _asinh(x / parameter(_LINEAR_RANGE * self.table.scale))
+        if np.isinf(self.upper):
+            return _asinh(ufl.ln(x / parameter(self.table.scale)))
+        return _asinh(ufl.ln(x / (parameter(self.upper) - x)))
 
     def point(self, w: np.ndarray) -> np.ndarray:
         if np.isinf(self.lower):
-            return np.sinh(w) / 1e6
-        return np.exp(np.sinh(w)) if np.isinf(self.upper) else self.upper / (1 + np.exp(-np.sinh(w)))
+            return np.sinh(w) * _LINEAR_RANGE * self.table.scale
+        if np.isinf(self.upper):
+            return np.exp(np.sinh(w)) * self.table.scale
+        return self.upper / (1 + np.exp(-np.sinh(w)))
 
 
 def tabulated_antiderivative(integrand: Callable[[Expr], Expr], axis: Axis) -> Callable[[Expr], Expr]:
-    """The antiderivative that vanishes near w = 0, as a cubic spline in the axis' coordinate."""
+    """The antiderivative that vanishes near the anchor, as a cubic spline in the axis' coordinate."""
 
     def rate(w: np.ndarray) -> np.ndarray:
         values = tabulate(lambda x: integrand(x) / slope(axis.coordinate, x), axis.point(w))
         # Overflow at the far ends, which no solution reaches, must not spoil the rest.
         return np.clip(np.nan_to_num(values), -_HUGE, _HUGE)
 
-    knots = axis.knots()
+    knots, anchor = axis.knots(), axis.table.anchor
     half_width = (knots[1] - knots[0]) / 2
     pieces = rate(knots[:-1, None] + half_width * (1 + _NODES)) @ _WEIGHTS * half_width
-    origin = int(np.argmin(np.abs(knots)))
+    origin = int(np.argmin(np.abs(knots - (0 if anchor is None else tabulate(axis.coordinate, anchor)))))
     values = np.concatenate([-np.cumsum(pieces[:origin][::-1])[::-1], [0], np.cumsum(pieces[origin:])])
     spline = scipy.interpolate.CubicHermiteSpline(knots, values, rate(knots))
     return lambda x: Spline(spline, axis.coordinate(x))

@@ -2,19 +2,26 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
 
-from ..errors import InputError
+from ..errors import InputError, about, unknown
 from ..pointwise.program import Program
 from ..pointwise.symbols import Expr, derivative, symbol
 from .equations import PLACE_AND_TIME, Model
+from .steady_state import slaved, steady_state
+
+# For lengths in any unit. Far from the model's own, rates vanish in their round-off or level off.
+_WAVENUMBERS = np.logspace(-40, 40, 8001)
+# Of a growth rate, relative to the fastest rate at its wavenumber.
+_ROUND_OFF = 2e-14
 
 
 @dataclass(frozen=True)
 class Instability:
-    """The wavenumbers that grow, and the fastest of them. A band may end at infinity."""
+    """The wavenumbers that grow, and the fastest of them. Either may be 0 or infinite."""
 
     bands: list[tuple[float, float]]
     fastest_wavenumber: float
@@ -22,63 +29,104 @@ class Instability:
 
 
 class LinearStability:
-    """The model linearised about the constant steady state nearest to the mean values `near`.
+    """The model linearised about the constant steady state that its reactions reach from `near`.
 
-    Species without growth keep their value. Raises InputError if there is no such state.
+    :param near: the fields' mean values; 1 for one that is left out. Conserved totals keep their values.
+    :raises InputError: if there is no such state.
     """
 
     def __init__(self, model: Model, near: Mapping[str, float]) -> None:
+        names = model.field_names
+        for name in set(near).difference(names):
+            with about("near"):
+                raise unknown("field", name, names)
         if model.arguments.intersection(PLACE_AND_TIME):
             raise InputError("the model depends on place or time")
         if any(signal.boundary for signal in model.signals.values()):
             raise InputError("a signal has fixed boundary values")
-        names = model.field_names
-        reactions = {name: equation.reaction for name, equation in model.equations.items()}
         #: The steady value of each field.
-        self.state = _steady_state(model, reactions, near)
+        self.state = steady_state(model, {name: float(near.get(name, 1.0)) for name in names})
 
         def matrix(entries: list[Expr]) -> np.ndarray:
             return np.array(Program(entries).run(self.state), dtype=float).reshape(-1, len(names))
 
-        self._reaction = matrix([derivative(reactions[row], column) for row in names for column in names])
+        reactions = [equation.reaction for equation in model.equations.values()]
+        self._reaction = matrix([derivative(reaction, column) for reaction in reactions for column in names])
         self._transport = matrix([_transport(model, row, column) for row in names for column in names])
-        self._inertia = matrix([model.signals[name].tau if name in model.signals else 1 for name in names])[0]
+        self._tau = np.array([model.tau(name) for name in names])
+        self._is_species = np.array([name in model.species for name in names])
+        self._has_mean = np.array(
+            [name in model.species or not model.signals[name].mean_zero for name in names]
+        )
         if not np.isfinite([self._reaction, self._transport]).all():
             raise InputError("the model is singular at its constant state")
 
-    def growth_rate(self, wavenumber: float) -> float:
-        """The largest real part among the rates of a small mode cos(wavenumber · x)."""
-        system = self._reaction - wavenumber**2 * self._transport
-        slow, fast = self._inertia > 0, self._inertia == 0
-        slaved = np.linalg.solve(system[fast][:, fast], system[fast][:, slow])
-        reduced = system[slow][:, slow] - system[slow][:, fast] @ slaved
-        return float(np.linalg.eigvals(reduced / self._inertia[slow, None]).real.max())
+    def growth_rate(self, wavenumber: float | np.ndarray) -> Any:
+        """The largest real part among the rates of a small mode cos(wavenumber · x); one for each given."""
+        rates = self._rates(np.asarray(wavenumber, dtype=float))[0]
+        return rates if rates.ndim else float(rates)
+
+    def grows(self, wavenumbers: np.ndarray) -> np.ndarray:
+        """Whether each mode's rate is above its round-off."""
+        rates, noise = self._rates(wavenumbers)
+        return rates > noise
+
+    def discrete_growth_rate(self, for_species: float, for_signals: float, overlap: float) -> float:
+        """The rate that a scheme gives a mode.
+
+        :param for_species: k², as the species' graph sees the mode; `for_signals` likewise.
+        :param overlap: the share of the mode that survives a move from one graph to the other.
+        """
+        squares = np.where(self._is_species, for_species, for_signals)
+        shares = np.where(self._is_species[:, None] == self._is_species, 1.0, overlap)
+        system = shares * (self._reaction - squares[:, None] * self._transport)
+        return float(np.linalg.eigvals(slaved(system, self._tau)).real.max())
+
+    def _rates(self, wavenumbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        systems = self._reaction - wavenumbers[..., None, None] ** 2 * self._transport
+        # A signal of mean 0 has no uniform mode, so that mode is tied to nothing.
+        for index in np.flatnonzero(~self._has_mean):
+            systems[wavenumbers == 0, index] = np.eye(len(self._tau))[index]
+        reduced = slaved(systems, self._tau)
+        sizes = np.abs(np.linalg.eigvals(np.abs(reduced))).max(axis=-1)
+        local = np.abs(
+            np.diagonal(systems, axis1=-2, axis2=-1)[..., self._tau > 0] / self._tau[self._tau > 0]
+        )
+        return np.linalg.eigvals(reduced).real.max(axis=-1), _ROUND_OFF * np.maximum(
+            sizes, local.max(axis=-1)
+        )
 
     def instability(self) -> Instability | None:
-        """None if no wavenumber between 1e-4 and 1e6 grows."""
-        wavenumbers = np.logspace(-4, 6, 1001)
-        rates = np.array([self.growth_rate(k) for k in wavenumbers])
+        """None if no wavenumber grows, on an infinite domain."""
+        wavenumbers = _WAVENUMBERS.copy()
+        rates = self.growth_rate(wavenumbers)
         # Just above a threshold, the band can lie between two samples.
-        for top in 1 + np.flatnonzero(np.diff(np.sign(np.diff(rates))) < 0)[:20]:
-            around = (wavenumbers[top - 1], wavenumbers[top + 1])
+        tops = 1 + np.flatnonzero(np.diff(np.sign(np.diff(rates))) < 0)
+        for top in tops[np.argsort(-rates[tops])][:20]:
+            centre = wavenumbers[top]
             best = scipy.optimize.minimize_scalar(
-                lambda k: -self.growth_rate(k), bounds=around, options={"xatol": 1e-12}
+                lambda ratio, centre=centre: -self.growth_rate(ratio * centre),
+                bounds=wavenumbers[[top - 1, top + 1]] / centre,
+                options={"xatol": 1e-12},
             )
-            wavenumbers[top], rates[top] = best.x, -best.fun
-
-        def excess(k: float) -> float:
-            size = np.abs(self._reaction).max() + k**2 * np.abs(self._transport).max()
-            return self.growth_rate(k) - 1e-14 * size / self._inertia[self._inertia > 0].min()
-
-        grows = np.array([excess(k) > 0 for k in wavenumbers])
-        if not grows.any():
+            wavenumbers[top] = best.x * centre
+        wavenumbers.sort()
+        rates, noise = self._rates(wavenumbers)
+        # A rate within its round-off says nothing, and follows its neighbours.
+        is_clear = np.abs(rates) > noise
+        wavenumbers, rates = wavenumbers[is_clear], rates[is_clear]
+        if not np.any(rates > 0):
             return None
         edges = [
-            scipy.optimize.brentq(excess, *wavenumbers[i : i + 2]) for i in np.flatnonzero(np.diff(grows))
+            scipy.optimize.brentq(self.growth_rate, *wavenumbers[i : i + 2], xtol=1e-12 * wavenumbers[i])
+            for i in np.flatnonzero(np.diff(rates > 0))
         ]
-        edges = [0.0] * int(grows[0]) + edges + [np.inf] * int(grows[-1])
-        top = np.argmax(np.where(grows, rates, -np.inf))
-        return Instability(list(zip(edges[::2], edges[1::2])), float(wavenumbers[top]), float(rates[top]))
+        edges = [0.0] * int(rates[0] > 0) + edges + [np.inf] * int(rates[-1] > 0)
+        top = int(np.argmax(rates))
+        fastest = float(wavenumbers[top])
+        for end, limit in ((-1, np.inf), (0, 0.0)):
+            fastest = limit if rates[end] >= (1 - 1e-7) * rates[top] else fastest
+        return Instability(list(zip(edges[::2], edges[1::2])), fastest, float(rates[top]))
 
 
 def _transport(model: Model, row: str, column: str) -> Expr:
@@ -86,35 +134,9 @@ def _transport(model: Model, row: str, column: str) -> Expr:
     if row in model.signals:
         return model.signals[row].diffusion if row == column else 0
     species = model.species[row]
+    # A diffusion M·F'' that follows from a potential is 0·∞ where the species has died out.
+    u = symbol(row)
     if row == column:
-        return species.diffusion(symbol(row))
-    return species.mobility(symbol(row)) * derivative(species.drift, column)
-
-
-@np.errstate(all="ignore")  # a model without a steady state leads the search through 0/0
-def _steady_state(model: Model, reactions: dict[str, Expr], near: Mapping[str, float]) -> dict[str, float]:
-    state = {name: float(near.get(name, 1.0)) for name in model.field_names}
-    free = [name for name, species in model.species.items() if species.grows]
-    free += [name for name, signal in model.signals.items() if not signal.mean_zero]
-    state |= {name: 0.0 for name, signal in model.signals.items() if signal.mean_zero}
-    if not free:
-        return state
-    lowest = [0.0 if name in model.species else -np.inf for name in free]
-    # Growth per head first, as its roots leave out extinction.
-    per_head = [reactions[name] / (symbol(name) if name in model.species else 1) for name in free]
-    for equations in (per_head, [reactions[name] for name in free]):
-        program = Program(equations)
-
-        def residual(values: np.ndarray, program: Program = program) -> np.ndarray:
-            return np.array(program.run(state | dict(zip(free, values))), dtype=float)
-
-        start = np.array([state[name] or 1e-3 for name in free])
-        if not np.isfinite(residual(start)).all():
-            continue
-        fit = scipy.optimize.least_squares(
-            residual, start, bounds=(lowest, np.inf), xtol=1e-15, ftol=1e-15, gtol=None
-        )
-        size = np.abs(fit.jac) @ np.maximum(np.abs(fit.x), np.abs(start))
-        if np.all(np.abs(fit.fun) <= 1e-9 * size):
-            return state | dict(zip(free, fit.x.tolist()))
-    raise InputError("the reactions have no constant steady state near the initial data")
+        return species.diffusion(u + 1e-100)
+    sensitivity = species.sensitivity.get(column)
+    return -species.mobility(u) * sensitivity(symbol(column)) if sensitivity else 0

@@ -1,6 +1,7 @@
 """Turns what a user gives for a term (a number, a Constant or a function) into UFL."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Collection
 from numbers import Real
 from typing import TypeAlias
@@ -15,6 +16,23 @@ from ..pointwise.symbols import Expr, Scalar, names_in, parameter, substitute, s
 Term: TypeAlias = Scalar | Expr | Callable[..., Expr]
 
 
+_CALLER_OF_MODEL = 4
+_HINT = (
+    "A term gets UFL expressions, one number per point. Use UFL's functions, such as fd.exp, fd.max_value "
+    "and fd.conditional(u < 1, a, b), and not those of math or NumPy, max, or if."
+)
+
+
+def called(function: Callable[..., Expr], *arguments: Expr, **named: Expr) -> Expr:
+    """The result of a user's function of symbols."""
+    try:
+        return function(*arguments, **named)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{type(error).__name__}: {str(error).rstrip('.')}. {_HINT}") from error
+
+
 def as_expression(term: Term, allowed: Collection[str], known: Collection[str]) -> Expr:
     """A function's arguments are matched by name, as in `lambda u, t: ...`."""
     if callable(term) and not isinstance(term, ufl.classes.Expr):
@@ -24,7 +42,11 @@ def as_expression(term: Term, allowed: Collection[str], known: Collection[str]) 
                 arguments[name] = symbol(name)
             elif argument.default is argument.empty:
                 raise unknown("argument", name, allowed)
-        term = term(**arguments)
+        term = called(term, **arguments)
+    if isinstance(term, np.ndarray) and term.shape == ():
+        term = term.item()
+    if isinstance(term, ufl.classes.Condition):
+        term = ufl.conditional(term, 1, 0)
     if not isinstance(term, Real | ufl.classes.Expr):
         raise InputError(f"expected a number, a Constant or a function, not {term!r}.")
     expr = parameter(term) if isinstance(term, Real) else term
@@ -32,12 +54,21 @@ def as_expression(term: Term, allowed: Collection[str], known: Collection[str]) 
     return expr
 
 
-def as_function(term: Term, name: str) -> Callable[[Expr], Expr]:
+def as_function(term: Term, name: str, known: Collection[str]) -> Callable[[Expr], Expr]:
     """A term that depends on the one field `name`, whatever the function calls its argument."""
     if callable(term) and not isinstance(term, ufl.classes.Expr):
-        if len([p for p in inspect.signature(term).parameters.values() if p.default is p.empty]) > 1:
+        parameters = inspect.signature(term).parameters.values()
+        needed = [parameter.name for parameter in parameters if parameter.default is parameter.empty]
+        if len(needed) > 1:
             raise InputError(f"may depend on {name} alone, but the function has several arguments.")
-        term = term(symbol(name))
+        if needed and needed[0] != name and needed[0] in known:
+            warnings.warn(
+                f"a function's lone argument {needed[0]!r} is read as {name} here, since this term may depend "
+                f"on {name} alone. If that is meant, write `lambda {name}: ...`. To let {needed[0]} steer a "
+                "species, use `external` for places and times, and `sensitivity` for signals.",
+                stacklevel=_CALLER_OF_MODEL,
+            )
+        term = called(term, symbol(name)) if parameters else called(term)
     expr = as_expression(term, [name], [name])
     return lambda value: substitute(expr, {name: value})
 

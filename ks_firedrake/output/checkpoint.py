@@ -20,10 +20,12 @@ from ..errors import InputError, about
 from ..integrators.history import History
 from ..integrators.stepping import Plan
 from ..meshes.arrays import MeshArrays, build_mesh, gather_simplices, ids_from
+from ..model.quadrature import Table
 from ..parallel import gather, on_each_rank, on_root
 from ..schemes.graph import Graph
-from ..schemes.scheme import Scheme
+from ..schemes.scheme import Calibration, Scheme
 from ..simulation.memory import Memory
+from ..simulation.peaks import PeakRecord
 from ..simulation.simulation import Simulation
 from ..simulation.watch import Watch
 from .files import replacing
@@ -32,10 +34,18 @@ from .fingerprints import Fingerprint, differences, mesh_fingerprint, model_fing
 FORMAT_VERSION = 2
 
 
-def _identity(simulation: Simulation) -> dict[str, Fingerprint]:
+def _probe_scales(simulation: Simulation) -> dict[str, float]:
+    """The sizes of this run's fields, places and times."""
+    corners = np.abs(simulation.scheme.signal_graph.bounding_box).max(axis=0).tolist()
+    return (
+        simulation.memory.scales | dict(zip("xyz", corners)) | {"t": abs(simulation.t) + float(simulation.dt)}
+    )
+
+
+def _identity(simulation: Simulation, scales: dict[str, float]) -> dict[str, Fingerprint]:
     first = simulation.unrefined
     return {
-        "model": model_fingerprint(simulation.scheme.model),
+        "model": model_fingerprint(simulation.scheme.model, scales),
         "mesh": mesh_fingerprint(first),
         "scheme": {"unknowns": [first.density_graph.size]},
     }
@@ -55,7 +65,9 @@ def save_checkpoint(simulation: Simulation, path: Path) -> None:
     header = {
         "format_version": FORMAT_VERSION,
         "fields": list(simulation.fields),
-        "identity": _identity(simulation),
+        "probe_scales": (scales := _probe_scales(simulation)),
+        "identity": _identity(simulation, scales),
+        "calibration": asdict(scheme.calibration),
         "diagnostics": simulation.diagnostics,
         "memory": asdict(simulation.memory),
         "clock": str(simulation.clock),
@@ -85,16 +97,24 @@ def load_checkpoint(simulation: Simulation, path: Path) -> None:
     with about(str(path)):
         header, arrays = on_each_rank(comm, lambda: _read(path) if comm.rank == 0 else ({}, {}))
         header = comm.bcast(header)
-        for part, present in _identity(simulation).items():
+        for part, present in _identity(simulation, header["probe_scales"]).items():
             if changed := differences(header["identity"][part], present):
                 raise InputError(
                     f"was written for another {part} (it differs in {', '.join(changed)}). "
                     "Resume with the case that wrote it, or start again."
                 )
     stored = header["memory"]
-    memory = Memory(**stored | {"plan": Plan(**stored["plan"]), "watch": Watch(**stored["watch"])})
-    if memory.refined:
-        scheme = scheme.rebuilt(build_mesh(lambda: _stored_mesh(arrays), comm))
+    peaks = {name: [PeakRecord(**record) for record in records] for name, records in stored["peaks"].items()}
+    memory = Memory(
+        **stored | {"plan": Plan(**stored["plan"]), "watch": Watch(**stored["watch"]), "peaks": peaks}
+    )
+    calibration = simulation.scheme.calibration
+    if stored := header["calibration"]:
+        tables = {key: Table(**table) for key, table in stored["tables"].items()}
+        calibration = Calibration(stored["densities"], tables)
+    if memory.refined or calibration != scheme.calibration:
+        mesh = build_mesh(lambda: _stored_mesh(arrays), comm) if memory.refined else scheme.mesh
+        scheme = scheme.rebuilt(mesh, calibration)
 
     keys = _node_keys(scheme)
 
@@ -121,10 +141,16 @@ def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
     memory, row = dict(header["memory"]), header["diagnostics"]
     memory |= {"plan": asdict(Plan(memory["next_dt"])), "start": 0.0, "watch": {}}
     del memory["next_dt"]
-    memory["peaks"] = {name: [[*record, 0.0] for record in peaks] for name, peaks in memory["peaks"].items()}
+    # It did not record the peaks' widths, so they count as unresolved.
+    memory["peaks"] = {
+        name: [asdict(PeakRecord(t, 0.0, height, 1.0, 1.0, 0.0, 1)) for t, height in records]
+        for name, records in memory["peaks"].items()
+    }
     return header | {
         "memory": memory,
         "diagnostics": row | {"order": 1 if row["step"] else None},
+        "probe_scales": {},
+        "calibration": None,
         "clock": str(Fraction(row["t"])),
         "past": {"steps": [], "order": 1, "gained": [{}]},
     }

@@ -1,6 +1,7 @@
 """The names in an output folder, and writing that survives a kill or a full disk."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,6 +11,11 @@ from ..errors import OutputError
 CASE, TABLE, SERIES, FRAMES = "case.toml", "diagnostics.csv", "solution.pvd", "solution"
 CHECKPOINT, COLLAPSE, SUMMARY, ANIMATION = "checkpoint.npz", "collapse.json", "summary.png", "animation.gif"
 PARTIAL = ".partial"
+
+
+def plain_numbers(text: str) -> str:
+    """Format 1 wrote np.float64(0.01) for a time or a step that came from NumPy."""
+    return re.sub(r"np\.(?:float|int)\d+\(([^()]*)\)", r"\1", text)
 
 
 @contextmanager

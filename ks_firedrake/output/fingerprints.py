@@ -19,17 +19,17 @@ from ..schemes.scheme import Scheme
 Fingerprint = dict[str, list[float]]
 
 
-def model_fingerprint(model: Model) -> Fingerprint:
-    """Each term's values at fixed arguments, so that it doesn't matter how the term was written."""
+def model_fingerprint(model: Model, scales: dict[str, float]) -> Fingerprint:
+    """Each term's values at arguments around `scales`, so that it doesn't matter how it was written."""
     spread = np.array([1e-3, 0.03, 0.3, 0.7, 2.0, 30.0, 1e3, 1e5])
     inputs = {}
     for name in [*model.field_names, *PLACE_AND_TIME]:
-        inputs[name] = spread * (1 + zlib.crc32(name.encode()) / 2**33)
+        inputs[name] = (scales.get(name) or 1.0) * spread * (1 + zlib.crc32(name.encode()) / 2**33)
     terms: dict[str, Expr] = {}
     for name, species in model.species.items():
         u = symbol(name)
         inputs[name] /= 1 + inputs[name] / species.upper_bound
-        own = {"mobility": species.mobility(u), "diffusion": species.diffusion(u)}
+        own = {"mobility": species.given_mobility(u), "diffusion": species.diffusion(u)}
         own |= {"growth": species.growth, "external": species.external}
         own |= {f"sensitivity.{v}": function(symbol(v)) for v, function in species.sensitivity.items()}
         terms |= {f"{name}.{key}": term for key, term in own.items()}

@@ -4,23 +4,27 @@ import json
 import math
 import os
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 
 from mpi4py import MPI
 
+from ..analysis.collapse import collapse_report
 from ..errors import InputError
 from ..parallel import on_root
-from ..simulation.collapse import collapse_report
 from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
 from . import files
 from .checkpoint import load_checkpoint, save_checkpoint
 from .frames import FrameWriter
+from .lock import lock, release
 from .series import frame_files, read_series, step_of, write_series
 from .table import append_row, cut_table, read_table, start_table, sync_table
 
 _SECONDS_BETWEEN_CHECKPOINTS = 60
+_WAYS_OUT = "Call resume(simulation) first, pass overwrite=True"
 _DERIVED = (files.COLLAPSE, files.SUMMARY, files.ANIMATION)
 # The checkpoint goes first, so that a half-cleared folder cannot be resumed.
 _OURS = (files.CHECKPOINT, files.TABLE, files.SERIES, files.CASE, *_DERIVED)
@@ -55,6 +59,10 @@ class OutputFolder(Observer):
 
         Returns False if no run has got as far as its first step here; the next run then starts afresh.
         """
+        with self._claimed(simulation.scheme.comm):
+            return self._resume(simulation, end)
+
+    def _resume(self, simulation: Simulation, end: float) -> bool:
         comm = simulation.scheme.comm
         if not on_root(comm, (self.path / files.CHECKPOINT).exists):
             on_root(comm, self._check_nothing_to_lose)
@@ -67,7 +75,17 @@ class OutputFolder(Observer):
         self._last_row = simulation.diagnostics
         return True
 
-    def check_is_free(self, comm: MPI.Comm) -> None:
+    @contextmanager
+    def _claimed(self, comm: MPI.Comm) -> Iterator[None]:
+        """Lock the folder until the run finishes, unless it is refused."""
+        on_root(comm, lambda: lock(self.path))
+        try:
+            yield
+        except Exception:
+            release(self.path)
+            raise
+
+    def check_is_free(self, comm: MPI.Comm, ways_out: str = _WAYS_OUT) -> None:
         """Raise InputError if a new run here would overwrite something unasked."""
 
         def check() -> None:
@@ -75,7 +93,7 @@ class OutputFolder(Observer):
                 raise InputError(f"{self.path} is a file, and the output needs a folder.")
             if not self._overwrite and self.path.exists() and any(self.path.iterdir()):
                 raise InputError(
-                    f"{self.path} exists and is not empty. Use --resume, --overwrite or another folder."
+                    f"{self.path} exists and is not empty. {ways_out}, or choose another folder."
                 )
 
         on_root(comm, check)
@@ -89,6 +107,9 @@ class OutputFolder(Observer):
         fresh = self._last_row is not simulation.diagnostics
         if fresh:
             self.check_is_free(comm)
+            on_root(comm, self._make)
+        on_root(comm, lambda: lock(self.path))
+        if fresh:
             on_root(comm, self._clear)
             on_root(comm, lambda: start_table(self.path / files.TABLE, simulation.diagnostics))
             self._last_row = simulation.diagnostics
@@ -121,6 +142,7 @@ class OutputFolder(Observer):
                 partial.write_text(json.dumps(asdict(report) | {"text": str(report)}, indent=1))
 
         on_root(simulation.scheme.comm, write)
+        release(self.path)
 
     def _checkpoint(self, simulation: Simulation) -> None:
         started = time.monotonic()
@@ -128,9 +150,12 @@ class OutputFolder(Observer):
         save_checkpoint(simulation, self.path / files.CHECKPOINT)
         self._checkpoint_due = started + max(_SECONDS_BETWEEN_CHECKPOINTS, 20 * (time.monotonic() - started))
 
-    def _clear(self) -> None:
+    def _make(self) -> None:
         with files.writing(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
+
+    def _clear(self) -> None:
+        with files.writing(self.path):
             for path in [self.path / name for name in _OURS] + frame_files(self.path):
                 path.unlink(missing_ok=True)
 
@@ -140,7 +165,9 @@ class OutputFolder(Observer):
         if not started_only or (
             (self.path / files.TABLE).exists() and len(read_table(self.path / files.TABLE)["t"]) > 1
         ):
-            raise InputError(f"{self.path} has no checkpoint to resume from. Use --overwrite to start again.")
+            raise InputError(
+                f"{self.path} has no checkpoint to resume from. To start again, use --overwrite, or overwrite=True in Python."
+            )
 
     def _cut_back(self, row: dict) -> None:
         entries = read_series(self.path)

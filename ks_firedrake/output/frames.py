@@ -22,6 +22,8 @@ _CELLS = {
     "tetrahedron": ("tetra", [0, 1, 2, 3]),
     "hexahedron": ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3]),
 }
+# For VTK's volumes: the neighbours of the first corner, and the corners of the mirror image.
+_MIRRORED = {"tetra": ([1, 2, 3], [0, 2, 1, 3]), "hexahedron": ([1, 3, 4], [4, 5, 6, 7, 0, 1, 2, 3])}
 
 
 class FrameWriter(Observer):
@@ -55,7 +57,7 @@ class FrameWriter(Observer):
             return self._count
         slack = 4 * math.ulp(simulation.t)  # a resumed run may have computed this time from another end
         if simulation.tolerance is None and simulation.steps:
-            slack = 0.499 * min(simulation.dt, simulation.max_dt or math.inf)
+            slack = 0.499 * min(float(simulation.dt), simulation.max_dt or math.inf)
         return bisect_right(range(1, self._count), simulation.t + slack, key=self._time_of)
 
     def _time_of(self, frame: int) -> float:
@@ -105,7 +107,16 @@ def _piece(simulation: Simulation) -> meshio.Mesh:
             # On a periodic mesh a vertex has several points.
             point_data[name] = np.resize(values, len(points))
             point_data[name][cells] = values[nodes]
-    return meshio.Mesh(points, [(kind, cells[:, order])], point_data, cell_data)
+    return meshio.Mesh(points, [(kind, _right_handed(kind, cells[:, order], points))], point_data, cell_data)
+
+
+def _right_handed(kind: str, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Firedrake orients cells as it likes, and VTK gives an inverted one a negative volume."""
+    if kind not in _MIRRORED:
+        return cells
+    neighbours, mirror = _MIRRORED[kind]
+    is_inverted = np.linalg.det(points[cells[:, neighbours]] - points[cells[:, :1]]) < 0
+    return np.where(is_inverted[:, None], cells[:, mirror], cells)
 
 
 def _write_parallel_header(path: Path, piece: meshio.Mesh, parts: list[str]) -> None:

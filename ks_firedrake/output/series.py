@@ -8,7 +8,7 @@ import meshio
 import numpy as np
 
 from ..errors import InputError
-from .files import FRAMES, SERIES, replacing
+from .files import FRAMES, SERIES, plain_numbers, replacing
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def read_series(folder: Path) -> list[Entry]:
         return []
     try:
         listed = ET.parse(folder / SERIES).iter("DataSet")
-        return [Entry(float(item.attrib["timestep"]), item.attrib["file"]) for item in listed]
+        return [Entry(float(plain_numbers(item.attrib["timestep"])), item.attrib["file"]) for item in listed]
     except (ET.ParseError, KeyError, ValueError, OSError) as error:
         raise InputError(f"{folder / SERIES} is damaged: {error}.") from None
 

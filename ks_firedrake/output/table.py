@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from .files import replacing, writing
+from .files import plain_numbers, replacing, writing
 
 
 def _line(row: Mapping[str, float | None]) -> str:
-    return ",".join("" if value is None else repr(value) for value in row.values()) + "\n"
+    return ",".join("" if value is None else str(value) for value in row.values()) + "\n"
 
 
 def start_table(path: Path, row: Mapping[str, float | None]) -> None:
@@ -37,7 +37,7 @@ def sync_table(path: Path) -> None:
 
 def _complete_lines(path: Path) -> list[str]:
     try:
-        return path.read_text(encoding="utf-8-sig").split("\n")[:-1]
+        return plain_numbers(path.read_text(encoding="utf-8-sig")).split("\n")[:-1]
     except (OSError, UnicodeError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}.") from None
 

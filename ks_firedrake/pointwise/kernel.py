@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from pyop2 import compilation
 
+from ..internals import compile_c
 from .program import OPERATIONS, Node, Program
 from .symbols import Expr
 
@@ -87,7 +87,7 @@ class Kernel:
         self._pointers = (ctypes.c_void_p * (len(self._named) + len(fixed)))()
         self._pointers[len(self._named) :] = [array.ctypes.data for array in fixed]
         self.source = self._source([statement for statement, _ in stores], targets, indices)
-        self._loop = compilation.load(self.source, "c", cppargs=_FLAGS, ldargs=("-lm",), comm=comm).loop
+        self._loop = compile_c(self.source, _FLAGS, comm).loop
         self._loop.argtypes = (ctypes.c_int64, ctypes.c_void_p)
         self._loop.restype = None
 

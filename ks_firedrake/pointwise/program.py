@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from hashlib import blake2b
 from typing import Any
 
@@ -46,6 +47,7 @@ OPERATIONS: dict[str, tuple[str, Callable[..., Any]]] = {
         for name in ("sqrt", "exp", "cos", "sin", "tan", "cosh", "sinh", "tanh")
     },
 }
+_CAN_OVERFLOW = ("Product", "Power", "Exp", "Sinh", "Cosh")
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +84,21 @@ class Program:
         return [node for node in self.nodes if node.kind == kind]
 
     def run(self, inputs: Mapping[str, Any]) -> list[np.ndarray]:
+        values = self._values(inputs)
+        return [values[result] for result in self.results]
+
+    def leaves_floats(self, inputs: Mapping[str, Any]) -> np.ndarray:
+        """Where some operation is close to overflow or underflow, so that a result says nothing."""
+        sizes = [np.abs(value) for node, value in self._values(inputs).items() if node.kind in _CAN_OVERFLOW]
+        extreme = [(size > 1e250) | ((size < 1e-250) & (size > 0)) for size in sizes]
+        return reduce(np.logical_or, extreme, np.False_)
+
+    def _values(self, inputs: Mapping[str, Any]) -> dict[Node, Any]:
         values: dict[Node, Any] = {}
         with np.errstate(all="ignore"):
             for node in self.nodes:
                 values[node] = node.evaluate([values[operand] for operand in node.operands], inputs)
-        return [values[result] for result in self.results]
+        return values
 
     def _schedule(self, node: Node) -> None:
         if node not in self.nodes:
@@ -118,6 +130,8 @@ class Program:
             return self._node("parameter", (), float(expr), float(expr))
         if name := name_of(expr):
             return self._node("input", (), name, name)
+        if kind in ("Grad", "Indexed", "Dot", "Inner", "Div", "IndexSum"):
+            raise InputError("may not hold gradients or vectors: a term is a number at each point.")
         raise InputError(
             f"a {kind} cannot be evaluated point by point. Use numbers, scalar Constants, "
             "the function's own arguments and UFL's elementary functions."

@@ -16,16 +16,23 @@ Scalar: TypeAlias = float | Constant
 
 COORDINATES = ("x", "y", "z")
 
+# Of degree 1, since UFL would silently turn the gradient of a constant into 0.
 _SPACE = ufl.FunctionSpace(
-    ufl.Mesh(VectorElement("Lagrange", ufl.interval, 1)), FiniteElement("DG", ufl.interval, 0)
+    ufl.Mesh(VectorElement("Lagrange", ufl.tetrahedron, 1)), FiniteElement("Lagrange", ufl.tetrahedron, 1)
 )
 _NAMES: dict[Expr, str] = {}
+
+
+class _Symbol(ufl.Coefficient):
+    def evaluate(self, *_: object, **__: object) -> float:
+        """math.exp(u) ends up here, and UFL's own method would recurse for ever."""
+        raise ValueError("a field is no single number")
 
 
 @cache
 def symbol(name: str) -> Expr:
     """The unknown called `name`. Internal names start with `@`, which no field's name does."""
-    coefficient = ufl.Coefficient(_SPACE)
+    coefficient = _Symbol(_SPACE)
     _NAMES[coefficient] = name
     return coefficient
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..model.quadrature import Table
 from ..pointwise.kernel import AT_FIRST, AT_SECOND, Kernel
 from ..pointwise.symbols import Expr, derivative, symbol
 from .balance import Block, Layer
@@ -53,8 +54,9 @@ class _LinkLoops:
 class FluxBalance(SpeciesBalance):
     """What flows out of a volume is Σ transmissibility·flux over its links."""
 
-    def __init__(self, transport: Transport, graph: Graph) -> None:
+    def __init__(self, transport: Transport, graph: Graph, typical_density: float) -> None:
         super().__init__(transport, graph)
+        self._typical_density = typical_density
         #: The derivative by this species.
         self.jacobian = GraphMatrix(graph)
         self.data |= {
@@ -102,4 +104,6 @@ class FluxBalance(SpeciesBalance):
 
     @cached_property
     def _smooth_links(self) -> _LinkLoops:
-        return _LinkLoops(self.graph, self.transport.smooth_link_flux(self.graph.negative_links > 0))
+        density = self._typical_density
+        table = None if density == 1 else Table(density, anchor=min(density, self.upper_bound) / 1e6)
+        return _LinkLoops(self.graph, self.transport.smooth_link_flux(self.graph.negative_links > 0, table))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..model.terms import called
 from ..pointwise.kernel import AT_FIRST, AT_SECOND
 from ..pointwise.program import Program, tabulate
 from .transport import FIRST, SECOND, Transport
@@ -9,16 +10,22 @@ from .transport import FIRST, SECOND, Transport
 _PAIRS = 400
 
 
-def flux_faults(transport: Transport) -> dict[str, str]:
-    """A counterexample for each of antisymmetry, consistency, positivity and dissipation that fails."""
+def flux_faults(transport: Transport, density: float) -> dict[str, str]:
+    """A counterexample for each of antisymmetry, consistency, positivity and dissipation that fails.
+
+    The states lie around a typical `density`, and the drifts around its change of μ by diffusion.
+    """
     species, bound = transport.species, transport.species.upper_bound
-    program = Program([transport.flux(FIRST, SECOND, species)])
+    program = Program([called(transport.flux, FIRST, SECOND, species)])
     generator = np.random.default_rng(0)
     if transport.bounded:
         u, other = bound / (1 + 10 ** generator.uniform(-3, 4, (2, _PAIRS)))
     else:
-        u, other = 10 ** generator.uniform(-4, 2.5, (2, _PAIRS))
-    drop = generator.choice([-1, 1], _PAIRS) * 10 ** generator.uniform(-2, 2, _PAIRS)
+        u, other = density * 10 ** generator.uniform(-4, 2.5, (2, _PAIRS))
+    middle = np.array([0.25, 0.5]) * min(density, bound)
+    thermal = float(np.diff(tabulate(transport.potential, middle))[0])
+    thermal = thermal if 0 < thermal < np.inf else 1.0
+    drop = thermal * generator.choice([-1, 1], _PAIRS) * 10 ** generator.uniform(-2, 2, _PAIRS)
 
     def flux(u_K: np.ndarray, u_L: np.ndarray, drift_K: np.ndarray, drift_L: np.ndarray) -> np.ndarray:
         inputs: dict[str, np.ndarray] = {}
@@ -28,8 +35,12 @@ def flux_faults(transport: Transport) -> dict[str, str]:
         return program.run(inputs)[0] + np.zeros(_PAIRS)
 
     faults = {}
+    overflows = ~(np.abs([tabulate(transport.potential, each) for each in (u, other)]) < 1e100 * thermal).all(
+        axis=0
+    )
 
     def require(name: str, holds: np.ndarray, cause: str) -> None:
+        holds = holds | overflows
         if not holds.all():
             faults[name] = f"{cause}, for instance near {species.name} = {u[~holds][0]:.3g}"
 
@@ -53,7 +64,7 @@ def flux_faults(transport: Transport) -> dict[str, str]:
     # Between close states it must approach M Δμ. Diffusion and drift are tried apart, so none hides.
     nearby = u - 1e-6 * np.minimum(u, bound - u)
     mobility, change = tabulate(species.mobility, u), potential - tabulate(transport.potential, nearby)
-    small_drop = np.sign(drop) * np.where(change > 0, change, 1e-6)
+    small_drop = np.sign(drop) * np.where(change > 0, change, 1e-6 * thermal)
     noise = 1e-13 * mobility * np.abs(potential)
     close = np.isclose(flux(u, nearby, zero, zero), mobility * change, rtol=1e-3, atol=noise)
     close &= np.isclose(flux(u, u, small_drop, zero), mobility * small_drop, rtol=1e-3, atol=noise)

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..meshes.geometry import node_positions
+from ..meshes.geometry import node_positions, periodic_axes
 from ..parallel import anywhere, global_max, global_min, global_sum
 
 
@@ -130,6 +130,11 @@ class Graph(Places):
     @cached_property
     def positions(self) -> np.ndarray:
         return np.asfortranarray(node_positions(self.space))
+
+    @cached_property
+    def periodic_axes(self) -> list[bool]:
+        """Of a graph on the vertices."""
+        return periodic_axes(self.space)
 
     @cached_property
     def bounding_box(self) -> tuple[np.ndarray, np.ndarray]:

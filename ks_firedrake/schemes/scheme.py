@@ -4,6 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..errors import InputError, unknown
 from ..model.equations import Model, SpeciesEquation
 from ..model.gradient_flow import NoEnergyLaw, gradient_flow
 from ..model.network import Network
+from ..model.quadrature import Table
 from ..options import Options, SolverOptions
 from ..pointwise.symbols import COORDINATES, Expr
 from .balance import Balance
@@ -29,13 +31,29 @@ from .state import Field, State
 from .transport import Transport
 
 FluxChoice = Flux | str | Callable[[Side, Side, SpeciesEquation], Expr]
+DEFAULT_EPSILON = 1e-10
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What a scheme takes from the data: each species' order of magnitude, and tables for the integrals."""
+
+    densities: dict[str, float]
+    tables: dict[str, Table] = field(default_factory=dict)
+
+
+def typical_density(species: SpeciesEquation) -> float:
+    """A first guess, before there are data: 1, unless the mobility has a scale far from that."""
+    scale = species.upper_bound if math.isfinite(species.upper_bound) else species.mobility.peak or 1.0
+    return 1.0 if 1e-2 <= scale <= 1e4 else 10.0 ** math.floor(math.log10(scale))
 
 
 class Scheme(ABC):
     """A model, discretised on a mesh. Subclass it and say which volumes are linked.
 
     :param flux: a :class:`Flux`, a function, or "upwind", "centred" or "scharfetter-gummel".
-    :param epsilon: regularises the potential, as in log(u + ε). It may be 0.
+    :param epsilon: regularises the potential, as in log(u + ε). It may be 0. By default it is 1e-10,
+        or that share of a species whose density is below 0.01.
     :param density_options: PETSc options for the species' SNES, without the dash.
     :param signal_options: PETSc options for the signals' solves, without the prefix `signal_`.
     """
@@ -49,11 +67,11 @@ class Scheme(ABC):
         mesh: MeshGeometry,
         *,
         flux: FluxChoice | None = None,
-        epsilon: float = 1e-10,
+        epsilon: float | None = None,
         density_options: Options | None = None,
         signal_options: Options | None = None,
     ) -> None:
-        if not 0 <= epsilon < math.inf:
+        if epsilon is not None and not 0 <= epsilon < math.inf:
             raise InputError(f"epsilon must be finite and not negative; it is {epsilon}.")
         if hasattr(self, "step"):
             raise InputError(
@@ -62,20 +80,33 @@ class Scheme(ABC):
         if flux and not self.default_flux:
             raise InputError(f"{type(self).__name__} takes no flux: its weak form says what moves.")
         self.flux = as_flux(flux or self.default_flux) if self.default_flux else None
-        self.epsilon = epsilon
+        self.epsilon_follows = epsilon is None
+        self.epsilon = DEFAULT_EPSILON if epsilon is None else float(epsilon)
+        self.uses_epsilon = self.flux is None or self.flux.regularised
+        model = model.refreshed()
+        self.calibration = Calibration({name: typical_density(each) for name, each in model.species.items()})
         self.density_options = SolverOptions("", density_options)
         self.signal_options = SolverOptions("signal_", signal_options)
-        self._discretise(model.refreshed(), mesh)
+        self._discretise(model, mesh)
 
     @abstractmethod
     def graphs(self, mesh: MeshGeometry) -> tuple[Graph, Graph]:
         """The graph for the species and the one for the signals; they may be the same object."""
 
-    def rebuilt(self, mesh: MeshGeometry) -> Self:
+    def rebuilt(self, mesh: MeshGeometry, calibration: Calibration | None = None) -> Self:
         """This scheme on another mesh, with the present values of the model's Constants."""
         other = copy.copy(self)
-        other._discretise(self.model.refreshed(), mesh)
+        other.calibration = calibration or self.calibration
+        other._discretise(self.model.refreshed(other.calibration.tables), mesh)
         return other
+
+    def epsilon_of(self, name: str) -> float:
+        """The ε of one species."""
+        return (
+            self.epsilon * min(1.0, self.calibration.densities[name])
+            if self.epsilon_follows
+            else self.epsilon
+        )
 
     def _discretise(self, model: Model, mesh: MeshGeometry) -> None:
         if absent := model.arguments.intersection(COORDINATES[mesh.geometric_dimension :]):
@@ -83,7 +114,7 @@ class Scheme(ABC):
                 f"the model uses {min(absent)}, which a {mesh.geometric_dimension}D mesh does not have."
             )
         for name, species in model.species.items():
-            if self.epsilon >= species.upper_bound / 2:
+            if self.epsilon_of(name) >= species.upper_bound / 2:
                 raise InputError(
                     f"epsilon must be far below the upper bound {species.upper_bound:g} of {name}."
                 )
@@ -107,15 +138,17 @@ class Scheme(ABC):
 
     def species_balance(self, species: SpeciesEquation) -> SpeciesBalance:
         """One species' equation on the density graph."""
-        transport = Transport(species, self.flux, self.epsilon)
+        transport = Transport(species, self.flux, self.epsilon_of(species.name))
         if objection := transport.flux.objection(species):
             raise InputError(
                 f"the flux {self.flux} cannot serve {species.name}: {objection}. Use upwind or centred."
             )
-        faults = self._flux_faults[species.name] = flux_faults(transport)
+        faults = self._flux_faults[species.name] = flux_faults(
+            transport, self.calibration.densities[species.name]
+        )
         if fault := faults.get("antisymmetry"):
             raise InputError(f"the flux {self.flux} would depend on the mesh's numbering: {fault}.")
-        return FluxBalance(transport, self.density_graph)
+        return FluxBalance(transport, self.density_graph, self.calibration.densities[species.name])
 
     def faults(self, species: str) -> dict[str, str]:
         """Why the transport of a species may break "positivity", "mass", "consistency" or "energy"."""

@@ -5,6 +5,7 @@ import ufl
 
 from ..model.equations import SpeciesEquation
 from ..model.integrals import antiderivative
+from ..model.quadrature import Table
 from ..pointwise.kernel import AT_FIRST, AT_SECOND
 from ..pointwise.symbols import Expr, derivative, parameter, symbol
 from .fluxes import Flux, ScharfetterGummel, Side, Upwind, donor_and_receiver
@@ -44,14 +45,14 @@ class Transport:
         """The flux from a link's first end to its second, with the link's transmissibility `@T`."""
         return self._along_link(self.flux(FIRST, SECOND, self.species), negative_links)
 
-    def smooth_link_flux(self, negative_links: bool) -> Expr:
+    def smooth_link_flux(self, negative_links: bool, table: Table | None) -> Expr:
         """A flux for the same equation that doesn't go through μ, and so is tame near the bounds."""
         species, fitted = self.species, ScharfetterGummel()
         if not fitted.objection(species):
             return self._along_link(fitted(FIRST, SECOND, species), negative_links)
         drop, between = FIRST.drift - SECOND.drift, species.mobility.between
         carried = drop * ufl.conditional(drop > 0, between(FIRST.u, SECOND.u), between(SECOND.u, FIRST.u))
-        pressure = antiderivative(species.diffusion, 0.0, species.upper_bound)
+        pressure = antiderivative(species.diffusion, 0.0, species.upper_bound, table)
         spread = pressure(self.regularised(FIRST.u)) - pressure(self.regularised(SECOND.u))
         return self._along_link(carried + spread, negative_links)
 

@@ -51,7 +51,9 @@ class WeakFormScheme(Scheme):
         return signals if space == vertices else Graph(fd.TestFunction(space) * fd.dx), signals
 
     def species_balance(self, species: SpeciesEquation) -> FormBalance:
-        return FormBalance(Transport(species, None, self.epsilon), self.density_graph, self.residual)
+        return FormBalance(
+            Transport(species, None, self.epsilon_of(species.name)), self.density_graph, self.residual
+        )
 
     def faults(self, species: str) -> dict[str, str]:
         name = type(self).__name__

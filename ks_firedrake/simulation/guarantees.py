@@ -9,7 +9,7 @@ from ..integrators.integrator import Integrator
 from ..model.equations import Model, SignalEquation
 from ..model.gradient_flow import NoEnergyLaw, gradient_flow
 from ..model.network import Weights
-from ..parallel import anywhere, global_min
+from ..parallel import anywhere, global_max, global_min
 from ..pointwise.program import evaluate
 from ..pointwise.symbols import Expr
 from ..schemes.scheme import Scheme
@@ -79,7 +79,7 @@ def guarantees(scheme: Scheme, integrator: Integrator, state: State) -> Report:
     def monitored(links: int) -> str | None:
         return f"only monitored: {links} links have a negative transmissibility" if links else None
 
-    can_be_negative = _sign_test(scheme)
+    can_be_negative = _sign_test(scheme, state)
     for name, signal in scheme.model.signals.items():
         on_mesh = monitored(scheme.signal_graph.negative_links) if signal.diffuses else None
         how = "at any dt" + "; its sink stops where it runs out" * can_be_negative(signal.production, name)
@@ -108,10 +108,13 @@ def total_name(model: Model, weights: Weights) -> str:
     return " ".join(["total", *terms[1:]])
 
 
-def _sign_test(scheme: Scheme) -> SignTest:
+def _sign_test(scheme: Scheme, state: State) -> SignTest:
     """Tries a term at places of the mesh, with fields and times of all sizes, and the named signal at 0."""
-    graph, generator, count = scheme.signal_graph, np.random.default_rng(0), 2000
-    inputs = {name: 10 ** generator.uniform(-6, 6, count) for name in [*scheme.model.field_names, "t"]}
+    graph, generator, count = scheme.signal_graph, np.random.default_rng(0), 4000
+    inputs = {name: 10 ** generator.uniform(-40, 40, count) for name in [*state, "t"]}
+    for name, field in state.items():  # half of the values lie around the data's
+        if size := global_max(scheme.comm, np.abs(field.values)):
+            inputs[name][::2] = size * 10 ** generator.uniform(-6, 6, count // 2)
     for name, species in scheme.model.species.items():
         inputs[name] = np.minimum(inputs[name], species.upper_bound)
     for name, signal in scheme.model.signals.items():

@@ -1,6 +1,7 @@
 """Samples and checks initial data."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any, TypeAlias
@@ -70,7 +71,7 @@ def sample(data: InitialData, graph: Graph) -> np.ndarray:
     if places := [
         place for part in graph.comm.allgather(graph.positions[~np.isfinite(values)][:1]) for place in part
     ]:
-        raise InputError(f"is not finite at {np.round(places[0], 12).tolist()}.")
+        raise InputError(f"is not finite at [{', '.join(f'{x:.6g}' for x in places[0])}].")
     return values
 
 
@@ -81,6 +82,12 @@ def _call(function: Callable[..., Any], coordinates: dict[str, np.ndarray]) -> n
         needed = [p.name for p in parameters if p.default is p.empty or p.name in coordinates]
         if len(needed) != len(arguments):
             raise InputError(f"on this mesh the function must take the coordinates {', '.join(coordinates)}.")
+        if set(needed) <= set("xyzt") and needed != list(coordinates):
+            warnings.warn(
+                f"initial data get the coordinates in the order {', '.join(coordinates)}, whatever their "
+                f"names. To mean {', '.join(needed)} by name, write `lambda {', '.join(coordinates)}: ...`.",
+                stacklevel=2,
+            )
     try:
         result = function(*arguments)
     except InputError:

@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 
 from ..errors import InputError
+from ..internals import refine
 from ..meshes.geometry import is_periodic, is_straight_simplex_mesh
 from ..parallel import anywhere, global_max, global_sum
 from ..schemes.scheme import Scheme
@@ -104,8 +105,7 @@ def _refined_mesh(scheme: Scheme, state: State, refinement: Refinement) -> MeshG
     # Each marked cell adds a vertex at least, which can spare building a mesh that is too large.
     if scheme.density_graph.size + global_sum(scheme.comm, marks.dat.data_ro) > refinement.max_unknowns:
         raise _CapReached
-    finer = mesh.refine_marked_elements(marks)
-    finer._adaptive_parent = None  # else every mesh of the run would stay in memory
+    finer = refine(mesh, marks)
     if finer.coordinates.function_space().dim() > refinement.max_unknowns * mesh.geometric_dimension:
         raise _CapReached
     return finer

@@ -2,12 +2,16 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
+from numbers import Real
 
 import firedrake as fd
 import numpy as np
+from petsc4py import PETSc
+from pyadjoint import annotate_tape
 
 from ..errors import InputError, SolverError
 from ..integrators.choice import choose_integrator
@@ -15,19 +19,23 @@ from ..integrators.history import History
 from ..integrators.integrator import Integrator
 from ..integrators.predictor import off_the_bounds
 from ..integrators.problem import Problem
+from ..integrators.split_step import SplitStep
 from ..integrators.stepping import Advance, Plan, Stepper
 from ..parallel import anywhere
 from ..schemes.scheme import Scheme
+from ..solvers.stage_solver import check_fieldsplit
+from .calibration import Calibrator
 from .diagnostics import Row, diagnostics_row, field_columns
 from .guarantees import Report, guarantees
 from .initial import InitialData, check_densities, initial_state
 from .memory import Memory
-from .observer import Observer
+from .observer import Observers, as_observers
 from .refinement import Refinement, check_refinable, finer_scheme
 from .transfer import Transfer
 
 # A jump in the initial data is never resolved, however often it is sampled again.
 _MOST_INITIAL_REFINEMENTS = 12
+_MOST_CALIBRATIONS = 8
 _ADVICE = (
     "The fields hold the last good state. Try a smaller dt or a time tolerance, a larger epsilon, or "
     "-pc_type lu; -snes_monitor and -snes_converged_reason show what the solver did."
@@ -72,6 +80,7 @@ class Simulation:
             raise InputError(f"start must be finite; it is {start}.")
         self.dt, self.tolerance, self.max_dt, self.refinement = dt, tolerance, max_dt, refinement
         self.integrator = choose_integrator(order, integrator, adaptive=tolerance is not None)
+        check_fieldsplit(scheme, splits=isinstance(self.integrator, SplitStep))
         self.memory = Memory(Plan(float(dt)), float(start))
         #: The number of steps taken.
         self.steps = 0
@@ -93,6 +102,9 @@ class Simulation:
         clock, problem = Fraction(self.memory.start), self._problem(scheme)
         state, notes = initial_state(problem, initial, self.memory.start)
         self.notes += notes
+        self._calibrator = Calibrator(self.notes)
+        if (fitted := self._calibrator.fitted(scheme, state, at_start=True)) is not scheme:
+            problem = self._problem(fitted)
         if refinement:
             check_refinable(scheme)
             for _ in range(_MOST_INITIAL_REFINEMENTS):
@@ -137,18 +149,19 @@ class Simulation:
         if not until > self.clock:
             raise InputError(f"until must be later than t = {self.t:g}; it is {until}.")
         _check_positive("dt", self.dt)
+        self._warn_of_taping()
         self._follow_outside_changes()
         transfer_energy = self._refine(self.refinement) if self.refinement else None
-        before = self._before or field_columns(self.scheme, self.past.state) | {"energy": self._energy}
-        dt, max_dt, start = float(self.dt), float(self.max_dt or math.inf), self.memory.start
-        try:
-            if self.tolerance is None:
-                advance = self._stepper.fixed(min(dt, max_dt), start, until)
-            else:
-                elapsed = self.t - start + dt
-                advance = self._stepper.adaptive(self.memory.plan, until, self.tolerance, max_dt, elapsed)
-        except SolverError as error:
-            raise SolverError(f"step {self.steps + 1}, from t = {self.t:.9g}: {error}. {_ADVICE}") from None
+        for tries_left in reversed(range(_MOST_CALIBRATIONS)):
+            before = self._before or field_columns(self.scheme, self.past.state) | {"energy": self._energy}
+            clock, past, plan = self.clock, self.past, replace(self.memory.plan)
+            advance = self._advance(until)
+            fitted = self._calibrator.fitted(self.scheme, self.past.state)
+            if fitted is self.scheme or not tries_left:
+                break
+            # The step has reached values for which ε or a table was not made, and is made again.
+            self.memory.plan = plan
+            self._start_from(self._problem(fitted), clock, past)
 
         self.steps += 1
         self._publish()
@@ -160,12 +173,37 @@ class Simulation:
         if advance.note:
             self.notes.append(f"step {self.steps} took {advance.substeps} substeps, as {advance.note}.")
         self.notes += self.memory.watch.check(self.scheme, before, self.diagnostics, advance.energy_round_off)
+        for options in (self.scheme.density_options, self.scheme.signal_options):
+            self.notes += [note for note in options.notes.values() if note not in self.notes]
+        # On several ranks, PETSc frees the objects that Python has dropped only when it is asked to.
+        PETSc.garbage_cleanup(self.scheme.comm)
         return self.diagnostics
 
+    def _warn_of_taping(self) -> None:
+        if annotate_tape():
+            warnings.warn(
+                "ks_firedrake records nothing on pyadjoint's tape, so a gradient through its steps is 0.",
+                stacklevel=3,
+            )
+
+    def _advance(self, until: float) -> Advance:
+        dt, max_dt, start = float(self.dt), float(self.max_dt or math.inf), self.memory.start
+        try:
+            if self.tolerance is None:
+                return self._stepper.fixed(min(dt, max_dt), start, until)
+            elapsed = self.t - start + dt
+            return self._stepper.adaptive(self.memory.plan, until, self.tolerance, max_dt, elapsed)
+        except SolverError as error:
+            raise SolverError(f"step {self.steps + 1}, from t = {self.t:.9g}: {error}. {_ADVICE}") from None
+
     def run(
-        self, end: float, observers: Sequence[Observer] = (), *, stop_at_density: float | None = None
+        self, end: float, observers: Observers = (), *, stop_at_density: float | None = None
     ) -> list[Row]:
-        """Step until `end`. Returns the diagnostics of the starting state and of every step."""
+        """Step until `end`. Returns the diagnostics of the starting state and of every step.
+
+        :param observers: one or several. A plain function is called with the simulation after each step.
+        """
+        end, observers = float(end), as_observers(observers)
         if not self.t <= end < math.inf:
             raise InputError(f"end must be finite and not before t = {self.t:g}; it is {end}.")
         self.stop_reason = None
@@ -240,7 +278,7 @@ class Simulation:
         self.diagnostics = diagnostics_row(
             self.scheme, self.past.state, self.steps, self.t, advance, self._energy, elapsed
         )
-        self.memory.record(self.scheme.model, self.diagnostics, self.clock)
+        self.memory.record(self.scheme, self.past.state, self.diagnostics, self.clock)
 
     def _fields_were_edited(self) -> bool:
         state = self.past.state
@@ -256,7 +294,8 @@ class Simulation:
                 {name: function.dat.data_ro.copy() for name, function in self.fields.items()}
             )
             check_densities(scheme, state)
-            problem = self._problem(scheme) if retuned else self._stepper.problem
+            scheme = self._calibrator.fitted(scheme, state, at_start=True)
+            problem = self._stepper.problem if scheme is self.scheme else self._problem(scheme)
             self._start_from(problem, self.clock, History((state,)))
 
     def _refine(self, refinement: Refinement) -> float | None:
@@ -281,5 +320,7 @@ class Simulation:
 
 
 def _check_positive(name: str, value: float) -> None:
-    if not 0 < value < math.inf:
+    if not isinstance(value, Real | fd.Constant):
+        raise InputError(f"{name} must be a number, not {value!r}.")
+    if not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be positive and finite; it is {value}.")

@@ -3,10 +3,10 @@
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.cython.mgimpl import coarse_to_fine_cells
 from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
 
+from ..internals import parent_cells
 from ..meshes.geometry import cell_corners
 from ..parallel import global_min
 from ..schemes.graph import Graph
@@ -30,8 +30,7 @@ class Transfer:
 
     def __init__(self, coarse: Scheme, fine: Scheme) -> None:
         self._coarse, self._fine = coarse, fine
-        points = fine.mesh._adaptive_fine_to_coarse_points
-        self._parents = coarse_to_fine_cells(coarse.mesh, fine.mesh, points)[1][:, 0]
+        self._parents = parent_cells(coarse.mesh, fine.mesh)
         self._weights = _barycentric(cell_corners(coarse.mesh)[self._parents], cell_corners(fine.mesh))
         self._coarse_shares = _corner_volumes(coarse.density_graph)
         self._fine_shares = _corner_volumes(fine.density_graph)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..errors import SolverError
 from ..parallel import anywhere, global_max, total
@@ -14,8 +15,8 @@ from ..schemes.state import State
 from .block_matrix import BlockMatrix
 from .system import System
 
-#: A field that has died out is solved to this amount, as its square must not underflow in a norm.
-SMALLEST_AMOUNT = 1e-100
+#: A field that has died out is solved to this density, as its square must not underflow in a norm.
+SMALLEST_VALUE = 1e-100
 
 
 @dataclass
@@ -57,6 +58,11 @@ class CoupledSystem(System):
         own = [Layer(balance.name, balance.graph) for balance in self.balances]
         self._jacobian = BlockMatrix(own, blocks, scheme.sampling)
         self.matrix = self._jacobian.matrix
+
+    def rows_of(self, index: int) -> PETSc.IS:
+        """The rows of one field in the matrix."""
+        first = self.matrix.getOwnershipRange()[0] + self.parts[index].start
+        return PETSc.IS().createStride(self._counts[index], first, 1, comm=self.comm)
 
     def prepare(self, stage: Stage, guess: Mapping[str, np.ndarray]) -> np.ndarray:
         self._stage = stage
@@ -155,7 +161,7 @@ class CoupledSystem(System):
         """The scale of each field's equation. Fast reactions that cancel must not loosen its tolerance."""
         held = np.array([balance.amount for balance in self.balances])
         supplied = np.where(self._is_elliptic, self._sums.turnover, np.abs(self._sums.gained))
-        return np.maximum(held + supplied, SMALLEST_AMOUNT)
+        return np.maximum(held + supplied, SMALLEST_VALUE * self.balances[0].graph.total_volume)
 
     def errors(self) -> tuple[float, float]:
         sums, amounts = self._sums, self._amounts()

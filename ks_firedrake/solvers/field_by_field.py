@@ -9,6 +9,7 @@ from ..schemes.signal_balance import SignalBalance
 from .coupled_system import CoupledSystem
 from .newton_control import NewtonControl
 from .preconditioners import Preset, signal_preconditioner
+from .snes_setup import FAILURE_OPTIONS
 from .vi_adapters import UncopiedWhenFree
 
 # A signal keeps its factors until its matrix has changed by this ratio.
@@ -24,7 +25,7 @@ class _FieldBlock:
         self._matrix, self._options, self._preset = system.matrix, options, preset
         self.part, self._graph = system.parts[index], system.balances[index].graph
         first = self._matrix.getOwnershipRange()[0]
-        self._rows = PETSc.IS().createStride(self._graph.owned, first + self.part.start, 1, comm=system.comm)
+        self._rows = system.rows_of(index)
         self._earlier = (
             PETSc.IS().createStride(self.part.start, first, 1, comm=system.comm) if index else None
         )
@@ -47,10 +48,10 @@ class _FieldBlock:
             self._chosen, self._ksp = preset, PETSc.KSP().create(self._graph.comm)
             self._ksp.setOptionsPrefix(self._options.prefix)
             self._ksp.setOperators(self._own)
-            with self._options.inserted(preset):
+            with self._options.inserted(preset, FAILURE_OPTIONS):
                 self._ksp.setFromOptions()
         self._ksp.pc.setReusePreconditioner(reuse)
-        with self._options.inserted(preset):
+        with self._options.inserted(preset, FAILURE_OPTIONS):
             self._ksp.setUp()
             self._ksp.setUpOnBlocks()
 
@@ -99,8 +100,7 @@ class FieldByField:
         signal_options: SolverOptions,
     ) -> None:
         self._control, self._is_reusable = control, False
-        self._jacobian, self._size = jacobian, system.matrix.getLocalSize()[0]
-        self._first = system.matrix.getOwnershipRange()[0]
+        self._jacobian = jacobian
         self._blocks = [
             _FieldBlock(system, index, signal_options, None)
             if isinstance(balance, SignalBalance)
@@ -109,24 +109,16 @@ class FieldByField:
         ]
 
     def setUp(self, _: PETSc.PC) -> None:
-        free, is_held = self._jacobian.free_rows, None
-        if free is not None:
-            is_held = np.ones(self._size, dtype=bool)
-            is_held[free - self._first] = False
-        elif self._is_reusable and self._control.is_close:
+        is_held = self._jacobian.is_held
+        if is_held is None and self._is_reusable and self._control.is_close:
             return  # the matrix has hardly changed since the last iteration
         for block in self._blocks:
             block.update(is_held)
-        self._is_reusable = free is None
+        self._is_reusable = is_held is None
 
     def apply(self, _: PETSc.PC, vector: PETSc.Vec, product: PETSc.Vec) -> None:
-        free = self._jacobian.free_rows
-        if free is None:
-            right_side, result = vector.array_r, product.array
-        else:
-            right_side, result = np.zeros((2, self._size))
-            right_side[free - self._first] = vector.array_r
+        right_side = self._jacobian.embedded(vector.array_r)
+        result = np.empty_like(right_side)
         for block in self._blocks:
             block.solve(right_side, result)
-        if free is not None:
-            product.array[:] = result[free - self._first]
+        product.array[:] = self._jacobian.restricted(result)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
@@ -12,23 +11,15 @@ from ..options import SolverOptions, reason_name
 from ..schemes.balance import Stage
 from ..schemes.state import State
 from .coupled_system import CoupledSystem
+from .differences import Differences, wants_differences
 from .field_by_field import FieldByField
-from .newton_control import DEFAULT_RTOL, NewtonControl, Reason
-from .preconditioners import Preset, Rung, coupled_preconditioners, density_preconditioners
+from .field_split import FieldSplit
+from .newton_control import NewtonControl, Reason
+from .preconditioners import Rung, coupled_preconditioners, density_preconditioners
+from .snes_setup import bounded_snes, hidden_options
 from .system import System
 from .vi_adapters import SEMISMOOTH_UNIT, UncopiedWhenFree, semismooth_row_weights, set_bounds
 
-_DEFAULTS: Preset = {
-    "snes_type": "vinewtonrsls",
-    # PETSc's 1e-8 would freeze every volume below that density, and leak mass.
-    "snes_vi_zero_tolerance": 0.0,
-    # Steps are damped volume by volume instead. One factor for all would stall at a front.
-    "snes_linesearch_type": "none",
-    "snes_rtol": DEFAULT_RTOL,
-    "snes_atol": 0.0,
-    "snes_stol": 1e-10,
-    "snes_max_it": 60,
-}
 # Iterations from the extrapolated guess, before a better guess is worth its cost.
 _PATIENCE = 6
 # When to move along the preconditioners: by Krylov iterations, by solves, and by dt·diffusion/h².
@@ -36,6 +27,8 @@ _MANY_KRYLOV_ITERATIONS = 12
 _RETRY_CHEAPEST_EVERY = 30
 _BEYOND_INCOMPLETE_FACTORS = 1000
 _FOR_STIFF_DIFFUSION = 2
+# Of the mass: a larger residual in an accepted solve is reported.
+_UNSOLVED = 1e-5
 
 
 @dataclass
@@ -44,35 +37,28 @@ class Iterations:
     linear: int = 0
 
 
-def bounded_snes(comm: MPI.Comm, options: SolverOptions, preset: Preset) -> PETSc.SNES:
-    """Raises InputError for options that PETSc refuses, or that would ignore the bounds."""
-    snes = PETSc.SNES().create(comm)
-    snes.setOptionsPrefix(options.prefix)
-    with options.inserted(_DEFAULTS | preset):
-        snes.setFromOptions()
-    if snes.getType() not in ("vinewtonrsls", "vinewtonssls"):
-        raise InputError(f"snes_type {snes.getType()} ignores bounds: use vinewtonrsls or vinewtonssls.")
-    return snes
-
-
 class NewtonSolver:
     """:param signal_options: for the signals' blocks, if the system holds species and signals."""
 
     def __init__(self, system: System, options: SolverOptions, signal_options: SolverOptions) -> None:
         self.system, self._options, self._signal_options = system, options, signal_options
         graph = system.balances[0].graph
-        if len(system.balances) == 1:
+        if options.value("pc_type") == "fieldsplit" and len(system.balances) > 1:
+            self._rungs = [Rung({"ksp_type": "fgmres", "ksp_max_it": 1000}, splits_fields=True)]
+        elif len(system.balances) == 1:
             self._rungs = [Rung(preset) for preset in density_preconditioners(graph, options)]
         elif options is signal_options or options.value("snes_type") == "vinewtonssls":
             self._rungs = coupled_preconditioners(graph, options, by_field=False)[-1:]
         else:
-            self._rungs = coupled_preconditioners(graph, options, by_field=signal_options.any_set())
+            self._rungs = coupled_preconditioners(graph, options, by_field=bool(signal_options.names()))
         self._snes: dict[int, PETSc.SNES] = {}
         self._bounds_given: dict[int, object] = {}
         self._level = self._solves = 0
         self._control = NewtonControl(system, sets_ksp_rtol=not options.is_set("ksp_rtol"))
         self._solution = system.matrix.createVecRight()
         self._function = self._solution.duplicate()
+        self._hidden = hidden_options(options)
+        self._differences = Differences(system, options) if wants_differences(options) else None
         self.snes = self._solver(0)
 
     def solve(self, stage: Stage, guess: Mapping[str, np.ndarray], count: Iterations) -> State:
@@ -96,6 +82,12 @@ class NewtonSolver:
             code = self.snes.getConvergedReason()
             reason = reason_name(Reason, code) if code < 0 else "it stopped without passing the test"
             raise SolverError(f"SNES did not converge for {', '.join(system.names)} ({reason})")
+        if self._control.error > _UNSOLVED:
+            self._options.notes.setdefault(
+                "loose",
+                f"the {self._options.prefix}snes tolerances accept a step of {', '.join(system.names)} that is "
+                f"solved only to {self._control.error:.0e} of the mass.",
+            )
         return system.solution()
 
     def _run(self, count: Iterations, patience: float = np.inf) -> bool:
@@ -107,7 +99,10 @@ class NewtonSolver:
             self._control.begin(self._unit, patience)
             # After a NaN, vinewtonssls leaves its own function in place of ours, and would call it for ever.
             snes.setFunction(self._residual, self._function)
-            with self._options.inserted(self._rungs[self._level].options), np.errstate(all="ignore"):
+            with (
+                self._options.inserted(self._rungs[self._level].options, self._hidden),
+                np.errstate(all="ignore"),
+            ):
                 snes.solve(None, self._solution)
             count.newton += snes.getIterationNumber()
             count.linear += snes.getLinearSolveIterations()
@@ -125,20 +120,34 @@ class NewtonSolver:
         snes.setFunction(self._residual, self._function)
         self._semismooth = snes.getType() == "vinewtonssls"
         self._unit = SEMISMOOTH_UNIT if self._semismooth else 1.0
-        matrix = self.system.matrix
+        system, rung = self.system, self._rungs[level]
+        matrix, view = system.matrix, UncopiedWhenFree(system.matrix)
         if not self._semismooth:
-            jacobian = UncopiedWhenFree(matrix)
-            matrix = PETSc.Mat().createPython(matrix.sizes, jacobian, comm=matrix.comm).setUp()
-            preset = self._rungs[level].for_species
-            if preset and isinstance(self.system, CoupledSystem):
-                snes.ksp.pc.setType("python")
-                snes.ksp.pc.setPythonContext(
-                    FieldByField(self.system, jacobian, self._control, preset, self._signal_options)
-                )
-        snes.setJacobian(self._jacobian, matrix)
+            matrix = PETSc.Mat().createPython(matrix.sizes, view, comm=matrix.comm).setUp()
+        elif self._options.is_on("snes_mf_operator"):
+            raise InputError(
+                "-snes_mf_operator needs vinewtonrsls: vinewtonssls changes the Jacobian's entries."
+            )
+        if isinstance(system, CoupledSystem) and (rung.for_species or rung.splits_fields):
+            snes.ksp.pc.setType("python")
+            snes.ksp.pc.setPythonContext(
+                FieldByField(system, view, self._control, rung.for_species, self._signal_options)
+                if rung.for_species
+                else FieldSplit(system, view, self._options)
+            )
+        operator = matrix
+        if self._differences and self._differences.multiply:
+            by_differences = UncopiedWhenFree(system.matrix, self._differences.multiply)
+            operator = PETSc.Mat().createPython(matrix.sizes, by_differences, comm=matrix.comm).setUp()
+        snes.setJacobian(self._jacobian, operator, matrix)
         snes.setConvergenceTest(self._control.test)
-        snes.setLineSearchPreCheck(self._control.damp)
+        snes.setLineSearchPreCheck(self._damp)
         return snes
+
+    def _damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        if self._differences:
+            self._differences.restore()
+        return self._control.damp(x, step)
 
     def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         unknowns = x.array_r / self._unit if self._semismooth else x.array_r
@@ -148,6 +157,9 @@ class NewtonSolver:
             residual.array[:] *= self._unit * self._row_weights
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, matrix: PETSc.Mat, preconditioner: PETSc.Mat) -> None:
-        self.system.assemble_jacobian()
+        if self._differences:
+            self._differences.update(x.array_r / self._unit)
+        else:
+            self.system.assemble_jacobian()
         if self._semismooth:
             matrix.diagonalScale(L=self.system.vector(self._row_weights))

@@ -26,6 +26,8 @@ class NewtonControl:
         self.accepted = False
         #: Whether an iteration has been made, and the next will be a small correction.
         self.is_close = False
+        #: Of the last iterate, as a share of the mass, if a tolerance that the user set has let it pass.
+        self.error = 0.0
 
     def damp(self, u: PETSc.Vec, step: PETSc.Vec) -> bool:
         if self._unit != 1:
@@ -51,6 +53,7 @@ class NewtonControl:
             return Reason.DIVERGED_FUNCTION_NANORINF
         misplaced, lost = self._system.errors()
         self.is_close = iteration > 0 and misplaced < _CLOSE
+        self.error = max(misplaced, lost) if rtol > DEFAULT_RTOL or atol > 0 else 0.0
         if misplaced == 0 or residual < atol * self._unit:
             return Reason.CONVERGED_FNORM_ABS
         mass_tolerance = _MASS_TOLERANCE_PER_RTOL * max(rtol, DEFAULT_RTOL)

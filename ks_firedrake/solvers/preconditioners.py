@@ -10,7 +10,7 @@ from ..schemes.graph import Graph
 Preset = dict[str, OptionValue]
 
 
-def _direct(kind: str) -> Preset:
+def direct(kind: str) -> Preset:
     """PETSc's own factorisation on one rank and MUMPS on several, each with its fastest ordering."""
     return {
         "ksp_type": "preonly",
@@ -27,7 +27,7 @@ def _can_factorise(graph: Graph) -> bool:
 
 def density_preconditioners(graph: Graph, options: SolverOptions) -> list[Preset]:
     """From the cheapest to the most robust. A solver moves on when its linear solves are slow or fail."""
-    if options.is_set("pc_type"):
+    if options.value("pc_type") not in (None, "fieldsplit"):
         return [{"ksp_type": "gmres", "ksp_max_it": 1000}]
     incomplete: Preset = {
         "ksp_type": "bcgs",
@@ -43,7 +43,7 @@ def density_preconditioners(graph: Graph, options: SolverOptions) -> list[Preset
         f"{block}pc_factor_mat_ordering_type": "rcm",
     }
     if _can_factorise(graph):
-        return [incomplete, fuller, _direct("lu")]
+        return [incomplete, fuller, direct("lu")]
     # Smoothed aggregation, GAMG's default, breaks down where drift dominates.
     multigrid: Preset = {
         "ksp_type": "gmres",
@@ -64,6 +64,8 @@ class Rung:
 
     options: Preset
     for_species: Preset | None = None
+    #: Whether it is PETSc's own `fieldsplit`.
+    splits_fields: bool = False
 
 
 def coupled_preconditioners(graph: Graph, options: SolverOptions, by_field: bool) -> list[Rung]:
@@ -74,7 +76,7 @@ def coupled_preconditioners(graph: Graph, options: SolverOptions, by_field: bool
     if options.is_set("pc_type"):
         return [Rung({"ksp_type": "gmres", "ksp_max_it": 1000})]
     # PETSc's own factorisation doesn't pivot, and nested dissection fills in a coupled matrix badly.
-    whole = banded = _direct("lu") | {"pc_factor_mat_ordering_type": "rcm"}
+    whole = banded = direct("lu") | {"pc_factor_mat_ordering_type": "rcm"}
     if graph.comm.size == 1 and PETSc.Sys.hasExternalPackage("umfpack"):
         whole = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
     if is_cheap_to_factorise(graph) and not by_field:
@@ -99,5 +101,5 @@ def signal_preconditioner(graph: Graph, stiffness: float, reused: bool) -> Prese
     if stiffness <= 2000 and not (reused and _can_factorise(graph)):
         return {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"}
     if _can_factorise(graph):
-        return _direct("cholesky")
+        return direct("cholesky")
     return {"ksp_type": "cg", "pc_type": "gamg"}

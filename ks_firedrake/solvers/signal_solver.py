@@ -3,16 +3,19 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import SolverError
+from ..errors import InputError, SolverError
 from ..options import SolverOptions, reason_name
 from ..parallel import anywhere, global_max, global_min, global_sum
 from ..schemes.balance import Stage
 from ..schemes.graph import GraphMatrix
 from ..schemes.signal_balance import SignalBalance
-from .preconditioners import Preset, signal_preconditioner
+from .preconditioners import Preset, direct, signal_preconditioner
+from .snes_setup import FAILURE_OPTIONS
 from .vi_adapters import set_bounds
 
 _TOLERANCES = {"ksp_rtol": 1e-13, "ksp_atol": 0.0, "ksp_divtol": 1e100}
+# Residuals, relative to the right-hand side, at which the user's options get a note, and a refusal.
+_NOTICEABLE, _UNSOLVED = 1e-7, 1e-4
 
 
 class SignalSolver:
@@ -25,7 +28,8 @@ class SignalSolver:
         self._diagonal: np.ndarray | None = None
         self._conductances = np.empty(0)
         self._preset: Preset = {}
-        self._reuses = 0
+        self._is_tuned = bool(options.names())
+        self._reuses, self._unit = 0, 1.0
 
     def solve(self, stage: Stage, guess: np.ndarray) -> np.ndarray:
         signal, graph = self.signal, self.graph
@@ -47,6 +51,7 @@ class SignalSolver:
         if guess_size > 10 * source_size and not signal.boundary:
             # The signal is being wiped out, and would drown in the guess's round-off.
             guess = np.zeros_like(guess)
+        source /= self._unit
         values = self._solve_linear(source, guess)
         values[self.fixed.nodes] = fixed
         if signal.mean_zero:
@@ -63,8 +68,7 @@ class SignalSolver:
         if moving:
             self._conductances = self._balance.conductances
             self._spread = graph.sum_over_links(self._conductances)
-            free = self.fixed.free_links(self._conductances)
-            operator.values[operator.forward] = operator.values[operator.backward] = -free
+            self._free_links = self.fixed.free_links(self._conductances)
         self._reuses += 1
         if moving or anywhere(
             graph.comm, self._diagonal is None or not np.array_equal(diagonal, self._diagonal)
@@ -78,8 +82,17 @@ class SignalSolver:
             entries[self._balance.pinned] *= 2  # the source sums to 0, so nothing else moves
             # Fixed rows keep their own diagonal, so that they scale like their neighbours.
             nodes = self.fixed.nodes
-            self._fixed_diagonal = entries[nodes] = np.where(entries[nodes] > 0, entries[nodes], 1.0)
-            operator.values[operator.diagonal[: graph.owned]] = entries
+            self._fixed_diagonal = entries[nodes] = np.where(
+                entries[nodes] > 0, entries[nodes], global_max(graph.comm, entries) or 1.0
+            )
+            # PETSc calls a pivot 0 by its absolute size. A power of 2 changes no digit.
+            unit = 2.0 ** np.round(np.log2(global_max(graph.comm, entries)))
+            if moving or not 2**-10 < unit / self._unit < 2**10:
+                self._unit = unit
+                operator.values[operator.forward] = operator.values[operator.backward] = (
+                    -self._free_links / unit
+                )
+            operator.values[operator.diagonal[: graph.owned]] = entries / self._unit
             operator.changed()
             self._stiffness = global_max(graph.comm, self._spread / np.maximum(diagonal, 1e-200))
         self._choose_solver(operator.matrix)
@@ -87,6 +100,8 @@ class SignalSolver:
     def _choose_solver(self, matrix: PETSc.Mat) -> None:
         if self._options.is_set("pc_type"):
             preset: Preset = {"ksp_type": "cg"}
+        elif self._options.value("ksp_type") == "preonly":
+            preset = direct("cholesky")
         else:
             preset = signal_preconditioner(self.graph, self._stiffness, reused=self._reuses >= 3)
         if preset != self._preset:
@@ -94,19 +109,37 @@ class SignalSolver:
             self.ksp = PETSc.KSP().create(self.graph.comm)
             self.ksp.setOptionsPrefix(self._options.prefix)
             self.ksp.setOperators(matrix)
-            with self._options.inserted(_TOLERANCES | preset):
+            with self._options.inserted(_TOLERANCES | preset, FAILURE_OPTIONS):
                 self.ksp.setFromOptions()
             if not self._options.is_set("ksp_initial_guess_nonzero"):
                 self.ksp.setInitialGuessNonzero(self.ksp.getType() != "preonly")
 
     def _solve_linear(self, source: np.ndarray, guess: np.ndarray) -> np.ndarray:
         values = guess.copy()
-        with self._options.inserted(self._preset):
+        with self._options.inserted(self._preset, FAILURE_OPTIONS):
             self.ksp.solve(self.graph.vector(source), self.graph.vector(values))
         if (reason := self.ksp.getConvergedReason()) < 0:
             cause = reason_name(PETSc.KSP.ConvergedReason, reason)
             raise SolverError(f"KSP did not converge for {self.signal.name} ({cause})")
+        if self._is_tuned:
+            self._check_solved(source, values)
         return values
+
+    def _check_solved(self, source: np.ndarray, values: np.ndarray) -> None:
+        """PETSc calls a solve converged after a fixed number of sweeps too, if the options say so."""
+        matrix, right_side = self.ksp.getOperators()[0], self.graph.vector(source)
+        residual, diagonal = right_side.duplicate(), matrix.getDiagonal()
+        matrix.mult(self.graph.vector(values), residual)
+        diagonal.pointwiseMult(diagonal, self.graph.vector(values))
+        error = ((residual - right_side).norm() - 1e-12 * diagonal.norm()) / (right_side.norm() or np.inf)
+        left = f"{self.signal.name} is solved only to {error:.0e} of its right-hand side"
+        if not error <= max(_UNSOLVED, 1e3 * self.ksp.rtol):
+            raise InputError(
+                f"with the signal_ options ({self.ksp.type} with {self.ksp.pc.type}), {left}. "
+                "Let the Krylov method iterate, or use a direct solver."
+            )
+        if error > _NOTICEABLE:
+            self._options.notes.setdefault("loose", f"with the signal_ksp tolerances, {left}.")
 
     def _solve_with_bounds(self, matrix: PETSc.Mat, source: np.ndarray, values: np.ndarray) -> None:
         """The exact solution is non-negative, but Krylov's error dips below 0: finish under that bound."""

@@ -18,8 +18,9 @@ from ..schemes.signs import Signs
 from ..schemes.state import Inputs, State
 from .coupled_system import CoupledSystem
 from .lone_species import LoneSpecies
-from .newton import Iterations, NewtonSolver, bounded_snes
+from .newton import Iterations, NewtonSolver
 from .signal_solver import SignalSolver
+from .snes_setup import bounded_snes
 from .system import System
 
 #: Names in the model's order, so species first.
@@ -154,6 +155,17 @@ class StageSolver:
             except SolverError as error:
                 tau, failure = tau / _RELAXATION_FACTOR, error
         raise failure
+
+
+def check_fieldsplit(scheme: Scheme, splits: bool) -> None:
+    """:param splits: whether the steps solve for each field alone where they can."""
+    exchanges = set(scheme.network.exchanging).intersection(scheme.species)
+    is_coupled = exchanges or (len(scheme.balances) > 1 and not splits)
+    if scheme.density_options.value("pc_type") == "fieldsplit" and not is_coupled:
+        raise InputError(
+            "-pc_type fieldsplit needs a solve for several fields, and here each is solved alone. "
+            "With several fields, set time.order = 2 or a time.tolerance."
+        )
 
 
 def _entangled_signals(model: Model) -> Group:

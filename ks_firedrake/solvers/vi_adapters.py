@@ -1,5 +1,7 @@
 """What each of PETSc's two solvers for bounds needs in order to be fast and right here."""
 
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -36,10 +38,11 @@ class UncopiedWhenFree:
     Mostly all rows are free. Then this hands it the Jacobian itself, whose symbolic factors last.
     """
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        self._matrix = matrix
-        #: This rank's free rows in the last iteration; None if all rows on all ranks were free.
-        self.free_rows: np.ndarray | None = None
+    def __init__(self, matrix: PETSc.Mat, multiply: Callable[[np.ndarray], np.ndarray] | None = None) -> None:
+        """:param multiply: replaces the product with the matrix."""
+        self._matrix, self._multiply = matrix, multiply
+        #: Which of this rank's unknowns stayed on a bound in the last iteration; None if none did on any rank.
+        self.is_held: np.ndarray | None = None
 
     def mult(self, _: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
         self._matrix.mult(vector, product)
@@ -50,8 +53,30 @@ class UncopiedWhenFree:
     def createSubMatrix(
         self, _: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS, reuse: PETSc.Mat | None
     ) -> PETSc.Mat:
-        if rows.getSize() == self._matrix.getSize()[0]:
-            self.free_rows = None
-            return self._matrix
-        self.free_rows = rows.getIndices()
-        return self._matrix.createSubMatrix(rows, columns)
+        self.is_held = None
+        if rows.getSize() < self._matrix.getSize()[0]:
+            self.is_held = np.ones(self._matrix.getLocalSize()[0], dtype=bool)
+            self.is_held[rows.getIndices() - self._matrix.getOwnershipRange()[0]] = False
+        if self._multiply:
+            sizes = [(rows.getLocalSize(), rows.getSize())] * 2
+            return PETSc.Mat().createPython(sizes, _FreeProduct(self, self._multiply), comm=rows.comm).setUp()
+        return self._matrix if self.is_held is None else self._matrix.createSubMatrix(rows, columns)
+
+    def embedded(self, free: np.ndarray) -> np.ndarray:
+        """Values for all unknowns, from those for the free ones."""
+        if self.is_held is None:
+            return free
+        values = np.zeros(len(self.is_held))
+        values[~self.is_held] = free
+        return values
+
+    def restricted(self, values: np.ndarray) -> np.ndarray:
+        return values if self.is_held is None else values[~self.is_held]
+
+
+class _FreeProduct:
+    def __init__(self, whole: UncopiedWhenFree, multiply: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._whole, self._multiply = whole, multiply
+
+    def mult(self, _: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
+        product.array[:] = self._whole.restricted(self._multiply(self._whole.embedded(vector.array_r)))

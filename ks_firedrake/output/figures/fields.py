@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
@@ -27,9 +28,9 @@ _CUTS = {
 
 
 def layout_of(frame: Frame) -> str:
-    """One of "line", "plane", "surface" and "volume"."""
+    """One of "line", "network", "plane", "surface" and "volume"."""
     if frame.kind == "line":
-        return "line"
+        return "network" if np.ptp(frame.corners[..., 1:], axis=(0, 1)).any() else "line"
     if frame.kind in _TETRAHEDRA:
         return "volume"
     return "surface" if np.ptp(frame.corners[..., 2]) > 0 else "plane"
@@ -52,7 +53,7 @@ def colour_scale(frames: Sequence[Frame], name: str) -> Normalize:
 
 
 def _mean(frame: Frame, name: str) -> float:
-    dimension = {"line": 1, "volume": 3}.get(layout_of(frame), 2)
+    dimension = {"line": 1, "network": 1, "volume": 3}.get(layout_of(frame), 2)
     stride = 1 + len(frame.corners) // 200_000
     sizes = np.ptp(frame.corners[::stride], axis=1).max(axis=1) ** dimension
     return float(np.average(frame.fields[name][::stride].mean(axis=1), weights=sizes))
@@ -65,6 +66,14 @@ def draw_field(
     layout, values = layout_of(frame), frame.fields[name]
     if layout == "surface":
         _draw_surface(axes, frame.corners, colormaps[colours](scale(values.mean(axis=1))), focus)
+        return
+    if layout == "network":  # seen along z
+        lines = list(frame.corners[..., :2])
+        axes.add_collection(
+            LineCollection(lines, colors=colormaps[colours](scale(values.mean(axis=1))), linewidths=4)
+        )
+        axes.autoscale()
+        axes.set(xlabel="x", ylabel="y", aspect="equal", facecolor="0.85")
         return
     if layout == "volume":
         triangles, values = _slice(frame, values, cut, focus[cut])

@@ -66,7 +66,9 @@ def _summary(folder: Path, table: Table, entries: list[Entry]) -> None:
     if frames and layout_of(frames[0]) == "line":
         frames = [read_frame(folder, entry) for entry in _spread(entries, 400)]
     # A core of a few cells has nothing more to show than the title says.
-    shows_core = bool(report.get("collapses") and (report["resolved"] or np.ptp(table["unknowns"]) > 0))
+    shows_core = bool(
+        report.get("blow_up_time") is not None and (report["resolved"] or np.ptp(table["unknowns"]) > 0)
+    )
     rows = len(names) + 1 + shows_core
     figure = Figure(figsize=(_WIDTH, _ROW_HEIGHT * rows + 0.6), layout="constrained")
     figure.get_layout_engine().set(h_pad=0.08)  # type: ignore[call-arg, union-attr]

@@ -1,6 +1,7 @@
 """A check for a mobility, potential, flux, scheme or integrator of one's own."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import ufl
@@ -17,10 +18,10 @@ from ..pointwise.program import tabulate
 from ..pointwise.symbols import Expr, slope
 from ..schemes.dg import DGScheme
 from ..schemes.flux_properties import flux_faults
-from ..schemes.scheme import FluxChoice, Scheme, as_flux
+from ..schemes.scheme import DEFAULT_EPSILON, FluxChoice, Scheme, as_flux, typical_density
 from ..schemes.transport import Transport
-from .guarantees import Report, verdict
-from .simulation import Simulation
+from ..simulation.guarantees import Report, verdict
+from ..simulation.simulation import Simulation
 
 
 def verify(
@@ -39,18 +40,32 @@ def verify(
     equation on `unit_mesh(8)` and `unit_mesh(32)`, which are meshes of the unit interval, square or
     cube. An `integrator` makes the trial runs, and its order is measured too.
     """
-    species = Species(mobility=mobility or LinearMobility(), potential=potential, sensitivity={"v": 5})
-    model = Model({"u": species}, {"v": Signal(decay=1, production=lambda u: u)})
+    species = Species(mobility=mobility or LinearMobility(), potential=potential)
+    equation = Model({"u": species}).species["u"]
+    density = typical_density(equation)
+    # The trial problem is posed in the pieces' own units, by their diffusion and mobility at that density.
+    middle = min(density, equation.upper_bound) / 2
+    diffusion, speed = (
+        float(tabulate(f, middle)) for f in (equation.diffusion, lambda u: equation.mobility(u) / u)
+    )
+    diffusion = diffusion if density != 1 and diffusion > 0 else 1.0
+    species = replace(species, sensitivity={"v": 5 * diffusion / (speed if density != 1 else 1)})
+    signal = Signal(diffusion=diffusion, decay=diffusion, production=lambda u: diffusion / density * u)
+    model = Model({"u": species}, {"v": signal})
     report, faults = Report(), dict[str, str]()
     if scheme.default_flux:
         flux = as_flux(flux or scheme.default_flux)
-        faults = flux_faults(Transport(model.species["u"], flux, 1e-10))
+        faults = flux_faults(Transport(equation, flux, DEFAULT_EPSILON * min(1, density)), density)
         report["antisymmetry"] = verdict([faults.get("antisymmetry")], "swapping K and L negates the flux")
         if not report["antisymmetry"]:
             return report
 
-    equation = model.species["u"]
-    found = _trial_runs(scheme(model, unit_mesh(8), flux=flux), integrator, min(2.0, equation.upper_bound))
+    found = _trial_runs(
+        scheme(model, unit_mesh(8), flux=flux),
+        integrator,
+        min(2 * density, equation.upper_bound),
+        1 / diffusion,
+    )
     objections = [faults.get("consistency"), _potential_fault(equation), _heat_fault(scheme, unit_mesh)]
     passed = "the flux tends to −M ∇μ, and " * bool(flux) + "the heat equation converges"
     report["consistency"] = verdict(objections, passed)
@@ -65,10 +80,10 @@ def verify(
     return report
 
 
-def _trial_runs(scheme: Scheme, integrator: Integrator | None, height: float) -> dict[str, str]:
+def _trial_runs(scheme: Scheme, integrator: Integrator | None, height: float, time: float) -> dict[str, str]:
     faults: dict[str, str] = {}
     initial = {"u": lambda x, *_: height * (x < 0.4), "v": lambda x, *_: x**2}
-    for dt in (1e-5, 1e-2, 1.0):
+    for dt in (1e-5 * time, 1e-2 * time, time):
         try:
             rows = Simulation(scheme, initial, dt, integrator=integrator).run(4 * dt)
         except SolverError as error:
@@ -77,7 +92,9 @@ def _trial_runs(scheme: Scheme, integrator: Integrator | None, height: float) ->
             if (drift := abs(row["u_mass"] / rows[0]["u_mass"] - 1)) > 1e-12:
                 faults["mass"] = f"it drifted by {drift:.1e} with dt = {dt:g}"
             dissipated = sum(value for name, value in row.items() if name.startswith("dissipation"))
-            if dt * (row["energy_rate"] + max(dissipated, 0)) > 1e-10 * (1 + abs(row["energy"])):
+            if dt * (row["energy_rate"] + max(dissipated, 0)) > 1e-10 * max(
+                abs(each["energy"]) for each in rows
+            ):
                 faults["energy"] = f"the energy law failed at step {row['step']} with dt = {dt:g}"
     return faults
 
@@ -89,10 +106,16 @@ def _failed_run(error: SolverError) -> str:
 def _potential_fault(species: SpeciesEquation) -> str | None:
     potential = species.potential
     u = sample_densities(species.upper_bound)
-    u = u[(u > 1e-6) & (u < 1e3)]
+    u = u[(u > 1e-6 * typical_density(species)) & (u < 1e3 * typical_density(species))]
     given, derived = tabulate(potential.derivative, u), tabulate(lambda u: slope(potential, u), u)
     offset = np.median(derived - given)
-    agree = np.isclose(given + offset, derived, rtol=1e-6, atol=1e-6 * (1 + abs(offset)), equal_nan=True)
+    agree = np.isclose(
+        given + offset,
+        derived,
+        rtol=1e-6,
+        atol=1e-6 * (np.ptp(np.percentile(given, [25, 75])) + abs(offset)),
+        equal_nan=True,
+    )
     return None if agree.all() else "the potential's derivative() is not the derivative of the potential"
 
 

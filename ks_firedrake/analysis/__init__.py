@@ -1,0 +1,1 @@
+"""Verdicts on a simulation or on its pieces: stability, collapse and verification."""

@@ -1,0 +1,84 @@
+"""What is known of a model's blow-up before any run: whether it can, and from which mass."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import ufl
+
+from ..model.equations import Model
+from ..model.gradient_flow import NoEnergyLaw, gradient_flow
+from ..model.terms import constant_value
+from ..pointwise.program import evaluate, tabulate
+from ..pointwise.symbols import Expr, names_in, symbol
+from ..schemes.fluxes import ScharfetterGummel
+
+# A term's power at high density is its slope between these multiples of the present fields.
+_FAR = np.array([1e9, 1e12])
+_SAME_POWER = 0.01
+
+
+def can_blow_up(model: Model, name: str, dimension: int, present: Mapping[str, float]) -> bool:
+    """False for the models that are known to stay bounded, judged by the powers of their terms.
+
+    The onset of a pattern accelerates too, so a history alone could mistake it for a collapse.
+
+    :param present: the fields' sizes, the peak's place and the time.
+    """
+    species, u = model.species[name], symbol(name)
+    if math.isfinite(species.upper_bound):
+        return False
+    inputs = dict(present) | {field: (present[field] or 1.0) * _FAR for field in model.field_names}
+
+    def power(expr: Expr) -> float:
+        """−∞ if the term is not positive out there."""
+        low, high = evaluate(expr, inputs, 2)
+        if not (low > 0 and high > 0):
+            return -math.inf
+        return math.inf if math.isinf(high) else math.log(high / low) / math.log(_FAR[1] / _FAR[0])
+
+    if power(species.growth) > 1 + _SAME_POWER:
+        return True
+    for signal, sensitivity in species.sensitivity.items():
+        equation, response = model.signals[signal], sensitivity(symbol(signal))
+        supply = power(equation.production)
+        if supply <= _SAME_POWER or power(response) < -1 - _SAME_POWER:
+            continue
+        if (
+            dimension <= 2
+            and equation.diffuses
+            and power(-ufl.as_ufl(species.growth)) >= 1 + supply - _SAME_POWER
+        ):
+            continue
+        # Attraction, against the diffusion of the species and the smoothing of the signal.
+        excess = (
+            power(species.mobility(u)) + supply + max(power(response), 0) - 1 - power(species.diffusion(u))
+        )
+        is_made_by_cells = all(field in model.species for field in _fields_in(model, equation.production))
+        if not (equation.diffuses and is_made_by_cells and excess < 2 / dimension - _SAME_POWER):
+            return True
+    return False
+
+
+def _fields_in(model: Model, term: Expr) -> set[str]:
+    return names_in(term).intersection(model.field_names)
+
+
+def critical_mass(model: Model, name: str, dimension: int) -> float | None:
+    """8π in the model's units, for classical Keller–Segel in 2D."""
+    species = model.species[name]
+    if dimension != 2 or len(model.field_names) != 2 or ScharfetterGummel().objection(species):
+        return None
+    try:
+        weights = gradient_flow(model).weights
+    except NoEnergyLaw:
+        return None
+    if len(weights) != 2:
+        return None
+    ((signal, sensitivity),) = species.sensitivity.items()
+    pull, diffusion, mobility = (
+        float(tabulate(f, 1.0)) for f in (sensitivity, species.diffusion, species.mobility)
+    )
+    spread = constant_value(model.signals[signal].diffusion)
+    # The weight is sensitivity/production.
+    return 8 * math.pi * diffusion * spread * weights[signal] / (mobility * pull**2) if spread else None

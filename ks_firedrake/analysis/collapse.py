@@ -1,0 +1,145 @@
+"""Tells a collapse from a bounded peak, or says that this mesh cannot."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..parallel import global_sum
+from ..pointwise.program import evaluate, tabulate
+from ..simulation.peaks import Peak, PeakRecord, highest_peak
+from ..simulation.simulation import Simulation
+from .blow_up_theory import can_blow_up, critical_mass
+from .rise import Rise
+
+COLLAPSE, BOUNDED, CANNOT_TELL = "collapse", "bounded so far", "cannot tell on this mesh"
+# The classical profile falls to a quarter at its width. It holds 90% of its mass within three widths, and
+# 99% within ten.
+_INNER_WIDTHS, _CORE_WIDTHS = 3, 10
+_LEAST_GROWTH = 5
+# A peak is a point for the theory if it is this narrow against the domain and the signal's range.
+_NARROW = 0.15
+# An unresolved core must exceed its critical mass by this factor.
+_CLEARLY = 1.25
+# A time is given only if its error is below this share of the time to the blow-up.
+_USEFUL = 0.5
+
+
+@dataclass(frozen=True)
+class CollapseReport:
+    """The highest peak of a species. `str()` gives it in words."""
+
+    species: str
+    #: "collapse", "bounded so far" or "cannot tell on this mesh".
+    verdict: str
+    #: Whether the verdict is "collapse".
+    collapses: bool
+    resolved: bool
+    #: Whether the peak has at least doubled over the second half of the run.
+    growing: bool
+    peak: float
+    place: list[float]
+    #: The distance at which the density has fallen to a quarter; None if it never does.
+    width: float | None
+    #: The mass within ten widths.
+    core_mass: float
+    #: 8π in the model's units, for classical Keller–Segel in 2D; otherwise None.
+    critical_mass: float | None
+    #: None without a collapse, or if the mesh did not resolve the peak all the way.
+    blow_up_time: float | None
+    #: How far the true time may lie from that, either way.
+    blow_up_error: float | None
+    #: From now to this run's blow-up. It stays exact when `blow_up_time` has become equal to t.
+    time_left: float | None
+
+    def __str__(self) -> str:
+        peak = f"peak {self.peak:.3g} at ({', '.join(f'{coordinate:.6g}' for coordinate in self.place)})"
+        if self.verdict == BOUNDED:
+            text = f"no collapse of {self.species}: {BOUNDED}, {peak}" + ", still growing" * self.growing
+        elif self.verdict == CANNOT_TELL:
+            text = f"{CANNOT_TELL} whether {self.species} stays bounded: {peak}"
+        else:
+            text = f"collapse of {self.species}: {peak}, mass in the core {self.core_mass:.4g}"
+            if self.critical_mass:
+                scaled = "" if math.isclose(self.critical_mass, 8 * math.pi) else " in the model's units"
+                text += f" (8π{scaled} is {self.critical_mass:.4g})"
+            if self.blow_up_time is not None:
+                text += f", blow-up time {self.blow_up_time:.6g} ± {self.blow_up_error:.2g}"
+            elif self.resolved:
+                text += ". The mesh or the steps were too coarse to tell when"
+        if not self.resolved:
+            text += ". The mesh no longer resolves the peak, so its height and timing depend on the mesh"
+        return text + "."
+
+
+def collapse_report(simulation: Simulation, species: str | None = None) -> CollapseReport:
+    """Judge the present state and its history; by default for the species that has grown most."""
+    scheme, row, memory = simulation.scheme, simulation.diagnostics, simulation.memory
+    model, dimension = scheme.model, scheme.mesh.topological_dimension
+    name = species or max(model.species, key=lambda name: _prominence(simulation, name))
+    peak = highest_peak(scheme, simulation.fields[name].dat.data_ro)
+    now = PeakRecord.of(peak, simulation.clock, row["dt"], row["order"])
+    rise = Rise([*(record for record in memory.peaks[name] if record.clock < now.clock), now])
+    critical = critical_mass(model, name, dimension)
+    present = dict.fromkeys("xyz", 0.0) | memory.scales | dict(zip("xyz", peak.place)) | {"t": simulation.t}
+
+    verdict, left, error = BOUNDED, None, None
+    if can_blow_up(model, name, dimension, present):
+        excess = _share_of_critical(simulation, name, peak, critical) if critical else 0.0
+        if now.resolved:
+            is_supercritical = excess > 1 and rise.growth >= _LEAST_GROWTH and rise.accelerates()
+            verdict = COLLAPSE if is_supercritical or rise.keeps_accelerating() else BOUNDED
+        elif excess > _CLEARLY and model.elliptic and rise.growth >= 2:
+            verdict = COLLAPSE  # by the theory of the second moment, which needs no history
+        elif rise.growth >= 2 or excess > 1 / _CLEARLY:
+            verdict = CANNOT_TELL
+    if verdict == COLLAPSE and rise.was_resolved:
+        left = rise.time_left()
+        diffusion = model.species[name].diffusion
+        error = left + rise.timing_error(lambda u: float(tabulate(diffusion, u)), simulation.tolerance)
+        if not error < _USEFUL * (simulation.t - memory.start + left):
+            left = error = None
+
+    return CollapseReport(
+        species=name,
+        verdict=verdict,
+        collapses=verdict == COLLAPSE,
+        resolved=now.resolved,
+        growing=bool(
+            peak.height > 2 * np.interp((memory.start - simulation.t) / 2, rise.times, rise.heights)
+        ),
+        peak=peak.height,
+        place=peak.place,
+        width=peak.width if math.isfinite(peak.width) else None,
+        core_mass=_mass_within(simulation, name, peak, _CORE_WIDTHS),
+        critical_mass=critical,
+        blow_up_time=None if left is None else simulation.t + left,
+        blow_up_error=error,
+        time_left=left,
+    )
+
+
+def _prominence(simulation: Simulation, name: str) -> tuple[float, float]:
+    """Species may differ in their units, so a peak counts against its own mean. Its height settles a tie."""
+    row = simulation.diagnostics
+    mean = row[f"{name}_mass"] / simulation.scheme.density_graph.total_volume
+    return round(math.log10(row[f"{name}_max"] / mean)) if mean else 0, row[f"{name}_max"]
+
+
+def _mass_within(simulation: Simulation, name: str, peak: Peak, widths: float) -> float:
+    masses = simulation.fields[name].dat.data_ro * simulation.scheme.density_graph.volumes
+    return global_sum(simulation.scheme.comm, masses[peak.distances <= widths * peak.width])
+
+
+def _share_of_critical(simulation: Simulation, name: str, peak: Peak, critical: float) -> float:
+    """A narrow core's mass over what it needs: 8π inside, half at a wall, and a quarter in a corner."""
+    scheme, graph = simulation.scheme, simulation.scheme.density_graph
+    (signal,) = scheme.model.signals.values()
+    place = dict(zip("xyz", peak.place))
+    spread, decay = (float(evaluate(term, place)) for term in (signal.diffusion, signal.decay))
+    reach = min(math.sqrt(graph.total_volume), math.sqrt(spread / decay) if decay > 0 else math.inf)
+    if peak.width > _NARROW * reach:
+        return 0.0
+    radius = _INNER_WIDTHS * peak.width
+    inside = global_sum(scheme.comm, graph.volumes[peak.distances <= radius]) / (math.pi * radius**2)
+    return _mass_within(simulation, name, peak, _INNER_WIDTHS) / (critical * min(max(inside, 0.25), 1))

@@ -1,0 +1,96 @@
+"""The standing waves that a domain allows, and how a scheme's graphs see them."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ..parallel import gather, global_sum, on_root
+from ..schemes.graph import Graph
+from ..schemes.scheme import Scheme
+
+# The modes of a box are listed up to this many along each side, by its dimension, and around a target.
+_MOST_INDICES = {1: 2000, 2: 150, 3: 30}
+# Those of any other domain come from a sparse factorisation, which must stay quick.
+_MOST_UNKNOWNS = {1: 10**6, 2: 200_000, 3: 15_000}
+_EIGENVECTORS = 8
+
+
+@dataclass(frozen=True)
+class Mode:
+    wavenumber: float
+    #: Its values on a graph.
+    shape: Callable[[Graph], np.ndarray]
+
+
+def domain_modes(scheme: Scheme, targets: list[float]) -> list[Mode] | None:
+    """The longest waves, and those whose wavenumbers are near the targets. None if that would take long."""
+    graph, mesh = scheme.signal_graph, scheme.mesh
+    lower, upper = graph.bounding_box
+    is_flat = mesh.topological_dimension == mesh.geometric_dimension
+    if is_flat and np.isclose(graph.total_volume, np.prod(upper - lower), rtol=1e-9, atol=0):
+        return _box_modes(scheme, targets)
+    if graph.size > _MOST_UNKNOWNS[mesh.topological_dimension]:
+        return None
+    return _mesh_modes(scheme, targets)
+
+
+def _box_modes(scheme: Scheme, targets: list[float]) -> list[Mode]:
+    lower, upper = scheme.signal_graph.bounding_box
+    longest = np.pi / (upper - lower) * np.where(scheme.signal_graph.periodic_axes, 2, 1)
+    counts = itertools.product(range(_MOST_INDICES[len(lower)]), repeat=len(lower))
+    along_sides = [np.diag(rounded(k / longest)) for k in targets for rounded in (np.floor, np.ceil)]
+    vectors = np.unique(np.concatenate([np.array(list(counts)), *along_sides]), axis=0)[1:] * longest
+
+    def mode(vector: np.ndarray, wavenumber: float) -> Mode:
+        return Mode(wavenumber, lambda graph: np.cos(vector * (graph.positions - lower)).prod(axis=1))
+
+    return list(map(mode, vectors, np.linalg.norm(vectors, axis=1).tolist()))
+
+
+def _mesh_modes(scheme: Scheme, targets: list[float]) -> list[Mode]:
+    """Eigenvectors of the signals' Laplacian, whose wavenumbers are the domain's up to O(h²)."""
+    graph, comm = scheme.signal_graph, scheme.comm
+    numbers, owned = np.concatenate([graph.numbers, graph.ghosts]), slice(graph.owned_links)
+    parts = numbers[graph.first[owned]], numbers[graph.second[owned]], graph.transmissibility[owned]
+    first, second, weights, volumes = (gather(comm, part) for part in (*parts, graph.volumes))
+
+    def solve() -> list[tuple[float, np.ndarray]]:
+        links = scipy.sparse.coo_array((weights, (first, second)), shape=(graph.size,) * 2)
+        # In units of the mean volume and transmissibility, which ARPACK needs.
+        unit, masses = np.abs(weights).mean() / volumes.mean(), scipy.sparse.diags(volumes / volumes.mean())
+        laplacian = scipy.sparse.csgraph.laplacian((links + links.T).tocsr() / np.abs(weights).mean()).tocsc()
+        count, start = min(_EIGENVECTORS, graph.size - 1), np.random.default_rng(0).random(graph.size)
+        found = []
+        for shift in (-1 / graph.size**2, *(k**2 / unit for k in targets)):
+            squares, vectors = scipy.sparse.linalg.eigsh(
+                laplacian, count, masses.tocsc(), sigma=shift, v0=start
+            )
+            found += [(np.sqrt(s * unit), v) for s, v in zip(squares, vectors.T) if s > 1e-13]
+        return found
+
+    def mode(wavenumber: float, vector: np.ndarray) -> Mode:
+        field = vector[graph.numbers]
+        return Mode(wavenumber, lambda on: field if on is graph else scheme.sampling(field, graph, on))
+
+    return [mode(*pair) for pair in on_root(comm, solve)]
+
+
+def as_seen(scheme: Scheme, mode: Mode) -> tuple[float, float, float]:
+    """The arguments of `LinearStability.discrete_growth_rate`, by projection onto the mode."""
+    species, signals = scheme.density_graph, scheme.signal_graph
+    shapes = {graph: mode.shape(graph) for graph in (species, signals)}
+    norms = {graph: global_sum(graph.comm, graph.volumes * shape**2) for graph, shape in shapes.items()}
+
+    def square(graph: Graph) -> float:
+        values, links = graph.with_ghosts(shapes[graph]), slice(graph.owned_links)
+        drops = values[graph.first[links]] - values[graph.second[links]]
+        return global_sum(graph.comm, graph.transmissibility[links] * drops**2) / (norms[graph] or np.inf)
+
+    if species is signals:
+        return square(species), square(signals), 1.0
+    averaged = scheme.sampling(shapes[signals], signals, species)
+    shared = global_sum(scheme.comm, species.volumes * shapes[species] * averaged)
+    return square(species), square(signals), shared / (np.sqrt(norms[species] * norms[signals]) or np.inf)

@@ -1,0 +1,86 @@
+"""A peak's climb: whether it accelerates, when it would reach infinity, and how well that is known."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from ..simulation.peaks import PeakRecord
+
+# A doubling is faster than the one before if it takes at most this share of its time.
+_FASTER = 0.8
+# The relative errors of the terms at a peak: this times (spacing/width)², and this times (dt·rate)^order.
+_ERROR_IN_SPACE, _ERROR_IN_TIME = 0.5, 0.5
+
+
+class Rise:
+    """The records that a peak set from its lowest to its present height, which is the last of `records`.
+
+    Only records count, since a peak that hops from cell to cell goes up and down. Times count from now.
+    """
+
+    def __init__(self, records: Sequence[PeakRecord]) -> None:
+        self._records, now = records, records[-1]
+        lowest = min(range(len(records)), key=lambda index: records[index].height)
+        self._climb = [records[lowest]]
+        for record in records[lowest:-1]:
+            if 1.05 * self._climb[-1].height < record.height < now.height / 1.05:
+                self._climb.append(record)
+        has_faded = now.height < 0.2 * max(record.height for record in records[lowest:])
+        self._climb = [*([] if has_faded or self._climb[-1] is now else self._climb), now]
+        self.times = np.array([float(record.clock - now.clock) for record in self._climb])
+        self.heights = np.array([record.height for record in self._climb])
+        #: By what factor the peak has grown; 1 from nothing.
+        self.growth = now.height / self.heights[0] if self.heights[0] > 0 else 1.0
+        self.was_resolved = all(record.resolved for record in self._climb)
+
+    def doubling_times(self) -> np.ndarray:
+        """The latest first."""
+        if self.growth < 2:
+            return np.empty(0)
+        levels = self.heights[-1] / 2.0 ** np.arange(int(math.log2(self.growth)) + 1)
+        return -np.diff(np.interp(-1 / levels, -1 / self.heights, self.times))
+
+    def accelerates(self) -> bool:
+        """Whether each of the last two doublings was faster than the one before."""
+        times = self.doubling_times()[:3]
+        return len(times) == 3 and bool(np.all(times[:-1] < _FASTER * times[1:]))
+
+    def keeps_accelerating(self) -> bool:
+        """Far into a collapse one doubling may be noisy, so this compares six of them in pairs."""
+        times = self.doubling_times()[:6]
+        if len(times) < 6:
+            return False
+        pairs = times.reshape(3, 2).sum(axis=1)
+        return bool(np.all(pairs[:-1] < _FASTER**2 * pairs[1:]))
+
+    def time_left(self) -> float:
+        """The sum of all doublings to come, if they keep shrinking as the last ones have."""
+        times = self.doubling_times()
+        span = min(len(times) - 1, 3)
+        ratio = (times[0] / times[span]) ** (1 / span)
+        return float(times[0] * ratio / (1 - ratio))
+
+    def timing_error(self, diffusion: Callable[[float], float], tolerance: float | None) -> float:
+        """How much earlier or later the peak may have got here than in the exact solution.
+
+        A peak grows by the small difference between attraction and diffusion. So a relative error in
+        those two shifts its time by far more, as it does just above the critical mass.
+        """
+        error = 0.0
+        for before, after in pairwise(self._records):
+            span = float(after.clock - before.clock)
+            if not (span > 0 and before.height > 0 and after.height > 0):
+                continue
+            # Records are 10% apart, except for the last.
+            growth = max(abs(math.log(after.height / before.height)), 0.1) / span
+            # The classical profile has 8·diffusion/width² at its peak.
+            terms = max(8 * diffusion(after.height) / after.width**2, growth)
+            relative = _ERROR_IN_SPACE * (after.spacing / after.width) ** 2
+            if tolerance and after.order > 1:
+                relative += tolerance * growth / terms
+            else:
+                relative += _ERROR_IN_TIME * (after.dt * growth) ** after.order
+            error += span * relative * terms / growth
+        return error

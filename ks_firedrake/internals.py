@@ -1,0 +1,53 @@
+"""All that this package uses of Firedrake beyond its public interface, and the releases that have it."""
+
+import ctypes
+import re
+from importlib.metadata import PackageNotFoundError, version
+
+import firedrake
+import numpy as np
+from firedrake.mesh import MeshGeometry
+from mpi4py import MPI
+from petsc4py import PETSc
+from pyop2 import compilation
+
+OLDEST_FIREDRAKE = (2026, 10)
+
+
+def unsupported(release: str, scalar: type) -> str | None:
+    """Why this Firedrake will not do, or None."""
+    if np.dtype(scalar) != np.float64:
+        return (
+            f"needs a Firedrake built for real numbers in double precision; this one has {np.dtype(scalar)}"
+        )
+    numbers = tuple(map(int, re.findall(r"\d+", release)[:2]))
+    if numbers and numbers < OLDEST_FIREDRAKE:
+        return "needs Firedrake {}.{} or later; this is {}".format(*OLDEST_FIREDRAKE, release)
+    return None
+
+
+def check_firedrake() -> None:
+    try:
+        release = version("firedrake")
+    except PackageNotFoundError:  # a source tree
+        release = ""
+    if reason := unsupported(release, PETSc.ScalarType):
+        raise ImportError(f"ks_firedrake {reason}.", name="firedrake")
+
+
+def compile_c(source: str, flags: tuple[str, ...], comm: MPI.Comm) -> ctypes.CDLL:
+    """Through Firedrake's compiler and its cache."""
+    return compilation.load(source, "c", cppargs=flags, ldargs=("-lm",), comm=comm)
+
+
+def refine(mesh: MeshGeometry, marks: "firedrake.Function") -> MeshGeometry:
+    finer = mesh.refine_marked_elements(marks)
+    finer._adaptive_parent = None  # else every mesh of the run would stay in memory
+    return finer
+
+
+def parent_cells(coarse: MeshGeometry, fine: MeshGeometry) -> np.ndarray:
+    """For each cell of a mesh from `refine`, the cell that it came from."""
+    from firedrake.cython.mgimpl import coarse_to_fine_cells
+
+    return coarse_to_fine_cells(coarse, fine, fine._adaptive_fine_to_coarse_points)[1][:, 0]

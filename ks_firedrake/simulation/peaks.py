@@ -1,0 +1,71 @@
+"""Where a species' highest peak is, how wide, and how well the mesh holds it."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from ..parallel import global_max, global_min
+from ..schemes.scheme import Scheme
+
+_CELLS_PER_WIDTH = 2.5
+
+
+@dataclass(frozen=True)
+class Peak:
+    height: float
+    place: list[float]
+    #: The distance at which the density has fallen to a quarter; infinite if it never does.
+    width: float
+    #: The size of the peak's own volume, as a length.
+    spacing: float
+    #: From the peak to each of this rank's volumes.
+    distances: np.ndarray
+
+
+@dataclass(frozen=True)
+class PeakRecord:
+    """A peak in the past. Its time is t + `rest`, since near a blow-up t alone stands still."""
+
+    t: float
+    rest: float
+    height: float
+    width: float
+    spacing: float
+    #: The step that led there, and its order.
+    dt: float
+    order: int
+
+    @property
+    def clock(self) -> Fraction:
+        return Fraction(self.t) + Fraction(self.rest)
+
+    @property
+    def resolved(self) -> bool:
+        return self.width >= _CELLS_PER_WIDTH * self.spacing
+
+    @classmethod
+    def of(cls, peak: Peak, clock: Fraction, dt: float, order: int | None) -> "PeakRecord":
+        t = float(clock)
+        return cls(t, float(clock - Fraction(t)), peak.height, peak.width, peak.spacing, dt, order or 1)
+
+
+def highest_peak(scheme: Scheme, values: np.ndarray) -> Peak:
+    graph, comm = scheme.density_graph, scheme.comm
+    lower, upper = scheme.signal_graph.bounding_box
+    height = global_max(comm, values)
+    # Symmetric data have equal peaks up to round-off; take the same one on any number of ranks.
+    highest = np.flatnonzero(values >= height * (1 - 1e-9))
+    digits = 14 - math.floor(math.log10(np.abs([lower, upper]).max()) + 0.5)
+    places = graph.positions[highest].round(digits) + 0.0
+    last = np.lexsort(places.T[::-1])[-1:]
+    ours = list(zip(places[last].tolist(), graph.volumes[highest[last]].tolist()))
+    place, volume = max(candidate for part in comm.allgather(ours) for candidate in part)
+
+    offsets = np.abs(graph.positions - place)
+    for axis in np.flatnonzero(scheme.signal_graph.periodic_axes):
+        offsets[:, axis] = np.minimum(offsets[:, axis], upper[axis] - lower[axis] - offsets[:, axis])
+    distances = np.linalg.norm(offsets, axis=1)
+    width = global_min(comm, distances[values < height / 4])
+    return Peak(height, place, width, volume ** (1 / scheme.mesh.topological_dimension), distances)

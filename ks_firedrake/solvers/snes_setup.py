@@ -1,0 +1,52 @@
+"""Makes a SNES with bounds from the user's options, so that each takes effect or is refused."""
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..errors import InputError
+from ..options import SolverOptions
+from .newton_control import DEFAULT_RTOL
+from .preconditioners import Preset
+
+_DEFAULTS: Preset = {
+    "snes_type": "vinewtonrsls",
+    # PETSc's 1e-8 would freeze every volume below that density, and leak mass.
+    "snes_vi_zero_tolerance": 0.0,
+    # Steps are damped volume by volume instead. One factor for all would stall at a front.
+    "snes_linesearch_type": "none",
+    "snes_rtol": DEFAULT_RTOL,
+    "snes_atol": 0.0,
+    "snes_stol": 1e-10,
+    "snes_max_it": 60,
+    "ksp_atol": 0.0,
+}
+_REFUSED = {
+    "snes_convergence_test": "the mass is conserved by a test of our own. Loosen it with snes_rtol",
+    "snes_mf": "the bounds need the Jacobian's rows. Use snes_mf_operator",
+    "npc_snes_type": "a nonlinear preconditioner would ignore the bounds",
+    "snes_grid_sequence": "there is no hierarchy of meshes",
+}
+#: A solve that fails is retried in other ways, and only the last failure is an error, with these or without.
+FAILURE_OPTIONS = ("snes_error_if_not_converged", "ksp_error_if_not_converged")
+#: `Differences` serves these, since PETSc's own would see the function that a bounded solver puts in ours.
+DIFFERENCE_OPTIONS = ("snes_fd", "snes_fd_color", "snes_mf_operator")
+TEST_OPTIONS = ("snes_test_jacobian", "snes_test_jacobian_view")
+
+
+def bounded_snes(comm: MPI.Comm, options: SolverOptions, preset: Preset) -> PETSc.SNES:
+    for name, reason in _REFUSED.items():
+        if options.is_set(name):
+            raise InputError(f"-{options.prefix}{name} is not supported: {reason}.")
+    snes = PETSc.SNES().create(comm)
+    snes.setOptionsPrefix(options.prefix)
+    with options.inserted(_DEFAULTS | preset, hidden=hidden_options(options)):
+        snes.setFromOptions()
+    if snes.getType() not in ("vinewtonrsls", "vinewtonssls"):
+        raise InputError(f"snes_type {snes.getType()} ignores bounds: use vinewtonrsls or vinewtonssls.")
+    return snes
+
+
+def hidden_options(options: SolverOptions) -> tuple[str, ...]:
+    """Those that a bounded SNES must not read itself."""
+    by_field = ("pc_type",) if options.value("pc_type") == "fieldsplit" else ()
+    return (*FAILURE_OPTIONS, *DIFFERENCE_OPTIONS, *TEST_OPTIONS, *by_field)
