@@ -29,7 +29,6 @@ def start(dt=0.01, u=1):
         ({"growth": lambda u: np.exp(-u)}, "growth: .*UFL's functions"),
         ({"growth": lambda u: np.where(u < 1, u, 0)}, "growth: .*UFL's functions"),
         ({"growth": lambda u: max(u, 0)}, "growth: .*UFL's functions"),
-        ({"growth": lambda u: u * (u < 1)}, "growth: .*fd.conditional"),
         ({"external": lambda x: x[0]}, "external: "),
         ({"growth": lambda u: fd.assemble(u * fd.dx)}, "growth: "),
         ({"mobility": lambda u: math.sqrt(u)}, "mobility: .*UFL's functions"),
@@ -104,7 +103,7 @@ def test_a_step_on_pyadjoints_tape_says_that_it_records_nothing():
 @pytest.mark.parametrize("stepping", [{}, {"tolerance": 1e-2}])
 @pytest.mark.parametrize(
     "mobility",
-    [lambda u: u * fd.sqrt(1 - u), lambda u: u * fd.conditional(u < 1, 1, 0)],
+    [lambda u: u * fd.sqrt(1 - u), lambda u: u * (u < 1)],
     ids=["root", "jump"],
 )
 def test_a_mobility_that_ends_abruptly_under_a_strong_drift(mobility, stepping, scheme):

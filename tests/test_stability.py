@@ -60,7 +60,8 @@ def test_a_ring_has_half_the_modes_of_an_interval(check):
 def test_a_disk_has_bessels_modes(check):
     first = jnp_zeros(1, 1)[0]
     small, large = (
-        check("ring", mesh=f"{{shape='disk', radius={f * first / 0.8}, cells=24}}", initial__u=1) for f in (0.97, 1.2)
+        check("ring", mesh=f"{{shape='disk', radius={f * first / 0.8}, cells=24}}", initial__u=1)
+        for f in (0.97, 1.2)
     )
     assert "no mode grows" in small
     assert number("fastest mode: k =", large) == pytest.approx(0.8 / 1.2, rel=0.01)

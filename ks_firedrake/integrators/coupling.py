@@ -25,9 +25,8 @@ class Coupling:
 
     def pays(self, state: State, t: float, dt: float, adaptive: bool) -> bool:
         scheme = self._scheme
-        chosen = scheme.density_options.value("pc_type")
-        if chosen not in (None, "lu"):
-            return chosen == "fieldsplit"  # any other is meant for one field
+        if scheme.density_options.value("pc_type") == "fieldsplit":
+            return True
         # Without error control, nothing would notice a splitting that has become unstable.
         if self._always or not adaptive:
             return True

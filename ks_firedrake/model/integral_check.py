@@ -14,7 +14,7 @@ from .quadrature import Table
 _ACCURACY = 1e-7
 # Fluxes take differences between neighbours, which lose digits. These are as close as matters.
 _NEIGHBOURS = 1e-3
-_PROBES, _DECADES = 400, 12
+_PROBES, _DECADES = 4000, 12
 # At a jump in the integrand, one piece of a table is inexact however short it is.
 _PROBES_AT_JUMPS = 2
 _MOST_PIECES = 2**19

@@ -14,14 +14,21 @@ from .vi_adapters import UncopiedWhenFree
 
 # A signal keeps its factors until its matrix has changed by this ratio.
 _STALE = 1.3
+_UNSYMMETRIC = {"cholesky": "lu", "icc": "ilu"}
 
 
 class _FieldBlock:
     """One field's rows: a preconditioner for its own columns, and its coupling to the fields before it."""
 
     def __init__(
-        self, system: CoupledSystem, index: int, options: SolverOptions, preset: Preset | None
+        self,
+        system: CoupledSystem,
+        index: int,
+        options: SolverOptions,
+        preset: Preset | None,
+        is_symmetric: bool = False,
     ) -> None:
+        self._is_symmetric = is_symmetric
         self._matrix, self._options, self._preset = system.matrix, options, preset
         self.part, self._graph = system.parts[index], system.balances[index].graph
         first = self._matrix.getOwnershipRange()[0]
@@ -49,7 +56,11 @@ class _FieldBlock:
             self._ksp.setOptionsPrefix(self._options.prefix)
             self._ksp.setOperators(self._own)
             with self._options.inserted(preset, FAILURE_OPTIONS):
-                self._ksp.setFromOptions()
+                if self._preset:  # the bare options for a KSP belong to the outer one
+                    self._ksp.setType("preonly")
+                    self._ksp.pc.setFromOptions()
+                else:
+                    self._ksp.setFromOptions()
         self._ksp.pc.setReusePreconditioner(reuse)
         with self._options.inserted(preset, FAILURE_OPTIONS):
             self._ksp.setUp()
@@ -71,9 +82,14 @@ class _FieldBlock:
         self._factorised, self._factor = (diagonal, local_share), 1.0
         if self._options.is_set("pc_type"):
             return {"ksp_type": "preonly"}, False
-        return signal_preconditioner(self._graph, 10 / local_share, reused=True) | {
-            "ksp_type": "preonly"
-        }, False
+        preset = signal_preconditioner(self._graph, 10 / local_share, reused=True) | {"ksp_type": "preonly"}
+        if not self._is_symmetric:
+            preset = {name: _UNSYMMETRIC.get(str(value), value) for name, value in preset.items()}
+        return preset, False
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        if self._chosen:
+            self._ksp.pc.view(viewer)
 
     def solve(self, right_side: np.ndarray, result: np.ndarray) -> None:
         """Fill this field's part of `result`, whose earlier parts are filled."""
@@ -89,7 +105,7 @@ class _FieldBlock:
 
 
 class FieldByField:
-    """Species take the `preset`, and signals their own options."""
+    """Species take the `preset` and the bare options for a preconditioner. Signals take their own."""
 
     def __init__(
         self,
@@ -97,14 +113,16 @@ class FieldByField:
         jacobian: UncopiedWhenFree,
         control: NewtonControl,
         preset: Preset,
+        options: SolverOptions,
         signal_options: SolverOptions,
     ) -> None:
         self._control, self._is_reusable = control, False
         self._jacobian = jacobian
+        is_symmetric = options.value("snes_type") != "vinewtonssls"  # which weights the rows
         self._blocks = [
-            _FieldBlock(system, index, signal_options, None)
+            _FieldBlock(system, index, signal_options, None, is_symmetric)
             if isinstance(balance, SignalBalance)
-            else _FieldBlock(system, index, SolverOptions("species_", None), preset)
+            else _FieldBlock(system, index, options, preset)
             for index, balance in enumerate(system.balances)
         ]
 
@@ -115,6 +133,10 @@ class FieldByField:
         for block in self._blocks:
             block.update(is_held)
         self._is_reusable = is_held is None
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        for block in self._blocks:
+            block.view(viewer)
 
     def apply(self, _: PETSc.PC, vector: PETSc.Vec, product: PETSc.Vec) -> None:
         right_side = self._jacobian.embedded(vector.array_r)

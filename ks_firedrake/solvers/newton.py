@@ -43,21 +43,16 @@ class NewtonSolver:
     def __init__(self, system: System, options: SolverOptions, signal_options: SolverOptions) -> None:
         self.system, self._options, self._signal_options = system, options, signal_options
         graph = system.balances[0].graph
-        if options.value("pc_type") == "fieldsplit" and len(system.balances) > 1:
-            self._rungs = [Rung({"ksp_type": "fgmres", "ksp_max_it": 1000}, splits_fields=True)]
-        elif len(system.balances) == 1:
+        if len(system.balances) == 1:
             self._rungs = [Rung(preset) for preset in density_preconditioners(graph, options)]
-        elif options is signal_options or options.value("snes_type") == "vinewtonssls":
-            self._rungs = coupled_preconditioners(graph, options, by_field=False)[-1:]
         else:
-            self._rungs = coupled_preconditioners(graph, options, by_field=bool(signal_options.names()))
+            self._rungs = coupled_preconditioners(graph, options, signal_options)
         self._snes: dict[int, PETSc.SNES] = {}
         self._bounds_given: dict[int, object] = {}
         self._level = self._solves = 0
         self._control = NewtonControl(system, sets_ksp_rtol=not options.is_set("ksp_rtol"))
         self._solution = system.matrix.createVecRight()
         self._function = self._solution.duplicate()
-        self._hidden = hidden_options(options)
         self._differences = Differences(system, options) if wants_differences(options) else None
         self.snes = self._solver(0)
 
@@ -92,6 +87,7 @@ class NewtonSolver:
 
     def _run(self, count: Iterations, patience: float = np.inf) -> bool:
         while True:
+            rung = self._rungs[self._level]
             self.snes = snes = self._solver(self._level)
             if self._bounds_given.get(self._level) is not self.system.bounds:
                 self._bounds_given[self._level] = bounds = self.system.bounds
@@ -100,7 +96,7 @@ class NewtonSolver:
             # After a NaN, vinewtonssls leaves its own function in place of ours, and would call it for ever.
             snes.setFunction(self._residual, self._function)
             with (
-                self._options.inserted(self._rungs[self._level].options, self._hidden),
+                self._options.inserted(rung.options, hidden_options(self._options, rung)),
                 np.errstate(all="ignore"),
             ):
                 snes.solve(None, self._solution)
@@ -116,7 +112,7 @@ class NewtonSolver:
     def _solver(self, level: int) -> PETSc.SNES:
         if level in self._snes:
             return self._snes[level]
-        snes = self._snes[level] = bounded_snes(self.system.comm, self._options, self._rungs[level].options)
+        snes = self._snes[level] = bounded_snes(self.system.comm, self._options, self._rungs[level])
         snes.setFunction(self._residual, self._function)
         self._semismooth = snes.getType() == "vinewtonssls"
         self._unit = SEMISMOOTH_UNIT if self._semismooth else 1.0
@@ -131,7 +127,9 @@ class NewtonSolver:
         if isinstance(system, CoupledSystem) and (rung.for_species or rung.splits_fields):
             snes.ksp.pc.setType("python")
             snes.ksp.pc.setPythonContext(
-                FieldByField(system, view, self._control, rung.for_species, self._signal_options)
+                FieldByField(
+                    system, view, self._control, rung.for_species, self._options, self._signal_options
+                )
                 if rung.for_species
                 else FieldSplit(system, view, self._options)
             )

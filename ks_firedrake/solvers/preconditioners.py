@@ -68,26 +68,34 @@ class Rung:
     splits_fields: bool = False
 
 
-def coupled_preconditioners(graph: Graph, options: SolverOptions, by_field: bool) -> list[Rung]:
-    """The same for several fields: field by field, and at last as a whole.
-
-    :param by_field: whether to go field by field even where the whole is cheap to factorise.
-    """
-    if options.is_set("pc_type"):
+def coupled_preconditioners(
+    graph: Graph, options: SolverOptions, signal_options: SolverOptions
+) -> list[Rung]:
+    """The same for several fields: field by field, and at last as a whole."""
+    chosen = options.value("pc_type")
+    if chosen == "fieldsplit":
+        return [Rung({"ksp_type": "fgmres", "ksp_max_it": 1000}, splits_fields=True)]
+    signals_alone = options is signal_options
+    if chosen == "lu" or (chosen and signals_alone):
         return [Rung({"ksp_type": "gmres", "ksp_max_it": 1000})]
+    outer: Preset = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_gmres_restart": 60}
+    alone = density_preconditioners(graph, options)
+    by_field = [Rung(outer, preset | {"ksp_type": "preonly"}) for preset in alone]
+    if chosen:
+        return [Rung(outer | {"ksp_max_it": 1000}, {"pc_type": chosen})]
+
     # PETSc's own factorisation doesn't pivot, and nested dissection fills in a coupled matrix badly.
     whole = banded = direct("lu") | {"pc_factor_mat_ordering_type": "rcm"}
-    if graph.comm.size == 1 and PETSc.Sys.hasExternalPackage("umfpack"):
-        whole = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
-    if is_cheap_to_factorise(graph) and not by_field:
-        is_line = graph.space.mesh().topological_dimension == 1
-        return [Rung(banded)] * is_line + [Rung(whole)]
-    outer: Preset = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_gmres_restart": 60, "pc_type": "python"}
-    alone = density_preconditioners(graph, SolverOptions("species_", None))
-    rungs = [Rung(outer, preset | {"ksp_type": "preonly"}) for preset in alone]
     if not _can_factorise(graph):
         whole = alone[1] | {"ksp_max_it": 1000}
-    return [*rungs, Rung(whole)]
+    elif graph.comm.size == 1 and PETSc.Sys.hasExternalPackage("umfpack"):
+        whole = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
+    # A direct solve would leave the user's options for Krylov methods and signals without effect.
+    is_tuned = signal_options.names() or any(name.startswith("ksp_") for name in options.names())
+    if signals_alone or (is_cheap_to_factorise(graph) and not is_tuned):
+        is_line = graph.space.mesh().topological_dimension == 1
+        return [Rung(banded)] * is_line + [Rung(whole)]
+    return [*by_field, Rung(whole)]
 
 
 def is_cheap_to_factorise(graph: Graph) -> bool:

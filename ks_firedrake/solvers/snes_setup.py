@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from ..errors import InputError
 from ..options import SolverOptions
 from .newton_control import DEFAULT_RTOL
-from .preconditioners import Preset
+from .preconditioners import Preset, Rung
 
 _DEFAULTS: Preset = {
     "snes_type": "vinewtonrsls",
@@ -33,20 +33,20 @@ DIFFERENCE_OPTIONS = ("snes_fd", "snes_fd_color", "snes_mf_operator")
 TEST_OPTIONS = ("snes_test_jacobian", "snes_test_jacobian_view")
 
 
-def bounded_snes(comm: MPI.Comm, options: SolverOptions, preset: Preset) -> PETSc.SNES:
+def bounded_snes(comm: MPI.Comm, options: SolverOptions, rung: Rung) -> PETSc.SNES:
     for name, reason in _REFUSED.items():
         if options.is_set(name):
             raise InputError(f"-{options.prefix}{name} is not supported: {reason}.")
     snes = PETSc.SNES().create(comm)
     snes.setOptionsPrefix(options.prefix)
-    with options.inserted(_DEFAULTS | preset, hidden=hidden_options(options)):
+    with options.inserted(_DEFAULTS | rung.options, hidden_options(options, rung)):
         snes.setFromOptions()
     if snes.getType() not in ("vinewtonrsls", "vinewtonssls"):
         raise InputError(f"snes_type {snes.getType()} ignores bounds: use vinewtonrsls or vinewtonssls.")
     return snes
 
 
-def hidden_options(options: SolverOptions) -> tuple[str, ...]:
-    """Those that a bounded SNES must not read itself."""
-    by_field = ("pc_type",) if options.value("pc_type") == "fieldsplit" else ()
-    return (*FAILURE_OPTIONS, *DIFFERENCE_OPTIONS, *TEST_OPTIONS, *by_field)
+def hidden_options(options: SolverOptions, rung: Rung) -> list[str]:
+    """Those that a bounded SNES must not read itself. A preconditioner may read them later."""
+    passes_on = rung.for_species or options.value("pc_type") == "fieldsplit"
+    return [*FAILURE_OPTIONS, *DIFFERENCE_OPTIONS, *TEST_OPTIONS, *["pc_type"] * bool(passes_on)]

@@ -19,6 +19,7 @@ from ..schemes.state import Inputs, State
 from .coupled_system import CoupledSystem
 from .lone_species import LoneSpecies
 from .newton import Iterations, NewtonSolver
+from .preconditioners import Rung
 from .signal_solver import SignalSolver
 from .snes_setup import bounded_snes
 from .system import System
@@ -41,7 +42,9 @@ class StageSolver:
         self.newton_solvers: dict[tuple[Group, bool], NewtonSolver] = {}
         self.signal_solvers: dict[str, SignalSolver] = {}
         self._entangled = _entangled_signals(scheme.model)
-        bounded_snes(scheme.comm, scheme.density_options, {}).destroy()  # refuses bad options before the run
+        bounded_snes(
+            scheme.comm, scheme.density_options, Rung({})
+        ).destroy()  # refuses bad options before the run
 
     def solve(self, stage: Stage, guess: State) -> State:
         """All fields together."""
