@@ -75,7 +75,7 @@ def test_the_cap_ends_refinement_and_the_report_says_the_peak_is_unresolved():
     assert column(rows, "unknowns").max() <= 1200
     assert sum("cap max_unknowns is 1200" in note for note in simulation.notes) == 1
     report = ks.collapse_report(simulation)
-    assert report.collapses and "no longer resolves" in str(report)
+    assert report.collapses and report.blow_up_time is None and "no longer resolves" in str(report)
 
 
 @pytest.mark.parametrize("model", ["porous-medium", "volume-filling"])

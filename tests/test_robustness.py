@@ -32,9 +32,9 @@ GROWTH = """
     refining = ["mesh.cells=6", "refine.threshold=0.8", "initial.u=900*exp(-20*(x^2 + y^2))"]
     steps = [start("one-bulge", "mesh.cells=24", "time.dt=1e-8", f"time.order={k}").step for k in (1, 2)]
     found = [growth(step, 400) for step in steps]
-    found.append(growth(lambda: start("one-bulge", "mesh.cells=40").step(), 12))
-    found.append(growth(lambda: start("collapse", *refining).step(), 6))
-    assert all(mb < most for mb, most in zip(found, (0.002, 0.002, 0.5, 1))), found
+    found.append(growth(lambda: (gc.collect(), start("one-bulge", "mesh.cells=40").step()), 8))
+    found.append(growth(lambda: (gc.collect(), start("collapse", *refining).step()), 6))
+    assert all(mb < most for mb, most in zip(found, (0.002, 0.002, 0.3, 0.3))), found
 """
 
 

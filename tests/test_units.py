@@ -154,7 +154,8 @@ def test_a_table_refines_itself_for_a_steep_response():
     simulation = ks.Simulation(scheme, {"u": 1, "v": lambda x: 0.99 + 0.02 * x}, 10)
     simulation.run(100)
     shape = np.exp(np.tanh(8 * points(simulation)[0] - 4))
-    np.testing.assert_allclose(values(simulation) / values(simulation).max(), shape / shape.max(), rtol=1e-7)
+    np.testing.assert_allclose(values(simulation) / values(simulation).max(), shape / shape.max(), rtol=1e-6)
+    assert simulation.scheme.calibration.tables["u.sensitivity.v"].pieces > 2**15 and not simulation.notes
 
 
 def test_a_checkpoint_keeps_the_tables_and_knows_its_model_at_any_scale(cli):

@@ -10,7 +10,6 @@ from numbers import Real
 
 import firedrake as fd
 import numpy as np
-from petsc4py import PETSc
 from pyadjoint import annotate_tape
 
 from ..errors import InputError, SolverError
@@ -26,6 +25,7 @@ from ..schemes.scheme import Scheme
 from ..solvers.stage_solver import check_fieldsplit
 from .calibration import Calibrator
 from .diagnostics import Row, diagnostics_row, field_columns
+from .garbage import free_dropped
 from .guarantees import Report, guarantees
 from .initial import InitialData, check_densities, initial_state
 from .memory import Memory
@@ -175,8 +175,7 @@ class Simulation:
         self.notes += self.memory.watch.check(self.scheme, before, self.diagnostics, advance.energy_round_off)
         for options in (self.scheme.density_options, self.scheme.signal_options):
             self.notes += [note for note in options.notes.values() if note not in self.notes]
-        # On several ranks, PETSc frees the objects that Python has dropped only when it is asked to.
-        PETSc.garbage_cleanup(self.scheme.comm)
+        free_dropped(self.scheme.comm)
         return self.diagnostics
 
     def _warn_of_taping(self) -> None:
@@ -262,6 +261,7 @@ class Simulation:
     def _start_from(self, problem: Problem, clock: Fraction, past: History) -> None:
         scheme = problem.scheme
         if not self.fields or scheme.mesh is not self.scheme.mesh:
+            free_dropped(scheme.comm, scheme.density_graph.size)
             self.fields = {name: fd.Function(scheme.graph_of(name).space, name=name) for name in past.state}
         self.scheme: Scheme = scheme
         self._before = {}
