@@ -113,7 +113,7 @@ def chemotaxis(production=lambda u: u, **terms):
     ],
 )
 def test_critical_exponents(dimension, bounded, unbounded):
-    """The mesh cannot follow either peak. Where theory bounds it, that is said, and else nothing is claimed."""
+    """The mesh cannot follow either peak. Where theory does not bound it, nothing is claimed."""
     arguments = (dimension, 2000, 0.01, 16 if dimension < 3 else 8)
     assert bump(chemotaxis(**bounded), *arguments).verdict == "bounded so far"
     assert bump(chemotaxis(**unbounded), *arguments).verdict == "cannot tell on this mesh"

@@ -71,7 +71,7 @@ def start(**stepping):
 
 def test_a_subclass_inherits_no_promise_and_is_watched():
     simulation = start(integrator=Leaky())
-    assert simulation.guarantees().failures == ["mass of u", "energy law"]
+    assert simulation.guarantees().failures == ["mass of u", "v ≥ 0", "energy law"]
     simulation.run(0.3)
     assert simulation.notes == [simulation.broken["mass of u"]]
     assert "at step 1, t = 0.1: it has changed by -1.0e-02" in simulation.notes[0]

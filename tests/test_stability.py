@@ -94,6 +94,19 @@ def test_the_schemes_own_rate_is_the_one_that_a_run_shows(check, scheme):
     assert np.log(late / early) == pytest.approx(stated, rel=1e-3)
 
 
+@pytest.mark.parametrize("unit", [1e-17, 0.37, 1e15])
+def test_a_cycle_of_conversions_keeps_its_total(unit):
+    """Round-off must not move the state along its family."""
+    species = {
+        "a": ks.Species(growth=lambda a, c: 0.7 * c - 0.3 * a),
+        "b": ks.Species(growth=lambda a, b: (0.3 * a - 1.1 * b / unit) * unit),
+        "c": ks.Species(growth=lambda b, c: 1.1 * b / unit - 0.7 * c),
+    }
+    state = ks.LinearStability(ks.Model(species), {"a": 1, "b": 0, "c": 0}).state
+    shares = 1 / np.array([0.3, 1.1, 0.7])
+    assert list(state.values()) == pytest.approx(shares / shares.sum() * [1, unit, 1], rel=1e-9, abs=0)
+
+
 def test_an_unknown_field_is_refused():
     with pytest.raises(ks.InputError, match="unknown field 'U'"):
         ks.LinearStability(ks.models.keller_segel(), {"U": 5})

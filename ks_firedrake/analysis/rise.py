@@ -12,6 +12,10 @@ from ..simulation.peaks import PeakRecord
 _FASTER = 0.8
 # The relative errors of the terms at a peak: this times (spacing/width)², and this times (dt·rate)^order.
 _ERROR_IN_SPACE, _ERROR_IN_TIME = 0.5, 0.5
+# The share of those errors that does not cancel between attraction and diffusion.
+_AMPLIFIED = 1 / 3
+# Cells per width. Just before a refinement a peak may have so few, which its error bar accounts for.
+_LEAST_CELLS = 1.5
 
 
 class Rise:
@@ -33,7 +37,9 @@ class Rise:
         self.heights = np.array([record.height for record in self._climb])
         #: By what factor the peak has grown; 1 from nothing.
         self.growth = now.height / self.heights[0] if self.heights[0] > 0 else 1.0
-        self.was_resolved = all(record.resolved for record in self._climb)
+        self.was_resolved = now.resolved and all(
+            record.width >= _LEAST_CELLS * record.spacing for record in self._climb
+        )
 
     def doubling_times(self) -> np.ndarray:
         """The latest first."""
@@ -82,5 +88,5 @@ class Rise:
                 relative += tolerance * growth / terms
             else:
                 relative += _ERROR_IN_TIME * (after.dt * growth) ** after.order
-            error += span * relative * terms / growth
+            error += span * relative * (1 + _AMPLIFIED * terms / growth)
         return error

@@ -190,7 +190,7 @@ class Case:
 
         with about(self._label):
             initial = {name: on_mesh(sampler) for name, sampler in self._initial.items()}
-            return Simulation(
+            simulation = Simulation(
                 scheme,
                 initial,
                 dt,
@@ -201,3 +201,11 @@ class Case:
                 max_dt=max_dt,
                 refinement=refinement,
             )
+        # An ε that follows the data cannot be written down as one number.
+        scheme = simulation.scheme
+        if all(
+            scheme.epsilon_of(name) == scheme.epsilon and not each.grows
+            for name, each in self.model.species.items()
+        ):
+            self._root.resolved["scheme"].setdefault("epsilon", scheme.epsilon)
+        return simulation

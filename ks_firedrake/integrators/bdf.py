@@ -27,7 +27,7 @@ class BDF(Integrator):
         first, from extrapolated densities. By default the problem decides.
     """
 
-    promises = frozenset({"mass", "energy"})
+    promises = frozenset({"mass", "energy", "signs"})
 
     def __init__(self, order: int = HIGHEST_ORDER, coupled: bool | None = None) -> None:
         if not (isinstance(order, Integral) and 2 <= order <= HIGHEST_ORDER):

@@ -46,8 +46,8 @@ class Integrator(ABC):
     order: int = 1
     #: How many states `step` needs to see. That many survive refinement and checkpoints.
     depth: int = 1
-    #: Which of "mass" and "energy" you have proved for your step, given that the scheme keeps them.
-    #: A subclass with a new `step` inherits neither. Bounds need no promise: they are checked.
+    #: Which of "mass", "energy" and "signs", those of the signals, your step keeps if the scheme does.
+    #: A subclass with a new `step` inherits none. A step beyond the species' bounds is never accepted.
     promises: ClassVar[frozenset[str]] = frozenset()
 
     def __init_subclass__(cls) -> None:

@@ -12,7 +12,7 @@ class SplitStep(Integrator):
     The energy of a gradient flow cannot rise in it, at any dt.
     """
 
-    promises = frozenset({"mass", "energy"})
+    promises = frozenset({"mass", "energy", "signs"})
 
     @property
     def memory(self) -> int:

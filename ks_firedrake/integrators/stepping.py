@@ -132,11 +132,8 @@ class Stepper:
                         past = self._accept(past, span.dt / len(trial.parts), part, advance)
                     break
                 cause = "the error estimate stays above the tolerance"
-                new = trial.parts[-1].state
-                for name, floor in onset_floors(
-                    self.problem, past.state, new, span.t, span.dt, until
-                ).items():
-                    floors[name] = max(floor, floors.get(name, 0.0))
+                onsets = onset_floors(self.problem, past.state, trial.parts[-1].state, span.t, span.dt, until)
+                floors |= {name: max(floor, floors.get(name, 0.0)) for name, floor in onsets.items()}
                 growth = min(max(growth, 0.1), 0.9)
             except SolverError as failure:
                 growth, cause = 0.25, str(failure)
@@ -198,8 +195,7 @@ class Stepper:
 
     def _accept(self, past: History, dt: float, step: Step, advance: Advance) -> History:
         problem = self.problem
-        if not self._integrator.promises:
-            problem.check_bounds(step.state, "the integrator takes {} beyond its bounds")
+        problem.check_bounds(step.state, "the integrator takes {} beyond its bounds")
         rates = {f"{name}_source": step.state.gained[name] / dt for name in problem.scheme.species}
         before, budget = problem.energy.of(past.state), problem.energy.budget(step.state, past.state, dt)
         if before is not None and budget:

@@ -71,6 +71,9 @@ def orthogonality_defect(mesh: MeshGeometry) -> float:
 
     The angle is the mean over a cell's interior facets. The paper's first hypothesis is that it is 0.
     """
+    most_neighbours = mesh.topology_dm.getMaxSizes()[1]
+    if mesh.topological_dimension == 1 and anywhere(mesh.comm, most_neighbours > 2):
+        return np.pi / 2  # a junction in a network has no two sides
     offset, normal = offset_from_centre(mesh), fd.FacetNormal(mesh)
     height = fd.dot(offset, normal)
     along = offset - height * normal

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 
 import numpy as np
 import ufl
 from firedrake import Constant
 
 from ..errors import InputError, about, unknown
-from ..pointwise.program import Program, tabulate
+from ..pointwise.program import tabulate
 from ..pointwise.symbols import COORDINATES, Expr, Scalar, constants_in, names_in, slope, symbol
 from .integral_check import Integral
 from .integrals import antiderivative
@@ -18,15 +19,14 @@ from .mobility import (
     LinearMobility,
     Mobility,
     check_mobility,
-    sample_densities,
     with_a_gentle_end,
 )
 from .potential import FunctionPotential, IntegratedPotential, Potential
 from .quadrature import Table
+from .sign_check import check_sign
 from .terms import Term, as_expression, as_function, called, check_arguments, constant_value
 
 PLACE_AND_TIME = (*COORDINATES, "t")
-_NOISE_SAMPLES = 100
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class SpeciesEquation:
         if given.potential is None:
             with about("diffusion"):
                 diffusion = as_function(1 if given.diffusion is None else given.diffusion, self.name, known)
-                self._check_sign(diffusion, "is negative")
+                check_sign(diffusion, self.name, self.upper_bound, "is negative")
             self._given_diffusion = diffusion
             return IntegratedPotential(
                 lambda u: diffusion(u) / self.given_mobility(u), self.upper_bound, table
@@ -148,29 +148,9 @@ class SpeciesEquation:
             if not isinstance(potential, Potential):
                 potential = FunctionPotential(as_function(potential, self.name, known))
             check_arguments(called(potential, symbol(self.name)), [self.name])
-            self._check_sign(lambda u: slope(potential.derivative, u), "gives a negative diffusion")
+            curvature = partial(slope, potential.derivative)
+            check_sign(curvature, self.name, self.upper_bound, "gives a negative diffusion")
             return potential
-
-    def _check_sign(self, function: Callable[[Expr], Expr], fault: str) -> None:
-        densities = sample_densities(self.upper_bound)
-        program = Program([function(symbol("@u"))])
-        values = program.run({"@u": densities})[0] + np.zeros_like(densities)
-        # Far out, 0/0 and inf/inf are the floats' doing, and round-off may change a sign here and there.
-        is_sound = ~program.leaves_floats({"@u": densities})
-        for wrong, cause in ((values < 0, fault), (np.isnan(values), "is not defined")):
-            if (start := _first_run(wrong & is_sound)) is not None and not _is_noise(values[start:]):
-                raise InputError(f"{cause} at {self.name} = {densities[start]:.3g}.")
-
-
-def _first_run(flags: np.ndarray) -> int | None:
-    """Where the first three flags in a row begin."""
-    starts = np.flatnonzero(flags[:-2] & flags[1:-1] & flags[2:])
-    return int(starts[0]) if len(starts) else None
-
-
-def _is_noise(values: np.ndarray) -> bool:
-    """Whether these values jump about as round-off does, and are often exactly 0."""
-    return np.count_nonzero(values[:_NOISE_SAMPLES] == 0) > _NOISE_SAMPLES / 10
 
 
 def _attraction(sensitivity: Callable[[Expr], Expr], v: Expr, table: Table | None) -> Callable[[Expr], Expr]:

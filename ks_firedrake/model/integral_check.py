@@ -10,8 +10,6 @@ from ..pointwise.program import Program
 from ..pointwise.symbols import Expr, slope, symbol
 from .quadrature import Table
 
-# Of the integral's slope, relative to the integrand's largest effect over the values.
-_ACCURACY = 1e-7
 # Fluxes take differences between neighbours, which lose digits. These are as close as matters.
 _NEIGHBOURS = 1e-3
 _PROBES, _DECADES = 4000, 12
@@ -32,16 +30,16 @@ class Integral:
     function: Callable[[Expr], Expr]
     weight: Callable[[Expr], Expr]
 
-    def is_accurate(self, lowest: float, highest: float, harmless: float) -> bool:
-        """Whether it serves between two values. An error below `harmless` always does."""
+    def error(self, lowest: float, highest: float, harmless: float) -> float:
+        """Between two values, relative to the integrand's largest effect there, or to `harmless`."""
         x, lengths = _probes(lowest, highest)
         right, found, value, weight = np.broadcast_arrays(*self._program.run({"@x": x}), x)[:4]
         with np.errstate(all="ignore"):
             effects = weight * np.abs(right) * lengths
             errors = weight * (np.abs(found - right) * lengths + np.spacing(np.abs(value)) / _NEIGHBOURS)
         defined = np.isfinite(effects)
-        allowed = _ACCURACY * max(effects[defined].max(initial=0), harmless)
-        return np.count_nonzero(~(errors[defined] <= allowed)) <= _PROBES_AT_JUMPS
+        worst = np.sort(np.nan_to_num(errors[defined], nan=np.inf))[:-_PROBES_AT_JUMPS].max(initial=0)
+        return float(worst / (max(effects[defined].max(initial=0), harmless) or np.inf))
 
     def better_table(self, table: Table | None, lowest: float, highest: float) -> Table | None:
         """One around these values, or else a finer one. None if there is no finer one."""

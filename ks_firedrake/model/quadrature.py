@@ -1,5 +1,6 @@
 """Antiderivatives by quadrature, tabulated over many orders of magnitude."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -47,10 +48,10 @@ class Axis:
         if np.isinf(self.lower):
             ends = np.array([-_SIGNED_E_FOLDS, _SIGNED_E_FOLDS])
         elif np.isinf(self.upper):
-            ends = np.arcsinh([np.round(np.log(_SMALLEST / max(self.table.scale, 1))), _E_FOLDS_UP])
+            ends = np.arcsinh([round(math.log(_SMALLEST / max(self.table.scale, 1))), _E_FOLDS_UP])
         else:
-            ends = np.arcsinh([np.round(np.log(_SMALLEST / max(self.upper, 1))), _E_FOLDS_TO_BOUND])
-        return np.linspace(*ends, self.table.pieces + 1)
+            ends = np.arcsinh([round(math.log(_SMALLEST / max(self.upper, 1))), _E_FOLDS_TO_BOUND])
+        return np.linspace(ends[0], ends[1], self.table.pieces + 1)
 
     def coordinate(self, x: Expr) -> Expr:
         if np.isinf(self.lower):

@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..pointwise.program import Program
 from ..pointwise.symbols import derivative
 from .equations import Model
+from .network import Network
 
 # The reactions are followed over spans that grow tenfold, from the time of the fastest.
 _SPANS, _STEPS_PER_SPAN = 24, 600
@@ -17,7 +18,7 @@ _FAST = 1e-6
 # A steady state this close, as a share of each field's largest size, is where the reactions are going.
 _NEAR = 1e-3
 _NEWTON_STEPS, _CONVERGED = 200, 1e-13
-# Rates below this share of the fastest are those of conserved totals.
+# Rates below this share of the fastest count as 0.
 _NEUTRAL = 1e-11
 
 
@@ -53,6 +54,9 @@ class _Kinetics:
         self._reactions = Program(reactions)
         self._slopes = Program([derivative(reaction, name) for reaction in reactions for name in names])
         self._tau = np.array([model.tau(name) for name in names])
+        self._is_elliptic = self._tau == 0
+        totals = [[total.get(name, 0.0) for name in names] for total in Network(model).totals]
+        self._totals = np.reshape(totals, (-1, len(names)))
 
     def reactions(self, values: np.ndarray) -> np.ndarray:
         return np.array(self._reactions.run(self._others | dict(zip(self._names, values))), dtype=float)
@@ -67,26 +71,22 @@ class _Kinetics:
         except np.linalg.LinAlgError:
             return np.zeros(1)
 
-    def follow(self, values: np.ndarray) -> np.ndarray | None:
-        sizes = np.abs(values)
-        if (settled := self._root(values, sizes, np.inf)) is None:  # this moves the elliptic signals alone
+    def follow(self, start: np.ndarray) -> np.ndarray | None:
+        sizes = np.abs(start)
+        values = self._root(start, sizes, moving=self._is_elliptic)
+        if values is None:
             return None
-        values, span = settled, 1 / self._pace(settled)
+        span, everything = 1 / self._pace(values), np.ones(len(values), dtype=bool)
         for _ in range(_SPANS):
-            if not self.reactions(values)[self._tau > 0].any():
+            if not self.reactions(values)[~self._is_elliptic].any():
                 return values
             path, is_complete = self._path(values, sizes, span)
             if not np.isfinite(path).all():
                 return None
             values, sizes = path[-1], np.maximum(sizes, np.abs(path).max(axis=0))
-            if not is_complete:  # it goes round and round, or runs away
-                late = path[len(path) // 2 :]
-                root = self._root(late.mean(axis=0), sizes, _NEUTRAL * self._pace(values))
-                is_inside = root is not None and np.all(
-                    np.abs(root - late.mean(axis=0)) <= np.ptp(late, axis=0) + _NEAR * sizes
-                )
-                return root if is_inside and not _is_monotone(late) else None
-            root = self._root(values, sizes, _NEUTRAL * self._pace(values))
+            if not is_complete:
+                return self._inside_cycle(path[len(path) // 2 :], sizes)
+            root = self._root(values, sizes, everything)
             if root is not None and np.all(np.abs(root - values) <= _NEAR * sizes):
                 rates = self.rates(root)
                 is_there = np.all(np.abs(root - values) <= 10 * _CONVERGED * np.abs(root))
@@ -95,6 +95,14 @@ class _Kinetics:
             span *= 10
         return None
 
+    def _inside_cycle(self, path: np.ndarray, sizes: np.ndarray) -> np.ndarray | None:
+        """None if the path runs away instead."""
+        centre = path.mean(axis=0)
+        root = self._root(centre, sizes, np.ones(len(centre), dtype=bool))
+        if root is None or _is_monotone(path):
+            return None
+        return root if np.all(np.abs(root - centre) <= np.ptp(path, axis=0) + _NEAR * sizes) else None
+
     def _pace(self, values: np.ndarray) -> float:
         """The rate of the fastest reaction."""
         relative = np.abs(self.reactions(values) / (self._tau * values))
@@ -102,16 +110,11 @@ class _Kinetics:
 
     def _path(self, values: np.ndarray, sizes: np.ndarray, span: float) -> tuple[np.ndarray, bool]:
         """The states on the way through a span of time, and whether they reach its end."""
-        tau = np.where(
-            self._tau > 0, self._tau, _FAST * np.abs(np.diag(self.jacobian(values))) / self._pace(values)
-        )
-        tau[tau == 0] = _FAST
+        damping = np.abs(np.diag(self.jacobian(values))) / self._pace(values)
+        tau = np.where(self._is_elliptic, _FAST * np.where(damping > 0, damping, 1), self._tau)
+        reach = np.where(self._is_elliptic, _FAST * span, span)
         for _ in values:  # a field that starts from 0 takes its size from its supply, perhaps along a chain
-            sizes = np.where(
-                sizes > 0,
-                sizes,
-                np.abs(self.reactions(sizes) / tau) * np.where(self._tau > 0, span, _FAST * span),
-            )
+            sizes = np.where(sizes > 0, sizes, reach * np.abs(self.reactions(sizes) / tau))
         units = np.where(sizes > 0, sizes, 1.0)
         solver = scipy.integrate.LSODA(
             lambda _, y: span * self.reactions(y * units) / (tau * units),
@@ -127,29 +130,39 @@ class _Kinetics:
             path.append(solver.y * units)
         return np.array(path), solver.status == "finished"
 
-    def _root(self, values: np.ndarray, sizes: np.ndarray, inertia: float) -> np.ndarray | None:
-        """Newton's method. Its trace of inertia, a rate, keeps the totals where the Jacobian is singular."""
-        moving = np.flatnonzero(self._tau == 0 if np.isinf(inertia) else self._tau >= 0)
-        values, damping = values.copy(), np.where(self._tau > 0, inertia * self._tau, 0)[moving]
+    def _root(self, values: np.ndarray, sizes: np.ndarray, moving: np.ndarray) -> np.ndarray | None:
+        """Newton's method for the `moving` fields."""
+        values, inertia = values.copy(), self._pace(values) * self._inertia(sizes)
         for _ in range(_NEWTON_STEPS):
             reactions = self.reactions(values)[moving]
             if not reactions.any():
                 return values
-            matrix = np.diag(damping) - self.jacobian(values)[np.ix_(moving, moving)]
             try:
-                change = np.linalg.solve(matrix, reactions)
+                change = np.linalg.solve((inertia - self.jacobian(values))[np.ix_(moving, moving)], reactions)
             except np.linalg.LinAlgError:
                 return None
             values[moving] += change
-            if np.all(
-                np.abs(change)
-                <= _CONVERGED
-                * np.where(self._tau > 0, np.maximum(sizes, np.abs(values)), np.abs(values))[moving]
-            ):
+            # An elliptic signal's start is no scale: it may be a mere guess.
+            scales = np.maximum(np.abs(values), sizes * ~self._is_elliptic)
+            if np.all(np.abs(change) <= _CONVERGED * scales[moving]):
                 # Newton's method never quite reaches an extinction.
                 extinct = np.where(np.abs(values) < 1e3 * _CONVERGED * sizes, 0.0, values)
-                return np.where(self.reactions(extinct) == 0, extinct, values)
+                values = np.where(self.reactions(extinct) == 0, extinct, values)
+                return values if self._is_balanced(values, scales)[moving].all() else None
         return None
+
+    def _is_balanced(self, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """A field that rises for ever changes little against its own size too, but nothing holds it."""
+        return np.abs(self.reactions(values)) <= 1e3 * _CONVERGED * (np.abs(self.jacobian(values)) @ scales)
+
+    def _inertia(self, sizes: np.ndarray) -> np.ndarray:
+        """Where steady states form a family, the Jacobian is singular. This holds Newton to the totals."""
+        inertia = _NEUTRAL * np.diag(self._tau)
+        for total in self._totals:
+            amounts = np.sign(total) * self._tau * sizes
+            if total @ amounts:
+                inertia += np.outer(amounts, total * self._tau) / (total @ amounts)
+        return inertia
 
 
 def _is_monotone(path: np.ndarray) -> bool:

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 import ufl
+from ufl.corealg.map_dag import map_expr_dag
 
 from ..errors import InputError, unknown
 from ..pointwise.program import Program, evaluate
@@ -45,13 +46,26 @@ def as_expression(term: Term, allowed: Collection[str], known: Collection[str]) 
         term = called(term, **arguments)
     if isinstance(term, np.ndarray) and term.shape == ():
         term = term.item()
-    if isinstance(term, ufl.classes.Condition):
-        term = ufl.conditional(term, 1, 0)
     if not isinstance(term, Real | ufl.classes.Expr):
         raise InputError(f"expected a number, a Constant or a function, not {term!r}.")
-    expr = parameter(term) if isinstance(term, Real) else term
+    expr = parameter(term) if isinstance(term, Real) else _with_indicators(term)
     check_arguments(expr, allowed)
     return expr
+
+
+def _with_indicators(expr: Expr) -> Expr:
+    """A comparison that is used as a number, as in u*(u < 1), is worth 1 or 0. UFL cannot differentiate it."""
+
+    def as_number(node: Expr) -> Expr:
+        return ufl.conditional(node, 1, 0) if isinstance(node, ufl.classes.Condition) else node
+
+    def rebuilt(node: Expr, *operands: Expr) -> Expr:
+        if not isinstance(node, ufl.classes.Condition | ufl.classes.Conditional):
+            operands = tuple(map(as_number, operands))
+        is_same = all(new is old for new, old in zip(operands, node.ufl_operands))
+        return node if is_same else node._ufl_expr_reconstruct_(*operands)
+
+    return as_number(map_expr_dag(rebuilt, expr, compress=False))
 
 
 def as_function(term: Term, name: str, known: Collection[str]) -> Callable[[Expr], Expr]:
@@ -63,7 +77,7 @@ def as_function(term: Term, name: str, known: Collection[str]) -> Callable[[Expr
             raise InputError(f"may depend on {name} alone, but the function has several arguments.")
         if needed and needed[0] != name and needed[0] in known:
             warnings.warn(
-                f"a function's lone argument {needed[0]!r} is read as {name} here, since this term may depend "
+                f"a function's lone argument {needed[0]!r} is read as {name} here, as this term may depend "
                 f"on {name} alone. If that is meant, write `lambda {name}: ...`. To let {needed[0]} steer a "
                 "species, use `external` for places and times, and `sensitivity` for signals.",
                 stacklevel=_CALLER_OF_MODEL,

@@ -166,7 +166,8 @@ class OutputFolder(Observer):
             (self.path / files.TABLE).exists() and len(read_table(self.path / files.TABLE)["t"]) > 1
         ):
             raise InputError(
-                f"{self.path} has no checkpoint to resume from. To start again, use --overwrite, or overwrite=True in Python."
+                f"{self.path} has no checkpoint to resume from. "
+                "To start again, use --overwrite, or overwrite=True in Python."
             )
 
     def _cut_back(self, row: dict) -> None:

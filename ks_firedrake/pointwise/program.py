@@ -91,7 +91,7 @@ class Program:
         """Where some operation is close to overflow or underflow, so that a result says nothing."""
         sizes = [np.abs(value) for node, value in self._values(inputs).items() if node.kind in _CAN_OVERFLOW]
         extreme = [(size > 1e250) | ((size < 1e-250) & (size > 0)) for size in sizes]
-        return reduce(np.logical_or, extreme, np.False_)
+        return reduce(np.logical_or, extreme, np.array(False))
 
     def _values(self, inputs: Mapping[str, Any]) -> dict[Node, Any]:
         values: dict[Node, Any] = {}

@@ -46,6 +46,8 @@ def flux_faults(transport: Transport, density: float) -> dict[str, str]:
 
     zero = np.zeros(_PAIRS)
     forwards, backwards = flux(u, other, drop, zero), flux(other, u, zero, drop)
+    if np.isfinite(forwards).any():  # a run stops where a flux is not defined
+        overflows |= np.isnan(forwards) & np.isnan(backwards)
     require(
         "antisymmetry",
         np.isclose(forwards, -backwards, rtol=1e-9, atol=0),

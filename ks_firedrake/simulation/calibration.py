@@ -20,6 +20,8 @@ _VISIBLE = 1e-6
 _SMALLEST_DENSITY = 1e-80
 # An integral is verified this far beyond the values seen, so that it seldom has to be.
 _MARGIN = 2.0
+# The error of an integral that calls for a better table, and for a note if there is none.
+_ACCURACY, _INACCURATE = 1e-7, 1e-4
 
 
 class Calibrator:
@@ -72,14 +74,16 @@ class Calibrator:
             lowest = 0.0 if 0 < lowest < 1e-12 * highest else lowest
             highest = min(highest, scheme.balances[integral.field].upper_bound)
             harmless = 0.0 if integral.field in model.species else _thermal_drift(scheme, key, ranges)
-            if not integral.is_accurate(lowest, highest, harmless):
-                if table := integral.better_table(scheme.calibration.tables.get(key), lowest, highest):
-                    tables[key] = table
-                    continue
+            error = integral.error(lowest, highest, harmless)
+            present = scheme.calibration.tables.get(key)
+            if error > _ACCURACY and (table := integral.better_table(present, lowest, highest)):
+                tables[key] = table
+                continue
+            if error > _INACCURATE:
                 self._tell(
                     key,
                     f"{key} changes too abruptly for {integral.field} from {lowest:.3g} to {highest:.3g}: "
-                    "its integral is not accurate to 1e-7.",
+                    f"its integral is accurate only to {error:.0e}.",
                 )
             self._verified[integral] = (lowest, highest)
         return tables

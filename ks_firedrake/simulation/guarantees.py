@@ -83,7 +83,8 @@ def guarantees(scheme: Scheme, integrator: Integrator, state: State) -> Report:
     for name, signal in scheme.model.signals.items():
         on_mesh = monitored(scheme.signal_graph.negative_links) if signal.diffuses else None
         how = "at any dt" + "; its sink stops where it runs out" * can_be_negative(signal.production, name)
-        report[f"{name} ≥ 0"] = verdict([_why_signed(scheme, signal, state, can_be_negative) or on_mesh], how)
+        objection = _why_signed(scheme, signal, state, can_be_negative) or on_mesh or unpromised("signs")
+        report[f"{name} ≥ 0"] = verdict([objection], how)
     try:
         for name in gradient_flow(scheme.model).supply:
             signal = scheme.model.signals[name]

@@ -73,14 +73,10 @@ class CoupledSystem(System):
         first = [balance.begin(guess[balance.name]) for balance in self.balances]
         with np.errstate(all="ignore"):
             self._evaluate(first)
-        for name, turnover in zip(self.names, self._sums.turnover):
+        for balance, turnover in zip(self.balances, self._sums.turnover):
             if not np.isfinite(turnover):
-                term = (
-                    "growth"
-                    if isinstance(self.balances[self.names.index(name)], SpeciesBalance)
-                    else "production or decay"
-                )
-                raise SolverError(f"the {term} of {name} is not finite for the present fields")
+                term = "growth" if isinstance(balance, SpeciesBalance) else "production or decay"
+                raise SolverError(f"the {term} of {balance.name} is not finite for the present fields")
 
         densities = self._amounts() / self.balances[0].graph.total_volume
         sizes = [

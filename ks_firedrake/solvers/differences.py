@@ -13,6 +13,7 @@ from .system import System
 # Each unknown is measured in its own size, so that a difference stays clear of log(u) at 0. Below this
 # share of the largest, a difference would drown in the residual's round-off.
 _SMALLEST_UNIT = 1e-12
+_SMALLEST_ROOM = 1e-6
 
 
 def wants_differences(options: SolverOptions) -> bool:
@@ -52,13 +53,10 @@ class Differences:
         system = self._system
         self._unknowns = unknowns.copy()
         largest = system.comm.allreduce(np.abs(unknowns).max(initial=0), max) or 1.0
-        self._units = np.maximum(np.abs(unknowns), _SMALLEST_UNIT * largest)
-        # Near an upper bound, the room that is left sets the size.
-        self._units = np.where(
-            system.bounds[1] - unknowns < self._units,
-            -np.maximum(system.bounds[1] - unknowns, 1e-6 * self._units),
-            self._units,
-        )
+        sizes = np.maximum(np.abs(unknowns), _SMALLEST_UNIT * largest)
+        # Near an upper bound, differences go downwards, by a share of the room that is left.
+        room = system.bounds[1] - unknowns
+        self._units = np.where(room < sizes, -np.maximum(room, _SMALLEST_ROOM * sizes), sizes)
         self._x.set(1.0)
         self._snes.computeFunction(self._x, self._snes.getFunction()[0])
         with self._options.inserted({}, hidden=self._unwanted()):

@@ -80,8 +80,8 @@ class NewtonSolver:
         if self._control.error > _UNSOLVED:
             self._options.notes.setdefault(
                 "loose",
-                f"the {self._options.prefix}snes tolerances accept a step of {', '.join(system.names)} that is "
-                f"solved only to {self._control.error:.0e} of the mass.",
+                f"the {self._options.prefix}snes tolerances accept a step of {', '.join(system.names)} "
+                f"that is solved only to {self._control.error:.0e} of the mass.",
             )
         return system.solution()
 

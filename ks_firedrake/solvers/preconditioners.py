@@ -76,7 +76,7 @@ def coupled_preconditioners(
     if chosen == "fieldsplit":
         return [Rung({"ksp_type": "fgmres", "ksp_max_it": 1000}, splits_fields=True)]
     signals_alone = options is signal_options
-    if chosen == "lu" or (chosen and signals_alone):
+    if (chosen == "lu" and not signal_options.names()) or (chosen and signals_alone):
         return [Rung({"ksp_type": "gmres", "ksp_max_it": 1000})]
     outer: Preset = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_gmres_restart": 60}
     alone = density_preconditioners(graph, options)

@@ -1,5 +1,7 @@
 """Solves a stage for one signal, linearised, with PETSc KSP."""
 
+import math
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -86,7 +88,7 @@ class SignalSolver:
                 entries[nodes] > 0, entries[nodes], global_max(graph.comm, entries) or 1.0
             )
             # PETSc calls a pivot 0 by its absolute size. A power of 2 changes no digit.
-            unit = 2.0 ** np.round(np.log2(global_max(graph.comm, entries)))
+            unit = 2.0 ** math.frexp(global_max(graph.comm, entries))[1]
             if moving or not 2**-10 < unit / self._unit < 2**10:
                 self._unit = unit
                 operator.values[operator.forward] = operator.values[operator.backward] = (

@@ -48,5 +48,9 @@ def bounded_snes(comm: MPI.Comm, options: SolverOptions, rung: Rung) -> PETSc.SN
 
 def hidden_options(options: SolverOptions, rung: Rung) -> list[str]:
     """Those that a bounded SNES must not read itself. A preconditioner may read them later."""
-    passes_on = rung.for_species or options.value("pc_type") == "fieldsplit"
-    return [*FAILURE_OPTIONS, *DIFFERENCE_OPTIONS, *TEST_OPTIONS, *["pc_type"] * bool(passes_on)]
+    hidden = [*FAILURE_OPTIONS, *DIFFERENCE_OPTIONS, *TEST_OPTIONS]
+    if rung.for_species or options.value("pc_type") == "fieldsplit":
+        hidden.append("pc_type")
+    if rung.for_species and options.value("ksp_type") == "preonly":
+        hidden.append("ksp_type")  # it holds for the species, and one sweep over the fields is no solve
+    return hidden

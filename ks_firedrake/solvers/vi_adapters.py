@@ -41,7 +41,7 @@ class UncopiedWhenFree:
     def __init__(self, matrix: PETSc.Mat, multiply: Callable[[np.ndarray], np.ndarray] | None = None) -> None:
         """:param multiply: replaces the product with the matrix."""
         self._matrix, self._multiply = matrix, multiply
-        #: Which of this rank's unknowns stayed on a bound in the last iteration; None if none did on any rank.
+        #: Which of this rank's unknowns stayed on a bound in the last iteration; None if no rank's did.
         self.is_held: np.ndarray | None = None
 
     def mult(self, _: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
