@@ -16,7 +16,8 @@ _HUGE = 1e280
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 # A table starts below the smallest regularised density, and ends this many e-folds above its scale,
 # or else at the last float below the bound.
-_SMALLEST, _E_FOLDS_UP, _E_FOLDS_TO_BOUND = 1e-103, 42, 35
+_SMALLEST, _SMALLEST_EPSILON = 1e-103, 1e-100
+_E_FOLDS_UP, _E_FOLDS_TO_BOUND = 42, 35
 # A signal of either sign is tabulated linearly below this share of the scale, and in its logarithm above.
 _LINEAR_RANGE, _SIGNED_E_FOLDS = 1e-6, 50
 
@@ -38,6 +39,10 @@ def _asinh(x: Expr) -> Expr:
     return ufl.conditional(x >= 0, ufl.ln(root + x), -ufl.ln(root - x))
 
 
+def _e_folds_down(scale: float) -> int:
+    return round(math.log(min(_SMALLEST, _SMALLEST_EPSILON / scale)))
+
+
 class Axis:
     """A coordinate w on an interval, in which powers and logarithms at its ends are smooth."""
 
@@ -48,9 +53,9 @@ class Axis:
         if np.isinf(self.lower):
             ends = np.array([-_SIGNED_E_FOLDS, _SIGNED_E_FOLDS])
         elif np.isinf(self.upper):
-            ends = np.arcsinh([round(math.log(_SMALLEST / max(self.table.scale, 1))), _E_FOLDS_UP])
+            ends = np.arcsinh([_e_folds_down(self.table.scale), _E_FOLDS_UP])
         else:
-            ends = np.arcsinh([round(math.log(_SMALLEST / max(self.upper, 1))), _E_FOLDS_TO_BOUND])
+            ends = np.arcsinh([_e_folds_down(self.upper), _E_FOLDS_TO_BOUND])
         return np.linspace(ends[0], ends[1], self.table.pieces + 1)
 
     def coordinate(self, x: Expr) -> Expr:

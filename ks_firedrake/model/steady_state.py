@@ -1,5 +1,6 @@
 """The constant steady state that a model's reactions lead to."""
 
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -125,9 +126,10 @@ class _Kinetics:
             atol=1e-14,
         )
         path = [values]
-        while solver.status == "running" and len(path) <= _STEPS_PER_SPAN * len(values):
-            solver.step()
-            path.append(solver.y * units)
+        with warnings.catch_warnings(action="ignore"):  # a path that runs away ends in a failure
+            while solver.status == "running" and len(path) <= _STEPS_PER_SPAN * len(values):
+                solver.step()
+                path.append(solver.y * units)
         return np.array(path), solver.status == "finished"
 
     def _root(self, values: np.ndarray, sizes: np.ndarray, moving: np.ndarray) -> np.ndarray | None:

@@ -54,7 +54,7 @@ def as_expression(term: Term, allowed: Collection[str], known: Collection[str]) 
 
 
 def _with_indicators(expr: Expr) -> Expr:
-    """A comparison that is used as a number, as in u*(u < 1), is worth 1 or 0. UFL cannot differentiate it."""
+    """A comparison that is used as a number, as in u*(u < 1), is worth 1 or 0. UFL has no slope for it."""
 
     def as_number(node: Expr) -> Expr:
         return ufl.conditional(node, 1, 0) if isinstance(node, ufl.classes.Condition) else node

@@ -56,7 +56,7 @@ def flux_faults(transport: Transport, density: float) -> dict[str, str]:
 
     potential = tabulate(transport.potential, u)
     mu_drop = potential + drop - tabulate(transport.potential, other)
-    require("dissipation", forwards * mu_drop >= 0, "it can run up the gradient of μ")
+    require("dissipation", forwards * np.sign(mu_drop) >= 0, "it can run up the gradient of μ")
 
     stays = flux(zero, u, drop, zero) <= 0
     if transport.bounded:

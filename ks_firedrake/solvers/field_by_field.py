@@ -14,7 +14,7 @@ from .vi_adapters import UncopiedWhenFree
 
 # A signal keeps its factors until its matrix has changed by this ratio.
 _STALE = 1.3
-_UNSYMMETRIC = {"cholesky": "lu", "icc": "ilu"}
+_UNSYMMETRIC = {"cholesky": "lu", "icc": "ilu", "cg": "gmres"}
 
 
 class _FieldBlock:
@@ -80,9 +80,15 @@ class _FieldBlock:
                 self._factor = 2 / (highest + lowest)
                 return self._chosen, True
         self._factorised, self._factor = (diagonal, local_share), 1.0
-        if self._options.is_set("pc_type"):
-            return {"ksp_type": "preonly"}, False
-        preset = signal_preconditioner(self._graph, 10 / local_share, reused=True) | {"ksp_type": "preonly"}
+        # One application is enough, unless the user has options for a Krylov method.
+        iterates = any(name.startswith("ksp_") for name in self._options.names())
+        krylov: Preset = {"ksp_type": "cg" if iterates else "preonly"}
+        preset = (
+            {}
+            if self._options.is_set("pc_type")
+            else signal_preconditioner(self._graph, 10 / local_share, True)
+        )
+        preset |= krylov
         if not self._is_symmetric:
             preset = {name: _UNSYMMETRIC.get(str(value), value) for name, value in preset.items()}
         return preset, False
