@@ -18,7 +18,8 @@ def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
 
 
 def global_sum(comm: MPI.Comm, values: np.ndarray) -> float:
-    return comm.allreduce(float(values.sum()))
+    local = float(values.sum())
+    return local if comm.size == 1 else comm.allreduce(local)
 
 
 def global_max(comm: MPI.Comm, values: np.ndarray) -> float:
@@ -46,7 +47,8 @@ def gather(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
 
 
 def anywhere(comm: MPI.Comm, condition: np.ndarray | bool) -> bool:
-    return comm.allreduce(bool(np.any(condition)), MPI.LOR)
+    here = bool(condition.any() if isinstance(condition, np.ndarray) else condition)
+    return here if comm.size == 1 else comm.allreduce(here, MPI.LOR)
 
 
 def on_each_rank(comm: MPI.Comm, action: Callable[[], Result]) -> Result:

@@ -123,7 +123,7 @@ class Program:
                 operands.sort(key=lambda node: node.shape)
             return self._node(kind, tuple(operands), None, None)
         if isinstance(expr, Constant) and expr.ufl_shape == ():
-            return self._node("parameter", (), float(expr), expr)
+            return self._node("parameter", (), float(expr.values()[0]), expr)
         if isinstance(expr, classes.IntValue | classes.Zero):
             return self._node("integer", (), int(expr), int(expr))
         if isinstance(expr, classes.FloatValue):
