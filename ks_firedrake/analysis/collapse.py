@@ -23,6 +23,8 @@ _NARROW = 0.15
 _CLEARLY = 1.25
 # A time is given only if its error is below this share of the time to the blow-up.
 _USEFUL = 0.5
+# Early in a collapse, the true remainder is up to three times the extrapolated one.
+_REMAINDER_ERROR = 2
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,8 @@ def collapse_report(simulation: Simulation, species: str | None = None) -> Colla
     if verdict == COLLAPSE and rise.was_resolved:
         left = rise.time_left()
         diffusion = model.species[name].diffusion
-        error = left + rise.timing_error(lambda u: float(tabulate(diffusion, u)), simulation.tolerance)
+        error = rise.timing_error(lambda u: float(tabulate(diffusion, u)), simulation.tolerance)
+        error += _REMAINDER_ERROR * left
         if not error < _USEFUL * (simulation.t - memory.start + left):
             left = error = None
 

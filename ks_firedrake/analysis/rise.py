@@ -10,6 +10,7 @@ from ..simulation.peaks import PeakRecord
 
 # A doubling is faster than the one before if it takes at most this share of its time.
 _FASTER = 0.8
+_LARGEST_GROUP = 3
 # The relative errors of the terms at a peak: this times (spacing/width)², and this times (dt·rate)^order.
 _ERROR_IN_SPACE, _ERROR_IN_TIME = 0.5, 0.5
 # The share of those errors that does not cancel between attraction and diffusion.
@@ -54,19 +55,20 @@ class Rise:
         return len(times) == 3 and bool(np.all(times[:-1] < _FASTER * times[1:]))
 
     def keeps_accelerating(self) -> bool:
-        """Far into a collapse one doubling may be noisy, so this compares six of them in pairs."""
-        times = self.doubling_times()[:6]
-        if len(times) < 6:
-            return False
-        pairs = times.reshape(3, 2).sum(axis=1)
-        return bool(np.all(pairs[:-1] < _FASTER**2 * pairs[1:]))
+        """Far into a collapse a refinement may upset one doubling, so this compares them in three groups."""
+        times = self.doubling_times()
+        for size in range(2, min(len(times) // 3, _LARGEST_GROUP) + 1):
+            groups = times[: 3 * size].reshape(3, size).sum(axis=1)
+            if np.all(groups[:-1] < _FASTER**size * groups[1:]):
+                return True
+        return False
 
     def time_left(self) -> float:
         """The sum of all doublings to come, if they keep shrinking as the last ones have."""
         times = self.doubling_times()
-        span = min(len(times) - 1, 3)
-        ratio = (times[0] / times[span]) ** (1 / span)
-        return float(times[0] * ratio / (1 - ratio))
+        size = min(len(times) // 2, _LARGEST_GROUP)
+        last, earlier = times[:size].sum(), times[size : 2 * size].sum()
+        return float(last * last / (earlier - last)) if last < earlier else math.inf
 
     def timing_error(self, diffusion: Callable[[float], float], tolerance: float | None) -> float:
         """How much earlier or later the peak may have got here than in the exact solution.
