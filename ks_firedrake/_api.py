@@ -8,18 +8,20 @@ from .integrators.bdf import BDF
 from .integrators.integrator import Integrator, Step
 from .integrators.split_step import SplitStep
 from .meshes.gmsh import read_gmsh
+from .meshes.radial import radial
 from .meshes.round import ball_mesh, disk_mesh, sphere_mesh
 from .meshes.structured import box_mesh
 from .model import catalogue as models
 from .model.equations import Model, Signal, Species
 from .model.mobility import LinearMobility, Mobility, SaturatingMobility, VolumeFillingMobility
+from .model.operators import grad, integral, mean
 from .model.potential import Entropy, PorousMedium, Potential, VolumeFillingEntropy
 from .model.stability import LinearStability
 from .output.figures.summary import plot
 from .output.folder import OutputFolder
 from .output.progress import Progress
 from .schemes.dg import DGScheme
-from .schemes.fluxes import Centred, Flux, ScharfetterGummel, Upwind
+from .schemes.fluxes import Centred, Flux, Limited, ScharfetterGummel, Upwind
 from .schemes.graph import Graph
 from .schemes.scheme import Scheme
 from .schemes.vertex import VertexScheme

@@ -14,6 +14,10 @@ class SolverError(RuntimeError):
     """A step could not be solved. The simulation still holds its last good state."""
 
 
+class TermError(InputError, SolverError):
+    """A term has become negative or undefined during a run. The message gives its key, place and time."""
+
+
 class OutputError(RuntimeError):
     """A file could not be written. Files written before are intact."""
 

@@ -63,7 +63,9 @@ class SolverOptions:
         shown = {name: value for name, value in self.given.items() if name not in hidden}
         self.unused -= set(hidden)
         options = {self.prefix + name: value for name, value in {**defaults, **shown}.items()}
-        ours = [name for name in options if not self._table.hasName(name)]
+        # Not by hasName, which would count a misspelt option as used if this call is inside another.
+        present = {name.lower() for name in self._table.getAll()}
+        ours = [name for name in options if name.lower() not in present]
         for name in ours:
             self._table.setValue(name, options[name])
         try:

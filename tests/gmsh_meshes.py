@@ -6,7 +6,7 @@ import gmsh
 def write_gmsh(
     path, shape="disk", size=0.25, groups="all", stray=False, periodic=False, view=False, **options
 ):
-    """`groups` is "all", "none" or "boundary"; `options` are Gmsh's Mesh.* settings."""
+    """`groups` is "all", "none", "boundary" or, for a square, "sides". `options` are Gmsh's Mesh.* settings."""
     gmsh.initialize(["gmsh"], readConfigFiles=False, interruptible=False)
     try:
         for name, value in {"MeshSizeMin": size, "MeshSizeMax": size, **options}.items():
@@ -29,10 +29,13 @@ def write_gmsh(
             line = cad.addLine(cad.addPoint(-0.3, 0.1, 0), cad.addPoint(2, 0.2, 0))
             cad.synchronize()
             gmsh.model.addPhysicalGroup(1, [line], 99)
-        if groups != "none":
+        if groups == "sides":  # with the ids of a box
+            for side, marker in zip(sides, (3, 2, 4, 1)):
+                gmsh.model.addPhysicalGroup(1, [side], marker)
+        elif groups != "none":
             gmsh.model.addPhysicalGroup(dimension - 1, sides[:1], 7, "inlet")
             gmsh.model.addPhysicalGroup(dimension - 1, sides, 8)
-        if groups == "all":
+        if groups in ("all", "sides"):
             gmsh.model.addPhysicalGroup(dimension, [1], 1, "tissue")
             gmsh.model.addPhysicalGroup(dimension, [1], 2)
         gmsh.model.mesh.generate(dimension)

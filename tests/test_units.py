@@ -56,7 +56,7 @@ def rescaled(model, units, length, time):
             diffusion=term(old.diffusion, length**2 / time),
             production=term(old.production, units[name] / time),
             decay=term(old.decay, 1 / time),
-            boundary={marker: term(value, units[name]) for marker, value in old.boundary.items()},
+            boundary={marker: term(value, units[name]) for marker, value in old.boundary.values.items()},
         )
     return ks.Model(species, signals)
 

@@ -28,6 +28,17 @@ def can_blow_up(model: Model, name: str, dimension: int, present: Mapping[str, f
     species, u = model.species[name], symbol(name)
     if math.isfinite(species.upper_bound):
         return False
+    terms = [
+        *species.terms.values(),
+        *(t for v in species.sensitivity for t in model.signals[v].terms.values()),
+    ]
+    has_derived = any(names_in(term).intersection(model.derived) for term in terms)
+    if (
+        has_derived
+        or species.has_link_terms
+        or any(model.signals[v].has_link_terms for v in species.sensitivity)
+    ):
+        return True  # the powers below say too little of these
     inputs = dict(present) | {field: (present[field] or 1.0) * _FAR for field in model.field_names}
 
     def power(expr: Expr) -> float:
@@ -41,7 +52,9 @@ def can_blow_up(model: Model, name: str, dimension: int, present: Mapping[str, f
         return True
     for signal, sensitivity in species.sensitivity.items():
         equation, response = model.signals[signal], sensitivity(symbol(signal))
-        supply = power(equation.production)
+        if equation.kernel and np.isfinite(equation.kernel(np.zeros(1))[0]):
+            continue  # it smooths whatever it is made from
+        supply = power(equation.terms["production"])
         if supply <= _SAME_POWER or power(response) < -1 - _SAME_POWER:
             continue
         if (
@@ -54,20 +67,21 @@ def can_blow_up(model: Model, name: str, dimension: int, present: Mapping[str, f
         excess = (
             power(species.mobility(u)) + supply + max(power(response), 0) - 1 - power(species.diffusion(u))
         )
-        is_made_by_cells = all(field in model.species for field in _fields_in(model, equation.production))
+        is_made_by_cells = all(field in model.species for field in model.fields_in(equation.production))
         if not (equation.diffuses and is_made_by_cells and excess < 2 / dimension - _SAME_POWER):
             return True
     return False
 
 
-def _fields_in(model: Model, term: Expr) -> set[str]:
-    return names_in(term).intersection(model.field_names)
-
-
 def critical_mass(model: Model, name: str, dimension: int) -> float | None:
     """8π in the model's units, for classical Keller–Segel in 2D."""
     species = model.species[name]
-    if dimension != 2 or len(model.field_names) != 2 or ScharfetterGummel().objection(species):
+    if (
+        dimension != 2
+        or len(model.field_names) != 2
+        or not model.is_classical
+        or ScharfetterGummel().objection(species)
+    ):
         return None
     try:
         weights = gradient_flow(model).weights

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import global_sum
-from ..pointwise.program import evaluate, tabulate
+from ..meshes.radial import body_dimension
+from ..parallel import global_max, global_min, global_sum
+from ..pointwise.program import evaluate
+from ..schemes.state import Inputs
 from ..simulation.peaks import Peak, PeakRecord, highest_peak
 from ..simulation.simulation import Simulation
 from .blow_up_theory import can_blow_up, critical_mass
@@ -77,12 +79,15 @@ class CollapseReport:
 def collapse_report(simulation: Simulation, species: str | None = None) -> CollapseReport:
     """Judge the present state and its history; by default for the species that has grown most."""
     scheme, row, memory = simulation.scheme, simulation.diagnostics, simulation.memory
-    model, dimension = scheme.model, scheme.mesh.topological_dimension
+    model = scheme.model
     name = species or max(model.species, key=lambda name: _prominence(simulation, name))
     peak = highest_peak(scheme, simulation.fields[name].dat.data_ro)
     now = PeakRecord.of(peak, simulation.clock, row["dt"], row["order"])
     rise = Rise([*(record for record in memory.peaks[name] if record.clock < now.clock), now])
-    critical = critical_mass(model, name, dimension)
+    # Off the axis of a radial mesh, a peak is a ring or a shell, and collapses as in fewer dimensions.
+    is_on_axis = peak.place[0] <= peak.width
+    dimension = body_dimension(scheme.mesh) if is_on_axis else scheme.mesh.topological_dimension
+    critical = critical_mass(model, name, dimension) if dimension == body_dimension(scheme.mesh) else None
     present = dict.fromkeys("xyz", 0.0) | memory.scales | dict(zip("xyz", peak.place)) | {"t": simulation.t}
 
     verdict, left, error = BOUNDED, None, None
@@ -97,8 +102,10 @@ def collapse_report(simulation: Simulation, species: str | None = None) -> Colla
             verdict = CANNOT_TELL
     if verdict == COLLAPSE and rise.was_resolved:
         left = rise.time_left()
-        diffusion = model.species[name].diffusion
-        error = rise.timing_error(lambda u: float(tabulate(diffusion, u)), simulation.tolerance)
+        diffusion, at_peak = model.species[name].terms["diffusion"], _inputs_at(simulation, peak)
+        error = rise.timing_error(
+            lambda u: float(evaluate(diffusion, at_peak | {name: u})), simulation.tolerance
+        )
         error += _REMAINDER_ERROR * left
         if not error < _USEFUL * (simulation.t - memory.start + left):
             left = error = None
@@ -129,6 +136,15 @@ def _prominence(simulation: Simulation, name: str) -> tuple[float, float]:
     return round(math.log10(row[f"{name}_max"] / mean)) if mean else 0, row[f"{name}_max"]
 
 
+def _inputs_at(simulation: Simulation, peak: Peak) -> dict[str, float]:
+    """All that a term may ask for, at the peak's own volume."""
+    scheme = simulation.scheme
+    graph, is_peak = scheme.density_graph, peak.distances == global_min(scheme.comm, peak.distances)
+    inputs = Inputs(graph, simulation.past.state, {"t": simulation.t})
+    names = [*scheme.model.field_names, *scheme.model.derived, *graph.coordinates]
+    return {name: global_max(scheme.comm, inputs[name][is_peak]) for name in names} | {"t": simulation.t}
+
+
 def _mass_within(simulation: Simulation, name: str, peak: Peak, widths: float) -> float:
     masses = simulation.fields[name].dat.data_ro * simulation.scheme.density_graph.volumes
     return global_sum(simulation.scheme.comm, masses[peak.distances <= widths * peak.width])
@@ -138,7 +154,7 @@ def _share_of_critical(simulation: Simulation, name: str, peak: Peak, critical: 
     """A narrow core's mass over what it needs: 8π inside, half at a wall, and a quarter in a corner."""
     scheme, graph = simulation.scheme, simulation.scheme.density_graph
     (signal,) = scheme.model.signals.values()
-    place = dict(zip("xyz", peak.place))
+    place = _inputs_at(simulation, peak)
     spread, decay = (float(evaluate(term, place)) for term in (signal.diffusion, signal.decay))
     reach = min(math.sqrt(graph.total_volume), math.sqrt(spread / decay) if decay > 0 else math.inf)
     if peak.width > _NARROW * reach:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..meshes.geometry import cell_corners
+from ..meshes.radial import radial_dimensions
 from ..model.stability import Instability, LinearStability
 from ..parallel import global_max
 from ..schemes.scheme import Scheme
@@ -55,6 +56,8 @@ def _on_the_domain(
         f"growth rate {instability.fastest_rate:.5g}",
     ]
     others = [(low + high) / 2 for low, high in instability.bands if not low < fastest < high < math.inf]
+    if radial_dimensions(scheme.mesh):
+        in_theory.append("with radial, only the modes that have this symmetry count below")
     modes = domain_modes(scheme, [fastest, *filter(math.isfinite, others)])
     if modes is None:
         return [*in_theory, "this domain's own modes are not computed on so large a mesh: try a coarser one"]

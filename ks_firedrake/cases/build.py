@@ -20,6 +20,7 @@ from ..pointwise.symbols import symbol
 from ..schemes.dg import DGScheme, NotOrthogonal
 from ..schemes.fluxes import FLUXES, Upwind
 from ..schemes.scheme import Scheme
+from ..schemes.suitability import NeedsVertices
 from ..schemes.vertex import VertexScheme
 from ..simulation.refinement import Refinement
 from ..simulation.simulation import Simulation
@@ -121,7 +122,7 @@ class Case:
             self._scheme_type = python_object(section, "name")
             if not (isinstance(self._scheme_type, type) and issubclass(self._scheme_type, Scheme)):
                 raise InputError("scheme.name: must name a subclass of Scheme.")
-        elif name := section.choice("name", _SCHEMES, "vertex" if "refine" in self._root else None):
+        elif name := section.choice("name", _SCHEMES, None if self._suits_dg() else "vertex"):
             self._scheme_type = _SCHEMES[name]
         if is_python(section, "flux"):
             flux = python_object(section, "flux")
@@ -137,6 +138,11 @@ class Case:
         self._epsilon = section.number("epsilon", None)
         if self._epsilon is not None and self._epsilon < 0:
             raise InputError(f"scheme.epsilon: must not be negative; it is {self._epsilon:g}.")
+
+    def _suits_dg(self) -> bool:
+        """Whether the case holds no more than what the paper's scheme was made for."""
+        is_radial = "radial" in self._root.resolved["mesh"]
+        return self.model.is_classical and not (is_radial or "refine" in self._root)
 
     def simulation(self) -> Simulation:
         """Build the mesh, the scheme and the initial state."""
@@ -162,7 +168,7 @@ class Case:
 
             try:
                 scheme = build(self._scheme_type or DGScheme)
-            except NotOrthogonal as error:
+            except (NotOrthogonal, NeedsVertices) as error:
                 if self._scheme_type:
                     raise InputError(f"scheme.name: {error}") from None
                 scheme = build(VertexScheme)
@@ -204,7 +210,7 @@ class Case:
         # An ε that follows the data cannot be written down as one number.
         scheme = simulation.scheme
         if all(
-            scheme.epsilon_of(name) == scheme.epsilon and not each.grows
+            scheme.epsilon_of(name) == scheme.epsilon and not (each.grows or each.boundary)
             for name, each in self.model.species.items()
         ):
             self._root.resolved["scheme"].setdefault("epsilon", scheme.epsilon)

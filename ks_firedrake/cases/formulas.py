@@ -10,6 +10,8 @@ from functools import reduce
 import ufl
 
 from ..errors import InputError, unknown
+from ..model.lowering import VECTOR_FOR_NUMBER
+from ..model.operators import grad, integral, length, mean
 from ..pointwise.symbols import Expr, parameter, symbol
 
 LONGEST_FORMULA, DEEPEST_NESTING = 4000, 30
@@ -17,6 +19,18 @@ LONGEST_FORMULA, DEEPEST_NESTING = 4000, 30
 
 def _indicator(condition: Expr) -> Expr:
     return ufl.conditional(condition, 1, 0)
+
+
+def _vector(value: Expr, function: str) -> Expr:
+    if not value.ufl_shape:
+        raise InputError(f"{function} takes vectors, such as grad(u), and not numbers.")
+    return value
+
+
+def _number(value: Expr) -> Expr:
+    if ufl.as_ufl(value).ufl_shape:
+        raise InputError(f"a part of it {VECTOR_FOR_NUMBER}")
+    return value
 
 
 def _balanced(combine: Callable[[Expr, Expr], Expr], terms: list[Expr]) -> Expr:
@@ -50,12 +64,19 @@ FUNCTIONS: dict[str, tuple[Callable[..., Expr], int | None]] = {
     **{"arc" + name: (getattr(ufl, "a" + name), 1) for name in ("sin", "cos", "tan")},
     "log": (ufl.ln, 1),
     "log10": (lambda x: ufl.ln(x) / math.log(10), 1),
-    "abs": (abs, 1),
+    "abs": (lambda value: length(value) if value.ufl_shape else abs(value), 1),
     "atan2": (ufl.atan2, 2),
     "pow": (operator.pow, 2),
     "if": (lambda condition, yes, no: ufl.conditional(ufl.ne(condition, 0), yes, no), 3),
     "min": (lambda *terms: _balanced(ufl.min_value, list(terms)), None),
     "max": (lambda *terms: _balanced(ufl.max_value, list(terms)), None),
+}
+# For the terms of a model alone. A parameter may have one of these names, as long as no bracket follows it.
+OPERATORS: dict[str, tuple[Callable[..., Expr], int]] = {
+    "grad": (grad, 1),
+    "dot": (lambda first, second: ufl.dot(_vector(first, "dot"), _vector(second, "dot")), 2),
+    "integral": (integral, 1),
+    "mean": (mean, 1),
 }
 _COMPARISONS = {"<": ufl.lt, ">": ufl.gt, "<=": ufl.le, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne}
 _PASTED = str.maketrans(
@@ -73,22 +94,31 @@ _DECIMAL_COMMA = (
 
 
 def parse_formula(
-    text: str, names: Mapping[str, Expr], notes: list[str] | None = None, random: bool = False
+    text: str,
+    names: Mapping[str, Expr],
+    notes: list[str] | None = None,
+    random: bool = False,
+    operators: bool = False,
 ) -> Expr:
-    """`names` gives each name's meaning. With `random`, the K-th `random()` becomes the symbol `@randomK`."""
+    """`names` gives each name's meaning. With `random`, the K-th `random()` becomes the symbol `@randomK`.
+
+    With `operators`, it may hold gradients and integrals, and its value may be a vector.
+    """
     if len(text) > LONGEST_FORMULA:
         raise InputError(f"the formula has {len(text)} characters, and the limit is {LONGEST_FORMULA}.")
     plain = unicodedata.normalize("NFC", text).translate(_PASTED)
     plain = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda power: f"^({power[0].translate(_SUPERSCRIPTS)})", plain)
     try:
-        return _Parser(plain, names, [] if notes is None else notes, random).formula()
+        return _Parser(plain, names, [] if notes is None else notes, random, operators).formula()
     except InputError as error:
         raise InputError(f'in "{text if len(text) <= 80 else text[:77] + "..."}": {error}') from None
 
 
 class _Parser:
-    def __init__(self, text: str, names: Mapping[str, Expr], notes: list[str], random: bool) -> None:
-        self._text, self._notes = text, notes
+    def __init__(
+        self, text: str, names: Mapping[str, Expr], notes: list[str], random: bool, operators: bool
+    ) -> None:
+        self._text, self._notes, self._has_operators = text, notes, operators
         self._names = {"pi": parameter(math.pi), "e": parameter(math.e), **names}
         self._tokens = list(_TOKEN.finditer(text.rstrip()))[::-1]
         self._depth = 0
@@ -126,7 +156,7 @@ class _Parser:
         left, conditions = self._sum(), []
         while sign := self._accept(*_COMPARISONS):
             right = self._sum()
-            conditions.append(_indicator(_COMPARISONS[sign](left, right)))
+            conditions.append(_indicator(_COMPARISONS[sign](_number(left), _number(right))))
             left = right
         return _balanced(operator.mul, conditions) if conditions else left
 
@@ -134,14 +164,18 @@ class _Parser:
         terms = [self._product()]
         while sign := self._accept("+", "-"):
             terms.append(self._product() if sign == "+" else -self._product())
+        if len({term.ufl_shape for term in terms}) > 1:
+            raise InputError(f"a part of the sum {VECTOR_FOR_NUMBER}")
         return _balanced(operator.add, terms)
 
     def _product(self) -> Expr:
         above, below = [self._signed()], list[Expr]()
         while sign := self._accept("*", "/"):
             (above if sign == "*" else below).append(self._signed())
+        if sum(bool(factor.ufl_shape) for factor in above) > 1:
+            raise InputError("the product of two vectors is written dot(a, b).")
         product = _balanced(operator.mul, above)
-        return product / _balanced(operator.mul, below) if below else product
+        return product / _number(_balanced(operator.mul, below)) if below else product
 
     def _signed(self) -> Expr:
         self._depth += 1
@@ -152,7 +186,7 @@ class _Parser:
         else:
             result = self._atom()
             if self._accept("^", "**"):
-                exponent = self._signed()
+                result, exponent = _number(result), _number(self._signed())
                 # A small whole power compiles to products, where a parameter would call pow().
                 result **= self._digits.get(exponent, exponent)
         self._depth -= 1
@@ -172,7 +206,9 @@ class _Parser:
                 self._digits[number] = int(value)
             return number
         name = token["name"]
-        if self._peek() == "(" and (name.lower() in (*FUNCTIONS, "random") or name not in self._names):
+        if self._peek() == "(" and (
+            name.lower() in (*FUNCTIONS, *OPERATORS, "random") or name not in self._names
+        ):
             self._tokens.pop()
             return self._call(name)
         return self._value(name)
@@ -188,6 +224,8 @@ class _Parser:
         if name.lower() in FUNCTIONS:
             raise InputError(f"{name} is a function: write {name}(...).")
         alike = [known for known in self._names if known.lower() == name.lower()]
+        if not alike and name.lower() in OPERATORS:
+            raise InputError(f"{name} is a function: write {name}(...).")
         if len(alike) != 1:
             raise unknown("name", name, self._names)
         if (note := f"{name} in a formula is read as {alike[0]}.") not in self._notes:
@@ -202,9 +240,12 @@ class _Parser:
                 raise InputError("random() takes no argument; set initial.seed for other numbers.")
             self._randoms += 1
             return self._closed(symbol(f"@random{self._randoms}"))
-        if name.lower() not in FUNCTIONS:
-            raise unknown("function", name, FUNCTIONS)
-        function, count = FUNCTIONS[name.lower()]
+        if name.lower() in OPERATORS and not self._has_operators:
+            raise InputError(f"{name}() is for the terms of the model alone.")
+        functions = FUNCTIONS | OPERATORS
+        if name.lower() not in functions:
+            raise unknown("function", name, functions if self._has_operators else FUNCTIONS)
+        function, count = functions[name.lower()]
         arguments, tight_comma = [self._comparison()], False
         while self._peek() == ",":
             tight_comma |= self._at_decimal_comma()
@@ -215,4 +256,4 @@ class _Parser:
         self._closed(arguments)
         if len(arguments) != count and (count or len(arguments) < 2):
             raise InputError(f"{name} takes {count or 'two or more'} argument(s), not {len(arguments)}.")
-        return function(*arguments)
+        return function(*(arguments if name.lower() in ("abs", "dot") else map(_number, arguments)))

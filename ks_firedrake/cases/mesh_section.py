@@ -9,12 +9,13 @@ from mpi4py import MPI
 from ..errors import InputError, about
 from ..meshes.gmsh import read_gmsh
 from ..meshes.memory import check_memory
+from ..meshes.radial import radial
 from ..meshes.round import ball_mesh, disk_mesh, sphere_mesh
 from ..meshes.structured import PATTERNS, box_mesh, default_pattern
 from .table import Table
 
 _ROUND = {"disk": disk_mesh, "ball": ball_mesh, "sphere": sphere_mesh}
-_KEYS = ["shape", "lower", "upper", "cells", "pattern", "periodic", "radius", "centre", "file"]
+_KEYS = ["shape", "lower", "upper", "cells", "pattern", "periodic", "radius", "centre", "file", "radial"]
 
 #: Builds the mesh after halving its cells' size so many times.
 MeshMaker = Callable[[int, MPI.Comm], MeshGeometry]
@@ -28,13 +29,15 @@ def read_mesh(case: Table) -> MeshMaker:
         build = _box(section)
     else:
         build = _round(section, shape)
+    dimensions = section.count("radial", None)
     if ignored := [key for key in section.content if key not in section.resolved]:
         chosen = "mesh.file" if "file" in section else f"the shape {shape}"
         case.notes.append(f"with {chosen}, these keys of [mesh] are ignored: {', '.join(ignored)}.")
 
     def make(halvings: int, comm: MPI.Comm) -> MeshGeometry:
         with about("mesh"):
-            return build(halvings, comm)
+            mesh = build(halvings, comm)
+            return radial(mesh, dimensions) if dimensions else mesh
 
     return make
 

@@ -10,6 +10,7 @@ from typing import Any
 from ..errors import InputError, about, unknown
 from ..model.catalogue import CATALOGUE
 from ..model.equations import PLACE_AND_TIME, Model, Signal, Species, check_name
+from ..model.sensing_kernel import DISTANCE
 from ..pointwise.symbols import Expr, parameter, symbol
 from .table import Table
 
@@ -90,21 +91,50 @@ def _typed_model(section: Table) -> tuple[Model, dict[str, Expr]]:
     parameters = {name: parameter(given.number(name)) for name in given.content}
     names = parameters | {name: symbol(name) for name in [*fields, *PLACE_AND_TIME]}
 
-    species, signals = {}, {}
-    for name in all_species.content:
-        defaults = {"diffusion": 1, "mobility": name, "external": 0, "growth": 0}
-        table = all_species.table(name, [*defaults, "sensitivity"])
-        terms = {key: table.formula(key, names, default) for key, default in defaults.items()}
-        towards = table.table("sensitivity").restrict(all_signals.content, "signal")
-        species[name] = Species(**terms, sensitivity={v: towards.formula(v, names) for v in towards.content})
-    for name in all_signals.content:
-        defaults = {"tau": 1, "diffusion": 1, "production": 0, "decay": 0}
-        table = all_signals.table(name, [*defaults, "signed", "boundary"])
-        terms = {key: table.formula(key, names, default) for key, default in defaults.items()}
-        signed, fixed = table.flag("signed", False), table.table("boundary")
-        if wrong := [key for key in fixed.content if not (key.isascii() and key.isdigit() and len(key) < 10)]:
-            raise InputError(f"{fixed.path}.{wrong[0]}: a boundary id is a whole number.")
-        boundary = {int(key): fixed.formula(key, names) for key in fixed.content}
-        signals[name] = Signal(**terms, signed=signed, boundary=boundary)
+    species = {name: _species(all_species, name, names, fields) for name in all_species.content}
+    signals = {name: _signal(all_signals, name, names) for name in all_signals.content}
     with about("model", "."):
         return Model(species, signals), parameters
+
+
+def _species(section: Table, name: str, names: dict[str, Expr], fields: list[str]) -> Species:
+    defaults = {"diffusion": 1, "mobility": name, "external": 0, "growth": 0}
+    table = section.table(name, [*defaults, "sensitivity", "velocity", "boundary"])
+    terms = {key: table.term(key, names, default) for key, default in defaults.items()}
+    towards = table.table("sensitivity").restrict(fields, "field")
+    sensitivity = {other: towards.term(other, names) for other in towards.content}
+    return Species(**terms, sensitivity=sensitivity, **_velocity_and_boundary(table, names))
+
+
+def _signal(section: Table, name: str, names: dict[str, Expr]) -> Signal:
+    defaults = {"tau": 1, "diffusion": 1, "production": 0, "decay": 0}
+    table = section.table(name, [*defaults, "signed", "velocity", "boundary", "kernel", "radius"])
+    terms: dict[str, Any] = {}
+    if "kernel" in table or "radius" in table:
+        for key in ("tau", "diffusion", "decay"):
+            if key in table and table.content[key] != 0:
+                raise InputError(
+                    f"{table.path}.{key}: a signal with a kernel has a production, and no other term."
+                )
+        if "r" in names:
+            table.notes.append(f"in {table.path}.kernel, r is the distance, and not the model's own r.")
+        defaults = {"production": 0}
+        terms = {
+            "kernel": table.formula("kernel", names | {"r": symbol(DISTANCE)}),
+            "radius": table.formula("radius", names),
+        }
+    terms |= {key: table.term(key, names, default) for key, default in defaults.items()}
+    return Signal(**terms, signed=table.flag("signed", False), **_velocity_and_boundary(table, names))
+
+
+def _velocity_and_boundary(table: Table, names: dict[str, Expr]) -> dict[str, Any]:
+    velocity = table.vector("velocity", names) if "velocity" in table else None
+    given, boundary = table.table("boundary"), dict[int, Any]()
+    for key, condition in given.content.items():
+        if not (key.isascii() and key.isdigit() and len(key) < 10):
+            raise InputError(f"{given.path}.{key}: a boundary id is a whole number.")
+        if isinstance(condition, dict):
+            boundary[int(key)] = {"flux": given.table(key, ["flux"]).term("flux", names)}
+        else:
+            boundary[int(key)] = given.term(key, names)
+    return {"velocity": velocity, "boundary": boundary}

@@ -124,9 +124,32 @@ class Table:
         self, key: str, names: Mapping[str, Expr], default: Any = REQUIRED, random: bool = False
     ) -> Expr:
         with self.value(key, default) as value:
-            if isinstance(value, str):
-                return parse_formula(self.keep(key, value), names, self.notes, random)
-            return parameter(self.keep(key, _number(value)))
+            return self._parsed(self.keep(key, _as_written(value)), names, random=random)
+
+    def term(self, key: str, names: Mapping[str, Expr], default: Any = REQUIRED) -> Expr:
+        """A formula that may hold gradients and integrals."""
+        with self.value(key, default) as value:
+            if isinstance(value, list):
+                raise InputError("is a vector, where a number or a formula belongs.")
+            return self._parsed(self.keep(key, _as_written(value)), names, operators=True)
+
+    def vector(self, key: str, names: Mapping[str, Expr]) -> list[Expr] | Expr:
+        """A list of such formulas, or one alone."""
+        with self.value(key) as value:
+            if not isinstance(value, list):
+                whole = self._parsed(self.keep(key, _as_written(value)), names, operators=True)
+                return whole if whole.ufl_shape else [whole]
+            parts = self.keep(key, [_as_written(part) for part in value])
+            return [self._parsed(part, names, operators=True) for part in parts]
+
+    def _parsed(self, value: str | float, names: Mapping[str, Expr], **allowed: bool) -> Expr:
+        return (
+            parse_formula(value, names, self.notes, **allowed) if isinstance(value, str) else parameter(value)
+        )
+
+
+def _as_written(value: Any) -> str | float:
+    return value if isinstance(value, str) else _number(value)
 
 
 def _shown(value: Any) -> str:

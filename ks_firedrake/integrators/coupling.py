@@ -21,7 +21,8 @@ class Coupling:
 
     def __init__(self, scheme: Scheme) -> None:
         self._scheme = scheme
-        self._always = is_cheap_to_factorise(scheme.density_graph) or _reactions_feed_back(scheme.model)
+        is_covered = scheme.model.is_classical and not _reactions_feed_back(scheme.model)
+        self._always = is_cheap_to_factorise(scheme.density_graph) or not is_covered
 
     def pays(self, state: State, t: float, dt: float, adaptive: bool) -> bool:
         scheme = self._scheme

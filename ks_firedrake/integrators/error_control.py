@@ -142,9 +142,10 @@ def _size_ahead(
 
     ahead = [starting | {"t": time} for time in times]
     estimate = 0.0
-    if name in scheme.signals and len(boundary := list(scheme.model.signals[name].boundary.values())):
+    if boundary := list(equation.boundary.values.values()):
         estimate = largest(boundary, ahead)
-    supply, tau = [substitute(equation.reaction, {name: 0.0})], scheme.model.tau(name)
+    sources = equation.reaction + (equation.boundary.source if name in scheme.species else 0)
+    supply, tau = [substitute(sources, {name: 0.0})], scheme.model.tau(name)
     if now := largest(supply, [{"t": times[0]}]):
         # It grows in proportion to its supply, but by no more than a step of that supply.
         estimate = max(estimate, min(size / now, dt / tau if tau else np.inf) * largest(supply, ahead))

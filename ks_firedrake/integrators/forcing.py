@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import ufl
 from ufl.classes import BinaryCondition, Conditional, Division, Product, Sum
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -37,15 +36,21 @@ class Forcing:
         self._comm = scheme.comm
         parts: dict[Graph, list[Expr]] = {}
         conditions = []
-        for name, equation in scheme.model.equations.items():
-            for term in map(ufl.as_ufl, equation.expressions()):
-                if "t" in names_in(term):
-                    parts.setdefault(scheme.graph_of(name), []).extend(_parts(term))
-                    conditions += [
-                        node
-                        for node in unique_pre_traversal(term)
-                        if isinstance(node, BinaryCondition) and names_in(node) == {"t"}
-                    ]
+        model = scheme.model
+        terms = [
+            (scheme.graph_of(name), term)
+            for name, each in model.equations.items()
+            for term in each.terms.values()
+        ]
+        terms += [(scheme.quantities.home(name), term) for name, term in model.derived.integrands().items()]
+        for graph, term in terms:
+            if "t" in names_in(term):
+                parts.setdefault(graph, []).extend(_parts(term))
+                conditions += [
+                    node
+                    for node in unique_pre_traversal(term)
+                    if isinstance(node, BinaryCondition) and names_in(node) == {"t"}
+                ]
         self._parts = {graph: Program(list(dict.fromkeys(found))) for graph, found in parts.items()}
         self._conditions = Program(conditions)
 
@@ -86,7 +91,7 @@ class Forcing:
 
         def excess(lower: float, upper: float) -> np.ndarray:
             times = Interval(np.float64(lower), np.float64(upper))
-            found = enclose(program, Inputs(graph, state, {}), {"t": times})
+            found = enclose(program, Inputs(graph, state, {"t": t}), {"t": times})
             beyond = [
                 np.fmax(part.lower - found[node].lower, found[node].upper - part.upper)
                 for part, node in zip(seen, program.results)

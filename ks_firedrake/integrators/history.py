@@ -60,14 +60,17 @@ class History:
 
     def combined(self, weights: Sequence[float]) -> State:
         """Σ weight·state over the newest states, for weights that add up to 1."""
-        values, gained = {}, {}
+        values = {}
         for name, newest in self.state.items():
             # In differences, so that a steady state stays exact.
             change = np.zeros_like(newest.values)
             for weight, state in zip(weights[1:], self.states[1:]):
                 change += weight * (state[name].values - newest.values)
             values[name] = newest.values + change
-            gained[name] = sum(weight * state.gained[name] for weight, state in zip(weights, self.states))
+        gained = {
+            key: sum(weight * state.gained[key] for weight, state in zip(weights, self.states))
+            for key in self.state.gained
+        }
         return self.state.replaced(values, gained)
 
     def extrapolated(self, dt: float, count: int) -> State:

@@ -3,11 +3,11 @@
 from functools import cached_property
 
 from ..errors import SolverError
-from ..parallel import anywhere
+from ..parallel import anywhere, global_sum
 from ..schemes.balance import Stage
 from ..schemes.scheme import Scheme
 from ..schemes.signs import Signs
-from ..schemes.state import State
+from ..schemes.state import State, inflow_of
 from ..solvers.stage_solver import StageSolver
 from .coupling import Coupling
 from .energy_watch import EnergyWatch
@@ -56,12 +56,17 @@ class Problem:
         A combination of states, such as 2·b − a, needs this before it can start a stage. `anchor` is a
         true state nearby. What is cut off at a bound is made up for where the two differ.
         """
-        return history.replaced(
-            {
-                name: limited(history[name].values, anchor[name].values, self.scheme.balances[name])
-                for name in self.signs.kept_from(anchor)
-            }
-        )
+        balances = self.scheme.balances
+        kept = self.signs.kept_from(anchor)
+        values = {name: limited(history[name].values, anchor[name].values, balances[name]) for name in kept}
+        gained: dict[str, float] = {}
+        for name, species in self.scheme.model.species.items():
+            if species.boundary.values and values[name] is not history[name].values:
+                # What is cut off at a fixed value is drawn through the boundary again, and must count once.
+                nodes, volumes = balances[name].fixed_nodes, balances[name].graph.volumes
+                added = global_sum(self.scheme.comm, (volumes * (values[name] - history[name].values))[nodes])
+                gained |= {key: history.gained[key] + added for key in (name, inflow_of(name))}
+        return history.replaced(values, gained)
 
     def check_bounds(self, state: State, fault: str) -> None:
         """Raise SolverError if a species is beyond its bounds. `fault` has a `{}` for the name."""

@@ -6,9 +6,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..errors import SolverError
+from ..errors import SolverError, TermError
 from ..parallel import global_maxima
 from ..schemes.energy import DISSIPATION_TERMS
+from ..schemes.scheme import Scheme
+from ..schemes.state import State, inflow_of
 from ..solvers.newton import Iterations
 from .error_control import Measure, onset_floors, step_tolerance
 from .forcing import Forcing
@@ -24,6 +26,10 @@ _SHORTEST_START = 2.0**-10
 _MOST_REJECTIONS = 40
 # As a share of t. The squares of fields that change so fast are about to overflow.
 _SHORTEST_STEP = 1e-60
+# Steps creep up to the time at which a term goes wrong, until they are this share of the time elapsed.
+_AT_A_FAULT = 1e-9
+# Of the leeway, in each step: about as fast as a high order forgets a disturbance.
+_FADING = 0.7
 # Adaptive sizes lie on a ladder, so that round-off or the number of ranks doesn't change them.
 _RUNGS_PER_DOUBLING = 4
 # A time this close to the end of a fixed step, as a share of dt, is that end.
@@ -44,6 +50,8 @@ class Advance:
     rates: dict[str, float] = field(default_factory=dict)
     energy_round_off: float = 0.0
     note: str | None = None
+    #: For each species whose mobility is negative somewhere, the place.
+    overfull: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass
@@ -54,6 +62,8 @@ class Plan:
     order: int = 1
     #: See `onset_floors`.
     floors: dict[str, float] = field(default_factory=dict)
+    #: A relative error that the coming steps may make, as the mesh has just made it. It fades.
+    leeway: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -101,11 +111,11 @@ class Stepper:
         if dt <= _SHORTEST_START * advance.dt or self._integrator.is_ready(past, dt):
             try:
                 step = checked(self._integrator.step(self.problem, past, t, dt))
-                return self._accept(past, dt, step, advance)
+                return self._accept(past, t, dt, step, advance)
             except SolverError as error:
                 exchanges = self.problem.scheme.network.exchanging
                 if failures == (_MOST_HALVINGS_WITH_EXCHANGE if exchanges else _MOST_HALVINGS):
-                    raise SolverError(f"{error}, even in substeps of {dt:.3g}") from None
+                    raise type(error)(f"{error}, even in substeps of {dt:.3g}") from None
                 advance.note = advance.note or str(error)
                 advance.rejections += 1
                 failures += 1
@@ -119,32 +129,40 @@ class Stepper:
         """
         advance = self._new_advance(plan.dt)
         tolerance = step_tolerance(tolerance, self._integrator.order)
+        leeway = max(plan.leeway / tolerance, 1.0)
         dt, order, floors = min(plan.dt, max_dt), plan.order, dict(plan.floors)
         while advance.rejections < _MOST_REJECTIONS:
             past, span = self._clear_span(dt, until)
-            measure = Measure(self.problem, past, span.dt, elapsed, tolerance, floors)
+            measure = Measure(self.problem, past, span.dt, elapsed, leeway * tolerance, floors)
             try:
                 trial = self._integrator.trial(self.problem, past, span.t, span.dt, measure, order)
                 growth, order = trial.growth, trial.next_order
                 if trial.error <= 1:
                     advance.dt, advance.rates, advance.substeps, advance.order = span.dt, {}, 0, None
-                    for part in trial.parts:
-                        past = self._accept(past, span.dt / len(trial.parts), part, advance)
+                    count = len(trial.parts)
+                    for done, part in enumerate(trial.parts, start=1):
+                        t = span.t - (count - done) * span.dt / count
+                        past = self._accept(past, t, span.dt / count, part, advance)
                     break
-                cause = "the error estimate stays above the tolerance"
+                cause = SolverError("the error estimate stays above the tolerance")
                 onsets = onset_floors(self.problem, past.state, trial.parts[-1].state, span.t, span.dt, until)
                 floors |= {name: max(floor, floors.get(name, 0.0)) for name, floor in onsets.items()}
                 growth = min(max(growth, 0.1), 0.9)
             except SolverError as failure:
-                growth, cause = 0.25, str(failure)
+                growth, cause = 0.25, failure
+                if isinstance(failure, TermError) and span.dt < _AT_A_FAULT * elapsed and self._is_calm():
+                    raise
             advance.rejections += 1
             dt = _on_ladder(dt, growth * span.dt)
         else:
-            raise SolverError(f"{cause}, even with dt = {span.dt:.3g}")
+            raise type(cause)(f"{cause}, even with dt = {span.dt:.3g}")
 
         if span.dt < math.ulp(span.t) and span.dt == dt and (growth < 1.5 or advance.rejections):
             self._check_progress(past, span)
         self.clock, self.past = span.end, past.newest(1) if span.switches else past
+        if leeway > 1:  # it is there to keep dt up, and not to raise it
+            growth, order = min(growth, 1.0), max(order, min(plan.order, advance.order or 1))
+        plan.leeway = _FADING * plan.leeway if trial.error * leeway > 1 else 0.0
         plan.dt, plan.order = _on_ladder(dt, min(max(growth * span.dt, dt / 2), 4 * dt)), order
         plan.floors = {
             name: floor for name, floor in floors.items() if self.problem.sizes.largest[name] < floor
@@ -193,10 +211,13 @@ class Stepper:
         end = Fraction(switch.after)
         return past, _Span(float(end - clock), end, switch.before, switches=True)
 
-    def _accept(self, past: History, dt: float, step: Step, advance: Advance) -> History:
+    def _accept(self, past: History, t: float, dt: float, step: Step, advance: Advance) -> History:
         problem = self.problem
         problem.check_bounds(step.state, "the integrator takes {} beyond its bounds")
-        rates = {f"{name}_source": step.state.gained[name] / dt for name in problem.scheme.species}
+        advance.overfull = problem.solver.terms.check_links(step.state, t)
+        rates = {
+            column: step.state.gained[key] / dt for column, key in source_columns(problem.scheme).items()
+        }
         before, budget = problem.energy.of(past.state), problem.energy.budget(step.state, past.state, dt)
         if before is not None and budget:
             budget = budget if step.is_papers else budget.shared_out(before, dt)
@@ -214,12 +235,29 @@ class Stepper:
             raise SolverError(
                 f"dt has fallen to {span.dt:.0e}, as at a blow-up; stop_at_density ends a run before that"
             )
-        for name, field_ in past.state.items():
-            change = np.abs(field_.values - self.past.state[name].values)
+        if not self._differ(past.state, self.past.state, by=1e-10):
+            raise SolverError("dt has fallen below the round-off of t, and the fields no longer change")
+
+    def _is_calm(self) -> bool:
+        """Whether steps are short for another reason than that the fields change fast, as in a collapse."""
+        states = self.past.states
+        return len(states) == 1 or not self._differ(states[0], states[1], by=1e-4)
+
+    def _differ(self, new: State, old: State, by: float) -> bool:
+        for name, field_ in new.items():
+            change = np.abs(field_.values - old[name].values)
             largest, size = global_maxima(self.problem.scheme.comm, [change, np.abs(field_.values)])
-            if largest > 1e-10 * size:
-                return
-        raise SolverError("dt has fallen below the round-off of t, and the fields no longer change")
+            if largest > by * size:
+                return True
+        return False
+
+
+def source_columns(scheme: Scheme) -> dict[str, str]:
+    """The columns of the mass balance, and their keys in `State.gained`."""
+    columns = {f"{name}_source": name for name in scheme.species}
+    return columns | {
+        f"{name}_inflow": inflow_of(name) for name, each in scheme.model.species.items() if each.boundary
+    }
 
 
 def _on_ladder(rung: float, size: float) -> float:

@@ -11,6 +11,7 @@ from ufl.classes import CellCoordinate
 
 from ..parallel import anywhere, global_max
 from ..pointwise.symbols import Expr
+from . import radial
 
 
 def is_straight_simplex_mesh(mesh: MeshGeometry) -> bool:
@@ -44,8 +45,8 @@ def node_positions(space: WithGeometry) -> np.ndarray:
     return positions.dat.data_ro.reshape(-1, mesh.geometric_dimension)
 
 
-def interior_facets(mesh: MeshGeometry) -> ufl.Measure:
-    degree = 0 if is_straight_simplex_mesh(mesh) else 2
+def interior_facets(mesh: MeshGeometry, degree: int | None = None) -> ufl.Measure:
+    degree = degree or (0 if is_straight_simplex_mesh(mesh) else 2)
     if mesh.extruded:
         return fd.dS_h(domain=mesh, degree=degree) + fd.dS_v(domain=mesh, degree=degree)
     return fd.dS(domain=mesh, degree=degree)
@@ -106,7 +107,11 @@ def stiffness_form(space: WithGeometry) -> ufl.Form:
     mesh = space.mesh()
     integrand = fd.inner(fd.grad(fd.TrialFunction(space)), fd.grad(fd.TestFunction(space)))
     if is_straight_simplex_mesh(mesh):
-        return integrand * fd.dx(degree=0)
+        return radial.weight(mesh) * integrand * fd.dx(degree=0)
+    if radial.radial_dimensions(mesh):
+        # At a corner this is the mean radius of its basis function, which is not 0 on the axis.
+        radius = fd.SpatialCoordinate(mesh)[0] - 2 / 3 * offset_from_centre(mesh)[0]
+        integrand *= radial.weight(mesh, radius)
     if not _corner_rule_is_consistent(mesh):
         return integrand * fd.dx(degree=3)
     return integrand * fd.dx(scheme="KMV", degree=1)  # the trapezoidal rule
@@ -132,8 +137,10 @@ def voronoi_form(space: WithGeometry) -> ufl.Form:
     """
     mesh, test = space.mesh(), fd.TestFunction(space)
     if not is_straight_simplex_mesh(mesh):
-        return test * fd.dx(degree=3)
+        return radial.weight(mesh) * test * fd.dx(degree=3)
     dimension = mesh.topological_dimension
+    if dimension == 1 and (power := radial.radial_dimensions(mesh)):
+        return _shells_form(test, power)
     edges, inverse = fd.Jacobian(mesh), fd.JacobianInverse(mesh)
     half_squares = fd.as_vector([fd.dot(edges[:, i], edges[:, i]) / 2 for i in range(dimension)])
     # In reference coordinates, from the one quadrature point, which is the barycentre.
@@ -142,4 +149,19 @@ def voronoi_form(space: WithGeometry) -> ufl.Form:
     furthest = reduce(fd.max_value, parts, -sum(parts))
     allowed = 0.9 - 1 / (dimension + 1)
     limited = allowed / fd.max_value(furthest, allowed) * shift
-    return (test - fd.dot(fd.grad(test), edges * limited) / dimension) * fd.dx(degree=1)
+    return radial.weight(mesh) * (test - fd.dot(fd.grad(test), edges * limited) / dimension) * fd.dx(degree=1)
+
+
+def _shells_form(test: Expr, dimensions: int) -> ufl.Form:
+    """Each vertex gets the exact volume of the shell that reaches to the middles of its cells."""
+    mesh = test.function_space().mesh()
+    middle, length = fd.SpatialCoordinate(mesh)[0], fd.CellVolume(mesh)
+
+    def half_shell(side: int) -> Expr:
+        """(b^N − a^N)/N, as a sum in which nothing cancels."""
+        end = middle + side * length / 2
+        powers = sum(end**k * middle ** (dimensions - 1 - k) for k in range(dimensions))
+        return radial.sphere_area(dimensions) * powers * length / (2 * dimensions)
+
+    inner, outer = half_shell(-1), half_shell(1)
+    return (test * (inner + outer) / length + test.dx(0) * (outer - inner) / 2) * fd.dx(degree=1)

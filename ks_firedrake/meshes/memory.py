@@ -12,12 +12,17 @@ from ..errors import InputError
 _BYTES_PER_CELL = 1500
 
 
-def check_memory(cells: float, comm: MPI.Comm) -> None:
+def available_memory(comm: MPI.Comm) -> float:
+    """In bytes, for all ranks together."""
     machines = len(set(comm.allgather(MPI.Get_processor_name())))
     of_a_machine = min(psutil.virtual_memory().total, container_limit())
-    present = min(
+    return min(
         comm.allreduce(of_a_machine, MPI.MIN) * machines, comm.allreduce(_address_space_left(), MPI.SUM)
     )
+
+
+def check_memory(cells: float, comm: MPI.Comm) -> None:
+    present = available_memory(comm)
     if cells * _BYTES_PER_CELL > present:
         raise InputError(
             f"a mesh of {cells:.3g} cells needs about {cells * _BYTES_PER_CELL / 1e9:.3g} GB of memory, and "

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from ..errors import InputError, unknown
 from .arrays import MeshArrays, build_mesh, with_own_corners
 from .memory import check_memory
+from .radial import radial as with_radius
 
 # The cells in one box of the grid. Corner c lies at the offset whose binary digits are c, x last.
 _LEFT, _RIGHT = [[0, 1, 2], [1, 3, 2]], [[0, 1, 3], [0, 3, 2]]
@@ -40,6 +41,7 @@ def box_mesh(
     pattern: str | None = None,
     *,
     periodic: Sequence[str] = (),
+    radial: int | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> MeshGeometry:
     """An interval, rectangle or box, with boundary ids 1, 2 (x), 3, 4 (y) and 5, 6 (z).
@@ -48,6 +50,7 @@ def box_mesh(
     :param pattern: in 2D "alternating" (the default; the paper's mesh 1), "crossed" (mesh 2),
         "left", "right" or "boxes". In 3D "boxes" (the default) or "tetrahedra".
     :param periodic: any of "x", "y" and "z".
+    :param radial: x is a radius in so many dimensions; see :func:`radial`.
     """
     lower, upper = (np.ravel(corner).astype(float).tolist() for corner in (lower, upper))
     dimension = len(lower)
@@ -81,9 +84,9 @@ def box_mesh(
 
     check_memory(math.prod(map(float, counts)) * len(_CELLS[dimension][pattern]), comm)
     mesh = build_mesh(lambda: _grid(lower, upper, counts, pattern, wraps), comm)
-    if not periodic:
-        return mesh
-    return with_own_corners(mesh, lambda corners: _unwrap(corners, lower, upper, counts, wraps))
+    if periodic:
+        mesh = with_own_corners(mesh, lambda corners: _unwrap(corners, lower, upper, counts, wraps))
+    return mesh if radial is None else with_radius(mesh, radial)
 
 
 def _grid(

@@ -7,7 +7,11 @@ import numpy as np
 from ..pointwise.identities import is_affine
 from ..pointwise.program import evaluate
 from ..pointwise.symbols import Expr, derivative, names_in, substitute, symbol
-from .equations import Model, SignalEquation
+from .derived import DomainIntegral, Gradient
+from .equations import Model
+from .signal import SignalEquation
+from .species import SpeciesEquation
+from .terms import PLACE_AND_TIME
 
 
 class NoEnergyLaw(Exception):
@@ -31,7 +35,8 @@ def gradient_flow(model: Model) -> GradientFlow:
     for name, species in model.species.items():
         if species.grows:
             raise NoEnergyLaw(f"{name} grows or dies")
-        if "t" in names_in(species.external):
+        _check_movement(species)
+        if "t" in model.derived.names_in(species.external):
             raise NoEnergyLaw(f"the external potential of {name} depends on time")
         for signal, sensitivity in species.sensitivity.items():
             value = _uniform_value(sensitivity(symbol(signal)))
@@ -52,21 +57,44 @@ def gradient_flow(model: Model) -> GradientFlow:
                 raise NoEnergyLaw(f"{name} is repelled by its own signal {signal}")
             if rate:
                 ratios[name, signal] = strength / rate
-        supply[signal] = substitute(model.signals[signal].production, dict.fromkeys(model.field_names, 0.0))
+        supply[signal] = substitute(
+            model.signals[signal].terms["production"], dict.fromkeys(model.field_names, 0.0)
+        )
     return GradientFlow(_weights(list(model.species), ratios), supply)
 
 
+def _check_movement(species: SpeciesEquation) -> None:
+    if species.in_gradient_form:
+        return
+    if species.velocity:
+        raise NoEnergyLaw(f"{species.name} is carried")
+    if species.boundary:
+        raise NoEnergyLaw(f"{species.name} can cross the boundary")
+    for other in species.link_sensitivity:
+        raise NoEnergyLaw(f"the pull of {other} on {species.name} is not that of a signal's potential")
+    raise NoEnergyLaw(f"the diffusion and the mobility of {species.name} vary in different ways")
+
+
 def _production_rates(model: Model, signal: SignalEquation) -> dict[str, float]:
-    if any("t" in names_in(expr) for expr in signal.expressions()):
+    production = signal.terms["production"]
+    if any("t" in model.derived.names_in(expr) for expr in signal.terms.values()):
         raise NoEnergyLaw(f"the equation of {signal.name} depends on time")
-    if names_in(signal.decay).intersection(model.field_names):
+    if signal.has_link_terms:
+        raise NoEnergyLaw(
+            f"{signal.name} {'is carried' if signal.velocity else 'diffuses as the fields allow'}"
+        )
+    if signal.boundary.fluxes:
+        raise NoEnergyLaw(f"{signal.name} flows through the boundary")
+    if model.derived.holds(production, (Gradient, DomainIntegral)):
+        raise NoEnergyLaw(f"the production of {signal.name} holds a gradient or an integral")
+    if model.fields_in(signal.decay):
         raise NoEnergyLaw(f"{signal.name} is consumed: its decay depends on a field")
     if not names_in(signal.decay) and evaluate(signal.decay) < 0:
         raise NoEnergyLaw(f"the decay of {signal.name} is negative")
     rates = {}
     for name in model.field_names:
-        rate = _uniform_value(derivative(signal.production, name))
-        if rate is None or (rate and name in model.signals) or not is_affine(signal.production, name):
+        rate = _uniform_value(derivative(production, name))
+        if rate is None or (rate and name in model.signals) or not is_affine(production, name):
             raise NoEnergyLaw(f"the production of {signal.name} is not a fixed combination of the species")
         if rate < 0 and not (signal.elliptic or signal.signed):
             raise NoEnergyLaw(f"{signal.name} is consumed by {name}")
@@ -81,7 +109,7 @@ def _samples(expr: Expr) -> dict[str, np.ndarray]:
 
 
 def _uniform_value(expr: Expr) -> float | None:
-    if names_in(expr).intersection("xyzt"):
+    if any(name in PLACE_AND_TIME or name.startswith("@") for name in names_in(expr)):
         return None
     values = evaluate(expr, _samples(expr), 500)
     is_uniform = np.isfinite(values[0]) and np.allclose(values, values[0], rtol=1e-12, atol=0)

@@ -77,8 +77,8 @@ def _to_sympy(function: Function) -> sympy.Expr:
         operands = [values[operand] for operand in node.operands]
         if node.kind == "input":
             values[node] = _X
-        elif not operands and np.isfinite(node.value):
-            values[node] = sympy.Rational(repr(node.value))
+        elif not operands and np.isfinite(node.number):
+            values[node] = sympy.Rational(repr(node.number))
         elif node.kind not in _TO_SYMPY or (
             node.kind == "Power" and not (operands[1].is_number and abs(operands[1]) <= _HIGHEST_DEGREE)
         ):

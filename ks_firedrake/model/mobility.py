@@ -47,7 +47,7 @@ class Mobility(ABC):
 
     def _bound_and_peak(self) -> tuple[float, float | None]:
         mobility = self(symbol("@u"))
-        parameters = [float(constant) for constant in constants_in(mobility)]
+        parameters = [value for constant in constants_in(mobility) for value in constant.values().tolist()]
         if self._landmarks is None or self._landmarks[0] != parameters:
             self._landmarks = (parameters, *_find_bound_and_peak(mobility))
         return self._landmarks[1:]

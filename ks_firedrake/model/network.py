@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..pointwise.identities import linear_relations, summands
+from ..pointwise.program import Program
 from ..pointwise.symbols import Expr, names_in, parameter
 from .equations import Model
 from .terms import constant_value
@@ -26,6 +27,8 @@ class Channel:
 
     rate: Expr
     yields: Weights
+    #: Whether it is what flows into a species through the boundary.
+    is_inflow: bool = False
 
     @property
     def turnover(self) -> Expr:
@@ -60,6 +63,17 @@ class Network:
             for term, uses in _shared_terms({name: reactions[name] for name in self.exchanging}):
                 for yields in _separate_reactions(uses):
                     self._add(term, yields)
+
+    def is_like(self, other: "Network") -> bool:
+        """Whether the other would compute the same, at the present values of the Constants."""
+
+        def outline(network: Network) -> list[object]:
+            program = Program([channel.rate for channel in network.channels])
+            numbers = [node.number for node in program.of_kind("parameter")]
+            yields = [channel.yields for channel in network.channels]
+            return [network.exchanging, network.totals, yields, [r.shape for r in program.results], numbers]
+
+        return outline(self) == outline(other)
 
     def _add(self, rate: Expr, yields: Weights) -> None:
         """Add the rate to the channel that has these proportions, or else to a new one."""
@@ -142,7 +156,8 @@ def _transferring(model: Model, terms: list[tuple[Expr, _Uses]]) -> set[str]:
 
 def _sealed(model: Model, names: Iterable[str]) -> list[str]:
     """The fields whose amounts change by their reactions alone."""
-    leaky = {name for name, signal in model.signals.items() if signal.boundary or signal.mean_zero}
+    leaky = {name for name, equation in model.equations.items() if equation.boundary}
+    leaky |= {name for name, signal in model.signals.items() if signal.mean_zero or signal.kernel}
     return [name for name in names if name not in leaky]
 
 

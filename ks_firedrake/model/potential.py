@@ -73,15 +73,20 @@ class FunctionPotential(Potential):
 
 
 class IntegratedPotential(Potential):
-    """The potential with a given F'' = diffusion/mobility on (0, upper_bound)."""
+    """The potential with F'' = scale·shape(u) on (0, upper_bound). The scale may be assigned to later."""
 
-    def __init__(self, curvature: Callable[[Expr], Expr], upper_bound: float, table: Table | None) -> None:
-        self.curvature = curvature
-        self._derivative = antiderivative(curvature, 0.0, upper_bound, table)
-        self._energy = second_antiderivative(curvature, self._derivative, upper_bound, table)
+    def __init__(
+        self, scale: Expr, shape: Callable[[Expr], Expr], upper_bound: float, table: Table | None
+    ) -> None:
+        self._scale, self._shape = scale, shape
+        self._derivative = antiderivative(shape, 0.0, upper_bound, table)
+        self._energy = second_antiderivative(shape, self._derivative, upper_bound, table)
+
+    def curvature(self, u: Expr) -> Expr:
+        return self._scale * self._shape(u)
 
     def __call__(self, u: Expr) -> Expr:
-        return self._energy(u)
+        return self._scale * self._energy(u)
 
     def derivative(self, u: Expr) -> Expr:
-        return self._derivative(u)
+        return self._scale * self._derivative(u)

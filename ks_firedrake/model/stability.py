@@ -9,7 +9,8 @@ import scipy
 
 from ..errors import InputError, about, unknown
 from ..pointwise.program import Program
-from ..pointwise.symbols import Expr, derivative, symbol
+from ..pointwise.symbols import Expr, derivative, substitute, symbol
+from .derived import Coefficient, Convolution, DomainIntegral, Gradient
 from .equations import PLACE_AND_TIME, Model
 from .steady_state import slaved, steady_state
 
@@ -17,6 +18,7 @@ from .steady_state import slaved, steady_state
 _WAVENUMBERS = np.logspace(-40, 40, 8001)
 # Of a growth rate, relative to the fastest rate at its wavenumber.
 _ROUND_OFF = 2e-14
+_FAINT_SLOPES = (1e-100, -1e-90)
 
 
 @dataclass(frozen=True)
@@ -42,17 +44,21 @@ class LinearStability:
                 raise unknown("field", name, names)
         if model.arguments.intersection(PLACE_AND_TIME):
             raise InputError("the model depends on place or time")
-        if any(signal.boundary for signal in model.signals.values()):
-            raise InputError("a signal has fixed boundary values")
+        _check_is_covered(model)
         #: The steady value of each field.
         self.state = steady_state(model, {name: float(near.get(name, 1.0)) for name in names})
 
-        def matrix(entries: list[Expr]) -> np.ndarray:
-            return np.array(Program(entries).run(self.state), dtype=float).reshape(-1, len(names))
+        def matrix(entries: list[Expr], slope: float = 0.0) -> np.ndarray:
+            inputs = self.state | dict.fromkeys(model.derived, slope)
+            return np.array(Program(entries).run(inputs), dtype=float).reshape(-1, len(names))
 
         reactions = [equation.reaction for equation in model.equations.values()]
         self._reaction = matrix([derivative(reaction, column) for reaction in reactions for column in names])
-        self._transport = matrix([_transport(model, row, column) for row in names for column in names])
+        transport = [_transport(model, row, column) for row in names for column in names]
+        # A term such as tanh(|∇v|)/|∇v| has only a limit where v is flat.
+        self._transport, steeper = (matrix(transport, slope) for slope in _FAINT_SLOPES)
+        if not np.allclose(self._transport, steeper, rtol=1e-9, atol=1e-50, equal_nan=True):
+            raise InputError("a term has no limit where the fields are flat")
         self._tau = np.array([model.tau(name) for name in names])
         self._is_species = np.array([name in model.species for name in names])
         self._has_mean = np.array(
@@ -129,6 +135,27 @@ class LinearStability:
         return Instability(list(zip(edges[::2], edges[1::2])), fastest, float(rates[top]))
 
 
+def _check_is_covered(model: Model) -> None:
+    for name, equation in model.equations.items():
+        kind = "a signal" if name in model.signals else "a species"
+        if equation.boundary:
+            raise InputError(
+                f"{kind} has {'fixed boundary values' if equation.boundary.values else 'a boundary flux'}"
+            )
+        if equation.velocity:
+            raise InputError(f"{name} is carried by a velocity")
+        if model.derived.holds(equation.reaction, Gradient):
+            raise InputError(f"the reaction of {name} holds a gradient")
+    kinds = {
+        Coefficient: "depends on place",
+        DomainIntegral: "holds an integral",
+        Convolution: "has a kernel",
+    }
+    for quantity in model.derived.values():
+        if type(quantity) in kinds:
+            raise InputError(f"the model {kinds[type(quantity)]}")
+
+
 def _transport(model: Model, row: str, column: str) -> Expr:
     """The coefficient of Δ(column) in the equation of `row`."""
     if row in model.signals:
@@ -137,6 +164,5 @@ def _transport(model: Model, row: str, column: str) -> Expr:
     # A diffusion M·F'' that follows from a potential is 0·∞ where the species has died out.
     u = symbol(row)
     if row == column:
-        return species.diffusion(u + 1e-100)
-    sensitivity = species.sensitivity.get(column)
-    return -species.mobility(u) * sensitivity(symbol(column)) if sensitivity else 0
+        return substitute(species.terms["diffusion"], {row: u + 1e-100})
+    return -species.terms["mobility"] * species.terms.get(f"sensitivity.{column}", 0)

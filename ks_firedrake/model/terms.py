@@ -1,26 +1,33 @@
-"""Turns what a user gives for a term (a number, a Constant or a function) into UFL."""
+"""Turns what a user gives for a term (a number, a Constant, a Function or a function) into UFL."""
 
 import inspect
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from numbers import Real
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 import ufl
-from ufl.corealg.map_dag import map_expr_dag
 
-from ..errors import InputError, unknown
+from ..errors import InputError, about, unknown
 from ..pointwise.program import Program, evaluate
-from ..pointwise.symbols import Expr, Scalar, names_in, parameter, substitute, symbol
+from ..pointwise.symbols import COORDINATES, Expr, Scalar, names_in, parameter, substitute, symbol_in
+from .derived import BoundaryArea, Coefficient, Derived
+from .lowering import VECTOR_FOR_NUMBER, lowered
+from .sensing_kernel import DISTANCE
 
 Term: TypeAlias = Scalar | Expr | Callable[..., Expr]
+Vector: TypeAlias = Sequence[Term] | Expr | Callable[..., Any]
+#: By boundary id: a fixed value, or {"flux": what flows in}.
+Boundary: TypeAlias = Mapping[int, Term | Mapping[str, Term]]
 
-
-_CALLER_OF_MODEL = 4
+PLACE_AND_TIME = (*COORDINATES, "t")
+_CALLER_OF_MODEL = 6
 _HINT = (
     "A term gets UFL expressions, one number per point. Use UFL's functions, such as fd.exp, fd.max_value "
-    "and fd.conditional(u < 1, a, b), and not those of math or NumPy, max, or if."
+    "and fd.conditional(u < 1, a, b), and not those of math or NumPy, max, or if. The length of a vector g "
+    "is fd.sqrt(fd.dot(g, g))."
 )
 
 
@@ -34,68 +41,140 @@ def called(function: Callable[..., Expr], *arguments: Expr, **named: Expr) -> Ex
         raise InputError(f"{type(error).__name__}: {str(error).rstrip('.')}. {_HINT}") from error
 
 
-def as_expression(term: Term, allowed: Collection[str], known: Collection[str]) -> Expr:
-    """A function's arguments are matched by name, as in `lambda u, t: ...`."""
-    if callable(term) and not isinstance(term, ufl.classes.Expr):
-        arguments = {}
-        for name, argument in inspect.signature(term).parameters.items():
-            if name in known:
-                arguments[name] = symbol(name)
-            elif argument.default is argument.empty:
-                raise unknown("argument", name, allowed)
-        term = called(term, **arguments)
-    if isinstance(term, np.ndarray) and term.shape == ():
-        term = term.item()
-    if not isinstance(term, Real | ufl.classes.Expr):
-        raise InputError(f"expected a number, a Constant or a function, not {term!r}.")
-    expr = parameter(term) if isinstance(term, Real) else _with_indicators(term)
-    check_arguments(expr, allowed)
-    return expr
-
-
-def _with_indicators(expr: Expr) -> Expr:
-    """A comparison that is used as a number, as in u*(u < 1), is worth 1 or 0. UFL has no slope for it."""
-
-    def as_number(node: Expr) -> Expr:
-        return ufl.conditional(node, 1, 0) if isinstance(node, ufl.classes.Condition) else node
-
-    def rebuilt(node: Expr, *operands: Expr) -> Expr:
-        if not isinstance(node, ufl.classes.Condition | ufl.classes.Conditional):
-            operands = tuple(map(as_number, operands))
-        is_same = all(new is old for new, old in zip(operands, node.ufl_operands))
-        return node if is_same else node._ufl_expr_reconstruct_(*operands)
-
-    return as_number(map_expr_dag(rebuilt, expr, compress=False))
-
-
-def as_function(term: Term, name: str, known: Collection[str]) -> Callable[[Expr], Expr]:
-    """A term that depends on the one field `name`, whatever the function calls its argument."""
-    if callable(term) and not isinstance(term, ufl.classes.Expr):
-        parameters = inspect.signature(term).parameters.values()
-        needed = [parameter.name for parameter in parameters if parameter.default is parameter.empty]
-        if len(needed) > 1:
-            raise InputError(f"may depend on {name} alone, but the function has several arguments.")
-        if needed and needed[0] != name and needed[0] in known:
-            warnings.warn(
-                f"a function's lone argument {needed[0]!r} is read as {name} here, as this term may depend "
-                f"on {name} alone. If that is meant, write `lambda {name}: ...`. To let {needed[0]} steer a "
-                "species, use `external` for places and times, and `sensitivity` for signals.",
-                stacklevel=_CALLER_OF_MODEL,
-            )
-        term = called(term, symbol(name)) if parameters else called(term)
-    expr = as_expression(term, [name], [name])
+def function_of(expr: Expr, name: str) -> Callable[[Expr], Expr]:
     return lambda value: substitute(expr, {name: value})
-
-
-def check_arguments(expr: Expr, allowed: Collection[str]) -> None:
-    Program([expr])  # refuses what is not pointwise
-    if forbidden := sorted(names_in(expr).difference(allowed)):
-        permitted = f"it may depend on {', '.join(allowed)} alone" if allowed else "it must be a constant"
-        raise InputError(f"may not depend on {', '.join(forbidden)}: {permitted}.")
-    if not names_in(expr) and not np.isfinite(value := evaluate(expr)):
-        raise InputError(f"must be finite; it is {value}.")
 
 
 def constant_value(expr: Expr) -> float | None:
     """The value of an expression that depends on no symbol; None otherwise."""
     return None if names_in(expr) else float(evaluate(expr))
+
+
+@dataclass(frozen=True)
+class BoundaryTerms:
+    """By boundary id."""
+
+    values: dict[int, Expr]
+    fluxes: dict[int, Expr]
+    #: The fluxes, as sources in the volumes at the boundary.
+    sources: dict[int, Expr]
+
+    def __bool__(self) -> bool:
+        return bool(self.values or self.fluxes)
+
+    @property
+    def source(self) -> Expr:
+        return sum(self.sources.values())
+
+    def by_key(self) -> dict[str, Expr]:
+        keyed = {f"boundary.{marker}": value for marker, value in self.values.items()}
+        return keyed | {f"boundary.{marker}.flux": flux for marker, flux in self.fluxes.items()}
+
+
+@dataclass(frozen=True)
+class TermReader:
+    """Reads the terms of one model, and collects the quantities that they use."""
+
+    species: list[str]
+    signals: list[str]
+    derived: Derived = field(default_factory=Derived)
+
+    @property
+    def known(self) -> list[str]:
+        return [*self.species, *self.signals, *PLACE_AND_TIME]
+
+    def number(self, term: Term, allowed: Collection[str] | None = None) -> Expr:
+        """A function's arguments are matched by name, as in `lambda u, t: ...`."""
+        allowed = self.known if allowed is None else allowed
+        if _is_function(term):
+            term = self._by_name(term, allowed)
+        if isinstance(term, np.ndarray) and term.shape == ():
+            term = term.item()
+        if isinstance(term, list | tuple):
+            raise InputError(VECTOR_FOR_NUMBER)
+        if not isinstance(term, Real | ufl.classes.Expr):
+            raise InputError(f"expected a number, a Constant or a function, not {term!r}.")
+        expr = parameter(term) if isinstance(term, Real) else lowered(term, self.derived)
+        self._check(expr, allowed)
+        return expr
+
+    def number_of(self, name: str, term: Term, allowed: Collection[str] | None = None) -> Expr:
+        """Likewise, but a function's lone argument is the field `name`, whatever it is called."""
+        if _is_function(term):
+            parameters = list(inspect.signature(term).parameters.values())
+            needed = [parameter.name for parameter in parameters if parameter.default is parameter.empty]
+            if len(needed) == 1 and needed[0] != name and needed[0] in self.known:
+                warnings.warn(
+                    f"a function's lone argument {needed[0]!r} is read as {name} here. If that is meant, "
+                    f"write `lambda {name}: ...`. For a term that depends on {needed[0]}, write "
+                    f"`lambda {name}, {needed[0]}: ...`.",
+                    stacklevel=_CALLER_OF_MODEL,
+                )
+            if parameters and len(needed) <= 1:
+                function = term
+                term = _in_any_dimension(lambda d: called(function, symbol_in(name, d)))
+        return self.number(term, allowed)
+
+    def vector(self, given: Vector) -> list[Expr]:
+        if _is_function(given):
+            given = self._by_name(given, self.known)
+        if isinstance(given, ufl.classes.Expr) and len(given.ufl_shape) == 1:
+            given = [given[axis] for axis in range(given.ufl_shape[0])]
+        if not (isinstance(given, list | tuple | np.ndarray) and 1 <= len(given) <= len(COORDINATES)):
+            raise InputError("expected a vector with one component for each direction, as in [1, 0].")
+        return [self.number(component) for component in given]
+
+    def boundary(self, given: Boundary) -> BoundaryTerms:
+        if not isinstance(given, Mapping):
+            raise InputError('boundary: expected a condition for each id, as in {1: 0, 2: {"flux": 1}}.')
+        values, fluxes, sources = {}, {}, {}
+        for marker, condition in given.items():
+            if not isinstance(condition, Mapping):
+                with about(f"boundary.{marker}"):
+                    values[marker] = self.number(condition, PLACE_AND_TIME)
+                continue
+            if list(condition) != ["flux"]:
+                raise InputError(f'boundary.{marker}: expected a value, or {{"flux": what flows in}}.')
+            with about(f"boundary.{marker}.flux"):
+                fluxes[marker] = self.number(condition["flux"])
+            area = self.derived.symbol(BoundaryArea(marker))
+            sources[marker] = ufl.conditional(area > 0, area * fluxes[marker], 0)
+        return BoundaryTerms(values, fluxes, sources)
+
+    def _by_name(self, function: Callable[..., Any], allowed: Collection[str]) -> Any:
+        names = []
+        for name, argument in inspect.signature(function).parameters.items():
+            if name in self.known:
+                names.append(name)
+            elif argument.default is argument.empty:
+                raise unknown("argument", name, allowed)
+        return _in_any_dimension(lambda d: called(function, **{name: symbol_in(name, d) for name in names}))
+
+    def _check(self, expr: Expr, allowed: Collection[str]) -> None:
+        Program([expr])  # refuses what is not pointwise
+        shown = ", ".join(allowed).replace(DISTANCE, "the distance")
+        permitted = f"it may depend on {shown} alone" if allowed else "it must be a constant"
+        if forbidden := sorted(self.derived.names_in(expr).difference(allowed, self.derived)):
+            raise InputError(f"may not depend on {', '.join(forbidden)}: {permitted}.")
+        if "x" not in allowed and names_in(expr).intersection(self.derived):
+            what = "a Function" if self.derived.holds(expr, Coefficient) else "a gradient or an integral"
+            raise InputError(f"may not hold {what}: {permitted}.")
+        if not names_in(expr) and not np.isfinite(value := evaluate(expr)):
+            raise InputError(f"must be finite; it is {value}.")
+
+
+def _is_function(term: object) -> TypeGuard[Callable[..., Any]]:
+    return callable(term) and not isinstance(term, ufl.classes.Expr)
+
+
+def _in_any_dimension(call: Callable[[int], Any]) -> Any:
+    """A model has no mesh yet, but a gradient must fit the vectors that the user multiplies it with."""
+    try:
+        return call(3)
+    except InputError as error:
+        for dimension in (2, 1):
+            try:
+                return call(dimension)
+            except InputError:
+                continue
+        raise error

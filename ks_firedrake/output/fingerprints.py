@@ -9,10 +9,13 @@ import firedrake as fd
 import numpy as np
 
 from ..meshes.geometry import cell_corners
+from ..meshes.radial import radial_dimensions
+from ..model.derived import DomainIntegral, Gradient
 from ..model.equations import PLACE_AND_TIME, Model
+from ..model.sensing_kernel import DISTANCE
 from ..parallel import global_sum
 from ..pointwise.program import evaluate
-from ..pointwise.symbols import Expr, symbol
+from ..pointwise.symbols import COORDINATES, Expr
 from ..schemes.graph import Graph
 from ..schemes.scheme import Scheme
 
@@ -25,18 +28,20 @@ def model_fingerprint(model: Model, scales: dict[str, float]) -> Fingerprint:
     inputs = {}
     for name in [*model.field_names, *PLACE_AND_TIME]:
         inputs[name] = (scales.get(name) or 1.0) * spread * (1 + zlib.crc32(name.encode()) / 2**33)
-    terms: dict[str, Expr] = {}
     for name, species in model.species.items():
-        u = symbol(name)
-        inputs[name] /= 1 + inputs[name] / species.upper_bound
-        own = {"mobility": species.given_mobility(u), "diffusion": species.diffusion(u)}
-        own |= {"growth": species.growth, "external": species.external}
-        own |= {f"sensitivity.{v}": function(symbol(v)) for v, function in species.sensitivity.items()}
-        terms |= {f"{name}.{key}": term for key, term in own.items()}
-    for name, signal in model.signals.items():
-        own = {key: getattr(signal, key) for key in ("tau", "diffusion", "production", "decay")}
-        own |= {f"boundary.{marker}": value for marker, value in signal.boundary.items()}
-        terms |= {f"{name}.{key}": term for key, term in own.items()} | {f"{name}.signed": int(signal.signed)}
+        inputs[name] /= 1 + inputs[name] / species.packing
+    inputs[DISTANCE] = inputs["x"] / spread[-2]
+    for name, quantity in model.derived.items():  # those in an integrand come before it
+        if isinstance(quantity, Gradient):
+            inputs[name] = inputs[quantity.field][::-1] / inputs[COORDINATES[quantity.axis]][4]
+        elif isinstance(quantity, DomainIntegral):
+            inputs[name] = evaluate(quantity.integrand, inputs, len(spread))[::-1] * (2 + quantity.is_mean)
+        else:  # a Function may be assigned to, and is the program's own affair
+            inputs[name] = np.ones(len(spread))
+    terms: dict[str, Expr] = {}
+    for name, equation in model.equations.items():
+        terms |= {f"{name}.{key}": term for key, term in equation.terms.items()}
+    terms |= {f"{name}.signed": int(signal.signed) for name, signal in model.signals.items()}
     return {key: np.nan_to_num(evaluate(term, inputs, len(spread))).tolist() for key, term in terms.items()}
 
 
@@ -49,6 +54,7 @@ def mesh_fingerprint(scheme: Scheme) -> Fingerprint:
         "extent": [*(upper - lower).tolist(), *((lower + upper) / (upper - lower).max() + np.pi).tolist()],
         "cells": [mesh.comm.allreduce(len(centres)), global_sum(mesh.comm, ripple)],
         "vertices": [scheme.signal_graph.size],
+        "radial": [dimensions] if (dimensions := radial_dimensions(mesh)) else [],
     }
 
 

@@ -2,7 +2,7 @@
 
 import operator
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -45,6 +45,22 @@ def _factors(expr: Expr) -> list[Expr]:
     return [factor for operand in expr.ufl_operands for factor in _factors(operand)]
 
 
+def split_product(expr: Expr, names: Collection[str]) -> tuple[Expr, Expr]:
+    """Two factors of `expr`: one that depends on `names` at most, and the rest."""
+    expr = ufl.as_ufl(expr)
+    if names_in(expr).issubset(names):
+        return expr, ufl.as_ufl(1)
+    if not isinstance(expr, Product | Division):
+        return ufl.as_ufl(1), expr
+    combine = operator.mul if isinstance(expr, Product) else _quotient
+    left, right = (split_product(operand, names) for operand in expr.ufl_operands)
+    return combine(left[0], right[0]), combine(left[1], right[1])
+
+
+def _quotient(above: Expr, below: Expr) -> Expr:
+    return above if isinstance(below, ufl.classes.IntValue) and int(below) == 1 else above / below
+
+
 def linear_relations(expressions: Sequence[Expr]) -> tuple[list[int], np.ndarray]:
     """The first expressions that are independent, and each expression's coefficients in them.
 
@@ -79,8 +95,8 @@ def _sample(program: Program, seed: int) -> list[Fraction]:
     values: dict[Node, Fraction] = {}
     for node in program.nodes:
         operands = [values[operand] for operand in node.operands]
-        if node.kind in ("integer", "parameter") and np.isfinite(node.value):
-            values[node] = Fraction(repr(node.value))  # as it was typed, so that 0.1 + 0.2 is 0.3
+        if node.kind in ("integer", "parameter") and np.isfinite(node.number):
+            values[node] = Fraction(repr(node.number))  # as it was typed, so that 0.1 + 0.2 is 0.3
         elif node.kind in _RATIONAL:
             values[node] = _RATIONAL[node.kind](*operands)
         elif node.kind == "Division" and operands[1]:
@@ -88,8 +104,12 @@ def _sample(program: Program, seed: int) -> list[Fraction]:
         elif node.kind == "Power" and operands[0] and _is_small_integer(operands[1]):
             values[node] = operands[0] ** int(operands[1])
         else:
-            values[node] = drawn(node.kind, node.value, *map(hash, operands))
+            values[node] = drawn(node.kind, _label(node), *map(hash, operands))
     return [values[result] for result in program.results]
+
+
+def _label(node: Node) -> object:
+    return node.number if node.kind == "parameter" else node.value
 
 
 def _is_small_integer(number: Fraction) -> bool:

@@ -72,10 +72,12 @@ class Kernel:
     ) -> None:
         self._program = Program([expr for _, expr in stores] + list(sums))
         self._sums = np.zeros(len(sums))
-        self._parameters = np.array([node.value for node in self._program.of_kind("parameter")], dtype=float)
+        # By address, so that the loop sees what is assigned to a Constant.
+        addresses = [node.value.ctypes.data for node in self._program.of_kind("parameter")]
+        self._parameters = np.array(addresses, dtype=np.uintp)
         self._tables = [_packed(node.value) for node in self._program.of_kind("spline")]
         inputs = [node.value for node in self._program.of_kind("input")]
-        self._inputs = list(dict.fromkeys(_array_name(name) for name in inputs))
+        self._inputs = list(dict.fromkeys(array_name(name) for name in inputs))
         self._uniform = [name for name in self._inputs if _is_uniform(name)]
         self._arrays = [name for name in self._inputs if not _is_uniform(name)]
         self._numbers = np.zeros(len(self._uniform))
@@ -107,7 +109,7 @@ class Kernel:
         pointers = [f"const double *restrict in{slot}" for slot in range(len(self._arrays))]
         pointers += [f"double *restrict {name}" for name in targets]
         pointers += [f"const int32_t *restrict {name}" for name in indices]
-        pointers += ["double *sums", "const double *parameters", "const double *numbers"]
+        pointers += ["double *sums", "const double **parameters", "const double *numbers"]
         pointers += [f"const double *table{slot}" for slot in range(len(self._tables))]
         setup = [f"{pointer} = arrays[{slot}];" for slot, pointer in enumerate(pointers)]
 
@@ -138,19 +140,20 @@ class Kernel:
         if node.kind == "integer":
             return f"{node.value}.0"
         if node.kind == "parameter":
-            return f"parameters[{self._program.of_kind('parameter').index(node)}]"
+            return f"*parameters[{self._program.of_kind('parameter').index(node)}]"
         if node.kind == "spline":
             return f"spline(table{self._program.of_kind('spline').index(node)}, {operands[0]})"
         if node.kind != "input":
             return OPERATIONS[node.kind][0].format(*operands)
         if _is_uniform(node.value):
             return f"numbers[{self._uniform.index(node.value)}]"
-        name = _array_name(node.value)
+        name = array_name(node.value)
         index = {AT_FIRST: "first[i]", AT_SECOND: "second[i]", "": "i"}[node.value.removeprefix(name)]
         return f"in{self._arrays.index(name)}[{index}]"
 
 
-def _array_name(name: str) -> str:
+def array_name(name: str) -> str:
+    """An input's name without the end of the link at which it is read."""
     return name.removesuffix(AT_FIRST).removesuffix(AT_SECOND)
 
 

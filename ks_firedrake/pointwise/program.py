@@ -52,7 +52,10 @@ _CAN_OVERFLOW = ("Product", "Power", "Exp", "Sinh", "Cosh")
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """An operation, or a leaf: an "input" (by name), a "parameter" or an "integer"."""
+    """An operation, or a leaf: an "input" (by name), a "parameter" or an "integer".
+
+    A parameter's value is an array of one number. It is the Constant's own, so it follows assignments.
+    """
 
     kind: str
     operands: tuple["Node", ...]
@@ -60,12 +63,17 @@ class Node:
     # Blind to parameter values, so that ordering by it gives the same C code for all of them.
     shape: bytes
 
+    @property
+    def number(self) -> float:
+        """The present value of a parameter or an integer."""
+        return float(self.value[0]) if self.kind == "parameter" else self.value
+
     def evaluate(self, operands: Sequence[Any], inputs: Mapping[str, Any]) -> Any:
         if self.kind == "input":
             return np.asarray(inputs[self.value], dtype=float)
         if self.kind == "spline":
             return self.value(*operands)
-        return OPERATIONS[self.kind][1](*operands) if operands else np.float64(self.value)
+        return OPERATIONS[self.kind][1](*operands) if operands else np.float64(self.number)
 
 
 class Program:
@@ -123,17 +131,18 @@ class Program:
                 operands.sort(key=lambda node: node.shape)
             return self._node(kind, tuple(operands), None, None)
         if isinstance(expr, Constant) and expr.ufl_shape == ():
-            return self._node("parameter", (), float(expr.values()[0]), expr)
+            return self._node("parameter", (), expr.values(), expr)
+        if isinstance(expr, classes.Indexed) and isinstance(vector := expr.ufl_operands[0], Constant):
+            place = np.ravel_multi_index(tuple(map(int, expr.ufl_operands[1])), vector.ufl_shape)
+            return self._node("parameter", (), vector.values()[place : place + 1], (vector, place))
         if isinstance(expr, classes.IntValue | classes.Zero):
             return self._node("integer", (), int(expr), int(expr))
         if isinstance(expr, classes.FloatValue):
-            return self._node("parameter", (), float(expr), float(expr))
+            return self._node("parameter", (), np.array([float(expr)]), float(expr))
         if name := name_of(expr):
             return self._node("input", (), name, name)
-        if kind in ("Grad", "Indexed", "Dot", "Inner", "Div", "IndexSum"):
-            raise InputError("may not hold gradients or vectors: a term is a number at each point.")
         raise InputError(
-            f"a {kind} cannot be evaluated point by point. Use numbers, scalar Constants, "
+            f"a {kind} cannot be evaluated point by point. Use numbers, Constants, Functions, "
             "the function's own arguments and UFL's elementary functions."
         )
 

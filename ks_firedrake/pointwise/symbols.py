@@ -16,23 +16,39 @@ Scalar: TypeAlias = float | Constant
 
 COORDINATES = ("x", "y", "z")
 
-# Of degree 1, since UFL would silently turn the gradient of a constant into 0.
-_SPACE = ufl.FunctionSpace(
-    ufl.Mesh(VectorElement("Lagrange", ufl.tetrahedron, 1)), FiniteElement("Lagrange", ufl.tetrahedron, 1)
-)
+# By dimension. Of degree 1, since UFL would silently turn the gradient of a constant into 0.
+_SPACES = {
+    dimension: ufl.FunctionSpace(
+        ufl.Mesh(VectorElement("Lagrange", cell, 1)), FiniteElement("Lagrange", cell, 1)
+    )
+    for dimension, cell in enumerate([ufl.interval, ufl.triangle, ufl.tetrahedron], start=1)
+}
 _NAMES: dict[Expr, str] = {}
 
 
-class _Symbol(ufl.Coefficient):
+class Symbol(ufl.Coefficient):
+    """A number at each point of no mesh in particular."""
+
+    def __init__(self, dimension: int = 3) -> None:
+        super().__init__(_SPACES[dimension])
+
+    def __new__(cls, *_: object, **__: object) -> "Symbol":
+        return object.__new__(cls)
+
     def evaluate(self, *_: object, **__: object) -> float:
         """math.exp(u) ends up here, and UFL's own method would recurse for ever."""
         raise ValueError("a field is no single number")
 
 
-@cache
 def symbol(name: str) -> Expr:
     """The unknown called `name`. Internal names start with `@`, which no field's name does."""
-    coefficient = _Symbol(_SPACE)
+    return symbol_in(name, 3)
+
+
+@cache
+def symbol_in(name: str, dimension: int) -> Expr:
+    """A stand-in for a symbol, whose gradient has so many components."""
+    coefficient = Symbol(dimension)
     _NAMES[coefficient] = name
     return coefficient
 
@@ -52,7 +68,12 @@ def constants_in(expr: Expr) -> list[Constant]:
 
 def parameter(value: Scalar) -> Constant:
     """`value` as a Constant: UFL would fold a plain 0 or 1, and so change the compiled code."""
-    return value if isinstance(value, Constant) else Constant(float(value))
+    return value if isinstance(value, ufl.classes.Expr) else Constant(float(value))
+
+
+def finite_or_zero(slope: Expr) -> Expr:
+    """A function such as √u has no finite slope at 0. Newton's method does without it there."""
+    return ufl.conditional(abs(slope) < 1e300, slope, 0)
 
 
 def derivative(expr: Expr, name: str) -> Expr:

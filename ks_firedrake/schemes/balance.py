@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .boundary import FixedValues
 from .graph import Graph, Places
 from .state import State
 
@@ -70,13 +71,24 @@ class Balance(ABC):
     #: How fast a volume's content is renewed, apart from reactions: tau/dt, or else by diffusion.
     pace: float
 
-    def __init__(self, name: str, graph: Graph) -> None:
-        self.name, self.graph = name, graph
+    def __init__(self, name: str, graph: Graph, fixed: FixedValues) -> None:
+        self.name, self.graph, self.fixed = name, graph, fixed
         #: Residuals are amounts over the mean volume: densities, on a uniform mesh.
         self.weight = graph.size / graph.total_volume
         self.values, self.residual = np.zeros((2, graph.with_ghosts_size))
         #: The nodes whose values are given, and which are left out of the solve.
-        self.fixed_nodes = np.empty(0, dtype=int)
+        self.fixed_nodes = fixed.nodes
+        self._t = np.nan
+
+    def move_to(self, state: State, t: float) -> None:
+        """Evaluate what depends on the time, but on no field."""
+        if t != self._t:
+            self.boundary_values = self.fixed.values(state, t)
+            self._t = t
+
+    def update(self) -> None:
+        """Take up what has been assigned to the model's Constants and Functions."""
+        self._t = np.nan
 
     @abstractmethod
     def prepare(self, stage: Stage, linearised: bool) -> None:
@@ -87,18 +99,27 @@ class Balance(ABC):
 
     def begin(self, guess: np.ndarray) -> np.ndarray:
         """The solver's first unknowns."""
-        return guess
+        return self.with_boundary_values(guess)
 
     def read(self, unknowns: np.ndarray) -> np.ndarray:
         """The field that the solver's unknowns stand for."""
-        return unknowns
+        return self.with_boundary_values(unknowns)
+
+    def with_boundary_values(self, values: np.ndarray) -> np.ndarray:
+        if len(self.fixed_nodes):
+            values = values.copy()
+            values[self.fixed_nodes] = self.boundary_values
+        return values
 
     @abstractmethod
     def assemble_residual(self) -> None:
         """Fill `residual` from the owned part of `values`."""
 
-    def constrain(self, unknowns: np.ndarray) -> None:  # noqa: B027
+    def constrain(self, unknowns: np.ndarray) -> None:
         """Put the constraints on the unknowns into the residual, once the reactions are in it."""
+        #: This rank's share of the amount that must come in, to keep the fixed values.
+        self.drawn = self.residual[self.fixed_nodes].sum() / self.weight
+        self.residual[self.fixed_nodes] = 0
 
     @abstractmethod
     def blocks(self, unknowns: Collection[str]) -> list[Block]:

@@ -5,7 +5,7 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 
 from ..errors import InputError
-from ..meshes import geometry
+from ..meshes import geometry, radial
 from .graph import Graph
 from .scheme import Scheme
 
@@ -33,9 +33,9 @@ class DGScheme(Scheme):
             )
         cells, vertices = fd.FunctionSpace(mesh, "DG", 0), fd.FunctionSpace(mesh, "CG", 1)
         u, w = fd.TrialFunction(cells), fd.TestFunction(cells)
-        two_point = (
-            fd.jump(u) * fd.jump(w) / geometry.barycentre_distance(mesh) * geometry.interior_facets(mesh)
-        )
-        return Graph(w * fd.dx, two_point), Graph(
-            fd.TestFunction(vertices) * fd.dx, geometry.stiffness_form(vertices)
+        weight = radial.weight(mesh)
+        two_point = weight * fd.jump(u) * fd.jump(w) / geometry.barycentre_distance(mesh)
+        return (
+            Graph(weight * w * fd.dx, two_point * geometry.interior_facets(mesh)),
+            Graph(weight * fd.TestFunction(vertices) * fd.dx, geometry.stiffness_form(vertices)),
         )

@@ -8,6 +8,7 @@ import numpy as np
 from ..model.gradient_flow import GradientFlow
 from ..parallel import total
 from ..pointwise.kernel import AT_FIRST, AT_SECOND, Kernel
+from ..pointwise.program import Program
 from ..pointwise.symbols import symbol
 from .signal_balance import SignalBalance
 from .species_balance import SpeciesBalance
@@ -39,13 +40,25 @@ class Energy:
     def __init__(
         self, flow: GradientFlow, species: Mapping[str, SpeciesBalance], signals: Mapping[str, SignalBalance]
     ) -> None:
-        self._weights, self._species = flow.weights, species
+        #: Its weights may be replaced, as they follow the model's Constants.
+        self.flow, self._species = flow, species
         self._comm = next(iter(species.values())).graph.comm
         self._signals = []
         volume = symbol("@volume")
         jump, old_jump = (symbol(name + AT_FIRST) - symbol(name + AT_SECOND) for name in ("@v", "@old"))
         half_conductance = symbol("@conductance") / 2
+        #: The signals with a kernel, and what they are made from.
+        self._convolved = [
+            (
+                signals[name],
+                Program([signals[name].signal.terms["production"], supply, signals[name].signal.production]),
+            )
+            for name, supply in flow.supply.items()
+            if signals[name].signal.kernel
+        ]
         for name, supply in flow.supply.items():
+            if signals[name].signal.kernel:
+                continue
             signal, v = signals[name].signal, symbol("@v")
             change = v - symbol("@old")
             at_nodes = [
@@ -66,15 +79,16 @@ class Energy:
         # The energy, the size of its terms, and the four rates.
         terms = np.zeros(6)
         for name, species in self._species.items():
-            terms[:2] += self._weights[name] * species.energy(state)
-            terms[2] += self._weights[name] * species.dissipation()
+            terms[:2] += self.flow.weights[name] * species.energy(state)
+            terms[2] += self.flow.weights[name] * species.dissipation()
         for signal, at_nodes, on_links in self._signals:
             name, graph = signal.name, signal.graph
             data = {
+                "t": 0.0,  # nothing here depends on it
                 "@v": graph.with_ghosts(state[name].values),
                 "@old": graph.with_ghosts(old[name].values),
                 "@volume": graph.volumes,
-                "@conductance": signal.conductances,
+                "@conductance": signal.steady_conductances(state),
                 "@first": graph.first,
                 "@second": graph.second,
             }
@@ -82,6 +96,12 @@ class Energy:
             gradient, gradient_change = on_links(graph.owned_links, data)
             energy, size = stored - supplied + gradient, abs(stored) + abs(supplied) + abs(gradient)
             rates = [0, inertia / dt / dt, gradient_change / dt, decay / dt]
-            terms += self._weights[name] * np.array([energy, size, *rates])
+            terms += self.flow.weights[name] * np.array([energy, size, *rates])
+        for signal, program in self._convolved:
+            # The species have counted a pull towards a signal that may lag. This makes it −½ ∫∫ p·kernel·p.
+            production, supply, convolved = program.run(Inputs(signal.graph, state, {"t": 0.0}))
+            parts = (production - supply) * state[signal.name].values, -production * convolved / 2
+            sums = [signal.graph.volumes @ values for values in (sum(parts), sum(map(np.abs, parts)))]
+            terms[:2] += self.flow.weights[signal.name] * np.array(sums)
         energy, size, *rates = total(self._comm, terms).tolist()
         return Budget(energy, _ROUND_OFF * size, tuple(rates))

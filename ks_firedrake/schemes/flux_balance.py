@@ -2,108 +2,87 @@
 
 from collections.abc import Collection
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..model.quadrature import Table
-from ..pointwise.kernel import AT_FIRST, AT_SECOND, Kernel
-from ..pointwise.symbols import Expr, derivative, symbol
 from .balance import Block, Layer
-from .graph import Graph, GraphMatrix
-from .lagged_reactions import DT
-from .species_balance import WEIGHT, SpeciesBalance
-from .transport import FIRST, SECOND, Transport, total_derivative
-
-
-class _LinkLoops:
-    """The loops for one flux."""
-
-    def __init__(self, graph: Graph, flux: Expr) -> None:
-        self._comm, self._flux, self._moved = graph.comm, flux, DT * WEIGHT * flux
-        stores = [("residual[first[i]] += {}", self._moved), ("residual[second[i]] -= {}", self._moved)]
-        self.residual = Kernel(self._comm, stores, targets=["residual"], indices=["first", "second"])
-        self.by_density = self._jacobian(
-            *(total_derivative(self._moved, end) for end in (AT_FIRST, AT_SECOND))
-        )
-
-    @cached_property
-    def by_signal(self) -> Kernel:
-        """`@pull` holds the derivative of the drift by the signal. The drift is also a part of μ."""
-
-        def by_end(end: str) -> Expr:
-            by_drift = derivative(self._moved, "@drift" + end) + derivative(self._moved, "@mu" + end)
-            return by_drift * symbol("@pull" + end)
-
-        return self._jacobian(by_end(AT_FIRST), by_end(AT_SECOND))
-
-    @cached_property
-    def dissipation(self) -> Kernel:
-        return Kernel(self._comm, sums=[self._flux * (FIRST.mu - SECOND.mu)], indices=["first", "second"])
-
-    def _jacobian(self, by_first: Expr, by_second: Expr) -> Kernel:
-        stores = [
-            ("entries[diagonal[first[i]]] += {}", by_first),
-            ("entries[forward[i]] = {}", by_second),
-            ("entries[backward[i]] = -{}", by_first),
-            ("entries[diagonal[second[i]]] -= {}", by_second),
-        ]
-        indices = ["first", "second", "diagonal", "forward", "backward"]
-        return Kernel(self._comm, stores, targets=["entries"], indices=indices)
+from .graph import GraphMatrix
+from .link_loops import CrossBlocks, LinkLoops, link_arrays
+from .links import Links
+from .movement import Movement
+from .species_balance import SpeciesBalance
+from .state import State
+from .transport import Transport
 
 
 class FluxBalance(SpeciesBalance):
     """What flows out of a volume is Σ transmissibility·flux over its links."""
 
-    def __init__(self, transport: Transport, graph: Graph, typical_density: float) -> None:
-        super().__init__(transport, graph)
-        self._typical_density = typical_density
+    def __init__(self, transport: Transport, links: Links, typical_density: float) -> None:
+        super().__init__(transport, links.graph)
+        self.links, self._typical_density = links, typical_density
+        self.movement = Movement(transport, links)
         #: The derivative by this species.
-        self.jacobian = GraphMatrix(graph)
-        self.data |= {
-            "@T": graph.transmissibility,
-            "@first": graph.first,
-            "@second": graph.second,
-            "@entries": self.jacobian.values,
-            "@diagonal": self.jacobian.diagonal,
-            "@forward": self.jacobian.forward,
-            "@backward": self.jacobian.backward,
-        }
+        self.jacobian = GraphMatrix(self.graph)
+        self.data |= link_arrays(links, self.jacobian) | {"@fixed": self.fixed.indicator, "t": 0.0}
+        # Apart from `data`, where an old field would hide the present one from the loops over volumes.
+        self._link_inputs: dict[str, Any] = {}
         self._by_signal: dict[str, np.ndarray] = {}
-        self._links = self._true_links = _LinkLoops(graph, transport.link_flux(graph.negative_links > 0))
+        self._loops = self._true_loops = LinkLoops(links, self.movement.flux())
+        self._cross = CrossBlocks(links, self.jacobian, self._loops.inputs)
+        #: Whether a link needs no more than u, μ and the drift at its ends.
+        self.is_plain = not (self._loops.flux.coefficients or transport.species.has_link_terms)
+
+    def follow(self, state: State) -> None:
+        super().follow(state)
+        self._read_links(state)
+
+    def _read_links(self, state: State) -> None:
+        if not self.is_plain:
+            self._link_inputs = self.links.inputs(self._true_loops.inputs, state, self.data["t"])
 
     def assemble_residual(self) -> None:
         self.assemble_local_residual()
-        self._links.residual(self.graph.links, self.data)
+        self._loops.residual(self.graph.links, self.data | self._link_inputs)
 
     def blocks(self, unknowns: Collection[str]) -> list[Block]:
         entries = {self.name: self.jacobian.values}
         for signal in self.steering(unknowns):
             entries[signal] = self._by_signal.setdefault(signal, np.zeros_like(self.jacobian.values))
-        return [
+        return self._cross.blocks(unknowns) + [
             Block(Layer(self.name, self.graph), Layer(name, self.graph), *self.jacobian.pattern, values)
             for name, values in entries.items()
         ]
 
     def assemble_jacobian(self, unknowns: Collection[str]) -> None:
         self.assemble_local_jacobian(self.jacobian.values, self.jacobian.diagonal)
-        self._links.by_density(self.graph.links, self.data)
+        data = self.data | self._link_inputs
+        self._loops.by_own(self.graph.links, data)
         for signal in self.steering(unknowns):
             entries = self._by_signal[signal]
             entries[:] = 0
             arrays = {"@entries": entries, "@pull": self.drift_slope(signal)}
-            self._links.by_signal(self.graph.links, self.data | arrays)
+            self._loops.by_drift(self.graph.links, data | arrays)
+        if not self.is_plain:
+            self._cross.assemble(self._loops, data, unknowns)
+
+    def energy(self, state: State) -> np.ndarray:
+        self._read_links(state)
+        return super().energy(state)
 
     def dissipation(self) -> float:
         for values in (self.values, self.mu, self.drift):
             self.graph.update_ghosts(values)
-        return float(self._true_links.dissipation(self.graph.owned_links, self.data)[0])
+        return float(self._true_loops.dissipation(self.graph.owned_links, self.data | self._link_inputs)[0])
 
     def use_smooth_flux(self, smooth: bool) -> None:
-        """Swap in a flux with no logarithm, whose solution is a first guess for hard stages."""
-        self._links = self._smooth_links if smooth else self._true_links
+        """Swap in a flux with no logarithm or limiter, whose solution is a first guess for hard stages."""
+        self._loops = self._smooth_loops if smooth else self._true_loops
 
     @cached_property
-    def _smooth_links(self) -> _LinkLoops:
+    def _smooth_loops(self) -> LinkLoops:
         density = self._typical_density
         table = None if density == 1 else Table(density, anchor=min(density, self.upper_bound) / 1e6)
-        return _LinkLoops(self.graph, self.transport.smooth_link_flux(self.graph.negative_links > 0, table))
+        return LinkLoops(self.links, self.movement.smooth_flux(table))

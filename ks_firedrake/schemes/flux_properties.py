@@ -4,10 +4,25 @@ import numpy as np
 
 from ..model.terms import called
 from ..pointwise.kernel import AT_FIRST, AT_SECOND
-from ..pointwise.program import Program, tabulate
-from .transport import FIRST, SECOND, Transport
+from ..pointwise.program import Program, evaluate, tabulate
+from ..pointwise.symbols import names_in, parameter
+from .fluxes import Side
+from .transport import FIRST, SECOND, Transport, in_gradient_form, with_diffusion
 
 _PAIRS = 400
+
+
+def uses_faces(transport: Transport) -> bool:
+    flux, species = transport.flux, in_gradient_form(transport.species)
+    return "@face" + AT_FIRST in names_in(flux(FIRST, SECOND, species) + flux.carried(FIRST, SECOND, species))
+
+
+def diffuses_without_mu(transport: Transport, density: float) -> bool:
+    """Whether a flux that is said to use μ moves something between two densities of the same μ."""
+    zero, u = parameter(0.0), min(density, transport.species.upper_bound) / 2
+    K, L = (Side(parameter(value), zero, zero, parameter(value)) for value in (u, 1.01 * u))
+    species = with_diffusion(transport.species, zero)
+    return transport.flux.regularised and evaluate(called(transport.flux, K, L, species)) != 0
 
 
 def flux_faults(transport: Transport, density: float) -> dict[str, str]:
@@ -31,7 +46,7 @@ def flux_faults(transport: Transport, density: float) -> dict[str, str]:
         inputs: dict[str, np.ndarray] = {}
         for end, density, drift in ((AT_FIRST, u_K, drift_K), (AT_SECOND, u_L, drift_L)):
             mu = tabulate(transport.potential, density) + drift
-            inputs |= {"@u" + end: density, "@mu" + end: mu, "@drift" + end: drift}
+            inputs |= {"@u" + end: density, "@mu" + end: mu, "@drift" + end: drift, "@face" + end: density}
         return program.run(inputs)[0] + np.zeros(_PAIRS)
 
     faults = {}

@@ -12,14 +12,21 @@ from ..model.mobility import sample_densities
 from ..pointwise.program import tabulate
 from ..pointwise.symbols import Expr, parameter
 
+# Beyond this, exp(−Péclet) underflows.
+_LARGEST_PECLET = 800
+
 
 @dataclass(frozen=True)
 class Side:
-    """One end of a link: its density `u`, its `drift` W − ΣΦ(v), and `mu` = F'(u) + drift."""
+    """One end of a link: its density `u`, its `drift` W − ΣΦ(v), and `mu` = F'(u) + drift.
+
+    `face` is the density at the link's middle, as this end's neighbourhood suggests it. It needs `vertex`.
+    """
 
     u: Expr
     mu: Expr
     drift: Expr
+    face: Expr
 
 
 class Flux(ABC):
@@ -31,6 +38,13 @@ class Flux(ABC):
     @abstractmethod
     def __call__(self, K: Side, L: Side, species: SpeciesEquation) -> Expr:
         """The flux from K to L per unit of transmissibility. Swapping K and L must negate it."""
+
+    def carried(self, donor: Side, receiver: Side, species: SpeciesEquation) -> Expr:
+        """The density that a velocity carries: the mean, as far as the donor's cells and room allow."""
+        density = ufl.min_value((donor.u + receiver.u) / 2, 2 * donor.u)
+        if np.isfinite(species.upper_bound):
+            return ufl.max_value(density, 2 * donor.u - parameter(species.upper_bound))
+        return density
 
     def objection(self, species: SpeciesEquation) -> str | None:
         """Why this flux cannot serve `species`, or None if it can."""
@@ -70,6 +84,22 @@ class Upwind(Flux):
             donor = ufl.conditional(donor >= 0, donor, 0)
         return species.mobility.between(donor, receiver) * (K.mu - L.mu)
 
+    def carried(self, donor: Side, receiver: Side, species: SpeciesEquation) -> Expr:
+        return donor.u
+
+
+class Limited(Flux):
+    """Upwind, between densities that are extrapolated to the link's middle as far as is safe.
+
+    It is of second order on smooth data, and makes no new extreme at any cell Péclet number.
+    """
+
+    def __call__(self, K: Side, L: Side, species: SpeciesEquation) -> Expr:
+        return species.mobility.between(*donor_and_receiver(K.mu > L.mu, K.face, L.face)) * (K.mu - L.mu)
+
+    def carried(self, donor: Side, receiver: Side, species: SpeciesEquation) -> Expr:
+        return donor.face
+
 
 class Centred(Flux):
     """Second order: the mobility of the mean density, but at most twice the upwind mobility."""
@@ -88,27 +118,38 @@ class ScharfetterGummel(Flux):
     regularised = False
 
     def __call__(self, K: Side, L: Side, species: SpeciesEquation) -> Expr:
-        diffusion, speed = (parameter(float(tabulate(f, 1.0))) for f in (species.diffusion, species.mobility))
+        diffusion, speed = (term(parameter(1.0)) for term in (species.diffusion, species.mobility))
         velocity = speed * (K.drift - L.drift)
         # Written as upwind transport plus damped diffusion, so that no term can overflow.
-        peclet = abs(velocity) / diffusion
+        peclet = ufl.conditional(
+            abs(velocity) < _LARGEST_PECLET * diffusion, abs(velocity) / diffusion, _LARGEST_PECLET
+        )
         series = 1 - peclet / 2 + peclet**2 / 12 - (peclet**2) ** 2 * (1 / 720 - peclet**2 / 30240)
         decay = ufl.exp(-peclet)
         bernoulli = ufl.conditional(peclet < 0.05, series, peclet * decay / (1 - decay))
         return velocity * ufl.conditional(velocity > 0, K.u, L.u) + diffusion * bernoulli * (K.u - L.u)
 
     def objection(self, species: SpeciesEquation) -> str | None:
-        u = sample_densities(species.upper_bound)
-        speed, diffusion = tabulate(species.mobility, u) / u, tabulate(species.diffusion, u)
-        if not np.allclose(speed, speed[0], rtol=1e-9, atol=0):
+        if not is_linear(species):
             return "it needs a mobility proportional to the density"
+        if not species.in_gradient_form:  # then each link has a diffusion of its own
+            return None
+        diffusion = tabulate(species.diffusion, sample_densities(species.upper_bound))
         if not (diffusion[0] > 0 and np.allclose(diffusion, diffusion[0], rtol=1e-9, atol=0)):
             return "it needs a constant, positive diffusion"
         return None
 
 
+def is_linear(species: SpeciesEquation) -> bool:
+    """Whether the mobility is proportional to the density."""
+    u = sample_densities(species.upper_bound)
+    speed = tabulate(species.mobility, u) / u
+    return bool(np.allclose(speed, speed[0], rtol=1e-9, atol=0))
+
+
 FLUXES: dict[str, type[Flux]] = {
     "upwind": Upwind,
     "centred": Centred,
+    "limited": Limited,
     "scharfetter-gummel": ScharfetterGummel,
 }

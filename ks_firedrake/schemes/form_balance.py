@@ -1,6 +1,5 @@
 """A species whose residual is a UFL form, assembled by Firedrake."""
 
-import copy
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
@@ -14,7 +13,7 @@ from ..pointwise.symbols import Expr
 from .balance import Block, Layer, Stage
 from .graph import Graph
 from .species_balance import SpeciesBalance
-from .transport import Transport
+from .transport import Transport, with_finite_diffusion
 
 
 @dataclass(frozen=True)
@@ -52,13 +51,6 @@ class _Derivative:
         return matrix.getValuesCSR()[2]
 
 
-def _with_finite_diffusion(transport: Transport) -> SpeciesEquation:
-    """A diffusion M·F'' that follows from a potential is 0·∞ at a bound, so it is taken ε away."""
-    species = copy.copy(transport.species)
-    species.diffusion = lambda u: transport.species.diffusion(transport.regularised(u))  # type: ignore[method-assign]
-    return species
-
-
 class FormBalance(SpeciesBalance):
     """The form holds the time derivative and the transport. Growth is added at the nodes."""
 
@@ -75,7 +67,7 @@ class FormBalance(SpeciesBalance):
         self._dt = fd.Constant(1.0)
         density = Density(self._u, (self._u - self._start) / self._dt, self._drift, self._mu)
         test = fd.TestFunction(graph.space)
-        self._form = residual(density, test, _with_finite_diffusion(transport))
+        self._form = residual(density, test, with_finite_diffusion(transport))
         if not isinstance(self._form, ufl.Form) or self._form.arguments() != (test,):
             raise InputError("residual() must return a form that is linear in the test function.")
         used = self._form.coefficients()

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..errors import InputError
 from ..meshes.geometry import node_positions, periodic_axes
+from ..meshes.radial import radial_dimensions
 from ..parallel import anywhere, global_max, global_min, global_sum
 
 
@@ -127,14 +128,63 @@ class Graph(Places):
         sums = [np.bincount(end, weights, self.with_ghosts_size) for end in (self.first, self.second)]
         return np.add(*sums, dtype=float)[: self.owned]
 
+    def outflow(self, amounts: np.ndarray) -> np.ndarray:
+        """What each owned volume loses, if these amounts pass from the links' first ends to their second."""
+        lost, gained = (np.bincount(end, amounts, self.with_ghosts_size) for end in (self.first, self.second))
+        return np.subtract(lost, gained, dtype=float)[: self.owned]
+
     @cached_property
     def positions(self) -> np.ndarray:
         return np.asfortranarray(node_positions(self.space))
 
     @cached_property
+    def spacings(self) -> np.ndarray:
+        """The size of each volume, as a length."""
+        mesh, sizes = self.space.mesh(), self.volumes
+        if radial_dimensions(mesh):
+            sizes = fd.assemble(fd.TestFunction(self.space) * fd.dx).dat.data_ro
+        return sizes ** (1 / mesh.topological_dimension)
+
+    @cached_property
+    def link_vectors(self) -> np.ndarray:
+        """From each link's first end to its second, the short way round a periodic domain."""
+        vectors = self._ghosted_positions[self.second] - self._ghosted_positions[self.first]
+        for axis in np.flatnonzero(self.periods):
+            vectors[:, axis] -= self.periods[axis] * np.round(vectors[:, axis] / self.periods[axis])
+        return np.asfortranarray(vectors)
+
+    @cached_property
+    def link_middles(self) -> np.ndarray:
+        middles = self._ghosted_positions[self.first] + self.link_vectors / 2
+        for axis in np.flatnonzero(self.periods):
+            lower = self.bounding_box[0][axis]
+            middles[:, axis] -= self.periods[axis] * np.floor((middles[:, axis] - lower) / self.periods[axis])
+        return np.asfortranarray(middles)
+
+    @cached_property
+    def _ghosted_positions(self) -> np.ndarray:
+        return np.stack([self.with_ghosts(along) for along in self.positions.T], axis=1)
+
+    @cached_property
+    def neighbours(self) -> np.ndarray:
+        """A row for each owned volume: itself and its neighbours, and then itself again to fill the row."""
+        nodes, others = np.concatenate([self.first, self.second]), np.concatenate([self.second, self.first])
+        order = np.argsort(nodes, kind="stable")[: np.count_nonzero(nodes < self.owned)]
+        nodes, others = nodes[order], others[order]
+        slots = 1 + np.arange(len(nodes)) - np.searchsorted(nodes, nodes)
+        table = np.repeat(np.arange(self.owned)[:, None], 1 + slots.max(initial=0), axis=1)
+        table[nodes, slots] = others
+        return table
+
+    @cached_property
+    def periods(self) -> np.ndarray:
+        """For each direction, the length after which the domain repeats itself, or 0."""
+        lower, upper = self.bounding_box
+        return (upper - lower) * self.periodic_axes
+
+    @cached_property
     def periodic_axes(self) -> list[bool]:
-        """Of a graph on the vertices."""
-        return periodic_axes(self.space)
+        return periodic_axes(fd.FunctionSpace(self.space.mesh(), "CG", 1))
 
     @cached_property
     def bounding_box(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,17 +1,17 @@
 """Reactions at the unknown values. What a channel takes from one field, it gives to the others."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import ufl
 
 from ..model.network import Channel
 from ..pointwise.kernel import UNIFORM, Kernel
-from ..pointwise.symbols import Expr, derivative, names_in, parameter, substitute, symbol
+from ..pointwise.symbols import Expr, derivative, finite_or_zero, names_in, parameter, substitute, symbol
 from .balance import Balance, Block, Layer, Stage
 from .graph import Places
 from .lagged_reactions import DT, LARGEST_LOSS_PER_STEP
-from .sampling import Sampling
+from .quantities import Quantities
 from .state import Inputs, State
 
 # A channel that would overfill a field fades out over this share of its bound.
@@ -27,11 +27,17 @@ class ImplicitReactions:
     """
 
     def __init__(
-        self, channels: Sequence[Channel], places: Places, balances: Mapping[str, Balance], sampling: Sampling
+        self,
+        channels: Sequence[Channel],
+        places: Places,
+        balances: Mapping[str, Balance],
+        quantities: Quantities,
     ) -> None:
-        self._places, self._sampling = places, sampling
+        self._places, self._sampling = places, quantities.sampling
         self._balances = {name: b for name, b in balances.items() if any(name in c.yields for c in channels)}
         self.names = list(self._balances)
+        #: Whether these are what flows in through the boundary.
+        self.is_inflow = all(channel.is_inflow for channel in channels)
         sources, flows, turnovers = (dict.fromkeys(self._balances, 0) for _ in range(3))
         for channel in channels:
             rate, turnover = _capped(channel, balances)
@@ -52,7 +58,10 @@ class ImplicitReactions:
         self.blocks: list[Block] = []
         stores = []
         for name, source in sources.items():
-            for other in _in_order(balances, names_in(source)):
+            # Sorted, as a set's own order differs from rank to rank.
+            for other in sorted(names_in(source)):
+                if quantities.fields_behind(other).isdisjoint(balances):
+                    continue
                 entries = self._arrays[f"@slope{len(stores)}"] = np.zeros(places.owned)
                 layers = Layer(name, places), Layer(other, places)
                 self.blocks.append(Block(*layers, places.numbers, places.numbers, entries))
@@ -87,11 +96,6 @@ class ImplicitReactions:
         self._jacobian(self._places.owned, self._inputs)
 
 
-def _in_order(names: Collection[str], chosen: set[str]) -> list[str]:
-    """A set's own order differs from rank to rank."""
-    return [name for name in names if name in chosen]
-
-
 def _loss_cap(name: str) -> str:
     return f"@cap of {name}{UNIFORM}"
 
@@ -117,5 +121,4 @@ def _capped(channel: Channel, balances: Mapping[str, Balance]) -> tuple[Expr, Ex
 def _finite_slope(source: Expr, name: str) -> Expr:
     field = symbol(name)
     nudged = ufl.conditional(ufl.eq(field, 0), _ALMOST_ZERO, field)
-    slope = substitute(derivative(source, name), {name: nudged})
-    return ufl.conditional(abs(slope) < 1e300, slope, 0)
+    return finite_or_zero(substitute(derivative(source, name), {name: nudged}))

@@ -6,6 +6,8 @@ import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
 
+from ..meshes import radial
+from ..parallel import global_min
 from .graph import Graph, Places
 
 
@@ -35,24 +37,41 @@ class Sampling:
     """
 
     def __init__(self, species: Graph, signals: Graph) -> None:
-        self._species, self._signals = species, signals
+        self.species, self.signals = species, signals
         self._matrices: dict[tuple[Places, Places], PETSc.Mat] = {}
+        self._gradients: dict[tuple[Graph, int, Graph], PETSc.Mat] = {}
 
     @cached_property
     def overlaps(self) -> Overlaps:
-        return Overlaps(self._species, self._signals, self._overlap)
+        return Overlaps(self.species, self.signals, self._overlap)
 
     def __call__(self, values: np.ndarray, source: Graph, target: Places) -> np.ndarray:
         """The values at `target` of a field on `source`."""
         result = np.empty(target.owned)
-        if target is self._species:
+        if target is self.species:
             self._overlap.mult(source.vector(values), target.vector(result))
-        elif target is self._signals:
+        elif target is self.signals:
             self._overlap.multTranspose(source.vector(values), target.vector(result))
         else:
             self.matrix(source, target).mult(source.vector(values), target.vector(result))
             return result
         result *= self._inverse_weights[target]
+        return result
+
+    def gradient(self, values: np.ndarray, source: Graph, axis: int, target: Places) -> np.ndarray:
+        """At `target`, one component of a continuous field's gradient: its mean with the weights φ."""
+        if axis >= source.positions.shape[1]:
+            return np.zeros(target.owned)
+        if not isinstance(target, Graph):
+            return self(self.gradient(values, source, axis, self.species), self.species, target)
+        if (source, axis, target) not in self._gradients:
+            test, trial = fd.TestFunction(target.space), fd.TrialFunction(source.space)
+            matrix = fd.assemble(test * trial.dx(axis) * fd.dx(degree=2), mat_type="aij").petscmat
+            matrix.diagonalScale(L=target.vector(1 / fd.assemble(test * fd.dx(degree=2)).dat.data_ro))
+            self._gradients[source, axis, target] = matrix
+        # Without its level, so that the gradient of a uniform field is exactly 0.
+        result, variation = np.empty(target.owned), values - global_min(source.comm, values)
+        self._gradients[source, axis, target].mult(source.vector(variation), target.vector(result))
         return result
 
     def gathered(self, amounts: np.ndarray, target: Graph) -> np.ndarray:
@@ -71,7 +90,7 @@ class Sampling:
                 matrix = PETSc.Mat().createAIJ(sizes, csr=rows, comm=source.comm)
             else:
                 matrix = self._overlap.copy()
-                if target is self._signals:
+                if target is self.signals:
                     matrix.transpose()
                 matrix.diagonalScale(L=target.vector(self._inverse_weights[target]))
             self._matrices[source, target] = matrix
@@ -79,15 +98,17 @@ class Sampling:
 
     @cached_property
     def _overlap(self) -> PETSc.Mat:
-        product = fd.TestFunction(self._species.space) * fd.TrialFunction(self._signals.space)
-        return fd.assemble(product * fd.dx, mat_type="aij").petscmat
+        product = fd.TestFunction(self.species.space) * fd.TrialFunction(self.signals.space)
+        return fd.assemble(
+            product * radial.weight(self.species.space.mesh()) * fd.dx, mat_type="aij"
+        ).petscmat
 
     @cached_property
     def _inverse_weights(self) -> dict[Places, np.ndarray]:
         by_signal, by_species = self._overlap.createVecs()
         by_signal.set(1.0)
         self._overlap.mult(by_signal, by_species)
-        weights: dict[Places, np.ndarray] = {self._species: 1 / by_species.array_r}
+        weights: dict[Places, np.ndarray] = {self.species: 1 / by_species.array_r}
         by_species.set(1.0)
         self._overlap.multTranspose(by_species, by_signal)
-        return weights | {self._signals: 1 / by_signal.array_r}
+        return weights | {self.signals: 1 / by_signal.array_r}

@@ -11,24 +11,29 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 
 from ..errors import InputError, unknown
+from ..meshes import radial
 from ..model.equations import Model, SpeciesEquation
 from ..model.gradient_flow import NoEnergyLaw, gradient_flow
-from ..model.network import Network
+from ..model.network import Channel, Network
 from ..model.quadrature import Table
 from ..options import Options, SolverOptions
+from ..parallel import anywhere
 from ..pointwise.symbols import COORDINATES, Expr
 from .balance import Balance
 from .energy import Energy
 from .flux_balance import FluxBalance
-from .flux_properties import flux_faults
+from .flux_properties import diffuses_without_mu, flux_faults, uses_faces
 from .fluxes import FLUXES, Flux, FunctionFlux, Side
 from .graph import Graph, Places
 from .implicit_reactions import ImplicitReactions
+from .links import Links
+from .quantities import Quantities
 from .sampling import Sampling
 from .signal_balance import SignalBalance
 from .species_balance import SpeciesBalance
-from .state import Field, State
-from .transport import Transport
+from .state import Field, State, inflow_of
+from .suitability import NeedsVertices, check_symmetry, check_terms
+from .transport import Transport, in_gradient_form
 
 FluxChoice = Flux | str | Callable[[Side, Side, SpeciesEquation], Expr]
 DEFAULT_EPSILON = 1e-10
@@ -51,7 +56,7 @@ def typical_density(species: SpeciesEquation) -> float:
 class Scheme(ABC):
     """A model, discretised on a mesh. Subclass it and say which volumes are linked.
 
-    :param flux: a :class:`Flux`, a function, or "upwind", "centred" or "scharfetter-gummel".
+    :param flux: a :class:`Flux`, a function, or "upwind", "centred", "limited" or "scharfetter-gummel".
     :param epsilon: regularises the potential, as in log(u + ε). It may be 0. By default it is 1e-10,
         or that share of a species whose density is below 0.01.
     :param density_options: PETSc options for the species' SNES, without the dash.
@@ -87,6 +92,8 @@ class Scheme(ABC):
         self.calibration = Calibration({name: typical_density(each) for name, each in model.species.items()})
         self.density_options = SolverOptions("", density_options)
         self.signal_options = SolverOptions("signal_", signal_options)
+        # What the model's Constants and Functions held when the scheme last looked.
+        self._settings: list[np.ndarray]
         self._discretise(model, mesh)
 
     @abstractmethod
@@ -97,8 +104,32 @@ class Scheme(ABC):
         """This scheme on another mesh, with the present values of the model's Constants."""
         other = copy.copy(self)
         other.calibration = calibration or self.calibration
-        other._discretise(self.model.refreshed(other.calibration.tables), mesh)
+        other._discretise(self.model.refreshed(other.calibration.tables), radial.like(self.mesh, mesh))
         return other
+
+    def updated(self) -> Self:
+        """This scheme, once it has taken up what was assigned to the model's Constants and Functions.
+
+        It is a new one only if the equations have changed their form.
+        """
+        settings = self.model.settings()
+        if not anywhere(self.comm, not all(map(np.array_equal, settings, self._settings))):
+            return self
+        if self.model.refreshed() is not self.model:
+            return self.rebuilt(self.mesh)
+        if not np.array_equal(settings[0], self._settings[0]):
+            if len(self.network.channels) + len(self.network.exchanging) > 1 and not self.network.is_like(
+                Network(self.model)
+            ):
+                return self.rebuilt(self.mesh)
+            self._find_energy()
+        self.quantities.update()
+        for links in self.links.values():
+            links.update()
+        for balance in self.balances.values():
+            balance.update()
+        self._settings = settings
+        return self
 
     def epsilon_of(self, name: str) -> float:
         """The ε of one species."""
@@ -121,34 +152,62 @@ class Scheme(ABC):
         if mesh is not getattr(self, "mesh", None):
             self.density_graph, self.signal_graph = self.graphs(mesh)
             self.sampling = Sampling(self.density_graph, self.signal_graph)
-        if model is not getattr(self, "model", None):
-            self.network = Network(model)
-        self.model, self.mesh, self.comm = model, mesh, mesh.comm
+            check_symmetry(self.density_graph, self.signal_graph)
+        self.mesh, self.comm = mesh, mesh.comm
+        check_terms(model, self.density_graph, self.signal_graph, has_flux=self.flux is not None)
+        self._connect(model)
+        packed = [name for name, each in model.species.items() if each.velocity and each.packing < math.inf]
+        flows = {name: self.links[name].given_flow for name in packed}
+        solenoidal = [name for name, flow in flows.items() if flow and flow.is_solenoidal]
+        if (model := model.refreshed(solenoidal=solenoidal)) is not self.model:
+            self._connect(model)
+        self.network, self._settings = Network(model), model.settings()
         self._flux_faults: dict[str, dict[str, str]] = {}
         self.species = {name: self.species_balance(species) for name, species in model.species.items()}
-        self.signals = {
-            name: SignalBalance(signal, self.signal_graph) for name, signal in model.signals.items()
-        }
+        self.signals = {name: SignalBalance(each, self.links[name]) for name, each in model.signals.items()}
         self.balances: dict[str, Balance] = {**self.species, **self.signals}
+        #: None for a model without an energy law.
+        self.energy: Energy | None = None
+        self._find_energy()
+
+    def _connect(self, model: Model) -> None:
+        self.model, self.quantities = model, Quantities(model, self.sampling)
+        self.links = {
+            name: Links(name, self.graph_of(name), self.quantities, equation.velocity)
+            for name, equation in model.equations.items()
+        }
+
+    def _find_energy(self) -> None:
         try:
-            #: None for a model without an energy law.
-            self.energy: Energy | None = Energy(gradient_flow(model), self.species, self.signals)
+            flow = gradient_flow(self.model)
         except NoEnergyLaw:
             self.energy = None
+            return
+        if self.energy and self.energy.flow.supply.keys() == flow.supply.keys():
+            self.energy.flow = flow
+        else:
+            self.energy = Energy(flow, self.species, self.signals)
 
     def species_balance(self, species: SpeciesEquation) -> SpeciesBalance:
         """One species' equation on the density graph."""
-        transport = Transport(species, self.flux, self.epsilon_of(species.name))
+        epsilon, density = self.epsilon_of(species.name), self.calibration.densities[species.name]
+        transport = Transport(species, self.flux, epsilon)
         if objection := transport.flux.objection(species):
             raise InputError(
                 f"the flux {self.flux} cannot serve {species.name}: {objection}. Use upwind or centred."
             )
-        faults = self._flux_faults[species.name] = flux_faults(
-            transport, self.calibration.densities[species.name]
-        )
+        on_trial = Transport(in_gradient_form(species), self.flux, epsilon)
+        faults = self._flux_faults[species.name] = flux_faults(on_trial, density)
         if fault := faults.get("antisymmetry"):
             raise InputError(f"the flux {self.flux} would depend on the mesh's numbering: {fault}.")
-        return FluxBalance(transport, self.density_graph, self.calibration.densities[species.name])
+        if not species.in_gradient_form and diffuses_without_mu(transport, density):
+            raise InputError(
+                f"the flux {self.flux} cannot serve {species.name}, which has no potential: it must vanish "
+                "between equal μ. If it diffuses by species.diffusion instead, set `regularised = False`."
+            )
+        if self.density_graph.space.finat_element.is_dg() and uses_faces(transport):
+            raise NeedsVertices(f"the flux {self.flux}")
+        return FluxBalance(transport, self.links[species.name], density)
 
     def faults(self, species: str) -> dict[str, str]:
         """Why the transport of a species may break "positivity", "mass", "consistency" or "energy"."""
@@ -160,6 +219,18 @@ class Scheme(ABC):
             "energy": "dissipation",
         }
         return {key: f"the flux fails: {found[needed]}" for key, needed in needs.items() if needed in found}
+
+    def inflows(self, names: list[str]) -> list[ImplicitReactions]:
+        """What flows through the boundary into the species among fields that are solved together."""
+        channels = [
+            Channel(species.boundary.source, {name: 1.0}, is_inflow=True)
+            for name, species in self.model.species.items()
+            if name in names and species.boundary.fluxes
+        ]
+        balances = {name: self.balances[name] for name in names}
+        return (
+            [ImplicitReactions(channels, self.density_graph, balances, self.quantities)] if channels else []
+        )
 
     def reactions(self, names: list[str]) -> list[ImplicitReactions]:
         """The reactions of fields that are solved together. With one exchanging field, name them all."""
@@ -175,7 +246,7 @@ class Scheme(ABC):
                 )
                 by_places.setdefault(places, []).append(channel)
         return [
-            ImplicitReactions(channels, places, balances, self.sampling)
+            ImplicitReactions(channels, places, balances, self.quantities)
             for places, channels in by_places.items()
         ]
 
@@ -185,7 +256,8 @@ class Scheme(ABC):
     def state(self, values: Mapping[str, np.ndarray], gained: Mapping[str, float] | None = None) -> State:
         """The state with these owned values."""
         fields = {name: Field(array, self.graph_of(name), self.sampling) for name, array in values.items()}
-        return State(fields, gained)
+        inflows = {inflow_of(name): 0.0 for name, species in self.model.species.items() if species.boundary}
+        return State(fields, self.quantities, inflows | dict(gained or {}))
 
     def unused_options(self) -> list[str]:
         """The given options that PETSc has not read so far, perhaps because they are misspelt."""

@@ -2,52 +2,106 @@
 
 from collections.abc import Collection
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
 
 from ..errors import SolverError
 from ..model.equations import SignalEquation
-from ..model.terms import constant_value
-from ..parallel import global_sum, total
+from ..model.terms import PLACE_AND_TIME, constant_value
+from ..parallel import anywhere, global_sum, total
 from ..pointwise.kernel import AT_FIRST, AT_SECOND, UNIFORM, Kernel
-from ..pointwise.symbols import names_in, symbol
+from ..pointwise.program import Program, evaluate
+from ..pointwise.symbols import Expr, names_in, symbol
 from .balance import ROUND_OFF, Balance, Block, Layer, Stage
-from .graph import Graph, GraphMatrix
+from .boundary import FixedValues
+from .graph import GraphMatrix
 from .lagged_reactions import DT, bound_preserving, unbounded
-from .signal_operator import FixedValues, link_conductances
+from .link_loops import CrossBlocks, LinkFlux, LinkLoops, link_arrays
+from .links import Links
 from .species_balance import MOST_OF_THE_GAP
-from .state import Inputs
+from .state import Inputs, State
+from .term_errors import require
+
+_T, _FLOW, _DIFFUSION = map(symbol, ("@T", "@flow", "@diffusion"))
 
 
 class SignalBalance(Balance):
-    def __init__(self, signal: SignalEquation, graph: Graph) -> None:
-        super().__init__(signal.name, graph)
-        self.signal = signal
-        self.fixed = FixedValues(signal, graph)
-        self.fixed_nodes = self.fixed.nodes
-        self.is_sealed = not (signal.boundary or signal.mean_zero)
-        self._tau = constant_value(signal.tau) or 0.0
-        self._varies = "t" in names_in(signal.diffusion)
-        self._t = np.nan
+    def __init__(self, signal: SignalEquation, links: Links) -> None:
+        graph = links.graph
+        super().__init__(
+            signal.name, graph, FixedValues(signal.boundary, graph, f"signals.{signal.name}.boundary")
+        )
+        self.signal, self.links = signal, links
+        self.is_sealed = not (signal.boundary.values or signal.mean_zero)
+        names = links.quantities.derived.names_in(signal.diffusion)
+        self._varies = "t" in names
+        self._depends_on_fields = not names.isdisjoint(links.quantities.model.field_names)
         self._linearisations: dict[bool, Kernel] = {}
         #: Each link's transmissibility times its diffusion. A new array replaces it when that changes.
-        self.conductances = link_conductances(signal, graph, 0.0) if not self._varies else np.empty(0)
+        self.conductances = np.empty(0)
         #: A signal of mean 0 is fixed only up to a constant. The equation of this node settles it.
         self.pinned = np.flatnonzero(graph.numbers == 0) if signal.mean_zero else np.empty(0, dtype=int)
+        self._data: dict[str, Any] = {"@u": self.values, "@fixed": self.fixed.indicator}
+        self.update()
 
-    def move_to(self, t: float) -> None:
-        """Evaluate the coefficients that depend on time."""
-        if t != self._t:
-            self.boundary_values = self.fixed.values(t)
-            if self._varies:
-                self.conductances = link_conductances(self.signal, self.graph, t)
-            self._t = t
+    def update(self) -> None:
+        super().update()
+        self._tau, self._is_stale = constant_value(self.signal.tau) or 0.0, True
+
+    def move_to(self, state: State, t: float) -> None:
+        if not self._depends_on_fields and (self._is_stale or (self._varies and t != self._t)):
+            conductances = self._conductances(state, t)
+            if anywhere(self.graph.comm, not np.array_equal(conductances, self.conductances)):
+                self.conductances = conductances
+            self._is_stale = False
+        super().move_to(state, t)
+
+    def steady_conductances(self, state: State) -> np.ndarray:
+        """Of a signal that does not depend on the time."""
+        if self._is_stale:
+            self.move_to(state, 0.0)
+        return self.conductances
+
+    def _conductances(self, state: State, t: float) -> np.ndarray:
+        """For a formula in the place, by the harmonic mean of the diffusion at a link's ends."""
+        graph, signal = self.graph, self.signal
+        in_the_middle = not names_in(signal.diffusion).issubset(PLACE_AND_TIME)
+        if in_the_middle:
+            diffusion = self.links.evaluate(self._diffusion_on_links, state, t, {})[0]
+        else:
+            diffusion = evaluate(signal.diffusion, Inputs(graph, state, {"t": t}))
+        if not self._depends_on_fields:  # else a guess may be wrong, and only the solution is judged
+            positions = graph.link_middles if in_the_middle else graph.positions
+            where = (graph.comm, f"signals.{self.name}.diffusion", positions, t)
+            require(np.isfinite(diffusion), "is not finite", *where)
+            require(diffusion >= 0, "is negative", *where)
+        if in_the_middle or diffusion.ndim == 0:
+            is_one = not in_the_middle and diffusion == 1
+            return graph.transmissibility if is_one else np.fmax(diffusion, 0) * graph.transmissibility
+        diffusion = graph.with_ghosts(diffusion)
+        with np.errstate(divide="ignore"):
+            return graph.transmissibility * 2 / (1 / diffusion[graph.first] + 1 / diffusion[graph.second])
+
+    @cached_property
+    def terms(self) -> dict[str, Expr]:
+        """The terms that vary from link to link, by their keys."""
+        found = {"diffusion": self.links.coefficient_of(self.name, self.signal.diffusion)}
+        return found | ({"velocity": self.links.flow()} if self.signal.velocity else {})
+
+    @cached_property
+    def _diffusion_on_links(self) -> Program:
+        return Program([self.terms["diffusion"]])
+
+    @cached_property
+    def _flow_on_links(self) -> Program:
+        return Program([self.terms["velocity"]])
 
     def linearise(self, stage: Stage, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(diagonal + Laplacian) v = source; and the sums of source, |source| and diagonal·|guess|."""
         graph = self.graph
-        self.move_to(stage.t)
+        self.move_to(stage.known, stage.t)
         diagonal, source = np.empty((2, graph.owned))
         arrays = {
             "t": stage.t,
@@ -82,17 +136,28 @@ class SignalBalance(Balance):
 
     def prepare(self, stage: Stage, linearised: bool) -> None:
         graph = self.graph
-        self.move_to(stage.t)
+        self.move_to(stage.known, stage.t)
+        if self._depends_on_fields:  # they only set the scales
+            self.conductances = self._conductances(stage.known, stage.t)
         self._dt, self._start = stage.dt, stage.start[self.name].values
         self._inertia = self._tau or stage.relaxation
         # Across a negative link the true solution may be negative, and a bound would add to the signal.
         is_monotone = not (self.signal.diffuses and graph.negative_links)
         self.lower_bound = 0.0 if self.name in stage.non_negative and is_monotone else -np.inf
         self._spread = graph.sum_over_links(self.conductances)
+        if self.signal.velocity:
+            flow = self.links.evaluate(self._flow_on_links, stage.known, stage.t, {})[0]
+            self._spread += graph.sum_over_links(np.abs(graph.transmissibility * np.nan_to_num(flow))) / 2
+        self._data |= {"t": stage.t, "@dt" + UNIFORM: stage.dt, "@weight" + UNIFORM: self.weight}
+        self._data |= {"@residual": self.residual, "@conductance": self.conductances}
         self.pace = self._inertia / stage.dt or global_sum(graph.comm, self._spread) / graph.total_volume
         held = self._inertia * np.abs(self._start) @ graph.volumes
         supplied = stage.dt * np.abs(self._spread[self.fixed_nodes]) @ np.abs(self.boundary_values)
         self.amount = graph.comm.allreduce(held + supplied)
+
+    def follow(self, state: State) -> None:
+        if self.signal.has_link_terms:
+            self._data |= self.links.inputs(self._loops.inputs, state, self._data["t"])
 
     def begin(self, guess: np.ndarray) -> np.ndarray:
         unknowns = np.maximum(guess, self.lower_bound)
@@ -109,7 +174,7 @@ class SignalBalance(Balance):
 
     def constrain(self, unknowns: np.ndarray) -> None:
         graph, residual = self.graph, self.residual[: self.graph.owned]
-        residual[self.fixed_nodes] = 0
+        super().constrain(unknowns)
         if self.signal.mean_zero:
             residual -= global_sum(graph.comm, residual) / graph.total_volume * graph.volumes
             pull = self.weight * self._dt * self._spread[self.pinned]
@@ -121,29 +186,24 @@ class SignalBalance(Balance):
         self.round_off = ROUND_OFF * self._dt * (np.abs(self._spread) @ np.abs(self.values[:owned]))
         self.defect = stored.sum()
         self.residual[:owned] = self.weight * stored
-        if self.signal.diffuses:
+        if self.signal.diffuses or self.signal.velocity:
             graph.update_ghosts(self.values)
-            arrays = {
-                "@v": self.values,
-                "@residual": self.residual,
-                "@conductance": self.conductances,
-                "@factor" + UNIFORM: self.weight * self._dt,
-                "@first": graph.first,
-                "@second": graph.second,
-            }
-            self._diffusion(graph.links, arrays)
+            self._loops.residual(graph.links, self._data)
 
     def blocks(self, unknowns: Collection[str]) -> list[Block]:
         own = Layer(self.name, self.graph)
-        return [Block(own, own, *self._jacobian.pattern, self._jacobian.values)]
+        cross = self._cross.blocks(unknowns) if self.signal.has_link_terms else []
+        return [Block(own, own, *self._jacobian.pattern, self._jacobian.values), *cross]
 
     def assemble_jacobian(self, unknowns: Collection[str]) -> None:
         graph, matrix = self.graph, self._jacobian
-        diagonal = self.weight * (self._inertia * graph.volumes + self._dt * self._spread)
-        diagonal[self.pinned] *= 2
+        diagonal = self.weight * self._inertia * graph.volumes
+        diagonal[self.pinned] += self.weight * self._dt * self._spread[self.pinned]
         matrix.values[matrix.diagonal[: graph.owned]] = diagonal
-        matrix.values[matrix.forward] = -self.weight * self._dt * self.conductances
-        matrix.values[matrix.backward] = matrix.values[matrix.forward]
+        if self.signal.diffuses or self.signal.velocity:
+            self._loops.by_own(graph.links, self._data)
+        if self.signal.has_link_terms:
+            self._cross.assemble(self._loops, self._data, unknowns)
 
     def limit_step(self, step: np.ndarray, most: float) -> int:
         if self.lower_bound == 0:  # a rate such as √v has no finite slope at 0
@@ -155,8 +215,32 @@ class SignalBalance(Balance):
         return GraphMatrix(self.graph)
 
     @cached_property
-    def _diffusion(self) -> Kernel:
-        drop = symbol("@v" + AT_FIRST) - symbol("@v" + AT_SECOND)
-        moved = symbol("@factor" + UNIFORM) * symbol("@conductance") * drop
-        stores = [("residual[first[i]] += {}", moved), ("residual[second[i]] -= {}", moved)]
-        return Kernel(self.graph.comm, stores, targets=["residual"], indices=["first", "second"])
+    def _loops(self) -> LinkLoops:
+        self._data |= link_arrays(self.links, self._jacobian)
+        return LinkLoops(self.links, self._flux())
+
+    @cached_property
+    def _cross(self) -> CrossBlocks:
+        return CrossBlocks(self.links, self._jacobian, self._loops.inputs)
+
+    def _flux(self) -> LinkFlux:
+        """A velocity carries the mean as far as diffusion damps its ripples, and a limited value beyond."""
+        links, conductance, coefficients = self.links, symbol("@conductance"), {}
+        if self._depends_on_fields:
+            diffusion = self.terms["diffusion"]
+            conductance, coefficients = (
+                _T * _DIFFUSION,
+                {"@diffusion": ufl.conditional(diffusion < 0, 0, diffusion)},
+            )
+        rise = links.rise(self.name)
+        if not self.signal.velocity:
+            return LinkFlux(-conductance * rise, coefficients)
+        flow, damping = _T * _FLOW, 2 * ufl.conditional(conductance > 0, conductance, 0)
+        centred = ufl.conditional(damping < abs(flow), damping / abs(flow), 1)
+        faces = [
+            links.at_end(self.name, end) + centred * half + (1 - centred) * symbol("@to the face" + end)
+            for end, half in ((AT_FIRST, rise / 2), (AT_SECOND, -rise / 2))
+        ]
+        coefficients |= {"@to the face" + end: links.to_the_face(end) for end in (AT_FIRST, AT_SECOND)}
+        coefficients["@flow"] = self.terms["velocity"]
+        return LinkFlux(flow * ufl.conditional(flow > 0, *faces) - conductance * rise, coefficients)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from ..parallel import anywhere, global_min
 from ..pointwise.program import Program
-from ..pointwise.symbols import names_in, substitute
+from ..pointwise.symbols import substitute
 from .balance import Stage
 from .scheme import Scheme
 from .state import Inputs, State
@@ -24,7 +24,7 @@ class Signs:
 
     def stage(self, start: State, t: float, dt: float, known: State) -> Stage:
         """A stage that keeps those non-negative, unless a boundary value is negative."""
-        kept = [name for name in self.kept_from(start) if not self._is_negative_at_boundary(name, t)]
+        kept = [name for name in self.kept_from(start) if not self._is_negative_at_boundary(name, start, t)]
         return Stage(start, t, dt, known, kept)
 
     def with_elliptic(self, stage: Stage, group: Collection[str]) -> Stage:
@@ -34,19 +34,21 @@ class Signs:
         for name, at_zero in self._production_at_zero.items():
             if name in group:
                 has_sink = anywhere(scheme.comm, at_zero.run(inputs)[0] < 0)
-                if not (has_sink or self._is_negative_at_boundary(name, stage.t)):
+                if not (has_sink or self._is_negative_at_boundary(name, stage.known, stage.t)):
                     bounded.append(name)
         for _ in group:  # a sign may be handed down a chain
             signed = set(group).difference(stage.non_negative, bounded)
-            sources = {name: names_in(scheme.model.signals[name].production) for name in bounded}
+            sources = {
+                name: scheme.model.fields_in(scheme.model.signals[name].production) for name in bounded
+            }
             bounded = [name for name in bounded if not signed & sources[name]]
         return replace(stage, non_negative=[*stage.non_negative, *bounded])
 
-    def _is_negative_at_boundary(self, name: str, t: float) -> bool:
+    def _is_negative_at_boundary(self, name: str, state: State, t: float) -> bool:
         balance = self._scheme.signals.get(name)
-        if balance is None or not balance.signal.boundary:
+        if balance is None or not balance.signal.boundary.values:
             return False
-        balance.move_to(t)
+        balance.move_to(state, t)
         return anywhere(self._scheme.comm, balance.boundary_values < 0)
 
     @cached_property

@@ -11,16 +11,17 @@ import ufl
 from ..errors import SolverError
 from ..parallel import global_sum, total
 from ..pointwise.kernel import UNIFORM, Kernel
-from ..pointwise.program import tabulate
+from ..pointwise.program import evaluate, tabulate
 from ..pointwise.symbols import Expr, derivative, slope, symbol
 from .balance import Balance, Stage
+from .boundary import FixedValues
 from .graph import Graph
 from .lagged_reactions import DT, bound_preserving
+from .link_loops import WEIGHT
 from .state import Inputs, State
 from .transport import Transport
 
 _U, _START, _VOLUME, _DRIFT = (symbol(name) for name in ("@u", "@start", "@volume", "@drift"))
-WEIGHT = symbol("@weight" + UNIFORM)
 #: The share of its gap to a singularity that one Newton step may close.
 MOST_OF_THE_GAP = 0.99
 
@@ -35,7 +36,10 @@ class SpeciesBalance(Balance):
 
     def __init__(self, transport: Transport, graph: Graph) -> None:
         species = transport.species
-        super().__init__(species.name, graph)
+        fixed = FixedValues(
+            species.boundary, graph, f"species.{species.name}.boundary", (0, species.upper_bound)
+        )
+        super().__init__(species.name, graph, fixed)
         self.transport, self.upper_bound = transport, species.upper_bound
         self.mu, self.drift, self.mu_slope = np.zeros((3, graph.with_ghosts_size))
         self.data: dict[str, Any] = {
@@ -58,6 +62,7 @@ class SpeciesBalance(Balance):
 
     def prepare(self, stage: Stage, linearised: bool) -> None:
         self.stage, self._state, self.pace = stage, stage.known, 1 / stage.dt
+        self.move_to(stage.known, stage.t)
         self.data |= {"@start": stage.start[self.name].values, "@dt" + UNIFORM: stage.dt, "t": stage.t}
         grows = self.transport.species.grows
         if grows and not linearised:
@@ -68,6 +73,10 @@ class SpeciesBalance(Balance):
             if not np.isfinite(value):
                 raise SolverError(f"the {term} of {self.name} is not finite for the present fields")
         self.amount = float(sums[0])
+        if self.transport.species.boundary.values:
+            self.amount += global_sum(
+                self.graph.comm, self.graph.volumes[self.fixed_nodes] * self.boundary_values
+            )
         self.graph.update_ghosts(self.drift)
 
     def follow(self, state: State) -> None:
@@ -129,7 +138,9 @@ class SpeciesBalance(Balance):
         graph, species = self.graph, self.transport.species
         density = min(self.amount / graph.total_volume, species.upper_bound / 2)
         conductance = 2 * global_sum(graph.comm, graph.transmissibility[: graph.owned_links])
-        return float(tabulate(species.diffusion, density)) * conductance / graph.total_volume
+        inputs = Inputs(graph, self.stage.known, {"t": self.stage.t, self.name: density})
+        diffusion = evaluate(species.terms["diffusion"], inputs, graph.owned)
+        return global_sum(graph.comm, diffusion) / graph.size * conductance / graph.total_volume
 
     @cached_property
     def _drift_alone(self) -> Kernel:

@@ -1,12 +1,23 @@
 """The fields at one time, as arrays, readable at any of a scheme's places."""
 
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from .graph import Graph, Places
 from .sampling import Sampling
+
+
+class Supplier(Protocol):
+    """Of the quantities that are derived from the fields; see `Quantities`."""
+
+    def value(self, name: str, places: Places, state: "State", t: float) -> np.ndarray: ...
+
+
+def inflow_of(species: str) -> str:
+    """The key in `State.gained` for the part that came through the boundary."""
+    return f"{species} through the boundary"
 
 
 class Field:
@@ -16,11 +27,29 @@ class Field:
         self.values, self.graph = values, graph
         self._sampling = sampling
         self._sampled: dict[Places, np.ndarray] = {graph: values}
+        self._gradients: dict[tuple[int, Places], np.ndarray] = {}
+        self._extremes: dict[bool, np.ndarray] = {}
 
     def on(self, places: Places) -> np.ndarray:
         if places not in self._sampled:
             self._sampled[places] = self._sampling(self.values, self.graph, places)
         return self._sampled[places]
+
+    def gradient(self, axis: int, places: Places) -> np.ndarray:
+        if (axis, places) not in self._gradients:
+            self._gradients[axis, places] = self._sampling.gradient(self.values, self.graph, axis, places)
+        return self._gradients[axis, places]
+
+    def extreme_neighbours(self, is_highest: bool) -> np.ndarray:
+        """For each node, the one with the highest or lowest value among itself and its neighbours."""
+        if not self._extremes:
+            table = self.graph.neighbours
+            around, rows = self.graph.with_ghosts(self.values)[table], np.arange(len(table))
+            self._extremes = {
+                True: table[rows, around.argmax(axis=1)],
+                False: table[rows, around.argmin(axis=1)],
+            }
+        return self._extremes[is_highest]
 
     def like(self, values: np.ndarray) -> "Field":
         """A field on the same graph."""
@@ -30,15 +59,17 @@ class Field:
 class State(Mapping[str, Field]):
     """The fields by name. States can be added, subtracted, and multiplied or divided by numbers.
 
-    :param gained: the mass that reactions have added to each species since the step began. It takes
-        part in the arithmetic, so that the mass balance is known whatever an integrator does.
+    :param gained: the mass that reactions and boundaries have added to each species since the step
+        began. It takes part in the arithmetic, so that the mass balance is known whatever an integrator does.
     """
 
     # NumPy's numbers must leave `number * state` to this class.
     __array_ufunc__ = None
 
-    def __init__(self, fields: Mapping[str, Field], gained: Mapping[str, float] | None = None) -> None:
-        self._fields = dict(fields)
+    def __init__(
+        self, fields: Mapping[str, Field], supplier: Supplier, gained: Mapping[str, float] | None = None
+    ) -> None:
+        self._fields, self.supplier = dict(fields), supplier
         self.gained = dict.fromkeys(fields, 0.0) | dict(gained or {})
 
     def __getitem__(self, name: str) -> Field:
@@ -55,24 +86,25 @@ class State(Mapping[str, Field]):
     ) -> "State":
         """This state with other values for some fields."""
         fields = {name: self[name].like(array) for name, array in values.items()}
-        return State(self._fields | fields, self.gained | dict(gained or {}))
+        return State(self._fields | fields, self.supplier, self.gained | dict(gained or {}))
 
     def updated(self, other: "State", names: Collection[str]) -> "State":
         """This state with some fields taken from another."""
         fields = self._fields | {name: other[name] for name in names}
-        return State(fields, self.gained | {name: other.gained[name] for name in names})
+        keys = [key for name in names for key in (name, inflow_of(name)) if key in other.gained]
+        return State(fields, self.supplier, self.gained | {key: other.gained[key] for key in keys})
 
     def __add__(self, other: "State") -> "State":
         values = {name: self[name].values + other[name].values for name in self}
-        return self.replaced(values, {name: self.gained[name] + other.gained[name] for name in self})
+        return self.replaced(values, {key: mass + other.gained[key] for key, mass in self.gained.items()})
 
     def __sub__(self, other: "State") -> "State":
         values = {name: self[name].values - other[name].values for name in self}
-        return self.replaced(values, {name: self.gained[name] - other.gained[name] for name in self})
+        return self.replaced(values, {key: mass - other.gained[key] for key, mass in self.gained.items()})
 
     def __mul__(self, factor: float) -> "State":
         values = {name: factor * self[name].values for name in self}
-        return self.replaced(values, {name: factor * self.gained[name] for name in self})
+        return self.replaced(values, {key: factor * mass for key, mass in self.gained.items()})
 
     __rmul__ = __mul__
 
@@ -81,7 +113,7 @@ class State(Mapping[str, Field]):
 
 
 class Inputs(Mapping[str, Any]):
-    """What a kernel at `places` may ask for: fields, coordinates and `extras`, such as the time."""
+    """What a kernel at `places` may ask for: fields, their derived quantities, coordinates and `extras`."""
 
     def __init__(self, places: Places, state: State, extras: dict[str, Any]) -> None:
         self._places, self._state, self._extras = places, state, extras
@@ -91,6 +123,8 @@ class Inputs(Mapping[str, Any]):
             return self._extras[name]
         if name in self._state:
             return self._state[name].on(self._places)
+        if name.startswith("@"):
+            return self._state.supplier.value(name, self._places, self._state, self._extras["t"])
         return self._places.coordinates[name]
 
     def __iter__(self) -> Iterator[str]:

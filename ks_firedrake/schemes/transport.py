@@ -1,20 +1,25 @@
-"""One species' movement in UFL: its regularised potential, and its flux along a link."""
+"""One species' movement in UFL: its regularised potential, and the ends of a link."""
+
+import copy
 
 import numpy as np
 import ufl
 
 from ..model.equations import SpeciesEquation
 from ..model.integrals import antiderivative
+from ..model.potential import Entropy
 from ..model.quadrature import Table
+from ..model.terms import function_of
+from ..pointwise.identities import split_product
 from ..pointwise.kernel import AT_FIRST, AT_SECOND
-from ..pointwise.symbols import Expr, derivative, parameter, symbol
-from .fluxes import Flux, ScharfetterGummel, Side, Upwind, donor_and_receiver
+from ..pointwise.symbols import Expr, parameter, symbol
+from .fluxes import Flux, ScharfetterGummel, Side, Upwind, is_linear
 
 # With ε = 0, μ would be infinite where u underflows. Squares of this floor's inverse still fit a float.
 SMALLEST_EPSILON = 1e-100
 
 FIRST, SECOND = (
-    Side(*(symbol(name + end) for name in ("@u", "@mu", "@drift"))) for end in (AT_FIRST, AT_SECOND)
+    Side(*(symbol(name + end) for name in ("@u", "@mu", "@drift", "@face"))) for end in (AT_FIRST, AT_SECOND)
 )
 
 
@@ -41,42 +46,41 @@ class Transport:
     def potential(self, u: Expr) -> Expr:
         return self.species.potential.derivative(self.regularised(u))
 
-    def link_flux(self, negative_links: bool) -> Expr:
-        """The flux from a link's first end to its second, with the link's transmissibility `@T`."""
-        return self._along_link(self.flux(FIRST, SECOND, self.species), negative_links)
+    @property
+    def has_linear_mobility(self) -> bool:
+        return is_linear(self.species)
 
-    def smooth_link_flux(self, negative_links: bool, table: Table | None) -> Expr:
+    def smooth_flux(self, table: Table | None) -> Expr:
         """A flux for the same equation that doesn't go through μ, and so is tame near the bounds."""
         species, fitted = self.species, ScharfetterGummel()
         if not fitted.objection(species):
-            return self._along_link(fitted(FIRST, SECOND, species), negative_links)
+            return fitted(FIRST, SECOND, species)
         drop, between = FIRST.drift - SECOND.drift, species.mobility.between
         carried = drop * ufl.conditional(drop > 0, between(FIRST.u, SECOND.u), between(SECOND.u, FIRST.u))
-        pressure = antiderivative(species.diffusion, 0.0, species.upper_bound, table)
-        spread = pressure(self.regularised(FIRST.u)) - pressure(self.regularised(SECOND.u))
-        return self._along_link(carried + spread, negative_links)
-
-    def _along_link(self, unit_flux: Expr, negative_links: bool) -> Expr:
-        transmissibility = symbol("@T")
-        flux = transmissibility * unit_flux
-        if not negative_links:
-            return flux
-        # A negative link reverses the flux, so its true donor must limit it. In smooth regions it doesn't.
-        limit = _share(flux > 0, FIRST.u, SECOND.u)
-        if self.bounded:
-            limit *= _share(flux < 0, self.bound - FIRST.u, self.bound - SECOND.u)
-        return ufl.conditional(transmissibility < 0, limit * flux, flux)
+        scale, shape = split_product(species.diffusion(symbol(species.name)), [])
+        pressure = antiderivative(function_of(shape, species.name), 0.0, species.upper_bound, table)
+        return carried + scale * (pressure(self.regularised(FIRST.u)) - pressure(self.regularised(SECOND.u)))
 
 
-def _share(from_first: Expr, first: Expr, second: Expr) -> Expr:
-    """1 where the two ends are alike, and 0 where the giving end has nothing."""
-    giver, taker = donor_and_receiver(from_first, first, second)
-    return ufl.conditional(2 * giver < taker, 2 * giver / taker, 1)
+def with_diffusion(species: SpeciesEquation, diffusion: Expr) -> SpeciesEquation:
+    """The species as a flux sees it on one link."""
+    return _changed(species, diffusion=lambda u: diffusion)
 
 
-def total_derivative(flux: Expr, end: str) -> Expr:
-    """The derivative by one end's density. `@slope` holds dμ/du, so that a link needs no logarithm."""
-    direct = derivative(flux, "@u" + end)
-    # A mobility such as √u has no finite slope at its zero; Newton does without it there.
-    direct = ufl.conditional(abs(direct) < 1e300, direct, 0)
-    return direct + derivative(flux, "@mu" + end) * symbol("@slope" + end)
+def with_finite_diffusion(transport: Transport) -> SpeciesEquation:
+    """A diffusion M·F'' that follows from a potential is 0·∞ at a bound, so it is taken ε away."""
+    species = transport.species
+    return _changed(species, diffusion=lambda u: species.diffusion(transport.regularised(u)))
+
+
+def in_gradient_form(species: SpeciesEquation) -> SpeciesEquation:
+    """The species itself, or else one with its mobility that a flux can be tried on."""
+    if species.in_gradient_form:
+        return species
+    return _changed(species, potential=Entropy(), diffusion=lambda u: species.mobility(u) / u)
+
+
+def _changed(species: SpeciesEquation, **attributes: object) -> SpeciesEquation:
+    other = copy.copy(species)
+    vars(other).update(attributes)
+    return other

@@ -9,6 +9,7 @@ from ..model.integral_check import Integral
 from ..model.quadrature import Table
 from ..parallel import global_maxima
 from ..pointwise.program import tabulate
+from ..pointwise.symbols import names_in, symbol
 from ..schemes.scheme import Scheme
 from ..schemes.state import State
 
@@ -47,8 +48,9 @@ class Calibrator:
 
     def _typical(self, scheme: Scheme, name: str, peak: float, at_start: bool) -> float:
         typical = scheme.calibration.densities[name]
-        # Only reactions change a density's order of magnitude for good.
-        if not (peak > _SMALLEST_DENSITY and (at_start or scheme.model.species[name].grows)):
+        # Only reactions and boundaries change a density's order of magnitude for good.
+        species = scheme.model.species[name]
+        if not (peak > _SMALLEST_DENSITY and (at_start or species.grows or species.boundary)):
             return typical
         if not scheme.epsilon_follows and scheme.epsilon > _VISIBLE * peak and scheme.uses_epsilon:
             self._tell(
@@ -98,6 +100,8 @@ def _thermal_drift(scheme: Scheme, key: str, ranges: dict[str, list[float]]) -> 
     """A hundredth of u·F''(u): a drift far below that moves nothing that diffusion doesn't."""
     name = key.partition(".")[0]
     species = scheme.model.species[name]
+    if names_in(species.diffusion(symbol(name))) - {name}:
+        return 0.0
     density = min(ranges[name][1] or scheme.calibration.densities[name], species.upper_bound) / 2
     drift = float(tabulate(lambda u: u * species.diffusion(u) / species.mobility(u), density))
     return drift / 100 if math.isfinite(drift) else 0.0

@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..integrators.stepping import Advance
+from ..integrators.stepping import Advance, source_columns
 from ..schemes.energy import DISSIPATION_TERMS
 from ..schemes.scheme import Scheme
 from ..schemes.state import State
@@ -50,8 +50,6 @@ def diagnostics_row(
         "substeps": advance.substeps,
         "rejections": advance.rejections,
     }
-    row |= dict.fromkeys(
-        [*(f"{name}_source" for name in scheme.model.species), "energy_rate", *DISSIPATION_TERMS]
-    )
+    row |= dict.fromkeys([*source_columns(scheme), "energy_rate", *DISSIPATION_TERMS])
     row |= {"transfer_energy": None, "order": advance.order}
     return row | advance.rates

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..integrators.integrator import Integrator
-from ..model.equations import Model, SignalEquation
+from ..meshes.radial import body_dimension, radial_dimensions
+from ..model.derived import BoundaryArea, Coefficient, Convolution, DomainIntegral
+from ..model.equations import Model, SignalEquation, SpeciesEquation
 from ..model.gradient_flow import NoEnergyLaw, gradient_flow
 from ..model.network import Weights
 from ..parallel import anywhere, global_max, global_min
 from ..pointwise.program import evaluate
 from ..pointwise.symbols import Expr
 from ..schemes.scheme import Scheme
-from ..schemes.state import State
+from ..schemes.state import Inputs, State
 
 SignTest = Callable[[Expr, str], bool]
 
@@ -61,9 +63,13 @@ def guarantees(scheme: Scheme, integrator: Integrator, state: State) -> Report:
             else "at the nodes, by the SNES bounds"
         )
         report[f"{name} ≥ 0{bound}"] = verdict([faults.get("positivity")], how)
-        balance = (
-            f"its change equals the discrete source, column {name}_source" if species.grows else "conserved"
-        )
+        if species.can_overfill:
+            report[mobility_sign(name)] = Verdict(False, f"only monitored: {_why_overfull(species)}")
+        balance = f"its change equals the discrete source, column {name}_source"
+        if species.boundary:
+            balance += f", of which {name}_inflow comes through the boundary"
+        elif not species.grows:
+            balance = "conserved"
         leaks[name] = faults.get("mass")
         report[f"mass of {name}"] = verdict([leaks[name], unpromised("mass")], balance)
         if scheme.flux:
@@ -82,20 +88,39 @@ def guarantees(scheme: Scheme, integrator: Integrator, state: State) -> Report:
     can_be_negative = _sign_test(scheme, state)
     for name, signal in scheme.model.signals.items():
         on_mesh = monitored(scheme.signal_graph.negative_links) if signal.diffuses else None
-        how = "at any dt" + "; its sink stops where it runs out" * can_be_negative(signal.production, name)
+        has_sink = not signal.kernel and can_be_negative(signal.production, name)
+        how = "at any dt" + "; its sink stops where it runs out" * has_sink
         objection = _why_signed(scheme, signal, state, can_be_negative) or on_mesh or unpromised("signs")
         report[f"{name} ≥ 0"] = verdict([objection], how)
     try:
         for name in gradient_flow(scheme.model).supply:
             signal = scheme.model.signals[name]
+            if signal.kernel and not signal.kernel.is_positive_definite(body_dimension(scheme.mesh)):
+                upstream.append(f"only monitored: the kernel of {name} is not positive definite")
+            elif signal.kernel and (radial_dimensions(scheme.mesh) or 1) > 1:
+                upstream.append(
+                    f"only monitored: the kernel of {name} is averaged around the axis by a quadrature"
+                )
             sink = not (signal.elliptic or signal.signed) and can_be_negative(signal.production, name)
             if sink or can_be_negative(signal.decay, name):
                 upstream.append(f"only monitored: keeping {name} ≥ 0 changes the step of its reaction")
         on_mesh = monitored(scheme.density_graph.negative_links)
         report["energy law"] = verdict([on_mesh, *upstream], "the energy cannot rise, at any dt")
     except NoEnergyLaw as reason:
-        report["energy law"] = Verdict(False, f"the model has none, as {reason}; no energy is reported")
+        none = "the model has none" if scheme.model.is_classical else "the scheme has none"
+        report["energy law"] = Verdict(False, f"{none}, as {reason}; no energy is reported")
     return report
+
+
+def mobility_sign(species: str) -> str:
+    """The name of the property that stands for an upper bound which the scheme cannot keep."""
+    return f"mobility of {species} ≥ 0"
+
+
+def _why_overfull(species: SpeciesEquation) -> str:
+    if species.packing < species.upper_bound:
+        return f"the velocity may compress {species.name} beyond {species.packing:g}"
+    return f"the density of {species.name} at which it vanishes depends on other fields or on the place"
 
 
 def total_name(model: Model, weights: Weights) -> str:
@@ -123,6 +148,19 @@ def _sign_test(scheme: Scheme, state: State) -> SignTest:
     nodes = np.linspace(0, graph.owned - 1, count).astype(int)
     inputs |= {axis: along[nodes] if graph.owned else nodes for axis, along in graph.coordinates.items()}
 
+    for name, quantity in scheme.model.derived.items():  # those in an integrand come before it
+        if isinstance(quantity, DomainIntegral | Convolution):
+            inputs[name] = generator.permutation(evaluate(quantity.integrand, inputs, count))
+        elif isinstance(quantity, Coefficient | BoundaryArea):
+            values = Inputs(graph, state, {"t": 0.0})[name]
+            inputs[name] = (
+                np.resize(np.unique(values), count)
+                if isinstance(quantity, BoundaryArea) or not graph.owned
+                else values[nodes]
+            )
+        else:
+            inputs[name] = generator.choice([-1, 1], count) * 10 ** generator.uniform(-40, 40, count)
+
     def can_be_negative(term: Expr, signal: str) -> bool:
         return anywhere(scheme.comm, graph.owned > 0 and evaluate(term, inputs | {signal: 0.0}) < 0)
 
@@ -134,12 +172,14 @@ def _why_signed(
 ) -> str | None:
     if signal.mean_zero:
         return "with tau = 0 and no decay, it is the solution of mean 0"
+    if signal.kernel and signal.kernel.changes_sign:
+        return "its kernel is negative in places"
     if signal.signed:
         return "it is declared signed"
     if not signal.elliptic and global_min(scheme.comm, state[signal.name].values) < 0:
         return "it starts negative"
     if signal.elliptic and can_be_negative(signal.production, signal.name):
         return "only monitored: tau is 0 and its production can be negative"
-    if any(can_be_negative(value, signal.name) for value in signal.boundary.values()):
+    if any(can_be_negative(value, signal.name) for value in signal.boundary.values.values()):
         return "only monitored: its boundary value can be negative"
     return None

@@ -10,14 +10,15 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..errors import InputError, about, unknown
+from ..errors import InputError, TermError, about, unknown
 from ..integrators.problem import Problem
-from ..parallel import anywhere, global_max, global_min, on_each_rank
+from ..parallel import global_max, global_min, on_each_rank
 from ..pointwise.program import evaluate
-from ..pointwise.symbols import Expr, symbol
+from ..pointwise.symbols import Expr
 from ..schemes.graph import Graph
 from ..schemes.scheme import Scheme
 from ..schemes.state import Inputs, State
+from ..schemes.term_errors import require
 
 InitialData: TypeAlias = float | Expr | Callable[..., Any]
 
@@ -34,9 +35,8 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
         with about(f"initial.{name}"):
             if name in model.signals and model.signals[name].elliptic:
                 if name in initial:
-                    notes.append(
-                        f"initial.{name} is ignored: with tau = 0, {name} follows from its equation."
-                    )
+                    why = "by its kernel" if model.signals[name].kernel else "with tau = 0"
+                    notes.append(f"initial.{name} is ignored: {why}, {name} follows from its equation.")
                 values = np.zeros(graph.owned)
             elif name in initial:
                 values = sample(initial[name], graph)
@@ -50,8 +50,11 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
     state = scheme.state(sampled)
     with about("initial", "."):
         check_densities(scheme, state)
-    state = problem.solver.settle(state, t)
-    _check_model_is_defined(scheme, state, t)
+    try:
+        state = problem.solver.settle(state, t)
+    except TermError as error:
+        raise InputError(f"{error}.") from None
+    _check_model_is_defined(problem, state, t)
     return state, notes
 
 
@@ -110,18 +113,23 @@ def check_densities(scheme: Scheme, state: State) -> None:
             )
 
 
-def _check_model_is_defined(scheme: Scheme, state: State, t: float) -> None:
-    terms = {}
-    for name, species in scheme.model.species.items():
-        terms[name, "sensitivity or external potential"] = species.drift + sum(
-            sensitivity(symbol(signal)) for signal, sensitivity in species.sensitivity.items()
-        )
-        terms[name, "growth"] = species.growth
-    for name, signal in scheme.model.signals.items():
-        terms[name, "production or decay"] = signal.production + signal.decay
-    for (name, term), expr in terms.items():
-        values = evaluate(expr, Inputs(scheme.graph_of(name), state, {"t": t}))
-        if anywhere(scheme.comm, ~np.isfinite(values)):
-            raise InputError(
-                f"initial: the {term} of {name} is not defined for these data, as log(v) isn't for v ≤ 0."
-            )
+def _check_model_is_defined(problem: Problem, state: State, t: float) -> None:
+    scheme = problem.scheme
+    try:
+        problem.solver.terms.check_all(state, t)
+        # A signal may underflow to 0 later on, where 1/v is infinite, but must not start there.
+        for name, species in scheme.model.species.items():
+            graph = scheme.graph_of(name)
+            for signal in species.sensitivity:
+                key = f"sensitivity.{signal}"
+                values = evaluate(species.terms[key], Inputs(graph, state, {"t": t}))
+                require(
+                    np.isfinite(values),
+                    "is not finite",
+                    graph.comm,
+                    scheme.model.key(name, key),
+                    graph.positions,
+                    t,
+                )
+    except TermError as error:
+        raise InputError(f"{error}, so the model is not defined for these initial data.") from None

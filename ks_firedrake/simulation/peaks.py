@@ -60,12 +60,12 @@ def highest_peak(scheme: Scheme, values: np.ndarray) -> Peak:
     digits = 14 - math.floor(math.log10(np.abs([lower, upper]).max()) + 0.5)
     places = graph.positions[highest].round(digits) + 0.0
     last = np.lexsort(places.T[::-1])[-1:]
-    ours = list(zip(places[last].tolist(), graph.volumes[highest[last]].tolist()))
-    place, volume = max(candidate for part in comm.allgather(ours) for candidate in part)
+    ours = list(zip(places[last].tolist(), graph.spacings[highest[last]].tolist()))
+    place, spacing = max(candidate for part in comm.allgather(ours) for candidate in part)
 
     offsets = np.abs(graph.positions - place)
     for axis in np.flatnonzero(scheme.signal_graph.periodic_axes):
         offsets[:, axis] = np.minimum(offsets[:, axis], upper[axis] - lower[axis] - offsets[:, axis])
     distances = np.linalg.norm(offsets, axis=1)
     width = global_min(comm, distances[values < height / 4])
-    return Peak(height, place, width, volume ** (1 / scheme.mesh.topological_dimension), distances)
+    return Peak(height, place, width, spacing, distances)

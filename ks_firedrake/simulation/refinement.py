@@ -24,7 +24,7 @@ _AHEAD = 0.5
 
 @dataclass(frozen=True)
 class Refinement:
-    """Local refinement by bisection, for the vertex scheme on triangles or tetrahedra.
+    """Local refinement by bisection, for the vertex scheme on intervals, triangles or tetrahedra.
 
     :param threshold: the largest change of a density across one cell, relative to its value
         there plus 1% of its peak.
@@ -51,8 +51,8 @@ def check_refinable(scheme: Scheme) -> None:
         raise InputError(
             "refine: needs the vertex scheme, as bisection breaks the orthogonality that dg relies on."
         )
-    if not is_straight_simplex_mesh(mesh) or mesh.topological_dimension == 1:
-        raise InputError("refine: needs a mesh of straight triangles or tetrahedra.")
+    if not is_straight_simplex_mesh(mesh):
+        raise InputError("refine: needs a mesh of straight intervals, triangles or tetrahedra.")
     if is_periodic(mesh):
         raise InputError("refine: Firedrake cannot refine a periodic mesh locally.")
     stored, used = mesh.topology_dm.getCoordinatesLocal().array_r, mesh.coordinates.dat.data_ro_with_halos

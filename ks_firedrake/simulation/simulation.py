@@ -12,7 +12,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import annotate_tape
 
-from ..errors import InputError, SolverError
+from ..errors import InputError, SolverError, TermError
 from ..integrators.choice import choose_integrator
 from ..integrators.history import History
 from ..integrators.integrator import Integrator
@@ -23,6 +23,7 @@ from ..integrators.stepping import Advance, Plan, Stepper
 from ..parallel import anywhere
 from ..schemes.scheme import Scheme
 from ..solvers.stage_solver import check_fieldsplit
+from .advice import OvershootWatch, kernel_notes
 from .calibration import Calibrator
 from .diagnostics import Row, diagnostics_row, field_columns
 from .garbage import free_dropped
@@ -36,8 +37,10 @@ from .transfer import Transfer
 # A jump in the initial data is never resolved, however often it is sampled again.
 _MOST_INITIAL_REFINEMENTS = 12
 _MOST_CALIBRATIONS = 8
+_MOST_LEEWAY = 5e-3
+_KEPT = "The fields hold the last good state."
 _ADVICE = (
-    "The fields hold the last good state. Try a smaller dt or a time tolerance, a larger epsilon, or "
+    "Try a smaller dt or a time tolerance, a larger epsilon, or "
     "-pc_type lu; -snes_monitor and -snes_converged_reason show what the solver did."
 )
 
@@ -97,6 +100,10 @@ class Simulation:
         self._energy: float | None
         # The numbers that the next step is compared with, unless the fields have been replaced.
         self._before: Row
+        self._told_of_overshoot: list[str] = []
+        # What the model's Constants and Functions held at the last step.
+        self._settings = scheme.model.settings()
+        scheme = scheme.updated()
         #: The scheme that the run began with, before any refinement.
         self.unrefined = scheme
         clock, problem = Fraction(self.memory.start), self._problem(scheme)
@@ -115,6 +122,7 @@ class Simulation:
                 state = initial_state(problem, initial, self.memory.start)[0]
         self._start_from(problem, clock, History((state,)))
         self._record(Advance())
+        self.notes += kernel_notes(self.scheme)
 
     @property
     def t(self) -> float:
@@ -172,7 +180,8 @@ class Simulation:
         self.diagnostics["transfer_energy"] = transfer_energy
         if advance.note:
             self.notes.append(f"step {self.steps} took {advance.substeps} substeps, as {advance.note}.")
-        self.notes += self.memory.watch.check(self.scheme, before, self.diagnostics, advance.energy_round_off)
+        self.notes += self.memory.watch.check(self.scheme, before, self.diagnostics, advance)
+        self.notes += self._overshoot.notes(self.past.state, self.t, self.steps, self._told_of_overshoot)
         for options in (self.scheme.density_options, self.scheme.signal_options):
             self.notes += [note for note in options.notes.values() if note not in self.notes]
         free_dropped(self.scheme.comm)
@@ -193,7 +202,8 @@ class Simulation:
             elapsed = self.t - start + dt
             return self._stepper.adaptive(self.memory.plan, until, self.tolerance, max_dt, elapsed)
         except SolverError as error:
-            raise SolverError(f"step {self.steps + 1}, from t = {self.t:.9g}: {error}. {_ADVICE}") from None
+            advice = _KEPT if isinstance(error, TermError) else f"{_KEPT} {_ADVICE}"
+            raise type(error)(f"step {self.steps + 1}, from t = {self.t:.9g}: {error}. {advice}") from None
 
     def run(
         self, end: float, observers: Observers = (), *, stop_at_density: float | None = None
@@ -216,7 +226,10 @@ class Simulation:
             try:
                 rows.append(self.step(min([end, *stops])))
             except SolverError as error:
-                failure, self.stop_reason = error, "the solver gave up"
+                failure = error
+                self.stop_reason = (
+                    "a term went wrong" if isinstance(error, TermError) else "the solver gave up"
+                )
                 break
             self._stop_if_dense(stop_at_density)
             for observer in observers:
@@ -263,6 +276,8 @@ class Simulation:
         if not self.fields or scheme.mesh is not self.scheme.mesh:
             free_dropped(scheme.comm, scheme.density_graph.size)
             self.fields = {name: fd.Function(scheme.graph_of(name).space, name=name) for name in past.state}
+        if scheme is not getattr(self, "scheme", None):
+            self._overshoot = OvershootWatch(scheme)
         self.scheme: Scheme = scheme
         self._before = {}
         self._stepper = Stepper(problem, self.integrator, clock, past)
@@ -286,17 +301,20 @@ class Simulation:
         return anywhere(self.scheme.comm, not same)
 
     def _follow_outside_changes(self) -> None:
-        """The caller may have assigned to a field, or to one of the model's Constants."""
-        retuned = anywhere(self.scheme.comm, self.scheme.model.refreshed() is not self.scheme.model)
+        """The caller may have assigned to a field, or to one of the model's Constants or Functions."""
+        settings = self.scheme.model.settings()
+        retuned = anywhere(self.scheme.comm, not all(map(np.array_equal, settings, self._settings)))
         if retuned or self._fields_were_edited():
-            scheme = self.scheme.rebuilt(self.scheme.mesh) if retuned else self.scheme
+            scheme = self.scheme.updated()
             state = scheme.state(
                 {name: function.dat.data_ro.copy() for name, function in self.fields.items()}
             )
             check_densities(scheme, state)
             scheme = self._calibrator.fitted(scheme, state, at_start=True)
             problem = self._stepper.problem if scheme is self.scheme else self._problem(scheme)
+            problem.sizes.update()
             self._start_from(problem, self.clock, History((state,)))
+            self._settings = settings
 
     def _refine(self, refinement: Refinement) -> float | None:
         """Refine if the densities need it, and return the change of energy in the transfer."""
@@ -309,8 +327,9 @@ class Simulation:
             judged = off_the_bounds(coarse, past.extrapolated(ahead, 2), past.state, coarse.species)
         if not (fine := finer_scheme(coarse, judged, refinement, self.t, self.memory, self.notes)):
             return None
-        # The transfer stirs the finest scales, which a high order would remember for long.
-        plan.order = min(plan.order, 2)
+        # The transfer stirs the finest scales, by about the mesh's own error. A high order would remember
+        # that for long, and to follow it as it fades would take a hundred tiny steps, for nothing.
+        plan.order, plan.leeway = min(plan.order, 3), min(refinement.threshold**2, _MOST_LEEWAY)
         past = replace(past, states=tuple(map(Transfer(coarse, fine), past.states)))
         self._start_from(self._problem(fine), self.clock, past)
         change = None if before is None or self._energy is None else self._energy - before

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from ..integrators.stepping import Advance
 from ..schemes.scheme import Scheme
 from .diagnostics import Row
-from .guarantees import total_name
+from .guarantees import mobility_sign, total_name
 
 # Shares of the quantity concerned. Round-off stays far below them, even over millions of steps.
 _MASS_DRIFT = 1e-8
@@ -19,12 +20,15 @@ class Watch:
     #: For each mass and total, the change so far that no reaction accounts for.
     drifts: dict[str, float] = field(default_factory=dict)
 
-    def check(self, scheme: Scheme, before: Row, row: Row, energy_round_off: float) -> list[str]:
+    def check(self, scheme: Scheme, before: Row, row: Row, advance: Advance) -> list[str]:
         """Messages for the properties that fail for the first time in the step from `before` to `row`."""
         faults = [*self._balances(scheme, before, row), *_signs(scheme, before, row)]
-        if row["energy"] is not None:
+        faults += [
+            (mobility_sign(name), f"it is negative at {place}") for name, place in advance.overfull.items()
+        ]
+        if row["energy"] is not None and before["energy"] is not None:
             rise = row["energy"] - before["energy"]
-            if rise > _ENERGY_RISE * energy_round_off:
+            if rise > _ENERGY_RISE * advance.energy_round_off:
                 faults.append(("energy law", f"the energy rose by {rise:.3g}"))
         new = {
             name: f"{name} failed at step {row['step']}, t = {row['t']:.9g}: {how}."

@@ -1,11 +1,12 @@
 """One PETSc matrix from the blocks of several fields' Jacobians."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..schemes.balance import Block, Layer
+from ..schemes.quantities import Tangent
 from ..schemes.sampling import Sampling
 
 
@@ -45,6 +46,19 @@ def _fill(matrix: PETSc.Mat, blocks: Sequence[Block]) -> None:
     matrix.setValuesCOO(np.concatenate([block.entries for block in blocks]))
 
 
+def _sampler(stack: _Stack, own: _Stack, sampling: Sampling) -> PETSc.Mat:
+    """From the fields' own layers to those of `stack`."""
+    by_name, blocks = {layer.name: layer for layer in own.layers}, []
+    for layer in stack.layers:
+        source, numbers = by_name[layer.name], layer.places.numbers
+        if layer == source:
+            blocks.append(Block(layer, source, numbers, numbers, np.ones(len(numbers))))
+        else:
+            offsets, columns, entries = sampling.matrix(source.places, layer.places).getValuesCSR()
+            blocks.append(Block(layer, source, np.repeat(numbers, np.diff(offsets)), columns, entries))
+    return _preallocated(stack, own, blocks)
+
+
 class BlockMatrix:
     """The derivative of the residuals at the fields' `own` layers by the values there.
 
@@ -53,13 +67,14 @@ class BlockMatrix:
     """
 
     def __init__(self, own: Sequence[Layer], blocks: Sequence[Block], sampling: Sampling) -> None:
-        self._blocks, self._own, self._sampling = blocks, _Stack(own), sampling
+        self._blocks = blocks
         rows = _Stack([*own, *(block.row_layer for block in blocks)])
         columns = _Stack([*own, *(block.column_layer for block in blocks)])
         self.matrix = self._layered = _preallocated(rows, columns, blocks)
         self._factors = None
         if len(rows.layers) + len(columns.layers) > 2 * len(own):
-            self._factors = (self._sampler(rows).transpose(), self._layered, self._sampler(columns))
+            gather, sample = (_sampler(stack, _Stack(own), sampling) for stack in (rows, columns))
+            self._factors = (gather.transpose(), self._layered, sample)
             self.matrix = PETSc.Mat.matMatMult(*self._factors)
 
     def update(self) -> None:
@@ -68,13 +83,31 @@ class BlockMatrix:
         if self._factors:
             PETSc.Mat.matMatMult(*self._factors, result=self.matrix)
 
-    def _sampler(self, stack: _Stack) -> PETSc.Mat:
-        own, blocks = {layer.name: layer for layer in self._own.layers}, []
-        for layer in stack.layers:
-            source, numbers = own[layer.name], layer.places.numbers
-            if layer == source:
-                blocks.append(Block(layer, source, numbers, numbers, np.ones(len(numbers))))
-            else:
-                offsets, columns, entries = self._sampling.matrix(source.places, layer.places).getValuesCSR()
-                blocks.append(Block(layer, source, np.repeat(numbers, np.diff(offsets)), columns, entries))
-        return _preallocated(stack, self._own, blocks)
+
+class FarCoupling:
+    """The part of that derivative which passes through gradients, kernels and integrals.
+
+    As a matrix it would be wide or full, so it is only ever multiplied with.
+    """
+
+    def __init__(self, own: Sequence[Layer], blocks: Sequence[Block], sampling: Sampling) -> None:
+        self._blocks = blocks
+        rows = _Stack([block.row_layer for block in blocks])
+        self._columns = _Stack([block.column_layer for block in blocks])
+        self._layered = _preallocated(rows, self._columns, blocks)
+        self._sampler = _sampler(rows, _Stack(own), sampling)
+        self._inputs, self._by_layer = self._layered.createVecs()
+        self._product = self._sampler.createVecRight()
+
+    def update(self, tangent: Tangent) -> None:
+        """Take up the blocks' present entries."""
+        self._tangent = tangent
+        _fill(self._layered, self._blocks)
+
+    def multiply(self, changes: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The change of the residuals, for these changes of the fields."""
+        parts = [self._tangent(name, places, changes) for name, places in self._columns.layers]
+        np.concatenate(parts, out=self._inputs.array)
+        self._layered.mult(self._inputs, self._by_layer)
+        self._sampler.multTranspose(self._by_layer, self._product)
+        return self._product.array_r

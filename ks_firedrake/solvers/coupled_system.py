@@ -9,10 +9,11 @@ from petsc4py import PETSc
 from ..errors import SolverError
 from ..parallel import anywhere, global_max, total
 from ..schemes.balance import ROUND_OFF, Layer, Stage
+from ..schemes.quantities import Tangent
 from ..schemes.scheme import Scheme
 from ..schemes.species_balance import SpeciesBalance
-from ..schemes.state import State
-from .block_matrix import BlockMatrix
+from ..schemes.state import State, inflow_of
+from .block_matrix import BlockMatrix, FarCoupling
 from .system import System
 
 #: A field that has died out is solved to this density, as its square must not underflow in a norm.
@@ -30,6 +31,9 @@ class _Sums:
     gained: np.ndarray
     flow: np.ndarray
     turnover: np.ndarray
+    #: The part of `gained` that boundary fluxes bring, and what fixed values draw in besides.
+    inflow: np.ndarray
+    drawn: np.ndarray
     round_off: np.ndarray
 
 
@@ -39,7 +43,12 @@ class CoupledSystem(System):
     def __init__(self, scheme: Scheme, names: Sequence[str], linearised: bool = False) -> None:
         super().__init__([scheme.balances[name] for name in names])
         self._linearised = linearised
-        self._reactions = [] if linearised else scheme.reactions(self.names)
+        self._quantities = scheme.quantities
+        self._reactions = ([] if linearised else scheme.reactions(self.names)) + scheme.inflows(self.names)
+        self._is_open = np.array([bool(scheme.model.equations[name].boundary) for name in names])
+        self._is_fixed_species = np.array(
+            [name in scheme.species and bool(scheme.model.species[name].boundary.values) for name in names]
+        )
         totals = [weights for weights in scheme.network.totals if set(weights) <= set(names)]
         self._totals = np.reshape(
             [weights.get(name, 0) for weights in totals for name in names], (-1, len(names))
@@ -56,8 +65,11 @@ class CoupledSystem(System):
         blocks = [block for balance in self.balances for block in balance.blocks(self.names)]
         blocks += [block for reactions in self._reactions for block in reactions.blocks]
         own = [Layer(balance.name, balance.graph) for balance in self.balances]
-        self._jacobian = BlockMatrix(own, blocks, scheme.sampling)
-        self.matrix = self._jacobian.matrix
+        near = [block for block in blocks if block.column_layer.name in names]
+        far = [block for block in blocks if block.column_layer.name not in names]
+        self._jacobian = BlockMatrix(own, near, scheme.sampling)
+        self._far = FarCoupling(own, far, scheme.sampling) if far else None
+        self.matrix, self.reaches_far = self._jacobian.matrix, bool(far)
 
     def rows_of(self, index: int) -> PETSc.IS:
         """The rows of one field in the matrix."""
@@ -111,14 +123,15 @@ class CoupledSystem(System):
 
     def _evaluate(self, unknowns: Sequence[np.ndarray]) -> None:
         fields = {balance.name: balance.read(values) for balance, values in zip(self.balances, unknowns)}
-        self._state = self._stage.known.replaced(fields)
+        self.latest = self._state = self._stage.known.replaced(fields)
         for balance in self.balances:
             balance.values[: balance.graph.owned] = fields[balance.name]
             balance.follow(self._state)
             balance.assemble_residual()
-        by_reactions = dict.fromkeys(self.names, np.zeros(3))
+        by_reactions = {name: np.zeros(4) for name in self.names}
         for reactions in self._reactions:
-            by_reactions |= reactions.subtract(self._state)
+            for name, parts in reactions.subtract(self._state).items():
+                by_reactions[name] += [*parts, parts[0] * reactions.is_inflow]
 
         sums = []
         for balance, values in zip(self.balances, unknowns):
@@ -129,7 +142,7 @@ class CoupledSystem(System):
                     np.where(residual > 0, values <= balance.lower_bound, values >= balance.upper_bound)
                 ] = 0
             own = [np.abs(residual).sum(), residual.sum(), balance.defect]
-            sums.append([*own, *by_reactions[balance.name], balance.round_off])
+            sums.append([*own, *by_reactions[balance.name], balance.drawn, balance.round_off])
         self._sums = _Sums(*total(self.comm, np.array(sums)).T)
 
     def assemble_jacobian(self) -> None:
@@ -138,17 +151,28 @@ class CoupledSystem(System):
         for reactions in self._reactions:
             reactions.assemble_jacobian()
         self._jacobian.update()
+        if self._far:
+            self._far.update(Tangent(self._quantities, self._state, self._stage.t))
         self.matrix.diagonalScale(
             self.vector(self._row_scales), self.vector(self._units * (1 - self._is_fixed))
         )
         self._diagonal = self.matrix.getDiagonal().array_r + self._is_fixed
         self.matrix.setDiagonal(self.vector(self._diagonal))
 
+    def multiply(self, values: np.ndarray) -> np.ndarray:
+        product = super().multiply(values)
+        if self._far:
+            changes = values * self._units * (1 - self._is_fixed)
+            product += self._row_scales * self._far.multiply(
+                {name: changes[part] for name, part in zip(self.names, self.parts)}
+            )
+        return product
+
     def limit_step(self, step: np.ndarray) -> int:
         step *= self._units
         creeping = 0
-        for balance, part in zip(self.balances, self.parts):
-            is_supplied = not self._linearised and any(balance.name in r.names for r in self._reactions)
+        for balance, part, is_open in zip(self.balances, self.parts, self._is_open):
+            is_supplied = is_open or any(balance.name in reactions.names for reactions in self._reactions)
             creeping += balance.limit_step(step[part], np.inf if is_supplied else balance.amount)
         step /= self._units
         return creeping
@@ -157,6 +181,7 @@ class CoupledSystem(System):
         """The scale of each field's equation. Fast reactions that cancel must not loosen its tolerance."""
         held = np.array([balance.amount for balance in self.balances])
         supplied = np.where(self._is_elliptic, self._sums.turnover, np.abs(self._sums.gained))
+        supplied = supplied + self._is_fixed_species * np.abs(self._sums.stored)
         return np.maximum(held + supplied, SMALLEST_VALUE * self.balances[0].graph.total_volume)
 
     def errors(self) -> tuple[float, float]:
@@ -167,6 +192,10 @@ class CoupledSystem(System):
         for index, balance in enumerate(self.balances):
             if not balance.stays_within_bounds:
                 lost[index] = abs(sums.net_residual[index]) - ROUND_OFF / 10 * self._amplified(index)
+            elif self._is_fixed_species[index]:
+                lost[index] = abs(
+                    sums.stored[index] - sums.gained[index] - sums.drawn[index]
+                ) - self._noise_in_drawn(index)
             elif balance.is_sealed:
                 lost[index] = abs(sums.stored[index] - sums.gained[index])
         lost = np.maximum(lost - noise, 0) / amounts
@@ -176,6 +205,10 @@ class CoupledSystem(System):
             lost = np.append(lost, of_totals)
         # Only a residual that is exactly 0 may end a solve at once.
         return max(self._misplaced.max(), np.finfo(float).tiny * sums.residual.any()), lost.max()
+
+    def _noise_in_drawn(self, index: int) -> float:
+        """The flows at a fixed value don't cancel in pairs, as all others do."""
+        return ROUND_OFF * self._amplified(index)
 
     def _amplified(self, index: int) -> float:
         """The amount by which one field's residual changes if all its values change by their own size."""
@@ -195,10 +228,17 @@ class CoupledSystem(System):
         stage, sums = self._stage, self._sums
         # Fast reactions that cancel are known only to their round-off. Within that, the mass knows better.
         noise = ROUND_OFF * sums.turnover
-        gained = dict(
-            zip(self.names, np.clip(sums.stored, sums.gained - noise, sums.gained + noise).tolist())
-        )
-        for balance in self.balances:
-            if self._linearised and isinstance(balance, SpeciesBalance):
-                gained[balance.name] = stage.dt * balance.linearised_source()
+        gained = {}
+        for index, balance in enumerate(self.balances):
+            added, inflow, uncertain = sums.gained[index], sums.inflow[index], noise[index]
+            if self._is_fixed_species[index]:
+                drawn, allowed = sums.drawn[index], self._noise_in_drawn(index)
+                drawn = np.clip(sums.stored[index] - added, drawn - allowed, drawn + allowed)
+                added, inflow = added + drawn, inflow + drawn
+            gained[balance.name] = float(np.clip(sums.stored[index], added - uncertain, added + uncertain))
+            if isinstance(balance, SpeciesBalance):
+                if self._linearised:
+                    gained[balance.name] += stage.dt * balance.linearised_source()
+                if self._is_open[index]:
+                    gained[inflow_of(balance.name)] = float(inflow)
         return self._state.replaced({}, {name: stage.start.gained[name] + gained[name] for name in gained})

@@ -126,7 +126,9 @@ class FieldByField:
         self._jacobian = jacobian
         is_symmetric = options.value("snes_type") != "vinewtonssls"  # which weights the rows
         self._blocks = [
-            _FieldBlock(system, index, signal_options, None, is_symmetric)
+            _FieldBlock(
+                system, index, signal_options, None, is_symmetric and not balance.signal.has_link_terms
+            )
             if isinstance(balance, SignalBalance)
             else _FieldBlock(system, index, options, preset)
             for index, balance in enumerate(system.balances)

@@ -15,8 +15,8 @@ from .differences import Differences, wants_differences
 from .field_by_field import FieldByField
 from .field_split import FieldSplit
 from .newton_control import NewtonControl, Reason
-from .preconditioners import Rung, coupled_preconditioners, density_preconditioners
-from .snes_setup import bounded_snes, hidden_options
+from .preconditioners import Rung, coupled_preconditioners, density_preconditioners, for_far_coupling
+from .snes_setup import bounded_snes, hidden_options, refuse_for_far_coupling
 from .system import System
 from .vi_adapters import SEMISMOOTH_UNIT, UncopiedWhenFree, semismooth_row_weights, set_bounds
 
@@ -47,6 +47,9 @@ class NewtonSolver:
             self._rungs = [Rung(preset) for preset in density_preconditioners(graph, options)]
         else:
             self._rungs = coupled_preconditioners(graph, options, signal_options)
+        if system.reaches_far:
+            refuse_for_far_coupling(options)
+            self._rungs = list(map(for_far_coupling, self._rungs))
         self._snes: dict[int, PETSc.SNES] = {}
         self._bounds_given: dict[int, object] = {}
         self._level = self._solves = 0
@@ -134,9 +137,10 @@ class NewtonSolver:
                 else FieldSplit(system, view, self._options)
             )
         operator = matrix
-        if self._differences and self._differences.multiply:
-            by_differences = UncopiedWhenFree(system.matrix, self._differences.multiply)
-            operator = PETSc.Mat().createPython(matrix.sizes, by_differences, comm=matrix.comm).setUp()
+        by_differences = self._differences and self._differences.multiply
+        if by_differences or system.reaches_far:
+            whole = UncopiedWhenFree(system.matrix, by_differences or system.multiply)
+            operator = PETSc.Mat().createPython(matrix.sizes, whole, comm=matrix.comm).setUp()
         snes.setJacobian(self._jacobian, operator, matrix)
         snes.setConvergenceTest(self._control.test)
         snes.setLineSearchPreCheck(self._damp)

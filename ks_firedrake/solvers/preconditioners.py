@@ -1,6 +1,6 @@
 """The default linear solvers, and when each is used."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
 
@@ -66,6 +66,14 @@ class Rung:
     for_species: Preset | None = None
     #: Whether it is PETSc's own `fieldsplit`.
     splits_fields: bool = False
+
+
+def for_far_coupling(rung: Rung) -> Rung:
+    """Even exact factors of a Jacobian's near part are only a preconditioner for the whole."""
+    krylov: Preset = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 300}
+    return replace(
+        rung, options={name: value for name, value in rung.options.items() if name != "ksp_pc_side"} | krylov
+    )
 
 
 def coupled_preconditioners(

@@ -50,7 +50,7 @@ class SignalSolver:
         self._update_operator(self._operator, diagonal)
         self.fixed.lift(source, fixed, self._conductances)
         source[self.fixed.nodes] = self._fixed_diagonal * fixed
-        if guess_size > 10 * source_size and not signal.boundary:
+        if guess_size > 10 * source_size and not signal.boundary.values:
             # The signal is being wiped out, and would drown in the guess's round-off.
             guess = np.zeros_like(guess)
         source /= self._unit
@@ -76,7 +76,7 @@ class SignalSolver:
             graph.comm, self._diagonal is None or not np.array_equal(diagonal, self._diagonal)
         ):
             if signal.elliptic and not (
-                signal.mean_zero or signal.boundary or anywhere(graph.comm, diagonal)
+                signal.mean_zero or signal.boundary.values or anywhere(graph.comm, diagonal)
             ):
                 raise SolverError(f"{signal.name} is undetermined: tau is 0 and its decay is 0 everywhere")
             self._diagonal, self._reuses = diagonal, 0

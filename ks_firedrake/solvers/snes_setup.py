@@ -46,6 +46,17 @@ def bounded_snes(comm: MPI.Comm, options: SolverOptions, rung: Rung) -> PETSc.SN
     return snes
 
 
+def refuse_for_far_coupling(options: SolverOptions) -> None:
+    needing = [name for name in ("snes_fd", "snes_fd_color", *TEST_OPTIONS) if options.is_on(name)]
+    if options.value("snes_type") == "vinewtonssls":
+        needing.append("snes_type vinewtonssls")
+    if needing:
+        raise InputError(
+            f"-{options.prefix}{needing[0]} needs the whole Jacobian as a matrix. Here a kernel, an "
+            "integral, a gradient or a limiter couples distant nodes, and that part is only multiplied with."
+        )
+
+
 def hidden_options(options: SolverOptions, rung: Rung) -> list[str]:
     """Those that a bounded SNES must not read itself. A preconditioner may read them later."""
     hidden = [*FAILURE_OPTIONS, *DIFFERENCE_OPTIONS, *TEST_OPTIONS]

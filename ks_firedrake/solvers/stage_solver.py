@@ -1,21 +1,24 @@
 """Chooses which fields of a stage are solved together, and by which solver."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ..errors import InputError, SolverError
-from ..model.equations import Model
+from ..model.equations import Model, SignalEquation, SpeciesEquation
 from ..parallel import anywhere
 from ..pointwise.identities import is_affine
 from ..pointwise.program import Program
-from ..pointwise.symbols import derivative, names_in
+from ..pointwise.symbols import Expr, derivative, names_in, symbol
 from ..schemes.balance import Stage
 from ..schemes.flux_balance import FluxBalance
 from ..schemes.scheme import Scheme
 from ..schemes.signs import Signs
 from ..schemes.state import Inputs, State
+from ..schemes.term_check import TermCheck
 from .coupled_system import CoupledSystem
 from .lone_species import LoneSpecies
 from .newton import Iterations, NewtonSolver
@@ -41,6 +44,7 @@ class StageSolver:
         self.iterations = Iterations()
         self.newton_solvers: dict[tuple[Group, bool], NewtonSolver] = {}
         self.signal_solvers: dict[str, SignalSolver] = {}
+        self.terms = TermCheck(scheme)
         self._entangled = _entangled_signals(scheme.model)
         bounded_snes(
             scheme.comm, scheme.density_options, Rung({})
@@ -51,7 +55,8 @@ class StageSolver:
         model = self._model
         # With nothing to linearise, the simpler system is the same one.
         is_plain = len(model.field_names) == 1 and not model.species[model.field_names[0]].grows
-        return self._by_newton(tuple(model.field_names), stage, guess, linearised=is_plain)
+        with self._blaming_a_term(stage):
+            return self._by_newton(tuple(model.field_names), stage, guess, linearised=is_plain)
 
     def solve_split(self, stage: Stage, guess: State) -> State:
         """The groups without a species, and then the others with those new signals."""
@@ -59,34 +64,48 @@ class StageSolver:
             known = stage.known
             for group in self._groups:
                 if group[0] in leading:
-                    known = known.updated(self._solve_group(group, stage, guess), group)
+                    with self._blaming_a_term(stage):
+                        known = known.updated(self._solve_group(group, stage, guess), group)
             stage = replace(stage, known=known)
         return stage.known
 
     def settle(self, state: State, t: float) -> State:
-        """`state` with the signals' boundary values set, and the elliptic signals solved for."""
-        for name, balance in self._scheme.signals.items():
-            balance.move_to(t)
-            values = state[name].values.copy()
-            values[balance.fixed_nodes] = balance.boundary_values
-            state = state.replaced({name: values})
+        """`state` with the boundary values set, and the elliptic signals solved for."""
+        for name, balance in self._scheme.balances.items():
+            balance.move_to(state, t)
+            state = state.replaced({name: balance.with_boundary_values(state[name].values)})
         lone = [(name,) for name in self._model.elliptic if name not in self._entangled]
         for group in filter(None, [*lone, self._entangled]):
+            stage = self._signs.stage(state, t, 1.0, state)
             try:
-                state = self._solve_group(group, self._signs.stage(state, t, 1.0, state), state)
+                state = self._solve_group(group, stage, state)
             except SolverError as error:
                 if group in lone:
+                    self.terms.check_all(state, t)
                     raise
                 raise InputError(
                     f"found no solution for {', '.join(group)} with tau = 0: {error}. "
                     "Try a small positive tau."
                 ) from None
-        return State(state)
+        return state.replaced({}, dict.fromkeys(state.gained, 0.0))
+
+    @contextmanager
+    def _blaming_a_term(self, stage: Stage) -> Iterator[None]:
+        """If a solve fails at values for which a term is negative or undefined, say so instead."""
+        self._last_system: System | None = None
+        try:
+            yield
+        except SolverError:
+            self.terms.check_all(stage.known, stage.t)
+            if self._last_system and self._last_system.latest:
+                self.terms.check_all(self._last_system.latest, stage.t)
+            raise
 
     @cached_property
     def _groups(self) -> list[Group]:
         names = self._model.field_names
-        exchanging, entangled = set(self._scheme.network.exchanging), set(self._entangled)
+        exchanging = set(self._scheme.network.exchanging) | _entwined(self._model)
+        entangled = set(self._entangled)
         joint = [exchanging | entangled] if exchanging & entangled else [exchanging, entangled]
         groups = [tuple(name for name in names if name in group) for group in joint if group]
         return groups + [(name,) for name in names if name not in exchanging | entangled]
@@ -108,6 +127,8 @@ class StageSolver:
 
     def _is_linear(self, name: str, stage: Stage) -> bool:
         """Whether one linear solve serves. For tau = 0, nothing may be left to the lagged signal."""
+        if self._model.signals[name].has_link_terms:
+            return False
         if name not in self._model.elliptic:
             return True
         if name in self._entangled:
@@ -129,6 +150,7 @@ class StageSolver:
             options = scheme.density_options if has_species else scheme.signal_options
             solver = NewtonSolver(self._system(group, linearised), options, scheme.signal_options)
             self.newton_solvers[group, linearised] = solver
+        self._last_system = self.newton_solvers[group, linearised].system
         return self.newton_solvers[group, linearised].solve(
             self._signs.with_elliptic(stage, group),
             {name: guess[name].values for name in group},
@@ -137,7 +159,7 @@ class StageSolver:
 
     def _system(self, group: Group, linearised: bool) -> System:
         balance = self._scheme.balances[group[0]]
-        if linearised and isinstance(balance, FluxBalance):
+        if linearised and isinstance(balance, FluxBalance) and balance.is_plain:
             return LoneSpecies(balance)
         return CoupledSystem(self._scheme, group, linearised)
 
@@ -162,7 +184,7 @@ class StageSolver:
 
 def check_fieldsplit(scheme: Scheme, splits: bool) -> None:
     """:param splits: whether the steps solve for each field alone where they can."""
-    exchanges = set(scheme.network.exchanging).intersection(scheme.species)
+    exchanges = _entwined(scheme.model).union(scheme.network.exchanging).intersection(scheme.species)
     is_coupled = exchanges or (len(scheme.balances) > 1 and not splits)
     if scheme.density_options.value("pc_type") == "fieldsplit" and not is_coupled:
         raise InputError(
@@ -171,13 +193,39 @@ def check_fieldsplit(scheme: Scheme, splits: bool) -> None:
         )
 
 
+def _entwined(model: Model) -> set[str]:
+    """Species that steer each other, and fields that trade at a wall. A lag there is unstable, or leaks."""
+    found = set()
+    for name, species in model.species.items():
+        moving = [*_moving(species), species.terms["mobility"], *species.link_sensitivity.values()]
+        steering = model.fields_in(*moving).union(species.link_sensitivity)
+        if others := steering.intersection(model.species) - {name}:
+            found |= {name, *others}
+    trading = {name for name, equation in model.equations.items() if equation.boundary.fluxes}
+    for name in trading:
+        if others := model.fields_in(model.equations[name].boundary.source) & trading - {name}:
+            found |= {name, *others}
+    return found
+
+
+def _moving(equation: SpeciesEquation | SignalEquation) -> list[Expr]:
+    return [equation.terms.get("diffusion", 0), *equation.velocity]
+
+
+def _far_parts(model: Model, term: Expr) -> list[Expr]:
+    """The gradients and integrals in a term."""
+    return [symbol(name) for name in names_in(term).intersection(model.derived)]
+
+
 def _entangled_signals(model: Model) -> Group:
     """The elliptic signals that one linear solve each would not determine."""
     found = set()
     for name in model.elliptic:
         signal = model.signals[name]
-        if others := names_in(signal.reaction).intersection(model.elliptic) - {name}:
+        if others := model.fields_in(signal.reaction, *_moving(signal)).intersection(model.elliptic) - {name}:
             found |= {name, *others}
-        elif name in names_in(signal.decay) or not is_affine(signal.production, name):
+        elif name in model.fields_in(signal.decay, *_far_parts(model, signal.production)) or not is_affine(
+            signal.production, name
+        ):
             found.add(name)
     return tuple(name for name in model.elliptic if name in found)

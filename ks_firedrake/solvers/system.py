@@ -20,6 +20,11 @@ class System(ABC):
     #: The unknowns' lower and upper bounds. A new tuple replaces it when they change.
     bounds: tuple[np.ndarray | float, np.ndarray | float]
 
+    #: Whether `matrix` is only the near part of the Jacobian, and `multiply` the whole.
+    reaches_far = False
+    #: The state of the last residual, if the system keeps one.
+    latest: State | None = None
+
     def __init__(self, balances: Sequence[Balance]) -> None:
         self.balances, self.comm = balances, balances[0].graph.comm
         self.names = [balance.name for balance in balances]
@@ -56,6 +61,12 @@ class System(ABC):
     @abstractmethod
     def solution(self) -> State:
         """The stage's known state, with the fields of the last residual."""
+
+    def multiply(self, values: np.ndarray) -> np.ndarray:
+        """The product with the whole Jacobian."""
+        product = np.empty_like(values)
+        self.matrix.mult(self.vector(values), self.vector(product))
+        return product
 
     def vector(self, values: np.ndarray) -> PETSc.Vec:
         return PETSc.Vec().createWithArray(values, self.matrix.sizes[0], comm=self.comm)

@@ -45,7 +45,10 @@ class UncopiedWhenFree:
         self.is_held: np.ndarray | None = None
 
     def mult(self, _: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
-        self._matrix.mult(vector, product)
+        if self._multiply:
+            product.array[:] = self._multiply(vector.array_r.copy())
+        else:
+            self._matrix.mult(vector, product)
 
     def multTranspose(self, _: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
         self._matrix.multTranspose(vector, product)

@@ -1,0 +1,97 @@
+"""Quantities that terms use and a scheme must supply. Each has a symbol, so that terms stay pointwise."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import ufl
+
+from ..pointwise.symbols import Expr, names_in, symbol
+from .sensing_kernel import SensingKernel
+
+
+@dataclass(frozen=True)
+class Gradient:
+    """One component of a field's gradient."""
+
+    field: str
+    axis: int
+
+
+@dataclass(frozen=True)
+class Extreme:
+    """The highest or lowest value of a field among a node and its neighbours."""
+
+    field: str
+    is_highest: bool
+
+
+@dataclass(frozen=True, eq=False)
+class DomainIntegral:
+    integrand: Expr
+    is_mean: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Convolution:
+    """∫ kernel(|x − y|) integrand(y) dy."""
+
+    integrand: Expr
+    kernel: SensingKernel
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """A user's Firedrake Function, or a component of it or of its gradient."""
+
+    expression: Expr
+    function: Expr
+
+
+@dataclass(frozen=True)
+class BoundaryArea:
+    """A node's area on a boundary, over its volume. It turns a flux into a source."""
+
+    marker: int
+
+
+Quantity: TypeAlias = Gradient | Extreme | DomainIntegral | Convolution | Coefficient | BoundaryArea
+
+
+class Derived(dict[str, Quantity]):
+    """The quantities by the names of their symbols."""
+
+    def symbol(self, quantity: Quantity) -> Expr:
+        """The symbol of a quantity, which is added if it is new."""
+        for name, known in self.items():
+            if known == quantity:
+                return symbol(name)
+        name = f"@{type(quantity).__name__} {len(self)}"
+        self[name] = quantity
+        return symbol(name)
+
+    def behind(self, names: Iterable[str]) -> set[str]:
+        """These names, and all that their quantities are computed from."""
+        found = set(names)
+        for name in found.intersection(self):
+            quantity = self[name]
+            if isinstance(quantity, Gradient | Extreme):
+                found.add(quantity.field)
+            elif isinstance(quantity, DomainIntegral | Convolution):
+                found |= self.names_in(quantity.integrand)
+        return found
+
+    def names_in(self, expr: Expr) -> set[str]:
+        """The names that `expr` depends on, directly or through a quantity."""
+        return self.behind(names_in(expr))
+
+    def holds(self, expr: Expr, kind: type | tuple[type, ...]) -> bool:
+        """Whether `expr` depends on a quantity of this kind."""
+        return any(isinstance(self.get(name), kind) for name in self.names_in(expr))
+
+    def integrands(self) -> dict[str, Expr]:
+        return {
+            name: ufl.as_ufl(quantity.integrand)
+            for name, quantity in self.items()
+            if isinstance(quantity, DomainIntegral | Convolution)
+        }

@@ -1,0 +1,84 @@
+"""The weight kernel(r) with which a place senses those within a radius."""
+
+import inspect
+
+import numpy as np
+import scipy
+import ufl
+
+from ..errors import InputError
+from ..pointwise.program import Program
+from ..pointwise.symbols import Expr, symbol
+
+DISTANCE = "@distance"
+# Gauss points on panels that shrink towards 0, where a kernel may be singular or much narrower.
+_PANELS = np.concatenate([np.logspace(-12, -2, 41), np.linspace(0.01, 1, 100)[1:]])
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_FRACTIONS = (_PANELS[:-1, None] + np.diff(_PANELS)[:, None] * (_POINTS + 1) / 2).ravel()
+_SHARES = (np.diff(_PANELS)[:, None] * _WEIGHTS / 2).ravel()
+# Waves per radius are tried up to what the panels resolve, and a transform counts as 0 below this share.
+_WAVENUMBERS, _ROUND_OFF = np.linspace(0.1, 300, 1500), 1e-9
+
+
+def as_profile(given: object) -> object:
+    """A function's one argument is the distance."""
+    if callable(given) and not isinstance(given, ufl.classes.Expr):
+        needed = [p for p in inspect.signature(given).parameters.values() if p.default is p.empty]
+        if len(needed) != 1:
+            raise InputError("expected a function of the distance alone, as in `lambda r: 1 - r`.")
+        return lambda: given(symbol(DISTANCE))
+    return given
+
+
+class SensingKernel:
+    """It follows assignments to the Constants in its `profile` and its `radius`."""
+
+    def __init__(self, profile: Expr, radius: Expr) -> None:
+        self.profile, self.radius_term = profile, radius
+        self._profile, self._radius = Program([profile]), Program([radius])
+        self.check()
+
+    def check(self) -> None:
+        if not 0 < self.radius < np.inf:
+            raise InputError(f"radius: must be positive; it is {self.radius:g}.")
+        distances = self.radius * _FRACTIONS
+        if (wrong := distances[~np.isfinite(self(distances))]).size:
+            raise InputError(f"kernel: is not finite at r = {wrong[-1]:.3g}.")
+
+    @property
+    def radius(self) -> float:
+        return float(self._radius.run({})[0])
+
+    def __call__(self, distances: np.ndarray) -> np.ndarray:
+        return self._profile.run({DISTANCE: distances})[0] + np.zeros_like(distances)
+
+    @property
+    def changes_sign(self) -> bool:
+        return bool((self(self.radius * _FRACTIONS) < 0).any())
+
+    def ball_mean(self, radii: np.ndarray, dimension: int) -> np.ndarray:
+        """The mean over a ball around 0, for a kernel that is infinite there."""
+        weights = dimension * _FRACTIONS ** (dimension - 1) * _SHARES
+        return np.array([self(radius * _FRACTIONS) @ weights for radius in radii])
+
+    def is_integrable(self, dimension: int) -> bool:
+        """Whether the innermost panels hold next to nothing of it."""
+        parts = np.abs(self._parts(dimension))
+        return bool(parts[: 4 * len(_POINTS)].sum() <= 1e-3 * parts.sum())
+
+    def mean_distance(self, dimension: int) -> float:
+        """How far it reaches, on average."""
+        parts = np.abs(self._parts(dimension))
+        return self.radius * float(parts @ _FRACTIONS / parts.sum()) if parts.any() else np.inf
+
+    def is_positive_definite(self, dimension: int) -> bool:
+        """Whether its Fourier transform is nowhere negative, and it has a value at 0 to be sampled."""
+        parts, order = self._parts(dimension), dimension / 2 - 1
+        phases = _WAVENUMBERS[:, None] * _FRACTIONS
+        waves = scipy.special.gamma(order + 1) * scipy.special.jv(order, phases) / (phases / 2) ** order
+        is_regular = np.isfinite(self(np.zeros(1))[0])
+        return bool(is_regular and (waves @ parts).min() >= -_ROUND_OFF * np.abs(parts).sum())
+
+    def _parts(self, dimension: int) -> np.ndarray:
+        """The terms of a quadrature over the ball, up to a factor."""
+        return self(self.radius * _FRACTIONS) * _FRACTIONS ** (dimension - 1) * _SHARES

@@ -1,0 +1,105 @@
+"""A signal, as a user gives it and as an equation."""
+
+from dataclasses import KW_ONLY, dataclass, field
+
+from ..errors import InputError, about
+from ..pointwise.symbols import COORDINATES, Expr, Scalar, parameter, symbol
+from .derived import Convolution
+from .sensing_kernel import DISTANCE, SensingKernel, as_profile
+from .terms import Boundary, Term, TermReader, Vector, constant_value
+
+
+@dataclass(frozen=True)
+class Signal:
+    """tau ∂t v + ∇·(velocity v) = ∇·(diffusion ∇v) − decay·v + production.
+
+    A term may be a function of any fields and `x, y, z, t`, which are matched by argument name.
+
+    :param tau: a constant; 0 makes the signal elliptic.
+    :param diffusion: 0 for a signal that stays in place.
+    :param decay: the rate that multiplies v.
+    :param boundary: by boundary id, a fixed value as a function of `x, y, z, t`, or `{"flux": term}` for
+        all that flows in per area. Elsewhere nothing does.
+    :param signed: let a negative production drive v below 0, instead of stopping there.
+    :param velocity: a term for each direction, or one that is a vector.
+    :param kernel: a function of the distance r. Instead of the equation above, the signal is then
+        v(x) = ∫ kernel(|x − y|) production(y) dy, over the places y within `radius`.
+    """
+
+    _: KW_ONLY
+    tau: Scalar = 1
+    diffusion: Term = 1
+    production: Term = 0
+    decay: Term = 0
+    boundary: Boundary = field(default_factory=dict)
+    signed: bool = False
+    velocity: Vector | None = None
+    kernel: Term | None = None
+    radius: Scalar | None = None
+
+
+class SignalEquation:
+    """A signal with every term in UFL. One with a kernel reads 0 = convolution − v."""
+
+    def __init__(self, name: str, given: Signal, reader: TermReader) -> None:
+        self.name, self.signed = name, given.signed
+        #: The terms as they were given, by their keys.
+        self.terms: dict[str, Expr] = {}
+        for key in ("tau", "diffusion", "production", "decay"):
+            with about(key):
+                self.terms[key] = reader.number(getattr(given, key), () if key == "tau" else None)
+        self.tau, self.diffusion, self.production, self.decay = self.terms.values()
+        with about("velocity"):
+            self.velocity = [] if given.velocity is None else reader.vector(given.velocity)
+        self.boundary = reader.boundary(given.boundary)
+        self.terms |= {f"velocity.{axis}": part for axis, part in zip(COORDINATES, self.velocity)}
+        self.terms |= self.boundary.by_key()
+        self.kernel: SensingKernel | None = None
+        if given.kernel is not None or given.radius is not None:
+            self._read_kernel(given, reader)
+        if self.boundary.fluxes:
+            self.production = self.production + self.boundary.source
+        #: All terms without a derivative.
+        self.reaction = self.production
+        if constant_value(self.decay) != 0:
+            self.reaction = self.production - self.decay * symbol(name)
+        self.elliptic = constant_value(self.tau) == 0
+        self.diffuses = constant_value(self.diffusion) != 0
+        fields = {*reader.species, *reader.signals}
+        #: Whether it moves by more than a diffusion that is known beforehand.
+        self.has_link_terms = bool(self.velocity or fields & reader.derived.names_in(self.diffusion))
+        undamped = self.elliptic and constant_value(self.decay) == 0
+        undamped = undamped and name not in reader.derived.names_in(self.production)
+        self.mean_zero = undamped and not self.boundary.values
+        self._check(undamped)
+
+    def _read_kernel(self, given: Signal, reader: TermReader) -> None:
+        if given.kernel is None or given.radius is None:
+            raise InputError(f"{'radius' if given.radius is None else 'kernel'}: is missing.")
+        usual = {"tau": (0, 1), "diffusion": (0, 1), "decay": (0,)}
+        extra = [key for key, values in usual.items() if constant_value(self.terms[key]) not in values]
+        if extra := extra + ["velocity"] * bool(self.velocity) + ["boundary"] * bool(self.boundary):
+            raise InputError(f"{extra[0]}: a signal with a kernel has a production, and no other term.")
+        with about("kernel"):
+            profile = reader.number(as_profile(given.kernel), [DISTANCE])
+        with about("radius"):
+            radius = reader.number(given.radius, ())
+        self.kernel = SensingKernel(profile, radius)
+        self.terms = {"production": self.production, "kernel": profile, "radius": radius}
+        self.production = reader.derived.symbol(Convolution(self.production, self.kernel))
+        self.tau, self.diffusion, self.decay = parameter(0), parameter(0), parameter(1)
+        self.signed = self.signed or self.kernel.changes_sign
+
+    def _check(self, undamped: bool) -> None:
+        for key, expr in (("tau", self.tau), ("diffusion", self.diffusion)):
+            if (value := constant_value(expr) or 0) < 0:
+                raise InputError(f"{key}: is negative ({value:g}).")
+        if self.elliptic and (rate := constant_value(self.decay) or 0) < 0:
+            raise InputError(f"decay: must not be negative when tau = 0; it is {rate:g}.")
+        if undamped and not (self.diffuses or self.velocity):
+            raise InputError("tau: with tau, diffusion and decay all 0, nothing determines the signal.")
+
+    def switches(self) -> list[Expr]:
+        """The constant terms whose signs decide what kind of equation this is."""
+        terms = (self.tau, self.diffusion, self.decay, self.reaction)
+        return [term for term in terms if constant_value(term) is not None]

@@ -1,0 +1,272 @@
+"""A species, as a user gives it and as an equation."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+
+import numpy as np
+import ufl
+
+from ..errors import InputError, about, unknown
+from ..pointwise.identities import linear_relations, split_product
+from ..pointwise.intervals import Interval, enclose
+from ..pointwise.program import Program, evaluate, tabulate
+from ..pointwise.symbols import COORDINATES, Expr, names_in, parameter, slope, substitute, symbol
+from .integral_check import Integral
+from .integrals import antiderivative
+from .mobility import (
+    MAGNITUDES,
+    FunctionMobility,
+    LinearMobility,
+    Mobility,
+    check_mobility,
+    sample_densities,
+    with_a_gentle_end,
+)
+from .potential import FunctionPotential, IntegratedPotential, Potential
+from .quadrature import Table
+from .sign_check import check_sign
+from .terms import PLACE_AND_TIME, Boundary, Term, TermReader, Vector, called, constant_value, function_of
+
+# Ratios such as M(u)/u are taken this far from 0.
+_ALMOST_ZERO = 1e-100
+
+
+@dataclass(frozen=True)
+class Species:
+    """∂t u + ∇·(velocity u) = ∇·(diffusion ∇u − mobility (Σ sensitivity ∇w − ∇external)) + growth.
+
+    Each term is a number, a Constant, a Function, or a function that returns UFL. A function's arguments
+    are matched by name with the fields and `x, y, z, t`. But the lone argument of a diffusion, mobility or
+    potential is the density, and that of a sensitivity is its field, whatever their names.
+
+    :param diffusion: 1 if neither it nor `potential` is given.
+    :param mobility: a :class:`Mobility`, or a term that is 0 where the density is.
+    :param potential: instead of `diffusion`: a :class:`Potential`, or the function F of the density.
+    :param sensitivity: a term for each other field that steers it, by name. Negative repels.
+    :param external: the potential W, a function of any of `x, y, z, t`.
+    :param velocity: a term for each direction, or one that is a vector.
+    :param boundary: by boundary id, a fixed value as a function of `x, y, z, t`, or `{"flux": term}` for
+        all that flows in per area. Elsewhere nothing does.
+    """
+
+    _: KW_ONLY
+    diffusion: Term | None = None
+    mobility: Mobility | Term = field(default_factory=LinearMobility)
+    potential: Potential | Callable[[Expr], Expr] | None = None
+    sensitivity: Mapping[str, Term] = field(default_factory=dict)
+    external: Term = 0
+    growth: Term = 0
+    velocity: Vector | None = None
+    boundary: Boundary = field(default_factory=dict)
+
+
+class SpeciesEquation:
+    """A species with every term in UFL. Fluxes receive one.
+
+    The mobility is `mobility(u)` times a `mobility_factor`. In gradient form, the species obeys
+    ∂t u = ∇·(mobility_factor·mobility(u) ∇(F'(u) + drift)) + growth. If not, it has no potential, and
+    its diffusion, its `link_sensitivity` and its velocity are terms of their own.
+
+    :param is_solenoidal: whether the velocity is known to compress nothing, and so respects an upper bound.
+    """
+
+    def __init__(
+        self, name: str, given: Species, reader: TermReader, tables: Mapping[str, Table], is_solenoidal: bool
+    ) -> None:
+        self.name = name
+        #: The terms as they were given, by their keys.
+        self.terms: dict[str, Expr] = {}
+        #: Those that were derived from a term, by its key.
+        self.integrals: dict[str, Integral] = {}
+        #: The expressions from whose values a bound, an integral or the form of the equation follows.
+        self.shaping: list[Expr] = []
+        with about("mobility"):
+            self._read_mobility(given.mobility, reader)
+        self._read_diffusion(given, reader)
+        with about("external"):
+            self.drift = self.external = self.terms["external"] = reader.number(
+                given.external, PLACE_AND_TIME
+            )
+        with about("growth"):
+            self.growth = self.terms["growth"] = reader.number(given.growth)
+        self.grows = constant_value(self.growth) != 0
+        #: All terms without a derivative.
+        self.reaction = self.growth
+        self._read_sensitivities(given.sensitivity, reader, tables)
+        with about("velocity"):
+            self.velocity = [] if given.velocity is None else reader.vector(given.velocity)
+        self.boundary = reader.boundary(given.boundary)
+        self.terms |= {f"velocity.{axis}": part for axis, part in zip(COORDINATES, self.velocity)}
+        self.terms |= self.boundary.by_key()
+
+        #: The zero of the mobility, even if a velocity may carry the density beyond it.
+        self.packing = self.upper_bound
+        if self.velocity and np.isfinite(self.packing):
+            self.shaping += self.velocity
+            if not is_solenoidal:
+                self._factor_out_the_density()
+        #: What fluxes use.
+        self.mobility = with_a_gentle_end(self.given_mobility)
+        #: Whether the mobility turns negative where there are too many cells, with no bound to prevent it.
+        self.can_overfill = _can_turn_negative(self.mobility_factor, reader)
+        self._choose_form(tables.get(f"{name}.diffusion"))
+
+    @property
+    def has_link_terms(self) -> bool:
+        """Whether its movement is more than a function of u and μ at the two ends of a link."""
+        return not self.in_gradient_form or bool(names_in(self.mobility_factor))
+
+    def diffusion(self, u: Expr) -> Expr:
+        """The diffusion coefficient. In gradient form it is M(u) F''(u), without the mobility's factor."""
+        return substitute(self._diffusion, {self.name: u})
+
+    def switches(self) -> list[Expr]:
+        """The constants whose signs decide what kind of equation this is, or whether it is sound."""
+        densities = sample_densities(self.packing)
+        own = split_product(self.terms["diffusion"], [self.name])[0]
+        probes = [substitute(own, {self.name: float(u)}) for u in densities[:: len(densities) // 4][1:4]]
+        scale = split_product(self.terms["mobility"], [])[0]
+        return [*probes, scale, *[self.growth] * (not names_in(self.growth))]
+
+    def _read_mobility(self, given: Mobility | Term, reader: TermReader) -> None:
+        name = self.name
+        term = called(given, symbol(name)) if isinstance(given, Mobility) else given
+        whole = self.terms["mobility"] = reader.number_of(name, term)
+        own, self.mobility_factor = split_product(whole, [name])
+        self.given_mobility: Mobility = FunctionMobility(function_of(own, name))
+        if not names_in(self.mobility_factor):
+            self.given_mobility = given if isinstance(given, Mobility) else self.given_mobility
+        elif tabulate(self.given_mobility, 0.0) != 0:
+            _check_vanishes(whole, name)
+            self._factor_out_the_density()
+        check_mobility(self.given_mobility)
+        self.upper_bound = self.given_mobility.upper_bound
+        self.shaping.append(split_product(own, [])[1])
+
+    def _factor_out_the_density(self) -> None:
+        u = symbol(self.name)
+        nudged = ufl.conditional(u > _ALMOST_ZERO, u, _ALMOST_ZERO)
+        self.mobility_factor = substitute(self.terms["mobility"] / u, {self.name: nudged})
+        self.given_mobility, self.upper_bound = LinearMobility(), np.inf
+
+    def _read_diffusion(self, given: Species, reader: TermReader) -> None:
+        name, u = self.name, symbol(self.name)
+        self._given_potential: Potential | None = None
+        if given.potential is None:
+            with about("diffusion"):
+                diffusion = reader.number_of(name, 1 if given.diffusion is None else given.diffusion)
+                if names_in(diffusion) <= {name}:
+                    check_sign(function_of(diffusion, name), name, self.upper_bound, "is negative")
+            self.terms["diffusion"] = diffusion
+            return
+        with about("potential"):
+            if given.diffusion is not None:
+                raise InputError("give a potential or a diffusion, not both: each determines the other.")
+            potential = given.potential
+            if not isinstance(potential, Potential):
+                potential = FunctionPotential(function_of(reader.number_of(name, potential, [name]), name))
+            reader.number(called(potential, u), [name])
+            curvature = partial(slope, potential.derivative)
+            check_sign(curvature, name, self.upper_bound, "gives a negative diffusion")
+        self._given_potential = potential
+        self.terms["diffusion"] = self.terms["mobility"] * curvature(u)
+
+    def _read_sensitivities(
+        self, given: Mapping[str, Term], reader: TermReader, tables: Mapping[str, Table]
+    ) -> None:
+        if not isinstance(given, Mapping):
+            raise InputError('sensitivity: expected one for each field by name, as in {"v": 5}.')
+        #: Those that depend on their signal alone. Their integrals, the attractions, are a part of the drift.
+        self.sensitivity: dict[str, Callable[[Expr], Expr]] = {}
+        self.attractions: dict[str, Expr] = {}
+        #: The others.
+        self.link_sensitivity: dict[str, Expr] = {}
+        for other, term in given.items():
+            with about(f"sensitivity.{other}"):
+                if other == self.name:
+                    raise InputError("movement along the species' own gradient is a part of its diffusion.")
+                if other not in (*reader.signals, *reader.species):
+                    raise unknown("field", other, {*reader.signals, *reader.species} - {self.name})
+                expr = self.terms[f"sensitivity.{other}"] = reader.number_of(other, term)
+                if other in reader.signals and names_in(expr) <= {other}:
+                    self._integrate_sensitivity(other, expr, tables)
+                    self.drift = self.drift - self.attractions[other]
+                else:
+                    self.link_sensitivity[other] = expr
+
+    def _integrate_sensitivity(self, signal: str, sensitivity: Expr, tables: Mapping[str, Table]) -> None:
+        key, v = f"{self.name}.sensitivity.{signal}", symbol(signal)
+        self.sensitivity[signal] = function_of(sensitivity, signal)
+        if not names_in(sensitivity):
+            self.attractions[signal] = sensitivity * v
+            return
+        scale, shape = split_product(sensitivity, [])
+        attraction = _attraction(function_of(shape, signal), tables.get(key))
+        self.attractions[signal] = scale * attraction(v)
+        self.shaping.append(shape)
+        self.integrals[key] = Integral(
+            signal, self.sensitivity[signal], lambda v: scale * attraction(v), lambda v: 1
+        )
+
+    def _choose_form(self, table: Table | None) -> None:
+        name, self._diffusion = self.name, self.terms["diffusion"]
+        is_alone = not (self.link_sensitivity or self.velocity or self.boundary)
+        own = self._diffusion_without_factor() if is_alone else None
+        self.in_gradient_form = own is not None
+        self.potential: Potential = FunctionPotential(lambda u: 0 * u)
+        if own is None:
+            return
+        self._diffusion = own
+        if self._given_potential:
+            self.potential = self._given_potential
+            return
+        scale, shape = split_product(own / self.given_mobility(symbol(name)), [])
+        self.shaping.append(shape)
+        self.potential = IntegratedPotential(scale, function_of(shape, name), self.upper_bound, table)
+        self.integrals[f"{name}.diffusion"] = Integral(
+            name, self.potential.curvature, self.potential.derivative, self.mobility
+        )
+
+    def _diffusion_without_factor(self) -> Expr | None:
+        """None unless the diffusion has the same factor as the mobility."""
+        own, factor = split_product(self._diffusion, [self.name])
+        if not (names_in(factor) or names_in(self.mobility_factor)) or constant_value(self._diffusion) == 0:
+            return self._diffusion
+        if self._given_potential:
+            u = symbol(self.name)
+            return self.given_mobility(u) * slope(self._given_potential.derivative, u)
+        independent, ratios = linear_relations([self.mobility_factor, factor])
+        if independent != [0] or ratios[0, 1] <= 0 or not names_in(self.mobility_factor):
+            return None
+        if not factor.equals(self.mobility_factor):
+            self.shaping += [factor, self.mobility_factor]
+        with about("diffusion"):
+            check_sign(function_of(own, self.name), self.name, self.upper_bound, "is negative")
+        return parameter(ratios[0, 1]) * own
+
+
+def _attraction(sensitivity: Callable[[Expr], Expr], table: Table | None) -> Callable[[Expr], Expr]:
+    """Φ, with Φ' = sensitivity."""
+    if np.isnan(tabulate(sensitivity, MAGNITUDES[::10])).all():
+        raise InputError("is not defined for positive values of the signal.")
+    if np.isfinite(tabulate(sensitivity, 0.0)):
+        return antiderivative(sensitivity, -np.inf, np.inf, table)
+    # A consumed signal can underflow to 0, where this Φ is infinite.
+    integral = antiderivative(sensitivity, 0.0, np.inf, table)
+    return lambda v: integral(ufl.conditional(v < 0, np.nan, v + _ALMOST_ZERO))
+
+
+def _check_vanishes(mobility: Expr, name: str) -> None:
+    generator = np.random.default_rng(0)
+    others = {other: 10 ** generator.uniform(-20, 20, 200) for other in sorted(names_in(mobility))}
+    if np.any(np.abs(evaluate(mobility, others | {name: 0.0})) > 0):
+        raise InputError("must be 0 where the density is 0, or that turns negative.")
+
+
+def _can_turn_negative(factor: Expr, reader: TermReader) -> bool:
+    names, program = names_in(factor), Program([factor])
+    if names.isdisjoint(reader.species):
+        return False
+    ranges = dict.fromkeys(names, Interval(_ALMOST_ZERO, np.inf))
+    return not enclose(program, {}, ranges)[program.results[0]].lower >= 0

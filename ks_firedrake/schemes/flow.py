@@ -1,0 +1,137 @@
+"""A velocity as flows along a graph's links, whose divergence on the graph is the true one."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from ..meshes import radial
+from ..meshes.geometry import interior_facets
+from ..model.derived import Coefficient
+from ..parallel import anywhere, global_max
+from ..pointwise.program import Program
+from ..pointwise.symbols import COORDINATES, Expr, names_in, substitute
+from .coefficients import on_mesh
+from .graph import Graph, GraphMatrix
+from .quantities import Quantities
+
+_QUADRATURE_DEGREE = 6
+# As shares of the largest flow through a volume: what that quadrature may miss, and round-off.
+_NO_DIVERGENCE, _ROUND_OFF = 1e-6, 1e-15
+# The Laplacian is singular. This share of its diagonal is added, and repeated solves remove the effect.
+_SHIFT, _MOST_SOLVES = 1e-13, 4
+_LARGEST_FACTORISED = {1: np.inf, 2: 2_000_000, 3: 20_000}
+
+
+class Projection:
+    """Adds to a flow the differences of the potential that gives it the wanted divergence."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+
+    def throughput(self, flow: np.ndarray) -> float:
+        """The largest amount that passes through a volume."""
+        graph = self._graph
+        return max(0.0, global_max(graph.comm, graph.sum_over_links(np.abs(graph.transmissibility * flow))))
+
+    def __call__(self, flow: np.ndarray, outflow: np.ndarray | float) -> np.ndarray:
+        """:param flow: along each link, per unit of transmissibility."""
+        graph, negligible = self._graph, _ROUND_OFF * self.throughput(flow)
+        for _ in range(_MOST_SOLVES):
+            missing = outflow - graph.outflow(graph.transmissibility * flow)
+            if not anywhere(graph.comm, np.abs(missing) > negligible):
+                break
+            potential = np.zeros(graph.with_ghosts_size)
+            solver, unit = self._solver
+            solver.solve(graph.vector(missing / unit), graph.vector(potential))
+            graph.update_ghosts(potential)
+            flow = flow + (potential[graph.first] - potential[graph.second])
+        return flow
+
+    @cached_property
+    def _solver(self) -> tuple[PETSc.KSP, float]:
+        graph = self._graph
+        self._laplacian = laplacian = GraphMatrix(graph)  # it holds the matrix's memory
+        diagonal = graph.sum_over_links(graph.transmissibility)
+        unit = global_max(graph.comm, diagonal)
+        laplacian.values[laplacian.forward] = -graph.transmissibility / unit
+        laplacian.values[laplacian.backward] = -graph.transmissibility / unit
+        laplacian.values[laplacian.diagonal[: graph.owned]] = (1 + _SHIFT) * diagonal / unit
+        laplacian.changed()
+        solver = PETSc.KSP().create(graph.comm)
+        solver.setOperators(laplacian.matrix)
+        if graph.size <= _LARGEST_FACTORISED[graph.space.mesh().topological_dimension]:
+            solver.setType("preonly")
+            solver.pc.setType("cholesky")
+            solver.pc.setFactorOrdering("nd")
+            solver.pc.setFactorPivot(zeropivot=0.0)
+        else:
+            solver.setType("cg")
+            solver.pc.setType("gamg")
+            solver.setTolerances(rtol=1e-8, max_it=200)
+        return solver, unit
+
+
+class GivenFlow:
+    """A velocity that depends on no field.
+
+    Its values at the middles of the links would compress and rarefy by chance on an irregular mesh, and
+    so raise ripples. They are corrected, until each volume loses what the velocity truly takes from it.
+    """
+
+    def __init__(self, velocity: Sequence[Expr], graph: Graph, quantities: Quantities) -> None:
+        self._graph, self._quantities = graph, quantities
+        self._velocity = velocity[: graph.positions.shape[1]]
+        self._program, self._projection = Program(self._velocity), Projection(graph)
+        self._names = sorted(set().union(*map(names_in, self._velocity)))
+        self._time = fd.Constant(0.0)
+        self.update()
+
+    def update(self) -> None:
+        """Take up what has been assigned to the Constants and Functions."""
+        self._t: float | None = None
+
+    @property
+    def is_solenoidal(self) -> bool:
+        """Whether it never compresses anything, not even against a wall."""
+        self.at(0.0 if self._t is None else self._t)
+        return self._has_no_divergence and set(self._names) <= set(COORDINATES)
+
+    def at(self, t: float) -> np.ndarray:
+        """Along each link, per unit of transmissibility."""
+        if self._t is None or (t != self._t and "t" in self._names):
+            graph, derived = self._graph, self._quantities.derived
+            inputs = {name: self._quantities.on_links(name, graph) for name in self._names if name in derived}
+            parts = self._program.run(inputs | dict(zip(COORDINATES, graph.link_middles.T)) | {"t": t})
+            flow = np.sum([part * along for part, along in zip(parts, graph.link_vectors.T)], axis=0)
+            self._has_no_divergence = False
+            if not anywhere(graph.comm, ~np.isfinite(flow)):  # or else the step fails, and says where
+                outflow = self._outflow(t)
+                allowed = _NO_DIVERGENCE * self._projection.throughput(flow)
+                self._has_no_divergence = not anywhere(graph.comm, ~(np.abs(outflow) <= allowed))
+                flow = self._projection(flow, 0.0 if self._has_no_divergence else outflow)
+            self._t, self._flow = t, flow
+        return self._flow
+
+    def _outflow(self, t: float) -> np.ndarray:
+        """What passes from each volume to the others."""
+        graph, mesh = self._graph, self._graph.space.mesh()
+        meanings = dict(zip(COORDINATES, fd.SpatialCoordinate(mesh))) | {"t": self._time.assign(t)}
+        for name in self._names:
+            if isinstance(quantity := self._quantities.derived.get(name), Coefficient):
+                meanings[name] = on_mesh(quantity, graph)
+        velocity = radial.weight(mesh) * ufl.as_vector(
+            [substitute(part, meanings) for part in self._velocity]
+        )
+        if isinstance(velocity, ufl.classes.Zero):
+            return np.zeros(graph.owned)
+        test = fd.TestFunction(graph.space)
+        if graph.space.finat_element.is_dg():
+            across = fd.dot(fd.avg(velocity), fd.jump(test, fd.FacetNormal(mesh)))
+            form = across * interior_facets(mesh, _QUADRATURE_DEGREE)
+        else:
+            form = -fd.dot(velocity, fd.grad(test)) * fd.dx(degree=_QUADRATURE_DEGREE)
+        return fd.assemble(form).dat.data_ro

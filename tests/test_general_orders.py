@@ -1,0 +1,114 @@
+"""Orders in space and time for each term of the general model, and the Jacobians behind them."""
+
+import numpy as np
+import pytest
+from gmsh_meshes import write_gmsh
+from manufactured import TERMS, manufactured
+from support import assert_guarantees, l2_error, orders, values
+
+import ks_firedrake as ks
+from ks_firedrake.schemes.signs import Signs
+from ks_firedrake.solvers.coupled_system import CoupledSystem
+
+END = 0.2
+
+
+def started(problem, mesh, steps, scheme=ks.VertexScheme, flux=None, order=2):
+    model = problem.model
+    initial = {name: problem.values(name, 0) for name in model.field_names if name not in model.elliptic}
+    return ks.Simulation(scheme(model, mesh, flux=flux), initial, END / steps, order=order)
+
+
+def solved(*arguments, **options):
+    simulation = started(*arguments, **options)
+    assert_guarantees(simulation, simulation.run(END))
+    return simulation
+
+
+def measured_order(problem, meshes, **options):
+    """With dt in proportion to h, so of the lower of the two orders."""
+    errors, sizes = [], []
+    for level, mesh in enumerate(meshes):
+        simulation = solved(problem, mesh, 4 << level, **options)
+        errors.append([l2_error(simulation, problem.values(name, END), name) for name in simulation.fields])
+        sizes.append(mesh.num_cells() ** (-1 / mesh.topological_dimension))
+    return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+
+
+def intervals(**options):
+    return [ks.box_mesh(0, 1, cells, **options) for cells in (20, 40, 80)]
+
+
+@pytest.fixture(scope="module")
+def unstructured(tmp_path_factory):
+    path = tmp_path_factory.mktemp("meshes") / "square.msh"
+    return lambda: [ks.read_gmsh(write_gmsh(path, "square", size, "sides")) for size in (0.125, 0.0625, 0.03125)]
+
+
+def assert_second(found):
+    assert np.all((found > 1.8) & (found < 2.4)), found
+
+
+@pytest.mark.parametrize("kind", TERMS)
+def test_second_order_on_an_unstructured_mesh(kind, unstructured):
+    assert_second(measured_order(manufactured(kind, 2), unstructured()))
+
+
+@pytest.mark.parametrize("kind", TERMS)
+def test_orders_on_an_interval_in_space_and_in_time(kind):
+    problem = manufactured(kind, 1)
+    assert_second(measured_order(problem, intervals()))
+    mesh = ks.box_mesh(0, 1, 20)
+    for order in (1, 2):
+        results = [values(solved(problem, mesh, steps, order=order)) for steps in (16, 32, 64)]
+        (found,) = orders(np.linalg.norm(np.diff(results, axis=0), axis=1))
+        assert order - 0.2 < found < order + 0.3
+
+
+@pytest.mark.parametrize(
+    ("kind", "flux"),
+    [("velocity", "limited"), ("mobility in space", "limited"), ("velocity", "scharfetter-gummel")],
+)
+def test_the_other_fluxes_have_order_two(kind, flux, unstructured):
+    assert_second(measured_order(manufactured(kind, 2), unstructured(), flux=flux))
+
+
+@pytest.mark.parametrize("kind", ["cross-diffusion", "flux limitation", "signal's diffusion"])
+def test_dg_serves_these_too(kind):
+    meshes = [ks.box_mesh([0, 0], [1, 1], cells, "boxes") for cells in (8, 16, 32)]
+    assert_second(measured_order(manufactured(kind, 2), meshes, scheme=ks.DGScheme, flux="centred"))
+
+
+@pytest.mark.parametrize("dimensions", [2, 3, 5])
+@pytest.mark.parametrize("scheme", [ks.VertexScheme, ks.DGScheme])
+def test_radial_symmetry(dimensions, scheme):
+    problem = manufactured("flux limitation", 1, dimensions)
+    assert_second(measured_order(problem, intervals(radial=dimensions), scheme=scheme, flux="centred"))
+
+
+@pytest.mark.parametrize("kind", ["cross-diffusion", "boundary fluxes"])
+def test_bodies_of_revolution(kind, unstructured):
+    problem = manufactured(kind, 2, 2)
+    assert_second(measured_order(problem, [ks.radial(mesh, 2) for mesh in unstructured()]))
+    boxes = [ks.box_mesh([0, 0], [1, 1], cells, "boxes", radial=2) for cells in (8, 16, 32)]
+    assert_second(measured_order(problem, boxes))
+
+
+@pytest.mark.parametrize("kind", TERMS)
+def test_the_jacobian_is_the_residuals_derivative(kind):
+    simulation = started(manufactured(kind, 2), ks.box_mesh([0, 0], [1, 1], 4), 1)
+    scheme, state, random = simulation.scheme, simulation.past.state, np.random.default_rng(0)
+    fields = {name: 1 + random.random(len(state[name].values)) for name in state}
+    system = CoupledSystem(scheme, list(state))
+    unknowns = system.prepare(Signs(scheme).stage(state, 0.1, 0.1, state), fields).copy()
+
+    def residual(at):
+        result = np.empty_like(at)
+        system.assemble_residual(at, result)
+        return result
+
+    direction = random.standard_normal(len(unknowns))
+    expected = (residual(unknowns + 1e-7 * direction) - residual(unknowns - 1e-7 * direction)) / 2e-7
+    residual(unknowns)
+    system.assemble_jacobian()
+    np.testing.assert_allclose(system.multiply(direction), expected, atol=1e-6 * np.abs(expected).max())
