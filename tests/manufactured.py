@@ -31,7 +31,10 @@ TERMS = {
     "signal's diffusion": {"v": {"diffusion": "0.5 + u*v/2"}},
     "elliptic signal's diffusion": {"v": {"diffusion": "0.5 + u*v/2", "tau": "0"}},
     "flux limitation": {"u": {"sensitivity": {"v": "2/sqrt(1 + dot(grad(v), grad(v)))"}}},
-    "gradient sink": {"u": {"growth": "-dot(grad(u), grad(u))/4"}, "v": {"production": "dot(grad(u), grad(v))/4"}},
+    "gradient sink": {
+        "u": {"growth": "-dot(grad(u), grad(u))/4"},
+        "v": {"production": "dot(grad(u), grad(v))/4"},
+    },
     "integrals": {"u": {"growth": "-u*mean(u*v)", "diffusion": "integral(u)/2"}},
     "kernel": {"u": {"sensitivity": {"k": "1"}}, "k": {}},
     "velocity": {"u": {"velocity": ["1 + x*t", "sin(x)"], "walls": "flux"}},
@@ -55,13 +58,19 @@ class Manufactured:
 
     def __init__(self, terms, dimension, radial=None):
         self.axes, self.radial = [X, Y][:dimension], radial
-        self.terms = {name: _DEFAULTS.get(name, {}) | given for name, given in ({"u": {}, "v": {}} | terms).items()}
+        self.terms = {
+            name: _DEFAULTS.get(name, {}) | given for name, given in ({"u": {}, "v": {}} | terms).items()
+        }
         wave = sympy.prod(sympy.cos(sympy.pi * axis) for axis in self.axes)
         if any("walls" in given for given in terms.values()) and not radial:
             wave = sympy.prod(sympy.cos(2 * axis + 1) for axis in self.axes)  # not flat at the walls
             for given in self.terms.values():
                 given.setdefault("walls", "flux")
-        self.exact = {"u": 2 + wave * sympy.exp(-T), "w": 1 - wave * sympy.cos(3 * T) / 2, "v": 1 + wave * (1 + T**2) / 3}
+        self.exact = {
+            "u": 2 + wave * sympy.exp(-T),
+            "w": 1 - wave * sympy.cos(3 * T) / 2,
+            "v": 1 + wave * (1 + T**2) / 3,
+        }
         if "k" in terms:
             self.exact["k"] = self._convolved(self.exact["u"])
             self.terms["u"]["walls"] = "flux"
@@ -106,7 +115,9 @@ class Manufactured:
                 given["x"] = fd.max_value(given["x"], 1e-7)
             return eval(text, _FOR_THE_PACKAGE | given) + added(given["x"], given["y"], given["t"])
 
-        term.__signature__ = inspect.Signature([inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY) for n in names])
+        term.__signature__ = inspect.Signature(
+            [inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY) for n in names]
+        )
         return term
 
     def _equation(self, name):

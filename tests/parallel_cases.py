@@ -47,12 +47,36 @@ VARIATIONS = {
     "nonlinear elliptic": [*FIXED, "model.signals.v.tau=0", "model.signals.v.decay=v"],
     "stiff": ["mesh.cells=40", "time.dt=1", "time.end=2"],
     "semismooth": ["solver.density.snes_type=vinewtonssls"],
+    "cross-diffusion": [
+        "model={species.u={diffusion='1 + w + x', sensitivity={w=-1, v='2/(1 + abs(grad(v)))'}}}",
+        "model.species.w={growth='w*(1 - mean(u*w))', velocity=['y', '-x']}",
+        "model.signals.v={production='u', diffusion='1 + w'}",
+        "initial.w=1 + x",
+        "time.order=2",
+    ],
+    "kernel across a seam": [
+        "model={species.u.sensitivity.v=2, signals.v={production='u', kernel='1 - r', radius=0.7}}",
+        "mesh.periodic=['x', 'y']",
+    ],
+    "ball by its radius": ["mesh.lower=[0]", "mesh.upper=[1]", "mesh.radial=3"],
 }
 VERTEX_ONLY = {
     "tetrahedra": [*CUBE, "mesh.pattern=tetrahedra", "mesh.periodic=x"],
     "ball": ["mesh.shape=ball", "mesh.cells=4"],
     "sphere": ["mesh.shape=sphere", "mesh.cells=4"],
     "disk": ["mesh.shape=disk"],
+    "river": [
+        "model={species.u={velocity=[50, '20*x'], growth='-abs(grad(u))', sensitivity.v=1}}",
+        "model.species.u.boundary={1='1 + t', 2={flux='-50*u'}}",
+        "model.signals.v={production='u', velocity=[50, 0], boundary={3={flux='u - v'}}}",
+        "scheme.flux=limited",
+        "time.tolerance=1e-2",
+    ],
+    "body of revolution": ["mesh.lower=[0, 0]", "mesh.radial=2", "time.order=2"],
+    "refined radius": [
+        *("mesh.lower=[0]", "mesh.upper=[1]", "mesh.radial=2", "refine={}"),
+        *("initial.u=400*exp(-30*x^2)", "initial.v=0", "model.parameters.tau=0"),
+    ],
     "refined": [
         "refine={}",
         "initial.u=400*exp(-30*(x^2 + y^2) + x)",

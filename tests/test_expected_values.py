@@ -1,4 +1,7 @@
-"""Case files whose `# expect: EXPRESSION = VALUE ± TOLERANCE` lines give their right answers."""
+"""Case files whose `# expect: EXPRESSION = VALUE ± TOLERANCE` lines give their right answers.
+
+Those in `models/` are from central finite volumes with SciPy's BDF, extrapolated in h.
+"""
 
 import re
 from dataclasses import asdict
@@ -9,7 +12,9 @@ from support import CASES, assert_guarantees, run_case
 import ks_firedrake as ks
 
 
-@pytest.mark.parametrize("path", sorted(CASES.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted([*CASES.glob("*.toml"), *CASES.glob("models/*.toml")]), ids=lambda path: path.stem
+)
 def test_case(path):
     expected = re.findall(r"(?m)^# expect: (.+) = (\S+) ± (\S+)", path.read_text(encoding="utf-8"))
     simulation, rows = run_case(path)

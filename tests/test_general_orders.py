@@ -42,7 +42,9 @@ def intervals(**options):
 @pytest.fixture(scope="module")
 def unstructured(tmp_path_factory):
     path = tmp_path_factory.mktemp("meshes") / "square.msh"
-    return lambda: [ks.read_gmsh(write_gmsh(path, "square", size, "sides")) for size in (0.125, 0.0625, 0.03125)]
+    return lambda: [
+        ks.read_gmsh(write_gmsh(path, "square", size, "sides")) for size in (0.125, 0.0625, 0.03125)
+    ]
 
 
 def assert_second(found):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from support import assert_guarantees, column, l2_error, orders, points, run_case, square, values
+from support import CASES, assert_guarantees, column, l2_error, orders, points, run_case, square, values
 
 import ks_firedrake as ks
 
@@ -235,3 +235,71 @@ def test_elliptic_signal_without_decay_has_mean_zero(scheme):
     assert simulation.guarantees().failures == ["v ≥ 0"]
     assert np.abs(column(rows, "v_mass")).max() < 1e-15
     assert_guarantees(simulation, rows)
+
+
+def test_local_sensing_settles_where_motility_times_density_is_uniform():
+    errors = []
+    for cells in (40, 80):
+        scheme = ks.VertexScheme(ks.models.local_sensing(alpha=2, r=0), ks.box_mesh(0, 4, cells))
+        simulation = ks.Simulation(scheme, {"u": lambda x: 1 + 0.5 * np.cos(np.pi * x / 4), "v": 1}, 5)
+        assert_guarantees(simulation, simulation.run(2000))
+        assert np.ptp(values(simulation)) > 2
+        errors.append(np.ptp(np.log(values(simulation)) - 2 * values(simulation, "v")))
+    assert 1.8 < orders(errors)[0] < 2.2
+
+
+def rate_of_a_ripple(model, state, k):
+    mesh = ks.box_mesh(0, 2 * np.pi / k, 200, periodic="x")
+    initial = state | {"u": lambda x: state["u"] * (1 + 1e-7 * np.cos(k * x))}
+    simulation = ks.Simulation(ks.VertexScheme(model, mesh), initial, 1e-3, tolerance=1e-4)
+    first, second = (row["u_max"] - row["u_min"] for row in (simulation.run(end)[-1] for end in (3, 4)))
+    return np.log(second / first)
+
+
+def test_cross_diffusion_breaks_a_stable_coexistence():
+    (u, w), k, model = (13 / 8, 1 / 8), 6, ks.models.cross_diffusion()
+    reactions = np.array([[-3 * u, -u], [-w, -3 * w]])
+    spreading = np.array([[0.005 + 3 * w, 3 * u], [0, 0.005]])
+    expected = np.linalg.eigvals(reactions - k**2 * spreading).max()
+    assert np.linalg.eigvals(reactions).max() < 0 < expected
+    assert ks.LinearStability(model, {"u": 1, "w": 1}).growth_rate(k) == pytest.approx(expected, rel=1e-8)
+    assert rate_of_a_ripple(model, {"u": u, "w": w}, k) == pytest.approx(expected, rel=2e-3)
+
+
+def test_a_limited_speed_bounds_the_slope_of_a_steady_peak():
+    simulation, _ = run_case("flux-limitation", mesh__upper=[1], mesh__cells=200)
+    (x,) = points(simulation)
+    steepest = np.abs(np.diff(np.log(values(simulation)[x.argsort()])) * 200).max()
+    assert 0.95 * 10 < steepest < 10
+    assert ks.LinearStability(simulation.scheme.model, {"u": 1}).growth_rate(2) == pytest.approx(
+        theory(2, 0.1, 5, 0, 1), rel=1e-8
+    )
+
+
+def test_a_bacterial_pulse_has_the_speed_of_a_stiff_response():
+    """Saragosti et al. 2010."""
+    expected = brentq(lambda speed: 1 - speed - 2 * speed / np.sqrt(4 * 2 * 0.5 + speed**2), 0, 1)
+    scheme = ks.VertexScheme(ks.models.bacterial_pulse(a=0.5, stiffness=1000), ks.box_mesh(0, 25, 500))
+    initial = {"u": lambda x: np.exp(-abs(x - 3)) / 2, "s": 0, "n": lambda x: 10 + x / 100}
+    simulation, centres = ks.Simulation(scheme, initial, 1e-3, tolerance=1e-2), []
+    for end in (15, 25):
+        simulation.run(end)
+        centres.append(np.average(points(simulation)[0], weights=values(simulation)))
+    assert np.diff(centres)[0] / 10 == pytest.approx(expected, rel=0.03)
+
+
+def test_adhesion_grows_by_the_kernels_transform_and_loses_energy():
+    k, model = 2, ks.models.adhesion(alpha=8)
+    expected = -(k**2) + 8 * 0.3 * 0.7 * 2 * (1 - np.cos(k))
+    assert rate_of_a_ripple(model, {"u": 0.3}, k) == pytest.approx(expected, rel=2e-3)
+    simulation, rows = run_case(CASES / "models/adhesion.toml", time__tolerance="", time__dt=0.2)
+    assert simulation.guarantees()["energy law"]
+    assert_guarantees(simulation, rows)
+
+
+def test_a_collapse_in_a_ball_has_six_over_the_time_left():
+    """Brenner et al. 1999."""
+    simulation, rows = run_case("radial-collapse")
+    assert_guarantees(simulation, rows)
+    report = ks.collapse_report(simulation)
+    assert report.collapses and report.peak * report.time_left == pytest.approx(6, rel=0.02)

@@ -10,6 +10,8 @@ from support import CASES, assert_guarantees, column, points, read_rows, values
 
 import ks_firedrake as ks
 from ks_firedrake.model.catalogue import CATALOGUE
+from ks_firedrake.model.derived import Gradient
+from ks_firedrake.model.sensing_kernel import DISTANCE
 from ks_firedrake.pointwise.symbols import substitute, symbol
 
 
@@ -34,26 +36,37 @@ MODELS = CATALOGUE | {
 def rescaled(model, units, length, time):
     """The model for fields, places and times that are `units`, `length` and `time` times as large."""
     back = {
-        name: symbol(name) / fd.Constant(unit) for name, unit in (units | {"x": length, "t": time}).items()
+        name: symbol(name) / fd.Constant(unit)
+        for name, unit in (units | {"x": length, DISTANCE: length, "t": time}).items()
     }
+    for name, quantity in model.derived.items():
+        if isinstance(quantity, Gradient):
+            back[name] = fd.Constant(length) * ks.grad(back[quantity.field])[quantity.axis]
 
     def term(expr, factor):
         return fd.Constant(factor) * substitute(expr, back)
 
-    species, signals = {}, {}
+    species, signals, spread = {}, {}, length**2 / time
     for name, old in model.species.items():
-        u, unit, spread = symbol(name), units[name], length**2 / time
+        pulls = {v: old.terms[f"sensitivity.{v}"] for v in [*old.sensitivity, *old.link_sensitivity]}
         species[name] = ks.Species(
-            diffusion=term(old.diffusion(u), spread),
-            mobility=term(old.mobility(u), unit),
-            sensitivity={v: term(f(symbol(v)), spread / units[v]) for v, f in old.sensitivity.items()},
+            diffusion=term(old.terms["diffusion"], spread),
+            mobility=term(old.terms["mobility"], units[name]),
+            sensitivity={v: term(pull, spread / units[v]) for v, pull in pulls.items()},
             external=term(old.external, spread),
-            growth=term(old.growth, unit / time),
+            growth=term(old.growth, units[name] / time),
         )
     for name, old in model.signals.items():
+        if old.kernel:
+            signals[name] = ks.Signal(
+                kernel=term(old.kernel.profile, 1 / length),
+                radius=old.kernel.radius * length,
+                production=term(old.terms["production"], units[name]),
+            )
+            continue
         signals[name] = ks.Signal(
             tau=old.tau,
-            diffusion=term(old.diffusion, length**2 / time),
+            diffusion=term(old.diffusion, spread),
             production=term(old.production, units[name] / time),
             decay=term(old.decay, 1 / time),
             boundary={marker: term(value, units[name]) for marker, value in old.boundary.values.items()},

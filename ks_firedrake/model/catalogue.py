@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 
+import ufl
+
 from ..errors import InputError
 from ..pointwise.symbols import Expr, Scalar, parameter
 from .equations import Model, Signal, Species
 from .mobility import SaturatingMobility, VolumeFillingMobility
+from .operators import grad
 from .potential import Entropy, PorousMedium, VolumeFillingEntropy
 
 
@@ -116,6 +119,63 @@ def external_potential(*, D: Scalar = 1, depth: Scalar = 2) -> Model:
     return Model({"u": Species(potential=Entropy(D), external=lambda x: parameter(depth) * (x**2 - 1) ** 2)})
 
 
+def local_sensing(*, D: Scalar = 1, alpha: Scalar = 3, r: Scalar = 0.01) -> Model:
+    """A signal slows the cells: u_t = Δ(D exp(−alpha v) u) + r u(1 − u),  v_t = Δv + u − v."""
+
+    def motility(u: Expr, v: Expr) -> Expr:
+        return parameter(D) * ufl.exp(-parameter(alpha) * v)
+
+    sensitivity = {"v": lambda u, v: parameter(alpha) * motility(u, v)}
+    u = Species(diffusion=motility, sensitivity=sensitivity, growth=_logistic(r))
+    return Model({"u": u}, {"v": _secreted()})
+
+
+def cross_diffusion(*, D: Scalar = 0.005, alpha: Scalar = 3) -> Model:
+    """Competitors: u_t = Δ((D + alpha w) u) + u(5 − 3u − w),  w_t = D Δw + w(2 − u − 3w)."""
+    u = Species(
+        diffusion=lambda u, w: parameter(D) + parameter(alpha) * w,
+        sensitivity={"w": -parameter(alpha)},
+        growth=lambda u, w: u * (5 - 3 * u - w),
+    )
+    return Model({"u": u, "w": Species(diffusion=D, growth=lambda u, w: w * (2 - u - 3 * w))})
+
+
+def _saturating(speed: Scalar, stiffness: Scalar) -> Callable[[Expr], Expr]:
+    """The sensitivity with which cells climb a signal at speed·tanh(stiffness·slope)."""
+
+    def sensitivity(signal: Expr) -> Expr:
+        slope = abs(grad(signal))
+        return parameter(speed) * ufl.tanh(parameter(stiffness) * slope) / slope
+
+    return sensitivity
+
+
+def flux_limitation(*, D: Scalar = 0.1, speed: Scalar = 1, stiffness: Scalar = 5) -> Model:
+    """u_t = D Δu − ∇·(u speed tanh(stiffness |∇v|) ∇v/|∇v|),  v_t = Δv + u − v."""
+    u = Species(diffusion=D, sensitivity={"v": _saturating(speed, stiffness)})
+    return Model({"u": u}, {"v": _secreted()})
+
+
+def bacterial_pulse(
+    *, chi_s: Scalar = 2, chi_n: Scalar = 1, stiffness: Scalar = 20, Ds: Scalar = 2, a: Scalar = 0.05
+) -> Model:
+    """Bacteria climb their own signal s at up to the speed chi_s, and a nutrient n at up to chi_n.
+
+    u_t = Δu − ∇·(u·velocity),  s_t = Ds Δs + u − a s,  n_t = −u n.
+    """
+    u = Species(sensitivity={"s": _saturating(chi_s, stiffness), "n": _saturating(chi_n, stiffness)})
+    return Model(
+        {"u": u}, {"s": _secreted(decay=a, diffusion=Ds), "n": Signal(diffusion=0, decay=lambda u: u)}
+    )
+
+
+def adhesion(*, D: Scalar = 1, alpha: Scalar = 20, radius: Scalar = 1) -> Model:
+    """u_t = D Δu − alpha ∇·(u(1 − u) ∇v),  v(x) = ∫ (1 − |x − y|/radius) u(y) dy within the radius."""
+    u = Species(mobility=VolumeFillingMobility(), potential=VolumeFillingEntropy(D), sensitivity={"v": alpha})
+    v = Signal(kernel=lambda r: 1 - r / parameter(radius), radius=radius, production=lambda u: u)
+    return Model({"u": u}, {"v": v})
+
+
 CATALOGUE: dict[str, Callable[..., Model]] = {
     make.__name__.replace("_", "-"): make
     for make in (
@@ -131,5 +191,10 @@ CATALOGUE: dict[str, Callable[..., Model]] = {
         two_species,
         haptotaxis,
         external_potential,
+        local_sensing,
+        cross_diffusion,
+        flux_limitation,
+        bacterial_pulse,
+        adhesion,
     )
 }
