@@ -4,6 +4,8 @@
 from .analysis.collapse import collapse_report
 from .analysis.verification import verify
 from .cases.build import load_case
+from .cases.fitting import fit
+from .data.measured import Measured
 from .integrators.bdf import BDF
 from .integrators.integrator import Integrator, Step
 from .integrators.split_step import SplitStep
@@ -13,6 +15,7 @@ from .meshes.round import ball_mesh, disk_mesh, sphere_mesh
 from .meshes.structured import box_mesh
 from .model import catalogue as models
 from .model.equations import Model, Signal, Species
+from .model.fluid import Fluid
 from .model.mobility import LinearMobility, Mobility, SaturatingMobility, VolumeFillingMobility
 from .model.operators import grad, integral, mean
 from .model.potential import Entropy, PorousMedium, Potential, VolumeFillingEntropy
@@ -20,6 +23,8 @@ from .model.stability import LinearStability
 from .output.figures.summary import plot
 from .output.folder import OutputFolder
 from .output.progress import Progress
+from .output.snapshots import Snapshots
+from .output.stored_run import load_run
 from .schemes.dg import DGScheme
 from .schemes.fluxes import Centred, Flux, Limited, ScharfetterGummel, Upwind
 from .schemes.graph import Graph

@@ -15,8 +15,8 @@ from .errors import InputError, OutputError, SolverError, require_firedrake
 
 _PETSC_HELP = (
     "PETSc options are typed as in any PETSc program. Bare ones (-snes_monitor, -ksp_type gmres) go to the "
-    "density solve, and -signal_... to the signal solves. Exit status: 0 done, 2 bad input, 1 the solver or "
-    "the disk gave up."
+    "density solve, -signal_... to the signals and -fluid_... to the fluid. "
+    "Exit status: 0 done, 2 bad input, 1 the solver or the disk gave up."
 )
 
 
@@ -48,6 +48,18 @@ def _parser() -> argparse.ArgumentParser:
     existing.add_argument("--resume", action="store_true", help="go on from the folder's checkpoint")
     existing.add_argument("--overwrite", action="store_true", help="replace an earlier run in the folder")
     run.add_argument("--no-plots", action="store_true", help="don't draw summary.png")
+
+    run.add_argument(
+        "--accuracy",
+        type=float,
+        metavar="ERROR",
+        help="refine the mesh and the steps until the estimated relative L² error at the end is below this",
+    )
+
+    fit = add("fit", "find the parameters with which a case matches its measurements", takes_case=True)
+    fit.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: output/NAME-fit")
+    fit.add_argument("--overwrite", action="store_true", help="replace an earlier fit in the folder")
+    fit.add_argument("--no-plots", action="store_true", help="don't draw fit.png and summary.png")
 
     add("cases", "list the built-in cases, or print one as a file to edit").add_argument(
         "name", nargs="?", metavar="NAME"

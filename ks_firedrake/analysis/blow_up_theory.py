@@ -28,17 +28,17 @@ def can_blow_up(model: Model, name: str, dimension: int, present: Mapping[str, f
     species, u = model.species[name], symbol(name)
     if math.isfinite(species.upper_bound):
         return False
-    terms = [
-        *species.terms.values(),
-        *(t for v in species.sensitivity for t in model.signals[v].terms.values()),
-    ]
-    has_derived = any(names_in(term).intersection(model.derived) for term in terms)
-    if (
-        has_derived
-        or species.has_link_terms
-        or any(model.signals[v].has_link_terms for v in species.sensitivity)
-    ):
-        return True  # the powers below say too little of these
+    signals = [model.signals[name] for name in species.sensitivity]
+    terms = [species.growth, species.terms["diffusion"], *(signal.terms["production"] for signal in signals)]
+    has_derived = any(
+        names_in(term).intersection(model.derived) for term in [*terms, *(s.decay for s in signals)]
+    )
+    # A fluid compresses nothing, and so leaves the powers below as they are. Other terms do not.
+    is_pushed = any(each.velocity and not each.is_in_fluid for each in [species, *signals])
+    is_steered = species.link_sensitivity or names_in(species.mobility_factor) or species.boundary.fluxes
+    has_cross_diffusion = model.fields_in(terms[1], *(signal.diffusion for signal in signals)) - {name}
+    if has_derived or is_pushed or is_steered or has_cross_diffusion:
+        return True
     inputs = dict(present) | {field: (present[field] or 1.0) * _FAR for field in model.field_names}
 
     def power(expr: Expr) -> float:

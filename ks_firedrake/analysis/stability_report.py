@@ -17,6 +17,12 @@ _CELLS_PER_WAVE = 10
 # The scheme's growth rate is good within this share of the true one.
 _GOOD = 0.2
 _MODES_COMPARED = 12
+_WOULD_MISS = "the scheme would miss"
+
+
+def misses_an_instability(simulation: Simulation) -> bool:
+    """Whether a pattern should grow from the constant steady state, and on this mesh would hardly."""
+    return any(_WOULD_MISS in line for line in stability_report(simulation))
 
 
 def stability_report(simulation: Simulation) -> list[str]:
@@ -90,7 +96,7 @@ def _on_the_mesh(scheme: Scheme, theory: LinearStability, best: list[Mode]) -> l
     # A wave shorter than two cells would pass for a longer one.
     visible = [mode for mode in best if mode.wavenumber * spacing < math.pi]
     if not visible:
-        return [*lines, f"the mesh does not resolve it: {resolution}", "the scheme would miss this mode"]
+        return [*lines, f"the mesh does not resolve it: {resolution}", f"{_WOULD_MISS} this mode"]
     found = max(theory.discrete_growth_rate(*as_seen(scheme, mode)) for mode in visible)
     if cells < _CELLS_PER_WAVE:
         lines.append(f"the mesh does not resolve it: {resolution}")
@@ -102,9 +108,7 @@ def _on_the_mesh(scheme: Scheme, theory: LinearStability, best: list[Mode]) -> l
     has_two_graphs = scheme.density_graph is not scheme.signal_graph
     remedy = "Use a finer mesh" + ', or scheme.name = "vertex"' * has_two_graphs
     if found < rate / 2:
-        lines.append(
-            f"the scheme would miss the instability{', or show it far too late' * (found > 0)}. {remedy}"
-        )
+        lines.append(f"{_WOULD_MISS} the instability{', or show it far too late' * (found > 0)}. {remedy}")
     elif abs(found / rate - 1) > _GOOD:
         lines.append(f"the pattern would grow at the wrong pace. {remedy}")
     return lines

@@ -25,7 +25,7 @@ class Level:
 
 def uses_exact(case: Case, in_time: bool) -> bool:
     """In time the mesh's own error would hide the steps', so there runs are compared with each other."""
-    return bool(case._exact) and not in_time
+    return bool(case.exact) and not in_time
 
 
 def convergence_levels(case: Case, count: int, in_time: bool) -> Iterator[Level]:
@@ -35,13 +35,13 @@ def convergence_levels(case: Case, count: int, in_time: bool) -> Iterator[Level]
     """
     exact, coarse = uses_exact(case, in_time), None
     for level in range(count):
-        scheme = coarse.scheme if coarse and in_time else case._scheme(level)
-        dt = case.dt / (2 if in_time else 4 if exact else 1) ** level
-        fine = case._simulation(scheme, dt, None, None)
+        scheme = coarse.scheme if coarse and in_time else case.build_scheme(level)
+        dt = case.time.dt / (2 if in_time else 4 if exact else 1) ** level
+        fine = case.simulation(scheme, dt=dt, tolerance=None, refinement=None, max_dt=None)
         fine.run(case.end)
         if exact:
             references = {}
-            for name, expr in case._exact.items():
+            for name, expr in case.exact.items():
                 with about(f"exact.{name}"):
                     references[name] = formula_values(
                         expr, scheme.graph_of(name).positions.T, {"t": case.end}

@@ -5,8 +5,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from ..data.text import decode, read_bytes
 from ..errors import InputError
-from .text import decode, read_bytes
 
 LARGEST_FILE = 1_000_000
 _WORD_PROCESSOR = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "‘": "'", "’": "'", "\xa0": " "})
@@ -71,7 +71,7 @@ def apply_setting(document: dict[str, Any], setting: str) -> None:
     except (ValueError, RecursionError):
         value = text.strip()
     *path, last = dotted.split(".")
-    if fold(last) == "file" and isinstance(value, str) and value:
+    if (fold(last) in ("file", "run") or fold(dotted) == "fit.data") and isinstance(value, str) and value:
         value = str(Path(value).absolute())  # as typed in the shell, not relative to the case file
 
     def existing(table: dict[str, Any], key: str) -> str:

@@ -1,35 +1,102 @@
-"""[initial]: formulas, seeded noise and measurements."""
+"""[initial]: formulas, seeded noise, measurements and earlier runs."""
 
 import zlib
 from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ..data.measured import SUFFIXES, Measured
 from ..errors import InputError, about
-from ..model.equations import PLACE_AND_TIME, Model
+from ..model.equations import PLACE_AND_TIME, Model, check_name
+from ..output.stored_run import load_run
 from ..pointwise.program import evaluate
-from ..pointwise.symbols import COORDINATES, Expr, names_in, symbol
-from .measurements import SUFFIXES, read_grid, sample_grid
+from ..pointwise.symbols import COORDINATES, Expr, names_in, parameter, symbol
+from ..schemes.scheme import Scheme
+from ..simulation.initial import InitialData
 from .table import Table
 
-#: Values at points, given those, their fractions of the bounding box (a row per direction) and the time.
-Sampler = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
+_FILE_KEYS = [
+    *("file", "columns", "channel", "page", "sheet", "scale", "offset", "clip"),
+    *("origin", "decimal", "header", "row_labels"),
+]
 
 
-def read_initial(case: Table, model: Model, parameters: Mapping[str, Expr]) -> dict[str, Sampler]:
-    section = case.table("initial", dict.fromkeys([*model.field_names, "seed"]), required=True)
-    seed = 0 if "seed" in model.field_names else section.count("seed", 0, least=0)
-    names = {**parameters, **{name: symbol(name) for name in PLACE_AND_TIME}}
-    samplers = {}
-    for name in model.field_names:
-        value = section.content.get(name)
-        if isinstance(value, str) and value.lower().endswith(SUFFIXES):
-            value = section.content[name] = {"file": value}
-        if isinstance(value, dict):
-            samplers[name] = _measured(section.table(name, ["file", "scale", "offset", "origin", "decimal"]))
-        elif value is not None or not (name in model.signals and model.signals[name].elliptic):
-            samplers[name] = _typed(section.formula(name, names, random=True), f"{seed} {name}")
-    return samplers
+class InitialSection:
+    """:param parameters: the model's, which formulas may use beside the section's own."""
+
+    def __init__(self, case: Table, model: Model, parameters: Mapping[str, Expr]) -> None:
+        fields = model.field_names
+        section = case.table("initial", dict.fromkeys([*fields, "seed", "parameters"]), required=True)
+        self._seed = 0 if "seed" in fields else section.count("seed", 0, least=0)
+        self.parameters = {} if "parameters" in fields else _own_parameters(section, parameters)
+        names = {**parameters, **self.parameters, **{name: symbol(name) for name in PLACE_AND_TIME}}
+        self._formulas: dict[str, Expr] = {}
+        self._measured: dict[str, Measured] = {}
+        self._runs: dict[str, tuple[Path, str, float | None]] = {}
+        self._notes = case.notes
+        for name in fields:
+            value = section.content.get(name)
+            if isinstance(value, str) and value.lower().endswith(SUFFIXES):
+                value = section.content[name] = {"file": value}
+            if isinstance(value, dict) and "run" in map(str.lower, value):
+                table = section.table(name, ["run", "field", "t"])
+                self._runs[name] = table.file("run"), table.text("field", name), table.number("t", None)
+            elif isinstance(value, dict):
+                self._measured[name] = _measured(section.table(name, _FILE_KEYS), name)
+            elif value is not None or name not in model.elliptic:
+                self._formulas[name] = section.formula(name, names, random=True)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the data are drawn anew at each node, and so differ from mesh to mesh."""
+        return any(name.startswith("@random") for expr in self._formulas.values() for name in names_in(expr))
+
+    def data(self, scheme: Scheme, t: float) -> dict[str, InitialData]:
+        found: dict[str, InitialData] = dict(self._measured)
+        for name, expr in self._formulas.items():
+            found[name] = _typed(expr, f"{self._seed} {name}", scheme, t)
+        for name, (folder, field, time) in self._runs.items():
+            with about(f"initial.{name}"):
+                run = load_run(folder, comm=scheme.comm)
+                found[name] = run.field(field, time)
+            note = f"initial.{name}: read {field} at t = {run.times[-1] if time is None else time:.6g} from {folder}."
+            self._notes += [note] * (note not in self._notes)
+        return found
+
+
+def _own_parameters(section: Table, models: Mapping[str, Expr]) -> dict[str, Expr]:
+    table = section.table("parameters")
+    for name in table.content:
+        with about(table.path):
+            check_name(name)
+            if name in models:
+                raise InputError(f"the model has a parameter {name} already.")
+    return {name: parameter(table.number(name)) for name in table.content}
+
+
+def read_column_names(section: Table, known: list[str]) -> dict[str, Any]:
+    table = section.table("columns", known)
+    return {key: table.keep(key, name) for key, name in table.content.items()}
+
+
+def _measured(table: Table, name: str) -> Measured:
+    channel = table.keep("channel", table.content.get("channel"))
+    options = {
+        "columns": read_column_names(table, [*PLACE_AND_TIME, name]),
+        "channel": channel.strip().lower() if isinstance(channel, str) else channel,
+        "page": table.count("page", None),
+        "sheet": table.text("sheet", None),
+        "scale": table.number("scale", 1),
+        "offset": table.number("offset", 0),
+        "origin": table.choice("origin", ["upper", "lower"], "upper"),
+        "decimal": table.choice("decimal", ".,", None),
+    }
+    options |= {key: table.flag(key, False) for key in ("clip", "header", "row_labels") if key in table}
+    path = table.file("file")
+    with about(table.path):
+        return Measured(path, **options)
 
 
 def formula_values(expr: Expr, points: np.ndarray, extras: Mapping[str, np.ndarray | float]) -> np.ndarray:
@@ -38,23 +105,18 @@ def formula_values(expr: Expr, points: np.ndarray, extras: Mapping[str, np.ndarr
     return evaluate(expr, {**dict(zip(COORDINATES, points)), **extras}, points.shape[1])
 
 
-def _typed(expr: Expr, stream: str) -> Sampler:
-    def sample(points: np.ndarray, fractions: np.ndarray, t: float) -> np.ndarray:
-        noises = {
-            name: _noise(fractions, stream + name) for name in names_in(expr) if name.startswith("@random")
-        }
-        return formula_values(expr, points, {"t": t, **noises})
+def _typed(expr: Expr, stream: str, scheme: Scheme, t: float) -> Callable[..., np.ndarray]:
+    lower, upper = (corner[:, None] for corner in scheme.signal_graph.bounding_box)
+
+    def sample(*coordinates: np.ndarray) -> np.ndarray:
+        points = np.array(coordinates)
+        fractions = (points - lower) / np.where(upper > lower, upper - lower, 1)
+        randoms = [name for name in names_in(expr) if name.startswith("@random")]
+        return formula_values(
+            expr, points, {"t": t} | {name: _noise(fractions, stream + name) for name in randoms}
+        )
 
     return sample
-
-
-def _measured(table: Table) -> Sampler:
-    path, decimal = table.file("file"), table.choice("decimal", ".,", ".")
-    with about(table.path):
-        grid = read_grid(path, decimal)
-    scale, offset = table.number("scale", 1), table.number("offset", 0)
-    origin = table.choice("origin", ["upper", "lower"], "upper")
-    return lambda points, fractions, t: offset + scale * sample_grid(grid, fractions, origin)
 
 
 def _noise(fractions: np.ndarray, stream: str) -> np.ndarray:

@@ -10,18 +10,24 @@ from typing import Any
 from ..errors import InputError, about, unknown
 from ..model.catalogue import CATALOGUE
 from ..model.equations import PLACE_AND_TIME, Model, Signal, Species, check_name
+from ..model.fluid import NO_SLIP, OPEN, SLIP, Fluid
 from ..model.sensing_kernel import DISTANCE
+from ..model.terms import FLUID
 from ..pointwise.symbols import Expr, parameter, symbol
+from .document import fold
 from .table import Table
 
 
-def read_model(case: Table) -> tuple[Model, dict[str, Expr]]:
-    """The model, and its parameters for use in other formulas."""
-    section = case.table("model", ["name", "parameters", "species", "signals"], required=True)
+def read_model(case: Table) -> tuple[Callable[[], Model], dict[str, Expr]]:
+    """A function that gives the model for the present values of the parameters, and those as Constants."""
+    section = case.table("model", ["name", "parameters", "species", "signals", "fluid"], required=True)
     if "species" in section or "signals" in section:
         if "name" in section:
             raise InputError("model.name: give a name, or species and signals, not both.")
-        return _typed_model(section)
+        model, parameters = _typed_model(section)
+        return lambda: model, parameters
+    if "fluid" in section:
+        raise InputError("model.fluid: needs a model that is typed out, with species and signals.")
     if is_python(section, "name"):
         make = python_object(section, "name")
     else:
@@ -35,11 +41,16 @@ def read_model(case: Table) -> tuple[Model, dict[str, Expr]]:
         given.restrict(accepted, "parameter")
     defaults = {name: p.default for name, p in accepted.items() if type(p.default) in (int, float)}
     values = {name: given.number(name, defaults.get(name)) for name in defaults | given.content}
-    with about("model"), users_code():
-        model = make(**values)
-    if not isinstance(model, Model):
-        raise InputError(f"model.name: the function must return a Model, not {type(model).__name__}.")
-    return model, {name: parameter(value) for name, value in values.items() if name not in PLACE_AND_TIME}
+    parameters = {name: parameter(value) for name, value in values.items() if name not in PLACE_AND_TIME}
+
+    def build() -> Model:
+        with about("model"), users_code():
+            model = make(**values | {name: float(constant) for name, constant in parameters.items()})
+        if not isinstance(model, Model):
+            raise InputError(f"model.name: the function must return a Model, not {type(model).__name__}.")
+        return model
+
+    return build, parameters
 
 
 def is_python(section: Table, key: str) -> bool:
@@ -93,8 +104,9 @@ def _typed_model(section: Table) -> tuple[Model, dict[str, Expr]]:
 
     species = {name: _species(all_species, name, names, fields) for name in all_species.content}
     signals = {name: _signal(all_signals, name, names) for name in all_signals.content}
+    fluid = _fluid(section, names) if "fluid" in section else None
     with about("model", "."):
-        return Model(species, signals), parameters
+        return Model(species, signals, fluid), parameters
 
 
 def _species(section: Table, name: str, names: dict[str, Expr], fields: list[str]) -> Species:
@@ -127,14 +139,41 @@ def _signal(section: Table, name: str, names: dict[str, Expr]) -> Signal:
     return Signal(**terms, signed=table.flag("signed", False), **_velocity_and_boundary(table, names))
 
 
-def _velocity_and_boundary(table: Table, names: dict[str, Expr]) -> dict[str, Any]:
-    velocity = table.vector("velocity", names) if "velocity" in table else None
+def _fluid(section: Table, names: dict[str, Expr]) -> Fluid:
+    table = section.table("fluid", ["inertia", "viscosity", "force", "boundary"])
     given, boundary = table.table("boundary"), dict[int, Any]()
     for key, condition in given.content.items():
-        if not (key.isascii() and key.isdigit() and len(key) < 10):
-            raise InputError(f"{given.path}.{key}: a boundary id is a whole number.")
+        is_named = isinstance(condition, str)
+        read = (
+            given.choice(key, [NO_SLIP, SLIP, OPEN], kind="kind of boundary")
+            if is_named
+            else given.vector(key, names)
+        )
+        boundary[_marker(given, key)] = read
+    return Fluid(
+        inertia=table.formula("inertia", names, 0),
+        viscosity=table.term("viscosity", names, 1),
+        force=table.vector("force", names) if "force" in table else None,
+        boundary=boundary,
+    )
+
+
+def _marker(table: Table, key: str) -> int:
+    if not (key.isascii() and key.isdigit() and len(key) < 10):
+        raise InputError(f"{table.path}.{key}: a boundary id is a whole number.")
+    return int(key)
+
+
+def _velocity_and_boundary(table: Table, names: dict[str, Expr]) -> dict[str, Any]:
+    velocity: Any = table.content.get("velocity")
+    if velocity is not None:
+        is_carried = isinstance(velocity, str) and fold(velocity) == FLUID
+        velocity = table.keep("velocity", FLUID) if is_carried else table.vector("velocity", names)
+    given, boundary = table.table("boundary"), dict[int, Any]()
+    for key, condition in given.content.items():
+        marker = _marker(given, key)
         if isinstance(condition, dict):
-            boundary[int(key)] = {"flux": given.table(key, ["flux"]).term("flux", names)}
+            boundary[marker] = {"flux": given.table(key, ["flux"]).term("flux", names)}
         else:
-            boundary[int(key)] = given.term(key, names)
+            boundary[marker] = given.term(key, names)
     return {"velocity": velocity, "boundary": boundary}

@@ -68,7 +68,7 @@ class Table:
 
     def number(self, key: str, default: Any = REQUIRED, above: float = -math.inf) -> Any:
         with self.value(key, default) as value:
-            if value is not None and (value := _number(value)) <= above:
+            if value is not None and (value := as_number(value)) <= above:
                 raise InputError(f"must be above {above:g}; it is {value:g}.")
             return self.keep(key, value)
 
@@ -78,7 +78,16 @@ class Table:
                 raise InputError(
                     f"expected one to three coordinates, not {len(value)}. A decimal comma? Write 0.5."
                 )
-            return self.keep(key, [_number(item) for item in (value if isinstance(value, list) else [value])])
+            return self.keep(
+                key, [as_number(item) for item in (value if isinstance(value, list) else [value])]
+            )
+
+    def series(self, key: str) -> list[float]:
+        """Any number of numbers."""
+        with self.value(key) as value:
+            return self.keep(
+                key, [as_number(item) for item in (value if isinstance(value, list) else [value])]
+            )
 
     def count(self, key: str, default: Any = REQUIRED, least: int = 1, several: bool = False) -> Any:
         with self.value(key, default) as value:
@@ -98,13 +107,13 @@ class Table:
                 raise InputError(f"expected text in quotes, not {_shown(value)}.")
             return self.keep(key, value)
 
-    def choice(self, key: str, choices: Iterable[str], default: Any = REQUIRED) -> Any:
+    def choice(self, key: str, choices: Iterable[str], default: Any = REQUIRED, kind: str = "") -> Any:
         if (given := self.text(key, default)) is None:
             return None
         by_fold = {fold(choice): choice for choice in choices}
         with self.value(key, default):
             if fold(given) not in by_fold:
-                raise unknown(key, given, by_fold.values())
+                raise unknown(kind or key, given, by_fold.values())
         return self.keep(key, by_fold[fold(given)])
 
     def file(self, key: str) -> Path:
@@ -149,14 +158,14 @@ class Table:
 
 
 def _as_written(value: Any) -> str | float:
-    return value if isinstance(value, str) else _number(value)
+    return value if isinstance(value, str) else as_number(value)
 
 
 def _shown(value: Any) -> str:
     return "a table" if isinstance(value, dict) else "a list" if isinstance(value, list) else repr(value)[:60]
 
 
-def _number(value: Any) -> float:
+def as_number(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise InputError(f"expected a number, not {_shown(value)}.")
     if isinstance(value, int) and abs(value) > 1e308:
@@ -168,7 +177,7 @@ def _number(value: Any) -> float:
 
 
 def _count(value: Any, least: int) -> int:
-    number = _number(value)
+    number = as_number(value)
     if number != int(number) or not least <= number <= 1e15:
         raise InputError(f"must be a whole number from {least} to 1e15; it is {number:g}.")
     return int(number)

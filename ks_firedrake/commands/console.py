@@ -2,12 +2,17 @@
 
 import sys
 from difflib import get_close_matches
+from pathlib import Path
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..analysis.collapse import collapse_report
 from ..cases.build import Case
+from ..parallel import on_root
 from ..schemes.scheme import Scheme
+from ..simulation.guarantees import Report
+from ..simulation.simulation import Simulation
 
 # PETSc reads these when it shuts down.
 _READ_LAST = ("options_", "memory_", "malloc_", "citations", "objects_")
@@ -28,12 +33,13 @@ _COMMON = [
     ),
     *(
         f"{prefix}ksp_{name}"
-        for prefix in ("", "signal_")
+        for prefix in ("", "signal_", "fluid_")
         for name in ["monitor", "type", "view", "rtol", "max_it", "converged_reason"]
     ),
     *(
         "pc_type",
         "signal_pc_type",
+        "fluid_pc_type",
         "pc_factor_levels",
         "pc_factor_mat_solver_type",
         "log_view",
@@ -48,20 +54,45 @@ def say(text: object) -> None:
 
 
 def introduce(case: Case, scheme: Scheme) -> None:
-    chosen, ranks = case._root.resolved["scheme"], scheme.comm.size
+    chosen, ranks = case.resolved["scheme"], scheme.comm.size
     flux = f"flux {chosen['flux']}" if "flux" in chosen else "a weak form"
     say(
         f"{case.path.stem}: scheme {chosen['name']}, {flux}, "
         f"{scheme.density_graph.size} unknowns per species, {scheme.mesh.ufl_cell().cellname} cells, "
         f"{ranks} rank{'s' * (ranks > 1)}"
     )
-    if case.defaults_to_first_order:
+    if case.scheme.defaults_to_first_order:
         say(
             "note: the default scheme dg is of first order in space. "
             'scheme.name = "vertex" is of second order, and usually far more accurate.'
         )
     for note in case.notes:
         say(f"note: {note}")
+
+
+def note_failures(guarantees: Report) -> None:
+    for name in guarantees.failures:
+        say(f"note: {name} is not guaranteed: {guarantees[name].reason}.")
+
+
+def conclude(simulation: Simulation, folder: Path, plots: bool) -> None:
+    """A run's last lines, and its figure."""
+    row = simulation.diagnostics
+    ending = f"stopped, as {simulation.stop_reason}," if simulation.stop_reason else "done"
+    say(f"{ending} at t = {simulation.t:.9g} after {row['step']} steps and {row['wall_time']:.1f} s")
+    for name in simulation.fields:
+        lowest, highest, mass = (row[f"{name}_{what}"] for what in ("min", "max", "mass"))
+        say(f"  {name}: min {lowest:.6g}, max {highest:.6g}, mass {mass:.12g}")
+    if simulation.scheme.fluid:
+        say(f"  fluid speed: max {row['fluid_speed_max']:.6g}, rms {row['fluid_speed_rms']:.6g}")
+    say(collapse_report(simulation))
+    for message in simulation.broken.values():
+        say(f"warning: {message}")
+    if plots:
+        from ..output.figures.summary import plot
+
+        on_root(simulation.scheme.comm, lambda: plot(folder))
+    say(f"output in {folder}")
 
 
 def warn_of_unused_options(scheme: Scheme) -> None:

@@ -21,7 +21,7 @@ def main(arguments: Namespace) -> int:
         raise InputError(f"--levels: an order takes from {least} to 20 runs here, not {arguments.levels}.")
     folder = arguments.output or Path("output", f"{case.path.stem}-in-{arguments.variable}")
     OutputFolder(folder, overwrite=arguments.overwrite).check_is_free(case.comm, "Use --overwrite")
-    if case.tolerance or case.refinement or case.stop_at_density:
+    if case.time.tolerance or case.refinement or case.stop_at_density:
         say("note: a study runs to time.end with fixed steps, and without local refinement.")
 
     title = f"L² error at t = {case.end:g}, against {'the exact solution' if exact else 'the next finer run'}"

@@ -1,49 +1,17 @@
 """ks-firedrake run"""
 
-import re
 from argparse import Namespace
 from pathlib import Path
 
-from petsc4py import PETSc
-
-from ..analysis.collapse import collapse_report
-from ..cases.build import HEADER, Case, load_case
-from ..cases.document import read_document
-from ..errors import InputError, SolverError
-from ..output import files
-from ..output.folder import OutputFolder
+from ..cases.build import load_case
+from ..cases.record import CaseRecord, protect_users_case_file
+from ..errors import SolverError
 from ..output.interruption import StopOnSignal
 from ..output.progress import Progress
-from ..parallel import on_root
 from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
-from .console import introduce, say, warn_of_unused_options
-
-
-class _CaseRecord(Observer):
-    """Writes case.toml once the folder is ready, with the command line's solver options."""
-
-    def __init__(self, case: Case, folder: Path) -> None:
-        self._case, self._path = case, folder / files.CASE
-
-    def start(self, simulation: Simulation, end: float) -> None:
-        solver = self._case._root.resolved["solver"]
-        for name, value in PETSc.Options().getAll().items():
-            key, option = (
-                ("signal", name.removeprefix("signal_")) if name.startswith("signal_") else ("density", name)
-            )
-            # Monitors and viewers don't change the result.
-            if re.match("(snes|ksp|pc|sub|mg|mat)_", option) and not re.search("monitor|view|reason", option):
-                solver[key][option] = True if value in (None, "") else value
-        on_root(self._case.comm, self._write)
-
-    def _write(self) -> None:
-        resolved = self._case._root.resolved
-        if self._path.exists() and (first := read_document(self._path).get("initial")) != resolved["initial"]:
-            say("note: a resumed run keeps the initial data that it started from.")
-            resolved["initial"] = first
-        with files.replacing(self._path) as partial:
-            partial.write_text(self._case.as_toml(), encoding="utf-8")
+from .accuracy import run_to_accuracy
+from .console import conclude, introduce, note_failures, say, warn_of_unused_options
 
 
 class _OptionWatch(Observer):
@@ -62,28 +30,20 @@ class _OptionWatch(Observer):
         self._warned = True
 
 
-def _protect_users_case_file(folder: Path) -> None:
-    path = folder / files.CASE
-    if path.is_file() and not path.read_bytes().startswith(HEADER.encode()):
-        raise InputError(f"{path} was not written by a run, and would be lost. Choose another output folder.")
-
-
 def main(arguments: Namespace) -> int:
     case = load_case(arguments.case, arguments.set)
     path = arguments.output or Path("output", case.path.stem)
-    folder = OutputFolder(
-        path, frames=case.frames, checkpoint_every=case.checkpoint_every, overwrite=arguments.overwrite
-    )
+    if arguments.accuracy is not None:
+        return run_to_accuracy(case, path, arguments)
+    folder = case.output.folder(path, arguments.overwrite)
     if not arguments.resume:
         folder.check_is_free(case.comm, "Use --resume or --overwrite")
-    on_root(case.comm, lambda: _protect_users_case_file(path))
-
+    protect_users_case_file(case, path)
     simulation = case.simulation()
     guarantees = simulation.guarantees()
     resumed = arguments.resume and folder.resume(simulation, case.end)
     introduce(case, simulation.scheme)
-    for name in guarantees.failures:
-        say(f"note: {name} is not guaranteed: {guarantees[name].reason}.")
+    note_failures(guarantees)
     if resumed:
         say(f"resuming from step {simulation.steps}, t = {simulation.t:.9g}")
     elif arguments.resume:
@@ -91,7 +51,7 @@ def main(arguments: Namespace) -> int:
 
     failure = None
     with StopOnSignal() as signals:
-        observers = [signals, folder, _CaseRecord(case, path), _OptionWatch(), Progress()]
+        observers = [signals, folder, CaseRecord(case, path), _OptionWatch(), Progress()]
         try:
             simulation.run(case.end, observers, stop_at_density=case.stop_at_density)
         except SolverError as error:
@@ -100,20 +60,7 @@ def main(arguments: Namespace) -> int:
         say(f"interrupted at step {simulation.steps}, with a checkpoint: go on with --resume.")
         return 128 + signals.received
 
-    row = simulation.diagnostics
-    ending = f"stopped, as {simulation.stop_reason}," if simulation.stop_reason else "done"
-    say(f"{ending} at t = {simulation.t:.9g} after {row['step']} steps and {row['wall_time']:.1f} s")
-    for name in simulation.fields:
-        lowest, highest, mass = (row[f"{name}_{what}"] for what in ("min", "max", "mass"))
-        say(f"  {name}: min {lowest:.6g}, max {highest:.6g}, mass {mass:.12g}")
-    say(collapse_report(simulation))
-    for message in simulation.broken.values():
-        say(f"warning: {message}")
-    if not arguments.no_plots:
-        from ..output.figures.summary import plot
-
-        on_root(case.comm, lambda: plot(path))
-    say(f"output in {path}")
+    conclude(simulation, path, plots=not arguments.no_plots)
     if failure:
         raise failure
     return 0

@@ -100,7 +100,7 @@ class BDF(Integrator):
         if coupled is None:
             coupled = problem.coupling.pays(past.state, t, shorter, problem.adaptive)
         if coupled:
-            return Step(problem.solve(start, t, shorter, guess), order), limiting
+            return Step(problem.solve(start, t, shorter, guess, is_predicted=True), order), limiting
         return Step(problem.solve_split(start, t, shorter, guess, lagged=guess), order), limiting
 
 

@@ -19,6 +19,8 @@ _LOOSE, _SHARE_IF_LOOSE = 0.1, 2
 _SHARE_POWER, _SHARE_POWER_AT_FIRST_ORDER = 0.5, 0.3
 # Errors below this share of a field are the solvers' own.
 _NOISE = 1e-12
+# A fluid's round-off, as an extrapolation amplifies it.
+_FLUID_NOISE = 100
 # A field that starts from nothing is followed from this share of the size that it is about to reach.
 _ONSET = 1e-6
 # Sources are sampled up to this many doublings of dt ahead.
@@ -71,7 +73,17 @@ class Measure:
             above, below = global_maxima(self._problem.scheme.comm, [values, -values])
             if above > 0 or below > 0:
                 ratios += [max(above, below) / allowance.anywhere, (above + below) / allowance.between_places]
-        return float(max(ratios))
+        return float(max(*ratios, self._of_fluid(error, new)))
+
+    def _of_fluid(self, error: State, new: State) -> float:
+        """Against its own speed, which is the first sign of a faint instability."""
+        fluid, old = self._problem.scheme.fluid, self._past.state.fluid
+        if fluid is None or error.fluid is None or new.fluid is None or old is None:
+            return 0.0
+        speed = max(fluid.top_speed(new.fluid), fluid.top_speed(old))
+        return fluid.top_speed(error.fluid) / (
+            max(self._tolerance * speed, _FLUID_NOISE * fluid.noise) or np.inf
+        )
 
     def _free(self, name: str, state: State) -> np.ndarray:
         """Boundary values are given, and may jump."""

@@ -43,6 +43,8 @@ class Forcing:
             for term in each.terms.values()
         ]
         terms += [(scheme.quantities.home(name), term) for name, term in model.derived.integrands().items()]
+        if model.fluid:
+            terms += [(scheme.signal_graph, term) for term in model.fluid.terms.values()]
         for graph, term in terms:
             if "t" in names_in(term):
                 parts.setdefault(graph, []).extend(_parts(term))

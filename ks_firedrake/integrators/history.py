@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -60,18 +61,21 @@ class History:
 
     def combined(self, weights: Sequence[float]) -> State:
         """Σ weight·state over the newest states, for weights that add up to 1."""
-        values = {}
-        for name, newest in self.state.items():
-            # In differences, so that a steady state stays exact.
-            change = np.zeros_like(newest.values)
-            for weight, state in zip(weights[1:], self.states[1:]):
-                change += weight * (state[name].values - newest.values)
-            values[name] = newest.values + change
+
+        def blend(arrays: list[Any]) -> np.ndarray:
+            """In differences, so that a steady state stays exact."""
+            change = np.zeros_like(arrays[0])
+            for weight, earlier in zip(weights[1:], arrays[1:]):
+                change += weight * (earlier - arrays[0])
+            return arrays[0] + change
+
+        values = {name: blend([state[name].values for state in self.states]) for name in self.state}
+        fluid = None if self.state.fluid is None else blend([state.fluid for state in self.states])
         gained = {
             key: sum(weight * state.gained[key] for weight, state in zip(weights, self.states))
             for key in self.state.gained
         }
-        return self.state.replaced(values, gained)
+        return self.state.replaced(values, gained).with_fluid(fluid)
 
     def extrapolated(self, dt: float, count: int) -> State:
         """The polynomial through the newest `count` states, `dt` after the newest."""

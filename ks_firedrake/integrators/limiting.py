@@ -12,9 +12,9 @@ from .sizes import Sizes
 _SLIGHT = 1e-3
 
 
-def limited(history: np.ndarray, anchor: np.ndarray, balance: Balance) -> np.ndarray:
+def limited(history: np.ndarray, anchor: np.ndarray, balance: Balance, bound: float) -> np.ndarray:
     """The mass changes only if no values within the bounds could have it."""
-    comm, volumes, bound = balance.graph.comm, balance.graph.volumes, balance.upper_bound
+    comm, volumes = balance.graph.comm, balance.graph.volumes
     if not anywhere(comm, history.min(initial=0) < 0 or history.max(initial=0) > bound):
         return history
     cut = np.clip(history, 0, bound)

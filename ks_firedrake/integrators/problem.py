@@ -8,7 +8,9 @@ from ..schemes.balance import Stage
 from ..schemes.scheme import Scheme
 from ..schemes.signs import Signs
 from ..schemes.state import State, inflow_of
+from ..solvers.fluid_coupling import CONVERGED, STABLE
 from ..solvers.stage_solver import StageSolver
+from .ceilings import Ceilings
 from .coupling import Coupling
 from .energy_watch import EnergyWatch
 from .limiting import limited
@@ -30,15 +32,21 @@ class Problem:
         self.solver = StageSolver(scheme, self.signs)
         self.sizes = Sizes(scheme.model, largest)
         self.energy = EnergyWatch(scheme)
+        self.ceilings = Ceilings(scheme)
 
-    def solve(self, start: State, t: float, dt: float, guess: State | None = None) -> State:
+    def solve(
+        self, start: State, t: float, dt: float, guess: State | None = None, is_predicted: bool = False
+    ) -> State:
         """Solve for all fields in one Newton iteration.
 
         :param start: a state within the bounds; see `limited`.
         :param guess: where Newton begins, by default at `start`.
+        :param is_predicted: whether the guess is as accurate as the step. Its fluid may then carry the fields.
         """
         guess = guess or start
-        return self.solver.solve(self._stage(start, t, dt, guess), guess)
+        return self.solver.solve(
+            self._stage(start, t, dt, guess), guess, STABLE if is_predicted else CONVERGED
+        )
 
     def solve_split(
         self, start: State, t: float, dt: float, guess: State | None = None, lagged: State | None = None
@@ -58,7 +66,10 @@ class Problem:
         """
         balances = self.scheme.balances
         kept = self.signs.kept_from(anchor)
-        values = {name: limited(history[name].values, anchor[name].values, balances[name]) for name in kept}
+        values = {}
+        for name in kept:
+            bound = min(balances[name].upper_bound, self.ceilings.of(name, history, anchor))
+            values[name] = limited(history[name].values, anchor[name].values, balances[name], bound)
         gained: dict[str, float] = {}
         for name, species in self.scheme.model.species.items():
             if species.boundary.values and values[name] is not history[name].values:

@@ -15,7 +15,7 @@ from ..solvers.newton import Iterations
 from .error_control import Measure, onset_floors, step_tolerance
 from .forcing import Forcing
 from .history import History
-from .integrator import Integrator, Step, checked
+from .integrator import Integrator, Step, Trial, checked
 from .problem import Problem
 
 _MOST_HALVINGS = 10
@@ -36,6 +36,18 @@ _RUNGS_PER_DOUBLING = 4
 _SAME_TIME = 1e-6
 
 
+@dataclass(frozen=True)
+class Taken:
+    """An adaptive step, as far as another run needs to know it in order to make the same."""
+
+    end: Fraction
+    #: Whether it ended at a switch in time.
+    switches: bool
+    #: The order that was asked of the integrator, and the size that was planned for the step after it.
+    order: int
+    next_dt: float
+
+
 @dataclass
 class Advance:
     """One accepted step, which may consist of several equal or unequal substeps."""
@@ -50,6 +62,7 @@ class Advance:
     rates: dict[str, float] = field(default_factory=dict)
     energy_round_off: float = 0.0
     note: str | None = None
+    taken: Taken | None = None
     #: For each species whose mobility is negative somewhere, the place.
     overfull: dict[str, str] = field(default_factory=dict)
 
@@ -136,13 +149,9 @@ class Stepper:
             measure = Measure(self.problem, past, span.dt, elapsed, leeway * tolerance, floors)
             try:
                 trial = self._integrator.trial(self.problem, past, span.t, span.dt, measure, order)
-                growth, order = trial.growth, trial.next_order
+                asked, growth, order = order, trial.growth, trial.next_order
                 if trial.error <= 1:
-                    advance.dt, advance.rates, advance.substeps, advance.order = span.dt, {}, 0, None
-                    count = len(trial.parts)
-                    for done, part in enumerate(trial.parts, start=1):
-                        t = span.t - (count - done) * span.dt / count
-                        past = self._accept(past, t, span.dt / count, part, advance)
+                    past = self._accept_trial(past, span, trial, advance)
                     break
                 cause = SolverError("the error estimate stays above the tolerance")
                 onsets = onset_floors(self.problem, past.state, trial.parts[-1].state, span.t, span.dt, until)
@@ -167,7 +176,33 @@ class Stepper:
         plan.floors = {
             name: floor for name, floor in floors.items() if self.problem.sizes.largest[name] < floor
         }
+        advance.taken = Taken(span.end, span.switches, asked, plan.dt)
         return advance
+
+    def repeated(self, taken: Taken, plan: Plan, until: float) -> Advance:
+        """The step of another run, with no control of its error. A switch that has moved is followed."""
+        end = min(taken.end, Fraction(until))
+        reach = min(end + (end - self.clock) / 2, Fraction(until)) if taken.switches else end
+        past, span = self._mind_switches(self.clock, self.past, self._span_to(reach), margin=0)
+        span = span if span.switches else self._span_to(end)
+        advance = self._new_advance(span.dt)
+        trial = self._integrator.trial(self.problem, past, span.t, span.dt, lambda *_: 0.0, taken.order)
+        past = self._accept_trial(past, span, trial, advance)
+        self.clock, self.past = span.end, past.newest(1) if span.switches else past
+        plan.dt = taken.next_dt
+        return advance
+
+    def _accept_trial(self, past: History, span: _Span, trial: Trial, advance: Advance) -> History:
+        advance.dt, advance.rates, advance.substeps, advance.order = span.dt, {}, 0, None
+        count = len(trial.parts)
+        for done, part in enumerate(trial.parts, start=1):
+            past = self._accept(
+                past, span.t - (count - done) * span.dt / count, span.dt / count, part, advance
+            )
+        return past
+
+    def _span_to(self, end: Fraction) -> _Span:
+        return _Span(float(end - self.clock), end, float(end))
 
     def _new_advance(self, dt: float) -> Advance:
         advance = Advance(dt)

@@ -12,6 +12,10 @@ from ..errors import InputError
 _BYTES_PER_CELL = 1500
 
 
+class NotEnoughMemory(InputError):
+    """A mesh would not fit."""
+
+
 def available_memory(comm: MPI.Comm) -> float:
     """In bytes, for all ranks together."""
     machines = len(set(comm.allgather(MPI.Get_processor_name())))
@@ -24,7 +28,7 @@ def available_memory(comm: MPI.Comm) -> float:
 def check_memory(cells: float, comm: MPI.Comm) -> None:
     present = available_memory(comm)
     if cells * _BYTES_PER_CELL > present:
-        raise InputError(
+        raise NotEnoughMemory(
             f"a mesh of {cells:.3g} cells needs about {cells * _BYTES_PER_CELL / 1e9:.3g} GB of memory, and "
             f"this run may use {present / 1e9:.3g} GB. Use fewer cells or more machines."
         )

@@ -7,6 +7,7 @@ import ufl
 from ..errors import InputError
 from ..pointwise.symbols import Expr, Scalar, parameter
 from .equations import Model, Signal, Species
+from .fluid import Fluid
 from .mobility import SaturatingMobility, VolumeFillingMobility
 from .operators import grad
 from .potential import Entropy, PorousMedium, VolumeFillingEntropy
@@ -19,6 +20,12 @@ def _secreted(rate: Scalar = 1, decay: Scalar = 1, diffusion: Scalar = 1, tau: S
 
 def _logistic(rate: Scalar) -> Callable[[Expr], Expr]:
     return lambda u: parameter(rate) * u * (1 - u)
+
+
+def _boundary_id(name: str, value: Scalar) -> int:
+    if float(value) % 1:
+        raise InputError(f"{name} must be a whole number, the id of a boundary; it is {float(value):g}.")
+    return int(float(value))
 
 
 def keller_segel(
@@ -71,9 +78,7 @@ def logarithmic_sensitivity(*, D: Scalar = 1, chi: Scalar = 2, k: Scalar = 1) ->
 
 def consumption(*, D: Scalar = 1, chi: Scalar = 10, supply: Scalar = 1, boundary: int = 1) -> Model:
     """Oxygen: u_t = D Δu − chi ∇·(u∇v),  v_t = Δv − u v,  v = supply on the boundary with that id."""
-    if float(boundary) % 1:
-        raise InputError(f"boundary must be a whole number, the id of a boundary; it is {float(boundary):g}.")
-    v = Signal(decay=lambda u: u, boundary={int(float(boundary)): supply})
+    v = Signal(decay=lambda u: u, boundary={_boundary_id("boundary", boundary): supply})
     return Model({"u": Species(potential=Entropy(D), sensitivity={"v": chi})}, {"v": v})
 
 
@@ -176,6 +181,36 @@ def adhesion(*, D: Scalar = 1, alpha: Scalar = 20, radius: Scalar = 1) -> Model:
     return Model({"u": u}, {"v": v})
 
 
+def bioconvection(
+    *,
+    chi: Scalar = 10,
+    Dc: Scalar = 5,
+    uptake: Scalar = 10,
+    threshold: Scalar = 0.3,
+    weight: Scalar = 1000,
+    inertia: Scalar = 0.002,
+    surface: int = 4,
+) -> Model:
+    """Heavy bacteria n swim up to the oxygen c at a free surface, and are carried by the fluid a.
+
+    n_t + a·∇n = Δn − chi ∇·(n∇c),  c_t + a·∇c = Dc Δc − uptake n (c > threshold),
+    inertia (a_t + a·∇a) = Δa − ∇p − weight n e.
+
+    On the boundary with the id `surface`, c = 1 and the fluid slips. With the id 6, the top of a box
+    in 3D, e points along z, and otherwise along y.
+    """
+    top = _boundary_id("surface", surface)
+    n = Species(sensitivity={"c": chi}, velocity="fluid")
+    c = Signal(
+        diffusion=Dc,
+        production=lambda n, c: ufl.conditional(c > parameter(threshold), -parameter(uptake) * n, 0),
+        velocity="fluid",
+        boundary={top: 1},
+    )
+    force = [0] * (2 if top == 6 else 1) + [lambda n: -parameter(weight) * n]
+    return Model({"n": n}, {"c": c}, Fluid(inertia=inertia, force=force, boundary={top: "slip"}))
+
+
 CATALOGUE: dict[str, Callable[..., Model]] = {
     make.__name__.replace("_", "-"): make
     for make in (
@@ -196,5 +231,6 @@ CATALOGUE: dict[str, Callable[..., Model]] = {
         flux_limitation,
         bacterial_pulse,
         adhesion,
+        bioconvection,
     )
 }

@@ -55,7 +55,30 @@ class BoundaryArea:
     marker: int
 
 
-Quantity: TypeAlias = Gradient | Extreme | DomainIntegral | Convolution | Coefficient | BoundaryArea
+@dataclass(frozen=True)
+class FluidVelocity:
+    """One component of the fluid's velocity."""
+
+    axis: int
+
+
+@dataclass(frozen=True)
+class FluidOutflow:
+    """The share of a node's volume that the fluid takes out through a boundary, per time."""
+
+    marker: int
+
+
+Quantity: TypeAlias = (
+    Gradient
+    | Extreme
+    | DomainIntegral
+    | Convolution
+    | Coefficient
+    | BoundaryArea
+    | FluidVelocity
+    | FluidOutflow
+)
 
 
 class Derived(dict[str, Quantity]):

@@ -1,6 +1,7 @@
 """A model: species that move and react, and the signals that steer them."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 import ufl
@@ -10,6 +11,7 @@ from ..errors import InputError, about
 from ..pointwise.program import Program
 from ..pointwise.symbols import Expr, constants_in, names_in, symbol
 from .derived import Coefficient, Convolution, DomainIntegral, Gradient
+from .fluid import PRESSURE, SPEED, VELOCITY, Fluid, FluidEquation
 from .quadrature import Table
 from .signal import Signal, SignalEquation
 from .species import Species, SpeciesEquation
@@ -17,7 +19,9 @@ from .terms import PLACE_AND_TIME, TermReader, constant_value
 
 
 class Model:
-    """Any number of named :class:`Species` and :class:`Signal`. It is checked when it is made.
+    """Any number of named :class:`Species` and :class:`Signal`, and perhaps a :class:`Fluid`.
+
+    It is checked when it is made.
 
     A simulation sets `tables`, where the first try at an integral does not suit its values. A scheme
     names the species whose velocities are `solenoidal` on its mesh.
@@ -27,11 +31,13 @@ class Model:
         self,
         species: Mapping[str, Species],
         signals: Mapping[str, Signal] | None = None,
+        fluid: Fluid | None = None,
+        *,
         tables: Mapping[str, Table] | None = None,
         solenoidal: Collection[str] = (),
     ) -> None:
         self._tables, self._solenoidal = dict(tables or {}), frozenset(solenoidal)
-        self._given = (dict(species), dict(signals or {}))
+        self._given = (dict(species), dict(signals or {}), fluid)
         self.field_names = [*species, *(signals or {})]
         if not species:
             raise InputError("species: a model needs at least one.")
@@ -40,6 +46,8 @@ class Model:
             if self.field_names.count(name) > 1:
                 raise InputError(f"signals.{name}: a species has this name too.")
         reader = TermReader(list(species), list(signals or {}))
+        self.fluid = None if fluid is None else self._read_fluid(fluid, reader)
+        reader = replace(reader, passages=self.fluid.passages if self.fluid else None)
         self.species: dict[str, SpeciesEquation] = {}
         self.signals: dict[str, SignalEquation] = {}
         for name, signal in self._given[1].items():
@@ -54,13 +62,22 @@ class Model:
         #: The signals with tau = 0.
         self.elliptic = [name for name, signal in self.signals.items() if signal.elliptic]
         self.equations: dict[str, SpeciesEquation | SignalEquation] = {**self.species, **self.signals}
-        terms = [term for equation in self.equations.values() for term in equation.terms.values()]
+        parts = [*self.equations.values(), *filter(None, [self.fluid])]
+        terms = [term for part in parts for term in part.terms.values()]
         self.expressions = [*map(ufl.as_ufl, terms), *self.derived.integrands().values()]
         self.arguments: set[str] = set().union(*map(names_in, self.expressions))
         self._constants = _constants(self.expressions)
         self._shaping = _constants([expr for each in self.species.values() for expr in each.shaping])
-        self._switches = Program([term for each in self.equations.values() for term in each.switches()])
+        self._switches = Program([term for part in parts for term in part.switches()])
         self._structure = self._present_structure()
+
+    def _read_fluid(self, fluid: Fluid, reader: TermReader) -> FluidEquation:
+        if not isinstance(fluid, Fluid):
+            raise InputError(f"fluid: expected a Fluid, not {fluid!r}.")
+        if taken := {VELOCITY, PRESSURE, SPEED}.intersection(self.field_names):
+            raise InputError(f"fluid: the name {min(taken)} is the fluid's own, and cannot be a field's.")
+        with about("fluid", "."):
+            return FluidEquation(fluid, reader)
 
     def tau(self, name: str) -> float:
         """The factor of a field's time derivative, which is 1 for a species."""
@@ -88,7 +105,8 @@ class Model:
         """Whether closed-in species follow potentials and signals diffuse, with local reactions."""
         kinds = (Gradient, DomainIntegral, Convolution)
         return not (
-            any(isinstance(quantity, kinds) for quantity in self.derived.values())
+            self.fluid
+            or any(isinstance(quantity, kinds) for quantity in self.derived.values())
             or any(each.has_link_terms or each.boundary.fluxes for each in self.equations.values())
         )
 
@@ -109,7 +127,7 @@ class Model:
             self._structure,
         ):
             return self
-        return Model(*self._given, tables, solenoidal)
+        return Model(*self._given, tables=tables, solenoidal=solenoidal)
 
     def _present_structure(self) -> list[object]:
         """All that the equations' form was derived from. Other Constants are read when they are used."""

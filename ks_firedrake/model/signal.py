@@ -21,7 +21,7 @@ class Signal:
     :param boundary: by boundary id, a fixed value as a function of `x, y, z, t`, or `{"flux": term}` for
         all that flows in per area. Elsewhere nothing does.
     :param signed: let a negative production drive v below 0, instead of stopping there.
-    :param velocity: a term for each direction, or one that is a vector.
+    :param velocity: a term for each direction, one that is a vector, or "fluid".
     :param kernel: a function of the distance r. Instead of the equation above, the signal is then
         v(x) = ∫ kernel(|x − y|) production(y) dy, over the places y within `radius`.
     """
@@ -33,7 +33,7 @@ class Signal:
     decay: Term = 0
     boundary: Boundary = field(default_factory=dict)
     signed: bool = False
-    velocity: Vector | None = None
+    velocity: Vector | str | None = None
     kernel: Term | None = None
     radius: Scalar | None = None
 
@@ -50,8 +50,9 @@ class SignalEquation:
                 self.terms[key] = reader.number(getattr(given, key), () if key == "tau" else None)
         self.tau, self.diffusion, self.production, self.decay = self.terms.values()
         with about("velocity"):
-            self.velocity = [] if given.velocity is None else reader.vector(given.velocity)
-        self.boundary = reader.boundary(given.boundary)
+            self.velocity = reader.velocity(given.velocity)
+        self.is_in_fluid = isinstance(given.velocity, str)
+        self.boundary = reader.boundary(given.boundary, name if self.is_in_fluid else None)
         self.terms |= {f"velocity.{axis}": part for axis, part in zip(COORDINATES, self.velocity)}
         self.terms |= self.boundary.by_key()
         self.kernel: SensingKernel | None = None

@@ -45,7 +45,7 @@ class Species:
     :param potential: instead of `diffusion`: a :class:`Potential`, or the function F of the density.
     :param sensitivity: a term for each other field that steers it, by name. Negative repels.
     :param external: the potential W, a function of any of `x, y, z, t`.
-    :param velocity: a term for each direction, or one that is a vector.
+    :param velocity: a term for each direction, one that is a vector, or "fluid".
     :param boundary: by boundary id, a fixed value as a function of `x, y, z, t`, or `{"flux": term}` for
         all that flows in per area. Elsewhere nothing does.
     """
@@ -57,7 +57,7 @@ class Species:
     sensitivity: Mapping[str, Term] = field(default_factory=dict)
     external: Term = 0
     growth: Term = 0
-    velocity: Vector | None = None
+    velocity: Vector | str | None = None
     boundary: Boundary = field(default_factory=dict)
 
 
@@ -95,8 +95,9 @@ class SpeciesEquation:
         self.reaction = self.growth
         self._read_sensitivities(given.sensitivity, reader, tables)
         with about("velocity"):
-            self.velocity = [] if given.velocity is None else reader.vector(given.velocity)
-        self.boundary = reader.boundary(given.boundary)
+            self.velocity = reader.velocity(given.velocity)
+        self.is_in_fluid = isinstance(given.velocity, str)
+        self.boundary = reader.boundary(given.boundary, name if self.is_in_fluid else None)
         self.terms |= {f"velocity.{axis}": part for axis, part in zip(COORDINATES, self.velocity)}
         self.terms |= self.boundary.by_key()
 

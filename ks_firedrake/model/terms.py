@@ -12,8 +12,8 @@ import ufl
 
 from ..errors import InputError, about, unknown
 from ..pointwise.program import Program, evaluate
-from ..pointwise.symbols import COORDINATES, Expr, Scalar, names_in, parameter, substitute, symbol_in
-from .derived import BoundaryArea, Coefficient, Derived
+from ..pointwise.symbols import COORDINATES, Expr, Scalar, names_in, parameter, substitute, symbol, symbol_in
+from .derived import BoundaryArea, Coefficient, Derived, FluidOutflow, FluidVelocity
 from .lowering import VECTOR_FOR_NUMBER, lowered
 from .sensing_kernel import DISTANCE
 
@@ -23,6 +23,8 @@ Vector: TypeAlias = Sequence[Term] | Expr | Callable[..., Any]
 Boundary: TypeAlias = Mapping[int, Term | Mapping[str, Term]]
 
 PLACE_AND_TIME = (*COORDINATES, "t")
+#: The velocity of a field that the fluid carries.
+FLUID = "fluid"
 _CALLER_OF_MODEL = 6
 _HINT = (
     "A term gets UFL expressions, one number per point. Use UFL's functions, such as fd.exp, fd.max_value "
@@ -78,6 +80,8 @@ class TermReader:
     species: list[str]
     signals: list[str]
     derived: Derived = field(default_factory=Derived)
+    #: The boundaries that the model's fluid may cross; None if there is no fluid.
+    passages: list[int] | None = None
 
     @property
     def known(self) -> list[str]:
@@ -124,7 +128,17 @@ class TermReader:
             raise InputError("expected a vector with one component for each direction, as in [1, 0].")
         return [self.number(component) for component in given]
 
-    def boundary(self, given: Boundary) -> BoundaryTerms:
+    def velocity(self, given: Vector | str | None) -> list[Expr]:
+        if not isinstance(given, str):
+            return [] if given is None else self.vector(given)
+        if given != FLUID:
+            raise InputError(f'expected a vector or "fluid", not {given!r}.')
+        if self.passages is None:
+            raise InputError('is "fluid", but the model has no fluid.')
+        return [self.derived.symbol(FluidVelocity(axis)) for axis in range(len(COORDINATES))]
+
+    def boundary(self, given: Boundary, carried: str | None = None) -> BoundaryTerms:
+        """:param carried: the field's name, if the fluid takes it along where no condition is given."""
         if not isinstance(given, Mapping):
             raise InputError('boundary: expected a condition for each id, as in {1: 0, 2: {"flux": 1}}.')
         values, fluxes, sources = {}, {}, {}
@@ -139,6 +153,11 @@ class TermReader:
                 fluxes[marker] = self.number(condition["flux"])
             area = self.derived.symbol(BoundaryArea(marker))
             sources[marker] = ufl.conditional(area > 0, area * fluxes[marker], 0)
+        for marker in self.passages or []:
+            if carried and marker not in given:
+                fluxes[marker] = sources[marker] = -self.derived.symbol(FluidOutflow(marker)) * symbol(
+                    carried
+                )
         return BoundaryTerms(values, fluxes, sources)
 
     def _by_name(self, function: Callable[..., Any], allowed: Collection[str]) -> Any:

@@ -3,7 +3,8 @@
 Format 2 holds `header`, a JSON text; `field_K`, the values of the header's K-th field, and
 `field_K_before_J`, those J steps earlier; and `species_nodes` and `signal_nodes`, a point for each
 value. After refinement it also holds the mesh: `vertices`, `cells` and, for each boundary id,
-`boundary_ID`. Format 1 has no earlier values, and a shorter header.
+`boundary_ID`. A fluid's are `velocity_J` and `pressure_J`, for J steps earlier, and `velocity_nodes`.
+Format 1 has no earlier values, and a shorter header.
 """
 
 import json
@@ -24,12 +25,20 @@ from ..model.quadrature import Table
 from ..parallel import gather, on_each_rank, on_root
 from ..schemes.graph import Graph
 from ..schemes.scheme import Calibration, Scheme
+from ..schemes.state import State
 from ..simulation.memory import Memory
 from ..simulation.peaks import PeakRecord
 from ..simulation.simulation import Simulation
 from ..simulation.watch import Watch
 from .files import replacing
-from .fingerprints import Fingerprint, differences, mesh_fingerprint, model_fingerprint, node_keys
+from .fingerprints import (
+    Fingerprint,
+    differences,
+    mesh_fingerprint,
+    model_fingerprint,
+    node_keys,
+    velocity_keys,
+)
 
 FORMAT_VERSION = 2
 
@@ -73,13 +82,19 @@ def save_checkpoint(simulation: Simulation, path: Path) -> None:
         "clock": str(simulation.clock),
         "past": {"steps": past.steps, "order": past.order, "gained": [state.gained for state in past.states]},
     }
-    arrays: dict[str, Any] = {"header": np.array(json.dumps(header))}
+    arrays: dict[str, Any] = {"header": np.array(json.dumps(header, default=str))}
     for index, (name, function) in enumerate(simulation.fields.items()):
         arrays[_entry(index, 0)] = gather(comm, function.dat.data_ro)
         for age, state in enumerate(past.states[1:], start=1):
             arrays[_entry(index, age)] = gather(comm, state[name].values)
     keys = {graph: gather(comm, points) for graph, points in _node_keys(scheme).items()}
     arrays |= {"species_nodes": keys[scheme.density_graph], "signal_nodes": keys[scheme.signal_graph]}
+    if fluid := scheme.fluid:
+        arrays["velocity_nodes"] = gather(comm, velocity_keys(scheme.mesh))
+        for age, unknowns in enumerate([simulation.published_fluid(), *(s.fluid for s in past.states[1:])]):
+            assert unknowns is not None
+            arrays[f"velocity_{age}"] = gather(comm, fluid.velocity(unknowns))
+            arrays[f"pressure_{age}"] = gather(comm, fluid.pressure(unknowns))
     if simulation.memory.refined:
         arrays["vertices"], arrays["cells"], facets = gather_simplices(scheme.mesh)
         arrays |= {f"boundary_{marker}": rows for marker, rows in facets.items()}
@@ -116,22 +131,30 @@ def load_checkpoint(simulation: Simulation, path: Path) -> None:
         mesh = build_mesh(lambda: _stored_mesh(arrays), comm) if memory.refined else scheme.mesh
         scheme = scheme.rebuilt(mesh, calibration)
 
-    keys = _node_keys(scheme)
+    by_graph = _node_keys(scheme)
+    keys = {"species_nodes": by_graph[scheme.density_graph], "signal_nodes": by_graph[scheme.signal_graph]}
+    keys |= {"velocity_nodes": velocity_keys(scheme.mesh)} if scheme.fluid else {}
 
     @lru_cache
-    def places(graph: Graph) -> list[np.ndarray] | None:
-        wanted = comm.gather(keys[graph])
-        stored = arrays.get("species_nodes" if graph is scheme.density_graph else "signal_nodes")
-        return on_each_rank(comm, lambda: wanted and _match(stored, wanted, path))
+    def places(nodes: str) -> list[np.ndarray] | None:
+        wanted = comm.gather(keys[nodes])
+        return on_each_rank(comm, lambda: wanted and _match(arrays[nodes], wanted, path))
 
-    def values(name: str, age: int) -> np.ndarray:
-        by_rank, entry = places(scheme.graph_of(name)), _entry(header["fields"].index(name), age)
+    def values(entry: str, nodes: str) -> np.ndarray:
+        by_rank = places(nodes)
         return comm.scatter(by_rank and [arrays[entry][chosen] for chosen in by_rank])
 
-    states = tuple(
-        scheme.state({name: values(name, age) for name in scheme.model.field_names}, gained)
-        for age, gained in enumerate(header["past"]["gained"])
-    )
+    def state(age: int, gained: dict[str, float]) -> State:
+        fields = {}
+        for name in scheme.model.field_names:
+            nodes = "species_nodes" if name in scheme.species else "signal_nodes"
+            fields[name] = values(_entry(header["fields"].index(name), age), nodes)
+        if not scheme.fluid:
+            return scheme.state(fields, gained)
+        parts = values(f"velocity_{age}", "velocity_nodes").ravel(), values(f"pressure_{age}", "signal_nodes")
+        return scheme.state(fields, gained).with_fluid(np.concatenate(parts))
+
+    states = tuple(state(age, gained) for age, gained in enumerate(header["past"]["gained"]))
     past = History(states, tuple(header["past"]["steps"]), header["past"]["order"])
     simulation.restore(scheme, Fraction(header["clock"]), past, header["diagnostics"], memory)
 
@@ -170,6 +193,11 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             ages = range(len(header["past"]["gained"]))
             needed = {_entry(index, age) for index in range(len(header["fields"])) for age in ages}
             needed |= {"species_nodes", "signal_nodes", *["vertices", "cells"] * header["memory"]["refined"]}
+            if "fluid.inertia" in header["identity"]["model"]:
+                needed |= {
+                    "velocity_nodes",
+                    *(f"{p}_{age}" for p in ("velocity", "pressure") for age in ages),
+                }
             if missing := needed.difference(arrays):
                 raise ValueError(f"it lacks {min(missing)}")
     except Exception as error:  # zipfile and NumPy fail in many ways on a damaged file

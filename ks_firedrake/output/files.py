@@ -10,6 +10,9 @@ from ..errors import OutputError
 
 CASE, TABLE, SERIES, FRAMES = "case.toml", "diagnostics.csv", "solution.pvd", "solution"
 CHECKPOINT, COLLAPSE, SUMMARY, ANIMATION = "checkpoint.npz", "collapse.json", "summary.png", "animation.gif"
+ACCURACY, FIT, FIT_FIGURE = "accuracy.json", "fit.json", "fit.png"
+#: What frames call the fluid's arrays.
+VELOCITY, PRESSURE = "fluid_velocity", "fluid_pressure"
 PARTIAL = ".partial"
 
 

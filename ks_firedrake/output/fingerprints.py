@@ -7,6 +7,8 @@ import zlib
 
 import firedrake as fd
 import numpy as np
+import ufl
+from firedrake.mesh import MeshGeometry
 
 from ..meshes.geometry import cell_corners
 from ..meshes.radial import radial_dimensions
@@ -42,6 +44,9 @@ def model_fingerprint(model: Model, scales: dict[str, float]) -> Fingerprint:
     for name, equation in model.equations.items():
         terms |= {f"{name}.{key}": term for key, term in equation.terms.items()}
     terms |= {f"{name}.signed": int(signal.signed) for name, signal in model.signals.items()}
+    if model.fluid:
+        terms |= {f"fluid.{key}": term for key, term in model.fluid.terms.items()}
+        terms |= {f"fluid.boundary.{marker}.{kind}": 1 for marker, kind in model.fluid.kinds.items()}
     return {key: np.nan_to_num(evaluate(term, inputs, len(spread))).tolist() for key, term in terms.items()}
 
 
@@ -75,3 +80,14 @@ def node_keys(graph: Graph) -> np.ndarray:
     moments = fd.assemble(fd.dot(fd.SpatialCoordinate(mesh), vectors) * fd.dx(degree=2)).dat.data_ro
     weights = fd.assemble(fd.TestFunction(graph.space) * fd.dx(degree=2)).dat.data_ro
     return moments.reshape(-1, mesh.geometric_dimension) / weights[:, None]
+
+
+def velocity_keys(mesh: MeshGeometry) -> np.ndarray:
+    """The same for the fluid's nodes, by the squares of their basis functions, which have no integral of 0."""
+    space = fd.VectorFunctionSpace(mesh, "CG", 2)
+    trial, test = fd.TrialFunction(space), fd.TestFunction(space)
+    moments, weights = (
+        fd.assemble(fd.dot(part, test) * fd.dx(degree=5), diagonal=True).dat.data_ro
+        for part in (ufl.elem_mult(fd.SpatialCoordinate(mesh), trial), trial)
+    )
+    return moments / weights

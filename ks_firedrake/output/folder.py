@@ -4,7 +4,7 @@ import json
 import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -18,14 +18,15 @@ from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
 from . import files
 from .checkpoint import load_checkpoint, save_checkpoint
-from .frames import FrameWriter
+from .frames import FrameWriter, check_writable
 from .lock import lock, release
 from .series import frame_files, read_series, step_of, write_series
-from .table import append_row, cut_table, read_table, start_table, sync_table
+from .table import TableWriter, read_table
 
+DEFAULT_FRAMES = 20
 _SECONDS_BETWEEN_CHECKPOINTS = 60
 _WAYS_OUT = "Call resume(simulation) first, pass overwrite=True"
-_DERIVED = (files.COLLAPSE, files.SUMMARY, files.ANIMATION)
+_DERIVED = (files.COLLAPSE, files.SUMMARY, files.ANIMATION, files.ACCURACY, files.FIT_FIGURE)
 # The checkpoint goes first, so that a half-cleared folder cannot be resumed.
 _OURS = (files.CHECKPOINT, files.TABLE, files.SERIES, files.CASE, *_DERIVED)
 
@@ -33,7 +34,9 @@ _OURS = (files.CHECKPOINT, files.TABLE, files.SERIES, files.CASE, *_DERIVED)
 class OutputFolder(Observer):
     """Writes diagnostics.csv, solution.pvd and checkpoint.npz into `path` as the run goes.
 
-    :param frames: how many frames follow the first, evenly spaced in time; 0 for none at all.
+    :param frames: how many frames follow the first, evenly spaced in time; 0 for none at all. The
+        default is 20, or with `times` just the last.
+    :param times: further frames. Steps end exactly at these, even fixed ones.
     :param checkpoint_every: steps between checkpoints. By default there is one a minute, or fewer
         if they would take over 5% of the time. The first and the last state always get one.
     :param overwrite: replace the files of an earlier run. Without it, the folder must be empty or resumed.
@@ -43,14 +46,19 @@ class OutputFolder(Observer):
         self,
         path: str | os.PathLike,
         *,
-        frames: int = 20,
+        frames: int | None = None,
+        times: Iterable[float] | None = None,
         checkpoint_every: int | None = None,
         overwrite: bool = False,
     ) -> None:
+        if frames is None:
+            frames = DEFAULT_FRAMES if times is None else 1
         if frames < 0 or (checkpoint_every is not None and checkpoint_every < 1):
             raise InputError("frames must be at least 0, and checkpoint_every at least 1.")
         self.path = Path(path)
-        self._frames = FrameWriter(self.path, frames) if frames else Observer()
+        self._table, self._frames = TableWriter(self.path / files.TABLE), Observer()
+        if frames or times is not None:
+            self._frames = FrameWriter(self.path, max(frames, 1), () if times is None else times)
         self._checkpoint_every, self._overwrite = checkpoint_every, overwrite
         self._last_row: dict | None = None
 
@@ -99,11 +107,8 @@ class OutputFolder(Observer):
         on_root(comm, check)
 
     def start(self, simulation: Simulation, end: float) -> None:
-        mesh, comm = simulation.scheme.mesh, simulation.scheme.comm
-        if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
-            raise InputError(
-                "an output folder cannot hold an extruded or curved mesh. Use Firedrake's VTKFile."
-            )
+        check_writable(simulation.scheme.mesh)
+        comm = simulation.scheme.comm
         fresh = self._last_row is not simulation.diagnostics
         if fresh:
             self.check_is_free(comm)
@@ -111,7 +116,7 @@ class OutputFolder(Observer):
         on_root(comm, lambda: lock(self.path))
         if fresh:
             on_root(comm, self._clear)
-            on_root(comm, lambda: start_table(self.path / files.TABLE, simulation.diagnostics))
+            on_root(comm, lambda: self._table.start(simulation.diagnostics))
             self._last_row = simulation.diagnostics
         self._frames.start(simulation, end)
         self._checkpoint_due = time.monotonic() + _SECONDS_BETWEEN_CHECKPOINTS
@@ -121,9 +126,12 @@ class OutputFolder(Observer):
     def next_time(self, simulation: Simulation) -> float:
         return self._frames.next_time(simulation)
 
+    def next_stop(self, simulation: Simulation) -> float:
+        return self._frames.next_stop(simulation)
+
     def handle(self, simulation: Simulation) -> None:
         def append() -> bool:
-            append_row(self.path / files.TABLE, simulation.diagnostics)
+            self._table.append(simulation.diagnostics)
             return time.monotonic() >= self._checkpoint_due
 
         overdue = on_root(simulation.scheme.comm, append)
@@ -146,7 +154,7 @@ class OutputFolder(Observer):
 
     def _checkpoint(self, simulation: Simulation) -> None:
         started = time.monotonic()
-        on_root(simulation.scheme.comm, lambda: sync_table(self.path / files.TABLE))
+        on_root(simulation.scheme.comm, self._table.sync)
         save_checkpoint(simulation, self.path / files.CHECKPOINT)
         self._checkpoint_due = started + max(_SECONDS_BETWEEN_CHECKPOINTS, 20 * (time.monotonic() - started))
 
@@ -172,7 +180,7 @@ class OutputFolder(Observer):
 
     def _cut_back(self, row: dict) -> None:
         entries = read_series(self.path)
-        cut_table(self.path / files.TABLE, row)
+        self._table.resume(row)
         if entries:
             write_series(self.path, [entry for entry in entries if entry.step <= row["step"]])
         with files.writing(self.path):

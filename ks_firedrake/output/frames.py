@@ -1,18 +1,22 @@
-"""Writes the fields as VTK frames, evenly spaced in time."""
+"""Writes the fields as VTK frames, evenly spaced in time or at chosen times."""
 
 import math
 import xml.etree.ElementTree as ET
 from bisect import bisect_right
+from collections.abc import Iterable
 from pathlib import Path
 
+import firedrake as fd
 import meshio
 import numpy as np
+from firedrake.mesh import MeshGeometry
 
+from ..errors import InputError
 from ..parallel import on_each_rank, on_root
 from ..simulation.observer import INTERRUPTED, Observer
 from ..simulation.simulation import Simulation
-from .files import FRAMES, replacing, writing
-from .series import Entry, frame_name, read_series, write_series, write_xml
+from .files import FRAMES, PRESSURE, VELOCITY, replacing, writing
+from .series import Entry, Frame, frame_name, read_series, write_series, write_xml
 
 # VTK's name for each cell, and the places of its corners in Firedrake's order.
 _CELLS = {
@@ -26,11 +30,37 @@ _CELLS = {
 _MIRRORED = {"tetra": ([1, 2, 3], [0, 2, 1, 3]), "hexahedron": ([1, 3, 4], [4, 5, 6, 7, 0, 1, 2, 3])}
 
 
-class FrameWriter(Observer):
-    """The first state and `count` more. With a fixed dt, each frame is the step nearest its time."""
+class ChosenTimes:
+    def __init__(self, times: Iterable[float]) -> None:
+        try:
+            self._times = sorted({float(t) for t in times})
+        except (TypeError, ValueError):
+            raise InputError(f"times must be a list of numbers, not {times!r}.") from None
+        if not np.isfinite(self._times).all():
+            raise InputError("times must be finite.")
 
-    def __init__(self, folder: Path, count: int) -> None:
-        self._folder, self._count = folder, count
+    def __contains__(self, t: float) -> bool:
+        """Up to round-off, as 3·0.1 is 0.3."""
+        index = bisect_right(self._times, t + _round_off(t))
+        return index > 0 and self._times[index - 1] >= t - _round_off(t)
+
+    def after(self, t: float) -> float:
+        later = self._times[bisect_right(self._times, t + _round_off(t)) :]
+        return later[0] if later else math.inf
+
+
+def _round_off(t: float) -> float:
+    return 4 * math.ulp(t)
+
+
+class FrameWriter(Observer):
+    """The first state and `count` more. With a fixed dt, each is the step nearest its time.
+
+    Steps end exactly at the further `times`.
+    """
+
+    def __init__(self, folder: Path, count: int, times: Iterable[float]) -> None:
+        self._folder, self._count, self._chosen = folder, count, ChosenTimes(times)
 
     def start(self, simulation: Simulation, end: float) -> None:
         self._start, self._end = simulation.memory.start, end
@@ -42,8 +72,12 @@ class FrameWriter(Observer):
     def next_time(self, simulation: Simulation) -> float:
         return self._time_of(self._passed + 1)
 
+    def next_stop(self, simulation: Simulation) -> float:
+        return self._chosen.after(simulation.t)
+
     def handle(self, simulation: Simulation) -> None:
-        if (due := self._frames_due(simulation)) > self._passed:
+        due = self._frames_due(simulation)
+        if due > self._passed or (simulation.t in self._chosen and simulation.t != self._entries[-1].t):
             self._passed = due
             self._write(simulation)
 
@@ -55,7 +89,7 @@ class FrameWriter(Observer):
     def _frames_due(self, simulation: Simulation) -> int:
         if simulation.t >= self._end:
             return self._count
-        slack = 4 * math.ulp(simulation.t)  # a resumed run may have computed this time from another end
+        slack = _round_off(simulation.t)  # a resumed run may have computed this time from another end
         if simulation.tolerance is None and simulation.steps:
             slack = 0.499 * min(float(simulation.dt), simulation.max_dt or math.inf)
         return bisect_right(range(1, self._count), simulation.t + slack, key=self._time_of)
@@ -91,6 +125,32 @@ class FrameWriter(Observer):
         on_root(comm, write_lists)
 
 
+def functions_of(simulation: Simulation) -> dict[str, fd.Function]:
+    """The fields, and any fluid's."""
+    fluid = {VELOCITY: simulation.fluid_velocity, PRESSURE: simulation.fluid_pressure}
+    return simulation.fields | (fluid if simulation.scheme.fluid else {})
+
+
+def present_frame(simulation: Simulation) -> Frame:
+    """Whole on every rank."""
+    check_writable(simulation.scheme.mesh)
+    return Frame.of(simulation.t, simulation.scheme.comm.allgather(_piece(simulation)))
+
+
+def check_writable(mesh: MeshGeometry) -> None:
+    if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
+        raise InputError("frames cannot hold an extruded or curved mesh. Use Firedrake's VTKFile.")
+
+
+def _functions(simulation: Simulation) -> dict[str, fd.Function]:
+    """The fields, and the fluid at the vertices. VTK's vectors have three components."""
+    if (velocity := simulation.fluid_velocity) is None:
+        return simulation.fields
+    parts = [velocity[axis] if axis < velocity.ufl_shape[0] else 0 for axis in range(3)]
+    vertices = fd.VectorFunctionSpace(simulation.scheme.mesh, "CG", 1, dim=3)
+    return functions_of(simulation) | {VELOCITY: fd.Function(vertices).interpolate(fd.as_vector(parts))}
+
+
 def _piece(simulation: Simulation) -> meshio.Mesh:
     mesh = simulation.scheme.mesh
     kind, order = _CELLS[mesh.ufl_cell().cellname]
@@ -98,14 +158,14 @@ def _piece(simulation: Simulation) -> meshio.Mesh:
     coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
     points = np.pad(coordinates, ((0, 0), (0, 3 - mesh.geometric_dimension)))
     point_data, cell_data = {}, {}
-    for name, function in simulation.fields.items():
+    for name, function in _functions(simulation).items():
         values = function.dat.data_ro_with_halos
         nodes = function.function_space().cell_node_map().values
         if nodes.shape[1] == 1:
             cell_data[name] = [values[nodes[:, 0]]]
         else:
             # On a periodic mesh a vertex has several points.
-            point_data[name] = np.resize(values, len(points))
+            point_data[name] = np.resize(values, (len(points), *values.shape[1:]))
             point_data[name][cells] = values[nodes]
     return meshio.Mesh(points, [(kind, _right_handed(kind, cells[:, order], points))], point_data, cell_data)
 
@@ -124,6 +184,7 @@ def _write_parallel_header(path: Path, piece: meshio.Mesh, parts: list[str]) -> 
     ET.SubElement(children[0], "PDataArray", type="Float64", NumberOfComponents="3")
     for parent, names in zip(children[1:], (piece.point_data, piece.cell_data)):
         for name in names:
-            ET.SubElement(parent, "PDataArray", type="Float64", Name=name)
+            components = {"NumberOfComponents": "3"} if np.ndim(piece.point_data.get(name)) == 2 else {}
+            ET.SubElement(parent, "PDataArray", components, type="Float64", Name=name)
     children += [ET.Element("Piece", Source=Path(part).name) for part in parts]
     write_xml(path, "PUnstructuredGrid", children, GhostLevel="0")

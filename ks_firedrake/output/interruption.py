@@ -1,6 +1,7 @@
 """Turns SIGTERM and Ctrl-C into an orderly stop after the present step."""
 
 import signal
+import threading
 from types import FrameType
 from typing import Any, Self
 
@@ -19,9 +20,9 @@ class StopOnSignal(Observer):
         self._pending = 0
 
     def __enter__(self) -> Self:
-        self._before = {
-            number: signal.signal(number, self._note) for number in (signal.SIGINT, signal.SIGTERM)
-        }
+        is_main = threading.current_thread() is threading.main_thread()  # no other may handle signals
+        numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+        self._before = {number: signal.signal(number, self._note) for number in numbers}
         return self
 
     def __exit__(self, *exception: Any) -> None:

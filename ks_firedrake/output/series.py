@@ -2,13 +2,24 @@
 
 import xml.etree.ElementTree as ET
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import meshio
 import numpy as np
 
 from ..errors import InputError
+from ..locating import NEAR, Cells
 from .files import FRAMES, SERIES, plain_numbers, replacing
+
+# For each kind of cell, its dimension, and the places of VTK's corners in the order that `Cells` takes.
+_KINDS = {
+    "line": (1, [0, 1]),
+    "triangle": (2, [0, 1, 2]),
+    "quad": (2, [0, 1, 3, 2]),
+    "tetra": (3, [0, 1, 2, 3]),
+    "hexahedron": (3, [0, 1, 3, 2, 4, 5, 7, 6]),
+}
 
 
 @dataclass(frozen=True)
@@ -29,6 +40,49 @@ class Frame:
     kind: str
     corners: np.ndarray
     fields: dict[str, np.ndarray]
+    #: The names of those that are constant on cells.
+    on_cells: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, t: float, pieces: list[meshio.Mesh]) -> "Frame":
+        """From each rank's part of the mesh."""
+        fields: dict[str, list[np.ndarray]] = {}
+        for piece in pieces:
+            cells = piece.cells[0].data
+            for name, (values,) in piece.cell_data.items():
+                fields.setdefault(name, []).append(np.broadcast_to(values[:, None], cells.shape))
+            for name, values in piece.point_data.items():
+                fields.setdefault(name, []).append(values[cells])
+        corners = np.concatenate([piece.points[piece.cells[0].data] for piece in pieces])
+        joined = {name: np.concatenate(parts) for name, parts in fields.items()}
+        return cls(t, pieces[0].cells[0].type, corners, joined, frozenset(pieces[0].cell_data))
+
+    @cached_property
+    def dimension(self) -> int:
+        """How many coordinates a point has. VTK always stores three."""
+        return max(_KINDS[self.kind][0], 1 + int(np.flatnonzero(self.corners.any(axis=(0, 1))).max()))
+
+    @cached_property
+    def cells(self) -> Cells:
+        dimension, order = _KINDS[self.kind]
+        return Cells(self.corners[:, order, : self.dimension], dimension)
+
+    def sample(self, name: str, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values at the points, or at the nearest places of the mesh; and which points lie on it."""
+        found = self.cells.locate(points)
+        return found.values(self._values(name)[:, _KINDS[self.kind][1]]), found.misses <= NEAR
+
+    def nodes(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The cells' centres or the vertices, sorted, and the field's values there."""
+        points, values = self.corners[..., : self.dimension], self._values(name)
+        if name in self.on_cells:
+            points, values = points.mean(axis=1, keepdims=True), values[:, :1]
+        points, first = np.unique(points.reshape(-1, self.dimension), axis=0, return_index=True)
+        return points, values.reshape(-1, *values.shape[2:])[first]
+
+    def _values(self, name: str) -> np.ndarray:
+        values = self.fields[name]
+        return values[..., : self.dimension] if values.ndim > 2 else values
 
 
 def frame_name(step: int, part: int | None = None) -> str:
@@ -75,14 +129,4 @@ def read_frame(folder: Path, entry: Entry) -> Frame:
         pieces = [meshio.vtu.read(part) for part in parts]
     except Exception as error:  # meshio fails in many ways on a damaged file
         raise InputError(f"the frame {path} is missing or damaged: {error}.") from None
-    fields: dict[str, list[np.ndarray]] = {}
-    for piece in pieces:
-        cells = piece.cells[0].data
-        for name, (values,) in piece.cell_data.items():
-            fields.setdefault(name, []).append(np.broadcast_to(values[:, None], cells.shape))
-        for name, values in piece.point_data.items():
-            fields.setdefault(name, []).append(values[cells])
-    corners = np.concatenate([piece.points[piece.cells[0].data] for piece in pieces])
-    return Frame(
-        entry.t, pieces[0].cells[0].type, corners, {name: np.concatenate(v) for name, v in fields.items()}
-    )
+    return Frame.of(entry.t, pieces)

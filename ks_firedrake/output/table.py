@@ -1,8 +1,11 @@
 """diagnostics.csv"""
 
+import csv
+import io
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,62 +13,102 @@ from ..errors import InputError
 from .files import plain_numbers, replacing, writing
 
 
-def _line(row: Mapping[str, float | None]) -> str:
-    return ",".join("" if value is None else str(value) for value in row.values()) + "\n"
+def _line(cells: Iterable[Any]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow("" if cell is None else str(cell) for cell in cells)
+    return text.getvalue().encode()
 
 
-def start_table(path: Path, row: Mapping[str, float | None]) -> None:
-    with replacing(path) as partial:
-        partial.write_text(",".join(row) + "\n" + _line(row), encoding="utf-8")
+class TableWriter:
+    """An observer may add to a row, even after it has been written. The table then gains that column."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._columns: list[str] = []
+        # The last row itself, its content when it was written, and where in the file it begins.
+        self._row: Mapping[str, Any] = {}
+        self._written: dict[str, Any] = {}
+        self._offset = 0
+
+    def start(self, row: Mapping[str, Any]) -> None:
+        self._rewrite(list(row), [list(row.values())], row)
+
+    def resume(self, row: dict[str, Any]) -> None:
+        """Drop the rows after `row`, which a resumed run will write again."""
+        header, *lines = _complete_rows(self._path) or [[]]
+        if "order" not in header:  # format 1, whose steps were all of first order
+            lines = [[*line[: len(header)], "" if line[0] == "0" else "1"] for line in lines]
+            header = [*header, "order"]
+        steps = [line[0] for line in lines]
+        if str(row["step"]) not in steps or not set(row) <= set(header):
+            raise InputError(
+                f"{self._path} is damaged: it lacks the checkpoint's step {row['step']}, or has other columns."
+            )
+        lines = lines[: steps.index(str(row["step"])) + 1]
+        self._rewrite(header, lines, {})
+
+    def append(self, row: Mapping[str, Any]) -> None:
+        self._amend()
+        self._write(row, replace_last=False)
+
+    def sync(self) -> None:
+        self._amend()
+        with writing(self._path), self._path.open("rb") as stream:
+            os.fsync(stream.fileno())
+
+    def _amend(self) -> None:
+        if any(self._written.get(name) is not value for name, value in self._row.items()):
+            self._write(self._row, replace_last=True)
+
+    def _write(self, row: Mapping[str, Any], replace_last: bool) -> None:
+        if new := [name for name in row if name not in self._columns]:
+            lines = [line + [""] * len(new) for line in _complete_rows(self._path)[1:]]
+            columns = self._columns + new
+            self._rewrite(columns, [*lines[: len(lines) - replace_last], list(map(row.get, columns))], row)
+            return
+        with writing(self._path), self._path.open("r+b", buffering=0) as stream:
+            size, line = stream.seek(0, os.SEEK_END), _line(map(row.get, self._columns))
+            self._offset = stream.seek(self._offset) if replace_last else size
+            stream.truncate(self._offset)
+            try:
+                while line:
+                    line = line[stream.write(line) :]
+            except OSError:
+                stream.truncate(self._offset)  # no half row
+                raise
+        self._row, self._written = row, dict(row)
+
+    def _rewrite(self, columns: list[str], lines: list[list[Any]], last: Mapping[str, Any]) -> None:
+        content = [_line(columns), *map(_line, lines)]
+        with replacing(self._path) as partial:
+            partial.write_bytes(b"".join(content))
+        self._columns, self._offset = columns, sum(map(len, content[:-1]))
+        self._row, self._written = last, dict(last)
 
 
-def append_row(path: Path, row: Mapping[str, float | None]) -> None:
-    with writing(path), path.open("ab", buffering=0) as stream:
-        size, line = stream.tell(), _line(row).encode()
-        try:
-            while line:
-                line = line[stream.write(line) :]
-        except OSError:
-            stream.truncate(size)  # no half row
-            raise
-
-
-def sync_table(path: Path) -> None:
-    with writing(path), path.open("rb") as stream:
-        os.fsync(stream.fileno())
-
-
-def _complete_lines(path: Path) -> list[str]:
+def _complete_rows(path: Path) -> list[list[str]]:
     try:
-        return plain_numbers(path.read_text(encoding="utf-8-sig")).split("\n")[:-1]
-    except (OSError, UnicodeError) as error:
+        content = path.read_bytes()
+        text = content[: content.rfind(b"\n") + 1].decode("utf-8-sig")
+        return [row for row in csv.reader(io.StringIO(plain_numbers(text))) if row]
+    except (OSError, UnicodeError, csv.Error) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}.") from None
 
 
-def cut_table(path: Path, row: Mapping[str, float | None]) -> None:
-    """Drop the rows after `row`, which a resumed run will write again."""
-    header, *lines = _complete_lines(path) or [""]
-    steps = [line.partition(",")[0] for line in lines]
-    if [*header.split(","), "order"] == list(row):  # format 1, whose steps were all of first order
-        header += ",order"
-        lines = [line + ("," if step == "0" else ",1") for step, line in zip(steps, lines)]
-    if str(row["step"]) not in steps or header.split(",") != list(row):
-        raise InputError(
-            f"{path} is damaged: it lacks the checkpoint's step {row['step']}, or has other columns."
-        )
-    with replacing(path) as partial:
-        kept = [header, *lines[: steps.index(str(row["step"])) + 1]]
-        partial.write_text("\n".join(kept) + "\n", encoding="utf-8")
-
-
 def read_table(path: Path) -> dict[str, np.ndarray]:
-    """The columns by name, with NaN for empty cells."""
-    header, *lines = _complete_lines(path) or [""]
-    try:
-        values = np.array([[float(cell or "nan") for cell in line.split(",")] for line in lines])
-        columns = dict(zip(header.split(","), values.T, strict=True))
-    except ValueError:
-        columns = {}
-    if "t" not in columns:
+    """The columns by name, with NaN for empty cells. A column that holds any text is text."""
+    header, *lines = _complete_rows(path) or [[]]
+    # Format 1 wrote what an observer had added beyond the header's last column.
+    if "t" not in header or not lines or any(len(line) < len(header) for line in lines):
         raise InputError(f"{path} is damaged, or has no rows yet.")
+    columns = {name: _numbers_or_text(cells) for name, cells in zip(header, zip(*lines))}
+    if columns["t"].dtype != float:
+        raise InputError(f"{path} is damaged: its times are not numbers.")
     return columns
+
+
+def _numbers_or_text(cells: tuple[str, ...]) -> np.ndarray:
+    try:
+        return np.array([float(cell or "nan") for cell in cells])
+    except ValueError:
+        return np.array(cells)

@@ -1,5 +1,7 @@
 """The nodes on a boundary, their areas, and the values that are fixed there."""
 
+from collections.abc import Iterable
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -13,10 +15,10 @@ from .state import Inputs, State
 from .term_errors import require
 
 
-def check_markers(graph: Graph, boundary: BoundaryTerms, key: str) -> None:
+def check_markers(graph: Graph, named: Iterable[int], key: str) -> None:
     mesh = graph.space.mesh()
     markers = ["bottom", "top"] * mesh.extruded + sorted(map(int, mesh.exterior_facets.unique_markers))
-    for marker in [*boundary.values, *boundary.fluxes]:
+    for marker in named:
         if marker not in markers:
             raise InputError(f"{key}: {unknown('boundary id', str(marker), map(str, markers))}")
 

@@ -6,7 +6,6 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 import ufl
-from petsc4py import PETSc
 
 from ..meshes import radial
 from ..meshes.geometry import interior_facets
@@ -15,15 +14,16 @@ from ..parallel import anywhere, global_max
 from ..pointwise.program import Program
 from ..pointwise.symbols import COORDINATES, Expr, names_in, substitute
 from .coefficients import on_mesh
+from .fluid import FluidScheme
 from .graph import Graph, GraphMatrix
+from .potential_solver import PotentialSolver
 from .quantities import Quantities
+from .sampling import Sampling
 
 _QUADRATURE_DEGREE = 6
 # As shares of the largest flow through a volume: what that quadrature may miss, and round-off.
 _NO_DIVERGENCE, _ROUND_OFF = 1e-6, 1e-15
-# The Laplacian is singular. This share of its diagonal is added, and repeated solves remove the effect.
-_SHIFT, _MOST_SOLVES = 1e-13, 4
-_LARGEST_FACTORISED = {1: np.inf, 2: 2_000_000, 3: 20_000}
+_MOST_SOLVES = 3
 
 
 class Projection:
@@ -44,35 +44,39 @@ class Projection:
             missing = outflow - graph.outflow(graph.transmissibility * flow)
             if not anywhere(graph.comm, np.abs(missing) > negligible):
                 break
-            potential = np.zeros(graph.with_ghosts_size)
-            solver, unit = self._solver
-            solver.solve(graph.vector(missing / unit), graph.vector(potential))
-            graph.update_ghosts(potential)
+            potential = graph.with_ghosts(self._solver.solve(missing))
             flow = flow + (potential[graph.first] - potential[graph.second])
         return flow
 
     @cached_property
-    def _solver(self) -> tuple[PETSc.KSP, float]:
+    def _solver(self) -> PotentialSolver:
         graph = self._graph
         self._laplacian = laplacian = GraphMatrix(graph)  # it holds the matrix's memory
-        diagonal = graph.sum_over_links(graph.transmissibility)
-        unit = global_max(graph.comm, diagonal)
-        laplacian.values[laplacian.forward] = -graph.transmissibility / unit
-        laplacian.values[laplacian.backward] = -graph.transmissibility / unit
-        laplacian.values[laplacian.diagonal[: graph.owned]] = (1 + _SHIFT) * diagonal / unit
+        laplacian.values[laplacian.forward] = laplacian.values[laplacian.backward] = -graph.transmissibility
+        laplacian.values[laplacian.diagonal[: graph.owned]] = graph.sum_over_links(graph.transmissibility)
         laplacian.changed()
-        solver = PETSc.KSP().create(graph.comm)
-        solver.setOperators(laplacian.matrix)
-        if graph.size <= _LARGEST_FACTORISED[graph.space.mesh().topological_dimension]:
-            solver.setType("preonly")
-            solver.pc.setType("cholesky")
-            solver.pc.setFactorOrdering("nd")
-            solver.pc.setFactorPivot(zeropivot=0.0)
-        else:
-            solver.setType("cg")
-            solver.pc.setType("gamg")
-            solver.setTolerances(rtol=1e-8, max_it=200)
-        return solver, unit
+        return PotentialSolver(laplacian.matrix, graph.space.mesh().topological_dimension)
+
+
+class FluidFlow:
+    """The fluid's velocity, corrected until no volume of the graph gains or loses any fluid."""
+
+    def __init__(self, fluid: FluidScheme, graph: Graph, sampling: Sampling) -> None:
+        self._fluid, self._graph, self._sampling = fluid, graph, sampling
+        self._projection, self._unknowns = Projection(graph), np.empty(0)
+
+    def of(self, unknowns: np.ndarray) -> np.ndarray:
+        """Along each link, per unit of transmissibility."""
+        if unknowns is not self._unknowns:
+            fluid, graph, flow = self._fluid, self._graph, np.zeros(self._graph.links)
+            for part, along in zip(fluid.at_vertices(unknowns).T.copy(), graph.link_vectors.T):
+                nodal = graph.with_ghosts(
+                    part if graph is fluid.graph else self._sampling(part, fluid.graph, graph)
+                )
+                flow += (nodal[graph.first] + nodal[graph.second]) / 2 * along
+            leaving = sum(fluid.outflow(unknowns, marker) for marker in fluid.equation.passages)
+            self._unknowns, self._flow = unknowns, self._projection(flow, -leaving)
+        return self._flow
 
 
 class GivenFlow:
@@ -99,6 +103,12 @@ class GivenFlow:
         """Whether it never compresses anything, not even against a wall."""
         self.at(0.0 if self._t is None else self._t)
         return self._has_no_divergence and set(self._names) <= set(COORDINATES)
+
+    def compressed(self) -> np.ndarray:
+        """Which volumes gain more than they lose, at the time that was last asked for."""
+        flow = self.at(0.0 if self._t is None else self._t)
+        outflow = self._graph.outflow(self._graph.transmissibility * flow)
+        return outflow < -_NO_DIVERGENCE * self._projection.throughput(flow)
 
     def at(self, t: float) -> np.ndarray:
         """Along each link, per unit of transmissibility."""

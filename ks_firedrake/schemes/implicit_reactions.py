@@ -13,6 +13,7 @@ from .graph import Places
 from .lagged_reactions import DT, LARGEST_LOSS_PER_STEP
 from .quantities import Quantities
 from .state import Inputs, State
+from .thresholds import Thresholds
 
 # A channel that would overfill a field fades out over this share of its bound.
 _LAST_ROOM = 1e-6
@@ -39,8 +40,9 @@ class ImplicitReactions:
         #: Whether these are what flows in through the boundary.
         self.is_inflow = all(channel.is_inflow for channel in channels)
         sources, flows, turnovers = (dict.fromkeys(self._balances, 0) for _ in range(3))
+        self.thresholds = Thresholds([channel.rate for channel in channels], self.names)
         for channel in channels:
-            rate, turnover = _capped(channel, balances)
+            rate, turnover = _capped(channel, balances, self.thresholds)
             for name, factor in channel.yields.items():
                 sources[name] += parameter(factor) * rate
                 flows[name] += abs(parameter(factor) * rate)
@@ -100,9 +102,10 @@ def _loss_cap(name: str) -> str:
     return f"@cap of {name}{UNIFORM}"
 
 
-def _capped(channel: Channel, balances: Mapping[str, Balance]) -> tuple[Expr, Expr]:
+def _capped(channel: Channel, balances: Mapping[str, Balance], thresholds: Thresholds) -> tuple[Expr, Expr]:
     """The rate, and the size of the numbers that it is computed from."""
-    rate, turnover = channel.rate, channel.turnover
+    rate, turnover = thresholds.ramped(channel.rate)
+    turnover += channel.turnover
     for name, factor in channel.yields.items():
         if np.isfinite(bound := balances[name].upper_bound):
             full, change = parameter(bound), parameter(factor)

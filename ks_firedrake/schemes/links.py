@@ -10,14 +10,14 @@ from ..model.derived import Coefficient, Extreme, Gradient
 from ..pointwise.kernel import AT_FIRST, AT_SECOND, array_name
 from ..pointwise.program import Program
 from ..pointwise.symbols import COORDINATES, Expr, names_in, parameter, substitute, symbol
-from .flow import GivenFlow
+from .flow import FluidFlow, GivenFlow
 from .graph import Graph
 from .quantities import Quantities
 from .state import Inputs, State
 
 ENDS = (AT_FIRST, AT_SECOND)
 _ON_LINKS = " on links"
-_FLOW = "@given flow"
+_FLOW = "@known flow"
 # A difference below this share of the values is their round-off. The square of one below the floor is lost.
 _ROUND_OFF, _FLOOR = 1e-15, 1e-140
 
@@ -25,10 +25,18 @@ _ROUND_OFF, _FLOOR = 1e-15, 1e-140
 class Links:
     """Writes the expressions, and supplies their inputs. The field's own values are called `@u`."""
 
-    def __init__(self, name: str, graph: Graph, quantities: Quantities, velocity: Sequence[Expr]) -> None:
+    def __init__(
+        self,
+        name: str,
+        graph: Graph,
+        quantities: Quantities,
+        velocity: Sequence[Expr],
+        fluid_flow: FluidFlow | None,
+    ) -> None:
         self.name, self.graph, self.quantities = name, graph, quantities
         self._velocity, derived = velocity, quantities.derived
         self.given_flow: GivenFlow | None = None
+        self._fluid_flow = fluid_flow
         names = set().union(*map(names_in, velocity)).difference(COORDINATES, "t")
         if velocity and all(isinstance(derived.get(each), Coefficient) for each in names):
             self.given_flow = GivenFlow(velocity, graph, quantities)
@@ -98,7 +106,7 @@ class Links:
 
     def flow(self) -> Expr:
         """The velocity times the link's vector; and so, times the transmissibility, what passes its face."""
-        if self.given_flow:
+        if self.given_flow or self._fluid_flow:
             return symbol(_FLOW)
         return sum(self.middle(part) * along for part, along in zip(self._velocity, self._vector))
 
@@ -129,6 +137,8 @@ class Links:
             source = name.removesuffix(_ON_LINKS)
             if name == _FLOW and self.given_flow:
                 found[name] = self.given_flow.at(t)
+            elif name == _FLOW and self._fluid_flow and state.fluid is not None:
+                found[name] = self._fluid_flow.of(state.fluid)
             elif name.startswith("@along "):
                 found[name] = graph.link_vectors[:, COORDINATES.index(name[-1])]
             elif source in COORDINATES:

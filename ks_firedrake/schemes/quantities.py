@@ -15,6 +15,8 @@ from ..model.derived import (
     Derived,
     DomainIntegral,
     Extreme,
+    FluidOutflow,
+    FluidVelocity,
     Gradient,
 )
 from ..model.equations import Model
@@ -24,6 +26,7 @@ from ..pointwise.symbols import constants_in, derivative, finite_or_zero, names_
 from . import coefficients
 from .boundary import areas
 from .convolution import convolution_matrix
+from .fluid import FluidScheme
 from .graph import Graph, Places
 from .sampling import Sampling
 from .state import Field, Inputs, State
@@ -32,8 +35,8 @@ from .state import Field, Inputs, State
 class Quantities:
     """Supplies each of `derived` at any of a scheme's places. The scheme may add to them."""
 
-    def __init__(self, model: Model, sampling: Sampling) -> None:
-        self.model, self.sampling = model, sampling
+    def __init__(self, model: Model, sampling: Sampling, fluid: FluidScheme | None) -> None:
+        self.model, self.sampling, self._fluid = model, sampling, fluid
         self.derived = Derived(model.derived)
         self.integrands = {name: Program([expr]) for name, expr in model.derived.integrands().items()}
         self._steady: dict[tuple[str, object], np.ndarray] = {}
@@ -83,6 +86,8 @@ class Quantities:
             return field.graph.with_ghosts(field.values)[field.extreme_neighbours(quantity.is_highest)]
         if isinstance(quantity, Coefficient | BoundaryArea):
             return self._steady_value(name, quantity, places)
+        if isinstance(quantity, FluidVelocity | FluidOutflow):
+            return self.moved(self._of_fluid(quantity, state), self.sampling.signals, places)
         fields, time, values = self._latest.get(name, ([], None, None))
         if fields != list(state.values()) or time != t:
             graph = self.home(name)
@@ -90,6 +95,15 @@ class Quantities:
             values = self.integrated(name, integrand)
             self._latest[name] = list(state.values()), t, values
         return self.spread(name, values, places)
+
+    def _of_fluid(self, quantity: FluidVelocity | FluidOutflow, state: State) -> np.ndarray:
+        fluid = self._fluid
+        assert fluid and state.fluid is not None
+        if isinstance(quantity, FluidOutflow):
+            return fluid.outflow(state.fluid, quantity.marker) / fluid.graph.volumes
+        if quantity.axis >= fluid.dimension:
+            return np.zeros(fluid.graph.owned)
+        return fluid.at_vertices(state.fluid)[:, quantity.axis].copy()
 
     def integrated(self, name: str, integrand: np.ndarray) -> np.ndarray | float:
         """The integral or the convolution of these values."""

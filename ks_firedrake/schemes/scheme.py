@@ -12,6 +12,7 @@ from firedrake.mesh import MeshGeometry
 
 from ..errors import InputError, unknown
 from ..meshes import radial
+from ..model.derived import BoundaryArea
 from ..model.equations import Model, SpeciesEquation
 from ..model.gradient_flow import NoEnergyLaw, gradient_flow
 from ..model.network import Channel, Network
@@ -21,6 +22,8 @@ from ..parallel import anywhere
 from ..pointwise.symbols import COORDINATES, Expr
 from .balance import Balance
 from .energy import Energy
+from .flow import FluidFlow
+from .fluid import FluidScheme
 from .flux_balance import FluxBalance
 from .flux_properties import diffuses_without_mu, flux_faults, uses_faces
 from .fluxes import FLUXES, Flux, FunctionFlux, Side
@@ -61,6 +64,7 @@ class Scheme(ABC):
         or that share of a species whose density is below 0.01.
     :param density_options: PETSc options for the species' SNES, without the dash.
     :param signal_options: PETSc options for the signals' solves, without the prefix `signal_`.
+    :param fluid_options: those for the fluid's KSP, without the prefix `fluid_`.
     """
 
     #: None for a scheme that takes no flux.
@@ -75,6 +79,7 @@ class Scheme(ABC):
         epsilon: float | None = None,
         density_options: Options | None = None,
         signal_options: Options | None = None,
+        fluid_options: Options | None = None,
     ) -> None:
         if epsilon is not None and not 0 <= epsilon < math.inf:
             raise InputError(f"epsilon must be finite and not negative; it is {epsilon}.")
@@ -92,6 +97,7 @@ class Scheme(ABC):
         self.calibration = Calibration({name: typical_density(each) for name, each in model.species.items()})
         self.density_options = SolverOptions("", density_options)
         self.signal_options = SolverOptions("signal_", signal_options)
+        self.fluid_options = SolverOptions("fluid_", fluid_options)
         # What the model's Constants and Functions held when the scheme last looked.
         self._settings: list[np.ndarray]
         self._discretise(model, mesh)
@@ -105,6 +111,14 @@ class Scheme(ABC):
         other = copy.copy(self)
         other.calibration = calibration or self.calibration
         other._discretise(self.model.refreshed(other.calibration.tables), radial.like(self.mesh, mesh))
+        return other
+
+    def for_model(self, model: Model) -> Self:
+        """This scheme, with its graphs, for another model of the same fields."""
+        if model is self.model:
+            return self.updated()
+        other = copy.copy(self)
+        other._discretise(model.refreshed(), self.mesh)
         return other
 
     def updated(self) -> Self:
@@ -155,10 +169,10 @@ class Scheme(ABC):
             check_symmetry(self.density_graph, self.signal_graph)
         self.mesh, self.comm = mesh, mesh.comm
         check_terms(model, self.density_graph, self.signal_graph, has_flux=self.flux is not None)
+        self.fluid = FluidScheme(model.fluid, self.signal_graph) if model.fluid else None
         self._connect(model)
         packed = [name for name, each in model.species.items() if each.velocity and each.packing < math.inf]
-        flows = {name: self.links[name].given_flow for name in packed}
-        solenoidal = [name for name, flow in flows.items() if flow and flow.is_solenoidal]
+        solenoidal = list(filter(self._is_solenoidal, packed))
         if (model := model.refreshed(solenoidal=solenoidal)) is not self.model:
             self._connect(model)
         self.network, self._settings = Network(model), model.settings()
@@ -171,11 +185,21 @@ class Scheme(ABC):
         self._find_energy()
 
     def _connect(self, model: Model) -> None:
-        self.model, self.quantities = model, Quantities(model, self.sampling)
-        self.links = {
-            name: Links(name, self.graph_of(name), self.quantities, equation.velocity)
-            for name, equation in model.equations.items()
-        }
+        self.model, self.quantities = model, Quantities(model, self.sampling, self.fluid)
+        graphs = (self.density_graph, self.signal_graph)
+        flows = {graph: FluidFlow(self.fluid, graph, self.sampling) for graph in graphs} if self.fluid else {}
+        self.links = {}
+        for name, equation in model.equations.items():
+            graph = self.graph_of(name)
+            flow = flows[graph] if equation.is_in_fluid else None
+            self.links[name] = Links(name, graph, self.quantities, equation.velocity, flow)
+
+    def _is_solenoidal(self, name: str) -> bool:
+        """Whether its velocity never compresses a species, not even against a boundary that holds it back."""
+        species, flow = self.model.species[name], self.links[name].given_flow
+        if species.is_in_fluid:
+            return not self.model.derived.holds(species.boundary.source, BoundaryArea)
+        return bool(flow and flow.is_solenoidal)
 
     def _find_energy(self) -> None:
         try:
@@ -254,15 +278,16 @@ class Scheme(ABC):
         return self.density_graph if name in self.model.species else self.signal_graph
 
     def state(self, values: Mapping[str, np.ndarray], gained: Mapping[str, float] | None = None) -> State:
-        """The state with these owned values."""
+        """The state with these owned values, and with any fluid at rest."""
         fields = {name: Field(array, self.graph_of(name), self.sampling) for name, array in values.items()}
         inflows = {inflow_of(name): 0.0 for name, species in self.model.species.items() if species.boundary}
-        return State(fields, self.quantities, inflows | dict(gained or {}))
+        fluid = self.fluid.at_rest() if self.fluid else None
+        return State(fields, self.quantities, inflows | dict(gained or {}), fluid)
 
     def unused_options(self) -> list[str]:
         """The given options that PETSc has not read so far, perhaps because they are misspelt."""
-        both = (self.density_options, self.signal_options)
-        return sorted(options.prefix + name for options in both for name in options.unused)
+        sets = (self.density_options, self.signal_options, self.fluid_options)
+        return sorted(options.prefix + name for options in sets for name in options.unused)
 
 
 def as_flux(flux: FluxChoice) -> Flux:

@@ -1,6 +1,7 @@
 """The fields at one time, as arrays, readable at any of a scheme's places."""
 
-from collections.abc import Collection, Iterator, Mapping
+import operator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -61,15 +62,20 @@ class State(Mapping[str, Field]):
 
     :param gained: the mass that reactions and boundaries have added to each species since the step
         began. It takes part in the arithmetic, so that the mass balance is known whatever an integrator does.
+    :param fluid: the unknowns of the model's fluid, which are never changed either.
     """
 
     # NumPy's numbers must leave `number * state` to this class.
     __array_ufunc__ = None
 
     def __init__(
-        self, fields: Mapping[str, Field], supplier: Supplier, gained: Mapping[str, float] | None = None
+        self,
+        fields: Mapping[str, Field],
+        supplier: Supplier,
+        gained: Mapping[str, float] | None = None,
+        fluid: np.ndarray | None = None,
     ) -> None:
-        self._fields, self.supplier = dict(fields), supplier
+        self._fields, self.supplier, self.fluid = dict(fields), supplier, fluid
         self.gained = dict.fromkeys(fields, 0.0) | dict(gained or {})
 
     def __getitem__(self, name: str) -> Field:
@@ -86,25 +92,33 @@ class State(Mapping[str, Field]):
     ) -> "State":
         """This state with other values for some fields."""
         fields = {name: self[name].like(array) for name, array in values.items()}
-        return State(self._fields | fields, self.supplier, self.gained | dict(gained or {}))
+        return State(self._fields | fields, self.supplier, self.gained | dict(gained or {}), self.fluid)
+
+    def with_fluid(self, fluid: np.ndarray | None) -> "State":
+        return State(self._fields, self.supplier, self.gained, fluid)
 
     def updated(self, other: "State", names: Collection[str]) -> "State":
         """This state with some fields taken from another."""
         fields = self._fields | {name: other[name] for name in names}
         keys = [key for name in names for key in (name, inflow_of(name)) if key in other.gained]
-        return State(fields, self.supplier, self.gained | {key: other.gained[key] for key in keys})
+        return State(
+            fields, self.supplier, self.gained | {key: other.gained[key] for key in keys}, self.fluid
+        )
+
+    def _combined(self, other: "State", combine: Callable[[Any, Any], Any]) -> "State":
+        values = {name: combine(self[name].values, other[name].values) for name in self}
+        gained = {key: combine(mass, other.gained[key]) for key, mass in self.gained.items()}
+        fluid = None if self.fluid is None else combine(self.fluid, other.fluid)
+        return self.replaced(values, gained).with_fluid(fluid)
 
     def __add__(self, other: "State") -> "State":
-        values = {name: self[name].values + other[name].values for name in self}
-        return self.replaced(values, {key: mass + other.gained[key] for key, mass in self.gained.items()})
+        return self._combined(other, operator.add)
 
     def __sub__(self, other: "State") -> "State":
-        values = {name: self[name].values - other[name].values for name in self}
-        return self.replaced(values, {key: mass - other.gained[key] for key, mass in self.gained.items()})
+        return self._combined(other, operator.sub)
 
     def __mul__(self, factor: float) -> "State":
-        values = {name: factor * self[name].values for name in self}
-        return self.replaced(values, {key: factor * mass for key, mass in self.gained.items()})
+        return self._combined(self, lambda values, _: factor * values)
 
     __rmul__ = __mul__
 

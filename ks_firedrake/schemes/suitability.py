@@ -5,7 +5,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..meshes import radial
-from ..model.derived import Gradient
+from ..model.derived import FluidVelocity, Gradient
 from ..model.equations import Model
 from ..pointwise.program import evaluate
 from ..pointwise.symbols import Expr, names_in
@@ -28,13 +28,17 @@ class NeedsVertices(InputError):
 
 def check_terms(model: Model, species_graph: Graph, signal_graph: Graph, has_flux: bool) -> None:
     dimension = species_graph.positions.shape[1]
+    vectors = {model.key(name, "velocity"): equation.velocity for name, equation in model.equations.items()}
+    if model.fluid:
+        _check_for_fluid(signal_graph)
+        check_markers(signal_graph, [*model.fluid.kinds, *model.fluid.velocities], "fluid.boundary")
+        vectors |= {f"fluid.{key}": vector for key, vector in model.fluid.vectors().items()}
     for name, equation in model.equations.items():
-        check_markers(signal_graph, equation.boundary, model.key(name, "boundary"))
-        count = len(equation.velocity)
-        if count and (count < dimension or not _vanishes(model, equation.velocity[dimension:], dimension)):
-            raise InputError(
-                f"{model.key(name, 'velocity')}: has {count} component(s), on a {dimension}D mesh."
-            )
+        markers = [*equation.boundary.values, *equation.boundary.fluxes]
+        check_markers(signal_graph, markers, model.key(name, "boundary"))
+    for key, vector in vectors.items():
+        if vector and (len(vector) < dimension or not _vanishes(model, vector[dimension:], dimension)):
+            raise InputError(f"{key}: has {len(vector)} component(s), on a {dimension}D mesh.")
     if not has_flux:
         _check_for_weak_form(model)
     for name, species in model.species.items():
@@ -49,13 +53,27 @@ def check_terms(model: Model, species_graph: Graph, signal_graph: Graph, has_flu
 def _vanishes(model: Model, components: list[Expr], dimension: int) -> bool:
     """As those of a gradient do, in the directions that the mesh does not have."""
     absent = [
-        name for name, each in model.derived.items() if isinstance(each, Gradient) and each.axis >= dimension
+        name
+        for name, each in model.derived.items()
+        if isinstance(each, Gradient | FluidVelocity) and each.axis >= dimension
     ]
     for part in components:
         inputs = {name: 0.0 if name in absent else 0.7 for name in names_in(part)}
         if names_in(part).isdisjoint(absent) or evaluate(part, inputs) != 0:
             return False
     return True
+
+
+def _check_for_fluid(graph: Graph) -> None:
+    mesh = graph.space.mesh()
+    if radial.radial_dimensions(mesh):
+        raise InputError("fluid: flow with radial symmetry is not supported. Use a 3D mesh.")
+    if not 2 <= mesh.topological_dimension == mesh.geometric_dimension:
+        raise InputError("fluid: needs a flat 2D mesh or a 3D one. On a line or a surface, give a velocity.")
+    if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
+        raise InputError("fluid: needs a mesh that is neither extruded nor curved.")
+    if graph.space != fd.FunctionSpace(mesh, "CG", 1):
+        raise InputError("fluid: needs a scheme whose signals lie at the vertices, where its pressure does.")
 
 
 def _check_for_weak_form(model: Model) -> None:

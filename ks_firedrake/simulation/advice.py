@@ -35,6 +35,18 @@ def kernel_notes(scheme: Scheme) -> list[str]:
     return notes
 
 
+def fluid_notes(scheme: Scheme) -> list[str]:
+    notes = []
+    if scheme.fluid and not any(each.is_in_fluid for each in scheme.model.equations.values()):
+        notes.append('the fluid carries nothing: give a species or a signal velocity = "fluid".')
+    if scheme.fluid and len(scheme.fluid.free_motions):
+        notes.append(
+            "no wall holds the fluid in place, and it has no inertia. So its mean motion is taken to be 0, "
+            "and a net force that would move it as a whole is left out."
+        )
+    return notes
+
+
 class OvershootWatch:
     """Tells once of each species whose centred flux meets a steep front with too little diffusion."""
 

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..integrators.stepping import Advance, source_columns
+from ..model.fluid import SPEED
 from ..schemes.energy import DISSIPATION_TERMS
 from ..schemes.scheme import Scheme
 from ..schemes.state import State
@@ -41,6 +42,9 @@ def diagnostics_row(
 ) -> Row:
     """A row with every column; the caller fills in those that compare with the state before."""
     row: Row = {"step": step, "t": t, "dt": advance.dt, **field_columns(scheme, state)}
+    if scheme.fluid and state.fluid is not None:
+        row[f"{SPEED}_max"] = scheme.fluid.top_speed(state.fluid)
+        row[f"{SPEED}_rms"] = scheme.fluid.rms_speed(state.fluid)
     row |= {
         "energy": energy,
         "unknowns": scheme.density_graph.size,

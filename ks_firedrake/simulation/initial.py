@@ -10,6 +10,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..data.measured import Measured
+from ..data.other_fields import transferred
 from ..errors import InputError, TermError, about, unknown
 from ..integrators.problem import Problem
 from ..parallel import global_max, global_min, on_each_rank
@@ -20,7 +22,7 @@ from ..schemes.scheme import Scheme
 from ..schemes.state import Inputs, State
 from ..schemes.term_errors import require
 
-InitialData: TypeAlias = float | Expr | Callable[..., Any]
+InitialData: TypeAlias = float | Expr | Measured | Callable[..., Any]
 
 
 def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float) -> tuple[State, list[str]]:
@@ -38,6 +40,12 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
                     why = "by its kernel" if model.signals[name].kernel else "with tau = 0"
                     notes.append(f"initial.{name} is ignored: {why}, {name} follows from its equation.")
                 values = np.zeros(graph.owned)
+            elif isinstance(data := initial.get(name), Measured):
+                bounds = (
+                    (0.0, model.species[name].upper_bound) if name in model.species else (-np.inf, np.inf)
+                )
+                values, read = data.on(graph, name, t, bounds)
+                notes += [f"initial.{name}: {note}" for note in read]
             elif name in initial:
                 values = sample(initial[name], graph)
             else:
@@ -63,7 +71,8 @@ def sample(data: InitialData, graph: Graph) -> np.ndarray:
     if isinstance(data, ufl.classes.Expr):
         if data.ufl_shape != ():
             raise InputError("must be a scalar.")
-        values = fd.Function(graph.space).interpolate(data).dat.data_ro.copy()
+        moved = transferred(data, graph) if isinstance(data, fd.Function) else None
+        values = fd.Function(graph.space).interpolate(data).dat.data_ro.copy() if moved is None else moved
     elif isinstance(data, Real):
         values = np.full(graph.owned, float(data))
     elif callable(data):

@@ -23,6 +23,10 @@ class Observer:
         """A later time that adaptive steps must hit exactly. Fixed steps keep their size."""
         return math.inf
 
+    def next_stop(self, simulation: "Simulation") -> float:
+        """A later time that all steps must hit exactly. A fixed step is cut in two there."""
+        return math.inf
+
     def handle(self, simulation: "Simulation") -> None:
         """Called after each step. Call `simulation.stop(reason)` to end the run there."""
 

@@ -47,6 +47,8 @@ class _CapReached(Exception):
 
 def check_refinable(scheme: Scheme) -> None:
     mesh = scheme.mesh
+    if scheme.fluid:
+        raise InputError("refine: cannot move a fluid to a refined mesh. Start from a graded mesh instead.")
     if scheme.density_graph.space.finat_element.is_dg() or scheme.signal_graph is not scheme.density_graph:
         raise InputError(
             "refine: needs the vertex scheme, as bisection breaks the orthogonality that dg relies on."

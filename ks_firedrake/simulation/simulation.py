@@ -3,27 +3,32 @@
 import math
 import time
 import warnings
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from numbers import Real
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape
 
-from ..errors import InputError, SolverError, TermError
+from ..data.other_fields import as_field
+from ..errors import InputError, SolverError, TermError, unknown
 from ..integrators.choice import choose_integrator
 from ..integrators.history import History
 from ..integrators.integrator import Integrator
 from ..integrators.predictor import off_the_bounds
 from ..integrators.problem import Problem
 from ..integrators.split_step import SplitStep
-from ..integrators.stepping import Advance, Plan, Stepper
+from ..integrators.stepping import Advance, Plan, Stepper, Taken
+from ..model.terms import Term
 from ..parallel import anywhere
 from ..schemes.scheme import Scheme
+from ..schemes.state import State
 from ..solvers.stage_solver import check_fieldsplit
-from .advice import OvershootWatch, kernel_notes
+from .advice import OvershootWatch, fluid_notes, kernel_notes
 from .calibration import Calibrator
 from .diagnostics import Row, diagnostics_row, field_columns
 from .garbage import free_dropped
@@ -31,6 +36,7 @@ from .guarantees import Report, guarantees
 from .initial import InitialData, check_densities, initial_state
 from .memory import Memory
 from .observer import Observers, as_observers
+from .readings import Integral, Probes, Readings
 from .refinement import Refinement, check_refinable, finer_scheme
 from .transfer import Transfer
 
@@ -48,8 +54,8 @@ _ADVICE = (
 class Simulation:
     """Advances a scheme in time. It prints nothing and writes nothing; observers do.
 
-    :param initial: for each field a number, a UFL expression, a Function, or a callable of the
-        coordinates as NumPy arrays. Signals with tau = 0 need none.
+    :param initial: for each field a number, a UFL expression, a Function, :class:`Measured` data, or a
+        callable of the coordinates as NumPy arrays. Signals with tau = 0 need none.
     :param dt: the step; with a `tolerance`, the first one.
     :param tolerance: adapt dt, aiming at a relative error of about this size.
     :param order: in time, from 1 to 5. It is 1, the paper's step, for a fixed dt. With a tolerance it
@@ -58,6 +64,8 @@ class Simulation:
     :param start: the time of the initial data.
     :param max_dt: no step is longer.
     :param refinement: refine the mesh locally as the densities need it.
+    :param integrals: terms by name. Each gets a column with its `integral`.
+    :param probes: points by name. Each gets a column `FIELD_at_NAME` for each field.
     """
 
     def __init__(
@@ -72,6 +80,8 @@ class Simulation:
         start: float = 0.0,
         max_dt: float | None = None,
         refinement: Refinement | None = None,
+        integrals: Mapping[str, Term] | None = None,
+        probes: Mapping[str, Sequence[float] | float] | None = None,
     ) -> None:
         self._wall_start = time.perf_counter()
         _check_positive("dt", dt)
@@ -93,9 +103,17 @@ class Simulation:
         self.notes: list[str] = []
         #: The Functions, by name. They may be changed between steps. Refinement replaces them.
         self.fields: dict[str, fd.Function] = {}
+        #: The fluid's Functions, or None without one. The velocity may be changed between steps too.
+        self.fluid_velocity: fd.Function | None = None
+        self.fluid_pressure: fd.Function | None = None
         #: The last step's row, with the columns of diagnostics.csv.
         self.diagnostics: Row = {}
 
+        #: Set it to a list, and each adaptive step is added to it.
+        self.steps_taken: list[Taken] | None = None
+        #: Steps of another run, to be made in place of adaptive ones. Then the two differ smoothly.
+        self.steps_to_repeat: deque[Taken] = deque()
+        self._asked_for = (dict(integrals or {}), dict(probes or {}))
         self._stepper: Stepper
         self._energy: float | None
         # The numbers that the next step is compared with, unless the fields have been replaced.
@@ -108,7 +126,6 @@ class Simulation:
         self.unrefined = scheme
         clock, problem = Fraction(self.memory.start), self._problem(scheme)
         state, notes = initial_state(problem, initial, self.memory.start)
-        self.notes += notes
         self._calibrator = Calibrator(self.notes)
         if (fitted := self._calibrator.fitted(scheme, state, at_start=True)) is not scheme:
             problem = self._problem(fitted)
@@ -119,10 +136,11 @@ class Simulation:
                 if finer is None:
                     break
                 problem = self._problem(finer)
-                state = initial_state(problem, initial, self.memory.start)[0]
+                state, notes = initial_state(problem, initial, self.memory.start)
+        self.notes[:0] = notes
         self._start_from(problem, clock, History((state,)))
         self._record(Advance())
-        self.notes += kernel_notes(self.scheme)
+        self.notes += kernel_notes(self.scheme) + fluid_notes(self.scheme)
 
     @property
     def t(self) -> float:
@@ -172,6 +190,10 @@ class Simulation:
             self._start_from(self._problem(fitted), clock, past)
 
         self.steps += 1
+        if self.steps_to_repeat:
+            self.steps_to_repeat.popleft()
+        if self.steps_taken is not None and advance.taken:
+            self.steps_taken.append(advance.taken)
         self._publish()
         self._record(advance)
         self._before = dict(self.diagnostics)
@@ -199,6 +221,8 @@ class Simulation:
         try:
             if self.tolerance is None:
                 return self._stepper.fixed(min(dt, max_dt), start, until)
+            if self.steps_to_repeat and self.steps_to_repeat[0].end > self.clock:
+                return self._stepper.repeated(self.steps_to_repeat[0], self.memory.plan, until)
             elapsed = self.t - start + dt
             return self._stepper.adaptive(self.memory.plan, until, self.tolerance, max_dt, elapsed)
         except SolverError as error:
@@ -223,8 +247,11 @@ class Simulation:
         failure = None
         while self.clock < end and not self.stop_reason:
             stops = [observer.next_time(self) for observer in observers if self.tolerance is not None]
+            stops += [observer.next_stop(self) for observer in observers if hasattr(observer, "next_stop")]
             try:
-                rows.append(self.step(min([end, *stops])))
+                rows.append(
+                    self.step(min([end, *(stop for stop in stops if stop + 4 * math.ulp(stop) < end)]))
+                )
             except SolverError as error:
                 failure = error
                 self.stop_reason = (
@@ -247,6 +274,28 @@ class Simulation:
     def guarantees(self) -> Report:
         """Which of positivity, mass balance and the energy law hold here, and why the others don't."""
         return guarantees(self.scheme, self.integrator, self.past.state)
+
+    def volumes(self, name: str) -> np.ndarray:
+        """The volumes of this rank's nodes of a field. Their product with its values sums to its mass."""
+        if name not in self.fields:
+            raise unknown("field", name, self.fields)
+        return self.scheme.graph_of(name).volumes.copy()
+
+    def integral(self, term: Term | str) -> float:
+        """The integral of a field, or of a term such as `lambda u, x: u*(x < 0)`, by those volumes."""
+        return Integral(term, self.scheme)(self._published(self.scheme), self.t)
+
+    def sample(self, name: str, points: ArrayLike) -> np.ndarray:
+        """A field's present values at points, which are given as rows of coordinates."""
+        if name not in self.fields:
+            raise unknown("field", name, self.fields)
+        rows = np.asarray(points, dtype=float)
+        rows = rows.reshape(-1, 1) if self.scheme.mesh.geometric_dimension == 1 else np.atleast_2d(rows)
+        return Probes(rows, self.scheme)(self.fields[name])
+
+    def __repr__(self) -> str:
+        fields, unknowns = ", ".join(self.fields), self.scheme.density_graph.size
+        return f"<Simulation of {fields} on {unknowns} nodes, at step {self.steps}, t = {self.t:.6g}>"
 
     def _stop_if_dense(self, limit: float | None) -> None:
         for name in self.scheme.model.species:
@@ -276,8 +325,12 @@ class Simulation:
         if not self.fields or scheme.mesh is not self.scheme.mesh:
             free_dropped(scheme.comm, scheme.density_graph.size)
             self.fields = {name: fd.Function(scheme.graph_of(name).space, name=name) for name in past.state}
+            for name, function in self.fields.items():
+                as_field(function, scheme.graph_of(name).volumes)
+            if scheme.fluid:
+                self.fluid_velocity, self.fluid_pressure = scheme.fluid.functions()
         if scheme is not getattr(self, "scheme", None):
-            self._overshoot = OvershootWatch(scheme)
+            self._overshoot, self._readings = OvershootWatch(scheme), Readings(*self._asked_for, scheme)
         self.scheme: Scheme = scheme
         self._before = {}
         self._stepper = Stepper(problem, self.integrator, clock, past)
@@ -287,17 +340,37 @@ class Simulation:
         self._energy = self._stepper.problem.energy.of(self.past.state)
         for name, function in self.fields.items():
             function.dat.data_wo[:] = self.past.state[name].values
+        fluid, unknowns = self.scheme.fluid, self.past.state.fluid
+        if fluid and unknowns is not None:
+            for function, part in zip(self._fluid_functions(), (fluid.velocity, fluid.pressure)):
+                function.dat.data_wo[:] = part(unknowns)
+
+    def _fluid_functions(self) -> list[fd.Function]:
+        return [each for each in (self.fluid_velocity, self.fluid_pressure) if each is not None]
+
+    def published_fluid(self) -> np.ndarray | None:
+        """The fluid's unknowns, as its Functions hold them."""
+        parts = [function.dat.data_ro.ravel() for function in self._fluid_functions()]
+        return np.concatenate(parts) if parts else None
+
+    def _published(self, scheme: Scheme) -> State:
+        """The state that the Functions hold, to which the user may have assigned."""
+        values = {name: function.dat.data_ro.copy() for name, function in self.fields.items()}
+        return scheme.state(values).with_fluid(self.published_fluid())
 
     def _record(self, advance: Advance) -> None:
         elapsed = time.perf_counter() - self._wall_start
         self.diagnostics = diagnostics_row(
             self.scheme, self.past.state, self.steps, self.t, advance, self._energy, elapsed
         )
+        self._readings.add_to(self.diagnostics, self.past.state, self.fields)
         self.memory.record(self.scheme, self.past.state, self.diagnostics, self.clock)
 
     def _fields_were_edited(self) -> bool:
         state = self.past.state
         same = all(np.array_equal(self.fields[name].dat.data_ro, state[name].values) for name in state)
+        if (fluid := self.published_fluid()) is not None and state.fluid is not None:
+            same = same and np.array_equal(fluid, state.fluid)
         return anywhere(self.scheme.comm, not same)
 
     def _follow_outside_changes(self) -> None:
@@ -306,13 +379,12 @@ class Simulation:
         retuned = anywhere(self.scheme.comm, not all(map(np.array_equal, settings, self._settings)))
         if retuned or self._fields_were_edited():
             scheme = self.scheme.updated()
-            state = scheme.state(
-                {name: function.dat.data_ro.copy() for name, function in self.fields.items()}
-            )
+            state = self._published(scheme)
             check_densities(scheme, state)
             scheme = self._calibrator.fitted(scheme, state, at_start=True)
             problem = self._stepper.problem if scheme is self.scheme else self._problem(scheme)
             problem.sizes.update()
+            problem.ceilings.update()
             self._start_from(problem, self.clock, History((state,)))
             self._settings = settings
 

@@ -174,6 +174,8 @@ class CoupledSystem(System):
         for balance, part, is_open in zip(self.balances, self.parts, self._is_open):
             is_supplied = is_open or any(balance.name in reactions.names for reactions in self._reactions)
             creeping += balance.limit_step(step[part], np.inf if is_supplied else balance.amount)
+            for reactions in self._reactions:
+                reactions.thresholds.limit_step(balance.name, self._state[balance.name].values, step[part])
         step /= self._units
         return creeping
 

@@ -20,6 +20,7 @@ from ..schemes.signs import Signs
 from ..schemes.state import Inputs, State
 from ..schemes.term_check import TermCheck
 from .coupled_system import CoupledSystem
+from .fluid_coupling import CONVERGED, STABLE, FluidCoupling
 from .lone_species import LoneSpecies
 from .newton import Iterations, NewtonSolver
 from .preconditioners import Rung
@@ -45,21 +46,32 @@ class StageSolver:
         self.newton_solvers: dict[tuple[Group, bool], NewtonSolver] = {}
         self.signal_solvers: dict[str, SignalSolver] = {}
         self.terms = TermCheck(scheme)
+        self.fluid = FluidCoupling(scheme.fluid, scheme.fluid_options) if scheme.fluid else None
         self._entangled = _entangled_signals(scheme.model)
         bounded_snes(
             scheme.comm, scheme.density_options, Rung({})
         ).destroy()  # refuses bad options before the run
 
-    def solve(self, stage: Stage, guess: State) -> State:
-        """All fields together."""
+    def solve(self, stage: Stage, guess: State, fluid_share: float) -> State:
+        """All fields together. See `FluidCoupling` for the share."""
+        if self.fluid:
+            return self.fluid.solve(self._together, stage, guess, fluid_share)
+        return self._together(stage, guess)
+
+    def solve_split(self, stage: Stage, guess: State) -> State:
+        """The groups without a species, and then the others with those new signals."""
+        if self.fluid:
+            return self.fluid.solve(self._in_turn, stage, guess, STABLE)
+        return self._in_turn(stage, guess)
+
+    def _together(self, stage: Stage, guess: State) -> State:
         model = self._model
         # With nothing to linearise, the simpler system is the same one.
         is_plain = len(model.field_names) == 1 and not model.species[model.field_names[0]].grows
         with self._blaming_a_term(stage):
             return self._by_newton(tuple(model.field_names), stage, guess, linearised=is_plain)
 
-    def solve_split(self, stage: Stage, guess: State) -> State:
-        """The groups without a species, and then the others with those new signals."""
+    def _in_turn(self, stage: Stage, guess: State) -> State:
         for leading in (self._model.signals, self._model.species):
             known = stage.known
             for group in self._groups:
@@ -70,7 +82,13 @@ class StageSolver:
         return stage.known
 
     def settle(self, state: State, t: float) -> State:
-        """`state` with the boundary values set, and the elliptic signals solved for."""
+        """`state` with the boundary values set, and the elliptic signals and Stokes flow solved for."""
+        if not (self.fluid and self._model.fluid and self._model.fluid.is_stokes):
+            return self._settled_fields(state, t)
+        stage = self._signs.stage(state, t, 1.0, state)
+        return self.fluid.solve(lambda each, _: self._settled_fields(each.known, t), stage, state, CONVERGED)
+
+    def _settled_fields(self, state: State, t: float) -> State:
         for name, balance in self._scheme.balances.items():
             balance.move_to(state, t)
             state = state.replaced({name: balance.with_boundary_values(state[name].values)})

@@ -11,9 +11,12 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
+from ..files import VELOCITY
 from ..series import Frame
 
 _MOST_RINGS = 20
+# Along a side of the grid on which streamlines are traced.
+_STREAM_POINTS = 120
 _TRIANGLES = {"triangle": [[0, 1, 2]], "quad": [[0, 1, 2], [0, 2, 3]]}
 _TETRAHEDRA = {
     "tetra": [[0, 1, 2, 3]],
@@ -85,6 +88,27 @@ def draw_field(
     axes.set(xlabel="xyz"[across[0]], ylabel="xyz"[across[1]])
 
 
+def draw_streamlines(axes: Axes, frame: Frame) -> None:
+    """Of the fluid on a plane, if there is one. The faster it is, the thicker they are."""
+    if VELOCITY not in frame.fields or layout_of(frame) != "plane":
+        return
+    lower, upper = frame.corners.min(axis=(0, 1))[:2], frame.corners.max(axis=(0, 1))[:2]
+    shares = (upper - lower) / np.sqrt((upper - lower).prod())
+    x, y = (
+        np.linspace(low, high, 2 + int(_STREAM_POINTS * share))
+        for low, high, share in zip(lower, upper, shares)
+    )
+    velocity, is_inside = frame.sample(VELOCITY, np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2))
+    velocity = np.where(is_inside[:, None], velocity, np.nan).T.reshape(2, len(y), len(x))
+    speed = np.nan_to_num(np.hypot(*velocity))
+    if speed.any():
+        widths, limits = 0.15 + 0.9 * speed / speed.max(), {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
+        axes.streamplot(
+            x, y, *velocity, density=tuple(0.9 * shares), linewidth=widths, color="#ffffffb0", arrowsize=0.6
+        )
+        axes.set(**limits)
+
+
 def ring_narrow_peaks(axes: Axes, frame: Frame, name: str) -> None:
     """Mark the high peaks that would be lost in a pixel or two."""
     values, extent = frame.fields[name].max(axis=1), np.ptp(frame.corners, axis=(0, 1)).max()
@@ -114,7 +138,7 @@ def _draw_triangles(
     axes.set(
         xlim=(x.min(), x.max()),
         ylim=(y.min(), y.max()),
-        aspect="equal" if 0.2 < np.ptp(x) / np.ptp(y) < 5 else "auto",
+        aspect="equal" if 0.2 < np.ptp(x) / np.ptp(y) < 9 else "auto",
     )
 
 

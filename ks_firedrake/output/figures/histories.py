@@ -13,7 +13,8 @@ Table = dict[str, np.ndarray]
 
 
 def field_names(table: Table) -> list[str]:
-    return [column.removesuffix("_mass") for column in table if column.endswith("_mass")]
+    names = [column.removesuffix("_mass") for column in table if column.endswith("_mass")]
+    return [name for name in names if f"{name}_min" in table and f"{name}_max" in table]
 
 
 def species_names(table: Table) -> list[str]:

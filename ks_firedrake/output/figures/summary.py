@@ -18,10 +18,20 @@ from ...errors import InputError
 from .. import files
 from ..series import Entry, Frame, read_frame, read_series
 from ..table import read_table
-from .fields import colour_scale, draw_field, layout_of, peak_place, profile, ring_narrow_peaks
+from .fields import (
+    colour_scale,
+    draw_field,
+    draw_streamlines,
+    layout_of,
+    peak_place,
+    profile,
+    ring_narrow_peaks,
+)
 from .histories import Table, draw_collapse, draw_histories, field_names, species_names
+from .single import NotebookFigure
 
 _WIDTH, _ROW_HEIGHT = 14, 3.4
+_SPECIES_COLOURS, _SIGNAL_COLOURS = "magma", "viridis"
 
 
 def plot(folder: str | os.PathLike, *, animate: bool = False) -> Path:
@@ -33,7 +43,8 @@ def plot(folder: str | os.PathLike, *, animate: bool = False) -> Path:
     if not (folder / files.TABLE).exists():
         raise InputError(f"{folder} is no output folder: it has no {files.TABLE}.")
     table, entries = read_table(folder / files.TABLE), read_series(folder)
-    _summary(folder, table, entries)
+    with files.replacing(folder / files.SUMMARY) as partial:
+        summary_figure(folder, table, entries).savefig(partial, format="png", dpi=110)
     if animate:
         _animation(folder, table, entries)
     return folder / (files.ANIMATION if animate else files.SUMMARY)
@@ -48,7 +59,7 @@ def _spread(entries: list[Entry], count: int) -> list[Entry]:
 
 
 def _colours(table: Table, name: str) -> str:
-    return "magma" if name in species_names(table) else "viridis"
+    return _SPECIES_COLOURS if name in species_names(table) else _SIGNAL_COLOURS
 
 
 def _collapse_report(folder: Path) -> dict[str, Any]:
@@ -60,7 +71,7 @@ def _collapse_report(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder / files.COLLAPSE} is damaged: {error}.") from None
 
 
-def _summary(folder: Path, table: Table, entries: list[Entry]) -> None:
+def summary_figure(folder: Path, table: Table, entries: list[Entry]) -> Figure:
     frames = [read_frame(folder, entry) for entry in _spread(entries, 4)]
     names, report = field_names(table) if frames else [], _collapse_report(folder)
     if frames and layout_of(frames[0]) == "line":
@@ -70,7 +81,7 @@ def _summary(folder: Path, table: Table, entries: list[Entry]) -> None:
         report.get("blow_up_time") is not None and (report["resolved"] or np.ptp(table["unknowns"]) > 0)
     )
     rows = len(names) + 1 + shows_core
-    figure = Figure(figsize=(_WIDTH, _ROW_HEIGHT * rows + 0.6), layout="constrained")
+    figure = NotebookFigure(figsize=(_WIDTH, _ROW_HEIGHT * rows + 0.6), layout="constrained")
     figure.get_layout_engine().set(h_pad=0.08)  # type: ignore[call-arg, union-attr]
     panels = list(figure.subfigures(rows, 1, squeeze=False, hspace=0.04)[:, 0])
 
@@ -88,8 +99,7 @@ def _summary(folder: Path, table: Table, entries: list[Entry]) -> None:
         draw_collapse(
             panels[-1], table, report, frames[-1] if frames and frames[-1].t == table["t"][-1] else None
         )
-    with files.replacing(folder / files.SUMMARY) as partial:
-        figure.savefig(partial, format="png", dpi=110)
+    return figure
 
 
 def _draw_snapshots(
@@ -100,11 +110,15 @@ def _draw_snapshots(
     if layout == "volume":
         views = [*views[:-1][:2], *((frames[-1], axis) for axis in (2, 1, 0))]
     projection = {"projection": "3d"} if layout == "surface" else {}
-    row = panel.subplots(1, len(views), squeeze=False, subplot_kw=projection)[0]
+    width, height, _ = np.ptp(frames[0].corners, axis=(0, 1))
+    lines = 2 if layout == "plane" and width > 3 * height and len(views) == 4 else 1
+    row = panel.subplots(lines, len(views) // lines, squeeze=False, subplot_kw=projection).ravel()
     for axes, (frame, cut) in zip(row, views):
         draw_field(axes, frame, name, scale, colours, focus, cut)
         if layout == "plane":
             ring_narrow_peaks(axes, frame, name)
+        if colours == _SPECIES_COLOURS:
+            draw_streamlines(axes, frame)
         axes.set_title(
             f"{name} at t = {frame.t:.4g}" + (f", {'xyz'[cut]} slice" if layout == "volume" else "")
         )
@@ -153,6 +167,8 @@ def _animation(folder: Path, table: Table, entries: list[Entry]) -> None:
                 )
             else:
                 draw_field(axes, frame, name, scales[name], _colours(table, name), focus)
+                if name in species_names(table):
+                    draw_streamlines(axes, frame)
                 figure.colorbar(ScalarMappable(scales[name], _colours(table, name)), ax=axes)
             axes.set_title(f"{name} at t = {frame.t:.4g}")
         canvas = FigureCanvasAgg(figure)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ..errors import InputError
 
+LARGEST_DATA_FILE = 500_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -1,0 +1,129 @@
+"""Fitted parameters, with their standard errors and what the data cannot tell."""
+
+import itertools
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..data.observations import Observations
+
+# Derivatives by differences are good to about this share. A smaller effect cannot be told from none.
+_NO_EFFECT = 1e-4
+# A parameter takes part in a combination without effect if it has this share in it.
+_INVOLVED = 1e-2
+_ENTANGLED = 0.99
+
+
+@dataclass(frozen=True)
+class Parameter:
+    value: float
+    #: Infinite if the data do not determine it, and NaN if the fit ended before it was known.
+    standard_error: float = math.nan
+
+
+@dataclass
+class FitResult:
+    """What `fit` has found. `str()` gives a table."""
+
+    parameters: dict[str, Parameter]
+    #: The measurements, with `fields`, `times`, `points` and `values`; and the model's values for those.
+    data: Observations
+    model: np.ndarray
+    converged: bool = False
+    was_interrupted: bool = False
+    #: Between the parameters, in their order.
+    correlations: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    #: What a reader of these numbers must know.
+    notes: list[str] = field(default_factory=list)
+    runs: int = 0
+
+    @property
+    def values(self) -> dict[str, float]:
+        return {name: parameter.value for name, parameter in self.parameters.items()}
+
+    @property
+    def rms_residuals(self) -> dict[str, float]:
+        """For each measured field."""
+        squares = (self.model - self.data.values) ** 2
+        return {name: math.sqrt(squares[self.data.fields == name].mean()) for name in self.data.names}
+
+    def as_json(self) -> dict[str, Any]:
+        def number(value: float) -> float | None:
+            return float(value) if math.isfinite(value) else None
+
+        return {
+            "parameters": {
+                name: {"value": each.value, "standard_error": number(each.standard_error)}
+                for name, each in self.parameters.items()
+            },
+            "correlations": {
+                name: dict(zip(self.parameters, map(number, row)))
+                for name, row in zip(self.parameters, self.correlations)
+            },
+            "converged": self.converged,
+            "rms_residuals": self.rms_residuals,
+            "observations": len(self.model),
+            "runs": self.runs,
+            "notes": self.notes,
+        }
+
+    def __str__(self) -> str:
+        width = max(map(len, ["parameter", *self.parameters]))
+        lines = [f"{'parameter':{width}}  {'value':>12}  standard error  correlations"]
+        for (name, each), row in itertools.zip_longest(
+            self.parameters.items(), self.correlations, fillvalue=()
+        ):
+            correlations = " ".join(f"{value:6.3f}" for value in row)
+            lines.append(f"{name:{width}}  {each.value:12.6g}  {each.standard_error:14.3g}  {correlations}")
+        lines += [f"rms residual of {name}: {size:.3g}" for name, size in self.rms_residuals.items()]
+        return "\n".join(lines + [f"note: {note}" for note in self.notes])
+
+    __repr__ = __str__
+
+    def find_errors(
+        self, residuals: np.ndarray, jacobian: np.ndarray, slopes: np.ndarray, size: float
+    ) -> None:
+        """From the model, linearised at the best values, with the noise that the residuals show.
+
+        :param jacobian: of the weighted `residuals`, by variables in which 1 is a large change.
+        :param slopes: of the parameters by those variables.
+        :param size: the norm of the weighted data.
+        """
+        names, count = list(self.parameters), len(self.parameters)
+        # Values that no parameter can change, such as the initial data, tell nothing of the noise either.
+        counts = jacobian.any(axis=1)
+        freedom = int(counts.sum()) - count
+        variance = residuals[counts] @ residuals[counts] / freedom if freedom > 0 else math.inf
+        lengths = np.linalg.norm(jacobian, axis=0)
+        is_idle = lengths <= _NO_EFFECT**2 * size
+        lengths[is_idle] = np.inf
+        squares, directions = np.linalg.eigh((jacobian / lengths).T @ (jacobian / lengths))
+        is_seen = squares > _NO_EFFECT**2
+        is_open = np.linalg.norm(directions[:, ~is_seen], axis=1) > _INVOLVED
+        inverse = (directions[:, is_seen] / squares[is_seen]) @ directions[:, is_seen].T
+        spreads = np.where(is_open, np.nan, np.sqrt(inverse.diagonal()))
+        self.correlations = inverse / np.outer(spreads, spreads)
+        errors = np.where(is_open, np.inf, math.sqrt(variance) * spreads / lengths * np.abs(slopes))
+        self.parameters = {name: Parameter(self.values[name], float(e)) for name, e in zip(names, errors)}
+
+        if freedom <= 0:
+            self.notes.append("there are no more measurements than parameters, so no error can be given.")
+        self.notes += [
+            f"the data do not depend on {name}, so it is undetermined."
+            for name in np.compress(is_idle, names)
+        ]
+        if (tied := np.compress(is_open & ~is_idle, names)).size:
+            self.notes.append(
+                f"the data cannot tell {' and '.join(tied)} apart. Fix one, or measure another field."
+            )
+        for first, second in itertools.combinations(range(count), 2):
+            if abs(correlation := self.correlations[first, second]) > _ENTANGLED:
+                self.notes.append(
+                    f"the data can hardly tell {names[first]} and {names[second]} apart: "
+                    f"their correlation is {correlation:.4f}."
+                )
+        for name, each in self.parameters.items():
+            if abs(each.value) / 2 < each.standard_error < np.inf:
+                self.notes.append(f"{name} is poorly determined: it lies within two standard errors of 0.")

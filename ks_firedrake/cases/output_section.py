@@ -1,0 +1,37 @@
+"""[output]: frames, checkpoints, and further columns of the table."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from ..errors import InputError
+from ..output.folder import DEFAULT_FRAMES, OutputFolder
+from ..pointwise.symbols import Expr
+from .table import Table
+
+
+class OutputSection:
+    """:param names: what the integrals' formulas may use."""
+
+    def __init__(self, case: Table, names: Mapping[str, Expr], start: float, end: float) -> None:
+        section = case.table("output", ["frames", "times", "checkpoint_every", "integrals", "probes"])
+        self.times = section.series("times") if "times" in section else None
+        if outside := [f"{t:g}" for t in self.times or [] if not start <= t <= end]:
+            case.notes.append(f"the run does not reach these output.times: {', '.join(outside)}.")
+        self.frames: int = section.count("frames", DEFAULT_FRAMES if self.times is None else 1, least=0)
+        self.checkpoint_every: int | None = section.count("checkpoint_every", None)
+        integrals, probes = section.table("integrals"), section.table("probes")
+        for table in (integrals, probes):
+            for name in table.content:
+                if not name.strip() or not name.isprintable():
+                    raise InputError(f"{table.path}: {name!r} cannot be the name of a column.")
+        self.integrals = {name: integrals.term(name, names) for name in integrals.content}
+        self.probes = {name: probes.numbers(name) for name in probes.content}
+
+    def folder(self, path: Path, overwrite: bool) -> OutputFolder:
+        return OutputFolder(
+            path,
+            frames=self.frames,
+            times=self.times,
+            checkpoint_every=self.checkpoint_every,
+            overwrite=overwrite,
+        )

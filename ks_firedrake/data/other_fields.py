@@ -1,0 +1,65 @@
+"""Brings a field of another run onto a mesh, with its mass and within its bounds."""
+
+from weakref import WeakKeyDictionary
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import InputError
+from ..locating import NEAR
+from ..meshes import radial
+from ..parallel import anywhere, global_sum
+from ..schemes.graph import Graph
+from .averaging import Averages, can_average, whole_mesh, with_mass
+
+_VOLUMES: "WeakKeyDictionary[fd.Function, np.ndarray]" = WeakKeyDictionary()
+# Samples along the side of a cell of the source, by dimension.
+_SAMPLES = {1: 8, 2: 4, 3: 3}
+# Averaging serves where the source's cells are at most this many times as large, for a field that is
+# constant on them and for a continuous one. Elsewhere interpolation is the more accurate.
+_LARGEST_RATIO = {True: 2.0, False: 0.75}
+# The polygons of one round domain may miss each other by this share of a cell.
+_OUTSIDE = 1.0
+
+
+def as_field(function: fd.Function, volumes: np.ndarray) -> fd.Function:
+    """Remember the volumes that give a run's Function its mass. They need not be Firedrake's."""
+    _VOLUMES[function] = volumes
+    return function
+
+
+def transferred(function: fd.Function, graph: Graph) -> np.ndarray | None:
+    """None for a Function that plain interpolation serves."""
+    space, mesh = function.function_space(), graph.space.mesh()
+    is_run = function in _VOLUMES
+    if space == graph.space or space.ufl_element().degree() not in (0, 1):
+        return None
+    if not (is_run or space.mesh() is not mesh or space.finat_element.is_dg()):
+        return None
+    source = Graph(radial.weight(space.mesh()) * fd.TestFunction(space) * fd.dx)
+    if not (can_average(source) and can_average(graph)):
+        return None
+    if (had := space.mesh().geometric_dimension) != mesh.geometric_dimension:
+        raise InputError(f"lives on a {had}D mesh, and this one is {mesh.geometric_dimension}D.")
+    cells, numbers = whole_mesh(source)
+    nodal = np.concatenate(source.comm.allgather(function.dat.data_ro))
+    by_corner = np.broadcast_to(nodal[numbers], cells.corners.shape[:2])
+    at_nodes = cells.locate(graph.positions)
+    if anywhere(graph.comm, at_nodes.misses > _OUTSIDE):
+        raise InputError("lives on a mesh that does not cover this one.")
+    weights, volumes = cells.subdivided(_SAMPLES[cells.dimension])
+    averages = Averages(graph, (weights @ cells.corners).reshape(-1, had), volumes.ravel(), slack=NEAR)
+    sizes = np.repeat(
+        np.concatenate(source.comm.allgather(source.spacings))[numbers].max(axis=1), len(weights)
+    )
+    # By their inverse squares, so that a narrow core on tiny cells counts.
+    is_finer = averages.of(sizes**-2.0) ** -0.5 < _LARGEST_RATIO[numbers.shape[1] == 1] * graph.spacings
+    samples = (by_corner @ weights.T).ravel()
+    values = np.clip(
+        np.where(is_finer, averages.of(samples), at_nodes.values(by_corner)), nodal.min(), nodal.max()
+    )
+    is_same_body = radial.radial_dimensions(mesh) == radial.radial_dimensions(space.mesh())
+    if not (is_same_body and averages.is_inside.all()):  # only a part is taken over
+        return values
+    mass = global_sum(source.comm, _VOLUMES.get(function, source.volumes) * function.dat.data_ro)
+    return with_mass(values, graph, mass, nodal.min(), nodal.max())

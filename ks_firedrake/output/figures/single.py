@@ -1,0 +1,45 @@
+"""A figure of one field at one time."""
+
+import io
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+
+from ..series import Frame
+from .fields import colour_scale, draw_field, draw_streamlines, layout_of, peak_place, profile
+
+
+class NotebookFigure(Figure):
+    """A notebook shows it without pyplot, which would keep every figure alive."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
+def field_figure(frame: Frame, name: str) -> Figure:
+    """Of a vector, it shows the length."""
+    if frame.fields[name].ndim > 2:
+        lengths = np.linalg.norm(frame.fields[name], axis=-1)
+        frame, name = (
+            Frame(frame.t, frame.kind, frame.corners, frame.fields | {f"|{name}|": lengths}),
+            f"|{name}|",
+        )
+    layout, (width, height, _) = layout_of(frame), np.ptp(frame.corners, axis=(0, 1))
+    is_wide = layout == "plane" and width > 2 * height
+    figure = NotebookFigure(
+        figsize=(11, 1 + 9.5 * max(height / width, 1 / 8)) if is_wide else (6, 4.6), layout="constrained"
+    )
+    axes = figure.add_subplot(projection="3d" if layout == "surface" else None)
+    axes.set_title(f"{name} at t = {frame.t:.6g}")
+    if layout == "line":
+        axes.plot(*profile(frame, name))
+        axes.set(xlabel="x", ylabel=name)
+        return figure
+    scale = colour_scale([frame], name)
+    draw_field(axes, frame, name, scale, "magma", peak_place(frame, name))
+    draw_streamlines(axes, frame)
+    figure.colorbar(ScalarMappable(scale, "magma"), ax=axes, label=name, pad=0.02)
+    return figure

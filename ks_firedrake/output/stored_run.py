@@ -1,0 +1,105 @@
+"""Reads an output folder."""
+
+import json
+import os
+from functools import lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import firedrake as fd
+import numpy as np
+import scipy
+from firedrake.mesh import MeshGeometry
+from mpi4py import MPI
+
+from ..data.other_fields import as_field
+from ..errors import InputError
+from ..meshes import radial
+from ..meshes.arrays import MeshArrays, build_mesh
+from ..meshes.geometry import node_positions, voronoi_form
+from . import files
+from .results import Results
+from .series import Frame, read_frame, read_series
+from .table import read_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The places of VTK's corners in PETSc's order, where that is another.
+_CORNERS = {"tetra": [1, 0, 2, 3], "hexahedron": [0, 3, 2, 1, 4, 5, 6, 7]}
+
+
+def load_run(folder: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> "Run":
+    """Read an output folder, and change nothing in it. Of a run that goes on, this is what it has so far.
+
+    :param comm: for the meshes of the Functions.
+    :raises InputError: if it is no output folder, or is damaged.
+    """
+    return Run(Path(folder), comm)
+
+
+class Run(Results):
+    """A stored run. Its frames are read when they are asked for."""
+
+    def __init__(self, folder: Path, comm: MPI.Comm) -> None:
+        if not (folder / files.TABLE).exists():
+            raise InputError(f"{folder} is no output folder: it has no {files.TABLE}.")
+        self.folder, self._comm = folder.absolute(), comm
+        # The frames first: a row is written before its frame, so each then has its row.
+        self._entries = read_series(folder)
+        self.times = np.array([entry.t for entry in self._entries])
+        #: The table: an array for each column, with NaN for empty cells.
+        self.diagnostics = read_table(folder / files.TABLE)
+        self._read = lru_cache(maxsize=4)(read_frame)
+        self._mesh: tuple[np.ndarray, MeshGeometry] | None = None
+
+    def __repr__(self) -> str:
+        t = self.diagnostics["t"]
+        return f"<Run in {self.folder}: {len(t) - 1} steps to t = {t[-1]:.6g}, {len(self.times)} frames>"
+
+    def _frame_at(self, index: int) -> Frame:
+        return self._read(self.folder, self._entries[index])
+
+    def summary(self) -> "Figure":
+        """The figure of summary.png."""
+        from .figures.summary import summary_figure
+
+        return summary_figure(self.folder, self.diagnostics, self._entries)
+
+    def field(self, name: str, t: float | None = None) -> fd.Function:
+        """The field as a Firedrake Function, which can also start another run.
+
+        Its mesh has the boundary id 1 all round, and is cut open where the run's was periodic.
+        """
+        frame = self._frame(name, t)
+        mesh, (points, values) = self._mesh_of(frame), frame.nodes(name)
+        scalars = fd.FunctionSpace(mesh, *(("DG", 0) if name in frame.on_cells else ("CG", 1)))
+        is_vector = values.ndim > 1
+        function = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1) if is_vector else scalars, name=name)
+        function.dat.data_wo[:] = values[scipy.spatial.KDTree(points).query(node_positions(scalars))[1]]
+        lumped = radial.weight(mesh) * fd.TestFunction(scalars) * fd.dx
+        return as_field(
+            function, fd.assemble(lumped if frame.on_cells else voronoi_form(scalars)).dat.data_ro
+        )
+
+    def _mesh_of(self, frame: Frame) -> MeshGeometry:
+        """Frames on the same mesh share it, so that their Functions can be combined."""
+        if self._mesh is None or not np.array_equal(self._mesh[0], frame.corners):
+            corners = frame.corners[:, _CORNERS.get(frame.kind, slice(None)), : frame.dimension]
+            vertices, cells = np.unique(corners.reshape(-1, frame.dimension), axis=0, return_inverse=True)
+            arrays = MeshArrays(
+                frame.cells.dimension, vertices, cells.reshape(corners.shape[:2]), lambda _: [1]
+            )
+            mesh = build_mesh(lambda: arrays, self._comm)
+            for dimensions in self._radial_dimensions():
+                radial.radial(mesh, dimensions)
+            self._mesh = frame.corners, mesh
+        return self._mesh[1]
+
+    def _radial_dimensions(self) -> list[int]:
+        """Only the checkpoint says so. A folder that has lost it still opens."""
+        try:
+            with np.load(self.folder / files.CHECKPOINT, allow_pickle=False) as archive:
+                return json.loads(str(archive["header"]))["identity"]["mesh"].get("radial", [])
+        except Exception:  # zipfile and NumPy fail in many ways on a damaged file
+            return []

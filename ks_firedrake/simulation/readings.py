@@ -1,0 +1,102 @@
+"""Integrals of the fields, and their values at points."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import InputError, about
+from ..locating import NEAR, Cells
+from ..meshes.geometry import cell_corners
+from ..model.derived import Coefficient, Gradient
+from ..model.terms import Term, TermReader
+from ..parallel import global_sum, total
+from ..pointwise.program import Program
+from ..pointwise.symbols import COORDINATES, symbol
+from ..schemes import coefficients
+from ..schemes.scheme import Scheme
+from ..schemes.state import Inputs, State
+from ..schemes.suitability import NeedsVertices
+
+
+class Integral:
+    """The sum of a term over a scheme's volumes: the signals' if it holds signals alone."""
+
+    def __init__(self, term: Term | str, scheme: Scheme) -> None:
+        model = scheme.model
+        reader = TermReader(list(model.species), list(model.signals))
+        expr = reader.number(symbol(term) if isinstance(term, str) and term in model.field_names else term)
+        self._program, self._derived = Program([expr]), reader.derived
+        names = reader.derived.names_in(expr)
+        is_of_signals = names.isdisjoint(model.species) and not names.isdisjoint(model.signals)
+        self._graph = scheme.signal_graph if is_of_signals else scheme.density_graph
+        if absent := names.intersection(COORDINATES[self._graph.positions.shape[1] :]):
+            raise InputError(f"uses {min(absent)}, which this mesh does not have.")
+        for quantity in self._derived.values():
+            if not isinstance(quantity, Gradient | Coefficient):
+                raise InputError("is integrated as a whole, and may hold no further integral or mean.")
+            if isinstance(quantity, Gradient) and scheme.graph_of(quantity.field).space.finat_element.is_dg():
+                raise NeedsVertices("an integral that holds the gradient of a species")
+
+    def __call__(self, state: State, t: float) -> float:
+        graph, extras = self._graph, dict[str, Any](t=t)
+        for name, quantity in self._derived.items():
+            if isinstance(quantity, Gradient):
+                extras[name] = state[quantity.field].gradient(quantity.axis, graph)
+            elif isinstance(quantity, Coefficient):
+                extras[name] = coefficients.at_nodes(quantity, graph)
+        return global_sum(graph.comm, graph.volumes * self._program.run(Inputs(graph, state, extras))[0])
+
+
+class Probes:
+    """Reads Functions at fixed points, which are given by point and direction. All ranks get all values."""
+
+    def __init__(self, points: np.ndarray, scheme: Scheme) -> None:
+        mesh, self._comm = scheme.mesh, scheme.comm
+        if points.ndim != 2 or points.shape[1] != mesh.geometric_dimension or not np.isfinite(points).all():
+            raise InputError(f"a point needs {mesh.geometric_dimension} finite coordinate(s) on this mesh.")
+        if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
+            raise InputError(
+                "points cannot be read on an extruded or curved mesh. Use Firedrake's PointEvaluator."
+            )
+        found = Cells(cell_corners(mesh), mesh.topological_dimension).locate(points)
+        misses = np.array(self._comm.allgather(found.misses))
+        if (outside := points[misses.min(axis=0) > NEAR]).size:
+            raise InputError(f"the point {outside[0].tolist()} lies outside the mesh.")
+        self._is_ours = misses.argmin(axis=0) == self._comm.rank
+        self._cells, self._weights = found.cells[self._is_ours], found.weights[self._is_ours]
+
+    def __call__(self, function: fd.Function) -> np.ndarray:
+        if function.ufl_element().degree() > 1:
+            function = fd.Function(fd.FunctionSpace(function.function_space().mesh(), "CG", 1)).interpolate(
+                function
+            )
+        nodes = function.function_space().cell_node_map().values[self._cells]
+        values = np.zeros(len(self._is_ours))
+        values[self._is_ours] = (self._weights * function.dat.data_ro_with_halos[nodes]).sum(axis=1)
+        return total(self._comm, values)
+
+
+class Readings:
+    """The columns that a user has asked for."""
+
+    def __init__(
+        self, integrals: Mapping[str, Term], probes: Mapping[str, Sequence[float] | float], scheme: Scheme
+    ) -> None:
+        self._integrals, self._probes = {}, {}
+        for name, term in integrals.items():
+            with about(f"output.integrals.{name}"):
+                self._integrals[name] = Integral(term, scheme)
+        for name, point in probes.items():
+            with about(f"output.probes.{name}"):
+                self._probes[name] = Probes(np.array(point, dtype=float).reshape(1, -1), scheme)
+
+    def add_to(self, row: dict[str, Any], state: State, fields: Mapping[str, fd.Function]) -> None:
+        columns = [(name, integral(state, row["t"])) for name, integral in self._integrals.items()]
+        for place, probe in self._probes.items():
+            columns += [(f"{name}_at_{place}", float(probe(field)[0])) for name, field in fields.items()]
+        for name, value in columns:
+            if name in row:
+                raise InputError(f"output: the table has a column {name} already. Choose another name.")
+            row[name] = value
