@@ -64,7 +64,7 @@ class Cells:
     def _try(
         self, points: np.ndarray, chosen: np.ndarray, ranks: np.ndarray, cells: np.ndarray, misses: np.ndarray
     ) -> np.ndarray:
-        """Try the cells whose centres are the nearest by these `ranks`. Returns the points still unsettled."""
+        """Try the cells whose centres are the nearest by these `ranks`. Returns the unsettled points."""
         distances, candidates = self._tree.query(points[chosen], k=ranks)
         may_hold = (distances <= (1 + NEAR) * self.radii[candidates]) | (ranks == 1)
         found = np.full(candidates.shape, np.inf)

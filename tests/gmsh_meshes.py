@@ -6,7 +6,10 @@ import gmsh
 def write_gmsh(
     path, shape="disk", size=0.25, groups="all", stray=False, periodic=False, view=False, **options
 ):
-    """`groups` is "all", "none", "boundary" or, for a square, "sides". `options` are Gmsh's Mesh.* settings."""
+    """`groups` is "all", "none", "boundary" or, for a square, "sides".
+
+    `options` are Gmsh's Mesh.* settings.
+    """
     gmsh.initialize(["gmsh"], readConfigFiles=False, interruptible=False)
     try:
         for name, value in {"MeshSizeMin": size, "MeshSizeMax": size, **options}.items():

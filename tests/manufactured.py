@@ -27,7 +27,7 @@ TERMS = {
         "u": {"diffusion": "0.5 + w", "sensitivity": {"w": "-1"}},
         "w": {"diffusion": "0.5 + u/2", "sensitivity": {"u": "-0.5", "v": "u/2"}},
     },
-    "shared space": {"u": {"mobility": "u*(1 - (u + w)/8)"}, "w": {"mobility": "w*(1 - (u + w)/8)"}},
+    "shared space": {"u": {"mobility": "u*(1 - (u + w)/8)"}, "w": {"mobility": "3*w*(1 - (u + w)/8)"}},
     "signal's diffusion": {"v": {"diffusion": "0.5 + u*v/2"}},
     "elliptic signal's diffusion": {"v": {"diffusion": "0.5 + u*v/2", "tau": "0"}},
     "flux limitation": {"u": {"sensitivity": {"v": "2/sqrt(1 + dot(grad(v), grad(v)))"}}},

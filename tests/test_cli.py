@@ -101,7 +101,7 @@ def test_bad_input_has_status_2(words, message, cli):
 def test_a_failed_solve_has_status_1_and_leaves_readable_output(cli):
     model = "{species.u.growth='sqrt(2.5e-6 - t)', signals.v={}}"
     error = cli("run", "one-bulge", "-o", "out", status=1, model=model, **SMALL).err
-    assert "step 3, from t = 2e-06: the growth of u is not finite" in error and "Try" in error
+    assert "step 3, from t = 2e-06: species.u.growth: is not finite at x = " in error
     assert len(read_rows("out")) == len(read_frames("out")) == 3 and Path("out/summary.png").exists()
 
 

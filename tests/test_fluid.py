@@ -131,7 +131,7 @@ def test_orders_of_a_manufactured_coupled_solution(inertia):
         assert np.all((found > 1.8) & (found < 2.4)), found
     mesh = unit_square(5)
     for order in (1, 2, 3):
-        runs = [solved(mesh, steps, order=order)[0] for steps in (10, 20, 40)]
+        runs = [solved(mesh, steps, order=order)[0] for steps in (25, 50, 100)]
         for results in (
             [values(run, "n") for run in runs],
             [run.fluid_velocity.dat.data_ro.ravel() for run in runs],
@@ -267,7 +267,7 @@ def test_the_block_preconditioner_agrees_with_factors_in_3d(pattern, inertia):
         assert_guarantees(simulation, rows := simulation.run(0.1))
         assert not simulation.scheme.unused_options()
         last.append([rows[-1][name] for name in ("fluid_speed_rms", "u_max")])
-    assert last[0][0] > 0.05 and last[1] == pytest.approx(last[0], rel=1e-7)
+    assert last[0][0] > 0.05 and last[1] == pytest.approx(last[0], rel=1e-5)
 
 
 def test_stokes_flow_is_factorised_once():

@@ -255,4 +255,6 @@ def test_a_refined_radius_resumes_as_an_unbroken_run(cli):
     cli(*run, "broken", time__stop_at_density=1e5, output__frames=0)
     cli(*run, "broken", "--resume", time__stop_at_density=1e6, output__frames=0)
     cli(*run, "unbroken", time__stop_at_density=1e6, output__frames=0)
-    assert_same_numbers(read_rows("broken"), read_rows("unbroken"), 1e-8)
+    broken, unbroken = read_rows("broken"), read_rows("unbroken")
+    assert max(abs(row.pop("v_mass")) for row in broken + unbroken) < 1e-14
+    assert_same_numbers(broken, unbroken, 1e-8)

@@ -102,7 +102,7 @@ def test_measurements_cover_the_bounding_box_like_a_picture(name, tmp_path):
 @pytest.mark.parametrize(
     ("name", "write", "message"),
     [
-        ("a.csv", lambda path: path.write_text("1,5;2\n3;4"), "line 1.*decimal"),
+        ("a.csv", lambda path: path.write_text("1,500;2\n3;4"), "line 1.*decimal"),
         ("a.csv", lambda path: path.write_text("1,2\n3\n5,6"), "line 2 has 1 values"),
         ("a.csv", lambda path: path.write_text("1,,2\n3,4,5"), "line 1: '' is not a number"),
         ("a.csv", lambda path: path.write_text("#N/A,2\n3,4"), "line 1: '#N/A' is not a number"),

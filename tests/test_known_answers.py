@@ -278,14 +278,12 @@ def test_a_limited_speed_bounds_the_slope_of_a_steady_peak():
 
 def test_a_bacterial_pulse_has_the_speed_of_a_stiff_response():
     """Saragosti et al. 2010."""
-    expected = brentq(lambda speed: 1 - speed - 2 * speed / np.sqrt(4 * 2 * 0.5 + speed**2), 0, 1)
-    scheme = ks.VertexScheme(ks.models.bacterial_pulse(a=0.5, stiffness=1000), ks.box_mesh(0, 25, 500))
-    initial = {"u": lambda x: np.exp(-abs(x - 3)) / 2, "s": 0, "n": lambda x: 10 + x / 100}
-    simulation, centres = ks.Simulation(scheme, initial, 1e-3, tolerance=1e-2), []
-    for end in (15, 25):
+    expected = brentq(lambda speed: 1 - speed - speed / np.sqrt(4 * 2 * 0.5 + speed**2), 0, 1)
+    simulation, centres = ks.load_case("bacterial-pulse", ["time.tolerance=3e-2"]).simulation(), []
+    for end in (20, 30):
         simulation.run(end)
-        centres.append(np.average(points(simulation)[0], weights=values(simulation)))
-    assert np.diff(centres)[0] / 10 == pytest.approx(expected, rel=0.03)
+        centres.append(np.average(points(simulation)[0], weights=values(simulation) ** 4))
+    assert np.diff(centres)[0] / 10 == pytest.approx(expected, rel=0.01)
 
 
 def test_adhesion_grows_by_the_kernels_transform_and_loses_energy():

@@ -33,9 +33,8 @@ def start(dt=0.01, u=1):
         ({"growth": lambda u: fd.assemble(u * fd.dx)}, "growth: "),
         ({"mobility": lambda u: math.sqrt(u)}, "mobility: .*UFL's functions"),
         ({"sensitivity": 5}, "sensitivity: .*by name"),
-        ({"growth": lambda u: -fd.dot(fd.grad(u), fd.grad(u))}, "growth: .*gradients"),
-        ({"growth": lambda u: -u.dx(0)}, "growth: .*gradients"),
-        ({"sensitivity": {"v": lambda v: 1 / (1 + v.dx(0) ** 2)}}, "sensitivity.v: .*gradients"),
+        ({"growth": lambda u: fd.grad(u)}, "growth: is a vector"),
+        ({"growth": lambda u: fd.div(fd.grad(u))}, "growth: may hold first derivatives alone"),
     ],
 )
 def test_a_term_that_is_not_pointwise_ufl_is_named(terms, message):

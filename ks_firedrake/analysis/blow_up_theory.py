@@ -34,7 +34,8 @@ def can_blow_up(model: Model, name: str, dimension: int, present: Mapping[str, f
         names_in(term).intersection(model.derived) for term in [*terms, *(s.decay for s in signals)]
     )
     # A fluid compresses nothing, and so leaves the powers below as they are. Other terms do not.
-    is_pushed = any(each.velocity and not each.is_in_fluid for each in [species, *signals])
+    moved = [model.equations[each] for each in (name, *species.sensitivity)]
+    is_pushed = any(each.velocity and not each.is_in_fluid for each in moved)
     is_steered = species.link_sensitivity or names_in(species.mobility_factor) or species.boundary.fluxes
     has_cross_diffusion = model.fields_in(terms[1], *(signal.diffusion for signal in signals)) - {name}
     if has_derived or is_pushed or is_steered or has_cross_diffusion:

@@ -72,10 +72,8 @@ class FitResult:
     def __str__(self) -> str:
         width = max(map(len, ["parameter", *self.parameters]))
         lines = [f"{'parameter':{width}}  {'value':>12}  standard error  correlations"]
-        for (name, each), row in itertools.zip_longest(
-            self.parameters.items(), self.correlations, fillvalue=()
-        ):
-            correlations = " ".join(f"{value:6.3f}" for value in row)
+        for index, (name, each) in enumerate(self.parameters.items()):
+            correlations = " ".join(f"{value:6.3f}" for value in self.correlations[index : index + 1].ravel())
             lines.append(f"{name:{width}}  {each.value:12.6g}  {each.standard_error:14.3g}  {correlations}")
         lines += [f"rms residual of {name}: {size:.3g}" for name, size in self.rms_residuals.items()]
         return "\n".join(lines + [f"note: {note}" for note in self.notes])

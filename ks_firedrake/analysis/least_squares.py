@@ -30,7 +30,7 @@ class _Variable:
 
     def __init__(self, name: str, guess: float, bounds: Sequence[float] | None) -> None:
         self.guess = guess
-        self.lower, self.upper = bounds or (0 if guess > 0 else -math.inf, math.inf)
+        self.lower, self.upper = map(float, bounds or [0 if guess > 0 else -math.inf, math.inf])
         if not (self.lower < self.upper and self.lower <= guess <= self.upper and math.isfinite(guess)):
             raise InputError(
                 f"bounds.{name}: [{self.lower:g}, {self.upper:g}] must hold the first guess {guess:g}."

@@ -23,6 +23,8 @@ _GAIN_PER_DECADE = 3
 _LOWEST_ORDER, _NEGLIGIBLE = 0.5, 1e-2
 # Refining in space, or in time, is given up after it has done no good so many times in a row.
 _PATIENCE = 3
+# With an error in time of so many times the target, the one in space is not worth its runs yet.
+_HOPELESS = 2
 _MOST_HALVINGS, _FEWEST_CELLS = 14, 8
 
 
@@ -144,9 +146,9 @@ class AccuracySearch:
         counts, is_round = np.ravel(self._cells), self._case.resolved["mesh"]["shape"] != "box"
         needs_even = is_round or self._case.resolved["mesh"].get("periodic")
         for coarsenings in (2, 1):
-            if not (counts % (2**coarsenings * (2 if needs_even else 1))).any():
-                if counts.min() >> coarsenings >= _FEWEST_CELLS:
-                    return 2 - coarsenings
+            divides = not (counts % (2**coarsenings * (2 if needs_even else 1))).any()
+            if divides and counts.min() >> coarsenings >= _FEWEST_CELLS:
+                return 2 - coarsenings
         return 2
 
     def _judge(self, halvings: int, tolerance: float) -> tuple[Estimate, bool]:
@@ -157,7 +159,7 @@ class AccuracySearch:
         fine = self._outcome(halvings, tolerance, is_judged=True)
         looser = self._outcome(halvings, float(f"{10 * tolerance:.3g}"))
         estimate.error_in_time = time = max(fine.distance_from(looser).values()) / (_GAIN_PER_DECADE - 1)
-        if self._case.initial.is_noisy:
+        if self._case.initial.is_noisy or time > _HOPELESS * estimate.accuracy:
             return estimate, False
         if self._cells is None:  # one halving of its cells gives an idea
             estimate.error_in_space = 2 * max(self._outcome(1, tolerance).distance_from(fine).values())

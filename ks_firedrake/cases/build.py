@@ -87,7 +87,8 @@ class Case:
         self.fit = read_fit(root, fields, self.parameters)
 
     def __repr__(self) -> str:
-        return f"<Case {self._label}: {', '.join(self.model.field_names)} from t = {self.start:g} to {self.end:g}>"
+        fields = ", ".join(self.model.field_names)
+        return f"<Case {self._label}: {fields} from t = {self.start:g} to {self.end:g}>"
 
     def changed(self, settings: Sequence[str]) -> "Case":
         """Another case, which differs from the file and its first settings by these."""

@@ -58,7 +58,13 @@ def fit(
     """
     if isinstance(case, str | os.PathLike):
         case = load_case(case)
-    given = {"data": data, "free": free, "columns": columns, "bounds": bounds, "weights": weights}
+    given: dict[str, Any] = {
+        "data": data,
+        "free": free,
+        "columns": columns,
+        "bounds": bounds,
+        "weights": weights,
+    }
     given |= {"sheet": sheet, "decimal": decimal}
     options = (case.fit if isinstance(case, Case) else {}) | {k: v for k, v in given.items() if v is not None}
     if "data" not in options or not options.get("free"):

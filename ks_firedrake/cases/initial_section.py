@@ -61,7 +61,8 @@ class InitialSection:
             with about(f"initial.{name}"):
                 run = load_run(folder, comm=scheme.comm)
                 found[name] = run.field(field, time)
-            note = f"initial.{name}: read {field} at t = {run.times[-1] if time is None else time:.6g} from {folder}."
+            time = run.times[-1] if time is None else time
+            note = f"initial.{name}: read {field} at t = {time:.6g} from {folder}."
             self._notes += [note] * (note not in self._notes)
         return found
 

@@ -8,6 +8,8 @@ from ..meshes.radial import radial_dimensions
 from ..parallel import global_sum
 from ..schemes.graph import Graph
 
+_NEGLIGIBLE = 5e-3
+
 
 def whole_mesh(graph: Graph) -> tuple[Cells, np.ndarray]:
     """The cells of all ranks, and the global numbers of each cell's nodes."""
@@ -62,6 +64,12 @@ class Averages:
     def mean(self, values: np.ndarray) -> float:
         """Over the whole mesh."""
         return float(np.average(values, weights=self._volumes))
+
+
+def keeps_mass(values: np.ndarray, graph: Graph, mass: float) -> bool:
+    """Whether interpolated values have about the mass of their source, and so can stay as they are."""
+    found, size = (global_sum(graph.comm, graph.volumes * part) for part in (values, np.abs(values)))
+    return abs(found - mass) <= _NEGLIGIBLE * size
 
 
 def with_mass(values: np.ndarray, graph: Graph, mass: float, lowest: float, highest: float) -> np.ndarray:

@@ -8,14 +8,11 @@ import scipy
 from ..errors import InputError
 from ..meshes.geometry import cell_corners
 from ..meshes.radial import radial_dimensions
-from ..parallel import global_sum
 from ..schemes.graph import Graph
-from .averaging import Averages, can_average, with_mass
+from .averaging import Averages, can_average, keeps_mass, with_mass
 
 # Samples along a cell's side, as many as the limit on all samples allows.
 _SAMPLES_PER_CELL, _MOST_SAMPLES = (8, 4, 2), 1_000_000
-# Interpolation may miss this share of a grid's mass, before that is made up.
-_NEGLIGIBLE = 5e-3
 
 
 def from_grid(grid: np.ndarray, graph: Graph) -> np.ndarray:
@@ -27,10 +24,9 @@ def from_grid(grid: np.ndarray, graph: Graph) -> np.ndarray:
     if _is_finer(extent / grid.shape, graph):
         return _averaged(grid, graph, values)
     fills_the_box = np.isclose(graph.total_volume, extent.prod(), rtol=1e-9, atol=0)
-    if fills_the_box and not radial_dimensions(graph.space.mesh()):
-        mean = global_sum(graph.comm, graph.volumes * values) / graph.total_volume
-        if abs(mean - grid.mean()) > _NEGLIGIBLE * np.abs(grid).mean():
-            return with_mass(values, graph, grid.mean() * graph.total_volume, grid.min(), grid.max())
+    mass = grid.mean() * graph.total_volume
+    if fills_the_box and not (radial_dimensions(graph.space.mesh()) or keeps_mass(values, graph, mass)):
+        return with_mass(values, graph, mass, grid.min(), grid.max())
     return values
 
 

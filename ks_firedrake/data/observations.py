@@ -95,7 +95,7 @@ def _observations(
             parts.append((np.full(len(rows), name), rows))
     if not parts:
         raise InputError(
-            f'has no column for any of {", ".join(fields)}. Name one, as in columns = {{ {fields[0]} = "..." }}.'
+            f'has no column for {" or ".join(fields)}. Name one, as in columns = {{ {fields[0]} = "..." }}.'
         )
     names, rows = map(np.concatenate, zip(*parts))
     return Observations(names, rows[:, 0], rows[:, 1:-2], rows[:, -2], rows[:, -1])

@@ -10,7 +10,7 @@ from ..locating import NEAR
 from ..meshes import radial
 from ..parallel import anywhere, global_sum
 from ..schemes.graph import Graph
-from .averaging import Averages, can_average, whole_mesh, with_mass
+from .averaging import Averages, can_average, keeps_mass, whole_mesh, with_mass
 
 _VOLUMES: "WeakKeyDictionary[fd.Function, np.ndarray]" = WeakKeyDictionary()
 # Samples along the side of a cell of the source, by dimension.
@@ -47,6 +47,12 @@ def transferred(function: fd.Function, graph: Graph) -> np.ndarray | None:
     at_nodes = cells.locate(graph.positions)
     if anywhere(graph.comm, at_nodes.misses > _OUTSIDE):
         raise InputError("lives on a mesh that does not cover this one.")
+    mass = global_sum(source.comm, _VOLUMES.get(function, source.volumes) * function.dat.data_ro)
+    lenient = {} if space.mesh() is mesh else {"allow_missing_dofs": True}
+    if not is_run and keeps_mass(
+        fd.Function(graph.space).interpolate(function, **lenient).dat.data_ro, graph, mass
+    ):
+        return None
     weights, volumes = cells.subdivided(_SAMPLES[cells.dimension])
     averages = Averages(graph, (weights @ cells.corners).reshape(-1, had), volumes.ravel(), slack=NEAR)
     sizes = np.repeat(
@@ -61,5 +67,4 @@ def transferred(function: fd.Function, graph: Graph) -> np.ndarray | None:
     is_same_body = radial.radial_dimensions(mesh) == radial.radial_dimensions(space.mesh())
     if not (is_same_body and averages.is_inside.all()):  # only a part is taken over
         return values
-    mass = global_sum(source.comm, _VOLUMES.get(function, source.volumes) * function.dat.data_ro)
     return with_mass(values, graph, mass, nodal.min(), nodal.max())

@@ -54,9 +54,13 @@ class Sheet:
         self._decimal = decimal or _likely_decimal([cell for row in body for cell in row.cells])
 
     def number(self, cell: str, row: Row) -> float:
-        if _NUMBER.fullmatch(cell.replace(self._decimal, ".")) and not (self._decimal == "," and "." in cell):
-            if np.isfinite(value := float(cell.replace(self._decimal, "."))):
-                return value
+        plain = cell.replace(self._decimal, ".")
+        if (
+            _NUMBER.fullmatch(plain)
+            and not (self._decimal == "," and "." in cell)
+            and np.isfinite(float(plain))
+        ):
+            return float(plain)
         has_comma = self._decimal == "." and ("," in cell or re.search(r"\d \d", cell))
         hint = ' If the comma is a decimal mark, set decimal = ",".' if has_comma else ""
         raise InputError(f"line {row.line}: {cell[:40]!r} is not a number.{hint}")

@@ -22,15 +22,12 @@ def read_columns(sheet: Sheet, columns: Columns, wanted: Collection[str]) -> dic
             raise InputError(f"columns.{key}: expected a name in the header, or a number from 1.")
     header = _header(sheet, [name for name in columns.values() if isinstance(name, str)])
     places = {key: _place(header, key, name) for key, name in columns.items()}
-    for key in set(wanted).difference(columns) if header else ():
-        # A field T is not the time t.
-        found = [
-            i for i in find_column(header, key) if header.cells[i] == key or header.cells[i] not in wanted
-        ]
-        if len(found) > 1:
-            _place(header, key, key)
-        if found and found[0] not in places.values():
-            places[key] = found[0]
+    for key in wanted:
+        if header and key not in columns:
+            found = [index for index in find_column(header, key) if index not in places.values()]
+            # A field T is not the time t.
+            if any(header.cells[index] == key or header.cells[index] not in wanted for index in found):
+                places[key] = _place(header, key, key)
     return {key: sheet.column(places[key], header) for key in wanted if key in places}
 
 
@@ -88,8 +85,8 @@ def _unnamed_columns(sheet: Sheet, field: str, dimension: int) -> Columns | None
     if min(counts) > 1 and np.prod(counts) == len(np.unique(points, axis=0)) == len(rows):
         example = ", ".join(f"{name} = {k}" for k, name in enumerate([*COORDINATES[:dimension], field], 1))
         raise InputError(
-            f"seems to list points, and not a grid. Say which column is which, as in columns = {{ {example} }}. "
-            "If it is a grid, set row_labels = false."
+            "seems to list points, and not a grid. Say which column is which, as in "
+            f"columns = {{ {example} }}. If it is a grid, set row_labels = false."
         )
     return None
 
@@ -98,9 +95,10 @@ def read_grid(sheet: Sheet, header: bool | None, row_labels: bool | None, notes:
     """The values, a row for each of the sheet's. By default the sheet tells if it has a header or labels."""
     rows = sheet.body(None)
     has_labels = _has_row_labels(sheet) if row_labels is None else row_labels
-    if rows and ((header is None and has_labels and not rows[0].cells[0]) or (header and not sheet.title_rows)):
+    has_numbered_header = header is None and has_labels and bool(rows) and not rows[0].cells[0]
+    if has_numbered_header or (header and not sheet.title_rows):
         rows = rows[1:]
-    grid = []
+    grid: list[list[float]] = []
     for row in rows:
         values = [sheet.number(cell, row) for cell in row.cells[has_labels:]]
         if grid and len(values) != len(grid[0]):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..model.fluid import SPEED
 from ..parallel import global_maxima
 from ..pointwise.program import Program
 from ..pointwise.symbols import Expr, substitute
@@ -80,7 +81,7 @@ class Measure:
         fluid, old = self._problem.scheme.fluid, self._past.state.fluid
         if fluid is None or error.fluid is None or new.fluid is None or old is None:
             return 0.0
-        speed = max(fluid.top_speed(new.fluid), fluid.top_speed(old))
+        speed = max(fluid.top_speed(new.fluid), fluid.top_speed(old), self._floors.get(SPEED, 0.0))
         return fluid.top_speed(error.fluid) / (
             max(self._tolerance * speed, _FLUID_NOISE * fluid.noise) or np.inf
         )
@@ -131,7 +132,16 @@ def onset_floors(
                 expected[name] = max(
                     expected[name], _size_ahead(scheme, name, new, starting, times, dt, after[name])
                 )
-    return {name: _ONSET * size for name, size in expected.items() if before[name] < _ONSET * size}
+    floors = {name: _ONSET * size for name, size in expected.items() if before[name] < _ONSET * size}
+    if (
+        scheme.fluid
+        and old.fluid is not None
+        and new.fluid is not None
+        and not scheme.fluid.top_speed(old.fluid)
+    ):
+        # A fluid that starts from rest is judged by the speed that it has after the step that was planned.
+        floors[SPEED] = scheme.fluid.top_speed(new.fluid)
+    return floors
 
 
 def _size_ahead(

@@ -41,7 +41,7 @@ class Problem:
 
         :param start: a state within the bounds; see `limited`.
         :param guess: where Newton begins, by default at `start`.
-        :param is_predicted: whether the guess is as accurate as the step. Its fluid may then carry the fields.
+        :param is_predicted: whether the guess is as accurate as the step, so that its fluid may carry.
         """
         guess = guess or start
         return self.solver.solve(

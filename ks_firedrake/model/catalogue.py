@@ -162,7 +162,7 @@ def flux_limitation(*, D: Scalar = 0.1, speed: Scalar = 1, stiffness: Scalar = 5
 
 
 def bacterial_pulse(
-    *, chi_s: Scalar = 2, chi_n: Scalar = 1, stiffness: Scalar = 20, Ds: Scalar = 2, a: Scalar = 0.05
+    *, chi_s: Scalar = 1, chi_n: Scalar = 1, stiffness: Scalar = 100, Ds: Scalar = 2, a: Scalar = 0.5
 ) -> Model:
     """Bacteria climb their own signal s at up to the speed chi_s, and a nutrient n at up to chi_n.
 

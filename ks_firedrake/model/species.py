@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import ufl
+from ufl.exprequals import expr_equals
 
 from ..errors import InputError, about, unknown
 from ..pointwise.identities import linear_relations, split_product
@@ -240,7 +241,7 @@ class SpeciesEquation:
         independent, ratios = linear_relations([self.mobility_factor, factor])
         if independent != [0] or ratios[0, 1] <= 0 or not names_in(self.mobility_factor):
             return None
-        if not factor.equals(self.mobility_factor):
+        if not expr_equals(factor, self.mobility_factor):
             self.shaping += [factor, self.mobility_factor]
         with about("diffusion"):
             check_sign(function_of(own, self.name), self.name, self.upper_bound, "is negative")

@@ -83,7 +83,7 @@ def node_keys(graph: Graph) -> np.ndarray:
 
 
 def velocity_keys(mesh: MeshGeometry) -> np.ndarray:
-    """The same for the fluid's nodes, by the squares of their basis functions, which have no integral of 0."""
+    """The same for the fluid's nodes, by their basis functions' squares, whose integrals are never 0."""
     space = fd.VectorFunctionSpace(mesh, "CG", 2)
     trial, test = fd.TrialFunction(space), fd.TestFunction(space)
     moments, weights = (

@@ -42,7 +42,7 @@ class TableWriter:
         steps = [line[0] for line in lines]
         if str(row["step"]) not in steps or not set(row) <= set(header):
             raise InputError(
-                f"{self._path} is damaged: it lacks the checkpoint's step {row['step']}, or has other columns."
+                f"{self._path} is damaged: it lacks the checkpoint's step {row['step']}, or some columns."
             )
         lines = lines[: steps.index(str(row["step"])) + 1]
         self._rewrite(header, lines, {})

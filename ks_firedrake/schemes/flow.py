@@ -74,7 +74,7 @@ class FluidFlow:
                     part if graph is fluid.graph else self._sampling(part, fluid.graph, graph)
                 )
                 flow += (nodal[graph.first] + nodal[graph.second]) / 2 * along
-            leaving = sum(fluid.outflow(unknowns, marker) for marker in fluid.equation.passages)
+            leaving = sum(fluid.outflows(unknowns).values())
             self._unknowns, self._flow = unknowns, self._projection(flow, -leaving)
         return self._flow
 

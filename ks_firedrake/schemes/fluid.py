@@ -11,6 +11,7 @@ from ..meshes.geometry import is_straight_simplex_mesh
 from ..model.fluid import OPEN, PRESSURE, VELOCITY, FluidEquation
 from ..parallel import anywhere, global_max, global_sum, total
 from ..pointwise.program import Program
+from ..pointwise.symbols import Expr
 from .fluid_walls import Walls
 from .graph import Graph
 from .hydrostatics import Hydrostatics
@@ -39,8 +40,13 @@ class FluidScheme:
         self._terms = Program([equation.viscosity, *equation.force[: self.dimension]])
         self._viscosity, self._rate = fd.Function(graph.space), fd.Constant(0.0)
         self._start, self._carrier = fd.Function(self.velocities), fd.Function(self.velocities)
-        self._operator, self._source = self._forms()
-        self._matrix: fd.matrix.Matrix | None = None
+        self._stokes, self._source = self._forms()
+        # The matrix in two parts. That of inertia changes in each stage, but is the same for each direction.
+        self._stokes_matrix: fd.matrix.Matrix | None = None
+        self._inertia_matrix: fd.matrix.Matrix | None = None
+        scalars = fd.FunctionSpace(mesh, "CG", 2)
+        self._scalar_inertia = self._inertia(fd.TrialFunction(scalars), fd.TestFunction(scalars))
+        self._last_outflows: tuple[np.ndarray | None, dict[int, np.ndarray]] = (None, {})
         #: Counts the changes of the matrix.
         self.version = 0
         #: The speed that the last solve cannot tell from rest.
@@ -53,20 +59,22 @@ class FluidScheme:
         mesh, equation = self.graph.space.mesh(), self.equation
         space, normal = self.velocities * self.graph.space, fd.FacetNormal(mesh)
         (a, p), (w, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
-        dx = fd.dx(degree=3 if equation.is_stokes and is_straight_simplex_mesh(mesh) else 5)
+        dx = fd.dx(degree=4 if is_straight_simplex_mesh(mesh) else 5)
         stress = 2 * self._viscosity * fd.sym(fd.grad(a))
         operator = (fd.inner(stress, fd.grad(w)) - p * fd.div(w) - q * fd.div(a)) * dx
         source = fd.dot(self._hydrostatics.force - fd.grad(self._hydrostatics.potential), w) * dx
         if not equation.is_stokes:
-            # With half of the divergence, being carried adds no kinetic energy.
-            carried = fd.dot(fd.grad(a), self._carrier) + fd.div(self._carrier) * a / 2
-            operator += equation.inertia * fd.dot(self._rate * a + carried, w) * dx
             source += equation.inertia * self._rate * fd.dot(self._start, w) * dx
         for marker in equation.markers(OPEN):
             # viscosity·∂a/∂n = p·n, which lets the flow in a pipe leave it unchanged.
             operator -= self._viscosity * fd.dot(fd.dot(normal, fd.grad(a)), w) * fd.ds(marker, degree=5)
             source += self._hydrostatics.potential * fd.dot(w, normal) * fd.ds(marker, degree=5)
         return operator, source
+
+    def _inertia(self, a: Expr, w: Expr) -> ufl.Form:
+        """With half of the divergence, being carried adds no kinetic energy."""
+        change = (self._rate + fd.div(self._carrier) / 2) * a + fd.dot(fd.grad(a), self._carrier)
+        return self.equation.inertia * fd.inner(change, w) * fd.dx(degree=5)
 
     def at_rest(self) -> np.ndarray:
         return np.zeros(self.velocity_size + self.graph.owned)
@@ -94,28 +102,35 @@ class FluidScheme:
         squares = global_sum(self.comm, velocity * self._times(self._mass, velocity))
         return float(np.sqrt(squares / self.graph.total_volume))
 
-    def outflow(self, unknowns: np.ndarray, marker: int) -> np.ndarray:
-        """Each vertex's share of what leaves through a boundary. Over all boundaries they add up to 0."""
-        result = np.empty(self.graph.owned)
-        self._outflows[marker].mult(self._vector(self.velocity(unknowns)), self.graph.vector(result))
-        return result
+    def outflows(self, unknowns: np.ndarray) -> dict[int, np.ndarray]:
+        """For each passage, each vertex's share of what leaves through it. All together they are 0."""
+        if unknowns is not self._last_outflows[0]:
+            found = np.empty((len(self._across), self.graph.owned))
+            for matrix, row in zip(self._across.values(), found):
+                matrix.mult(self.vector(self.velocity(unknowns)), self.graph.vector(row))
+            # The solver's tolerance leaves a trace of a net flow, which would change a uniform field.
+            net, gross = total(self.comm, np.array([found.sum(), np.abs(found).sum()]))
+            found -= net / (gross or 1) * np.abs(found)
+            self._last_outflows = unknowns, dict(zip(self._across, found))
+        return self._last_outflows[1]
 
     def pose(self, state: State, start: np.ndarray, t: float, dt: float) -> tuple[np.ndarray, np.ndarray]:
         """Set up a stage that is driven by the fields of `state`, and carried by its velocity.
 
-        Returns the source for `matrix`, and a first guess that meets the boundary conditions.
+        Returns the source, and a first guess that meets the boundary conditions.
         """
         assert state.fluid is not None
         viscosity, force = self._evaluate_terms(state, t)
         self._hydrostatics.separate(force)
-        is_new = anywhere(self.comm, not np.array_equal(viscosity, self._viscosity.dat.data_ro))
-        if is_new or not self.equation.is_stokes:
+        if anywhere(self.comm, not np.array_equal(viscosity, self.local_viscosity)):
             self._viscosity.dat.data_wo[:] = viscosity
-            self._start.dat.data_wo[:], self._carrier.dat.data_wo[:] = map(
-                self.velocity, (start, state.fluid)
-            )
+            self._stokes_matrix = fd.assemble(self._stokes, mat_type="aij", tensor=self._stokes_matrix)
+            self.version += 1
+        if not self.equation.is_stokes:
+            self._start.dat.data_wo[:] = self.velocity(start)
+            self._carrier.dat.data_wo[:] = self.velocity(state.fluid)
             self._rate.assign(1 / dt)
-            self._matrix = fd.assemble(self._operator, mat_type="aij", tensor=self._matrix)
+            self._inertia_matrix = fd.assemble(self._scalar_inertia, tensor=self._inertia_matrix)
             self.version += 1
         source, guess = self.at_rest(), state.fluid.copy()
         pushes = fd.assemble(self._source).dat[0].data_ro
@@ -127,10 +142,22 @@ class FluidScheme:
         self.noise = _NOISE * max(unopposed, self.top_speed(guess))
         return source, guess
 
-    @property
+    def multiply(self, unknowns: np.ndarray) -> np.ndarray:
+        """The product with the last stage's matrix."""
+        assert self._stokes_matrix is not None
+        product = self._times(self._stokes_matrix.petscmat, unknowns)
+        if self._inertia_matrix is not None:
+            for part, component in zip(self.velocity(product).T, self.velocity(unknowns).T):
+                part += self._times(self._inertia_matrix.petscmat, component)
+        return product
+
     def matrix(self) -> PETSc.Mat:
-        assert self._matrix is not None
-        return self._matrix.petscmat
+        """That matrix in one piece, for a preconditioner."""
+        assert self._stokes_matrix is not None
+        if self.equation.is_stokes:
+            return self._stokes_matrix.petscmat
+        w, a = (fd.split(argument)[0] for argument in self._stokes.arguments())
+        return fd.assemble(self._stokes + self._inertia(a, w), mat_type="aij").petscmat
 
     @property
     def local_viscosity(self) -> np.ndarray:
@@ -181,7 +208,7 @@ class FluidScheme:
         return fd.assemble(product * fd.dx(degree=4), mat_type="aij").petscmat
 
     @cached_property
-    def _outflows(self) -> dict[int, PETSc.Mat]:
+    def _across(self) -> dict[int, PETSc.Mat]:
         across = fd.dot(fd.TrialFunction(self.velocities), fd.FacetNormal(self.graph.space.mesh()))
         integrand = across * fd.TestFunction(self.graph.space)
         return {
@@ -189,10 +216,11 @@ class FluidScheme:
             for marker in self.equation.passages
         }
 
-    def _vector(self, velocity: np.ndarray) -> PETSc.Vec:
-        return PETSc.Vec().createWithArray(velocity.ravel(), (velocity.size, None), comm=self.comm)
+    def vector(self, values: np.ndarray) -> PETSc.Vec:
+        """It shares their memory, if that is in one piece."""
+        return PETSc.Vec().createWithArray(values.ravel(), (values.size, None), comm=self.comm)
 
-    def _times(self, matrix: PETSc.Mat, velocity: np.ndarray) -> np.ndarray:
-        product = np.empty(velocity.shape)
-        matrix.mult(self._vector(velocity), self._vector(product))
+    def _times(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+        product = np.empty(values.shape)
+        matrix.mult(self.vector(values), self.vector(product))
         return product

@@ -100,7 +100,7 @@ class Quantities:
         fluid = self._fluid
         assert fluid and state.fluid is not None
         if isinstance(quantity, FluidOutflow):
-            return fluid.outflow(state.fluid, quantity.marker) / fluid.graph.volumes
+            return fluid.outflows(state.fluid)[quantity.marker] / fluid.graph.volumes
         if quantity.axis >= fluid.dimension:
             return np.zeros(fluid.graph.owned)
         return fluid.at_vertices(state.fluid)[:, quantity.axis].copy()

@@ -14,7 +14,9 @@ def first_place(comm: MPI.Comm, positions: np.ndarray, chosen: np.ndarray) -> st
     return ", ".join(f"{axis} = {along + 0.0:.6g}" for axis, along in zip("xyz", place))
 
 
-def require(holds: np.ndarray, fault: str, comm: MPI.Comm, key: str, positions: np.ndarray, t: float) -> None:
+def require(
+    holds: np.ndarray | np.bool_, fault: str, comm: MPI.Comm, key: str, positions: np.ndarray, t: float
+) -> None:
     """Raise TermError on all ranks, unless something `holds` at all the positions."""
     fails = ~np.broadcast_to(holds, len(positions))
     if anywhere(comm, fails):

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 
 from ..integrators.stepping import Plan
+from ..model.fluid import SPEED
 from ..schemes.scheme import Scheme
 from ..schemes.state import State
 from .diagnostics import Row
@@ -30,6 +31,8 @@ class Memory:
     def record(self, scheme: Scheme, state: State, row: Row, clock: Fraction) -> None:
         for name in state:
             self.scales[name] = max(self.scales.get(name, 0), row[f"{name}_max"], -row[f"{name}_min"])
+        if scheme.fluid:
+            self.scales[SPEED] = max(self.scales.get(SPEED, 0), row[f"{SPEED}_max"])
         for name in scheme.species:
             height, records = row[f"{name}_max"], self.peaks.setdefault(name, [])
             if (

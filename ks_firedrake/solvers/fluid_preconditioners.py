@@ -10,9 +10,9 @@ from .preconditioners import Preset
 
 # Unknowns, by dimension.
 _LARGEST_FACTORISED = {2: 1_000_000, 3: 60_000}
-_KRYLOV: Preset = {"ksp_type": "fgmres", "ksp_rtol": 1e-8, "ksp_gmres_restart": 100, "ksp_max_it": 1000}
+_KRYLOV: Preset = {"ksp_type": "fgmres", "ksp_rtol": 1e-6, "ksp_gmres_restart": 100, "ksp_max_it": 1000}
 # Old factors that need more iterations than this are replaced at once.
-_DIRECT: Preset = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "ksp_max_it": 30}
+_DIRECT: Preset = {"pc_type": "lu", "ksp_rtol": 1e-9, "ksp_max_it": 30}
 _BLOCKS: Preset = {
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "schur",
@@ -22,14 +22,16 @@ _BLOCKS: Preset = {
     "fieldsplit_velocity_mg_levels_ksp_type": "richardson",
     "fieldsplit_velocity_mg_levels_pc_type": "sor",
     "fieldsplit_pressure_ksp_type": "preonly",
-    "fieldsplit_pressure_pc_type": "jacobi",
 }
 
 
 def fluid_preset(fluid: FluidScheme, options: SolverOptions) -> Preset:
     fits = fluid.velocities.dim() + fluid.graph.size <= _LARGEST_FACTORISED[fluid.dimension]
     chosen = options.value("pc_type") or ("lu" if fits else "fieldsplit")
-    return _KRYLOV | {"lu": _DIRECT, "fieldsplit": _BLOCKS}.get(chosen, {})
+    # PETSc's own factors are the faster to apply, and MUMPS's the faster to make, which counts in 3D.
+    package = "petsc" if fluid.dimension == 2 and fluid.comm.size == 1 else "mumps"
+    presets = {"lu": _DIRECT | {"pc_factor_mat_solver_type": package}, "fieldsplit": _BLOCKS}
+    return _KRYLOV | presets.get(chosen, {})
 
 
 def set_up_blocks(ksp: PETSc.KSP, fluid: FluidScheme, scales: np.ndarray, options: SolverOptions) -> None:
@@ -40,7 +42,6 @@ def set_up_blocks(ksp: PETSc.KSP, fluid: FluidScheme, scales: np.ndarray, option
     velocity.setBlockSize(fluid.dimension)
     pressure = PETSc.IS().createStride(fluid.graph.owned, last - fluid.graph.owned, 1, comm=fluid.comm)
     pc.setFieldSplitIS(("velocity", velocity), ("pressure", pressure))
-    pc.setOperators(matrix, matrix)
     pc.setUp()
     blocks = pc.getFieldSplitSubKSP()
     # Multigrid must carry the translations, which the scaling has made uneven.

@@ -12,7 +12,7 @@ from .fluid_preconditioners import fluid_preset, set_up_blocks
 from .snes_setup import FAILURE_OPTIONS
 
 # A new preconditioner costs about so many iterations. It is made once an old one has wasted as many.
-_COST_OF_RENEWAL = 40
+_COST_OF_RENEWAL = 60
 # On the preconditioner's diagonal, which makes it regular where a pressure or a motion is undetermined.
 _SHIFT = 1e-10
 _ROUND_OFF = 1e-15
@@ -49,13 +49,11 @@ class FluidSolver:
         return fluid.completed(self._corrected(guess, source))
 
     def _corrected(self, guess: np.ndarray, source: np.ndarray) -> np.ndarray:
-        ksp, matrix = self._ksp, self._fluid.matrix
+        ksp, fluid = self._ksp, self._fluid
         assert ksp is not None
-        residual, correction = matrix.createVecs()
-        product = matrix.createVecLeft()
-        matrix.mult(self._vector(guess), product)
-        self._basis.mult(self._vector(source - product.array_r), residual)
-        size = self._vector(guess / self._scales).norm() + self._vector(source * self._scales).norm()
+        residual, correction = self._basis.createVecs()
+        self._basis.mult(fluid.vector(source - fluid.multiply(guess)), residual)
+        size = fluid.vector(guess / self._scales).norm() + fluid.vector(source * self._scales).norm()
         if not self._options.is_set("ksp_atol"):
             ksp.setTolerances(atol=max(_ROUND_OFF * size, np.finfo(float).tiny))
         with self._options.inserted(self._preset, FAILURE_OPTIONS):
@@ -67,8 +65,8 @@ class FluidSolver:
             self._check_solved(residual, correction, size)
         self._fewest_iterations = self._fewest_iterations or ksp.its
         self._wasted += max(ksp.its - self._fewest_iterations - 2, 0)
-        self._basis.mult(correction, product)
-        return guess + product.array_r
+        self._basis.mult(correction, residual)
+        return guess + residual.array_r
 
     def _check_solved(self, residual: PETSc.Vec, correction: PETSc.Vec, size: float) -> None:
         """PETSc calls a solve converged after a fixed number of sweeps too, if the options say so."""
@@ -85,19 +83,17 @@ class FluidSolver:
     def mult(self, _: PETSc.Mat | None, vector: PETSc.Vec, product: PETSc.Vec) -> None:
         """PETSc calls this for the operator, which always follows the fluid's present matrix."""
         self._basis.mult(vector, product)
-        self._fluid.matrix.mult(product, self._work)
-        self._basis.mult(self._work, product)
+        self._basis.mult(self._fluid.vector(self._fluid.multiply(product.array_r)), product)
         self._held.multAdd(vector, product, product)
 
     def _renew(self) -> None:
-        fluid = self._fluid
-        self._scales = self._find_scales()
+        fluid, matrix = self._fluid, self._fluid.matrix()
+        self._scales = self._find_scales(matrix)
         freedom, count = fluid.walls.freedom, fluid.graph.owned
         self._basis = self._by_nodes(freedom, np.ones(count))
-        self._basis.diagonalScale(L=self._vector(self._scales))
+        self._basis.diagonalScale(L=fluid.vector(self._scales))
         self._held = self._by_nodes(np.eye(fluid.dimension) - freedom, np.zeros(count))
-        self._work = fluid.matrix.createVecLeft()
-        regular = fluid.matrix.ptap(self._basis)
+        regular = matrix.ptap(self._basis)
         shift = _SHIFT * bool(len(fluid.free_motions))
         diagonal = self._by_nodes((1 + shift) * np.eye(fluid.dimension) - freedom, np.full(count, -_SHIFT))
         regular.axpy(1, diagonal, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
@@ -113,31 +109,27 @@ class FluidSolver:
         self._version, self._fewest_iterations, self._wasted = fluid.version, 0, 0
         self.renewals += 1
 
-    def _find_scales(self) -> np.ndarray:
+    def _find_scales(self, matrix: PETSc.Mat) -> np.ndarray:
         """They bring the diagonals of the velocity's block and of the pressure's Schur complement to 1."""
         fluid = self._fluid
-        scales = np.abs(fluid.matrix.getDiagonal().array_r)
+        scales = np.abs(matrix.getDiagonal().array_r)
         fluid.velocity(scales)[:] = fluid.velocity(scales).mean(axis=1, keepdims=True) ** -0.5
         fluid.pressure(scales)[:] = 0
-        offsets, columns, entries = fluid.matrix.getValuesCSR()
-        squares = PETSc.Mat().createAIJ(
-            fluid.matrix.sizes, csr=(offsets, columns, entries**2), comm=fluid.comm
-        )
+        offsets, columns, entries = matrix.getValuesCSR()
+        squares = PETSc.Mat().createAIJ(matrix.sizes, csr=(offsets, columns, entries**2), comm=fluid.comm)
         schur = squares.createVecLeft()
-        squares.mult(self._vector(scales**2), schur)
+        squares.mult(fluid.vector(scales**2), schur)
+        squares.destroy()
         fluid.pressure(scales)[:] = fluid.pressure(schur.array_r) ** -0.5
         return scales
 
     def _by_nodes(self, blocks: np.ndarray, for_pressure: np.ndarray) -> PETSc.Mat:
         """The matrix with a block for each node of the velocity, and a diagonal for the pressure."""
-        matrix, nodes = self._fluid.matrix, np.arange(len(blocks) + 1)
-        size = self._fluid.velocity_size
+        nodes, size = np.arange(len(blocks) + 1), self._fluid.velocity_size
         for_velocity = scipy.sparse.bsr_array((blocks, nodes[:-1], nodes), shape=(size, size))
         rows = scipy.sparse.block_diag([for_velocity, scipy.sparse.diags_array(for_pressure)], format="csr")
         rows.eliminate_zeros()
-        columns = rows.indices + matrix.getOwnershipRange()[0]
+        layout = self._fluid.vector(self._scales)
+        columns = rows.indices + layout.getOwnershipRange()[0]
         pattern = (rows.indptr.astype(PETSc.IntType), columns.astype(PETSc.IntType))
-        return PETSc.Mat().createAIJ(matrix.sizes, csr=(*pattern, rows.data), comm=self._fluid.comm)
-
-    def _vector(self, values: np.ndarray) -> PETSc.Vec:
-        return PETSc.Vec().createWithArray(values, self._fluid.matrix.sizes[0], comm=self._fluid.comm)
+        return PETSc.Mat().createAIJ([layout.sizes] * 2, csr=(*pattern, rows.data), comm=self._fluid.comm)

@@ -15,6 +15,8 @@ from ..files import VELOCITY
 from ..series import Frame
 
 _MOST_RINGS = 20
+# A peak of this many times the mean would leave all else dark on a linear scale.
+_PEAKED = 15
 # Along a side of the grid on which streamlines are traced.
 _STREAM_POINTS = 120
 _TRIANGLES = {"triangle": [[0, 1, 2]], "quad": [[0, 1, 2], [0, 2, 3]]}
@@ -50,7 +52,7 @@ def colour_scale(frames: Sequence[Frame], name: str) -> Normalize:
     lowest = min(frame.fields[name].min() for frame in frames)
     highest = max(frame.fields[name].max() for frame in frames)
     typical = max(_mean(frame, name) for frame in frames)
-    if lowest >= 0 and highest > 60 * typical > 0:
+    if lowest >= 0 and highest > _PEAKED * typical > 0:
         return LogNorm(max(lowest, 1e-3 * typical), highest, clip=True)
     return Normalize(lowest, highest if highest > lowest else lowest + (abs(lowest) or 1))
 
@@ -104,7 +106,14 @@ def draw_streamlines(axes: Axes, frame: Frame) -> None:
     if speed.any():
         widths, limits = 0.15 + 0.9 * speed / speed.max(), {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
         axes.streamplot(
-            x, y, *velocity, density=tuple(0.9 * shares), linewidth=widths, color="#ffffffb0", arrowsize=0.6
+            x,
+            y,
+            velocity[0],
+            velocity[1],
+            density=tuple(0.9 * shares),
+            linewidth=widths,
+            color="#ffffffb0",
+            arrowsize=0.6,
         )
         axes.set(**limits)
 

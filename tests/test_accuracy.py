@@ -1,0 +1,151 @@
+"""`run --accuracy` against known answers, and where it must not claim one."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from gmsh_meshes import write_gmsh
+from scipy.integrate import solve_ivp
+from support import CASES
+
+import ks_firedrake as ks
+
+
+def case(species, mesh, initial, end, rest=""):
+    return f"model.species.u = {species}\nmesh = {mesh}\ninitial.u = '{initial}'\ntime = {{dt = {end / 10}, end = {end}}}\n{rest}"
+
+
+LINE, SQUARE = "{lower = [-10], upper = [10], cells = 10}", "{lower = [0, 0], upper = [1, 1], cells = 3}"
+KNOWN = {
+    "Fisher's wave": (
+        case("{growth = '6*u*(1 - u)'}", LINE, "(1 + exp(x + 3))^-2", 1),
+        1e-4,
+        lambda x: (1 + np.exp(x - 2)) ** -2,
+    ),
+    "Barenblatt": (
+        case("{diffusion = '2*u'}", LINE, "max(1 - x^2/12, 0)", 7),
+        1e-3,
+        lambda x: np.maximum(1 - x**2 / 48, 0) / 2,
+    ),
+    "a drift with dg": (
+        case("{external = 'x^2/2'}", LINE, "exp(-(x - 2)^2/2)", 1, "scheme.name = 'dg'"),
+        1e-2,
+        lambda x: np.exp(-((x - 2 / np.e) ** 2) / 2),
+    ),
+    "a mode in SI units": (
+        case(
+            "{diffusion = 1e-10, growth = '1e-4*u'}",
+            "{lower = [0, 0], upper = [1e-3, 1e-3], cells = 3}",
+            "1e12*(1 + cos(2000*pi*x)*cos(1000*pi*y))",
+            200,
+        ),
+        3e-3,
+        lambda x, y: (
+            1e12
+            * np.exp(0.02)
+            * (1 + np.exp(-0.1 * np.pi**2) * np.cos(2000 * np.pi * x) * np.cos(1000 * np.pi * y))
+        ),
+    ),
+    "a carried wave": (
+        case(
+            "{diffusion = 0.02, velocity = [1, 0.5]}",
+            "{lower = [0, 0], upper = [1, 1], cells = 8, periodic = ['x', 'y']}",
+            "1 + sin(2*pi*(x + y))",
+            0.5,
+        ),
+        1e-2,
+        lambda x, y: 1 + np.exp(-0.08 * np.pi**2) * np.sin(2 * np.pi * (x + y - 0.75)),
+    ),
+    "a disk": (
+        case("{growth = '16*(x^2 + y^2)', boundary.1 = 0}", "{shape = 'disk', cells = 4}", "0", 3),
+        1e-2,
+        lambda x, y: 1 - (x**2 + y**2) ** 2,
+    ),
+}
+
+
+def searched(cli, path, accuracy, status=0, **settings):
+    printed = cli(
+        "run", path, "--accuracy", accuracy, "-o", "out", "--no-plots", status=status, **settings
+    ).out
+    found = json.loads(Path("out/accuracy.json").read_text())
+    assert found["reached"] == (status == 0) == ("NOT reached" not in printed)
+    return found
+
+
+def true_error(name, exact):
+    nodes, values = ks.load_run("out").arrays(name)
+    return np.linalg.norm(values - exact(*nodes.T)) / np.linalg.norm(exact(*nodes.T))
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_the_true_error_is_what_was_asked_for(cli, name):
+    text, accuracy, exact = KNOWN[name]
+    Path("a.toml").write_text(text)
+    found = searched(cli, "a.toml", accuracy)
+    assert accuracy / 100 < true_error("u", exact) < 2 * accuracy and found["error"] <= accuracy
+    again = ks.load_case("out/case.toml")
+    assert again.simulation().run(again.end)[-1]["u_max"] == pytest.approx(
+        ks.load_run("out").diagnostics["u_max"][-1], rel=accuracy
+    )
+    assert (again.resolved["mesh"]["cells"], again.time.tolerance) == (found["cells"], found["tolerance"])
+
+
+def weak_pattern(modes=64):
+    """By a cosine series, with SciPy's LSODA."""
+    k, x = np.pi * np.arange(modes), (np.arange(2 * modes) + 0.5) / (2 * modes)
+    cosines, sines = np.cos(np.outer(x, k)), np.sin(np.outer(x, k))
+    weights = np.where(k > 0, 2, 1) / len(x)
+    block = np.where(k > 0, 2, 1) * (0.6 * np.sinc(0.6 * k / np.pi) - 0.3 * np.sinc(0.3 * k / np.pi))
+
+    def rates(t, series):
+        a, b = series.reshape(2, -1)
+        n, slope = cosines @ a, -sines @ (k * b)
+        da = -0.001 * k**2 * a + weights * (-3.8 * k * ((n * slope) @ sines) + 2.64 * (n * (1 - n)) @ cosines)
+        return np.append(da, -(k**2 + 3) * b + weights * ((3 * n / (n + 1)) @ cosines))
+
+    start = np.append((k == 0) + 0.05 * block, 0.5 * ((k == 0) + 0.0005 * block))
+    last = solve_ivp(rates, (0, 200), start, "LSODA", [200], rtol=1e-8, atol=1e-11).y[:modes, 0]
+    return lambda x: np.cos(np.outer(x, k)) @ last
+
+
+@pytest.mark.parametrize("settings", [{}, {"scheme__name": "dg"}])
+def test_a_weak_instability_is_not_missed(cli, settings):
+    searched(cli, CASES / "stability/weak-instability.toml", 1e-2, **settings)
+    assert true_error("n", weak_pattern()) < 2e-2
+
+
+def test_noise_is_not_called_accurate(cli):
+    found = searched(
+        cli, "porous-medium", 1e-2, status=1, initial__u="1 + random()", time__end=0.1, mesh__cells=20
+    )
+    assert "random()" in found["reason"] and found["error"] is None and found["error_in_time"] < 1e-2
+
+
+def test_nor_is_a_collapse(cli):
+    found = searched(cli, "radial-collapse", 1e-2, status=1, time__stop_at_density=1e7)
+    assert "collapses" in found["reason"] and found["error"] is None
+
+
+def test_nor_chaos(cli):
+    Path("lorenz.toml").write_text(
+        "model.species.u = {}\nmesh = {lower = [0], upper = [1], cells = 1}\ntime = {dt = 0.01, end = 30}\n"
+        "initial = {u = 1, a = 1, b = 1, c = 20}\n[model.signals]\n"
+        "a = {production = '10*(b - a)', signed = true}\n"
+        "b = {production = 'a*(28 - c) - b', signed = true}\n"
+        "c = {production = 'a*b - 8/3*c', signed = true}\n"
+    )
+    assert "chaos" in searched(cli, "lorenz.toml", 0.05, status=1)["reason"]
+
+
+def test_nor_a_mesh_from_a_file(cli, tmp_path):
+    mesh = write_gmsh(tmp_path / "dish.msh", groups="none")
+    found = searched(cli, "consumption", 1e-2, status=1, mesh=f"{{file='{mesh}'}}", time__end=0.01)
+    assert "from a file" in found["reason"] and found["error"] > 1e-2
+
+
+def test_nor_what_memory_cannot_hold(cli):
+    Path("a.toml").write_text(case("{}", SQUARE, "1 + cos(pi*x)", 1e-9))
+    found = searched(cli, "a.toml", 1e-8, status=1, scheme__name="dg")
+    assert "memory" in found["reason"] and found["error"] > 1e-8

@@ -1,0 +1,189 @@
+"""Fits to data that are made up here, from exact solutions or from SciPy's, with seeded noise."""
+
+import json
+import os
+import signal
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import curve_fit
+from support import spawn_cli
+
+import ks_firedrake as ks
+
+MODE = """
+model = {parameters = {D = 3e-10, r = 1e-5}, species.u = {diffusion = "D", growth = "r*u"}}
+mesh = {lower = [0], upper = [1e-3], cells = 100}
+initial = {u = "1e12*(1 + a*cos(1000*pi*x))", parameters.a = 0.2}
+scheme.name = "vertex"
+time = {dt = 1, end = 2000, tolerance = 1e-4}
+fit = {data = "counts.csv", columns = {t = "Time (s)", u = "Cells"}, free = ["D", "r", "a"]}
+"""
+
+
+def mode(where, D, r, a):
+    t, x = where
+    return 1e12 * np.exp(r * t) * (1 + a * np.exp(-D * (1000 * np.pi) ** 2 * t) * np.cos(1000 * np.pi * x))
+
+
+def write_mode():
+    t, x = (np.ravel(part) for part in np.meshgrid([300, 1000, 2000], np.linspace(0, 1e-3, 15)))
+    u = mode((t, x), 1e-10, 1e-4, 0.6) + 1e10 * np.random.default_rng(0).standard_normal(len(t))
+    rows = "".join(f"{row[0]},{row[1]},{row[2]}\n" for row in zip(t, x, u))
+    Path("counts.csv").write_text(f"Time (s),x,Cells\n{rows}500,0,\n")
+    Path("mode.toml").write_text(MODE)
+    return curve_fit(mode, (t, x), u, [1e-10, 1e-4, 0.6])
+
+
+def test_the_command_agrees_with_a_fit_of_the_exact_solution(cli, tmp_path):
+    best, covariance = write_mode()
+    assert "standard error" in cli("fit", "mode.toml", "-o", "out").out
+    found = json.loads(Path("out/fit.json").read_text())
+    values, errors = (
+        [each[key] for each in found["parameters"].values()] for key in ("value", "standard_error")
+    )
+    np.testing.assert_allclose(values, best, rtol=5e-4)
+    np.testing.assert_allclose(errors, np.sqrt(covariance.diagonal()), rtol=5e-3)
+    assert found["correlations"]["D"]["a"] == pytest.approx(
+        covariance[0, 2] / (errors[0] * errors[2]), rel=1e-2
+    )
+    assert found["converged"] and not found["notes"] and Path("out/fit.png").exists()
+    assert ks.load_run("out").sample("u", 1000, 0.0) == pytest.approx(mode((1000, 0), *best), rel=1e-4)
+    assert float(ks.load_case("out/case.toml").parameters["a"]) == values[2]
+    spawn_cli(tmp_path, "fit", "mode.toml", "-o", "two", "--no-plots", ranks=2)
+    on_two = json.loads(Path("two/fit.json").read_text())["parameters"]["D"]
+    assert on_two == pytest.approx(found["parameters"]["D"], rel=1e-4)
+
+
+def chemotaxis(D, chi, decay, times, cells=200):
+    """By central differences in space, and SciPy's BDF."""
+    x = (np.arange(cells) + 0.5) * 4 / cells
+
+    def rates(t, fields):
+        u, v = fields.reshape(2, -1)
+        fluxes = np.array([D * np.diff(u) - chi * (u[1:] + u[:-1]) / 2 * np.diff(v), np.diff(v)])
+        spreading = np.diff(np.pad(fluxes, ((0, 0), (1, 1)))) * (cells / 4) ** 2
+        return (spreading + np.array([0 * u, u - decay * v])).ravel()
+
+    start = np.append(1 + np.exp(-(x**2)), 0 * x)
+    u, v = solve_ivp(rates, (0, times[-1]), start, "LSODA", times, rtol=1e-8, atol=1e-10).y.reshape(
+        2, cells, -1
+    )
+    return {"x": x[5::10, None], "t": np.array(times), "u": u[5::10], "v": v[5::10]}
+
+
+def test_three_parameters_of_chemotaxis_from_a_factor_of_three_off():
+    truth, noise = {"k0": 0.5, "k1": 2.0, "k3": 1.5}, np.random.default_rng(1)
+    data = chemotaxis(*truth.values(), [0.3, 1, 2])
+    data["u"] += 0.05 * noise.standard_normal(data["u"].shape)
+    data["v"] += 0.002 * noise.standard_normal(data["v"].shape)
+    settings = [
+        "mesh={lower=[0], upper=[4], cells=100}",
+        "initial={u='1 + exp(-x^2)', v=0}",
+        "scheme={name='vertex'}",
+    ]
+    case = ks.load_case("one-bulge", [*settings, "time={dt=0.01, end=2, tolerance=1e-3}"])
+    result = ks.fit(case, data, {"k0": 1.5, "k1": 2 / 3, "k3": 4.5}, progress=False)
+    assert result.converged and result.rms_residuals == pytest.approx({"u": 0.05, "v": 0.002}, rel=0.25)
+    for name, value in truth.items():
+        assert (
+            abs(result.parameters[name].value - value)
+            < 3 * result.parameters[name].standard_error
+            < 0.15 * value
+        )
+
+
+LINE = {"t": np.array([[0.5], [1], [2]]), "x": np.array([0.2, 0.7])}
+
+
+def uniform(growth):
+    """For `fit`: a function of the parameters that makes a simulation of du/dt = growth."""
+    mesh = ks.box_mesh(0, 1, 2)
+
+    def simulate(**parameters):
+        model = ks.Model(
+            {
+                "u": ks.Species(
+                    growth=lambda u, t: growth(u, t, **{k: fd.Constant(v) for k, v in parameters.items()})
+                )
+            }
+        )
+        return ks.Simulation(ks.VertexScheme(model, mesh), {"u": 1}, 0.01, tolerance=1e-3)
+
+    return simulate
+
+
+def test_parameters_that_the_data_cannot_tell_apart():
+    data = LINE | {"u": np.exp(-LINE["t"]) + np.array([0.01, -0.01])}
+    simulate = uniform(lambda u, t, a, b, idle: -a * b * u)
+    result = ks.fit(simulate, data, {"a": 2, "b": 1, "idle": 1}, progress=False)
+    assert result.values["a"] * result.values["b"] == pytest.approx(1, rel=1e-3)
+    assert all(each["standard_error"] is None for each in result.as_json()["parameters"].values())
+    assert "cannot tell a and b apart" in str(result) and "do not depend on idle" in str(result)
+
+
+def test_a_trial_that_blows_up_is_stepped_back_from():
+    tried = []
+
+    def simulate(a):
+        tried.append(a)
+        return uniform(lambda u, t, a: a * u**2)(a=a)
+
+    result = ks.fit(simulate, LINE | {"u": 1 / (1 - 0.45 * LINE["t"])}, {"a": 0.3}, progress=False)
+    assert max(tried) > 0.5 and result.converged and result.values["a"] == pytest.approx(0.45, rel=1e-3)
+
+
+def test_the_time_of_a_dose_is_found():
+    simulate = uniform(lambda u, t, start: -u * fd.conditional(t > start, 1, 0))
+    result = ks.fit(
+        simulate, LINE | {"u": np.exp(-np.maximum(LINE["t"] - 0.8, 0))}, {"start": 0.3}, progress=False
+    )
+    assert result.values["start"] == pytest.approx(0.8, rel=1e-3)
+
+
+def test_bounds_signs_and_weights():
+    simulate = uniform(lambda u, t, a: a)
+    data = LINE | {"u": 1 + LINE["t"] * np.array([-0.1, -0.4]), "trust": np.array([1, 2**0.5])}
+
+    def fitted(**options):
+        return ks.fit(simulate, data, {"a": 0.1}, progress=False, **options)
+
+    assert 0 < fitted().values["a"] < 1e-3
+    assert fitted(bounds={"a": (-1, 1)}).values["a"] == pytest.approx(-0.25, rel=1e-4)
+    assert fitted(bounds={"a": (-1, 1)}, weights={"u": "trust"}).values["a"] == pytest.approx(-0.3, rel=1e-4)
+    assert "a has ended on a bound" in str(fitted(bounds={"a": (-0.1, 1)}))
+
+
+def test_an_interrupted_fit_keeps_its_best_values(cli, monkeypatch):
+    write_mode()
+    printed = []
+
+    def interrupt(result):
+        printed.append(result.values)
+        if len(printed) == 2:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    monkeypatch.setattr("ks_firedrake.commands.fit.print_progress", interrupt)
+    assert "interrupted" in cli("fit", "mode.toml", "-o", "out", status=130).out
+    found = json.loads(Path("out/fit.json").read_text())
+    assert not found["converged"] and found["parameters"]["D"]["value"] == printed[1]["D"] != printed[0]["D"]
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("fit.free=['d']", "Did you mean 'D'"),
+        ("fit.columns.u=Cels", "Did you mean 'Cells'"),
+        ("fit.columns.t=", None),
+        ("fit.bounds.D=[1, 2]", "must hold the first guess"),
+        ("time.start=400", "the data begin at t = 300"),
+        ("mesh.upper=[5e-4]", "lies outside the mesh"),
+        ("fit=", "needs data and free parameters"),
+    ],
+)
+def test_refusals(cli, setting, message):
+    write_mode()
+    assert (message or "has no column for t") in cli("fit", "mode.toml", "--set", setting, status=2).err

@@ -1,0 +1,245 @@
+"""Tables, pictures and other runs as initial data. All files are made up here."""
+
+import firedrake as fd
+import imagecodecs
+import numpy as np
+import openpyxl
+import pytest
+import tifffile
+from PIL import Image
+from support import points, run_case, square, values
+
+import ks_firedrake as ks
+
+MODEL = ks.Model({"u": ks.Species()})
+GRID = np.array([[0, 0.2, 0.4], [0.6, 0.8, 1]])
+
+
+def started(data, mesh, scheme=ks.VertexScheme, **options):
+    return ks.Simulation(scheme(MODEL, mesh), {"u": data}, 1, **options)
+
+
+def written(path, text):
+    path.write_text(text, encoding="utf-8")
+    return path
+
+
+def as_picture(path, **options):
+    simulation = started(
+        ks.Measured(path, **options), ks.box_mesh([0, 0], [3, 2], [3, 2], "boxes"), ks.DGScheme
+    )
+    x, y = points(simulation).astype(int)
+    picture = np.zeros((2, 3))
+    picture[1 - y, x] = values(simulation)
+    return picture, simulation.notes
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        " ,X0,X1,X2\n1,0,0.2,0.4\n2,0.6,0.8,1\n",
+        ",0,1,2\n0,0,0.2,0.4\n1,0.6,0.8,1\n",
+        '"V1" "V2" "V3"\n"1" 0 0.2 0.4\n"2" 0.6 0.8 1\n',
+        ",1,2,3\nA,0,0.2,0.4\nB,0.6,0.8,1\n",
+        "sep=;\n0;0,2;0,4\n0,6;0,8;1\n",
+        "Plate 7\n,,,\n,0,0.2,0.4\n,0.6,0.8,1\n",
+        "y,x,density\n" + "".join(f"{1.5 - i},{j + 0.5},{GRID[i, j]}\n" for i in (0, 1) for j in (2, 0, 1)),
+    ],
+)
+def test_headers_row_numbers_and_coordinates(text, tmp_path):
+    np.testing.assert_allclose(as_picture(written(tmp_path / "a.csv", text))[0], GRID, atol=1e-14)
+
+
+def test_a_workbook(tmp_path):
+    rows = [["Plate"], ["a", "b", "c"], *GRID.tolist()]
+    np.testing.assert_allclose(as_picture(workbook(tmp_path / "a.xlsx", day=rows))[0], GRID)
+    both = workbook(tmp_path / "b.xlsx", first=[[1]], second=rows)
+    with pytest.raises(ks.InputError, match='sheet = "first"'):
+        as_picture(both)
+    np.testing.assert_allclose(as_picture(both, sheet="second")[0], GRID)
+
+
+def test_a_run_says_what_it_read(tmp_path):
+    _, notes = as_picture(written(tmp_path / "a.csv", "0,0.2,0.4,\n0.6,0.8,1,\n"))
+    assert notes[0] == "initial.u: a.csv: read 3 × 2 values from 0 to 1; the mass is 3."
+    assert "last column is empty" in notes[1]
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("x,density\n1,2\n3,6\n", {}),
+        ("Distance (µm),Cells\n1,2\n2,4\n3,6\n", {}),
+        (
+            "\ufeffWell;Position;Time;Density\nA;1;5;2\nA;3;5;5\nB;3;5;7\nB;2;5;\nA;1;6;9\n",
+            {"x": "position", "t": "Time", "u": "Density"},
+        ),
+        ("9,2,1\n9,6,3\n", {"x": 3, "u": 2}),
+    ],
+)
+def test_a_profile_is_constant_beyond_its_points(text, columns, tmp_path):
+    simulation = started(
+        ks.Measured(written(tmp_path / "a.csv", text), columns=columns), ks.box_mesh(0, 4, 8), start=5
+    )
+    np.testing.assert_allclose(values(simulation), np.clip(2 * points(simulation)[0], 2, 6), rtol=1e-14)
+
+
+def test_scattered_points(tmp_path):
+    x, y = np.hstack([[[0, 0, 1, 1], [0, 1, 0, 1]], np.random.default_rng(0).random((2, 9))])
+    np.savetxt(tmp_path / "a.csv", np.c_[x, y, x + 2 * y], delimiter=",", header="x,y,u", comments="")
+    simulation = started(ks.Measured(tmp_path / "a.csv"), ks.box_mesh([0, 0], [1, 1], 8))
+    np.testing.assert_allclose(values(simulation), [1, 2] @ points(simulation), atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("x,y,a,b\n0,0,1,2\n", {}, r'columns = \{ u = "b" \}'),
+        ("px,py,n\n0,0,1\n1,0,1\n0,1,1\n1,1,1\n", {}, r"columns = \{ x = 1, y = 2, u = 3 \}"),
+        (",5,7,9\n0.3,1,1,1\n0.8,1,1,1\n", {}, "row_labels = true"),
+        ("x,y,u\n0,0,1\n", {"columns": {"u": "Densty"}}, "columns.u: unknown column 'Densty'"),
+        ("x,y,t,u\n0,0,2,1\n", {}, "no rows at the start, t = 0. Set time.start"),
+        ("x,y,u\n100,0,1\n200,0,1\n", {}, "same units"),
+        ("x,y,u\n0,0,many\n", {}, "line 2: 'many' is not a number"),
+        ("1,1,-0.002\n1,1,1\n", {}, "clip = true"),
+    ],
+)
+def test_what_is_ambiguous_names_the_key_that_settles_it(text, options, message, tmp_path):
+    with pytest.raises(ks.InputError, match=message):
+        as_picture(written(tmp_path / "a.csv", text), **options)
+
+
+def test_clip(tmp_path):
+    picture, _ = as_picture(written(tmp_path / "a.csv", "-0.002,0.2,0.4\n0.6,0.8,1\n"), clip=True)
+    np.testing.assert_allclose(picture, GRID)
+
+
+def whole(depth, kind):
+    return np.round(GRID * (2**depth - 1)).astype(kind)
+
+
+FINE = np.array([[0, 1, 2], [30_000, 30_001, 65_535]], dtype=np.uint16)
+GREEN = np.stack([0 * FINE, FINE, 0 * FINE + 7], axis=-1)
+PICTURES = {
+    "white is zero.tif": (
+        lambda path: tifffile.imwrite(path, ~FINE, photometric="miniswhite"),
+        {},
+        FINE / 65535,
+    ),
+    "32 bits.tif": (lambda path: tifffile.imwrite(path, whole(32, np.uint32), compression="lzw"), {}, GRID),
+    "turned.tif": (
+        lambda path: Image.fromarray(np.rot90(FINE).copy()).save(path, tiffinfo={274: 6}),
+        {},
+        FINE / 65535,
+    ),
+    "16 bits.png": (
+        lambda path: path.write_bytes(imagecodecs.png_encode(GREEN)),
+        {"channel": "green"},
+        FINE / 65535,
+    ),
+    "colour.tif": (
+        lambda path: tifffile.imwrite(path, GREEN, photometric="rgb"),
+        {"channel": "green"},
+        FINE / 65535,
+    ),
+    "stack.tif": (
+        lambda path: tifffile.imwrite(path, np.array([0 * FINE, FINE]), photometric="minisblack"),
+        {"page": 2},
+        FINE / 65535,
+    ),
+    "channels.tif": (
+        lambda path: tifffile.imwrite(
+            path, np.array([0 * FINE, FINE]), imagej=True, metadata={"axes": "CYX"}
+        ),
+        {"channel": 2},
+        FINE / 65535,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PICTURES)
+def test_pictures_at_full_depth(name, tmp_path):
+    write, options, expected = PICTURES[name]
+    write(tmp_path / name)
+    np.testing.assert_allclose(as_picture(tmp_path / name, **options)[0], expected, atol=1e-9)
+    for key in options:
+        with pytest.raises(ks.InputError, match=f"{key} = "):
+            as_picture(tmp_path / name)
+
+
+def test_twelve_bits(tmp_path):
+    """Two pixels, white and black, are packed into three bytes."""
+    tifffile.imwrite(tmp_path / "a.tif", np.array([[0xFF, 0xF0, 0]], dtype=np.uint8), metadata=None)
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+") as file:
+        file.pages[0].tags["ImageWidth"].overwrite(2)
+        file.pages[0].tags["BitsPerSample"].overwrite(12)
+    assert as_picture(tmp_path / "a.tif")[0][0] == pytest.approx([1, 0.5, 0])
+
+
+def test_a_stack_fills_a_box(tmp_path):
+    pages = [Image.fromarray(np.full((2, 2), level, dtype=np.uint8)) for level in (0, 255)]
+    pages[0].save(tmp_path / "a.tif", save_all=True, append_images=pages[1:])
+    simulation = started(ks.Measured(tmp_path / "a.tif"), ks.box_mesh([0] * 3, [1] * 3, 2), ks.DGScheme)
+    np.testing.assert_allclose(values(simulation), points(simulation)[2] > 0.5, atol=1e-14)
+
+
+@pytest.mark.parametrize("scheme", [ks.DGScheme, ks.VertexScheme])
+@pytest.mark.parametrize("cells", [[4, 3], [20, 15], [36, 27]])
+def test_single_cells_in_a_fine_picture_keep_their_mass_and_place(scheme, cells, tmp_path):
+    picture = np.zeros((300, 400), dtype=np.uint8)
+    picture[np.random.default_rng(0).integers(0, 100, 40), np.random.default_rng(1).integers(0, 400, 40)] = (
+        255
+    )
+    Image.fromarray(picture).save(tmp_path / "a.png")
+    simulation = started(ks.Measured(tmp_path / "a.png"), ks.box_mesh([0, 0], [4, 3], cells), scheme)
+    assert simulation.diagnostics["u_mass"] == pytest.approx(12 * picture.mean() / 255, rel=1e-12)
+    assert not values(simulation)[points(simulation)[1] < 1.4].any() and values(simulation).min() == 0
+
+
+def test_a_fine_uniform_grid_stays_uniform_on_a_disk(tmp_path):
+    np.save(tmp_path / "a.npy", np.full((200, 200), 7.0))
+    assert np.all(values(started(ks.Measured(tmp_path / "a.npy"), ks.disk_mesh(1, 10))) == 7)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "mesh"),
+    [
+        (ks.VertexScheme, 20),
+        (ks.DGScheme, 10),
+        (ks.VertexScheme, 7),
+        (ks.VertexScheme, 50),
+        (ks.DGScheme, 33),
+    ],
+)
+def test_another_runs_field_keeps_its_mass_and_bounds(scheme, mesh):
+    first, rows = run_case("one-bulge", mesh__cells=20)
+    row = started(first.fields["u"], square(mesh), scheme).diagnostics
+    assert row["u_mass"] == pytest.approx(rows[-1]["u_mass"], rel=1e-12)
+    assert rows[-1]["u_min"] <= row["u_min"] and rows[-1]["u_max"] / 20 < row["u_max"] <= rows[-1]["u_max"]
+
+
+def test_the_mass_of_a_vertex_field_is_the_schemes_and_not_firedrakes():
+    corner = started(lambda x, y: 100.0 * (x + y == 0), fd.UnitSquareMesh(2, 2))
+    assert fd.assemble(corner.fields["u"] * fd.dx) == pytest.approx(100 / 24)
+    assert corner.integral("u") == corner.volumes("u") @ values(corner) == pytest.approx(100 / 16)
+    moved = started(corner.fields["u"], ks.box_mesh([0, 0], [1, 1], 6), ks.DGScheme)
+    assert moved.diagnostics["u_mass"] == pytest.approx(100 / 16, rel=1e-12)
+
+
+def test_a_case_starts_from_an_earlier_run(cli):
+    cli("run", "radial-collapse", "-o", "first", "--no-plots", time__stop_at_density=1e6, output__frames=1)
+    simulation = ks.load_case("radial-collapse", ["initial.u.run=first", "mesh.cells=7"]).simulation()
+    assert simulation.diagnostics["u_mass"] == pytest.approx(
+        ks.load_run("first").diagnostics["u_mass"][-1], rel=1e-10
+    )
+    assert "lives on a 1D mesh" in cli("check", "one-bulge", initial__u__run="first", status=2).err
