@@ -1,6 +1,11 @@
 project = "ks_firedrake"
 copyright = "2026, the ks_firedrake contributors"
-extensions = ["myst_parser"]
+extensions = ["myst_parser", "sphinx.ext.autodoc"]
 exclude_patterns = ["_build"]
 myst_heading_anchors = 3
+myst_enable_extensions = ["dollarmath"]
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+autodoc_preserve_defaults = True
+default_role = "code"
 html_theme_options = {"page_width": "1150px", "sidebar_width": "240px"}

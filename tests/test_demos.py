@@ -52,6 +52,18 @@ def test_plain_galerkin(demo):
     assert gains["Galerkin"] > 1e-3 and abs(gains["dg"]) < 1e-13
 
 
+def test_falling_plumes(demo):
+    rows = demo(cells=6)
+    assert np.ptp(column(rows, "n_mass")) < 1e-13
+    assert rows[-1]["fluid_speed_max"] > 10 and column(rows, "c_max").max() <= 1 + 1e-12
+
+
+def test_fit_a_capillary(demo):
+    found = demo(cells=60).parameters
+    for name, truth in {"motility": 3e-10, "sensitivity": 1.5e-6, "uptake": 2e-17}.items():
+        assert abs(found[name].value - truth) < 3 * found[name].standard_error < truth
+
+
 def test_gmsh_dish(demo):
     rows, place = demo(size=0.15)
     assert np.ptp(column(rows, "u_mass")) < 1e-12
