@@ -40,14 +40,12 @@ def compile_c(source: str, flags: tuple[str, ...], comm: MPI.Comm) -> ctypes.CDL
     return compilation.load(source, "c", cppargs=flags, ldargs=("-lm",), comm=comm)
 
 
-def refine(mesh: MeshGeometry, marks: "firedrake.Function") -> MeshGeometry:
-    finer = mesh.refine_marked_elements(marks)
-    finer._adaptive_parent = None  # else every mesh of the run would stay in memory
-    return finer
-
-
-def parent_cells(coarse: MeshGeometry, fine: MeshGeometry) -> np.ndarray:
-    """For each cell of a mesh from `refine`, the cell that it came from."""
+def refine(mesh: MeshGeometry, marks: np.ndarray) -> tuple[MeshGeometry, np.ndarray]:
+    """The finer mesh; and for each of its cells on this rank, the cell that it came from."""
     from firedrake.cython.mgimpl import coarse_to_fine_cells
 
-    return coarse_to_fine_cells(coarse, fine, fine._adaptive_fine_to_coarse_points)[1][:, 0]
+    marker = firedrake.Function(firedrake.FunctionSpace(mesh, "DG", 0))
+    marker.dat.data[:] = marks
+    finer = mesh.refine_marked_elements(marker)
+    finer._adaptive_parent = None  # else every mesh of the run would stay in memory
+    return finer, coarse_to_fine_cells(mesh, finer, finer._adaptive_fine_to_coarse_points)[1][:, 0].copy()

@@ -101,7 +101,7 @@ class BDF(Integrator):
             coupled = problem.coupling.pays(past.state, t, shorter, problem.adaptive)
         if coupled:
             return Step(problem.solve(start, t, shorter, guess, is_predicted=True), order), limiting
-        return Step(problem.solve_split(start, t, shorter, guess, lagged=guess), order), limiting
+        return Step(problem.solve_split(start, t, shorter, guess, guess, is_predicted=True), order), limiting
 
 
 def _stand_in(problem: Problem, past: History, t: float, dt: float, step: Step) -> Step | None:

@@ -39,10 +39,12 @@ class History:
 
     def after(self, dt: float, state: State, order: int, depth: int) -> "History":
         """The newest `depth` states, once a step of `dt` has led to `state`."""
-        states = [
-            earlier.replaced({}, {name: mass - state.gained[name] for name, mass in earlier.gained.items()})
-            for earlier in (state, *self.states[: depth - 1])
-        ]
+        states = [state, *self.states[: depth - 1]]
+        if any(state.gained.values()):  # what has been gained counts from the newest state
+            states = [
+                each.replaced({}, {name: mass - state.gained[name] for name, mass in each.gained.items()})
+                for each in states
+            ]
         return History(tuple(states), (dt, *self.steps)[: depth - 1], order)
 
     def newest(self, count: int) -> "History":

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterable
+from functools import lru_cache
+from itertools import accumulate
 
 import numpy as np
 
@@ -11,17 +13,24 @@ from .history import History, extrapolation_weights
 
 #: With this many states, a smooth run's guess is often close enough for a single Newton iteration.
 MOST_POINTS = 8
+# The degree is chosen by about so many of a field's values.
 _PROBES = 500
+# Weights beyond this come from steps that were too short to tell a trend.
+_MOST_AMPLIFICATION = 1000
 
 
 def best_guess(scheme: Scheme, past: History, dt: float) -> State:
     """Polynomial extrapolation, of the degree that would have predicted the last state best."""
-    ages, guess = past.ages, {}
+    candidates, errors_by = _formulas(past.steps, dt)
+    guess = {}
     for name in past.state:
         history = [state[name].values for state in past.states]
-        weights = extrapolation_weights(ages[: _best_count(ages, history)], dt)
-        if sum(map(abs, weights)) > 1000:  # the last steps were too short to tell a trend
-            weights = [1.0]
+        stride = 1 + len(history[0]) // _PROBES
+        probes = np.array([values[::stride] for values in history])
+        weights = candidates[_best_degree(np.abs(errors_by @ probes).sum(axis=1))]
+        if stride == 1:
+            guess[name] = weights @ probes[: len(weights)]
+            continue
         guess[name] = weights[0] * history[0]
         for weight, earlier in zip(weights[1:], history[1:]):
             guess[name] += weight * earlier
@@ -39,20 +48,22 @@ def off_the_bounds(scheme: Scheme, guess: State, newest: State, names: Iterable[
     return guess.replaced(values)
 
 
-def _best_count(ages: list[float], history: list[np.ndarray]) -> int:
-    """How many points to use. Each term of Newton's formula is the error of the formula before it."""
-    stride = 1 + len(history[0]) // _PROBES
-    differences = np.array([values[::stride] for values in history])
-    spots = np.array(ages) / (ages[-1] or 1)
-    errors, span = [], 1.0
-    for degree in range(1, len(ages)):
-        gaps = spots[degree:] - spots[:-degree]
-        if not gaps.all():  # a step below the round-off of the ages
+@lru_cache(maxsize=8)
+def _formulas(steps: tuple[float, ...], dt: float) -> tuple[list[np.ndarray], np.ndarray]:
+    """For each degree, the weights that extrapolate by dt; and those that give its error one step earlier."""
+    ages = [0.0, *accumulate(steps)]
+    candidates, errors_by = [np.ones(1)], []
+    for count in range(2, len(ages) + 1):
+        if ages[count - 1] == ages[count - 2]:  # a step below the round-off of the ages
             break
-        differences = np.diff(differences, axis=0) / gaps[:, None]
-        span *= spots[degree]
-        errors.append(span * np.abs(differences[0]).sum())
-    if not errors:
-        return 1
-    best = 1 + int(np.argmin(errors))
-    return best + (best == len(errors))  # while errors still fall, the next degree is a good bet
+        weights = np.array(extrapolation_weights(ages[:count], dt))
+        candidates.append(weights if np.abs(weights).sum() <= _MOST_AMPLIFICATION else np.ones(1))
+        errors_by.append([-1.0, *extrapolation_weights(ages[1:count], 0.0), *[0.0] * (len(ages) - count)])
+    return candidates, np.reshape(errors_by, (-1, len(ages)))
+
+
+def _best_degree(errors: np.ndarray) -> int:
+    if not len(errors):
+        return 0
+    best = int(errors.argmin())
+    return best + (best == len(errors) - 1)  # while errors still fall, the next degree is a good bet

@@ -1,5 +1,6 @@
 """What an integrator may ask of a scheme: implicit stages, solved under the bounds."""
 
+from dataclasses import replace
 from functools import cached_property
 
 from ..errors import SolverError
@@ -16,6 +17,12 @@ from .energy_watch import EnergyWatch
 from .limiting import limited
 from .sizes import Sizes
 
+# A predictor is about as wrong as the tolerance allows. What a solve leaves of that is amplified up to 64
+# times by the next predictors, and must still fade.
+_SLACK = 2e-3
+# Unknowns. A smaller problem gains little, and is solved fully, so that any number of ranks agree closely.
+_WORTH_SLACK = 10_000
+
 
 class Problem:
     """A scheme's equations as dy/dt = f(t, y), where y is a state.
@@ -28,6 +35,8 @@ class Problem:
 
     def __init__(self, scheme: Scheme, largest: dict[str, float], adaptive: bool) -> None:
         self.scheme, self.adaptive = scheme, adaptive
+        #: Whether a predicted stage may be solved only as far as the tolerance needs.
+        self.allows_slack = False
         self.signs = Signs(scheme)
         self.solver = StageSolver(scheme, self.signs)
         self.sizes = Sizes(scheme.model, largest)
@@ -45,18 +54,26 @@ class Problem:
         """
         guess = guess or start
         return self.solver.solve(
-            self._stage(start, t, dt, guess), guess, STABLE if is_predicted else CONVERGED
+            self._stage(start, t, dt, guess, is_predicted), guess, STABLE if is_predicted else CONVERGED
         )
 
     def solve_split(
-        self, start: State, t: float, dt: float, guess: State | None = None, lagged: State | None = None
+        self,
+        start: State,
+        t: float,
+        dt: float,
+        guess: State | None = None,
+        lagged: State | None = None,
+        is_predicted: bool = False,
     ) -> State:
         """Solve for each signal, and then for each species with the new signals.
 
         Each takes the other fields from `lagged`, by default `start`, and linearises its reaction there.
         Fields that turn into each other are solved together, as are nonlinear elliptic signals.
         """
-        return self.solver.solve_split(self._stage(start, t, dt, lagged or start), guess or start)
+        return self.solver.solve_split(
+            self._stage(start, t, dt, lagged or start, is_predicted), guess or start
+        )
 
     def limited(self, history: State, anchor: State) -> State:
         """`history`, brought within the bounds with each field's mass kept, if a field can have that mass.
@@ -91,6 +108,7 @@ class Problem:
     def coupling(self) -> Coupling:
         return Coupling(self.scheme)
 
-    def _stage(self, start: State, t: float, dt: float, known: State) -> Stage:
+    def _stage(self, start: State, t: float, dt: float, known: State, is_predicted: bool) -> Stage:
         self.check_bounds(start, "a stage starts with {} beyond its bounds, and needs problem.limited()")
-        return self.signs.stage(start, t, dt, known)
+        has_slack = is_predicted and self.allows_slack and self.scheme.density_graph.size >= _WORTH_SLACK
+        return replace(self.signs.stage(start, t, dt, known), slack=_SLACK * has_slack)

@@ -90,17 +90,18 @@ def with_own_corners(mesh: MeshGeometry, mend: Callable[[np.ndarray], None]) -> 
 
 def _vertices_of(plex: PETSc.DMPlex, point: int) -> list[int]:
     start, stop = plex.getDepthStratum(0)
-    return [int(p) - start for p in plex.getTransitiveClosure(point)[0] if start <= p < stop]
+    return [p - start for p in plex.getTransitiveClosure(point)[0].tolist() if start <= p < stop]
 
 
 def gather_simplices(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
-    """The vertices, cells and marked boundary facets of triangles or tetrahedra; complete on rank 0 alone."""
+    """The vertices, cells and marked boundary facets of a mesh of simplices; complete on rank 0 alone."""
     comm, space = mesh.comm, mesh.coordinates.function_space()
     numbers = space.dof_dset.lgmap.block_indices
     facets = mesh.exterior_facets
     corners = space.exterior_facet_node_map().values_with_halo
-    # Facet i lies opposite vertex i.
+    # Facet i lies opposite vertex i, but on an interval it is that vertex.
     on_facet = np.arange(corners.shape[1]) != facets.local_facet_dat.data_ro_with_halos.reshape(-1, 1)
+    on_facet ^= mesh.topological_dimension == 1
     facet_vertices = numbers[corners[on_facet].reshape(-1, mesh.topological_dimension)]
 
     marked = {}

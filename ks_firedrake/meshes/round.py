@@ -70,7 +70,7 @@ def _refinement_level(cells: int) -> int:
 
 
 def _placed(mesh: MeshGeometry, radius: float, centre: Sequence[float]) -> MeshGeometry:
-    # Refinement reads the DMPlex's coordinates, so they must move too.
+    # Firedrake's own refinement reads the DMPlex's coordinates, so they must move too.
     plex_coordinates = mesh.topology_dm.getCoordinatesLocal().array.reshape(-1, 3)
     for points in (mesh.coordinates.dat.data_with_halos, plex_coordinates):
         points[:] = centre + radius * points

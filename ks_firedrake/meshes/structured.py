@@ -111,10 +111,11 @@ def _grid(
         odd = boxes.sum(axis=0) % 2 == 1
         cells[odd] = table[odd][:, _RIGHT]
 
+    sides = [(axis, end[axis]) for axis in range(dimension) for end in (lower, upper)]
+    on_sides = [set(np.flatnonzero(vertices[:, axis] == value).tolist()) for axis, value in sides]
+
     def boundary_ids(facet: tuple[int, ...]) -> list[int]:
-        sides = [(axis, end[axis]) for axis in range(dimension) for end in (lower, upper)]
-        points = vertices[list(facet)]
-        return [1 + k for k, (axis, value) in enumerate(sides) if (points[:, axis] == value).all()]
+        return [marker for marker, on_side in enumerate(on_sides, start=1) if on_side.issuperset(facet)]
 
     return MeshArrays(dimension, vertices, cells.reshape(-1, cells.shape[-1]), boundary_ids)
 

@@ -67,6 +67,7 @@ class Model:
         self.expressions = [*map(ufl.as_ufl, terms), *self.derived.integrands().values()]
         self.arguments: set[str] = set().union(*map(names_in, self.expressions))
         self._constants = _constants(self.expressions)
+        self._live_values = [np.empty(0), *(constant.values() for constant in self._constants)]
         self._shaping = _constants([expr for each in self.species.values() for expr in each.shaping])
         self._switches = Program([term for part in parts for term in part.switches()])
         self._structure = self._present_structure()
@@ -113,7 +114,7 @@ class Model:
     def settings(self) -> list[np.ndarray]:
         """The present values of the Constants and Functions, to which a user may assign."""
         functions = [each.function for each in self.derived.values() if isinstance(each, Coefficient)]
-        return [_values(self._constants), *(function.dat.data_ro.copy() for function in functions)]
+        return [np.concatenate(self._live_values), *(function.dat.data_ro.copy() for function in functions)]
 
     def refreshed(
         self, tables: Mapping[str, Table] | None = None, solenoidal: Collection[str] | None = None

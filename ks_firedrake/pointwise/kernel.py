@@ -85,6 +85,7 @@ class Kernel:
         self._named += [("@" + name, np.dtype(float)) for name in targets]
         self._named += [("@" + name, np.dtype(np.int32)) for name in indices]
 
+        self._bound: list[np.ndarray | None] = [None] * len(self._named)
         fixed = [self._sums, self._parameters, self._numbers, *self._tables]
         self._pointers = (ctypes.c_void_p * (len(self._named) + len(fixed)))()
         self._pointers[len(self._named) :] = [array.ctypes.data for array in fixed]
@@ -95,11 +96,12 @@ class Kernel:
 
     def __call__(self, count: int, data: Mapping[str, Any]) -> np.ndarray:
         """Loop over `count` items with the arrays in `data`, and return this rank's sums."""
-        arrays = [data[name] for name, _ in self._named]
-        for slot, (array, (name, dtype)) in enumerate(zip(arrays, self._named)):
-            if array.dtype != dtype or not array.flags.c_contiguous:
-                raise TypeError(f"{name} must be a contiguous array of {dtype}")
-            self._pointers[slot] = array.ctypes.data
+        for slot, (name, dtype) in enumerate(self._named):
+            array = data[name]
+            if array is not self._bound[slot]:  # most are the last call's, and an address is slow to get
+                if array.dtype != dtype or not array.flags.c_contiguous:
+                    raise TypeError(f"{name} must be a contiguous array of {dtype}")
+                self._bound[slot], self._pointers[slot] = array, array.ctypes.data
         for slot, name in enumerate(self._uniform):
             self._numbers[slot] = data[name]
         self._loop(count, self._pointers)

@@ -28,6 +28,8 @@ class Stage:
     non_negative: Collection[str]
     #: A tau for the elliptic signals, which turns the search for them into a relaxation.
     relaxation: float = 0.0
+    #: The share of its first residual that a solve may leave, as long as it keeps the mass exactly.
+    slack: float = 0.0
 
 
 class Layer(NamedTuple):

@@ -114,6 +114,20 @@ class SpeciesBalance(Balance):
         arrays = self.data | {"@most" + UNIFORM: most, "@step": step.copy(), "@limited": step}
         return int(self._step_limit(self.graph.owned, arrays)[0])
 
+    def conserve(self, step: np.ndarray) -> None:
+        """Add to a Newton step, which is subtracted, what a loose linear solve has left out of the mass.
+
+        That is known beforehand if any growth is linearised, as the balance is then linear in the values.
+        """
+        graph, new = self.graph, self.values[: self.graph.owned] - step
+        volumes = graph.volumes
+        if self.transport.species.grows:
+            volumes = volumes * (1 + self.stage.dt * self.data["@loss"])
+        shape = np.maximum(new * (1 - new / self.upper_bound), 0)
+        excess, capacity = total(graph.comm, np.array([self.defect - volumes @ step, volumes @ shape]))
+        if abs(excess) < capacity:
+            step += excess / capacity * shape
+
     def linearised_source(self) -> float:
         """The rate at which gain and loss add mass, at the last residual."""
         if not self.transport.species.grows:

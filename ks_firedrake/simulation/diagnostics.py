@@ -2,10 +2,9 @@
 
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from ..integrators.stepping import Advance, source_columns
 from ..model.fluid import SPEED
+from ..parallel import global_max, global_min, global_sum
 from ..schemes.energy import DISSIPATION_TERMS
 from ..schemes.scheme import Scheme
 from ..schemes.state import State
@@ -15,20 +14,12 @@ Row: TypeAlias = dict[str, Any]
 
 
 def field_columns(scheme: Scheme, state: State) -> dict[str, float]:
-    local = [
-        (
-            field.values.min(initial=np.inf),
-            field.values.max(initial=-np.inf),
-            (field.values * field.graph.volumes).sum(),
-        )
-        for field in state.values()
-    ]
-    by_rank = np.array(scheme.comm.allgather(local))
-    columns: dict[str, float] = {}
-    for index, name in enumerate(state):
-        lowest, highest, mass = by_rank[:, index].T
-        columns |= {f"{name}_min": lowest.min(), f"{name}_max": highest.max(), f"{name}_mass": mass.sum()}
-    return {name: float(value) for name, value in columns.items()}
+    comm, columns = scheme.comm, {}
+    for name, field in state.items():
+        columns[f"{name}_min"] = global_min(comm, field.values)
+        columns[f"{name}_max"] = global_max(comm, field.values)
+        columns[f"{name}_mass"] = global_sum(comm, field.values * field.graph.volumes)
+    return columns
 
 
 def diagnostics_row(

@@ -3,18 +3,17 @@
 import math
 from dataclasses import dataclass
 
-import firedrake as fd
 import numpy as np
-from firedrake.mesh import MeshGeometry
 
 from ..errors import InputError
-from ..internals import refine
+from ..integrators.problem import Problem
+from ..meshes.bisection import Bisection, PetscBisection
 from ..meshes.geometry import is_periodic, is_straight_simplex_mesh
-from ..parallel import anywhere, global_max, global_sum
+from ..parallel import anywhere, global_max
 from ..schemes.scheme import Scheme
 from ..schemes.state import State
 from .memory import Memory
-from .transfer import at_corners
+from .transfer import Transfer, at_corners
 
 # Tails far below the peak need no more accuracy than this share of it.
 _TAIL = 0.01
@@ -41,11 +40,7 @@ class Refinement:
             raise InputError(f"refine.max_unknowns: must be at least 1; it is {self.max_unknowns}.")
 
 
-class _CapReached(Exception):
-    """The next refinement would exceed `max_unknowns`."""
-
-
-def check_refinable(scheme: Scheme) -> None:
+def check_refinable(scheme: Scheme, adaptive: bool) -> None:
     mesh = scheme.mesh
     if scheme.fluid:
         raise InputError("refine: cannot move a fluid to a refined mesh. Start from a graded mesh instead.")
@@ -56,58 +51,49 @@ def check_refinable(scheme: Scheme) -> None:
     if not is_straight_simplex_mesh(mesh):
         raise InputError("refine: needs a mesh of straight intervals, triangles or tetrahedra.")
     if is_periodic(mesh):
-        raise InputError("refine: Firedrake cannot refine a periodic mesh locally.")
+        raise InputError("refine: cannot refine a periodic mesh locally.")
     stored, used = mesh.topology_dm.getCoordinatesLocal().array_r, mesh.coordinates.dat.data_ro_with_halos
-    if anywhere(mesh.comm, not np.array_equal(np.sort(stored), np.sort(used, axis=None))):
+    if not adaptive and anywhere(mesh.comm, not np.array_equal(np.sort(stored), np.sort(used, axis=None))):
         raise InputError(
-            "refine: the mesh's coordinates were changed after it was made, and refining would undo that."
+            "refine: the mesh's coordinates were changed after it was made, and refining with a fixed dt "
+            "would undo that. Give a tolerance."
         )
 
 
-def finer_scheme(
-    scheme: Scheme, state: State, refinement: Refinement, t: float, memory: Memory, notes: list[str]
-) -> Scheme | None:
-    """The scheme on a finer mesh, if `state` needs one and the cap allows it."""
-    cap = refinement.max_unknowns
+def refined(
+    problem: Problem, state: State, refinement: Refinement, t: float, memory: Memory, notes: list[str]
+) -> Transfer | None:
+    """The way to the scheme on a finer mesh, if `state` needs one and the cap allows it."""
+    scheme, cap = problem.scheme, refinement.max_unknowns
     if memory.capped_at >= cap:
         return None
-    try:
-        mesh = _refined_mesh(scheme, state, refinement)
-    except _CapReached:
+    marks = _rough_cells(scheme, state, refinement.threshold)
+    if marks is None:
+        return None
+    bisection = (Bisection if problem.adaptive else PetscBisection)(scheme.mesh, marks)
+    if bisection.vertex_count > cap:
         memory.capped_at = cap
         notes.append(
             f"refinement ends at t = {t:.10g}: the cap max_unknowns is {cap}, and it needs more. "
             "The run goes on with the present mesh."
         )
         return None
-    if mesh is None:
-        return None
+    mesh, parents = bisection.build()
     finer = scheme.rebuilt(mesh)
     memory.refined = True
     if finer.density_graph.negative_links and not scheme.density_graph.negative_links:
         notes.append(
             "the refined mesh has negative transmissibilities: v ≥ 0 and the energy are now only monitored."
         )
-    return finer
+    return Transfer(scheme, finer, parents)
 
 
-def _refined_mesh(scheme: Scheme, state: State, refinement: Refinement) -> MeshGeometry | None:
+def _rough_cells(scheme: Scheme, state: State, threshold: float) -> np.ndarray | None:
     """None if every species is resolved."""
-    mesh, threshold = scheme.mesh, refinement.threshold
-    roughness = np.zeros(mesh.cell_set.size)
+    roughness = np.zeros(scheme.mesh.cell_set.size)
     for name in scheme.model.species:
         if peak := global_max(scheme.comm, state[name].values):
             corners = np.ascontiguousarray(at_corners(state[name].values, scheme.density_graph.space).T)
             highest = corners.max(axis=0)
             roughness = np.maximum(roughness, (highest - corners.min(axis=0)) / (highest + _TAIL * peak))
-    if not anywhere(scheme.comm, roughness > threshold):
-        return None
-    marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-    marks.dat.data[:] = roughness > _AHEAD * threshold
-    # Each marked cell adds a vertex at least, which can spare building a mesh that is too large.
-    if scheme.density_graph.size + global_sum(scheme.comm, marks.dat.data_ro) > refinement.max_unknowns:
-        raise _CapReached
-    finer = refine(mesh, marks)
-    if finer.coordinates.function_space().dim() > refinement.max_unknowns * mesh.geometric_dimension:
-        raise _CapReached
-    return finer
+    return roughness > _AHEAD * threshold if anywhere(scheme.comm, roughness > threshold) else None

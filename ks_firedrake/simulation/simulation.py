@@ -37,8 +37,7 @@ from .initial import InitialData, check_densities, initial_state
 from .memory import Memory
 from .observer import Observers, as_observers
 from .readings import Integral, Probes, Readings
-from .refinement import Refinement, check_refinable, finer_scheme
-from .transfer import Transfer
+from .refinement import Refinement, check_refinable, refined
 
 # A jump in the initial data is never resolved, however often it is sampled again.
 _MOST_INITIAL_REFINEMENTS = 12
@@ -130,12 +129,12 @@ class Simulation:
         if (fitted := self._calibrator.fitted(scheme, state, at_start=True)) is not scheme:
             problem = self._problem(fitted)
         if refinement:
-            check_refinable(scheme)
+            check_refinable(scheme, problem.adaptive)
             for _ in range(_MOST_INITIAL_REFINEMENTS):
-                finer = finer_scheme(problem.scheme, state, refinement, start, self.memory, self.notes)
-                if finer is None:
+                transfer = refined(problem, state, refinement, start, self.memory, self.notes)
+                if transfer is None:
                     break
-                problem = self._problem(finer)
+                problem = self._problem(transfer.fine)
                 state, notes = initial_state(problem, initial, self.memory.start)
         self.notes[:0] = notes
         self._start_from(problem, clock, History((state,)))
@@ -218,6 +217,8 @@ class Simulation:
 
     def _advance(self, until: float) -> Advance:
         dt, max_dt, start = float(self.dt), float(self.max_dt or math.inf), self.memory.start
+        # A run that is compared with a slightly different one must not carry the solvers' slack.
+        self._stepper.problem.allows_slack = self.tolerance is not None and self.steps_taken is None
         try:
             if self.tolerance is None:
                 return self._stepper.fixed(min(dt, max_dt), start, until)
@@ -397,12 +398,14 @@ class Simulation:
             # Adaptive steps are long, and the mesh must serve until their end.
             ahead = min(plan.dt, self.max_dt or math.inf, 2 * past.steps[0])
             judged = off_the_bounds(coarse, past.extrapolated(ahead, 2), past.state, coarse.species)
-        if not (fine := finer_scheme(coarse, judged, refinement, self.t, self.memory, self.notes)):
+        transfer = refined(self._stepper.problem, judged, refinement, self.t, self.memory, self.notes)
+        if transfer is None:
             return None
+        fine = transfer.fine
         # The transfer stirs the finest scales, by about the mesh's own error. A high order would remember
         # that for long, and to follow it as it fades would take a hundred tiny steps, for nothing.
         plan.order, plan.leeway = min(plan.order, 3), min(refinement.threshold**2, _MOST_LEEWAY)
-        past = replace(past, states=tuple(map(Transfer(coarse, fine), past.states)))
+        past = replace(past, states=tuple(map(transfer, past.states)))
         self._start_from(self._problem(fine), self.clock, past)
         change = None if before is None or self._energy is None else self._energy - before
         effect = "" if change is None else f"; the transfer changed the energy by {change:+.3g}"

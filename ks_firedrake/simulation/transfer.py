@@ -1,14 +1,15 @@
 """Moves vertex fields to a refined mesh, keeping their bounds and each coarse cell's mass."""
 
+from functools import cached_property
+
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
 
-from ..internals import parent_cells
 from ..meshes.geometry import cell_corners
-from ..parallel import global_min
+from ..parallel import global_min, total
 from ..schemes.graph import Graph
 from ..schemes.scheme import Scheme
 from ..schemes.state import State
@@ -28,20 +29,37 @@ class Transfer:
     drawn towards 0 or the upper bound by one factor, which is 1 for a constant field.
     """
 
-    def __init__(self, coarse: Scheme, fine: Scheme) -> None:
-        self._coarse, self._fine = coarse, fine
-        self._parents = parent_cells(coarse.mesh, fine.mesh)
-        self._weights = _barycentric(cell_corners(coarse.mesh)[self._parents], cell_corners(fine.mesh))
-        self._coarse_shares = _corner_volumes(coarse.density_graph)
-        self._fine_shares = _corner_volumes(fine.density_graph)
-        self._volumes = _sum_at_vertices(self._fine_shares, fine.density_graph.space)
+    def __init__(self, coarse: Scheme, fine: Scheme, parents: np.ndarray) -> None:
+        """:param parents: for each of this rank's fine cells, the global number of the coarse one."""
+        self._coarse, self.fine, self._parents = coarse, fine, parents
 
     def __call__(self, state: State) -> State:
-        return self._fine.state({name: self._moved(name, state[name].values) for name in state}, state.gained)
+        return self.fine.state({name: self._moved(name, state[name].values) for name in state}, state.gained)
+
+    def _of_all_ranks(self, by_cell: np.ndarray) -> np.ndarray:
+        """A cell's children may belong to any rank."""
+        return np.concatenate(self._coarse.comm.allgather(by_cell))
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        parents = self._of_all_ranks(cell_corners(self._coarse.mesh))[self._parents]
+        return _barycentric(parents, cell_corners(self.fine.mesh))
+
+    @cached_property
+    def _coarse_shares(self) -> np.ndarray:
+        return self._of_all_ranks(_corner_volumes(self._coarse.density_graph))
+
+    @cached_property
+    def _fine_shares(self) -> np.ndarray:
+        return _corner_volumes(self.fine.density_graph)
+
+    @cached_property
+    def _volumes(self) -> np.ndarray:
+        return _sum_at_vertices(self._fine_shares, self.fine.density_graph.space)
 
     def _moved(self, name: str, values: np.ndarray) -> np.ndarray:
         coarse = self._coarse
-        old = at_corners(values, coarse.density_graph.space)
+        old = self._of_all_ranks(at_corners(values, coarse.density_graph.space))
         if name in coarse.signals and not any(name in total for total in coarse.network.totals):
             return self._at_vertices(self._interpolated(old)[0])
         bound = coarse.balances[name].upper_bound
@@ -60,11 +78,12 @@ class Transfer:
         """Values at the children's corners, and the factor that would give them their parent's mass."""
         new = np.einsum("cfk,ck->cf", self._weights, old[self._parents])
         had = (self._coarse_shares * old).sum(axis=1)
-        has = np.bincount(self._parents, (self._fine_shares * new).sum(axis=1), len(had))
+        has = np.bincount(self._parents, (self._fine_shares * new).sum(axis=1), len(had)).astype(float)
+        total(self._coarse.comm, has)
         return new, np.divide(had, has, out=np.ones(len(had)), where=has > 0)[self._parents, None]
 
     def _at_vertices(self, corner_values: np.ndarray) -> np.ndarray:
-        space = self._fine.density_graph.space
+        space = self.fine.density_graph.space
         return _sum_at_vertices(self._fine_shares * corner_values, space) / self._volumes
 
 

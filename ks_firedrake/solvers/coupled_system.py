@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolverError
-from ..parallel import anywhere, global_max, total
+from ..parallel import anywhere, global_max, global_sum, total
 from ..schemes.balance import ROUND_OFF, Layer, Stage
 from ..schemes.quantities import Tangent
 from ..schemes.scheme import Scheme
@@ -18,6 +19,8 @@ from .system import System
 
 #: A field that has died out is solved to this density, as its square must not underflow in a norm.
 SMALLEST_VALUE = 1e-100
+# What a loose linear solve leaves out of the mass is at most this share of it, and so nearly linear.
+_SMALL_SHARE, _SECANT_STEPS = 1e-3, 2
 
 
 @dataclass
@@ -55,6 +58,10 @@ class CoupledSystem(System):
         )
         self._is_elliptic = np.array([name in scheme.model.elliptic for name in names])
 
+        species = [scheme.model.species[name] for name in names if name in scheme.species]
+        self._grows_implicitly = not linearised and any(each.grows for each in species)
+        is_tied = any(each.boundary or each.name in scheme.network.exchanging for each in species)
+        self.can_conserve = bool(species and scheme.flux and not (is_tied or totals))
         self._counts = [balance.graph.owned for balance in self.balances]
         ends = np.cumsum(self._counts)
         self.parts = [slice(end - count, end) for end, count in zip(ends, self._counts)]
@@ -186,7 +193,35 @@ class CoupledSystem(System):
         supplied = supplied + self._is_fixed_species * np.abs(self._sums.stored)
         return np.maximum(held + supplied, SMALLEST_VALUE * self.balances[0].graph.total_volume)
 
-    def errors(self) -> tuple[float, float]:
+    def conserve(self, step: np.ndarray) -> None:
+        step *= self._units
+        species = [k for k, balance in enumerate(self.balances) if isinstance(balance, SpeciesBalance)]
+        if self._grows_implicitly:
+            self._conserve_by_secants(step, species)
+        else:
+            for index in species:
+                cast(SpeciesBalance, self.balances[index]).conserve(step[self.parts[index]])
+        step /= self._units
+
+    def _conserve_by_secants(self, step: np.ndarray, species: list[int]) -> None:
+        """With growth at the new values, the balance is nonlinear, and must be tried out."""
+        values, shapes, slopes = self._unknowns * self._units, np.zeros(len(step)), np.ones(len(self.names))
+        for index in species:
+            balance, part = self.balances[index], self.parts[index]
+            new = values[part] - step[part]
+            shapes[part] = np.maximum(new * (1 - new / balance.upper_bound), 0)
+            slopes[index] = global_sum(self.comm, balance.graph.volumes * shapes[part]) or np.inf
+        shares = before = np.zeros(len(slopes))
+        for _ in range(_SECANT_STEPS):
+            self._evaluate([(values - step)[part] for part in self.parts])
+            excess = self._sums.stored - self._sums.gained
+            has_moved = (shares != 0) & (before != excess)
+            slopes = np.divide(before - excess, shares, out=slopes, where=has_moved)
+            shares = np.where(np.abs(excess) < _SMALL_SHARE * np.abs(slopes), excess / slopes, 0)
+            before = excess
+            step += np.repeat(shares, self._counts) * shapes
+
+    def errors(self, of_signals: bool = True) -> tuple[float, float]:
         sums, amounts = self._sums, self._amounts()
         noise = ROUND_OFF * sums.turnover
         self._misplaced = np.maximum(sums.residual - noise - sums.round_off, 0) / amounts
@@ -198,7 +233,7 @@ class CoupledSystem(System):
                 lost[index] = abs(
                     sums.stored[index] - sums.gained[index] - sums.drawn[index]
                 ) - self._noise_in_drawn(index)
-            elif balance.is_sealed:
+            elif balance.is_sealed and (of_signals or isinstance(balance, SpeciesBalance)):
                 lost[index] = abs(sums.stored[index] - sums.gained[index])
         lost = np.maximum(lost - noise, 0) / amounts
         if all(balance.stays_within_bounds for balance in self.balances):

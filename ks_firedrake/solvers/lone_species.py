@@ -12,6 +12,8 @@ from .system import System
 
 
 class LoneSpecies(System):
+    can_conserve = True
+
     def __init__(self, balance: FluxBalance) -> None:
         super().__init__([balance])
         self._balance, self._owned = balance, balance.graph.owned
@@ -38,7 +40,10 @@ class LoneSpecies(System):
     def limit_step(self, step: np.ndarray) -> int:
         return self._balance.limit_step(step, self._balance.amount)
 
-    def errors(self) -> tuple[float, float]:
+    def conserve(self, step: np.ndarray) -> None:
+        self._balance.conserve(step)
+
+    def errors(self, of_signals: bool = True) -> tuple[float, float]:
         balance = self._balance
         misplaced = np.abs(balance.residual[: self._owned]).sum() / balance.weight
         self._misplaced, lost = total(self.comm, np.array([misplaced, balance.defect])) / (

@@ -53,6 +53,7 @@ class NewtonSolver:
         self._snes: dict[int, PETSc.SNES] = {}
         self._bounds_given: dict[int, object] = {}
         self._level = self._solves = 0
+        self._is_tuned = any(options.is_set(name) for name in ("snes_rtol", "snes_atol", "ksp_rtol"))
         self._control = NewtonControl(system, sets_ksp_rtol=not options.is_set("ksp_rtol"))
         self._solution = system.matrix.createVecRight()
         self._function = self._solution.duplicate()
@@ -69,7 +70,8 @@ class NewtonSolver:
         if system.diffusion_number() > _BEYOND_INCOMPLETE_FACTORS:
             self._level = max(self._level, min(_FOR_STIFF_DIFFUSION, len(self._rungs) - 1))
         self._solution.array[:] = self._unit * first
-        solved = self._run(count, patience=_PATIENCE if system.has_smooth_flux else np.inf)
+        slack = stage.slack if system.can_conserve and not self._is_tuned else 0.0
+        solved = self._run(count, _PATIENCE if system.has_smooth_flux else np.inf, slack)
         if not solved and system.has_smooth_flux:
             # Newton creeps where u is nearly 0 and must rise, so let a tamer flux find the shape.
             self._solution.array[:] = self._unit * system.unknowns_at_start()
@@ -88,14 +90,14 @@ class NewtonSolver:
             )
         return system.solution()
 
-    def _run(self, count: Iterations, patience: float = np.inf) -> bool:
+    def _run(self, count: Iterations, patience: float = np.inf, slack: float = 0.0) -> bool:
         while True:
             rung = self._rungs[self._level]
             self.snes = snes = self._solver(self._level)
             if self._bounds_given.get(self._level) is not self.system.bounds:
                 self._bounds_given[self._level] = bounds = self.system.bounds
                 set_bounds(snes, self._solution, *(self._unit * bound for bound in bounds))
-            self._control.begin(self._unit, patience)
+            self._control.begin(self._unit, patience, slack)
             # After a NaN, vinewtonssls leaves its own function in place of ours, and would call it for ever.
             snes.setFunction(self._residual, self._function)
             with (

@@ -9,7 +9,9 @@ from .system import System
 Reason = PETSc.SNES.ConvergedReason
 DEFAULT_RTOL = 1e-11
 _MASS_TOLERANCE_PER_RTOL = 3e-4
-_CLOSE = 1e-4
+# Errors as shares of the mass. Below the first, the Jacobian hardly changes any more. The second is the most
+# that slack may leave, and the linear solve may use up a share of that.
+_CLOSE, _MOST_LEFT, _LINEAR_SHARE = 1e-4, 1e-5, 0.2
 
 
 class NewtonControl:
@@ -19,8 +21,12 @@ class NewtonControl:
         self._system, self._sets_ksp_rtol = system, sets_ksp_rtol
         self.begin(1.0, np.inf)
 
-    def begin(self, unit: float, patience: float) -> None:
-        """Start a solve, which is given up if it isn't close after `patience` iterations."""
+    def begin(self, unit: float, patience: float, slack: float = 0.0) -> None:
+        """Start a solve, which is given up if it isn't close after `patience` iterations.
+
+        :param slack: see `Stage`.
+        """
+        self._slack, self._enough = slack, 0.0
         self._unit, self._patience, self._creeping = unit, patience, 0
         #: Trust this and not SNES's reason: it can call a failed line search converged, unasked.
         self.accepted = False
@@ -33,6 +39,8 @@ class NewtonControl:
         if self._unit != 1:
             step.scale(1 / self._unit)
         self._creeping = self._system.limit_step(step.array)
+        if self._slack:
+            self._system.conserve(step.array)
         if self._unit != 1:
             step.scale(self._unit)
         return True
@@ -51,7 +59,9 @@ class NewtonControl:
         rtol, atol, stol, _ = snes.getTolerances()
         if not np.isfinite(residual):
             return Reason.DIVERGED_FUNCTION_NANORINF
-        misplaced, lost = self._system.errors()
+        misplaced, lost = self._system.errors(of_signals=not self._slack)
+        if iteration == 0:
+            self._enough = max(rtol, min(self._slack * misplaced, _MOST_LEFT))
         self.is_close = iteration > 0 and misplaced < _CLOSE
         self.error = max(misplaced, lost) if rtol > DEFAULT_RTOL or atol > 0 else 0.0
         if misplaced == 0 or residual < atol * self._unit:
@@ -60,7 +70,7 @@ class NewtonControl:
         # A first guess is never taken as it is: a slow drift would be lost below the tolerance.
         if iteration > 0:
             reason = Reason.ITERATING
-            if misplaced <= rtol:
+            if misplaced <= self._enough:
                 reason = Reason.CONVERGED_FNORM_RELATIVE
             elif step <= stol * size and self._is_round_off(max(rtol, DEFAULT_RTOL)):
                 reason = Reason.CONVERGED_SNORM_RELATIVE
@@ -71,6 +81,8 @@ class NewtonControl:
         if self._sets_ksp_rtol:
             # Close by, one iteration can finish the job, if its linear solve leaks no mass.
             needed = 0.1 * mass_tolerance / misplaced if misplaced < 2e-6 else min(misplaced, 1e-3)
+            if self._slack:
+                needed = _LINEAR_SHARE * self._enough / misplaced
             snes.ksp.setTolerances(rtol=float(np.clip(needed, 1e-10, 1e-2)))
         return Reason.ITERATING
 

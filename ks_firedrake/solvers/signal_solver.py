@@ -18,6 +18,8 @@ from .vi_adapters import set_bounds
 _TOLERANCES = {"ksp_rtol": 1e-13, "ksp_atol": 0.0, "ksp_divtol": 1e100}
 # Residuals, relative to the right-hand side, at which the user's options get a note, and a refusal.
 _NOTICEABLE, _UNSOLVED = 1e-7, 1e-4
+# The species see a signal's Laplacian, which amplifies its error.
+_SHARE_OF_SLACK = 0.1
 
 
 class SignalSolver:
@@ -54,7 +56,7 @@ class SignalSolver:
             # The signal is being wiped out, and would drown in the guess's round-off.
             guess = np.zeros_like(guess)
         source /= self._unit
-        values = self._solve_linear(source, guess)
+        values = self._solve_linear(source, guess, stage.slack)
         values[self.fixed.nodes] = fixed
         if signal.mean_zero:
             values -= global_sum(graph.comm, values * graph.volumes) / graph.total_volume
@@ -116,8 +118,10 @@ class SignalSolver:
             if not self._options.is_set("ksp_initial_guess_nonzero"):
                 self.ksp.setInitialGuessNonzero(self.ksp.getType() != "preonly")
 
-    def _solve_linear(self, source: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    def _solve_linear(self, source: np.ndarray, guess: np.ndarray, slack: float) -> np.ndarray:
         values = guess.copy()
+        if not self._is_tuned and self.ksp.type != "preonly":
+            self._set_tolerance(self.graph.vector(source), self.graph.vector(values), slack)
         with self._options.inserted(self._preset, FAILURE_OPTIONS):
             self.ksp.solve(self.graph.vector(source), self.graph.vector(values))
         if (reason := self.ksp.getConvergedReason()) < 0:
@@ -126,6 +130,16 @@ class SignalSolver:
         if self._is_tuned:
             self._check_solved(source, values)
         return values
+
+    def _set_tolerance(self, source: PETSc.Vec, guess: PETSc.Vec, slack: float) -> None:
+        """With slack, it is relative to the guess's residual."""
+        share, norms = 0.0, PETSc.KSP.NormType
+        if slack:
+            residual = source.duplicate()
+            self.ksp.getOperators()[0].mult(guess, residual)
+            share = _SHARE_OF_SLACK * slack * min((residual - source).norm() / (source.norm() or 1), 1)
+        self.ksp.setNormType(norms.UNPRECONDITIONED if slack else norms.PRECONDITIONED)
+        self.ksp.setTolerances(rtol=max(share, _TOLERANCES["ksp_rtol"]))
 
     def _check_solved(self, source: np.ndarray, values: np.ndarray) -> None:
         """PETSc calls a solve converged after a fixed number of sweeps too, if the options say so."""

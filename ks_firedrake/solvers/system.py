@@ -22,6 +22,8 @@ class System(ABC):
 
     #: Whether `matrix` is only the near part of the Jacobian, and `multiply` the whole.
     reaches_far = False
+    #: Whether `conserve` can make any step keep all that the system must.
+    can_conserve = False
     #: The state of the last residual, if the system keeps one.
     latest: State | None = None
 
@@ -51,8 +53,15 @@ class System(ABC):
         """See `Balance.limit_step`."""
 
     @abstractmethod
-    def errors(self) -> tuple[float, float]:
-        """Relative to a field's amount: the last residual's 1-norm, and what it fails to conserve."""
+    def conserve(self, step: np.ndarray) -> None:
+        """See `SpeciesBalance.conserve`."""
+
+    @abstractmethod
+    def errors(self, of_signals: bool = True) -> tuple[float, float]:
+        """Relative to a field's amount: the last residual's 1-norm, and what it fails to conserve.
+
+        :param of_signals: whether the second counts the signals too, whose amounts are no guarantee.
+        """
 
     @abstractmethod
     def is_round_off(self, rtol: float) -> bool:
