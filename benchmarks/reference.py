@@ -1,4 +1,4 @@
-"""Reference solutions that share nothing with the package: cosine series, and exponential Runge–Kutta steps."""
+"""Reference solutions that owe nothing to the package: cosine series, and exponential Runge–Kutta."""
 
 from math import factorial
 

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from .errors import InputError, OutputError, SolverError, require_firedrake
 
+__version__ = "0.2.0"
+
 if TYPE_CHECKING:
     from ._api import *  # noqa: F403
 
@@ -76,4 +78,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

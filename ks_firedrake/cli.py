@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
+from . import __version__
 from .cases.library import builtin_case, builtin_cases
 from .errors import InputError, OutputError, SolverError, require_firedrake
 
@@ -24,6 +25,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="ks-firedrake", description="Chemotaxis on Firedrake.", epilog=_PETSC_HELP
     )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def add(name: str, summary: str, takes_case: bool = False) -> argparse.ArgumentParser:

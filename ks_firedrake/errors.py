@@ -7,7 +7,7 @@ from importlib.util import find_spec
 
 
 class InputError(ValueError):
-    """A model, mesh, option or file that cannot be used. The message names the cause."""
+    """A ValueError: a model, mesh, option or file that cannot be used. The message names the cause."""
 
 
 class SolverError(RuntimeError):

@@ -13,7 +13,8 @@ import ks_firedrake as ks
 
 
 def case(species, mesh, initial, end, rest=""):
-    return f"model.species.u = {species}\nmesh = {mesh}\ninitial.u = '{initial}'\ntime = {{dt = {end / 10}, end = {end}}}\n{rest}"
+    lines = [f"model.species.u = {species}", f"mesh = {mesh}", f"initial.u = '{initial}'", rest]
+    return "\n".join([*lines, f"time = {{dt = {end / 10}, end = {end}}}"])
 
 
 LINE, SQUARE = "{lower = [-10], upper = [10], cells = 10}", "{lower = [0, 0], upper = [1, 1], cells = 3}"

@@ -5,6 +5,8 @@ under that name, and the `ks-firedrake` lines of `sh` blocks run. `console` bloc
 """
 
 import ast
+import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -50,14 +52,56 @@ def test_the_readme_links_every_page():
     assert {f"docs/{page.name}" for page in PAGES[1:]} - links == {"docs/index.md"}
 
 
-def test_every_public_name_exists_and_is_documented():
+def documented():
+    """The public objects, and the methods that the API page lists."""
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    assert [name for name in ks.__all__ if not (getattr(ks, name) and re.search(rf"`{name}\b", page))] == []
+    found = {}
+    for name, members in re.findall(
+        r"auto(?:class|function|exception):: (\w+)\n(?: +:members:([\w,\s]+))?", page
+    ):
+        found[name] = getattr(ks, name)
+        methods = {
+            f"{name}.{member}": getattr(found[name], member, None) for member in re.findall(r"\w+", members)
+        }
+        found |= {key: method for key, method in methods.items() if inspect.isfunction(method)}
+    return found
+
+
+def test_every_public_name_documents_its_arguments():
+    objects = documented()
+    assert set(ks.__all__) - set(objects) == {"models"}
+    for name, each in objects.items():
+        is_inherited = inspect.isclass(each) and "__init__" not in vars(each)
+        arguments = [] if is_inherited else inspect.signature(each).parameters
+        assert each.__doc__, name
+        assert [a for a in arguments if a != "self" and f":param {a}:" not in each.__doc__] == [], name
+
+
+def test_the_examples_in_docstrings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
+    for name, each in documented().items():
+        runner.run(parser.get_doctest(each.__doc__, {"ks": ks}, name, None, None))
+    assert runner.tries > 10 and runner.failures == 0
+
+
+def test_objects_show_what_they_are():
+    shown = [ks.VolumeFillingMobility(2), ks.Entropy(0.5), ks.Upwind(), ks.BDF(3)]
+    assert list(map(repr, shown)) == [
+        "VolumeFillingMobility(u_max=2.0)",
+        "Entropy(diffusion=0.5)",
+        "Upwind(truncated=False)",
+        "BDF(order=3)",
+    ]
+    assert repr(ks.load_case("one-bulge", ["mesh.cells=2"]).simulation()).endswith(
+        "8 nodes, at step 0, t = 0>"
+    )
 
 
 def test_imports_run_one_way():
     layers = [
         "errors",
+        "display",
         "parallel",
         "locating",
         "options",

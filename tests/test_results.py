@@ -103,7 +103,8 @@ def test_snapshots_are_taken_at_their_times(stepping):
 def test_integrals_and_probes_of_a_case_survive_a_resume(cli):
     settings = {
         "mesh__cells": 10,
-        "output": "{times=[1.5e-6], integrals={left_mass='u*(x < 0)', slope='dot(grad(v), grad(v))'}, probes.centre=[0, 0]}",
+        "output": "{times=[1.5e-6], probes.centre=[0, 0]}",
+        "output__integrals": "{left_mass='u*(x < 0)', slope='dot(grad(v), grad(v))'}",
     }
     cli("run", "one-bulge", "-o", "out", "--no-plots", time__end=2e-6, **settings)
     cli("run", "one-bulge", "-o", "out", "--resume", time__end=3e-6, **settings)

@@ -77,7 +77,14 @@ class CollapseReport:
 
 
 def collapse_report(simulation: Simulation, species: str | None = None) -> CollapseReport:
-    """Judge the present state and its history; by default for the species that has grown most."""
+    """Judge whether a peak collapses, from the present state and its history.
+
+    :param simulation: at any step.
+    :param species: by default the one whose peak stands highest above its mean.
+    :returns: a report, which prints as a sentence. It has `verdict`, `collapses`, `resolved`, `growing`,
+        `peak`, `place`, `width`, `core_mass`, `critical_mass`, `blow_up_time`, `blow_up_error`
+        and `time_left`.
+    """
     scheme, row, memory = simulation.scheme, simulation.diagnostics, simulation.memory
     model = scheme.model
     name = species or max(model.species, key=lambda name: _prominence(simulation, name))

@@ -35,10 +35,21 @@ def verify(
 ) -> Report:
     """Test pieces for antisymmetry, consistency, positivity, mass and energy.
 
-    The flux is tried on many pairs of states; a weak form has none. Then the pieces solve a chemotaxis
-    problem from data that touch the bounds, with small and large steps, and the scheme solves the heat
-    equation on `unit_mesh(8)` and `unit_mesh(32)`, which are meshes of the unit interval, square or
-    cube. An `integrator` makes the trial runs, and its order is measured too.
+    The flux is tried on many pairs of states. Then the pieces solve a chemotaxis problem from data that touch
+    the bounds, with small and large steps, and the scheme solves the heat equation on two meshes.
+
+    >>> ks.verify(mobility=lambda u: u * (2 - u), flux="centred").failures
+    []
+
+    :param mobility: by default u.
+    :param potential: by default that of linear diffusion.
+    :param flux: by default the scheme's.
+    :param scheme: a subclass of :class:`Scheme`.
+    :param integrator: it makes the trial runs, and its order is measured too.
+    :param unit_mesh: makes a mesh of the unit interval, square or cube with so many cells along a side.
+    :returns: a report. It maps each property to a verdict with `holds` and `reason`, lists the `failures`,
+        and prints as a table.
+    :raises InputError: if a piece cannot be used at all.
     """
     species = Species(mobility=mobility or LinearMobility(), potential=potential)
     equation = Model({"u": species}).species["u"]

@@ -36,8 +36,15 @@ def load_case(
 ) -> "Case":
     """Read a built-in case or a case file.
 
+    >>> case = ks.load_case("one-bulge", ["mesh.cells=10", "time.end=3e-6"])
+    >>> len(case.simulation().run(case.end))
+    4
+
     :param case: a name that `ks-firedrake cases` lists, or a path.
     :param settings: changes to it, such as "mesh.cells=200".
+    :param comm: the ranks that share its mesh.
+    :returns: a case with `model`, `start`, `end`, `stop_at_density`, `parameters`, `notes`, `simulation()`,
+        `assign(values)`, `changed(settings)` and `as_toml()`.
     :raises InputError: with the file, the key and the cause.
     """
     path = find_case(os.fspath(case))

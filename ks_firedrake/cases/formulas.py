@@ -15,6 +15,8 @@ from ..model.operators import grad, integral, length, mean
 from ..pointwise.symbols import Expr, parameter, symbol
 
 LONGEST_FORMULA, DEEPEST_NESTING = 4000, 30
+#: How the name of each `random()` begins.
+RANDOM = "@random"
 
 
 def _indicator(condition: Expr) -> Expr:
@@ -100,7 +102,7 @@ def parse_formula(
     random: bool = False,
     operators: bool = False,
 ) -> Expr:
-    """`names` gives each name's meaning. With `random`, the K-th `random()` becomes the symbol `@randomK`.
+    """`names` gives each name's meaning. With `random`, the K-th `random()` becomes a symbol of its own.
 
     With `operators`, it may hold gradients and integrals, and its value may be a vector.
     """
@@ -239,7 +241,7 @@ class _Parser:
             if self._peek() != ")":
                 raise InputError("random() takes no argument; set initial.seed for other numbers.")
             self._randoms += 1
-            return self._closed(symbol(f"@random{self._randoms}"))
+            return self._closed(symbol(f"{RANDOM}{self._randoms}"))
         if name.lower() in OPERATORS and not self._has_operators:
             raise InputError(f"{name}() is for the terms of the model alone.")
         functions = FUNCTIONS | OPERATORS

@@ -15,6 +15,7 @@ from ..pointwise.program import evaluate
 from ..pointwise.symbols import COORDINATES, Expr, names_in, parameter, symbol
 from ..schemes.scheme import Scheme
 from ..simulation.initial import InitialData
+from .formulas import RANDOM
 from .table import Table
 
 _FILE_KEYS = [
@@ -51,7 +52,7 @@ class InitialSection:
     @property
     def is_noisy(self) -> bool:
         """Whether the data are drawn anew at each node, and so differ from mesh to mesh."""
-        return any(name.startswith("@random") for expr in self._formulas.values() for name in names_in(expr))
+        return any(name.startswith(RANDOM) for expr in self._formulas.values() for name in names_in(expr))
 
     def data(self, scheme: Scheme, t: float) -> dict[str, InitialData]:
         found: dict[str, InitialData] = dict(self._measured)
@@ -112,7 +113,7 @@ def _typed(expr: Expr, stream: str, scheme: Scheme, t: float) -> Callable[..., n
     def sample(*coordinates: np.ndarray) -> np.ndarray:
         points = np.array(coordinates)
         fractions = (points - lower) / np.where(upper > lower, upper - lower, 1)
-        randoms = [name for name in names_in(expr) if name.startswith("@random")]
+        randoms = [name for name in names_in(expr) if name.startswith(RANDOM)]
         return formula_values(
             expr, points, {"t": t} | {name: _noise(fractions, stream + name) for name in randoms}
         )

@@ -32,6 +32,7 @@ class Measured:
     :param page: of a stack, from 1. A 3D mesh takes all pages, with the first at the bottom.
     :param sheet: of a workbook.
     :param scale: the field is offset + scale·value. In a picture, black is 0 and white is 1.
+    :param offset: see `scale`.
     :param clip: push values that are beyond the field's bounds into them.
     :param origin: "upper" if a grid's first row is the top one, as in a picture, or "lower".
     :param decimal: "." or ",", where the numbers leave it open.

@@ -25,6 +25,7 @@ class BDF(Integrator):
     :param order: from 2 to 5. With a tolerance it is the highest, and each step takes the best up to it.
     :param coupled: solve for species and signals in one Newton iteration. If not, the signals come
         first, from extrapolated densities. By default the problem decides.
+    :raises InputError: for any other order.
     """
 
     promises = frozenset({"mass", "energy", "signs"})

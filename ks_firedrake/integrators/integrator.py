@@ -18,11 +18,15 @@ _SAFETY = 0.85
 
 @dataclass(frozen=True)
 class Step:
-    """A new state, and the order of the formula that gave it."""
+    """What an integrator's step gives.
+
+    :param state: the new one.
+    :param order: of the formula that gave it.
+    :param is_papers: whether it is the paper's step, whose energy law has known terms.
+    """
 
     state: State
     order: int
-    #: Whether it is the paper's step, whose energy law has known terms.
     is_papers: bool = False
 
 
@@ -57,9 +61,14 @@ class Integrator(ABC):
 
     @abstractmethod
     def step(self, problem: Problem, past: History, t: float, dt: float) -> Step:
-        """The step of size `dt` that starts from `past.state` and ends at the time `t`.
+        """Make one step.
 
-        If it raises SolverError, it is tried again with a smaller dt.
+        :param problem: solves implicit stages, with `solve`, `solve_split` and `limited`.
+        :param past: has the last `state`, and the earlier `states` with their `ages`.
+        :param t: the time at the step's end.
+        :param dt: its size.
+        :returns: a :class:`Step`.
+        :raises SolverError: the step is then tried again with a smaller dt.
         """
 
     @property

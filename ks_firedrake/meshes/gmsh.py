@@ -30,6 +30,11 @@ def read_gmsh(path: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Me
     Physical groups on the boundary become boundary ids; without any, the whole boundary has id 1.
     Curves off the boundary are left out, and higher-order elements keep their corners alone.
     Periodic sides are joined.
+
+    :param path: a file of format 2.2 or 4.1.
+    :param comm: the ranks that share the mesh.
+    :returns: a Firedrake mesh.
+    :raises InputError: if the file is damaged, or holds no domain of one kind of cell.
     """
 
     def read() -> MeshArrays:

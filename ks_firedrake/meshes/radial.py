@@ -17,11 +17,14 @@ _DIMENSIONS: "WeakKeyDictionary[MeshGeometry, int]" = WeakKeyDictionary()
 
 
 def radial(mesh: MeshGeometry, dimensions: int) -> MeshGeometry:
-    """Declare that x is a radius in so many dimensions, and return the mesh.
+    """Declare that x is a radius in so many dimensions.
 
     An interval then stands for a disk (2) or a ball (3). A 2D mesh with `dimensions` = 2 is turned
     around its y axis. Volumes and masses are those of the whole body.
 
+    :param mesh: an interval or a 2D mesh.
+    :param dimensions: from 1 to 20.
+    :returns: the same mesh.
     :raises InputError: unless the mesh is flat, of one or two dimensions, and lies in x ≥ 0.
     """
     if not isinstance(dimensions, Real) or dimensions not in range(1, _MOST_DIMENSIONS + 1):

@@ -17,7 +17,15 @@ from .memory import check_memory
 def disk_mesh(
     radius: float, cells: int, *, centre: Sequence[float] = (0, 0), comm: MPI.Comm = MPI.COMM_WORLD
 ) -> MeshGeometry:
-    """A Delaunay mesh of concentric rings, with boundary id 1."""
+    """A Delaunay mesh of concentric rings, with boundary id 1.
+
+    :param radius: positive.
+    :param cells: across a diameter; it is rounded up to an even number.
+    :param centre: its coordinates.
+    :param comm: the ranks that share the mesh.
+    :returns: a Firedrake mesh.
+    :raises InputError: for a wrong argument, or a mesh that memory cannot hold.
+    """
     _check(radius, cells, centre, 2)
     rings = math.ceil(cells / 2)
     check_memory(6.0 * rings * rings, comm)
@@ -38,7 +46,15 @@ def disk_mesh(
 def ball_mesh(
     radius: float, cells: int, *, centre: Sequence[float] = (0, 0, 0), comm: MPI.Comm = MPI.COMM_WORLD
 ) -> MeshGeometry:
-    """Firedrake's tetrahedral ball, with boundary id 1. `cells` is rounded up to a power of two."""
+    """Firedrake's tetrahedral ball, with boundary id 1. `cells` is rounded up to a power of two.
+
+    :param radius: positive.
+    :param cells: across a diameter.
+    :param centre: its coordinates.
+    :param comm: the ranks that share the mesh.
+    :returns: a Firedrake mesh.
+    :raises InputError: for a wrong argument, or a mesh that memory cannot hold.
+    """
     _check(radius, cells, centre, 3)
     level = _refinement_level(cells)
     check_memory(8 * 8.0**level, comm)
@@ -48,7 +64,15 @@ def ball_mesh(
 def sphere_mesh(
     radius: float, cells: int, *, centre: Sequence[float] = (0, 0, 0), comm: MPI.Comm = MPI.COMM_WORLD
 ) -> MeshGeometry:
-    """Firedrake's icosahedral sphere. `cells` is rounded up to a power of two."""
+    """Firedrake's icosahedral sphere. `cells` is rounded up to a power of two.
+
+    :param radius: positive.
+    :param cells: across a diameter.
+    :param centre: its coordinates.
+    :param comm: the ranks that share the mesh.
+    :returns: a Firedrake mesh.
+    :raises InputError: for a wrong argument, or a mesh that memory cannot hold.
+    """
     _check(radius, cells, centre, 3)
     level = _refinement_level(cells)
     check_memory(20 * 4.0**level, comm)

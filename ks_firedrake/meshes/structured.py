@@ -46,11 +46,19 @@ def box_mesh(
 ) -> MeshGeometry:
     """An interval, rectangle or box, with boundary ids 1, 2 (x), 3, 4 (y) and 5, 6 (z).
 
+    >>> int(ks.box_mesh((0, 0), (2, 1), cells=(8, 4), pattern="boxes").num_cells())
+    32
+
+    :param lower: the lowest corner, with one to three coordinates.
+    :param upper: the opposite one.
     :param cells: the number of grid boxes along each side.
     :param pattern: in 2D "alternating" (the default; the paper's mesh 1), "crossed" (mesh 2),
         "left", "right" or "boxes". In 3D "boxes" (the default) or "tetrahedra".
     :param periodic: any of "x", "y" and "z".
     :param radial: x is a radius in so many dimensions; see :func:`radial`.
+    :param comm: the ranks that share the mesh.
+    :returns: a Firedrake mesh.
+    :raises InputError: for arguments that don't fit together, or a mesh that memory cannot hold.
     """
     lower, upper = (np.ravel(corner).astype(float).tolist() for corner in (lower, upper))
     dimension = len(lower)

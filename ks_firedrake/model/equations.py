@@ -19,12 +19,18 @@ from .terms import PLACE_AND_TIME, TermReader, constant_value
 
 
 class Model:
-    """Any number of named :class:`Species` and :class:`Signal`, and perhaps a :class:`Fluid`.
+    """The equations, with no mesh yet. They are checked when the model is made.
 
-    It is checked when it is made.
+    >>> cells = ks.Species(mobility=lambda u: u * (1 - u), sensitivity={"v": 20})
+    >>> ks.Model({"u": cells}, {"v": ks.Signal(production=lambda u: u, decay=1)})
+    <Model of the species u and the signal v>
 
-    A simulation sets `tables`, where the first try at an integral does not suit its values. A scheme
-    names the species whose velocities are `solenoidal` on its mesh.
+    :param species: a :class:`Species` for each name; at least one.
+    :param signals: a :class:`Signal` for each name.
+    :param fluid: a :class:`Fluid`.
+    :param tables: set by a simulation, where the first try at an integral does not suit its values.
+    :param solenoidal: set by a scheme: the species whose velocities compress nothing on its mesh.
+    :raises InputError: with the key of a term that cannot be used.
     """
 
     def __init__(
@@ -71,6 +77,11 @@ class Model:
         self._shaping = _constants([expr for each in self.species.values() for expr in each.shaping])
         self._switches = Program([term for part in parts for term in part.switches()])
         self._structure = self._present_structure()
+
+    def __repr__(self) -> str:
+        parts = [f"the species {', '.join(self.species)}"]
+        parts += [f"the signal{'s' * (len(self.signals) > 1)} {', '.join(self.signals)}"] * bool(self.signals)
+        return f"<Model of {' and '.join(parts + ['a fluid'] * bool(self.fluid))}>"
 
     def _read_fluid(self, fluid: Fluid, reader: TermReader) -> FluidEquation:
         if not isinstance(fluid, Fluid):

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..pointwise.identities import is_affine
 from ..pointwise.program import evaluate
+from ..pointwise.slot import is_internal
 from ..pointwise.symbols import Expr, derivative, names_in, substitute, symbol
 from .derived import DomainIntegral, Gradient
 from .equations import Model
@@ -109,7 +110,7 @@ def _samples(expr: Expr) -> dict[str, np.ndarray]:
 
 
 def _uniform_value(expr: Expr) -> float | None:
-    if any(name in PLACE_AND_TIME or name.startswith("@") for name in names_in(expr)):
+    if any(name in PLACE_AND_TIME or is_internal(name) for name in names_in(expr)):
         return None
     values = evaluate(expr, _samples(expr), 500)
     is_uniform = np.isfinite(values[0]) and np.allclose(values, values[0], rtol=1e-12, atol=0)

@@ -7,23 +7,35 @@ import numpy as np
 import scipy
 import ufl
 
+from ..display import call_of
 from ..errors import InputError
 from ..pointwise.program import Program, tabulate
 from ..pointwise.symbols import Expr, Scalar, constants_in, derivative, parameter, symbol
 
 #: Two hundred a decade, for densities in any unit.
 MAGNITUDES = np.logspace(-45, 45, 18001)
+# A mobility that ends abruptly is made linear over this share of its bound.
 _FADE = 1e-6
 
 
 class Mobility(ABC):
-    """Subclass this and define `__call__` in UFL; the rest is derived from it."""
+    """Subclass this and define `__call__` in UFL; the rest is derived from it.
+
+    >>> class Crowding(ks.Mobility):
+    ...     def __call__(self, u):
+    ...         return u * (1 - (u / 3) ** 2)
+    >>> Crowding().upper_bound
+    3.0
+    """
 
     _landmarks: tuple[list[float], float, float | None] | None = None
 
     @abstractmethod
     def __call__(self, u: Expr) -> Expr:
-        """M(u). It must vanish at u = 0 and be positive just above."""
+        """M(u). It must vanish at u = 0 and be positive just above.
+
+        :param u: the density, in UFL.
+        """
 
     @property
     def upper_bound(self) -> float:
@@ -39,11 +51,17 @@ class Mobility(ABC):
         """The mobility of a transfer: M(u) for equal states, 0 from an empty or into a full volume.
 
         Below the maximum of M the donor limits the transfer, and above it the receiver.
+
+        :param donor: the density that gives.
+        :param receiver: the density that receives.
         """
         if self.peak is None:
             return self(donor)
         at = parameter(self.peak)
         return self(ufl.min_value(donor, at)) * self(ufl.max_value(receiver, at)) / self(at)
+
+    def __repr__(self) -> str:
+        return call_of(self)
 
     def _bound_and_peak(self) -> tuple[float, float | None]:
         mobility = self(symbol("@u"))
@@ -61,7 +79,10 @@ class LinearMobility(Mobility):
 
 
 class VolumeFillingMobility(Mobility):
-    """M = u (1 − u/u_max), which keeps u ≤ u_max."""
+    """M = u (1 − u/u_max), which keeps u ≤ u_max.
+
+    :param u_max: the density of a full volume.
+    """
 
     def __init__(self, u_max: Scalar = 1.0) -> None:
         self.u_max = parameter(u_max)
@@ -71,7 +92,10 @@ class VolumeFillingMobility(Mobility):
 
 
 class SaturatingMobility(Mobility):
-    """M = u / (1 + (u/scale)²)."""
+    """M = u / (1 + (u/scale)²).
+
+    :param scale: the density at which it is largest.
+    """
 
     def __init__(self, scale: Scalar = 1.0) -> None:
         self.scale = parameter(scale)

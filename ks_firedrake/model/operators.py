@@ -29,6 +29,9 @@ def grad(quantity: Expr) -> Expr:
     """The gradient of a field, or of an expression in fields, for use in a term.
 
     It is UFL's `grad`, except that `abs` of it is its length, as in a case file.
+
+    :param quantity: a scalar.
+    :returns: a vector.
     """
     quantity = ufl.as_ufl(quantity)
     return _Gradient(quantity) if ufl.domain.extract_domains(quantity) else ufl.zero(3)
@@ -39,10 +42,18 @@ def length(vector: Expr) -> Expr:
 
 
 def integral(quantity: Expr) -> Expr:
-    """The integral of an expression in the fields over the whole domain, for use in a term."""
+    """The integral of an expression in the fields over the whole domain, for use in a term.
+
+    :param quantity: a scalar.
+    :raises InputError: for a vector.
+    """
     return OverDomain(quantity, is_mean=False)
 
 
 def mean(quantity: Expr) -> Expr:
-    """The integral of an expression in the fields, divided by the domain's volume."""
+    """The integral of an expression in the fields, divided by the domain's volume.
+
+    :param quantity: a scalar.
+    :raises InputError: for a vector.
+    """
     return OverDomain(quantity, is_mean=True)

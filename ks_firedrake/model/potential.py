@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import ufl
 
+from ..display import call_of
 from ..errors import InputError
 from ..pointwise.symbols import Expr, Scalar, parameter, slope
 from .integrals import antiderivative, second_antiderivative
@@ -16,15 +17,27 @@ class Potential(ABC):
 
     @abstractmethod
     def __call__(self, u: Expr) -> Expr:
-        """F(u), which must be convex. The diffusion coefficient is M(u) F''(u)."""
+        """F(u), which must be convex. The diffusion coefficient is M(u) F''(u).
+
+        :param u: the density, in UFL.
+        """
 
     def derivative(self, u: Expr) -> Expr:
-        """F'(u), up to a constant. Override it only to give a cheaper form."""
+        """F'(u), up to a constant. Override it only to give a cheaper form.
+
+        :param u: the density, in UFL.
+        """
         return slope(self, u)
+
+    def __repr__(self) -> str:
+        return call_of(self)
 
 
 class Entropy(Potential):
-    """F = diffusion · u log u: linear diffusion for the mobility u."""
+    """F = diffusion · u log u: linear diffusion for the mobility u.
+
+    :param diffusion: its coefficient.
+    """
 
     def __init__(self, diffusion: Scalar = 1.0) -> None:
         self.diffusion = parameter(diffusion)
@@ -37,7 +50,11 @@ class Entropy(Potential):
 
 
 class PorousMedium(Potential):
-    """F = u^m / (m − 1): the diffusion Δ(u^m) for the mobility u."""
+    """F = u^m / (m − 1): the diffusion Δ(u^m) for the mobility u.
+
+    :param m: the exponent.
+    :raises InputError: unless it is positive, and not 1.
+    """
 
     def __init__(self, m: Scalar = 2.0) -> None:
         if float(m) <= 0 or float(m) == 1:
@@ -51,7 +68,11 @@ class PorousMedium(Potential):
 
 
 class VolumeFillingEntropy(Potential):
-    """The entropy of cells and of vacancies: linear diffusion for the volume-filling mobility."""
+    """The entropy of cells and of vacancies: linear diffusion for the volume-filling mobility.
+
+    :param diffusion: its coefficient.
+    :param u_max: the density of a full volume.
+    """
 
     def __init__(self, diffusion: Scalar = 1.0, u_max: Scalar = 1.0) -> None:
         self.diffusion, self.u_max = parameter(diffusion), parameter(u_max)

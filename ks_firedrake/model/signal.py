@@ -17,13 +17,15 @@ class Signal:
 
     :param tau: a constant; 0 makes the signal elliptic.
     :param diffusion: 0 for a signal that stays in place.
+    :param production: what is added, per volume and time.
     :param decay: the rate that multiplies v.
     :param boundary: by boundary id, a fixed value as a function of `x, y, z, t`, or `{"flux": term}` for
         all that flows in per area. Elsewhere nothing does.
     :param signed: let a negative production drive v below 0, instead of stopping there.
     :param velocity: a term for each direction, one that is a vector, or "fluid".
     :param kernel: a function of the distance r. Instead of the equation above, the signal is then
-        v(x) = ∫ kernel(|x − y|) production(y) dy, over the places y within `radius`.
+        v(x) = ∫ kernel(|x − y|) production(y) dy, over the places y within the radius.
+    :param radius: of the kernel, a constant.
     """
 
     _: KW_ONLY

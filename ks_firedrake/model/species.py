@@ -46,6 +46,7 @@ class Species:
     :param potential: instead of `diffusion`: a :class:`Potential`, or the function F of the density.
     :param sensitivity: a term for each other field that steers it, by name. Negative repels.
     :param external: the potential W, a function of any of `x, y, z, t`.
+    :param growth: what is added, per volume and time.
     :param velocity: a term for each direction, one that is a vector, or "fluid".
     :param boundary: by boundary id, a fixed value as a function of `x, y, z, t`, or `{"flux": term}` for
         all that flows in per area. Elsewhere nothing does.

@@ -31,10 +31,15 @@ class Instability:
 
 
 class LinearStability:
-    """The model linearised about the constant steady state that its reactions reach from `near`.
+    """The model linearised about the constant steady state that its reactions reach.
 
+    >>> theory = ks.LinearStability(ks.models.keller_segel(tau=0), near={"u": 4})
+    >>> round(theory.instability().fastest_wavenumber, 4)
+    1.0
+
+    :param model: one that depends on neither place nor time.
     :param near: the fields' mean values; 1 for one that is left out. Conserved totals keep their values.
-    :raises InputError: if there is no such state.
+    :raises InputError: if there is no such state, or the model has a term that is not covered.
     """
 
     def __init__(self, model: Model, near: Mapping[str, float]) -> None:
@@ -67,8 +72,17 @@ class LinearStability:
         if not np.isfinite([self._reaction, self._transport]).all():
             raise InputError("the model is singular at its constant state")
 
+    def __repr__(self) -> str:
+        return (
+            f"<LinearStability at {', '.join(f'{name} = {value:.6g}' for name, value in self.state.items())}>"
+        )
+
     def growth_rate(self, wavenumber: float | np.ndarray) -> Any:
-        """The largest real part among the rates of a small mode cos(wavenumber · x); one for each given."""
+        """The largest real part among the rates of a small mode cos(wavenumber·x).
+
+        :param wavenumber: a number or an array.
+        :returns: a rate for each.
+        """
         rates = self._rates(np.asarray(wavenumber, dtype=float))[0]
         return rates if rates.ndim else float(rates)
 
@@ -103,7 +117,10 @@ class LinearStability:
         )
 
     def instability(self) -> Instability | None:
-        """None if no wavenumber grows, on an infinite domain."""
+        """Which modes grow, on an infinite domain.
+
+        :returns: None if none does; otherwise their `bands`, `fastest_wavenumber` and `fastest_rate`.
+        """
         wavenumbers = _WAVENUMBERS.copy()
         rates = self.growth_rate(wavenumbers)
         # Just above a threshold, the band can lie between two samples.

@@ -91,7 +91,9 @@ def save_checkpoint(simulation: Simulation, path: Path) -> None:
     arrays |= {"species_nodes": keys[scheme.density_graph], "signal_nodes": keys[scheme.signal_graph]}
     if fluid := scheme.fluid:
         arrays["velocity_nodes"] = gather(comm, velocity_keys(scheme.mesh))
-        for age, unknowns in enumerate([simulation.published_fluid(), *(s.fluid for s in past.states[1:])]):
+        for age, unknowns in enumerate(
+            [simulation.present_state().fluid, *(s.fluid for s in past.states[1:])]
+        ):
             assert unknowns is not None
             arrays[f"velocity_{age}"] = gather(comm, fluid.velocity(unknowns))
             arrays[f"pressure_{age}"] = gather(comm, fluid.pressure(unknowns))

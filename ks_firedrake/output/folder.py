@@ -32,14 +32,17 @@ _OURS = (files.CHECKPOINT, files.TABLE, files.SERIES, files.CASE, *_DERIVED)
 
 
 class OutputFolder(Observer):
-    """Writes diagnostics.csv, solution.pvd and checkpoint.npz into `path` as the run goes.
+    """Writes diagnostics.csv, solution.pvd and checkpoint.npz into a folder as the run goes.
 
+    :param path: the folder.
     :param frames: how many frames follow the first, evenly spaced in time; 0 for none at all. The
         default is 20, or with `times` just the last.
     :param times: further frames. Steps end exactly at these, even fixed ones.
     :param checkpoint_every: steps between checkpoints. By default there is one a minute, or fewer
         if they would take over 5% of the time. The first and the last state always get one.
     :param overwrite: replace the files of an earlier run. Without it, the folder must be empty or resumed.
+    :raises InputError: at the start of a run, if the folder is in use or not empty.
+    :raises OutputError: during a run, if a file cannot be written.
     """
 
     def __init__(
@@ -63,9 +66,12 @@ class OutputFolder(Observer):
         self._last_row: dict | None = None
 
     def resume(self, simulation: Simulation, end: float = math.inf) -> bool:
-        """Load the checkpoint into `simulation`, and drop rows and frames that came after it.
+        """Load the checkpoint, and drop the rows and frames that came after it.
 
-        Returns False if no run has got as far as its first step here; the next run then starts afresh.
+        :param simulation: one for the same model, mesh and scheme. It takes the checkpoint's state.
+        :param end: the time that the run is to reach.
+        :returns: False if no run has got as far as its first step here; the next run then starts afresh.
+        :raises InputError: if the checkpoint is damaged, is another case's, or lies beyond `end`.
         """
         with self._claimed(simulation.scheme.comm):
             return self._resume(simulation, end)

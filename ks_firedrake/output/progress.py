@@ -13,7 +13,10 @@ _SECONDS_BETWEEN_LINES = 30
 
 
 class Progress(Observer):
-    """Prints progress and the simulation's notes from rank 0, by default to standard output."""
+    """Prints progress and the simulation's notes from rank 0: a bar on a terminal, plain lines in a log.
+
+    :param stream: by default standard output.
+    """
 
     def __init__(self, stream: TextIO | None = None) -> None:
         self._stream = stream or sys.stdout

@@ -35,13 +35,20 @@ class Results(ABC):
         """The field as a Firedrake Function, which can also start another run."""
 
     def arrays(self, name: str, t: float | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes, a row of coordinates each and sorted by those, and the field's values there."""
+        """A field as two arrays: its nodes, sorted and with a row of coordinates each, and its values.
+
+        :param name: the field.
+        :param t: one of `times`; None for the last.
+        """
         return self._frame(name, t).nodes(name)
 
     def sample(self, name: str, t: float | None, points: ArrayLike) -> np.ndarray:
-        """The values at `points`, whose last axis holds the coordinates. In 1D, plain numbers will do.
+        """A field's values at points.
 
-        :raises InputError: if a point lies outside the mesh.
+        :param name: the field.
+        :param t: one of `times`; None for the last.
+        :param points: their last axis holds the coordinates. In 1D, plain numbers will do.
+        :raises InputError: if there is no such frame, or a point lies outside the mesh.
         """
         frame, points = self._frame(name, t), np.asarray(points, dtype=float)
         if frame.dimension == 1 and (points.ndim < 2 or points.shape[-1] != 1):
@@ -59,12 +66,23 @@ class Results(ABC):
     def line(
         self, name: str, t: float | None, start: Sequence[float], end: Sequence[float], count: int = 200
     ) -> tuple[np.ndarray, np.ndarray]:
-        """At `count` even points from `start` to `end`: their distances from `start`, and the values."""
+        """A field along a line, as two arrays: the distances from its start, and the values.
+
+        :param name: the field.
+        :param t: one of `times`; None for the last.
+        :param start: a point.
+        :param end: another.
+        :param count: of evenly spaced points.
+        """
         points = np.linspace(np.ravel(start), np.ravel(end), count)
         return np.linalg.norm(points - points[0], axis=1), self.sample(name, t, points)
 
     def figure(self, name: str, t: float | None = None) -> "Figure":
-        """A Matplotlib figure of the field, which shows in a notebook and has `savefig`."""
+        """A Matplotlib figure of the field, which shows in a notebook and has `savefig`.
+
+        :param name: the field.
+        :param t: one of `times`; None for the last.
+        """
         from .figures.single import field_figure
 
         return field_figure(self._frame(name, t), name)

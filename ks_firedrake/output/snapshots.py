@@ -17,7 +17,13 @@ from .series import Frame
 class Snapshots(Observer, Results):
     """Pass it to `Simulation.run`, and then read it as you would a stored run.
 
+    >>> snapshots = ks.Snapshots([1e-6, 2e-6])
+    >>> _ = ks.load_case("one-bulge", ["mesh.cells=4"]).simulation().run(3e-6, snapshots)
+    >>> snapshots
+    <Snapshots at t = [1e-06, 2e-06]>
+
     :param times: steps end exactly at these. Those that a run does not reach are left for a later one.
+    :raises InputError: unless they are finite numbers.
     """
 
     def __init__(self, times: Iterable[float]) -> None:
@@ -50,6 +56,10 @@ class Snapshots(Observer, Results):
         return self._frames[index]
 
     def field(self, name: str, t: float | None = None) -> fd.Function:
-        """A copy of the simulation's own Function, on the mesh that it had then."""
+        """A copy of the simulation's own Function, on the mesh that it had then.
+
+        :param name: the field.
+        :param t: one of `times`; None for the last.
+        """
         self._frame(name, t)
         return self._functions[self._index(t)][name]

@@ -32,7 +32,14 @@ _CORNERS = {"tetra": [1, 0, 2, 3], "hexahedron": [0, 3, 2, 1, 4, 5, 6, 7]}
 def load_run(folder: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> "Run":
     """Read an output folder, and change nothing in it. Of a run that goes on, this is what it has so far.
 
+    >>> _ = ks.load_case("one-bulge", ["mesh.cells=4"]).simulation().run(2e-6, ks.OutputFolder("first"))
+    >>> run = ks.load_run("first")
+    >>> run.times.tolist(), run.sample("v", 0, [[0, 0]]).tolist()
+    ([0.0, 1e-06, 2e-06], [500.0])
+
+    :param folder: the run's.
     :param comm: for the meshes of the Functions.
+    :returns: a run with `times`, `diagnostics`, `summary()` and the methods of :class:`Snapshots`.
     :raises InputError: if it is no output folder, or is damaged.
     """
     return Run(Path(folder), comm)

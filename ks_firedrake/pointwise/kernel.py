@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from ..internals import compile_c
 from .program import OPERATIONS, Node, Program
+from .slot import AT_FIRST, AT_SECOND, UNIFORM, Slot, array_name
 from .symbols import Expr
 
 # Fast math, Firedrake's default, would hide NaN and reorder sums that must cancel exactly.
@@ -45,9 +46,6 @@ void loop(int64_t count, void **arrays)
 }}
 """
 
-# An input whose name ends so is read at that end of link i, or is one number for the whole loop.
-AT_FIRST, AT_SECOND, UNIFORM = "[first]", "[second]", "[0]"
-
 
 def _is_uniform(name: str) -> bool:
     return name == "t" or name.endswith(UNIFORM)
@@ -56,10 +54,9 @@ def _is_uniform(name: str) -> bool:
 class Kernel:
     """A loop that stores some expressions and sums others.
 
-    `stores` pairs a C statement with an expression, as in `("out[i] += {}", expr)`. `targets`
-    names the float arrays and `indices` the int32 arrays that the statements use; a call
-    finds them under `@` plus that name, apart from any field. Inputs are renamed,
-    so no name from a model reaches the C code.
+    `stores` pairs a C statement with an expression, as in `("out[i] += {}", expr)`. `targets` are the
+    float arrays and `indices` the int32 arrays that the statements use. Inputs are renamed, so no
+    name from a model reaches the C code.
     """
 
     def __init__(
@@ -67,8 +64,8 @@ class Kernel:
         comm: MPI.Comm,
         stores: Sequence[tuple[str, Expr]] = (),
         sums: Sequence[Expr] = (),
-        targets: Sequence[str] = (),
-        indices: Sequence[str] = (),
+        targets: Sequence[Slot] = (),
+        indices: Sequence[Slot] = (),
     ) -> None:
         self._program = Program([expr for _, expr in stores] + list(sums))
         self._sums = np.zeros(len(sums))
@@ -82,8 +79,8 @@ class Kernel:
         self._arrays = [name for name in self._inputs if not _is_uniform(name)]
         self._numbers = np.zeros(len(self._uniform))
         self._named: list[tuple[str, np.dtype]] = [(name, np.dtype(float)) for name in self._arrays]
-        self._named += [("@" + name, np.dtype(float)) for name in targets]
-        self._named += [("@" + name, np.dtype(np.int32)) for name in indices]
+        self._named += [(slot, np.dtype(float)) for slot in targets]
+        self._named += [(slot, np.dtype(np.int32)) for slot in indices]
 
         self._bound: list[np.ndarray | None] = [None] * len(self._named)
         fixed = [self._sums, self._parameters, self._numbers, *self._tables]
@@ -107,10 +104,10 @@ class Kernel:
         self._loop(count, self._pointers)
         return self._sums.copy()
 
-    def _source(self, statements: list[str], targets: Sequence[str], indices: Sequence[str]) -> str:
+    def _source(self, statements: list[str], targets: Sequence[Slot], indices: Sequence[Slot]) -> str:
         pointers = [f"const double *restrict in{slot}" for slot in range(len(self._arrays))]
-        pointers += [f"double *restrict {name}" for name in targets]
-        pointers += [f"const int32_t *restrict {name}" for name in indices]
+        pointers += [f"double *restrict {slot.variable}" for slot in targets]
+        pointers += [f"const int32_t *restrict {slot.variable}" for slot in indices]
         pointers += ["double *sums", "const double **parameters", "const double *numbers"]
         pointers += [f"const double *table{slot}" for slot in range(len(self._tables))]
         setup = [f"{pointer} = arrays[{slot}];" for slot, pointer in enumerate(pointers)]
@@ -152,11 +149,6 @@ class Kernel:
         name = array_name(node.value)
         index = {AT_FIRST: "first[i]", AT_SECOND: "second[i]", "": "i"}[node.value.removeprefix(name)]
         return f"in{self._arrays.index(name)}[{index}]"
-
-
-def array_name(name: str) -> str:
-    """An input's name without the end of the link at which it is read."""
-    return name.removesuffix(AT_FIRST).removesuffix(AT_SECOND)
 
 
 def _packed(pieces: Any) -> np.ndarray:

@@ -21,6 +21,8 @@ class DGScheme(Scheme):
     """Densities constant on each cell, and continuous signals of degree 1 with lumped mass.
 
     It needs a mesh on which the line between neighbouring barycentres is normal to their facet.
+
+    It takes the arguments of :class:`Scheme`, and its default flux is "upwind".
     """
 
     def graphs(self, mesh: MeshGeometry) -> tuple[Graph, Graph]:

@@ -7,13 +7,16 @@ import numpy as np
 
 from ..model.gradient_flow import GradientFlow
 from ..parallel import total
-from ..pointwise.kernel import AT_FIRST, AT_SECOND, Kernel
+from ..pointwise.kernel import Kernel
 from ..pointwise.program import Program
-from ..pointwise.symbols import symbol
+from ..pointwise.slot import AT_FIRST, AT_SECOND, Slot
+from . import slots
 from .signal_balance import SignalBalance
 from .species_balance import SpeciesBalance
 from .state import Inputs, State
 
+_NEW = Slot.array("v")
+_OLD = Slot.array("old")
 #: With these rates, (E_new − E_old)/dt + Σ terms ≤ 0 at every step: the paper's discrete energy law.
 DISSIPATION_TERMS = ("dissipation_flux", "dissipation_signal", "dissipation_gradient", "dissipation_decay")
 # Of the energy's terms, from their sums and from the mass that a solve may lose.
@@ -44,9 +47,9 @@ class Energy:
         self.flow, self._species = flow, species
         self._comm = next(iter(species.values())).graph.comm
         self._signals = []
-        volume = symbol("@volume")
-        jump, old_jump = (symbol(name + AT_FIRST) - symbol(name + AT_SECOND) for name in ("@v", "@old"))
-        half_conductance = symbol("@conductance") / 2
+        volume = slots.VOLUME.here
+        jump, old_jump = (slot.at(AT_FIRST) - slot.at(AT_SECOND) for slot in (_NEW, _OLD))
+        half_conductance = slots.CONDUCTANCE.here / 2
         #: The signals with a kernel, and what they are made from.
         self._convolved = [
             (
@@ -59,8 +62,8 @@ class Energy:
         for name, supply in flow.supply.items():
             if signals[name].signal.kernel:
                 continue
-            signal, v = signals[name].signal, symbol("@v")
-            change = v - symbol("@old")
+            signal, v = signals[name].signal, _NEW.here
+            change = v - _OLD.here
             at_nodes = [
                 signal.decay * v**2 / 2,
                 supply * v,
@@ -70,7 +73,7 @@ class Energy:
             on_links = [half_conductance * jump**2, half_conductance * (jump - old_jump) ** 2]
             kernels = (
                 Kernel(self._comm, sums=[volume * term for term in at_nodes]),
-                Kernel(self._comm, sums=on_links, indices=["first", "second"]),
+                Kernel(self._comm, sums=on_links, indices=[slots.FIRST, slots.SECOND]),
             )
             self._signals.append((signals[name], *kernels))
 
@@ -85,12 +88,12 @@ class Energy:
             name, graph = signal.name, signal.graph
             data = {
                 "t": 0.0,  # nothing here depends on it
-                "@v": graph.with_ghosts(state[name].values),
-                "@old": graph.with_ghosts(old[name].values),
-                "@volume": graph.volumes,
-                "@conductance": signal.steady_conductances(state),
-                "@first": graph.first,
-                "@second": graph.second,
+                _NEW: graph.with_ghosts(state[name].values),
+                _OLD: graph.with_ghosts(old[name].values),
+                slots.VOLUME: graph.volumes,
+                slots.CONDUCTANCE: signal.steady_conductances(state),
+                slots.FIRST: graph.first,
+                slots.SECOND: graph.second,
             }
             stored, supplied, inertia, decay = at_nodes(graph.owned, Inputs(graph, state, data))
             gradient, gradient_change = on_links(graph.owned_links, data)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..model.quadrature import Table
+from . import slots
 from .balance import Block, Layer
 from .graph import GraphMatrix
 from .link_loops import CrossBlocks, LinkLoops, link_arrays
@@ -26,7 +27,7 @@ class FluxBalance(SpeciesBalance):
         self.movement = Movement(transport, links)
         #: The derivative by this species.
         self.jacobian = GraphMatrix(self.graph)
-        self.data |= link_arrays(links, self.jacobian) | {"@fixed": self.fixed.indicator, "t": 0.0}
+        self.data |= link_arrays(links, self.jacobian) | {slots.FIXED: self.fixed.indicator, "t": 0.0}
         # Apart from `data`, where an old field would hide the present one from the loops over volumes.
         self._link_inputs: dict[str, Any] = {}
         self._by_signal: dict[str, np.ndarray] = {}
@@ -63,7 +64,7 @@ class FluxBalance(SpeciesBalance):
         for signal in self.steering(unknowns):
             entries = self._by_signal[signal]
             entries[:] = 0
-            arrays = {"@entries": entries, "@pull": self.drift_slope(signal)}
+            arrays = {slots.ENTRIES: entries, slots.PULL: self.drift_slope(signal)}
             self._loops.by_drift(self.graph.links, data | arrays)
         if not self.is_plain:
             self._cross.assemble(self._loops, data, unknowns)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..model.terms import called
-from ..pointwise.kernel import AT_FIRST, AT_SECOND
 from ..pointwise.program import Program, evaluate, tabulate
+from ..pointwise.slot import AT_FIRST, AT_SECOND
 from ..pointwise.symbols import names_in, parameter
+from . import slots
 from .fluxes import Side
 from .transport import FIRST, SECOND, Transport, in_gradient_form, with_diffusion
 
@@ -14,7 +15,9 @@ _PAIRS = 400
 
 def uses_faces(transport: Transport) -> bool:
     flux, species = transport.flux, in_gradient_form(transport.species)
-    return "@face" + AT_FIRST in names_in(flux(FIRST, SECOND, species) + flux.carried(FIRST, SECOND, species))
+    return slots.FACE + AT_FIRST in names_in(
+        flux(FIRST, SECOND, species) + flux.carried(FIRST, SECOND, species)
+    )
 
 
 def diffuses_without_mu(transport: Transport, density: float) -> bool:
@@ -46,7 +49,12 @@ def flux_faults(transport: Transport, density: float) -> dict[str, str]:
         inputs: dict[str, np.ndarray] = {}
         for end, density, drift in ((AT_FIRST, u_K, drift_K), (AT_SECOND, u_L, drift_L)):
             mu = tabulate(transport.potential, density) + drift
-            inputs |= {"@u" + end: density, "@mu" + end: mu, "@drift" + end: drift, "@face" + end: density}
+            inputs |= {
+                slots.U + end: density,
+                slots.MU + end: mu,
+                slots.DRIFT + end: drift,
+                slots.FACE + end: density,
+            }
         return program.run(inputs)[0] + np.zeros(_PAIRS)
 
     faults = {}

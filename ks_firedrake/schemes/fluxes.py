@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
+from ..display import call_of
 from ..model.equations import SpeciesEquation
 from ..model.mobility import sample_densities
 from ..pointwise.program import tabulate
@@ -14,6 +15,8 @@ from ..pointwise.symbols import Expr, parameter
 
 # Beyond this, exp(−Péclet) underflows.
 _LARGEST_PECLET = 800
+# Below this, 1 − exp(−Péclet) would lose digits, and a series is exact to round-off.
+_SMALL_PECLET = 0.05
 
 
 @dataclass(frozen=True)
@@ -37,21 +40,37 @@ class Flux(ABC):
 
     @abstractmethod
     def __call__(self, K: Side, L: Side, species: SpeciesEquation) -> Expr:
-        """The flux from K to L per unit of transmissibility. Swapping K and L must negate it."""
+        """The flux from K to L per unit of transmissibility. Swapping K and L must negate it.
+
+        :param K: one end, with `u`, `mu`, `drift` and `face`.
+        :param L: the other.
+        :param species: has `mobility`, `potential`, `diffusion(u)` and `upper_bound`.
+        """
 
     def carried(self, donor: Side, receiver: Side, species: SpeciesEquation) -> Expr:
-        """The density that a velocity carries: the mean, as far as the donor's cells and room allow."""
+        """The density that a velocity carries: the mean, as far as the donor's cells and room allow.
+
+        :param donor: the end that the velocity comes from.
+        :param receiver: the other.
+        :param species: as above.
+        """
         density = ufl.min_value((donor.u + receiver.u) / 2, 2 * donor.u)
         if np.isfinite(species.upper_bound):
             return ufl.max_value(density, 2 * donor.u - parameter(species.upper_bound))
         return density
 
     def objection(self, species: SpeciesEquation) -> str | None:
-        """Why this flux cannot serve `species`, or None if it can."""
+        """Why this flux cannot serve a species, or None if it can.
+
+        :param species: as above.
+        """
         return None
 
     def __str__(self) -> str:
         return type(self).__name__
+
+    def __repr__(self) -> str:
+        return call_of(self)
 
 
 class FunctionFlux(Flux):
@@ -126,7 +145,7 @@ class ScharfetterGummel(Flux):
         )
         series = 1 - peclet / 2 + peclet**2 / 12 - (peclet**2) ** 2 * (1 / 720 - peclet**2 / 30240)
         decay = ufl.exp(-peclet)
-        bernoulli = ufl.conditional(peclet < 0.05, series, peclet * decay / (1 - decay))
+        bernoulli = ufl.conditional(peclet < _SMALL_PECLET, series, peclet * decay / (1 - decay))
         return velocity * ufl.conditional(velocity > 0, K.u, L.u) + diffusion * bernoulli * (K.u - L.u)
 
     def objection(self, species: SpeciesEquation) -> str | None:

@@ -14,6 +14,9 @@ from ..meshes.geometry import node_positions, periodic_axes
 from ..meshes.radial import radial_dimensions
 from ..parallel import anywhere, global_max, global_min, global_sum
 
+# As shares of the diagonal. The second is wider, since a negative link costs guarantees.
+_NO_LINK, _NO_NEGATIVE_LINK = 1e-12, 1e-8
+
 
 class Places(ABC):
     """Points with volumes, shared out among the ranks, at which a kernel can run."""
@@ -49,8 +52,11 @@ class Graph(Places):
     A link's transmissibility is minus its entry in the Laplacian. A rank holds every link of the
     volumes that it owns, and numbers those first and their neighbours on other ranks after them.
 
+    It has the function `space`, and this rank's `volumes` and `positions`.
+
     :param volumes: a linear form that assembles to the volumes.
     :param laplacian: a symmetric bilinear form that vanishes on constants. Without it there are no links.
+    :raises InputError: if a volume is not positive.
     """
 
     def __init__(self, volumes: ufl.Form, laplacian: ufl.Form | None = None) -> None:
@@ -68,6 +74,9 @@ class Graph(Places):
         self._find_links(empty if laplacian is None else fd.assemble(laplacian, mat_type="aij").petscmat)
         self.links = len(self.transmissibility)
         self.negative_links = int(global_sum(self.comm, self.transmissibility[: self.owned_links] < 0))
+
+    def __repr__(self) -> str:
+        return f"<Graph of {self.size} volumes, {self.total_volume:.6g} in all>"
 
     def _find_links(self, matrix: PETSc.Mat) -> None:
         if self.comm.size > 1:  # two ranks must agree on a shared link to the last bit
@@ -91,7 +100,7 @@ class Graph(Places):
         # A right angle gives 0 up to the round-off in the coordinates, which is no link.
         diagonal = self.with_ghosts(diagonal)
         size = np.minimum(diagonal[rows], diagonal[others])
-        real = (weights > 1e-12 * size) | (weights < -1e-8 * size)
+        real = (weights > _NO_LINK * size) | (weights < -_NO_NEGATIVE_LINK * size)
         # `first` is the end with the lower global number, on every rank that holds the link.
         is_ours = columns >= start
         ours, theirs = real & is_ours, real & ~is_ours

@@ -6,11 +6,13 @@ import numpy as np
 import ufl
 
 from ..model.network import Channel
-from ..pointwise.kernel import UNIFORM, Kernel
+from ..pointwise.kernel import Kernel
+from ..pointwise.slot import Slot
 from ..pointwise.symbols import Expr, derivative, finite_or_zero, names_in, parameter, substitute, symbol
+from . import slots
 from .balance import Balance, Block, Layer, Stage
 from .graph import Places
-from .lagged_reactions import DT, LARGEST_LOSS_PER_STEP
+from .lagged_reactions import LARGEST_LOSS_PER_STEP
 from .quantities import Quantities
 from .state import Inputs, State
 from .thresholds import Thresholds
@@ -48,32 +50,34 @@ class ImplicitReactions:
                 flows[name] += abs(parameter(factor) * rate)
                 turnovers[name] += parameter(abs(factor)) * turnover
 
-        step = DT * symbol("@volume")
+        step = slots.DT.here * slots.VOLUME.here
         self._amounts = {name: np.zeros(places.owned) for name in self._balances}
-        self._arrays = {f"@amount{k}": amounts for k, amounts in enumerate(self._amounts.values())}
-        self._arrays["@volume"] = places.volumes
+        targets = [Slot.array(f"amount{k}") for k in range(len(self._amounts))]
+        self._arrays: dict[str, np.ndarray] = dict(zip(targets, self._amounts.values()))
+        self._arrays[slots.VOLUME] = places.volumes
         stores = [(f"amount{k}[i] = {{}}", step * source) for k, source in enumerate(sources.values())]
         sums = [step * part[name] for name in self._balances for part in (sources, flows, turnovers)]
-        self._residual = Kernel(places.comm, stores, sums, [f"amount{k}" for k in range(len(stores))])
+        self._residual = Kernel(places.comm, stores, sums, targets)
 
         #: The Jacobian of what `subtract` does.
         self.blocks: list[Block] = []
-        stores = []
+        stores, targets = [], []
         for name, source in sources.items():
             # Sorted, as a set's own order differs from rank to rank.
             for other in sorted(names_in(source)):
                 if quantities.fields_behind(other).isdisjoint(balances):
                     continue
-                entries = self._arrays[f"@slope{len(stores)}"] = np.zeros(places.owned)
+                targets.append(Slot.array(f"slope{len(stores)}"))
+                entries = self._arrays[targets[-1]] = np.zeros(places.owned)
                 layers = Layer(name, places), Layer(other, places)
                 self.blocks.append(Block(*layers, places.numbers, places.numbers, entries))
                 slope = -parameter(balances[name].weight) * step * _finite_slope(source, other)
                 stores.append((f"slope{len(stores)}[i] = {{}}", slope))
-        self._jacobian = Kernel(places.comm, stores, targets=[f"slope{k}" for k in range(len(stores))])
+        self._jacobian = Kernel(places.comm, stores, targets=targets)
 
     def prepare(self, stage: Stage) -> None:
         """Call it after the balances' own."""
-        self._numbers = {"t": stage.t, "@dt" + UNIFORM: stage.dt}
+        self._numbers = {"t": stage.t, slots.DT: stage.dt}
         for name, balance in self._balances.items():
             # No comparison with an infinite cap holds, not even where the field is 0.
             capped = name in stage.non_negative and balance.pace > 0
@@ -98,8 +102,8 @@ class ImplicitReactions:
         self._jacobian(self._places.owned, self._inputs)
 
 
-def _loss_cap(name: str) -> str:
-    return f"@cap of {name}{UNIFORM}"
+def _loss_cap(name: str) -> Slot:
+    return Slot.number(f"cap of {name}")
 
 
 def _capped(channel: Channel, balances: Mapping[str, Balance], thresholds: Thresholds) -> tuple[Expr, Expr]:
@@ -116,7 +120,7 @@ def _capped(channel: Channel, balances: Mapping[str, Balance], thresholds: Thres
             turnover = ufl.conditional(overfills, turnover + abs(when_full) / _LAST_ROOM, turnover)
     for name, factor in channel.yields.items():
         field, change = symbol(name), parameter(factor)
-        most = symbol(_loss_cap(name)) * ufl.conditional(field > 0, field, 0)
+        most = _loss_cap(name).here * ufl.conditional(field > 0, field, 0)
         rate = ufl.conditional(-change * rate > most, -most / change, rate)
     return rate, turnover
 

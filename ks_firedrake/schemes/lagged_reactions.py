@@ -2,10 +2,9 @@
 
 import ufl
 
-from ..pointwise.kernel import UNIFORM
 from ..pointwise.symbols import Expr, derivative, symbol
+from . import slots
 
-DT = symbol("@dt" + UNIFORM)
 # A sink that stays finite while its field vanishes has no finite rate. This much empties a volume.
 LARGEST_LOSS_PER_STEP = 1e12
 
@@ -30,7 +29,7 @@ def bound_preserving(reaction: Expr, name: str, upper_bound: Expr | None = None)
     loss = ufl.max_value(unbounded(reaction, name)[1], ufl.conditional(old > 0, -reaction / old, 0))
     if upper_bound is not None:
         loss = ufl.max_value(loss, ufl.conditional(old < upper_bound, reaction / (upper_bound - old), 0))
-    loss = ufl.min_value(loss, LARGEST_LOSS_PER_STEP / DT)
+    loss = ufl.min_value(loss, LARGEST_LOSS_PER_STEP / slots.DT.here)
     # The limits act only where the reaction would push a field through the bound that it sits on.
     gain = ufl.max_value(reaction + loss * old, 0)
     return (gain if upper_bound is None else ufl.min_value(gain, loss * upper_bound)), loss

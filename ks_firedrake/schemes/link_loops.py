@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..pointwise.kernel import AT_FIRST, AT_SECOND, UNIFORM, Kernel, array_name
-from ..pointwise.symbols import Expr, derivative, finite_or_zero, names_in, substitute, symbol
+from ..pointwise.kernel import Kernel
+from ..pointwise.slot import AT_FIRST, AT_SECOND, ENDS, array_name
+from ..pointwise.symbols import Expr, derivative, finite_or_zero, names_in, substitute
+from . import slots
 from .balance import Block, Layer
 from .graph import GraphMatrix
-from .lagged_reactions import DT
-from .links import ENDS, Links
-
-WEIGHT = symbol("@weight" + UNIFORM)
+from .links import Links
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class LinkFlux:
     def slope(self, name: str) -> Expr:
         """The derivative by an input at one end."""
         total = derivative(self.formula, name)
-        if name.startswith("@u["):  # the only one that a mobility sees
+        if array_name(name) == slots.U:  # the only one that a mobility sees
             total = finite_or_zero(total)
         for key, coefficient in self.coefficients.items():
             if name in names_in(coefficient):
@@ -43,26 +42,28 @@ class LinkFlux:
 
 
 class LinkLoops:
-    """They add to `@residual` and `@entries`. `@slope` holds dμ/du, so that a link needs no logarithm."""
+    """They add to the residual and the Jacobian. dμ/du is given by volume, so a link needs no logarithm."""
 
     def __init__(self, links: Links, flux: LinkFlux) -> None:
         self._comm, self.flux = links.graph.comm, flux
         #: The arrays that the flux reads.
         self.inputs = sorted({array_name(name) for name in names_in(flux.expression)})
-        moved = DT * WEIGHT * flux.expression
+        moved = slots.DT.here * slots.WEIGHT.here * flux.expression
         stores = [("residual[first[i]] += {}", moved), ("residual[second[i]] -= {}", moved)]
-        self.residual = Kernel(self._comm, stores, targets=["residual"], indices=["first", "second"])
+        self.residual = Kernel(
+            self._comm, stores, targets=[slots.RESIDUAL], indices=[slots.FIRST, slots.SECOND]
+        )
         self.by_own = self._jacobian(
-            [flux.slope("@u" + end) + flux.slope("@mu" + end) * symbol("@slope" + end) for end in ENDS]
+            [flux.slope(slots.U + end) + flux.slope(slots.MU + end) * slots.SLOPE.at(end) for end in ENDS]
         )
         self._by_input: dict[str, Kernel] = {}
 
     @cached_property
     def by_drift(self) -> Kernel:
-        """`@pull` holds the derivative of the drift by a signal. The drift is also a part of μ."""
+        """The derivative by a signal that steers. Its drift is also a part of μ."""
         slope = self.flux.slope
         return self._jacobian(
-            [(slope("@drift" + end) + slope("@mu" + end)) * symbol("@pull" + end) for end in ENDS]
+            [(slope(slots.DRIFT + end) + slope(slots.MU + end)) * slots.PULL.at(end) for end in ENDS]
         )
 
     def by_input(self, name: str) -> Kernel:
@@ -72,32 +73,32 @@ class LinkLoops:
 
     @cached_property
     def dissipation(self) -> Kernel:
-        drop = symbol("@mu" + AT_FIRST) - symbol("@mu" + AT_SECOND)
-        return Kernel(self._comm, sums=[self.flux.expression * drop], indices=["first", "second"])
+        drop = slots.MU.at(AT_FIRST) - slots.MU.at(AT_SECOND)
+        return Kernel(self._comm, sums=[self.flux.expression * drop], indices=[slots.FIRST, slots.SECOND])
 
     def _jacobian(self, slopes: list[Expr]) -> Kernel:
-        by_first, by_second = (DT * WEIGHT * slope for slope in slopes)
+        by_first, by_second = (slots.DT.here * slots.WEIGHT.here * slope for slope in slopes)
         stores = [
             ("entries[diagonal[first[i]]] += {}", by_first),
             ("entries[forward[i]] = {}", by_second),
             ("entries[backward[i]] = -{}", by_first),
             ("entries[diagonal[second[i]]] -= {}", by_second),
         ]
-        indices = ["first", "second", "diagonal", "forward", "backward"]
-        return Kernel(self._comm, stores, targets=["entries"], indices=indices)
+        indices = [slots.FIRST, slots.SECOND, slots.DIAGONAL, slots.FORWARD, slots.BACKWARD]
+        return Kernel(self._comm, stores, targets=[slots.ENTRIES], indices=indices)
 
 
 def link_arrays(links: Links, jacobian: GraphMatrix) -> dict[str, np.ndarray]:
     """What every such loop reads of the graph and of the matrix."""
     graph = links.graph
     return {
-        "@T": graph.transmissibility,
-        "@first": graph.first,
-        "@second": graph.second,
-        "@entries": jacobian.values,
-        "@diagonal": jacobian.diagonal,
-        "@forward": jacobian.forward,
-        "@backward": jacobian.backward,
+        slots.TRANSMISSIBILITY: graph.transmissibility,
+        slots.FIRST: graph.first,
+        slots.SECOND: graph.second,
+        slots.ENTRIES: jacobian.values,
+        slots.DIAGONAL: jacobian.diagonal,
+        slots.FORWARD: jacobian.forward,
+        slots.BACKWARD: jacobian.backward,
     }
 
 
@@ -120,4 +121,4 @@ class CrossBlocks:
         for name in self._links.depending_on(self._inputs, unknowns):
             self._entries[name][:] = 0
             if name in loops.inputs:
-                loops.by_input(name)(self._links.graph.links, data | {"@entries": self._entries[name]})
+                loops.by_input(name)(self._links.graph.links, data | {slots.ENTRIES: self._entries[name]})

@@ -7,23 +7,24 @@ import numpy as np
 import ufl
 
 from ..model.derived import Coefficient, Extreme, Gradient
-from ..pointwise.kernel import AT_FIRST, AT_SECOND, array_name
 from ..pointwise.program import Program
+from ..pointwise.slot import AT_FIRST, AT_SECOND, Slot, array_name
 from ..pointwise.symbols import COORDINATES, Expr, names_in, parameter, substitute, symbol
+from . import slots
 from .flow import FluidFlow, GivenFlow
 from .graph import Graph
 from .quantities import Quantities
 from .state import Inputs, State
 
-ENDS = (AT_FIRST, AT_SECOND)
 _ON_LINKS = " on links"
-_FLOW = "@known flow"
+_FLOW = Slot.array("known flow")
+_ALONG = [Slot.array(f"along {axis}") for axis in COORDINATES]
 # A difference below this share of the values is their round-off. The square of one below the floor is lost.
 _ROUND_OFF, _FLOOR = 1e-15, 1e-140
 
 
 class Links:
-    """Writes the expressions, and supplies their inputs. The field's own values are called `@u`."""
+    """Writes the expressions, and supplies their inputs. The field's own values are `slots.U`."""
 
     def __init__(
         self,
@@ -47,7 +48,7 @@ class Links:
             self.given_flow.update()
 
     def at_end(self, name: str, end: str) -> Expr:
-        return symbol(("@u" if name == self.name else name) + end)
+        return symbol((slots.U if name == self.name else name) + end)
 
     def rise(self, name: str) -> Expr:
         """From the first end to the second."""
@@ -75,7 +76,7 @@ class Links:
 
     @property
     def _vector(self) -> list[Expr]:
-        return [symbol(f"@along {axis}") for axis in COORDINATES[: self.graph.positions.shape[1]]]
+        return [slot.here for slot in _ALONG[: self.graph.positions.shape[1]]]
 
     def _nodal(self, quantity: Gradient | Extreme) -> str:
         (name,) = names_in(self.quantities.derived.symbol(quantity))
@@ -107,7 +108,7 @@ class Links:
     def flow(self) -> Expr:
         """The velocity times the link's vector; and so, times the transmissibility, what passes its face."""
         if self.given_flow or self._fluid_flow:
-            return symbol(_FLOW)
+            return _FLOW.here
         return sum(self.middle(part) * along for part, along in zip(self._velocity, self._vector))
 
     def to_the_face(self, end: str) -> Expr:
@@ -125,7 +126,7 @@ class Links:
         smooth = sign * slope / 3 + ahead / 6
         lowest, highest = (self.at_end(self._nodal(Extreme(self.name, top)), end) for top in (False, True))
         room = ufl.conditional(ahead > 0, own - lowest, own - highest)
-        room = ufl.conditional(symbol("@fixed" + end) > 0, ahead, room)  # a fixed value cannot overshoot
+        room = ufl.conditional(slots.FIXED.at(end) > 0, ahead, room)  # a fixed value cannot overshoot
         most = ufl.conditional(abs(room) < abs(ahead), room, ahead)
         return ufl.conditional(_same_sign(smooth, most), _smaller(smooth, most), 0)
 
@@ -139,8 +140,8 @@ class Links:
                 found[name] = self.given_flow.at(t)
             elif name == _FLOW and self._fluid_flow and state.fluid is not None:
                 found[name] = self._fluid_flow.of(state.fluid)
-            elif name.startswith("@along "):
-                found[name] = graph.link_vectors[:, COORDINATES.index(name[-1])]
+            elif name in _ALONG:
+                found[name] = graph.link_vectors[:, _ALONG.index(Slot(name))]
             elif source in COORDINATES:
                 found[name] = graph.link_middles[:, COORDINATES.index(source)]
             elif source != name:
@@ -159,7 +160,11 @@ class Links:
         """With NumPy, on each link. `extras` are further arrays, with ghosts."""
         graph = self.graph
         names = [node.value for node in program.of_kind("input")]
-        arrays = {"@u": graph.with_ghosts(state[self.name].values), "@T": graph.transmissibility, **extras}
+        arrays = {
+            slots.U: graph.with_ghosts(state[self.name].values),
+            slots.TRANSMISSIBILITY: graph.transmissibility,
+            **extras,
+        }
         arrays |= self.inputs(dict.fromkeys(map(array_name, names)), state, t)
         ends = {AT_FIRST: graph.first, AT_SECOND: graph.second}
         inputs = {}

@@ -5,14 +5,17 @@ from functools import cached_property
 import ufl
 
 from ..model.quadrature import Table
-from ..pointwise.kernel import AT_FIRST, AT_SECOND
-from ..pointwise.symbols import Expr, names_in, parameter, symbol
+from ..pointwise.slot import AT_FIRST, AT_SECOND, ENDS, Slot
+from ..pointwise.symbols import Expr, names_in, parameter
+from . import slots
 from .fluxes import Flux, Side, Upwind, donor_and_receiver
 from .link_loops import LinkFlux
-from .links import ENDS, Links
+from .links import Links
 from .transport import FIRST, SECOND, Transport, with_diffusion
 
-_T, _FACTOR, _DROP, _DIFFUSION, _FLOW = map(symbol, ("@T", "@factor", "@drop", "@diffusion", "@flow"))
+_FACTOR = Slot.array("factor")
+_DROP = Slot.array("drop")
+_T, _DIFFUSION, _FLOW = slots.TRANSMISSIBILITY.here, slots.DIFFUSION.here, slots.FLOW.here
 
 
 class Movement:
@@ -59,15 +62,18 @@ class Movement:
         if not names_in(self._species.mobility_factor):
             return self._with_faces(self._along_link(unit_flux), {})
         factor = _positive_part(self.terms["mobility"])
-        return self._with_faces(self._along_link(_FACTOR * unit_flux), {"@factor": factor})
+        return self._with_faces(self._along_link(_FACTOR.here * unit_flux), {_FACTOR: factor})
 
     def _term_by_term(self, flux: Flux) -> LinkFlux:
         species = self._species
         # Newton's iterates may pass through a negative diffusion. A solution that does is refused.
-        coefficients = {"@drop": self._taxis(), "@diffusion": _positive_part(self.terms["diffusion"])}
-        drop, carried, zero = _DROP, ufl.zero(), parameter(0.0)
+        coefficients: dict[str, Expr] = {
+            _DROP: self._taxis(),
+            slots.DIFFUSION: _positive_part(self.terms["diffusion"]),
+        }
+        drop, carried, zero = _DROP.here, ufl.zero(), parameter(0.0)
         if species.velocity:
-            coefficients["@flow"] = self.terms["velocity"]
+            coefficients[slots.FLOW] = self.terms["velocity"]
             if flux.regularised or not self._transport.has_linear_mobility:
                 forwards, backwards = (
                     flux.carried(FIRST, SECOND, species),
@@ -98,8 +104,8 @@ class Movement:
 
     def _with_faces(self, formula: Expr, coefficients: dict[str, Expr]) -> LinkFlux:
         for end, side in ((AT_FIRST, FIRST), (AT_SECOND, SECOND)):
-            if "@face" + end in names_in(formula):
-                coefficients["@face" + end] = side.u + self._links.to_the_face(end)
+            if slots.FACE + end in names_in(formula):
+                coefficients[slots.FACE + end] = side.u + self._links.to_the_face(end)
         return LinkFlux(formula, coefficients)
 
     def _along_link(self, unit_flux: Expr) -> Expr:

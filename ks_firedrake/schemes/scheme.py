@@ -59,12 +59,18 @@ def typical_density(species: SpeciesEquation) -> float:
 class Scheme(ABC):
     """A model, discretised on a mesh. Subclass it and say which volumes are linked.
 
+    >>> ks.VertexScheme(ks.models.keller_segel(), ks.box_mesh(0, 1, 10), flux="limited")
+    <VertexScheme with the flux Limited: u, v on 11 nodes>
+
+    :param model: the equations.
+    :param mesh: any Firedrake mesh.
     :param flux: a :class:`Flux`, a function, or "upwind", "centred", "limited" or "scharfetter-gummel".
     :param epsilon: regularises the potential, as in log(u + ε). It may be 0. By default it is 1e-10,
         or that share of a species whose density is below 0.01.
     :param density_options: PETSc options for the species' SNES, without the dash.
     :param signal_options: PETSc options for the signals' solves, without the prefix `signal_`.
     :param fluid_options: those for the fluid's KSP, without the prefix `fluid_`.
+    :raises InputError: if the scheme or the flux cannot serve this model on this mesh.
     """
 
     #: None for a scheme that takes no flux.
@@ -102,9 +108,17 @@ class Scheme(ABC):
         self._settings: list[np.ndarray]
         self._discretise(model, mesh)
 
+    def __repr__(self) -> str:
+        flux, fields = f" with the flux {self.flux}" * bool(self.flux), ", ".join(self.model.field_names)
+        return f"<{type(self).__name__}{flux}: {fields} on {self.density_graph.size} nodes>"
+
     @abstractmethod
     def graphs(self, mesh: MeshGeometry) -> tuple[Graph, Graph]:
-        """The graph for the species and the one for the signals; they may be the same object."""
+        """Say where the fields live.
+
+        :param mesh: the scheme's, or a refined one.
+        :returns: the :class:`Graph` for the species and the one for the signals; they may be the same.
+        """
 
     def rebuilt(self, mesh: MeshGeometry, calibration: Calibration | None = None) -> Self:
         """This scheme on another mesh, with the present values of the model's Constants."""
@@ -275,6 +289,10 @@ class Scheme(ABC):
         ]
 
     def graph_of(self, name: str) -> Graph:
+        """The :class:`Graph` on which a field lives.
+
+        :param name: the field.
+        """
         return self.density_graph if name in self.model.species else self.signal_graph
 
     def state(self, values: Mapping[str, np.ndarray], gained: Mapping[str, float] | None = None) -> State:

@@ -11,20 +11,26 @@ from ..errors import SolverError
 from ..model.equations import SignalEquation
 from ..model.terms import PLACE_AND_TIME, constant_value
 from ..parallel import anywhere, global_sum, total
-from ..pointwise.kernel import AT_FIRST, AT_SECOND, UNIFORM, Kernel
+from ..pointwise.kernel import Kernel
 from ..pointwise.program import Program, evaluate
+from ..pointwise.slot import AT_FIRST, AT_SECOND, Slot
 from ..pointwise.symbols import Expr, names_in, symbol
+from . import slots
 from .balance import ROUND_OFF, Balance, Block, Layer, Stage
 from .boundary import FixedValues
 from .graph import GraphMatrix
-from .lagged_reactions import DT, bound_preserving, unbounded
+from .lagged_reactions import bound_preserving, unbounded
 from .link_loops import CrossBlocks, LinkFlux, LinkLoops, link_arrays
 from .links import Links
 from .species_balance import MOST_OF_THE_GAP
 from .state import Inputs, State
 from .term_errors import require
 
-_T, _FLOW, _DIFFUSION = map(symbol, ("@T", "@flow", "@diffusion"))
+_GUESS = Slot.array("guess")
+_SOURCE = Slot.array("source")
+_TO_THE_FACE = Slot.array("to the face")
+_MATRIX_DIAGONAL = Slot.array("on_diagonal")
+_T, _FLOW, _DIFFUSION = slots.TRANSMISSIBILITY.here, slots.FLOW.here, slots.DIFFUSION.here
 
 
 class SignalBalance(Balance):
@@ -43,7 +49,7 @@ class SignalBalance(Balance):
         self.conductances = np.empty(0)
         #: A signal of mean 0 is fixed only up to a constant. The equation of this node settles it.
         self.pinned = np.flatnonzero(graph.numbers == 0) if signal.mean_zero else np.empty(0, dtype=int)
-        self._data: dict[str, Any] = {"@u": self.values, "@fixed": self.fixed.indicator}
+        self._data: dict[str, Any] = {slots.U: self.values, slots.FIXED: self.fixed.indicator}
         self.update()
 
     def update(self) -> None:
@@ -105,12 +111,12 @@ class SignalBalance(Balance):
         diagonal, source = np.empty((2, graph.owned))
         arrays = {
             "t": stage.t,
-            "@dt" + UNIFORM: stage.dt,
-            "@volume": graph.volumes,
-            "@start": stage.start[self.name].values,
-            "@guess": guess,
-            "@diagonal": diagonal,
-            "@source": source,
+            slots.DT: stage.dt,
+            slots.VOLUME: graph.volumes,
+            slots.START: stage.start[self.name].values,
+            _GUESS: guess,
+            _MATRIX_DIAGONAL: diagonal,
+            _SOURCE: source,
         }
         # Stopping a sink at v = 0 makes sense only for a signal that starts non-negative.
         kernel = self._linearisation(signed=self.signal.elliptic or self.name not in stage.non_negative)
@@ -121,17 +127,20 @@ class SignalBalance(Balance):
 
     def _linearisation(self, signed: bool) -> Kernel:
         if signed not in self._linearisations:
-            signal, volume, known = self.signal, symbol("@volume"), symbol(self.name)
+            signal, volume, known = self.signal, slots.VOLUME.here, symbol(self.name)
             gain, loss = (unbounded if signed else bound_preserving)(signal.production, self.name)
-            inertia, weight = volume * signal.tau / DT, volume
+            inertia, weight = volume * signal.tau / slots.DT.here, volume
             if not (signal.diffuses or signal.elliptic):
-                inertia, weight = 1, DT / signal.tau  # so that not even round-off raises a decaying signal
+                inertia, weight = (
+                    1,
+                    slots.DT.here / signal.tau,
+                )  # so that not even round-off raises a decaying signal
             # A negative decay is growth, which must be explicit to keep v ≥ 0.
             diagonal = inertia + weight * (loss + ufl.max_value(signal.decay, 0))
-            source = inertia * symbol("@start") + weight * (gain - ufl.min_value(signal.decay, 0) * known)
-            stores = [("diagonal[i] = {}", diagonal), ("source[i] = {}", source)]
-            sums = [source, abs(source), diagonal * abs(symbol("@guess"))]
-            self._linearisations[signed] = Kernel(self.graph.comm, stores, sums, ["diagonal", "source"])
+            source = inertia * slots.START.here + weight * (gain - ufl.min_value(signal.decay, 0) * known)
+            stores = [("on_diagonal[i] = {}", diagonal), ("source[i] = {}", source)]
+            sums = [source, abs(source), diagonal * abs(_GUESS.here)]
+            self._linearisations[signed] = Kernel(self.graph.comm, stores, sums, [_MATRIX_DIAGONAL, _SOURCE])
         return self._linearisations[signed]
 
     def prepare(self, stage: Stage, linearised: bool) -> None:
@@ -148,8 +157,8 @@ class SignalBalance(Balance):
         if self.signal.velocity:
             flow = self.links.evaluate(self._flow_on_links, stage.known, stage.t, {})[0]
             self._spread += graph.sum_over_links(np.abs(graph.transmissibility * np.nan_to_num(flow))) / 2
-        self._data |= {"t": stage.t, "@dt" + UNIFORM: stage.dt, "@weight" + UNIFORM: self.weight}
-        self._data |= {"@residual": self.residual, "@conductance": self.conductances}
+        self._data |= {"t": stage.t, slots.DT: stage.dt, slots.WEIGHT: self.weight}
+        self._data |= {slots.RESIDUAL: self.residual, slots.CONDUCTANCE: self.conductances}
         self.pace = self._inertia / stage.dt or global_sum(graph.comm, self._spread) / graph.total_volume
         held = self._inertia * np.abs(self._start) @ graph.volumes
         supplied = stage.dt * np.abs(self._spread[self.fixed_nodes]) @ np.abs(self.boundary_values)
@@ -225,12 +234,12 @@ class SignalBalance(Balance):
 
     def _flux(self) -> LinkFlux:
         """A velocity carries the mean as far as diffusion damps its ripples, and a limited value beyond."""
-        links, conductance, coefficients = self.links, symbol("@conductance"), {}
+        links, conductance, coefficients = self.links, slots.CONDUCTANCE.here, dict[str, Expr]()
         if self._depends_on_fields:
             diffusion = self.terms["diffusion"]
             conductance, coefficients = (
                 _T * _DIFFUSION,
-                {"@diffusion": ufl.conditional(diffusion < 0, 0, diffusion)},
+                {slots.DIFFUSION: ufl.conditional(diffusion < 0, 0, diffusion)},
             )
         rise = links.rise(self.name)
         if not self.signal.velocity:
@@ -238,9 +247,9 @@ class SignalBalance(Balance):
         flow, damping = _T * _FLOW, 2 * ufl.conditional(conductance > 0, conductance, 0)
         centred = ufl.conditional(damping < abs(flow), damping / abs(flow), 1)
         faces = [
-            links.at_end(self.name, end) + centred * half + (1 - centred) * symbol("@to the face" + end)
+            links.at_end(self.name, end) + centred * half + (1 - centred) * _TO_THE_FACE.at(end)
             for end, half in ((AT_FIRST, rise / 2), (AT_SECOND, -rise / 2))
         ]
-        coefficients |= {"@to the face" + end: links.to_the_face(end) for end in (AT_FIRST, AT_SECOND)}
-        coefficients["@flow"] = self.terms["velocity"]
+        coefficients |= {_TO_THE_FACE + end: links.to_the_face(end) for end in (AT_FIRST, AT_SECOND)}
+        coefficients[slots.FLOW] = self.terms["velocity"]
         return LinkFlux(flow * ufl.conditional(flow > 0, *faces) - conductance * rise, coefficients)

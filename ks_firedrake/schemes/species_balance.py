@@ -10,18 +10,24 @@ import ufl
 
 from ..errors import SolverError
 from ..parallel import global_sum, total
-from ..pointwise.kernel import UNIFORM, Kernel
+from ..pointwise.kernel import Kernel
 from ..pointwise.program import evaluate, tabulate
-from ..pointwise.symbols import Expr, derivative, slope, symbol
+from ..pointwise.slot import Slot
+from ..pointwise.symbols import Expr, derivative, slope
+from . import slots
 from .balance import Balance, Stage
 from .boundary import FixedValues
 from .graph import Graph
-from .lagged_reactions import DT, bound_preserving
-from .link_loops import WEIGHT
+from .lagged_reactions import bound_preserving
 from .state import Inputs, State
 from .transport import Transport
 
-_U, _START, _VOLUME, _DRIFT = (symbol(name) for name in ("@u", "@start", "@volume", "@drift"))
+_GAIN = Slot.array("gain")
+_LOSS = Slot.array("loss")
+_STEP = Slot.array("step")
+_LIMITED = Slot.array("limited")
+_MOST = Slot.number("most")
+_U, _START, _VOLUME, _DRIFT = slots.U.here, slots.START.here, slots.VOLUME.here, slots.DRIFT.here
 #: The share of its gap to a singularity that one Newton step may close.
 MOST_OF_THE_GAP = 0.99
 
@@ -43,18 +49,18 @@ class SpeciesBalance(Balance):
         self.transport, self.upper_bound = transport, species.upper_bound
         self.mu, self.drift, self.mu_slope = np.zeros((3, graph.with_ghosts_size))
         self.data: dict[str, Any] = {
-            "@u": self.values,
-            "@residual": self.residual,
-            "@volume": graph.volumes,
-            "@weight" + UNIFORM: self.weight,
-            "@mu": self.mu,
-            "@drift": self.drift,
-            "@slope": self.mu_slope,
+            slots.U: self.values,
+            slots.RESIDUAL: self.residual,
+            slots.VOLUME: graph.volumes,
+            slots.WEIGHT: self.weight,
+            slots.MU: self.mu,
+            slots.DRIFT: self.drift,
+            slots.SLOPE: self.mu_slope,
         }
         self._source = 0
         if species.grows:
-            self.data["@gain"], self.data["@loss"] = np.zeros((2, graph.owned))
-            self._source = _VOLUME * (symbol("@gain") - symbol("@loss") * _U)
+            self.data[_GAIN], self.data[_LOSS] = np.zeros((2, graph.owned))
+            self._source = _VOLUME * (_GAIN.here - _LOSS.here * _U)
         self._stored = _VOLUME * (_U - _START)
         self._drift_slopes: dict[str, tuple[Kernel, np.ndarray]] = {}
         self._local_residual, self._local_jacobian = self._compile_residual(), self._compile_jacobian()
@@ -63,10 +69,10 @@ class SpeciesBalance(Balance):
     def prepare(self, stage: Stage, linearised: bool) -> None:
         self.stage, self._state, self.pace = stage, stage.known, 1 / stage.dt
         self.move_to(stage.known, stage.t)
-        self.data |= {"@start": stage.start[self.name].values, "@dt" + UNIFORM: stage.dt, "t": stage.t}
+        self.data |= {slots.START: stage.start[self.name].values, slots.DT: stage.dt, "t": stage.t}
         grows = self.transport.species.grows
         if grows and not linearised:
-            self.data["@gain"][:] = self.data["@loss"][:] = 0
+            self.data[_GAIN][:] = self.data[_LOSS][:] = 0
         kernel = self._drift_and_growth if grows and linearised else self._drift_alone
         sums = total(self.graph.comm, kernel(self.graph.owned, Inputs(self.graph, stage.known, self.data)))
         for value, term in zip(sums, ("growth", "sensitivity or external potential")):
@@ -92,7 +98,7 @@ class SpeciesBalance(Balance):
 
     def assemble_local_jacobian(self, entries: np.ndarray, diagonal: np.ndarray) -> None:
         """Overwrite the `diagonal` places of `entries`, and bring the slope of μ up to date."""
-        self._local_jacobian(self.graph.owned, self.data | {"@entries": entries, "@diagonal": diagonal})
+        self._local_jacobian(self.graph.owned, self.data | {slots.ENTRIES: entries, slots.DIAGONAL: diagonal})
         self.graph.update_ghosts(self.mu_slope)
 
     def steering(self, unknowns: Collection[str]) -> list[str]:
@@ -103,15 +109,15 @@ class SpeciesBalance(Balance):
         """The derivative of the drift by a signal, with ghosts."""
         if signal not in self._drift_slopes:
             store = ("pull[i] = {}", derivative(self.transport.species.drift, signal))
-            kernel = Kernel(self.graph.comm, [store], targets=["pull"])
+            kernel = Kernel(self.graph.comm, [store], targets=[slots.PULL])
             self._drift_slopes[signal] = kernel, np.zeros(self.graph.with_ghosts_size)
         kernel, slopes = self._drift_slopes[signal]
-        kernel(self.graph.owned, Inputs(self.graph, self._state, self.data | {"@pull": slopes}))
+        kernel(self.graph.owned, Inputs(self.graph, self._state, self.data | {slots.PULL: slopes}))
         self.graph.update_ghosts(slopes)
         return slopes
 
     def limit_step(self, step: np.ndarray, most: float) -> int:
-        arrays = self.data | {"@most" + UNIFORM: most, "@step": step.copy(), "@limited": step}
+        arrays = self.data | {_MOST: most, _STEP: step.copy(), _LIMITED: step}
         return int(self._step_limit(self.graph.owned, arrays)[0])
 
     def conserve(self, step: np.ndarray) -> None:
@@ -122,7 +128,7 @@ class SpeciesBalance(Balance):
         graph, new = self.graph, self.values[: self.graph.owned] - step
         volumes = graph.volumes
         if self.transport.species.grows:
-            volumes = volumes * (1 + self.stage.dt * self.data["@loss"])
+            volumes = volumes * (1 + self.stage.dt * self.data[_LOSS])
         shape = np.maximum(new * (1 - new / self.upper_bound), 0)
         excess, capacity = total(graph.comm, np.array([self.defect - volumes @ step, volumes @ shape]))
         if abs(excess) < capacity:
@@ -159,7 +165,9 @@ class SpeciesBalance(Balance):
     @cached_property
     def _drift_alone(self) -> Kernel:
         drift = self.transport.species.drift
-        return Kernel(self.graph.comm, [("drift[i] = {}", drift)], [_VOLUME * _START, abs(drift)], ["drift"])
+        return Kernel(
+            self.graph.comm, [("drift[i] = {}", drift)], [_VOLUME * _START, abs(drift)], [slots.DRIFT]
+        )
 
     @cached_property
     def _drift_and_growth(self) -> Kernel:
@@ -167,24 +175,26 @@ class SpeciesBalance(Balance):
         bound = transport.bound if transport.bounded else None
         gain, loss = bound_preserving(species.growth, self.name, bound)
         stores = [("drift[i] = {}", species.drift), ("gain[i] = {}", gain), ("loss[i] = {}", loss)]
-        sums = [_VOLUME * (_START + DT * gain), abs(species.drift)]
-        return Kernel(self.graph.comm, stores, sums, ["drift", "gain", "loss"])
+        sums = [_VOLUME * (_START + slots.DT.here * gain), abs(species.drift)]
+        return Kernel(self.graph.comm, stores, sums, [slots.DRIFT, _GAIN, _LOSS])
 
     @property
     def _local_terms(self) -> Expr:
-        return (self._stored if self.lumped else 0) - DT * self._source
+        return (self._stored if self.lumped else 0) - slots.DT.here * self._source
 
     def _compile_residual(self) -> Kernel:
         mu = self.transport.potential(_U) + _DRIFT
-        stores = [("residual[i] = {}", WEIGHT * self._local_terms), ("mu[i] = {}", mu)]
-        return Kernel(self.graph.comm, stores, [self._stored - DT * self._source], ["residual", "mu"])
+        stores = [("residual[i] = {}", slots.WEIGHT.here * self._local_terms), ("mu[i] = {}", mu)]
+        return Kernel(
+            self.graph.comm, stores, [self._stored - slots.DT.here * self._source], [slots.RESIDUAL, slots.MU]
+        )
 
     def _compile_jacobian(self) -> Kernel:
         stores = [
-            ("entries[diagonal[i]] = {}", WEIGHT * derivative(self._local_terms, "@u")),
-            ("slope[i] = {}", derivative(self.transport.potential(_U), "@u")),
+            ("entries[diagonal[i]] = {}", slots.WEIGHT.here * derivative(self._local_terms, slots.U)),
+            ("slope[i] = {}", derivative(self.transport.potential(_U), slots.U)),
         ]
-        return Kernel(self.graph.comm, stores, targets=["entries", "slope"], indices=["diagonal"])
+        return Kernel(self.graph.comm, stores, targets=[slots.ENTRIES, slots.SLOPE], indices=[slots.DIAGONAL])
 
     @cached_property
     def _source_sum(self) -> Kernel:
@@ -198,11 +208,11 @@ class SpeciesBalance(Balance):
         size = abs(internal) + _U * (abs(drift) + abs(potential - transport.potential(_U / 2)))
         stores = [("drift[i] = {}", drift), ("mu[i] = {}", potential + drift)]
         sums = [_VOLUME * (internal + _U * drift), _VOLUME * size]
-        return Kernel(self.graph.comm, stores, sums, ["drift", "mu"])
+        return Kernel(self.graph.comm, stores, sums, [slots.DRIFT, slots.MU])
 
     def _compile_step_limit(self) -> Kernel:
         """A step may close most of the gap to a singularity: μ's, ε beyond a bound, or that of M = √u."""
-        transport, step = self.transport, symbol("@step")
+        transport, step = self.transport, _STEP.here
 
         def limit(gap: Expr, bound: float, margin: Expr) -> Expr:
             if not np.isfinite(tabulate(lambda u: slope(transport.species.mobility, u), bound)):
@@ -211,7 +221,7 @@ class SpeciesBalance(Balance):
 
         step = ufl.min_value(step, limit(_U, 0.0, transport.epsilon))
         # Degenerate diffusion would overshoot all the mass that there is by far.
-        step = ufl.max_value(step, _U - 2 * symbol("@most" + UNIFORM) / _VOLUME)
+        step = ufl.max_value(step, _U - 2 * _MOST.here / _VOLUME)
         creeping = 0
         if transport.bounded:
             room = transport.bound - _U
@@ -219,6 +229,6 @@ class SpeciesBalance(Balance):
             # Next to a singularity Newton's steps are tiny too, but they multiply the gap. Full
             # volumes then make the system look so stiff that any residual could be round-off.
             multiplies = ufl.Or(step > room + transport.margin, -step > _U + transport.epsilon)
-            matters = abs(symbol("@residual")) > 1e-12 * transport.bound
+            matters = abs(slots.RESIDUAL.here) > 1e-12 * transport.bound
             creeping = ufl.conditional(ufl.And(multiplies, matters), 1, 0)
-        return Kernel(self.graph.comm, [("limited[i] = {}", step)], [creeping], ["limited"])
+        return Kernel(self.graph.comm, [("limited[i] = {}", step)], [creeping], [_LIMITED])

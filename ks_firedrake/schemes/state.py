@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ..pointwise.slot import is_internal
 from .graph import Graph, Places
 from .sampling import Sampling
 
@@ -137,7 +138,7 @@ class Inputs(Mapping[str, Any]):
             return self._extras[name]
         if name in self._state:
             return self._state[name].on(self._places)
-        if name.startswith("@"):
+        if is_internal(name):
             return self._state.supplier.value(name, self._places, self._state, self._extras["t"])
         return self._places.coordinates[name]
 

@@ -11,15 +11,17 @@ from ..model.potential import Entropy
 from ..model.quadrature import Table
 from ..model.terms import function_of
 from ..pointwise.identities import split_product
-from ..pointwise.kernel import AT_FIRST, AT_SECOND
+from ..pointwise.slot import AT_FIRST, AT_SECOND
 from ..pointwise.symbols import Expr, parameter, symbol
+from . import slots
 from .fluxes import Flux, ScharfetterGummel, Side, Upwind, is_linear
 
 # With ε = 0, μ would be infinite where u underflows. Squares of this floor's inverse still fit a float.
 SMALLEST_EPSILON = 1e-100
 
 FIRST, SECOND = (
-    Side(*(symbol(name + end) for name in ("@u", "@mu", "@drift", "@face"))) for end in (AT_FIRST, AT_SECOND)
+    Side(*(slot.at(end) for slot in (slots.U, slots.MU, slots.DRIFT, slots.FACE)))
+    for end in (AT_FIRST, AT_SECOND)
 )
 
 

@@ -9,7 +9,10 @@ from .scheme import Scheme
 
 
 class VertexScheme(Scheme):
-    """All fields at the vertices, with Voronoi volumes and links along the edges."""
+    """All fields at the vertices, with Voronoi volumes and links along the edges.
+
+    It takes the arguments of :class:`Scheme`, and its default flux is "centred".
+    """
 
     default_flux = "centred"
 

@@ -37,11 +37,19 @@ class WeakFormScheme(Scheme):
 
     @abstractmethod
     def space(self, mesh: MeshGeometry) -> WithGeometry:
-        """The species' scalar function space. Its basis functions must have positive integrals."""
+        """The species' scalar function space. Its basis functions must have positive integrals.
+
+        :param mesh: the scheme's.
+        """
 
     @abstractmethod
     def residual(self, density: Density, test: Expr, species: SpeciesEquation) -> ufl.Form:
-        """The weak form of ∂t u − ∇·(M(u) ∇μ), for one species and without its growth."""
+        """The weak form of ∂t u − ∇·(M(u) ∇μ), for one species and without its growth.
+
+        :param density: has `u`, its time derivative `rate`, `drift` and `mu`.
+        :param test: the test function.
+        :param species: has `mobility(u)` and `diffusion(u)`.
+        """
 
     def graphs(self, mesh: MeshGeometry) -> tuple[Graph, Graph]:
         space, vertices = self.space(mesh), fd.FunctionSpace(mesh, "CG", 1)

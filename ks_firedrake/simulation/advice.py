@@ -7,6 +7,7 @@ import numpy as np
 from ..meshes.radial import body_dimension
 from ..parallel import anywhere, global_max
 from ..pointwise.program import Program
+from ..schemes import slots
 from ..schemes.flux_balance import FluxBalance
 from ..schemes.fluxes import Centred
 from ..schemes.scheme import Scheme
@@ -83,7 +84,7 @@ class OvershootWatch:
 def _steep_place(balance: FluxBalance, program: Program, state: State, t: float) -> str | None:
     graph = balance.graph
     drift = Program([balance.transport.species.drift]).run(Inputs(graph, state, {"t": t}))[0]
-    extras = {"@drift": graph.with_ghosts(drift + np.zeros(graph.owned))}
+    extras: dict[str, np.ndarray] = {slots.DRIFT: graph.with_ghosts(drift + np.zeros(graph.owned))}
     speed, diffusion, rise = balance.links.evaluate(program, state, t, extras)
     peak = global_max(graph.comm, state[balance.name].values)
     is_steep = (np.abs(speed) > _PECLET * diffusion) & (np.abs(rise) > _STEEP * peak)

@@ -28,6 +28,7 @@ class Refinement:
     :param threshold: the largest change of a density across one cell, relative to its value
         there plus 1% of its peak.
     :param max_unknowns: refinement ends, with a note, rather than exceed this many vertices.
+    :raises InputError: unless the threshold lies between 0 and 1.
     """
 
     threshold: float = 0.4

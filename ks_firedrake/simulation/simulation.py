@@ -8,13 +8,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from numbers import Real
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape
 
-from ..data.other_fields import as_field
 from ..errors import InputError, SolverError, TermError, unknown
 from ..integrators.choice import choose_integrator
 from ..integrators.history import History
@@ -29,20 +29,23 @@ from ..schemes.scheme import Scheme
 from ..schemes.state import State
 from ..solvers.stage_solver import check_fieldsplit
 from .advice import OvershootWatch, fluid_notes, kernel_notes
+from .audience import Audience
 from .calibration import Calibrator
 from .diagnostics import Row, diagnostics_row, field_columns
 from .garbage import free_dropped
 from .guarantees import Report, guarantees
 from .initial import InitialData, check_densities, initial_state
 from .memory import Memory
-from .observer import Observers, as_observers
+from .published import Published
 from .readings import Integral, Probes, Readings
 from .refinement import Refinement, check_refinable, refined
 
 # A jump in the initial data is never resolved, however often it is sampled again.
 _MOST_INITIAL_REFINEMENTS = 12
+# A step is made again at most so often, for a new ε or a new table.
 _MOST_CALIBRATIONS = 8
-_MOST_LEEWAY = 5e-3
+# After a refinement: the largest relative error that a step may make, and the highest order.
+_MOST_LEEWAY, _ORDER_AFTER_REFINEMENT = 5e-3, 3
 _KEPT = "The fields hold the last good state."
 _ADVICE = (
     "Try a smaller dt or a time tolerance, a larger epsilon, or "
@@ -53,18 +56,25 @@ _ADVICE = (
 class Simulation:
     """Advances a scheme in time. It prints nothing and writes nothing; observers do.
 
+    >>> scheme = ks.VertexScheme(ks.models.keller_segel(), ks.box_mesh(0, 1, 20))
+    >>> simulation = ks.Simulation(scheme, {"u": lambda x: 2 * x, "v": 0}, dt=0.01, tolerance=1e-3)
+    >>> round(simulation.run(end=0.1)[-1]["u_mass"], 12)
+    1.0
+
+    :param scheme: the model on a mesh.
     :param initial: for each field a number, a UFL expression, a Function, :class:`Measured` data, or a
-        callable of the coordinates as NumPy arrays. Signals with tau = 0 need none.
-    :param dt: the step; with a `tolerance`, the first one.
+        callable of the coordinates x, y, z as NumPy arrays. Signals with tau = 0 need none.
+    :param dt: the step, a number or a Constant; with a `tolerance`, the first one. You may assign to it.
     :param tolerance: adapt dt, aiming at a relative error of about this size.
     :param order: in time, from 1 to 5. It is 1, the paper's step, for a fixed dt. With a tolerance it
         is 5, and each step takes the best order up to that.
     :param integrator: an :class:`Integrator`, instead of an order.
     :param start: the time of the initial data.
     :param max_dt: no step is longer.
-    :param refinement: refine the mesh locally as the densities need it.
+    :param refinement: refine the mesh locally as the densities need it. That replaces `scheme`.
     :param integrals: terms by name. Each gets a column with its `integral`.
     :param probes: points by name. Each gets a column `FIELD_at_NAME` for each field.
+    :raises InputError: for data that are missing, beyond their bounds, or that the model is not defined for.
     """
 
     def __init__(
@@ -100,11 +110,6 @@ class Simulation:
         self.stop_reason: str | None = None
         #: Messages for the user, oldest first: ignored data, substeps, refinements.
         self.notes: list[str] = []
-        #: The Functions, by name. They may be changed between steps. Refinement replaces them.
-        self.fields: dict[str, fd.Function] = {}
-        #: The fluid's Functions, or None without one. The velocity may be changed between steps too.
-        self.fluid_velocity: fd.Function | None = None
-        self.fluid_pressure: fd.Function | None = None
         #: The last step's row, with the columns of diagnostics.csv.
         self.diagnostics: Row = {}
 
@@ -114,6 +119,7 @@ class Simulation:
         self.steps_to_repeat: deque[Taken] = deque()
         self._asked_for = (dict(integrals or {}), dict(probes or {}))
         self._stepper: Stepper
+        self._published: Published
         self._energy: float | None
         # The numbers that the next step is compared with, unless the fields have been replaced.
         self._before: Row
@@ -140,6 +146,21 @@ class Simulation:
         self._start_from(problem, clock, History((state,)))
         self._record(Advance())
         self.notes += kernel_notes(self.scheme) + fluid_notes(self.scheme)
+
+    @property
+    def fields(self) -> dict[str, fd.Function]:
+        """The Functions, by name. You may change their values between steps. Refinement replaces them."""
+        return self._published.fields
+
+    @property
+    def fluid_velocity(self) -> fd.Function | None:
+        """None without a fluid. You may change its values between steps too."""
+        return self._published.fluid[0] if self._published.fluid else None
+
+    @property
+    def fluid_pressure(self) -> fd.Function | None:
+        """None without a fluid. Without an open end, its mean is 0."""
+        return self._published.fluid[1] if self._published.fluid else None
 
     @property
     def t(self) -> float:
@@ -169,7 +190,12 @@ class Simulation:
         return self._stepper.past
 
     def step(self, until: float = math.inf) -> Row:
-        """Take one step, not beyond `until`, and return its diagnostics."""
+        """Take one step.
+
+        :param until: the step does not pass this time.
+        :returns: its diagnostics.
+        :raises SolverError: if no smaller step helps. The fields then hold the last good state.
+        """
         until = float(until)
         if not until > self.clock:
             raise InputError(f"until must be later than t = {self.t:g}; it is {until}.")
@@ -230,29 +256,26 @@ class Simulation:
             advice = _KEPT if isinstance(error, TermError) else f"{_KEPT} {_ADVICE}"
             raise type(error)(f"step {self.steps + 1}, from t = {self.t:.9g}: {error}. {advice}") from None
 
-    def run(
-        self, end: float, observers: Observers = (), *, stop_at_density: float | None = None
-    ) -> list[Row]:
-        """Step until `end`. Returns the diagnostics of the starting state and of every step.
+    def run(self, end: float, observers: Any = (), *, stop_at_density: float | None = None) -> list[Row]:
+        """Step until a time. Call it again to go on.
 
-        :param observers: one or several. A plain function is called with the simulation after each step.
+        :param end: that time.
+        :param observers: an :class:`Observer` or a function of the simulation, or several.
+        :param stop_at_density: end the run when a species reaches this.
+        :returns: the diagnostics of the starting state and of every step.
+        :raises SolverError: as `step` does, once the observers have finished.
         """
-        end, observers = float(end), as_observers(observers)
+        end, audience = float(end), Audience(observers, self)
         if not self.t <= end < math.inf:
             raise InputError(f"end must be finite and not before t = {self.t:g}; it is {end}.")
         self.stop_reason = None
         rows = [self.diagnostics]
-        for observer in observers:
-            observer.start(self, end)
+        audience.start(end)
         self._stop_if_dense(stop_at_density)
         failure = None
         while self.clock < end and not self.stop_reason:
-            stops = [observer.next_time(self) for observer in observers if self.tolerance is not None]
-            stops += [observer.next_stop(self) for observer in observers if hasattr(observer, "next_stop")]
             try:
-                rows.append(
-                    self.step(min([end, *(stop for stop in stops if stop + 4 * math.ulp(stop) < end)]))
-                )
+                rows.append(self.step(audience.next_stop(end, adaptive=self.tolerance is not None)))
             except SolverError as error:
                 failure = error
                 self.stop_reason = (
@@ -260,34 +283,49 @@ class Simulation:
                 )
                 break
             self._stop_if_dense(stop_at_density)
-            for observer in observers:
-                observer.handle(self)
-        for observer in observers:
-            observer.finish(self)
+            audience.handle()
+        audience.finish()
         if failure:
             raise failure
         return rows
 
     def stop(self, reason: str) -> None:
-        """End the present run after this step. Call it on all ranks."""
+        """End the present run after this step. Call it on all ranks.
+
+        :param reason: becomes `stop_reason`.
+        """
         self.stop_reason = reason
 
     def guarantees(self) -> Report:
-        """Which of positivity, mass balance and the energy law hold here, and why the others don't."""
+        """Which of positivity, mass balance and the energy law hold here, and why the others don't.
+
+        :returns: a report, as :func:`verify` does.
+        """
         return guarantees(self.scheme, self.integrator, self.past.state)
 
     def volumes(self, name: str) -> np.ndarray:
-        """The volumes of this rank's nodes of a field. Their product with its values sums to its mass."""
+        """The volumes of this rank's nodes. Their products with a field's values add up to its mass.
+
+        :param name: the field.
+        """
         if name not in self.fields:
             raise unknown("field", name, self.fields)
         return self.scheme.graph_of(name).volumes.copy()
 
     def integral(self, term: Term | str) -> float:
-        """The integral of a field, or of a term such as `lambda u, x: u*(x < 0)`, by those volumes."""
-        return Integral(term, self.scheme)(self._published(self.scheme), self.t)
+        """An integral over the domain, by the scheme's own volumes.
+
+        :param term: a field's name, or a term such as `lambda u, x: u*(x < 0)`.
+        """
+        return Integral(term, self.scheme)(self.present_state(), self.t)
 
     def sample(self, name: str, points: ArrayLike) -> np.ndarray:
-        """A field's present values at points, which are given as rows of coordinates."""
+        """A field's present values at points. All ranks get all of them.
+
+        :param name: the field.
+        :param points: a row of coordinates for each.
+        :raises InputError: if a point lies outside the mesh.
+        """
         if name not in self.fields:
             raise unknown("field", name, self.fields)
         rows = np.asarray(points, dtype=float)
@@ -303,9 +341,13 @@ class Simulation:
             if limit is not None and self.diagnostics[f"{name}_max"] >= limit:
                 self.stop(f"{name} reached {limit:g}")
 
+    def present_state(self) -> State:
+        """What the Functions hold, to which the user may have assigned."""
+        return self._published.state(self.scheme)
+
     def essential_past(self) -> History:
         """The states on which the coming steps depend. The error control needs two."""
-        if self._fields_were_edited():
+        if self._published.differ_from(self.past.state):
             return self.past.newest(1)
         return self.past.newest(max(self.integrator.depth, 1 if self.tolerance is None else 2))
 
@@ -323,13 +365,9 @@ class Simulation:
 
     def _start_from(self, problem: Problem, clock: Fraction, past: History) -> None:
         scheme = problem.scheme
-        if not self.fields or scheme.mesh is not self.scheme.mesh:
+        if not hasattr(self, "_published") or scheme.mesh is not self._published.mesh:
             free_dropped(scheme.comm, scheme.density_graph.size)
-            self.fields = {name: fd.Function(scheme.graph_of(name).space, name=name) for name in past.state}
-            for name, function in self.fields.items():
-                as_field(function, scheme.graph_of(name).volumes)
-            if scheme.fluid:
-                self.fluid_velocity, self.fluid_pressure = scheme.fluid.functions()
+            self._published = Published(scheme)
         if scheme is not getattr(self, "scheme", None):
             self._overshoot, self._readings = OvershootWatch(scheme), Readings(*self._asked_for, scheme)
         self.scheme: Scheme = scheme
@@ -339,25 +377,7 @@ class Simulation:
 
     def _publish(self) -> None:
         self._energy = self._stepper.problem.energy.of(self.past.state)
-        for name, function in self.fields.items():
-            function.dat.data_wo[:] = self.past.state[name].values
-        fluid, unknowns = self.scheme.fluid, self.past.state.fluid
-        if fluid and unknowns is not None:
-            for function, part in zip(self._fluid_functions(), (fluid.velocity, fluid.pressure)):
-                function.dat.data_wo[:] = part(unknowns)
-
-    def _fluid_functions(self) -> list[fd.Function]:
-        return [each for each in (self.fluid_velocity, self.fluid_pressure) if each is not None]
-
-    def published_fluid(self) -> np.ndarray | None:
-        """The fluid's unknowns, as its Functions hold them."""
-        parts = [function.dat.data_ro.ravel() for function in self._fluid_functions()]
-        return np.concatenate(parts) if parts else None
-
-    def _published(self, scheme: Scheme) -> State:
-        """The state that the Functions hold, to which the user may have assigned."""
-        values = {name: function.dat.data_ro.copy() for name, function in self.fields.items()}
-        return scheme.state(values).with_fluid(self.published_fluid())
+        self._published.show(self.past.state)
 
     def _record(self, advance: Advance) -> None:
         elapsed = time.perf_counter() - self._wall_start
@@ -367,20 +387,13 @@ class Simulation:
         self._readings.add_to(self.diagnostics, self.past.state, self.fields)
         self.memory.record(self.scheme, self.past.state, self.diagnostics, self.clock)
 
-    def _fields_were_edited(self) -> bool:
-        state = self.past.state
-        same = all(np.array_equal(self.fields[name].dat.data_ro, state[name].values) for name in state)
-        if (fluid := self.published_fluid()) is not None and state.fluid is not None:
-            same = same and np.array_equal(fluid, state.fluid)
-        return anywhere(self.scheme.comm, not same)
-
     def _follow_outside_changes(self) -> None:
         """The caller may have assigned to a field, or to one of the model's Constants or Functions."""
         settings = self.scheme.model.settings()
         retuned = anywhere(self.scheme.comm, not all(map(np.array_equal, settings, self._settings)))
-        if retuned or self._fields_were_edited():
+        if retuned or self._published.differ_from(self.past.state):
             scheme = self.scheme.updated()
-            state = self._published(scheme)
+            state = self._published.state(scheme)
             check_densities(scheme, state)
             scheme = self._calibrator.fitted(scheme, state, at_start=True)
             problem = self._stepper.problem if scheme is self.scheme else self._problem(scheme)
@@ -404,7 +417,8 @@ class Simulation:
         fine = transfer.fine
         # The transfer stirs the finest scales, by about the mesh's own error. A high order would remember
         # that for long, and to follow it as it fades would take a hundred tiny steps, for nothing.
-        plan.order, plan.leeway = min(plan.order, 3), min(refinement.threshold**2, _MOST_LEEWAY)
+        plan.order = min(plan.order, _ORDER_AFTER_REFINEMENT)
+        plan.leeway = min(refinement.threshold**2, _MOST_LEEWAY)
         past = replace(past, states=tuple(map(transfer, past.states)))
         self._start_from(self._problem(fine), self.clock, past)
         change = None if before is None or self._energy is None else self._energy - before

@@ -6,15 +6,25 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import FigureBase
+from matplotlib.ticker import LogLocator
 from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from ..files import VELOCITY
 from ..series import Frame
 
-_MOST_RINGS = 20
+# A peak of this many times the mean may get a ring, and so may others down to this share of it.
+_RINGED, _BRIGHT, _MOST_RINGS = 100, 0.02, 20
+# As shares of the domain: a bright spot of this radius is hard to see, and peaks so far apart are two.
+_INVISIBLE, _APART = 0.012, 0.1
+# For slices, as shares of the height; and the area of a sliver, as a share of its longest side's square.
+_BESIDE, _POLAR_CAP, _SLIVER = 1e-12, 0.1, 1e-3
+# A tick above this share of a colour bar would touch the label of the maximum.
+_CLEAR_OF_THE_TOP = 0.9
 # A peak of this many times the mean would leave all else dark on a linear scale.
 _PEAKED = 15
 # Along a side of the grid on which streamlines are traced.
@@ -81,7 +91,7 @@ def draw_field(
         axes.set(xlabel="x", ylabel="y", aspect="equal", facecolor="0.85")
         return
     if layout == "volume":
-        triangles, values = _slice(frame, values, cut, focus[cut])
+        triangles, values = _slice(frame, values, cut, slice_level(frame, cut, focus))
     else:
         parts = _TRIANGLES[frame.kind]
         triangles, values, cut = frame.corners[:, parts].reshape(-1, 3, 3), values[:, parts].reshape(-1, 3), 2
@@ -121,19 +131,48 @@ def draw_streamlines(axes: Axes, frame: Frame) -> None:
 def ring_narrow_peaks(axes: Axes, frame: Frame, name: str) -> None:
     """Mark the high peaks that would be lost in a pixel or two."""
     values, extent = frame.fields[name].max(axis=1), np.ptp(frame.corners, axis=(0, 1)).max()
-    if values.max() < 100 * _mean(frame, name) or values.min() < 0:
+    if values.max() < _RINGED * _mean(frame, name) or values.min() < 0:
         return
-    high = values > values.max() / 10
-    values, centres = values[high], frame.corners[high].mean(axis=1)[:, :2]
+    is_bright = values > _BRIGHT * values.max()
+    values, corners = values[is_bright], frame.corners[is_bright][..., :2]
     for _ in range(_MOST_RINGS):
         if not len(values):
             return
-        distance = np.linalg.norm(centres - centres[values.argmax()], axis=1) / extent
-        if not ((distance > 0.02) & (distance < 0.1) & (values > values.max() / 2)).any():
-            axes.plot(
-                *centres[values.argmax()], "o", markersize=20, fillstyle="none", color="cyan", clip_on=False
-            )
-        values, centres = values[distance > 0.1], centres[distance > 0.1]
+        place = corners[values.argmax()].mean(axis=0)
+        reach = np.linalg.norm(corners - place, axis=2).max(axis=1) / extent
+        is_near = reach <= max(_APART, reach[values.argmax()])
+        if reach[is_near].max() < _INVISIBLE:
+            axes.plot(*place, "o", markersize=14, fillstyle="none", color="cyan")
+        values, corners = values[~is_near], corners[~is_near]
+
+
+def add_colour_bar(panel: FigureBase, axes: Any, scale: Normalize, colours: str, label: str) -> None:
+    """Its top is labelled with the maximum."""
+    bar: Any = panel.colorbar(ScalarMappable(scale, colours), ax=axes, label=label, pad=0.02)
+    ticks: Any = bar.get_ticks()
+    if isinstance(scale, LogNorm):
+        ticks = LogLocator(subs=(1, 3) if len(ticks) < 6 else (1,), numticks=8).tick_values(
+            bar.vmin, bar.vmax
+        )
+    places = np.asarray(Normalize(*_spaced(scale, [bar.vmin, bar.vmax]))(_spaced(scale, ticks)))
+    ticks = [*np.compress((places >= 0) & (places < _CLEAR_OF_THE_TOP), ticks), bar.vmax]
+    digits = 3 + max(0, int(np.log10(max(abs(bar.vmax), abs(bar.vmin)) / (bar.vmax - bar.vmin))))
+    bar.set_ticks(
+        ticks, labels=[f"{tick:.{digits}g}".replace("e+0", "e").replace("e+", "e") for tick in ticks]
+    )
+    bar.minorticks_off()
+
+
+def _spaced(scale: Normalize, values: Any) -> np.ndarray:
+    return np.log(values) if isinstance(scale, LogNorm) else np.asarray(values)
+
+
+def slice_level(frame: Frame, axis: int, focus: np.ndarray) -> float:
+    """Where a volume is cut: through `focus`, but not so near a side that a ball has no area to show."""
+    heights = frame.corners[..., axis]
+    is_box = np.count_nonzero(heights == heights.max()) > heights.size ** (2 / 3) / 4
+    margin = 0 if is_box else _POLAR_CAP * np.ptp(heights)
+    return float(np.clip(focus[axis], heights.min() + margin, heights.max() - margin))
 
 
 def _draw_triangles(
@@ -153,9 +192,8 @@ def _draw_triangles(
 
 def _slice(frame: Frame, values: np.ndarray, axis: int, level: float) -> tuple[np.ndarray, np.ndarray]:
     heights = frame.corners[..., axis]
-    margin = 1e-9 * np.ptp(heights)
-    # A ball's pole has no area to show.
-    level = np.clip(level, heights.min() + 1e8 * margin, heights.max() - 1e8 * margin) + margin
+    # Just beside the vertices, so that each cell lies on one side or is cut.
+    level += _BESIDE * np.ptp(heights) * (1 if level < heights.mean() else -1)
     crossed = (heights.min(axis=1) < level) & (heights.max(axis=1) >= level)
     points = np.concatenate([frame.corners[crossed], values[crossed][..., None]], axis=2)
     points = points[:, _TETRAHEDRA[frame.kind]].reshape(-1, 4, 4)
@@ -166,6 +204,10 @@ def _slice(frame: Frame, values: np.ndarray, axis: int, level: float) -> tuple[n
         share = (level - low[..., axis]) / (high[..., axis] - low[..., axis])
         triangles.append((low + share[..., None] * (high - low)).reshape(-1, 3, 4))
     cut = np.concatenate(triangles)
+    # Slivers along the edges would be drawn as cracks.
+    sides = cut[:, 1:, :3] - cut[:, :1, :3]
+    areas = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1)
+    cut = cut[areas > _SLIVER * np.linalg.norm(sides, axis=2).max(axis=1) ** 2]
     return cut[..., :3], cut[..., 3]
 
 

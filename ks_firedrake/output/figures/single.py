@@ -3,11 +3,19 @@
 import io
 
 import numpy as np
-from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from ..series import Frame
-from .fields import colour_scale, draw_field, draw_streamlines, layout_of, peak_place, profile
+from .fields import (
+    add_colour_bar,
+    colour_scale,
+    draw_field,
+    draw_streamlines,
+    layout_of,
+    peak_place,
+    profile,
+    slice_level,
+)
 
 
 class NotebookFigure(Figure):
@@ -41,5 +49,7 @@ def field_figure(frame: Frame, name: str) -> Figure:
     scale = colour_scale([frame], name)
     draw_field(axes, frame, name, scale, "magma", peak_place(frame, name))
     draw_streamlines(axes, frame)
-    figure.colorbar(ScalarMappable(scale, "magma"), ax=axes, label=name, pad=0.02)
+    if layout == "volume":
+        axes.set_title(f"{axes.get_title()}, z = {slice_level(frame, 2, peak_place(frame, name)):.3g}")
+    add_colour_bar(figure, axes, scale, "magma", name)
     return figure

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure, SubFigure
 from PIL import Image
@@ -19,6 +18,7 @@ from .. import files
 from ..series import Entry, Frame, read_frame, read_series
 from ..table import read_table
 from .fields import (
+    add_colour_bar,
     colour_scale,
     draw_field,
     draw_streamlines,
@@ -26,6 +26,7 @@ from .fields import (
     peak_place,
     profile,
     ring_narrow_peaks,
+    slice_level,
 )
 from .histories import Table, draw_collapse, draw_histories, field_names, species_names
 from .single import NotebookFigure
@@ -35,9 +36,12 @@ _SPECIES_COLOURS, _SIGNAL_COLOURS = "magma", "viridis"
 
 
 def plot(folder: str | os.PathLike, *, animate: bool = False) -> Path:
-    """Draw summary.png for a finished, running or interrupted run; call it on one rank.
+    """Draw summary.png for a finished, running or interrupted run. Call it on one rank.
 
-    With `animate`, draw animation.gif too. Returns the path of the last picture.
+    :param folder: the run's.
+    :param animate: draw animation.gif too.
+    :returns: the path of the last picture.
+    :raises InputError: if it is no output folder, or is damaged.
     """
     folder = Path(folder)
     if not (folder / files.TABLE).exists():
@@ -119,10 +123,9 @@ def _draw_snapshots(
             ring_narrow_peaks(axes, frame, name)
         if colours == _SPECIES_COLOURS:
             draw_streamlines(axes, frame)
-        axes.set_title(
-            f"{name} at t = {frame.t:.4g}" + (f", {'xyz'[cut]} slice" if layout == "volume" else "")
-        )
-    panel.colorbar(ScalarMappable(scale, colours), ax=row, label=name, pad=0.02)
+        place = f", {'xyz'[cut]} = {slice_level(frame, cut, focus):.3g}" if layout == "volume" else ""
+        axes.set_title(f"{name} at t = {frame.t:.4g}{place}", fontsize="medium" if place else "large")
+    add_colour_bar(panel, row, scale, colours, name)
 
 
 def _draw_lines(panel: SubFigure, frames: list[Frame], name: str, colours: str) -> None:
@@ -139,11 +142,11 @@ def _draw_lines(panel: SubFigure, frames: list[Frame], name: str, colours: str) 
     lines.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     x = np.unique(frames[0].corners[..., 0])
     values = [np.maximum(np.interp(x, *profile(frame, name)), scale.vmin or -np.inf) for frame in frames]
-    image = space_time.pcolormesh(
+    space_time.pcolormesh(
         x, [frame.t for frame in frames], values, norm=scale, cmap=colours, shading="nearest"
     )
     space_time.set(xlabel="x", ylabel="t", title=f"{name} in space and time")
-    panel.colorbar(image, ax=space_time, label=name)
+    add_colour_bar(panel, space_time, scale, colours, name)
 
 
 def _animation(folder: Path, table: Table, entries: list[Entry]) -> None:
@@ -151,6 +154,8 @@ def _animation(folder: Path, table: Table, entries: list[Entry]) -> None:
         raise InputError(f"{folder} has too few frames to animate. Run the case with output.frames above 0.")
     samples, names = [read_frame(folder, entry) for entry in _spread(entries, 8)], field_names(table)
     scales: dict[str, Normalize] = {name: colour_scale(samples, name) for name in names}
+    for name, scale in scales.items():  # the samples may miss the highest frame
+        scale.vmax = max(scale.vmax or 0, table[f"{name}_max"].max())
     layout, focus = layout_of(samples[0]), peak_place(samples[-1], names[0])
     pictures = []
     for entry in _spread(entries, 200):
@@ -169,7 +174,7 @@ def _animation(folder: Path, table: Table, entries: list[Entry]) -> None:
                 draw_field(axes, frame, name, scales[name], _colours(table, name), focus)
                 if name in species_names(table):
                     draw_streamlines(axes, frame)
-                figure.colorbar(ScalarMappable(scales[name], _colours(table, name)), ax=axes)
+                add_colour_bar(figure, axes, scales[name], _colours(table, name), "")
             axes.set_title(f"{name} at t = {frame.t:.4g}")
         canvas = FigureCanvasAgg(figure)
         canvas.draw()

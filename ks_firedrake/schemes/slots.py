@@ -1,0 +1,26 @@
+"""The arrays that the schemes' loops share."""
+
+from ..pointwise.slot import Slot
+
+# Of a stage: its step, and the factor that makes residuals densities.
+DT, WEIGHT = Slot.number("dt"), Slot.number("weight")
+
+# By volume: its size, and 1 if its value is fixed.
+VOLUME, FIXED = Slot.array("volume"), Slot.array("fixed")
+# The field that is solved for, its value at the stage's start, and its residual.
+U, START, RESIDUAL = Slot.array("u"), Slot.array("start"), Slot.array("residual")
+# μ, and its derivative by u; the drift, and its derivative by a signal.
+MU, SLOPE = Slot.array("mu"), Slot.array("slope")
+DRIFT, PULL = Slot.array("drift"), Slot.array("pull")
+# The density at the middle of a link, as one of its ends extrapolates it.
+FACE = Slot.array("face")
+
+# By link: its two ends, its transmissibility, and that times a signal's diffusion.
+FIRST, SECOND = Slot.array("first"), Slot.array("second")
+TRANSMISSIBILITY, CONDUCTANCE = Slot.array("T"), Slot.array("conductance")
+# Its diffusion, and its velocity times its length.
+DIFFUSION, FLOW = Slot.array("diffusion"), Slot.array("flow")
+
+# A Jacobian's entries; and the places among them of each volume, and of each link in either direction.
+ENTRIES, DIAGONAL = Slot.array("entries"), Slot.array("diagonal")
+FORWARD, BACKWARD = Slot.array("forward"), Slot.array("backward")
