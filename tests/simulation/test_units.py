@@ -20,7 +20,8 @@ def typed(**terms):
     return ks.Model({"u": ks.Species(**{"sensitivity": {"v": 8}} | terms)}, {"v": signal})
 
 
-MODELS = CATALOGUE | {
+# A fluid needs a plane, and has its own test of units.
+MODELS = {name: make for name, make in CATALOGUE.items() if name != "bioconvection"} | {
     "Hill": lambda: typed(sensitivity={"v": lambda v: 60 * v**2 / (1 + v**3) ** 2}),
     "Hill production": lambda: typed(
         production=lambda u: 3 * u**4 / (0.1 + u**4), growth=lambda u: u * (1 - u)

@@ -1,11 +1,11 @@
 """Local refinement, the transfer between meshes, and the collapse report."""
 
-import firedrake as fd
 import numpy as np
 import pytest
 from support import assert_guarantees, column, run_case, square
 
 import ks_firedrake as ks
+from ks_firedrake.meshes.bisection import Bisection
 from ks_firedrake.simulation.transfer import Transfer
 
 
@@ -15,14 +15,13 @@ from ks_firedrake.simulation.transfer import Transfer
 def test_the_transfer_keeps_bounds_constants_and_local_mass(make):
     coarse = ks.VertexScheme(ks.models.volume_filling(u_max=3), make())
     random = np.random.default_rng(0)
-    marks = fd.Function(fd.FunctionSpace(coarse.mesh, "DG", 0))
-    marks.dat.data[:] = random.random(len(marks.dat.data)) < 0.3
-    fine = coarse.rebuilt(coarse.mesh.refine_marked_elements(marks))
+    mesh, parents = Bisection(coarse.mesh, random.random(coarse.mesh.num_cells()) < 0.3).build()
+    fine = coarse.rebuilt(mesh)
     old, new = coarse.density_graph, fine.density_graph
 
     def moved(u):
         v = 1 + old.positions[:, 0]
-        state = Transfer(coarse, fine)(coarse.state({"u": u, "v": v}))
+        state = Transfer(coarse, fine, parents)(coarse.state({"u": u, "v": v}))
         np.testing.assert_allclose(state["v"].values, 1 + new.positions[:, 0], rtol=1e-13)
         assert state["u"].values.min() >= 0 and state["u"].values.max() <= 3
         return state["u"].values

@@ -189,3 +189,18 @@ def test_assigning_to_the_time(tolerance):
     simulation.t = 5
     rows = simulation.run(5.02)
     assert rows[1]["t"] > 5 and rows[-1]["u_max"] == pytest.approx(0.1002, rel=2e-3)
+
+
+def test_large_problems_save_iterations_and_keep_mass_and_accuracy():
+    def solved(**options):
+        mesh = ks.box_mesh((0, 0), (10, 10), 104, "boxes")
+        scheme = ks.VertexScheme(ks.models.volume_filling(chi=20), mesh, density_options=options)
+        start = {"u": lambda x, y: 0.4 + 0.1 * np.cos(0.3 * np.pi * x) * np.cos(0.2 * np.pi * y), "v": 0.4}
+        simulation = ks.Simulation(scheme, start, 1e-2, tolerance=1e-3)
+        rows = simulation.run(4)
+        assert_guarantees(simulation, rows)
+        return values(simulation), column(rows, "linear_iterations").sum()
+
+    (quick, few), (thorough, many) = solved(), solved(snes_rtol=1e-11)
+    assert np.ptp(quick) > 0.5 and np.abs(quick - thorough).max() < 1e-4
+    assert few < 0.7 * many
