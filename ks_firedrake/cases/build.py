@@ -83,12 +83,14 @@ class Case:
         self.scheme = SchemeSection(root, suits_dg=is_plain and self.model.is_classical)
         self.time = time = TimeSection(root)
         self.start, self.end, self.stop_at_density = time.start, time.end, time.stop_at_density
+        self.dt, self.tolerance = time.dt, time.tolerance
         self.refinement = _read_refinement(root) if "refine" in root else None
         names = self.parameters | {name: symbol(name) for name in PLACE_AND_TIME}
         fields = self.model.field_names
         self.output = OutputSection(
             root, names | {name: symbol(name) for name in fields}, time.start, time.end
         )
+        self.frames, self.checkpoint_every = self.output.frames, self.output.checkpoint_every
         exact = root.table("exact", fields)
         self.exact = {name: exact.formula(name, names) for name in exact.content}
         self.fit = read_fit(root, fields, self.parameters)

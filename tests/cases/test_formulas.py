@@ -9,6 +9,7 @@ from ks_firedrake import InputError
 from ks_firedrake.cases.formulas import parse_formula
 from ks_firedrake.pointwise.kernel import Kernel
 from ks_firedrake.pointwise.program import evaluate
+from ks_firedrake.pointwise.slot import Slot
 from ks_firedrake.pointwise.symbols import derivative, parameter, symbol
 
 
@@ -116,6 +117,7 @@ def test_compiled_loops_agree_with_numpy_on_every_function():
     exprs = [parsed(text) for text in [*calls, "(x < 0.5) + (x >= 0.2) + (x != 1)", "max(0, log(-x))"]]
     x, results = np.linspace(0.05, 0.95, 130), np.zeros((len(exprs), 130))
     stores = [(f"out[{130 * row} + i] = {{}}", expr) for row, expr in enumerate(exprs)]
-    (total,) = Kernel(MPI.COMM_WORLD, stores, [symbol("x")], ["out"])(130, {"x": x, "@out": results})
+    out = Slot.array("out")
+    (total,) = Kernel(MPI.COMM_WORLD, stores, [symbol("x")], [out])(130, {"x": x, out: results})
     np.testing.assert_allclose(results, [evaluate(expr, {"x": x}) for expr in exprs], rtol=1e-14)
     assert total == pytest.approx(65, rel=1e-15)

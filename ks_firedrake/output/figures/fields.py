@@ -27,6 +27,8 @@ _BESIDE, _POLAR_CAP, _SLIVER = 1e-12, 0.1, 1e-3
 _CLEAR_OF_THE_TOP = 0.9
 # A peak of this many times the mean would leave all else dark on a linear scale.
 _PEAKED = 15
+# A logarithmic scale reaches down to this share of the mean.
+_BELOW_THE_MEAN = 1e-3
 # Along a side of the grid on which streamlines are traced.
 _STREAM_POINTS = 120
 _TRIANGLES = {"triangle": [[0, 1, 2]], "quad": [[0, 1, 2], [0, 2, 3]]}
@@ -61,9 +63,12 @@ def colour_scale(frames: Sequence[Frame], name: str) -> Normalize:
     """One scale for all frames; logarithmic if a linear one would show nothing but the peak."""
     lowest = min(frame.fields[name].min() for frame in frames)
     highest = max(frame.fields[name].max() for frame in frames)
-    typical = max(_mean(frame, name) for frame in frames)
+    means = [_mean(frame, name) for frame in frames]
+    typical = max(means)
     if lowest >= 0 and highest > _PEAKED * typical > 0:
-        return LogNorm(max(lowest, 1e-3 * typical), highest, clip=True)
+        # Along a radius, the mean grows with a collapse, and would hide the earlier frames.
+        floor = _BELOW_THE_MEAN * (means[0] if layout_of(frames[0]) == "line" and means[0] > 0 else typical)
+        return LogNorm(max(lowest, floor), highest, clip=True)
     return Normalize(lowest, highest if highest > lowest else lowest + (abs(lowest) or 1))
 
 

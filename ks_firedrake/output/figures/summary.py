@@ -31,6 +31,8 @@ from .fields import (
 from .histories import Table, draw_collapse, draw_histories, field_names, species_names
 from .single import NotebookFigure
 
+# A first cell of this share of the length would be lost on a linear axis.
+_FINE_AT_THE_ORIGIN = 1e-5
 _WIDTH, _ROW_HEIGHT = 14, 3.4
 _SPECIES_COLOURS, _SIGNAL_COLOURS = "magma", "viridis"
 
@@ -140,12 +142,17 @@ def _draw_lines(panel: SubFigure, frames: list[Frame], name: str, colours: str) 
     if isinstance(scale, LogNorm):
         lines.set(yscale="log", ylim=(scale.vmin, 2 * (scale.vmax or 1)))
     lines.legend(loc="center left", bbox_to_anchor=(1, 0.5))
-    x = np.unique(frames[0].corners[..., 0])
+    x = np.unique(frames[-1].corners[..., 0])
     values = [np.maximum(np.interp(x, *profile(frame, name)), scale.vmin or -np.inf) for frame in frames]
     space_time.pcolormesh(
         x, [frame.t for frame in frames], values, norm=scale, cmap=colours, shading="nearest"
     )
     space_time.set(xlabel="x", ylabel="t", title=f"{name} in space and time")
+    if frames[-1].t > frames[0].t:
+        space_time.set_ylim(frames[0].t, frames[-1].t)
+    if x[0] == 0 and x[1] < _FINE_AT_THE_ORIGIN * x[-1]:
+        for axes in (lines, space_time):
+            axes.set(xscale="log", xlim=(x[1], x[-1]))
     add_colour_bar(panel, space_time, scale, colours, name)
 
 
