@@ -56,7 +56,8 @@ def blow_up_time():
     """The same with a finer mesh and finer steps. By a peak of 1e7, under 0.1% of the time is left."""
     for threshold in (0.28, 0.2):
         settings = {"refine__threshold": threshold, "mesh__cells": 64, "time__tolerance": 5e-4}
-        yield f"threshold {threshold}: {described(measure('collapse', case='collapse', peak=1e7, **settings))}"
+        found = measure("collapse", case="collapse", peak=1e7, **settings)
+        yield f"threshold {threshold}: {described(found)}"
 
 
 def radial():
@@ -69,6 +70,10 @@ def cube():
     yield described(measure("collapse", case=str(HERE / "cube.toml"), peak=1e8))
 
 
+def cost(found):
+    return f"{1e9 * found['step'] / found['unknowns']:.0f} ns and {found['bytes'] / found['unknowns']:.0f} B"
+
+
 def scaling():
     """The vertex scheme at 1e5 and 1e6 unknowns, and the latter on two ranks."""
     for dimension, sides in SIDES.items():
@@ -79,14 +84,10 @@ def scaling():
             if label == "stiff":
                 stepping["model__parameters__k1"] = 1e-3
             small, large = (measure("stepping", cells=cells, **stepping) for cells in sides)
-            costs = [
-                f"{1e9 * found['step'] / found['unknowns']:.0f} ns and {found['bytes'] / found['unknowns']:.0f} B"
-                for found in (small, large)
-            ]
-            yield f"{dimension}D, {label}, for each unknown: {' at 1e5, '.join(costs)} at 1e6"
+            yield f"{dimension}D, {label}, for each unknown: {cost(small)} at 1e5, {cost(large)} at 1e6"
             if label == "mild":
                 two = measure("stepping", ranks=2, cells=sides[1], **stepping)
-                yield f"{dimension}D: a step takes {large['step']:.2f} s on one rank, {two['step']:.2f} s on two"
+                yield f"{dimension}D: {large['step']:.2f} s on one rank, {two['step']:.2f} s on two"
 
 
 def fits():

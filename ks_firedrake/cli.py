@@ -151,7 +151,7 @@ def main(words: Sequence[str] | None = None) -> int:
             mpi.COMM_WORLD.barrier()  # mpiexec ends every rank once one has left with an error
         return 1 if isinstance(error, SolverError | OutputError) else 2
     except KeyboardInterrupt:
-        return 130
+        return 128 + signal.SIGINT  # as a shell reports a signal
     except BrokenPipeError:  # the reader, such as `head`, has left
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return 128 + signal.SIGPIPE

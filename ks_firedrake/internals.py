@@ -31,7 +31,8 @@ def check_firedrake() -> None:
         release = version("firedrake")
     except PackageNotFoundError:  # a source tree
         release = ""
-    if reason := unsupported(release, PETSc.ScalarType):
+    reason = unsupported(release, PETSc.ScalarType)
+    if reason:
         raise ImportError(f"ks_firedrake {reason}.", name="firedrake")
 
 

@@ -11,6 +11,8 @@ from .errors import InputError
 
 OptionValue: TypeAlias = str | int | float | bool | None
 Options: TypeAlias = Mapping[str, OptionValue]
+# PETSc's error codes for unknown types, unsupported requests and bad arguments.
+_REFUSALS = (56, 62, 63, 73, 75, 86, 92)
 
 
 class SolverOptions:
@@ -71,8 +73,7 @@ class SolverOptions:
         try:
             yield
         except PETSc.Error as error:
-            # These codes are for unknown types, unsupported requests and bad arguments.
-            if error.ierr not in (56, 62, 63, 73, 75, 86, 92):
+            if error.ierr not in _REFUSALS:
                 raise
             raise InputError(f"PETSc refuses the solver options: {_cause(error)}") from None
         finally:

@@ -27,6 +27,8 @@ _CLEARLY = 1.25
 _USEFUL = 0.5
 # Early in a collapse, the true remainder is up to three times the extrapolated one.
 _REMAINDER_ERROR = 2
+# A peak in a corner has a quarter of its disk inside the domain.
+_CORNER = 0.25
 
 
 @dataclass(frozen=True)
@@ -168,4 +170,4 @@ def _share_of_critical(simulation: Simulation, name: str, peak: Peak, critical: 
         return 0.0
     radius = _INNER_WIDTHS * peak.width
     inside = global_sum(scheme.comm, graph.volumes[peak.distances <= radius]) / (math.pi * radius**2)
-    return _mass_within(simulation, name, peak, _INNER_WIDTHS) / (critical * min(max(inside, 0.25), 1))
+    return _mass_within(simulation, name, peak, _INNER_WIDTHS) / (critical * min(max(inside, _CORNER), 1))

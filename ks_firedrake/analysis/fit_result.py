@@ -112,12 +112,14 @@ class FitResult:
             f"the data do not depend on {name}, so it is undetermined."
             for name in np.compress(is_idle, names)
         ]
-        if (tied := np.compress(is_open & ~is_idle, names)).size:
+        tied = np.compress(is_open & ~is_idle, names)
+        if tied.size:
             self.notes.append(
                 f"the data cannot tell {' and '.join(tied)} apart. Fix one, or measure another field."
             )
         for first, second in itertools.combinations(range(count), 2):
-            if abs(correlation := self.correlations[first, second]) > _ENTANGLED:
+            correlation = self.correlations[first, second]
+            if abs(correlation) > _ENTANGLED:
                 self.notes.append(
                     f"the data can hardly tell {names[first]} and {names[second]} apart: "
                     f"their correlation is {correlation:.4f}."

@@ -20,6 +20,10 @@ _MOST_TRIALS_PER_PARAMETER = 50
 _SAME_NOISE, _MOST_REWEIGHTINGS = 1.1, 4
 # A field that is fitted exactly still gets no more weight than noise of this share of it would give.
 _LEAST_NOISE = 1e-6
+# In the search's variables: how far inside a bound it starts, and how near one counts as on it.
+_OFF_A_BOUND, _ON_A_BOUND = 0.1, 1e-3
+# What is smaller than this share of the data or of the Jacobian may be the runs' own error.
+_RESOLVED = 1e-4
 
 
 class _Variable:
@@ -98,7 +102,7 @@ class LeastSquares:
             assert self._best
             # SciPy's first step is as long as the start, or 1 from 0; and it moves a start off a bound.
             origin = self._best[0].copy()
-            margins = np.minimum(np.diff(self._limits, axis=0)[0] / 4, 0.1)
+            margins = np.minimum(np.diff(self._limits, axis=0)[0] / 4, _OFF_A_BOUND)
             origin = np.where(origin <= self._limits[0], origin + margins, origin)
             origin = np.where(origin >= self._limits[1], origin - margins, origin)
             found = scipy.optimize.least_squares(
@@ -194,16 +198,16 @@ class LeastSquares:
         result.find_errors(
             residuals, jacobian, slopes, float(np.linalg.norm(self._weights * self._data.values))
         )
-        is_at_bound = (np.abs(variables - self._limits) < 1e-3).any(axis=0)
+        is_at_bound = (np.abs(variables - self._limits) < _ON_A_BOUND).any(axis=0)
         for name in np.compress(is_at_bound, list(self._variables)):
             result.notes.append(f"{name} has ended on a bound, where its standard error says little.")
         # At a minimum, a further step of Gauss and Newton gains nothing against the noise.
         free = jacobian[:, ~is_at_bound]
         free = free / np.maximum(np.linalg.norm(free, axis=0), np.finfo(float).tiny)
-        gain = np.linalg.norm(free @ np.linalg.lstsq(free, residuals, rcond=1e-4)[0])
+        gain = np.linalg.norm(free @ np.linalg.lstsq(free, residuals, rcond=_RESOLVED)[0])
         noise = max(
             np.linalg.norm(residuals) / math.sqrt(len(residuals)),
-            1e-4 * np.linalg.norm(self._weights * self._data.values),
+            _RESOLVED * np.linalg.norm(self._weights * self._data.values),
         )
         result.converged = bool(converged and gain <= noise)
         if not result.converged:

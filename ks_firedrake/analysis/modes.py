@@ -17,6 +17,8 @@ _MOST_INDICES = {1: 2000, 2: 150, 3: 30}
 # Those of any other domain come from a sparse factorisation, which must stay quick.
 _MOST_UNKNOWNS = {1: 10**6, 2: 200_000, 3: 15_000}
 _EIGENVECTORS = 8
+# A scaled eigenvalue below this belongs to the constant.
+_ZERO = 1e-13
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def _mesh_modes(scheme: Scheme, targets: list[float]) -> list[Mode]:
             squares, vectors = scipy.sparse.linalg.eigsh(
                 laplacian, count, masses.tocsc(), sigma=shift, v0=start
             )
-            found += [(np.sqrt(s * unit), v) for s, v in zip(squares, vectors.T) if s > 1e-13]
+            found += [(np.sqrt(s * unit), v) for s, v in zip(squares, vectors.T) if s > _ZERO]
         return found
 
     def mode(wavenumber: float, vector: np.ndarray) -> Mode:

@@ -60,7 +60,8 @@ class Predictor:
             if simulation.stop_reason:
                 raise SolverError(f"the run stopped at t = {simulation.t:.6g}, as {simulation.stop_reason}")
             for name in data.names:
-                if (rows := (data.times == t) & (data.fields == name)).any():
+                rows = (data.times == t) & (data.fields == name)
+                if rows.any():
                     values[rows] = self._probes_on(simulation)(simulation.fields[name])[rows]
         self._most_steps = min(self._most_steps, _MOST_STEPS * simulation.steps + _SPARE_STEPS)
         return Prediction(values, simulation.steps_taken)

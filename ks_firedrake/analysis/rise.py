@@ -17,6 +17,8 @@ _ERROR_IN_SPACE, _ERROR_IN_TIME = 0.5, 0.5
 _AMPLIFIED = 1 / 3
 # Cells per width. Just before a refinement a peak may have so few, which its error bar accounts for.
 _LEAST_CELLS = 1.5
+# A record is part of the climb if it is higher by this factor; a peak has faded below this share of its top.
+_HIGHER, _FADED = 1.05, 0.2
 
 
 class Rise:
@@ -30,9 +32,9 @@ class Rise:
         lowest = min(range(len(records)), key=lambda index: records[index].height)
         self._climb = [records[lowest]]
         for record in records[lowest:-1]:
-            if 1.05 * self._climb[-1].height < record.height < now.height / 1.05:
+            if _HIGHER * self._climb[-1].height < record.height < now.height / _HIGHER:
                 self._climb.append(record)
-        has_faded = now.height < 0.2 * max(record.height for record in records[lowest:])
+        has_faded = now.height < _FADED * max(record.height for record in records[lowest:])
         self._climb = [*([] if has_faded or self._climb[-1] is now else self._climb), now]
         self.times = np.array([float(record.clock - now.clock) for record in self._climb])
         self.heights = np.array([record.height for record in self._climb])

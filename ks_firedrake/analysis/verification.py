@@ -23,6 +23,13 @@ from ..schemes.transport import Transport
 from ..simulation.guarantees import Report, verdict
 from ..simulation.simulation import Simulation
 
+# Relative errors that round-off and the solver's tolerance explain.
+_MASS_NOISE, _ENERGY_NOISE, _SOLVER_NOISE = 1e-12, 1e-10, 1e-9
+# Trial steps, as shares of the time that diffusion takes to cross the domain.
+_TRIAL_STEPS = (1e-5, 1e-2, 1)
+# On a mesh four times finer, first order would gain a factor of 4.
+_LEAST_GAIN = 2.5
+
 
 def verify(
     *,
@@ -94,18 +101,18 @@ def verify(
 def _trial_runs(scheme: Scheme, integrator: Integrator | None, height: float, time: float) -> dict[str, str]:
     faults: dict[str, str] = {}
     initial = {"u": lambda x, *_: height * (x < 0.4), "v": lambda x, *_: x**2}
-    for dt in (1e-5 * time, 1e-2 * time, time):
+    for dt in (share * time for share in _TRIAL_STEPS):
         try:
             rows = Simulation(scheme, initial, dt, integrator=integrator).run(4 * dt)
         except SolverError as error:
             return faults | {"solve": _failed_run(error)}
         for row in rows[1:]:
-            if (drift := abs(row["u_mass"] / rows[0]["u_mass"] - 1)) > 1e-12:
+            drift = abs(row["u_mass"] / rows[0]["u_mass"] - 1)
+            if drift > _MASS_NOISE:
                 faults["mass"] = f"it drifted by {drift:.1e} with dt = {dt:g}"
             dissipated = sum(value for name, value in row.items() if name.startswith("dissipation"))
-            if dt * (row["energy_rate"] + max(dissipated, 0)) > 1e-10 * max(
-                abs(each["energy"]) for each in rows
-            ):
+            size = max(abs(each["energy"]) for each in rows)
+            if dt * (row["energy_rate"] + max(dissipated, 0)) > _ENERGY_NOISE * size:
                 faults["energy"] = f"the energy law failed at step {row['step']} with dt = {dt:g}"
     return faults
 
@@ -140,7 +147,7 @@ def _order_fault(integrator: Integrator) -> str | None:
         except SolverError as error:
             return _failed_run(error)
         errors.append(abs(last["u_max"] - 1 / (1 + np.sin(1))))
-    if errors[1] <= max(errors[0] / 2 ** (integrator.order - 0.5), 1e-9):
+    if errors[1] <= max(errors[0] / 2 ** (integrator.order - 0.5), _SOLVER_NOISE):
         return None
     return f"the error falls as dt^{np.log2(errors[0] / errors[1]):.2g}, not as dt^{integrator.order}"
 
@@ -153,13 +160,11 @@ def _heat_fault(scheme: type[Scheme], unit_mesh: Callable[[int], MeshGeometry]) 
         graph, dt = heat.density_graph, 0.02
         simulation = Simulation(heat, {"u": lambda *x: 2 + np.prod(np.cos(np.pi * np.array(x)), axis=0)}, dt)
         simulation.step()
-        exact = 2 + np.prod(np.cos(np.pi * graph.positions), axis=1) / (
-            1 + dt * np.pi**2 * graph.positions.shape[1]
-        )
-        errors.append(
-            np.sqrt(global_sum(graph.comm, graph.volumes * (simulation.fields["u"].dat.data_ro - exact) ** 2))
-        )
-    if errors[1] < errors[0] / 2.5:
+        damping = 1 + dt * np.pi**2 * graph.positions.shape[1]
+        exact = 2 + np.prod(np.cos(np.pi * graph.positions), axis=1) / damping
+        difference = simulation.fields["u"].dat.data_ro - exact
+        errors.append(np.sqrt(global_sum(graph.comm, graph.volumes * difference**2)))
+    if errors[1] < errors[0] / _LEAST_GAIN:
         return None
     return (
         f"the heat equation's error goes from {errors[0]:.2g} to {errors[1]:.2g} on a mesh four times finer"

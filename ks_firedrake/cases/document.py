@@ -10,6 +10,8 @@ from ..errors import InputError
 
 LARGEST_FILE = 1_000_000
 _WORD_PROCESSOR = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "‘": "'", "’": "'", "\xa0": " "})
+# A longer line is data that has strayed into a case file.
+_LONGEST_LINE = 20_000
 
 
 def fold(key: str) -> str:
@@ -26,7 +28,7 @@ def fold(key: str) -> str:
 
 def read_document(path: Path) -> dict[str, Any]:
     text = decode(read_bytes(path, LARGEST_FILE))
-    if max(map(len, text.split("\n"))) > 20_000:
+    if max(map(len, text.split("\n"))) > _LONGEST_LINE:
         raise InputError("has a line of more than 20000 characters.")
     try:
         try:
@@ -40,14 +42,13 @@ def read_document(path: Path) -> dict[str, Any]:
 
 
 def _explained(message: str, lines: list[str]) -> str:
-    if not (place := re.search(r"line (\d+)", message)):
+    place = re.search(r"line (\d+)", message)
+    if not place:
         return f"is not valid TOML: {message}."
     number = int(place[1])
     line = lines[number - 1].partition("#")[0].strip()
     key, equals, value = line.partition("=")
-    tables = [
-        found[1] for earlier in lines[: number - 1] if (found := re.match(r"\s*\[([\w.-]+)\]", earlier))
-    ]
+    tables = re.findall(r"(?m)^\s*\[([\w.-]+)\]", "\n".join(lines[: number - 1]))
     subject = ".".join([*tables[-1:], key.strip()]) + ": " if equals else ""
     hint = ""
     if re.search(r"\d,\d", value):

@@ -12,11 +12,12 @@ import ufl
 from ..errors import InputError, unknown
 from ..model.lowering import VECTOR_FOR_NUMBER
 from ..model.operators import grad, integral, length, mean
+from ..pointwise.slot import Slot
 from ..pointwise.symbols import Expr, parameter, symbol
 
 LONGEST_FORMULA, DEEPEST_NESTING = 4000, 30
 #: How the name of each `random()` begins.
-RANDOM = "@random"
+RANDOM = Slot.array("random")
 
 
 def _indicator(condition: Expr) -> Expr:
@@ -183,7 +184,8 @@ class _Parser:
         self._depth += 1
         if self._depth > DEEPEST_NESTING:
             raise InputError(f"the formula is nested deeper than the limit of {DEEPEST_NESTING}.")
-        if sign := self._accept("+", "-"):
+        sign = self._accept("+", "-")
+        if sign:
             result = self._signed() if sign == "+" else -self._signed()
         else:
             result = self._atom()
@@ -201,7 +203,8 @@ class _Parser:
             raise self._unexpected()
         token = self._tokens.pop()
         if token["number"]:
-            if math.isinf(value := float(token["number"])):
+            value = float(token["number"])
+            if math.isinf(value):
                 raise InputError(f"the number {token['number'][:30]} is too large.")
             number = parameter(value)
             if value in range(1, 10):
@@ -230,7 +233,8 @@ class _Parser:
             raise InputError(f"{name} is a function: write {name}(...).")
         if len(alike) != 1:
             raise unknown("name", name, self._names)
-        if (note := f"{name} in a formula is read as {alike[0]}.") not in self._notes:
+        note = f"{name} in a formula is read as {alike[0]}."
+        if note not in self._notes:
             self._notes.append(note)
         return self._names[alike[0]]
 

@@ -102,7 +102,8 @@ def _measured(table: Table, name: str) -> Measured:
 
 
 def formula_values(expr: Expr, points: np.ndarray, extras: Mapping[str, np.ndarray | float]) -> np.ndarray:
-    if absent := names_in(expr).intersection(COORDINATES[len(points) :]):
+    absent = names_in(expr).intersection(COORDINATES[len(points) :])
+    if absent:
         raise InputError(f"uses {min(absent)}, which a {len(points)}D mesh does not have.")
     return evaluate(expr, {**dict(zip(COORDINATES, points)), **extras}, points.shape[1])
 

@@ -13,7 +13,8 @@ def builtin_cases() -> dict[str, Path]:
 
 def builtin_case(name: str) -> Path:
     cases = builtin_cases()
-    if (plain := name.lower().replace("_", "-")) not in cases:
+    plain = name.lower().replace("_", "-")
+    if plain not in cases:
         raise unknown("case", name, cases)
     return cases[plain]
 

@@ -30,7 +30,8 @@ def read_mesh(case: Table) -> MeshMaker:
     else:
         build = _round(section, shape)
     dimensions = section.count("radial", None)
-    if ignored := [key for key in section.content if key not in section.resolved]:
+    ignored = [key for key in section.content if key not in section.resolved]
+    if ignored:
         chosen = "mesh.file" if "file" in section else f"the shape {shape}"
         case.notes.append(f"with {chosen}, these keys of [mesh] are ignored: {', '.join(ignored)}.")
 

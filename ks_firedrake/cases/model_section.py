@@ -63,7 +63,8 @@ def python_object(section: Table, key: str) -> Callable[..., Any]:
     with section.value(key):
         if not file.endswith(".py"):
             raise InputError('expected "file.py:name".')
-        if not (path := section.locate(file)).is_file():
+        path = section.locate(file)
+        if not path.is_file():
             raise InputError(f"there is no file {path}.")
         section.keep(key, f"{path}:{name}")
         with users_code():
@@ -97,7 +98,8 @@ def _typed_model(section: Table) -> tuple[Model, dict[str, Expr]]:
         for name in table.content:
             with about(table.path):
                 check_name(name)
-    if clashes := set(fields).intersection(given.content):
+    clashes = set(fields).intersection(given.content)
+    if clashes:
         raise InputError(f"model.parameters.{min(clashes)}: a field has this name too.")
     parameters = {name: parameter(given.number(name)) for name in given.content}
     names = parameters | {name: symbol(name) for name in [*fields, *PLACE_AND_TIME]}

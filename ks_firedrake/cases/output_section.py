@@ -15,7 +15,8 @@ class OutputSection:
     def __init__(self, case: Table, names: Mapping[str, Expr], start: float, end: float) -> None:
         section = case.table("output", ["frames", "times", "checkpoint_every", "integrals", "probes"])
         self.times = section.series("times") if "times" in section else None
-        if outside := [f"{t:g}" for t in self.times or [] if not start <= t <= end]:
+        outside = [f"{t:g}" for t in self.times or [] if not start <= t <= end]
+        if outside:
             case.notes.append(f"the run does not reach these output.times: {', '.join(outside)}.")
         self.frames: int = section.count("frames", DEFAULT_FRAMES if self.times is None else 1, least=0)
         self.checkpoint_every: int | None = section.count("checkpoint_every", None)

@@ -14,6 +14,8 @@ from .document import fold
 from .formulas import parse_formula
 
 REQUIRED: Any = object()
+# Beyond this, floats no longer hold every whole number.
+_LARGEST_COUNT = 1e15
 
 
 class Table:
@@ -68,7 +70,8 @@ class Table:
 
     def number(self, key: str, default: Any = REQUIRED, above: float = -math.inf) -> Any:
         with self.value(key, default) as value:
-            if value is not None and (value := as_number(value)) <= above:
+            value = None if value is None else as_number(value)
+            if value is not None and value <= above:
                 raise InputError(f"must be above {above:g}; it is {value:g}.")
             return self.keep(key, value)
 
@@ -108,7 +111,8 @@ class Table:
             return self.keep(key, value)
 
     def choice(self, key: str, choices: Iterable[str], default: Any = REQUIRED, kind: str = "") -> Any:
-        if (given := self.text(key, default)) is None:
+        given = self.text(key, default)
+        if given is None:
             return None
         by_fold = {fold(choice): choice for choice in choices}
         with self.value(key, default):
@@ -178,6 +182,6 @@ def as_number(value: Any) -> float:
 
 def _count(value: Any, least: int) -> int:
     number = as_number(value)
-    if number != int(number) or not least <= number <= 1e15:
+    if number != int(number) or not least <= number <= _LARGEST_COUNT:
         raise InputError(f"must be a whole number from {least} to 1e15; it is {number:g}.")
     return int(number)

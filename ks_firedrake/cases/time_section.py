@@ -21,10 +21,13 @@ class TimeSection:
         self.stop_at_density: float | None = time.number("stop_at_density", None, above=0)
         if self.tolerance is not None and not 1e-10 <= self.tolerance < 1:
             raise InputError(f"time.tolerance: must lie between 1e-10 and 1; it is {self.tolerance:g}.")
-        if self.tolerance is None and (steps := (self.end - self.start) / self.dt) > _MOST_STEPS:
-            raise InputError(f"time.dt: would take {steps:.0e} steps. Raise it, or set time.tolerance.")
-        if self.max_dt and (steps := (self.end - self.start) / self.max_dt) > _MOST_STEPS:
-            raise InputError(f"time.max_dt: would take {steps:.0e} steps. Raise it.")
+        span = self.end - self.start
+        if self.tolerance is None and span / self.dt > _MOST_STEPS:
+            raise InputError(
+                f"time.dt: would take {span / self.dt:.0e} steps. Raise it, or set time.tolerance."
+            )
+        if self.max_dt and span / self.max_dt > _MOST_STEPS:
+            raise InputError(f"time.max_dt: would take {span / self.max_dt:.0e} steps. Raise it.")
         # The default is not recorded, so that it follows a tolerance that is set or removed later.
         order = time.number("order", None)
         if order is not None and order not in range(1, HIGHEST_ORDER + 1):

@@ -17,7 +17,8 @@ from .console import say, warn_of_unused_options
 def main(arguments: Namespace) -> int:
     case, in_time = load_case(arguments.case, arguments.set), arguments.variable == "time"
     exact = uses_exact(case, in_time)
-    if not (least := 3 - exact) <= arguments.levels <= 20:
+    least = 3 - exact
+    if not least <= arguments.levels <= 20:
         raise InputError(f"--levels: an order takes from {least} to 20 runs here, not {arguments.levels}.")
     folder = arguments.output or Path("output", f"{case.path.stem}-in-{arguments.variable}")
     OutputFolder(folder, overwrite=arguments.overwrite).check_is_free(case.comm, "Use --overwrite")

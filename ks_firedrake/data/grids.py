@@ -13,6 +13,8 @@ from .averaging import Averages, can_average, keeps_mass, with_mass
 
 # Samples along a cell's side, as many as the limit on all samples allows.
 _SAMPLES_PER_CELL, _MOST_SAMPLES = (8, 4, 2), 1_000_000
+# A length is smaller than another below this share of it, so that round-off decides nothing.
+_SMALLER = 0.99
 
 
 def from_grid(grid: np.ndarray, graph: Graph) -> np.ndarray:
@@ -80,7 +82,7 @@ def _is_finer(gaps: np.ndarray, graph: Graph) -> bool:
     mesh = graph.space.mesh()
     if not can_average(graph) or mesh.topological_dimension < mesh.geometric_dimension:
         return False
-    return bool((gaps < 0.99 * _cell_sides(graph).max(axis=0)).any())
+    return bool((gaps < _SMALLER * _cell_sides(graph).max(axis=0)).any())
 
 
 def _raster_shape(graph: Graph) -> np.ndarray:
@@ -104,7 +106,7 @@ def _averaged(grid: np.ndarray, graph: Graph, interpolated: np.ndarray) -> np.nd
     # On a graded mesh, some volumes are smaller than a pixel or a sample.
     pitch = np.maximum((upper - lower) / grid.shape / 2, (upper - lower) / shape).min()
     means = averages.of(samples)
-    values = np.where(np.isnan(means) | (graph.spacings < 0.99 * pitch), interpolated, means)
+    values = np.where(np.isnan(means) | (graph.spacings < _SMALLER * pitch), interpolated, means)
     return with_mass(values, graph, averages.mean(samples) * graph.total_volume, *bounds)
 
 

@@ -119,9 +119,11 @@ class Measured:
     ) -> tuple[np.ndarray | None, np.ndarray]:
         """Points and their values; or None, and a grid by x, y and z."""
         grid = self._content
-        if isinstance(sheet := grid, Sheet):
+        sheet = grid
+        if isinstance(sheet, Sheet):
             is_grid = not self.columns and (self.header, self.row_labels) != (None, None)
-            if not is_grid and (columns := guess_columns(sheet, self.columns, name, dimension)) is not None:
+            columns = None if is_grid else guess_columns(sheet, self.columns, name, dimension)
+            if columns is not None:
                 return _points(sheet, columns, name, t, dimension)
             grid = read_grid(sheet, self.header, self.row_labels, notes)
         if not isinstance(grid, np.ndarray) or grid.dtype.kind not in "biuf" or grid.size == 0:

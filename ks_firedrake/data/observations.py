@@ -58,7 +58,8 @@ def _from_arrays(data: Mapping[str, Any], columns: Columns, wanted: list[str]) -
     for key, name in columns.items():
         if name not in data:
             raise InputError(f"columns.{key}: {unknown('column', str(name), map(str, data))}")
-    names = {key: name for key in wanted if (name := str(columns.get(key, key))) in data}
+    names = {key: str(columns.get(key, key)) for key in wanted}
+    names = {key: name for key, name in names.items() if name in data}
     try:
         arrays = np.broadcast_arrays(*(np.asarray(data[name], dtype=float) for name in names.values()))
     except (TypeError, ValueError):

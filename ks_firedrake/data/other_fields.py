@@ -39,7 +39,8 @@ def transferred(function: fd.Function, graph: Graph) -> np.ndarray | None:
     source = Graph(radial.weight(space.mesh()) * fd.TestFunction(space) * fd.dx)
     if not (can_average(source) and can_average(graph)):
         return None
-    if (had := space.mesh().geometric_dimension) != mesh.geometric_dimension:
+    had = space.mesh().geometric_dimension
+    if had != mesh.geometric_dimension:
         raise InputError(f"lives on a {had}D mesh, and this one is {mesh.geometric_dimension}D.")
     cells, numbers = whole_mesh(source)
     nodal = np.concatenate(source.comm.allgather(function.dat.data_ro))

@@ -14,6 +14,7 @@ _COLOURS = ("red", "green", "blue")
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PNG_MARK, _PNG_DEPTH_AT = b"\x89PNG", 24
 _ORIENTATION_TAG = 274
+_WHITE_8_BIT, _WHITE_16_BIT = 255, 65535
 
 
 def read_picture(path: Path, channel: str | int | None) -> np.ndarray:
@@ -61,13 +62,13 @@ def _from_picture(content: bytes) -> tuple[np.ndarray, bool]:
     ):
         import imagecodecs  # Pillow would cut these to 8 bits
 
-        return imagecodecs.png_decode(content)[None] / 65535, True
+        return imagecodecs.png_decode(content)[None] / _WHITE_16_BIT, True
     image = ImageOps.exif_transpose(opened)
     if image.mode == "F" or image.mode.startswith("I"):
-        return np.asarray(image)[None, ..., None] / (1 if image.mode == "F" else 65535), True
+        return np.asarray(image)[None, ..., None] / (1 if image.mode == "F" else _WHITE_16_BIT), True
     return np.asarray(image if image.mode == "L" else image.convert("RGBA")).reshape(
         1, *image.size[::-1], -1
-    ) / 255, True
+    ) / _WHITE_8_BIT, True
 
 
 def _from_tiff(content: bytes) -> tuple[np.ndarray, bool]:
@@ -86,7 +87,7 @@ def _from_tiff(content: bytes) -> tuple[np.ndarray, bool]:
     if kind not in ("MINISWHITE", "MINISBLACK", "RGB", "PALETTE", "YCBCR"):
         raise InputError(f"has the colour model {kind}. Save it in greyscale or RGB.")
     # Signed integers have no white of their own, and get that of 16 bits.
-    pages = values / {"f": 1, "i": 65535}.get(values.dtype.kind, 2**depth - 1)
+    pages = values / {"f": 1, "i": _WHITE_16_BIT}.get(values.dtype.kind, 2**depth - 1)
     pages = 1 - pages if kind == "MINISWHITE" else pages
     channels = [axes.index(axis) for axis in "CS" if axis in axes]
     pages = np.moveaxis(pages, [axes.index("Y"), axes.index("X"), *channels], range(-2 - len(channels), 0))

@@ -99,7 +99,8 @@ class Sheet:
 def find_column(header: Row, name: str) -> list[int]:
     """The places of a name: as it is, else in any letter case, else without a unit in brackets."""
     for simplified in (str.strip, _folded, lambda text: _folded(re.sub(r"\s*[(\[].*[)\]]$", "", text))):
-        if found := [i for i, cell in enumerate(header.cells) if simplified(cell) == simplified(name)]:
+        found = [i for i, cell in enumerate(header.cells) if simplified(cell) == simplified(name)]
+        if found:
             return found
     return []
 

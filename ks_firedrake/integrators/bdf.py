@@ -17,6 +17,8 @@ HIGHEST_ORDER = 5
 _MOST_GROWTH = 4
 # A change of order must be clearly better, so that round-off decides nothing.
 _PREFERENCE = {-1: 0.9, 0: 1.0, 1: 0.95}
+# A fixed step may be twice the earlier ones, with room for round-off.
+_NEARLY_HALF = 0.499
 
 
 class BDF(Integrator):
@@ -43,7 +45,7 @@ class BDF(Integrator):
         if self.order == 2:  # one step of first order costs it nothing, and it stands a sudden change of dt
             return True
         steps = past.spaced(dt).steps[: self.order - 1]
-        return len(steps) == self.order - 1 and min(steps) >= 0.499 * dt
+        return len(steps) == self.order - 1 and min(steps) >= _NEARLY_HALF * dt
 
     def step(self, problem: Problem, past: History, t: float, dt: float) -> Step:
         past = past.spaced(dt)
@@ -70,7 +72,8 @@ class BDF(Integrator):
             return measure(new - past.extrapolated(dt, order + 1), new) * dt / (dt + past.ages[order])
 
         error = estimate(order) + (measure(limiting, new) if limiting else 0)
-        if error <= 1 and (safe := _stand_in(problem, past, t, dt, step)):
+        safe = _stand_in(problem, past, t, dt, step) if error <= 1 else None
+        if safe:
             error += measure(safe.state - new, new)
             return Trial([safe], error, min(growth_factor(error, 1), _MOST_GROWTH), max(1, order - 1))
 

@@ -164,11 +164,13 @@ def _size_ahead(
 
     ahead = [starting | {"t": time} for time in times]
     estimate = 0.0
-    if boundary := list(equation.boundary.values.values()):
+    boundary = list(equation.boundary.values.values())
+    if boundary:
         estimate = largest(boundary, ahead)
     sources = equation.reaction + (equation.boundary.source if name in scheme.species else 0)
     supply, tau = [substitute(sources, {name: 0.0})], scheme.model.tau(name)
-    if now := largest(supply, [{"t": times[0]}]):
+    now = largest(supply, [{"t": times[0]}])
+    if now:
         # It grows in proportion to its supply, but by no more than a step of that supply.
         estimate = max(estimate, min(size / now, dt / tau if tau else np.inf) * largest(supply, ahead))
     return estimate

@@ -34,6 +34,14 @@ _FADING = 0.7
 _RUNGS_PER_DOUBLING = 4
 # A time this close to the end of a fixed step, as a share of dt, is that end.
 _SAME_TIME = 1e-6
+# Factors on a rejected step: their range after a large error, and the one after a failed solve.
+_DEEPEST_CUT, _LEAST_CUT, _CUT_AFTER_FAILURE = 0.1, 0.9, 0.25
+# Steps that may grow by this factor are still on their way up from a short start.
+_RECOVERING = 1.5
+# Relative changes of the fields in a step, below which they are frozen, or calm.
+_FROZEN, _CALM = 1e-10, 1e-4
+# Steps that agree to this share are equal.
+_SAME = 1e-9
 
 
 @dataclass(frozen=True)
@@ -156,9 +164,9 @@ class Stepper:
                 cause = SolverError("the error estimate stays above the tolerance")
                 onsets = onset_floors(self.problem, past.state, trial.parts[-1].state, span.t, span.dt, until)
                 floors |= {name: max(floor, floors.get(name, 0.0)) for name, floor in onsets.items()}
-                growth = min(max(growth, 0.1), 0.9)
+                growth = min(max(growth, _DEEPEST_CUT), _LEAST_CUT)
             except SolverError as failure:
-                growth, cause = 0.25, failure
+                growth, cause = _CUT_AFTER_FAILURE, failure
                 if isinstance(failure, TermError) and span.dt < _AT_A_FAULT * elapsed and self._is_calm():
                     raise
             advance.rejections += 1
@@ -166,7 +174,7 @@ class Stepper:
         else:
             raise type(cause)(f"{cause}, even with dt = {span.dt:.3g}")
 
-        if span.dt < math.ulp(span.t) and span.dt == dt and (growth < 1.5 or advance.rejections):
+        if span.dt < math.ulp(span.t) and span.dt == dt and (growth < _RECOVERING or advance.rejections):
             self._check_progress(past, span)
         self.clock, self.past = span.end, past.newest(1) if span.switches else past
         if leeway > 1:  # it is there to keep dt up, and not to raise it
@@ -218,7 +226,7 @@ class Stepper:
         past, stop = self._mind_switches(self.clock, past, _Span(0, reach, float(reach)), margin=0)
         remaining = float(stop.end - self.clock)
         span = _Span(remaining, stop.end, stop.t, stop.switches)
-        if remaining > dt * (1 + 1e-9):
+        if remaining > dt * (1 + _SAME):
             span = self._span_of(min(dt, remaining / 2))
         while self._forcing.hides_a_pulse(past.state, now, span.t):
             span = self._span_of(span.dt / 2)
@@ -270,13 +278,13 @@ class Stepper:
             raise SolverError(
                 f"dt has fallen to {span.dt:.0e}, as at a blow-up; stop_at_density ends a run before that"
             )
-        if not self._differ(past.state, self.past.state, by=1e-10):
+        if not self._differ(past.state, self.past.state, by=_FROZEN):
             raise SolverError("dt has fallen below the round-off of t, and the fields no longer change")
 
     def _is_calm(self) -> bool:
         """Whether steps are short for another reason than that the fields change fast, as in a collapse."""
         states = self.past.states
-        return len(states) == 1 or not self._differ(states[0], states[1], by=1e-4)
+        return len(states) == 1 or not self._differ(states[0], states[1], by=_CALM)
 
     def _differ(self, new: State, old: State, by: float) -> bool:
         for name, field_ in new.items():
@@ -297,5 +305,5 @@ def source_columns(scheme: Scheme) -> dict[str, str]:
 
 def _on_ladder(rung: float, size: float) -> float:
     """The largest size up to `size` on the ladder through `rung`."""
-    rungs = math.floor(_RUNGS_PER_DOUBLING * math.log2(size / rung) + 1e-9)
+    rungs = math.floor(_RUNGS_PER_DOUBLING * math.log2(size / rung) + _SAME)
     return rung * 2 ** (rungs / _RUNGS_PER_DOUBLING)

@@ -72,7 +72,8 @@ def _seam_cells(arrays: MeshArrays) -> Seam:
 
 def _mend_seam(corners: np.ndarray, seam: Seam) -> None:
     for cell in corners:
-        if true := seam.get(_key(cell)):
+        true = seam.get(_key(cell))
+        if true:
             cell[:] = [true[corner] for corner in map(tuple, cell.tolist())]
 
 

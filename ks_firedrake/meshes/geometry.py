@@ -13,6 +13,11 @@ from ..parallel import anywhere, global_max
 from ..pointwise.symbols import Expr
 from . import radial
 
+# No corner's barycentric weight in a cell's centre exceeds about this, so that no volume turns negative.
+_FURTHEST_CENTRE = 0.9
+# Lengths that agree to this share are equal.
+_SAME = 1e-9
+
 
 def is_straight_simplex_mesh(mesh: MeshGeometry) -> bool:
     return mesh.ufl_cell().is_simplex and mesh.coordinates.ufl_element().embedded_superdegree == 1
@@ -31,7 +36,7 @@ def periodic_axes(vertices: WithGeometry) -> list[bool]:
     wraps = []
     for axis in range(mesh.geometric_dimension):
         upper, lower = (global_max(mesh.comm, side * corners[..., axis]) for side in (1, -1))
-        wraps.append(global_max(mesh.comm, nodes[:, axis]) < upper - 1e-9 * (upper + lower))
+        wraps.append(global_max(mesh.comm, nodes[:, axis]) < upper - _SAME * (upper + lower))
     return wraps
 
 
@@ -126,7 +131,7 @@ def _corner_rule_is_consistent(mesh: MeshGeometry) -> bool:
     corners = cell_corners(mesh).reshape(-1, 2, 2, 2, 3)
     size = np.ptp(corners, axis=(1, 2, 3), keepdims=True).max(axis=-1, keepdims=True)
     twists = (np.diff(np.diff(corners, axis=a), axis=b) for a, b in ((1, 2), (1, 3), (2, 3)))
-    return not anywhere(mesh.comm, any((np.abs(twist) > 1e-9 * size).any() for twist in twists))
+    return not anywhere(mesh.comm, any((np.abs(twist) > _SAME * size).any() for twist in twists))
 
 
 def voronoi_form(space: WithGeometry) -> ufl.Form:
@@ -139,7 +144,8 @@ def voronoi_form(space: WithGeometry) -> ufl.Form:
     if not is_straight_simplex_mesh(mesh):
         return radial.weight(mesh) * test * fd.dx(degree=3)
     dimension = mesh.topological_dimension
-    if dimension == 1 and (power := radial.radial_dimensions(mesh)):
+    power = radial.radial_dimensions(mesh)
+    if dimension == 1 and power:
         return _shells_form(test, power)
     edges, inverse = fd.Jacobian(mesh), fd.JacobianInverse(mesh)
     half_squares = fd.as_vector([fd.dot(edges[:, i], edges[:, i]) / 2 for i in range(dimension)])
@@ -147,7 +153,7 @@ def voronoi_form(space: WithGeometry) -> ufl.Form:
     shift = inverse * (inverse.T * half_squares) - CellCoordinate(mesh)
     parts = [shift[i] for i in range(dimension)]
     furthest = reduce(fd.max_value, parts, -sum(parts))
-    allowed = 0.9 - 1 / (dimension + 1)
+    allowed = _FURTHEST_CENTRE - 1 / (dimension + 1)
     limited = allowed / fd.max_value(furthest, allowed) * shift
     return radial.weight(mesh) * (test - fd.dot(fd.grad(test), edges * limited) / dimension) * fd.dx(degree=1)
 

@@ -22,6 +22,9 @@ _CORNERS = {
     "tetra": [1, 0, 2, 3],
     "hexahedron": [0, 3, 2, 1, 4, 5, 6, 7],
 }
+# Shares of a length: one that is round-off, in the whole mesh and in a cell; and how exactly twins must lie.
+_FLAT_MESH, _FLAT_CELL, _TWIN_SLACK = 1e-12, 1e-13, 1e-6
+_NEARLY_HALF = 0.499
 
 
 def read_gmsh(path: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> MeshGeometry:
@@ -68,7 +71,8 @@ def _arrays(file: GmshFile) -> MeshArrays:
     blocks = [block for block in file.blocks if block.dimension == dimension]
     if dimension == 0:
         raise InputError("has no cells. Give the domain a physical group, or save all elements.")
-    if len(shapes := {block.shape for block in blocks}) > 1:
+    shapes = {block.shape for block in blocks}
+    if len(shapes) > 1:
         raise InputError(f"mixes {' and '.join(sorted(shapes))} cells. Mesh it with one kind.")
     tags = np.concatenate([_corner_tags(block) for block in blocks])
     # Format 2.2 repeats a cell for each physical group that it is in.
@@ -82,7 +86,7 @@ def _arrays(file: GmshFile) -> MeshArrays:
     if not np.isfinite(vertices).all():
         raise InputError("has coordinates that are not finite.")
     extent = np.ptp(vertices, axis=0)
-    space = max(dimension, 1 + int(np.flatnonzero(extent > 1e-12 * extent.max()).max(initial=0)))
+    space = max(dimension, 1 + int(np.flatnonzero(extent > _FLAT_MESH * extent.max()).max(initial=0)))
     _check_is_domain(dimension, vertices, cells, file)
     vertices = vertices[:, :space]
 
@@ -103,7 +107,7 @@ def _joined(vertices: np.ndarray, cells: np.ndarray, twins: np.ndarray) -> tuple
     if not len(twins):
         return np.arange(len(vertices)), vertices
     shifts = np.abs(vertices[twins[:, 0]] - vertices[twins[:, 1]]) / np.ptp(vertices, axis=0)
-    if not np.all((shifts < 1e-6) | (shifts > 1 - 1e-6)):
+    if not np.all((shifts < _TWIN_SLACK) | (shifts > 1 - _TWIN_SLACK)):
         raise InputError(
             "is periodic by a rotation or a slanted shift. Only shifts along x, y or z across the whole "
             "domain are supported."
@@ -113,7 +117,7 @@ def _joined(vertices: np.ndarray, cells: np.ndarray, twins: np.ndarray) -> tuple
     joined = np.full((count, vertices.shape[1]), np.inf)
     np.minimum.at(joined, numbers, vertices)
     spans = np.ptp(vertices[cells], axis=1) / np.ptp(vertices, axis=0)
-    if np.any(spans[:, shifts.max(axis=0) > 0.5] >= 0.499):
+    if np.any(spans[:, shifts.max(axis=0) > 0.5] >= _NEARLY_HALF):
         raise InputError("has cells that span half of a periodic direction. Mesh it more finely.")
     return numbers, joined
 
@@ -122,7 +126,8 @@ def _check_is_domain(dimension: int, vertices: np.ndarray, cells: np.ndarray, fi
     """Gmsh saves only physical groups if there are any, so a forgotten one leaves just the boundary."""
     edges = vertices[cells[:, 1:]] - vertices[cells[:, :1]]
     sizes = np.linalg.svd(edges, compute_uv=False)
-    if (flat := sizes[:, dimension - 1] <= 1e-13 * sizes[:, 0]).any():
+    flat = sizes[:, dimension - 1] <= _FLAT_CELL * sizes[:, 0]
+    if flat.any():
         raise InputError(f"has a cell of zero size at {vertices[cells[flat][0, 0]].tolist()}.")
     has_more = bool(file.entities.get(dimension + 1))
     # Format 2.2 does not tell. There, closed loops are taken for an outline, and branches for a network.

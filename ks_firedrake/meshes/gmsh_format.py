@@ -117,7 +117,8 @@ def _element_type(number: int) -> tuple[str, int, int]:
 
 def _format_4(sections: dict[str, _Numbers]) -> GmshFile:
     file = GmshFile()
-    if numbers := sections.get("Entities"):
+    numbers = sections.get("Entities")
+    if numbers:
         for dimension, count in enumerate(numbers.take("size", 4).tolist()):
             for _ in range(count):
                 tag = numbers.one("int")
@@ -143,7 +144,8 @@ def _format_4(sections: dict[str, _Numbers]) -> GmshFile:
             Elements(shape, dimension, rows[:, 1:], file.entities.get(dimension, {}).get(entity, []))
         )
 
-    if numbers := sections.get("Periodic"):
+    numbers = sections.get("Periodic")
+    if numbers:
         for _ in range(numbers.one("size")):
             numbers.take("int", 3)
             numbers.counted("real")  # the map, which the nodes' own places tell too
@@ -174,7 +176,8 @@ def _format_2(sections: dict[str, bytes], binary: bool) -> GmshFile:
 
     # This section is text even in a binary file. Its pairs are the lines of two numbers.
     lines = map(bytes.split, sections.get("Periodic", b"").splitlines())
-    if pairs := [words for words in lines if len(words) == 2]:
+    pairs = [words for words in lines if len(words) == 2]
+    if pairs:
         file.twins.append(np.array(pairs, dtype=int))
     return file
 

@@ -13,6 +13,8 @@ from ..errors import InputError
 from .arrays import MeshArrays, build_mesh
 from .memory import check_memory
 
+_ICOSAHEDRON_FACES = 20
+
 
 def disk_mesh(
     radius: float, cells: int, *, centre: Sequence[float] = (0, 0), comm: MPI.Comm = MPI.COMM_WORLD
@@ -75,7 +77,7 @@ def sphere_mesh(
     """
     _check(radius, cells, centre, 3)
     level = _refinement_level(cells)
-    check_memory(20 * 4.0**level, comm)
+    check_memory(_ICOSAHEDRON_FACES * 4.0**level, comm)
     return _placed(fd.UnitIcosahedralSphereMesh(level, comm=comm), radius, centre)
 
 

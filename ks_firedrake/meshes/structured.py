@@ -137,5 +137,6 @@ def _unwrap(
 ) -> None:
     for axis in np.flatnonzero(wraps).tolist():
         values = corners[..., axis]
+        # A cell at the seam seems at least twice as wide as the others.
         at_seam = np.ptp(values, axis=1, keepdims=True) > 1.25 * (upper[axis] - lower[axis]) / counts[axis]
         values[at_seam & (values == lower[axis])] = upper[axis]

@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import ufl
 
+from ..pointwise.slot import Slot
 from ..pointwise.symbols import Expr, names_in, symbol
 from .sensing_kernel import SensingKernel
 
@@ -89,7 +90,7 @@ class Derived(dict[str, Quantity]):
         for name, known in self.items():
             if known == quantity:
                 return symbol(name)
-        name = f"@{type(quantity).__name__} {len(self)}"
+        name = str(Slot.array(f"{type(quantity).__name__} {len(self)}"))
         self[name] = quantity
         return symbol(name)
 

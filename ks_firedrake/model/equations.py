@@ -86,7 +86,8 @@ class Model:
     def _read_fluid(self, fluid: Fluid, reader: TermReader) -> FluidEquation:
         if not isinstance(fluid, Fluid):
             raise InputError(f"fluid: expected a Fluid, not {fluid!r}.")
-        if taken := {VELOCITY, PRESSURE, SPEED}.intersection(self.field_names):
+        taken = {VELOCITY, PRESSURE, SPEED}.intersection(self.field_names)
+        if taken:
             raise InputError(f"fluid: the name {min(taken)} is the fluid's own, and cannot be a field's.")
         with about("fluid", "."):
             return FluidEquation(fluid, reader)

@@ -38,12 +38,14 @@ class FluidEquation:
     def __init__(self, given: Fluid, reader: TermReader) -> None:
         with about("inertia"):
             self.inertia = reader.number(given.inertia, ())
-            if (value := constant_value(self.inertia) or 0) < 0:
+            value = constant_value(self.inertia) or 0
+            if value < 0:
                 raise InputError(f"is negative ({value:g}).")
         self.is_stokes = constant_value(self.inertia) == 0
         with about("viscosity"):
             self.viscosity = reader.number(given.viscosity)
-            if (constant := constant_value(self.viscosity)) is not None and constant <= 0:
+            constant = constant_value(self.viscosity)
+            if constant is not None and constant <= 0:
                 raise InputError(f"must be positive; it is {constant:g}.")
         with about("force"):
             self.force = [] if given.force is None else reader.vector(given.force)

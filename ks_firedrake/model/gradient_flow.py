@@ -14,6 +14,9 @@ from .signal import SignalEquation
 from .species import SpeciesEquation
 from .terms import PLACE_AND_TIME
 
+# A term is probed at so many points, over as many decades each way as any units could need.
+_SAMPLES, _DECADES = 500, 45
+
 
 class NoEnergyLaw(Exception):
     """The message says why."""
@@ -106,13 +109,13 @@ def _production_rates(model: Model, signal: SignalEquation) -> dict[str, float]:
 
 def _samples(expr: Expr) -> dict[str, np.ndarray]:
     generator = np.random.default_rng(0)
-    return {name: 10 ** generator.uniform(-45, 45, 500) for name in sorted(names_in(expr))}
+    return {name: 10 ** generator.uniform(-_DECADES, _DECADES, _SAMPLES) for name in sorted(names_in(expr))}
 
 
 def _uniform_value(expr: Expr) -> float | None:
     if any(name in PLACE_AND_TIME or is_internal(name) for name in names_in(expr)):
         return None
-    values = evaluate(expr, _samples(expr), 500)
+    values = evaluate(expr, _samples(expr), _SAMPLES)
     is_uniform = np.isfinite(values[0]) and np.allclose(values, values[0], rtol=1e-12, atol=0)
     return float(values[0]) if is_uniform else None
 

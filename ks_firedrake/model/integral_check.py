@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..pointwise.program import Program
+from ..pointwise.slot import Slot
 from ..pointwise.symbols import Expr, slope, symbol
 from .quadrature import Table
 
@@ -16,6 +17,7 @@ _PROBES, _DECADES = 4000, 12
 # At a jump in the integrand, one piece of a table is inexact however short it is.
 _PROBES_AT_JUMPS = 2
 _MOST_PIECES = 2**19
+_X = Slot.array("x")
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Integral:
     def error(self, lowest: float, highest: float, harmless: float) -> float:
         """Between two values, relative to the integrand's largest effect there, or to `harmless`."""
         x, lengths = _probes(lowest, highest)
-        right, found, value, weight = np.broadcast_arrays(*self._program.run({"@x": x}), x)[:4]
+        right, found, value, weight = np.broadcast_arrays(*self._program.run({_X: x}), x)[:4]
         with np.errstate(all="ignore"):
             effects = weight * np.abs(right) * lengths
             errors = weight * (np.abs(found - right) * lengths + np.spacing(np.abs(value)) / _NEIGHBOURS)
@@ -45,7 +47,7 @@ class Integral:
         """One around these values, or else a finer one. None if there is no finer one."""
         x, lengths = _probes(lowest, highest)
         # Summed from where it changes least, the integral is nowhere much larger than its own changes.
-        changes = np.abs(self._program.run({"@x": x})[0]) * lengths
+        changes = np.abs(self._program.run({_X: x})[0]) * lengths
         anchor = float(x[np.argmin(np.where(np.isfinite(changes), changes, np.inf))])
         centred = Table(float(np.abs(x).max()), anchor)
         if table is None or (table.scale, table.anchor) != (centred.scale, anchor):
@@ -54,7 +56,7 @@ class Integral:
 
     @cached_property
     def _program(self) -> Program:
-        x = symbol("@x")
+        x = symbol(_X)
         return Program([self.integrand(x), slope(self.function, x), self.function(x), self.weight(x)])
 
 

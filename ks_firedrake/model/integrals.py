@@ -10,7 +10,8 @@ import sympy
 import ufl
 
 from ..pointwise.program import Node, Program, tabulate
-from ..pointwise.symbols import Expr, parameter, slope, symbol
+from ..pointwise.slot import Slot
+from ..pointwise.symbols import Expr, parameter, slope
 from .quadrature import Axis, Table, tabulated_antiderivative
 
 Function = Callable[[Expr], Expr]
@@ -69,7 +70,7 @@ def second_antiderivative(
 
 
 def _to_sympy(function: Function) -> sympy.Expr:
-    program = Program([function(symbol("@x"))])
+    program = Program([function(Slot.array("x").here)])
     if len(program.nodes) > _MOST_OPERATIONS:
         raise _NoClosedForm
     values: dict[Node, sympy.Expr] = {}

@@ -10,12 +10,19 @@ import ufl
 from ..display import call_of
 from ..errors import InputError
 from ..pointwise.program import Program, tabulate
+from ..pointwise.slot import Slot
 from ..pointwise.symbols import Expr, Scalar, constants_in, derivative, parameter, symbol
 
 #: Two hundred a decade, for densities in any unit.
 MAGNITUDES = np.logspace(-45, 45, 18001)
 # A mobility that ends abruptly is made linear over this share of its bound.
 _FADE = 1e-6
+_U = Slot.array("u")
+# Values near the floats' lower limit may have underflowed.
+_UNDERFLOW = 1e-250
+# As shares of its neighbours: a dip that is more than round-off, one that is a zero, and a fall after a peak.
+_DIP, _ZERO, _FALL = 0.999, 1e-10, 0.99
+_MOST_DIPS = 100
 
 
 class Mobility(ABC):
@@ -64,7 +71,7 @@ class Mobility(ABC):
         return call_of(self)
 
     def _bound_and_peak(self) -> tuple[float, float | None]:
-        mobility = self(symbol("@u"))
+        mobility = self(symbol(_U))
         parameters = [value for constant in constants_in(mobility) for value in constant.values().tolist()]
         if self._landmarks is None or self._landmarks[0] != parameters:
             self._landmarks = (parameters, *_find_bound_and_peak(mobility))
@@ -140,6 +147,7 @@ def with_a_gentle_end(mobility: Mobility) -> Mobility:
     """A mobility with its own `between` is left as it is."""
     if np.isinf(mobility.upper_bound) or type(mobility).between is not Mobility.between:
         return mobility
+    # A simple zero at the bound is 100 times smaller at a hundredth of the distance.
     near, nearer = tabulate(mobility, mobility.upper_bound * (1 - np.array([_FADE, _FADE / 100])))
     return FadedMobility(mobility) if nearer > near / 50 else mobility
 
@@ -155,7 +163,7 @@ def check_mobility(mobility: Mobility) -> None:
     at_zero, values = float(tabulate(mobility, 0.0)), tabulate(mobility, MAGNITUDES)
     first = _first_usable(values)
     # A high power of u underflows for the smallest densities. A mobility that is truly 0 there doesn't.
-    underflows = first > 0 and abs(values[first]) < 1e-250
+    underflows = first > 0 and abs(values[first]) < _UNDERFLOW
     just_above = values[first] if underflows else values[0]
     if min(at_zero, just_above) < 0:
         raise InputError("is negative for small densities; to repel, make the sensitivity negative.")
@@ -172,33 +180,33 @@ def _first_usable(values: np.ndarray) -> int:
 
 
 def _find_bound_and_peak(mobility: Expr) -> tuple[float, float | None]:
-    program = Program([mobility, derivative(mobility, "@u")])
+    program = Program([mobility, derivative(mobility, _U)])
 
     def value(u: np.ndarray | float) -> np.ndarray:
-        return program.run({"@u": u})[0] + np.zeros_like(u)
+        return program.run({_U: u})[0] + np.zeros_like(u)
 
     def gradient(u: float) -> float:
-        return float(program.run({"@u": u})[1])
+        return float(program.run({_U: u})[1])
 
     densities = MAGNITUDES[_first_usable(value(MAGNITUDES)) :]
     values = value(densities)
     stop = int(np.argmin(np.append(values > 0, False)))
     bound = np.inf
     ends = 0 < stop < len(values)
-    if ends and not Program([mobility]).leaves_floats({"@u": densities[stop - 1]}):
+    if ends and not Program([mobility]).leaves_floats({_U: densities[stop - 1]}):
         inside, outside = densities[stop - 1 : stop + 1]
         while inside < (middle := (inside + outside) / 2) < outside:
             inside, outside = (middle, outside) if value(middle) > 0 else (inside, middle)
         bound = outside if value(outside) == 0 else inside
     # A zero that M touches without changing sign shows as a dip between samples.
     dips = 1 + np.flatnonzero(np.diff(np.sign(np.diff(values[:stop]))) > 0)
-    for dip in dips[values[dips] < 0.999 * np.maximum(values[dips - 1], values[dips + 1])][:100]:
+    for dip in dips[values[dips] < _DIP * np.maximum(values[dips - 1], values[dips + 1])][:_MOST_DIPS]:
         left, right = densities[dip - 1], densities[dip + 1]
         if gradient(left) < 0 < gradient(right):
             lowest = scipy.optimize.brentq(gradient, left, right, xtol=1e-300, rtol=1e-15)
-            if value(lowest) <= 1e-10 * values[dip - 1]:
+            if value(lowest) <= _ZERO * values[dip - 1]:
                 bound, stop = lowest, dip
                 break
     top = int(np.argmax(values[:stop]))
-    falls = np.isfinite(bound) or values[stop - 1] < 0.99 * values[top]
+    falls = np.isfinite(bound) or values[stop - 1] < _FALL * values[top]
     return float(bound), float(densities[top]) if falls else None

@@ -8,9 +8,10 @@ import ufl
 
 from ..errors import InputError
 from ..pointwise.program import Program
+from ..pointwise.slot import Slot
 from ..pointwise.symbols import Expr, symbol
 
-DISTANCE = "@distance"
+DISTANCE = Slot.array("distance")
 # Gauss points on panels that shrink towards 0, where a kernel may be singular or much narrower.
 _PANELS = np.concatenate([np.logspace(-12, -2, 41), np.linspace(0.01, 1, 100)[1:]])
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -42,7 +43,8 @@ class SensingKernel:
         if not 0 < self.radius < np.inf:
             raise InputError(f"radius: must be positive; it is {self.radius:g}.")
         distances = self.radius * _FRACTIONS
-        if (wrong := distances[~np.isfinite(self(distances))]).size:
+        wrong = distances[~np.isfinite(self(distances))]
+        if wrong.size:
             raise InputError(f"kernel: is not finite at r = {wrong[-1]:.3g}.")
 
     @property

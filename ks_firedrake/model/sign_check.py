@@ -6,17 +6,19 @@ import numpy as np
 
 from ..errors import InputError
 from ..pointwise.program import Program
+from ..pointwise.slot import Slot
 from ..pointwise.symbols import Expr, symbol
 from .mobility import sample_densities
 
 _NOISE_SAMPLES = 100
+_U = Slot.array("u")
 
 
 def check_sign(function: Callable[[Expr], Expr], name: str, upper_bound: float, fault: str) -> None:
-    densities, program = sample_densities(upper_bound), Program([function(symbol("@u"))])
-    values = program.run({"@u": densities})[0] + np.zeros_like(densities)
+    densities, program = sample_densities(upper_bound), Program([function(symbol(_U))])
+    values = program.run({_U: densities})[0] + np.zeros_like(densities)
     # Far out, 0/0 and inf/inf are the floats' doing, and round-off may change a sign here and there.
-    is_sound = ~program.leaves_floats({"@u": densities})
+    is_sound = ~program.leaves_floats({_U: densities})
     for wrong, cause in ((values < 0, fault), (np.isnan(values), "is not defined")):
         start = _first_run(wrong & is_sound)
         if start is not None and not _is_noise(values[start:]):

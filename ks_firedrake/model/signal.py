@@ -81,7 +81,8 @@ class SignalEquation:
             raise InputError(f"{'radius' if given.radius is None else 'kernel'}: is missing.")
         usual = {"tau": (0, 1), "diffusion": (0, 1), "decay": (0,)}
         extra = [key for key, values in usual.items() if constant_value(self.terms[key]) not in values]
-        if extra := extra + ["velocity"] * bool(self.velocity) + ["boundary"] * bool(self.boundary):
+        extra = extra + ["velocity"] * bool(self.velocity) + ["boundary"] * bool(self.boundary)
+        if extra:
             raise InputError(f"{extra[0]}: a signal with a kernel has a production, and no other term.")
         with about("kernel"):
             profile = reader.number(as_profile(given.kernel), [DISTANCE])
@@ -95,9 +96,11 @@ class SignalEquation:
 
     def _check(self, undamped: bool) -> None:
         for key, expr in (("tau", self.tau), ("diffusion", self.diffusion)):
-            if (value := constant_value(expr) or 0) < 0:
+            value = constant_value(expr) or 0
+            if value < 0:
                 raise InputError(f"{key}: is negative ({value:g}).")
-        if self.elliptic and (rate := constant_value(self.decay) or 0) < 0:
+        rate = constant_value(self.decay) or 0
+        if self.elliptic and rate < 0:
             raise InputError(f"decay: must not be negative when tau = 0; it is {rate:g}.")
         if undamped and not (self.diffuses or self.velocity):
             raise InputError("tau: with tau, diffusion and decay all 0, nothing determines the signal.")

@@ -19,6 +19,8 @@ _WAVENUMBERS = np.logspace(-40, 40, 8001)
 # Of a growth rate, relative to the fastest rate at its wavenumber.
 _ROUND_OFF = 2e-14
 _FAINT_SLOPES = (1e-100, -1e-90)
+# The highest local maxima of the growth rate that are refined; and rates that agree to this share are equal.
+_MOST_TOPS, _SAME = 20, 1e-7
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,7 @@ class LinearStability:
         rates = self.growth_rate(wavenumbers)
         # Just above a threshold, the band can lie between two samples.
         tops = 1 + np.flatnonzero(np.diff(np.sign(np.diff(rates))) < 0)
-        for top in tops[np.argsort(-rates[tops])][:20]:
+        for top in tops[np.argsort(-rates[tops])][:_MOST_TOPS]:
             centre = wavenumbers[top]
             best = scipy.optimize.minimize_scalar(
                 lambda ratio, centre=centre: -self.growth_rate(ratio * centre),
@@ -148,7 +150,7 @@ class LinearStability:
         top = int(np.argmax(rates))
         fastest = float(wavenumbers[top])
         for end, limit in ((-1, np.inf), (0, 0.0)):
-            fastest = limit if rates[end] >= (1 - 1e-7) * rates[top] else fastest
+            fastest = limit if rates[end] >= (1 - _SAME) * rates[top] else fastest
         return Instability(list(zip(edges[::2], edges[1::2])), fastest, float(rates[top]))
 
 

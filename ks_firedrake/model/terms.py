@@ -173,13 +173,14 @@ class TermReader:
         Program([expr])  # refuses what is not pointwise
         shown = ", ".join(allowed).replace(DISTANCE, "the distance")
         permitted = f"it may depend on {shown} alone" if allowed else "it must be a constant"
-        if forbidden := sorted(self.derived.names_in(expr).difference(allowed, self.derived)):
+        forbidden = sorted(self.derived.names_in(expr).difference(allowed, self.derived))
+        if forbidden:
             raise InputError(f"may not depend on {', '.join(forbidden)}: {permitted}.")
         if "x" not in allowed and names_in(expr).intersection(self.derived):
             what = "a Function" if self.derived.holds(expr, Coefficient) else "a gradient or an integral"
             raise InputError(f"may not hold {what}: {permitted}.")
-        if not names_in(expr) and not np.isfinite(value := evaluate(expr)):
-            raise InputError(f"must be finite; it is {value}.")
+        if not names_in(expr) and not np.isfinite(evaluate(expr)):
+            raise InputError(f"must be finite; it is {evaluate(expr)}.")
 
 
 def _is_function(term: object) -> TypeGuard[Callable[..., Any]]:

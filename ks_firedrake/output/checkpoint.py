@@ -71,10 +71,11 @@ def _entry(field: int, age: int) -> str:
 def save_checkpoint(simulation: Simulation, path: Path) -> None:
     scheme, comm = simulation.scheme, simulation.scheme.comm
     past = simulation.essential_past()
+    scales = _probe_scales(simulation)
     header = {
         "format_version": FORMAT_VERSION,
         "fields": list(simulation.fields),
-        "probe_scales": (scales := _probe_scales(simulation)),
+        "probe_scales": scales,
         "identity": _identity(simulation, scales),
         "calibration": asdict(scheme.calibration),
         "diagnostics": simulation.diagnostics,
@@ -89,7 +90,8 @@ def save_checkpoint(simulation: Simulation, path: Path) -> None:
             arrays[_entry(index, age)] = gather(comm, state[name].values)
     keys = {graph: gather(comm, points) for graph, points in _node_keys(scheme).items()}
     arrays |= {"species_nodes": keys[scheme.density_graph], "signal_nodes": keys[scheme.signal_graph]}
-    if fluid := scheme.fluid:
+    fluid = scheme.fluid
+    if fluid:
         arrays["velocity_nodes"] = gather(comm, velocity_keys(scheme.mesh))
         for age, unknowns in enumerate(
             [simulation.present_state().fluid, *(s.fluid for s in past.states[1:])]
@@ -115,7 +117,8 @@ def load_checkpoint(simulation: Simulation, path: Path) -> None:
         header, arrays = on_each_rank(comm, lambda: _read(path) if comm.rank == 0 else ({}, {}))
         header = comm.bcast(header)
         for part, present in _identity(simulation, header["probe_scales"]).items():
-            if changed := differences(header["identity"][part], present):
+            changed = differences(header["identity"][part], present)
+            if changed:
                 raise InputError(
                     f"was written for another {part} (it differs in {', '.join(changed)}). "
                     "Resume with the case that wrote it, or start again."
@@ -126,7 +129,8 @@ def load_checkpoint(simulation: Simulation, path: Path) -> None:
         **stored | {"plan": Plan(**stored["plan"]), "watch": Watch(**stored["watch"]), "peaks": peaks}
     )
     calibration = simulation.scheme.calibration
-    if stored := header["calibration"]:
+    stored = header["calibration"]
+    if stored:
         tables = {key: Table(**table) for key, table in stored["tables"].items()}
         calibration = Calibration(stored["densities"], tables)
     if memory.refined or calibration != scheme.calibration:
@@ -184,7 +188,8 @@ def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
         with np.load(path, allow_pickle=False) as archive:
-            if damaged := archive.zip.testzip():
+            damaged = archive.zip.testzip()
+            if damaged:
                 raise ValueError(f"the checksum of {damaged} is wrong")
             arrays = dict(archive)
         header = json.loads(str(arrays["header"]))
@@ -200,7 +205,8 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                     "velocity_nodes",
                     *(f"{p}_{age}" for p in ("velocity", "pressure") for age in ages),
                 }
-            if missing := needed.difference(arrays):
+            missing = needed.difference(arrays)
+            if missing:
                 raise ValueError(f"it lacks {min(missing)}")
     except Exception as error:  # zipfile and NumPy fail in many ways on a damaged file
         cause = "it is no NumPy archive" if "pickle" in str(error) else error

@@ -59,7 +59,7 @@ def mesh_fingerprint(scheme: Scheme) -> Fingerprint:
         "extent": [*(upper - lower).tolist(), *((lower + upper) / (upper - lower).max() + np.pi).tolist()],
         "cells": [mesh.comm.allreduce(len(centres)), global_sum(mesh.comm, ripple)],
         "vertices": [scheme.signal_graph.size],
-        "radial": [dimensions] if (dimensions := radial_dimensions(mesh)) else [],
+        "radial": [radial_dimensions(mesh)] if radial_dimensions(mesh) else [],
     }
 
 

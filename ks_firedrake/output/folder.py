@@ -29,6 +29,8 @@ _WAYS_OUT = "Call resume(simulation) first, pass overwrite=True"
 _DERIVED = (files.COLLAPSE, files.SUMMARY, files.ANIMATION, files.ACCURACY, files.FIT_FIGURE)
 # The checkpoint goes first, so that a half-cleared folder cannot be resumed.
 _OURS = (files.CHECKPOINT, files.TABLE, files.SERIES, files.CASE, *_DERIVED)
+# Checkpoints take at most this share of a run's time.
+_CHECKPOINT_SHARE = 0.05
 
 
 class OutputFolder(Observer):
@@ -162,7 +164,9 @@ class OutputFolder(Observer):
         started = time.monotonic()
         on_root(simulation.scheme.comm, self._table.sync)
         save_checkpoint(simulation, self.path / files.CHECKPOINT)
-        self._checkpoint_due = started + max(_SECONDS_BETWEEN_CHECKPOINTS, 20 * (time.monotonic() - started))
+        self._checkpoint_due = started + max(
+            _SECONDS_BETWEEN_CHECKPOINTS, (time.monotonic() - started) / _CHECKPOINT_SHARE
+        )
 
     def _make(self) -> None:
         with files.writing(self.path):

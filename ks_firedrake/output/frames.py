@@ -28,6 +28,8 @@ _CELLS = {
 }
 # For VTK's volumes: the neighbours of the first corner, and the corners of the mirror image.
 _MIRRORED = {"tetra": ([1, 2, 3], [0, 2, 1, 3]), "hexahedron": ([1, 3, 4], [4, 5, 6, 7, 0, 1, 2, 3])}
+# A frame belongs to the nearest fixed step, and to the later one in a tie.
+_NEARLY_HALF = 0.499
 
 
 class ChosenTimes:
@@ -91,7 +93,7 @@ class FrameWriter(Observer):
             return self._count
         slack = _round_off(simulation.t)  # a resumed run may have computed this time from another end
         if simulation.tolerance is None and simulation.steps:
-            slack = 0.499 * min(float(simulation.dt), simulation.max_dt or math.inf)
+            slack = _NEARLY_HALF * min(float(simulation.dt), simulation.max_dt or math.inf)
         return bisect_right(range(1, self._count), simulation.t + slack, key=self._time_of)
 
     def _time_of(self, frame: int) -> float:
@@ -144,7 +146,8 @@ def check_writable(mesh: MeshGeometry) -> None:
 
 def _functions(simulation: Simulation) -> dict[str, fd.Function]:
     """The fields, and the fluid at the vertices. VTK's vectors have three components."""
-    if (velocity := simulation.fluid_velocity) is None:
+    velocity = simulation.fluid_velocity
+    if velocity is None:
         return simulation.fields
     parts = [velocity[axis] if axis < velocity.ufl_shape[0] else 0 for axis in range(3)]
     vertices = fd.VectorFunctionSpace(simulation.scheme.mesh, "CG", 1, dim=3)

@@ -29,5 +29,6 @@ def lock(folder: Path) -> None:
 
 
 def release(folder: Path) -> None:
-    if (descriptor := _HELD.pop(folder.resolve(), None)) is not None:
+    descriptor = _HELD.pop(folder.resolve(), None)
+    if descriptor is not None:
         os.close(descriptor)

@@ -61,7 +61,8 @@ class TableWriter:
             self._write(self._row, replace_last=True)
 
     def _write(self, row: Mapping[str, Any], replace_last: bool) -> None:
-        if new := [name for name in row if name not in self._columns]:
+        new = [name for name in row if name not in self._columns]
+        if new:
             lines = [line + [""] * len(new) for line in _complete_rows(self._path)[1:]]
             columns = self._columns + new
             self._rewrite(columns, [*lines[: len(lines) - replace_last], list(map(row.get, columns))], row)

@@ -48,6 +48,8 @@ OPERATIONS: dict[str, tuple[str, Callable[..., Any]]] = {
     },
 }
 _CAN_OVERFLOW = ("Product", "Power", "Exp", "Sinh", "Cosh")
+# Sizes beyond this, or below its inverse, are about to leave the range of floats.
+_EXTREME = 1e250
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +100,7 @@ class Program:
     def leaves_floats(self, inputs: Mapping[str, Any]) -> np.ndarray:
         """Where some operation is close to overflow or underflow, so that a result says nothing."""
         sizes = [np.abs(value) for node, value in self._values(inputs).items() if node.kind in _CAN_OVERFLOW]
-        extreme = [(size > 1e250) | ((size < 1e-250) & (size > 0)) for size in sizes]
+        extreme = [(size > _EXTREME) | ((size < 1 / _EXTREME) & (size > 0)) for size in sizes]
         return reduce(np.logical_or, extreme, np.array(False))
 
     def _values(self, inputs: Mapping[str, Any]) -> dict[Node, Any]:
@@ -139,7 +141,8 @@ class Program:
             return self._node("integer", (), int(expr), int(expr))
         if isinstance(expr, classes.FloatValue):
             return self._node("parameter", (), np.array([float(expr)]), float(expr))
-        if name := name_of(expr):
+        name = name_of(expr)
+        if name:
             return self._node("input", (), name, name)
         raise InputError(
             f"a {kind} cannot be evaluated point by point. Use numbers, Constants, Functions, "

@@ -18,6 +18,8 @@ from .graph import Graph
 _PAIRS_AT_ONCE = 500_000
 _BYTES_PER_PAIR = 30
 _ANGLES, _ANGLE_WEIGHTS = np.polynomial.legendre.leggauss(16)
+# The share of the radius at which a kernel is read at its end, where it may jump to 0.
+_JUST_INSIDE = 1 - 1e-14
 
 
 def convolution_matrix(kernel: SensingKernel, graph: Graph) -> PETSc.Mat:
@@ -45,7 +47,8 @@ def convolution_matrix(kernel: SensingKernel, graph: Graph) -> PETSc.Mat:
         found = scipy.spatial.KDTree(here).sparse_distance_matrix(tree, reach, output_type="ndarray")
         rows, columns = found["i"], numbers[found["j"]]
         widths = (graph.spacings[nodes][rows] + spacings[columns]) / 2
-        if dimensions := radial_dimensions(mesh):
+        dimensions = radial_dimensions(mesh)
+        if dimensions:
             products = here[rows, 0] * positions[columns, 0]
             values = _around_the_axis(kernel, found["v"], np.maximum(products, 0), widths, dimensions)
         else:
@@ -83,9 +86,9 @@ def _within_reach(graph: Graph, positions: np.ndarray, reach: float) -> tuple[np
 def _cut_off(kernel: SensingKernel, distances: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """If the kernel ends in a jump, a volume that the radius cuts gets the share of it that lies inside."""
     radius = kernel.radius
-    at_the_end = kernel(np.array([radius * (1 - 1e-14)]))[0]
+    at_the_end = kernel(np.array([radius * _JUST_INSIDE]))[0]
     inside = np.clip((radius - distances) / widths + 0.5, 0, 1)
-    return kernel(np.minimum(distances, radius * (1 - 1e-14))) - at_the_end * (1 - inside)
+    return kernel(np.minimum(distances, radius * _JUST_INSIDE)) - at_the_end * (1 - inside)
 
 
 def _around_the_axis(

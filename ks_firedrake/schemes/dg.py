@@ -26,7 +26,8 @@ class DGScheme(Scheme):
     """
 
     def graphs(self, mesh: MeshGeometry) -> tuple[Graph, Graph]:
-        if (defect := geometry.orthogonality_defect(mesh)) > LARGEST_DEFECT:
+        defect = geometry.orthogonality_defect(mesh)
+        if defect > LARGEST_DEFECT:
             raise NotOrthogonal(
                 "the dg scheme needs the line between neighbouring barycentres to be orthogonal to their "
                 f"facet. On this mesh it is off by {np.degrees(defect):.2g}°, an error that no refinement "

@@ -131,7 +131,8 @@ class GivenFlow:
         graph, mesh = self._graph, self._graph.space.mesh()
         meanings = dict(zip(COORDINATES, fd.SpatialCoordinate(mesh))) | {"t": self._time.assign(t)}
         for name in self._names:
-            if isinstance(quantity := self._quantities.derived.get(name), Coefficient):
+            quantity = self._quantities.derived.get(name)
+            if isinstance(quantity, Coefficient):
                 meanings[name] = on_mesh(quantity, graph)
         velocity = radial.weight(mesh) * ufl.as_vector(
             [substitute(part, meanings) for part in self._velocity]

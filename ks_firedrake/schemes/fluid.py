@@ -20,6 +20,8 @@ from .term_errors import require
 
 # Of the speed that the force would cause if no pressure opposed it. Slower flow is round-off.
 _NOISE = 1e-13
+# Of quadrature: exact for the convection, a product of degrees 2, 1 and 2.
+_DEGREE = 5
 
 
 class FluidScheme:
@@ -59,7 +61,7 @@ class FluidScheme:
         mesh, equation = self.graph.space.mesh(), self.equation
         space, normal = self.velocities * self.graph.space, fd.FacetNormal(mesh)
         (a, p), (w, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
-        dx = fd.dx(degree=4 if is_straight_simplex_mesh(mesh) else 5)
+        dx = fd.dx(degree=4 if is_straight_simplex_mesh(mesh) else _DEGREE)
         stress = 2 * self._viscosity * fd.sym(fd.grad(a))
         operator = (fd.inner(stress, fd.grad(w)) - p * fd.div(w) - q * fd.div(a)) * dx
         source = fd.dot(self._hydrostatics.force - fd.grad(self._hydrostatics.potential), w) * dx
@@ -67,14 +69,16 @@ class FluidScheme:
             source += equation.inertia * self._rate * fd.dot(self._start, w) * dx
         for marker in equation.markers(OPEN):
             # viscosity·∂a/∂n = p·n, which lets the flow in a pipe leave it unchanged.
-            operator -= self._viscosity * fd.dot(fd.dot(normal, fd.grad(a)), w) * fd.ds(marker, degree=5)
-            source += self._hydrostatics.potential * fd.dot(w, normal) * fd.ds(marker, degree=5)
+            operator -= (
+                self._viscosity * fd.dot(fd.dot(normal, fd.grad(a)), w) * fd.ds(marker, degree=_DEGREE)
+            )
+            source += self._hydrostatics.potential * fd.dot(w, normal) * fd.ds(marker, degree=_DEGREE)
         return operator, source
 
     def _inertia(self, a: Expr, w: Expr) -> ufl.Form:
         """With half of the divergence, being carried adds no kinetic energy."""
         change = (self._rate + fd.div(self._carrier) / 2) * a + fd.dot(fd.grad(a), self._carrier)
-        return self.equation.inertia * fd.inner(change, w) * fd.dx(degree=5)
+        return self.equation.inertia * fd.inner(change, w) * fd.dx(degree=_DEGREE)
 
     def at_rest(self) -> np.ndarray:
         return np.zeros(self.velocity_size + self.graph.owned)
@@ -194,7 +198,8 @@ class FluidScheme:
         if not len(self.free_motions):
             return np.empty(0)
         products = np.einsum("mni,kni->mk", self.free_motions, [*self._free_momenta, momentum])
-        total(self.comm, products := np.ascontiguousarray(products))
+        products = np.ascontiguousarray(products)
+        total(self.comm, products)
         return np.linalg.solve(products[:, :-1], products[:, -1])
 
     @cached_property

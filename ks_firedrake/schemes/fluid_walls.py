@@ -21,6 +21,8 @@ _CORNER = 0.05
 _IMBALANCE = 1e-2
 # A rigid motion is free if the walls resist this share of it or less, as a polygon does a rotation.
 _RESISTED = 1e-2
+# Shares of the flow along the walls: a net outflow that is round-off, and one that corners explain.
+_ROUND_OFF, _BY_CORNERS = 1e-15, 1e-4
 
 
 class Walls:
@@ -93,9 +95,9 @@ class Walls:
         outflows = (given * self._areas).sum(axis=1)
         sweep = np.linalg.norm(given, axis=1) @ np.linalg.norm(self._areas, axis=1)
         net, gross, sweep = total(self._comm, np.array([outflows.sum(), np.abs(outflows).sum(), sweep]))
-        if abs(net) <= 1e-15 * sweep:
+        if abs(net) <= _ROUND_OFF * sweep:
             return given
-        if abs(net) > _IMBALANCE * gross + 1e-4 * sweep:
+        if abs(net) > _IMBALANCE * gross + _BY_CORNERS * sweep:
             raise TermError(
                 f"fluid.boundary: the given velocities let {(gross - net) / 2:.4g} in and "
                 f"{(gross + net) / 2:.4g} out at t = {t:.9g}, and the fluid cannot be compressed. "

@@ -111,7 +111,8 @@ def _capped(channel: Channel, balances: Mapping[str, Balance], thresholds: Thres
     rate, turnover = thresholds.ramped(channel.rate)
     turnover += channel.turnover
     for name, factor in channel.yields.items():
-        if np.isfinite(bound := balances[name].upper_bound):
+        bound = balances[name].upper_bound
+        if np.isfinite(bound):
             full, change = parameter(bound), parameter(factor)
             when_full = substitute(rate, {name: full})
             closeness = 1 - (full - symbol(name)) / (_LAST_ROOM * full)

@@ -53,7 +53,8 @@ class Quantities:
             if isinstance(self.derived[key[0]], BoundaryArea)
         }
         for signal in self.model.signals.values():
-            if kernel := signal.kernel:
+            kernel = signal.kernel
+            if kernel:
                 (name,) = names_in(signal.production)
                 numbers = [kernel.radius, *(float(constant) for constant in constants_in(kernel.profile))]
                 if self._matrices.get(name, [None])[0] != numbers:

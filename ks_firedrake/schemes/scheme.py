@@ -40,6 +40,8 @@ from .transport import Transport, in_gradient_form
 
 FluxChoice = Flux | str | Callable[[Side, Side, SpeciesEquation], Expr]
 DEFAULT_EPSILON = 1e-10
+# A scale of density between these is near enough to 1.
+_SMALL_SCALE, _LARGE_SCALE = 1e-2, 1e4
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Calibration:
 def typical_density(species: SpeciesEquation) -> float:
     """A first guess, before there are data: 1, unless the mobility has a scale far from that."""
     scale = species.upper_bound if math.isfinite(species.upper_bound) else species.mobility.peak or 1.0
-    return 1.0 if 1e-2 <= scale <= 1e4 else 10.0 ** math.floor(math.log10(scale))
+    return 1.0 if _SMALL_SCALE <= scale <= _LARGE_SCALE else 10.0 ** math.floor(math.log10(scale))
 
 
 class Scheme(ABC):
@@ -168,7 +170,8 @@ class Scheme(ABC):
         )
 
     def _discretise(self, model: Model, mesh: MeshGeometry) -> None:
-        if absent := model.arguments.intersection(COORDINATES[mesh.geometric_dimension :]):
+        absent = model.arguments.intersection(COORDINATES[mesh.geometric_dimension :])
+        if absent:
             raise InputError(
                 f"the model uses {min(absent)}, which a {mesh.geometric_dimension}D mesh does not have."
             )
@@ -187,7 +190,8 @@ class Scheme(ABC):
         self._connect(model)
         packed = [name for name, each in model.species.items() if each.velocity and each.packing < math.inf]
         solenoidal = list(filter(self._is_solenoidal, packed))
-        if (model := model.refreshed(solenoidal=solenoidal)) is not self.model:
+        model = model.refreshed(solenoidal=solenoidal)
+        if model is not self.model:
             self._connect(model)
         self.network, self._settings = Network(model), model.settings()
         self._flux_faults: dict[str, dict[str, str]] = {}
@@ -230,13 +234,15 @@ class Scheme(ABC):
         """One species' equation on the density graph."""
         epsilon, density = self.epsilon_of(species.name), self.calibration.densities[species.name]
         transport = Transport(species, self.flux, epsilon)
-        if objection := transport.flux.objection(species):
+        objection = transport.flux.objection(species)
+        if objection:
             raise InputError(
                 f"the flux {self.flux} cannot serve {species.name}: {objection}. Use upwind or centred."
             )
         on_trial = Transport(in_gradient_form(species), self.flux, epsilon)
         faults = self._flux_faults[species.name] = flux_faults(on_trial, density)
-        if fault := faults.get("antisymmetry"):
+        fault = faults.get("antisymmetry")
+        if fault:
             raise InputError(f"the flux {self.flux} would depend on the mesh's numbering: {fault}.")
         if not species.in_gradient_form and diffuses_without_mu(transport, density):
             raise InputError(

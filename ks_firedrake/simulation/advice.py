@@ -60,7 +60,8 @@ class OvershootWatch:
             return []
         notes = []
         for name, (balance, program) in self._programs.items():
-            if name not in told and (place := _steep_place(balance, program, state, t)):
+            place = name not in told and _steep_place(balance, program, state, t)
+            if place:
                 told.append(name)
                 remedy = '"limited"' if balance.graph is self._scheme.signal_graph else '"upwind"'
                 notes.append(

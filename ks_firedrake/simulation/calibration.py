@@ -23,6 +23,8 @@ _SMALLEST_DENSITY = 1e-80
 _MARGIN = 2.0
 # The error of an integral that calls for a better table, and for a note if there is none.
 _ACCURACY, _INACCURATE = 1e-7, 1e-4
+# A field whose least value is below this share of its largest is checked from 0.
+_TAIL = 1e-12
 
 
 class Calibrator:
@@ -73,12 +75,13 @@ class Calibrator:
             lowest = lowest * _MARGIN if lowest < 0 else lowest / _MARGIN
             highest = highest * _MARGIN if highest > 0 else highest / _MARGIN
             # The probes reach only so far down, and a field's tails would ask for a check in every step.
-            lowest = 0.0 if 0 < lowest < 1e-12 * highest else lowest
+            lowest = 0.0 if 0 < lowest < _TAIL * highest else lowest
             highest = min(highest, scheme.balances[integral.field].upper_bound)
             harmless = 0.0 if integral.field in model.species else _thermal_drift(scheme, key, ranges)
             error = integral.error(lowest, highest, harmless)
             present = scheme.calibration.tables.get(key)
-            if error > _ACCURACY and (table := integral.better_table(present, lowest, highest)):
+            table = integral.better_table(present, lowest, highest) if error > _ACCURACY else None
+            if table:
                 tables[key] = table
                 continue
             if error > _INACCURATE:

@@ -18,6 +18,8 @@ from ..schemes.scheme import Scheme
 from ..schemes.state import Inputs, State
 
 SignTest = Callable[[Expr, str], bool]
+# A sign is probed at so many points, over as many decades each way as any units could need.
+_SAMPLES, _DECADES = 4000, 40
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,7 @@ def _why_overfull(species: SpeciesEquation) -> str:
 
 def total_name(model: Model, weights: Weights) -> str:
     """Such as "total a + 0.5 b", for the integrals of the fields. Elliptic signals hold nothing."""
-    factors = {name: weight * tau for name, weight in weights.items() if (tau := model.tau(name))}
+    factors = {name: weight * model.tau(name) for name, weight in weights.items() if model.tau(name)}
     terms = []
     for name, factor in factors.items():
         ratio = factor / next(iter(factors.values()))
@@ -136,10 +138,11 @@ def total_name(model: Model, weights: Weights) -> str:
 
 def _sign_test(scheme: Scheme, state: State) -> SignTest:
     """Tries a term at places of the mesh, with fields and times of all sizes, and the named signal at 0."""
-    graph, generator, count = scheme.signal_graph, np.random.default_rng(0), 4000
-    inputs = {name: 10 ** generator.uniform(-40, 40, count) for name in [*state, "t"]}
+    graph, generator, count = scheme.signal_graph, np.random.default_rng(0), _SAMPLES
+    inputs = {name: 10 ** generator.uniform(-_DECADES, _DECADES, count) for name in [*state, "t"]}
     for name, field in state.items():  # half of the values lie around the data's
-        if size := global_max(scheme.comm, np.abs(field.values)):
+        size = global_max(scheme.comm, np.abs(field.values))
+        if size:
             inputs[name][::2] = size * 10 ** generator.uniform(-6, 6, count // 2)
     for name, species in scheme.model.species.items():
         inputs[name] = np.minimum(inputs[name], species.upper_bound)
@@ -159,7 +162,9 @@ def _sign_test(scheme: Scheme, state: State) -> SignTest:
                 else values[nodes]
             )
         else:
-            inputs[name] = generator.choice([-1, 1], count) * 10 ** generator.uniform(-40, 40, count)
+            inputs[name] = generator.choice([-1, 1], count) * 10 ** generator.uniform(
+                -_DECADES, _DECADES, count
+            )
 
     def can_be_negative(term: Expr, signal: str) -> bool:
         return anywhere(scheme.comm, graph.owned > 0 and evaluate(term, inputs | {signal: 0.0}) < 0)

@@ -80,9 +80,10 @@ def sample(data: InitialData, graph: Graph) -> np.ndarray:
         values = on_each_rank(graph.comm, lambda: _call(function, coordinates))
     else:
         raise InputError(f"expected a number, a UFL expression, a Function or a callable, not {data!r}.")
-    if places := [
+    places = [
         place for part in graph.comm.allgather(graph.positions[~np.isfinite(values)][:1]) for place in part
-    ]:
+    ]
+    if places:
         raise InputError(f"is not finite at [{', '.join(f'{x:.6g}' for x in places[0])}].")
     return values
 

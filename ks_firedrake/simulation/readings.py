@@ -31,7 +31,8 @@ class Integral:
         names = reader.derived.names_in(expr)
         is_of_signals = names.isdisjoint(model.species) and not names.isdisjoint(model.signals)
         self._graph = scheme.signal_graph if is_of_signals else scheme.density_graph
-        if absent := names.intersection(COORDINATES[self._graph.positions.shape[1] :]):
+        absent = names.intersection(COORDINATES[self._graph.positions.shape[1] :])
+        if absent:
             raise InputError(f"uses {min(absent)}, which this mesh does not have.")
         for quantity in self._derived.values():
             if not isinstance(quantity, Gradient | Coefficient):
@@ -62,7 +63,8 @@ class Probes:
             )
         found = Cells(cell_corners(mesh), mesh.topological_dimension).locate(points)
         misses = np.array(self._comm.allgather(found.misses))
-        if (outside := points[misses.min(axis=0) > NEAR]).size:
+        outside = points[misses.min(axis=0) > NEAR]
+        if outside.size:
             raise InputError(f"the point {outside[0].tolist()} lies outside the mesh.")
         self._is_ours = misses.argmin(axis=0) == self._comm.rank
         self._cells, self._weights = found.cells[self._is_ours], found.weights[self._is_ours]

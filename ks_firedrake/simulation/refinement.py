@@ -93,7 +93,8 @@ def _rough_cells(scheme: Scheme, state: State, threshold: float) -> np.ndarray |
     """None if every species is resolved."""
     roughness = np.zeros(scheme.mesh.cell_set.size)
     for name in scheme.model.species:
-        if peak := global_max(scheme.comm, state[name].values):
+        peak = global_max(scheme.comm, state[name].values)
+        if peak:
             corners = np.ascontiguousarray(at_corners(state[name].values, scheme.density_graph.space).T)
             highest = corners.max(axis=0)
             roughness = np.maximum(roughness, (highest - corners.min(axis=0)) / (highest + _TAIL * peak))

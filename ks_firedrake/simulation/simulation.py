@@ -132,7 +132,8 @@ class Simulation:
         clock, problem = Fraction(self.memory.start), self._problem(scheme)
         state, notes = initial_state(problem, initial, self.memory.start)
         self._calibrator = Calibrator(self.notes)
-        if (fitted := self._calibrator.fitted(scheme, state, at_start=True)) is not scheme:
+        fitted = self._calibrator.fitted(scheme, state, at_start=True)
+        if fitted is not scheme:
             problem = self._problem(fitted)
         if refinement:
             check_refinable(scheme, problem.adaptive)

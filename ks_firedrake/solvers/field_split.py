@@ -27,7 +27,8 @@ class FieldSplit:
 
     def setUp(self, _: PETSc.PC) -> None:
         self._system.matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        if (is_held := self._jacobian.is_held) is not None:
+        is_held = self._jacobian.is_held
+        if is_held is not None:
             self._matrix.zeroRowsColumns(
                 np.arange(*self._matrix.getOwnershipRange(), dtype=PETSc.IntType)[is_held]
             )

@@ -58,7 +58,8 @@ class FluidSolver:
             ksp.setTolerances(atol=max(_ROUND_OFF * size, np.finfo(float).tiny))
         with self._options.inserted(self._preset, FAILURE_OPTIONS):
             ksp.solve(residual, correction)
-        if (reason := ksp.getConvergedReason()) < 0:
+        reason = ksp.getConvergedReason()
+        if reason < 0:
             cause = reason_name(PETSc.KSP.ConvergedReason, reason)
             raise SolverError(f"KSP did not converge for the fluid ({cause})")
         if self._options.names():

@@ -12,6 +12,10 @@ _MASS_TOLERANCE_PER_RTOL = 3e-4
 # Errors as shares of the mass. Below the first, the Jacobian hardly changes any more. The second is the most
 # that slack may leave, and the linear solve may use up a share of that.
 _CLOSE, _MOST_LEFT, _LINEAR_SHARE = 1e-4, 1e-5, 0.2
+# A solve that is nearer than the first is not given up. One that is nearer than the second ends in one go.
+_HOPEFUL, _LAST_ITERATION = 1e-6, 2e-6
+# The linear solves' relative tolerance: far from the solution, and its limits.
+_FAR_RTOL, _TIGHTEST_RTOL, _LOOSEST_RTOL = 1e-3, 1e-10, 1e-2
 
 
 class NewtonControl:
@@ -76,14 +80,16 @@ class NewtonControl:
                 reason = Reason.CONVERGED_SNORM_RELATIVE
             if reason and lost <= mass_tolerance:
                 return reason
-        if iteration >= self._patience and misplaced > 1e-6:
+        if iteration >= self._patience and misplaced > _HOPEFUL:
             return Reason.DIVERGED_MAX_IT
         if self._sets_ksp_rtol:
             # Close by, one iteration can finish the job, if its linear solve leaks no mass.
-            needed = 0.1 * mass_tolerance / misplaced if misplaced < 2e-6 else min(misplaced, 1e-3)
+            needed = (
+                0.1 * mass_tolerance / misplaced if misplaced < _LAST_ITERATION else min(misplaced, _FAR_RTOL)
+            )
             if self._slack:
                 needed = _LINEAR_SHARE * self._enough / misplaced
-            snes.ksp.setTolerances(rtol=float(np.clip(needed, 1e-10, 1e-2)))
+            snes.ksp.setTolerances(rtol=float(np.clip(needed, _TIGHTEST_RTOL, _LOOSEST_RTOL)))
         return Reason.ITERATING
 
     def _is_round_off(self, rtol: float) -> bool:

@@ -8,6 +8,10 @@ from ..options import OptionValue, SolverOptions
 from ..schemes.graph import Graph
 
 Preset = dict[str, OptionValue]
+# Unknowns up to which a factorisation beats multigrid; and up to which it beats any iteration.
+_FACTORISED_IN_3D, _FACTORISED_IN_2D, _TINY = 20_000, 2_000_000, 300
+# Stiffnesses up to which Jacobi, and then incomplete Cholesky, are the fastest for a signal.
+_FOR_JACOBI, _FOR_INCOMPLETE = 20, 2000
 
 
 def direct(kind: str) -> Preset:
@@ -22,7 +26,8 @@ def direct(kind: str) -> Preset:
 
 def _can_factorise(graph: Graph) -> bool:
     """Fill-in makes direct solvers lose to multigrid in 3D, except on small meshes."""
-    return graph.size <= (20_000 if graph.space.mesh().topological_dimension == 3 else 2_000_000)
+    is_3d = graph.space.mesh().topological_dimension == 3
+    return graph.size <= (_FACTORISED_IN_3D if is_3d else _FACTORISED_IN_2D)
 
 
 def density_preconditioners(graph: Graph, options: SolverOptions) -> list[Preset]:
@@ -107,14 +112,14 @@ def coupled_preconditioners(
 
 
 def is_cheap_to_factorise(graph: Graph) -> bool:
-    return graph.size <= 300 or graph.space.mesh().topological_dimension == 1
+    return graph.size <= _TINY or graph.space.mesh().topological_dimension == 1
 
 
 def signal_preconditioner(graph: Graph, stiffness: float, reused: bool) -> Preset:
     """`stiffness` is the largest ratio of diffusion to the other terms on the matrix's diagonal."""
-    if stiffness <= 20:
+    if stiffness <= _FOR_JACOBI:
         return {"ksp_type": "cg", "pc_type": "jacobi"}
-    if stiffness <= 2000 and not (reused and _can_factorise(graph)):
+    if stiffness <= _FOR_INCOMPLETE and not (reused and _can_factorise(graph)):
         return {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"}
     if _can_factorise(graph):
         return direct("cholesky")

@@ -124,7 +124,8 @@ class SignalSolver:
             self._set_tolerance(self.graph.vector(source), self.graph.vector(values), slack)
         with self._options.inserted(self._preset, FAILURE_OPTIONS):
             self.ksp.solve(self.graph.vector(source), self.graph.vector(values))
-        if (reason := self.ksp.getConvergedReason()) < 0:
+        reason = self.ksp.getConvergedReason()
+        if reason < 0:
             cause = reason_name(PETSc.KSP.ConvergedReason, reason)
             raise SolverError(f"KSP did not converge for {self.signal.name} ({cause})")
         if self._is_tuned:

@@ -217,11 +217,13 @@ def _entwined(model: Model) -> set[str]:
     for name, species in model.species.items():
         moving = [*_moving(species), species.terms["mobility"], *species.link_sensitivity.values()]
         steering = model.fields_in(*moving).union(species.link_sensitivity)
-        if others := steering.intersection(model.species) - {name}:
+        others = steering.intersection(model.species) - {name}
+        if others:
             found |= {name, *others}
     trading = {name for name, equation in model.equations.items() if equation.boundary.fluxes}
     for name in trading:
-        if others := model.fields_in(model.equations[name].boundary.source) & trading - {name}:
+        others = model.fields_in(model.equations[name].boundary.source) & trading - {name}
+        if others:
             found |= {name, *others}
     return found
 
@@ -240,7 +242,8 @@ def _entangled_signals(model: Model) -> Group:
     found = set()
     for name in model.elliptic:
         signal = model.signals[name]
-        if others := model.fields_in(signal.reaction, *_moving(signal)).intersection(model.elliptic) - {name}:
+        others = model.fields_in(signal.reaction, *_moving(signal)).intersection(model.elliptic) - {name}
+        if others:
             found |= {name, *others}
         elif name in model.fields_in(signal.decay, *_far_parts(model, signal.production)) or not is_affine(
             signal.production, name

@@ -7,6 +7,8 @@ from petsc4py import PETSc
 
 # vinewtonssls takes a wrong derivative for unknowns below 1e-6, so it gets them in a small unit.
 SEMISMOOTH_UNIT = 2.0**100
+# A weighted residual is at most this share of the gap to the nearer bound.
+_SHARE_OF_GAP = 1e-3
 
 
 def set_bounds(
@@ -27,7 +29,7 @@ def semismooth_row_weights(
     Positive weights on the rows prevent that, and leave the solution as it is.
     """
     gap, room, size = unknowns - lower, upper - unknowns, np.abs(residual)
-    allowed = 1e-3 * np.minimum(gap, room)
+    allowed = _SHARE_OF_GAP * np.minimum(gap, room)
     allowed[(residual < 0) & (gap < room)] = 0
     return np.divide(allowed, size, out=np.ones(len(size)), where=(size > allowed) & (allowed > 0))
 

@@ -17,7 +17,8 @@ def plot_convergence(path: Path, rows: list[dict[str, float]], size: str, title:
         axes.plot(
             sizes, [row[column] for row in rows], "o-", label=f"{name}: order {rows[-1][name + '_order']:.2f}"
         )
-    if start := max(rows[0][column] for column in columns):
+    start = max(rows[0][column] for column in columns)
+    if start:
         for order, style in ((1, ":"), (2, "--")):
             axes.loglog(
                 sizes, 0.6 * start * (sizes / sizes[0]) ** order, style, color="grey", label=f"slope {order}"
