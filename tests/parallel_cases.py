@@ -77,6 +77,10 @@ VERTEX_ONLY = {
         *("mesh.lower=[0]", "mesh.upper=[1]", "mesh.radial=2", "refine={}"),
         *("initial.u=400*exp(-30*x^2)", "initial.v=0", "model.parameters.tau=0"),
     ],
+    "refined and shared out anew": [
+        *("refine={threshold=0.6}", "time.tolerance=2e-2", "time.end=3e-3", "model.parameters.tau=0"),
+        *("initial.u=800*exp(-30*(x^2 + y^2) + x)", "initial.v=0"),
+    ],
     "refined": [
         "refine={}",
         "initial.u=400*exp(-30*(x^2 + y^2) + x)",

@@ -35,7 +35,7 @@ class SensingKernel:
     """It follows assignments to the Constants in its `profile` and its `radius`."""
 
     def __init__(self, profile: Expr, radius: Expr) -> None:
-        self.profile, self.radius_term = profile, radius
+        self.profile = profile
         self._profile, self._radius = Program([profile]), Program([radius])
         self.check()
 

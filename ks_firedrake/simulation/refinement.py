@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..integrators.problem import Problem
 from ..meshes.bisection import Bisection, PetscBisection
 from ..meshes.geometry import is_periodic, is_straight_simplex_mesh
-from ..parallel import anywhere, global_max
+from ..parallel import anywhere, global_max, global_sum
 from ..schemes.scheme import Scheme
 from ..schemes.state import State
 from .memory import Memory
@@ -19,6 +19,14 @@ from .transfer import Transfer, at_corners
 _TAIL = 0.01
 # Refining halves a cell, so this leaves all cells equally far from the threshold, and refinements rare.
 _AHEAD = 0.5
+# With this factor a peak's top is refined together with its flanks, and is not left as a coarse hole in them.
+_BEND = 2.0
+# A collapse's time is off by about this share for each squared threshold.
+_ERROR_PER_SQUARE = 0.05
+# Up to so many unknowns, and this share of the cap, the mesh tries to be as accurate as the steps.
+_CHEAP, _CHEAP_SHARE = 30_000, 0.25
+# What refining a triangle adds. Other cells add less.
+_VERTICES_PER_CELL = 1.5
 
 
 @dataclass(frozen=True)
@@ -62,13 +70,19 @@ def check_refinable(scheme: Scheme, adaptive: bool) -> None:
 
 
 def refined(
-    problem: Problem, state: State, refinement: Refinement, t: float, memory: Memory, notes: list[str]
+    problem: Problem,
+    state: State,
+    refinement: Refinement,
+    tolerance: float | None,
+    t: float,
+    memory: Memory,
+    notes: list[str],
 ) -> Transfer | None:
     """The way to the scheme on a finer mesh, if `state` needs one and the cap allows it."""
     scheme, cap = problem.scheme, refinement.max_unknowns
     if memory.capped_at >= cap:
         return None
-    marks = _rough_cells(scheme, state, refinement.threshold)
+    marks = _marks(scheme, state, refinement, tolerance)
     if marks is None:
         return None
     bisection = (Bisection if problem.adaptive else PetscBisection)(scheme.mesh, marks)
@@ -89,8 +103,28 @@ def refined(
     return Transfer(scheme, finer, parents)
 
 
-def _rough_cells(scheme: Scheme, state: State, threshold: float) -> np.ndarray | None:
-    """None if every species is resolved."""
+def _marks(
+    scheme: Scheme, state: State, refinement: Refinement, tolerance: float | None
+) -> np.ndarray | None:
+    """The cells to refine, or None if every species is resolved."""
+    roughness, threshold = _roughness(scheme, state), refinement.threshold
+    worst = global_max(scheme.comm, roughness)
+    if tolerance is None:  # a fixed dt keeps its meshes from release to release
+        return roughness > _AHEAD * threshold if worst > threshold else None
+
+    tighter = float(np.clip(math.sqrt(tolerance / _ERROR_PER_SQUARE), threshold / 2, threshold))
+    spare = min(_CHEAP, _CHEAP_SHARE * refinement.max_unknowns) - scheme.density_graph.size
+    if worst <= (tighter if spare > 0 else threshold):
+        return None
+    roughness = np.maximum(roughness, _bends(scheme, state))
+    marks = roughness > _AHEAD * tighter
+    if _VERTICES_PER_CELL * global_sum(scheme.comm, marks) <= spare:
+        return marks
+    return roughness > _AHEAD * threshold if worst > threshold else None
+
+
+def _roughness(scheme: Scheme, state: State) -> np.ndarray:
+    """For each cell, the largest relative change of a density across it."""
     roughness = np.zeros(scheme.mesh.cell_set.size)
     for name in scheme.model.species:
         peak = global_max(scheme.comm, state[name].values)
@@ -98,4 +132,21 @@ def _rough_cells(scheme: Scheme, state: State, threshold: float) -> np.ndarray |
             corners = np.ascontiguousarray(at_corners(state[name].values, scheme.density_graph.space).T)
             highest = corners.max(axis=0)
             roughness = np.maximum(roughness, (highest - corners.min(axis=0)) / (highest + _TAIL * peak))
-    return roughness > _AHEAD * threshold if anywhere(scheme.comm, roughness > threshold) else None
+    return roughness
+
+
+def _bends(scheme: Scheme, state: State) -> np.ndarray:
+    """The roughness of the cells at a peak's top, which is flat but curved, and steers all that follows.
+
+    It never starts a refinement, since noise is curved on any mesh.
+    """
+    graph, bends = scheme.density_graph, np.zeros(scheme.density_graph.owned)
+    weights = graph.transmissibility
+    for name in scheme.model.species:
+        values = state[name].values
+        peak, ghosted = global_max(scheme.comm, values), graph.with_ghosts(values)
+        if peak > 0:
+            drops = weights * (ghosted[graph.first] - ghosted[graph.second])
+            above_neighbours = graph.outflow(drops) / graph.sum_over_links(weights)
+            bends = np.maximum(bends, above_neighbours / (values + _TAIL * peak))
+    return _BEND * np.sqrt(at_corners(bends, graph.space).mean(axis=1))

@@ -138,7 +138,7 @@ class Simulation:
         if refinement:
             check_refinable(scheme, problem.adaptive)
             for _ in range(_MOST_INITIAL_REFINEMENTS):
-                transfer = refined(problem, state, refinement, start, self.memory, self.notes)
+                transfer = refined(problem, state, refinement, tolerance, start, self.memory, self.notes)
                 if transfer is None:
                     break
                 problem = self._problem(transfer.fine)
@@ -412,7 +412,9 @@ class Simulation:
             # Adaptive steps are long, and the mesh must serve until their end.
             ahead = min(plan.dt, self.max_dt or math.inf, 2 * past.steps[0])
             judged = off_the_bounds(coarse, past.extrapolated(ahead, 2), past.state, coarse.species)
-        transfer = refined(self._stepper.problem, judged, refinement, self.t, self.memory, self.notes)
+        transfer = refined(
+            self._stepper.problem, judged, refinement, self.tolerance, self.t, self.memory, self.notes
+        )
         if transfer is None:
             return None
         fine = transfer.fine

@@ -36,7 +36,7 @@ def measured_order(problem, meshes, **options):
 
 
 def intervals(**options):
-    return [ks.box_mesh(0, 1, cells, **options) for cells in (20, 40, 80)]
+    return [ks.box_mesh(0, 1, cells, **options) for cells in (40, 80, 160)]
 
 
 @pytest.fixture(scope="module")

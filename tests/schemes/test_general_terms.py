@@ -62,7 +62,7 @@ def test_the_limited_flux_makes_no_new_peak_in_a_rotating_flow(stepping):
         return [-fd.cos(np.pi * x) * fd.sin(np.pi * y), fd.sin(np.pi * x) * fd.cos(np.pi * y)]
 
     model = ks.Model({"u": ks.Species(diffusion=1e-5, velocity=whirl)})
-    scheme = ks.VertexScheme(model, square(20), flux="limited")
+    scheme = ks.VertexScheme(model, square(20), flux="limited", density_options={"snes_rtol": 1e-13})
     simulation = ks.Simulation(scheme, {"u": lambda x, y: 1.0 * (x > 0)}, 0.02, **STEPPING[stepping])
     rows = simulation.run(0.2)
     assert_guarantees(simulation, rows)

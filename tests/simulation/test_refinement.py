@@ -100,3 +100,17 @@ def test_the_onset_of_a_bounded_pattern_is_no_collapse():
 def test_meshes_that_cannot_be_refined_say_so(settings):
     with pytest.raises(ks.InputError, match="refine: "):
         run_case("collapse", **settings)
+
+
+def test_a_tolerance_refines_a_small_mesh_further_and_leaves_no_coarse_top():
+    def spacings(**stepping):
+        scheme = ks.VertexScheme(ks.models.keller_segel(tau=0), square(32, "alternating"))
+        start = {"u": lambda x, y: 1000 * np.exp(-100 * (x**2 + y**2))}
+        graph = ks.Simulation(scheme, start, 1e-6, **stepping).scheme.density_graph
+        radii = np.linalg.norm(graph.positions, axis=1)
+        return graph.spacings[radii < 0.03].max(), graph.spacings[radii < 0.2].min()
+
+    fixed, loose, tight = (spacings(refinement=ks.Refinement(0.4), tolerance=t) for t in (None, 1e-2, 1e-3))
+    capped = spacings(refinement=ks.Refinement(0.4, max_unknowns=20_000), tolerance=1e-3)
+    assert loose[0] < fixed[0] and loose[1] == pytest.approx(fixed[1])
+    assert tight[1] == pytest.approx(loose[1] / 2) and capped[1] == pytest.approx(loose[1])
