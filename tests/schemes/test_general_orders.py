@@ -35,8 +35,8 @@ def measured_order(problem, meshes, **options):
     return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
 
 
-def intervals(**options):
-    return [ks.box_mesh(0, 1, cells, **options) for cells in (40, 80, 160)]
+def intervals(coarsest=20, **options):
+    return [ks.box_mesh(0, 1, coarsest << level, **options) for level in range(3)]
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +59,8 @@ def test_second_order_on_an_unstructured_mesh(kind, unstructured):
 @pytest.mark.parametrize("kind", TERMS)
 def test_orders_on_an_interval_in_space_and_in_time(kind):
     problem = manufactured(kind, 1)
-    assert_second(measured_order(problem, intervals()))
+    # With shared space, w's errors in space and in time partly cancel on the coarsest mesh.
+    assert_second(measured_order(problem, intervals(40 if kind == "shared space" else 20)))
     mesh = ks.box_mesh(0, 1, 20)
     for order in (1, 2):
         results = [values(solved(problem, mesh, steps, order=order)) for steps in (16, 32, 64)]
