@@ -92,15 +92,20 @@ def scaling():
 
 def fits():
     """Three parameters from noisy data."""
-    for dimension, cells, seeds in ((1, 100, 50), (2, 64, 1)):
-        found = measure("fitting", dimension=dimension, cells=cells, seeds=seeds)
-        yield (
-            f"{dimension}D, {cells} cells a side: {found['seconds']:.1f} s a fit; "
-            f"{found['covered']:.1%} of {3 * seeds} intervals hold the truth"
-        )
+    for dimension, cells in ((1, 100), (2, 64)):
+        found = measure("fitting", dimension=dimension, cells=cells, seeds=1)
+        yield f"{dimension}D, {cells} cells a side: {found['seconds']:.1f} s"
 
 
-PARTS = {part.__name__: part for part in (step, collapse, blow_up_time, radial, cube, scaling, fits)}
+def coverage():
+    """The 1D fit with 50 seeds for the noise."""
+    found = measure("fitting", dimension=1, cells=100, seeds=50)
+    yield f"{found['covered']:.1%} of the intervals of 1.96 standard errors hold the truth"
+
+
+PARTS = {
+    part.__name__: part for part in (step, collapse, blow_up_time, radial, cube, scaling, fits, coverage)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -23,6 +23,17 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# The files that `pytest -m quick` runs.
+QUICK = """
+    bisection elliptic_signals formulas initial_data integrators measured_data meshes models refinement
+    results slips stability time_steps
+""".split()
+
+
+def pytest_itemcollected(item):
+    if item.path.stem.removeprefix("test_") in QUICK:
+        item.add_marker("quick")
+
 
 def pytest_sessionstart(session):
     # Starting MPI changes the environment, which xdist's controller would hand on to its workers.

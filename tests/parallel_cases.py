@@ -78,7 +78,7 @@ VERTEX_ONLY = {
         *("initial.u=400*exp(-30*x^2)", "initial.v=0", "model.parameters.tau=0"),
     ],
     "refined and shared out anew": [
-        *("refine={threshold=0.6}", "time.tolerance=2e-2", "time.end=1.5e-3", "model.parameters.tau=0"),
+        *("refine={threshold=0.6}", "time.tolerance=2e-2", "time.end=1.9e-3", "model.parameters.tau=0"),
         *("initial.u=800*exp(-30*(x^2 + y^2) + x)", "initial.v=0"),
     ],
     "refined": [
