@@ -24,10 +24,21 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 # The files that `pytest -m quick` runs.
-QUICK = """
-    bisection elliptic_signals formulas initial_data integrators measured_data meshes models refinement
-    results slips stability time_steps
-""".split()
+QUICK = [
+    "bisection",
+    "elliptic_signals",
+    "formulas",
+    "initial_data",
+    "integrators",
+    "measured_data",
+    "meshes",
+    "models",
+    "refinement",
+    "results",
+    "slips",
+    "stability",
+    "time_steps",
+]
 
 
 def pytest_itemcollected(item):
