@@ -98,9 +98,9 @@ def fits():
 
 
 def coverage():
-    """The 1D fit with 50 seeds for the noise."""
-    found = measure("fitting", dimension=1, cells=100, seeds=50)
-    yield f"{found['covered']:.1%} of the intervals of 1.96 standard errors hold the truth"
+    """The 1D fit on 80 intervals, with 50 seeds for the noise."""
+    found = measure("fitting", dimension=1, cells=80, seeds=50)
+    yield f"{found['covered']:.1%} of the intervals of two standard errors hold the truth"
 
 
 PARTS = {

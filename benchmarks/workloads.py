@@ -71,7 +71,7 @@ def fitting(dimension, cells, seeds):
     from fits import fits
 
     seconds, errors = zip(*fits(dimension, cells, seeds))
-    return {"seconds": np.median(seconds), "covered": np.mean(np.abs(errors) < 1.96)}
+    return {"seconds": np.median(seconds), "covered": np.mean(np.abs(errors) < 2)}
 
 
 if __name__ == "__main__":

@@ -156,7 +156,7 @@ def _saturating(speed: Scalar, stiffness: Scalar) -> Callable[[Expr], Expr]:
 
 
 def flux_limitation(*, D: Scalar = 0.1, speed: Scalar = 1, stiffness: Scalar = 5) -> Model:
-    """u_t = D Δu − ∇·(u speed tanh(stiffness |∇v|) ∇v/|∇v|),  v_t = Δv + u − v."""
+    """u_t = D Δu − ∇·(u speed tanh(stiffness ‖∇v‖) ∇v/‖∇v‖),  v_t = Δv + u − v."""
     u = Species(diffusion=D, sensitivity={"v": _saturating(speed, stiffness)})
     return Model({"u": u}, {"v": _secreted()})
 
@@ -175,7 +175,7 @@ def bacterial_pulse(
 
 
 def adhesion(*, D: Scalar = 1, alpha: Scalar = 20, radius: Scalar = 1) -> Model:
-    """u_t = D Δu − alpha ∇·(u(1 − u) ∇v),  v(x) = ∫ (1 − |x − y|/radius) u(y) dy within the radius."""
+    """u_t = D Δu − alpha ∇·(u(1 − u) ∇v),  v(x) = ∫ (1 − ‖x − y‖/radius) u(y) dy within the radius."""
     u = Species(mobility=VolumeFillingMobility(), potential=VolumeFillingEntropy(D), sensitivity={"v": alpha})
     v = Signal(kernel=lambda r: 1 - r / parameter(radius), radius=radius, production=lambda u: u)
     return Model({"u": u}, {"v": v})

@@ -24,7 +24,7 @@ class Signal:
     :param signed: let a negative production drive v below 0, instead of stopping there.
     :param velocity: a term for each direction, one that is a vector, or "fluid".
     :param kernel: a function of the distance r. Instead of the equation above, the signal is then
-        v(x) = ∫ kernel(|x − y|) production(y) dy, over the places y within the radius.
+        v(x) = ∫ kernel(‖x − y‖) production(y) dy, over the places y within the radius.
     :param radius: of the kernel, a constant.
     """
 

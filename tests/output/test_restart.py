@@ -103,7 +103,7 @@ def test_a_signal_writes_a_checkpoint_and_leaves(number, cli, tmp_path):
         (FIXED | {"mesh__periodic": "x"}, 1e-5),
         (FIXED | {"time__order": 3}, 1e-5),
         (FIXED | {"time__tolerance": 1e-3, "mesh__cells": 20}, 1e-5),
-        (REFINED, 3.4e-4),
+        (REFINED, 2.8e-4),
     ],
 )
 def test_one_rank_then_two_then_one_with_later_ends(settings, interval, cli, tmp_path):
