@@ -208,8 +208,10 @@ def test_an_error_on_one_rank_ends_both(cli, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["format-1/dg", "format-1/refined", "format-2/bdf", "format-2/refined"])
-def test_stored_output_opens_and_resumes(name, cli, tmp_path):
+def test_stored_output_opens_and_resumes(name, cli, tmp_path, monkeypatch):
     """These folders are what users have stored: never write them again."""
+    # The stored runs kept to their coarse threshold, so a fresh one must too, or it would be more accurate.
+    monkeypatch.setattr("ks_firedrake.simulation.refinement._CHEAP", 0)
     folder = shutil.copytree(DATA / name, tmp_path / "old")
     stored = read_rows(folder)
     longer = {"time__end": 2 * stored[-1]["t"], "output__frames": 2}

@@ -30,6 +30,7 @@ GROWTH = """
         return ks.load_case(name, settings).simulation()
 
     refining = ["mesh.cells=6", "refine.threshold=0.8", "initial.u=900*exp(-20*(x^2 + y^2))"]
+    refining.append("time.tolerance=0.05")  # a tighter one would lower the threshold
     steps = [start("one-bulge", "mesh.cells=24", "time.dt=1e-8", f"time.order={k}").step for k in (1, 2)]
     found = [growth(step, 400) for step in steps]
     found.append(growth(lambda: (gc.collect(), start("one-bulge", "mesh.cells=40").step()), 8))
