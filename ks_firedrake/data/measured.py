@@ -14,7 +14,7 @@ from ..schemes.graph import Graph
 from .grids import from_grid, from_points
 from .pictures import PICTURES, read_picture
 from .sheets import SHEETS, Sheet
-from .tables import Columns, guess_columns, read_columns, read_grid
+from .tables import Columns, check_columns, guess_columns, read_columns, read_grid
 from .text import LARGEST_DATA_FILE, read_bytes
 
 SUFFIXES = (".npy", *SHEETS, *PICTURES)
@@ -148,12 +148,7 @@ def _points(
 ) -> tuple[np.ndarray, np.ndarray]:
     needed = [*COORDINATES[:dimension], name]
     found = read_columns(sheet, columns, [*COORDINATES, "t", name])
-    for key in needed:
-        if key not in found:
-            raise InputError(f'has no column for {key}. Name it, as in columns = {{ {key} = "..." }}.')
-    for axis in COORDINATES[dimension:]:
-        if axis in found and np.nanmax(found[axis]) > np.nanmin(found[axis]):
-            raise InputError(f"has a column for {axis}, which a {dimension}D mesh does not have.")
+    check_columns(found, needed, dimension)
     is_used = ~np.isnan(found[name])
     for key in [*needed[:-1], *["t"] * ("t" in found)]:
         if np.isnan(found[key][is_used]).any():

@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import InputError, about, unknown
 from ..pointwise.symbols import COORDINATES
 from .sheets import SHEETS, Sheet
-from .tables import Columns, read_columns
+from .tables import Columns, check_columns, read_columns
 
 #: A file, or arrays by column, such as a dictionary or a pandas DataFrame.
 Data: TypeAlias = str | os.PathLike | Mapping[str, Any]
@@ -71,12 +71,7 @@ def _observations(
     found: dict[str, np.ndarray], fields: list[str], dimension: int, weights: Weights
 ) -> Observations:
     place = ["t", *COORDINATES[:dimension]]
-    for key in place:
-        if key not in found:
-            raise InputError(f'has no column for {key}. Name it, as in columns = {{ {key} = "..." }}.')
-    for axis in COORDINATES[dimension:]:
-        if axis in found and np.nanmax(found[axis]) > np.nanmin(found[axis]):
-            raise InputError(f"has a column for {axis}, which a {dimension}D mesh does not have.")
+    check_columns(found, place, dimension)
     parts = []
     for name in fields:
         if name in found and (is_measured := ~np.isnan(found[name])).any():

@@ -145,3 +145,13 @@ def _has_row_labels(sheet: Sheet) -> bool:
 
 def _counts(values: np.ndarray, least: int = 3) -> bool:
     return len(values) >= least and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+
+
+def check_columns(found: dict[str, np.ndarray], needed: list[str], dimension: int) -> None:
+    """Refuse a table that lacks a needed column, or varies along an axis that the mesh does not have."""
+    for key in needed:
+        if key not in found:
+            raise InputError(f'has no column for {key}. Name it, as in columns = {{ {key} = "..." }}.')
+    for axis in COORDINATES[dimension:]:
+        if axis in found and np.nanmax(found[axis]) > np.nanmin(found[axis]):
+            raise InputError(f"has a column for {axis}, which a {dimension}D mesh does not have.")
