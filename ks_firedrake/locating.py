@@ -12,6 +12,8 @@ _INSIDE = 1e-10
 # A point on a facet is moved this way, by a share of a cell, so that no numbering decides its side.
 _NUDGE = 1e-7 * np.array([1, 0.618, 0.382])
 _MOST_CANDIDATES, _PAIRS_AT_ONCE, _NEWTON_STEPS = 4096, 200_000, 10
+# In a cell's own coordinates, Newton's method has then found the point.
+_FOUND = 1e-13
 
 
 @dataclass
@@ -86,7 +88,7 @@ class Cells:
             gaps = edges @ (weights[:, None] @ offsets).transpose(0, 2, 1)
             steps = np.linalg.solve(edges @ edges.transpose(0, 2, 1), gaps)[..., 0]
             before, places = places, places - steps if self._is_simplex else np.clip(places - steps, 0, 1)
-            if np.abs(places - before).max(initial=0) < 1e-13:
+            if np.abs(places - before).max(initial=0) < _FOUND:
                 break
         weights = np.maximum(self._basis(places)[0], 0)
         weights /= weights.sum(axis=1, keepdims=True)

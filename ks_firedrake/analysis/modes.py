@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ..meshes.radial import radial_dimensions
 from ..parallel import gather, global_sum, on_root
 from ..schemes.graph import Graph
 from ..schemes.scheme import Scheme
@@ -31,9 +30,7 @@ class Mode:
 def domain_modes(scheme: Scheme, targets: list[float]) -> list[Mode] | None:
     """The longest waves, and those whose wavenumbers are near the targets. None if that would take long."""
     graph, mesh = scheme.signal_graph, scheme.mesh
-    lower, upper = graph.bounding_box
-    is_flat = mesh.topological_dimension == mesh.geometric_dimension and not radial_dimensions(mesh)
-    if is_flat and np.isclose(graph.total_volume, np.prod(upper - lower), rtol=1e-9, atol=0):
+    if graph.fills_its_box:
         return _box_modes(scheme, targets)
     if graph.size > _MOST_UNKNOWNS[mesh.topological_dimension]:
         return None

@@ -29,6 +29,8 @@ _MASS_NOISE, _ENERGY_NOISE, _SOLVER_NOISE = 1e-12, 1e-10, 1e-9
 _TRIAL_STEPS = (1e-5, 1e-2, 1)
 # On a mesh four times finer, first order would gain a factor of 4.
 _LEAST_GAIN = 2.5
+# A potential's derivative is tried between these multiples of the typical density, and must agree to this.
+_FEW, _MANY, _AGREEMENT = 1e-6, 1e3, 1e-6
 
 
 def verify(
@@ -124,14 +126,14 @@ def _failed_run(error: SolverError) -> str:
 def _potential_fault(species: SpeciesEquation) -> str | None:
     potential = species.potential
     u = sample_densities(species.upper_bound)
-    u = u[(u > 1e-6 * typical_density(species)) & (u < 1e3 * typical_density(species))]
+    u = u[(u > _FEW * typical_density(species)) & (u < _MANY * typical_density(species))]
     given, derived = tabulate(potential.derivative, u), tabulate(lambda u: slope(potential, u), u)
     offset = np.median(derived - given)
     agree = np.isclose(
         given + offset,
         derived,
-        rtol=1e-6,
-        atol=1e-6 * (np.ptp(np.percentile(given, [25, 75])) + abs(offset)),
+        rtol=_AGREEMENT,
+        atol=_AGREEMENT * (np.ptp(np.percentile(given, [25, 75])) + abs(offset)),
         equal_nan=True,
     )
     return None if agree.all() else "the potential's derivative() is not the derivative of the potential"

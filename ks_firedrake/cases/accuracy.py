@@ -16,7 +16,8 @@ from ..schemes.fluxes import Upwind
 from ..simulation.simulation import Simulation
 from .build import Case
 
-_LOOSEST, _TIGHTEST = 1e-2, 1e-9
+# The range of the time tolerances that are tried. The best accuracy leaves a decade to check it against.
+_LOOSEST, _TIGHTEST, _BEST_ACCURACY = 1e-2, 1e-9, 1e-8
 # Ten times less tolerance gives at least this many times less error, even where errors happen to cancel.
 _GAIN_PER_DECADE = 3
 # Differences that fall more slowly are no sign of convergence, unless they are this far below the target.
@@ -84,7 +85,7 @@ class AccuracySearch:
     """
 
     def __init__(self, case: Case, accuracy: float, run: Callable[[Case, Simulation, bool], None]) -> None:
-        if not 1e-8 <= accuracy < 1:
+        if not _BEST_ACCURACY <= accuracy < 1:
             raise InputError(f"--accuracy: must lie between 1e-8 and 1; it is {accuracy:g}.")
         self._case, self._run = case, run
         self.estimate = Estimate(accuracy)

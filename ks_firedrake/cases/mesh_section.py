@@ -24,15 +24,14 @@ MeshMaker = Callable[[int, MPI.Comm], MeshGeometry]
 def read_mesh(case: Table) -> MeshMaker:
     section = case.table("mesh", _KEYS, required=True)
     if "file" in section:
-        build = _from_file(section)
-    elif (shape := section.choice("shape", ["box", *_ROUND], "box")) == "box":
-        build = _box(section)
+        build, chosen = _from_file(section), "mesh.file"
     else:
-        build = _round(section, shape)
+        shape = section.choice("shape", ["box", *_ROUND], "box")
+        build = _box(section) if shape == "box" else _round(section, shape)
+        chosen = f"the shape {shape}"
     dimensions = section.count("radial", None)
     ignored = [key for key in section.content if key not in section.resolved]
     if ignored:
-        chosen = "mesh.file" if "file" in section else f"the shape {shape}"
         case.notes.append(f"with {chosen}, these keys of [mesh] are ignored: {', '.join(ignored)}.")
 
     def make(halvings: int, comm: MPI.Comm) -> MeshGeometry:

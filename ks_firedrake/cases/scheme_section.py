@@ -35,8 +35,8 @@ class SchemeSection:
             self._kind = python_object(section, "name")
             if not (isinstance(self._kind, type) and issubclass(self._kind, Scheme)):
                 raise InputError("scheme.name: must name a subclass of Scheme.")
-        elif name := section.choice("name", _SCHEMES, None if suits_dg else "vertex"):
-            self._kind = _SCHEMES[name]
+        else:
+            self._kind = _SCHEMES.get(section.choice("name", _SCHEMES, None if suits_dg else "vertex"))
         self._flux = _read_flux(section)
         self._epsilon = section.number("epsilon", None)
         if self._epsilon is not None and self._epsilon < 0:

@@ -1,6 +1,7 @@
 """Typed, forgiving access to one table of a case file, which records the values as used."""
 
 import math
+import sys
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -172,7 +173,7 @@ def _shown(value: Any) -> str:
 def as_number(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise InputError(f"expected a number, not {_shown(value)}.")
-    if isinstance(value, int) and abs(value) > 1e308:
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
         raise InputError("is too large.")
     number = float(evaluate(parse_formula(value, {})) if isinstance(value, str) else value)
     if not math.isfinite(number):

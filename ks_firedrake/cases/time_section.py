@@ -2,6 +2,7 @@
 
 from ..errors import InputError, about
 from ..integrators.bdf import HIGHEST_ORDER
+from ..integrators.error_control import check_tolerance
 from ..integrators.integrator import Integrator
 from .model_section import python_object, users_code
 from .table import Table
@@ -19,8 +20,7 @@ class TimeSection:
         self.max_dt: float | None = time.number("max_dt", None, above=0)
         self.tolerance: float | None = time.number("tolerance", None, above=0)
         self.stop_at_density: float | None = time.number("stop_at_density", None, above=0)
-        if self.tolerance is not None and not 1e-10 <= self.tolerance < 1:
-            raise InputError(f"time.tolerance: must lie between 1e-10 and 1; it is {self.tolerance:g}.")
+        check_tolerance("time.tolerance:", self.tolerance)
         span = self.end - self.start
         if self.tolerance is None and span / self.dt > _MOST_STEPS:
             raise InputError(

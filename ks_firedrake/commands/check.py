@@ -11,6 +11,9 @@ from ..schemes.scheme import Scheme
 from ..simulation.guarantees import Report, Verdict
 from .console import introduce, say
 
+# Degrees, with room for the round-off in a mesh file.
+_RIGHT_ANGLE = 90 + 1e-6
+
 
 def main(arguments: Namespace) -> int:
     case = load_case(arguments.case, arguments.set)
@@ -37,7 +40,7 @@ def _mesh_report(scheme: Scheme) -> Report:
         report["orthogonal"] = Verdict(False, f"off by {math.degrees(defect):.2g}°, which only dg would mind")
     if is_straight_simplex_mesh(mesh) and mesh.topological_dimension > 1:
         angle = largest_angle(mesh)
-        report["no obtuse angle"] = Verdict(angle <= 90 + 1e-6, f"the largest is {angle:.4g}°")
+        report["no obtuse angle"] = Verdict(angle <= _RIGHT_ANGLE, f"the largest is {angle:.4g}°")
     negative = scheme.signal_graph.negative_links
     report["no negative link"] = Verdict(not negative, f"{negative} transmissibilities are negative")
     return report

@@ -7,7 +7,6 @@ import scipy
 
 from ..errors import InputError
 from ..meshes.geometry import cell_corners
-from ..meshes.radial import radial_dimensions
 from ..schemes.graph import Graph
 from .averaging import Averages, can_average, keeps_mass, with_mass
 
@@ -15,6 +14,8 @@ from .averaging import Averages, can_average, keeps_mass, with_mass
 _SAMPLES_PER_CELL, _MOST_SAMPLES = (8, 4, 2), 1_000_000
 # A length is smaller than another below this share of it, so that round-off decides nothing.
 _SMALLER = 0.99
+# A sample on the mesh's rim may miss it by this share of a cell.
+_ON_THE_RIM = 1e-6
 
 
 def from_grid(grid: np.ndarray, graph: Graph) -> np.ndarray:
@@ -25,9 +26,8 @@ def from_grid(grid: np.ndarray, graph: Graph) -> np.ndarray:
     values = scipy.ndimage.map_coordinates(grid, indices, order=1, mode="nearest")
     if _is_finer(extent / grid.shape, graph):
         return _averaged(grid, graph, values)
-    fills_the_box = np.isclose(graph.total_volume, extent.prod(), rtol=1e-9, atol=0)
     mass = grid.mean() * graph.total_volume
-    if fills_the_box and not (radial_dimensions(graph.space.mesh()) or keeps_mass(values, graph, mass)):
+    if graph.fills_its_box and not keeps_mass(values, graph, mass):
         return with_mass(values, graph, mass, grid.min(), grid.max())
     return values
 
@@ -102,7 +102,7 @@ def _averaged(grid: np.ndarray, graph: Graph, interpolated: np.ndarray) -> np.nd
     lower, upper = graph.bounding_box
     shape, bounds = _raster_shape(graph), (grid.min(), grid.max())
     samples = np.clip(_resampled(grid, shape).ravel(), *bounds)
-    averages = Averages(graph, _pixel_centres(shape, graph), np.ones(len(samples)), slack=1e-6)
+    averages = Averages(graph, _pixel_centres(shape, graph), np.ones(len(samples)), slack=_ON_THE_RIM)
     # On a graded mesh, some volumes are smaller than a pixel or a sample.
     pitch = np.maximum((upper - lower) / grid.shape / 2, (upper - lower) / shape).min()
     means = averages.of(samples)

@@ -18,6 +18,8 @@ from .tables import Columns, check_columns, guess_columns, read_columns, read_gr
 from .text import LARGEST_DATA_FILE, read_bytes
 
 SUFFIXES = (".npy", *SHEETS, *PICTURES)
+# A row belongs to the start if its time agrees to this share of the table's largest.
+_SAME_TIME = 1e-9
 
 
 @dataclass
@@ -155,7 +157,7 @@ def _points(
             raise InputError(f"has a value of {name} without its {key}.")
     if "t" in found and is_used.any():
         times = np.unique(found["t"][is_used])
-        is_used &= np.abs(found["t"] - t) <= 1e-9 * np.abs(times).max()
+        is_used &= np.abs(found["t"] - t) <= _SAME_TIME * np.abs(times).max()
         if not is_used.any():
             listed = ", ".join(f"{time:g}" for time in times[:6])
             raise InputError(

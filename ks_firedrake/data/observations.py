@@ -74,7 +74,8 @@ def _observations(
     check_columns(found, place, dimension)
     parts = []
     for name in fields:
-        if name in found and (is_measured := ~np.isnan(found[name])).any():
+        is_measured = ~np.isnan(found.get(name, np.empty(0)))
+        if is_measured.any():
             given = weights.get(name, np.nan)
             if isinstance(given, bool) or not isinstance(given, Real | str):
                 raise InputError(f"weights.{name}: expected a number, or the name of a column.")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..errors import InputError
 from ..model.fluid import SPEED
 from ..parallel import global_maxima
 from ..pointwise.program import Program
@@ -26,6 +27,13 @@ _FLUID_NOISE = 100
 _ONSET = 1e-6
 # Sources are sampled up to this many doublings of dt ahead.
 _LOOK_AHEAD = 8
+# A tighter tolerance would ask for steps that are more accurate than the solves.
+_TIGHTEST = 1e-10
+
+
+def check_tolerance(key: str, tolerance: float | None) -> None:
+    if tolerance is not None and not _TIGHTEST <= tolerance < 1:
+        raise InputError(f"{key} must lie between {_TIGHTEST:g} and 1; it is {tolerance:g}.")
 
 
 def step_tolerance(tolerance: float, order: int) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -63,25 +64,36 @@ class History:
 
     def combined(self, weights: Sequence[float]) -> State:
         """Σ weight·state over the newest states, for weights that add up to 1."""
-
-        def blend(arrays: list[Any]) -> np.ndarray:
-            """In differences, so that a steady state stays exact."""
-            change = np.zeros_like(arrays[0])
-            for weight, earlier in zip(weights[1:], arrays[1:]):
-                change += weight * (earlier - arrays[0])
-            return arrays[0] + change
-
-        values = {name: blend([state[name].values for state in self.states]) for name in self.state}
-        fluid = None if self.state.fluid is None else blend([state.fluid for state in self.states])
+        earlier = np.array(weights[1:])
+        values = {
+            name: self.state[name].values + earlier @ changes[: len(earlier)]
+            for name, changes in self._changes.items()
+        }
+        fluid = self.state.fluid
+        if fluid is not None:
+            fluid = fluid + earlier @ _differences([state.fluid for state in self.states[: len(weights)]])
         gained = {
             key: sum(weight * state.gained[key] for weight, state in zip(weights, self.states))
             for key in self.state.gained
         }
         return self.state.replaced(values, gained).with_fluid(fluid)
 
+    @cached_property
+    def _changes(self) -> dict[str, np.ndarray]:
+        """A step blends the same states several times."""
+        return {name: _differences([state[name].values for state in self.states]) for name in self.state}
+
     def extrapolated(self, dt: float, count: int) -> State:
         """The polynomial through the newest `count` states, `dt` after the newest."""
         return self.combined(extrapolation_weights(self.ages[:count], dt))
+
+
+def _differences(arrays: list[Any]) -> np.ndarray:
+    """A row for each later array, less the first. A blend of these keeps a steady state exact."""
+    rows = np.empty((len(arrays) - 1, len(arrays[0])))
+    for row, array in zip(rows, arrays[1:]):
+        np.subtract(array, arrays[0], out=row)
+    return rows
 
 
 def extrapolation_weights(ages: Sequence[float], dt: float) -> list[float]:

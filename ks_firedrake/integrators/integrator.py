@@ -14,6 +14,8 @@ from .problem import Problem
 ErrorMeasure = Callable[[State, State], float]
 # A step aims at this share of the size that would just meet the tolerance.
 _SAFETY = 0.85
+# Stands for an error of 0, whose growth factor would be infinite.
+_NO_ERROR = 1e-100
 
 
 @dataclass(frozen=True)
@@ -109,4 +111,4 @@ def checked(step: Step) -> Step:
 
 def growth_factor(error: float, order: int) -> float:
     """The change of dt that would bring the error of one step just below 1."""
-    return _SAFETY * max(error, 1e-100) ** (-1 / (order + 1))
+    return _SAFETY * max(error, _NO_ERROR) ** (-1 / (order + 1))

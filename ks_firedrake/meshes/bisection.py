@@ -63,9 +63,11 @@ class Bisection:
         ]
         faces = edges[:, np.array(sides, dtype=int).ravel()].reshape(-1, 3)
         longest = faces[np.arange(len(faces)), self._ranks[faces].argmax(axis=1)]
-        while (lacking := is_halved[faces].any(axis=1) & ~is_halved[longest]).any():
+        while True:
+            lacking = is_halved[faces].any(axis=1) & ~is_halved[longest]
+            if not lacking.any():
+                return is_halved
             is_halved[longest[lacking]] = True
-        return is_halved
 
     def _split(self, simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The parts, and the simplex that each comes from. The longest of the halved edges is cut first."""

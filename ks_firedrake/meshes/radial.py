@@ -13,6 +13,8 @@ from ..pointwise.symbols import Expr
 
 # Far beyond this, the volumes near the centre would underflow.
 _MOST_DIMENSIONS = 20
+# A mesh file may round a radius of 0 to minus this share of the largest.
+_ON_THE_AXIS = 1e-12
 _DIMENSIONS: "WeakKeyDictionary[MeshGeometry, int]" = WeakKeyDictionary()
 
 
@@ -35,7 +37,7 @@ def radial(mesh: MeshGeometry, dimensions: int) -> MeshGeometry:
         raise InputError("radial needs a mesh that is neither extruded nor curved.")
     radii = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)[:, 0]
     lowest, highest = global_min(mesh.comm, radii), -global_min(mesh.comm, -radii)
-    if lowest < -1e-12 * highest:
+    if lowest < -_ON_THE_AXIS * highest:
         raise InputError(f"with radial, x is a radius, but this mesh reaches x = {lowest:g}.")
     _DIMENSIONS[mesh] = int(dimensions)
     return mesh

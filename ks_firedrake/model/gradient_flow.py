@@ -16,6 +16,8 @@ from .terms import PLACE_AND_TIME
 
 # A term is probed at so many points, over as many decades each way as any units could need.
 _SAMPLES, _DECADES = 500, 45
+# Values that agree to this share differ by round-off alone.
+_SAME = 1e-12
 
 
 class NoEnergyLaw(Exception):
@@ -116,7 +118,7 @@ def _uniform_value(expr: Expr) -> float | None:
     if any(name in PLACE_AND_TIME or is_internal(name) for name in names_in(expr)):
         return None
     values = evaluate(expr, _samples(expr), _SAMPLES)
-    is_uniform = np.isfinite(values[0]) and np.allclose(values, values[0], rtol=1e-12, atol=0)
+    is_uniform = np.isfinite(values[0]) and np.allclose(values, values[0], rtol=_SAME, atol=0)
     return float(values[0]) if is_uniform else None
 
 
@@ -132,6 +134,6 @@ def _weights(species: list[str], ratios: dict[tuple[str, str], float]) -> dict[s
                 elif signal in weights:
                     weights[name] = weights[signal] / ratio
     for (name, signal), ratio in ratios.items():
-        if not np.isclose(weights[signal], ratio * weights[name], rtol=1e-12, atol=0):
+        if not np.isclose(weights[signal], ratio * weights[name], rtol=_SAME, atol=0):
             raise NoEnergyLaw("the species' sensitivities and productions are not in the same proportions")
     return weights

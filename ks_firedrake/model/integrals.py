@@ -11,7 +11,7 @@ import ufl
 
 from ..pointwise.program import Node, Program, tabulate
 from ..pointwise.slot import Slot
-from ..pointwise.symbols import Expr, parameter, slope
+from ..pointwise.symbols import HUGE, Expr, parameter, slope
 from .quadrature import Axis, Table, tabulated_antiderivative
 
 Function = Callable[[Expr], Expr]
@@ -28,6 +28,8 @@ _TO_SYMPY: dict[str, Callable[..., Any]] = {
 _TO_UFL: dict[Any, Function] = {sympy.exp: ufl.exp, sympy.atan: ufl.atan, sympy.log: lambda x: ufl.ln(abs(x))}
 # SymPy can run for ever on large input, so it only sees what it does at once.
 _MOST_OPERATIONS, _HIGHEST_DEGREE = 40, 8
+# The slope of a closed form may differ from the integrand by this share. More is lost to cancellation.
+_ACCURACY = 1e-11
 
 
 class _NoClosedForm(Exception):
@@ -86,7 +88,7 @@ def _to_sympy(function: Function) -> sympy.Expr:
             raise _NoClosedForm
         elif all(operand.is_number for operand in operands) and node.kind in ("Power", "Sqrt", "Exp"):
             number = _TO_SYMPY[node.kind](*(operand.evalf(17) for operand in operands))
-            if not (number.is_real and abs(number) < 1e300):
+            if not (number.is_real and abs(number) < HUGE):
                 raise _NoClosedForm
             values[node] = sympy.Rational(repr(float(number)))
         else:
@@ -121,10 +123,11 @@ def _integrate_term(term: sympy.Expr) -> sympy.Expr:
     factor, rest = term.as_independent(_X, as_Add=False)
     if rest == 1:
         return factor * _X
-    if rest.func == sympy.exp and (rate := rest.exp.diff(_X)).is_number:
-        return term / rate
+    if rest.func == sympy.exp and rest.exp.diff(_X).is_number:
+        return term / rest.exp.diff(_X)
     base, power = rest.as_base_exp()
-    if power.is_number and (rate := base.diff(_X)).is_number:
+    rate = base.diff(_X)
+    if power.is_number and rate.is_number:
         return factor / rate * (sympy.log(base) if power == -1 else base ** (power + 1) / (power + 1))
     if term.is_rational_function(_X):
         return sympy.integrate(term, _X)
@@ -166,6 +169,6 @@ def _verified(candidate: sympy.Expr, integrand: Function, axis: Axis) -> Functio
     points = axis.point(np.linspace(-2, 2, 12)) if axis.lower == 0 else np.linspace(0.03, 3.1, 12)
     expected = tabulate(integrand, points)
     error = np.abs(tabulate(lambda x: slope(function, x), points) - expected)
-    if not np.all(error <= 1e-11 * np.abs(expected).max()):
+    if not np.all(error <= _ACCURACY * np.abs(expected).max()):
         raise _NoClosedForm
     return function

@@ -23,6 +23,8 @@ _UNDERFLOW = 1e-250
 # As shares of its neighbours: a dip that is more than round-off, one that is a zero, and a fall after a peak.
 _DIP, _ZERO, _FALL = 0.999, 1e-10, 0.99
 _MOST_DIPS = 100
+# A root is found to the last digit, whatever its size.
+_FULLY = {"xtol": 1e-300, "rtol": 1e-15}
 
 
 class Mobility(ABC):
@@ -195,15 +197,17 @@ def _find_bound_and_peak(mobility: Expr) -> tuple[float, float | None]:
     ends = 0 < stop < len(values)
     if ends and not Program([mobility]).leaves_floats({_U: densities[stop - 1]}):
         inside, outside = densities[stop - 1 : stop + 1]
-        while inside < (middle := (inside + outside) / 2) < outside:
+        middle = (inside + outside) / 2
+        while inside < middle < outside:
             inside, outside = (middle, outside) if value(middle) > 0 else (inside, middle)
+            middle = (inside + outside) / 2
         bound = outside if value(outside) == 0 else inside
     # A zero that M touches without changing sign shows as a dip between samples.
     dips = 1 + np.flatnonzero(np.diff(np.sign(np.diff(values[:stop]))) > 0)
     for dip in dips[values[dips] < _DIP * np.maximum(values[dips - 1], values[dips + 1])][:_MOST_DIPS]:
         left, right = densities[dip - 1], densities[dip + 1]
         if gradient(left) < 0 < gradient(right):
-            lowest = scipy.optimize.brentq(gradient, left, right, xtol=1e-300, rtol=1e-15)
+            lowest = scipy.optimize.brentq(gradient, left, right, **_FULLY)
             if value(lowest) <= _ZERO * values[dip - 1]:
                 bound, stop = lowest, dip
                 break

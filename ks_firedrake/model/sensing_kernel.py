@@ -19,6 +19,8 @@ _FRACTIONS = (_PANELS[:-1, None] + np.diff(_PANELS)[:, None] * (_POINTS + 1) / 2
 _SHARES = (np.diff(_PANELS)[:, None] * _WEIGHTS / 2).ravel()
 # Waves per radius are tried up to what the panels resolve, and a transform counts as 0 below this share.
 _WAVENUMBERS, _ROUND_OFF = np.linspace(0.1, 300, 1500), 1e-9
+# An integrable kernel has at most this share of its weight in so many of the innermost panels.
+_INNER_SHARE, _INNER_PANELS = 1e-3, 4
 
 
 def as_profile(given: object) -> object:
@@ -66,7 +68,7 @@ class SensingKernel:
     def is_integrable(self, dimension: int) -> bool:
         """Whether the innermost panels hold next to nothing of it."""
         parts = np.abs(self._parts(dimension))
-        return bool(parts[: 4 * len(_POINTS)].sum() <= 1e-3 * parts.sum())
+        return bool(parts[: _INNER_PANELS * len(_POINTS)].sum() <= _INNER_SHARE * parts.sum())
 
     def mean_distance(self, dimension: int) -> float:
         """How far it reaches, on average."""

@@ -3,10 +3,10 @@
 from dataclasses import KW_ONLY, dataclass, field
 
 from ..errors import InputError, about
-from ..pointwise.symbols import COORDINATES, Expr, Scalar, parameter, symbol
+from ..pointwise.symbols import Expr, Scalar, parameter, symbol
 from .derived import Convolution
 from .sensing_kernel import DISTANCE, SensingKernel, as_profile
-from .terms import Boundary, Term, TermReader, Vector, constant_value
+from .terms import Boundary, Equation, Term, TermReader, Vector, constant_value
 
 
 @dataclass(frozen=True)
@@ -40,23 +40,17 @@ class Signal:
     radius: Scalar | None = None
 
 
-class SignalEquation:
+class SignalEquation(Equation):
     """A signal with every term in UFL. One with a kernel reads 0 = convolution − v."""
 
     def __init__(self, name: str, given: Signal, reader: TermReader) -> None:
-        self.name, self.signed = name, given.signed
-        #: The terms as they were given, by their keys.
-        self.terms: dict[str, Expr] = {}
+        super().__init__(name)
+        self.signed = given.signed
         for key in ("tau", "diffusion", "production", "decay"):
             with about(key):
                 self.terms[key] = reader.number(getattr(given, key), () if key == "tau" else None)
         self.tau, self.diffusion, self.production, self.decay = self.terms.values()
-        with about("velocity"):
-            self.velocity = reader.velocity(given.velocity)
-        self.is_in_fluid = isinstance(given.velocity, str)
-        self.boundary = reader.boundary(given.boundary, name if self.is_in_fluid else None)
-        self.terms |= {f"velocity.{axis}": part for axis, part in zip(COORDINATES, self.velocity)}
-        self.terms |= self.boundary.by_key()
+        self.read_surroundings(given.velocity, given.boundary, reader)
         self.kernel: SensingKernel | None = None
         if given.kernel is not None or given.radius is not None:
             self._read_kernel(given, reader)

@@ -12,7 +12,7 @@ from ..errors import InputError, about, unknown
 from ..pointwise.identities import linear_relations, split_product
 from ..pointwise.intervals import Interval, enclose
 from ..pointwise.program import Program, evaluate, tabulate
-from ..pointwise.symbols import COORDINATES, Expr, names_in, parameter, slope, substitute, symbol
+from ..pointwise.symbols import Expr, names_in, parameter, slope, substitute, symbol
 from .integral_check import Integral
 from .integrals import antiderivative
 from .mobility import (
@@ -27,7 +27,17 @@ from .mobility import (
 from .potential import FunctionPotential, IntegratedPotential, Potential
 from .quadrature import Table
 from .sign_check import check_sign
-from .terms import PLACE_AND_TIME, Boundary, Term, TermReader, Vector, called, constant_value, function_of
+from .terms import (
+    PLACE_AND_TIME,
+    Boundary,
+    Equation,
+    Term,
+    TermReader,
+    Vector,
+    called,
+    constant_value,
+    function_of,
+)
 
 # Ratios such as M(u)/u are taken this far from 0.
 _ALMOST_ZERO = 1e-100
@@ -63,7 +73,7 @@ class Species:
     boundary: Boundary = field(default_factory=dict)
 
 
-class SpeciesEquation:
+class SpeciesEquation(Equation):
     """A species with every term in UFL. Fluxes receive one.
 
     The mobility is `mobility(u)` times a `mobility_factor`. In gradient form, the species obeys
@@ -76,9 +86,7 @@ class SpeciesEquation:
     def __init__(
         self, name: str, given: Species, reader: TermReader, tables: Mapping[str, Table], is_solenoidal: bool
     ) -> None:
-        self.name = name
-        #: The terms as they were given, by their keys.
-        self.terms: dict[str, Expr] = {}
+        super().__init__(name)
         #: Those that were derived from a term, by its key.
         self.integrals: dict[str, Integral] = {}
         #: The expressions from whose values a bound, an integral or the form of the equation follows.
@@ -96,12 +104,7 @@ class SpeciesEquation:
         #: All terms without a derivative.
         self.reaction = self.growth
         self._read_sensitivities(given.sensitivity, reader, tables)
-        with about("velocity"):
-            self.velocity = reader.velocity(given.velocity)
-        self.is_in_fluid = isinstance(given.velocity, str)
-        self.boundary = reader.boundary(given.boundary, name if self.is_in_fluid else None)
-        self.terms |= {f"velocity.{axis}": part for axis, part in zip(COORDINATES, self.velocity)}
-        self.terms |= self.boundary.by_key()
+        self.read_surroundings(given.velocity, given.boundary, reader)
 
         #: The zero of the mobility, even if a velocity may carry the density beyond it.
         self.packing = self.upper_bound

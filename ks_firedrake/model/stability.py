@@ -21,6 +21,12 @@ _ROUND_OFF = 2e-14
 _FAINT_SLOPES = (1e-100, -1e-90)
 # The highest local maxima of the growth rate that are refined; and rates that agree to this share are equal.
 _MOST_TOPS, _SAME = 20, 1e-7
+# Two faint slopes give the same coefficient if they agree to this share, or both are next to nothing.
+_HAS_LIMIT = {"rtol": 1e-9, "atol": 1e-50}
+# Wavenumbers are found to this share.
+_PRECISION = 1e-12
+# A diffusion M·F'' that follows from a potential is 0·∞ where the species has died out.
+_TRACE = 1e-100
 
 
 @dataclass(frozen=True)
@@ -64,7 +70,7 @@ class LinearStability:
         transport = [_transport(model, row, column) for row in names for column in names]
         # A term such as tanh(|∇v|)/|∇v| has only a limit where v is flat.
         self._transport, steeper = (matrix(transport, slope) for slope in _FAINT_SLOPES)
-        if not np.allclose(self._transport, steeper, rtol=1e-9, atol=1e-50, equal_nan=True):
+        if not np.allclose(self._transport, steeper, equal_nan=True, **_HAS_LIMIT):
             raise InputError("a term has no limit where the fields are flat")
         self._tau = np.array([model.tau(name) for name in names])
         self._is_species = np.array([name in model.species for name in names])
@@ -111,12 +117,10 @@ class LinearStability:
             systems[wavenumbers == 0, index] = np.eye(len(self._tau))[index]
         reduced = slaved(systems, self._tau)
         sizes = np.abs(np.linalg.eigvals(np.abs(reduced))).max(axis=-1)
-        local = np.abs(
-            np.diagonal(systems, axis1=-2, axis2=-1)[..., self._tau > 0] / self._tau[self._tau > 0]
-        )
-        return np.linalg.eigvals(reduced).real.max(axis=-1), _ROUND_OFF * np.maximum(
-            sizes, local.max(axis=-1)
-        )
+        is_slow = self._tau > 0
+        own_rates = np.diagonal(systems, axis1=-2, axis2=-1)[..., is_slow] / self._tau[is_slow]
+        noise = _ROUND_OFF * np.maximum(sizes, np.abs(own_rates).max(axis=-1))
+        return np.linalg.eigvals(reduced).real.max(axis=-1), noise
 
     def instability(self) -> Instability | None:
         """Which modes grow, on an infinite domain.
@@ -132,7 +136,7 @@ class LinearStability:
             best = scipy.optimize.minimize_scalar(
                 lambda ratio, centre=centre: -self.growth_rate(ratio * centre),
                 bounds=wavenumbers[[top - 1, top + 1]] / centre,
-                options={"xatol": 1e-12},
+                options={"xatol": _PRECISION},
             )
             wavenumbers[top] = best.x * centre
         wavenumbers.sort()
@@ -143,7 +147,7 @@ class LinearStability:
         if not np.any(rates > 0):
             return None
         edges = [
-            scipy.optimize.brentq(self.growth_rate, *wavenumbers[i : i + 2], xtol=1e-12 * wavenumbers[i])
+            scipy.optimize.brentq(self.growth_rate, *wavenumbers[i : i + 2], xtol=_PRECISION * wavenumbers[i])
             for i in np.flatnonzero(np.diff(rates > 0))
         ]
         edges = [0.0] * int(rates[0] > 0) + edges + [np.inf] * int(rates[-1] > 0)
@@ -180,8 +184,6 @@ def _transport(model: Model, row: str, column: str) -> Expr:
     if row in model.signals:
         return model.signals[row].diffusion if row == column else 0
     species = model.species[row]
-    # A diffusion M·F'' that follows from a potential is 0·∞ where the species has died out.
-    u = symbol(row)
     if row == column:
-        return substitute(species.terms["diffusion"], {row: u + 1e-100})
+        return substitute(species.terms["diffusion"], {row: symbol(row) + _TRACE})
     return -species.terms["mobility"] * species.terms.get(f"sensitivity.{column}", 0)

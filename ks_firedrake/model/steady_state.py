@@ -21,6 +21,10 @@ _NEAR = 1e-3
 _NEWTON_STEPS, _CONVERGED = 200, 1e-13
 # Rates below this share of the fastest count as 0.
 _NEUTRAL = 1e-11
+# Below this share of its scale, a field is extinct and a reaction is at rest.
+_VANISHED = 1e3 * _CONVERGED
+# The path only has to lead near the right state, but must not lose a trace that grows back.
+_PATH_TOLERANCES = {"rtol": 1e-6, "atol": 1e-14}
 
 
 def slaved(system: np.ndarray, tau: np.ndarray) -> np.ndarray:
@@ -122,8 +126,7 @@ class _Kinetics:
             t0=0.0,
             y0=values / units,
             t_bound=1.0,
-            rtol=1e-6,
-            atol=1e-14,
+            **_PATH_TOLERANCES,
         )
         path = [values]
         with warnings.catch_warnings(action="ignore"):  # a path that runs away ends in a failure
@@ -148,14 +151,14 @@ class _Kinetics:
             scales = np.maximum(np.abs(values), sizes * ~self._is_elliptic)
             if np.all(np.abs(change) <= _CONVERGED * scales[moving]):
                 # Newton's method never quite reaches an extinction.
-                extinct = np.where(np.abs(values) < 1e3 * _CONVERGED * sizes, 0.0, values)
+                extinct = np.where(np.abs(values) < _VANISHED * sizes, 0.0, values)
                 values = np.where(self.reactions(extinct) == 0, extinct, values)
                 return values if self._is_balanced(values, scales)[moving].all() else None
         return None
 
     def _is_balanced(self, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """A field that rises for ever changes little against its own size too, but nothing holds it."""
-        return np.abs(self.reactions(values)) <= 1e3 * _CONVERGED * (np.abs(self.jacobian(values)) @ scales)
+        return np.abs(self.reactions(values)) <= _VANISHED * (np.abs(self.jacobian(values)) @ scales)
 
     def _inertia(self, sizes: np.ndarray) -> np.ndarray:
         """Where steady states form a family, the Jacobian is singular. This holds Newton to the totals."""

@@ -73,6 +73,25 @@ class BoundaryTerms:
         return keyed | {f"boundary.{marker}.flux": flux for marker, flux in self.fluxes.items()}
 
 
+class Equation:
+    """What the equations of a species and of a signal share: their terms, a velocity and a boundary."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        #: The terms as they were given, by their keys.
+        self.terms: dict[str, Expr] = {}
+
+    def read_surroundings(
+        self, velocity: Vector | str | None, boundary: Boundary, reader: "TermReader"
+    ) -> None:
+        with about("velocity"):
+            self.velocity = reader.velocity(velocity)
+        self.is_in_fluid = isinstance(velocity, str)
+        self.boundary = reader.boundary(boundary, self.name if self.is_in_fluid else None)
+        self.terms |= {f"velocity.{axis}": part for axis, part in zip(COORDINATES, self.velocity)}
+        self.terms |= self.boundary.by_key()
+
+
 @dataclass(frozen=True)
 class TermReader:
     """Reads the terms of one model, and collects the quantities that they use."""

@@ -41,6 +41,8 @@ from .fingerprints import (
 )
 
 FORMAT_VERSION = 2
+# Nodes are the same if they agree to this share of the largest coordinate.
+_SAME_PLACE = 1e-9
 
 
 def _probe_scales(simulation: Simulation) -> dict[str, float]:
@@ -236,7 +238,7 @@ def _match(stored: Any, wanted: list[np.ndarray], path: Path) -> list[np.ndarray
         places = np.arange(len(points))
     else:
         distances, places = scipy.spatial.KDTree(stored).query(points)
-        if len(np.unique(places)) != len(stored) or distances.max() > 1e-9 * np.abs(stored).max():
+        if len(np.unique(places)) != len(stored) or distances.max() > _SAME_PLACE * np.abs(stored).max():
             raise InputError(
                 f"{path}: was written for another mesh. Resume with the case that wrote it, or start again."
             )

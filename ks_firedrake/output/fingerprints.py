@@ -22,24 +22,27 @@ from ..schemes.graph import Graph
 from ..schemes.scheme import Scheme
 
 Fingerprint = dict[str, list[float]]
+# Terms are tried at these multiples of each argument's scale. Checkpoints hold the results: keep them.
+_SPREAD = np.array([1e-3, 0.03, 0.3, 0.7, 2.0, 30.0, 1e3, 1e5])
+# Two ways to write a term agree to this share.
+_SAME = 1e-10
 
 
 def model_fingerprint(model: Model, scales: dict[str, float]) -> Fingerprint:
     """Each term's values at arguments around `scales`, so that it doesn't matter how it was written."""
-    spread = np.array([1e-3, 0.03, 0.3, 0.7, 2.0, 30.0, 1e3, 1e5])
     inputs = {}
     for name in [*model.field_names, *PLACE_AND_TIME]:
-        inputs[name] = (scales.get(name) or 1.0) * spread * (1 + zlib.crc32(name.encode()) / 2**33)
+        inputs[name] = (scales.get(name) or 1.0) * _SPREAD * (1 + zlib.crc32(name.encode()) / 2**33)
     for name, species in model.species.items():
         inputs[name] /= 1 + inputs[name] / species.packing
-    inputs[DISTANCE] = inputs["x"] / spread[-2]
+    inputs[DISTANCE] = inputs["x"] / _SPREAD[-2]
     for name, quantity in model.derived.items():  # those in an integrand come before it
         if isinstance(quantity, Gradient):
             inputs[name] = inputs[quantity.field][::-1] / inputs[COORDINATES[quantity.axis]][4]
         elif isinstance(quantity, DomainIntegral):
-            inputs[name] = evaluate(quantity.integrand, inputs, len(spread))[::-1] * (2 + quantity.is_mean)
+            inputs[name] = evaluate(quantity.integrand, inputs, len(_SPREAD))[::-1] * (2 + quantity.is_mean)
         else:  # a Function may be assigned to, and is the program's own affair
-            inputs[name] = np.ones(len(spread))
+            inputs[name] = np.ones(len(_SPREAD))
     terms: dict[str, Expr] = {}
     for name, equation in model.equations.items():
         terms |= {f"{name}.{key}": term for key, term in equation.terms.items()}
@@ -47,7 +50,7 @@ def model_fingerprint(model: Model, scales: dict[str, float]) -> Fingerprint:
     if model.fluid:
         terms |= {f"fluid.{key}": term for key, term in model.fluid.terms.items()}
         terms |= {f"fluid.boundary.{marker}.{kind}": 1 for marker, kind in model.fluid.kinds.items()}
-    return {key: np.nan_to_num(evaluate(term, inputs, len(spread))).tolist() for key, term in terms.items()}
+    return {key: np.nan_to_num(evaluate(term, inputs, len(_SPREAD))).tolist() for key, term in terms.items()}
 
 
 def mesh_fingerprint(scheme: Scheme) -> Fingerprint:
@@ -65,7 +68,7 @@ def mesh_fingerprint(scheme: Scheme) -> Fingerprint:
 
 def differences(stored: Fingerprint, present: Fingerprint) -> list[str]:
     def same(first: list[float], second: list[float]) -> bool:
-        return len(first) == len(second) and np.allclose(first, second, rtol=1e-10, atol=0)
+        return len(first) == len(second) and np.allclose(first, second, rtol=_SAME, atol=0)
 
     return [key for key in stored | present if not same(stored.get(key, []), present.get(key, []))]
 

@@ -10,6 +10,8 @@ from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
 
 _SECONDS_BETWEEN_LINES = 30
+# A line is also due after each tenth of the run, which round-off must not put off by a step.
+_PARTS, _ROUND_OFF = 10, 1e-9
 
 
 class Progress(Observer):
@@ -38,11 +40,12 @@ class Progress(Observer):
             tqdm.write(f"note: {note}", file=self._stream)
         self._notes_shown = len(simulation.notes)
         done, now = self._done(simulation), time.monotonic()
+        part = int(_PARTS * done + _ROUND_OFF)
         if self._bar:
             self._bar.set_description_str(_status(simulation), refresh=False)
             self._bar.update(done - self._bar.n)
-        elif int(10 * done + 1e-9) > self._last_line[0] or now > self._last_line[1] + _SECONDS_BETWEEN_LINES:
-            self._last_line = (int(10 * done + 1e-9), now)
+        elif part > self._last_line[0] or now > self._last_line[1] + _SECONDS_BETWEEN_LINES:
+            self._last_line = (part, now)
             print(f"{done:4.0%}  {_status(simulation)}", file=self._stream)
         self._stream.flush()
 

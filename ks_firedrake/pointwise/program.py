@@ -134,8 +134,9 @@ class Program:
             return self._node(kind, tuple(operands), None, None)
         if isinstance(expr, Constant) and expr.ufl_shape == ():
             return self._node("parameter", (), expr.values(), expr)
-        if isinstance(expr, classes.Indexed) and isinstance(vector := expr.ufl_operands[0], Constant):
-            place = np.ravel_multi_index(tuple(map(int, expr.ufl_operands[1])), vector.ufl_shape)
+        if isinstance(expr, classes.Indexed) and isinstance(expr.ufl_operands[0], Constant):
+            vector, indices = expr.ufl_operands
+            place = np.ravel_multi_index(tuple(map(int, indices)), vector.ufl_shape)
             return self._node("parameter", (), vector.values()[place : place + 1], (vector, place))
         if isinstance(expr, classes.IntValue | classes.Zero):
             return self._node("integer", (), int(expr), int(expr))

@@ -15,6 +15,8 @@ Expr: TypeAlias = ufl.core.expr.Expr
 Scalar: TypeAlias = float | Constant
 
 COORDINATES = ("x", "y", "z")
+#: UFL has no test for a finite number. One below this is finite, and NaN is not below it.
+HUGE = 1e300
 
 # By dimension. Of degree 1, since UFL would silently turn the gradient of a constant into 0.
 _SPACES = {
@@ -73,7 +75,7 @@ def parameter(value: Scalar) -> Constant:
 
 def finite_or_zero(slope: Expr) -> Expr:
     """A function such as √u has no finite slope at 0. Newton's method does without it there."""
-    return ufl.conditional(abs(slope) < 1e300, slope, 0)
+    return ufl.conditional(abs(slope) < HUGE, slope, 0)
 
 
 def derivative(expr: Expr, name: str) -> Expr:

@@ -23,6 +23,10 @@ _IMBALANCE = 1e-2
 _RESISTED = 1e-2
 # Shares of the flow along the walls: a net outflow that is round-off, and one that corners explain.
 _ROUND_OFF, _BY_CORNERS = 1e-15, 1e-4
+# What a difference of walls leaves of a node's own share of them, and of the largest share, is noise.
+_OWN_NOISE, _FAR_NOISE = 1e-9, 1e-20
+# Normals that cancel to this share, as on both sides of a thin plate, give no direction.
+_CANCELLED = 1e-6
 
 
 class Walls:
@@ -35,7 +39,7 @@ class Walls:
         whole = self._normals(fd.ds)
         normals = {marker: self._normals(fd.ds(marker)) for marker in [*fluid.markers(SLIP), *fluid.passages]}
         # A difference, since the facets without an id have no measure of their own.
-        self._noise = 1e-9 * _size(whole) + 1e-20 * max(global_max(self._comm, _size(whole)), 0)
+        self._noise = _OWN_NOISE * _size(whole) + _FAR_NOISE * max(global_max(self._comm, _size(whole)), 0)
         solid = whole - sum(normals[marker] for marker in fluid.passages)
         slippery = sum((normals[marker] for marker in fluid.markers(SLIP)), 0 * whole)
         self._along_walls = self._tangents(solid, fluid.passages)
@@ -72,7 +76,7 @@ class Walls:
         # On a curved wall, this is the one normal for which nothing leaks.
         areas = self._weighted_normals(fd.ds) - sum(self._weighted_normals(fd.ds(m)) for m in passages)
         lengths = np.linalg.norm(areas, axis=1)
-        is_smooth = (is_normal.sum(axis=1) == 1) & (lengths > 1e-6 * _size(normals))
+        is_smooth = (is_normal.sum(axis=1) == 1) & (lengths > _CANCELLED * _size(normals))
         directions[is_smooth, :, -1] = areas[is_smooth] / lengths[is_smooth, None]
         return np.eye(normals.shape[1]) - np.einsum("nik,nk,njk->nij", directions, is_normal, directions)
 

@@ -17,6 +17,9 @@ from .species_balance import SpeciesBalance
 from .state import State
 from .transport import Transport
 
+# The smooth flux integrates the diffusion from this share of the typical density.
+_ANCHOR = 1e-6
+
 
 class FluxBalance(SpeciesBalance):
     """What flows out of a volume is Σ transmissibility·flux over its links."""
@@ -85,5 +88,5 @@ class FluxBalance(SpeciesBalance):
     @cached_property
     def _smooth_loops(self) -> LinkLoops:
         density = self._typical_density
-        table = None if density == 1 else Table(density, anchor=min(density, self.upper_bound) / 1e6)
+        table = None if density == 1 else Table(density, anchor=_ANCHOR * min(density, self.upper_bound))
         return LinkLoops(self.links, self.movement.smooth_flux(table))

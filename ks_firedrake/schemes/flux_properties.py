@@ -11,6 +11,15 @@ from .fluxes import Side
 from .transport import FIRST, SECOND, Transport, in_gradient_form, with_diffusion
 
 _PAIRS = 400
+# The decades around their typical sizes that are tried: of a density, of the odds that a bounded volume is
+# empty, and of a drift.
+_DENSITIES, _ODDS, _DRIFTS = (-4, 2.5), (-3, 4), (-2, 2)
+# Where μ is this many times its typical change, a flux may overflow through no fault of its own.
+_OVERFLOWING = 1e100
+# States are close if they differ by the first share. Then a consistent flux is right to the second.
+_CLOSE, _CONSISTENT = 1e-6, 1e-3
+# Of a flux, and of μ.
+_FLUX_ROUND_OFF, _MU_ROUND_OFF = 1e-9, 1e-13
 
 
 def uses_faces(transport: Transport) -> bool:
@@ -37,13 +46,13 @@ def flux_faults(transport: Transport, density: float) -> dict[str, str]:
     program = Program([called(transport.flux, FIRST, SECOND, species)])
     generator = np.random.default_rng(0)
     if transport.bounded:
-        u, other = bound / (1 + 10 ** generator.uniform(-3, 4, (2, _PAIRS)))
+        u, other = bound / (1 + 10 ** generator.uniform(*_ODDS, (2, _PAIRS)))
     else:
-        u, other = density * 10 ** generator.uniform(-4, 2.5, (2, _PAIRS))
+        u, other = density * 10 ** generator.uniform(*_DENSITIES, (2, _PAIRS))
     middle = np.array([0.25, 0.5]) * min(density, bound)
     thermal = float(np.diff(tabulate(transport.potential, middle))[0])
     thermal = thermal if 0 < thermal < np.inf else 1.0
-    drop = thermal * generator.choice([-1, 1], _PAIRS) * 10 ** generator.uniform(-2, 2, _PAIRS)
+    drop = thermal * generator.choice([-1, 1], _PAIRS) * 10 ** generator.uniform(*_DRIFTS, _PAIRS)
 
     def flux(u_K: np.ndarray, u_L: np.ndarray, drift_K: np.ndarray, drift_L: np.ndarray) -> np.ndarray:
         inputs: dict[str, np.ndarray] = {}
@@ -58,9 +67,8 @@ def flux_faults(transport: Transport, density: float) -> dict[str, str]:
         return program.run(inputs)[0] + np.zeros(_PAIRS)
 
     faults = {}
-    overflows = ~(np.abs([tabulate(transport.potential, each) for each in (u, other)]) < 1e100 * thermal).all(
-        axis=0
-    )
+    sizes = np.abs([tabulate(transport.potential, each) for each in (u, other)])
+    overflows = ~(sizes < _OVERFLOWING * thermal).all(axis=0)
 
     def require(name: str, holds: np.ndarray, cause: str) -> None:
         holds = holds | overflows
@@ -73,7 +81,7 @@ def flux_faults(transport: Transport, density: float) -> dict[str, str]:
         overflows |= np.isnan(forwards) & np.isnan(backwards)
     require(
         "antisymmetry",
-        np.isclose(forwards, -backwards, rtol=1e-9, atol=0),
+        np.isclose(forwards, -backwards, rtol=_FLUX_ROUND_OFF, atol=0),
         "swapping K and L does not negate it",
     )
 
@@ -87,11 +95,11 @@ def flux_faults(transport: Transport, density: float) -> dict[str, str]:
     require("positivity", stays, "it can leave an empty volume or enter a full one")
 
     # Between close states it must approach M Δμ. Diffusion and drift are tried apart, so none hides.
-    nearby = u - 1e-6 * np.minimum(u, bound - u)
+    nearby = u - _CLOSE * np.minimum(u, bound - u)
     mobility, change = tabulate(species.mobility, u), potential - tabulate(transport.potential, nearby)
-    small_drop = np.sign(drop) * np.where(change > 0, change, 1e-6 * thermal)
-    noise = 1e-13 * mobility * np.abs(potential)
-    close = np.isclose(flux(u, nearby, zero, zero), mobility * change, rtol=1e-3, atol=noise)
-    close &= np.isclose(flux(u, u, small_drop, zero), mobility * small_drop, rtol=1e-3, atol=noise)
+    small_drop = np.sign(drop) * np.where(change > 0, change, _CLOSE * thermal)
+    noise = _MU_ROUND_OFF * mobility * np.abs(potential)
+    close = np.isclose(flux(u, nearby, zero, zero), mobility * change, rtol=_CONSISTENT, atol=noise)
+    close &= np.isclose(flux(u, u, small_drop, zero), mobility * small_drop, rtol=_CONSISTENT, atol=noise)
     require("consistency", close, "it does not approach M(u)·(μ_K − μ_L) for close states")
     return faults

@@ -17,6 +17,8 @@ from ..pointwise.symbols import Expr, parameter
 _LARGEST_PECLET = 800
 # Below this, 1 − exp(−Péclet) would lose digits, and a series is exact to round-off.
 _SMALL_PECLET = 0.05
+# A term is constant if its values agree to this share.
+_SAME = 1e-9
 
 
 @dataclass(frozen=True)
@@ -154,7 +156,7 @@ class ScharfetterGummel(Flux):
         if not species.in_gradient_form:  # then each link has a diffusion of its own
             return None
         diffusion = tabulate(species.diffusion, sample_densities(species.upper_bound))
-        if not (diffusion[0] > 0 and np.allclose(diffusion, diffusion[0], rtol=1e-9, atol=0)):
+        if not (diffusion[0] > 0 and np.allclose(diffusion, diffusion[0], rtol=_SAME, atol=0)):
             return "it needs a constant, positive diffusion"
         return None
 
@@ -163,7 +165,7 @@ def is_linear(species: SpeciesEquation) -> bool:
     """Whether the mobility is proportional to the density."""
     u = sample_densities(species.upper_bound)
     speed = tabulate(species.mobility, u) / u
-    return bool(np.allclose(speed, speed[0], rtol=1e-9, atol=0))
+    return bool(np.allclose(speed, speed[0], rtol=_SAME, atol=0))
 
 
 FLUXES: dict[str, type[Flux]] = {

@@ -16,6 +16,8 @@ from ..parallel import anywhere, global_max, global_min, global_sum
 
 # As shares of the diagonal. The second is wider, since a negative link costs guarantees.
 _NO_LINK, _NO_NEGATIVE_LINK = 1e-12, 1e-8
+# Volumes that agree to this share are equal.
+_SAME = 1e-9
 
 
 class Places(ABC):
@@ -201,6 +203,13 @@ class Graph(Places):
         points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).T
         lower, upper = ([extreme(self.comm, axis) for axis in points] for extreme in (global_min, global_max))
         return np.array(lower), np.array(upper)
+
+    @cached_property
+    def fills_its_box(self) -> bool:
+        """Whether the domain is an interval, a rectangle or a box."""
+        mesh, (lower, upper) = self.space.mesh(), self.bounding_box
+        is_flat = mesh.topological_dimension == mesh.geometric_dimension and not radial_dimensions(mesh)
+        return is_flat and bool(np.isclose(self.total_volume, np.prod(upper - lower), rtol=_SAME, atol=0))
 
 
 class GraphMatrix:

@@ -9,7 +9,7 @@ import ufl
 from ..model.derived import Coefficient, Extreme, Gradient
 from ..pointwise.program import Program
 from ..pointwise.slot import AT_FIRST, AT_SECOND, Slot, array_name
-from ..pointwise.symbols import COORDINATES, Expr, names_in, parameter, substitute, symbol
+from ..pointwise.symbols import COORDINATES, HUGE, Expr, names_in, parameter, substitute, symbol
 from . import slots
 from .flow import FluidFlow, GivenFlow
 from .graph import Graph
@@ -96,7 +96,7 @@ class Links:
     def coefficient_of(self, field: str, term: Expr, known: Mapping[str, Expr] | None = None) -> Expr:
         """A term that multiplies the gradient of a field. It need not be defined where that is 0."""
         value = self.middle(term, known)
-        is_void = ufl.And(self.is_flat(field), ufl.Not(abs(value) < 1e300))
+        is_void = ufl.And(self.is_flat(field), ufl.Not(abs(value) < HUGE))
         return ufl.conditional(is_void, 0, value)
 
     def pull(self, field: str, sensitivity: Expr) -> Expr:

@@ -8,6 +8,8 @@ from ..parallel import global_sum
 # This share of the diagonal is added, which settles the constant. Solving again removes its effect.
 _SHIFT = 1e-13
 _LARGEST_FACTORISED = {1: np.inf, 2: 2_000_000, 3: 20_000}
+# For one iterative solve. The next works on what that has left.
+_KRYLOV_RTOL, _MOST_ITERATIONS = 1e-8, 200
 
 
 class PotentialSolver:
@@ -31,7 +33,7 @@ class PotentialSolver:
         else:
             solver.setType("cg")
             solver.pc.setType("gamg")
-            solver.setTolerances(rtol=1e-8, max_it=200)
+            solver.setTolerances(rtol=_KRYLOV_RTOL, max_it=_MOST_ITERATIONS)
 
     def solve(self, source: np.ndarray) -> np.ndarray:
         """To about eight digits. The potential has a mean of 0."""

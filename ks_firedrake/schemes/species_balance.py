@@ -30,6 +30,8 @@ _MOST = Slot.number("most")
 _U, _START, _VOLUME, _DRIFT = slots.U.here, slots.START.here, slots.VOLUME.here, slots.DRIFT.here
 #: The share of its gap to a singularity that one Newton step may close.
 MOST_OF_THE_GAP = 0.99
+# A residual below this share of the upper bound is too small to call its volume stuck.
+_NEGLIGIBLE = 1e-12
 
 
 class SpeciesBalance(Balance):
@@ -229,6 +231,6 @@ class SpeciesBalance(Balance):
             # Next to a singularity Newton's steps are tiny too, but they multiply the gap. Full
             # volumes then make the system look so stiff that any residual could be round-off.
             multiplies = ufl.Or(step > room + transport.margin, -step > _U + transport.epsilon)
-            matters = abs(slots.RESIDUAL.here) > 1e-12 * transport.bound
+            matters = abs(slots.RESIDUAL.here) > _NEGLIGIBLE * transport.bound
             creeping = ufl.conditional(ufl.And(multiplies, matters), 1, 0)
         return Kernel(self.graph.comm, [("limited[i] = {}", step)], [creeping], [_LIMITED])

@@ -12,6 +12,9 @@ from ..pointwise.symbols import Expr, names_in
 from .boundary import check_markers
 from .graph import Graph
 
+# Two volumes that agree to this share differ by round-off alone.
+_SAME = 1e-12
+
 
 class NeedsVertices(InputError):
     """Something that densities which are constant on each cell cannot do."""
@@ -95,6 +98,6 @@ def check_symmetry(*graphs: Graph) -> None:
         raise InputError("with radial, x is a radius, and cannot be periodic.")
     plain, whole = (fd.assemble(weight * fd.dx(domain=mesh)) for weight in (1, radial.weight(mesh)))
     for graph in graphs:
-        is_plain = np.isclose(graph.total_volume, plain, rtol=1e-12, atol=0)
-        if is_plain and not np.isclose(plain, whole, rtol=1e-12, atol=0):
+        is_plain = np.isclose(graph.total_volume, plain, rtol=_SAME, atol=0)
+        if is_plain and not np.isclose(plain, whole, rtol=_SAME, atol=0):
             raise InputError("this scheme's volumes ignore that x is a radius. Use the vertex scheme or dg.")

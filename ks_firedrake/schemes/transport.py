@@ -18,6 +18,8 @@ from .fluxes import Flux, ScharfetterGummel, Side, Upwind, is_linear
 
 # With ε = 0, μ would be infinite where u underflows. Squares of this floor's inverse still fit a float.
 SMALLEST_EPSILON = 1e-100
+# Under an upper bound, floats cannot resolve a margin below this share of it.
+_SMALLEST_MARGIN = 1e-15
 
 FIRST, SECOND = (
     Side(*(slot.at(end) for slot in (slots.U, slots.MU, slots.DRIFT, slots.FACE)))
@@ -34,8 +36,7 @@ class Transport:
         self.bound = parameter(species.upper_bound)
         epsilon = epsilon if self.flux.regularised else 0.0
         self.epsilon = parameter(max(epsilon, SMALLEST_EPSILON))
-        # Under an upper bound, floats cannot resolve a smaller margin.
-        self.margin = parameter(max(epsilon, 1e-15 * species.upper_bound) if self.bounded else 0)
+        self.margin = parameter(max(epsilon, _SMALLEST_MARGIN * species.upper_bound) if self.bounded else 0)
         self._stretch = 1 - (self.epsilon + self.margin) / self.bound if self.bounded else 1
 
     def regularised(self, u: Expr) -> Expr:

@@ -77,16 +77,18 @@ class OvershootWatch:
         for name, balance in self._scheme.species.items():
             if isinstance(balance, FluxBalance):
                 movement = balance.movement
-                terms = [movement.drift_per_density, movement.terms["diffusion"], balance.links.rise(name)]
+                terms = [movement.drift_per_density, movement.terms["diffusion"]]
                 found[name] = balance, Program(terms)
         return found
 
 
 def _steep_place(balance: FluxBalance, program: Program, state: State, t: float) -> str | None:
-    graph = balance.graph
+    graph, values = balance.graph, balance.graph.with_ghosts(state[balance.name].values)
+    is_steep = np.abs(values[graph.second] - values[graph.first]) > _STEEP * global_max(graph.comm, values)
+    if not anywhere(graph.comm, is_steep):
+        return None
     drift = Program([balance.transport.species.drift]).run(Inputs(graph, state, {"t": t}))[0]
     extras: dict[str, np.ndarray] = {slots.DRIFT: graph.with_ghosts(drift + np.zeros(graph.owned))}
-    speed, diffusion, rise = balance.links.evaluate(program, state, t, extras)
-    peak = global_max(graph.comm, state[balance.name].values)
-    is_steep = (np.abs(speed) > _PECLET * diffusion) & (np.abs(rise) > _STEEP * peak)
+    speed, diffusion = balance.links.evaluate(program, state, t, extras)
+    is_steep &= np.abs(speed) > _PECLET * diffusion
     return first_place(graph.comm, graph.link_middles, is_steep) if anywhere(graph.comm, is_steep) else None

@@ -33,14 +33,14 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
         if name not in model.field_names:
             raise InputError(f"initial: {unknown('field', name, model.field_names)}")
     for name in model.field_names:
-        graph = scheme.graph_of(name)
+        graph, data = scheme.graph_of(name), initial.get(name)
         with about(f"initial.{name}"):
             if name in model.signals and model.signals[name].elliptic:
                 if name in initial:
                     why = "by its kernel" if model.signals[name].kernel else "with tau = 0"
                     notes.append(f"initial.{name} is ignored: {why}, {name} follows from its equation.")
                 values = np.zeros(graph.owned)
-            elif isinstance(data := initial.get(name), Measured):
+            elif isinstance(data, Measured):
                 bounds = (
                     (0.0, model.species[name].upper_bound) if name in model.species else (-np.inf, np.inf)
                 )
@@ -50,7 +50,8 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
                 values = sample(initial[name], graph)
             else:
                 raise InputError("is missing.")
-            if name in model.signals and (lowest := global_min(graph.comm, values)) < 0:
+            lowest = global_min(graph.comm, values)
+            if name in model.signals and lowest < 0:
                 notes.append(
                     f"initial.{name} is negative in places (to {lowest:.3g}), so {name} ≥ 0 may fail."
                 )

@@ -9,7 +9,10 @@ import numpy as np
 from ..parallel import global_max, global_min
 from ..schemes.scheme import Scheme
 
+# A peak is resolved if its width spans so many cells.
 _CELLS_PER_WIDTH = 2.5
+# Symmetric data have peaks that are equal to this share. The same one is taken on any number of ranks.
+_EQUAL = 1e-9
 
 
 @dataclass(frozen=True)
@@ -55,8 +58,7 @@ def highest_peak(scheme: Scheme, values: np.ndarray) -> Peak:
     graph, comm = scheme.density_graph, scheme.comm
     lower, upper = scheme.signal_graph.bounding_box
     height = global_max(comm, values)
-    # Symmetric data have equal peaks up to round-off; take the same one on any number of ranks.
-    highest = np.flatnonzero(values >= height * (1 - 1e-9))
+    highest = np.flatnonzero(values >= height * (1 - _EQUAL))
     digits = 14 - math.floor(math.log10(np.abs([lower, upper]).max()) + 0.5)
     places = graph.positions[highest].round(digits) + 0.0
     last = np.lexsort(places.T[::-1])[-1:]

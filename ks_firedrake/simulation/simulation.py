@@ -17,6 +17,7 @@ from pyadjoint import annotate_tape
 
 from ..errors import InputError, SolverError, TermError, unknown
 from ..integrators.choice import choose_integrator
+from ..integrators.error_control import check_tolerance
 from ..integrators.history import History
 from ..integrators.integrator import Integrator
 from ..integrators.predictor import off_the_bounds
@@ -94,8 +95,7 @@ class Simulation:
     ) -> None:
         self._wall_start = time.perf_counter()
         _check_positive("dt", dt)
-        if tolerance is not None and not 1e-10 <= tolerance < 1:
-            raise InputError(f"tolerance must lie between 1e-10 and 1; it is {tolerance}.")
+        check_tolerance("tolerance", tolerance)
         if max_dt is not None:
             _check_positive("max_dt", max_dt)
         if not math.isfinite(start):

@@ -15,6 +15,8 @@ from .vi_adapters import UncopiedWhenFree
 # A signal keeps its factors until its matrix has changed by this ratio.
 _STALE = 1.3
 _UNSYMMETRIC = {"cholesky": "lu", "icc": "ilu", "cg": "gmres"}
+# The row sums of a bare Laplacian are round-off, and count as this share of its diagonal.
+_LEAST_LOCAL_SHARE = 1e-12
 
 
 class _FieldBlock:
@@ -71,7 +73,7 @@ class _FieldBlock:
         comm, diagonal = self._graph.comm, self._own.getDiagonal().array_r.copy()
         row_sums = self._own.getRowSum().array_r
         local, whole = total(comm, np.array([np.abs(row_sums).sum(), np.abs(diagonal).sum()]))
-        local_share = max(local / whole, 1e-12)
+        local_share = max(local / whole, _LEAST_LOCAL_SHARE)
         if self._factorised:
             ratios = diagonal / self._factorised[0]
             highest, lowest = global_maxima(comm, [ratios, -ratios]) * [1, -1]

@@ -17,6 +17,8 @@ from .fluid_solver import FluidSolver
 #: and is met at once by an extrapolated velocity, whose error is of the step's own order.
 STABLE, CONVERGED = 0.1, 1e-6
 _MOST_TURNS = 16
+# Mismatches that are parallel up to this share tell the blend nothing new.
+_PARALLEL = 1e-10
 
 
 class FluidCoupling:
@@ -48,5 +50,5 @@ class FluidCoupling:
         products = total(self._fluid.comm, changes @ np.vstack([changes, velocities[-1]]).T)
         lengths = np.sqrt(np.maximum(products.diagonal(), np.finfo(float).tiny))
         angles = products[:, :-1] / np.outer(lengths, lengths)
-        weights = np.linalg.lstsq(angles, products[:, -1] / lengths, rcond=1e-10)[0] / lengths
+        weights = np.linalg.lstsq(angles, products[:, -1] / lengths, rcond=_PARALLEL)[0] / lengths
         return results[-1] - weights @ np.diff(results, axis=0)

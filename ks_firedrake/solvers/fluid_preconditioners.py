@@ -23,6 +23,8 @@ _BLOCKS: Preset = {
     "fieldsplit_velocity_mg_levels_pc_type": "sor",
     "fieldsplit_pressure_ksp_type": "preonly",
 }
+# This share of its diagonal makes the pressure's Laplacian regular.
+_SHIFT = 1e-10
 
 
 def fluid_preset(fluid: FluidScheme, options: SolverOptions) -> Preset:
@@ -73,7 +75,7 @@ class _SchurComplement:
         weights.array[:] = fluid.inertial_diagonal() ** -0.5 / fluid.velocity(scales).ravel()
         gradient.diagonalScale(L=weights)
         laplacian = gradient.transposeMatMult(gradient)
-        laplacian.shift(1e-10 * laplacian.getDiagonal().max()[1])
+        laplacian.shift(_SHIFT * laplacian.getDiagonal().max()[1])
         constant = laplacian.createVecRight()
         constant.array[:] = 1 / fluid.pressure(scales)
         constant.normalize()

@@ -15,7 +15,8 @@ from .snes_setup import FAILURE_OPTIONS
 _COST_OF_RENEWAL = 60
 # On the preconditioner's diagonal, which makes it regular where a pressure or a motion is undetermined.
 _SHIFT = 1e-10
-_ROUND_OFF = 1e-15
+# Of a residual, as a share of its terms: in KSP's recurrence, and in a true product with the matrix.
+_ROUND_OFF, _AMPLIFIED_ROUND_OFF = 1e-15, 1e-11
 # The share of its residual that a solve with the user's options may leave.
 _UNSOLVED = 1e-3
 
@@ -74,7 +75,7 @@ class FluidSolver:
         assert self._ksp is not None
         product = residual.duplicate()
         self.mult(None, correction, product)
-        allowed = max(_UNSOLVED, 10 * self._ksp.rtol) * residual.norm() + 1e4 * _ROUND_OFF * size
+        allowed = max(_UNSOLVED, 10 * self._ksp.rtol) * residual.norm() + _AMPLIFIED_ROUND_OFF * size
         if not (product - residual).norm() <= allowed:
             raise InputError(
                 f"the fluid_ options ({self._ksp.type} with {self._ksp.pc.type}) leave the fluid unsolved. "

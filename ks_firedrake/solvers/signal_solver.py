@@ -20,6 +20,10 @@ _TOLERANCES = {"ksp_rtol": 1e-13, "ksp_atol": 0.0, "ksp_divtol": 1e100}
 _NOTICEABLE, _UNSOLVED = 1e-7, 1e-4
 # The species see a signal's Laplacian, which amplifies its error.
 _SHARE_OF_SLACK = 0.1
+# Of a residual, as a share of the diagonal's term. KSP's own measure may be this many times smaller.
+_ROUND_OFF, _BY_PRECONDITIONING = 1e-12, 1e3
+# Stands for a diagonal of 0, so that the stiffness stays finite.
+_ALMOST_ZERO = 1e-200
 
 
 class SignalSolver:
@@ -98,7 +102,7 @@ class SignalSolver:
                 )
             operator.values[operator.diagonal[: graph.owned]] = entries / self._unit
             operator.changed()
-            self._stiffness = global_max(graph.comm, self._spread / np.maximum(diagonal, 1e-200))
+            self._stiffness = global_max(graph.comm, self._spread / np.maximum(diagonal, _ALMOST_ZERO))
         self._choose_solver(operator.matrix)
 
     def _choose_solver(self, matrix: PETSc.Mat) -> None:
@@ -148,9 +152,10 @@ class SignalSolver:
         residual, diagonal = right_side.duplicate(), matrix.getDiagonal()
         matrix.mult(self.graph.vector(values), residual)
         diagonal.pointwiseMult(diagonal, self.graph.vector(values))
-        error = ((residual - right_side).norm() - 1e-12 * diagonal.norm()) / (right_side.norm() or np.inf)
+        unsolved = (residual - right_side).norm() - _ROUND_OFF * diagonal.norm()
+        error = unsolved / (right_side.norm() or np.inf)
         left = f"{self.signal.name} is solved only to {error:.0e} of its right-hand side"
-        if not error <= max(_UNSOLVED, 1e3 * self.ksp.rtol):
+        if not error <= max(_UNSOLVED, _BY_PRECONDITIONING * self.ksp.rtol):
             raise InputError(
                 f"with the signal_ options ({self.ksp.type} with {self.ksp.pc.type}), {left}. "
                 "Let the Krylov method iterate, or use a direct solver."

@@ -264,7 +264,8 @@ def test_the_block_preconditioner_agrees_with_factors_in_3d(pattern, inertia):
     mesh, last = ks.box_mesh([0] * 3, [1] * 3, 4, pattern), []
     for options in ({}, {"pc_type": "fieldsplit", "ksp_max_it": 80}):
         simulation = dye(fluid, mesh, lambda x, y, z: x * y, options=options)
-        assert_guarantees(simulation, rows := simulation.run(0.1))
+        rows = simulation.run(0.1)
+        assert_guarantees(simulation, rows)
         assert not simulation.scheme.unused_options()
         last.append([rows[-1][name] for name in ("fluid_speed_rms", "u_max")])
     assert last[0][0] > 0.05 and last[1] == pytest.approx(last[0], rel=1e-5)

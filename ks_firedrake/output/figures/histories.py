@@ -7,9 +7,13 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import SubFigure
 
 from ..series import Frame
-from .fields import draw_field, layout_of
+from .fields import add_colour_bar, draw_field, layout_of
 
 Table = dict[str, np.ndarray]
+# The picture of a core and its profile reach down to these shares of the peak.
+_DARKEST, _DEEPEST = 1e-4, 1e-12
+# In the core's widths: how far its picture reaches, and from where on a profile is thinned to so many dots.
+_SHOWN_WIDTHS, _FULL_WIDTHS, _MOST_DOTS = 6, 10, 20_000
 
 
 def field_names(table: Table) -> list[str]:
@@ -58,21 +62,22 @@ def draw_collapse(panel: SubFigure, table: Table, report: dict[str, Any], last: 
         offsets = last.corners - np.pad(place, (0, 3 - len(place)))
         distance, values = np.linalg.norm(offsets.mean(axis=1), axis=1), last.fields[name]
         if planar:
-            near = distance < 12 * width
+            near = distance < 2 * _SHOWN_WIDTHS * width
             core = Frame(last.t, last.kind, offsets[near], {name: values[near]})
-            scale, axes = LogNorm(1e-4 * report["peak"], report["peak"], clip=True), all_axes.pop(0)
+            scale, axes = LogNorm(_DARKEST * report["peak"], report["peak"], clip=True), all_axes.pop(0)
             draw_field(axes, core, name, scale, "magma", place)
-            xlim, ylim = np.clip([axes.get_xlim(), axes.get_ylim()], -6 * width, 6 * width)
+            xlim, ylim = np.clip(
+                [axes.get_xlim(), axes.get_ylim()], -_SHOWN_WIDTHS * width, _SHOWN_WIDTHS * width
+            )
             axes.set(
                 xlim=xlim, ylim=ylim, title=f"Core of {name}", xlabel="x − x of peak", ylabel="y − y of peak"
             )
             axes.ticklabel_format(scilimits=(-2, 4))
             axes.title.set_position((0.6, 1))
-            panel.colorbar(axes.collections[0], ax=axes)
-        axes, stride = all_axes.pop(0), 1 + len(distance) // 20_000
-        shown = (distance > 0.01 * width) & (
-            (distance < 10 * width) | (np.arange(len(distance)) % stride == 0)
-        )
+            add_colour_bar(panel, axes, scale, "magma", "")
+        axes, stride = all_axes.pop(0), 1 + len(distance) // _MOST_DOTS
+        shown = (distance < _FULL_WIDTHS * width) | (np.arange(len(distance)) % stride == 0)
+        shown &= distance > width / 100  # the peak's own cell would stretch the axis
         axes.loglog(distance[shown], values[shown].mean(axis=1), ".", markersize=2, label=name)
         if report["critical_mass"] and report["resolved"]:
             r = np.geomspace(distance[shown].min(), distance.max(), 200)
@@ -81,7 +86,7 @@ def draw_collapse(panel: SubFigure, table: Table, report: dict[str, Any], last: 
         axes.set(
             title="Last profile",
             xlabel="distance from the peak",
-            ylim=(1e-12 * report["peak"], 3 * report["peak"]),
+            ylim=(_DEEPEST * report["peak"], 3 * report["peak"]),
         )
         axes.legend(loc="upper right", fontsize="small")
 

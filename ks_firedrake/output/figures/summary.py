@@ -33,6 +33,8 @@ from .single import NotebookFigure
 
 # A first cell of this share of the length would be lost on a linear axis.
 _FINE_AT_THE_ORIGIN = 1e-5
+# Above an animated curve, as a share of its range.
+_HEADROOM = 0.05
 _WIDTH, _ROW_HEIGHT = 14, 3.4
 _SPECIES_COLOURS, _SIGNAL_COLOURS = "magma", "viridis"
 
@@ -174,9 +176,9 @@ def _animation(folder: Path, table: Table, entries: list[Entry]) -> None:
         for axes, name in zip(row[0], names):
             if layout == "line":
                 axes.plot(*profile(frame, name))
-                axes.set(
-                    xlabel="x", ylim=(table[f"{name}_min"].min(), 1.05 * table[f"{name}_max"].max() + 1e-300)
-                )
+                lowest, highest = table[f"{name}_min"].min(), table[f"{name}_max"].max()
+                margin = _HEADROOM * (highest - lowest or abs(highest) or 1)
+                axes.set(xlabel="x", ylim=(lowest, highest + margin))
             else:
                 draw_field(axes, frame, name, scales[name], _colours(table, name), focus)
                 if name in species_names(table):
