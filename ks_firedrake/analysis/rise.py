@@ -10,7 +10,8 @@ from ..simulation.peaks import PeakRecord
 
 # A doubling is faster than the one before if it takes at most this share of its time.
 _FASTER = 0.8
-_LARGEST_GROUP = 3
+# Doublings are compared in groups. A core close to its critical mass jitters on the mesh, and needs large ones.
+_USUAL_GROUP, _LARGEST_GROUP = 3, 10
 # The relative errors of the terms at a peak: this times (spacing/width)², and this times (dt·rate)^order.
 _ERROR_IN_SPACE, _ERROR_IN_TIME = 0.5, 0.5
 # The share of those errors that does not cancel between attraction and diffusion.
@@ -68,9 +69,12 @@ class Rise:
     def time_left(self) -> float:
         """The sum of all doublings to come, if they keep shrinking as the last ones have."""
         times = self.doubling_times()
-        size = min(len(times) // 2, _LARGEST_GROUP)
-        last, earlier = times[:size].sum(), times[size : 2 * size].sum()
-        return float(last * last / (earlier - last)) if last < earlier else math.inf
+        most = min(len(times) // 2, _LARGEST_GROUP)
+        for size in range(min(most, _USUAL_GROUP), most + 1):
+            last, earlier = times[:size].sum(), times[size : 2 * size].sum()
+            if last < earlier:
+                return float(last * last / (earlier - last))
+        return math.inf
 
     def timing_error(self, diffusion: Callable[[float], float], tolerance: float | None) -> float:
         """How much earlier or later the peak may have got here than in the exact solution.

@@ -13,6 +13,8 @@ from ..schemes.scheme import Scheme
 _CELLS_PER_WIDTH = 2.5
 # Symmetric data have peaks that are equal to this share. The same one is taken on any number of ranks.
 _EQUAL = 1e-9
+# See `has_broken_up`: a factor on the first height, a share of the top, and a share of the time so far.
+_BLOWN_UP, _FALLEN, _AT_ONCE = 1e10, 0.6, 1e-12
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,17 @@ class PeakRecord:
         return cls(t, float(clock - Fraction(t)), peak.height, peak.width, peak.spacing, dt, order or 1)
 
 
+def has_broken_up(records: list[PeakRecord]) -> bool:
+    """Whether a peak has blown up, and then fallen back, in less time than t can show.
+
+    A core that is just above its critical mass ends so, once the mesh's error outweighs that excess.
+    """
+    top, now = max(records, key=lambda record: record.height), records[-1]
+    has_blown_up = top.height > _BLOWN_UP * records[0].height > 0
+    is_at_once = now.clock - top.clock < _AT_ONCE * (now.clock - records[0].clock)
+    return has_blown_up and is_at_once and now.height < _FALLEN * top.height
+
+
 def highest_peak(scheme: Scheme, values: np.ndarray) -> Peak:
     graph, comm = scheme.density_graph, scheme.comm
     lower, upper = scheme.signal_graph.bounding_box
@@ -68,6 +81,6 @@ def highest_peak(scheme: Scheme, values: np.ndarray) -> Peak:
     offsets = np.abs(graph.positions - place)
     for axis in np.flatnonzero(scheme.signal_graph.periodic_axes):
         offsets[:, axis] = np.minimum(offsets[:, axis], upper[axis] - lower[axis] - offsets[:, axis])
-    distances = np.linalg.norm(offsets, axis=1)
+    distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
     width = global_min(comm, distances[values < height / 4])
     return Peak(height, place, width, spacing, distances)

@@ -37,6 +37,7 @@ from .garbage import free_dropped
 from .guarantees import Report, guarantees
 from .initial import InitialData, check_densities, initial_state
 from .memory import Memory
+from .peaks import has_broken_up
 from .published import Published
 from .readings import Integral, Probes, Readings
 from .refinement import Refinement, check_refinable, refined
@@ -405,6 +406,12 @@ class Simulation:
 
     def _refine(self, refinement: Refinement) -> float | None:
         """Refine if the densities need it, and return the change of energy in the transfer."""
+        for name, records in self.memory.peaks.items():
+            if has_broken_up(records):
+                raise SolverError(
+                    f"{name} has blown up at t = {self.t:.9g}, and no mesh of this threshold can follow it "
+                    f"further. stop_at_density ends a run before that. {_KEPT}"
+                )
         coarse, before = self.scheme, self._energy
         past, plan = self.essential_past(), self.memory.plan
         judged = past.state

@@ -1,5 +1,7 @@
 """Block Gauss–Seidel over the fields of a coupled system, as a PETSc preconditioner."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -7,31 +9,26 @@ from ..options import SolverOptions
 from ..parallel import global_maxima, total
 from ..schemes.signal_balance import SignalBalance
 from .coupled_system import CoupledSystem
+from .multigrid import Multigrid
 from .newton_control import NewtonControl
-from .preconditioners import Preset, signal_preconditioner
+from .preconditioners import WORTH_FACTORS, Preset, Rung, signal_preconditioner
 from .snes_setup import FAILURE_OPTIONS
 from .vi_adapters import UncopiedWhenFree
 
 # A signal keeps its factors until its matrix has changed by this ratio.
 _STALE = 1.3
+# A preconditioner that is applied once must be as strong as for a matrix so many times as stiff.
+_ONE_SWEEP = 10
 _UNSYMMETRIC = {"cholesky": "lu", "icc": "ilu", "cg": "gmres"}
 # The row sums of a bare Laplacian are round-off, and count as this share of its diagonal.
 _LEAST_LOCAL_SHARE = 1e-12
 
 
-class _FieldBlock:
+class _FieldBlock(ABC):
     """One field's rows: a preconditioner for its own columns, and its coupling to the fields before it."""
 
-    def __init__(
-        self,
-        system: CoupledSystem,
-        index: int,
-        options: SolverOptions,
-        preset: Preset | None,
-        is_symmetric: bool = False,
-    ) -> None:
-        self._is_symmetric = is_symmetric
-        self._matrix, self._options, self._preset = system.matrix, options, preset
+    def __init__(self, system: CoupledSystem, index: int, options: SolverOptions) -> None:
+        self._matrix, self._options = system.matrix, options
         self.part, self._graph = system.parts[index], system.balances[index].graph
         first = self._matrix.getOwnershipRange()[0]
         self._rows = system.rows_of(index)
@@ -41,7 +38,6 @@ class _FieldBlock:
         self._own: PETSc.Mat = None
         self._coupling: PETSc.Mat = None
         self._ksp, self._chosen = PETSc.KSP(), Preset()
-        self._factorised: tuple[np.ndarray, float] | None = None
         self._factor = 1.0
         self._right, self._answer = (self._graph.vector(np.zeros(self._graph.owned)) for _ in range(2))
 
@@ -52,48 +48,21 @@ class _FieldBlock:
             self._own.zeroRowsColumns(self._graph.numbers[is_held[self.part]].astype(PETSc.IntType))
         if self._earlier:
             self._coupling = self._matrix.createSubMatrix(self._rows, self._earlier, self._coupling)
-        preset, reuse = (self._preset, False) if self._preset else self._for_signal()
-        if preset != self._chosen:
-            self._chosen, self._ksp = preset, PETSc.KSP().create(self._graph.comm)
-            self._ksp.setOptionsPrefix(self._options.prefix)
-            self._ksp.setOperators(self._own)
-            with self._options.inserted(preset, FAILURE_OPTIONS):
-                if self._preset:  # the bare options for a KSP belong to the outer one
-                    self._ksp.setType("preonly")
-                    self._ksp.pc.setFromOptions()
-                else:
-                    self._ksp.setFromOptions()
-        self._ksp.pc.setReusePreconditioner(reuse)
-        with self._options.inserted(preset, FAILURE_OPTIONS):
+        self._precondition()
+
+    @abstractmethod
+    def _precondition(self) -> None:
+        """Make `_ksp` ready for the present `_own`."""
+
+    def _new_ksp(self, preset: Preset, matrix: PETSc.Mat) -> None:
+        self._chosen, self._ksp = preset, PETSc.KSP().create(self._graph.comm)
+        self._ksp.setOptionsPrefix(self._options.prefix)
+        self._ksp.setOperators(matrix)
+
+    def _set_up(self) -> None:
+        with self._options.inserted(self._chosen, FAILURE_OPTIONS):
             self._ksp.setUp()
             self._ksp.setUpOnBlocks()
-
-    def _for_signal(self) -> tuple[Preset, bool]:
-        """A signal's matrix often changes by little more than a factor, and then its factors serve again."""
-        comm, diagonal = self._graph.comm, self._own.getDiagonal().array_r.copy()
-        row_sums = self._own.getRowSum().array_r
-        local, whole = total(comm, np.array([np.abs(row_sums).sum(), np.abs(diagonal).sum()]))
-        local_share = max(local / whole, _LEAST_LOCAL_SHARE)
-        if self._factorised:
-            ratios = diagonal / self._factorised[0]
-            highest, lowest = global_maxima(comm, [ratios, -ratios]) * [1, -1]
-            change = local_share / self._factorised[1]
-            if 0 < highest < _STALE * lowest and 1 / _STALE < change < _STALE and self._ksp.type == "preonly":
-                self._factor = 2 / (highest + lowest)
-                return self._chosen, True
-        self._factorised, self._factor = (diagonal, local_share), 1.0
-        # One application is enough, unless the user has options for a Krylov method.
-        iterates = any(name.startswith("ksp_") for name in self._options.names())
-        krylov: Preset = {"ksp_type": "cg" if iterates else "preonly"}
-        preset = (
-            {}
-            if self._options.is_set("pc_type")
-            else signal_preconditioner(self._graph, 10 / local_share, True)
-        )
-        preset |= krylov
-        if not self._is_symmetric:
-            preset = {name: _UNSYMMETRIC.get(str(value), value) for name, value in preset.items()}
-        return preset, False
 
     def view(self, viewer: PETSc.Viewer) -> None:
         if self._chosen:
@@ -112,15 +81,86 @@ class _FieldBlock:
         np.multiply(self._answer.array_r, self._factor, out=result[self.part])
 
 
+class _SpeciesBlock(_FieldBlock):
+    """One application of the rung's preconditioner. The bare options for a KSP belong to the outer one."""
+
+    def __init__(self, system: CoupledSystem, index: int, options: SolverOptions, rung: Rung) -> None:
+        super().__init__(system, index, options)
+        self._rung = rung
+        self._multigrid: Multigrid | None = None
+
+    def _precondition(self) -> None:
+        if not self._chosen:
+            self._new_ksp(self._rung.for_species or {}, self._own)
+            self._ksp.setType("preonly")
+            if self._rung.uses_multigrid:
+                self._multigrid = Multigrid(self._own, self._graph, self._options)
+                self._ksp.setPC(self._multigrid.pc)
+            else:
+                with self._options.inserted(self._chosen, FAILURE_OPTIONS):
+                    self._ksp.pc.setFromOptions()
+        if self._multigrid:
+            self._multigrid.update(self._own)
+        self._set_up()
+
+
+class _SignalBlock(_FieldBlock):
+    """A signal's matrix often changes by little more than a factor, and then its factors serve again."""
+
+    def __init__(self, system: CoupledSystem, index: int, options: SolverOptions, is_symmetric: bool) -> None:
+        super().__init__(system, index, options)
+        self._is_symmetric = is_symmetric
+        self._factorised: tuple[np.ndarray, float] | None = None
+        # A copy, since multigrid reads its matrix in every sweep, and must not see a newer one.
+        self._kept: PETSc.Mat = None
+
+    def _precondition(self) -> None:
+        diagonal, row_sums = self._own.getDiagonal().array_r.copy(), self._own.getRowSum().array_r
+        local, whole = total(self._graph.comm, np.array([np.abs(row_sums).sum(), np.abs(diagonal).sum()]))
+        local_share = max(local / whole, _LEAST_LOCAL_SHARE)
+        factor = self._factor_on_the_old(diagonal, local_share)
+        if factor is None:
+            self._factorised = diagonal, local_share
+            self._kept = self._own.copy(self._kept)
+            preset = self._preset(local_share)
+            if preset != self._chosen:
+                self._new_ksp(preset, self._kept)
+                with self._options.inserted(preset, FAILURE_OPTIONS):
+                    self._ksp.setFromOptions()
+            self._set_up()
+        self._factor = factor or 1.0
+
+    def _factor_on_the_old(self, diagonal: np.ndarray, local_share: float) -> float | None:
+        """What makes the old preconditioner fit the new matrix; None if no factor does."""
+        if not self._factorised or self._ksp.type != "preonly":
+            return None
+        ratios, change = diagonal / self._factorised[0], local_share / self._factorised[1]
+        highest, lowest = global_maxima(self._graph.comm, [ratios, -ratios]) * [1, -1]
+        if 0 < highest < _STALE * lowest and 1 / _STALE < change < _STALE:
+            return 2 / (highest + lowest)
+        return None
+
+    def _preset(self, local_share: float) -> Preset:
+        preset: Preset = {}
+        if not self._options.is_set("pc_type"):
+            preset = signal_preconditioner(self._graph, _ONE_SWEEP / local_share, WORTH_FACTORS)
+        # One application is enough, unless the user has options for a Krylov method.
+        iterates = any(name.startswith("ksp_") for name in self._options.names())
+        preset |= {"ksp_type": "cg" if iterates else "preonly"}
+        if self._is_symmetric:
+            return preset
+        return {name: _UNSYMMETRIC.get(str(value), value) for name, value in preset.items()}
+
+
 class FieldByField:
-    """Species take the `preset` and the bare options for a preconditioner. Signals take their own."""
+    """Species take the `rung`'s options and the bare options for a preconditioner. Signals take their own."""
 
     def __init__(
         self,
         system: CoupledSystem,
         jacobian: UncopiedWhenFree,
         control: NewtonControl,
-        preset: Preset,
+        rung: Rung,
         options: SolverOptions,
         signal_options: SolverOptions,
     ) -> None:
@@ -128,11 +168,9 @@ class FieldByField:
         self._jacobian = jacobian
         is_symmetric = options.value("snes_type") != "vinewtonssls"  # which weights the rows
         self._blocks = [
-            _FieldBlock(
-                system, index, signal_options, None, is_symmetric and not balance.signal.has_link_terms
-            )
+            _SignalBlock(system, index, signal_options, is_symmetric and not balance.signal.has_link_terms)
             if isinstance(balance, SignalBalance)
-            else _FieldBlock(system, index, options, preset)
+            else _SpeciesBlock(system, index, options, rung)
             for index, balance in enumerate(system.balances)
         ]
 

@@ -14,11 +14,12 @@ from .coupled_system import CoupledSystem
 from .differences import Differences, wants_differences
 from .field_by_field import FieldByField
 from .field_split import FieldSplit
+from .multigrid import Multigrid
 from .newton_control import NewtonControl, Reason
 from .preconditioners import Rung, coupled_preconditioners, density_preconditioners, for_far_coupling
 from .snes_setup import bounded_snes, hidden_options, refuse_for_far_coupling
 from .system import System
-from .vi_adapters import SEMISMOOTH_UNIT, UncopiedWhenFree, semismooth_row_weights, set_bounds
+from .vi_adapters import SEMISMOOTH_UNIT, OnAllUnknowns, UncopiedWhenFree, semismooth_row_weights, set_bounds
 
 # Iterations from the extrapolated guess, before a better guess is worth its cost.
 _PATIENCE = 6
@@ -26,7 +27,6 @@ _PATIENCE = 6
 _MANY_KRYLOV_ITERATIONS = 12
 _RETRY_CHEAPEST_EVERY = 30
 _BEYOND_INCOMPLETE_FACTORS = 1000
-_FOR_STIFF_DIFFUSION = 2
 # Of the mass: a larger residual in an accepted solve is reported.
 _UNSOLVED = 1e-5
 
@@ -43,10 +43,9 @@ class NewtonSolver:
     def __init__(self, system: System, options: SolverOptions, signal_options: SolverOptions) -> None:
         self.system, self._options, self._signal_options = system, options, signal_options
         graph = system.balances[0].graph
-        if len(system.balances) == 1:
-            self._rungs = [Rung(preset) for preset in density_preconditioners(graph, options)]
-        else:
-            self._rungs = coupled_preconditioners(graph, options, signal_options)
+        self._rungs = density_preconditioners(graph, options, by_links=system.has_smooth_flux)
+        if len(system.balances) > 1:
+            self._rungs = coupled_preconditioners(self._rungs, graph, options, signal_options)
         if system.reaches_far:
             refuse_for_far_coupling(options)
             self._rungs = list(map(for_far_coupling, self._rungs))
@@ -68,7 +67,8 @@ class NewtonSolver:
         if self._solves % _RETRY_CHEAPEST_EVERY == 0:
             self._level = 0
         if system.diffusion_number() > _BEYOND_INCOMPLETE_FACTORS:
-            self._level = max(self._level, min(_FOR_STIFF_DIFFUSION, len(self._rungs) - 1))
+            suited = [level for level, rung in enumerate(self._rungs) if rung.suits_stiff]
+            self._level = max(self._level, min(suited, default=0))
         self._solution.array[:] = self._unit * first
         slack = stage.slack if system.can_conserve and not self._is_tuned else 0.0
         solved = self._run(count, _PATIENCE if system.has_smooth_flux else np.inf, slack)
@@ -108,6 +108,8 @@ class NewtonSolver:
             count.newton += snes.getIterationNumber()
             count.linear += snes.getLinearSolveIterations()
             failed = snes.getConvergedReason() == Reason.DIVERGED_LINEAR_SOLVE
+            if failed and rung.uses_multigrid and patience < np.inf:
+                return False  # a poor guess can be to blame, and the next solver would cost far more
             slow = snes.getLinearSolveIterations() > _MANY_KRYLOV_ITERATIONS * snes.getIterationNumber()
             moves_on = self._level + 1 < len(self._rungs) and (failed or (slow and self._level == 0))
             self._level += moves_on
@@ -129,15 +131,10 @@ class NewtonSolver:
             raise InputError(
                 "-snes_mf_operator needs vinewtonrsls: vinewtonssls changes the Jacobian's entries."
             )
-        if isinstance(system, CoupledSystem) and (rung.for_species or rung.splits_fields):
+        preconditioner = self._own_preconditioner(rung, view)
+        if preconditioner:
             snes.ksp.pc.setType("python")
-            snes.ksp.pc.setPythonContext(
-                FieldByField(
-                    system, view, self._control, rung.for_species, self._options, self._signal_options
-                )
-                if rung.for_species
-                else FieldSplit(system, view, self._options)
-            )
+            snes.ksp.pc.setPythonContext(preconditioner)
         operator = matrix
         by_differences = self._differences and self._differences.multiply
         if by_differences or system.reaches_far:
@@ -147,6 +144,18 @@ class NewtonSolver:
         snes.setConvergenceTest(self._control.test)
         snes.setLineSearchPreCheck(self._damp)
         return snes
+
+    def _own_preconditioner(self, rung: Rung, view: UncopiedWhenFree) -> FieldByField | OnAllUnknowns | None:
+        """None if the rung's options say all."""
+        system, options = self.system, self._options
+        if isinstance(system, CoupledSystem) and rung.for_species:
+            return FieldByField(system, view, self._control, rung, options, self._signal_options)
+        if isinstance(system, CoupledSystem) and rung.splits_fields:
+            return OnAllUnknowns(FieldSplit(system, options), system.matrix, view)
+        if rung.uses_multigrid:
+            multigrid = Multigrid(system.matrix, system.balances[0].graph, options)
+            return OnAllUnknowns(multigrid, system.matrix, view)
+        return None
 
     def _damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         if self._differences:

@@ -11,7 +11,33 @@ Preset = dict[str, OptionValue]
 # Unknowns up to which a factorisation beats multigrid; and up to which it beats any iteration.
 _FACTORISED_IN_3D, _FACTORISED_IN_2D, _TINY = 20_000, 2_000_000, 300
 # Stiffnesses up to which Jacobi, and then incomplete Cholesky, are the fastest for a signal.
-_FOR_JACOBI, _FOR_INCOMPLETE = 20, 2000
+_FOR_JACOBI, _FOR_INCOMPLETE, _FOR_INCOMPLETE_IF_SMALL = 20, 500, 2000
+# Unknowns from which multigrid pays; and from which it beats even a signal's factors, unless they last long.
+_FOR_MULTIGRID, _LARGE = 20_000, 200_000
+# A signal's matrix that has served so many times unchanged is worth its factors: a small one, and a large.
+WORTH_FACTORS, _WORTH_LARGE_FACTORS = 3, 20
+#: One sweep on each level costs less than GAMG's default, Chebyshev's iteration, and needs no eigenvalues.
+MULTIGRID: Preset = {
+    "pc_type": "gamg",
+    "pc_gamg_reuse_interpolation": True,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+
+
+@dataclass(frozen=True)
+class Rung:
+    """The options of one linear solver; for `FieldByField`, those of its species too."""
+
+    options: Preset
+    for_species: Preset | None = None
+    #: Whether it is PETSc's own `fieldsplit`.
+    splits_fields: bool = False
+    #: Whether the species' preconditioner is `Multigrid`.
+    uses_multigrid: bool = False
+    #: Whether its cost is about the same however far diffusion reaches in a stage.
+    suits_stiff: bool = False
 
 
 def direct(kind: str) -> Preset:
@@ -30,47 +56,38 @@ def _can_factorise(graph: Graph) -> bool:
     return graph.size <= (_FACTORISED_IN_3D if is_3d else _FACTORISED_IN_2D)
 
 
-def density_preconditioners(graph: Graph, options: SolverOptions) -> list[Preset]:
-    """From the cheapest to the most robust. A solver moves on when its linear solves are slow or fail."""
+def _suits_multigrid(graph: Graph) -> bool:
+    return graph.size > _FOR_MULTIGRID and not is_cheap_to_factorise(graph)
+
+
+def density_preconditioners(graph: Graph, options: SolverOptions, by_links: bool) -> list[Rung]:
+    """From the cheapest to the most robust. A solver moves on when its linear solves are slow or fail.
+
+    :param by_links: whether the species move along the graph's links, and not by a weak form.
+    """
     if options.value("pc_type") not in (None, "fieldsplit"):
-        return [{"ksp_type": "gmres", "ksp_max_it": 1000}]
-    incomplete: Preset = {
-        "ksp_type": "bcgs",
-        "ksp_pc_side": "right",
-        "ksp_max_it": 60,
-        "pc_type": "ilu" if graph.comm.size == 1 else "bjacobi",
-    }
-    if options.is_set("ksp_type"):
-        del incomplete["ksp_pc_side"]  # not every method can precondition from the right
-    block = "" if graph.comm.size == 1 else "sub_"
+        return [Rung({"ksp_type": "gmres", "ksp_max_it": 1000})]
+    dimension, is_serial = graph.space.mesh().topological_dimension, graph.comm.size == 1
+    krylov: Preset = {"ksp_max_it": 60}
+    if not options.is_set("ksp_type"):  # not every method can precondition from the right
+        krylov["ksp_pc_side"] = "right"
+    incomplete = krylov | {"ksp_type": "bcgs", "pc_type": "ilu" if is_serial else "bjacobi"}
+    block = "" if is_serial else "sub_"
     fuller = incomplete | {
-        f"{block}pc_factor_levels": 1 if graph.space.mesh().topological_dimension == 3 else 2,
+        f"{block}pc_factor_levels": 1 if dimension == 3 else 2,
         f"{block}pc_factor_mat_ordering_type": "rcm",
     }
-    if _can_factorise(graph):
-        return [incomplete, fuller, direct("lu")]
-    # Smoothed aggregation, GAMG's default, breaks down where drift dominates.
-    multigrid: Preset = {
-        "ksp_type": "gmres",
-        "ksp_pc_side": "right",
-        "ksp_max_it": 500,
-        "pc_type": "gamg",
-        "pc_gamg_agg_nsmooths": 0,
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "bjacobi",
-    }
-    return [incomplete, fuller, multigrid]
-
-
-@dataclass(frozen=True)
-class Rung:
-    """The options of one linear solver; for `FieldByField`, those of its species too."""
-
-    options: Preset
-    for_species: Preset | None = None
-    #: Whether it is PETSc's own `fieldsplit`.
-    splits_fields: bool = False
+    # Where drift dominates, smoothed coarse spaces break down, and only plain ones serve.
+    plain = krylov | MULTIGRID | {"ksp_type": "gmres", "ksp_max_it": 500}
+    plain |= {"pc_gamg_agg_nsmooths": 0, "mg_levels_pc_type": "bjacobi"}
+    last = direct("lu") if _can_factorise(graph) else plain
+    rungs = [Rung(incomplete), Rung(fuller), Rung(last, suits_stiff=True)]
+    if by_links and _suits_multigrid(graph):
+        multigrid = Rung(
+            krylov | {"ksp_type": "gmres", "ksp_max_it": 40}, uses_multigrid=True, suits_stiff=True
+        )
+        rungs.insert(1 if dimension == 3 else 2, multigrid)  # in 3D, more fill costs more than it gains
+    return rungs
 
 
 def for_far_coupling(rung: Rung) -> Rung:
@@ -82,9 +99,9 @@ def for_far_coupling(rung: Rung) -> Rung:
 
 
 def coupled_preconditioners(
-    graph: Graph, options: SolverOptions, signal_options: SolverOptions
+    alone: list[Rung], graph: Graph, options: SolverOptions, signal_options: SolverOptions
 ) -> list[Rung]:
-    """The same for several fields: field by field, and at last as a whole."""
+    """For several fields: field by field, with the rungs for a species `alone`, and at last as a whole."""
     chosen = options.value("pc_type")
     if chosen == "fieldsplit":
         return [Rung({"ksp_type": "fgmres", "ksp_max_it": 1000}, splits_fields=True)]
@@ -92,22 +109,23 @@ def coupled_preconditioners(
     if (chosen == "lu" and not signal_options.names()) or (chosen and signals_alone):
         return [Rung({"ksp_type": "gmres", "ksp_max_it": 1000})]
     outer: Preset = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_gmres_restart": 60}
-    alone = density_preconditioners(graph, options)
-    by_field = [Rung(outer, preset | {"ksp_type": "preonly"}) for preset in alone]
+    by_field = [
+        replace(rung, options=outer, for_species=rung.options | {"ksp_type": "preonly"}) for rung in alone
+    ]
     if chosen:
         return [Rung(outer | {"ksp_max_it": 1000}, {"pc_type": chosen})]
 
     # PETSc's own factorisation doesn't pivot, and nested dissection fills in a coupled matrix badly.
     whole = banded = direct("lu") | {"pc_factor_mat_ordering_type": "rcm"}
     if not _can_factorise(graph):
-        whole = alone[1] | {"ksp_max_it": 1000}
+        whole = [rung for rung in alone if not rung.suits_stiff][-1].options | {"ksp_max_it": 1000}
     elif graph.comm.size == 1 and PETSc.Sys.hasExternalPackage("umfpack"):
         whole = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
     # A direct solve would leave the user's options for Krylov methods and signals without effect.
     is_tuned = signal_options.names() or any(name.startswith("ksp_") for name in options.names())
     if signals_alone or (is_cheap_to_factorise(graph) and not is_tuned):
         is_line = graph.space.mesh().topological_dimension == 1
-        return [Rung(banded)] * is_line + [Rung(whole)]
+        return [Rung(banded)] * is_line + [Rung(whole, suits_stiff=True)]
     return [*by_field, Rung(whole)]
 
 
@@ -115,12 +133,19 @@ def is_cheap_to_factorise(graph: Graph) -> bool:
     return graph.size <= _TINY or graph.space.mesh().topological_dimension == 1
 
 
-def signal_preconditioner(graph: Graph, stiffness: float, reused: bool) -> Preset:
-    """`stiffness` is the largest ratio of diffusion to the other terms on the matrix's diagonal."""
+def signal_preconditioner(graph: Graph, stiffness: float, reuses: int) -> Preset:
+    """The fastest for a signal's matrix.
+
+    :param stiffness: the largest ratio of diffusion to the other terms on its diagonal.
+    :param reuses: how many solves it has served unchanged.
+    """
     if stiffness <= _FOR_JACOBI:
         return {"ksp_type": "cg", "pc_type": "jacobi"}
-    if stiffness <= _FOR_INCOMPLETE and not (reused and _can_factorise(graph)):
-        return {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"}
-    if _can_factorise(graph):
+    is_large = graph.size > _LARGE and _suits_multigrid(graph)
+    if _can_factorise(graph) and reuses >= (_WORTH_LARGE_FACTORS if is_large else WORTH_FACTORS):
         return direct("cholesky")
-    return {"ksp_type": "cg", "pc_type": "gamg"}
+    if stiffness <= (_FOR_INCOMPLETE if _suits_multigrid(graph) else _FOR_INCOMPLETE_IF_SMALL):
+        return {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"}
+    if _can_factorise(graph) and not is_large and stiffness > _FOR_INCOMPLETE_IF_SMALL:
+        return direct("cholesky")
+    return MULTIGRID | {"ksp_type": "cg"}

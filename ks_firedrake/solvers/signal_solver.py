@@ -111,7 +111,7 @@ class SignalSolver:
         elif self._options.value("ksp_type") == "preonly":
             preset = direct("cholesky")
         else:
-            preset = signal_preconditioner(self.graph, self._stiffness, reused=self._reuses >= 3)
+            preset = signal_preconditioner(self.graph, self._stiffness, self._reuses)
         if preset != self._preset:
             self._preset = preset
             self.ksp = PETSc.KSP().create(self.graph.comm)

@@ -1,6 +1,7 @@
 """What each of PETSc's two solvers for bounds needs in order to be fast and right here."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -77,6 +78,38 @@ class UncopiedWhenFree:
 
     def restricted(self, values: np.ndarray) -> np.ndarray:
         return values if self.is_held is None else values[~self.is_held]
+
+
+class Preconditioner(Protocol):
+    pc: PETSc.PC
+
+    def update(self, jacobian: PETSc.Mat) -> None: ...
+
+
+class OnAllUnknowns:
+    """Serves vinewtonrsls with a preconditioner that would not survive a change of the free unknowns.
+
+    Those on a bound get a row and a column of the identity instead.
+    """
+
+    def __init__(self, inner: Preconditioner, matrix: PETSc.Mat, jacobian: UncopiedWhenFree) -> None:
+        self._inner, self._matrix, self._jacobian = inner, matrix, jacobian
+        self._right_side, self._result = matrix.createVecs()
+
+    def setUp(self, _: PETSc.PC) -> None:
+        matrix, is_held = self._matrix, self._jacobian.is_held
+        if is_held is not None:
+            matrix = matrix.duplicate(copy=True)
+            matrix.zeroRowsColumns(np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)[is_held])
+        self._inner.update(matrix)
+
+    def apply(self, _: PETSc.PC, vector: PETSc.Vec, product: PETSc.Vec) -> None:
+        self._right_side.array[:] = self._jacobian.embedded(vector.array_r)
+        self._inner.pc.apply(self._right_side, self._result)
+        product.array[:] = self._jacobian.restricted(self._result.array_r)
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        self._inner.pc.view(viewer)
 
 
 class _FreeProduct:

@@ -1,5 +1,7 @@
 """Verdicts on both sides of the known thresholds, and error bars against a radial solver."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -7,6 +9,8 @@ from scipy.sparse import diags
 from support import CASES, run_case
 
 import ks_firedrake as ks
+from ks_firedrake.analysis.rise import Rise
+from ks_firedrake.simulation.peaks import PeakRecord
 
 
 def radial_blow_up_time(mass):
@@ -123,3 +127,27 @@ def test_growth_that_levels_off_brings_no_talk_of_a_blow_up():
     for end in (3, 30):
         report = bump(ks.Model({"u": ks.Species(growth=lambda u: u * (1 - u))}), 1, 1e-3, end, 40)
         assert "bounded so far" in str(report) and "blow" not in str(report)
+
+
+def records(heights, times):
+    return [
+        PeakRecord(float(t), float(t - Fraction(float(t))), height, height**-0.5, 0.1 * height**-0.5, 0.0, 2)
+        for height, t in zip(heights, times)
+    ]
+
+
+def test_a_core_that_jitters_late_in_a_collapse_still_collapses_and_ends_the_run():
+    """The peak is 1/(1 − t) for 70 doublings. Then it goes up and down, for as long as the last five took."""
+    heights = [2.0**k for k in range(70)] + [2.0**69 * factor for factor in (0.8, 1.2, 0.9, 1.3, 0.7)]
+    times = [1 - Fraction(1, 2**k) for k in range(70)]
+    times += [times[-1] + Fraction(6 * k, 2**69) for k in range(1, 6)]
+    past = records(heights, times)
+    assert Rise(past[:-1]).keeps_accelerating() and Rise(past[:-1]).time_left() < 1e-15
+    assert not Rise([*past, *records([2.0**69], [Fraction(2)])]).keeps_accelerating()
+
+    simulation = ks.load_case("radial-collapse").simulation()
+    simulation.memory.peaks["u"] = past[:-1]
+    simulation.step()
+    simulation.memory.peaks["u"] = past
+    with pytest.raises(ks.SolverError, match="u has blown up"):
+        simulation.step()

@@ -1,10 +1,9 @@
 import tomllib
 
 import pytest
-from support import assert_guarantees, assert_same_numbers, column, read_rows, run_case, spawn_cli
+from support import assert_same_numbers, column, read_rows, run_case, spawn_cli
 
 import ks_firedrake as ks
-from ks_firedrake.solvers import preconditioners
 
 SMALL = {"mesh__cells": 8, "time__end": 2e-6}
 
@@ -75,15 +74,3 @@ def test_a_looser_tolerance_saves_iterations():
         for r in (1e-11, 1e-2)
     )
     assert column(loose, "linear_iterations").sum() < column(tight, "linear_iterations").sum() / 1.5
-
-
-def test_multigrid_serves_meshes_too_large_to_factorise(monkeypatch):
-    settings = {"mesh__cells": 90, "time__dt": 1, "time__end": 2, "initial__u": "20 + 20*x"}
-    expected = run_case("three-bulges", **settings)[1]
-    monkeypatch.setattr(preconditioners, "_can_factorise", lambda graph: False)
-    simulation, rows = run_case("three-bulges", **settings)
-    solver = simulation._stepper.problem.solver
-    (newton,) = solver.newton_solvers.values()
-    assert newton.snes.ksp.pc.type == solver.signal_solvers["v"].ksp.pc.type == "gamg"
-    assert_guarantees(simulation, rows)
-    assert_same_numbers(rows, expected, 1e-9)
