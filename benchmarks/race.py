@@ -27,12 +27,12 @@ SCRIPT = {
     "plateaus": (204, "BDF", 1e-4),
     "spots": (170, "BDF", 1e-4),
 }
-PACKAGE = {"bulge": (480, 1e-3), "merge": (360, 3e-3), "plateaus": (100, 3e-3), "spots": (156, 3e-3)}
+PACKAGE = {"bulge": (506, 1e-3), "merge": (360, 3e-3), "plateaus": (100, 3e-3), "spots": (156, 3e-3)}
 # The same on coarser meshes, for the picture.
 SHARES = (0.35, 0.6, 1)
 
 
-def package(problem, cells, tolerance, threshold=None):
+def package(problem, cells, tolerance):
     species = ks.Species(
         diffusion=problem.diffusion,
         mobility=problem.mobility,
@@ -41,13 +41,12 @@ def package(problem, cells, tolerance, threshold=None):
     )
     signal = ks.Signal(tau=problem.tau, production=lambda u: u, decay=problem.decay)
     corners = ([side] * 2 for side in problem.sides)
-    mesh = ks.box_mesh(*corners, cells, "alternating" if threshold else "boxes")
+    mesh = ks.box_mesh(*corners, cells, "boxes")
     simulation = ks.Simulation(
         ks.VertexScheme(ks.Model({"u": species}, {"v": signal}), mesh),
         {"u": problem.u} | ({"v": problem.v} if problem.tau else {}),
         problem.end / 1000,
         tolerance=tolerance,
-        refinement=ks.Refinement(threshold) if threshold else None,
     )
     simulation.run(problem.end)
     graph = simulation.scheme.graph_of("u")
@@ -65,21 +64,19 @@ def measured(solve, problem, exact, *settings):
 def race(name, axes):
     problem, at_goal = PROBLEMS[name], {}
     exact = reference(problem, *REFERENCES[name])
-    package(problem, 20, 0.1, *PACKAGE[name][2:])  # compiles
+    package(problem, 20, 0.1)  # compiles
     for label, solve, (cells, *rest) in (
         ("script", script.solve, SCRIPT[name]),
         ("package", package, PACKAGE[name]),
     ):
         runs = []
         for share in SHARES:
-            others = [rest[0], rest[1] / share] if label == "package" and len(rest) > 1 else rest
-            runs.append(measured(solve, problem, exact, round(share * cells), *others))
+            runs.append(measured(solve, problem, exact, round(share * cells), *rest))
         axes.loglog(*np.transpose(runs), "o-", label=label)
         at_goal[label] = runs[-1]
         print(f"{name}, {label}: error {runs[-1][1]:.2e} in {runs[-1][0]:.2f} s", flush=True)
-    print(
-        f"{name}: the package has {at_goal['script'][0] / at_goal['package'][0]:.2f} times the script's speed"
-    )
+    speed = at_goal["script"][0] / at_goal["package"][0]
+    print(f"{name}: the package has {speed:.2f} times the script's speed")
     axes.axhline(GOAL, color="grey", linewidth=0.8, linestyle=":")
     axes.set(title=name, xlabel="processor seconds", xlim=(0.02, 60))
 

@@ -71,23 +71,22 @@ def cube():
 
 
 def cost(found):
-    return f"{1e9 * found['step'] / found['unknowns']:.0f} ns and {found['bytes'] / found['unknowns']:.0f} B"
+    return f"{1e9 * found['step']:.0f} ns and {found['bytes']:.0f} B"
 
 
 def scaling():
-    """The vertex scheme at 1e5 and 1e6 unknowns, and the latter on two ranks."""
-    for dimension, sides in SIDES.items():
-        settings = {"dimension": dimension, "scheme": "vertex"}
-        for label, dt, steps in (("mild", 1e-7, 10), ("stiff", 1e-3, 3)):
-            # With little drift, a stiff step does not end in a collapse.
-            stepping = settings | {"steps": steps, "time__dt": dt}
-            if label == "stiff":
-                stepping["model__parameters__k1"] = 1e-3
-            small, large = (measure("stepping", cells=cells, **stepping) for cells in sides)
-            yield f"{dimension}D, {label}, for each unknown: {cost(small)} at 1e5, {cost(large)} at 1e6"
-            if label == "mild":
-                two = measure("stepping", ranks=2, cells=sides[1], **stepping)
-                yield f"{dimension}D: {large['step']:.2f} s on one rank, {two['step']:.2f} s on two"
+    """The vertex scheme at 1e5 and 1e6 unknowns, and the latter on two ranks; for each unknown and step."""
+    for dimension, (few, many) in SIDES.items():
+        small, large, shared = (
+            measure("scaling", ranks, dimension=dimension, cells=cells)
+            for ranks, cells in ((1, few), (1, many), (2, many))
+        )
+        for dt in small:
+            gain = large[dt]["step"] / shared[dt]["step"]
+            yield (
+                f"{dimension}D, dt = {dt}: {cost(small[dt])} at 1e5, {cost(large[dt])} at 1e6; "
+                f"two ranks are {gain:.2f} times as fast"
+            )
 
 
 def fits():

@@ -1,5 +1,6 @@
 """What the benchmark times. Each call runs in a fresh process: `workloads.py NAME ARGUMENTS-AS-JSON`."""
 
+import gc
 import json
 import resource
 import sys
@@ -40,30 +41,36 @@ def peak_bytes():
 def stepping(steps, cells, **settings):
     """The set-up and a step, after a small run has loaded what both need."""
     bulge(cells=4, **settings).step()
-    before = peak_bytes()
     set_up, simulation = timed(lambda: bulge(cells=cells, **settings))
-    clock = time.perf_counter if simulation.scheme.comm.size > 1 else time.process_time
-    times = [timed(simulation.step, clock)[0] for _ in range(steps)]
-    return {
-        "set_up": set_up,
-        "step": np.median(times[1:] or times),
-        "unknowns": simulation.diagnostics["unknowns"],
-        "bytes": peak_bytes() - before,
-    }
+    return {"set_up": set_up, "step": np.median([timed(simulation.step)[0] for _ in range(steps)])}
+
+
+def scaling(dimension, cells):
+    """By dt, the mean wall time of the steps after the first, and the most memory, for each unknown."""
+    weak_drift = {"scheme": "vertex", "model__parameters__k1": 1e-3}  # so that no step ends in a collapse
+    bulge(dimension, 4, **weak_drift).step()
+    before, first, found = peak_bytes(), bulge(dimension, cells, **weak_drift), {}
+    unknowns = first.diagnostics["unknowns"]
+    for dt in (1e-7, 1e-3, 1e-1):
+        simulation = ks.Simulation(first.scheme, first.fields, dt)
+        times = [timed(simulation.step, time.perf_counter)[0] for _ in range(7)]
+        found[dt] = {"step": np.mean(times[1:]) / unknowns, "bytes": (peak_bytes() - before) / unknowns}
+        del simulation
+        gc.collect()
+    return found
 
 
 def collapse(case, peak, **settings):
-    def solve(peak):
+    def solve():
         loaded = load(case, **settings)
         simulation = loaded.simulation()
         return simulation, simulation.run(loaded.end, stop_at_density=peak)
 
-    seconds, (simulation, rows) = timed(lambda: solve(peak))
-    report = ks.collapse_report(simulation)
+    seconds, (simulation, rows) = timed(solve)
     return rows[-1] | {
         "seconds": seconds,
         "drift": max(abs(row["u_mass"] / rows[0]["u_mass"] - 1) for row in rows),
-        "blow_up_time": report.blow_up_time,
+        "blow_up_time": ks.collapse_report(simulation).blow_up_time,
     }
 
 

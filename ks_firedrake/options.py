@@ -58,16 +58,16 @@ class SolverOptions:
     @contextmanager
     def inserted(self, defaults: Options, hidden: Collection[str] = ()) -> Iterator[None]:
         """:param hidden: options that PETSc must not see, since the caller acts on them itself."""
-        typed = [self.prefix + name for name in hidden if self._table.hasName(self.prefix + name)]
+        # Not by hasName, which would count a misspelt option as used if this call is inside another.
+        present = {name.lower() for name in self._table.getAll()}
+        typed = present.intersection(self.prefix + name for name in hidden)
         put_aside = {name: self._table.getString(name) for name in typed}
         for name in put_aside:
             self._table.delValue(name)
         shown = {name: value for name, value in self.given.items() if name not in hidden}
         self.unused -= set(hidden)
         options = {self.prefix + name: value for name, value in {**defaults, **shown}.items()}
-        # Not by hasName, which would count a misspelt option as used if this call is inside another.
-        present = {name.lower() for name in self._table.getAll()}
-        ours = [name for name in options if name.lower() not in present]
+        ours = [name for name in options if name.lower() not in present or name in typed]
         for name in ours:
             self._table.setValue(name, options[name])
         try:

@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -52,6 +53,10 @@ def pytest_sessionstart(session):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(sys, "argv", sys.argv[:1])  # PETSc must not read pytest's arguments
             importlib.import_module("firedrake")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the collector need not look through all the imported modules again and again
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from ..simulation.peaks import PeakRecord
 
 # A doubling is faster than the one before if it takes at most this share of its time.
 _FASTER = 0.8
-# Doublings are compared in groups. A core close to its critical mass jitters on the mesh, and needs large ones.
+# Doublings are compared in groups. A core near its critical mass jitters on the mesh, and needs large ones.
 _USUAL_GROUP, _LARGEST_GROUP = 3, 10
 # The relative errors of the terms at a peak: this times (spacing/width)², and this times (dt·rate)^order.
 _ERROR_IN_SPACE, _ERROR_IN_TIME = 0.5, 0.5

@@ -26,6 +26,7 @@ _LOWEST_ORDER, _NEGLIGIBLE = 0.5, 1e-2
 _PATIENCE = 3
 # With an error in time of so many times the target, the one in space is not worth its runs yet.
 _HOPELESS = 2
+# The finest mesh has so many halvings, and the coarsest so many cells along each side.
 _MOST_HALVINGS, _FEWEST_CELLS = 14, 8
 
 
@@ -117,7 +118,8 @@ class AccuracySearch:
             space, time = estimate.error_in_space, estimate.error_in_time
             assert time is not None
             is_fixed = self._cells is None or case.initial.is_noisy
-            if time > accuracy / 2 if is_fixed else time > max(space or 0, accuracy / 2):
+            allowed_in_time = accuracy / 2 if is_fixed else max(space or 0, accuracy / 2)
+            if time > allowed_in_time:
                 in_time.append(time)
                 if _has_stalled(in_time) or tolerance / 10 < _TIGHTEST:
                     raise GaveUp("tighter tolerances do not agree any better, as with chaos")
@@ -196,10 +198,8 @@ class AccuracySearch:
         if is_judged:
             self.simulation, self._misses_an_instability = simulation, misses_an_instability(simulation)
             scheme = simulation.scheme
-            is_second_order = scheme.density_graph is scheme.signal_graph and not isinstance(
-                scheme.flux, Upwind
-            )
-            self._highest_order = 2 if is_second_order else 1
+            is_at_vertices = scheme.density_graph is scheme.signal_graph
+            self._highest_order = 2 if is_at_vertices and not isinstance(scheme.flux, Upwind) else 1
         self._run(case, simulation, is_judged)
         if is_judged and collapse_report(simulation).collapses and simulation.stop_reason:
             raise GaveUp("the density collapses before time.end, and a singularity has no L² error")
@@ -224,14 +224,10 @@ class AccuracySearch:
 
     def _check_memory_for(self, reduction: float) -> None:
         """Give up now, if even at the scheme's best order the last mesh would not fit."""
-        mesh, halvings = (
-            self.simulation.scheme.mesh,
-            max(1, math.ceil(math.log2(max(reduction, 1)) / self._highest_order)),
-        )
-        check_memory(
-            mesh.comm.allreduce(mesh.cell_set.size) * 2.0 ** (halvings * mesh.topological_dimension),
-            mesh.comm,
-        )
+        mesh = self.simulation.scheme.mesh
+        halvings = max(1, math.ceil(math.log2(max(reduction, 1)) / self._highest_order))
+        cells = mesh.comm.allreduce(mesh.cell_set.size)
+        check_memory(cells * 2.0 ** (halvings * mesh.topological_dimension), mesh.comm)
 
 
 def _has_stalled(errors: list[float]) -> bool:

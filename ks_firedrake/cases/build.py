@@ -124,10 +124,12 @@ class Case:
         """
         scheme, time = scheme or self.build_scheme(), self.time
         arguments: dict[str, Any] = {
-            **{
-                key: getattr(time, key)
-                for key in ("dt", "tolerance", "order", "integrator", "start", "max_dt")
-            },
+            "dt": time.dt,
+            "tolerance": time.tolerance,
+            "order": time.order,
+            "integrator": time.integrator,
+            "start": time.start,
+            "max_dt": time.max_dt,
             "refinement": self.refinement,
             "integrals": self.output.integrals,
             "probes": self.output.probes,

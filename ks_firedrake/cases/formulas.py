@@ -43,27 +43,10 @@ def _balanced(combine: Callable[[Expr, Expr], Expr], terms: list[Expr]) -> Expr:
     return combine(_balanced(combine, terms[: len(terms) // 2]), _balanced(combine, terms[len(terms) // 2 :]))
 
 
+_TRIGONOMETRIC = ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"]
 # Each function with its number of arguments; None for two or more.
 FUNCTIONS: dict[str, tuple[Callable[..., Expr], int | None]] = {
-    **{
-        name: (getattr(ufl, name), 1)
-        for name in [
-            "exp",
-            "ln",
-            "sqrt",
-            "sin",
-            "cos",
-            "tan",
-            "sinh",
-            "cosh",
-            "tanh",
-            "asin",
-            "acos",
-            "atan",
-            "erf",
-            "sign",
-        ]
-    },
+    **{name: (getattr(ufl, name), 1) for name in ["exp", "ln", "sqrt", "erf", "sign", *_TRIGONOMETRIC]},
     **{"arc" + name: (getattr(ufl, "a" + name), 1) for name in ("sin", "cos", "tan")},
     "log": (ufl.ln, 1),
     "log10": (lambda x: ufl.ln(x) / math.log(10), 1),

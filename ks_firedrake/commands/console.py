@@ -16,36 +16,22 @@ from ..simulation.simulation import Simulation
 
 # PETSc reads these when it shuts down.
 _READ_LAST = ("options_", "memory_", "malloc_", "citations", "objects_")
-_COMMON = [
-    *(
-        f"snes_{name}"
-        for name in [
-            "monitor",
-            "type",
-            "view",
-            "rtol",
-            "atol",
-            "stol",
-            "max_it",
-            "converged_reason",
-            "linesearch_type",
-        ]
-    ),
-    *(
-        f"{prefix}ksp_{name}"
-        for prefix in ("", "signal_", "fluid_")
-        for name in ["monitor", "type", "view", "rtol", "max_it", "converged_reason"]
-    ),
-    *(
-        "pc_type",
-        "signal_pc_type",
-        "fluid_pc_type",
-        "pc_factor_levels",
-        "pc_factor_mat_solver_type",
-        "log_view",
-        "options_file",
-    ),
+# The options that a misspelt one is compared with.
+_OF_SNES = [
+    "monitor",
+    "type",
+    "view",
+    "rtol",
+    "atol",
+    "stol",
+    "max_it",
+    "converged_reason",
+    "linesearch_type",
 ]
+_OF_KSP = ["ksp_monitor", "ksp_type", "ksp_view", "ksp_rtol", "ksp_max_it", "ksp_converged_reason", "pc_type"]
+_COMMON = ["pc_factor_levels", "pc_factor_mat_solver_type", "log_view", "options_file"]
+_COMMON += [f"snes_{name}" for name in _OF_SNES]
+_COMMON += [prefix + name for prefix in ("", "signal_", "fluid_") for name in _OF_KSP]
 
 
 def say(text: object) -> None:

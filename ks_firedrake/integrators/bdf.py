@@ -15,6 +15,9 @@ from .split_step import SplitStep
 HIGHEST_ORDER = 5
 # Of dt from one step to the next. Formulas above the second order stand only a doubling.
 _MOST_GROWTH = 4
+# Steps that keep growing so fast amplify round-off, in the mass too, at every order but the first.
+# So the order falls while a lower one has this much room to grow.
+_LONG_CLIMB = 16
 # A change of order must be clearly better, so that round-off decides nothing.
 _PREFERENCE = {-1: 0.9, 0: 1.0, 1: 0.95}
 # A fixed step may be twice the earlier ones, with room for round-off.
@@ -85,6 +88,8 @@ class BDF(Integrator):
         if order < highest and is_settled and error <= 1:
             growths[order + 1] = growth_factor(estimate(order + 1), order + 1)
         best = max(growths, key=lambda k: min(growths[k], _MOST_GROWTH) * _PREFERENCE[k - order])
+        if growths.get(order - 1, 0) > _LONG_CLIMB:
+            best = order - 1
         return Trial([step], error, min(growths[best], _MOST_GROWTH if best <= 2 else 2), best)
 
     def _solve(

@@ -124,14 +124,7 @@ def onset_floors(
     """
     scheme = problem.scheme
     times = [t, *(min(t + dt * 2**k, until) for k in range(_LOOK_AHEAD + 1))]
-    before, after = (
-        dict(
-            zip(
-                state, global_maxima(scheme.comm, [np.abs(field.values) for field in state.values()]).tolist()
-            )
-        )
-        for state in (old, new)
-    )
+    before, after = _sizes(scheme, old), _sizes(scheme, new)
     expected = dict(after)
     for _ in new:  # one field may hand the onset on to another
         starting = {name: size for name, size in expected.items() if before[name] < _ONSET * size}
@@ -141,15 +134,16 @@ def onset_floors(
                     expected[name], _size_ahead(scheme, name, new, starting, times, dt, after[name])
                 )
     floors = {name: _ONSET * size for name, size in expected.items() if before[name] < _ONSET * size}
-    if (
-        scheme.fluid
-        and old.fluid is not None
-        and new.fluid is not None
-        and not scheme.fluid.top_speed(old.fluid)
-    ):
+    fluid = scheme.fluid
+    if fluid and old.fluid is not None and new.fluid is not None and not fluid.top_speed(old.fluid):
         # A fluid that starts from rest is judged by the speed that it has after the step that was planned.
-        floors[SPEED] = scheme.fluid.top_speed(new.fluid)
+        floors[SPEED] = fluid.top_speed(new.fluid)
     return floors
+
+
+def _sizes(scheme: Scheme, state: State) -> dict[str, float]:
+    largest = global_maxima(scheme.comm, [np.abs(field.values) for field in state.values()])
+    return dict(zip(state, largest.tolist()))
 
 
 def _size_ahead(

@@ -40,6 +40,8 @@ _DEEPEST_CUT, _LEAST_CUT, _CUT_AFTER_FAILURE = 0.1, 0.9, 0.25
 _RECOVERING = 1.5
 # Relative changes of the fields in a step, below which they are frozen, or calm.
 _FROZEN, _CALM = 1e-10, 1e-4
+# Where a field runs out, steps get as short as the round-off of t, and need a few to recover.
+_MOST_FROZEN_STEPS = 20
 # Steps that agree to this share are equal.
 _SAME = 1e-9
 
@@ -107,6 +109,7 @@ class Stepper:
     def __init__(self, problem: Problem, integrator: Integrator, clock: Fraction, past: History) -> None:
         self.problem, self._integrator, self.clock, self.past = problem, integrator, clock, past
         self._forcing = Forcing(problem.scheme)
+        self._frozen_steps = 0
 
     def fixed(self, dt: float, origin: float, until: float) -> Advance:
         """Step to the next multiple of `dt` after `origin`, or to `until` if that comes first."""
@@ -176,6 +179,8 @@ class Stepper:
 
         if span.dt < math.ulp(span.t) and span.dt == dt and (growth < _RECOVERING or advance.rejections):
             self._check_progress(past, span)
+        elif span.dt >= math.ulp(span.t):
+            self._frozen_steps = 0
         self.clock, self.past = span.end, past.newest(1) if span.switches else past
         if leeway > 1:  # it is there to keep dt up, and not to raise it
             growth, order = min(growth, 1.0), max(order, min(plan.order, advance.order or 1))
@@ -278,7 +283,9 @@ class Stepper:
             raise SolverError(
                 f"dt has fallen to {span.dt:.0e}, as at a blow-up; stop_at_density ends a run before that"
             )
-        if not self._differ(past.state, self.past.state, by=_FROZEN):
+        is_frozen = not self._differ(past.state, self.past.state, by=_FROZEN)
+        self._frozen_steps = self._frozen_steps + 1 if is_frozen else 0
+        if self._frozen_steps > _MOST_FROZEN_STEPS:
             raise SolverError("dt has fallen below the round-off of t, and the fields no longer change")
 
     def _is_calm(self) -> bool:

@@ -44,7 +44,7 @@ class Bisection:
         facets = {marker: self._split(rows)[0] for marker, rows in self._facets.items()}
         arrays = MeshArrays(cells.shape[1] - 1, self._vertices, cells, ids_from(facets))
         mesh = build_mesh(lambda: arrays, self._comm)
-        centres = scipy.spatial.KDTree(self._vertices[cells].mean(axis=1))
+        centres = scipy.spatial.KDTree(self._vertices[cells].mean(axis=1), balanced_tree=False)
         return mesh, parents[centres.query(cell_corners(mesh).mean(axis=1))[1]]
 
     def _edge_keys(self, simplices: np.ndarray) -> np.ndarray:

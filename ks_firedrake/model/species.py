@@ -95,9 +95,8 @@ class SpeciesEquation(Equation):
             self._read_mobility(given.mobility, reader)
         self._read_diffusion(given, reader)
         with about("external"):
-            self.drift = self.external = self.terms["external"] = reader.number(
-                given.external, PLACE_AND_TIME
-            )
+            self.external = self.terms["external"] = reader.number(given.external, PLACE_AND_TIME)
+        self.drift = self.external
         with about("growth"):
             self.growth = self.terms["growth"] = reader.number(given.growth)
         self.grows = constant_value(self.growth) != 0

@@ -174,9 +174,8 @@ class TermReader:
             sources[marker] = ufl.conditional(area > 0, area * fluxes[marker], 0)
         for marker in self.passages or []:
             if carried and marker not in given:
-                fluxes[marker] = sources[marker] = -self.derived.symbol(FluidOutflow(marker)) * symbol(
-                    carried
-                )
+                outflow = self.derived.symbol(FluidOutflow(marker))
+                fluxes[marker] = sources[marker] = -outflow * symbol(carried)
         return BoundaryTerms(values, fluxes, sources)
 
     def _by_name(self, function: Callable[..., Any], allowed: Collection[str]) -> Any:

@@ -48,9 +48,8 @@ _SAME_PLACE = 1e-9
 def _probe_scales(simulation: Simulation) -> dict[str, float]:
     """The sizes of this run's fields, places and times."""
     corners = np.abs(simulation.scheme.signal_graph.bounding_box).max(axis=0).tolist()
-    return (
-        simulation.memory.scales | dict(zip("xyz", corners)) | {"t": abs(simulation.t) + float(simulation.dt)}
-    )
+    time = abs(simulation.t) + float(simulation.dt)
+    return simulation.memory.scales | dict(zip("xyz", corners)) | {"t": time}
 
 
 def _identity(simulation: Simulation, scales: dict[str, float]) -> dict[str, Fingerprint]:
@@ -95,9 +94,8 @@ def save_checkpoint(simulation: Simulation, path: Path) -> None:
     fluid = scheme.fluid
     if fluid:
         arrays["velocity_nodes"] = gather(comm, velocity_keys(scheme.mesh))
-        for age, unknowns in enumerate(
-            [simulation.present_state().fluid, *(s.fluid for s in past.states[1:])]
-        ):
+        for age, state in enumerate([simulation.present_state(), *past.states[1:]]):
+            unknowns = state.fluid
             assert unknowns is not None
             arrays[f"velocity_{age}"] = gather(comm, fluid.velocity(unknowns))
             arrays[f"pressure_{age}"] = gather(comm, fluid.pressure(unknowns))
@@ -199,17 +197,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         if version == 1:
             header = _from_format_1(header)
         if version in (1, FORMAT_VERSION):
-            ages = range(len(header["past"]["gained"]))
-            needed = {_entry(index, age) for index in range(len(header["fields"])) for age in ages}
-            needed |= {"species_nodes", "signal_nodes", *["vertices", "cells"] * header["memory"]["refined"]}
-            if "fluid.inertia" in header["identity"]["model"]:
-                needed |= {
-                    "velocity_nodes",
-                    *(f"{p}_{age}" for p in ("velocity", "pressure") for age in ages),
-                }
-            missing = needed.difference(arrays)
-            if missing:
-                raise ValueError(f"it lacks {min(missing)}")
+            _check_is_complete(header, arrays)
     except Exception as error:  # zipfile and NumPy fail in many ways on a damaged file
         cause = "it is no NumPy archive" if "pickle" in str(error) else error
         raise InputError(
@@ -220,6 +208,19 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             f"has checkpoint format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade it."
         )
     return header, arrays
+
+
+def _check_is_complete(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    ages = range(len(header["past"]["gained"]))
+    needed = {_entry(index, age) for index in range(len(header["fields"])) for age in ages}
+    needed |= {"species_nodes", "signal_nodes"}
+    if header["memory"]["refined"]:
+        needed |= {"vertices", "cells"}
+    if "fluid.inertia" in header["identity"]["model"]:
+        needed |= {"velocity_nodes", *(f"{part}_{age}" for part in ("velocity", "pressure") for age in ages)}
+    missing = needed.difference(arrays)
+    if missing:
+        raise ValueError(f"it lacks {min(missing)}")
 
 
 def _stored_mesh(arrays: dict[str, np.ndarray]) -> MeshArrays:

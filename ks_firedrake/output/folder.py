@@ -145,7 +145,9 @@ class OutputFolder(Observer):
         overdue = on_root(simulation.scheme.comm, append)
         self._last_row = simulation.diagnostics
         self._frames.handle(simulation)
-        if simulation.steps % self._checkpoint_every == 0 if self._checkpoint_every else overdue:
+        if self._checkpoint_every:
+            overdue = simulation.steps % self._checkpoint_every == 0
+        if overdue:
             self._checkpoint(simulation)
 
     def finish(self, simulation: Simulation) -> None:

@@ -98,15 +98,17 @@ class Run(Results):
                 frame.cells.dimension, vertices, cells.reshape(corners.shape[:2]), lambda _: [1]
             )
             mesh = build_mesh(lambda: arrays, self._comm)
-            for dimensions in self._radial_dimensions():
+            dimensions = self._radial_dimensions()
+            if dimensions:
                 radial.radial(mesh, dimensions)
             self._mesh = frame.corners, mesh
         return self._mesh[1]
 
-    def _radial_dimensions(self) -> list[int]:
+    def _radial_dimensions(self) -> int | None:
         """Only the checkpoint says so. A folder that has lost it still opens."""
         try:
             with np.load(self.folder / files.CHECKPOINT, allow_pickle=False) as archive:
-                return json.loads(str(archive["header"]))["identity"]["mesh"].get("radial", [])
+                stored = json.loads(str(archive["header"]))["identity"]["mesh"].get("radial")
+            return stored[0] if stored else None
         except Exception:  # zipfile and NumPy fail in many ways on a damaged file
-            return []
+            return None

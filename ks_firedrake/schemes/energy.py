@@ -51,18 +51,13 @@ class Energy:
         jump, old_jump = (slot.at(AT_FIRST) - slot.at(AT_SECOND) for slot in (_NEW, _OLD))
         half_conductance = slots.CONDUCTANCE.here / 2
         #: The signals with a kernel, and what they are made from.
-        self._convolved = [
-            (
-                signals[name],
-                Program([signals[name].signal.terms["production"], supply, signals[name].signal.production]),
-            )
-            for name, supply in flow.supply.items()
-            if signals[name].signal.kernel
-        ]
+        self._convolved = []
         for name, supply in flow.supply.items():
-            if signals[name].signal.kernel:
-                continue
             signal, v = signals[name].signal, _NEW.here
+            if signal.kernel:
+                parts = Program([signal.terms["production"], supply, signal.production])
+                self._convolved.append((signals[name], parts))
+                continue
             change = v - _OLD.here
             at_nodes = [
                 signal.decay * v**2 / 2,

@@ -148,9 +148,8 @@ class Scheme(ABC):
         if self.model.refreshed() is not self.model:
             return self.rebuilt(self.mesh)
         if not np.array_equal(settings[0], self._settings[0]):
-            if len(self.network.channels) + len(self.network.exchanging) > 1 and not self.network.is_like(
-                Network(self.model)
-            ):
+            may_exchange = len(self.network.channels) + len(self.network.exchanging) > 1
+            if may_exchange and not self.network.is_like(Network(self.model)):
                 return self.rebuilt(self.mesh)
             self._find_energy()
         self.quantities.update()

@@ -131,10 +131,8 @@ class SignalBalance(Balance):
             gain, loss = (unbounded if signed else bound_preserving)(signal.production, self.name)
             inertia, weight = volume * signal.tau / slots.DT.here, volume
             if not (signal.diffuses or signal.elliptic):
-                inertia, weight = (
-                    1,
-                    slots.DT.here / signal.tau,
-                )  # so that not even round-off raises a decaying signal
+                # So that not even round-off raises a decaying signal.
+                inertia, weight = 1, slots.DT.here / signal.tau
             # A negative decay is growth, which must be explicit to keep v ≥ 0.
             diagonal = inertia + weight * (loss + ufl.max_value(signal.decay, 0))
             source = inertia * slots.START.here + weight * (gain - ufl.min_value(signal.decay, 0) * known)
@@ -237,10 +235,8 @@ class SignalBalance(Balance):
         links, conductance, coefficients = self.links, slots.CONDUCTANCE.here, dict[str, Expr]()
         if self._depends_on_fields:
             diffusion = self.terms["diffusion"]
-            conductance, coefficients = (
-                _T * _DIFFUSION,
-                {slots.DIFFUSION: ufl.conditional(diffusion < 0, 0, diffusion)},
-            )
+            conductance = _T * _DIFFUSION
+            coefficients[slots.DIFFUSION] = ufl.conditional(diffusion < 0, 0, diffusion)
         rise = links.rise(self.name)
         if not self.signal.velocity:
             return LinkFlux(-conductance * rise, coefficients)

@@ -37,6 +37,9 @@ class Calibrator:
 
     def fitted(self, scheme: Scheme, state: State, at_start: bool = False) -> Scheme:
         """`scheme` if it serves for `state`, and otherwise one that does."""
+        may_change = any(each.grows or each.boundary for each in scheme.model.species.values())
+        if not (at_start or may_change or scheme.model.integrals):
+            return scheme
         extremes = [side * field.values for field in state.values() for side in (-1, 1)]
         ranges = dict(zip(state, (global_maxima(scheme.comm, extremes).reshape(-1, 2) * [-1, 1]).tolist()))
         calibration = scheme.calibration

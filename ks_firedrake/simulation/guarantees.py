@@ -162,9 +162,8 @@ def _sign_test(scheme: Scheme, state: State) -> SignTest:
                 else values[nodes]
             )
         else:
-            inputs[name] = generator.choice([-1, 1], count) * 10 ** generator.uniform(
-                -_DECADES, _DECADES, count
-            )
+            signs = generator.choice([-1, 1], count)
+            inputs[name] = signs * 10 ** generator.uniform(-_DECADES, _DECADES, count)
 
     def can_be_negative(term: Expr, signal: str) -> bool:
         return anywhere(scheme.comm, graph.owned > 0 and evaluate(term, inputs | {signal: 0.0}) < 0)

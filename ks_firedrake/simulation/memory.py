@@ -35,9 +35,7 @@ class Memory:
             self.scales[SPEED] = max(self.scales.get(SPEED, 0), row[f"{SPEED}_max"])
         for name in scheme.species:
             height, records = row[f"{name}_max"], self.peaks.setdefault(name, [])
-            if (
-                not records
-                or not records[-1].height / _PEAK_STEP <= height <= _PEAK_STEP * records[-1].height
-            ):
+            last = records[-1].height if records else None
+            if last is None or not last / _PEAK_STEP <= height <= _PEAK_STEP * last:
                 peak = highest_peak(scheme, state[name].values)
                 records.append(PeakRecord.of(peak, clock, row["dt"], row["order"]))

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
+from ..integrators.history import History
+from ..integrators.predictor import off_the_bounds
 from ..integrators.problem import Problem
+from ..integrators.stepping import Plan
 from ..meshes.bisection import Bisection, PetscBisection
 from ..meshes.geometry import is_periodic, is_straight_simplex_mesh
 from ..parallel import anywhere, global_max, global_sum
@@ -27,6 +30,8 @@ _ERROR_PER_SQUARE = 0.05
 _CHEAP, _CHEAP_SHARE = 30_000, 0.25
 # What refining a triangle adds. Other cells add less.
 _VERTICES_PER_CELL = 1.5
+# After a refinement: the largest relative error that a step may make, and the highest order.
+_MOST_LEEWAY, _ORDER_AFTER_REFINEMENT = 5e-3, 3
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,23 @@ def check_refinable(scheme: Scheme, adaptive: bool) -> None:
             "refine: the mesh's coordinates were changed after it was made, and refining with a fixed dt "
             "would undo that. Give a tolerance."
         )
+
+
+def looking_ahead(scheme: Scheme, past: History, dt: float) -> State:
+    """The state to judge. Adaptive steps are long, and the mesh must serve until their end."""
+    if not past.steps:
+        return past.state
+    trend = past.extrapolated(min(dt, 2 * past.steps[0]), 2)
+    return off_the_bounds(scheme, trend, past.state, scheme.species)
+
+
+def allow_for_transfer(plan: Plan, refinement: Refinement) -> None:
+    """The transfer stirs the finest scales, by about the mesh's own error.
+
+    A high order would remember that for long, and to follow it as it fades would take a hundred tiny steps.
+    """
+    plan.order = min(plan.order, _ORDER_AFTER_REFINEMENT)
+    plan.leeway = min(refinement.threshold**2, _MOST_LEEWAY)
 
 
 def refined(

@@ -20,7 +20,6 @@ from ..integrators.choice import choose_integrator
 from ..integrators.error_control import check_tolerance
 from ..integrators.history import History
 from ..integrators.integrator import Integrator
-from ..integrators.predictor import off_the_bounds
 from ..integrators.problem import Problem
 from ..integrators.split_step import SplitStep
 from ..integrators.stepping import Advance, Plan, Stepper, Taken
@@ -40,14 +39,12 @@ from .memory import Memory
 from .peaks import has_broken_up
 from .published import Published
 from .readings import Integral, Probes, Readings
-from .refinement import Refinement, check_refinable, refined
+from .refinement import Refinement, allow_for_transfer, check_refinable, looking_ahead, refined
 
 # A jump in the initial data is never resolved, however often it is sampled again.
 _MOST_INITIAL_REFINEMENTS = 12
 # A step is made again at most so often, for a new ε or a new table.
 _MOST_CALIBRATIONS = 8
-# After a refinement: the largest relative error that a step may make, and the highest order.
-_MOST_LEEWAY, _ORDER_AFTER_REFINEMENT = 5e-3, 3
 _KEPT = "The fields hold the last good state."
 _ADVICE = (
     "Try a smaller dt or a time tolerance, a larger epsilon, or "
@@ -406,35 +403,32 @@ class Simulation:
 
     def _refine(self, refinement: Refinement) -> float | None:
         """Refine if the densities need it, and return the change of energy in the transfer."""
-        for name, records in self.memory.peaks.items():
-            if has_broken_up(records):
-                raise SolverError(
-                    f"{name} has blown up at t = {self.t:.9g}, and no mesh of this threshold can follow it "
-                    f"further. stop_at_density ends a run before that. {_KEPT}"
-                )
-        coarse, before = self.scheme, self._energy
-        past, plan = self.essential_past(), self.memory.plan
+        self._check_not_broken_up()
+        before, past = self._energy, self.essential_past()
         judged = past.state
-        if self.tolerance is not None and past.steps:
-            # Adaptive steps are long, and the mesh must serve until their end.
-            ahead = min(plan.dt, self.max_dt or math.inf, 2 * past.steps[0])
-            judged = off_the_bounds(coarse, past.extrapolated(ahead, 2), past.state, coarse.species)
+        if self.tolerance is not None:
+            judged = looking_ahead(self.scheme, past, min(self.memory.plan.dt, self.max_dt or math.inf))
         transfer = refined(
             self._stepper.problem, judged, refinement, self.tolerance, self.t, self.memory, self.notes
         )
         if transfer is None:
             return None
         fine = transfer.fine
-        # The transfer stirs the finest scales, by about the mesh's own error. A high order would remember
-        # that for long, and to follow it as it fades would take a hundred tiny steps, for nothing.
-        plan.order = min(plan.order, _ORDER_AFTER_REFINEMENT)
-        plan.leeway = min(refinement.threshold**2, _MOST_LEEWAY)
+        allow_for_transfer(self.memory.plan, refinement)
         past = replace(past, states=tuple(map(transfer, past.states)))
         self._start_from(self._problem(fine), self.clock, past)
         change = None if before is None or self._energy is None else self._energy - before
         effect = "" if change is None else f"; the transfer changed the energy by {change:+.3g}"
         self.notes.append(f"refined to {fine.density_graph.size} unknowns at t = {self.t:.10g}{effect}.")
         return change
+
+    def _check_not_broken_up(self) -> None:
+        for name, records in self.memory.peaks.items():
+            if has_broken_up(records):
+                raise SolverError(
+                    f"{name} has blown up at t = {self.t:.9g}, and refining with this threshold cannot "
+                    f"follow it further. stop_at_density ends a run before that. {_KEPT}"
+                )
 
 
 def _check_positive(name: str, value: float) -> None:

@@ -38,7 +38,8 @@ class Transfer:
 
     def _of_all_ranks(self, by_cell: np.ndarray) -> np.ndarray:
         """A cell's children may belong to any rank."""
-        return np.concatenate(self._coarse.comm.allgather(by_cell))
+        comm = self._coarse.comm
+        return by_cell if comm.size == 1 else np.concatenate(comm.allgather(by_cell))
 
     @cached_property
     def _weights(self) -> np.ndarray:
@@ -61,7 +62,7 @@ class Transfer:
         coarse = self._coarse
         old = self._of_all_ranks(at_corners(values, coarse.density_graph.space))
         if name in coarse.signals and not any(name in total for total in coarse.network.totals):
-            return self._at_vertices(self._interpolated(old)[0])
+            return self._at_vertices(self._at_children(old))
         bound = coarse.balances[name].upper_bound
         if np.isinf(bound):
             lowest = min(0.0, global_min(coarse.comm, values))
@@ -74,11 +75,16 @@ class Transfer:
         filled, room = self._at_vertices(kept + (vacancy - left)), self._at_vertices(left + (new - kept))
         return np.where(filled < room, filled, bound - room)
 
+    def _at_children(self, old: np.ndarray) -> np.ndarray:
+        return np.einsum("cfk,ck->cf", self._weights, old[self._parents])
+
     def _interpolated(self, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values at the children's corners, and the factor that would give them their parent's mass."""
-        new = np.einsum("cfk,ck->cf", self._weights, old[self._parents])
-        had = (self._coarse_shares * old).sum(axis=1)
-        has = np.bincount(self._parents, (self._fine_shares * new).sum(axis=1), len(had)).astype(float)
+        new = self._at_children(old)
+        had = np.einsum("ck,ck->c", self._coarse_shares, old)
+        has = np.bincount(self._parents, np.einsum("cf,cf->c", self._fine_shares, new), len(had)).astype(
+            float
+        )
         total(self._coarse.comm, has)
         return new, np.divide(had, has, out=np.ones(len(had)), where=has > 0)[self._parents, None]
 

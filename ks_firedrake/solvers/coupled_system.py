@@ -145,9 +145,8 @@ class CoupledSystem(System):
             balance.constrain(values)
             residual = balance.residual[: balance.graph.owned] / balance.weight
             if not balance.stays_within_bounds:  # what pushes against a bound is no error
-                residual[
-                    np.where(residual > 0, values <= balance.lower_bound, values >= balance.upper_bound)
-                ] = 0
+                at_lower, at_upper = values <= balance.lower_bound, values >= balance.upper_bound
+                residual[np.where(residual > 0, at_lower, at_upper)] = 0
             own = [np.abs(residual).sum(), residual.sum(), balance.defect]
             sums.append([*own, *by_reactions[balance.name], balance.drawn, balance.round_off])
         self._sums = _Sums(*total(self.comm, np.array(sums)).T)
@@ -230,9 +229,8 @@ class CoupledSystem(System):
             if not balance.stays_within_bounds:
                 lost[index] = abs(sums.net_residual[index]) - ROUND_OFF / 10 * self._amplified(index)
             elif self._is_fixed_species[index]:
-                lost[index] = abs(
-                    sums.stored[index] - sums.gained[index] - sums.drawn[index]
-                ) - self._noise_in_drawn(index)
+                unexplained = sums.stored[index] - sums.gained[index] - sums.drawn[index]
+                lost[index] = abs(unexplained) - self._noise_in_drawn(index)
             elif balance.is_sealed and (of_signals or isinstance(balance, SpeciesBalance)):
                 lost[index] = abs(sums.stored[index] - sums.gained[index])
         lost = np.maximum(lost - noise, 0) / amounts

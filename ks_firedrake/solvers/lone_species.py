@@ -46,9 +46,8 @@ class LoneSpecies(System):
     def errors(self, of_signals: bool = True) -> tuple[float, float]:
         balance = self._balance
         misplaced = np.abs(balance.residual[: self._owned]).sum() / balance.weight
-        self._misplaced, lost = total(self.comm, np.array([misplaced, balance.defect])) / (
-            balance.amount or 1
-        )
+        sums = total(self.comm, np.array([misplaced, balance.defect]))
+        self._misplaced, lost = sums / (balance.amount or 1)
         return self._misplaced, abs(lost)
 
     def is_round_off(self, rtol: float) -> bool:

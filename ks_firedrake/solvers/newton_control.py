@@ -89,7 +89,7 @@ class NewtonControl:
             )
             if self._slack:
                 needed = _LINEAR_SHARE * self._enough / misplaced
-            snes.ksp.setTolerances(rtol=float(np.clip(needed, _TIGHTEST_RTOL, _LOOSEST_RTOL)))
+            snes.ksp.setTolerances(rtol=min(max(needed, _TIGHTEST_RTOL), _LOOSEST_RTOL))
         return Reason.ITERATING
 
     def _is_round_off(self, rtol: float) -> bool:

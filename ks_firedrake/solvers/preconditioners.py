@@ -86,7 +86,7 @@ def density_preconditioners(graph: Graph, options: SolverOptions, by_links: bool
         multigrid = Rung(
             krylov | {"ksp_type": "gmres", "ksp_max_it": 40}, uses_multigrid=True, suits_stiff=True
         )
-        rungs.insert(1 if dimension == 3 else 2, multigrid)  # in 3D, more fill costs more than it gains
+        rungs.insert(1, multigrid)
     return rungs
 
 

@@ -33,7 +33,7 @@ class SignalSolver:
         self._balance, self._options = balance, options
         self.signal, self.graph, self.fixed = balance.signal, balance.graph, balance.fixed
         self._operator = GraphMatrix(self.graph) if self.signal.diffuses else None
-        self._diagonal: np.ndarray | None = None
+        self._diagonal = np.empty(0)
         self._conductances = np.empty(0)
         self._preset: Preset = {}
         self._is_tuned = bool(options.names())
@@ -78,12 +78,9 @@ class SignalSolver:
             self._spread = graph.sum_over_links(self._conductances)
             self._free_links = self.fixed.free_links(self._conductances)
         self._reuses += 1
-        if moving or anywhere(
-            graph.comm, self._diagonal is None or not np.array_equal(diagonal, self._diagonal)
-        ):
-            if signal.elliptic and not (
-                signal.mean_zero or signal.boundary.values or anywhere(graph.comm, diagonal)
-            ):
+        if moving or anywhere(graph.comm, not np.array_equal(diagonal, self._diagonal)):
+            is_anchored = signal.mean_zero or signal.boundary.values
+            if signal.elliptic and not (is_anchored or anywhere(graph.comm, diagonal)):
                 raise SolverError(f"{signal.name} is undetermined: tau is 0 and its decay is 0 everywhere")
             self._diagonal, self._reuses = diagonal, 0
             entries = diagonal + self._spread

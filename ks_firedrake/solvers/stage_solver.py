@@ -48,9 +48,8 @@ class StageSolver:
         self.terms = TermCheck(scheme)
         self.fluid = FluidCoupling(scheme.fluid, scheme.fluid_options) if scheme.fluid else None
         self._entangled = _entangled_signals(scheme.model)
-        bounded_snes(
-            scheme.comm, scheme.density_options, Rung({})
-        ).destroy()  # refuses bad options before the run
+        # This refuses bad options before the run.
+        bounded_snes(scheme.comm, scheme.density_options, Rung({})).destroy()
 
     def solve(self, stage: Stage, guess: State, fluid_share: float) -> State:
         """All fields together. See `FluidCoupling` for the share."""
@@ -243,10 +242,7 @@ def _entangled_signals(model: Model) -> Group:
     for name in model.elliptic:
         signal = model.signals[name]
         others = model.fields_in(signal.reaction, *_moving(signal)).intersection(model.elliptic) - {name}
-        if others:
+        feeds_back = name in model.fields_in(signal.decay, *_far_parts(model, signal.production))
+        if others or feeds_back or not is_affine(signal.production, name):
             found |= {name, *others}
-        elif name in model.fields_in(signal.decay, *_far_parts(model, signal.production)) or not is_affine(
-            signal.production, name
-        ):
-            found.add(name)
     return tuple(name for name in model.elliptic if name in found)

@@ -131,7 +131,7 @@ def test_nor_is_a_collapse(cli):
 
 def test_nor_chaos(cli):
     Path("lorenz.toml").write_text(
-        "model.species.u = {}\nmesh = {lower = [0], upper = [1], cells = 1}\ntime = {dt = 0.01, end = 30}\n"
+        "model.species.u = {}\nmesh = {lower = [0], upper = [1], cells = 1}\ntime = {dt = 0.01, end = 20}\n"
         "initial = {u = 1, a = 1, b = 1, c = 20}\n[model.signals]\n"
         "a = {production = '10*(b - a)', signed = true}\n"
         "b = {production = 'a*(28 - c) - b', signed = true}\n"

@@ -115,6 +115,17 @@ def test_the_receiver_stops_when_the_donor_runs_out(scheme, stepping):
     assert rows[-1]["u_mass"] == pytest.approx(1.5 * np.exp(np.log(1.5) - 1), rel=0.02)
 
 
+def test_steps_recover_after_a_field_has_run_out():
+    """Whether they first fall below the round-off of t is a matter of chance, so this tries several."""
+    model = ks.Model({"u": ks.Species(growth=lambda u: u)}, {"v": ks.Signal(production=lambda u: -u)})
+    scheme = ks.DGScheme(model, line())
+    for food in (0.7, 1, 1.9):
+        simulation = ks.Simulation(scheme, {"u": 1, "v": food}, 0.02, tolerance=1e-2, start=100)
+        rows = simulation.run(102)
+        assert_guarantees(simulation, rows)
+        assert rows[-1]["u_max"] == pytest.approx(1 + food, rel=1e-10)
+
+
 @pytest.mark.parametrize("stepping", STEPPING)
 def test_the_donor_stops_when_the_receiver_is_full(stepping):
     full = ks.Species(mobility=lambda b: b * (1 - b), growth=lambda a: 9 * a)

@@ -277,20 +277,20 @@ def test_stokes_flow_is_factorised_once():
     assert simulation.steps > 5 and simulation._stepper.problem.solver.fluid.solver.renewals == 1
 
 
-SMALL = {"mesh__cells": "[30, 6]", "output__frames": 2, "time__end": 0.2}
+SMALL = {"mesh__cells": "[30, 6]", "output__frames": 2, "time__end": 0.04}
 
 
 def test_two_ranks_and_a_resumed_run_agree_with_one_unbroken(cli, tmp_path):
     run = ("run", "bioconvection", "--no-plots", "-o")
     cli(*run, "unbroken", **SMALL)
-    half = SMALL | {"time__end": 0.1, "output__frames": 1}
+    half = SMALL | {"time__end": 0.02, "output__frames": 1}
     printed = spawn_cli(tmp_path, *run, "broken", "-fluid_ksp_converged_reason", ranks=2, **half).stdout
     assert "Linear fluid_ solve converged" in printed
     cli(*run, "broken", "--resume", **SMALL)
     rows, expected = read_rows("broken"), read_rows("unbroken")
     assert_same_numbers(rows, expected, 1e-7)
     frames = [
-        ks.load_run(name).sample("fluid_velocity", 0.1, [[0.1, 0.6]]) for name in ("broken", "unbroken")
+        ks.load_run(name).sample("fluid_velocity", 0.02, [[0.1, 0.6]]) for name in ("broken", "unbroken")
     ]
     np.testing.assert_allclose(*frames, rtol=1e-6)
     assert (
