@@ -1,6 +1,7 @@
 """The ks-firedrake command. It loads Firedrake only for the subcommands that solve."""
 
 import argparse
+import gc
 import io
 import os
 import re
@@ -9,6 +10,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
 from . import __version__
 from .cases.library import builtin_case, builtin_cases
@@ -110,6 +112,18 @@ def _cases(name: str | None) -> None:
         print(f"{case:25}", path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# "))
 
 
+def _import_for_good(name: str) -> ModuleType:
+    """Modules stay to the end. If the collector looks through them, start and exit take two seconds more."""
+    if name in sys.modules or f"{__package__}{name}" in sys.modules:
+        return import_module(name, __package__)
+    gc.disable()
+    try:
+        return import_module(name, __package__)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _dispatch(arguments: argparse.Namespace, petsc: list[str]) -> int:
     if arguments.command == "cases":
         _cases(arguments.name)
@@ -124,11 +138,11 @@ def _dispatch(arguments: argparse.Namespace, petsc: list[str]) -> int:
                 raise InputError(f"-options_file: there is no file {value!r}.")
         # Importing Firedrake hands sys.argv to PETSc.
         typed, sys.argv = sys.argv, [sys.argv[0], *petsc]
-        import_module("firedrake")
+        _import_for_good("firedrake")
         sys.argv = typed
         import_module(".internals", __package__).check_firedrake()
         signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would report a closed pipe as a crash
-        return import_module(f".commands.{arguments.command}", __package__).main(arguments)
+        return _import_for_good(f".commands.{arguments.command}").main(arguments)
     return 0
 
 

@@ -6,7 +6,7 @@ import os
 import sys
 from types import SimpleNamespace
 
-# Test processes share the cores, so none may be pinned to one or spin while it waits.
+# Test processes share the cores, so MPI may neither choose one for a rank nor spin while it waits.
 os.environ |= {
     "FIREDRAKE_DISABLE_OPTIONS_LEFT": "1",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
@@ -48,6 +48,7 @@ def pytest_itemcollected(item):
 
 
 def pytest_sessionstart(session):
+    keep_to_one_core()
     # Starting MPI changes the environment, which xdist's controller would hand on to its workers.
     if not session.config.pluginmanager.has_plugin("dsession"):
         with pytest.MonkeyPatch.context() as patch:
@@ -56,7 +57,18 @@ def pytest_sessionstart(session):
 
 
 def pytest_collection_finish():
-    gc.freeze()  # the collector need not look through all the imported modules again and again
+    # The collector need not look through all the imported modules again and again.
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+def keep_to_one_core():
+    """A worker's two ranks then take turns on its core, and don't wait behind another worker."""
+    if hasattr(os, "sched_getaffinity") and "PYTEST_XDIST_WORKER" in os.environ:
+        cores = sorted(os.sched_getaffinity(0))
+        if len(cores) < 2 * int(os.environ["PYTEST_XDIST_WORKER_COUNT"]):
+            worker = int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw"))
+            os.sched_setaffinity(0, [cores[worker % len(cores)]])
 
 
 @pytest.fixture

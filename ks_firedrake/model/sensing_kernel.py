@@ -1,6 +1,7 @@
 """The weight kernel(r) with which a place senses those within a radius."""
 
 import inspect
+from functools import cache
 
 import numpy as np
 import scipy
@@ -77,12 +78,17 @@ class SensingKernel:
 
     def is_positive_definite(self, dimension: int) -> bool:
         """Whether its Fourier transform is nowhere negative, and it has a value at 0 to be sampled."""
-        parts, order = self._parts(dimension), dimension / 2 - 1
-        phases = _WAVENUMBERS[:, None] * _FRACTIONS
-        waves = scipy.special.gamma(order + 1) * scipy.special.jv(order, phases) / (phases / 2) ** order
+        parts, waves = self._parts(dimension), _waves(dimension)
         is_regular = np.isfinite(self(np.zeros(1))[0])
         return bool(is_regular and (waves @ parts).min() >= -_ROUND_OFF * np.abs(parts).sum())
 
     def _parts(self, dimension: int) -> np.ndarray:
         """The terms of a quadrature over the ball, up to a factor."""
         return self(self.radius * _FRACTIONS) * _FRACTIONS ** (dimension - 1) * _SHARES
+
+
+@cache
+def _waves(dimension: int) -> np.ndarray:
+    """By wavenumber and distance, the mean of a plane wave over a sphere."""
+    order, phases = dimension / 2 - 1, _WAVENUMBERS[:, None] * _FRACTIONS
+    return scipy.special.gamma(order + 1) * scipy.special.jv(order, phases) / (phases / 2) ** order

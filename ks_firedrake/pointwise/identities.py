@@ -69,7 +69,7 @@ def linear_relations(expressions: Sequence[Expr]) -> tuple[list[int], np.ndarray
     program = Program(expressions)
     samples = [_sample(program, seed) for seed in range(len(expressions) + 2)]
     rows = [[QQ(value.numerator, value.denominator) for value in row] for row in samples]
-    reduced, independent = DomainMatrix(rows, (len(rows), len(expressions)), QQ).rref()
+    reduced, independent = DomainMatrix(rows, (len(rows), len(expressions)), QQ).rref(method="CD")
     coefficients = [[float(entry) for entry in row] for row in reduced.to_list()[: len(independent)]]
     return list(independent), np.reshape(coefficients, (len(independent), len(expressions)))
 

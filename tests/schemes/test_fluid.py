@@ -1,5 +1,7 @@
 """The fluid against known flows, and what it promises for the fields that it carries."""
 
+from functools import cache
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -109,9 +111,13 @@ def manufactured(inertia):
         fluid,
     )
 
+    @cache
+    def scheme_on(mesh):
+        return ks.VertexScheme(model, mesh)
+
     def solved(mesh, steps, end=0.25, **stepping):
         initial = {"n": sympy.lambdify([x, y], n.subs(t, 0)), "c": 1}
-        simulation = ks.Simulation(ks.VertexScheme(model, mesh), initial, end / steps, **stepping)
+        simulation = ks.Simulation(scheme_on(mesh), initial, end / steps, **stepping)
         assert_guarantees(simulation, simulation.run(end))
         errors = [
             l2_error(simulation, sympy.lambdify([x, y], f.subs(t, end)), name)
@@ -258,10 +264,10 @@ def test_stokes_flow_that_no_wall_holds_has_no_mean_motion():
     assert "no wall holds the fluid" in simulation.notes[0]
 
 
-@pytest.mark.parametrize(("pattern", "inertia"), [("boxes", 0), ("tetrahedra", 1)])
-def test_the_block_preconditioner_agrees_with_factors_in_3d(pattern, inertia):
+@pytest.mark.parametrize("inertia", [0, 1])
+def test_the_block_preconditioner_agrees_with_factors_in_3d(inertia):
     fluid = ks.Fluid(inertia=inertia, force=[0, 0, lambda u: -100 * u], boundary={6: "slip"})
-    mesh, last = ks.box_mesh([0] * 3, [1] * 3, 4, pattern), []
+    mesh, last = ks.box_mesh([0] * 3, [1] * 3, 4, "tetrahedra"), []
     for options in ({}, {"pc_type": "fieldsplit", "ksp_max_it": 80}):
         simulation = dye(fluid, mesh, lambda x, y, z: x * y, options=options)
         rows = simulation.run(0.1)

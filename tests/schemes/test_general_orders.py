@@ -13,23 +13,23 @@ from ks_firedrake.solvers.coupled_system import CoupledSystem
 END = 0.2
 
 
-def started(problem, mesh, steps, scheme=ks.VertexScheme, flux=None, order=2):
+def started(problem, scheme, steps, order=2):
     model = problem.model
     initial = {name: problem.values(name, 0) for name in model.field_names if name not in model.elliptic}
-    return ks.Simulation(scheme(model, mesh, flux=flux), initial, END / steps, order=order)
+    return ks.Simulation(scheme, initial, END / steps, order=order)
 
 
-def solved(*arguments, **options):
-    simulation = started(*arguments, **options)
+def solved(*arguments):
+    simulation = started(*arguments)
     assert_guarantees(simulation, simulation.run(END))
     return simulation
 
 
-def measured_order(problem, meshes, **options):
+def measured_order(problem, meshes, scheme=ks.VertexScheme, flux=None):
     """With dt in proportion to h, so of the lower of the two orders."""
     errors, sizes = [], []
     for level, mesh in enumerate(meshes):
-        simulation = solved(problem, mesh, 4 << level, **options)
+        simulation = solved(problem, scheme(problem.model, mesh, flux=flux), 4 << level)
         errors.append([l2_error(simulation, problem.values(name, END), name) for name in simulation.fields])
         sizes.append(mesh.num_cells() ** (-1 / mesh.topological_dimension))
     return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
@@ -61,9 +61,9 @@ def test_orders_on_an_interval_in_space_and_in_time(kind):
     problem = manufactured(kind, 1)
     # With shared space, w's errors in space and in time partly cancel on the coarsest mesh.
     assert_second(measured_order(problem, intervals(40 if kind == "shared space" else 20)))
-    mesh = ks.box_mesh(0, 1, 20)
+    scheme = ks.VertexScheme(problem.model, ks.box_mesh(0, 1, 20))
     for order in (1, 2):
-        results = [values(solved(problem, mesh, steps, order=order)) for steps in (16, 32, 64)]
+        results = [values(solved(problem, scheme, steps, order)) for steps in (16, 32, 64)]
         (found,) = orders(np.linalg.norm(np.diff(results, axis=0), axis=1))
         assert order - 0.2 < found < order + 0.3
 
@@ -99,7 +99,8 @@ def test_bodies_of_revolution(kind, unstructured):
 
 @pytest.mark.parametrize("kind", TERMS)
 def test_the_jacobian_is_the_residuals_derivative(kind):
-    simulation = started(manufactured(kind, 2), ks.box_mesh([0, 0], [1, 1], 4), 1)
+    problem = manufactured(kind, 2)
+    simulation = started(problem, ks.VertexScheme(problem.model, ks.box_mesh([0, 0], [1, 1], 4)), 1)
     scheme, state, random = simulation.scheme, simulation.past.state, np.random.default_rng(0)
     fields = {name: 1 + random.random(len(state[name].values)) for name in state}
     system = CoupledSystem(scheme, list(state))

@@ -14,7 +14,9 @@ from ks_firedrake.meshes.memory import container_limit
 GROWTH = """
     import gc
     import psutil
-    import ks_firedrake as ks
+    from ks_firedrake import load_case
+
+    gc.freeze()  # or each collection would look through all the modules
 
     def growth(action, times):
         for _ in range(times // 2):  # caches fill first
@@ -27,7 +29,7 @@ GROWTH = """
         return (psutil.Process().memory_info().rss - before) / times / 1e6
 
     def start(name, *settings):
-        return ks.load_case(name, settings).simulation()
+        return load_case(name, settings).simulation()
 
     refining = ["mesh.cells=6", "refine.threshold=0.8", "initial.u=900*exp(-20*(x^2 + y^2))"]
     refining.append("time.tolerance=0.05")  # a tighter one would lower the threshold

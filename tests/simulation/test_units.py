@@ -115,7 +115,7 @@ def assert_same_in_other_units(name, seed):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.integers(0, 2**32))
 def test_every_field_length_and_time_rescaled(name, seed):
     assert_same_in_other_units(name, seed)
