@@ -28,11 +28,13 @@ SCRIPT = {
     "spots": (170, "BDF", 1e-4),
 }
 PACKAGE = {"bulge": (506, 1e-3), "merge": (360, 3e-3), "plateaus": (100, 3e-3), "spots": (156, 3e-3)}
+# Where the solution stays in the middle, a mesh can be graded towards it. The last number says how strongly.
+GRADED = {"bulge": (146, 1e-3, 3.6)}
 # The same on coarser meshes, for the picture.
 SHARES = (0.35, 0.6, 1)
 
 
-def package(problem, cells, tolerance):
+def package(problem, cells, tolerance, grading=0):
     species = ks.Species(
         diffusion=problem.diffusion,
         mobility=problem.mobility,
@@ -42,6 +44,9 @@ def package(problem, cells, tolerance):
     signal = ks.Signal(tau=problem.tau, production=lambda u: u, decay=problem.decay)
     corners = ([side] * 2 for side in problem.sides)
     mesh = ks.box_mesh(*corners, cells, "boxes")
+    if grading:
+        shares = mesh.coordinates.dat.data_ro / problem.sides[1]
+        mesh.coordinates.dat.data_wo[:] = problem.sides[1] * np.sinh(grading * shares) / np.sinh(grading)
     simulation = ks.Simulation(
         ks.VertexScheme(ks.Model({"u": species}, {"v": signal}), mesh),
         {"u": problem.u} | ({"v": problem.v} if problem.tau else {}),
@@ -62,21 +67,18 @@ def measured(solve, problem, exact, *settings):
 
 
 def race(name, axes):
-    problem, at_goal = PROBLEMS[name], {}
+    problem, seconds = PROBLEMS[name], {}
     exact = reference(problem, *REFERENCES[name])
     package(problem, 20, 0.1)  # compiles
-    for label, solve, (cells, *rest) in (
-        ("script", script.solve, SCRIPT[name]),
-        ("package", package, PACKAGE[name]),
-    ):
-        runs = []
-        for share in SHARES:
-            runs.append(measured(solve, problem, exact, round(share * cells), *rest))
+    rivals = {"script": (script.solve, SCRIPT[name]), "package": (package, PACKAGE[name])}
+    if name in GRADED:
+        rivals["package, graded mesh"] = package, GRADED[name]
+    for label, (solve, (cells, *rest)) in rivals.items():
+        runs = [measured(solve, problem, exact, round(share * cells), *rest) for share in SHARES]
         axes.loglog(*np.transpose(runs), "o-", label=label)
-        at_goal[label] = runs[-1]
-        print(f"{name}, {label}: error {runs[-1][1]:.2e} in {runs[-1][0]:.2f} s", flush=True)
-    speed = at_goal["script"][0] / at_goal["package"][0]
-    print(f"{name}: the package has {speed:.2f} times the script's speed")
+        seconds[label], error = runs[-1]
+        speed = f"{seconds['script'] / seconds[label]:.2f} times the script's speed"
+        print(f"{name}, {label}: error {error:.2e} in {seconds[label]:.2f} s, {speed}", flush=True)
     axes.axhline(GOAL, color="grey", linewidth=0.8, linestyle=":")
     axes.set(title=name, xlabel="processor seconds", xlim=(0.02, 60))
 

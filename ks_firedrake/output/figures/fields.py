@@ -19,8 +19,8 @@ from ..series import Frame
 
 # A peak of this many times the mean may get a ring, and so may others down to this share of it.
 _RINGED, _BRIGHT, _MOST_RINGS = 100, 0.02, 20
-# As shares of the domain: a bright spot of this radius is hard to see, and peaks so far apart are two.
-_INVISIBLE, _APART = 0.012, 0.1
+# As shares of the domain: a bright spot of this width is hard to see, and peaks so far apart are two.
+_INVISIBLE, _APART = 0.024, 0.1
 # For slices, as shares of the height; and the area of a sliver, as a share of its longest side's square.
 _BESIDE, _POLAR_CAP, _SLIVER = 1e-12, 0.1, 1e-3
 # A tick above this share of a colour bar would touch the label of the maximum.
@@ -140,15 +140,15 @@ def ring_narrow_peaks(axes: Axes, frame: Frame, name: str) -> None:
         return
     is_bright = values > _BRIGHT * values.max()
     values, corners = values[is_bright], frame.corners[is_bright][..., :2]
+    centres, is_left = corners.mean(axis=1), np.ones(len(values), dtype=bool)
     for _ in range(_MOST_RINGS):
-        if not len(values):
+        if not is_left.any():
             return
-        place = corners[values.argmax()].mean(axis=0)
-        reach = np.linalg.norm(corners - place, axis=2).max(axis=1) / extent
-        is_near = reach <= max(_APART, reach[values.argmax()])
-        if reach[is_near].max() < _INVISIBLE:
-            axes.plot(*place, "o", markersize=14, fillstyle="none", color="cyan")
-        values, corners = values[~is_near], corners[~is_near]
+        top = np.where(is_left, values, 0).argmax()
+        is_near = np.linalg.norm(centres - centres[top], axis=1) <= _APART * extent
+        if np.ptp(corners[is_near], axis=(0, 1)).max() < _INVISIBLE * extent:
+            axes.plot(*centres[top], "o", markersize=14, fillstyle="none", color="cyan")
+        is_left &= ~is_near
 
 
 def add_colour_bar(panel: FigureBase, axes: Any, scale: Normalize, colours: str, label: str) -> None:

@@ -1,0 +1,40 @@
+"""What the pictures mark and label."""
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from support import square
+
+import ks_firedrake as ks
+from ks_firedrake.output.figures.fields import add_colour_bar, colour_scale, ring_narrow_peaks
+from ks_firedrake.output.frames import present_frame
+
+
+def frame_of(density):
+    scheme = ks.DGScheme(ks.Model({"u": ks.Species()}), square(100, "boxes"))
+    return present_frame(ks.Simulation(scheme, {"u": density}, 1.0))
+
+
+def rings(density):
+    axes = Figure().add_subplot()
+    ring_narrow_peaks(axes, frame_of(density), "u")
+    return [line.get_xydata()[0].tolist() for line in axes.lines]
+
+
+def test_only_a_peak_too_narrow_to_see_gets_a_ring():
+    def peaks(x, y):
+        narrow, visible = np.hypot(x - 0.495, y - 0.495) < 1e-3, np.hypot(x, y) < 0.03
+        return 1 + 1e6 * narrow + 2e5 * visible
+
+    assert rings(peaks) == [pytest.approx([0.495, 0.495])]
+
+
+def test_no_part_of_a_ridge_is_taken_for_a_peak():
+    assert rings(lambda x, y: 1 + 1e6 * (2 - x) * (np.abs(y - 0.005) < 1e-3) * (0 < x) * (x < 0.12)) == []
+
+
+@pytest.mark.parametrize("highest", [1.37, 4.22e5])
+def test_a_colour_bar_ends_at_the_maximum(highest):
+    frame, figure = frame_of(lambda x, y: np.where(np.hypot(x, y) < 0.02, highest, 1)), Figure()
+    add_colour_bar(figure, figure.add_subplot(), colour_scale([frame], "u"), "magma", "u")
+    assert float(figure.axes[1].get_yticklabels()[-1].get_text()) == highest == figure.axes[1].get_ylim()[1]
