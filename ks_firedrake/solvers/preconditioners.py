@@ -78,7 +78,7 @@ def density_preconditioners(graph: Graph, options: SolverOptions, by_links: bool
         f"{block}pc_factor_mat_ordering_type": "rcm",
     }
     # Where drift dominates, smoothed coarse spaces break down, and only plain ones serve.
-    plain = krylov | MULTIGRID | {"ksp_type": "gmres", "ksp_max_it": 500}
+    plain: Preset = krylov | MULTIGRID | {"ksp_type": "gmres", "ksp_max_it": 500}
     plain |= {"pc_gamg_agg_nsmooths": 0, "mg_levels_pc_type": "bjacobi"}
     last = direct("lu") if _can_factorise(graph) else plain
     rungs = [Rung(incomplete), Rung(fuller), Rung(last, suits_stiff=True)]

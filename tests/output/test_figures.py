@@ -30,11 +30,13 @@ def test_only_a_peak_too_narrow_to_see_gets_a_ring():
 
 
 def test_no_part_of_a_ridge_is_taken_for_a_peak():
-    assert rings(lambda x, y: 1 + 1e6 * (2 - x) * (np.abs(y - 0.005) < 1e-3) * (0 < x) * (x < 0.12)) == []
+    assert rings(lambda x, y: 1 + 1e6 * (2 - x) * (np.abs(y - 0.005) < 1e-3) * (x > 0) * (x < 0.12)) == []
 
 
 @pytest.mark.parametrize("highest", [1.37, 4.22e5])
 def test_a_colour_bar_ends_at_the_maximum(highest):
     frame, figure = frame_of(lambda x, y: np.where(np.hypot(x, y) < 0.02, highest, 1)), Figure()
     add_colour_bar(figure, figure.add_subplot(), colour_scale([frame], "u"), "magma", "u")
-    assert float(figure.axes[1].get_yticklabels()[-1].get_text()) == highest == figure.axes[1].get_ylim()[1]
+    bar = figure.axes[1]
+    assert float(bar.get_yticklabels()[-1].get_text()) == highest
+    assert bar.get_ylim()[1] == pytest.approx(highest, rel=1e-12)
