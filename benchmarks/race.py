@@ -89,6 +89,6 @@ if __name__ == "__main__":
     for name, axes in zip(NAMES, row):
         race(name, axes)
     row[0].set_ylabel("relative L² error")
-    row[0].legend()
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/race.png", dpi=110)

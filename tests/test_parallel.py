@@ -7,10 +7,11 @@ from ks_firedrake.output.series import read_frame, read_series
 
 
 def test_two_ranks_agree_with_one(tmp_path):
+    # One rank goes first, so that no second rank has to wait while the kernels compile.
+    on_one = {name: parallel_cases.run(name) for name in parallel_cases.CASES}
     spawn(python_command(parallel_cases.__file__, tmp_path, ranks=2), tmp_path)
-    for name in parallel_cases.CASES:
+    for name, (simulation, expected) in on_one.items():
         print(name)
-        simulation, expected = parallel_cases.run(name)
         rows = read_rows(tmp_path / name)
         assert_guarantees(simulation, rows)
         if "mean zero" in name:

@@ -10,9 +10,9 @@ import ks_firedrake as ks
 
 
 def test_own_pieces_on_one_rank_and_two(tmp_path, cli):
+    on_one = {kind: own_pieces.run(kind) for kind in (ks.DGScheme, own_pieces.LumpedP1)}
     spawn(python_command(own_pieces.__file__, tmp_path, ranks=2), tmp_path)
-    for kind in (ks.DGScheme, own_pieces.LumpedP1):
-        simulation, rows = own_pieces.run(kind)
+    for kind, (simulation, rows) in on_one.items():
         assert not simulation.guarantees().failures
         assert_guarantees(simulation, rows)
         assert_same_numbers(read_rows(tmp_path / kind.__name__), rows, 1e-9)

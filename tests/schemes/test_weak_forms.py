@@ -117,9 +117,10 @@ def test_wrong_forms_are_refused(residual, options, cause):
 
 
 def test_two_ranks_agree_with_one(tmp_path):
+    on_one = {name: run(demo_scheme(name), two_kinds(), order=2)[1] for name in ("PapersForm", "Galerkin")}
     spawn(python_command(__file__, tmp_path, ranks=2), tmp_path)
-    for name in ("PapersForm", "Galerkin"):
-        assert_same_numbers(read_rows(tmp_path / name), run(demo_scheme(name), two_kinds(), order=2)[1], 1e-9)
+    for name, expected in on_one.items():
+        assert_same_numbers(read_rows(tmp_path / name), expected, 1e-9)
 
 
 if __name__ == "__main__":
