@@ -107,7 +107,8 @@ def coupled_preconditioners(
         return [Rung({"ksp_type": "fgmres", "ksp_max_it": 1000}, splits_fields=True)]
     signals_alone = options is signal_options
     if (chosen == "lu" and not signal_options.names()) or (chosen and signals_alone):
-        return [Rung({"ksp_type": "gmres", "ksp_max_it": 1000})]
+        is_bare_lu = chosen == "lu" and not any(name.startswith("pc_factor") for name in options.names())
+        return [Rung({"ksp_type": "gmres", "ksp_max_it": 1000} | (_pivoting(graph) if is_bare_lu else {}))]
     outer: Preset = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_gmres_restart": 60}
     by_field = [
         replace(rung, options=outer, for_species=rung.options | {"ksp_type": "preonly"}) for rung in alone
@@ -115,18 +116,23 @@ def coupled_preconditioners(
     if chosen:
         return [Rung(outer | {"ksp_max_it": 1000}, {"pc_type": chosen})]
 
-    # PETSc's own factorisation doesn't pivot, and nested dissection fills in a coupled matrix badly.
     whole = banded = direct("lu") | {"pc_factor_mat_ordering_type": "rcm"}
     if not _can_factorise(graph):
         whole = [rung for rung in alone if not rung.suits_stiff][-1].options | {"ksp_max_it": 1000}
-    elif graph.comm.size == 1 and PETSc.Sys.hasExternalPackage("umfpack"):
-        whole = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
+    elif _pivoting(graph):
+        whole = {"ksp_type": "preonly", "pc_type": "lu"} | _pivoting(graph)
     # A direct solve would leave the user's options for Krylov methods and signals without effect.
     is_tuned = signal_options.names() or any(name.startswith("ksp_") for name in options.names())
     if signals_alone or (is_cheap_to_factorise(graph) and not is_tuned):
         is_line = graph.space.mesh().topological_dimension == 1
         return [Rung(banded)] * is_line + [Rung(whole, suits_stiff=True)]
     return [*by_field, Rung(whole)]
+
+
+def _pivoting(graph: Graph) -> Preset:
+    """PETSc's own factorisation doesn't pivot, and its nested dissection fills in a coupled matrix badly."""
+    has_umfpack = graph.comm.size == 1 and PETSc.Sys.hasExternalPackage("umfpack")
+    return {"pc_factor_mat_solver_type": "umfpack"} if has_umfpack else {}
 
 
 def is_cheap_to_factorise(graph: Graph) -> bool:

@@ -129,6 +129,14 @@ def test_fieldsplit_works_on_coupled_fields_and_is_refused_on_one(more, snes_typ
         typed(options)
 
 
+@pytest.mark.parametrize("more", ["", "-pc_factor_mat_ordering_type rcm"])
+def test_lu_of_coupled_fields_pivots_unless_its_factors_are_tuned(more, typed, capfd):
+    vacuum = {"time__order": 2, "initial__u": "1000*(x^2 + y^2 < 0.05)"}
+    rows = typed(f"-pc_type lu -snes_view {more}", **vacuum)[1]
+    assert_same_numbers(rows, run_case("one-bulge", **SMALL | vacuum)[1], 1e-9)
+    assert ("umfpack" in capfd.readouterr().out) == (PETSc.Sys.hasExternalPackage("umfpack") and not more)
+
+
 @pytest.mark.parametrize(
     "options",
     [
