@@ -108,7 +108,8 @@ def coupled_preconditioners(
     signals_alone = options is signal_options
     if (chosen == "lu" and not signal_options.names()) or (chosen and signals_alone):
         is_bare_lu = chosen == "lu" and not any(name.startswith("pc_factor") for name in options.names())
-        return [Rung({"ksp_type": "gmres", "ksp_max_it": 1000} | (_pivoting(graph) if is_bare_lu else {}))]
+        factors = _pivoting(graph) if is_bare_lu else {}
+        return [Rung({"ksp_type": "gmres", "ksp_max_it": 1000, **factors})]
     outer: Preset = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_gmres_restart": 60}
     by_field = [
         replace(rung, options=outer, for_species=rung.options | {"ksp_type": "preonly"}) for rung in alone
@@ -120,7 +121,7 @@ def coupled_preconditioners(
     if not _can_factorise(graph):
         whole = [rung for rung in alone if not rung.suits_stiff][-1].options | {"ksp_max_it": 1000}
     elif _pivoting(graph):
-        whole = {"ksp_type": "preonly", "pc_type": "lu"} | _pivoting(graph)
+        whole = {"ksp_type": "preonly", "pc_type": "lu", **_pivoting(graph)}
     # A direct solve would leave the user's options for Krylov methods and signals without effect.
     is_tuned = signal_options.names() or any(name.startswith("ksp_") for name in options.names())
     if signals_alone or (is_cheap_to_factorise(graph) and not is_tuned):
