@@ -226,7 +226,9 @@ class Simulation:
         self.diagnostics["transfer_energy"] = transfer_energy
         if advance.note:
             self.notes.append(f"step {self.steps} took {advance.substeps} substeps, as {advance.note}.")
-        self.notes += self.memory.watch.check(self.scheme, before, self.diagnostics, advance)
+        self.notes += self.memory.watch.check(
+            self.scheme, before, self.diagnostics, advance, self.memory.scales
+        )
         self.notes += self._overshoot.notes(self.past.state, self.t, self.steps, self._told_of_overshoot)
         for options in (self.scheme.density_options, self.scheme.signal_options):
             self.notes += [note for note in options.notes.values() if note not in self.notes]

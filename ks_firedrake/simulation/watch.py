@@ -1,6 +1,6 @@
 """Checks each step against the guarantees, both those that are promised and those only monitored."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from ..integrators.stepping import Advance
@@ -20,9 +20,14 @@ class Watch:
     #: For each mass and total, the change so far that no reaction accounts for.
     drifts: dict[str, float] = field(default_factory=dict)
 
-    def check(self, scheme: Scheme, before: Row, row: Row, advance: Advance) -> list[str]:
-        """Messages for the properties that fail for the first time in the step from `before` to `row`."""
-        faults = [*self._balances(scheme, before, row), *_signs(scheme, before, row)]
+    def check(
+        self, scheme: Scheme, before: Row, row: Row, advance: Advance, largest: Mapping[str, float]
+    ) -> list[str]:
+        """Messages for the properties that fail for the first time in the step from `before` to `row`.
+
+        :param largest: each field's largest magnitude so far.
+        """
+        faults = [*self._balances(scheme, before, row, largest), *_signs(scheme, before, row)]
         faults += [
             (mobility_sign(name), f"it is negative at {place}") for name, place in advance.overfull.items()
         ]
@@ -38,13 +43,17 @@ class Watch:
         self.broken |= new
         return list(new.values())
 
-    def _balances(self, scheme: Scheme, before: Row, row: Row) -> Iterator[tuple[str, str]]:
+    def _balances(
+        self, scheme: Scheme, before: Row, row: Row, largest: Mapping[str, float]
+    ) -> Iterator[tuple[str, str]]:
         model = scheme.model
         sums = [(f"mass of {name}", {name: 1.0}, row["dt"] * row[f"{name}_source"]) for name in model.species]
         for total in scheme.network.totals:
             weights = {name: weight * model.tau(name) for name, weight in total.items()}
             sums.append((total_name(model, total), weights, 0.0))
         for label, weights, added in sums:
+            if all(_is_a_trace(name, largest, before, row) for name in weights):
+                continue
             change, size = -added, abs(added)
             for name, weight in weights.items():
                 change += weight * (row[f"{name}_mass"] - before[f"{name}_mass"])
@@ -53,6 +62,12 @@ class Watch:
             drift = self.drifts[label] = self.drifts.get(label, 0.0) + (change / size if size else 0.0)
             if abs(drift) > _MASS_DRIFT:
                 yield label, f"it has changed by {drift:+.1e} of itself without a source"
+
+
+def _is_a_trace(name: str, largest: Mapping[str, float], *rows: Row) -> bool:
+    """Whether a field has fallen so far that the round-off of its earlier values would look like a drift."""
+    size = max(max(row[f"{name}_max"], -row[f"{name}_min"]) for row in rows)
+    return size <= _MASS_DRIFT * largest[name]
 
 
 def _amount(scheme: Scheme, name: str, row: Row) -> float:

@@ -227,3 +227,10 @@ def test_random_networks_with_vacuum_and_full_volumes(stepping, seed, scheme):
     assert column(rows, "b_max").max() <= 1
     assert min(column(rows, f"{name}_min").min() for name in "abc") >= 0
     assert any(name.startswith("total") for name in simulation.guarantees())
+    assert not simulation.broken
+
+
+@pytest.mark.parametrize(("seed", "stepping"), [(5958, "order 2"), (700696919, "order 5")])
+def test_the_trace_of_a_species_that_has_run_out_raises_no_alarm(seed, stepping):
+    simulation, rows, _ = run_random_network(seed, ks.DGScheme, stepping)
+    assert rows[-1]["b_max"] < 1e-30 and not simulation.broken
