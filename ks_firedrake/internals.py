@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from pyop2 import compilation
 
 OLDEST_FIREDRAKE = (2026, 10)
+_LOADED: dict[tuple[str, tuple[str, ...]], ctypes.CDLL] = {}
 
 
 def unsupported(release: str, scalar: type) -> str | None:
@@ -37,8 +38,10 @@ def check_firedrake() -> None:
 
 
 def compile_c(source: str, flags: tuple[str, ...], comm: MPI.Comm) -> ctypes.CDLL:
-    """Through Firedrake's compiler and its cache."""
-    return compilation.load(source, "c", cppargs=flags, ldargs=("-lm",), comm=comm)
+    """Through Firedrake's compiler and its cache, which starts two processes even for what it has."""
+    if not comm.allreduce((source, flags) in _LOADED, MPI.LAND):
+        _LOADED[source, flags] = compilation.load(source, "c", cppargs=flags, ldargs=("-lm",), comm=comm)
+    return _LOADED[source, flags]
 
 
 def refine(mesh: MeshGeometry, marks: np.ndarray) -> tuple[MeshGeometry, np.ndarray]:

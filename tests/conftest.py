@@ -54,12 +54,21 @@ def pytest_sessionstart(session):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(sys, "argv", sys.argv[:1])  # PETSc must not read pytest's arguments
             importlib.import_module("firedrake")
+        name_the_compiler()
 
 
 def pytest_collection_finish():
     # The collector need not look through all the imported modules again and again.
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+def name_the_compiler():
+    """Otherwise Firedrake asks it for its version at every kernel."""
+    from petsctools import get_petscvariables
+    from pyop2.compilation import set_default_compiler
+
+    set_default_compiler(get_petscvariables()["CC"])
 
 
 def keep_to_one_core():
