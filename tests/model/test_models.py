@@ -202,6 +202,7 @@ def test_coefficients_in_time_against_an_exact_solution():
 
 def test_a_changed_parameter_or_step_compiles_nothing(typed, monkeypatch):
     sources, load = set(), internals.compilation.load
+    monkeypatch.setattr(internals, "_LOADED", {})  # earlier tests may have loaded these kernels
     monkeypatch.setattr(
         internals.compilation,
         "load",
