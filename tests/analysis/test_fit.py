@@ -53,8 +53,7 @@ def test_the_command_agrees_with_a_fit_of_the_exact_solution(cli, tmp_path):
     assert found["converged"] and not found["notes"] and Path("out/fit.png").exists()
     assert ks.load_run("out").sample("u", 1000, 0.0) == pytest.approx(mode((1000, 0), *best), rel=1e-4)
     assert float(ks.load_case("out/case.toml").parameters["a"]) == values[2]
-    near = {"initial__parameters__a": 1.01 * values[2]}  # so that two ranks need few runs
-    spawn_cli(tmp_path, "fit", "out/case.toml", "-o", "two", "--no-plots", ranks=2, **near)
+    spawn_cli(tmp_path, "fit", "mode.toml", "-o", "two", "--no-plots", ranks=2)
     on_two = json.loads(Path("two/fit.json").read_text())["parameters"]["D"]
     assert on_two == pytest.approx(found["parameters"]["D"], rel=1e-4)
 
