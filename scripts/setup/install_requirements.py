@@ -1,9 +1,12 @@
 """Install the requirements in setup.cfg that this Python lacks. Arguments go to pip."""
 
 import configparser
+import fcntl
+import os
 import re
 import subprocess
 import sys
+from contextlib import suppress
 from importlib import metadata, util
 from pathlib import Path
 
@@ -22,8 +25,11 @@ def is_met(requirement: str) -> bool:
 
 def main() -> None:
     setup = configparser.ConfigParser()
-    setup.read(Path(__file__).parents[1] / "setup.cfg")
+    setup.read(Path(__file__).parents[2] / "setup.cfg")
     wanted = setup["options"]["install_requires"].split() + setup["options.extras_require"]["dev"].split()
+    # Another command may be installing, and a package that it has begun would look present.
+    with suppress(OSError):  # some network file systems cannot lock a folder
+        fcntl.flock(os.open(sys.prefix, os.O_RDONLY), fcntl.LOCK_EX)
     missing = [requirement for requirement in wanted if not is_met(requirement)]
     if missing:
         print(f"Installing {', '.join(missing)} into {sys.prefix}: about 1 min", file=sys.stderr)
