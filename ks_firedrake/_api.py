@@ -4,21 +4,24 @@
 from .analysis.collapse import collapse_report
 from .analysis.verification import verify
 from .cases.build import load_case
-from .cases.fitting import fit
 from .data.measured import Measured
 from .integrators.bdf import BDF
 from .integrators.integrator import Integrator, Step
 from .integrators.split_step import SplitStep
+from .linear.presets import PRESETS as presets
 from .meshes.gmsh import read_gmsh
+from .meshes.graph import Graph
 from .meshes.radial import radial
 from .meshes.round import ball_mesh, disk_mesh, sphere_mesh
 from .meshes.structured import box_mesh
 from .model import catalogue as models
-from .model.equations import Model, Signal, Species
+from .model.equations import Model
 from .model.fluid import Fluid
 from .model.mobility import LinearMobility, Mobility, SaturatingMobility, VolumeFillingMobility
 from .model.operators import grad, integral, mean
 from .model.potential import Entropy, PorousMedium, Potential, VolumeFillingEntropy
+from .model.signal import Signal
+from .model.species import Species
 from .model.stability import LinearStability
 from .output.figures.summary import plot
 from .output.folder import OutputFolder
@@ -27,10 +30,11 @@ from .output.snapshots import Snapshots
 from .output.stored_run import load_run
 from .schemes.dg import DGScheme
 from .schemes.fluxes import Centred, Flux, Limited, ScharfetterGummel, Upwind
-from .schemes.graph import Graph
 from .schemes.scheme import Scheme
 from .schemes.vertex import VertexScheme
 from .schemes.weak_form import WeakFormScheme
 from .simulation.observer import Observer
 from .simulation.refinement import Refinement
 from .simulation.simulation import Simulation
+from .studies.fitting import fit
+from .system.system import System

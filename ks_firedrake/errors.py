@@ -13,6 +13,12 @@ class InputError(ValueError):
 class SolverError(RuntimeError):
     """A step could not be solved. The simulation still holds its last good state."""
 
+    #: What to do about it. It follows the cause in the message.
+    advice = ""
+
+    def __str__(self) -> str:
+        return ". ".join(filter(None, [super().__str__(), self.advice]))
+
 
 class TermError(InputError, SolverError):
     """A term has become negative or undefined during a run. The message gives its key, place and time."""
@@ -44,7 +50,7 @@ def require_firedrake() -> None:
     if find_spec("firedrake") is None:
         raise ModuleNotFoundError(
             "ks_firedrake needs Firedrake, which this Python does not have. Install it by "
-            "https://www.firedrakeproject.org/install.html and activate its environment. On Debian 12, "
-            "`scripts/env COMMAND` in a clone of ks_firedrake builds it for you.",
+            "https://www.firedrakeproject.org/install.html and activate its environment. Or let "
+            "`scripts/env COMMAND` in a clone of ks_firedrake build it for you.",
             name="firedrake",
         )

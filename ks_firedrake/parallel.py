@@ -7,6 +7,8 @@ from typing import TypeVar
 import numpy as np
 from mpi4py import MPI
 
+from .errors import TermError
+
 Result = TypeVar("Result")
 
 
@@ -76,3 +78,19 @@ def _portable(error: Exception) -> Exception:
 def on_root(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
     """Run `action` on rank 0 alone. All ranks get its result, or its error."""
     return comm.bcast(on_each_rank(comm, lambda: action() if comm.rank == 0 else None))
+
+
+def first_place(comm: MPI.Comm, positions: np.ndarray, chosen: np.ndarray) -> str:
+    """The lowest of the chosen places, which is the same on any number of ranks."""
+    ours = sorted(positions[chosen].tolist())[:1]
+    place = min(found for part in comm.allgather(ours) for found in part)
+    return ", ".join(f"{axis} = {along + 0.0:.6g}" for axis, along in zip("xyz", place))
+
+
+def require(
+    holds: np.ndarray | np.bool_, fault: str, comm: MPI.Comm, key: str, positions: np.ndarray, t: float
+) -> None:
+    """Raise TermError on all ranks, unless something `holds` at all the positions."""
+    fails = ~np.broadcast_to(holds, len(positions))
+    if anywhere(comm, fails):
+        raise TermError(f"{key}: {fault} at {first_place(comm, positions, fails)}, t = {t:.9g}")

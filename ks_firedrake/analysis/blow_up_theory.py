@@ -6,11 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 import ufl
 
+from ..expressions import Expr, constant_value, evaluate, names_in, symbol, tabulate
 from ..model.equations import Model
 from ..model.gradient_flow import NoEnergyLaw, gradient_flow
-from ..model.terms import constant_value
-from ..pointwise.program import evaluate, tabulate
-from ..pointwise.symbols import Expr, names_in, symbol
 from ..schemes.fluxes import ScharfetterGummel
 
 # A term's power at high density is its slope between these multiples of the present fields.

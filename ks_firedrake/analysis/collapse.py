@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..expressions import evaluate
 from ..meshes.radial import body_dimension
 from ..parallel import global_max, global_min, global_sum
-from ..pointwise.program import evaluate
-from ..schemes.state import Inputs
 from ..simulation.peaks import Peak, PeakRecord, highest_peak
 from ..simulation.simulation import Simulation
 from .blow_up_theory import can_blow_up, critical_mass
@@ -149,7 +148,7 @@ def _inputs_at(simulation: Simulation, peak: Peak) -> dict[str, float]:
     """All that a term may ask for, at the peak's own volume."""
     scheme = simulation.scheme
     graph, is_peak = scheme.density_graph, peak.distances == global_min(scheme.comm, peak.distances)
-    inputs = Inputs(graph, simulation.past.state, {"t": simulation.t})
+    inputs = simulation.system.quantities.inputs(graph, simulation.past.state, simulation.t)
     names = [*scheme.model.field_names, *scheme.model.derived, *graph.coordinates]
     return {name: global_max(scheme.comm, inputs[name][is_peak]) for name in names} | {"t": simulation.t}
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from ..meshes.graph import Graph
 from ..parallel import gather, global_sum, on_root
-from ..schemes.graph import Graph
 from ..schemes.scheme import Scheme
 
 # The modes of a box are listed up to this many along each side, by its dimension, and around a target.

@@ -8,20 +8,22 @@ import ufl
 from firedrake.mesh import MeshGeometry
 
 from ..errors import SolverError
+from ..expressions import Expr, slope, tabulate
 from ..integrators.integrator import Integrator
 from ..meshes.structured import box_mesh
-from ..model.equations import Model, Signal, Species, SpeciesEquation
+from ..model.equations import Model
 from ..model.mobility import LinearMobility, Mobility, sample_densities
 from ..model.potential import Entropy, Potential
+from ..model.signal import Signal
+from ..model.species import Species, SpeciesEquation
 from ..parallel import global_sum
-from ..pointwise.program import tabulate
-from ..pointwise.symbols import Expr, slope
 from ..schemes.dg import DGScheme
-from ..schemes.flux_properties import flux_faults
-from ..schemes.scheme import DEFAULT_EPSILON, FluxChoice, Scheme, as_flux, typical_density
-from ..schemes.transport import Transport
-from ..simulation.guarantees import Report, verdict
+from ..schemes.flux_checks import flux_faults
+from ..schemes.fluxes import FluxChoice, as_flux
+from ..schemes.scheme import DEFAULT_EPSILON, Scheme, typical_density
+from ..schemes.transport import Regularisation
 from ..simulation.simulation import Simulation
+from ..verdicts import Report, verdict
 
 # Relative errors that round-off and the solver's tolerance explain.
 _MASS_NOISE, _ENERGY_NOISE, _SOLVER_NOISE = 1e-12, 1e-10, 1e-9
@@ -75,7 +77,8 @@ def verify(
     report, faults = Report(), dict[str, str]()
     if scheme.default_flux:
         flux = as_flux(flux or scheme.default_flux)
-        faults = flux_faults(Transport(equation, flux, DEFAULT_EPSILON * min(1, density)), density)
+        epsilon = DEFAULT_EPSILON * min(1, density) * flux.regularised
+        faults = flux_faults(flux, Regularisation(equation, epsilon), density)
         report["antisymmetry"] = verdict([faults.get("antisymmetry")], "swapping K and L negates the flux")
         if not report["antisymmetry"]:
             return report
@@ -120,7 +123,7 @@ def _trial_runs(scheme: Scheme, integrator: Integrator | None, height: float, ti
 
 
 def _failed_run(error: SolverError) -> str:
-    return f"a trial run failed at {str(error).partition('. The fields')[0]}"
+    return f"a trial run failed at {error.args[0]}"
 
 
 def _potential_fault(species: SpeciesEquation) -> str | None:

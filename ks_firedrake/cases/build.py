@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import tomli_w
+import ufl
 from mpi4py import MPI
 
 from ..errors import about
-from ..model.equations import PLACE_AND_TIME
+from ..expressions import symbol
+from ..model.terms import PLACE_AND_TIME
 from ..parallel import on_each_rank
-from ..pointwise.symbols import symbol
 from ..schemes.scheme import Scheme
 from ..simulation.refinement import Refinement
 from ..simulation.simulation import Simulation
@@ -123,6 +124,8 @@ class Case:
         :param changes: other arguments for the Simulation than the case's.
         """
         scheme, time = scheme or self.build_scheme(), self.time
+        # A named model has Constants of its own, which the integrals must follow.
+        models_own = {self.parameters[name]: c for name, c in scheme.model.named if name in self.parameters}
         arguments: dict[str, Any] = {
             "dt": time.dt,
             "tolerance": time.tolerance,
@@ -131,7 +134,9 @@ class Case:
             "start": time.start,
             "max_dt": time.max_dt,
             "refinement": self.refinement,
-            "integrals": self.output.integrals,
+            "integrals": {
+                name: ufl.replace(term, models_own) for name, term in self.output.integrals.items()
+            },
             "probes": self.output.probes,
         }
         with about(self._label):

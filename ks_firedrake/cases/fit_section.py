@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import Any
 
 from ..errors import InputError, unknown
-from ..model.equations import PLACE_AND_TIME
+from ..model.terms import PLACE_AND_TIME
 from .initial_section import read_column_names
 from .table import Table, as_number
 

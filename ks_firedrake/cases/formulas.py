@@ -10,10 +10,9 @@ from functools import reduce
 import ufl
 
 from ..errors import InputError, unknown
+from ..expressions import Expr, Slot, as_constant, symbol
 from ..model.lowering import VECTOR_FOR_NUMBER
 from ..model.operators import grad, integral, length, mean
-from ..pointwise.slot import Slot
-from ..pointwise.symbols import Expr, parameter, symbol
 
 LONGEST_FORMULA, DEEPEST_NESTING = 4000, 30
 #: How the name of each `random()` begins.
@@ -105,7 +104,7 @@ class _Parser:
         self, text: str, names: Mapping[str, Expr], notes: list[str], random: bool, operators: bool
     ) -> None:
         self._text, self._notes, self._has_operators = text, notes, operators
-        self._names = {"pi": parameter(math.pi), "e": parameter(math.e), **names}
+        self._names = {"pi": as_constant(math.pi), "e": as_constant(math.e), **names}
         self._tokens = list(_TOKEN.finditer(text.rstrip()))[::-1]
         self._depth = 0
         self._digits: dict[Expr, int] = {}
@@ -189,7 +188,7 @@ class _Parser:
             value = float(token["number"])
             if math.isinf(value):
                 raise InputError(f"the number {token['number'][:30]} is too large.")
-            number = parameter(value)
+            number = as_constant(value)
             if value in range(1, 10):
                 self._digits[number] = int(value)
             return number

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..data.measured import SUFFIXES, Measured
 from ..errors import InputError, about
-from ..model.equations import PLACE_AND_TIME, Model, check_name
+from ..expressions import COORDINATES, Expr, as_constant, evaluate, names_in, symbol
+from ..model.equations import Model, check_name
+from ..model.terms import PLACE_AND_TIME
 from ..output.stored_run import load_run
-from ..pointwise.program import evaluate
-from ..pointwise.symbols import COORDINATES, Expr, names_in, parameter, symbol
 from ..schemes.scheme import Scheme
 from ..simulation.initial import InitialData
 from .formulas import RANDOM
@@ -75,7 +75,7 @@ def _own_parameters(section: Table, models: Mapping[str, Expr]) -> dict[str, Exp
             check_name(name)
             if name in models:
                 raise InputError(f"the model has a parameter {name} already.")
-    return {name: parameter(table.number(name)) for name in table.content}
+    return {name: as_constant(table.number(name)) for name in table.content}
 
 
 def read_column_names(section: Table, known: list[str]) -> dict[str, Any]:

@@ -3,17 +3,21 @@
 import inspect
 import runpy
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from firedrake import Constant
+
 from ..errors import InputError, about, unknown
+from ..expressions import Expr, symbol
 from ..model.catalogue import CATALOGUE
-from ..model.equations import PLACE_AND_TIME, Model, Signal, Species, check_name
+from ..model.equations import Model, check_name
 from ..model.fluid import NO_SLIP, OPEN, SLIP, Fluid
 from ..model.sensing_kernel import DISTANCE
-from ..model.terms import FLUID
-from ..pointwise.symbols import Expr, parameter, symbol
+from ..model.signal import Signal
+from ..model.species import Species
+from ..model.terms import FLUID, PLACE_AND_TIME
 from .document import fold
 from .table import Table
 
@@ -41,14 +45,21 @@ def read_model(case: Table) -> tuple[Callable[[], Model], dict[str, Expr]]:
         given.restrict(accepted, "parameter")
     defaults = {name: p.default for name, p in accepted.items() if type(p.default) in (int, float)}
     values = {name: given.number(name, defaults.get(name)) for name in defaults | given.content}
-    parameters = {name: parameter(value) for name, value in values.items() if name not in PLACE_AND_TIME}
+    parameters = {name: Constant(value) for name, value in values.items() if name not in PLACE_AND_TIME}
 
-    def build() -> Model:
+    def made_from(constants: Mapping[str, Expr]) -> Model:
         with about("model"), users_code():
-            model = make(**values | {name: float(constant) for name, constant in parameters.items()})
+            model = make(**values | {name: float(constant) for name, constant in constants.items()})
         if not isinstance(model, Model):
             raise InputError(f"model.name: the function must return a Model, not {type(model).__name__}.")
         return model
+
+    def build() -> Model:
+        if not is_python(section, "name"):
+            return made_from(parameters)
+        # A user's function gets numbers, with which it may do anything. So other ones need another call.
+        own = {name: Constant(float(constant)) for name, constant in parameters.items()}
+        return made_from(own).name_parameters(own, remake=lambda: made_from(own))
 
     return build, parameters
 
@@ -101,14 +112,14 @@ def _typed_model(section: Table) -> tuple[Model, dict[str, Expr]]:
     clashes = set(fields).intersection(given.content)
     if clashes:
         raise InputError(f"model.parameters.{min(clashes)}: a field has this name too.")
-    parameters = {name: parameter(given.number(name)) for name in given.content}
+    parameters = {name: Constant(given.number(name)) for name in given.content}
     names = parameters | {name: symbol(name) for name in [*fields, *PLACE_AND_TIME]}
 
     species = {name: _species(all_species, name, names, fields) for name in all_species.content}
     signals = {name: _signal(all_signals, name, names) for name in all_signals.content}
     fluid = _fluid(section, names) if "fluid" in section else None
     with about("model", "."):
-        return Model(species, signals, fluid), parameters
+        return Model(species, signals, fluid).name_parameters(parameters), parameters
 
 
 def _species(section: Table, name: str, names: dict[str, Expr], fields: list[str]) -> Species:

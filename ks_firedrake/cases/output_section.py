@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ..errors import InputError
+from ..expressions import Expr
 from ..output.folder import DEFAULT_FRAMES, OutputFolder
-from ..pointwise.symbols import Expr
 from .table import Table
 
 

@@ -6,8 +6,8 @@ from typing import Any
 from firedrake.mesh import MeshGeometry
 
 from ..errors import InputError, about
+from ..linear.options import SolverOptions
 from ..model.equations import Model
-from ..options import SolverOptions
 from ..schemes.dg import DGScheme, NotOrthogonal
 from ..schemes.fluxes import FLUXES, Upwind
 from ..schemes.scheme import Scheme

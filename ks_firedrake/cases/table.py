@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, about, unknown
-from ..pointwise.program import evaluate
-from ..pointwise.symbols import Expr, parameter
+from ..expressions import Expr, as_constant, evaluate
 from .document import fold
 from .formulas import parse_formula
 
@@ -158,7 +157,9 @@ class Table:
 
     def _parsed(self, value: str | float, names: Mapping[str, Expr], **allowed: bool) -> Expr:
         return (
-            parse_formula(value, names, self.notes, **allowed) if isinstance(value, str) else parameter(value)
+            parse_formula(value, names, self.notes, **allowed)
+            if isinstance(value, str)
+            else as_constant(value)
         )
 
 

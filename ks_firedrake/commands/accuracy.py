@@ -5,7 +5,6 @@ from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
 
-from ..cases.accuracy import AccuracySearch
 from ..cases.build import Case
 from ..cases.record import CaseRecord, protect_users_case_file
 from ..errors import InputError, SolverError
@@ -13,6 +12,7 @@ from ..output import files
 from ..output.interruption import StopOnSignal
 from ..parallel import on_root
 from ..simulation.simulation import Simulation
+from ..studies.accuracy import AccuracySearch
 from .console import conclude, introduce, note_failures, say, warn_of_unused_options
 
 

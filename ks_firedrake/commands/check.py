@@ -3,12 +3,12 @@
 import math
 from argparse import Namespace
 
-from ..analysis.stability_report import stability_report
+from ..analysis.stability import stability_verdict
 from ..cases.build import load_case
 from ..meshes.geometry import is_straight_simplex_mesh, largest_angle, orthogonality_defect
 from ..schemes.dg import LARGEST_DEFECT
 from ..schemes.scheme import Scheme
-from ..simulation.guarantees import Report, Verdict
+from ..verdicts import Report, Verdict, verdict
 from .console import introduce, say
 
 # Degrees, with room for the round-off in a mesh file.
@@ -26,7 +26,7 @@ def main(arguments: Namespace) -> int:
     if case.refinement:
         say("  Refinement keeps bounds and mass. Its change of the energy is the column transfer_energy.")
     say("\nLinear stability")
-    for line in stability_report(simulation):
+    for line in stability_verdict(simulation).lines():
         say(f"  {line}")
     return 0
 
@@ -34,13 +34,18 @@ def main(arguments: Namespace) -> int:
 def _mesh_report(scheme: Scheme) -> Report:
     mesh, report = scheme.mesh, Report()
     defect = orthogonality_defect(mesh)
-    if defect <= LARGEST_DEFECT:
-        report["orthogonal"] = Verdict(True, "barycentres face each other across each facet, as dg needs")
-    else:
-        report["orthogonal"] = Verdict(False, f"off by {math.degrees(defect):.2g}°, which only dg would mind")
+    off = f"off by {math.degrees(defect):.2g}°, which only dg would mind"
+    report["orthogonal"] = verdict(
+        [off if defect > LARGEST_DEFECT else None],
+        "barycentres face each other across each facet, as dg needs",
+    )
     if is_straight_simplex_mesh(mesh) and mesh.topological_dimension > 1:
         angle = largest_angle(mesh)
-        report["no obtuse angle"] = Verdict(angle <= _RIGHT_ANGLE, f"the largest is {angle:.4g}°")
+        report["no obtuse angle"] = _measured(angle <= _RIGHT_ANGLE, f"the largest is {angle:.4g}°")
     negative = scheme.signal_graph.negative_links
-    report["no negative link"] = Verdict(not negative, f"{negative} transmissibilities are negative")
+    report["no negative link"] = _measured(not negative, f"{negative} transmissibilities are negative")
     return report
+
+
+def _measured(holds: bool, measure: str) -> Verdict:
+    return verdict([None if holds else measure], measure)

@@ -11,8 +11,8 @@ from ..analysis.collapse import collapse_report
 from ..cases.build import Case
 from ..parallel import on_root
 from ..schemes.scheme import Scheme
-from ..simulation.guarantees import Report
 from ..simulation.simulation import Simulation
+from ..verdicts import Report
 
 # PETSc reads these when it shuts down.
 _READ_LAST = ("options_", "memory_", "malloc_", "citations", "objects_")
@@ -69,7 +69,7 @@ def conclude(simulation: Simulation, folder: Path, plots: bool) -> None:
     for name in simulation.fields:
         lowest, highest, mass = (row[f"{name}_{what}"] for what in ("min", "max", "mass"))
         say(f"  {name}: min {lowest:.6g}, max {highest:.6g}, mass {mass:.12g}")
-    if simulation.scheme.fluid:
+    if simulation.system.fluid:
         say(f"  fluid speed: max {row['fluid_speed_max']:.6g}, rms {row['fluid_speed_rms']:.6g}")
     say(collapse_report(simulation))
     for message in simulation.broken.values():

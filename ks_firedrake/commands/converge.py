@@ -5,12 +5,12 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..cases.build import load_case
-from ..cases.convergence import Level, convergence_levels, uses_exact
 from ..errors import InputError
 from ..output.figures.convergence import plot_convergence
 from ..output.files import replacing, writing
 from ..output.folder import OutputFolder
 from ..parallel import on_root
+from ..studies.convergence import Level, convergence_levels, uses_exact
 from .console import say, warn_of_unused_options
 
 

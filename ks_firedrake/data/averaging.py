@@ -4,9 +4,9 @@ import numpy as np
 
 from ..locating import Cells
 from ..meshes.geometry import cell_corners
+from ..meshes.graph import Graph
 from ..meshes.radial import radial_dimensions
 from ..parallel import global_sum
-from ..schemes.graph import Graph
 
 _NEGLIGIBLE = 5e-3
 

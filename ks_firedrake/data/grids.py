@@ -7,7 +7,7 @@ import scipy
 
 from ..errors import InputError
 from ..meshes.geometry import cell_corners
-from ..schemes.graph import Graph
+from ..meshes.graph import Graph
 from .averaging import Averages, can_average, keeps_mass, with_mass
 
 # Samples along a cell's side, as many as the limit on all samples allows.

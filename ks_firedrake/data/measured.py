@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, about, unknown
+from ..expressions import COORDINATES
+from ..meshes.graph import Graph
 from ..parallel import global_max, global_min, global_sum
-from ..pointwise.symbols import COORDINATES
-from ..schemes.graph import Graph
 from .grids import from_grid, from_points
 from .pictures import PICTURES, read_picture
 from .sheets import SHEETS, Sheet

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..errors import InputError, about, unknown
-from ..pointwise.symbols import COORDINATES
+from ..expressions import COORDINATES
 from .sheets import SHEETS, Sheet
 from .tables import Columns, check_columns, read_columns
 

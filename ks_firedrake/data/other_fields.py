@@ -1,15 +1,21 @@
 """Brings a field of another run onto a mesh, with its mass and within its bounds."""
 
+import inspect
+import warnings
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from ..errors import InputError
 from ..locating import NEAR
 from ..meshes import radial
-from ..parallel import anywhere, global_sum
-from ..schemes.graph import Graph
+from ..meshes.graph import Graph
+from ..parallel import anywhere, global_sum, on_each_rank
 from .averaging import Averages, can_average, keeps_mass, whole_mesh, with_mass
 
 _VOLUMES: "WeakKeyDictionary[fd.Function, np.ndarray]" = WeakKeyDictionary()
@@ -69,3 +75,49 @@ def transferred(function: fd.Function, graph: Graph) -> np.ndarray | None:
     if not (is_same_body and averages.is_inside.all()):  # only a part is taken over
         return values
     return with_mass(values, graph, mass, nodal.min(), nodal.max())
+
+
+def nodal_values(data: Any, graph: Graph) -> np.ndarray:
+    """The values of `data` at the graph's nodes: barycentres or vertices."""
+    if isinstance(data, ufl.classes.Expr):
+        if data.ufl_shape != ():
+            raise InputError("must be a scalar.")
+        moved = transferred(data, graph) if isinstance(data, fd.Function) else None
+        values = fd.Function(graph.space).interpolate(data).dat.data_ro.copy() if moved is None else moved
+    elif isinstance(data, Real):
+        values = np.full(graph.owned, float(data))
+    elif callable(data):
+        function, coordinates = data, graph.coordinates
+        values = on_each_rank(graph.comm, lambda: _call(function, coordinates))
+    else:
+        raise InputError(f"expected a number, a UFL expression, a Function or a callable, not {data!r}.")
+    places = [
+        place for part in graph.comm.allgather(graph.positions[~np.isfinite(values)][:1]) for place in part
+    ]
+    if places:
+        raise InputError(f"is not finite at [{', '.join(f'{x:.6g}' for x in places[0])}].")
+    return values
+
+
+def _call(function: Callable[..., Any], coordinates: dict[str, np.ndarray]) -> np.ndarray:
+    arguments = list(coordinates.values())
+    parameters = inspect.signature(function).parameters.values()
+    if not any(p.kind is p.VAR_POSITIONAL for p in parameters):
+        needed = [p.name for p in parameters if p.default is p.empty or p.name in coordinates]
+        if len(needed) != len(arguments):
+            raise InputError(f"on this mesh the function must take the coordinates {', '.join(coordinates)}.")
+        if set(needed) <= set("xyzt") and needed != list(coordinates):
+            warnings.warn(
+                f"initial data get the coordinates in the order {', '.join(coordinates)}, whatever their "
+                f"names. To mean {', '.join(needed)} by name, write `lambda {', '.join(coordinates)}: ...`.",
+                stacklevel=2,
+            )
+    try:
+        result = function(*arguments)
+    except InputError:
+        raise
+    except (TypeError, ValueError):  # written for one point at a time, with `math` or `if`
+        result = np.vectorize(function, otypes=[float])(*arguments)
+    if np.iscomplexobj(result) or np.shape(result) not in ((), arguments[0].shape):
+        raise InputError("the function must return one real number for each point.")
+    return np.zeros(len(arguments[0])) + np.asarray(result, dtype=float)

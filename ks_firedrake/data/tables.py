@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..errors import InputError, unknown
-from ..pointwise.symbols import COORDINATES
+from ..expressions import COORDINATES
 from .sheets import Row, Sheet, find_column
 
 #: For a coordinate, the time or a field: its column's name in the header, or its number from 1.

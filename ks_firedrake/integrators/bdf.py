@@ -1,14 +1,18 @@
 """Backward differentiation formulas, with variable step and order, that keep the guarantees."""
 
-from numbers import Integral
+from numbers import Integral, Real
+
+import numpy as np
 
 from ..errors import InputError, SolverError
-from ..schemes.state import State
+from ..parallel import global_maxima, global_sum
+from ..solvers.problem import Problem
+from ..system.state import State
+from ..system.terms import Label
+from ..tolerances import ROUND_OFF
 from .history import History, extrapolation_weights
 from .integrator import ErrorMeasure, Integrator, Step, Trial, growth_factor
-from .limiting import is_slight
 from .predictor import off_the_bounds
-from .problem import Problem
 from .split_step import SplitStep
 
 #: Beyond this the formulas are stable for too few problems.
@@ -22,6 +26,8 @@ _LONG_CLIMB = 16
 _PREFERENCE = {-1: 0.9, 0: 1.0, 1: 0.95}
 # A fixed step may be twice the earlier ones, with room for round-off.
 _NEARLY_HALF = 0.499
+# Beyond this share of a field, a lower order does less harm than limiting.
+_SLIGHT = 1e-3
 
 
 class BDF(Integrator):
@@ -99,28 +105,58 @@ class BDF(Integrator):
         weights, shorter = _formula(past.ages[:order], dt)
         history = past.combined(weights)
         start, limiting = problem.limited(history, past.state), None
-        if any(start[name].values is not history[name].values for name in start):
+        if start is not history:
             limiting = start - history
-            if not is_slight(limiting, past.state, problem.scheme, problem.sizes):
+            if not _is_slight(problem, limiting, past.state):
                 return self._solve(problem, past, t, dt, order - 1)
         trend = past.extrapolated(dt, min(order + 1, len(past.states)))
-        guess = off_the_bounds(problem.scheme, trend, past.state, problem.signs.kept_from(past.state))
-        coupled = self.coupled
-        if coupled is None:
-            coupled = problem.coupling.pays(past.state, t, shorter, problem.adaptive)
-        if coupled:
+        guess = off_the_bounds(problem.system, trend, past.state, problem.system.limits.kept_from(past.state))
+        if problem.should_couple(past.state, t, shorter) if self.coupled is None else self.coupled:
             return Step(problem.solve(start, t, shorter, guess, is_predicted=True), order), limiting
         return Step(problem.solve_split(start, t, shorter, guess, guess, is_predicted=True), order), limiting
 
 
 def _stand_in(problem: Problem, past: History, t: float, dt: float, step: Step) -> Step | None:
     """The paper's step, if `step` would raise the energy and that one would do clearly better."""
-    rise = problem.energy.rise(step.state, past.state, dt)
+    rise = problem.system.energy.rise(step.state, past.state, t, dt)
     if not rise:
         return None
     safe = SplitStep().step(problem, past, t, dt)
     # Where the energy is only monitored, it may truly rise, and then does so in both.
-    return safe if problem.energy.rise(safe.state, past.state, dt) < rise / 2 else None
+    return safe if problem.system.energy.rise(safe.state, past.state, t, dt) < rise / 2 else None
+
+
+def _is_slight(problem: Problem, limiting: State, anchor: State) -> bool:
+    """Whether a change of a history keeps every mass, and is small against the fields of `anchor`."""
+    for name, balance in problem.system.balances.items():
+        change, volumes = limiting[name].values.copy(), balance.graph.volumes
+        change[balance.fixed_nodes] = 0
+        largest, size = global_maxima(problem.system.comm, [np.abs(change), anchor[name].values])
+        if largest <= problem.negligible(name):
+            continue
+        # Where an exchanging field stays in place, its total holds in each volume.
+        in_place = balance.labelled(Label.EXCHANGE) and not balance.moves
+        added, held = (
+            global_sum(problem.system.comm, volumes * part) for part in (change, anchor[name].values)
+        )
+        if largest > (ROUND_OFF if in_place else _SLIGHT) * size or abs(added) > ROUND_OFF * held:
+            return False
+    return True
+
+
+def choose_integrator(order: int | None, given: Integrator | None, adaptive: bool) -> Integrator:
+    """The given one, or the one that an order stands for."""
+    if given is not None:
+        if not isinstance(given, Integrator):
+            raise InputError(f"integrator must be an instance of an Integrator, not {given!r}.")
+        if order is not None:
+            raise InputError("give an order or an integrator, not both: an integrator has its own order.")
+        return given
+    if order is None:
+        order = HIGHEST_ORDER if adaptive else 1
+    if isinstance(order, bool) or not isinstance(order, Real) or order not in range(1, HIGHEST_ORDER + 1):
+        raise InputError(f"order must be a whole number from 1 to {HIGHEST_ORDER}; it is {order!r}.")
+    return SplitStep() if order == 1 else BDF(int(order))
 
 
 def _formula(ages: list[float], dt: float) -> tuple[list[float], float]:

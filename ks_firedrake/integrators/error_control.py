@@ -5,15 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..model.fluid import SPEED
 from ..parallel import global_maxima
-from ..pointwise.program import Program
-from ..pointwise.symbols import Expr, substitute
-from ..schemes.scheme import Scheme
-from ..schemes.state import Inputs, State
-from ..solvers.coupled_system import SMALLEST_VALUE
+from ..solvers.problem import Problem
+from ..system.state import State
+from ..tolerances import ALMOST_ZERO
 from .history import History
-from .problem import Problem
 
 # A tighter tolerance takes more steps, whose errors add up, so each gets a smaller share of it. The share
 # falls fast enough for the final error to follow the tolerance even where an upwind flux has kinks.
@@ -70,7 +66,7 @@ class Measure:
         self._problem, self._past, self._dt, self._elapsed, self._floors = problem, past, dt, elapsed, floors
         self._tolerance = tolerance
         # An elliptic signal only mirrors the other fields.
-        self._names = [name for name in past.state if name not in problem.scheme.model.elliptic]
+        self._names = [name for name, balance in problem.system.balances.items() if not balance.is_elliptic]
         self._new: State | None = None
 
     def __call__(self, error: State, new: State) -> float:
@@ -79,24 +75,24 @@ class Measure:
         ratios = [0.0]
         for name, allowance in zip(self._names, self._allowances):
             values = self._free(name, error)
-            above, below = global_maxima(self._problem.scheme.comm, [values, -values])
+            above, below = global_maxima(self._problem.system.comm, [values, -values])
             if above > 0 or below > 0:
                 ratios += [max(above, below) / allowance.anywhere, (above + below) / allowance.between_places]
         return float(max(*ratios, self._of_fluid(error, new)))
 
     def _of_fluid(self, error: State, new: State) -> float:
         """Against its own speed, which is the first sign of a faint instability."""
-        fluid, old = self._problem.scheme.fluid, self._past.state.fluid
+        fluid, old = self._problem.system.fluid, self._past.state.fluid
         if fluid is None or error.fluid is None or new.fluid is None or old is None:
             return 0.0
-        speed = max(fluid.top_speed(new.fluid), fluid.top_speed(old), self._floors.get(SPEED, 0.0))
+        speed = max(fluid.top_speed(new.fluid), fluid.top_speed(old), self._floors.get(fluid.speed_name, 0.0))
         return fluid.top_speed(error.fluid) / (
             max(self._tolerance * speed, _FLUID_NOISE * fluid.noise) or np.inf
         )
 
     def _free(self, name: str, state: State) -> np.ndarray:
         """Boundary values are given, and may jump."""
-        fixed = self._problem.scheme.balances[name].fixed_nodes
+        fixed = self._problem.system.balances[name].fixed_nodes
         return np.delete(state[name].values, fixed) if len(fixed) else state[name].values
 
     def _allowance(self, name: str, new: State) -> _Allowance:
@@ -104,11 +100,11 @@ class Measure:
         speeds = [np.abs(values - old) / self._dt]
         if self._past.steps:
             speeds.append(np.abs(old - self._past.states[1][name].values) / self._past.steps[0])
-        extremes = global_maxima(self._problem.scheme.comm, [values, old, -values, -old, *speeds])
+        extremes = global_maxima(self._problem.system.comm, [values, old, -values, -old, *speeds])
         highest, deepest, speed = max(extremes[:2]), max(extremes[2:4]), max(extremes[4:])
         size, variation = max(highest, deepest), max(extremes[:2] + extremes[2:4])
-        floor = max(self._floors.get(name, 0.0), self._problem.sizes.negligible(name))
-        least = max(_NOISE * size, self._tolerance * max(floor, SMALLEST_VALUE))
+        floor = max(self._floors.get(name, 0.0), self._problem.negligible(name))
+        least = max(_NOISE * size, self._tolerance * max(floor, ALMOST_ZERO))
         return _Allowance(
             anywhere=max(self._tolerance * min(size, speed * self._elapsed), least),
             between_places=max(self._tolerance * variation, 2 * least),
@@ -122,57 +118,25 @@ def onset_floors(
 
     Growth as t², or on the flank of a Gaussian dose, has the same relative error however early it is.
     """
-    scheme = problem.scheme
     times = [t, *(min(t + dt * 2**k, until) for k in range(_LOOK_AHEAD + 1))]
-    before, after = _sizes(scheme, old), _sizes(scheme, new)
+    before, after = _sizes(problem, old), _sizes(problem, new)
     expected = dict(after)
     for _ in new:  # one field may hand the onset on to another
         starting = {name: size for name, size in expected.items() if before[name] < _ONSET * size}
         for name in new:
-            if name in starting or before[name] <= after[name] >= problem.sizes.largest[name]:
+            if name in starting or before[name] <= after[name] >= problem.largest[name]:
                 expected[name] = max(
-                    expected[name], _size_ahead(scheme, name, new, starting, times, dt, after[name])
+                    expected[name],
+                    problem.system.forcing.size_ahead(name, new, starting, times, dt, after[name]),
                 )
     floors = {name: _ONSET * size for name, size in expected.items() if before[name] < _ONSET * size}
-    fluid = scheme.fluid
+    fluid = problem.system.fluid
     if fluid and old.fluid is not None and new.fluid is not None and not fluid.top_speed(old.fluid):
         # A fluid that starts from rest is judged by the speed that it has after the step that was planned.
-        floors[SPEED] = fluid.top_speed(new.fluid)
+        floors[fluid.speed_name] = fluid.top_speed(new.fluid)
     return floors
 
 
-def _sizes(scheme: Scheme, state: State) -> dict[str, float]:
-    largest = global_maxima(scheme.comm, [np.abs(field.values) for field in state.values()])
+def _sizes(problem: Problem, state: State) -> dict[str, float]:
+    largest = global_maxima(problem.system.comm, [np.abs(field.values) for field in state.values()])
     return dict(zip(state, largest.tolist()))
-
-
-def _size_ahead(
-    scheme: Scheme,
-    name: str,
-    state: State,
-    starting: dict[str, float],
-    times: list[float],
-    dt: float,
-    size: float,
-) -> float:
-    """A low estimate of what its boundary and its supply will make of a field of this `size`."""
-    graph, equation = scheme.graph_of(name), scheme.model.equations[name]
-
-    def largest(terms: list[Expr], extras: list[dict[str, float]]) -> float:
-        program = Program(terms)
-        values = [np.abs(value) for each in extras for value in program.run(Inputs(graph, state, each))]
-        found = global_maxima(scheme.comm, values)
-        return float(found[np.isfinite(found)].max(initial=0))
-
-    ahead = [starting | {"t": time} for time in times]
-    estimate = 0.0
-    boundary = list(equation.boundary.values.values())
-    if boundary:
-        estimate = largest(boundary, ahead)
-    sources = equation.reaction + (equation.boundary.source if name in scheme.species else 0)
-    supply, tau = [substitute(sources, {name: 0.0})], scheme.model.tau(name)
-    now = largest(supply, [{"t": times[0]}])
-    if now:
-        # It grows in proportion to its supply, but by no more than a step of that supply.
-        estimate = max(estimate, min(size / now, dt / tau if tau else np.inf) * largest(supply, ahead))
-    return estimate

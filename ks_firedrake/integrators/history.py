@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
-from ..schemes.state import State
+from ..system.state import State
 
 # States that are closer than this share of the coming step would amplify their own errors.
 _CLOSEST = 1 / 20
@@ -49,6 +48,7 @@ class History:
         return History(tuple(states), (dt, *self.steps)[: depth - 1], order)
 
     def newest(self, count: int) -> "History":
+        """So many of the states."""
         return replace(self, states=self.states[:count], steps=self.steps[: count - 1])
 
     def spaced(self, dt: float) -> "History":
@@ -65,30 +65,31 @@ class History:
     def combined(self, weights: Sequence[float]) -> State:
         """Σ weight·state over the newest states, for weights that add up to 1."""
         earlier = np.array(weights[1:])
-        values = {
-            name: self.state[name].values + earlier @ changes[: len(earlier)]
-            for name, changes in self._changes.items()
+        blocks = {
+            name: newest + earlier @ changes[: len(earlier)]
+            for name, (newest, changes) in self._changes.items()
         }
-        fluid = self.state.fluid
-        if fluid is not None:
-            fluid = fluid + earlier @ _differences([state.fluid for state in self.states[: len(weights)]])
         gained = {
-            key: sum(weight * state.gained[key] for weight, state in zip(weights, self.states))
+            key: sum(w * state.gained[key] for w, state in zip(weights, self.states))
             for key in self.state.gained
         }
-        return self.state.replaced(values, gained).with_fluid(fluid)
+        return self.state.replaced(blocks, gained)
 
     @cached_property
-    def _changes(self) -> dict[str, np.ndarray]:
+    def _changes(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """A step blends the same states several times."""
-        return {name: _differences([state[name].values for state in self.states]) for name in self.state}
+        blocks = [state.blocks for state in self.states]
+        return {
+            name: (newest, _differences([each[name] for each in blocks]))
+            for name, newest in blocks[0].items()
+        }
 
     def extrapolated(self, dt: float, count: int) -> State:
         """The polynomial through the newest `count` states, `dt` after the newest."""
         return self.combined(extrapolation_weights(self.ages[:count], dt))
 
 
-def _differences(arrays: list[Any]) -> np.ndarray:
+def _differences(arrays: list[np.ndarray]) -> np.ndarray:
     """A row for each later array, less the first. A blend of these keeps a steady state exact."""
     rows = np.empty((len(arrays) - 1, len(arrays[0])))
     for row, array in zip(rows, arrays[1:]):

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ..errors import InputError
-from ..schemes.state import State
+from ..solvers.problem import Problem
+from ..system.state import State
 from .history import History
-from .problem import Problem
 
 #: Judges an error of a new state: 1 is as much as the tolerance allows.
 ErrorMeasure = Callable[[State, State], float]

@@ -7,8 +7,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from ..schemes.scheme import Scheme
-from ..schemes.state import State
+from ..system.state import State
+from ..system.system import System
 from .history import History, extrapolation_weights
 
 #: With this many states, a smooth run's guess is often close enough for a single Newton iteration.
@@ -19,7 +19,7 @@ _PROBES = 500
 _MOST_AMPLIFICATION = 1000
 
 
-def best_guess(scheme: Scheme, past: History, dt: float) -> State:
+def best_guess(system: System, past: History, dt: float) -> State:
     """Polynomial extrapolation, of the degree that would have predicted the last state best."""
     candidates, errors_by = _formulas(past.steps, dt)
     guess = {}
@@ -34,14 +34,14 @@ def best_guess(scheme: Scheme, past: History, dt: float) -> State:
         guess[name] = weights[0] * history[0]
         for weight, earlier in zip(weights[1:], history[1:]):
             guess[name] += weight * earlier
-    return off_the_bounds(scheme, past.state.replaced(guess), past.state, scheme.species)
+    return off_the_bounds(system, past.state.replaced(guess), past.state, system.species)
 
 
-def off_the_bounds(scheme: Scheme, guess: State, newest: State, names: Iterable[str]) -> State:
+def off_the_bounds(system: System, guess: State, newest: State, names: Iterable[str]) -> State:
     """Newton is slow near the bounds, so a guess may cover only three quarters of the way there."""
     values = {}
     for name in names:
-        quarter, bound = 0.25 * newest[name].values, scheme.balances[name].upper_bound
+        quarter, bound = 0.25 * newest[name].values, system.balances[name].upper_bound
         values[name] = np.maximum(guess[name].values, quarter)
         if math.isfinite(bound):
             np.minimum(values[name], 0.75 * bound + quarter, out=values[name])

@@ -1,9 +1,9 @@
 """The first-order step of Acosta-Soba, Guillén-González and Rodríguez-Galván (2023)."""
 
+from ..solvers.problem import Problem
 from .history import History
 from .integrator import Integrator, Step
 from .predictor import MOST_POINTS, best_guess
-from .problem import Problem
 
 
 class SplitStep(Integrator):
@@ -19,5 +19,5 @@ class SplitStep(Integrator):
         return MOST_POINTS
 
     def step(self, problem: Problem, past: History, t: float, dt: float) -> Step:
-        guess = best_guess(problem.scheme, past, dt)
+        guess = best_guess(problem.system, past, dt)
         return Step(problem.solve_split(past.state, t, dt, guess), order=1, is_papers=True)

@@ -9,8 +9,8 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from ufl.classes import CellCoordinate
 
+from ..expressions import Expr
 from ..parallel import anywhere, global_max
-from ..pointwise.symbols import Expr
 from . import radial
 
 # No corner's barycentric weight in a cell's centre exceeds about this, so that no volume turns negative.

@@ -8,8 +8,8 @@ import firedrake as fd
 from firedrake.mesh import MeshGeometry
 
 from ..errors import InputError
+from ..expressions import Expr
 from ..parallel import global_min
-from ..pointwise.symbols import Expr
 
 # Far beyond this, the volumes near the centre would underflow.
 _MOST_DIMENSIONS = 20

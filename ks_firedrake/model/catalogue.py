@@ -1,25 +1,51 @@
 """Named models. Every parameter is a number or a Firedrake Constant."""
 
+import inspect
 from collections.abc import Callable
+from functools import wraps
+from numbers import Real
+from typing import TypeVar, cast
 
 import ufl
+from firedrake import Constant
 
 from ..errors import InputError
-from ..pointwise.symbols import Expr, Scalar, parameter
-from .equations import Model, Signal, Species
+from ..expressions import Expr, Scalar, as_constant
+from .equations import Model
 from .fluid import Fluid
 from .mobility import SaturatingMobility, VolumeFillingMobility
 from .operators import grad
 from .potential import Entropy, PorousMedium, VolumeFillingEntropy
+from .signal import Signal
+from .species import Species
+
+_Maker = TypeVar("_Maker", bound=Callable[..., Model])
+#: The functions below, by the names that case files use.
+CATALOGUE: dict[str, Callable[..., Model]] = {}
+
+
+def _listed(make: _Maker) -> _Maker:
+    """Enters a model into the catalogue. Its arguments reach it as Constants, and are its parameters."""
+
+    @wraps(make)
+    def with_constants(**given: Scalar) -> Model:
+        arguments = inspect.signature(make).bind(**given)
+        arguments.apply_defaults()
+        constants = {name: Constant(v) if isinstance(v, Real) else v for name, v in arguments.kwargs.items()}
+        model = make(**constants)
+        return model.name_parameters({name: c for name, c in constants.items() if c in set(model.constants)})
+
+    CATALOGUE[make.__name__.replace("_", "-")] = with_constants
+    return cast(_Maker, with_constants)
 
 
 def _secreted(rate: Scalar = 1, decay: Scalar = 1, diffusion: Scalar = 1, tau: Scalar = 1) -> Signal:
     """A signal that the species u makes."""
-    return Signal(tau=tau, diffusion=diffusion, decay=decay, production=lambda u: parameter(rate) * u)
+    return Signal(tau=tau, diffusion=diffusion, decay=decay, production=lambda u: as_constant(rate) * u)
 
 
 def _logistic(rate: Scalar) -> Callable[[Expr], Expr]:
-    return lambda u: parameter(rate) * u * (1 - u)
+    return lambda u: rate * u * (1 - u)
 
 
 def _boundary_id(name: str, value: Scalar) -> int:
@@ -28,6 +54,7 @@ def _boundary_id(name: str, value: Scalar) -> int:
     return int(float(value))
 
 
+@_listed
 def keller_segel(
     *, k0: Scalar = 1, k1: Scalar = 1, k2: Scalar = 1, k3: Scalar = 1, k4: Scalar = 1, tau: Scalar = 1
 ) -> Model:
@@ -38,18 +65,21 @@ def keller_segel(
     )
 
 
+@_listed
 def logistic_growth(*, D: Scalar = 0.0625, beta: Scalar = 17, r: Scalar = 7, a: Scalar = 32) -> Model:
     """Mimura–Tsujikawa: u_t = D Δu − beta ∇·(u∇v) + r u(1 − u),  v_t = Δv + u − a v."""
     u = Species(potential=Entropy(D), sensitivity={"v": beta}, growth=_logistic(r))
     return Model({"u": u}, {"v": _secreted(decay=a)})
 
 
+@_listed
 def saturating_mobility(*, D: Scalar = 1, c: Scalar = 4, r: Scalar = 1, a: Scalar = 0.1) -> Model:
     """u_t = D Δu − ∇·(c u/(1 + u²) ∇v) + r u(1 − u),  v_t = Δv + u − a v."""
     u = Species(diffusion=D, mobility=SaturatingMobility(), sensitivity={"v": c}, growth=_logistic(r))
     return Model({"u": u}, {"v": _secreted(decay=a)})
 
 
+@_listed
 def volume_filling(*, D: Scalar = 1, chi: Scalar = 10, u_max: Scalar = 1, tau: Scalar = 1) -> Model:
     """u_t = D Δu − chi ∇·(u(1 − u/u_max) ∇v),  tau v_t = Δv + u − v."""
     if float(u_max) <= 0:
@@ -59,29 +89,34 @@ def volume_filling(*, D: Scalar = 1, chi: Scalar = 10, u_max: Scalar = 1, tau: S
     return Model({"u": u}, {"v": _secreted(tau=tau)})
 
 
+@_listed
 def porous_medium(*, m: Scalar = 2, chi: Scalar = 8, tau: Scalar = 0) -> Model:
     """u_t = Δ(u^m) − chi ∇·(u∇v),  tau v_t = Δv + u − v."""
     return Model({"u": Species(potential=PorousMedium(m), sensitivity={"v": chi})}, {"v": _secreted(tau=tau)})
 
 
+@_listed
 def receptor_saturation(*, D: Scalar = 1, chi: Scalar = 10, alpha: Scalar = 0.5, tau: Scalar = 1) -> Model:
     """u_t = D Δu − ∇·(u chi/(1 + alpha v)² ∇v),  tau v_t = Δv + u − v."""
-    sensitivity = {"v": lambda v: parameter(chi) / (1 + parameter(alpha) * v) ** 2}
+    sensitivity = {"v": lambda v: chi / (1 + alpha * v) ** 2}
     return Model({"u": Species(potential=Entropy(D), sensitivity=sensitivity)}, {"v": _secreted(tau=tau)})
 
 
+@_listed
 def logarithmic_sensitivity(*, D: Scalar = 1, chi: Scalar = 2, k: Scalar = 1) -> Model:
     """Travelling bands: u_t = D Δu − chi ∇·(u ∇v/v),  v_t = −k u."""
-    u = Species(potential=Entropy(D), sensitivity={"v": lambda v: parameter(chi) / v})
-    return Model({"u": u}, {"v": Signal(diffusion=0, production=lambda u: -parameter(k) * u)})
+    u = Species(potential=Entropy(D), sensitivity={"v": lambda v: chi / v})
+    return Model({"u": u}, {"v": Signal(diffusion=0, production=lambda u: -k * u)})
 
 
+@_listed
 def consumption(*, D: Scalar = 1, chi: Scalar = 10, supply: Scalar = 1, boundary: int = 1) -> Model:
     """Oxygen: u_t = D Δu − chi ∇·(u∇v),  v_t = Δv − u v,  v = supply on the boundary with that id."""
     v = Signal(decay=lambda u: u, boundary={_boundary_id("boundary", boundary): supply})
     return Model({"u": Species(potential=Entropy(D), sensitivity={"v": chi})}, {"v": v})
 
 
+@_listed
 def attraction_repulsion(
     *,
     D: Scalar = 1,
@@ -93,10 +128,11 @@ def attraction_repulsion(
     tau: Scalar = 1,
 ) -> Model:
     """u_t = D Δu − ∇·(u(chi ∇v − xi ∇w)),  tau v_t = Δv + u − a v,  tau w_t = d Δw + u − b w."""
-    u = Species(potential=Entropy(D), sensitivity={"v": chi, "w": -parameter(xi)})
+    u = Species(potential=Entropy(D), sensitivity={"v": chi, "w": -xi})
     return Model({"u": u}, {"v": _secreted(decay=a, tau=tau), "w": _secreted(decay=b, diffusion=d, tau=tau)})
 
 
+@_listed
 def two_species(
     *, D1: Scalar = 1, D2: Scalar = 1, chi1: Scalar = 1, chi2: Scalar = 1, tau: Scalar = 1
 ) -> Model:
@@ -108,38 +144,42 @@ def two_species(
     return Model(species, {"v": Signal(tau=tau, decay=1, production=lambda u1, u2: u1 + u2)})
 
 
+@_listed
 def haptotaxis(
     *, Dn: Scalar = 0.001, gamma: Scalar = 0.005, eta: Scalar = 10, Dm: Scalar = 0.001, alpha: Scalar = 0.1
 ) -> Model:
     """Invasion: n_t = Dn Δn − gamma ∇·(n∇f),  f_t = −eta m f,  m_t = Dm Δm + alpha n."""
     signals = {
-        "f": Signal(diffusion=0, decay=lambda m: parameter(eta) * m),
-        "m": Signal(diffusion=Dm, production=lambda n: parameter(alpha) * n),
+        "f": Signal(diffusion=0, decay=lambda m: eta * m),
+        "m": Signal(diffusion=Dm, production=lambda n: alpha * n),
     }
     return Model({"n": Species(potential=Entropy(Dn), sensitivity={"f": gamma})}, signals)
 
 
+@_listed
 def external_potential(*, D: Scalar = 1, depth: Scalar = 2) -> Model:
     """u_t = ∇·(D ∇u + u∇W) in the double well W = depth (x² − 1)²."""
-    return Model({"u": Species(potential=Entropy(D), external=lambda x: parameter(depth) * (x**2 - 1) ** 2)})
+    return Model({"u": Species(potential=Entropy(D), external=lambda x: depth * (x**2 - 1) ** 2)})
 
 
+@_listed
 def local_sensing(*, D: Scalar = 1, alpha: Scalar = 3, r: Scalar = 0.01) -> Model:
     """A signal slows the cells: u_t = Δ(D exp(−alpha v) u) + r u(1 − u),  v_t = Δv + u − v."""
 
     def motility(u: Expr, v: Expr) -> Expr:
-        return parameter(D) * ufl.exp(-parameter(alpha) * v)
+        return D * ufl.exp(-alpha * v)
 
-    sensitivity = {"v": lambda u, v: parameter(alpha) * motility(u, v)}
+    sensitivity = {"v": lambda u, v: alpha * motility(u, v)}
     u = Species(diffusion=motility, sensitivity=sensitivity, growth=_logistic(r))
     return Model({"u": u}, {"v": _secreted()})
 
 
+@_listed
 def cross_diffusion(*, D: Scalar = 0.005, alpha: Scalar = 3) -> Model:
     """Competitors: u_t = Δ((D + alpha w) u) + u(5 − 3u − w),  w_t = D Δw + w(2 − u − 3w)."""
     u = Species(
-        diffusion=lambda u, w: parameter(D) + parameter(alpha) * w,
-        sensitivity={"w": -parameter(alpha)},
+        diffusion=lambda u, w: D + alpha * w,
+        sensitivity={"w": -alpha},
         growth=lambda u, w: u * (5 - 3 * u - w),
     )
     return Model({"u": u, "w": Species(diffusion=D, growth=lambda u, w: w * (2 - u - 3 * w))})
@@ -150,17 +190,19 @@ def _saturating(speed: Scalar, stiffness: Scalar) -> Callable[[Expr], Expr]:
 
     def sensitivity(signal: Expr) -> Expr:
         slope = abs(grad(signal))
-        return parameter(speed) * ufl.tanh(parameter(stiffness) * slope) / slope
+        return speed * ufl.tanh(stiffness * slope) / slope
 
     return sensitivity
 
 
+@_listed
 def flux_limitation(*, D: Scalar = 0.1, speed: Scalar = 1, stiffness: Scalar = 5) -> Model:
     """u_t = D Δu − ∇·(u speed tanh(stiffness ‖∇v‖) ∇v/‖∇v‖),  v_t = Δv + u − v."""
     u = Species(diffusion=D, sensitivity={"v": _saturating(speed, stiffness)})
     return Model({"u": u}, {"v": _secreted()})
 
 
+@_listed
 def bacterial_pulse(
     *, chi_s: Scalar = 1, chi_n: Scalar = 1, stiffness: Scalar = 100, Ds: Scalar = 2, a: Scalar = 0.5
 ) -> Model:
@@ -174,13 +216,15 @@ def bacterial_pulse(
     )
 
 
+@_listed
 def adhesion(*, D: Scalar = 1, alpha: Scalar = 20, radius: Scalar = 1) -> Model:
     """u_t = D Δu − alpha ∇·(u(1 − u) ∇v),  v(x) = ∫ (1 − ‖x − y‖/radius) u(y) dy within the radius."""
     u = Species(mobility=VolumeFillingMobility(), potential=VolumeFillingEntropy(D), sensitivity={"v": alpha})
-    v = Signal(kernel=lambda r: 1 - r / parameter(radius), radius=radius, production=lambda u: u)
+    v = Signal(kernel=lambda r: 1 - r / radius, radius=radius, production=lambda u: u)
     return Model({"u": u}, {"v": v})
 
 
+@_listed
 def bioconvection(
     *,
     chi: Scalar = 10,
@@ -203,34 +247,9 @@ def bioconvection(
     n = Species(sensitivity={"c": chi}, velocity="fluid")
     c = Signal(
         diffusion=Dc,
-        production=lambda n, c: ufl.conditional(c > parameter(threshold), -parameter(uptake) * n, 0),
+        production=lambda n, c: ufl.conditional(c > threshold, -uptake * n, 0),
         velocity="fluid",
         boundary={top: 1},
     )
-    force = [0] * (2 if top == 6 else 1) + [lambda n: -parameter(weight) * n]
+    force = [0] * (2 if top == 6 else 1) + [lambda n: -weight * n]
     return Model({"n": n}, {"c": c}, Fluid(inertia=inertia, force=force, boundary={top: "slip"}))
-
-
-CATALOGUE: dict[str, Callable[..., Model]] = {
-    make.__name__.replace("_", "-"): make
-    for make in (
-        keller_segel,
-        logistic_growth,
-        saturating_mobility,
-        volume_filling,
-        porous_medium,
-        receptor_saturation,
-        logarithmic_sensitivity,
-        consumption,
-        attraction_repulsion,
-        two_species,
-        haptotaxis,
-        external_potential,
-        local_sensing,
-        cross_diffusion,
-        flux_limitation,
-        bacterial_pulse,
-        adhesion,
-        bioconvection,
-    )
-}

@@ -6,8 +6,7 @@ from typing import TypeAlias
 
 import ufl
 
-from ..pointwise.slot import Slot
-from ..pointwise.symbols import Expr, names_in, symbol
+from ..expressions import Expr, Slot, names_in, symbol
 from .sensing_kernel import SensingKernel
 
 

@@ -1,6 +1,7 @@
 """A model: species that move and react, and the signals that steer them."""
 
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,14 +9,16 @@ import ufl
 from firedrake import Constant
 
 from ..errors import InputError, about
-from ..pointwise.program import Program
-from ..pointwise.symbols import Expr, constants_in, names_in, symbol
-from .derived import Coefficient, Convolution, DomainIntegral, Gradient
+from ..expressions import Expr, Program, constant_value, constants_in, names_in, symbol
+from .derived import Convolution, DomainIntegral, Gradient
 from .fluid import PRESSURE, SPEED, VELOCITY, Fluid, FluidEquation
 from .quadrature import Table
 from .signal import Signal, SignalEquation
 from .species import Species, SpeciesEquation
-from .terms import PLACE_AND_TIME, TermReader, constant_value
+from .terms import PLACE_AND_TIME, TermReader
+
+# What Firedrake and `as_constant` call a Constant that was given no name.
+_UNNAMED = re.compile(r"constant_\d+|@")
 
 
 class Model:
@@ -72,9 +75,13 @@ class Model:
         terms = [term for part in parts for term in part.terms.values()]
         self.expressions = [*map(ufl.as_ufl, terms), *self.derived.integrands().values()]
         self.arguments: set[str] = set().union(*map(names_in, self.expressions))
-        self._constants = _constants(self.expressions)
-        self._live_values = [np.empty(0), *(constant.values() for constant in self._constants)]
+        #: All the Constants in the terms; and by name, those that have one.
+        self.constants = _constants(self.expressions)
+        self.named = [(each.name, each) for each in self.constants if not _UNNAMED.fullmatch(each.name)]
+        self._given_names: Mapping[str, Constant] = {}
+        self._remake: Callable[[], Model] | None = None
         self._shaping = _constants([expr for each in self.species.values() for expr in each.shaping])
+        self._followed: list[float] | None = _values(self._shaping)
         self._switches = Program([term for part in parts for term in part.switches()])
         self._structure = self._present_structure()
 
@@ -123,34 +130,56 @@ class Model:
             or any(each.has_link_terms or each.boundary.fluxes for each in self.equations.values())
         )
 
-    def settings(self) -> list[np.ndarray]:
-        """The present values of the Constants and Functions, to which a user may assign."""
-        functions = [each.function for each in self.derived.values() if isinstance(each, Coefficient)]
-        return [np.concatenate(self._live_values), *(function.dat.data_ro.copy() for function in functions)]
+    def name_parameters(
+        self, constants: Mapping[str, Constant], remake: Callable[[], "Model"] | None = None
+    ) -> "Model":
+        """Let a system know these Constants by these names.
+
+        :param remake: makes the model anew, if it was made from their values and does not hold them.
+        """
+        self.named = [*constants.items(), *((name, c) for name, c in self.named if name not in constants)]
+        self.constants, self._remake = list(dict.fromkeys([*self.constants, *constants.values()])), remake
+        self._given_names = constants
+        self._structure = self._present_structure()
+        return self
 
     def refreshed(
         self, tables: Mapping[str, Table] | None = None, solenoidal: Collection[str] | None = None
     ) -> "Model":
-        """This model, unless the arguments or the present values of its Constants call for another form."""
+        """This model, brought up to date with its Constants; or a new one, if it needs another form."""
         tables = self._tables if tables is None else tables
         solenoidal = self._solenoidal if solenoidal is None else frozenset(solenoidal)
-        if (tables, solenoidal, self._present_structure()) == (
-            self._tables,
-            self._solenoidal,
-            self._structure,
-        ):
+        is_same = (tables, solenoidal) == (self._tables, self._solenoidal)
+        if is_same and self._follow() and self._present_structure() == self._structure:
             return self
-        return Model(*self._given, tables=tables, solenoidal=solenoidal)
+        given = (self._remake() if self._remake else self)._given
+        other = Model(*given, tables=tables, solenoidal=solenoidal)
+        return other.name_parameters(self._given_names, self._remake)
+
+    @property
+    def shaping_values(self) -> list[float]:
+        """Those of the Constants from which a bound or an integral follows."""
+        return _values(self._shaping)
+
+    def _follow(self) -> bool:
+        if self.shaping_values != self._followed:
+            self._followed = None  # until every species has followed
+            for name, species in self.species.items():
+                with about(f"species.{name}", "."):
+                    if not (np.isfinite(self.shaping_values).all() and species.follow()):
+                        return False
+            self._followed = self.shaping_values
+        return True
 
     def _present_structure(self) -> list[object]:
-        """All that the equations' form was derived from. Other Constants are read when they are used."""
+        """All else that the equations' form was derived from."""
         signs = np.sign(np.nan_to_num(self._switches.run({}), nan=-1, posinf=-1)).tolist()
         kernels = [signal.kernel for signal in self.signals.values() if signal.kernel]
         return [
             signs,
-            _values(self._shaping).tolist(),
-            np.isfinite(_values(self._constants)).tolist(),
+            np.isfinite(_values(self.constants)).tolist(),
             [(kernel.radius > 0, kernel.changes_sign) for kernel in kernels],
+            _values(self._given_names.values()) if self._remake else None,
         ]
 
 
@@ -158,8 +187,8 @@ def _constants(expressions: list[Expr]) -> list[Constant]:
     return list(dict.fromkeys(constant for expr in expressions for constant in constants_in(expr)))
 
 
-def _values(constants: list[Constant]) -> np.ndarray:
-    return np.concatenate([np.empty(0), *(constant.values() for constant in constants)])
+def _values(constants: Iterable[Constant]) -> list[float]:
+    return [value for constant in constants for value in constant.values().tolist()]
 
 
 def check_name(name: str) -> None:

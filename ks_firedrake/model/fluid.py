@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 
 from ..errors import InputError, about, unknown
-from ..pointwise.symbols import COORDINATES, Expr, Scalar, names_in
-from .terms import PLACE_AND_TIME, Term, TermReader, Vector, constant_value
+from ..expressions import COORDINATES, Expr, Scalar, constant_value, names_in
+from .terms import PLACE_AND_TIME, Term, TermReader, Vector
 
 NO_SLIP, SLIP, OPEN = "no-slip", "slip", "open"
 #: What frames and tables call the fluid's quantities. No field may have these names too.

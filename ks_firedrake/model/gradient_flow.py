@@ -4,20 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..pointwise.identities import is_affine
-from ..pointwise.program import evaluate
-from ..pointwise.slot import is_internal
-from ..pointwise.symbols import Expr, derivative, names_in, substitute, symbol
+from ..expressions import Expr, derivative, evaluate, is_affine, is_internal, names_in, symbol, uniform_value
+from ..tolerances import SAME
 from .derived import DomainIntegral, Gradient
 from .equations import Model
 from .signal import SignalEquation
 from .species import SpeciesEquation
 from .terms import PLACE_AND_TIME
-
-# A term is probed at so many points, over as many decades each way as any units could need.
-_SAMPLES, _DECADES = 500, 45
-# Values that agree to this share differ by round-off alone.
-_SAME = 1e-12
 
 
 class NoEnergyLaw(Exception):
@@ -29,14 +22,16 @@ class GradientFlow:
     """E = Σ weight·∫(F(u) + u·drift) + Σ weight·∫(½ diffusion |∇v|² + ½ decay v² − supply·v).
 
     The weights make a species' pull towards a signal match its production of that signal.
-    Signals that steer nothing have no weight.
+    Signals that steer nothing have no weight. The supply is the production that is there without any field.
     """
 
     weights: dict[str, float]
-    supply: dict[str, Expr]
+    #: Those that have one.
+    signals: list[str]
 
 
 def gradient_flow(model: Model) -> GradientFlow:
+    """The model's energy. Raises NoEnergyLaw if none is recognised."""
     pull: dict[tuple[str, str], float] = {}
     for name, species in model.species.items():
         if species.grows:
@@ -52,8 +47,8 @@ def gradient_flow(model: Model) -> GradientFlow:
                 pull[name, signal] = value
 
     ratios: dict[tuple[str, str], float] = {}
-    supply = {}
-    for signal in dict.fromkeys(signal for _, signal in pull):
+    signals = list(dict.fromkeys(signal for _, signal in pull))
+    for signal in signals:
         for name, rate in _production_rates(model, model.signals[signal]).items():
             strength = pull.get((name, signal), 0.0)
             if bool(rate) != bool(strength):
@@ -63,10 +58,7 @@ def gradient_flow(model: Model) -> GradientFlow:
                 raise NoEnergyLaw(f"{name} is repelled by its own signal {signal}")
             if rate:
                 ratios[name, signal] = strength / rate
-        supply[signal] = substitute(
-            model.signals[signal].terms["production"], dict.fromkeys(model.field_names, 0.0)
-        )
-    return GradientFlow(_weights(list(model.species), ratios), supply)
+    return GradientFlow(_weights(list(model.species), ratios), signals)
 
 
 def _check_movement(species: SpeciesEquation) -> None:
@@ -109,17 +101,9 @@ def _production_rates(model: Model, signal: SignalEquation) -> dict[str, float]:
     return rates
 
 
-def _samples(expr: Expr) -> dict[str, np.ndarray]:
-    generator = np.random.default_rng(0)
-    return {name: 10 ** generator.uniform(-_DECADES, _DECADES, _SAMPLES) for name in sorted(names_in(expr))}
-
-
 def _uniform_value(expr: Expr) -> float | None:
-    if any(name in PLACE_AND_TIME or is_internal(name) for name in names_in(expr)):
-        return None
-    values = evaluate(expr, _samples(expr), _SAMPLES)
-    is_uniform = np.isfinite(values[0]) and np.allclose(values, values[0], rtol=_SAME, atol=0)
-    return float(values[0]) if is_uniform else None
+    is_of_fields = not any(name in PLACE_AND_TIME or is_internal(name) for name in names_in(expr))
+    return uniform_value(expr) if is_of_fields else None
 
 
 def _weights(species: list[str], ratios: dict[tuple[str, str], float]) -> dict[str, float]:
@@ -134,6 +118,6 @@ def _weights(species: list[str], ratios: dict[tuple[str, str], float]) -> dict[s
                 elif signal in weights:
                     weights[name] = weights[signal] / ratio
     for (name, signal), ratio in ratios.items():
-        if not np.isclose(weights[signal], ratio * weights[name], rtol=_SAME, atol=0):
+        if not np.isclose(weights[signal], ratio * weights[name], rtol=SAME, atol=0):
             raise NoEnergyLaw("the species' sensitivities and productions are not in the same proportions")
     return weights

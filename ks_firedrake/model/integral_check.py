@@ -6,9 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..pointwise.program import Program
-from ..pointwise.slot import Slot
-from ..pointwise.symbols import Expr, slope, symbol
+from ..expressions import Expr, Program, Slot, slope, symbol
 from .quadrature import Table
 
 # Fluxes take differences between neighbours, which lose digits. These are as close as matters.

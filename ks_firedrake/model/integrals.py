@@ -2,21 +2,35 @@
 
 import operator
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import sympy
 import ufl
 
-from ..pointwise.program import Node, Program, tabulate
-from ..pointwise.slot import Slot
-from ..pointwise.symbols import HUGE, Expr, parameter, slope
-from .quadrature import Axis, Table, tabulated_antiderivative
+from ..expressions import (
+    HUGE,
+    Expr,
+    Node,
+    Pieces,
+    Program,
+    Scalar,
+    Slot,
+    Spline,
+    as_constant,
+    constants_in,
+    function_of,
+    parameters_in,
+    slope,
+    substitute,
+    tabulate,
+)
+from .quadrature import Axis, Table, integral_table
 
 Function = Callable[[Expr], Expr]
 
-_X = sympy.Symbol("x", positive=True)
+_X, _AT = sympy.Symbol("x", positive=True), Slot.array("x")
 _TO_SYMPY: dict[str, Callable[..., Any]] = {
     "Sum": operator.add,
     "Product": operator.mul,
@@ -36,43 +50,84 @@ class _NoClosedForm(Exception):
     pass
 
 
-def antiderivative(integrand: Function, lower: float, upper: float, table: Table | None = None) -> Function:
+class Antiderivative:
     """An antiderivative on (lower, upper), which is (0, bound), (0, ∞) or (−∞, ∞).
 
-    A `table` asks for quadrature even where there is a closed form, which can lose digits.
+    A closed form is compiled for one shape. Other values of a parameter may give another, as a power turns
+    into a logarithm. So there is a table beside it, which then takes over.
+
+    :param table: asks for quadrature even where there is a closed form, which can lose digits.
+    :param of: the first antiderivative of `integrand`, if this is to be the second. A closed form of that has
+        no linear term, which gives the customary u log u for 1/u.
     """
-    axis = Axis(lower, upper, table or Table())
-    if table:
-        return tabulated_antiderivative(integrand, axis)
-    try:
-        return _verified(_integrate(_to_sympy(integrand)), integrand, axis)
-    except _NoClosedForm:
-        return tabulated_antiderivative(integrand, axis)
+
+    def __init__(
+        self,
+        integrand: Function,
+        lower: float,
+        upper: Scalar,
+        table: Table | None = None,
+        of: Function | None = None,
+    ) -> None:
+        self._integrand, self._first, self._wants_table = integrand, of, table is not None
+        self._axis = Axis(lower, upper, table or Table())
+        self._pieces, self._uses_table = Pieces(self._axis.table.pieces), as_constant(0)
+        self._closed, tabulated = self._closed_form(), Spline(self._pieces, self._axis.coordinate(_AT.here))
+        self._expression = self._closed
+        if self._closed is None:
+            self._expression = tabulated
+            self._tabulate(None)
+        elif parameters_in(integrand(_AT.here)):
+            self._expression = ufl.conditional(self._uses_table > 0, tabulated, self._closed)
+
+    def __call__(self, x: Expr) -> Expr:
+        return substitute(self._expression, {_AT: x})
+
+    def follow(self) -> bool:
+        """Take up the present values of the Constants. Returns False if that needs another expression."""
+        closed = self._closed_form()
+        if closed is not None and self._closed is not None and _copy_numbers(closed, self._closed):
+            self._uses_table.assign(0)
+            return True
+        self._tabulate(closed)
+        return self._expression is not self._closed
+
+    def _tabulate(self, closed: Expr | None) -> None:
+        like = None if closed is None else function_of(closed, _AT)
+        integrand = partial(slope, like) if like else self._first or self._integrand
+        self._pieces.assign(integral_table(integrand, self._axis, like))
+        self._uses_table.assign(1)
+
+    def _closed_form(self) -> Expr | None:
+        if self._wants_table:
+            return None
+        try:
+            integrand = _to_sympy(self._integrand)
+            found = _integrate(integrand)
+            if self._first:
+                found = _X * found - _integrate(_X * integrand)
+            _verify(found, self._first or self._integrand, self._axis)
+            if self._first:
+                terms = sympy.Add.make_args(sympy.expand_mul(found))
+                found = sympy.Add(*(term for term in terms if term.has(_X) and (term / _X).has(_X)))
+            return ufl.as_ufl(_to_ufl(found, _AT.here))
+        except _NoClosedForm:
+            return None
 
 
-def second_antiderivative(
-    integrand: Function, first: Function, upper: float, table: Table | None
-) -> Function:
-    """An antiderivative of `first` on (0, upper), up to a linear function.
-
-    A closed form has no linear term, which gives the customary u log u for 1/u.
-    """
-    axis = Axis(0.0, upper, table or Table())
-    if table:
-        return tabulated_antiderivative(first, axis)
-    try:
-        curvature = _to_sympy(integrand)
-        by_parts = _X * _integrate(curvature) - _integrate(_X * curvature)
-        _verified(by_parts, first, axis)
-        terms = sympy.Add.make_args(sympy.expand_mul(by_parts))
-        nonlinear = sympy.Add(*(term for term in terms if term.has(_X) and (term / _X).has(_X)))
-        return lambda x: _to_ufl(nonlinear, x)
-    except _NoClosedForm:
-        return tabulated_antiderivative(first, axis)
+def _copy_numbers(source: Expr, target: Expr) -> bool:
+    """Give the Constants of `target` the values of those of `source`, if the two differ in nothing else."""
+    new, old = Program([source]), Program([target])
+    if new.results[0].shape != old.results[0].shape:
+        return False
+    constants = {constant.values().ctypes.data: constant for constant in constants_in(target)}
+    for theirs, ours in zip(new.of_kind("parameter"), old.of_kind("parameter"), strict=True):
+        constants[ours.value.ctypes.data].assign(theirs.number)
+    return True
 
 
 def _to_sympy(function: Function) -> sympy.Expr:
-    program = Program([function(Slot.array("x").here)])
+    program = Program([function(_AT.here)])
     if len(program.nodes) > _MOST_OPERATIONS:
         raise _NoClosedForm
     values: dict[Node, sympy.Expr] = {}
@@ -143,7 +198,7 @@ def _to_ufl(expr: sympy.Expr, x: Expr) -> Expr:
 def _number(number: sympy.Expr) -> Expr:
     if not number.is_real:
         raise _NoClosedForm
-    return parameter(float(number))
+    return as_constant(float(number))
 
 
 def _factor_to_ufl(expr: sympy.Expr, x: Expr) -> Expr:
@@ -160,15 +215,10 @@ def _factor_to_ufl(expr: sympy.Expr, x: Expr) -> Expr:
     raise _NoClosedForm
 
 
-def _verified(candidate: sympy.Expr, integrand: Function, axis: Axis) -> Function:
-    """`candidate` in UFL, unless it is complex or loses digits to cancellation."""
-
-    def function(x: Expr) -> Expr:
-        return _to_ufl(candidate, x)
-
+def _verify(candidate: sympy.Expr, integrand: Function, axis: Axis) -> None:
+    """Refuse one that is complex, or loses digits to cancellation."""
     points = axis.point(np.linspace(-2, 2, 12)) if axis.lower == 0 else np.linspace(0.03, 3.1, 12)
     expected = tabulate(integrand, points)
-    error = np.abs(tabulate(lambda x: slope(function, x), points) - expected)
+    error = np.abs(tabulate(partial(slope, partial(_to_ufl, candidate)), points) - expected)
     if not np.all(error <= _ACCURACY * np.abs(expected).max()):
         raise _NoClosedForm
-    return function

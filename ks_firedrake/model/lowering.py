@@ -10,7 +10,7 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..errors import InputError
-from ..pointwise.symbols import COORDINATES, Expr, name_of, names_in, parameter, symbol
+from ..expressions import COORDINATES, Expr, as_constant, name_of, names_in, symbol
 from .derived import Coefficient, Derived, DomainIntegral, Gradient
 from .operators import OverDomain
 
@@ -88,9 +88,9 @@ def _component(node: Expr, derived: Derived) -> Expr:
         raise InputError("may hold first derivatives alone. For second ones, add a signal with tau = 0.")
     name = name_of(inner)
     if name in COORDINATES:
-        return parameter(float(name == COORDINATES[axis]))
+        return as_constant(float(name == COORDINATES[axis]))
     if name == "t" or isinstance(inner, OverDomain):
-        return parameter(0.0)
+        return as_constant(0.0)
     if name is None:
         raise InputError(f"a {type(inner).__name__} cannot be evaluated point by point.")
     return derived.symbol(Gradient(name, axis))
@@ -105,4 +105,4 @@ def _tame_at_zero(node: Expr, derived: Derived) -> Expr:
         return node
     if exponent and isinstance(exponent[0], classes.IntValue):
         return node
-    return ufl.conditional(ufl.eq(base, 0), _rebuilt(node, parameter(0.0), *exponent), node)
+    return ufl.conditional(ufl.eq(base, 0), _rebuilt(node, as_constant(0.0), *exponent), node)

@@ -9,9 +9,7 @@ import ufl
 
 from ..display import call_of
 from ..errors import InputError
-from ..pointwise.program import Program, tabulate
-from ..pointwise.slot import Slot
-from ..pointwise.symbols import Expr, Scalar, constants_in, derivative, parameter, symbol
+from ..expressions import Expr, Program, Scalar, Slot, as_constant, constants_in, derivative, symbol, tabulate
 
 #: Two hundred a decade, for densities in any unit.
 MAGNITUDES = np.logspace(-45, 45, 18001)
@@ -66,7 +64,7 @@ class Mobility(ABC):
         """
         if self.peak is None:
             return self(donor)
-        at = parameter(self.peak)
+        at = landmark(self, "peak")
         return self(ufl.min_value(donor, at)) * self(ufl.max_value(receiver, at)) / self(at)
 
     def __repr__(self) -> str:
@@ -94,7 +92,7 @@ class VolumeFillingMobility(Mobility):
     """
 
     def __init__(self, u_max: Scalar = 1.0) -> None:
-        self.u_max = parameter(u_max)
+        self.u_max = as_constant(u_max)
 
     def __call__(self, u: Expr) -> Expr:
         return u * (self.u_max - u) / self.u_max
@@ -107,7 +105,7 @@ class SaturatingMobility(Mobility):
     """
 
     def __init__(self, scale: Scalar = 1.0) -> None:
-        self.scale = parameter(scale)
+        self.scale = as_constant(scale)
 
     def __call__(self, u: Expr) -> Expr:
         return u / (1 + (u / self.scale) ** 2)
@@ -131,7 +129,8 @@ class FadedMobility(Mobility):
         self._given = given
 
     def __call__(self, u: Expr) -> Expr:
-        bound, fade = parameter(self.upper_bound), parameter(_FADE * self.upper_bound)
+        bound = landmark(self, "upper_bound")
+        fade = as_constant(_FADE) * bound
         return ufl.conditional(
             bound - u < fade, self._given(bound - fade) * (bound - u) / fade, self._given(u)
         )
@@ -143,6 +142,12 @@ class FadedMobility(Mobility):
     @property
     def peak(self) -> float | None:
         return self._given.peak and min(self._given.peak, (1 - _FADE) * self.upper_bound)
+
+
+def landmark(mobility: Mobility, name: str) -> Expr:
+    """Its "peak" or "upper_bound" as a Constant. It is the same one at each call, brought up to date."""
+    constants = vars(mobility).setdefault("_landmark_constants", {})
+    return constants.setdefault(name, as_constant(0)).assign(getattr(mobility, name) or np.inf)
 
 
 def with_a_gentle_end(mobility: Mobility) -> Mobility:

@@ -6,11 +6,17 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..pointwise.identities import linear_relations, summands
-from ..pointwise.program import Program
-from ..pointwise.symbols import Expr, names_in, parameter
+from ..expressions import (
+    Expr,
+    Program,
+    as_constant,
+    constant_value,
+    constants_in,
+    linear_relations,
+    names_in,
+    summands,
+)
 from .equations import Model
-from .terms import constant_value
 
 # Yields such as k1 + k2 may have been rounded before they reached the model.
 _SAME_YIELD = 1e-14
@@ -26,22 +32,15 @@ class Channel:
     """A reaction that adds yields[name]·rate to the equation of each named field."""
 
     rate: Expr
-    yields: Weights
-    #: Whether it is what flows into a species through the boundary.
-    is_inflow: bool = False
-
-    @property
-    def turnover(self) -> Expr:
-        """The size of the rate's terms before they cancel, which sets its round-off."""
-        return sum(abs(term) for term in summands(self.rate))
+    yields: dict[str, Expr]
 
 
 class Network:
-    """A model's reactions as channels, so that a term which several fields share is one number.
+    """The reactions between a model's fields, so that a term which several share is one number.
 
     :ivar exchanging: the fields that lose to or gain from another, in the model's order.
     :ivar totals: the weights of each conserved sum Σ weight·tau·∫field. A species has tau = 1.
-    :ivar channels: all reactions. A channel serves exchanging fields, or one other field.
+    :ivar channels: all the reactions of the exchanging fields.
     """
 
     def __init__(self, model: Model) -> None:
@@ -50,43 +49,62 @@ class Network:
             for name, equation in model.equations.items()
             if constant_value(equation.reaction) != 0
         }
+        self._reactions = Program(list(reactions.values()) * (len(reactions) > 1))
+        self._found_for = self._present_numbers()
         terms = _shared_terms(reactions) if len(reactions) > 1 else []
         separate = [yields for _, uses in terms for yields in _separate_reactions(uses)]
         self.totals = _totals(separate, _sealed(model, reactions)) if terms else []
 
         involved = _transferring(model, terms).union(*self.totals)
         self.exchanging = [name for name in reactions if name in involved]
-        self.channels = [
-            Channel(reaction, {name: 1.0}) for name, reaction in reactions.items() if name not in involved
-        ]
+        self.channels: list[Channel] = []
+        # The channels but for their yields and ratios; and those numbers.
+        self._form: list[object] = [self.exchanging, list(map(list, self.totals))]
+        self._numbers: list[Expr] = []
         if involved:
             for term, uses in _shared_terms({name: reactions[name] for name in self.exchanging}):
-                for yields in _separate_reactions(uses):
+                for yields in filter(None, _separate_reactions(uses)):
                     self._add(term, yields)
 
-    def is_like(self, other: "Network") -> bool:
-        """Whether the other would compute the same, at the present values of the Constants."""
+    def follow(self, model: Model) -> bool:
+        """Take up the present values of the Constants. Returns False if that needs other channels."""
+        if self._present_numbers() == self._found_for:
+            return True
+        fresh = Network(model)
+        if fresh._form != self._form:
+            return False
+        self.totals, self._found_for = fresh.totals, fresh._found_for
+        for ours, theirs in zip(self._numbers, fresh._numbers):
+            ours.assign(float(theirs))
+        return True
 
-        def outline(network: Network) -> list[object]:
-            program = Program([channel.rate for channel in network.channels])
-            numbers = [node.number for node in program.of_kind("parameter")]
-            yields = [channel.yields for channel in network.channels]
-            return [network.exchanging, network.totals, yields, [r.shape for r in program.results], numbers]
-
-        return outline(self) == outline(other)
+    def _present_numbers(self) -> list[float]:
+        return [node.number for node in self._reactions.of_kind("parameter")]
 
     def _add(self, rate: Expr, yields: Weights) -> None:
         """Add the rate to the channel that has these proportions, or else to a new one."""
-        if not yields:
-            return
+        self._form.append((Program([rate]).results[0].shape, list(map(id, constants_in(rate))), list(yields)))
         for index, channel in enumerate(self.channels):
             if channel.yields.keys() == yields.keys():
-                ratios = [yields[name] / channel.yields[name] for name in yields]
+                ratios = [yields[name] / float(channel.yields[name]) for name in yields]
                 if np.allclose(ratios, ratios[0], rtol=_SAME_YIELD, atol=0):
-                    combined = channel.rate + parameter(ratios[0]) * rate
-                    self.channels[index] = Channel(combined, channel.yields)
+                    self._form.append(index)
+                    self._numbers.append(as_constant(ratios[0]))
+                    self.channels[index] = Channel(channel.rate + self._numbers[-1] * rate, channel.yields)
                     return
-        self.channels.append(Channel(rate, yields))
+        self.channels.append(Channel(rate, {name: as_constant(factor) for name, factor in yields.items()}))
+        self._numbers += self.channels[-1].yields.values()
+
+
+def total_name(model: Model, weights: Weights) -> str:
+    """Such as "total a + 0.5 b", for the integrals of the fields. Elliptic signals hold nothing."""
+    factors = {name: weight * model.tau(name) for name, weight in weights.items() if model.tau(name)}
+    terms = []
+    for name, factor in factors.items():
+        ratio = factor / next(iter(factors.values()))
+        number = f"{abs(ratio):.6g}"
+        terms += ["+" if ratio > 0 else "−", name if number == "1" else f"{number} {name}"]
+    return " ".join(["total", *terms[1:]])
 
 
 def _shared_terms(reactions: Mapping[str, Expr]) -> list[tuple[Expr, _Uses]]:

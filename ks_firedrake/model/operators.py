@@ -3,7 +3,7 @@
 import ufl
 
 from ..errors import InputError
-from ..pointwise.symbols import Expr, Symbol
+from ..expressions import Expr, Symbol
 
 
 class _Gradient(ufl.classes.Grad):

@@ -7,8 +7,8 @@ import ufl
 
 from ..display import call_of
 from ..errors import InputError
-from ..pointwise.symbols import Expr, Scalar, parameter, slope
-from .integrals import antiderivative, second_antiderivative
+from ..expressions import Expr, Scalar, as_constant, slope
+from .integrals import Antiderivative
 from .quadrature import Table
 
 
@@ -40,7 +40,7 @@ class Entropy(Potential):
     """
 
     def __init__(self, diffusion: Scalar = 1.0) -> None:
-        self.diffusion = parameter(diffusion)
+        self.diffusion = as_constant(diffusion)
 
     def __call__(self, u: Expr) -> Expr:
         return self.diffusion * u * ufl.ln(u)
@@ -61,7 +61,7 @@ class PorousMedium(Potential):
             raise InputError(
                 f"the exponent m must be positive and not 1 (that is Entropy); it is {float(m):g}."
             )
-        self.m = parameter(m)
+        self.m = as_constant(m)
 
     def __call__(self, u: Expr) -> Expr:
         return u**self.m / (self.m - 1)
@@ -75,7 +75,7 @@ class VolumeFillingEntropy(Potential):
     """
 
     def __init__(self, diffusion: Scalar = 1.0, u_max: Scalar = 1.0) -> None:
-        self.diffusion, self.u_max = parameter(diffusion), parameter(u_max)
+        self.diffusion, self.u_max = as_constant(diffusion), as_constant(u_max)
 
     def __call__(self, u: Expr) -> Expr:
         vacancy = self.u_max - u
@@ -94,14 +94,15 @@ class FunctionPotential(Potential):
 
 
 class IntegratedPotential(Potential):
-    """The potential with F'' = scale·shape(u) on (0, upper_bound). The scale may be assigned to later."""
+    """The potential with F'' = scale·shape(u) on (0, upper_bound)."""
 
     def __init__(
-        self, scale: Expr, shape: Callable[[Expr], Expr], upper_bound: float, table: Table | None
+        self, scale: Expr, shape: Callable[[Expr], Expr], upper_bound: Expr, table: Table | None
     ) -> None:
         self._scale, self._shape = scale, shape
-        self._derivative = antiderivative(shape, 0.0, upper_bound, table)
-        self._energy = second_antiderivative(shape, self._derivative, upper_bound, table)
+        self._derivative = Antiderivative(shape, 0.0, upper_bound, table)
+        self._energy = Antiderivative(shape, 0.0, upper_bound, table, of=self._derivative)
+        self.antiderivatives = [self._derivative, self._energy]
 
     def curvature(self, u: Expr) -> Expr:
         return self._scale * self._shape(u)

@@ -8,15 +8,14 @@ import numpy as np
 import scipy
 import ufl
 
-from ..pointwise.program import tabulate
-from ..pointwise.spline import Spline
-from ..pointwise.symbols import Expr, parameter, slope
+from ..expressions import Expr, Scalar, as_constant, slope, tabulate
+from ..tolerances import ALMOST_ZERO
 
 _HUGE = 1e280
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 # A table starts below the smallest regularised density, and ends this many e-folds above its scale,
 # or else at the last float below the bound.
-_SMALLEST, _SMALLEST_EPSILON = 1e-103, 1e-100
+_SMALLEST = 1e-103
 _E_FOLDS_UP, _E_FOLDS_TO_BOUND = 42, 35
 # A signal of either sign is tabulated linearly below this share of the scale, and in its logarithm above.
 _LINEAR_RANGE, _SIGNED_E_FOLDS = 1e-6, 50
@@ -40,14 +39,18 @@ def _asinh(x: Expr) -> Expr:
 
 
 def _e_folds_down(scale: float) -> int:
-    return round(math.log(min(_SMALLEST, _SMALLEST_EPSILON / scale)))
+    return round(math.log(min(_SMALLEST, ALMOST_ZERO / scale)))
 
 
 class Axis:
     """A coordinate w on an interval, in which powers and logarithms at its ends are smooth."""
 
-    def __init__(self, lower: float, upper: float, table: Table) -> None:
-        self.lower, self.upper, self.table = lower, upper, table
+    def __init__(self, lower: float, upper: Scalar, table: Table) -> None:
+        self.lower, self.table, self._upper = lower, table, as_constant(upper)
+
+    @property
+    def upper(self) -> float:
+        return float(self._upper)
 
     def knots(self) -> np.ndarray:
         if np.isinf(self.lower):
@@ -60,10 +63,10 @@ class Axis:
 
     def coordinate(self, x: Expr) -> Expr:
         if np.isinf(self.lower):
-            return _asinh(x / parameter(_LINEAR_RANGE * self.table.scale))
+            return _asinh(x / as_constant(_LINEAR_RANGE * self.table.scale))
         if np.isinf(self.upper):
-            return _asinh(ufl.ln(x / parameter(self.table.scale)))
-        return _asinh(ufl.ln(x / (parameter(self.upper) - x)))
+            return _asinh(ufl.ln(x / as_constant(self.table.scale)))
+        return _asinh(ufl.ln(x / (self._upper - x)))
 
     def point(self, w: np.ndarray) -> np.ndarray:
         if np.isinf(self.lower):
@@ -73,8 +76,13 @@ class Axis:
         return self.upper / (1 + np.exp(-np.sinh(w)))
 
 
-def tabulated_antiderivative(integrand: Callable[[Expr], Expr], axis: Axis) -> Callable[[Expr], Expr]:
-    """The antiderivative that vanishes near the anchor, as a cubic spline in the axis' coordinate."""
+def integral_table(
+    integrand: Callable[[Expr], Expr], axis: Axis, like: Callable[[Expr], Expr] | None = None
+) -> "scipy.interpolate.PPoly":
+    """The antiderivative that vanishes near the anchor, as a cubic spline in the axis' coordinate.
+
+    :param like: another antiderivative, whose constant the table takes instead.
+    """
 
     def rate(w: np.ndarray) -> np.ndarray:
         values = tabulate(lambda x: integrand(x) / slope(axis.coordinate, x), axis.point(w))
@@ -85,6 +93,10 @@ def tabulated_antiderivative(integrand: Callable[[Expr], Expr], axis: Axis) -> C
     half_width = (knots[1] - knots[0]) / 2
     pieces = rate(knots[:-1, None] + half_width * (1 + _NODES)) @ _WEIGHTS * half_width
     origin = int(np.argmin(np.abs(knots - (0 if anchor is None else tabulate(axis.coordinate, anchor)))))
+    offset = 0.0
+    if like:
+        known = np.nan_to_num(tabulate(like, axis.point(knots)), nan=np.inf)
+        origin = int(np.argmin(np.abs(known)))
+        offset = known[origin]
     values = np.concatenate([-np.cumsum(pieces[:origin][::-1])[::-1], [0], np.cumsum(pieces[origin:])])
-    spline = scipy.interpolate.CubicHermiteSpline(knots, values, rate(knots))
-    return lambda x: Spline(spline, axis.coordinate(x))
+    return scipy.interpolate.CubicHermiteSpline(knots, offset + values, rate(knots))

@@ -8,9 +8,7 @@ import scipy
 import ufl
 
 from ..errors import InputError
-from ..pointwise.program import Program
-from ..pointwise.slot import Slot
-from ..pointwise.symbols import Expr, symbol
+from ..expressions import Expr, Program, Slot, symbol
 
 DISTANCE = Slot.array("distance")
 # Gauss points on panels that shrink towards 0, where a kernel may be singular or much narrower.

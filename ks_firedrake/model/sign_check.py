@@ -5,9 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import InputError
-from ..pointwise.program import Program
-from ..pointwise.slot import Slot
-from ..pointwise.symbols import Expr, symbol
+from ..expressions import Expr, Program, Slot, symbol
 from .mobility import sample_densities
 
 _NOISE_SAMPLES = 100

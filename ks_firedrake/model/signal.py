@@ -3,10 +3,10 @@
 from dataclasses import KW_ONLY, dataclass, field
 
 from ..errors import InputError, about
-from ..pointwise.symbols import Expr, Scalar, parameter, symbol
+from ..expressions import Expr, Scalar, as_constant, constant_value, symbol
 from .derived import Convolution
 from .sensing_kernel import DISTANCE, SensingKernel, as_profile
-from .terms import Boundary, Equation, Term, TermReader, Vector, constant_value
+from .terms import Boundary, Equation, Term, TermReader, Vector
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,9 @@ class SignalEquation(Equation):
         self.elliptic = constant_value(self.tau) == 0
         self.diffuses = constant_value(self.diffusion) != 0
         fields = {*reader.species, *reader.signals}
+        self.diffusion_depends_on_fields = bool(fields & reader.derived.names_in(self.diffusion))
         #: Whether it moves by more than a diffusion that is known beforehand.
-        self.has_link_terms = bool(self.velocity or fields & reader.derived.names_in(self.diffusion))
+        self.has_link_terms = bool(self.velocity or self.diffusion_depends_on_fields)
         undamped = self.elliptic and constant_value(self.decay) == 0
         undamped = undamped and name not in reader.derived.names_in(self.production)
         self.mean_zero = undamped and not self.boundary.values
@@ -85,7 +86,7 @@ class SignalEquation(Equation):
         self.kernel = SensingKernel(profile, radius)
         self.terms = {"production": self.production, "kernel": profile, "radius": radius}
         self.production = reader.derived.symbol(Convolution(self.production, self.kernel))
-        self.tau, self.diffusion, self.decay = parameter(0), parameter(0), parameter(1)
+        self.tau, self.diffusion, self.decay = as_constant(0), as_constant(0), as_constant(1)
         self.signed = self.signed or self.kernel.changes_sign
 
     def _check(self, undamped: bool) -> None:

@@ -1,5 +1,6 @@
 """A species, as a user gives it and as an equation."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
@@ -9,38 +10,40 @@ import ufl
 from ufl.exprequals import expr_equals
 
 from ..errors import InputError, about, unknown
-from ..pointwise.identities import linear_relations, split_product
-from ..pointwise.intervals import Interval, enclose
-from ..pointwise.program import Program, evaluate, tabulate
-from ..pointwise.symbols import Expr, names_in, parameter, slope, substitute, symbol
+from ..expressions import (
+    Expr,
+    Interval,
+    as_constant,
+    constant_value,
+    evaluate,
+    function_of,
+    linear_relations,
+    names_in,
+    probes,
+    slope,
+    split_product,
+    substitute,
+    symbol,
+    tabulate,
+    value_range,
+)
+from ..tolerances import ALMOST_ZERO
 from .integral_check import Integral
-from .integrals import antiderivative
+from .integrals import Antiderivative
 from .mobility import (
     MAGNITUDES,
     FunctionMobility,
     LinearMobility,
     Mobility,
     check_mobility,
+    landmark,
     sample_densities,
     with_a_gentle_end,
 )
 from .potential import FunctionPotential, IntegratedPotential, Potential
 from .quadrature import Table
 from .sign_check import check_sign
-from .terms import (
-    PLACE_AND_TIME,
-    Boundary,
-    Equation,
-    Term,
-    TermReader,
-    Vector,
-    called,
-    constant_value,
-    function_of,
-)
-
-# Ratios such as M(u)/u are taken this far from 0.
-_ALMOST_ZERO = 1e-100
+from .terms import PLACE_AND_TIME, Boundary, Equation, Term, TermReader, Vector, called
 
 
 @dataclass(frozen=True)
@@ -89,11 +92,16 @@ class SpeciesEquation(Equation):
         super().__init__(name)
         #: Those that were derived from a term, by its key.
         self.integrals: dict[str, Integral] = {}
+        self.upper_bound: float
         #: The expressions from whose values a bound, an integral or the form of the equation follows.
         self.shaping: list[Expr] = []
+        self._antiderivatives: list[Antiderivative] = []
+        # Of the factors of the diffusion and the mobility, if those are proportional.
+        self._ratio: Expr | None = None
         with about("mobility"):
             self._read_mobility(given.mobility, reader)
         self._read_diffusion(given, reader)
+        self._check_diffusion()
         with about("external"):
             self.external = self.terms["external"] = reader.number(given.external, PLACE_AND_TIME)
         self.drift = self.external
@@ -106,16 +114,35 @@ class SpeciesEquation(Equation):
         self.read_surroundings(given.velocity, given.boundary, reader)
 
         #: The zero of the mobility, even if a velocity may carry the density beyond it.
-        self.packing = self.upper_bound
-        if self.velocity and np.isfinite(self.packing):
-            self.shaping += self.velocity
-            if not is_solenoidal:
-                self._factor_out_the_density()
+        self.packing: float = self.upper_bound
+        if self.velocity and np.isfinite(self.packing) and not is_solenoidal:
+            self._factor_out_the_density()
         #: What fluxes use.
         self.mobility = with_a_gentle_end(self.given_mobility)
+        #: The upper bound as a Constant.
+        self.bound = landmark(self.mobility, "upper_bound")
         #: Whether the mobility turns negative where there are too many cells, with no bound to prevent it.
         self.can_overfill = _can_turn_negative(self.mobility_factor, reader)
         self._choose_form(tables.get(f"{name}.diffusion"))
+        self._kind = self._present_kind()
+
+    def follow(self) -> bool:
+        """Derive again what comes from `shaping`. Returns False if the equation changes its form."""
+        with about("mobility"):
+            check_mobility(self._own_mobility)
+        if self._present_kind() != self._kind:
+            return False
+        self.packing, self.upper_bound = self._own_mobility.upper_bound, self.mobility.upper_bound
+        for mobility, name in itertools.product([self._own_mobility, self.mobility], ["upper_bound", "peak"]):
+            landmark(mobility, name)
+        self._check_diffusion()
+        if self._ratio is not None and not float(self._ratio.assign(self._ratio_of_factors())):
+            return False
+        return all(each.follow() for each in self._antiderivatives)
+
+    def _present_kind(self) -> list[object]:
+        own, regular = self._own_mobility, [np.isfinite(tabulate(f, 0.0)) for f in self.sensitivity.values()]
+        return [np.isinf(own.upper_bound), own.peak is None, type(with_a_gentle_end(own)), regular]
 
     @property
     def has_link_terms(self) -> bool:
@@ -126,13 +153,19 @@ class SpeciesEquation(Equation):
         """The diffusion coefficient. In gradient form it is M(u) F''(u), without the mobility's factor."""
         return substitute(self._diffusion, {self.name: u})
 
+    def antiderivative(self, term: Expr, table: Table | None) -> Antiderivative:
+        """That of a function of the density. It keeps up with the Constants that the species' own follow."""
+        self._antiderivatives.append(Antiderivative(function_of(term, self.name), 0.0, self.bound, table))
+        return self._antiderivatives[-1]
+
     def switches(self) -> list[Expr]:
         """The constants whose signs decide what kind of equation this is, or whether it is sound."""
-        densities = sample_densities(self.packing)
-        own = split_product(self.terms["diffusion"], [self.name])[0]
-        probes = [substitute(own, {self.name: float(u)}) for u in densities[:: len(densities) // 4][1:4]]
+        unit = landmark(self._own_mobility, "upper_bound") if np.isfinite(self.packing) else 1.0
+        shares = sample_densities(1.0 if np.isfinite(self.packing) else np.inf)
+        own = function_of(split_product(self.terms["diffusion"], [self.name])[0], self.name)
+        diffusions = [own(as_constant(share) * unit) for share in shares[:: len(shares) // 4][1:4]]
         scale = split_product(self.terms["mobility"], [])[0]
-        return [*probes, scale, *[self.growth] * (not names_in(self.growth))]
+        return [*diffusions, scale, *[self.growth] * (not names_in(self.growth))]
 
     def _read_mobility(self, given: Mobility | Term, reader: TermReader) -> None:
         name = self.name
@@ -146,12 +179,13 @@ class SpeciesEquation(Equation):
             _check_vanishes(whole, name)
             self._factor_out_the_density()
         check_mobility(self.given_mobility)
+        self._own_mobility: Mobility = self.given_mobility
         self.upper_bound = self.given_mobility.upper_bound
         self.shaping.append(split_product(own, [])[1])
 
     def _factor_out_the_density(self) -> None:
         u = symbol(self.name)
-        nudged = ufl.conditional(u > _ALMOST_ZERO, u, _ALMOST_ZERO)
+        nudged = ufl.conditional(u > ALMOST_ZERO, u, ALMOST_ZERO)
         self.mobility_factor = substitute(self.terms["mobility"] / u, {self.name: nudged})
         self.given_mobility, self.upper_bound = LinearMobility(), np.inf
 
@@ -161,8 +195,6 @@ class SpeciesEquation(Equation):
         if given.potential is None:
             with about("diffusion"):
                 diffusion = reader.number_of(name, 1 if given.diffusion is None else given.diffusion)
-                if names_in(diffusion) <= {name}:
-                    check_sign(function_of(diffusion, name), name, self.upper_bound, "is negative")
             self.terms["diffusion"] = diffusion
             return
         with about("potential"):
@@ -172,10 +204,20 @@ class SpeciesEquation(Equation):
             if not isinstance(potential, Potential):
                 potential = FunctionPotential(function_of(reader.number_of(name, potential, [name]), name))
             reader.number(called(potential, u), [name])
-            curvature = partial(slope, potential.derivative)
-            check_sign(curvature, name, self.upper_bound, "gives a negative diffusion")
         self._given_potential = potential
-        self.terms["diffusion"] = self.terms["mobility"] * curvature(u)
+        self.terms["diffusion"] = self.terms["mobility"] * slope(potential.derivative, u)
+
+    def _check_diffusion(self) -> None:
+        name, bound = self.name, self._own_mobility.upper_bound
+        if self._given_potential:
+            with about("potential"):
+                curvature = partial(slope, self._given_potential.derivative)
+                check_sign(curvature, name, bound, "gives a negative diffusion")
+            return
+        own, factor = split_product(self.terms["diffusion"], [name])
+        if not names_in(factor) or self._ratio is not None:
+            with about("diffusion"):
+                check_sign(function_of(own, name), name, bound, "is negative")
 
     def _read_sensitivities(
         self, given: Mapping[str, Term], reader: TermReader, tables: Mapping[str, Table]
@@ -207,12 +249,20 @@ class SpeciesEquation(Equation):
             self.attractions[signal] = sensitivity * v
             return
         scale, shape = split_product(sensitivity, [])
-        attraction = _attraction(function_of(shape, signal), tables.get(key))
-        self.attractions[signal] = scale * attraction(v)
+        integrand = function_of(shape, signal)
+        if np.isnan(tabulate(integrand, MAGNITUDES[::10])).all():
+            raise InputError("is not defined for positive values of the signal.")
+        is_regular = bool(np.isfinite(tabulate(integrand, 0.0)))
+        integral = Antiderivative(integrand, -np.inf if is_regular else 0.0, np.inf, tables.get(key))
+        self._antiderivatives.append(integral)
+
+        def attraction(v: Expr) -> Expr:
+            """A consumed signal can underflow to 0, where an integral such as log v is infinite."""
+            return scale * integral(v if is_regular else ufl.conditional(v < 0, np.nan, v + ALMOST_ZERO))
+
+        self.attractions[signal] = attraction(v)
         self.shaping.append(shape)
-        self.integrals[key] = Integral(
-            signal, self.sensitivity[signal], lambda v: scale * attraction(v), lambda v: 1
-        )
+        self.integrals[key] = Integral(signal, self.sensitivity[signal], attraction, lambda v: 1)
 
     def _choose_form(self, table: Table | None) -> None:
         name, self._diffusion = self.name, self.terms["diffusion"]
@@ -228,7 +278,8 @@ class SpeciesEquation(Equation):
             return
         scale, shape = split_product(own / self.given_mobility(symbol(name)), [])
         self.shaping.append(shape)
-        self.potential = IntegratedPotential(scale, function_of(shape, name), self.upper_bound, table)
+        self.potential = IntegratedPotential(scale, function_of(shape, name), self.bound, table)
+        self._antiderivatives += self.potential.antiderivatives
         self.integrals[f"{name}.diffusion"] = Integral(
             name, self.potential.curvature, self.potential.derivative, self.mobility
         )
@@ -241,37 +292,27 @@ class SpeciesEquation(Equation):
         if self._given_potential:
             u = symbol(self.name)
             return self.given_mobility(u) * slope(self._given_potential.derivative, u)
-        independent, ratios = linear_relations([self.mobility_factor, factor])
-        if independent != [0] or ratios[0, 1] <= 0 or not names_in(self.mobility_factor):
+        ratio = self._ratio_of_factors()
+        if not ratio:
             return None
         if not expr_equals(factor, self.mobility_factor):
             self.shaping += [factor, self.mobility_factor]
-        with about("diffusion"):
-            check_sign(function_of(own, self.name), self.name, self.upper_bound, "is negative")
-        return parameter(ratios[0, 1]) * own
+        self._ratio = as_constant(ratio)
+        self._check_diffusion()
+        return self._ratio * own
 
-
-def _attraction(sensitivity: Callable[[Expr], Expr], table: Table | None) -> Callable[[Expr], Expr]:
-    """Φ, with Φ' = sensitivity."""
-    if np.isnan(tabulate(sensitivity, MAGNITUDES[::10])).all():
-        raise InputError("is not defined for positive values of the signal.")
-    if np.isfinite(tabulate(sensitivity, 0.0)):
-        return antiderivative(sensitivity, -np.inf, np.inf, table)
-    # A consumed signal can underflow to 0, where this Φ is infinite.
-    integral = antiderivative(sensitivity, 0.0, np.inf, table)
-    return lambda v: integral(ufl.conditional(v < 0, np.nan, v + _ALMOST_ZERO))
+    def _ratio_of_factors(self) -> float:
+        """0 unless the diffusion's is a positive multiple of the mobility's."""
+        factor = split_product(self.terms["diffusion"], [self.name])[1]
+        independent, ratios = linear_relations([self.mobility_factor, factor])
+        return max(ratios[0, 1], 0.0) if independent == [0] and names_in(self.mobility_factor) else 0.0
 
 
 def _check_vanishes(mobility: Expr, name: str) -> None:
-    generator = np.random.default_rng(0)
-    others = {other: 10 ** generator.uniform(-20, 20, 200) for other in sorted(names_in(mobility))}
-    if np.any(np.abs(evaluate(mobility, others | {name: 0.0})) > 0):
+    if np.any(np.abs(evaluate(mobility, probes(names_in(mobility)) | {name: 0.0})) > 0):
         raise InputError("must be 0 where the density is 0, or that turns negative.")
 
 
 def _can_turn_negative(factor: Expr, reader: TermReader) -> bool:
-    names, program = names_in(factor), Program([factor])
-    if names.isdisjoint(reader.species):
-        return False
-    ranges = dict.fromkeys(names, Interval(_ALMOST_ZERO, np.inf))
-    return not enclose(program, {}, ranges)[program.results[0]].lower >= 0
+    positive = dict.fromkeys(names_in(factor), Interval(ALMOST_ZERO, np.inf))
+    return not (positive.keys().isdisjoint(reader.species) or value_range(factor, positive).lower >= 0)

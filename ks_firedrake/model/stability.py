@@ -8,11 +8,12 @@ import numpy as np
 import scipy
 
 from ..errors import InputError, about, unknown
-from ..pointwise.program import Program
-from ..pointwise.symbols import Expr, derivative, substitute, symbol
+from ..expressions import Expr, Program, derivative, substitute, symbol
+from ..tolerances import ALMOST_ZERO
 from .derived import Coefficient, Convolution, DomainIntegral, Gradient
-from .equations import PLACE_AND_TIME, Model
+from .equations import Model
 from .steady_state import slaved, steady_state
+from .terms import PLACE_AND_TIME
 
 # For lengths in any unit. Far from the model's own, rates vanish in their round-off or level off.
 _WAVENUMBERS = np.logspace(-40, 40, 8001)
@@ -25,8 +26,6 @@ _MOST_TOPS, _SAME = 20, 1e-7
 _HAS_LIMIT = {"rtol": 1e-9, "atol": 1e-50}
 # Wavenumbers are found to this share.
 _PRECISION = 1e-12
-# A diffusion M·F'' that follows from a potential is 0·∞ where the species has died out.
-_TRACE = 1e-100
 
 
 @dataclass(frozen=True)
@@ -185,5 +184,6 @@ def _transport(model: Model, row: str, column: str) -> Expr:
         return model.signals[row].diffusion if row == column else 0
     species = model.species[row]
     if row == column:
-        return substitute(species.terms["diffusion"], {row: symbol(row) + _TRACE})
+        # A diffusion M·F'' that follows from a potential is 0·∞ where the species has died out.
+        return substitute(species.terms["diffusion"], {row: symbol(row) + ALMOST_ZERO})
     return -species.terms["mobility"] * species.terms.get(f"sensitivity.{column}", 0)

@@ -7,8 +7,7 @@ import numpy as np
 import scipy
 
 from ..errors import InputError
-from ..pointwise.program import Program
-from ..pointwise.symbols import derivative
+from ..expressions import Program, derivative
 from .equations import Model
 from .network import Network
 

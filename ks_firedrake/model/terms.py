@@ -11,8 +11,17 @@ import numpy as np
 import ufl
 
 from ..errors import InputError, about, unknown
-from ..pointwise.program import Program, evaluate
-from ..pointwise.symbols import COORDINATES, Expr, Scalar, names_in, parameter, substitute, symbol, symbol_in
+from ..expressions import (
+    COORDINATES,
+    Expr,
+    Program,
+    Scalar,
+    as_constant,
+    evaluate,
+    names_in,
+    symbol,
+    symbol_in,
+)
 from .derived import BoundaryArea, Coefficient, Derived, FluidOutflow, FluidVelocity
 from .lowering import VECTOR_FOR_NUMBER, lowered
 from .sensing_kernel import DISTANCE
@@ -41,15 +50,6 @@ def called(function: Callable[..., Expr], *arguments: Expr, **named: Expr) -> Ex
         raise
     except Exception as error:
         raise InputError(f"{type(error).__name__}: {str(error).rstrip('.')}. {_HINT}") from error
-
-
-def function_of(expr: Expr, name: str) -> Callable[[Expr], Expr]:
-    return lambda value: substitute(expr, {name: value})
-
-
-def constant_value(expr: Expr) -> float | None:
-    """The value of an expression that depends on no symbol; None otherwise."""
-    return None if names_in(expr) else float(evaluate(expr))
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class TermReader:
             raise InputError(VECTOR_FOR_NUMBER)
         if not isinstance(term, Real | ufl.classes.Expr):
             raise InputError(f"expected a number, a Constant or a function, not {term!r}.")
-        expr = parameter(term) if isinstance(term, Real) else lowered(term, self.derived)
+        expr = as_constant(term) if isinstance(term, Real) else lowered(term, self.derived)
         self._check(expr, allowed)
         return expr
 

@@ -19,17 +19,18 @@ import scipy
 
 from ..errors import InputError, about
 from ..integrators.history import History
-from ..integrators.stepping import Plan
+from ..integrators.stepper import Plan
 from ..meshes.arrays import MeshArrays, build_mesh, gather_simplices, ids_from
+from ..meshes.graph import Graph
 from ..model.quadrature import Table
 from ..parallel import gather, on_each_rank, on_root
-from ..schemes.graph import Graph
 from ..schemes.scheme import Calibration, Scheme
-from ..schemes.state import State
 from ..simulation.memory import Memory
 from ..simulation.peaks import PeakRecord
 from ..simulation.simulation import Simulation
 from ..simulation.watch import Watch
+from ..system.state import FLUID_BLOCK, State
+from ..system.system import System
 from .files import replacing
 from .fingerprints import (
     Fingerprint,
@@ -91,7 +92,7 @@ def save_checkpoint(simulation: Simulation, path: Path) -> None:
             arrays[_entry(index, age)] = gather(comm, state[name].values)
     keys = {graph: gather(comm, points) for graph, points in _node_keys(scheme).items()}
     arrays |= {"species_nodes": keys[scheme.density_graph], "signal_nodes": keys[scheme.signal_graph]}
-    fluid = scheme.fluid
+    fluid = simulation.system.fluid
     if fluid:
         arrays["velocity_nodes"] = gather(comm, velocity_keys(scheme.mesh))
         for age, state in enumerate([simulation.present_state(), *past.states[1:]]):
@@ -136,10 +137,11 @@ def load_checkpoint(simulation: Simulation, path: Path) -> None:
     if memory.refined or calibration != scheme.calibration:
         mesh = build_mesh(lambda: _stored_mesh(arrays), comm) if memory.refined else scheme.mesh
         scheme = scheme.rebuilt(mesh, calibration)
+    system = simulation.system if scheme is simulation.scheme else System(scheme)
 
     by_graph = _node_keys(scheme)
     keys = {"species_nodes": by_graph[scheme.density_graph], "signal_nodes": by_graph[scheme.signal_graph]}
-    keys |= {"velocity_nodes": velocity_keys(scheme.mesh)} if scheme.fluid else {}
+    keys |= {"velocity_nodes": velocity_keys(scheme.mesh)} if system.fluid else {}
 
     @lru_cache
     def places(nodes: str) -> list[np.ndarray] | None:
@@ -153,16 +155,19 @@ def load_checkpoint(simulation: Simulation, path: Path) -> None:
     def state(age: int, gained: dict[str, float]) -> State:
         fields = {}
         for name in scheme.model.field_names:
-            nodes = "species_nodes" if name in scheme.species else "signal_nodes"
+            nodes = "species_nodes" if name in system.species else "signal_nodes"
             fields[name] = values(_entry(header["fields"].index(name), age), nodes)
-        if not scheme.fluid:
-            return scheme.state(fields, gained)
-        parts = values(f"velocity_{age}", "velocity_nodes").ravel(), values(f"pressure_{age}", "signal_nodes")
-        return scheme.state(fields, gained).with_fluid(np.concatenate(parts))
+        if system.fluid:
+            parts = (
+                values(f"velocity_{age}", "velocity_nodes").ravel(),
+                values(f"pressure_{age}", "signal_nodes"),
+            )
+            fields[FLUID_BLOCK] = np.concatenate(parts)
+        return system.state(fields, gained)
 
     states = tuple(state(age, gained) for age, gained in enumerate(header["past"]["gained"]))
     past = History(states, tuple(header["past"]["steps"]), header["past"]["order"])
-    simulation.restore(scheme, Fraction(header["clock"]), past, header["diagnostics"], memory)
+    simulation.restore(system, Fraction(header["clock"]), past, header["diagnostics"], memory)
 
 
 def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:

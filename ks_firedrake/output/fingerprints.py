@@ -10,15 +10,15 @@ import numpy as np
 import ufl
 from firedrake.mesh import MeshGeometry
 
+from ..expressions import COORDINATES, Expr, evaluate
 from ..meshes.geometry import cell_corners
+from ..meshes.graph import Graph
 from ..meshes.radial import radial_dimensions
 from ..model.derived import DomainIntegral, Gradient
-from ..model.equations import PLACE_AND_TIME, Model
+from ..model.equations import Model
 from ..model.sensing_kernel import DISTANCE
+from ..model.terms import PLACE_AND_TIME
 from ..parallel import global_sum
-from ..pointwise.program import evaluate
-from ..pointwise.symbols import COORDINATES, Expr
-from ..schemes.graph import Graph
 from ..schemes.scheme import Scheme
 
 Fingerprint = dict[str, list[float]]

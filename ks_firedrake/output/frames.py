@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..parallel import on_each_rank, on_root
 from ..simulation.observer import INTERRUPTED, Observer
 from ..simulation.simulation import Simulation
-from .files import FRAMES, PRESSURE, VELOCITY, replacing, writing
+from .files import FRAMES, VELOCITY, replacing, writing
 from .series import Entry, Frame, frame_name, read_series, write_series, write_xml
 
 # VTK's name for each cell, and the places of its corners in Firedrake's order.
@@ -127,12 +127,6 @@ class FrameWriter(Observer):
         on_root(comm, write_lists)
 
 
-def functions_of(simulation: Simulation) -> dict[str, fd.Function]:
-    """The fields, and any fluid's."""
-    fluid = {VELOCITY: simulation.fluid_velocity, PRESSURE: simulation.fluid_pressure}
-    return simulation.fields | (fluid if simulation.scheme.fluid else {})
-
-
 def present_frame(simulation: Simulation) -> Frame:
     """Whole on every rank."""
     check_writable(simulation.scheme.mesh)
@@ -151,7 +145,7 @@ def _functions(simulation: Simulation) -> dict[str, fd.Function]:
         return simulation.fields
     parts = [velocity[axis] if axis < velocity.ufl_shape[0] else 0 for axis in range(3)]
     vertices = fd.VectorFunctionSpace(simulation.scheme.mesh, "CG", 1, dim=3)
-    return functions_of(simulation) | {VELOCITY: fd.Function(vertices).interpolate(fd.as_vector(parts))}
+    return simulation.functions | {VELOCITY: fd.Function(vertices).interpolate(fd.as_vector(parts))}
 
 
 def _piece(simulation: Simulation) -> meshio.Mesh:

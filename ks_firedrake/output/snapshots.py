@@ -9,7 +9,7 @@ import numpy as np
 from ..data.other_fields import as_field
 from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
-from .frames import ChosenTimes, functions_of, present_frame
+from .frames import ChosenTimes, present_frame
 from .results import Results
 from .series import Frame
 
@@ -43,9 +43,7 @@ class Snapshots(Observer, Results):
 
     def handle(self, simulation: Simulation) -> None:
         if simulation.t in self._chosen and simulation.t != (self.times[-1] if self._frames else math.nan):
-            copies = {
-                name: function.copy(deepcopy=True) for name, function in functions_of(simulation).items()
-            }
+            copies = {name: function.copy(deepcopy=True) for name, function in simulation.functions.items()}
             for name in simulation.fields:
                 as_field(copies[name], simulation.volumes(name))
             self._functions.append(copies)

@@ -6,8 +6,8 @@ import scipy
 import ufl
 
 from ..errors import InputError
+from ..meshes.graph import Graph
 from ..model.derived import Coefficient
-from .graph import Graph
 
 
 def _jumps(coefficient: Coefficient) -> bool:
@@ -43,10 +43,10 @@ def at_nodes(coefficient: Coefficient, graph: Graph) -> np.ndarray:
     return weighted / weights
 
 
-def on_links(coefficient: Coefficient, graph: Graph, nodal: np.ndarray) -> np.ndarray:
+def on_links(coefficient: Coefficient, graph: Graph) -> np.ndarray:
     """The mean of a link's ends; or of its cells, so that a jump from cell to cell stays sharp."""
     if not _jumps(coefficient) or graph.space.finat_element.is_dg():
-        nodal = graph.with_ghosts(nodal)
+        nodal = graph.with_ghosts(at_nodes(coefficient, graph))
         return (nodal[graph.first] + nodal[graph.second]) / 2
     product = fd.TrialFunction(graph.space) * fd.TestFunction(graph.space)
     is_ours = graph.first < graph.owned

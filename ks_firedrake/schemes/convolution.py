@@ -8,11 +8,11 @@ import scipy
 from petsc4py import PETSc
 
 from ..errors import InputError
+from ..meshes.graph import Graph
 from ..meshes.memory import available_memory
 from ..meshes.radial import body_dimension, radial_dimensions, sphere_area
 from ..model.sensing_kernel import SensingKernel
 from ..parallel import global_max, on_each_rank
-from .graph import Graph
 
 # Pairs are found this many at a time, so that little more than the matrix is ever in memory.
 _PAIRS_AT_ONCE = 500_000

@@ -6,7 +6,7 @@ from firedrake.mesh import MeshGeometry
 
 from ..errors import InputError
 from ..meshes import geometry, radial
-from .graph import Graph
+from ..meshes.graph import Graph
 from .scheme import Scheme
 
 #: Radians. Mesh files round their coordinates, so exactly 0 would be too strict.

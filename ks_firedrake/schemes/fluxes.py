@@ -8,17 +8,16 @@ import numpy as np
 import ufl
 
 from ..display import call_of
-from ..model.equations import SpeciesEquation
+from ..errors import InputError, unknown
+from ..expressions import Expr, as_constant, tabulate
 from ..model.mobility import sample_densities
-from ..pointwise.program import tabulate
-from ..pointwise.symbols import Expr, parameter
+from ..model.species import SpeciesEquation
+from ..tolerances import NEARLY_SAME
 
 # Beyond this, exp(−Péclet) underflows.
 _LARGEST_PECLET = 800
 # Below this, 1 − exp(−Péclet) would lose digits, and a series is exact to round-off.
 _SMALL_PECLET = 0.05
-# A term is constant if its values agree to this share.
-_SAME = 1e-9
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ class Flux(ABC):
         """
         density = ufl.min_value((donor.u + receiver.u) / 2, 2 * donor.u)
         if np.isfinite(species.upper_bound):
-            return ufl.max_value(density, 2 * donor.u - parameter(species.upper_bound))
+            return ufl.max_value(density, 2 * donor.u - species.bound)
         return density
 
     def objection(self, species: SpeciesEquation) -> str | None:
@@ -76,6 +75,8 @@ class Flux(ABC):
 
 
 class FunctionFlux(Flux):
+    """A flux that a user gave as a plain function."""
+
     def __init__(self, function: Callable[[Side, Side, SpeciesEquation], Expr]) -> None:
         self.function = function
 
@@ -87,6 +88,7 @@ class FunctionFlux(Flux):
 
 
 def donor_and_receiver(forwards: Expr, K: Expr, L: Expr) -> tuple[Expr, Expr]:
+    """Two values, that of the giving end first. `forwards` is the condition that K gives."""
     return ufl.conditional(forwards, K, L), ufl.conditional(forwards, L, K)
 
 
@@ -139,7 +141,7 @@ class ScharfetterGummel(Flux):
     regularised = False
 
     def __call__(self, K: Side, L: Side, species: SpeciesEquation) -> Expr:
-        diffusion, speed = (term(parameter(1.0)) for term in (species.diffusion, species.mobility))
+        diffusion, speed = (term(as_constant(1.0)) for term in (species.diffusion, species.mobility))
         velocity = speed * (K.drift - L.drift)
         # Written as upwind transport plus damped diffusion, so that no term can overflow.
         peclet = ufl.conditional(
@@ -156,7 +158,7 @@ class ScharfetterGummel(Flux):
         if not species.in_gradient_form:  # then each link has a diffusion of its own
             return None
         diffusion = tabulate(species.diffusion, sample_densities(species.upper_bound))
-        if not (diffusion[0] > 0 and np.allclose(diffusion, diffusion[0], rtol=_SAME, atol=0)):
+        if not (diffusion[0] > 0 and np.allclose(diffusion, diffusion[0], rtol=NEARLY_SAME, atol=0)):
             return "it needs a constant, positive diffusion"
         return None
 
@@ -165,7 +167,7 @@ def is_linear(species: SpeciesEquation) -> bool:
     """Whether the mobility is proportional to the density."""
     u = sample_densities(species.upper_bound)
     speed = tabulate(species.mobility, u) / u
-    return bool(np.allclose(speed, speed[0], rtol=_SAME, atol=0))
+    return bool(np.allclose(speed, speed[0], rtol=NEARLY_SAME, atol=0))
 
 
 FLUXES: dict[str, type[Flux]] = {
@@ -174,3 +176,14 @@ FLUXES: dict[str, type[Flux]] = {
     "limited": Limited,
     "scharfetter-gummel": ScharfetterGummel,
 }
+FluxChoice = Flux | str | Callable[[Side, Side, SpeciesEquation], Expr]
+
+
+def as_flux(flux: FluxChoice) -> Flux:
+    if isinstance(flux, str):
+        if flux not in FLUXES:
+            raise unknown("flux", flux, FLUXES)
+        return FLUXES[flux]()
+    if isinstance(flux, type) or not callable(flux):
+        raise InputError(f"flux must be a name, a function or an instance of a Flux, not {flux!r}.")
+    return flux if isinstance(flux, Flux) else FunctionFlux(flux)

@@ -1,53 +1,48 @@
 """A field's links, as expressions see them: terms in the middle, differences, flows and face values."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
-import numpy as np
 import ufl
 
-from ..model.derived import Coefficient, Extreme, Gradient
-from ..pointwise.program import Program
-from ..pointwise.slot import AT_FIRST, AT_SECOND, Slot, array_name
-from ..pointwise.symbols import COORDINATES, HUGE, Expr, names_in, parameter, substitute, symbol
+from ..expressions import (
+    AT_FIRST,
+    AT_SECOND,
+    COORDINATES,
+    HUGE,
+    Expr,
+    as_constant,
+    names_in,
+    substitute,
+    symbol,
+)
+from ..meshes.graph import Graph
+from ..model.derived import Coefficient, Derived, Extreme, Gradient
+from ..model.parameters import Parameters
+from ..model.terms import PLACE_AND_TIME, Equation
 from . import slots
-from .flow import FluidFlow, GivenFlow
-from .graph import Graph
-from .quantities import Quantities
-from .state import Inputs, State
+from .flow import GivenFlow
 
-_ON_LINKS = " on links"
-_FLOW = Slot.array("known flow")
-_ALONG = [Slot.array(f"along {axis}") for axis in COORDINATES]
+#: How the name of a coordinate or a Function ends, where it is read at the middles of the links.
+ON_LINKS = " on links"
 # A difference below this share of the values is their round-off. The square of one below the floor is lost.
 _ROUND_OFF, _FLOOR = 1e-15, 1e-140
 
 
 class Links:
-    """Writes the expressions, and supplies their inputs. The field's own values are `slots.U`."""
+    """Writes the expressions. The field's own values are `slots.U`.
 
-    def __init__(
-        self,
-        name: str,
-        graph: Graph,
-        quantities: Quantities,
-        velocity: Sequence[Expr],
-        fluid_flow: FluidFlow | None,
-    ) -> None:
-        self.name, self.graph, self.quantities = name, graph, quantities
-        self._velocity, derived = velocity, quantities.derived
+    :param derived: gradients and extremes that the expressions need are entered here.
+    """
+
+    def __init__(self, equation: Equation, graph: Graph, derived: Derived, parameters: Parameters) -> None:
+        self.name, self.graph, self.derived, self._equation = equation.name, graph, derived, equation
         self.given_flow: GivenFlow | None = None
-        self._fluid_flow = fluid_flow
-        names = set().union(*map(names_in, velocity)).difference(COORDINATES, "t")
-        if velocity and all(isinstance(derived.get(each), Coefficient) for each in names):
-            self.given_flow = GivenFlow(velocity, graph, quantities)
-
-    def update(self) -> None:
-        """Take up what has been assigned to the model's Constants and Functions."""
-        if self.given_flow:
-            self.given_flow.update()
+        names = set().union(*map(names_in, equation.velocity)).difference(PLACE_AND_TIME)
+        if equation.velocity and all(isinstance(derived.get(each), Coefficient) for each in names):
+            self.given_flow = GivenFlow(equation.velocity, graph, derived, parameters)
 
     def at_end(self, name: str, end: str) -> Expr:
+        """A field or a quantity, at the first or the second end."""
         return symbol((slots.U if name == self.name else name) + end)
 
     def rise(self, name: str) -> Expr:
@@ -55,6 +50,7 @@ class Links:
         return self.at_end(name, AT_SECOND) - self.at_end(name, AT_FIRST)
 
     def is_flat(self, name: str) -> Expr:
+        """The condition that the rise is round-off."""
         size = abs(self.at_end(name, AT_FIRST)) + abs(self.at_end(name, AT_SECOND))
         return abs(self.rise(name)) <= _ROUND_OFF * size + _FLOOR
 
@@ -64,9 +60,9 @@ class Links:
         return substitute(term, values | dict(known or {}))
 
     def _in_the_middle(self, name: str) -> Expr:
-        quantity = self.quantities.derived.get(name)
+        quantity = self.derived.get(name)
         if name in COORDINATES or isinstance(quantity, Coefficient):
-            return symbol(name + _ON_LINKS)
+            return symbol(name + ON_LINKS)
         if isinstance(quantity, Gradient):
             return self._gradient(quantity.field, quantity.axis)
         return self._mean(name)
@@ -76,17 +72,17 @@ class Links:
 
     @property
     def _vector(self) -> list[Expr]:
-        return [slot.here for slot in _ALONG[: self.graph.positions.shape[1]]]
+        return [slot.here for slot in slots.ALONG[: self.graph.positions.shape[1]]]
 
     def _nodal(self, quantity: Gradient | Extreme) -> str:
-        (name,) = names_in(self.quantities.derived.symbol(quantity))
+        (name,) = names_in(self.derived.symbol(quantity))
         return name
 
     def _gradient(self, field: str, axis: int) -> Expr:
         """The mean of the ends' gradients, but along the link the difference, which sees every ripple."""
         vector = self._vector
         if axis >= len(vector):
-            return parameter(0.0)
+            return as_constant(0.0)
         if len(vector) == 1:
             return self.rise(field) / vector[0]
         means = [self._mean(self._nodal(Gradient(field, each))) for each in range(len(vector))]
@@ -101,15 +97,15 @@ class Links:
 
     def pull(self, field: str, sensitivity: Expr) -> Expr:
         """Sensitivity times rise. One such as 1/|∇v| must not turn round-off into full speed."""
-        if self.quantities.derived.holds(sensitivity, Gradient):
+        if self.derived.holds(sensitivity, Gradient):
             return ufl.conditional(self.is_flat(field), 0, self.middle(sensitivity) * self.rise(field))
         return self.coefficient_of(field, sensitivity) * self.rise(field)
 
     def flow(self) -> Expr:
         """The velocity times the link's vector; and so, times the transmissibility, what passes its face."""
-        if self.given_flow or self._fluid_flow:
-            return _FLOW.here
-        return sum(self.middle(part) * along for part, along in zip(self._velocity, self._vector))
+        if self.given_flow or self._equation.is_in_fluid:
+            return slots.KNOWN_FLOW.here
+        return sum(self.middle(part) * along for part, along in zip(self._equation.velocity, self._vector))
 
     def to_the_face(self, end: str) -> Expr:
         """The field's change from one end to the middle, by Koren's limiter.
@@ -129,49 +125,6 @@ class Links:
         room = ufl.conditional(slots.FIXED.at(end) > 0, ahead, room)  # a fixed value cannot overshoot
         most = ufl.conditional(abs(room) < abs(ahead), room, ahead)
         return ufl.conditional(_same_sign(smooth, most), _smaller(smooth, most), 0)
-
-    def inputs(self, names: Iterable[str], state: State, t: float) -> dict[str, Any]:
-        """Those of the arrays `names` that come from the fields or the mesh."""
-        graph, nodal = self.graph, Inputs(self.graph, state, {"t": t})
-        found: dict[str, Any] = {"t": t}
-        for name in names:
-            source = name.removesuffix(_ON_LINKS)
-            if name == _FLOW and self.given_flow:
-                found[name] = self.given_flow.at(t)
-            elif name == _FLOW and self._fluid_flow and state.fluid is not None:
-                found[name] = self._fluid_flow.of(state.fluid)
-            elif name in _ALONG:
-                found[name] = graph.link_vectors[:, _ALONG.index(Slot(name))]
-            elif source in COORDINATES:
-                found[name] = graph.link_middles[:, COORDINATES.index(source)]
-            elif source != name:
-                found[name] = self.quantities.on_links(source, graph)
-            elif name in state or name in self.quantities.derived:
-                found[name] = graph.with_ghosts(nodal[name])
-        return found
-
-    def depending_on(self, names: Iterable[str], unknowns: Collection[str]) -> list[str]:
-        """Those of the arrays `names` that change with the `unknowns`."""
-        return [name for name in names if not self.quantities.fields_behind(name).isdisjoint(unknowns)]
-
-    def evaluate(
-        self, program: Program, state: State, t: float, extras: Mapping[str, Any]
-    ) -> list[np.ndarray]:
-        """With NumPy, on each link. `extras` are further arrays, with ghosts."""
-        graph = self.graph
-        names = [node.value for node in program.of_kind("input")]
-        arrays = {
-            slots.U: graph.with_ghosts(state[self.name].values),
-            slots.TRANSMISSIBILITY: graph.transmissibility,
-            **extras,
-        }
-        arrays |= self.inputs(dict.fromkeys(map(array_name, names)), state, t)
-        ends = {AT_FIRST: graph.first, AT_SECOND: graph.second}
-        inputs = {}
-        for name in names:
-            values, end = arrays[array_name(name)], name.removeprefix(array_name(name))
-            inputs[name] = values[ends[end]] if end else values
-        return [values + np.zeros(graph.links) for values in program.run(inputs)]
 
 
 def _same_sign(first: Expr, second: Expr) -> Expr:

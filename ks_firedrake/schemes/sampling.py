@@ -7,8 +7,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..meshes import radial
+from ..meshes.graph import Graph, Places
 from ..parallel import global_min
-from .graph import Graph, Places
 
 
 class Overlaps(Places):
@@ -20,14 +20,14 @@ class Overlaps(Places):
     def __init__(self, species: Graph, signals: Graph, overlap: PETSc.Mat) -> None:
         offsets, columns, volumes = overlap.getValuesCSR()
         super().__init__(volumes, species.comm)
-        self._species = species
-        self._rows = np.repeat(np.arange(species.owned), np.diff(offsets))
+        rows = np.repeat(np.arange(species.owned), np.diff(offsets))
+        self._positions = np.asfortranarray(species.positions[rows])
         #: For each graph, the global number of each place's node.
-        self.nodes: dict[Places, np.ndarray] = {species: species.numbers[self._rows], signals: columns}
+        self.nodes: dict[Places, np.ndarray] = {species: species.numbers[rows], signals: columns}
 
-    @cached_property
+    @property
     def positions(self) -> np.ndarray:
-        return np.asfortranarray(self._species.positions[self._rows])
+        return self._positions
 
 
 class Sampling:
@@ -47,6 +47,8 @@ class Sampling:
 
     def __call__(self, values: np.ndarray, source: Graph, target: Places) -> np.ndarray:
         """The values at `target` of a field on `source`."""
+        if source is target:
+            return values
         result = np.empty(target.owned)
         if target is self.species:
             self._overlap.mult(source.vector(values), target.vector(result))

@@ -3,42 +3,31 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
-import numpy as np
 from firedrake.mesh import MeshGeometry
 
-from ..errors import InputError, unknown
+from ..errors import InputError
+from ..expressions import COORDINATES
+from ..linear.options import Options, SolverOptions
 from ..meshes import radial
-from ..model.derived import BoundaryArea
-from ..model.equations import Model, SpeciesEquation
-from ..model.gradient_flow import NoEnergyLaw, gradient_flow
-from ..model.network import Channel, Network
+from ..meshes.graph import Graph
+from ..model.derived import BoundaryArea, Derived
+from ..model.equations import Model
+from ..model.mobility import Mobility
+from ..model.network import Network
+from ..model.parameters import Parameters
 from ..model.quadrature import Table
-from ..options import Options, SolverOptions
-from ..parallel import anywhere
-from ..pointwise.symbols import COORDINATES, Expr
-from .balance import Balance
-from .energy import Energy
-from .flow import FluidFlow
-from .fluid import FluidScheme
-from .flux_balance import FluxBalance
-from .flux_properties import diffuses_without_mu, flux_faults, uses_faces
-from .fluxes import FLUXES, Flux, FunctionFlux, Side
-from .graph import Graph, Places
-from .implicit_reactions import ImplicitReactions
+from ..model.species import SpeciesEquation
+from ..verdicts import Objection
+from .flux_checks import check_flux
+from .fluxes import FLUXES, FluxChoice, as_flux
 from .links import Links
-from .quantities import Quantities
 from .sampling import Sampling
-from .signal_balance import SignalBalance
-from .species_balance import SpeciesBalance
-from .state import Field, State, inflow_of
-from .suitability import NeedsVertices, check_symmetry, check_terms
-from .transport import Transport, in_gradient_form
+from .suitability import check_symmetry, check_terms
+from .transport import Regularisation, SignalTransport, SpeciesTransport
 
-FluxChoice = Flux | str | Callable[[Side, Side, SpeciesEquation], Expr]
 DEFAULT_EPSILON = 1e-10
 # A scale of density between these is near enough to 1.
 _SMALL_SCALE, _LARGE_SCALE = 1e-2, 1e4
@@ -106,8 +95,7 @@ class Scheme(ABC):
         self.density_options = SolverOptions("", density_options)
         self.signal_options = SolverOptions("signal_", signal_options)
         self.fluid_options = SolverOptions("fluid_", fluid_options)
-        # What the model's Constants and Functions held when the scheme last looked.
-        self._settings: list[np.ndarray]
+        self._is_up_to_date, self._checked_for = True, list[float]()
         self._discretise(model, mesh)
 
     def __repr__(self) -> str:
@@ -142,23 +130,25 @@ class Scheme(ABC):
 
         It is a new one only if the equations have changed their form.
         """
-        settings = self.model.settings()
-        if not anywhere(self.comm, not all(map(np.array_equal, settings, self._settings))):
+        parameters, model = self.parameters, self.model
+        if self._is_up_to_date and not parameters.differ_from(parameters.accepted):
             return self
-        if self.model.refreshed() is not self.model:
+        self._is_up_to_date, parameters.accepted = False, parameters.present()
+        if model.refreshed(solenoidal=self._solenoidal()) is not model or not self.network.follow(model):
             return self.rebuilt(self.mesh)
-        if not np.array_equal(settings[0], self._settings[0]):
-            may_exchange = len(self.network.channels) + len(self.network.exchanging) > 1
-            if may_exchange and not self.network.is_like(Network(self.model)):
+        if model.shaping_values != self._checked_for:
+            if self._may_hold_numbers():
                 return self.rebuilt(self.mesh)
-            self._find_energy()
-        self.quantities.update()
-        for links in self.links.values():
-            links.update()
-        for balance in self.balances.values():
-            balance.update()
-        self._settings = settings
+            self._check_species()
+        self._is_up_to_date = True
         return self
+
+    def _may_hold_numbers(self) -> bool:
+        """Whether a user's piece may have read a bound as a plain number, which then cannot follow."""
+        is_users = type(self.flux) not in FLUXES.values()
+        mobilities = [each.mobility for each in self.model.species.values()]
+        has_landmarks = [each for each in mobilities if math.isfinite(each.upper_bound) or each.peak]
+        return any(is_users or type(each).between is not Mobility.between for each in has_landmarks)
 
     def epsilon_of(self, name: str) -> float:
         """The ε of one species."""
@@ -174,85 +164,70 @@ class Scheme(ABC):
             raise InputError(
                 f"the model uses {min(absent)}, which a {mesh.geometric_dimension}D mesh does not have."
             )
-        for name, species in model.species.items():
-            if self.epsilon_of(name) >= species.upper_bound / 2:
-                raise InputError(
-                    f"epsilon must be far below the upper bound {species.upper_bound:g} of {name}."
-                )
         if mesh is not getattr(self, "mesh", None):
             self.density_graph, self.signal_graph = self.graphs(mesh)
             self.sampling = Sampling(self.density_graph, self.signal_graph)
             check_symmetry(self.density_graph, self.signal_graph)
         self.mesh, self.comm = mesh, mesh.comm
         check_terms(model, self.density_graph, self.signal_graph, has_flux=self.flux is not None)
-        self.fluid = FluidScheme(model.fluid, self.signal_graph) if model.fluid else None
         self._connect(model)
-        packed = [name for name, each in model.species.items() if each.velocity and each.packing < math.inf]
-        solenoidal = list(filter(self._is_solenoidal, packed))
-        model = model.refreshed(solenoidal=solenoidal)
-        if model is not self.model:
-            self._connect(model)
-        self.network, self._settings = Network(model), model.settings()
-        self._flux_faults: dict[str, dict[str, str]] = {}
-        self.species = {name: self.species_balance(species) for name, species in model.species.items()}
-        self.signals = {name: SignalBalance(each, self.links[name]) for name, each in model.signals.items()}
-        self.balances: dict[str, Balance] = {**self.species, **self.signals}
-        #: None for a model without an energy law.
-        self.energy: Energy | None = None
-        self._find_energy()
+        if (fitted := model.refreshed(solenoidal=self._solenoidal())) is not model:
+            self._connect(fitted)
+        self.network, self._is_up_to_date = Network(self.model), True
+        self.regularised = {
+            name: Regularisation(species, self.epsilon_of(name) * self.uses_epsilon)
+            for name, species in self.model.species.items()
+        }
+        self._check_species()
+        #: For each field, what passes between its volumes.
+        self.transport: dict[str, Any] = {name: self.species_transport(name) for name in self.model.species}
+        self.transport |= {
+            name: SignalTransport(each, self.links[name]) for name, each in self.model.signals.items()
+        }
 
     def _connect(self, model: Model) -> None:
-        self.model, self.quantities = model, Quantities(model, self.sampling, self.fluid)
-        graphs = (self.density_graph, self.signal_graph)
-        flows = {graph: FluidFlow(self.fluid, graph, self.sampling) for graph in graphs} if self.fluid else {}
-        self.links = {}
-        for name, equation in model.equations.items():
-            graph = self.graph_of(name)
-            flow = flows[graph] if equation.is_in_fluid else None
-            self.links[name] = Links(name, graph, self.quantities, equation.velocity, flow)
+        self.model, self.derived, self.parameters = (
+            model,
+            Derived(model.derived),
+            Parameters(model, self.comm),
+        )
+        self.links = {
+            name: Links(equation, self.graph_of(name), self.derived, self.parameters)
+            for name, equation in model.equations.items()
+        }
 
-    def _is_solenoidal(self, name: str) -> bool:
-        """Whether its velocity never compresses a species, not even against a boundary that holds it back."""
-        species, flow = self.model.species[name], self.links[name].given_flow
-        if species.is_in_fluid:
-            return not self.model.derived.holds(species.boundary.source, BoundaryArea)
-        return bool(flow and flow.is_solenoidal)
-
-    def _find_energy(self) -> None:
-        try:
-            flow = gradient_flow(self.model)
-        except NoEnergyLaw:
-            self.energy = None
-            return
-        if self.energy and self.energy.flow.supply.keys() == flow.supply.keys():
-            self.energy.flow = flow
-        else:
-            self.energy = Energy(flow, self.species, self.signals)
-
-    def species_balance(self, species: SpeciesEquation) -> SpeciesBalance:
-        """One species' equation on the density graph."""
-        epsilon, density = self.epsilon_of(species.name), self.calibration.densities[species.name]
-        transport = Transport(species, self.flux, epsilon)
-        objection = transport.flux.objection(species)
-        if objection:
-            raise InputError(
-                f"the flux {self.flux} cannot serve {species.name}: {objection}. Use upwind or centred."
+    def _solenoidal(self) -> list[str]:
+        """The species with a bound whose velocity never compresses them, not even against a boundary."""
+        found = []
+        for name, species in self.model.species.items():
+            flow, is_held_back = (
+                self.links[name].given_flow,
+                self.derived.holds(species.boundary.source, BoundaryArea),
             )
-        on_trial = Transport(in_gradient_form(species), self.flux, epsilon)
-        faults = self._flux_faults[species.name] = flux_faults(on_trial, density)
-        fault = faults.get("antisymmetry")
-        if fault:
-            raise InputError(f"the flux {self.flux} would depend on the mesh's numbering: {fault}.")
-        if not species.in_gradient_form and diffuses_without_mu(transport, density):
-            raise InputError(
-                f"the flux {self.flux} cannot serve {species.name}, which has no potential: it must vanish "
-                "between equal μ. If it diffuses by species.diffusion instead, set `regularised = False`."
-            )
-        if self.density_graph.space.finat_element.is_dg() and uses_faces(transport):
-            raise NeedsVertices(f"the flux {self.flux}")
-        return FluxBalance(transport, self.links[species.name], density)
+            if species.packing < math.inf and (
+                not is_held_back if species.is_in_fluid else flow and flow.is_solenoidal
+            ):
+                found.append(name)
+        return found
 
-    def faults(self, species: str) -> dict[str, str]:
+    def _check_species(self) -> None:
+        self._flux_faults: dict[str, dict[str, str]] = {}
+        for name, regularised in self.regularised.items():
+            bound, density = regularised.species.upper_bound, self.calibration.densities[name]
+            if self.epsilon_of(name) >= bound / 2:
+                raise InputError(f"epsilon must be far below the upper bound {bound:g} of {name}.")
+            if self.flux:
+                self._flux_faults[name] = check_flux(self.flux, regularised, density, self.density_graph)
+        self._checked_for = self.model.shaping_values
+
+    def species_transport(self, name: str) -> Any:
+        """How a species moves: here, by the flux along the links of its graph."""
+        assert self.flux
+        return SpeciesTransport(
+            self.regularised[name], self.links[name], self.flux, self.calibration.densities[name]
+        )
+
+    def faults(self, species: str) -> dict[str, Objection]:
         """Why the transport of a species may break "positivity", "mass", "consistency" or "energy"."""
         found = self._flux_faults[species]
         needs = {
@@ -261,37 +236,11 @@ class Scheme(ABC):
             "consistency": "consistency",
             "energy": "dissipation",
         }
-        return {key: f"the flux fails: {found[needed]}" for key, needed in needs.items() if needed in found}
-
-    def inflows(self, names: list[str]) -> list[ImplicitReactions]:
-        """What flows through the boundary into the species among fields that are solved together."""
-        channels = [
-            Channel(species.boundary.source, {name: 1.0}, is_inflow=True)
-            for name, species in self.model.species.items()
-            if name in names and species.boundary.fluxes
-        ]
-        balances = {name: self.balances[name] for name in names}
-        return (
-            [ImplicitReactions(channels, self.density_graph, balances, self.quantities)] if channels else []
-        )
-
-    def reactions(self, names: list[str]) -> list[ImplicitReactions]:
-        """The reactions of fields that are solved together. With one exchanging field, name them all."""
-        balances = {name: self.balances[name] for name in names}
-        exchanging = self.network.exchanging
-        spans_graphs = len({self.graph_of(name) for name in exchanging}) > 1
-        by_places: dict[Places, list] = {}
-        for channel in self.network.channels:
-            name = next(iter(channel.yields))
-            if name in names:
-                places = (
-                    self.sampling.overlaps if name in exchanging and spans_graphs else self.graph_of(name)
-                )
-                by_places.setdefault(places, []).append(channel)
-        return [
-            ImplicitReactions(channels, places, balances, self.quantities)
-            for places, channels in by_places.items()
-        ]
+        return {
+            key: Objection(f"the flux fails: {found[needed]}")
+            for key, needed in needs.items()
+            if needed in found
+        }
 
     def graph_of(self, name: str) -> Graph:
         """The :class:`Graph` on which a field lives.
@@ -300,24 +249,7 @@ class Scheme(ABC):
         """
         return self.density_graph if name in self.model.species else self.signal_graph
 
-    def state(self, values: Mapping[str, np.ndarray], gained: Mapping[str, float] | None = None) -> State:
-        """The state with these owned values, and with any fluid at rest."""
-        fields = {name: Field(array, self.graph_of(name), self.sampling) for name, array in values.items()}
-        inflows = {inflow_of(name): 0.0 for name, species in self.model.species.items() if species.boundary}
-        fluid = self.fluid.at_rest() if self.fluid else None
-        return State(fields, self.quantities, inflows | dict(gained or {}), fluid)
-
     def unused_options(self) -> list[str]:
         """The given options that PETSc has not read so far, perhaps because they are misspelt."""
         sets = (self.density_options, self.signal_options, self.fluid_options)
         return sorted(options.prefix + name for options in sets for name in options.unused)
-
-
-def as_flux(flux: FluxChoice) -> Flux:
-    if isinstance(flux, str):
-        if flux not in FLUXES:
-            raise unknown("flux", flux, FLUXES)
-        return FLUXES[flux]()
-    if isinstance(flux, type) or not callable(flux):
-        raise InputError(f"flux must be a name, a function or an instance of a Flux, not {flux!r}.")
-    return flux if isinstance(flux, Flux) else FunctionFlux(flux)

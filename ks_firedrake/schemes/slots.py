@@ -1,14 +1,11 @@
 """The arrays that the schemes' loops share."""
 
-from ..pointwise.slot import Slot
-
-# Of a stage: its step, and the factor that makes residuals densities.
-DT, WEIGHT = Slot.number("dt"), Slot.number("weight")
+from ..expressions import COORDINATES, Slot
 
 # By volume: its size, and 1 if its value is fixed.
 VOLUME, FIXED = Slot.array("volume"), Slot.array("fixed")
-# The field that is solved for, its value at the stage's start, and its residual.
-U, START, RESIDUAL = Slot.array("u"), Slot.array("start"), Slot.array("residual")
+# The field whose equation it is, and that equation's right-hand side F.
+U, RATE = Slot.array("u"), Slot.array("rate")
 # μ, and its derivative by u; the drift, and its derivative by a signal.
 MU, SLOPE = Slot.array("mu"), Slot.array("slope")
 DRIFT, PULL = Slot.array("drift"), Slot.array("pull")
@@ -20,6 +17,9 @@ FIRST, SECOND = Slot.array("first"), Slot.array("second")
 TRANSMISSIBILITY, CONDUCTANCE = Slot.array("T"), Slot.array("conductance")
 # Its diffusion, and its velocity times its length.
 DIFFUSION, FLOW = Slot.array("diffusion"), Slot.array("flow")
+# That flow, where it comes from a fluid or depends on no field; and the link's vector, by direction.
+KNOWN_FLOW = Slot.array("known flow")
+ALONG = [Slot.array(f"along {axis}") for axis in COORDINATES]
 
 # A Jacobian's entries; and the places among them of each volume, and of each link in either direction.
 ENTRIES, DIAGONAL = Slot.array("entries"), Slot.array("diagonal")

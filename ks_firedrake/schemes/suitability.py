@@ -4,16 +4,13 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import InputError
+from ..expressions import Expr, evaluate, names_in
 from ..meshes import radial
+from ..meshes.graph import Graph
 from ..model.derived import FluidVelocity, Gradient
 from ..model.equations import Model
-from ..pointwise.program import evaluate
-from ..pointwise.symbols import Expr, names_in
+from ..tolerances import SAME
 from .boundary import check_markers
-from .graph import Graph
-
-# Two volumes that agree to this share differ by round-off alone.
-_SAME = 1e-12
 
 
 class NeedsVertices(InputError):
@@ -30,6 +27,7 @@ class NeedsVertices(InputError):
 
 
 def check_terms(model: Model, species_graph: Graph, signal_graph: Graph, has_flux: bool) -> None:
+    """Raises InputError for a term that does not fit the mesh, or that these graphs cannot serve."""
     dimension = species_graph.positions.shape[1]
     vectors = {model.key(name, "velocity"): equation.velocity for name, equation in model.equations.items()}
     if model.fluid:
@@ -98,6 +96,6 @@ def check_symmetry(*graphs: Graph) -> None:
         raise InputError("with radial, x is a radius, and cannot be periodic.")
     plain, whole = (fd.assemble(weight * fd.dx(domain=mesh)) for weight in (1, radial.weight(mesh)))
     for graph in graphs:
-        is_plain = np.isclose(graph.total_volume, plain, rtol=_SAME, atol=0)
-        if is_plain and not np.isclose(plain, whole, rtol=_SAME, atol=0):
+        is_plain = np.isclose(graph.total_volume, plain, rtol=SAME, atol=0)
+        if is_plain and not np.isclose(plain, whole, rtol=SAME, atol=0):
             raise InputError("this scheme's volumes ignore that x is a radius. Use the vertex scheme or dg.")

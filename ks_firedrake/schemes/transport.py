@@ -1,89 +1,238 @@
-"""One species' movement in UFL: its regularised potential, and the ends of a link."""
+"""Puts a field's terms and a Flux together, to what passes along a link."""
 
 import copy
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import ufl
 
-from ..model.equations import SpeciesEquation
-from ..model.integrals import antiderivative
-from ..model.potential import Entropy
+from ..expressions import (
+    AT_FIRST,
+    AT_SECOND,
+    ENDS,
+    Expr,
+    Slot,
+    as_constant,
+    is_internal,
+    names_in,
+    split_product,
+    symbol,
+)
 from ..model.quadrature import Table
-from ..model.terms import function_of
-from ..pointwise.identities import split_product
-from ..pointwise.slot import AT_FIRST, AT_SECOND
-from ..pointwise.symbols import Expr, parameter, symbol
+from ..model.signal import SignalEquation
+from ..model.species import SpeciesEquation
+from ..model.terms import PLACE_AND_TIME
+from ..tolerances import ALMOST_ZERO
 from . import slots
-from .fluxes import Flux, ScharfetterGummel, Side, Upwind, is_linear
+from .fluxes import Flux, ScharfetterGummel, Side, Upwind, donor_and_receiver, is_linear
+from .link_flux import LinkFlux
+from .links import Links
 
-# With ε = 0, μ would be infinite where u underflows. Squares of this floor's inverse still fit a float.
-SMALLEST_EPSILON = 1e-100
+#: The two ends of a link, as a Flux sees them.
+FIRST, SECOND = (
+    Side(*(slot.at(end) for slot in (slots.U, slots.MU, slots.DRIFT, slots.FACE))) for end in ENDS
+)
+_FACTOR, _DROP, _TO_THE_FACE = Slot.array("factor"), Slot.array("drop"), Slot.array("to the face")
+_T, _DIFFUSION, _FLOW = slots.TRANSMISSIBILITY.here, slots.DIFFUSION.here, slots.FLOW.here
 # Under an upper bound, floats cannot resolve a margin below this share of it.
 _SMALLEST_MARGIN = 1e-15
-
-FIRST, SECOND = (
-    Side(*(slot.at(end) for slot in (slots.U, slots.MU, slots.DRIFT, slots.FACE)))
-    for end in (AT_FIRST, AT_SECOND)
-)
+# The smooth flux integrates the diffusion from this share of the typical density.
+_ANCHOR = 1e-6
 
 
-class Transport:
-    def __init__(self, species: SpeciesEquation, flux: Flux | None, epsilon: float) -> None:
-        self.species = species
-        #: A weak form has no use for it.
-        self.flux = flux or Upwind()
-        self.bounded = bool(np.isfinite(species.upper_bound))
-        self.bound = parameter(species.upper_bound)
-        epsilon = epsilon if self.flux.regularised else 0.0
-        self.epsilon = parameter(max(epsilon, SMALLEST_EPSILON))
-        self.margin = parameter(max(epsilon, _SMALLEST_MARGIN * species.upper_bound) if self.bounded else 0)
-        self._stretch = 1 - (self.epsilon + self.margin) / self.bound if self.bounded else 1
+class Regularisation:
+    """A species' potential, taken ε away from the bounds, where it may be singular."""
 
-    def regularised(self, u: Expr) -> Expr:
+    def __init__(self, species: SpeciesEquation, epsilon: float) -> None:
+        self.species, self.is_bounded = species, bool(np.isfinite(species.upper_bound))
+        #: With ε = 0, μ would be infinite where u underflows.
+        self.epsilon = as_constant(max(epsilon, ALMOST_ZERO))
+        self._stretch = 1
+        if self.is_bounded:
+            margin = ufl.max_value(as_constant(epsilon), _SMALLEST_MARGIN * species.bound)
+            self._stretch = 1 - (self.epsilon + margin) / species.bound
+
+    @property
+    def margins(self) -> tuple[float, float]:
+        """How far the singularities of μ lie beyond the lower and the upper bound."""
+        return float(self.epsilon), max(float(self.epsilon), _SMALLEST_MARGIN * self.species.upper_bound)
+
+    def density(self, u: Expr) -> Expr:
         """u + ε; under an upper bound, [0, bound] is mapped onto [ε, bound − ε]."""
         return self.epsilon + self._stretch * u
 
     def energy(self, u: Expr) -> Expr:
-        return self.species.potential(self.regularised(u)) / self._stretch
+        """F(u)."""
+        return self.species.potential(self.density(u)) / self._stretch
 
     def potential(self, u: Expr) -> Expr:
-        return self.species.potential.derivative(self.regularised(u))
+        """F'(u)."""
+        return self.species.potential.derivative(self.density(u))
 
-    @property
-    def has_linear_mobility(self) -> bool:
-        return is_linear(self.species)
 
-    def smooth_flux(self, table: Table | None) -> Expr:
-        """A flux for the same equation that doesn't go through μ, and so is tame near the bounds."""
-        species, fitted = self.species, ScharfetterGummel()
+class SpeciesTransport:
+    """In gradient form, the Flux acts on μ. If not, it acts on the drift alone, and diffusion is linear."""
+
+    def __init__(self, regularised: Regularisation, links: Links, flux: Flux, typical_density: float) -> None:
+        self._regularised, self._species, self._links = regularised, regularised.species, links
+        self._typical_density = typical_density
+        if self._species.in_gradient_form:
+            self.flux = self._scaled(flux(FIRST, SECOND, self._species))
+        else:
+            self.flux = self._term_by_term(flux)
+
+    @cached_property
+    def smooth_flux(self) -> LinkFlux:
+        """One with no logarithm or limiter, and so tame near the bounds: a first guess for hard stages."""
+        species, fitted, density = self._species, ScharfetterGummel(), self._typical_density
+        if not species.in_gradient_form:
+            return self._term_by_term(Upwind())
         if not fitted.objection(species):
-            return fitted(FIRST, SECOND, species)
+            return self._scaled(fitted(FIRST, SECOND, species))
         drop, between = FIRST.drift - SECOND.drift, species.mobility.between
         carried = drop * ufl.conditional(drop > 0, between(FIRST.u, SECOND.u), between(SECOND.u, FIRST.u))
         scale, shape = split_product(species.diffusion(symbol(species.name)), [])
-        pressure = antiderivative(function_of(shape, species.name), 0.0, species.upper_bound, table)
-        return carried + scale * (pressure(self.regularised(FIRST.u)) - pressure(self.regularised(SECOND.u)))
+        table = None if density == 1 else Table(density, anchor=_ANCHOR * min(density, species.upper_bound))
+        pressure = species.antiderivative(shape, table)
+        here, there = (pressure(self._regularised.density(side.u)) for side in (FIRST, SECOND))
+        return self._scaled(carried + scale * (here - there))
+
+    @cached_property
+    def terms(self) -> dict[str, Expr]:
+        """The terms that vary from link to link, by their keys. A sensitivity comes with its rise."""
+        species, links = self._species, self._links
+        found = {"mobility": links.middle(species.mobility_factor)}
+        found |= {f"sensitivity.{w}": links.pull(w, term) for w, term in species.link_sensitivity.items()}
+        # A diffusion M·F'' that follows from a potential is 0·∞ at a bound.
+        density = {species.name: self._regularised.density((FIRST.u + SECOND.u) / 2)}
+        found["diffusion"] = links.coefficient_of(species.name, species.terms["diffusion"], density)
+        return found | ({"velocity": links.flow()} if species.velocity else {})
+
+    @cached_property
+    def drift_per_density(self) -> Expr:
+        """The speed of taxis and flow, times the link's length."""
+        mean = self._regularised.density((FIRST.u + SECOND.u) / 2)
+        taxis = self._species.mobility(mean) / mean * self.terms["mobility"] * self._drop
+        return taxis + self.terms.get("velocity", 0)
+
+    @property
+    def _drop(self) -> Expr:
+        pulls = (self.terms[f"sensitivity.{other}"] for other in self._species.link_sensitivity)
+        return sum(pulls, FIRST.drift - SECOND.drift)
+
+    def _scaled(self, unit_flux: Expr) -> LinkFlux:
+        if not names_in(self._species.mobility_factor):
+            return self._with_faces(self._along_link(unit_flux), {})
+        factor = _positive_part(self.terms["mobility"])
+        return self._with_faces(self._along_link(_FACTOR.here * unit_flux), {_FACTOR: factor})
+
+    def _term_by_term(self, flux: Flux) -> LinkFlux:
+        species = self._species
+        # Newton's iterates may pass through a negative diffusion. A solution that does is refused.
+        coefficients: dict[str, Expr] = {
+            _DROP: self._taxis(),
+            slots.DIFFUSION: _positive_part(self.terms["diffusion"]),
+        }
+        drop, carried, zero = _DROP.here, ufl.zero(), as_constant(0.0)
+        if species.velocity:
+            coefficients[slots.FLOW] = self.terms["velocity"]
+            if flux.regularised or not is_linear(species):
+                forwards, backwards = (
+                    flux.carried(FIRST, SECOND, species),
+                    flux.carried(SECOND, FIRST, species),
+                )
+                carried = _T * _FLOW * ufl.conditional(_T * _FLOW > 0, forwards, backwards)
+            else:
+                drop = drop + _FLOW / species.mobility(as_constant(1.0))
+        K, L = Side(FIRST.u, drop, drop, FIRST.face), Side(SECOND.u, zero, zero, SECOND.face)
+        if flux.regularised:
+            unit_flux = flux(K, L, with_diffusion(species, lambda u: zero)) + _DIFFUSION * (K.u - L.u)
+        else:  # it does without μ, and so diffuses by itself
+            unit_flux = flux(K, L, with_diffusion(species, lambda u: _DIFFUSION))
+        return self._with_faces(self._along_link(unit_flux) + carried, coefficients)
+
+    def _taxis(self) -> Expr:
+        """The drop that drives the mobility's own part. A volume that is full of others receives nothing."""
+        species, links, factor = self._species, self._links, self.terms["mobility"]
+        if species.can_overfill:
+            fields = {name for name in names_in(species.mobility_factor) if not is_internal(name)}.difference(
+                PLACE_AND_TIME
+            )
+            at_receiver = {
+                name: donor_and_receiver(self._drop > 0, *(links.at_end(name, end) for end in ENDS))[1]
+                for name in sorted(fields)
+            }
+            room = 2 * _positive_part(links.middle(species.mobility_factor, at_receiver))
+            factor = ufl.conditional(room < factor, room, factor)
+        return factor * self._drop
+
+    def _with_faces(self, formula: Expr, coefficients: dict[str, Expr]) -> LinkFlux:
+        for end, side in ((AT_FIRST, FIRST), (AT_SECOND, SECOND)):
+            if slots.FACE + end in names_in(formula):
+                coefficients[slots.FACE + end] = side.u + self._links.to_the_face(end)
+        return LinkFlux(self._links.graph.comm, formula, coefficients)
+
+    def _along_link(self, unit_flux: Expr) -> Expr:
+        flux, bound = _T * unit_flux, self._species.bound
+        if not self._links.graph.negative_links:
+            return flux
+        # A negative link reverses the flux, so its true donor must limit it. In smooth regions it doesn't.
+        limit = _share(flux > 0, FIRST.u, SECOND.u)
+        if self._regularised.is_bounded:
+            limit *= _share(flux < 0, bound - FIRST.u, bound - SECOND.u)
+        return ufl.conditional(_T < 0, limit * flux, flux)
 
 
-def with_diffusion(species: SpeciesEquation, diffusion: Expr) -> SpeciesEquation:
-    """The species as a flux sees it on one link."""
-    return _changed(species, diffusion=lambda u: diffusion)
+class SignalTransport:
+    """A velocity carries the mean as far as diffusion damps its ripples, and a limited value beyond."""
+
+    def __init__(self, signal: SignalEquation, links: Links) -> None:
+        self._signal, self._links = signal, links
+
+    @cached_property
+    def terms(self) -> dict[str, Expr]:
+        """The terms that vary from link to link, by their keys."""
+        found = {"diffusion": self._links.coefficient_of(self._signal.name, self._signal.diffusion)}
+        return found | ({"velocity": self._links.flow()} if self._signal.velocity else {})
+
+    @cached_property
+    def flux(self) -> LinkFlux:
+        signal, links, conductance = self._signal, self._links, slots.CONDUCTANCE.here
+        coefficients: dict[str, Expr] = {}
+        if signal.diffusion_depends_on_fields:
+            conductance, coefficients[slots.DIFFUSION] = (
+                _T * _DIFFUSION,
+                _positive_part(self.terms["diffusion"]),
+            )
+        rise = links.rise(signal.name)
+        formula = -conductance * rise
+        if signal.velocity:
+            flow, damping = _T * _FLOW, 2 * ufl.conditional(conductance > 0, conductance, 0)
+            centred = ufl.conditional(damping < abs(flow), damping / abs(flow), 1)
+            faces = [
+                links.at_end(signal.name, end) + centred * half + (1 - centred) * _TO_THE_FACE.at(end)
+                for end, half in zip(ENDS, (rise / 2, -rise / 2))
+            ]
+            formula += flow * ufl.conditional(flow > 0, *faces)
+            coefficients |= {_TO_THE_FACE + end: links.to_the_face(end) for end in ENDS}
+            coefficients[slots.FLOW] = self.terms["velocity"]
+        return LinkFlux(links.graph.comm, formula, coefficients)
 
 
-def with_finite_diffusion(transport: Transport) -> SpeciesEquation:
-    """A diffusion M·F'' that follows from a potential is 0·∞ at a bound, so it is taken ε away."""
-    species = transport.species
-    return _changed(species, diffusion=lambda u: species.diffusion(transport.regularised(u)))
-
-
-def in_gradient_form(species: SpeciesEquation) -> SpeciesEquation:
-    """The species itself, or else one with its mobility that a flux can be tried on."""
-    if species.in_gradient_form:
-        return species
-    return _changed(species, potential=Entropy(), diffusion=lambda u: species.mobility(u) / u)
-
-
-def _changed(species: SpeciesEquation, **attributes: object) -> SpeciesEquation:
+def with_diffusion(species: SpeciesEquation, diffusion: Callable[[Expr], Expr]) -> SpeciesEquation:
+    """The species as a flux or a weak form is to see it."""
     other = copy.copy(species)
-    vars(other).update(attributes)
+    vars(other)["diffusion"] = diffusion
     return other
+
+
+def _positive_part(term: Expr) -> Expr:
+    """NaN stays."""
+    return ufl.conditional(term < 0, 0, term)
+
+
+def _share(from_first: Expr, first: Expr, second: Expr) -> Expr:
+    """1 where the two ends are alike, and 0 where the giving end has nothing."""
+    giver, taker = donor_and_receiver(from_first, first, second)
+    return ufl.conditional(2 * giver < taker, 2 * giver / taker, 1)

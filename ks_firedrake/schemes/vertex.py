@@ -4,7 +4,7 @@ import firedrake as fd
 from firedrake.mesh import MeshGeometry
 
 from ..meshes import geometry
-from .graph import Graph
+from ..meshes.graph import Graph
 from .scheme import Scheme
 
 

@@ -1,21 +1,74 @@
 """A scheme whose species are given by a weak form."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import ClassVar
 
 import firedrake as fd
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
+from petsc4py import PETSc
 
 from ..errors import InputError
+from ..expressions import Expr
 from ..meshes import geometry
-from ..model.equations import SpeciesEquation
-from ..pointwise.symbols import Expr
-from .form_balance import Density, FormBalance
-from .graph import Graph
+from ..meshes.graph import Graph
+from ..model.species import SpeciesEquation
+from ..verdicts import Objection, monitored
 from .scheme import Scheme
-from .transport import Transport
+from .transport import Regularisation, with_diffusion
+
+
+@dataclass(frozen=True)
+class Density:
+    """A species in a weak form. All four lie in its function space.
+
+    :param u: the density.
+    :param rate: ∂t u, as the integrator takes it.
+    :param drift: W − ΣΦ(v), from the values at the nodes.
+    :param mu: F'(u + ε) + drift, likewise.
+    """
+
+    u: Expr
+    rate: Expr
+    drift: Expr
+    mu: Expr
+
+
+class WeakForm:
+    """A species' `form`, in the Functions `u`, `drift` and `mu`. Its rate is (u − `start`)·`inverse_dt`."""
+
+    def __init__(
+        self,
+        regularised: Regularisation,
+        space: WithGeometry,
+        residual: Callable[[Density, Expr, SpeciesEquation], ufl.Form],
+    ) -> None:
+        self.u, self.start, self.drift, self.mu = (fd.Function(space) for _ in range(4))
+        self.inverse_dt, test, species = fd.Constant(1.0), fd.TestFunction(space), regularised.species
+        density = Density(self.u, (self.u - self.start) * self.inverse_dt, self.drift, self.mu)
+        # A diffusion M·F'' that follows from a potential is 0·∞ at a bound, so it is taken ε away.
+        finite = with_diffusion(species, lambda u: species.diffusion(regularised.density(u)))
+        self.form = residual(density, test, finite)
+        if not isinstance(self.form, ufl.Form) or self.form.arguments() != (test,):
+            raise InputError("residual() must return a form that is linear in the test function.")
+        if not self.uses(self.start):
+            raise InputError("residual() lacks the time derivative: add a term such as density.rate*test*dx.")
+
+    def uses(self, function: fd.Function) -> bool:
+        return function in self.form.coefficients()
+
+    def mass(self) -> PETSc.Mat:
+        """The factor of ∂t u."""
+        by_rate = ufl.algorithms.expand_derivatives(fd.derivative(-self.form, self.start))
+        if {self.u, self.start, self.drift, self.mu}.intersection(by_rate.coefficients()):
+            raise InputError(
+                "this weak form has no mass matrix: the factor of density.rate depends on the fields."
+            )
+        self.inverse_dt.assign(1)
+        return fd.assemble(by_rate, mat_type="aij").petscmat
 
 
 class WeakFormScheme(Scheme):
@@ -58,15 +111,10 @@ class WeakFormScheme(Scheme):
         signals = Graph(fd.TestFunction(vertices) * fd.dx, geometry.stiffness_form(vertices))
         return signals if space == vertices else Graph(fd.TestFunction(space) * fd.dx), signals
 
-    def species_balance(self, species: SpeciesEquation) -> FormBalance:
-        return FormBalance(
-            Transport(species, None, self.epsilon_of(species.name)), self.density_graph, self.residual
-        )
+    def species_transport(self, name: str) -> WeakForm:
+        return WeakForm(self.regularised[name], self.density_graph.space, self.residual)
 
-    def faults(self, species: str) -> dict[str, str]:
-        name = type(self).__name__
-        unproved = {
-            "mass": f"only monitored: {name} does not promise it, and a bound adds mass where it acts",
-            "energy": f"only monitored: {name} does not promise it",
-        }
-        return {key: reason for key, reason in unproved.items() if key not in self.promises}
+    def faults(self, species: str) -> dict[str, Objection]:
+        cause = f"{type(self).__name__} does not promise it"
+        unproved = {"mass": f"{cause}, and a bound adds mass where it acts", "energy": cause}
+        return {key: monitored(reason) for key, reason in unproved.items() if key not in self.promises}

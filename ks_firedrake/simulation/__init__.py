@@ -1,1 +1,1 @@
-"""The time loop: step control, refinement, diagnostics, and studies made of several runs."""
+"""The time loop: observers, refinement, diagnostics, and the watch on the guarantees."""

@@ -2,20 +2,27 @@
 
 from typing import Any, TypeAlias
 
-from ..integrators.stepping import Advance, source_columns
+from ..integrators.stepper import Advance
 from ..model.fluid import SPEED
 from ..parallel import global_max, global_min, global_sum
-from ..schemes.energy import DISSIPATION_TERMS
-from ..schemes.scheme import Scheme
-from ..schemes.state import State
+from ..system.energy import DISSIPATION_TERMS
+from ..system.state import State
+from ..system.system import System
 
 #: Values are numbers, or None where they don't apply.
 Row: TypeAlias = dict[str, Any]
 
 
-def field_columns(scheme: Scheme, state: State) -> dict[str, float]:
-    comm, columns = scheme.comm, {}
+def magnitude(row: Row, name: str) -> float:
+    """A field's largest, of either sign."""
+    return max(row[f"{name}_max"], -row[f"{name}_min"])
+
+
+def field_columns(state: State) -> dict[str, float]:
+    """Each field's extremes and mass."""
+    columns = {}
     for name, field in state.items():
+        comm = field.graph.comm
         columns[f"{name}_min"] = global_min(comm, field.values)
         columns[f"{name}_max"] = global_max(comm, field.values)
         columns[f"{name}_mass"] = global_sum(comm, field.values * field.graph.volumes)
@@ -23,7 +30,7 @@ def field_columns(scheme: Scheme, state: State) -> dict[str, float]:
 
 
 def diagnostics_row(
-    scheme: Scheme,
+    system: System,
     state: State,
     step: int,
     t: float,
@@ -32,19 +39,19 @@ def diagnostics_row(
     wall_time: float,
 ) -> Row:
     """A row with every column; the caller fills in those that compare with the state before."""
-    row: Row = {"step": step, "t": t, "dt": advance.dt, **field_columns(scheme, state)}
-    if scheme.fluid and state.fluid is not None:
-        row[f"{SPEED}_max"] = scheme.fluid.top_speed(state.fluid)
-        row[f"{SPEED}_rms"] = scheme.fluid.rms_speed(state.fluid)
+    row: Row = {"step": step, "t": t, "dt": advance.dt, **field_columns(state)}
+    if system.fluid and state.fluid is not None:
+        row[f"{SPEED}_max"] = system.fluid.top_speed(state.fluid)
+        row[f"{SPEED}_rms"] = system.fluid.rms_speed(state.fluid)
     row |= {
         "energy": energy,
-        "unknowns": scheme.density_graph.size,
+        "unknowns": system.scheme.density_graph.size,
         "newton_iterations": advance.iterations.newton,
         "linear_iterations": advance.iterations.linear,
         "wall_time": wall_time,
         "substeps": advance.substeps,
         "rejections": advance.rejections,
     }
-    row |= dict.fromkeys([*source_columns(scheme), "energy_rate", *DISSIPATION_TERMS])
+    row |= dict.fromkeys([*system.source_columns, "energy_rate", *DISSIPATION_TERMS])
     row |= {"transfer_energy": None, "order": advance.order}
     return row | advance.rates

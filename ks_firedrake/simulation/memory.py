@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 from fractions import Fraction
 
-from ..integrators.stepping import Plan
+from ..integrators.stepper import Plan
 from ..model.fluid import SPEED
 from ..schemes.scheme import Scheme
-from ..schemes.state import State
-from .diagnostics import Row
+from ..system.state import State
+from .diagnostics import Row, magnitude
 from .peaks import PeakRecord, highest_peak
 from .watch import Watch
 
@@ -17,6 +17,8 @@ _PEAK_STEP = 1.1
 
 @dataclass
 class Memory:
+    """The plan of the steps, and the records that verdicts are made from."""
+
     plan: Plan
     #: The time at which the run began.
     start: float
@@ -29,11 +31,12 @@ class Memory:
     capped_at: int = 0
 
     def record(self, scheme: Scheme, state: State, row: Row, clock: Fraction) -> None:
+        """Take note of a step's row."""
         for name in state:
-            self.scales[name] = max(self.scales.get(name, 0), row[f"{name}_max"], -row[f"{name}_min"])
-        if scheme.fluid:
+            self.scales[name] = max(self.scales.get(name, 0), magnitude(row, name))
+        if scheme.model.fluid:
             self.scales[SPEED] = max(self.scales.get(SPEED, 0), row[f"{SPEED}_max"])
-        for name in scheme.species:
+        for name in scheme.model.species:
             height, records = row[f"{name}_max"], self.peaks.setdefault(name, [])
             last = records[-1].height if records else None
             if last is None or not last / _PEAK_STEP <= height <= _PEAK_STEP * last:

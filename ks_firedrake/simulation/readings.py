@@ -7,24 +7,25 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import InputError, about
+from ..expressions import COORDINATES, Program, symbol
 from ..locating import NEAR, Cells
 from ..meshes.geometry import cell_corners
 from ..model.derived import Coefficient, Gradient
 from ..model.terms import Term, TermReader
 from ..parallel import global_sum, total
-from ..pointwise.program import Program
-from ..pointwise.symbols import COORDINATES, symbol
 from ..schemes import coefficients
 from ..schemes.scheme import Scheme
-from ..schemes.state import Inputs, State
 from ..schemes.suitability import NeedsVertices
+from ..system.quantities import Inputs
+from ..system.state import State
+from ..system.system import System
 
 
 class Integral:
     """The sum of a term over a scheme's volumes: the signals' if it holds signals alone."""
 
-    def __init__(self, term: Term | str, scheme: Scheme) -> None:
-        model = scheme.model
+    def __init__(self, term: Term | str, system: System) -> None:
+        scheme, model, self._quantities = system.scheme, system.scheme.model, system.quantities
         reader = TermReader(list(model.species), list(model.signals))
         expr = reader.number(symbol(term) if isinstance(term, str) and term in model.field_names else term)
         self._program, self._derived = Program([expr]), reader.derived
@@ -47,7 +48,9 @@ class Integral:
                 extras[name] = state[quantity.field].gradient(quantity.axis, graph)
             elif isinstance(quantity, Coefficient):
                 extras[name] = coefficients.at_nodes(quantity, graph)
-        return global_sum(graph.comm, graph.volumes * self._program.run(Inputs(graph, state, extras))[0])
+        return global_sum(
+            graph.comm, graph.volumes * self._program.run(Inputs(self._quantities, graph, state, extras))[0]
+        )
 
 
 class Probes:
@@ -84,15 +87,15 @@ class Readings:
     """The columns that a user has asked for."""
 
     def __init__(
-        self, integrals: Mapping[str, Term], probes: Mapping[str, Sequence[float] | float], scheme: Scheme
+        self, integrals: Mapping[str, Term], probes: Mapping[str, Sequence[float] | float], system: System
     ) -> None:
         self._integrals, self._probes = {}, {}
         for name, term in integrals.items():
             with about(f"output.integrals.{name}"):
-                self._integrals[name] = Integral(term, scheme)
+                self._integrals[name] = Integral(term, system)
         for name, point in probes.items():
             with about(f"output.probes.{name}"):
-                self._probes[name] = Probes(np.array(point, dtype=float).reshape(1, -1), scheme)
+                self._probes[name] = Probes(np.array(point, dtype=float).reshape(1, -1), system.scheme)
 
     def add_to(self, row: dict[str, Any], state: State, fields: Mapping[str, fd.Function]) -> None:
         columns = [(name, integral(state, row["t"])) for name, integral in self._integrals.items()]

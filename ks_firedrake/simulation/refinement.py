@@ -8,13 +8,13 @@ import numpy as np
 from ..errors import InputError
 from ..integrators.history import History
 from ..integrators.predictor import off_the_bounds
-from ..integrators.problem import Problem
-from ..integrators.stepping import Plan
+from ..integrators.stepper import Plan
 from ..meshes.bisection import Bisection, PetscBisection
 from ..meshes.geometry import is_periodic, is_straight_simplex_mesh
 from ..parallel import anywhere, global_max, global_sum
 from ..schemes.scheme import Scheme
-from ..schemes.state import State
+from ..system.state import State
+from ..system.system import System
 from .memory import Memory
 from .transfer import Transfer, at_corners
 
@@ -56,7 +56,7 @@ class Refinement:
 
 def check_refinable(scheme: Scheme, adaptive: bool) -> None:
     mesh = scheme.mesh
-    if scheme.fluid:
+    if scheme.model.fluid:
         raise InputError("refine: cannot move a fluid to a refined mesh. Start from a graded mesh instead.")
     if scheme.density_graph.space.finat_element.is_dg() or scheme.signal_graph is not scheme.density_graph:
         raise InputError(
@@ -74,12 +74,12 @@ def check_refinable(scheme: Scheme, adaptive: bool) -> None:
         )
 
 
-def looking_ahead(scheme: Scheme, past: History, dt: float) -> State:
+def looking_ahead(system: System, past: History, dt: float) -> State:
     """The state to judge. Adaptive steps are long, and the mesh must serve until their end."""
     if not past.steps:
         return past.state
     trend = past.extrapolated(min(dt, 2 * past.steps[0]), 2)
-    return off_the_bounds(scheme, trend, past.state, scheme.species)
+    return off_the_bounds(system, trend, past.state, system.species)
 
 
 def allow_for_transfer(plan: Plan, refinement: Refinement) -> None:
@@ -92,7 +92,7 @@ def allow_for_transfer(plan: Plan, refinement: Refinement) -> None:
 
 
 def refined(
-    problem: Problem,
+    system: System,
     state: State,
     refinement: Refinement,
     tolerance: float | None,
@@ -101,13 +101,13 @@ def refined(
     notes: list[str],
 ) -> Transfer | None:
     """The way to the scheme on a finer mesh, if `state` needs one and the cap allows it."""
-    scheme, cap = problem.scheme, refinement.max_unknowns
+    scheme, cap = system.scheme, refinement.max_unknowns
     if memory.capped_at >= cap:
         return None
     marks = _marks(scheme, state, refinement, tolerance)
     if marks is None:
         return None
-    bisection = (Bisection if problem.adaptive else PetscBisection)(scheme.mesh, marks)
+    bisection = (PetscBisection if tolerance is None else Bisection)(scheme.mesh, marks)
     if bisection.vertex_count > cap:
         memory.capped_at = cap
         notes.append(
@@ -122,7 +122,9 @@ def refined(
         notes.append(
             "the refined mesh has negative transmissibilities: v ≥ 0 and the energy are now only monitored."
         )
-    return Transfer(scheme, finer, parents)
+    fine = System(finer)
+    fine.calibrator = system.calibrator
+    return Transfer(scheme, fine, parents)
 
 
 def _marks(

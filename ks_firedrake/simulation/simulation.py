@@ -16,28 +16,29 @@ from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape
 
 from ..errors import InputError, SolverError, TermError, unknown
-from ..integrators.choice import choose_integrator
+from ..integrators.bdf import choose_integrator
 from ..integrators.error_control import check_tolerance
 from ..integrators.history import History
 from ..integrators.integrator import Integrator
-from ..integrators.problem import Problem
 from ..integrators.split_step import SplitStep
-from ..integrators.stepping import Advance, Plan, Stepper, Taken
+from ..integrators.stepper import Advance, Plan, Stepper, Taken
+from ..log import SET_UP, STEPS, event
+from ..model.fluid import PRESSURE, VELOCITY
 from ..model.terms import Term
 from ..parallel import anywhere
 from ..schemes.scheme import Scheme
-from ..schemes.state import State
-from ..solvers.stage_solver import check_fieldsplit
-from .advice import OvershootWatch, fluid_notes, kernel_notes
-from .audience import Audience
-from .calibration import Calibrator
+from ..solvers.problem import Problem, check_fieldsplit
+from ..system.state import State
+from ..system.system import System
+from ..verdicts import Report
+from .advice import fluid_notes, kernel_notes, overshoot_notes
 from .diagnostics import Row, diagnostics_row, field_columns
 from .garbage import free_dropped
-from .guarantees import Report, guarantees
+from .guarantees import guarantees
 from .initial import InitialData, check_densities, initial_state
 from .memory import Memory
+from .observer import Observers
 from .peaks import has_broken_up
-from .published import Published
 from .readings import Integral, Probes, Readings
 from .refinement import Refinement, allow_for_transfer, check_refinable, looking_ahead, refined
 
@@ -100,7 +101,6 @@ class Simulation:
             raise InputError(f"start must be finite; it is {start}.")
         self.dt, self.tolerance, self.max_dt, self.refinement = dt, tolerance, max_dt, refinement
         self.integrator = choose_integrator(order, integrator, adaptive=tolerance is not None)
-        check_fieldsplit(scheme, splits=isinstance(self.integrator, SplitStep))
         self.memory = Memory(Plan(float(dt)), float(start))
         #: The number of steps taken.
         self.steps = 0
@@ -117,49 +117,56 @@ class Simulation:
         self.steps_to_repeat: deque[Taken] = deque()
         self._asked_for = (dict(integrals or {}), dict(probes or {}))
         self._stepper: Stepper
-        self._published: Published
         self._energy: float | None
         # The numbers that the next step is compared with, unless the fields have been replaced.
         self._before: Row
         self._told_of_overshoot: list[str] = []
-        # What the model's Constants and Functions held at the last step.
-        self._settings = scheme.model.settings()
-        scheme = scheme.updated()
+        with SET_UP:
+            self._set_up(System(scheme), initial)
+
+    def _set_up(self, system: System, initial: Mapping[str, InitialData]) -> None:
+        check_fieldsplit(system, splits=isinstance(self.integrator, SplitStep))
         #: The scheme that the run began with, before any refinement.
-        self.unrefined = scheme
-        clock, problem = Fraction(self.memory.start), self._problem(scheme)
-        state, notes = initial_state(problem, initial, self.memory.start)
-        self._calibrator = Calibrator(self.notes)
-        fitted = self._calibrator.fitted(scheme, state, at_start=True)
-        if fitted is not scheme:
-            problem = self._problem(fitted)
-        if refinement:
-            check_refinable(scheme, problem.adaptive)
+        self.unrefined, start = system.scheme, self.memory.start
+        problem, system.calibrator.notes = self._problem(system), self.notes
+        state, notes = initial_state(problem, initial, start)
+        system.calibrate(state, at_start=True)
+        if system.scheme is not self.unrefined:
+            problem = self._problem(system)
+        if self.refinement:
+            check_refinable(system.scheme, problem.adaptive)
             for _ in range(_MOST_INITIAL_REFINEMENTS):
-                transfer = refined(problem, state, refinement, tolerance, start, self.memory, self.notes)
+                transfer = refined(
+                    problem.system, state, self.refinement, self.tolerance, start, self.memory, self.notes
+                )
                 if transfer is None:
                     break
                 problem = self._problem(transfer.fine)
-                state, notes = initial_state(problem, initial, self.memory.start)
+                state, notes = initial_state(problem, initial, start)
         self.notes[:0] = notes
-        self._start_from(problem, clock, History((state,)))
+        self._start_from(problem, Fraction(start), History((state,)))
         self._record(Advance())
-        self.notes += kernel_notes(self.scheme) + fluid_notes(self.scheme)
+        self.notes += kernel_notes(self.scheme) + fluid_notes(self.system)
 
     @property
     def fields(self) -> dict[str, fd.Function]:
         """The Functions, by name. You may change their values between steps. Refinement replaces them."""
-        return self._published.fields
+        return self._fields
 
     @property
     def fluid_velocity(self) -> fd.Function | None:
         """None without a fluid. You may change its values between steps too."""
-        return self._published.fluid[0] if self._published.fluid else None
+        return self.functions.get(VELOCITY) if self.system.fluid else None
 
     @property
     def fluid_pressure(self) -> fd.Function | None:
         """None without a fluid. Without an open end, its mean is 0."""
-        return self._published.fluid[1] if self._published.fluid else None
+        return self.functions.get(PRESSURE) if self.system.fluid else None
+
+    @property
+    def system(self) -> System:
+        """The equations that the steps solve, as a :class:`System`. Refinement replaces it."""
+        return self._stepper.problem.system
 
     @property
     def t(self) -> float:
@@ -200,18 +207,24 @@ class Simulation:
             raise InputError(f"until must be later than t = {self.t:g}; it is {until}.")
         _check_positive("dt", self.dt)
         self._warn_of_taping()
+        with STEPS:
+            return self._step(until)
+
+    @event("KSStep")
+    def _step(self, until: float) -> Row:
         self._follow_outside_changes()
         transfer_energy = self._refine(self.refinement) if self.refinement else None
         for tries_left in reversed(range(_MOST_CALIBRATIONS)):
-            before = self._before or field_columns(self.scheme, self.past.state) | {"energy": self._energy}
+            before = self._before or field_columns(self.past.state) | {"energy": self._energy}
             clock, past, plan = self.clock, self.past, replace(self.memory.plan)
             advance = self._advance(until)
-            fitted = self._calibrator.fitted(self.scheme, self.past.state)
-            if fitted is self.scheme or not tries_left:
+            if tries_left:
+                self.system.calibrate(self.past.state)
+            if self.system.scheme is self.scheme:
                 break
             # The step has reached values for which ε or a table was not made, and is made again.
             self.memory.plan = plan
-            self._start_from(self._problem(fitted), clock, past)
+            self._start_from(self._problem(self.system), clock, past)
 
         self.steps += 1
         if self.steps_to_repeat:
@@ -229,7 +242,9 @@ class Simulation:
         self.notes += self.memory.watch.check(
             self.scheme, before, self.diagnostics, advance, self.memory.scales
         )
-        self.notes += self._overshoot.notes(self.past.state, self.t, self.steps, self._told_of_overshoot)
+        self.notes += overshoot_notes(
+            self.system, self.past.state, self.t, self.steps, self._told_of_overshoot
+        )
         for options in (self.scheme.density_options, self.scheme.signal_options):
             self.notes += [note for note in options.notes.values() if note not in self.notes]
         free_dropped(self.scheme.comm)
@@ -254,8 +269,9 @@ class Simulation:
             elapsed = self.t - start + dt
             return self._stepper.adaptive(self.memory.plan, until, self.tolerance, max_dt, elapsed)
         except SolverError as error:
-            advice = _KEPT if isinstance(error, TermError) else f"{_KEPT} {_ADVICE}"
-            raise type(error)(f"step {self.steps + 1}, from t = {self.t:.9g}: {error}. {advice}") from None
+            failure = type(error)(f"step {self.steps + 1}, from t = {self.t:.9g}: {error}")
+            failure.advice = _KEPT if isinstance(error, TermError) else f"{_KEPT} {_ADVICE}"
+            raise failure from None
 
     def run(self, end: float, observers: Any = (), *, stop_at_density: float | None = None) -> list[Row]:
         """Step until a time. Call it again to go on.
@@ -266,17 +282,17 @@ class Simulation:
         :returns: the diagnostics of the starting state and of every step.
         :raises SolverError: as `step` does, once the observers have finished.
         """
-        end, audience = float(end), Audience(observers, self)
+        end, watching = float(end), Observers(observers)
         if not self.t <= end < math.inf:
             raise InputError(f"end must be finite and not before t = {self.t:g}; it is {end}.")
         self.stop_reason = None
         rows = [self.diagnostics]
-        audience.start(end)
+        watching.start(self, end)
         self._stop_if_dense(stop_at_density)
         failure = None
         while self.clock < end and not self.stop_reason:
             try:
-                rows.append(self.step(audience.next_stop(end, adaptive=self.tolerance is not None)))
+                rows.append(self.step(watching.next_stop(self)))
             except SolverError as error:
                 failure = error
                 self.stop_reason = (
@@ -284,8 +300,8 @@ class Simulation:
                 )
                 break
             self._stop_if_dense(stop_at_density)
-            audience.handle()
-        audience.finish()
+            watching.handle(self)
+        watching.finish(self)
         if failure:
             raise failure
         return rows
@@ -302,7 +318,7 @@ class Simulation:
 
         :returns: a report, as :func:`verify` does.
         """
-        return guarantees(self.scheme, self.integrator, self.past.state)
+        return guarantees(self.system, self.integrator, self.past.state)
 
     def volumes(self, name: str) -> np.ndarray:
         """The volumes of this rank's nodes. Their products with a field's values add up to its mass.
@@ -318,7 +334,7 @@ class Simulation:
 
         :param term: a field's name, or a term such as `lambda u, x: u*(x < 0)`.
         """
-        return Integral(term, self.scheme)(self.present_state(), self.t)
+        return Integral(term, self.system)(self.present_state(), self.t)
 
     def sample(self, name: str, points: ArrayLike) -> np.ndarray:
         """A field's present values at points. All ranks get all of them.
@@ -344,84 +360,97 @@ class Simulation:
 
     def present_state(self) -> State:
         """What the Functions hold, to which the user may have assigned."""
-        return self._published.state(self.scheme)
+        return self.system.state(
+            {name: values.copy() for name, values in self.system.read(self.functions).items()}
+        )
+
+    def _fields_were_changed(self) -> bool:
+        shown, held = self.system.read(self.functions), self.past.state.blocks
+        return anywhere(self.system.comm, not all(np.array_equal(shown[name], held[name]) for name in held))
 
     def essential_past(self) -> History:
         """The states on which the coming steps depend. The error control needs two."""
-        if self._published.differ_from(self.past.state):
-            return self.past.newest(1)
-        return self.past.newest(max(self.integrator.depth, 1 if self.tolerance is None else 2))
+        needed = max(self.integrator.depth, 1 if self.tolerance is None else 2)
+        return self.past.newest(1 if self._fields_were_changed() else needed)
 
     def restore(
-        self, scheme: Scheme, clock: Fraction, past: History, diagnostics: Row, memory: Memory
+        self, system: System, clock: Fraction, past: History, diagnostics: Row, memory: Memory
     ) -> None:
         """Go on from what a checkpoint holds."""
         self.steps, self.diagnostics, self.memory = diagnostics["step"], diagnostics, memory
         self._wall_start = time.perf_counter() - diagnostics["wall_time"]
         self.notes.clear()
-        self._start_from(self._problem(scheme), clock, past)
+        system.calibrator = self.system.calibrator
+        self._start_from(self._problem(system), clock, past)
 
-    def _problem(self, scheme: Scheme) -> Problem:
-        return Problem(scheme, self.memory.scales, adaptive=self.tolerance is not None)
+    def _problem(self, system: System) -> Problem:
+        return Problem(system, self.memory.scales, adaptive=self.tolerance is not None)
 
     def _start_from(self, problem: Problem, clock: Fraction, past: History) -> None:
-        scheme = problem.scheme
-        if not hasattr(self, "_published") or scheme.mesh is not self._published.mesh:
-            free_dropped(scheme.comm, scheme.density_graph.size)
-            self._published = Published(scheme)
-        if scheme is not getattr(self, "scheme", None):
-            self._overshoot, self._readings = OvershootWatch(scheme), Readings(*self._asked_for, scheme)
-        self.scheme: Scheme = scheme
-        self._before = {}
+        system, earlier = problem.system, getattr(self, "scheme", None)
+        if earlier is None or system.scheme.mesh is not earlier.mesh:
+            free_dropped(system.comm, system.scheme.density_graph.size)
+            #: The fields, and a fluid's velocity and pressure.
+            self.functions = system.functions()
+            self._fields = {name: self.functions[name] for name in system.balances}
+        if system.scheme is not earlier:
+            self._readings = Readings(*self._asked_for, system)
+        self.scheme: Scheme = system.scheme
+        system.default_functions, system.data = self.functions, past.state
+        self._before, self._parameters = {}, system.parameters.accepted
         self._stepper = Stepper(problem, self.integrator, clock, past)
         self._publish()
 
     def _publish(self) -> None:
-        self._energy = self._stepper.problem.energy.of(self.past.state)
-        self._published.show(self.past.state)
+        self._energy = self.system.energy.of(self.past.state, self.t)
+        self.system.write(self.past.state, self.functions)
 
+    @event("KSDiagnostics")
     def _record(self, advance: Advance) -> None:
-        elapsed = time.perf_counter() - self._wall_start
+        elapsed, state = time.perf_counter() - self._wall_start, self.past.state
         self.diagnostics = diagnostics_row(
-            self.scheme, self.past.state, self.steps, self.t, advance, self._energy, elapsed
+            self.system, state, self.steps, self.t, advance, self._energy, elapsed
         )
-        self._readings.add_to(self.diagnostics, self.past.state, self.fields)
-        self.memory.record(self.scheme, self.past.state, self.diagnostics, self.clock)
+        self._readings.add_to(self.diagnostics, state, self.fields)
+        self.memory.record(self.scheme, state, self.diagnostics, self.clock)
 
     def _follow_outside_changes(self) -> None:
         """The caller may have assigned to a field, or to one of the model's Constants or Functions."""
-        settings = self.scheme.model.settings()
-        retuned = anywhere(self.scheme.comm, not all(map(np.array_equal, settings, self._settings)))
-        if retuned or self._published.differ_from(self.past.state):
-            scheme = self.scheme.updated()
-            state = self._published.state(scheme)
-            check_densities(scheme, state)
-            scheme = self._calibrator.fitted(scheme, state, at_start=True)
-            problem = self._stepper.problem if scheme is self.scheme else self._problem(scheme)
-            problem.sizes.update()
-            problem.ceilings.update()
-            self._start_from(problem, self.clock, History((state,)))
-            self._settings = settings
+        system, past = self.system, self.past
+        system.update()
+        accepted = system.parameters.accepted
+        if (
+            accepted is not self._parameters and system.parameters.differ_from(self._parameters)
+        ) or self._fields_were_changed():
+            past = History((self.present_state(),))
+            check_densities(system.scheme, past.state)
+            system.calibrate(past.state, at_start=True)
+        if past is not self.past or system.scheme is not self.scheme:
+            self._start_from(
+                self._stepper.problem if system.scheme is self.scheme else self._problem(system),
+                self.clock,
+                past,
+            )
 
+    @event("KSRefine")
     def _refine(self, refinement: Refinement) -> float | None:
         """Refine if the densities need it, and return the change of energy in the transfer."""
         self._check_not_broken_up()
         before, past = self._energy, self.essential_past()
         judged = past.state
         if self.tolerance is not None:
-            judged = looking_ahead(self.scheme, past, min(self.memory.plan.dt, self.max_dt or math.inf))
-        transfer = refined(
-            self._stepper.problem, judged, refinement, self.tolerance, self.t, self.memory, self.notes
-        )
+            judged = looking_ahead(self.system, past, min(self.memory.plan.dt, self.max_dt or math.inf))
+        transfer = refined(self.system, judged, refinement, self.tolerance, self.t, self.memory, self.notes)
         if transfer is None:
             return None
-        fine = transfer.fine
         allow_for_transfer(self.memory.plan, refinement)
         past = replace(past, states=tuple(map(transfer, past.states)))
-        self._start_from(self._problem(fine), self.clock, past)
+        self._start_from(self._problem(transfer.fine), self.clock, past)
         change = None if before is None or self._energy is None else self._energy - before
         effect = "" if change is None else f"; the transfer changed the energy by {change:+.3g}"
-        self.notes.append(f"refined to {fine.density_graph.size} unknowns at t = {self.t:.10g}{effect}.")
+        self.notes.append(
+            f"refined to {self.scheme.density_graph.size} unknowns at t = {self.t:.10g}{effect}."
+        )
         return change
 
     def _check_not_broken_up(self) -> None:

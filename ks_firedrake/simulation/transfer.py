@@ -9,10 +9,11 @@ from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
 
 from ..meshes.geometry import cell_corners
+from ..meshes.graph import Graph
 from ..parallel import global_min, total
-from ..schemes.graph import Graph
 from ..schemes.scheme import Scheme
-from ..schemes.state import State
+from ..system.state import State
+from ..system.system import System
 
 
 def at_corners(values: np.ndarray, space: WithGeometry) -> np.ndarray:
@@ -29,9 +30,10 @@ class Transfer:
     drawn towards 0 or the upper bound by one factor, which is 1 for a constant field.
     """
 
-    def __init__(self, coarse: Scheme, fine: Scheme, parents: np.ndarray) -> None:
+    def __init__(self, coarse: Scheme, fine: System, parents: np.ndarray) -> None:
         """:param parents: for each of this rank's fine cells, the global number of the coarse one."""
         self._coarse, self.fine, self._parents = coarse, fine, parents
+        self._graph = fine.scheme.density_graph
 
     def __call__(self, state: State) -> State:
         return self.fine.state({name: self._moved(name, state[name].values) for name in state}, state.gained)
@@ -44,7 +46,7 @@ class Transfer:
     @cached_property
     def _weights(self) -> np.ndarray:
         parents = self._of_all_ranks(cell_corners(self._coarse.mesh))[self._parents]
-        return _barycentric(parents, cell_corners(self.fine.mesh))
+        return _barycentric(parents, cell_corners(self.fine.scheme.mesh))
 
     @cached_property
     def _coarse_shares(self) -> np.ndarray:
@@ -52,18 +54,18 @@ class Transfer:
 
     @cached_property
     def _fine_shares(self) -> np.ndarray:
-        return _corner_volumes(self.fine.density_graph)
+        return _corner_volumes(self._graph)
 
     @cached_property
     def _volumes(self) -> np.ndarray:
-        return _sum_at_vertices(self._fine_shares, self.fine.density_graph.space)
+        return _sum_at_vertices(self._fine_shares, self._graph.space)
 
     def _moved(self, name: str, values: np.ndarray) -> np.ndarray:
         coarse = self._coarse
         old = self._of_all_ranks(at_corners(values, coarse.density_graph.space))
-        if name in coarse.signals and not any(name in total for total in coarse.network.totals):
+        if name in coarse.model.signals and not any(name in total for total in coarse.network.totals):
             return self._at_vertices(self._at_children(old))
-        bound = coarse.balances[name].upper_bound
+        bound = self.fine.balances[name].upper_bound
         if np.isinf(bound):
             lowest = min(0.0, global_min(coarse.comm, values))
             new, factor = self._interpolated(old - lowest)
@@ -89,7 +91,7 @@ class Transfer:
         return new, np.divide(had, has, out=np.ones(len(had)), where=has > 0)[self._parents, None]
 
     def _at_vertices(self, corner_values: np.ndarray) -> np.ndarray:
-        space = self.fine.density_graph.space
+        space = self._graph.space
         return _sum_at_vertices(self._fine_shares * corner_values, space) / self._volumes
 
 

@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
-from ..integrators.stepping import Advance
+from ..integrators.stepper import Advance
+from ..model.network import total_name
 from ..schemes.scheme import Scheme
-from .diagnostics import Row
-from .guarantees import mobility_sign, total_name
+from .diagnostics import Row, magnitude
+from .guarantees import mobility_sign
 
 # Shares of the quantity concerned. Round-off stays far below them, even over millions of steps.
 _MASS_DRIFT = 1e-8
@@ -15,6 +16,8 @@ _ENERGY_RISE = 1e3  # times the energy's round-off
 
 @dataclass
 class Watch:
+    """What has failed so far in a run."""
+
     #: For each property of `Simulation.guarantees` that has failed, when and how it first did.
     broken: dict[str, str] = field(default_factory=dict)
     #: For each mass and total, the change so far that no reaction accounts for.
@@ -66,8 +69,7 @@ class Watch:
 
 def _is_a_trace(name: str, largest: Mapping[str, float], *rows: Row) -> bool:
     """Whether a field has fallen so far that the round-off of its earlier values would look like a drift."""
-    size = max(max(row[f"{name}_max"], -row[f"{name}_min"]) for row in rows)
-    return size <= _MASS_DRIFT * largest[name]
+    return max(magnitude(row, name) for row in rows) <= _MASS_DRIFT * largest[name]
 
 
 def _amount(scheme: Scheme, name: str, row: Row) -> float:

@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 from petsc4py import PETSc
 
-from ..options import SolverOptions
-from .snes_setup import DIFFERENCE_OPTIONS, FAILURE_OPTIONS, TEST_OPTIONS
-from .system import System
+from ..linear.options import SolverOptions
+from .snes_options import DIFFERENCE_OPTIONS, TEST_OPTIONS
+from .stage import StageEquations
 
 # Each unknown is measured in its own size, so that a difference stays clear of log(u) at 0. Below this
 # share of the largest, a difference would drown in the residual's round-off.
@@ -23,13 +23,13 @@ def wants_differences(options: SolverOptions) -> bool:
 class Differences:
     """The plain SNES solves nothing. It only computes its Jacobian, as the user's options ask."""
 
-    def __init__(self, system: System, options: SolverOptions) -> None:
-        self._system, self._options = system, options
+    def __init__(self, equations: StageEquations, options: SolverOptions) -> None:
+        self._equations, self._options = equations, options
         self._replaces = options.is_on("snes_fd") or options.is_on("snes_fd_color")
-        self._matrix = system.matrix.duplicate(copy=True)
+        self._matrix = equations.matrix.duplicate(copy=True)
         self._matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        self._x, self._product = system.matrix.createVecs()
-        self._snes = PETSc.SNES().create(system.comm)
+        self._x, self._product = equations.matrix.createVecs()
+        self._snes = PETSc.SNES().create(equations.comm)
         self._snes.setOptionsPrefix(options.prefix)
         self._snes.setFunction(self._residual, self._product.duplicate())
         self._snes.setJacobian(self._exact, self._matrix)
@@ -46,48 +46,50 @@ class Differences:
         """Options for the solver itself would make this one print, or fail."""
         wanted = ("snes_fd", "snes_mf_operator", "snes_test_jacobian")
         ours = [name for name in self._options.names() if name.startswith(("snes_", "ksp_", "pc_"))]
-        return [*FAILURE_OPTIONS, *(name for name in ours if not name.startswith(wanted))]
+        return [name for name in ours if not name.startswith(wanted)]
 
     def update(self, unknowns: np.ndarray) -> None:
-        """Leave the system at `unknowns`, with the Jacobian that the options ask for."""
-        system = self._system
+        """Leave the equations at `unknowns`, with the Jacobian that the options ask for."""
+        equations = self._equations
         self._unknowns = unknowns.copy()
-        largest = system.comm.allreduce(np.abs(unknowns).max(initial=0), max) or 1.0
+        largest = equations.comm.allreduce(np.abs(unknowns).max(initial=0), max) or 1.0
         sizes = np.maximum(np.abs(unknowns), _SMALLEST_UNIT * largest)
         # Near an upper bound, differences go downwards, by a share of the room that is left.
-        room = system.bounds[1] - unknowns
+        room = equations.bounds[1] - unknowns
         self._units = np.where(room < sizes, -np.maximum(room, _SMALLEST_ROOM * sizes), sizes)
         self._x.set(1.0)
         self._snes.computeFunction(self._x, self._snes.getFunction()[0])
         with self._options.inserted({}, hidden=self._unwanted()):
             self._snes.computeJacobian(self._x, self._snes.getJacobian()[0], self._matrix)
         self.restore()
-        system.assemble_jacobian()
+        equations.assemble_jacobian()
         if self._replaces:
-            self._matrix.diagonalScale(R=system.vector(1 / self._units))
-            self._copy_pattern(self._matrix, system.matrix)
+            self._matrix.diagonalScale(R=equations.subsystem.vector(1 / self._units))
+            self._copy_pattern(self._matrix, equations.matrix)
 
     def restore(self) -> None:
-        """Differences leave the system at some other point."""
-        self._system.assemble_residual(self._unknowns, self._product.array)
+        """Differences leave the equations at some other point."""
+        self._equations.residual(self._unknowns, self._product.array)
 
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        self._system.assemble_residual(self._unknowns + (x.array_r - 1) * self._units, residual.array)
+        self._equations.residual(self._unknowns + (x.array_r - 1) * self._units, residual.array)
 
     def _exact(self, _: PETSc.SNES, x: PETSc.Vec, operator: PETSc.Mat, matrix: PETSc.Mat) -> None:
         self.restore()
-        self._system.assemble_jacobian()
-        self._copy_pattern(self._system.matrix, matrix)
-        matrix.diagonalScale(R=self._system.vector(self._units))
+        self._equations.assemble_jacobian()
+        self._copy_pattern(self._equations.matrix, matrix)
+        matrix.diagonalScale(R=self._equations.subsystem.vector(self._units))
         operator.assemble()
 
     def _multiply(self, values: np.ndarray) -> np.ndarray:
-        self._snes.getJacobian()[0].mult(self._system.vector(values / self._units), self._product)
+        self._snes.getJacobian()[0].mult(
+            self._equations.subsystem.vector(values / self._units), self._product
+        )
         return self._product.array_r
 
     def _copy_pattern(self, source: PETSc.Mat, target: PETSc.Mat) -> None:
         """The entries that the system's matrix has room for. Differences find round-off elsewhere too."""
-        offsets, columns, _ = self._system.matrix.getValuesCSR()
+        offsets, columns, _ = self._equations.matrix.getValuesCSR()
         shape = (len(offsets) - 1, source.getSize()[1])
         rows = np.repeat(np.arange(shape[0]), np.diff(offsets))
         entries = scipy.sparse.csr_array(source.getValuesCSR()[::-1], shape=shape)[rows, columns]

@@ -1,158 +1,229 @@
-"""The default linear solvers, and when each is used."""
+"""Preconditioners that options alone cannot make: for several fields, and multigrid next to a vacuum."""
 
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
 
+import numpy as np
 from petsc4py import PETSc
 
-from ..options import OptionValue, SolverOptions
-from ..schemes.graph import Graph
+from ..linear.options import SolverOptions
+from ..linear.presets import PRESETS, LinearMethod, for_signal_in_a_sweep
+from ..linear.solvers import LinearSolver, preconditioner
+from ..meshes.graph import Graph, laplacian_matrix
+from ..parallel import anywhere, global_max, global_maxima, total
+from .convergence import NewtonControl
+from .residual import FieldResidual
+from .stage import StageEquations
+from .vi_adapters import UncopiedWhenFree
 
-Preset = dict[str, OptionValue]
-# Unknowns up to which a factorisation beats multigrid; and up to which it beats any iteration.
-_FACTORISED_IN_3D, _FACTORISED_IN_2D, _TINY = 20_000, 2_000_000, 300
-# Stiffnesses up to which Jacobi, and then incomplete Cholesky, are the fastest for a signal.
-_FOR_JACOBI, _FOR_INCOMPLETE, _FOR_INCOMPLETE_IF_SMALL = 20, 500, 2000
-# Unknowns from which multigrid pays; and from which it beats even a signal's factors, unless they last long.
-_FOR_MULTIGRID, _LARGE = 20_000, 200_000
-# A signal's matrix that has served so many times unchanged is worth its factors: a small one, and a large.
-WORTH_FACTORS, _WORTH_LARGE_FACTORS = 3, 20
-#: One sweep on each level costs less than GAMG's default, Chebyshev's iteration, and needs no eigenvalues.
-MULTIGRID: Preset = {
-    "pc_type": "gamg",
-    "pc_gamg_reuse_interpolation": True,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-}
+# Factors and coarse matrices are kept until their matrix has changed by this ratio.
+_STALE = 1.3
+# This share of its diagonal makes a Laplacian regular.
+_SHIFT = 1e-6
+# The row sums of a bare Laplacian are round-off, and count as this share of its diagonal.
+_LEAST_LOCAL_SHARE = 1e-12
 
 
-@dataclass(frozen=True)
-class Rung:
-    """The options of one linear solver; for `FieldByField`, those of its species too."""
+class Multigrid:
+    """GAMG, with coarse spaces from the graph's Laplacian and coarse matrices from the Jacobian.
 
-    options: Preset
-    for_species: Preset | None = None
-    #: Whether it is PETSc's own `fieldsplit`.
-    splits_fields: bool = False
-    #: Whether the species' preconditioner is `Multigrid`.
-    uses_multigrid: bool = False
-    #: Whether its cost is about the same however far diffusion reaches in a stage.
-    suits_stiff: bool = False
+    Left to itself, GAMG would take the spaces from the first Jacobian too. Next to a vacuum that is far from
+    symmetric, and gives poor spaces that can take minutes to make.
 
-
-def direct(kind: str) -> Preset:
-    """PETSc's own factorisation on one rank and MUMPS on several, each with its fastest ordering."""
-    return {
-        "ksp_type": "preonly",
-        "pc_type": kind,
-        "pc_factor_mat_ordering_type": "nd",
-        "mat_mumps_icntl_7": 2,
-    }
-
-
-def _can_factorise(graph: Graph) -> bool:
-    """Fill-in makes direct solvers lose to multigrid in 3D, except on small meshes."""
-    is_3d = graph.space.mesh().topological_dimension == 3
-    return graph.size <= (_FACTORISED_IN_3D if is_3d else _FACTORISED_IN_2D)
-
-
-def _suits_multigrid(graph: Graph) -> bool:
-    return graph.size > _FOR_MULTIGRID and not is_cheap_to_factorise(graph)
-
-
-def density_preconditioners(graph: Graph, options: SolverOptions, by_links: bool) -> list[Rung]:
-    """From the cheapest to the most robust. A solver moves on when its linear solves are slow or fail.
-
-    :param by_links: whether the species move along the graph's links, and not by a weak form.
+    :param pattern: a matrix with the Jacobian's nonzeros.
     """
-    if options.value("pc_type") not in (None, "fieldsplit"):
-        return [Rung({"ksp_type": "gmres", "ksp_max_it": 1000})]
-    dimension, is_serial = graph.space.mesh().topological_dimension, graph.comm.size == 1
-    krylov: Preset = {"ksp_max_it": 60}
-    if not options.is_set("ksp_type"):  # not every method can precondition from the right
-        krylov["ksp_pc_side"] = "right"
-    incomplete = krylov | {"ksp_type": "bcgs", "pc_type": "ilu" if is_serial else "bjacobi"}
-    block = "" if is_serial else "sub_"
-    fuller = incomplete | {
-        f"{block}pc_factor_levels": 1 if dimension == 3 else 2,
-        f"{block}pc_factor_mat_ordering_type": "rcm",
-    }
-    # Where drift dominates, smoothed coarse spaces break down, and only plain ones serve.
-    plain: Preset = krylov | MULTIGRID | {"ksp_type": "gmres", "ksp_max_it": 500}
-    plain |= {"pc_gamg_agg_nsmooths": 0, "mg_levels_pc_type": "bjacobi"}
-    last = direct("lu") if _can_factorise(graph) else plain
-    rungs = [Rung(incomplete), Rung(fuller), Rung(last, suits_stiff=True)]
-    if by_links and _suits_multigrid(graph):
-        multigrid = Rung(
-            krylov | {"ksp_type": "gmres", "ksp_max_it": 40}, uses_multigrid=True, suits_stiff=True
+
+    def __init__(self, pattern: PETSc.Mat, graph: Graph, options: SolverOptions) -> None:
+        self._comm, self._matrix = graph.comm, pattern.duplicate()
+        weights = np.abs(graph.transmissibility)
+        weights /= global_max(graph.comm, weights)  # PETSc calls a pivot 0 by its absolute size
+        self._matrix.axpy(
+            1, laplacian_matrix(graph, weights, _SHIFT), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
         )
-        rungs.insert(1, multigrid)
-    return rungs
+        self.pc = preconditioner(PRESETS["multigrid"], options, self._matrix)
+        self._diagonal = self._row_sums = np.zeros(graph.owned)
+
+    def update(self, jacobian: PETSc.Mat) -> None:
+        # The diagonal stands for the finest scale, and the rows' sums for the coarsest.
+        diagonal, row_sums = jacobian.getDiagonal().array_r.copy(), jacobian.getRowSum().array_r.copy()
+        sums = np.array([np.abs(row_sums - self._row_sums).sum(), np.abs(self._row_sums).sum()])
+        change, size = total(self._comm, sums)
+        has_changed = anywhere(
+            self._comm, np.abs(diagonal - self._diagonal) > (_STALE - 1) * np.abs(diagonal)
+        )
+        if has_changed or not change <= (_STALE - 1) * size:
+            self._diagonal, self._row_sums = diagonal, row_sums
+            jacobian.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self.pc.setUp()
+            self.pc.setUpOnBlocks()
 
 
-def for_far_coupling(rung: Rung) -> Rung:
-    """Even exact factors of a Jacobian's near part are only a preconditioner for the whole."""
-    krylov: Preset = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 300}
-    return replace(
-        rung, options={name: value for name, value in rung.options.items() if name != "ksp_pc_side"} | krylov
-    )
+class FieldSplit:
+    """PETSc's own `fieldsplit`, with a split for each field, by that field's name."""
+
+    def __init__(self, equations: StageEquations, options: SolverOptions) -> None:
+        self._matrix = equations.matrix.duplicate(copy=True)
+        self.pc = PETSc.PC().create(equations.comm)
+        self.pc.setOptionsPrefix(options.prefix)
+        self.pc.setType("fieldsplit")
+        self.pc.setOperators(self._matrix)
+        self.pc.setFieldSplitIS(*((each.name, _rows(self._matrix, each.part)) for each in equations.fields))
+        with options.inserted({}):
+            self.pc.setFromOptions()
+
+    def update(self, jacobian: PETSc.Mat) -> None:
+        jacobian.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self.pc.setUp()
 
 
-def coupled_preconditioners(
-    alone: list[Rung], graph: Graph, options: SolverOptions, signal_options: SolverOptions
-) -> list[Rung]:
-    """For several fields: field by field, with the rungs for a species `alone`, and at last as a whole."""
-    chosen = options.value("pc_type")
-    if chosen == "fieldsplit":
-        return [Rung({"ksp_type": "fgmres", "ksp_max_it": 1000}, splits_fields=True)]
-    signals_alone = options is signal_options
-    if (chosen == "lu" and not signal_options.names()) or (chosen and signals_alone):
-        is_bare_lu = chosen == "lu" and not any(name.startswith("pc_factor") for name in options.names())
-        factors = _pivoting(graph) if is_bare_lu else {}
-        return [Rung({"ksp_type": "gmres", "ksp_max_it": 1000, **factors})]
-    outer: Preset = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_gmres_restart": 60}
-    by_field = [
-        replace(rung, options=outer, for_species=rung.options | {"ksp_type": "preonly"}) for rung in alone
-    ]
-    if chosen:
-        return [Rung(outer | {"ksp_max_it": 1000}, {"pc_type": chosen})]
-
-    whole = banded = direct("lu") | {"pc_factor_mat_ordering_type": "rcm"}
-    if not _can_factorise(graph):
-        whole = [rung for rung in alone if not rung.suits_stiff][-1].options | {"ksp_max_it": 1000}
-    elif _pivoting(graph):
-        whole = {"ksp_type": "preonly", "pc_type": "lu", **_pivoting(graph)}
-    # A direct solve would leave the user's options for Krylov methods and signals without effect.
-    is_tuned = signal_options.names() or any(name.startswith("ksp_") for name in options.names())
-    if signals_alone or (is_cheap_to_factorise(graph) and not is_tuned):
-        is_line = graph.space.mesh().topological_dimension == 1
-        return [Rung(banded)] * is_line + [Rung(whole, suits_stiff=True)]
-    return [*by_field, Rung(whole)]
+def _rows(matrix: PETSc.Mat, part: slice) -> PETSc.IS:
+    """Some of this rank's."""
+    first = matrix.getOwnershipRange()[0] + part.start
+    return PETSc.IS().createStride(part.stop - part.start, first, 1, comm=matrix.comm)
 
 
-def _pivoting(graph: Graph) -> Preset:
-    """PETSc's own factorisation doesn't pivot, and its nested dissection fills in a coupled matrix badly."""
-    has_umfpack = graph.comm.size == 1 and PETSc.Sys.hasExternalPackage("umfpack")
-    return {"pc_factor_mat_solver_type": "umfpack"} if has_umfpack else {}
+class _FieldBlock(ABC):
+    """One field's rows: a preconditioner for its own columns, and its coupling to the fields before it."""
+
+    def __init__(self, equations: StageEquations, own: FieldResidual, options: SolverOptions) -> None:
+        self._matrix, self._options, self.part, self._graph = equations.matrix, options, own.part, own.graph
+        self._rows = _rows(self._matrix, own.part)
+        self._earlier = None if own is equations.fields[0] else _rows(self._matrix, slice(0, own.part.start))
+        self._own: PETSc.Mat = None
+        self._coupling: PETSc.Mat = None
+        self._pc: PETSc.PC = None
+        self._right, self._answer = (self._graph.vector(np.zeros(self._graph.owned)) for _ in range(2))
+
+    def update(self, is_held: np.ndarray | None) -> None:
+        """:param is_held: which of the system's unknowns stay on a bound, if any on any rank do."""
+        self._own = self._matrix.createSubMatrix(self._rows, self._rows, self._own)
+        if is_held is not None:
+            self._own.zeroRowsColumns(self._graph.numbers[is_held[self.part]].astype(PETSc.IntType))
+        if self._earlier:
+            self._coupling = self._matrix.createSubMatrix(self._rows, self._earlier, self._coupling)
+        self._precondition()
+
+    @abstractmethod
+    def _precondition(self) -> None:
+        """Make `_pc` ready for the present `_own`."""
+
+    def _apply(self) -> None:
+        self._pc.apply(self._right, self._answer)
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        if self._pc:
+            self._pc.view(viewer)
+
+    def solve(self, right_side: np.ndarray, result: np.ndarray) -> None:
+        """Fill this field's part of `result`, whose earlier parts are filled."""
+        if self._coupling:
+            sizes = self._coupling.sizes[1]
+            earlier = PETSc.Vec().createWithArray(result[: self.part.start], sizes, comm=self._graph.comm)
+            self._coupling.mult(earlier, self._right)
+            np.subtract(right_side[self.part], self._right.array_r, out=self._right.array)
+        else:
+            self._right.array[:] = right_side[self.part]
+        self._apply()
+        result[self.part] = self._answer.array_r
 
 
-def is_cheap_to_factorise(graph: Graph) -> bool:
-    return graph.size <= _TINY or graph.space.mesh().topological_dimension == 1
+class _SpeciesBlock(_FieldBlock):
+    """One application of the method's preconditioner. The bare options for a KSP belong to the outer one."""
+
+    def __init__(
+        self, equations: StageEquations, own: FieldResidual, options: SolverOptions, method: LinearMethod
+    ) -> None:
+        super().__init__(equations, own, options)
+        self._method = method
+        self._multigrid: Multigrid | None = None
+
+    def _precondition(self) -> None:
+        preset = self._method.for_species or {}
+        if self._method.uses_multigrid:
+            self._multigrid = self._multigrid or Multigrid(self._own, self._graph, self._options)
+            self._multigrid.update(self._own)
+            self._pc = self._multigrid.pc
+        else:
+            self._pc = preconditioner(preset, self._options, self._own, self._pc)
 
 
-def signal_preconditioner(graph: Graph, stiffness: float, reuses: int) -> Preset:
-    """The fastest for a signal's matrix.
+class _SignalBlock(_FieldBlock):
+    """A signal's matrix often changes by little more than a factor, and then its factors serve again."""
 
-    :param stiffness: the largest ratio of diffusion to the other terms on its diagonal.
-    :param reuses: how many solves it has served unchanged.
-    """
-    if stiffness <= _FOR_JACOBI:
-        return {"ksp_type": "cg", "pc_type": "jacobi"}
-    is_large = graph.size > _LARGE and _suits_multigrid(graph)
-    if _can_factorise(graph) and reuses >= (_WORTH_LARGE_FACTORS if is_large else WORTH_FACTORS):
-        return direct("cholesky")
-    if stiffness <= (_FOR_INCOMPLETE if _suits_multigrid(graph) else _FOR_INCOMPLETE_IF_SMALL):
-        return {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"}
-    if _can_factorise(graph) and not is_large and stiffness > _FOR_INCOMPLETE_IF_SMALL:
-        return direct("cholesky")
-    return MULTIGRID | {"ksp_type": "cg"}
+    def __init__(
+        self, equations: StageEquations, own: FieldResidual, options: SolverOptions, is_symmetric: bool
+    ) -> None:
+        super().__init__(equations, own, options)
+        self._is_symmetric = is_symmetric and own.balance.has_linear_transport
+        self._factorised: tuple[np.ndarray, float] | None = None
+        # A copy, since multigrid reads its matrix in every sweep, and must not see a newer one.
+        self._kept: PETSc.Mat = None
+
+    def _precondition(self) -> None:
+        diagonal, row_sums = self._own.getDiagonal().array_r.copy(), self._own.getRowSum().array_r
+        local, whole = total(self._graph.comm, np.array([np.abs(row_sums).sum(), np.abs(diagonal).sum()]))
+        local_share = max(local / whole, _LEAST_LOCAL_SHARE)
+        factor = self._factor_on_the_old(diagonal, local_share)
+        if factor is None:
+            self._factorised = diagonal, local_share
+            self._kept = self._own.copy(self._kept)
+            preset = for_signal_in_a_sweep(self._graph, self._options, 1 / local_share, self._is_symmetric)
+            if not self._pc or preset != self._solver.preset:
+                self._solver: LinearSolver = LinearSolver(preset, self._options, self._kept)
+                self._pc = self._solver.ksp.pc
+            self._solver.set_up()
+        self._factor = factor or 1.0
+
+    def _apply(self) -> None:
+        self._solver.ksp.solve(self._right, self._answer)
+        self._answer.scale(self._factor)
+
+    def _factor_on_the_old(self, diagonal: np.ndarray, local_share: float) -> float | None:
+        """What makes the old preconditioner fit the new matrix; None if no factor does."""
+        if not self._factorised or self._solver.ksp.type != "preonly":
+            return None
+        ratios, change = diagonal / self._factorised[0], local_share / self._factorised[1]
+        highest, lowest = global_maxima(self._graph.comm, [ratios, -ratios]) * [1, -1]
+        if 0 < highest < _STALE * lowest and 1 / _STALE < change < _STALE:
+            return 2 / (highest + lowest)
+        return None
+
+
+class FieldByField:
+    """Block Gauss–Seidel. Species take the method's options and the bare ones, and signals their own."""
+
+    def __init__(
+        self,
+        equations: StageEquations,
+        jacobian: UncopiedWhenFree,
+        control: NewtonControl,
+        method: LinearMethod,
+        options: SolverOptions,
+        signal_options: SolverOptions,
+    ) -> None:
+        self._jacobian, self._control, self._is_reusable = jacobian, control, False
+        is_symmetric = options.value("snes_type") != "vinewtonssls"  # which weights the rows
+        self._blocks = [
+            _SpeciesBlock(equations, own, options, method)
+            if own.balance.is_species
+            else _SignalBlock(equations, own, signal_options, is_symmetric)
+            for own in equations.fields
+        ]
+
+    def setUp(self, _: PETSc.PC) -> None:
+        is_held = self._jacobian.is_held
+        if is_held is None and self._is_reusable and self._control.is_close:
+            return  # the matrix has hardly changed since the last iteration
+        for block in self._blocks:
+            block.update(is_held)
+        self._is_reusable = is_held is None
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        for block in self._blocks:
+            block.view(viewer)
+
+    def apply(self, _: PETSc.PC, vector: PETSc.Vec, product: PETSc.Vec) -> None:
+        right_side = self._jacobian.embedded(vector.array_r)
+        result = np.empty_like(right_side)
+        for block in self._blocks:
+            block.solve(right_side, result)
+        product.array[:] = self._jacobian.restricted(result)

@@ -6,6 +6,8 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
+from ..linear.solvers import shell_matrix
+
 # vinewtonssls takes a wrong derivative for unknowns below 1e-6, so it gets them in a small unit.
 SEMISMOOTH_UNIT = 2.0**100
 # A weighted residual is at most this share of the gap to the nearer bound.
@@ -64,8 +66,10 @@ class UncopiedWhenFree:
             self.is_held = np.ones(self._matrix.getLocalSize()[0], dtype=bool)
             self.is_held[rows.getIndices() - self._matrix.getOwnershipRange()[0]] = False
         if self._multiply:
-            sizes = [(rows.getLocalSize(), rows.getSize())] * 2
-            return PETSc.Mat().createPython(sizes, _FreeProduct(self, self._multiply), comm=rows.comm).setUp()
+            whole = self._multiply
+            return shell_matrix(
+                lambda free: self.restricted(whole(self.embedded(free))), rows.getLocalSize(), rows.comm
+            )
         return self._matrix if self.is_held is None else self._matrix.createSubMatrix(rows, columns)
 
     def embedded(self, free: np.ndarray) -> np.ndarray:
@@ -81,6 +85,8 @@ class UncopiedWhenFree:
 
 
 class Preconditioner(Protocol):
+    """One that is made for all the unknowns."""
+
     pc: PETSc.PC
 
     def update(self, jacobian: PETSc.Mat) -> None: ...
@@ -110,11 +116,3 @@ class OnAllUnknowns:
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         self._inner.pc.view(viewer)
-
-
-class _FreeProduct:
-    def __init__(self, whole: UncopiedWhenFree, multiply: Callable[[np.ndarray], np.ndarray]) -> None:
-        self._whole, self._multiply = whole, multiply
-
-    def mult(self, _: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
-        product.array[:] = self._whole.restricted(self._multiply(self._whole.embedded(vector.array_r)))

@@ -130,7 +130,7 @@ def test_nor_is_a_collapse(cli):
 
 
 def test_nor_chaos(cli, monkeypatch):
-    monkeypatch.setattr("ks_firedrake.cases.accuracy._PATIENCE", 2)  # each further try doubles the time
+    monkeypatch.setattr("ks_firedrake.studies.accuracy._PATIENCE", 2)  # each further try doubles the time
     Path("lorenz.toml").write_text(
         "model.species.u = {}\nmesh = {lower = [0], upper = [1], cells = 1}\ntime = {dt = 0.01, end = 20}\n"
         "initial = {u = 1, a = 1, b = 1, c = 20}\n[model.signals]\n"

@@ -7,14 +7,14 @@ from hypothesis import strategies as st
 
 from ks_firedrake import InputError
 from ks_firedrake.cases.formulas import parse_formula
-from ks_firedrake.pointwise.kernel import Kernel
-from ks_firedrake.pointwise.program import evaluate
-from ks_firedrake.pointwise.slot import Slot
-from ks_firedrake.pointwise.symbols import derivative, parameter, symbol
+from ks_firedrake.expressions.kernel import Kernel
+from ks_firedrake.expressions.program import evaluate
+from ks_firedrake.expressions.symbols import Slot
+from ks_firedrake.expressions.symbols import derivative, as_constant, symbol
 
 
 def parsed(text):
-    return parse_formula(text, {"x": symbol("x"), "lambda": parameter(3), "χ": parameter(5)})
+    return parse_formula(text, {"x": symbol("x"), "lambda": as_constant(3), "χ": as_constant(5)})
 
 
 def value(text):

@@ -11,9 +11,9 @@ from support import assert_guarantees, column, read_frames, read_rows, run_case,
 
 import ks_firedrake as ks
 from ks_firedrake.cases.formulas import parse_formula
-from ks_firedrake.pointwise.intervals import Interval, enclose
-from ks_firedrake.pointwise.program import Program
-from ks_firedrake.pointwise.symbols import symbol
+from ks_firedrake.expressions.intervals import Interval, enclose
+from ks_firedrake.expressions.program import Program
+from ks_firedrake.expressions.symbols import symbol
 
 
 def formula(text):

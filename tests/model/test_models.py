@@ -9,9 +9,9 @@ from support import assert_guarantees, assert_same_numbers, run_case, square
 import ks_firedrake as ks
 from ks_firedrake import internals
 from ks_firedrake.model.gradient_flow import NoEnergyLaw, gradient_flow
-from ks_firedrake.model.integrals import antiderivative
-from ks_firedrake.pointwise.program import Program, tabulate
-from ks_firedrake.pointwise.symbols import slope, symbol
+from ks_firedrake.model.integrals import Antiderivative
+from ks_firedrake.expressions.program import Program, tabulate
+from ks_firedrake.expressions.symbols import slope, symbol
 
 TYPED = """
 [model]
@@ -86,7 +86,7 @@ def test_formulas_give_the_catalogue_models_numbers(typed, name, parameters, ter
     ],
 )
 def test_antiderivatives(integrand, exact, interval, closed):
-    integral = antiderivative(integrand, *interval)
+    integral = Antiderivative(integrand, *interval)
     x = np.array([1e-60, 1e-9, 1e-3, 0.3, 1.0, 1.7, 1.999] + [-0.2, -4] * (interval[0] < 0))
     found = tabulate(integral, x)
     assert bool(Program([integral(symbol("u"))]).of_kind("spline")) != closed

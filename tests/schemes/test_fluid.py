@@ -280,7 +280,7 @@ def test_the_block_preconditioner_agrees_with_factors_in_3d(inertia):
 def test_stokes_flow_is_factorised_once():
     simulation = dye(ks.Fluid(force=[0, lambda u: -100 * u]), unit_square(6), lambda x, y: x, tolerance=1e-2)
     simulation.run(0.5)
-    assert simulation.steps > 5 and simulation._stepper.problem.solver.fluid.solver.renewals == 1
+    assert simulation.steps > 5 and simulation._stepper.problem.fluid.renewals == 1
 
 
 SMALL = {"mesh__cells": "[30, 6]", "output__frames": 2, "time__end": 0.04}

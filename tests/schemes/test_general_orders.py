@@ -7,8 +7,7 @@ from manufactured import TERMS, manufactured
 from support import assert_guarantees, l2_error, orders, values
 
 import ks_firedrake as ks
-from ks_firedrake.schemes.signs import Signs
-from ks_firedrake.solvers.coupled_system import CoupledSystem
+from ks_firedrake.solvers.stage import StageEquations
 
 END = 0.2
 
@@ -101,18 +100,18 @@ def test_bodies_of_revolution(kind, unstructured):
 def test_the_jacobian_is_the_residuals_derivative(kind):
     problem = manufactured(kind, 2)
     simulation = started(problem, ks.VertexScheme(problem.model, ks.box_mesh([0, 0], [1, 1], 4)), 1)
-    scheme, state, random = simulation.scheme, simulation.past.state, np.random.default_rng(0)
+    system, state, random = simulation.system, simulation.past.state, np.random.default_rng(0)
     fields = {name: 1 + random.random(len(state[name].values)) for name in state}
-    system = CoupledSystem(scheme, list(state))
-    unknowns = system.prepare(Signs(scheme).stage(state, 0.1, 0.1, state), fields).copy()
+    stage = StageEquations(system, list(state), lagged=False)
+    unknowns = stage.prepare(system.limits.stage(state, 0.1, 0.1, state), state.replaced(fields)).copy()
 
     def residual(at):
         result = np.empty_like(at)
-        system.assemble_residual(at, result)
+        stage.residual(at, result)
         return result
 
     direction = random.standard_normal(len(unknowns))
     expected = (residual(unknowns + 1e-7 * direction) - residual(unknowns - 1e-7 * direction)) / 2e-7
     residual(unknowns)
-    system.assemble_jacobian()
-    np.testing.assert_allclose(system.multiply(direction), expected, atol=1e-6 * np.abs(expected).max())
+    stage.assemble_jacobian()
+    np.testing.assert_allclose(stage.multiply(direction), expected, atol=1e-6 * np.abs(expected).max())

@@ -21,7 +21,7 @@ def test_the_transfer_keeps_bounds_constants_and_local_mass(make):
 
     def moved(u):
         v = 1 + old.positions[:, 0]
-        state = Transfer(coarse, fine, parents)(coarse.state({"u": u, "v": v}))
+        state = Transfer(coarse, ks.System(fine), parents)(ks.System(coarse).state({"u": u, "v": v}))
         np.testing.assert_allclose(state["v"].values, 1 + new.positions[:, 0], rtol=1e-13)
         assert state["u"].values.min() >= 0 and state["u"].values.max() <= 3
         return state["u"].values

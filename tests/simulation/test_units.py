@@ -12,7 +12,7 @@ import ks_firedrake as ks
 from ks_firedrake.model.catalogue import CATALOGUE
 from ks_firedrake.model.derived import Gradient
 from ks_firedrake.model.sensing_kernel import DISTANCE
-from ks_firedrake.pointwise.symbols import substitute, symbol
+from ks_firedrake.expressions.symbols import substitute, symbol
 
 
 def typed(**terms):

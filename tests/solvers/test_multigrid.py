@@ -14,7 +14,7 @@ from support import (
 )
 
 import ks_firedrake as ks
-from ks_firedrake.solvers import preconditioners
+from ks_firedrake.linear import presets
 
 STIFF = {"scheme__name": "vertex", "model__parameters__k1": 0.01, "time__dt": 0.5, "time__end": 1.5}
 CUBE = "{lower=[-0.5, -0.5, -0.5], upper=[0.5, 0.5, 0.5], cells=12}"
@@ -28,13 +28,13 @@ IN_SI = {
 
 @pytest.fixture
 def all_meshes_are_large(monkeypatch):
-    monkeypatch.setattr(preconditioners, "_FOR_MULTIGRID", 0)
-    monkeypatch.setattr(preconditioners, "_can_factorise", lambda graph: False)
+    monkeypatch.setattr(presets, "_FOR_MULTIGRID", 0)
+    monkeypatch.setattr(presets, "_can_factorise", lambda graph: False)
 
 
 def used_multigrid(simulation):
-    (newton,) = simulation._stepper.problem.solver.newton_solvers.values()
-    return newton._rungs[newton._level].uses_multigrid
+    (newton,) = simulation._stepper.problem.newton_solvers.values()
+    return newton._methods[newton._level].uses_multigrid
 
 
 @pytest.mark.parametrize(

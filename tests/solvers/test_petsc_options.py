@@ -98,10 +98,10 @@ def test_options_that_are_refused(options, snes_type, typed):
 
 @pytest.mark.parametrize("options", ["-snes_fd", "-snes_fd_color", "-snes_mf_operator"])
 def test_differences_evaluate_the_residual_more_often(options, typed, monkeypatch):
-    from ks_firedrake.schemes.flux_balance import FluxBalance
+    from ks_firedrake.system.subsystem import Subsystem
 
-    calls, assemble = [], FluxBalance.assemble_residual
-    monkeypatch.setattr(FluxBalance, "assemble_residual", lambda self: calls.append(0) or assemble(self))
+    calls, assemble = [], Subsystem.evaluate
+    monkeypatch.setattr(Subsystem, "evaluate", lambda *given: calls.append(0) or assemble(*given))
     typed("-snes_max_it 9")
     plain = len(calls)
     typed(options)

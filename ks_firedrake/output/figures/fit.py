@@ -8,7 +8,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from ...analysis.fit_result import FitResult
+from ...studies.fit_result import FitResult
 from ..files import replacing
 from ..results import Results
 

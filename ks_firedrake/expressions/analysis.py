@@ -1,0 +1,133 @@
+"""What an expression is made of: its terms and factors, their linear relations, and what probing shows."""
+
+import operator
+import random
+from collections.abc import Callable, Collection, Iterable, Sequence
+from fractions import Fraction
+
+import numpy as np
+import ufl
+from sympy import QQ
+from sympy.polys.matrices import DomainMatrix
+from ufl.classes import Division, Product, Sum
+
+from ..tolerances import SAME
+from .program import Node, Program, evaluate
+from .symbols import Expr, derivative, names_in, substitute, symbol
+
+_RATIONAL: dict[str, Callable[..., Fraction]] = {
+    "Sum": operator.add,
+    "Product": operator.mul,
+    "Conditional": lambda condition, yes, no: condition * yes + (1 - condition) * no,
+}
+# Higher powers would make the fractions long, and are left as unknown functions.
+_HIGHEST_POWER = 12
+# An expression is probed over as many decades each way as any units could need.
+_DECADES = 45
+
+
+def summands(expr: Expr) -> list[Expr]:
+    """The terms of a sum as it was written. A product is multiplied out if just one factor is a sum."""
+    expr = ufl.as_ufl(expr)
+    if not names_in(expr):
+        return [expr]
+    if isinstance(expr, Sum):
+        return [term for operand in expr.ufl_operands for term in summands(operand)]
+    if isinstance(expr, Division):
+        above, below = expr.ufl_operands
+        return [term / below for term in summands(above)]
+    if isinstance(expr, Product) and sum(len(summands(factor)) > 1 for factor in _factors(expr)) == 1:
+        left, right = map(summands, expr.ufl_operands)
+        return [first * second for first in left for second in right]
+    return [expr]
+
+
+def _factors(expr: Expr) -> list[Expr]:
+    if not isinstance(expr, Product):
+        return [expr]
+    return [factor for operand in expr.ufl_operands for factor in _factors(operand)]
+
+
+def split_product(expr: Expr, names: Collection[str]) -> tuple[Expr, Expr]:
+    """Two factors of `expr`: one that depends on `names` at most, and the rest."""
+    expr = ufl.as_ufl(expr)
+    if names_in(expr).issubset(names):
+        return expr, ufl.as_ufl(1)
+    if not isinstance(expr, Product | Division):
+        return ufl.as_ufl(1), expr
+    combine = operator.mul if isinstance(expr, Product) else _quotient
+    left, right = (split_product(operand, names) for operand in expr.ufl_operands)
+    return combine(left[0], right[0]), combine(left[1], right[1])
+
+
+def _quotient(above: Expr, below: Expr) -> Expr:
+    return above if isinstance(below, ufl.classes.IntValue) and int(below) == 1 else above / below
+
+
+def linear_relations(expressions: Sequence[Expr]) -> tuple[list[int], np.ndarray]:
+    """The first expressions that are independent, and each expression's coefficients in them.
+
+    The arithmetic is exact, so any scale will do. The coefficients have a row for each independent
+    expression, and a column for each given one.
+    """
+    program = Program(expressions)
+    samples = [_sample(program, seed) for seed in range(len(expressions) + 2)]
+    rows = [[QQ(value.numerator, value.denominator) for value in row] for row in samples]
+    reduced, independent = DomainMatrix(rows, (len(rows), len(expressions)), QQ).rref(method="CD")
+    coefficients = [[float(entry) for entry in row] for row in reduced.to_list()[: len(independent)]]
+    return list(independent), np.reshape(coefficients, (len(independent), len(expressions)))
+
+
+def is_affine(expr: Expr, name: str) -> bool:
+    """Whether the slope by a symbol accounts for the whole dependence on it; a threshold has slope 0."""
+    if name not in names_in(expr):
+        return True
+    at_zero = {name: 0.0}
+    line = substitute(expr, at_zero) + substitute(derivative(expr, name), at_zero) * symbol(name)
+    return not linear_relations([expr - line])[0]
+
+
+def probes(names: Iterable[str], count: int = 500) -> dict[str, np.ndarray]:
+    """Positive values of all magnitudes for each symbol: random, but the same at every call."""
+    generator = np.random.default_rng(0)
+    return {name: 10 ** generator.uniform(-_DECADES, _DECADES, count) for name in sorted(names)}
+
+
+def uniform_value(expr: Expr) -> float | None:
+    """The one value that an expression has at all probes, if it does."""
+    values = evaluate(expr, probes(names_in(expr)), 1)
+    is_uniform = np.isfinite(values[0]) and np.allclose(values, values[0], rtol=SAME, atol=0)
+    return float(values[0]) if is_uniform else None
+
+
+def _sample(program: Program, seed: int) -> list[Fraction]:
+    """Values at a random point, with a random function in the place of each that is not rational.
+
+    A true exponential or comparison could be 0 at every point tried, and hide its factors.
+    """
+
+    def drawn(*key: object) -> Fraction:
+        return Fraction(random.Random(repr((seed, key))).randrange(2, 2**20))
+
+    values: dict[Node, Fraction] = {}
+    for node in program.nodes:
+        operands = [values[operand] for operand in node.operands]
+        if node.kind in ("integer", "parameter") and np.isfinite(node.number):
+            values[node] = Fraction(repr(node.number))  # as it was typed, so that 0.1 + 0.2 is 0.3
+        elif node.kind in _RATIONAL:
+            values[node] = _RATIONAL[node.kind](*operands)
+        elif node.kind == "Division" and operands[1]:
+            values[node] = operands[0] / operands[1]
+        elif node.kind == "Power" and operands[0] and _is_small_integer(operands[1]):
+            values[node] = operands[0] ** int(operands[1])
+        else:
+            values[node] = drawn(node.kind, _label(node), *map(hash, operands))
+    return [values[result] for result in program.results]
+
+
+def _label(node: Node) -> object:
+    return node.number if node.kind == "parameter" else node.value
+
+
+def _is_small_integer(number: Fraction) -> bool:
+    return number.denominator == 1 and abs(number) <= _HIGHEST_POWER

@@ -1,0 +1,150 @@
+"""Compiles scalar UFL expressions into a C loop, through Firedrake's compiler and its cache."""
+
+import ctypes
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..internals import compile_c
+from .program import OPERATIONS, Node, Program
+from .symbols import AT_FIRST, AT_SECOND, UNIFORM, Expr, Slot, array_name
+
+# Fast math, Firedrake's default, would hide NaN and reorder sums that must cancel exactly.
+_FLAGS = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math")
+
+_TEMPLATE = """\
+#include <math.h>
+#include <stdint.h>
+
+/* See Pieces.packed. */
+static inline double spline(const double *table, double x)
+{{
+  const double place = fmin(fmax(floor((x - table[0]) / table[1]), 0), table[2] - 1);
+  const double offset = x - (table[0] + place * table[1]);
+  const int order = table[3];
+  double value = 0;
+  for (int k = 0; k < order; k++) value = value * offset + table[4 + order * (int)place + k];
+  return value;
+}}
+
+void loop(int64_t count, void **arrays)
+{{
+  {setup}
+  /* Summing block by block keeps the round-off near one unit on any mesh. */
+  for (int64_t start = 0; start < count; start += 64) {{
+    const int64_t stop = start + 64 < count ? start + 64 : count;
+    {open_block}
+    for (int64_t i = start; i < stop; i++) {{
+      {body}
+    }}
+    {close_block}
+  }}
+  {finish}
+}}
+"""
+
+
+def _is_uniform(name: str) -> bool:
+    return name == "t" or name.endswith(UNIFORM)
+
+
+class Kernel:
+    """A loop that stores some expressions and sums others.
+
+    `stores` pairs a C statement with an expression, as in `("out[i] += {}", expr)`. `targets` are the
+    float arrays and `indices` the int32 arrays that the statements use. Inputs are renamed, so no
+    name from a model reaches the C code.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        stores: Sequence[tuple[str, Expr]] = (),
+        sums: Sequence[Expr] = (),
+        targets: Sequence[Slot] = (),
+        indices: Sequence[Slot] = (),
+    ) -> None:
+        self._program = Program([expr for _, expr in stores] + list(sums))
+        self._sums = np.zeros(len(sums))
+        # By address, so that the loop sees what is assigned to a Constant.
+        addresses = [node.value.ctypes.data for node in self._program.of_kind("parameter")]
+        self._parameters = np.array(addresses, dtype=np.uintp)
+        self._tables = [node.value.packed for node in self._program.of_kind("spline")]
+        inputs = [node.value for node in self._program.of_kind("input")]
+        self._inputs = list(dict.fromkeys(array_name(name) for name in inputs))
+        self._uniform = [name for name in self._inputs if _is_uniform(name)]
+        self._arrays = [name for name in self._inputs if not _is_uniform(name)]
+        self._numbers = np.zeros(len(self._uniform))
+        self._named: list[tuple[str, np.dtype]] = [(name, np.dtype(float)) for name in self._arrays]
+        self._named += [(slot, np.dtype(float)) for slot in targets]
+        self._named += [(slot, np.dtype(np.int32)) for slot in indices]
+
+        self._bound: list[np.ndarray | None] = [None] * len(self._named)
+        fixed = [self._sums, self._parameters, self._numbers, *self._tables]
+        self._pointers = (ctypes.c_void_p * (len(self._named) + len(fixed)))()
+        self._pointers[len(self._named) :] = [array.ctypes.data for array in fixed]
+        self.source = self._source([statement for statement, _ in stores], targets, indices)
+        self._loop = compile_c(self.source, _FLAGS, comm).loop
+        self._loop.argtypes = (ctypes.c_int64, ctypes.c_void_p)
+        self._loop.restype = None
+
+    def __call__(self, count: int, data: Mapping[str, Any]) -> np.ndarray:
+        """Loop over `count` items with the arrays in `data`, and return this rank's sums."""
+        for slot, (name, dtype) in enumerate(self._named):
+            array = data[name]
+            if array is not self._bound[slot]:  # most are the last call's, and an address is slow to get
+                if array.dtype != dtype or not array.flags.c_contiguous:
+                    raise TypeError(f"{name} must be a contiguous array of {dtype}")
+                self._bound[slot], self._pointers[slot] = array, array.ctypes.data
+        for slot, name in enumerate(self._uniform):
+            self._numbers[slot] = data[name]
+        self._loop(count, self._pointers)
+        return self._sums.copy()
+
+    def _source(self, statements: list[str], targets: Sequence[Slot], indices: Sequence[Slot]) -> str:
+        pointers = [f"const double *restrict in{slot}" for slot in range(len(self._arrays))]
+        pointers += [f"double *restrict {slot.variable}" for slot in targets]
+        pointers += [f"const int32_t *restrict {slot.variable}" for slot in indices]
+        pointers += ["double *sums", "const double **parameters", "const double *numbers"]
+        pointers += [f"const double *table{slot}" for slot in range(len(self._tables))]
+        setup = [f"{pointer} = arrays[{slot}];" for slot, pointer in enumerate(pointers)]
+
+        body, varying = list[str](), set[Node]()
+        for node in self._program.nodes:
+            if varying.intersection(node.operands) or (node.kind == "input" and not _is_uniform(node.value)):
+                varying.add(node)
+            line = f"const double {self._variable(node)} = {self._definition(node)};"
+            (body if node in varying else setup).append(line)
+        results = [self._variable(node) for node in self._program.results]
+        body += [statement.format(result) + ";" for statement, result in zip(statements, results)]
+        body += [f"block{k} += {result};" for k, result in enumerate(results[len(statements) :])]
+
+        slots = range(len(self._sums))
+        return _TEMPLATE.format(
+            setup="\n  ".join(setup + [f"long double sum{k} = 0;" for k in slots]),
+            open_block=" ".join(f"double block{k} = 0;" for k in slots),
+            body="\n      ".join(body),
+            close_block=" ".join(f"sum{k} += block{k};" for k in slots),
+            finish=" ".join(f"sums[{k}] = sum{k};" for k in slots),
+        )
+
+    def _variable(self, node: Node) -> str:
+        return f"n{self._program.nodes[node]}"
+
+    def _definition(self, node: Node) -> str:
+        operands = [self._variable(operand) for operand in node.operands]
+        if node.kind == "integer":
+            return f"{node.value}.0"
+        if node.kind == "parameter":
+            return f"*parameters[{self._program.of_kind('parameter').index(node)}]"
+        if node.kind == "spline":
+            return f"spline(table{self._program.of_kind('spline').index(node)}, {operands[0]})"
+        if node.kind != "input":
+            return OPERATIONS[node.kind][0].format(*operands)
+        if _is_uniform(node.value):
+            return f"numbers[{self._uniform.index(node.value)}]"
+        name = array_name(node.value)
+        index = {AT_FIRST: "first[i]", AT_SECOND: "second[i]", "": "i"}[node.value.removeprefix(name)]
+        return f"in{self._arrays.index(name)}[{index}]"

@@ -1,0 +1,174 @@
+"""Flattens scalar UFL expressions to a list of operations, and runs that list with NumPy."""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from hashlib import blake2b
+from typing import Any
+
+import numpy as np
+import scipy
+import ufl
+from firedrake import Constant
+from ufl import classes
+
+from ..errors import InputError
+from .spline import Spline
+from .symbols import Expr, name_of, names_in, symbol
+
+# UFL class name: (C template, NumPy function). Max and min pass NaN on in both.
+OPERATIONS: dict[str, tuple[str, Callable[..., Any]]] = {
+    "Sum": ("{} + {}", np.add),
+    "Product": ("{} * {}", np.multiply),
+    "Division": ("{} / {}", np.divide),
+    "Power": ("pow({}, {})", np.power),
+    "Abs": ("fabs({})", np.abs),
+    "MaxValue": ("{0} > {1} || {0} != {0} ? {0} : {1}", np.maximum),
+    "MinValue": ("{0} < {1} || {0} != {0} ? {0} : {1}", np.minimum),
+    "Conditional": ("{} ? {} : {}", np.where),
+    "LT": ("{} < {}", operator.lt),
+    "GT": ("{} > {}", operator.gt),
+    "LE": ("{} <= {}", operator.le),
+    "GE": ("{} >= {}", operator.ge),
+    "EQ": ("{} == {}", operator.eq),
+    "NE": ("{} != {}", operator.ne),
+    "AndCondition": ("{} && {}", np.logical_and),
+    "OrCondition": ("{} || {}", np.logical_or),
+    "NotCondition": ("!{}", np.logical_not),
+    "Ln": ("log({})", np.log),
+    "Erf": ("erf({})", lambda x: scipy.special.erf(x)),
+    "Atan2": ("atan2({}, {})", np.arctan2),
+    "Acos": ("acos({})", np.arccos),
+    "Asin": ("asin({})", np.arcsin),
+    "Atan": ("atan({})", np.arctan),
+    **{
+        name.capitalize(): (name + "({})", getattr(np, name))
+        for name in ("sqrt", "exp", "cos", "sin", "tan", "cosh", "sinh", "tanh")
+    },
+}
+_CAN_OVERFLOW = ("Product", "Power", "Exp", "Sinh", "Cosh")
+# Sizes beyond this, or below its inverse, are about to leave the range of floats.
+_EXTREME = 1e250
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """An operation, or a leaf: an "input" (by name), a "parameter" or an "integer".
+
+    A parameter's value is an array of one number. It is the Constant's own, so it follows assignments.
+    """
+
+    kind: str
+    operands: tuple["Node", ...]
+    value: Any
+    # Blind to parameter values, so that ordering by it gives the same C code for all of them.
+    shape: bytes
+
+    @property
+    def number(self) -> float:
+        """The present value of a parameter or an integer."""
+        return float(self.value[0]) if self.kind == "parameter" else self.value
+
+    def evaluate(self, operands: Sequence[Any], inputs: Mapping[str, Any]) -> Any:
+        if self.kind == "input":
+            return np.asarray(inputs[self.value], dtype=float)
+        if self.kind == "spline":
+            return self.value.polynomials(*operands)
+        return OPERATIONS[self.kind][1](*operands) if operands else np.float64(self.number)
+
+
+class Program:
+    """The operations behind some expressions: each once, operands first."""
+
+    def __init__(self, expressions: Sequence[Expr]) -> None:
+        self._by_content: dict[tuple, Node] = {}
+        self._by_expression: dict[int, Node] = {}
+        self._expressions = [ufl.as_ufl(expr) for expr in expressions]  # kept alive, as ids are keys
+        self.results = [self._lower(expr) for expr in self._expressions]
+        self.nodes: dict[Node, int] = {}
+        for result in self.results:
+            self._schedule(result)
+
+    def of_kind(self, kind: str) -> list[Node]:
+        return [node for node in self.nodes if node.kind == kind]
+
+    def run(self, inputs: Mapping[str, Any]) -> list[np.ndarray]:
+        values = self._values(inputs)
+        return [values[result] for result in self.results]
+
+    def leaves_floats(self, inputs: Mapping[str, Any]) -> np.ndarray:
+        """Where some operation is close to overflow or underflow, so that a result says nothing."""
+        sizes = [np.abs(value) for node, value in self._values(inputs).items() if node.kind in _CAN_OVERFLOW]
+        extreme = [(size > _EXTREME) | ((size < 1 / _EXTREME) & (size > 0)) for size in sizes]
+        return reduce(np.logical_or, extreme, np.array(False))
+
+    def _values(self, inputs: Mapping[str, Any]) -> dict[Node, Any]:
+        values: dict[Node, Any] = {}
+        with np.errstate(all="ignore"):
+            for node in self.nodes:
+                values[node] = node.evaluate([values[operand] for operand in node.operands], inputs)
+        return values
+
+    def _schedule(self, node: Node) -> None:
+        if node not in self.nodes:
+            for operand in node.operands:
+                self._schedule(operand)
+            self.nodes[node] = len(self.nodes)
+
+    def _lower(self, expr: Expr) -> Node:
+        if id(expr) not in self._by_expression:
+            self._by_expression[id(expr)] = self._translate(expr)
+        return self._by_expression[id(expr)]
+
+    def _translate(self, expr: Expr) -> Node:
+        kind = type(expr).__name__
+        if isinstance(expr, classes.Variable | classes.Real | classes.Conj):
+            return self._lower(expr.ufl_operands[0])
+        if isinstance(expr, Spline):
+            return self._node("spline", (self._lower(*expr.ufl_operands),), expr.pieces, id(expr.pieces))
+        if kind in OPERATIONS:
+            operands = [self._lower(operand) for operand in expr.ufl_operands]
+            if kind in ("Sum", "Product"):
+                operands.sort(key=lambda node: node.shape)
+            return self._node(kind, tuple(operands), None, None)
+        if isinstance(expr, Constant) and expr.ufl_shape == ():
+            return self._node("parameter", (), expr.values(), expr)
+        if isinstance(expr, classes.Indexed) and isinstance(expr.ufl_operands[0], Constant):
+            vector, indices = expr.ufl_operands
+            place = np.ravel_multi_index(tuple(map(int, indices)), vector.ufl_shape)
+            return self._node("parameter", (), vector.values()[place : place + 1], (vector, place))
+        if isinstance(expr, classes.IntValue | classes.Zero):
+            return self._node("integer", (), int(expr), int(expr))
+        if isinstance(expr, classes.FloatValue):
+            return self._node("parameter", (), np.array([float(expr)]), float(expr))
+        name = name_of(expr)
+        if name:
+            return self._node("input", (), name, name)
+        raise InputError(
+            f"a {kind} cannot be evaluated point by point. Use numbers, Constants, Functions, "
+            "the function's own arguments and UFL's elementary functions."
+        )
+
+    def _node(self, kind: str, operands: tuple[Node, ...], value: Any, identity: Any) -> Node:
+        content = (kind, operands, type(identity), identity)
+        if content not in self._by_content:
+            label = f"{kind} {value if kind in ('input', 'integer') else ''}".encode()
+            shape = blake2b(label + b"".join(node.shape for node in operands), digest_size=8).digest()
+            self._by_content[content] = Node(kind, operands, value, shape)
+        return self._by_content[content]
+
+
+def evaluate(expr: Expr, inputs: Mapping[str, Any] | None = None, shape: Any = ()) -> np.ndarray:
+    """The values of `expr` for arrays of its symbols, broadcast against `shape`."""
+    return Program([expr]).run(inputs or {})[0] + np.zeros(shape)
+
+
+def constant_value(expr: Expr) -> float | None:
+    """The value of an expression that depends on no symbol; None otherwise."""
+    return None if names_in(expr) else float(evaluate(expr))
+
+
+def tabulate(function: Callable[[Expr], Expr], points: np.ndarray | float) -> np.ndarray:
+    """The values of a UFL function of one argument."""
+    return evaluate(function(symbol("@point")), {"@point": points}, np.shape(points))

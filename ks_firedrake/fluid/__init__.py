@@ -1,0 +1,1 @@
+"""Stokes and Navier–Stokes flow, as one more block of unknowns."""

@@ -1,0 +1,299 @@
+"""Control volumes and the links between them: all that a solver knows of a mesh."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..errors import InputError
+from ..parallel import anywhere, global_max, global_min, global_sum
+from ..tolerances import NEARLY_SAME
+from .geometry import node_positions, periodic_axes
+from .radial import radial_dimensions
+
+# As shares of the diagonal. The second is wider, since a negative link costs guarantees.
+_NO_LINK, _NO_NEGATIVE_LINK = 1e-12, 1e-8
+
+
+class Numbering:
+    """Items that are shared out among the ranks, and numbered rank by rank."""
+
+    def __init__(self, owned: int, comm: MPI.Comm) -> None:
+        self.owned, self.comm = owned, comm
+        #: Where each rank's items begin in the global numbering, and where the last rank's end.
+        self.ranges = np.cumsum([0, *comm.allgather(owned)])
+        self.size = int(self.ranges[-1])
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """The global numbers of this rank's items."""
+        return self.ranges[self.comm.rank] + np.arange(self.owned)
+
+    def vector(self, values: np.ndarray) -> PETSc.Vec:
+        """A PETSc vector that shares the memory of the owned part of `values`."""
+        return PETSc.Vec().createWithArray(values[: self.owned], (self.owned, self.size), comm=self.comm)
+
+
+class Places(Numbering, ABC):
+    """Points with volumes, at which a kernel can run."""
+
+    def __init__(self, volumes: np.ndarray, comm: MPI.Comm) -> None:
+        super().__init__(len(volumes), comm)
+        self.volumes = volumes
+
+    @property
+    @abstractmethod
+    def positions(self) -> np.ndarray:
+        """One row of coordinates for each owned place."""
+
+    @cached_property
+    def coordinates(self) -> dict[str, np.ndarray]:
+        return dict(zip("xyz", self.positions.T))
+
+
+class Graph(Places):
+    """One volume per node of a scalar function space, linked where a Laplacian couples them.
+
+    A link's transmissibility is minus its entry in the Laplacian. A rank holds every link of the
+    volumes that it owns, and numbers those first and their neighbours on other ranks after them.
+
+    It has the function `space`, and this rank's `volumes` and `positions`.
+
+    :param volumes: a linear form that assembles to the volumes.
+    :param laplacian: a symmetric bilinear form that vanishes on constants. Without it there are no links.
+    :raises InputError: if a volume is not positive.
+    """
+
+    def __init__(self, volumes: ufl.Form, laplacian: ufl.Form | None = None) -> None:
+        self.space = volumes.arguments()[0].function_space()
+        self.volume_form, self.dimension = volumes, self.space.mesh().topological_dimension
+        super().__init__(fd.assemble(volumes).dat.data_ro.copy(), self.space.mesh().comm)
+        if anywhere(self.comm, ~(self.volumes > 0)):
+            raise InputError(
+                "the mesh has a cell of zero size, or the scheme gives a volume that isn't positive."
+            )
+        self.total_volume = global_sum(self.comm, self.volumes)
+        if laplacian is None:
+            empty = PETSc.Mat().createAIJ([(self.owned, self.size)] * 2, nnz=0, comm=self.comm)
+            empty.assemble()
+        self._find_links(empty if laplacian is None else fd.assemble(laplacian, mat_type="aij").petscmat)
+        self.links = len(self.transmissibility)
+        self.negative_links = int(global_sum(self.comm, self.transmissibility[: self.owned_links] < 0))
+
+    def __repr__(self) -> str:
+        return f"<Graph of {self.size} volumes, {self.total_volume:.6g} in all>"
+
+    def _find_links(self, matrix: PETSc.Mat) -> None:
+        if self.comm.size > 1:  # two ranks must agree on a shared link to the last bit
+            matrix.axpy(1, matrix.transpose(PETSc.Mat()))
+            matrix.scale(0.5)
+        start = self.ranges[self.comm.rank]
+        diagonal = matrix.getDiagonal().array.copy()
+        offsets, columns, entries = matrix.getValuesCSR()
+        matrix.destroy()
+        rows = np.repeat(np.arange(self.owned, dtype=np.int32), np.diff(offsets))
+        is_ghost = (columns < start) | (columns >= start + self.owned)
+        once = is_ghost | (columns - start > rows)
+        rows, columns, is_ghost, weights = rows[once], columns[once], is_ghost[once], -entries[once]
+        if anywhere(self.comm, ~np.isfinite(weights)):
+            raise InputError("the mesh has a degenerate cell: a transmissibility is not finite.")
+
+        self.ghosts = np.unique(columns[is_ghost])
+        self._connect_ghosts()
+        others = (columns - start).astype(np.int32)
+        others[is_ghost] = self.owned + np.searchsorted(self.ghosts, columns[is_ghost])
+        # A right angle gives 0 up to the round-off in the coordinates, which is no link.
+        diagonal = self.with_ghosts(diagonal)
+        size = np.minimum(diagonal[rows], diagonal[others])
+        real = (weights > _NO_LINK * size) | (weights < -_NO_NEGATIVE_LINK * size)
+        # `first` is the end with the lower global number, on every rank that holds the link.
+        is_ours = columns >= start
+        ours, theirs = real & is_ours, real & ~is_ours
+        self.first = np.concatenate([rows[ours], others[theirs]])
+        self.second = np.concatenate([others[ours], rows[theirs]])
+        self.transmissibility = np.concatenate([weights[ours], weights[theirs]])
+        #: The leading links, which this rank counts in a global sum; other ranks count the rest.
+        self.owned_links = int(np.count_nonzero(ours))
+
+    def _connect_ghosts(self) -> None:
+        self.with_ghosts_size = self.owned + len(self.ghosts)
+        if self.comm.size > 1:
+            owners = np.searchsorted(self.ranges, self.ghosts, side="right") - 1
+            remote = np.stack([owners, self.ghosts - self.ranges[owners]], axis=1)
+            self._exchange = PETSc.SF().create(self.comm)
+            self._exchange.setGraph(self.owned, None, remote.astype(PETSc.IntType))
+
+    def update_ghosts(self, values: np.ndarray) -> None:
+        if self.comm.size > 1:
+            owned, ghosts = values[: self.owned], values[self.owned :]
+            self._exchange.bcastBegin(MPI.DOUBLE, owned, ghosts, MPI.REPLACE)
+            self._exchange.bcastEnd(MPI.DOUBLE, owned, ghosts, MPI.REPLACE)
+
+    def with_ghosts(self, values: np.ndarray) -> np.ndarray:
+        """Owned values, extended by those of the neighbours on other ranks."""
+        if self.comm.size == 1:
+            return values
+        extended = np.concatenate([values, np.empty(len(self.ghosts))])
+        self.update_ghosts(extended)
+        return extended
+
+    def mean(self, values: np.ndarray) -> float:
+        """Of a field, over the domain."""
+        return global_sum(self.comm, values * self.volumes) / self.total_volume
+
+    def sum_over_links(self, weights: np.ndarray) -> np.ndarray:
+        """For each owned volume, the sum of `weights` over its links."""
+        sums = [np.bincount(end, weights, self.with_ghosts_size) for end in (self.first, self.second)]
+        return np.add(*sums, dtype=float)[: self.owned]
+
+    def outflow(self, amounts: np.ndarray) -> np.ndarray:
+        """What each owned volume loses, if these amounts pass from the links' first ends to their second."""
+        lost, gained = (np.bincount(end, amounts, self.with_ghosts_size) for end in (self.first, self.second))
+        return np.subtract(lost, gained, dtype=float)[: self.owned]
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        return np.asfortranarray(node_positions(self.space))
+
+    @cached_property
+    def spacings(self) -> np.ndarray:
+        """The size of each volume, as a length."""
+        mesh, sizes = self.space.mesh(), self.volumes
+        if radial_dimensions(mesh):
+            sizes = fd.assemble(fd.TestFunction(self.space) * fd.dx).dat.data_ro
+        return sizes ** (1 / mesh.topological_dimension)
+
+    @cached_property
+    def link_vectors(self) -> np.ndarray:
+        """From each link's first end to its second, the short way round a periodic domain."""
+        vectors = self._ghosted_positions[self.second] - self._ghosted_positions[self.first]
+        for axis in np.flatnonzero(self.periods):
+            vectors[:, axis] -= self.periods[axis] * np.round(vectors[:, axis] / self.periods[axis])
+        return np.asfortranarray(vectors)
+
+    @cached_property
+    def link_middles(self) -> np.ndarray:
+        middles = self._ghosted_positions[self.first] + self.link_vectors / 2
+        for axis in np.flatnonzero(self.periods):
+            lower = self.bounding_box[0][axis]
+            middles[:, axis] -= self.periods[axis] * np.floor((middles[:, axis] - lower) / self.periods[axis])
+        return np.asfortranarray(middles)
+
+    @cached_property
+    def _ghosted_positions(self) -> np.ndarray:
+        return np.stack([self.with_ghosts(along) for along in self.positions.T], axis=1)
+
+    @cached_property
+    def neighbours(self) -> np.ndarray:
+        """A row for each owned volume: itself and its neighbours, and then itself again to fill the row."""
+        nodes, others = np.concatenate([self.first, self.second]), np.concatenate([self.second, self.first])
+        order = np.argsort(nodes, kind="stable")[: np.count_nonzero(nodes < self.owned)]
+        nodes, others = nodes[order], others[order]
+        slots = 1 + np.arange(len(nodes)) - np.searchsorted(nodes, nodes)
+        table = np.repeat(np.arange(self.owned)[:, None], 1 + slots.max(initial=0), axis=1)
+        table[nodes, slots] = others
+        return table
+
+    @cached_property
+    def periods(self) -> np.ndarray:
+        """For each direction, the length after which the domain repeats itself, or 0."""
+        lower, upper = self.bounding_box
+        return (upper - lower) * self.periodic_axes
+
+    @cached_property
+    def periodic_axes(self) -> list[bool]:
+        return periodic_axes(fd.FunctionSpace(self.space.mesh(), "CG", 1))
+
+    @cached_property
+    def bounding_box(self) -> tuple[np.ndarray, np.ndarray]:
+        mesh = self.space.mesh()
+        points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).T
+        lower, upper = ([extreme(self.comm, axis) for axis in points] for extreme in (global_min, global_max))
+        return np.array(lower), np.array(upper)
+
+    @cached_property
+    def fills_its_box(self) -> bool:
+        """Whether the domain is an interval, a rectangle or a box."""
+        mesh, (lower, upper) = self.space.mesh(), self.bounding_box
+        is_flat = mesh.topological_dimension == mesh.geometric_dimension and not radial_dimensions(mesh)
+        return is_flat and bool(
+            np.isclose(self.total_volume, np.prod(upper - lower), rtol=NEARLY_SAME, atol=0)
+        )
+
+    @cached_property
+    def pattern(self) -> "Pattern":
+        return Pattern(self)
+
+
+class Pattern:
+    """Where a graph's entries lie in the array of a matrix's values.
+
+    `diagonal` gives each volume's place; `forward` and `backward` give each link's, in the row of its first
+    and of its second end. Rows of other ranks go to a spare place.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        owned, links = graph.owned, graph.links
+        volumes = np.arange(owned, dtype=np.int32)
+        rows = np.concatenate([volumes, graph.first, graph.second])
+        columns = np.concatenate([volumes, graph.second, graph.first])
+        # PETSc keeps the columns of this rank and those of others in two blocks.
+        block = (columns >= owned).astype(np.int8)
+        block[rows >= owned] = 2
+        order = np.lexsort((columns, rows, block))
+        places = np.empty(len(rows), dtype=np.int32)
+        places[order] = np.arange(len(rows), dtype=np.int32)
+        inner, stored = int((block == 0).sum()), int((block < 2).sum())
+        self.diagonal = np.concatenate([places[:owned], np.full(len(graph.ghosts), stored, dtype=np.int32)])
+        self.forward, self.backward = places[owned : owned + links], places[owned + links :]
+        self.size, numbers = len(rows) + 1, np.concatenate([volumes, graph.ghosts]).astype(PETSc.IntType)
+        #: For each of PETSc's blocks: the rows' offsets, the columns, and its part of the values.
+        self.blocks = []
+        for part in [slice(0, inner), slice(inner, stored)][: graph.comm.size]:
+            offsets = np.concatenate([[0], np.cumsum(np.bincount(rows[order[part]], minlength=owned))])
+            self.blocks.append((offsets.astype(PETSc.IntType), numbers[columns[order[part]]], part))
+
+    @cached_property
+    def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The global row and column of each place. A spare place has the row −1."""
+        first = self._graph.ranges[self._graph.comm.rank]
+        rows, columns = np.full(self.size, -1), np.zeros(self.size, dtype=int)
+        for (offsets, numbers, part), shift in zip(self.blocks, (first, 0)):
+            rows[part], columns[part] = np.repeat(self._graph.numbers, np.diff(offsets)), numbers + shift
+        return rows, columns
+
+
+class GraphMatrix:
+    """A matrix with a graph's pattern, whose entries are written straight into `values`."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph, self.pattern = graph, graph.pattern
+        self.values = np.zeros(self.pattern.size)
+
+    @cached_property
+    def _matrix(self) -> PETSc.Mat:
+        graph = self._graph
+        own, *others = [
+            (offsets, columns, self.values[part]) for offsets, columns, part in self.pattern.blocks
+        ]
+        # PETSc renumbers the columns of other ranks in place.
+        arrays = (own, (others[0][0], others[0][1].copy(), others[0][2])) if others else own
+        return PETSc.Mat().createAIJWithArrays([(graph.owned, graph.size)] * 2, arrays, comm=graph.comm)
+
+    def assembled(self) -> PETSc.Mat:
+        """The PETSc matrix, which now knows that `values` is new."""
+        self._matrix.assemble()
+        return self._matrix
+
+
+def laplacian_matrix(graph: Graph, weights: np.ndarray, shift: float = 0.0) -> PETSc.Mat:
+    """With these weights on the links, and `shift` times its diagonal added."""
+    laplacian, pattern = GraphMatrix(graph), graph.pattern
+    laplacian.values[pattern.forward] = laplacian.values[pattern.backward] = -weights
+    laplacian.values[pattern.diagonal[: graph.owned]] = (1 + shift) * graph.sum_over_links(weights)
+    return laplacian.assembled().copy()

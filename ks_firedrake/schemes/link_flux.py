@@ -1,0 +1,97 @@
+"""What passes along a link, and the compiled loops that sum it and its derivatives."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from mpi4py import MPI
+
+from ..expressions import (
+    AT_FIRST,
+    AT_SECOND,
+    ENDS,
+    Expr,
+    Kernel,
+    array_name,
+    derivative,
+    finite_or_zero,
+    names_in,
+    substitute,
+)
+from . import slots
+
+_ENDS = [slots.FIRST, slots.SECOND]
+
+
+@dataclass(frozen=True, eq=False)
+class LinkFlux:
+    """From a link's first end to its second: a `formula`, some of whose symbols stand for `coefficients`.
+
+    Kept apart, a coefficient without a finite slope spoils no other part of a derivative.
+    """
+
+    comm: MPI.Comm
+    formula: Expr
+    coefficients: Mapping[str, Expr]
+    _slopes: dict[str, Kernel] = field(default_factory=dict)
+
+    @cached_property
+    def expression(self) -> Expr:
+        return substitute(self.formula, dict(self.coefficients))
+
+    @cached_property
+    def inputs(self) -> list[str]:
+        """The arrays that it reads."""
+        return sorted({array_name(name) for name in names_in(self.expression)})
+
+    @cached_property
+    def rates(self) -> Kernel:
+        """The loop that takes it from the rate of one end, and adds it to that of the other."""
+        stores = [("rate[first[i]] -= {}", self.expression), ("rate[second[i]] += {}", self.expression)]
+        return Kernel(self.comm, stores, targets=[slots.RATE], indices=_ENDS)
+
+    def slopes(self, name: str) -> Kernel:
+        """The loop that adds the derivatives of those rates by an input to a matrix.
+
+        Those by u and by the drift include their way through μ. It takes dμ/du, and the derivative of the
+        drift by a signal, from the volumes. So a link needs no logarithm.
+        """
+        if name not in self._slopes:
+            by_first, by_second = (self._whole_slope(name, end) for end in ENDS)
+            stores = [
+                ("entries[diagonal[first[i]]] -= {}", by_first),
+                ("entries[forward[i]] = -{}", by_second),
+                ("entries[backward[i]] = {}", by_first),
+                ("entries[diagonal[second[i]]] += {}", by_second),
+            ]
+            indices = [*_ENDS, slots.DIAGONAL, slots.FORWARD, slots.BACKWARD]
+            self._slopes[name] = Kernel(self.comm, stores, targets=[slots.ENTRIES], indices=indices)
+        return self._slopes[name]
+
+    @cached_property
+    def by_flow(self) -> Kernel:
+        """The loop that stores its derivative by the fluid's flow along the link."""
+        stores = [("entries[i] = {}", self._slope(slots.KNOWN_FLOW))]
+        return Kernel(self.comm, stores, targets=[slots.ENTRIES], indices=_ENDS)
+
+    @cached_property
+    def dissipation(self) -> Kernel:
+        """The loop that sums it times the drop in μ."""
+        drop = slots.MU.at(AT_FIRST) - slots.MU.at(AT_SECOND)
+        return Kernel(self.comm, sums=[self.expression * drop], indices=_ENDS)
+
+    def _whole_slope(self, name: str, end: str) -> Expr:
+        if name == slots.U:
+            return self._slope(name + end) + self._slope(slots.MU + end) * slots.SLOPE.at(end)
+        if name == slots.DRIFT:
+            return (self._slope(name + end) + self._slope(slots.MU + end)) * slots.PULL.at(end)
+        return self._slope(name + end)
+
+    def _slope(self, name: str) -> Expr:
+        total = derivative(self.formula, name)
+        if array_name(name) == slots.U:  # the only one that a mobility sees
+            total = finite_or_zero(total)
+        for key, coefficient in self.coefficients.items():
+            if name in names_in(coefficient):
+                total += finite_or_zero(derivative(self.formula, key) * derivative(coefficient, name))
+        return substitute(total, dict(self.coefficients))

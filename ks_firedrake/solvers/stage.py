@@ -1,0 +1,203 @@
+"""A stage as Newton's method sees it. It owns dt, the scaling, and the judgement of a residual."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..parallel import anywhere, global_sum, total
+from ..system.reactions import not_finite
+from ..system.state import State
+from ..system.system import System
+from ..system.terms import Label, Stage, Treatment
+from ..system.transport import FluxRates
+from .residual import FieldResidual, Sums
+
+# What a loose linear solve leaves out of the mass is at most this share of it, and so nearly linear.
+_SMALL_SHARE, _SECANT_STEPS = 1e-3, 2
+
+
+class StageEquations:
+    """M (y − start) − dt·F(t, y) for some fields, each scaled to a size near 1.
+
+    :param lagged: take the reactions from the known fields. That suits a lone species.
+    """
+
+    def __init__(self, system: System, names: Sequence[str], lagged: bool) -> None:
+        self.subsystem = subsystem = system.restricted(
+            names, Treatment.LAGGED if lagged else Treatment.GUARDED
+        )
+        self._system, self.comm, self.matrix = system, system.comm, subsystem.matrix
+        self.fields = [FieldResidual(subsystem, name) for name in names]
+        species = [each.balance for each in self.fields if each.balance.is_species]
+        self.has_smooth_flux = any(not each.is_weak_form for each in species)
+        is_tied = self._totals() or any(each.is_open or each.labelled(Label.EXCHANGE) for each in species)
+        #: Whether `conserve` can make any step keep all that the stage must.
+        self.can_conserve = self.has_smooth_flux and not is_tied
+        # A lone species that reads no other field on its links keeps its densities as they are.
+        first = subsystem.transport.get(names[0])
+        self._is_scaled = not (lagged and isinstance(first, FluxRates) and not (first.reads or is_tied))
+        self._limits: list[tuple[float, float]] = []
+        #: The state of the last residual.
+        self.latest: State | None = None
+
+    def _totals(self) -> list[dict[str, float]]:
+        return [
+            weights for weights in self._system.totals if weights.keys() <= self.subsystem.balances.keys()
+        ]
+
+    def prepare(self, stage: Stage, guess: State) -> np.ndarray:
+        """Set up a stage, and return the unknowns for `guess`."""
+        self._stage, self._kept_totals = stage, self._totals()
+        supplies = self.subsystem.prepare(stage)
+        first = [
+            each.begin(stage, guess[each.name].values, supplies.get(each.name, 0.0)) for each in self.fields
+        ]
+        with np.errstate(all="ignore"):
+            self._evaluate(first)
+        for each, values in zip(self.fields, first):
+            if not math.isfinite(each.sums.turnover):
+                raise not_finite(each.balance)
+            if self._is_scaled:
+                each.choose_scales(values)
+        limits = [
+            (each.lower_bound / each.unit, each.balance.upper_bound / each.unit) for each in self.fields
+        ]
+        if limits != self._limits:
+            #: The unknowns' lower and upper bounds. A new tuple replaces it when they change.
+            self.bounds, self._limits = tuple(map(self._spread, zip(*limits))), limits
+        self._first = self._unknowns = self._scaled(first)
+        return self._first
+
+    def unknowns_at_start(self) -> np.ndarray:
+        """The unknowns for the stage's start."""
+        self._unknowns = np.empty(0)
+        return self._scaled([each.admissible(self._stage.start[each.name].values) for each in self.fields])
+
+    def residual(self, unknowns: np.ndarray, residual: np.ndarray) -> None:
+        """Fill it. That of the first unknowns is known from `prepare`."""
+        if self._unknowns is not self._first or anywhere(self.comm, unknowns != self._first):
+            self._evaluate([unknowns[each.part] * each.unit for each in self.fields])
+        self._unknowns = np.empty(0)
+        for each in self.fields:
+            np.multiply(each.residual, each.row_scale, out=residual[each.part])
+            if each.balance.has_fixed_values:
+                nodes = each.part.start + each.balance.fixed_nodes
+                residual[nodes] = unknowns[nodes] - self._first[nodes]
+
+    def _evaluate(self, unknowns: Sequence[np.ndarray]) -> None:
+        self.latest = self._stage.known.replaced(
+            {each.name: each.read(x) for each, x in zip(self.fields, unknowns)}
+        )
+        self.subsystem.evaluate(self.latest)
+        sums = total(self.comm, np.array([each.assemble() for each in self.fields]))
+        for each, row in zip(self.fields, sums.tolist()):
+            each.sums = Sums(*row)
+
+    def assemble_jacobian(self) -> None:
+        """Fill `matrix`, at the unknowns of the last residual."""
+        matrix, dt, vector = self.subsystem.differentiate(), self._stage.dt, self.subsystem.vector
+        if self._is_scaled:
+            free = 1 - np.concatenate([each.balance.is_fixed[: each.graph.owned] for each in self.fields])
+            self._row_scales = self._spread([-dt * each.row_scale for each in self.fields]) * free
+            self._units = self._spread([each.unit for each in self.fields]) * free
+            matrix.diagonalScale(vector(self._row_scales), vector(self._units))
+        else:
+            matrix.scale(-dt * self.fields[0].row_scale)
+        diagonal = matrix.getDiagonal()
+        for each in self.fields:
+            each.add_mass(diagonal.array[each.part])
+        matrix.setDiagonal(diagonal)
+        if self.subsystem.far:
+            self._far = self.subsystem.far.product(self.subsystem.tangent(), lasts=False)
+
+    def multiply(self, values: np.ndarray) -> np.ndarray:
+        """The product with the whole Jacobian, of which `matrix` lacks the far part."""
+        product, changes = np.empty_like(values), values * self._units
+        self.matrix.mult(self.subsystem.vector(values), self.subsystem.vector(product))
+        if self.subsystem.far:
+            product += self._row_scales * self._far({each.name: changes[each.part] for each in self.fields})
+        return product
+
+    def damp(self, step: np.ndarray, conserves: bool) -> int:
+        """Shorten a Newton step, which is subtracted, in place.
+
+        Returns the number of volumes whose step is tiny only because a singularity is near.
+
+        :param conserves: also add what a loose linear solve has left out of each species' mass.
+        """
+        units = self._spread([each.unit for each in self.fields]) if self._is_scaled else None
+        if units is not None:
+            step *= units
+        creeping = sum(each.limit(step[each.part]) for each in self.fields)
+        if conserves:
+            self._conserve(step)
+        if units is not None:
+            step /= units
+        return creeping
+
+    def _conserve(self, step: np.ndarray) -> None:
+        species = [each for each in self.fields if each.balance.is_species]
+        if not any(each.reactions for each in species):
+            for each in species:
+                each.conserve(step[each.part])
+            return
+        # With growth at the new values, the balance is nonlinear, and must be tried out by secants.
+        values = np.concatenate([each.unknowns for each in self.fields])
+        shapes = [each.shape(step[each.part]) for each in species]
+        slopes = np.array(
+            [global_sum(self.comm, each.graph.volumes * s) or np.inf for each, s in zip(species, shapes)]
+        )
+        shares = before = np.zeros(len(slopes))
+        for _ in range(_SECANT_STEPS):
+            self._evaluate([(values - step)[each.part] for each in self.fields])
+            excess = np.array([each.sums.stored - each.sums.gained for each in species])
+            slopes = np.divide(before - excess, shares, out=slopes, where=(shares != 0) & (before != excess))
+            shares, before = (
+                np.where(np.abs(excess) < _SMALL_SHARE * np.abs(slopes), excess / slopes, 0),
+                excess,
+            )
+            for each, share, shape in zip(species, shares, shapes):
+                step[each.part] += share * shape
+
+    def errors(self, of_signals: bool) -> tuple[float, float]:
+        """Relative to a field's amount: the last residual's 1-norm, and what it fails to conserve.
+
+        :param of_signals: whether the second counts the signals too, whose amounts are no guarantee.
+        """
+        lost = [each.lost() for each in self.fields if of_signals or each.balance.is_species]
+        if not any(each.balance.is_weak_form for each in self.fields):
+            # A channel's round-off leaves a total as it is, so a total gets no allowance for it.
+            for weights in self._kept_totals:
+                parts = [(weights[each.name], each) for each in self.fields if each.name in weights]
+                size = sum(abs(weight) * (each.amount + each.sums.flow) for weight, each in parts)
+                lost.append(abs(sum(weight * each.sums.stored for weight, each in parts)) / size)
+        return max(each.misplaced() for each in self.fields), max(lost, default=0.0)
+
+    def is_round_off(self, rtol: float) -> bool:
+        """Whether the last 1-norm is within `rtol`, times the Jacobian's amplification of round-off."""
+        return all(each.misplaced() <= rtol * max(each.amplified() / each.amount, 1) for each in self.fields)
+
+    def diffusion_number(self) -> float:
+        """dt·diffusion/h² at the mean density: how hard the stage is for a local preconditioner."""
+        rates = [each.diffusion_rate for each in self.fields if each.balance.is_species]
+        return self._stage.dt * max(rates, default=np.inf)
+
+    def solution(self) -> State:
+        """The stage's known state, with the fields of the last residual."""
+        assert self.latest
+        gains = {key: mass for each in self.fields for key, mass in each.gains().items()}
+        return self.latest.replaced(
+            {}, {key: self._stage.start.gained[key] + mass for key, mass in gains.items()}
+        )
+
+    def _scaled(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        return (
+            np.concatenate([part / each.unit for each, part in zip(self.fields, values)])
+            if self._is_scaled
+            else values[0]
+        )
+
+    def _spread(self, numbers: Sequence[float]) -> np.ndarray:
+        """One for each field, as one for each unknown."""
+        return np.repeat(numbers, [each.graph.owned for each in self.fields])

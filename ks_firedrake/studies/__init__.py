@@ -1,0 +1,1 @@
+"""What takes many runs: an accuracy to reach, orders of convergence, and fits."""

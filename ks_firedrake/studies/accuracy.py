@@ -1,0 +1,234 @@
+"""Finds the mesh and the tolerance with which a case reaches an accuracy, from the orders that it shows."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..analysis.collapse import collapse_report
+from ..analysis.stability import stability_verdict
+from ..cases.build import Case
+from ..errors import InputError
+from ..meshes.memory import NotEnoughMemory, check_memory
+from ..output.frames import present_frame
+from ..output.series import Frame
+from ..schemes.fluxes import Upwind
+from ..simulation.simulation import Simulation
+
+# The range of the time tolerances that are tried. The best accuracy leaves a decade to check it against.
+_LOOSEST, _TIGHTEST, _BEST_ACCURACY = 1e-2, 1e-9, 1e-8
+# Ten times less tolerance gives at least this many times less error, even where errors happen to cancel.
+_GAIN_PER_DECADE = 3
+# Differences that fall more slowly are no sign of convergence, unless they are this far below the target.
+_LOWEST_ORDER, _NEGLIGIBLE = 0.5, 1e-2
+# Refining in space, or in time, is given up after it has done no good so many times in a row.
+_PATIENCE = 3
+# With an error in time of so many times the target, the one in space is not worth its runs yet.
+_HOPELESS = 2
+# The finest mesh has so many halvings, and the coarsest so many cells along each side.
+_MOST_HALVINGS, _FEWEST_CELLS = 14, 8
+
+
+@dataclass
+class Estimate:
+    """The content of accuracy.json. Errors are relative, in L², at the end, and of the worst field."""
+
+    accuracy: float
+    reached: bool = False
+    #: The sum of the two below; None if either is unknown.
+    error: float | None = None
+    error_in_space: float | None = None
+    error_in_time: float | None = None
+    observed_order: float | None = None
+    cells: int | list[int] | None = None
+    tolerance: float | None = None
+    #: Why the search stopped short.
+    reason: str | None = None
+
+    def __str__(self) -> str:
+        settings = f"mesh.cells = {self.cells}, " * bool(self.cells) + f"time.tolerance = {self.tolerance:g}"
+        space, time = (
+            "unknown" if e is None else f"{e:.2g}" for e in (self.error_in_space, self.error_in_time)
+        )
+        order = "" if self.observed_order is None else f" at order {self.observed_order:.2g}"
+        whole = "unknown" if self.error is None else f"{self.error:.2g}"
+        return f"{settings}: estimated error {whole} (in space {space}{order}, in time {time})"
+
+
+class GaveUp(Exception):
+    """The message says why."""
+
+
+@dataclass
+class _Outcome:
+    """What comparisons need of a run. The run itself would keep its memory."""
+
+    frame: Frame
+    #: By field: the nodes' positions, volumes and values.
+    nodes: dict[str, tuple[np.ndarray, ...]]
+
+    def distance_from(self, coarser: "_Outcome") -> dict[str, float]:
+        distances = {}
+        for name, (positions, volumes, values) in self.nodes.items():
+            others = coarser.frame.sample(name, positions[:, : coarser.frame.dimension])[0]
+            unit = max(np.abs(values).max(), np.abs(others).max()) or 1.0
+            squares = [volumes @ (part / unit) ** 2 for part in (values - others, values)]
+            distances[name] = math.sqrt(squares[0] / squares[1]) if squares[1] else float(squares[0] > 0)
+        return distances
+
+
+class AccuracySearch:
+    """Each round judges one run, by two on coarser meshes and one with a looser tolerance.
+
+    :param run: makes a simulation run to its end. Its last argument says whether that run is the one
+        being judged, and so should be stored.
+    """
+
+    def __init__(self, case: Case, accuracy: float, run: Callable[[Case, Simulation, bool], None]) -> None:
+        if not _BEST_ACCURACY <= accuracy < 1:
+            raise InputError(f"--accuracy: must lie between 1e-8 and 1; it is {accuracy:g}.")
+        self._case, self._run = case, run
+        self.estimate = Estimate(accuracy)
+        self._outcomes: dict[tuple[int, float], _Outcome] = {}
+        self._cells = case.resolved["mesh"].get("cells")
+        if case.resolved["mesh"].get("shape") in ("ball", "sphere"):
+            self._cells = 2 ** (self._cells - 1).bit_length()
+        #: The last run that was judged.
+        self.simulation: Simulation
+
+    def search(self, report: Callable[[Estimate], None]) -> Estimate:
+        """:param report: is called after each round."""
+        try:
+            self._search(report)
+        except GaveUp as reason:
+            self.estimate.reason = str(reason)
+        except NotEnoughMemory as error:
+            self.estimate.reason = f"memory is too short: {error}".rstrip(".")
+        return self.estimate
+
+    def _search(self, report: Callable[[Estimate], None]) -> None:
+        accuracy, case = self.estimate.accuracy, self._case
+        halvings, tolerance = self._first_level(), float(f"{min(accuracy, _LOOSEST):.3g}")
+        in_space: list[float] = []
+        in_time: list[float] = []
+        while True:
+            estimate, is_credible = self._judge(halvings, tolerance)
+            report(estimate)
+            space, time = estimate.error_in_space, estimate.error_in_time
+            assert time is not None
+            is_fixed = self._cells is None or case.initial.is_noisy
+            allowed_in_time = accuracy / 2 if is_fixed else max(space or 0, accuracy / 2)
+            if time > allowed_in_time:
+                in_time.append(time)
+                if _has_stalled(in_time) or tolerance / 10 < _TIGHTEST:
+                    raise GaveUp("tighter tolerances do not agree any better, as with chaos")
+                tolerance = float(f"{tolerance / 10:.3g}")
+                continue
+            self._check_mesh_can_be_refined()
+            assert space is not None
+            if is_credible and space + time <= accuracy:
+                estimate.reached = True
+                return
+            in_space.append(space if is_credible else self._differences(halvings, tolerance))
+            if halvings == _MOST_HALVINGS or (_has_stalled(in_space) and not self._misses_an_instability):
+                raise GaveUp("finer meshes do not agree any better, as with chaos or a singularity")
+            self._check_memory_for(space / accuracy if is_credible else 1)
+            halvings += 1
+
+    def _check_mesh_can_be_refined(self) -> None:
+        if self._case.initial.is_noisy:
+            raise GaveUp("random() gives other initial data on each mesh, so meshes cannot be compared")
+        if self._cells is None:
+            raise GaveUp("a mesh from a file cannot be refined along its true boundary. Mesh it more finely")
+
+    def _first_level(self) -> int:
+        """The case's own mesh, if it can be coarsened twice."""
+        if self._cells is None or self._case.initial.is_noisy:
+            return 0
+        counts, is_round = np.ravel(self._cells), self._case.resolved["mesh"]["shape"] != "box"
+        needs_even = is_round or self._case.resolved["mesh"].get("periodic")
+        for coarsenings in (2, 1):
+            divides = not (counts % (2**coarsenings * (2 if needs_even else 1))).any()
+            if divides and counts.min() >> coarsenings >= _FEWEST_CELLS:
+                return 2 - coarsenings
+        return 2
+
+    def _judge(self, halvings: int, tolerance: float) -> tuple[Estimate, bool]:
+        """The estimate, and whether the meshes' differences fall as they should."""
+        self.estimate = estimate = Estimate(
+            self.estimate.accuracy, cells=self._cells_at(halvings), tolerance=tolerance
+        )
+        fine = self._outcome(halvings, tolerance, is_judged=True)
+        looser = self._outcome(halvings, float(f"{10 * tolerance:.3g}"))
+        estimate.error_in_time = time = max(fine.distance_from(looser).values()) / (_GAIN_PER_DECADE - 1)
+        if self._case.initial.is_noisy or time > _HOPELESS * estimate.accuracy:
+            return estimate, False
+        if self._cells is None:  # one halving of its cells gives an idea
+            estimate.error_in_space = 2 * max(self._outcome(1, tolerance).distance_from(fine).values())
+            estimate.error = estimate.error_in_space + time
+            return estimate, False
+        coarse, coarser = (self._outcome(halvings - k, tolerance) for k in (1, 2))
+        last, before = fine.distance_from(coarse), coarse.distance_from(coarser)
+        errors, is_credible = [], not self._misses_an_instability
+        for name, difference in last.items():
+            order = math.log2(before[name] / difference) if before[name] and difference else 0.0
+            is_credible &= (
+                order >= _LOWEST_ORDER or max(difference, before[name]) < _NEGLIGIBLE * estimate.accuracy
+            )
+            # A difference that falls faster than the scheme can converge may be a coincidence.
+            difference = max(difference, before[name] / 2 ** (self._highest_order + 1))
+            errors.append((difference / (2 ** np.clip(order, _LOWEST_ORDER, self._highest_order) - 1), order))
+        estimate.error_in_space, estimate.observed_order = map(float, max(errors))
+        estimate.error = estimate.error_in_space + time if is_credible else None
+        return estimate, is_credible
+
+    def _differences(self, halvings: int, tolerance: float) -> float:
+        fine, coarse = (self._outcome(halvings - k, tolerance) for k in (0, 1))
+        return max(fine.distance_from(coarse).values())
+
+    def _cells_at(self, halvings: int) -> int | list[int] | None:
+        return self._cells and (np.array(self._cells) * 2.0**halvings).astype(int).tolist()
+
+    def _outcome(self, halvings: int, tolerance: float, is_judged: bool = False) -> _Outcome:
+        if (halvings, tolerance) in self._outcomes and not is_judged:
+            return self._outcomes[halvings, tolerance]
+        case = self._variant(halvings, tolerance)
+        simulation = case.simulation(case.build_scheme(0 if self._cells else halvings))
+        if is_judged:
+            self.simulation, self._misses_an_instability = simulation, stability_verdict(simulation).is_missed
+            scheme = simulation.scheme
+            is_at_vertices = scheme.density_graph is scheme.signal_graph
+            self._highest_order = 2 if is_at_vertices and not isinstance(scheme.flux, Upwind) else 1
+        self._run(case, simulation, is_judged)
+        if is_judged and collapse_report(simulation).collapses and simulation.stop_reason:
+            raise GaveUp("the density collapses before time.end, and a singularity has no L² error")
+        if simulation.stop_reason:
+            raise GaveUp(f"a run stopped at t = {simulation.t:.6g}, as {simulation.stop_reason}")
+        nodes, comm = {}, case.comm
+        for name, field in simulation.past.state.items():
+            parts = (field.graph.positions, field.graph.volumes, field.values)
+            nodes[name] = tuple(np.concatenate(comm.allgather(part)) for part in parts)
+        self._outcomes[halvings, tolerance] = _Outcome(present_frame(simulation), nodes)
+        return self._outcomes[halvings, tolerance]
+
+    def _variant(self, halvings: int, tolerance: float) -> Case:
+        case, settings = self._case, [f"time.tolerance={tolerance}"]
+        if self._cells:
+            settings.append(f"mesh.cells={self._cells_at(halvings)}")
+        if not case.scheme.is_chosen:
+            settings.append("scheme.name=vertex")
+        if case.refinement:
+            settings.append(f"refine.threshold={min(case.refinement.threshold / 2**halvings, 0.99)}")
+        return case.changed(settings)
+
+    def _check_memory_for(self, reduction: float) -> None:
+        """Give up now, if even at the scheme's best order the last mesh would not fit."""
+        mesh = self.simulation.scheme.mesh
+        halvings = max(1, math.ceil(math.log2(max(reduction, 1)) / self._highest_order))
+        cells = mesh.comm.allreduce(mesh.cell_set.size)
+        check_memory(cells * 2.0 ** (halvings * mesh.topological_dimension), mesh.comm)
+
+
+def _has_stalled(errors: list[float]) -> bool:
+    return len(errors) > _PATIENCE and min(errors[-_PATIENCE:]) > errors[-_PATIENCE - 1] / 2

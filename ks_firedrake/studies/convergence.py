@@ -1,0 +1,75 @@
+"""Runs a case on finer and finer meshes or steps, and measures errors and orders."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+
+from ..cases.build import Case
+from ..cases.initial_section import formula_values
+from ..errors import about
+from ..meshes.graph import Graph
+from ..parallel import global_sum
+from ..schemes.scheme import Scheme
+from ..simulation.simulation import Simulation
+
+
+@dataclass(frozen=True)
+class Level:
+    scheme: Scheme
+    h: float
+    dt: float
+    errors: dict[str, float]
+
+
+def uses_exact(case: Case, in_time: bool) -> bool:
+    """In time the mesh's own error would hide the steps', so there runs are compared with each other."""
+    return bool(case.exact) and not in_time
+
+
+def convergence_levels(case: Case, count: int, in_time: bool) -> Iterator[Level]:
+    """L² errors at the end time: against [exact], else against the next finer run.
+
+    Against [exact], dt falls as h², so that the time error keeps up with a second-order scheme.
+    """
+    exact, coarse = uses_exact(case, in_time), None
+    for level in range(count):
+        scheme = coarse.scheme if coarse and in_time else case.build_scheme(level)
+        dt = case.time.dt / (2 if in_time else 4 if exact else 1) ** level
+        fine = case.simulation(scheme, dt=dt, tolerance=None, refinement=None, max_dt=None)
+        fine.run(case.end)
+        if exact:
+            references = {}
+            for name, expr in case.exact.items():
+                with about(f"exact.{name}"):
+                    references[name] = formula_values(
+                        expr, scheme.graph_of(name).positions.T, {"t": case.end}
+                    )
+            yield _level(fine, references)
+        elif coarse:
+            yield _level(
+                coarse, {name: _sampled(f, coarse.scheme.graph_of(name)) for name, f in fine.fields.items()}
+            )
+        coarse = fine
+
+
+def _sampled(function: fd.Function, graph: Graph) -> np.ndarray:
+    if function.function_space().mesh() is graph.space.mesh():
+        return function.dat.data_ro
+    # In DG0 a coarse barycentre can lie on a fine facet; either side is then as near as the order allows.
+    evaluator = fd.PointEvaluator(
+        function.function_space().mesh(), np.concatenate(graph.comm.allgather(graph.positions))
+    )
+    start = sum(graph.comm.allgather(graph.owned)[: graph.comm.rank])
+    return evaluator.evaluate(function)[start : start + graph.owned]
+
+
+def _level(simulation: Simulation, references: dict[str, np.ndarray]) -> Level:
+    scheme, errors = simulation.scheme, {}
+    for name, reference in references.items():
+        squares = scheme.graph_of(name).volumes * (simulation.fields[name].dat.data_ro - reference) ** 2
+        errors[name] = float(np.sqrt(global_sum(scheme.comm, squares)))
+    cells = scheme.comm.allreduce(scheme.mesh.cell_set.size)
+    h = (scheme.density_graph.total_volume / cells) ** (1 / scheme.mesh.topological_dimension)
+    return Level(scheme, h, simulation.dt, errors)

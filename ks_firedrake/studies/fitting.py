@@ -1,0 +1,137 @@
+"""Fits the parameters of a case, or of a function that makes a simulation."""
+
+import json
+import os
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from ..cases.build import Case, load_case
+from ..data.observations import Data, Weights, read_observations
+from ..data.tables import Columns
+from ..errors import InputError, about, unknown
+from ..output import files
+from ..output.interruption import StopOnSignal
+from ..parallel import on_root
+from ..simulation.simulation import Simulation
+from .fit_result import FitResult
+from .least_squares import LeastSquares
+from .prediction import Predictor
+
+Simulate = Callable[[Mapping[str, float]], Simulation]
+
+
+def fit(
+    case: Case | str | os.PathLike | Callable[..., Simulation],
+    data: Data | None = None,
+    free: Sequence[str] | Mapping[str, float] | None = None,
+    *,
+    columns: Columns | None = None,
+    bounds: Mapping[str, Sequence[float]] | None = None,
+    weights: Weights | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    progress: bool | Callable[[FitResult], Any] = True,
+) -> FitResult:
+    """Find the parameters with which a model matches measurements best, by least squares.
+
+    Ctrl-C ends the search, and returns its best values so far.
+
+    :param case: a case, whose `[fit]` table supplies the arguments that are left out. It ends with the
+        best values. Or a function that takes the free parameters by name, and returns a new Simulation.
+    :param data: a table's file, or arrays by column: `t`, the coordinates, and the measured fields.
+    :param free: the parameters' names, or their first guesses by name. A positive one stays positive,
+        unless its bounds allow otherwise.
+    :param columns: the data's own names for any of those columns.
+    :param bounds: the lowest and the highest value, by parameter.
+    :param weights: by field, what its residuals are multiplied by: a number, or the name of a column.
+        Without any, each field is weighted by the noise that its residuals show.
+    :param sheet: of a workbook.
+    :param decimal: "." or ",", where the file leaves it open.
+    :param progress: whether to print each improvement; or a function that is given it.
+    :returns: the `parameters`, each with `value` and `standard_error`; `correlations`, `converged`, `notes`.
+    :raises InputError: for data that do not fit the model or its mesh.
+    :raises SolverError: if the run for the first guess fails.
+    """
+    if isinstance(case, str | os.PathLike):
+        case = load_case(case)
+    given: dict[str, Any] = {
+        "data": data,
+        "free": free,
+        "columns": columns,
+        "bounds": bounds,
+        "weights": weights,
+    }
+    given |= {"sheet": sheet, "decimal": decimal}
+    options = (case.fit if isinstance(case, Case) else {}) | {k: v for k, v in given.items() if v is not None}
+    if "data" not in options or not options.get("free"):
+        raise InputError("fit: needs data and free parameters: in a case file, fit.data and fit.free.")
+    simulate, guesses = (
+        _of_case(case, options["free"]) if isinstance(case, Case) else _of_function(case, options["free"])
+    )
+    first = simulate(guesses)
+    with about("fit"):
+        observations = read_observations(
+            options["data"],
+            list(first.fields),
+            first.scheme.mesh.geometric_dimension,
+            options.get("columns", {}),
+            options.get("weights", {}),
+            sheet=options.get("sheet"),
+            decimal=options.get("decimal"),
+        )
+    report = progress if callable(progress) else print_progress if progress else lambda _: None
+    with StopOnSignal() as signals, about("fit"):
+        predictor = Predictor(simulate, observations, [signals])
+        result = LeastSquares(predictor, observations, guesses, options.get("bounds", {}), report).solve()
+    if isinstance(case, Case):
+        case.assign(result.values)
+    return result
+
+
+def _of_case(case: Case, free: Sequence[str] | Mapping[str, float]) -> tuple[Simulate, dict[str, float]]:
+    names = [free] if isinstance(free, str) else list(free)
+    for name in names:
+        if name not in case.parameters:
+            raise InputError(f"fit.free: {unknown('parameter', name, case.parameters)}")
+    scheme = case.build_scheme()
+
+    def simulate(values: Mapping[str, float]) -> Simulation:
+        case.assign(values)
+        return case.simulation(scheme.for_model(case.model), integrals={}, probes={})
+
+    source = free if isinstance(free, Mapping) else case.parameters
+    return simulate, {name: float(source[name]) for name in names}
+
+
+def _of_function(function: Callable[..., Simulation], free: Any) -> tuple[Simulate, dict[str, float]]:
+    if not isinstance(free, Mapping):
+        raise InputError('fit: with a function, free gives the first guesses, as in {"D": 1}.')
+
+    def simulate(values: Mapping[str, float]) -> Simulation:
+        simulation = function(**values)
+        if not isinstance(simulation, Simulation) or simulation.steps:
+            raise InputError("the function must return a new Simulation, which has not run yet.")
+        return simulation
+
+    return simulate, {name: float(guess) for name, guess in free.items()}
+
+
+def print_progress(result: FitResult) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        residuals = ", ".join(f"{name} {size:.5g}" for name, size in result.rms_residuals.items())
+        values = "  ".join(f"{name} = {value:.6g}" for name, value in result.values.items())
+        print(f"run {result.runs:3}  {values}  rms residual: {residuals}", file=sys.stdout, flush=True)
+
+
+def write_result(result: FitResult, folder: Path, comm: MPI.Comm) -> None:
+    def write() -> None:
+        with files.writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+        with files.replacing(folder / files.FIT) as partial:
+            partial.write_text(json.dumps(result.as_json(), indent=1))
+
+    on_root(comm, write)

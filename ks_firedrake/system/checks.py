@@ -1,0 +1,74 @@
+"""Finds the term that is negative or undefined in a state, and where."""
+
+import numpy as np
+
+from ..expressions import Expr
+from ..parallel import anywhere, first_place, global_max, require
+from ..tolerances import NEARLY_SAME
+from .quantities import Quantities
+from .state import State
+
+_NODAL = ("growth", "external", "production", "decay")
+
+
+class TermChecks:
+    """They raise TermError, on all ranks."""
+
+    def __init__(self, quantities: Quantities) -> None:
+        self._quantities, self._scheme, self._model = quantities, quantities.scheme, quantities.scheme.model
+        self._with_link_terms = [name for name, each in self._model.equations.items() if each.has_link_terms]
+
+    def everywhere(self, state: State, t: float) -> None:
+        """All terms, at the nodes and on the links."""
+        model = self._model
+        if anywhere(self._scheme.comm, not all(np.isfinite(field.values).all() for field in state.values())):
+            return  # no term is to blame
+        convolved = [name for name, signal in model.signals.items() if signal.kernel]
+        for name in dict.fromkeys([*convolved, *model.field_names]):  # first those that others are made from
+            equation = model.equations[name]
+            terms = {key: term for key, term in equation.terms.items() if key in _NODAL}
+            terms |= {f"boundary.{marker}.flux": term for marker, term in equation.boundary.sources.items()}
+            if name in model.species:
+                terms |= {f"sensitivity.{v}": pull for v, pull in model.species[name].attractions.items()}
+            for key, term in terms.items():
+                self.at_nodes(name, key, term, state, t)
+        self.on_links(state, t)
+
+    def at_nodes(self, name: str, key: str, term: Expr, state: State, t: float) -> None:
+        """One term of a field."""
+        # An integral is undefined everywhere once its integrand is somewhere, so that comes first.
+        behind = self._model.derived.names_in(term)
+        parts = [part for integral, part in self._quantities.integrands.items() if integral in behind]
+        for part, graph in [*parts, (term, self._scheme.graph_of(name))]:
+            (values,) = self._quantities.evaluate([part], graph, state, t)
+            require(
+                np.isfinite(values),
+                "is not finite",
+                graph.comm,
+                self._model.key(name, key),
+                graph.positions,
+                t,
+            )
+
+    def on_links(self, state: State, t: float) -> dict[str, str]:
+        """The terms that a solve can pass with a wrong sign. Returns where a mobility is negative."""
+        scheme, overfull = self._scheme, {}
+        for name in self._with_link_terms:
+            links, terms = scheme.links[name], scheme.transport[name].terms
+            found = dict(
+                zip(terms, self._quantities.evaluate_on_links(list(terms.values()), links, state, t))
+            )
+            for key, values in found.items():
+                where = (scheme.comm, self._model.key(name, key), links.graph.link_middles, t)
+                require(np.isfinite(values), "is not finite", *where)
+                if key == "diffusion":
+                    require(~self._is_negative(values), "is negative", *where)
+            if name in self._model.species and self._model.species[name].can_overfill:
+                is_negative = self._is_negative(found["mobility"])
+                if anywhere(scheme.comm, is_negative):
+                    overfull[name] = first_place(scheme.comm, links.graph.link_middles, is_negative)
+        return overfull
+
+    def _is_negative(self, values: np.ndarray) -> np.ndarray:
+        """By more than solves can tell from 0."""
+        return values < -NEARLY_SAME * global_max(self._scheme.comm, np.abs(values))

@@ -1,0 +1,123 @@
+"""Which fields must be solved for together, and what it costs to solve for the others in turn."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import ufl
+
+from ..expressions import Expr, derivative, is_affine, names_in, symbol
+from ..model.equations import Model
+from ..model.signal import SignalEquation
+from ..model.species import SpeciesEquation
+from ..parallel import anywhere, global_maxima
+from .balance import Balance
+from .quantities import Quantities
+from .state import State
+from .terms import Label, Stage
+
+#: Names in the model's order, so species first.
+Group = tuple[str, ...]
+
+
+class Coupling:
+    """A split stage solves for one group after the other."""
+
+    def __init__(self, balances: Mapping[str, Balance], quantities: Quantities) -> None:
+        self._balances, self._quantities, self._model = balances, quantities, quantities.scheme.model
+        model, exchanging = (
+            self._model,
+            {name for name, each in balances.items() if each.labelled(Label.EXCHANGE)},
+        )
+        #: The elliptic signals that one linear solve each would not determine.
+        self.nonlinear_elliptic = _nonlinear_elliptic(model)
+        tied, elliptic = exchanging | _unstable_if_lagged(model), set(self.nonlinear_elliptic)
+        joint = [tied | elliptic] if tied & elliptic else [tied, elliptic]
+        self.groups = [tuple(name for name in balances if name in group) for group in joint if group]
+        self.groups += [(name,) for name in balances if name not in tied | elliptic]
+        #: Whether some fields turn into each other; and whether a species is tied to another field.
+        self.has_exchange, self.ties_a_species = bool(exchanging), not tied.isdisjoint(model.species)
+        #: Whether `feedback` covers all that a split stage leaves out.
+        self.has_known_feedback = model.is_classical and not _reactions_feed_back(model)
+        self._own_growth = {
+            name: [derivative(model.signals[name].production, name), -model.signals[name].decay]
+            for name in model.elliptic
+        }
+
+    def is_linear(self, name: str, stage: Stage) -> bool:
+        """Whether one linear solve serves for a signal. For tau = 0, nothing may lag."""
+        balance = self._balances[name]
+        if not balance.has_linear_transport or name in self.nonlinear_elliptic:
+            return False
+        if not balance.is_elliptic:
+            return True
+        rates = self._quantities.evaluate(self._own_growth[name], balance.graph, stage.known, stage.t)
+        return not anywhere(balance.graph.comm, np.greater(rates, 0))
+
+    def feedback(self, state: State, t: float) -> float:
+        """An error in a density passes through the signals, and comes back at most dt·this times as large.
+
+        The bound is that of linear theory, over all wavelengths.
+        """
+        graph = self._quantities.scheme.density_graph
+        return global_maxima(graph.comm, self._quantities.evaluate([self._feedback], graph, state, t))[0]
+
+    @cached_property
+    def _feedback(self) -> Expr:
+        model, rate = self._model, ufl.zero()
+        for name, species in model.species.items():
+            u = symbol(name)
+            for signal in (model.signals[steering] for steering in species.sensitivity):
+                pull = species.mobility(u) * derivative(species.drift, signal.name)
+                supply = sum(abs(derivative(signal.reaction, source)) for source in model.species)
+                rate += abs(pull) * supply / (signal.diffusion + signal.tau * species.diffusion(u))
+        return rate
+
+
+def _reactions_feed_back(model: Model) -> bool:
+    """Whether a reaction depends on another field in a way that the bound above does not cover."""
+    for name, species in model.species.items():
+        if names_in(species.growth).intersection(model.field_names) - {name}:
+            return True
+    for name, signal in model.signals.items():
+        lagged = (names_in(signal.production) - {name}) | names_in(signal.decay)
+        if lagged.intersection(model.signals):
+            return True
+    return False
+
+
+def _unstable_if_lagged(model: Model) -> set[str]:
+    """Species that steer each other, and fields that trade at a wall. A lag there is unstable, or leaks."""
+    found = set()
+    for name, species in model.species.items():
+        moving = [*_moving(species), species.terms["mobility"], *species.link_sensitivity.values()]
+        steering = model.fields_in(*moving).union(species.link_sensitivity)
+        others = steering.intersection(model.species) - {name}
+        if others:
+            found |= {name, *others}
+    trading = {name for name, equation in model.equations.items() if equation.boundary.fluxes}
+    for name in trading:
+        others = model.fields_in(model.equations[name].boundary.source) & trading - {name}
+        if others:
+            found |= {name, *others}
+    return found
+
+
+def _moving(equation: SpeciesEquation | SignalEquation) -> list[Expr]:
+    return [equation.terms.get("diffusion", 0), *equation.velocity]
+
+
+def _far_parts(model: Model, term: Expr) -> list[Expr]:
+    """The gradients and integrals in a term."""
+    return [symbol(name) for name in names_in(term).intersection(model.derived)]
+
+
+def _nonlinear_elliptic(model: Model) -> Group:
+    found = set()
+    for name in model.elliptic:
+        signal = model.signals[name]
+        others = model.fields_in(signal.reaction, *_moving(signal)).intersection(model.elliptic) - {name}
+        feeds_back = name in model.fields_in(signal.decay, *_far_parts(model, signal.production))
+        if others or feeds_back or not is_affine(signal.production, name):
+            found |= {name, *others}
+    return tuple(name for name in model.elliptic if name in found)

@@ -1,0 +1,137 @@
+"""The discrete energy, and the terms of its law."""
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..expressions import AT_FIRST, AT_SECOND, Kernel, Slot, substitute
+from ..log import event
+from ..model.gradient_flow import GradientFlow, NoEnergyLaw, gradient_flow
+from ..model.parameters import until_changed
+from ..parallel import total
+from ..schemes import slots
+from .balance import Balance
+from .quantities import Inputs, Quantities
+from .state import Field, State
+from .terms import Rows
+from .transport import transport_rates
+
+_NEW = Slot.array("v")
+_OLD = Slot.array("old")
+#: With these rates, (E_new − E_old)/dt + Σ terms ≤ 0 at every step: the paper's discrete energy law.
+DISSIPATION_TERMS = ("dissipation_flux", "dissipation_signal", "dissipation_gradient", "dissipation_decay")
+# Of the energy's terms, from their sums and from the mass that a solve may lose.
+_ROUND_OFF = 2e-14
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The energy after a step, how well that is known, and the rates of DISSIPATION_TERMS."""
+
+    energy: float
+    round_off: float
+    dissipation: tuple[float, ...]
+
+    def shared_out(self, before: float, dt: float) -> "Budget":
+        """For a step that is not the paper's: the energy lost, in proportion to the two physical rates."""
+        physical = np.maximum(self.dissipation[:2], 0)
+        shares = physical / physical.sum() if physical.any() else physical
+        flux, signal = (shares * max(before - self.energy, 0) / dt).tolist()
+        return replace(self, dissipation=(flux, signal, 0.0, 0.0))
+
+
+class Energy:
+    """It keeps the last two budgets, since the integrator, the stepper and the table all ask for them."""
+
+    def __init__(self, balances: Mapping[str, Balance], quantities: Quantities) -> None:
+        self._balances, self._quantities, self._scheme = balances, quantities, quantities.scheme
+        self.parameters = quantities.parameters
+        self._species = {
+            name: transport_rates(each, Rows(each.graph), ())
+            for name, each in balances.items()
+            if each.is_species
+        }
+        self._should_fall = not any("energy" in self._scheme.faults(name) for name in self._species)
+        # Also of those that steer nothing now, so that another sensitivity compiles nothing.
+        steering = [name for each in self._scheme.model.species.values() for name in each.sensitivity]
+        self._loops = {name: self._compile(name) for name in steering if self._flow()}
+
+    def of(self, state: State, t: float) -> float | None:
+        """None for a model without an energy law."""
+        budget = next((found for step, found in self._latest() if step[0] == list(state.values())), None)
+        budget = budget or self.budget(state, state, t, 1.0)
+        return budget.energy if budget else None
+
+    def budget(self, new: State, old: State, t: float, dt: float) -> Budget | None:
+        """The energy of `new`, and the rates in the paper's law for a step to it from `old`."""
+        flow, latest, step = self._flow(), self._latest(), (list(new.values()), list(old.values()), dt)
+        if flow and step not in [known for known, _ in latest]:
+            latest.appendleft((step, self._compute(flow, new, old, t, dt)))
+        return next((found for known, found in latest if known == step), None)
+
+    def rise(self, new: State, old: State, t: float, dt: float) -> float:
+        """How much it rises beyond its round-off; 0 too if the scheme does not promise that it falls."""
+        before, budget = self.of(old, t - dt), self.budget(new, old, t, dt)
+        if before is None or budget is None or not self._should_fall:
+            return 0.0
+        return max(0.0, budget.energy - before - budget.round_off)
+
+    @until_changed
+    def _latest(self) -> deque[tuple[tuple[list[Field], list[Field], float], Budget]]:
+        return deque(maxlen=2)
+
+    @until_changed
+    def _flow(self) -> GradientFlow | None:
+        try:
+            return gradient_flow(self._scheme.model)
+        except NoEnergyLaw:
+            return None
+
+    @event("KSEnergy")
+    def _compute(self, flow: GradientFlow, new: State, old: State, t: float, dt: float) -> Budget:
+        # The energy, the size of its terms, and the four rates.
+        terms = np.zeros(6)
+        for name, transport in self._species.items():
+            terms[:3] += flow.weights[name] * np.array(transport.energy(new, t))
+        for name in flow.signals:
+            terms += flow.weights[name] * np.array(self._of_signal(name, new, old, dt))
+        energy, size, *rates = total(self._scheme.comm, terms).tolist()
+        return Budget(energy, _ROUND_OFF * size, tuple(rates))
+
+    def _of_signal(self, name: str, new: State, old: State, dt: float) -> list[float]:
+        graph, signal = self._balances[name].graph, self._scheme.model.signals[name]
+        if name not in self._loops:
+            self._loops[name] = self._compile(name)
+        data = {
+            "t": 0.0,  # nothing here depends on it
+            _NEW: graph.with_ghosts(new[name].values),
+            _OLD: graph.with_ghosts(old[name].values),
+            slots.VOLUME: graph.volumes,
+            slots.CONDUCTANCE: self._balances[name].conductances(new, 0.0),
+            slots.FIRST: graph.first,
+            slots.SECOND: graph.second,
+        }
+        at_nodes, on_links = self._loops[name]
+        stored, supplied, inertia, decay = at_nodes(graph.owned, Inputs(self._quantities, graph, new, data))
+        gradient, gradient_change = on_links(graph.owned_links, data) if signal.diffuses else (0.0, 0.0)
+        energy, size = stored - supplied + gradient, abs(stored) + abs(supplied) + abs(gradient)
+        return [energy, size, 0, inertia / dt / dt, gradient_change / dt, decay / dt]
+
+    def _compile(self, name: str) -> tuple[Kernel, Kernel]:
+        model, v, change = self._scheme.model, _NEW.here, _NEW.here - _OLD.here
+        signal = model.signals[name]
+        production = signal.terms["production"]
+        supply = substitute(production, dict.fromkeys(model.field_names, 0.0))
+        at_nodes = [signal.decay * v**2 / 2, supply * v, signal.tau * change**2, signal.decay * change**2 / 2]
+        if (
+            signal.kernel
+        ):  # the species have counted a pull towards a signal that may lag. This makes it −½ ∫∫ p·kernel·p
+            at_nodes = [(production - supply) * v, production * signal.production / 2, 0, 0]
+        jump, old_jump = (slot.at(AT_FIRST) - slot.at(AT_SECOND) for slot in (_NEW, _OLD))
+        on_links = [slots.CONDUCTANCE.here / 2 * part**2 for part in (jump, jump - old_jump)]
+        return (
+            Kernel(self._scheme.comm, sums=[slots.VOLUME.here * term for term in at_nodes]),
+            Kernel(self._scheme.comm, sums=on_links, indices=[slots.FIRST, slots.SECOND]),
+        )

@@ -1,0 +1,279 @@
+"""All that a term may read, at any places or links: fields, gradients, integrals, Functions and flows."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, cast
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import about
+from ..expressions import (
+    AT_FIRST,
+    AT_SECOND,
+    COORDINATES,
+    Expr,
+    Program,
+    Slot,
+    array_name,
+    constants_in,
+    derivative,
+    finite_or_zero,
+    is_internal,
+    names_in,
+)
+from ..fluid.block import Drive, FluidBlock, FluidFlow
+from ..meshes.graph import Graph, Places
+from ..model.derived import (
+    BoundaryArea,
+    Coefficient,
+    Convolution,
+    DomainIntegral,
+    Extreme,
+    FluidOutflow,
+    FluidVelocity,
+    Gradient,
+)
+from ..model.parameters import until_changed
+from ..model.sensing_kernel import SensingKernel
+from ..parallel import global_sum, require
+from ..schemes import coefficients, slots
+from ..schemes.boundary import areas
+from ..schemes.convolution import convolution_matrix
+from ..schemes.links import ON_LINKS, Links
+from ..schemes.scheme import Scheme
+from .state import FLUID_BLOCK, State
+
+
+class Inputs(dict[str, Any]):
+    """For a loop over `places`. It holds `t` and further arrays, and finds the others when asked."""
+
+    def __init__(self, quantities: "Quantities", places: Places, state: State, given: dict[str, Any]) -> None:
+        super().__init__(given)
+        self._quantities, self._places, self._state = quantities, places, state
+
+    def __missing__(self, name: str) -> Any:
+        if name in self._state:
+            return self._state[name].on(self._places)
+        if is_internal(name):
+            return self._quantities.value(name, self._places, self._state, self["t"])
+        return self._places.coordinates[name]
+
+
+class Quantities:
+    """Supplies a scheme's `derived` quantities."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme, self.derived, self.parameters = scheme, scheme.derived, scheme.parameters
+        self.sampling, model = scheme.sampling, scheme.model
+        self.fluid = FluidBlock(model.fluid, scheme.signal_graph) if model.fluid else None
+        graphs = (scheme.density_graph, scheme.signal_graph)
+        self.fluid_flows = {
+            graph: FluidFlow(self.fluid, graph, self.sampling) for graph in graphs if self.fluid
+        }
+        #: For each integral and convolution, its integrand and the graph on which that is evaluated.
+        self.integrands: dict[str, tuple[Expr, Graph]] = {}
+        for name, integrand in self.derived.integrands().items():
+            has_species = not model.fields_in(integrand).isdisjoint(model.species)
+            on_species = has_species and isinstance(self.derived[name], DomainIntegral)
+            self.integrands[name] = integrand, scheme.density_graph if on_species else scheme.signal_graph
+        self._programs: dict[tuple[int, ...], tuple[list[Expr], Program]] = {}
+        self._matrices: dict[str, tuple[list[float], PETSc.Mat]] = {}
+        self._slopes: dict[int, dict[str, Expr]] = {}
+        self._areas: dict[int, np.ndarray] = {}
+        for name, quantity in self.derived.items():  # a kernel that cannot be used is refused at once
+            if isinstance(quantity, Convolution):
+                self._convolution(name)
+
+    def inputs(self, places: Places, state: State, t: float) -> Inputs:
+        return Inputs(self, places, state, {"t": t})
+
+    def evaluate(self, terms: Sequence[Expr], places: Places, state: State, t: float) -> list[np.ndarray]:
+        """With NumPy. The terms are translated once, so pass the same objects again."""
+        found = self._program(terms).run(self.inputs(places, state, t))
+        return [values + np.zeros(places.owned) for values in found]
+
+    def _program(self, terms: Sequence[Expr]) -> Program:
+        key = tuple(map(id, terms))
+        if key not in self._programs:
+            self._programs[key] = list(terms), Program(terms)  # kept alive, so that the ids stay theirs
+        return self._programs[key][1]
+
+    def value(self, name: str, places: Places, state: State, t: float) -> np.ndarray:
+        """Of a derived quantity."""
+        quantity, signals = self.derived[name], self.sampling.signals
+        if isinstance(quantity, Gradient):
+            return state[quantity.field].gradient(quantity.axis, places)
+        if isinstance(quantity, Extreme):
+            field = state[quantity.field]
+            return field.graph.with_ghosts(field.values)[field.extreme_neighbours(quantity.is_highest)]
+        if isinstance(quantity, Coefficient):
+            return self._function_at(quantity, places)
+        if isinstance(quantity, BoundaryArea):
+            if quantity.marker not in self._areas:
+                self._areas[quantity.marker] = areas(signals, quantity.marker) / signals.volumes
+            return self.sampling(self._areas[quantity.marker], signals, places)
+        if isinstance(quantity, FluidVelocity | FluidOutflow):
+            return self.of_fluid(quantity, state.blocks[FLUID_BLOCK], places)
+        return self.spread(name, self._integral(name, state=state, t=t), places)
+
+    def of_fluid(
+        self, quantity: FluidVelocity | FluidOutflow, unknowns: np.ndarray, places: Places
+    ) -> np.ndarray:
+        """Linear in the fluid's `unknowns`."""
+        fluid = self.fluid
+        assert fluid
+        values = np.zeros(fluid.graph.owned)
+        if isinstance(quantity, FluidOutflow):
+            values = fluid.outflows(unknowns)[quantity.marker] / fluid.graph.volumes
+        elif quantity.axis < fluid.dimension:
+            values = fluid.at_vertices(unknowns)[:, quantity.axis].copy()
+        return self.sampling(values, fluid.graph, places)
+
+    def drive(self, state: State, t: float) -> Drive:
+        """What the fields do to the fluid. Raises TermError if that cannot be used."""
+        assert self.fluid
+        graph, (viscosity, *force) = (
+            self.fluid.graph,
+            self.evaluate(self.fluid.drivers, self.fluid.graph, state, t),
+        )
+        require(
+            np.isfinite(force).all(axis=0), "is not finite", graph.comm, "fluid.force", graph.positions, t
+        )
+        where = (graph.comm, "fluid.viscosity", graph.positions, t)
+        require(np.isfinite(viscosity), "is not finite", *where)
+        require(viscosity > 0, "is not positive", *where)
+        return Drive(viscosity, np.transpose(force))
+
+    @until_changed
+    def _integral(self, name: str, *, state: State, t: float) -> np.ndarray | float:
+        integrand, graph = self.integrands[name]
+        return self.integrated(name, self.evaluate([integrand], graph, state, t)[0])
+
+    def integrated(self, name: str, integrand: np.ndarray) -> np.ndarray | float:
+        """The integral or the convolution of these values."""
+        quantity, graph = self.derived[name], self.integrands[name][1]
+        if isinstance(quantity, DomainIntegral):
+            return (
+                graph.mean(integrand)
+                if quantity.is_mean
+                else global_sum(graph.comm, graph.volumes * integrand)
+            )
+        result = np.empty(graph.owned)
+        self._convolution(name).mult(graph.vector(integrand), graph.vector(result))
+        return result
+
+    def spread(self, name: str, integrated: np.ndarray | float, places: Places) -> np.ndarray:
+        """That result at some places."""
+        if isinstance(integrated, np.ndarray):
+            return self.sampling(integrated, self.integrands[name][1], places)
+        return np.full(places.owned, integrated)
+
+    @until_changed
+    def _convolution(self, name: str) -> PETSc.Mat:
+        signal = next(
+            each
+            for each in self.scheme.model.signals.values()
+            if each.kernel and name in names_in(each.production)
+        )
+        kernel = cast(SensingKernel, signal.kernel)
+        numbers = [kernel.radius, *map(float, constants_in(kernel.profile))]
+        if self._matrices.get(name, [None])[0] != numbers:
+            with about(f"signals.{signal.name}", "."):
+                kernel.check()
+                self._matrices[name] = numbers, convolution_matrix(kernel, self.sampling.signals)
+        return self._matrices[name][1]
+
+    @until_changed
+    def _function_at(self, function: Coefficient, places: Places) -> np.ndarray:
+        graph = places if isinstance(places, Graph) else self.sampling.species
+        return self.sampling(coefficients.at_nodes(function, graph), graph, places)
+
+    @until_changed
+    def _function_on_links(self, name: str, graph: Graph) -> np.ndarray:
+        return coefficients.on_links(cast(Coefficient, self.derived[name]), graph)
+
+    def on_links(self, links: Links, names: Iterable[str], state: State, t: float) -> dict[str, Any]:
+        """For a loop over links: those of the arrays `names` that come from the fields or the mesh."""
+        graph, nodal = links.graph, self.inputs(links.graph, state, t)
+        found: dict[str, Any] = {"t": t}
+        for name in names:
+            source = name.removesuffix(ON_LINKS)
+            if name == slots.KNOWN_FLOW:
+                given = links.given_flow
+                found[name] = given.at(t) if given else self.fluid_flows[graph].of(state.blocks[FLUID_BLOCK])
+            elif name in slots.ALONG:
+                found[name] = graph.link_vectors[:, slots.ALONG.index(Slot(name))]
+            elif source in COORDINATES:
+                found[name] = graph.link_middles[:, COORDINATES.index(source)]
+            elif source != name:
+                found[name] = self._function_on_links(source, graph)
+            elif name in state or name in self.derived:
+                found[name] = graph.with_ghosts(nodal[name])
+        return found
+
+    def evaluate_on_links(
+        self, terms: Sequence[Expr], links: Links, state: State, t: float, drift: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """As `evaluate`, for expressions that `links` has written."""
+        graph, program = links.graph, self._program(terms)
+        names = [node.value for node in program.of_kind("input")]
+        arrays = self.on_links(links, dict.fromkeys(map(array_name, names)), state, t)
+        nodal = {slots.U: state[links.name].values if links.name in state else None, slots.DRIFT: drift}
+        arrays |= {slot: graph.with_ghosts(values) for slot, values in nodal.items() if values is not None}
+        ends, inputs = {AT_FIRST: graph.first, AT_SECOND: graph.second}, {}
+        for name in names:
+            values, end = arrays[array_name(name)], name.removeprefix(array_name(name))
+            inputs[name] = values[ends[end]] if end else values
+        return [values + np.zeros(graph.links) for values in program.run(inputs)]
+
+    def blocks_behind(self, name: str) -> set[str]:
+        """The fields that an input depends on, and FLUID_BLOCK if it does on the fluid."""
+        behind = self.derived.behind([name])
+        has_fluid = any(isinstance(self.derived.get(each), FluidVelocity | FluidOutflow) for each in behind)
+        return behind.intersection(self.scheme.model.field_names) | ({FLUID_BLOCK} if has_fluid else set())
+
+    def slopes(self, term: Expr) -> dict[str, Expr]:
+        """A term's derivatives by those of its inputs that depend on the unknowns. It must be the model's."""
+        if id(term) not in self._slopes:
+            names = [name for name in sorted(names_in(term)) if self.blocks_behind(name)]
+            self._slopes[id(term)] = {name: finite_or_zero(derivative(term, name)) for name in names}
+        return self._slopes[id(term)]
+
+
+class Tangent:
+    """The quantities, linearised at a state."""
+
+    def __init__(self, quantities: Quantities, state: State, t: float) -> None:
+        self._quantities, self._state, self._t = quantities, state, t
+        self._slopes: dict[int, dict[str, np.ndarray]] = {}
+
+    def __call__(self, name: str, places: Any, changes: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The change of a field or quantity at `places`, if some blocks change by so much."""
+        quantities, quantity = self._quantities, self._quantities.derived.get(name)
+        if isinstance(places, FluidFlow):
+            return places.of(changes[FLUID_BLOCK])
+        if quantities.blocks_behind(name).isdisjoint(changes):
+            return np.zeros(places.owned)
+        if isinstance(quantity, FluidVelocity | FluidOutflow):
+            return quantities.of_fluid(quantity, changes[FLUID_BLOCK], places)
+        if isinstance(quantity, DomainIntegral | Convolution):
+            integrand = self.of_term(*quantities.integrands[name], changes)
+            return quantities.spread(name, quantities.integrated(name, integrand), places)
+        field = quantity.field if isinstance(quantity, Gradient | Extreme) else name
+        graph = self._state[field].graph
+        if isinstance(quantity, Gradient):
+            return quantities.sampling.gradient(changes[field], graph, quantity.axis, places)
+        if isinstance(quantity, Extreme):
+            return graph.with_ghosts(changes[field])[
+                self._state[field].extreme_neighbours(quantity.is_highest)
+            ]
+        return quantities.sampling(changes[field], graph, places)
+
+    def of_term(self, term: Expr, graph: Graph, changes: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The change of a term at a graph's nodes."""
+        if id(term) not in self._slopes:
+            slopes = self._quantities.slopes(term)
+            found = self._quantities.evaluate(list(slopes.values()), graph, self._state, self._t)
+            self._slopes[id(term)] = dict(zip(slopes, found))
+        parts = (slope * self(name, graph, changes) for name, slope in self._slopes[id(term)].items())
+        return sum(parts, np.zeros(graph.owned))

@@ -1,0 +1,214 @@
+"""Evaluates reactions and inflows, in each of the ways that a stage may take them."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ..errors import SolverError
+from ..expressions import (
+    Expr,
+    Kernel,
+    Slot,
+    derivative,
+    finite_or_zero,
+    names_in,
+    substitute,
+    summands,
+    symbol,
+)
+from ..meshes.graph import Places
+from ..model.network import Channel
+from ..parallel import total
+from ..schemes import slots
+from ..tolerances import ALMOST_ZERO
+from .balance import Balance
+from .blocks import Block, Layer
+from .guards import LARGEST_LOSS_PER_STEP, Guards
+from .quantities import Inputs, Quantities
+from .state import State
+from .terms import Label, Rates, Rows, Stage
+
+_DT = Slot.number("dt")
+_GAIN, _LOSS = Slot.array("gain"), Slot.array("loss")
+# Slopes are taken this far from 0, where that of √u is finite, and far beyond the cap on a loss.
+_NUDGE = ALMOST_ZERO**2
+
+
+class ReactionRates(Rates):
+    """Some `channels` at some `places`. What a channel takes from one field, it gives to the others.
+
+    :param guards: they change the channels' rates near bounds and jumps.
+    """
+
+    def __init__(
+        self,
+        channels: Sequence[Channel],
+        places: Places,
+        rows: Mapping[str, Rows],
+        quantities: Quantities,
+        guards: Guards | None = None,
+        is_inflow: bool = False,
+        unknowns: Collection[str] = (),
+    ) -> None:
+        self._places, self._quantities, self.guards = places, quantities, guards
+        self._rows = {name: each for name, each in rows.items() if any(name in c.yields for c in channels)}
+        self._is_inflow, self.names = is_inflow, list(self._rows)
+        sources, flows, turnovers = (dict.fromkeys(self._rows, 0) for _ in range(3))
+        for channel in channels:
+            rate, turnover = guards.guarded(channel) if guards else (channel.rate, 0)
+            # The size of the rate's terms before they cancel sets its round-off.
+            turnover += sum(abs(term) for term in summands(channel.rate))
+            for name, factor in channel.yields.items():
+                sources[name] += factor * rate
+                flows[name] += abs(factor * rate)
+                turnovers[name] += abs(factor) * turnover
+
+        volume, targets = slots.VOLUME.here, [Slot.array(f"rate{k}") for k in range(len(self._rows))]
+        #: What the loops read and write besides the fields.
+        self.data: dict[str, Any] = {slots.VOLUME: places.volumes}
+        for target, each in zip(targets, self._rows.values()):
+            self.data[target] = each.rate if each.graph is places else np.zeros(places.owned)
+        stores = [(f"rate{k}[i] += {{}}", volume * source) for k, source in enumerate(sources.values())]
+        sums = [volume * part[name] for name in self._rows for part in (sources, flows, turnovers)]
+        self._rates, self._targets = Kernel(places.comm, stores, sums, targets), targets
+        self._slopes = self._compile_slopes(sources, unknowns)
+
+    def _compile_slopes(self, sources: Mapping[str, Expr], unknowns: Collection[str]) -> Kernel:
+        places, stores, targets, indices = self._places, list[tuple[str, Expr]](), list[Slot](), list[Slot]()
+        self.blocks = []
+        for name, source in sources.items():
+            for other in sorted(names_in(source)):  # a set's own order differs from rank to rank
+                if self._quantities.blocks_behind(other).isdisjoint(unknowns):
+                    continue
+                target, place = Slot.array(f"slope{len(stores)}"), "i] ="
+                if other == name and self._rows[name].graph is places:
+                    matrix, place, indices = self._rows[name].slopes, "diagonal[i]] +=", [slots.DIAGONAL]
+                    self.data |= {target: matrix.values, slots.DIAGONAL: matrix.pattern.diagonal}
+                else:
+                    self.data[target], layers = (
+                        np.zeros(places.owned),
+                        (Layer(name, places), Layer(other, places)),
+                    )
+                    self.blocks.append(Block(*layers, places.numbers, places.numbers, self.data[target]))
+                targets.append(target)
+                stores.append(
+                    (f"{target.variable}[{place} {{}}", slots.VOLUME.here * _finite_slope(source, other))
+                )
+        return Kernel(places.comm, stores, targets=targets, indices=indices)
+
+    def prepare(self, stage: Stage) -> None:
+        self.data["t"] = stage.t
+        if self.guards:
+            self.data |= self.guards.caps(stage, self._rows)
+
+    def add_rates(self, state: State) -> None:
+        self._inputs = Inputs(self._quantities, self._places, state, self.data)
+        sums = self._rates(self._places.owned, self._inputs).reshape(-1, 3)
+        for rows, target, own in zip(self._rows.values(), self._targets, sums):
+            rows.sums[:3] += own
+            rows.sums[3] += own[0] * self._is_inflow
+            if rows.graph is not self._places:
+                rows.rate[: rows.graph.owned] += self._quantities.sampling.gathered(
+                    self.data[target], rows.graph
+                )
+                self.data[target].fill(0)
+
+    def add_slopes(self) -> None:
+        self._slopes(self._places.owned, self._inputs)
+
+
+def _finite_slope(source: Expr, name: str) -> Expr:
+    field = symbol(name)
+    nudged = ufl.conditional(ufl.eq(field, 0), _NUDGE, field)
+    return finite_or_zero(substitute(derivative(source, name), {name: nudged}))
+
+
+class LaggedReactions:
+    """A field's reactions as gain − loss·(new value), from the known fields. Bounds then hold at any dt."""
+
+    def __init__(self, balance: Balance) -> None:
+        self._balance = balance
+        self.gain, self.loss = np.zeros((2, balance.graph.owned))
+        self._loops: dict[bool, Kernel] = {}
+
+    def update(self, stage: Stage) -> float:
+        """Returns the amount that the gain supplies. Raises SolverError if that is not finite."""
+        balance, graph = self._balance, self._balance.graph
+        # Stopping a sink at 0 makes sense only for a field that starts non-negative.
+        is_bounded = balance.name in stage.non_negative and not balance.is_elliptic
+        if is_bounded not in self._loops:
+            gain, loss = self._split(is_bounded)
+            stores, sums = [("gain[i] = {}", gain), ("loss[i] = {}", loss)], [slots.VOLUME.here * gain, loss]
+            self._loops[is_bounded] = Kernel(graph.comm, stores, sums, [_GAIN, _LOSS])
+        given = {"t": stage.t, _DT: stage.dt, slots.VOLUME: graph.volumes, _GAIN: self.gain, _LOSS: self.loss}
+        inputs = Inputs(balance.quantities, graph, stage.known, given)
+        gained, lost = total(graph.comm, self._loops[is_bounded](graph.owned, inputs)).tolist()
+        if not math.isfinite(gained + lost):
+            raise not_finite(balance)
+        return stage.dt * gained
+
+    def rates(self, rows: Rows) -> ReactionRates:
+        """What evaluates gain − loss·field."""
+        balance = self._balance
+        channel = Channel(_GAIN.here - _LOSS.here * symbol(balance.name), {balance.name: 1})
+        rates = ReactionRates(
+            [channel], balance.graph, {balance.name: rows}, balance.quantities, unknowns=[balance.name]
+        )
+        rates.data |= {_GAIN: self.gain, _LOSS: self.loss}
+        return rates
+
+    def _split(self, is_bounded: bool) -> tuple[Expr, Expr]:
+        balance, gain, loss = self._balance, ufl.zero(), ufl.zero()
+        species = balance.quantities.scheme.model.species.get(balance.name)
+        bound = species.bound if species and math.isfinite(species.upper_bound) else None
+        for term in balance.labelled(Label.MAY_LAG):
+            if (
+                Label.LINEAR in term.labels
+            ):  # a negative decay is growth, which must be explicit to keep the sign
+                parts = (
+                    -ufl.min_value(term.coefficient, 0) * symbol(balance.name),
+                    ufl.max_value(term.coefficient, 0),
+                )
+            else:
+                parts = (
+                    _patankar(term.formula, balance.name, bound)
+                    if is_bounded
+                    else _damped(term.formula, balance.name)
+                )
+            gain, loss = gain + parts[0], loss + parts[1]
+        return gain, loss
+
+
+def not_finite(balance: Balance) -> SolverError:
+    """The error for reactions that are undefined."""
+    terms = "growth" if balance.is_species else "production or decay"
+    return SolverError(f"the {terms} of {balance.name} is not finite for the present fields")
+
+
+def _positive_part(expr: Expr) -> Expr:
+    """Also 0 for NaN, which a derivative or a ratio may be at a bound."""
+    return ufl.conditional(expr > 0, expr, 0)
+
+
+def _damped(reaction: Expr, name: str) -> tuple[Expr, Expr]:
+    """Gain and loss for a field without bounds: implicit in whatever damps it."""
+    loss = _positive_part(-ufl.as_ufl(derivative(reaction, name)))
+    return reaction + loss * symbol(name), loss
+
+
+def _patankar(reaction: Expr, name: str, upper_bound: Expr | None) -> tuple[Expr, Expr]:
+    """Gain and loss with 0 ≤ gain ≤ loss·upper_bound, which equal the reaction at the old value.
+
+    This is Patankar's trick, with the loss raised to the linearised one for stability.
+    """
+    old = symbol(name)
+    loss = ufl.max_value(_damped(reaction, name)[1], ufl.conditional(old > 0, -reaction / old, 0))
+    if upper_bound is not None:
+        loss = ufl.max_value(loss, ufl.conditional(old < upper_bound, reaction / (upper_bound - old), 0))
+    loss = ufl.min_value(loss, LARGEST_LOSS_PER_STEP / _DT.here)
+    # The limits act only where the reaction would push a field through the bound that it sits on.
+    gain = ufl.max_value(reaction + loss * old, 0)
+    return (gain if upper_bound is None else ufl.min_value(gain, loss * upper_bound)), loss

@@ -1,0 +1,130 @@
+"""The fields at one time, as arrays, readable at any of a scheme's places."""
+
+import operator
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..meshes.graph import Graph, Places
+from ..schemes.sampling import Sampling
+
+#: Stands for the fluid's unknowns among the names of the fields.
+FLUID_BLOCK = "@fluid"
+
+
+def inflow_of(species: str) -> str:
+    """The key in `State.gained` for the part that came through the boundary."""
+    return f"{species} through the boundary"
+
+
+class Field:
+    """The owned values of one field. They are never changed, so that their averages can be kept."""
+
+    def __init__(self, values: np.ndarray, graph: Graph, sampling: Sampling) -> None:
+        self.values, self.graph = values, graph
+        self._sampling = sampling
+        self._sampled: dict[Places, np.ndarray] = {graph: values}
+        self._gradients: dict[tuple[int, Places], np.ndarray] = {}
+        self._extremes: dict[bool, np.ndarray] = {}
+
+    def on(self, places: Places) -> np.ndarray:
+        """Its values there."""
+        if places not in self._sampled:
+            self._sampled[places] = self._sampling(self.values, self.graph, places)
+        return self._sampled[places]
+
+    def gradient(self, axis: int, places: Places) -> np.ndarray:
+        if (axis, places) not in self._gradients:
+            self._gradients[axis, places] = self._sampling.gradient(self.values, self.graph, axis, places)
+        return self._gradients[axis, places]
+
+    def extreme_neighbours(self, is_highest: bool) -> np.ndarray:
+        """For each node, the one with the highest or lowest value among itself and its neighbours."""
+        if not self._extremes:
+            table = self.graph.neighbours
+            around, rows = self.graph.with_ghosts(self.values)[table], np.arange(len(table))
+            self._extremes = {
+                True: table[rows, around.argmax(axis=1)],
+                False: table[rows, around.argmin(axis=1)],
+            }
+        return self._extremes[is_highest]
+
+    def like(self, values: np.ndarray) -> "Field":
+        """A field on the same graph."""
+        return Field(values, self.graph, self._sampling)
+
+
+class State(Mapping[str, Field]):
+    """The fields by name. States can be added, subtracted, and multiplied or divided by numbers.
+
+    :param gained: the mass that reactions and boundaries have added to each species since the step
+        began. It takes part in the arithmetic, so that the mass balance is known whatever an integrator does.
+    :param fluid: the unknowns of the model's fluid, which are never changed either.
+    """
+
+    # NumPy's numbers must leave `number * state` to this class.
+    __array_ufunc__ = None
+
+    def __init__(self, fields: dict[str, Field], gained: dict[str, float], fluid: np.ndarray | None) -> None:
+        self._fields, self.gained, self.fluid = fields, gained, fluid
+
+    def __getitem__(self, name: str) -> Field:
+        return self._fields[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._fields
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fields)
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    @property
+    def blocks(self) -> dict[str, np.ndarray]:
+        """The values of each field, and any fluid's as FLUID_BLOCK."""
+        values = {name: field.values for name, field in self._fields.items()}
+        return values if self.fluid is None else values | {FLUID_BLOCK: self.fluid}
+
+    def replaced(
+        self, blocks: Mapping[str, np.ndarray], gained: Mapping[str, float] | None = None
+    ) -> "State":
+        """This state with other values for some blocks."""
+        fields = {
+            name: old.like(blocks[name]) if name in blocks else old for name, old in self._fields.items()
+        }
+        return State(
+            fields, {**self.gained, **gained} if gained else self.gained, blocks.get(FLUID_BLOCK, self.fluid)
+        )
+
+    def updated(self, other: "State", names: Collection[str]) -> "State":
+        """This state with some fields taken from another."""
+        fields = self._fields | {name: other[name] for name in names}
+        keys = [key for name in names for key in (name, inflow_of(name)) if key in other.gained]
+        return State(fields, self.gained | {key: other.gained[key] for key in keys}, self.fluid)
+
+    def _combined(self, other: "State", combine: Callable[[Any, Any], Any]) -> "State":
+        others = other.blocks
+        blocks = {name: combine(values, others[name]) for name, values in self.blocks.items()}
+        return self.replaced(
+            blocks, {key: combine(mass, other.gained[key]) for key, mass in self.gained.items()}
+        )
+
+    def __add__(self, other: "State") -> "State":
+        return self._combined(other, operator.add)
+
+    def __sub__(self, other: "State") -> "State":
+        return self._combined(other, operator.sub)
+
+    def __mul__(self, factor: float) -> "State":
+        return self._combined(self, lambda values, _: factor * values)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "State":
+        return self * (1 / divisor)
+
+
+#: Serves the terms that depend on no field.
+NO_FIELDS = State({}, {}, None)

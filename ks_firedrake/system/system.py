@@ -1,0 +1,367 @@
+"""The object that says what the equations are."""
+
+from collections.abc import Iterable, Mapping
+from itertools import accumulate
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from petsc4py import PETSc
+
+from ..data.other_fields import as_field, nodal_values
+from ..errors import InputError, about, unknown
+from ..expressions import linear_relations
+from ..fluid.block import Drive
+from ..linear.solvers import shell_matrix
+from ..model.fluid import PRESSURE, VELOCITY
+from ..model.network import Weights, total_name
+from ..model.parameters import Parameters, until_changed
+from ..parallel import anywhere
+from ..schemes.scheme import Scheme
+from .balance import Balance
+from .blocks import Block, Layer, stacked
+from .calibration import Calibrator
+from .checks import TermChecks
+from .coupling import Coupling
+from .differences import slope_by_differences
+from .energy import Energy
+from .forcing import Forcing
+from .limits import Limits
+from .quantities import Quantities
+from .state import FLUID_BLOCK, Field, State, inflow_of
+from .subsystem import Subsystem
+from .terms import Stage, Term, Treatment
+
+
+class System:
+    """A scheme's equations as M y′ = F(t, y; p), with lower ≤ y ≤ upper. Every step solves this system.
+
+    On each rank, y holds the values of one field after the other, and then a fluid's velocity and pressure.
+    A row of F is an integral over a volume. That of a fixed value is (given value − y).
+
+    >>> scheme = ks.VertexScheme(ks.models.keller_segel(k4=3), ks.box_mesh(0, 1, 4))
+    >>> system = ks.System(scheme)
+    >>> y = system.vector({"u": 2, "v": 0})
+    >>> round(system.rate(0, y).sum(), 12), round(system.derivative("k4", 0, y).sum(), 8)
+    (6.0, 2.0)
+
+    :param scheme: the model on a mesh. A simulation has its own system, as `simulation.system`.
+    """
+
+    def __init__(self, scheme: Scheme) -> None:
+        self.comm, self.calibrator = scheme.comm, Calibrator()
+        self.density_options, self.signal_options = scheme.density_options, scheme.signal_options
+        self.fluid_options = scheme.fluid_options
+        #: A simulation's. They stand in for those of a fluid, where `vector` is not given them.
+        self.default_functions: Mapping[str, fd.Function] = {}
+        #: The state that ε, the tables and the signals' bounds were last fitted to.
+        self.data: State | None = None
+        self._assemble(scheme.updated())
+
+    def _assemble(self, scheme: Scheme) -> None:
+        self.scheme, self.quantities = scheme, Quantities(scheme)
+        #: The model's parameters by name. Assign to one, and all that follows uses the new value.
+        self.parameters: Parameters = scheme.parameters
+        self.balances = {name: Balance(name, self.quantities) for name in scheme.model.field_names}
+        self.species = [name for name, balance in self.balances.items() if balance.is_species]
+        self.fluid, self.checks = self.quantities.fluid, TermChecks(self.quantities)
+        self.limits = Limits(self.balances, self.quantities)
+        self.coupling = Coupling(self.balances, self.quantities)
+        self.forcing = Forcing(self.balances, self.quantities)
+        self.energy = Energy(self.balances, self.quantities)
+        self._followed = scheme.parameters.accepted
+        self._whole: Subsystem | None = None
+
+    def __repr__(self) -> str:
+        size = sum(layer.places.size for layer in self._layers)
+        return f"<System of {', '.join([*self.balances, *['a fluid'] * bool(self.fluid)])}: {size} unknowns>"
+
+    def vector(self, fields: Mapping[str, Any]) -> PETSc.Vec:
+        """The y for some fields. Without a simulation, the first call fits ε to their sizes, as a run does.
+
+        :param fields: by name, what a :class:`Simulation` takes as initial data. A fluid is read from the
+            Functions "fluid_velocity" and "fluid_pressure". Without them it is the simulation's, or at rest.
+        :raises InputError: if a field is missing or unknown.
+        """
+        for name in sorted(set(fields).difference(self.balances, [VELOCITY, PRESSURE] * bool(self.fluid))):
+            raise unknown("field", name, self.balances)
+        blocks = {}
+        for name, balance in self.balances.items():
+            with about(name):
+                if name not in fields:
+                    raise InputError("is missing.")
+                blocks[name] = nodal_values(fields[name], balance.graph)
+        if self.fluid:
+            functions = {**(self.default_functions or self.functions()), **fields}
+            blocks[FLUID_BLOCK] = self.fluid.unknowns([functions[VELOCITY], functions[PRESSURE]])
+        if self.data is None:
+            self.calibrate(self.state(blocks), at_start=True)
+        return self._vector(blocks)
+
+    def fields(self, y: PETSc.Vec) -> dict[str, fd.Function]:
+        """New Functions, by the names that `vector` takes.
+
+        :param y: their values.
+        """
+        functions = self.functions()
+        self.write(self.state(self._blocks(y)), functions)
+        return functions
+
+    @property
+    def mass(self) -> PETSc.Mat:
+        """M: diagonal but for a weak form or a fluid, with rows of 0 where there is no ∂t."""
+        self.update()
+        return self._mass()
+
+    def rate(self, t: float, y: PETSc.Vec) -> PETSc.Vec:
+        """F, with the reactions as they were typed.
+
+        :param t: the time.
+        :param y: a Vec, or this rank's part as an array.
+        """
+        whole, state = self._evaluated(t, y)
+        rates = self._constrained(
+            {name: rows.rate[: rows.graph.owned] for name, rows in whole.rows.items()}, state.blocks
+        )
+        for name, balance in self.balances.items():
+            rates[name][balance.fixed_nodes] += balance.fixed_values(t=t)
+        if self.fluid:
+            rates[FLUID_BLOCK] = self.fluid.rate(
+                self.quantities.drive(state, t), state.blocks[FLUID_BLOCK], t
+            )
+        return self._vector(rates)
+
+    def jacobian(self, t: float, y: PETSc.Vec, sparse: bool = False) -> PETSc.Mat:
+        """∂F/∂y, as a new matrix.
+
+        Where a term couples distant nodes, it is a shell matrix, which can only be multiplied with. Those
+        terms are kernels, integrals, gradients, limiters, a signal of mean 0 and a fluid.
+
+        :param t: the time.
+        :param y: as for `rate`.
+        :param sparse: leave those couplings out, for a preconditioner. It is then always an AIJ matrix.
+        """
+        whole, state = self._evaluated(t, y)
+        near, tangent, fluid = whole.differentiate().copy(), whole.tangent(), self.fluid
+        fixed = [whole.numbers[whole.parts[name]][each.fixed_nodes] for name, each in self.balances.items()]
+        near.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        near.zeroRows(np.concatenate(fixed).astype(PETSc.IntType), -1.0)
+        if fluid:
+            own, fluid_change = fluid.linearised(self.quantities.drive(state, t), state.blocks[FLUID_BLOCK])
+        has_mean = [name for name, balance in self.balances.items() if balance.has_mean_zero]
+        if sparse or not (whole.far or fluid or has_mean):
+            for name in has_mean:  # one node stands for the mean
+                pin = np.zeros(whole.owned)
+                pin[whole.parts[name]] = -self.balances[name].graph.volumes * (
+                    self.balances[name].graph.numbers == 0
+                )
+                near.setDiagonal(whole.vector(pin), PETSc.InsertMode.ADD)
+            if not fluid:
+                return near
+            layers = [Layer("fields", whole), Layer(FLUID_BLOCK, fluid)]
+            return stacked(layers, [Block.of(part, layer, layer) for part, layer in zip((near, own), layers)])
+        far = whole.far.product(tangent, lasts=True) if whole.far else lambda _: 0.0
+
+        def multiply(values: np.ndarray) -> np.ndarray:
+            changes, product = self._blocks(values), np.empty(whole.owned)
+            near.mult(whole.vector(values), whole.vector(product))
+            product += far(changes)
+            rates = self._constrained({name: product[part] for name, part in whole.parts.items()}, changes)
+            if fluid:
+                viscosity, *force = (tangent.of_term(term, fluid.graph, changes) for term in fluid.drivers)
+                rates[FLUID_BLOCK] = fluid_change(Drive(viscosity, np.transpose(force)), changes[FLUID_BLOCK])
+            return np.concatenate(list(rates.values()))
+
+        return shell_matrix(multiply, sum(layer.places.owned for layer in self._layers), self.comm)
+
+    def derivative(self, name: str, t: float, y: PETSc.Vec) -> PETSc.Vec:
+        """∂F/∂p, by central differences whose step is chosen for about eight digits.
+
+        :param name: the parameter.
+        :param t: the time.
+        :param y: as for `rate`.
+        :raises InputError: if there is no such parameter, or F has no derivative by it here.
+        """
+        value = self.parameters[name]
+
+        def rate_at(trial: float) -> np.ndarray:
+            self.parameters[name] = trial
+            return self.rate(t, y).array_r.copy()
+
+        try:
+            found = slope_by_differences(rate_at, value, self.comm)
+        finally:
+            self.parameters[name] = value
+        if found is None:
+            raise InputError(
+                f"F has no derivative by {name} at {value:g}: it jumps there, or its change is round-off."
+            )
+        return self._vector(self._blocks(found))
+
+    @property
+    def bounds(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """The lower and the upper, which may be infinite.
+
+        A signal has none if it is signed or elliptic, or if its data are negative.
+        """
+        self.update()
+        kept = self.limits.kept_from(self.data) if self.data else [*self.species, *self.limits.unsigned]
+        bounded = [
+            name
+            for name in kept
+            if self.balances[name].is_monotone and not self.limits.is_negative_at_boundary(name, 0.0)
+        ]
+        upper = {name: balance.upper_bound for name, balance in self.balances.items()}
+        return self._vector(dict.fromkeys(bounded, 0.0), -np.inf), self._vector(upper, np.inf)
+
+    @property
+    def invariants(self) -> list[PETSc.Vec]:
+        """Each c for which c·y is known to stay constant. `c.getName()` says what it sums."""
+        self.update()
+        closed = [
+            name
+            for name, each in self.balances.items()
+            if not (each.is_open or linear_relations([each.sources])[0])
+        ]
+        found = []
+        for weights in [*({name: 1.0} for name in closed), *self.totals]:
+            amounts = {
+                name: weight * self.balances[name].tau * self.balances[name].graph.volumes
+                for name, weight in weights.items()
+            }
+            leaks = any("mass" in self.scheme.faults(name) for name in weights if name in self.species)
+            if not (leaks or all(self.balances[name].is_elliptic for name in weights)):
+                found.append(self._vector(amounts))
+                found[-1].setName(total_name(self.scheme.model, weights))
+        return found
+
+    @property
+    def terms(self) -> list[Term]:
+        """The summands of F, field by field. Each has its `field`, its `key` and its `labels`."""
+        return [term for balance in self.balances.values() for term in balance.terms]
+
+    @property
+    def totals(self) -> list[Weights]:
+        """The weights of each sum Σ weight·tau·∫field that the exchanges between fields keep."""
+        return self.scheme.network.totals
+
+    def restricted(self, names: Iterable[str], treatment: Treatment) -> Subsystem:
+        """The part of the system that a stage solves."""
+        return Subsystem([self.balances[name] for name in names], treatment)
+
+    def update(self) -> None:
+        """Take up what has been assigned to the model's Constants and Functions."""
+        scheme = self.scheme.updated()
+        if scheme.parameters.accepted is not self._followed:
+            self._adopt(scheme)
+            if self.data:
+                self.calibrate(self.data)
+
+    def calibrate(self, state: State, at_start: bool = False) -> None:
+        """Make sure that ε and the model's tables suit the sizes of these fields."""
+        self.data = state
+        self._adopt(self.calibrator.fitted(self.scheme, state, at_start))
+
+    def _adopt(self, scheme: Scheme) -> None:
+        if scheme is not self.scheme:
+            self._assemble(scheme)
+        self._followed = scheme.parameters.accepted
+
+    def state(self, blocks: Mapping[str, np.ndarray], gained: Mapping[str, float] | None = None) -> State:
+        """The state with these owned values. A fluid that is not among them is at rest."""
+        fields = {
+            name: Field(blocks[name], each.graph, self.scheme.sampling)
+            for name, each in self.balances.items()
+        }
+        fluid = blocks.get(FLUID_BLOCK, self.fluid.at_rest()) if self.fluid else None
+        return State(
+            fields, dict.fromkeys([*fields, *self.source_columns.values()], 0.0) | dict(gained or {}), fluid
+        )
+
+    @property
+    def source_columns(self) -> dict[str, str]:
+        """The columns of the mass balance, and their keys in `State.gained`."""
+        inflows = {f"{name}_inflow": inflow_of(name) for name in self.species if self.balances[name].is_open}
+        return {f"{name}_source": name for name in self.species} | inflows
+
+    def functions(self) -> dict[str, fd.Function]:
+        """A new one for each field, and for a fluid's velocity and pressure."""
+        found = [
+            as_field(fd.Function(each.graph.space, name=name), each.graph.volumes)
+            for name, each in self.balances.items()
+        ]
+        return {each.name(): each for each in [*found, *(self.fluid.functions() if self.fluid else ())]}
+
+    def write(self, state: State, functions: Mapping[str, fd.Function]) -> None:
+        """Copy a state into such Functions."""
+        for name, field in state.items():
+            functions[name].dat.data_wo[:] = field.values
+        if self.fluid and state.fluid is not None:
+            functions[VELOCITY].dat.data_wo[:] = self.fluid.velocity(state.fluid)
+            functions[PRESSURE].dat.data_wo[:] = self.fluid.pressure(state.fluid)
+
+    def read(self, functions: Mapping[str, fd.Function]) -> dict[str, np.ndarray]:
+        """The blocks that such Functions hold. Those of the fields are views."""
+        blocks = {name: functions[name].dat.data_ro for name in self.balances}
+        return blocks | (
+            {FLUID_BLOCK: self.fluid.unknowns([functions[VELOCITY], functions[PRESSURE]])}
+            if self.fluid
+            else {}
+        )
+
+    def _evaluated(self, t: float, y: PETSc.Vec) -> tuple[Subsystem, State]:
+        self.update()
+        if self._whole is None:
+            self._whole = Subsystem(
+                list(self.balances.values()), Treatment.TYPED, with_fluid=bool(self.fluid)
+            )
+        state = self.state(self._blocks(y))
+        self._whole.prepare(Stage(state, float(t), np.inf, state, non_negative=()))
+        self._whole.evaluate(state)
+        return self._whole, state
+
+    def _constrained(
+        self, rates: dict[str, np.ndarray], values: Mapping[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """Put in the part of the constraints that is linear: a mean of 0, and fixed values."""
+        for name, balance in self.balances.items():
+            graph = balance.graph
+            if balance.has_mean_zero:
+                rates[name] -= graph.volumes * graph.mean(rates[name] / graph.volumes + values[name])
+            rates[name][balance.fixed_nodes] = -values[name][balance.fixed_nodes]
+        return rates
+
+    @until_changed
+    def _mass(self) -> PETSc.Mat:
+        blocks = []
+        for balance, layer in zip(self.balances.values(), self._layers):
+            lumped = balance.tau * balance.graph.volumes * (1 - balance.is_fixed[: balance.graph.owned])
+            blocks.append(
+                Block.of(balance.transport.mass(), layer, layer)
+                if balance.is_weak_form
+                else Block.diagonal(lumped, layer)
+            )
+        if self.fluid:
+            layer = self._layers[-1]
+            blocks += [Block.of(self.fluid.mass(), layer, layer), Block.diagonal(self.fluid.at_rest(), layer)]
+        return stacked(self._layers, blocks)
+
+    @property
+    def _layers(self) -> list[Layer]:
+        fields = [Layer(name, balance.graph) for name, balance in self.balances.items()]
+        return fields + [Layer(FLUID_BLOCK, self.fluid)] * bool(self.fluid)
+
+    def _vector(self, blocks: Mapping[str, Any], elsewhere: float = 0.0) -> PETSc.Vec:
+        values = np.concatenate(
+            [blocks.get(name, elsewhere) + np.zeros(places.owned) for name, places in self._layers]
+        )
+        return PETSc.Vec().createWithArray(values, (len(values), None), comm=self.comm)
+
+    def _blocks(self, y: PETSc.Vec) -> dict[str, np.ndarray]:
+        values = np.array(y.array_r if isinstance(y, PETSc.Vec) else y, dtype=float)
+        ends = list(accumulate(layer.places.owned for layer in self._layers))
+        if anywhere(self.comm, values.shape != (ends[-1],)):
+            raise InputError(
+                f"y must have {ends[-1]} entries on this rank, as `vector` gives; it has {values.size}."
+            )
+        return {layer.name: part for layer, part in zip(self._layers, np.split(values, ends[:-1]))}

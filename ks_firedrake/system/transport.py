@@ -1,0 +1,257 @@
+"""Evaluates transport: a flux along the links of a graph, or a species' weak form."""
+
+from collections.abc import Callable, Collection, Mapping
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..expressions import Expr, Kernel, Slot, derivative
+from ..meshes.graph import GraphMatrix
+from ..schemes import slots
+from ..schemes.link_flux import LinkFlux
+from ..schemes.weak_form import WeakForm
+from .balance import Balance
+from .blocks import Block, Layer
+from .quantities import Inputs
+from .state import FLUID_BLOCK, State
+from .terms import Rates, Rows, Stage
+
+_U, _VOLUME = slots.U.here, slots.VOLUME.here
+
+
+class ChemicalPotential:
+    """A species' drift, μ = F'(u) + drift, and their derivatives, at the nodes and their ghosts."""
+
+    def __init__(self, balance: Balance, unknowns: Collection[str]) -> None:
+        self._graph, self._quantities = balance.graph, balance.quantities
+        self._regularised = balance.quantities.scheme.regularised[balance.name]
+        self._species = self._regularised.species
+        #: Those of the unknowns that the drift depends on.
+        self.steering = [name for name in self._species.sensitivity if name in unknowns]
+        #: What the loops over links read.
+        self.arrays: dict[str, np.ndarray] = {
+            slot: np.zeros(self._graph.with_ghosts_size)
+            for slot in (slots.DRIFT, slots.MU, slots.SLOPE, slots.PULL)
+        }
+        self._loops: dict[str, Kernel] = {}
+
+    def update_drift(self, state: State, t: float) -> None:
+        self._state, self._t = state, t
+        self._fill(slots.DRIFT, "drift", lambda: self._species.drift, self._inputs())
+
+    def update_mu(self, values: np.ndarray) -> None:
+        self._own = self.arrays | {slots.U: values}
+        self._fill(slots.MU, "mu", lambda: self._regularised.potential(_U) + slots.DRIFT.here, self._own)
+
+    def update_slope(self) -> None:
+        """dμ/du, at the values of the last μ."""
+        self._fill(
+            slots.SLOPE, "slope", lambda: derivative(self._regularised.potential(_U), slots.U), self._own
+        )
+
+    def update_pull(self, signal: str) -> None:
+        """The derivative of the last drift by a signal."""
+        self._fill(
+            slots.PULL, f"pull of {signal}", lambda: derivative(self._species.drift, signal), self._inputs()
+        )
+
+    def energy(self, state: State, t: float) -> np.ndarray:
+        """This rank's share of ∫F(u) + u·drift, and of the size that sets its round-off. It updates μ too."""
+        self._state, self._t = state, t
+        sums = self._energy(self._graph.owned, self._inputs({slots.U: state[self._species.name].values}))
+        for slot in (slots.DRIFT, slots.MU):
+            self._graph.update_ghosts(self.arrays[slot])
+        return sums
+
+    def _inputs(self, more: dict[str, Any] | None = None) -> Inputs:
+        given = {"t": self._t, slots.VOLUME: self._graph.volumes, **self.arrays, **(more or {})}
+        return Inputs(self._quantities, self._graph, self._state, given)
+
+    def _fill(self, target: Slot, key: str, formula: Callable[[], Expr], inputs: Mapping[str, Any]) -> None:
+        if key not in self._loops:
+            self._loops[key] = Kernel(
+                self._graph.comm, [(f"{target.variable}[i] = {{}}", formula())], targets=[target]
+            )
+        self._loops[key](self._graph.owned, inputs)
+        self._graph.update_ghosts(self.arrays[target])
+
+    @cached_property
+    def _energy(self) -> Kernel:
+        regularised, drift = self._regularised, self._species.drift
+        internal, potential = regularised.energy(_U), regularised.potential(_U)
+        # The last term stands for the round-off in μ, which is there even where μ is 0.
+        size = abs(internal) + _U * (abs(drift) + abs(potential - regularised.potential(_U / 2)))
+        stores = [("drift[i] = {}", drift), ("mu[i] = {}", potential + drift)]
+        sums = [_VOLUME * (internal + _U * drift), _VOLUME * size]
+        return Kernel(self._graph.comm, stores, sums, [slots.DRIFT, slots.MU])
+
+
+class FluxRates(Rates):
+    """What flows into a volume is the sum of the flux over its links. It serves species and signals."""
+
+    def __init__(self, balance: Balance, rows: Rows, unknowns: Collection[str]) -> None:
+        self._balance, self._rows, self._graph, graph = balance, rows, balance.graph, balance.graph
+        #: A species' `smooth_flux` may take its place for a while.
+        self.flux: LinkFlux = balance.transport.flux
+        self.potential = ChemicalPotential(balance, unknowns) if balance.is_species else None
+        self._data: dict[str, Any] = {
+            slots.TRANSMISSIBILITY: graph.transmissibility,
+            slots.FIRST: graph.first,
+            slots.SECOND: graph.second,
+            slots.FIXED: balance.is_fixed,
+            slots.RATE: rows.rate,
+            **(self.potential.arrays if self.potential else {}),
+        }
+        #: What the flux reads besides those and the field itself.
+        self.reads = [
+            name for name in self.flux.inputs if name not in (*self._data, slots.U, slots.CONDUCTANCE)
+        ]
+        varying = [
+            name for name in self.reads if not balance.quantities.blocks_behind(name).isdisjoint(unknowns)
+        ]
+        # Each other input that changes with the unknowns, and the derivative by it.
+        self._by_input = [(name, name, GraphMatrix(graph)) for name in varying]
+        self._by_input += [
+            (name, slots.DRIFT, GraphMatrix(graph))
+            for name in (self.potential.steering if self.potential else [])
+        ]
+        own = Layer(balance.name, graph)
+        self.blocks = [
+            Block(own, Layer(name, graph), *graph.pattern.coordinates, by.values)
+            for name, _, by in self._by_input
+        ]
+        self._is_carried = (
+            FLUID_BLOCK in unknowns and slots.KNOWN_FLOW in self.reads and not balance.links.given_flow
+        )
+        if self._is_carried:
+            flow, ends = balance.quantities.fluid_flows[graph], np.concatenate([graph.first, graph.second])
+            at = np.where(ends < graph.owned, graph.ranges[graph.comm.rank] + ends, -1)
+            self.blocks.append(
+                Block(own, Layer(slots.KNOWN_FLOW, flow), at, np.tile(flow.numbers, 2), np.zeros(len(at)))
+            )
+
+    def prepare(self, stage: Stage) -> None:
+        self._t = stage.t
+        if self.potential is None:
+            self._data[slots.CONDUCTANCE] = self._balance.conductances(stage.known, stage.t)
+        elif not self.potential.steering:
+            self.potential.update_drift(stage.known, stage.t)
+
+    def add_rates(self, state: State) -> None:
+        self._read(state)
+        if self.potential:
+            if self.potential.steering:
+                self.potential.update_drift(state, self._t)
+            self.potential.update_mu(self._data[slots.U])
+        self.flux.rates(self._graph.links, self._data)
+
+    def add_slopes(self) -> None:
+        if self.potential:
+            self.potential.update_slope()
+        self._add_slopes(slots.U, self._rows.slopes)
+        for name, through, matrix in self._by_input:
+            matrix.values.fill(0)
+            if self.potential and through == slots.DRIFT:
+                self.potential.update_pull(name)
+            if through in (slots.DRIFT, *self.flux.inputs):
+                self._add_slopes(through, matrix)
+        if self._is_carried:
+            leaving, entering = self.blocks[-1].entries.reshape(2, -1)
+            self.flux.by_flow(self._graph.links, self._data | {slots.ENTRIES: entering})
+            np.negative(entering, out=leaving)
+
+    def spread(self, state: State) -> np.ndarray:
+        """Of a signal: for each volume, about what its links take from it per unit of its value."""
+        balance, graph = self._balance, self._graph
+        spread = graph.sum_over_links(self._data[slots.CONDUCTANCE])
+        if "velocity" in balance.transport.terms:
+            velocity = [balance.transport.terms["velocity"]]
+            (flow,) = balance.quantities.evaluate_on_links(velocity, balance.links, state, self._t)
+            spread += graph.sum_over_links(np.abs(graph.transmissibility * np.nan_to_num(flow))) / 2
+        return spread
+
+    def energy(self, state: State, t: float) -> list[float]:
+        """Of a species: `ChemicalPotential.energy`, and the rate at which transport lowers it."""
+        assert self.potential
+        self._t = t
+        self._read(state)
+        return [*self.potential.energy(state, t), *self.flux.dissipation(self._graph.owned_links, self._data)]
+
+    def _read(self, state: State) -> None:
+        balance = self._balance
+        self._data[slots.U] = self._graph.with_ghosts(state[balance.name].values)
+        if self.reads:
+            self._data |= balance.quantities.on_links(balance.links, self.reads, state, self._t)
+
+    def _add_slopes(self, name: str, matrix: GraphMatrix) -> None:
+        pattern = matrix.pattern
+        places: dict[str, np.ndarray] = {
+            slots.DIAGONAL: pattern.diagonal,
+            slots.FORWARD: pattern.forward,
+            slots.BACKWARD: pattern.backward,
+        }
+        self.flux.slopes(name)(self._graph.links, {**self._data, **places, slots.ENTRIES: matrix.values})
+
+
+class FormRates(Rates):
+    """A weak form, which Firedrake assembles. It holds the time derivative too, which is 0 for dt = ∞."""
+
+    def __init__(self, balance: Balance, rows: Rows, unknowns: Collection[str]) -> None:
+        self._name, self._graph, self._rows = balance.name, balance.graph, rows
+        self._weak: WeakForm = balance.transport
+        self.potential, self._assembled = (
+            ChemicalPotential(balance, unknowns),
+            fd.Cofunction(self._graph.space.dual()),
+        )
+        weak, steering = self._weak, self.potential.steering
+        # By the field that changes: the Function that it changes, and by how much at each node.
+        ways = [(self._name, weak.u, None), (self._name, weak.mu, slots.SLOPE)] * (self._name in unknowns)
+        ways += [(signal, function, slots.PULL) for signal in steering for function in (weak.drift, weak.mu)]
+        self._derivatives, self.blocks = [], []
+        for name, function, factors in ways:
+            if weak.uses(function):
+                form = fd.derivative(-weak.form, function)
+                matrix = fd.assemble(form, mat_type="aij")
+                self._derivatives.append((form, matrix, factors))
+                self.blocks.append(
+                    Block.of(matrix.petscmat, Layer(self._name, self._graph), Layer(name, self._graph))
+                )
+
+    def prepare(self, stage: Stage) -> None:
+        self._t = stage.t
+        self._weak.start.dat.data_wo[:] = stage.start[self._name].values
+        self._weak.inverse_dt.assign(1 / stage.dt)
+
+    def add_rates(self, state: State) -> None:
+        self.potential.update_drift(state, self._t)
+        self.potential.update_mu(state[self._name].values)
+        self._rows.rate[: self._graph.owned] -= self._assemble(state)
+
+    def add_slopes(self) -> None:
+        self.potential.update_slope()
+        for (form, matrix, factors), block in zip(self._derivatives, self.blocks):
+            fd.assemble(form, tensor=matrix)
+            if factors == slots.PULL:
+                self.potential.update_pull(block.column_layer.name)
+            if factors:
+                matrix.petscmat.diagonalScale(R=self._graph.vector(self.potential.arrays[factors]))
+            block.entries[:] = matrix.petscmat.getValuesCSR()[2]
+
+    def energy(self, state: State, t: float) -> list[float]:
+        """As for a flux. The rate is the transport, tested with μ."""
+        sums = self.potential.energy(state, t)
+        self._weak.inverse_dt.assign(0)
+        return [*sums, self._assemble(state) @ self.potential.arrays[slots.MU][: self._graph.owned]]
+
+    def _assemble(self, state: State) -> np.ndarray:
+        weak, arrays = self._weak, self.potential.arrays
+        weak.u.dat.data_wo[:] = state[self._name].values
+        for function, slot in ((weak.drift, slots.DRIFT), (weak.mu, slots.MU)):
+            function.dat.data_wo[:] = arrays[slot][: self._graph.owned]
+        return fd.assemble(weak.form, tensor=self._assembled).dat.data_ro
+
+
+def transport_rates(balance: Balance, rows: Rows, unknowns: Collection[str]) -> FluxRates | FormRates:
+    return (FormRates if balance.is_weak_form else FluxRates)(balance, rows, unknowns)

@@ -1,0 +1,57 @@
+"""Whether properties hold, as data. Their prose is made from that."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Objection:
+    """Why a property cannot be promised."""
+
+    cause: str
+    #: Whether it may well hold all the same, so that a run watches it.
+    is_monitored: bool = False
+
+    def __str__(self) -> str:
+        return "only monitored: " * self.is_monitored + self.cause
+
+
+def monitored(cause: str) -> Objection:
+    return Objection(cause, is_monitored=True)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether a property holds: it does if there are no `objections`, and then `ground` says why."""
+
+    objections: tuple[Objection, ...]
+    ground: str = ""
+
+    @property
+    def holds(self) -> bool:
+        return not self.objections
+
+    @property
+    def reason(self) -> str:
+        return "; ".join(map(str, self.objections)) or self.ground
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+
+def verdict(objections: Iterable[Objection | str | None], ground: str = "") -> Verdict:
+    """From those of the objections that there are. A text is the cause of one."""
+    found = (Objection(each) if isinstance(each, str) else each for each in objections if each)
+    return Verdict(tuple(dict.fromkeys(found)), ground)
+
+
+class Report(dict[str, Verdict]):
+    """A verdict for each property's name. `str()` gives a table."""
+
+    @property
+    def failures(self) -> list[str]:
+        return [name for name, verdict in self.items() if not verdict]
+
+    def __str__(self) -> str:
+        width = max(map(len, self), default=0)
+        return "\n".join(f"  {name:{width}}  {'yes' if v else 'NO '}  {v.reason}" for name, v in self.items())
