@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..simulation.peaks import PeakRecord
+from ..simulation.memory import PeakRecord
 
 # A doubling is faster than the one before if it takes at most this share of its time.
 _FASTER = 0.8

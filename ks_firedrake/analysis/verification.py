@@ -18,9 +18,9 @@ from ..model.signal import Signal
 from ..model.species import Species, SpeciesEquation
 from ..parallel import global_sum
 from ..schemes.dg import DGScheme
-from ..schemes.flux_checks import flux_faults
 from ..schemes.fluxes import FluxChoice, as_flux
 from ..schemes.scheme import DEFAULT_EPSILON, Scheme, typical_density
+from ..schemes.suitability import flux_faults
 from ..schemes.transport import Regularisation
 from ..simulation.simulation import Simulation
 from ..verdicts import Report, verdict

@@ -11,8 +11,7 @@ import ufl
 
 from ..errors import InputError, unknown
 from ..expressions import Expr, Slot, as_constant, symbol
-from ..model.lowering import VECTOR_FOR_NUMBER
-from ..model.operators import grad, integral, length, mean
+from ..model.operators import VECTOR_FOR_NUMBER, grad, integral, length, mean
 
 LONGEST_FORMULA, DEEPEST_NESTING = 4000, 30
 #: How the name of each `random()` begins.

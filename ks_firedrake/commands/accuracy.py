@@ -1,6 +1,5 @@
 """ks-firedrake run --accuracy"""
 
-import json
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
@@ -35,12 +34,7 @@ def run_to_accuracy(case: Case, path: Path, arguments: Namespace) -> int:
     search = AccuracySearch(case, arguments.accuracy, run)
     with signals:
         estimate = search.search(lambda found: say(f"  {found}"))
-
-    def write() -> None:
-        with files.replacing(path / files.ACCURACY) as partial:
-            partial.write_text(json.dumps(asdict(estimate), indent=1))
-
-    on_root(case.comm, write)
+    on_root(case.comm, lambda: files.write_json(path / files.ACCURACY, asdict(estimate)))
     simulation = search.simulation
     warn_of_unused_options(simulation.scheme)
     note_failures(simulation.guarantees())

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..cases.build import load_case
 from ..errors import InputError
 from ..output.figures.convergence import plot_convergence
-from ..output.files import replacing, writing
+from ..output.files import replacing
 from ..output.folder import OutputFolder
 from ..parallel import on_root
 from ..studies.convergence import Level, convergence_levels, uses_exact
@@ -56,8 +56,6 @@ def _row(level: Level, before: dict[str, float] | None, size: str) -> dict[str, 
 
 
 def _write(folder: Path, rows: list[dict[str, float]], size: str, title: str) -> None:
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
     lines = [
         ",".join(rows[0]),
         *(",".join("" if math.isnan(v) else repr(v) for v in row.values()) for row in rows),

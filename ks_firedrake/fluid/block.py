@@ -12,11 +12,11 @@ from petsc4py import PETSc
 
 from ..errors import InputError
 from ..expressions import Expr
+from ..meshes.boundary import areas
 from ..meshes.geometry import is_straight_simplex_mesh
 from ..meshes.graph import Graph, Numbering
 from ..model.fluid import OPEN, PRESSURE, SPEED, VELOCITY, FluidEquation
 from ..parallel import anywhere, global_max, global_sum, total
-from ..schemes.boundary import areas
 from ..schemes.flow import Projection
 from ..schemes.sampling import Sampling
 from .hydrostatics import Hydrostatics

@@ -10,9 +10,8 @@ from ..solvers.problem import Problem
 from ..system.state import State
 from ..system.terms import Label
 from ..tolerances import ROUND_OFF
-from .history import History, extrapolation_weights
+from .history import History, extrapolation_weights, off_the_bounds
 from .integrator import ErrorMeasure, Integrator, Step, Trial, growth_factor
-from .predictor import off_the_bounds
 from .split_step import SplitStep
 
 #: Beyond this the formulas are stable for too few problems.

@@ -1,7 +1,7 @@
 """The states that a run has just passed through."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
@@ -9,6 +9,7 @@ from itertools import accumulate
 import numpy as np
 
 from ..system.state import State
+from ..system.system import System
 
 # States that are closer than this share of the coming step would amplify their own errors.
 _CLOSEST = 1 / 20
@@ -100,3 +101,14 @@ def _differences(arrays: list[np.ndarray]) -> np.ndarray:
 def extrapolation_weights(ages: Sequence[float], dt: float) -> list[float]:
     """Lagrange's."""
     return [math.prod((dt + other) / (other - age) for other in ages if other != age) for age in ages]
+
+
+def off_the_bounds(system: System, guess: State, newest: State, names: Iterable[str]) -> State:
+    """Newton is slow near the bounds, so a guess may cover only three quarters of the way there."""
+    values = {}
+    for name in names:
+        quarter, bound = 0.25 * newest[name].values, system.balances[name].upper_bound
+        values[name] = np.maximum(guess[name].values, quarter)
+        if math.isfinite(bound):
+            np.minimum(values[name], 0.75 * bound + quarter, out=values[name])
+    return guess.replaced(values)

@@ -11,12 +11,11 @@ from ufl.classes import CellCoordinate
 
 from ..expressions import Expr
 from ..parallel import anywhere, global_max
+from ..tolerances import NEARLY_SAME
 from . import radial
 
 # No corner's barycentric weight in a cell's centre exceeds about this, so that no volume turns negative.
 _FURTHEST_CENTRE = 0.9
-# Lengths that agree to this share are equal.
-_SAME = 1e-9
 
 
 def is_straight_simplex_mesh(mesh: MeshGeometry) -> bool:
@@ -36,7 +35,7 @@ def periodic_axes(vertices: WithGeometry) -> list[bool]:
     wraps = []
     for axis in range(mesh.geometric_dimension):
         upper, lower = (global_max(mesh.comm, side * corners[..., axis]) for side in (1, -1))
-        wraps.append(global_max(mesh.comm, nodes[:, axis]) < upper - _SAME * (upper + lower))
+        wraps.append(global_max(mesh.comm, nodes[:, axis]) < upper - NEARLY_SAME * (upper + lower))
     return wraps
 
 
@@ -131,7 +130,7 @@ def _corner_rule_is_consistent(mesh: MeshGeometry) -> bool:
     corners = cell_corners(mesh).reshape(-1, 2, 2, 2, 3)
     size = np.ptp(corners, axis=(1, 2, 3), keepdims=True).max(axis=-1, keepdims=True)
     twists = (np.diff(np.diff(corners, axis=a), axis=b) for a, b in ((1, 2), (1, 3), (2, 3)))
-    return not anywhere(mesh.comm, any((np.abs(twist) > _SAME * size).any() for twist in twists))
+    return not anywhere(mesh.comm, any((np.abs(twist) > NEARLY_SAME * size).any() for twist in twists))
 
 
 def voronoi_form(space: WithGeometry) -> ufl.Form:

@@ -1,4 +1,4 @@
-"""The mobility M(u), and the bounds on u that its zeros imply."""
+"""The mobility M(u), the bounds on u that its zeros imply, and the signs of terms between those."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -23,6 +23,8 @@ _DIP, _ZERO, _FALL = 0.999, 1e-10, 0.99
 _MOST_DIPS = 100
 # A root is found to the last digit, whatever its size.
 _FULLY = {"xtol": 1e-300, "rtol": 1e-15}
+# So many values tell whether a change of sign is round-off.
+_NOISE_SAMPLES = 100
 
 
 class Mobility(ABC):
@@ -219,3 +221,26 @@ def _find_bound_and_peak(mobility: Expr) -> tuple[float, float | None]:
     top = int(np.argmax(values[:stop]))
     falls = np.isfinite(bound) or values[stop - 1] < _FALL * values[top]
     return float(bound), float(densities[top]) if falls else None
+
+
+def check_sign(function: Callable[[Expr], Expr], name: str, upper_bound: float, fault: str) -> None:
+    """Refuse a term that is negative or undefined for some density, of whatever size."""
+    densities, program = sample_densities(upper_bound), Program([function(symbol(_U))])
+    values = program.run({_U: densities})[0] + np.zeros_like(densities)
+    # Far out, 0/0 and inf/inf are the floats' doing, and round-off may change a sign here and there.
+    is_sound = ~program.leaves_floats({_U: densities})
+    for wrong, cause in ((values < 0, fault), (np.isnan(values), "is not defined")):
+        start = _first_run(wrong & is_sound)
+        if start is not None and not _is_noise(values[start:]):
+            raise InputError(f"{cause} at {name} = {densities[start]:.3g}.")
+
+
+def _first_run(flags: np.ndarray) -> int | None:
+    """Where the first three flags in a row begin."""
+    starts = np.flatnonzero(flags[:-2] & flags[1:-1] & flags[2:])
+    return int(starts[0]) if len(starts) else None
+
+
+def _is_noise(values: np.ndarray) -> bool:
+    """Whether these values jump about as round-off does, and are often exactly 0."""
+    return int(np.count_nonzero(values[:_NOISE_SAMPLES] == 0)) > _NOISE_SAMPLES / 10

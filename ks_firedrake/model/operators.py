@@ -1,9 +1,22 @@
-"""What a term may take of a field besides its value: its gradient, and integrals over the domain."""
+"""A term's gradients and integrals: how a user writes them, and how they become pointwise symbols."""
 
 import ufl
+from firedrake import Constant, Function
+from ufl import classes
+from ufl.algorithms import expand_indices
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ..errors import InputError
-from ..expressions import Expr, Symbol
+from ..expressions import COORDINATES, Expr, Symbol, as_constant, name_of, names_in, symbol
+from .derived import Coefficient, Derived, DomainIntegral, Gradient
+
+VECTOR_FOR_NUMBER = (
+    "is a vector, where a number belongs. Take its length, as in abs(grad(v)), or a product, as in "
+    "dot(grad(u), grad(v))."
+)
 
 
 class _Gradient(ufl.classes.Grad):
@@ -57,3 +70,91 @@ def mean(quantity: Expr) -> Expr:
     :raises InputError: for a vector.
     """
     return OverDomain(quantity, is_mean=True)
+
+
+def lowered(expr: Expr, derived: Derived) -> Expr:
+    """Gradients, integrals and Functions become symbols, which are entered into `derived`."""
+    expr = _with_indicators(expr)
+    if expr.ufl_shape:
+        raise InputError(VECTOR_FOR_NUMBER)
+    if any(isinstance(node, classes.Expr) and _is_vector(node) for node in unique_pre_traversal(expr)):
+        expr = expand_indices(apply_derivatives(apply_algebra_lowering(expr)))
+    done: dict[int, Expr] = {}
+
+    def visit(node: Expr) -> Expr:
+        if id(node) not in done:
+            if isinstance(node, classes.Indexed):
+                done[id(node)] = _component(node, derived)
+            elif not node.ufl_operands:
+                done[id(node)] = _terminal(node, derived)
+            else:
+                done[id(node)] = _tame_at_zero(_rebuilt(node, *map(visit, node.ufl_operands)), derived)
+        return done[id(node)]
+
+    return visit(expr)
+
+
+def _is_vector(node: Expr) -> bool:
+    return not isinstance(node, classes.MultiIndex | classes.Label) and node.ufl_shape != ()
+
+
+def _rebuilt(node: Expr, *operands: Expr) -> Expr:
+    is_same = all(new is old for new, old in zip(operands, node.ufl_operands))
+    return node if is_same else node._ufl_expr_reconstruct_(*operands)
+
+
+def _with_indicators(expr: Expr) -> Expr:
+    """A comparison that is used as a number, as in u*(u < 1), is worth 1 or 0. UFL has no slope for it."""
+
+    def as_number(node: Expr) -> Expr:
+        return ufl.conditional(node, 1, 0) if isinstance(node, classes.Condition) else node
+
+    def with_numbers(node: Expr, *operands: Expr) -> Expr:
+        if not isinstance(node, classes.Condition | classes.Conditional):
+            operands = tuple(map(as_number, operands))
+        return _rebuilt(node, *operands)
+
+    return as_number(map_expr_dag(with_numbers, expr, compress=False))
+
+
+def _terminal(node: Expr, derived: Derived) -> Expr:
+    if isinstance(node, OverDomain):
+        return derived.symbol(DomainIntegral(lowered(node.integrand, derived), node.is_mean))
+    if isinstance(node, Function):
+        return derived.symbol(Coefficient(node, node))
+    name = name_of(node)
+    return symbol(name) if name else node
+
+
+def _component(node: Expr, derived: Derived) -> Expr:
+    whole, indices = node.ufl_operands
+    axis = int(indices[-1])
+    if isinstance(whole, Constant):
+        return node
+    if isinstance(whole, classes.SpatialCoordinate):
+        return symbol(COORDINATES[axis])
+    inner = whole.ufl_operands[0] if isinstance(whole, classes.Grad) else whole
+    if isinstance(inner, Function):
+        return derived.symbol(Coefficient(node, inner))
+    if isinstance(inner, classes.Grad):
+        raise InputError("may hold first derivatives alone. For second ones, add a signal with tau = 0.")
+    name = name_of(inner)
+    if name in COORDINATES:
+        return as_constant(float(name == COORDINATES[axis]))
+    if name == "t" or isinstance(inner, OverDomain):
+        return as_constant(0.0)
+    if name is None:
+        raise InputError(f"a {type(inner).__name__} cannot be evaluated point by point.")
+    return derived.symbol(Gradient(name, axis))
+
+
+def _tame_at_zero(node: Expr, derived: Derived) -> Expr:
+    """A root of |∇v|² would have the slope 0/0 where v is flat. This one has the slope 0."""
+    if not isinstance(node, classes.Sqrt | classes.Power):
+        return node
+    base, *exponent = node.ufl_operands
+    if not any(isinstance(derived.get(name), Gradient) for name in names_in(base)):
+        return node
+    if exponent and isinstance(exponent[0], classes.IntValue):
+        return node
+    return ufl.conditional(ufl.eq(base, 0), _rebuilt(node, as_constant(0.0), *exponent), node)

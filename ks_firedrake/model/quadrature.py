@@ -1,14 +1,15 @@
-"""Antiderivatives by quadrature, tabulated over many orders of magnitude."""
+"""Antiderivatives by quadrature, tabulated over many orders of magnitude, and the test of their accuracy."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy
 import ufl
 
-from ..expressions import Expr, Scalar, as_constant, slope, tabulate
+from ..expressions import Expr, Program, Scalar, Slot, as_constant, slope, symbol, tabulate
 from ..tolerances import ALMOST_ZERO
 
 _HUGE = 1e280
@@ -19,6 +20,13 @@ _SMALLEST = 1e-103
 _E_FOLDS_UP, _E_FOLDS_TO_BOUND = 42, 35
 # A signal of either sign is tabulated linearly below this share of the scale, and in its logarithm above.
 _LINEAR_RANGE, _SIGNED_E_FOLDS = 1e-6, 50
+# Fluxes take differences between neighbours, which lose digits. These are as close as matters.
+_NEIGHBOURS = 1e-3
+_PROBES, _DECADES = 4000, 12
+# At a jump in the integrand, one piece of a table is inexact however short it is.
+_PROBES_AT_JUMPS = 2
+_MOST_PIECES = 2**19
+_X = Slot.array("x")
 
 
 @dataclass(frozen=True)
@@ -100,3 +108,52 @@ def integral_table(
         offset = known[origin]
     values = np.concatenate([-np.cumsum(pieces[:origin][::-1])[::-1], [0], np.cumsum(pieces[origin:])])
     return scipy.interpolate.CubicHermiteSpline(knots, offset + values, rate(knots))
+
+
+@dataclass(frozen=True)
+class Integral:
+    """F' of a species, or Φ of a signal, as a function of that `field`.
+
+    :param weight: how much an error of the integral counts: the mobility for F', and 1 for Φ.
+    """
+
+    field: str
+    integrand: Callable[[Expr], Expr]
+    function: Callable[[Expr], Expr]
+    weight: Callable[[Expr], Expr]
+
+    def error(self, lowest: float, highest: float, harmless: float) -> float:
+        """Between two values, relative to the integrand's largest effect there, or to `harmless`."""
+        x, lengths = _probes(lowest, highest)
+        right, found, value, weight = np.broadcast_arrays(*self._program.run({_X: x}), x)[:4]
+        with np.errstate(all="ignore"):
+            effects = weight * np.abs(right) * lengths
+            errors = weight * (np.abs(found - right) * lengths + np.spacing(np.abs(value)) / _NEIGHBOURS)
+        defined = np.isfinite(effects)
+        worst = np.sort(np.nan_to_num(errors[defined], nan=np.inf))[:-_PROBES_AT_JUMPS].max(initial=0)
+        return float(worst / (max(effects[defined].max(initial=0), harmless) or np.inf))
+
+    def better_table(self, table: Table | None, lowest: float, highest: float) -> Table | None:
+        """One around these values, or else a finer one. None if there is no finer one."""
+        x, lengths = _probes(lowest, highest)
+        # Summed from where it changes least, the integral is nowhere much larger than its own changes.
+        changes = np.abs(self._program.run({_X: x})[0]) * lengths
+        anchor = float(x[np.argmin(np.where(np.isfinite(changes), changes, np.inf))])
+        centred = Table(float(np.abs(x).max()), anchor)
+        if table is None or (table.scale, table.anchor) != (centred.scale, anchor):
+            return centred
+        return replace(table, pieces=4 * table.pieces) if table.pieces < _MOST_PIECES else None
+
+    @cached_property
+    def _program(self) -> Program:
+        x = symbol(_X)
+        return Program([self.integrand(x), slope(self.function, x), self.function(x), self.weight(x)])
+
+
+def _probes(lowest: float, highest: float) -> tuple[np.ndarray, np.ndarray]:
+    """Values between the two, evenly and by decades; and for each, a change that would count as large."""
+    size = max(-lowest, highest)
+    by_decades = size * np.logspace(-_DECADES, 0, _PROBES)
+    x = np.concatenate([-by_decades, by_decades, np.linspace(lowest, highest, _PROBES)])
+    x = x[(x > lowest) & (x < highest) & (x != 0)]
+    return x, np.abs(x)

@@ -28,7 +28,6 @@ from ..expressions import (
     value_range,
 )
 from ..tolerances import ALMOST_ZERO
-from .integral_check import Integral
 from .integrals import Antiderivative
 from .mobility import (
     MAGNITUDES,
@@ -36,13 +35,13 @@ from .mobility import (
     LinearMobility,
     Mobility,
     check_mobility,
+    check_sign,
     landmark,
     sample_densities,
     with_a_gentle_end,
 )
 from .potential import FunctionPotential, IntegratedPotential, Potential
-from .quadrature import Table
-from .sign_check import check_sign
+from .quadrature import Integral, Table
 from .terms import PLACE_AND_TIME, Boundary, Equation, Term, TermReader, Vector, called
 
 

@@ -23,7 +23,7 @@ from ..expressions import (
     symbol_in,
 )
 from .derived import BoundaryArea, Coefficient, Derived, FluidOutflow, FluidVelocity
-from .lowering import VECTOR_FOR_NUMBER, lowered
+from .operators import VECTOR_FOR_NUMBER, lowered
 from .sensing_kernel import DISTANCE
 
 Term: TypeAlias = Scalar | Expr | Callable[..., Expr]

@@ -4,7 +4,8 @@ Format 2 holds `header`, a JSON text; `field_K`, the values of the header's K-th
 `field_K_before_J`, those J steps earlier; and `species_nodes` and `signal_nodes`, a point for each
 value. After refinement it also holds the mesh: `vertices`, `cells` and, for each boundary id,
 `boundary_ID`. A fluid's are `velocity_J` and `pressure_J`, for J steps earlier, and `velocity_nodes`.
-Format 1 has no earlier values, and a shorter header.
+On a periodic mesh two nodes may have the same point, and `NAME_nodes_positions` tells them apart. Earlier
+releases did not write that. Format 1 has no earlier values, and a shorter header.
 """
 
 import json
@@ -14,6 +15,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import scipy
 
@@ -21,16 +23,16 @@ from ..errors import InputError, about
 from ..integrators.history import History
 from ..integrators.stepper import Plan
 from ..meshes.arrays import MeshArrays, build_mesh, gather_simplices, ids_from
-from ..meshes.graph import Graph
+from ..meshes.geometry import is_periodic, node_positions
 from ..model.quadrature import Table
 from ..parallel import gather, on_each_rank, on_root
-from ..schemes.scheme import Calibration, Scheme
-from ..simulation.memory import Memory
-from ..simulation.peaks import PeakRecord
+from ..schemes.scheme import Calibration
+from ..simulation.memory import Memory, PeakRecord
 from ..simulation.simulation import Simulation
 from ..simulation.watch import Watch
 from ..system.state import FLUID_BLOCK, State
 from ..system.system import System
+from ..tolerances import NEARLY_SAME
 from .files import replacing
 from .fingerprints import (
     Fingerprint,
@@ -42,8 +44,6 @@ from .fingerprints import (
 )
 
 FORMAT_VERSION = 2
-# Nodes are the same if they agree to this share of the largest coordinate.
-_SAME_PLACE = 1e-9
 
 
 def _probe_scales(simulation: Simulation) -> dict[str, float]:
@@ -62,8 +62,22 @@ def _identity(simulation: Simulation, scales: dict[str, float]) -> dict[str, Fin
     }
 
 
-def _node_keys(scheme: Scheme) -> dict[Graph, np.ndarray]:
-    return {graph: node_keys(graph) for graph in dict.fromkeys([scheme.density_graph, scheme.signal_graph])}
+def _node_keys(system: System) -> dict[str, np.ndarray]:
+    """This rank's part of the entries that say which node a value belongs to."""
+    scheme = system.scheme
+    by_graph = {
+        graph: node_keys(graph) for graph in dict.fromkeys([scheme.density_graph, scheme.signal_graph])
+    }
+    spaces = {"species_nodes": scheme.density_graph.space, "signal_nodes": scheme.signal_graph.space}
+    keys = {"species_nodes": by_graph[scheme.density_graph], "signal_nodes": by_graph[scheme.signal_graph]}
+    if system.fluid:
+        keys["velocity_nodes"], spaces["velocity_nodes"] = (
+            velocity_keys(scheme.mesh),
+            fd.FunctionSpace(scheme.mesh, "CG", 2),
+        )
+    if is_periodic(scheme.mesh):
+        keys |= {f"{name}_positions": node_positions(space) for name, space in spaces.items()}
+    return keys
 
 
 def _entry(field: int, age: int) -> str:
@@ -90,11 +104,9 @@ def save_checkpoint(simulation: Simulation, path: Path) -> None:
         arrays[_entry(index, 0)] = gather(comm, function.dat.data_ro)
         for age, state in enumerate(past.states[1:], start=1):
             arrays[_entry(index, age)] = gather(comm, state[name].values)
-    keys = {graph: gather(comm, points) for graph, points in _node_keys(scheme).items()}
-    arrays |= {"species_nodes": keys[scheme.density_graph], "signal_nodes": keys[scheme.signal_graph]}
+    arrays |= {name: gather(comm, keys) for name, keys in _node_keys(simulation.system).items()}
     fluid = simulation.system.fluid
     if fluid:
-        arrays["velocity_nodes"] = gather(comm, velocity_keys(scheme.mesh))
         for age, state in enumerate([simulation.present_state(), *past.states[1:]]):
             unknowns = state.fluid
             assert unknowns is not None
@@ -139,14 +151,15 @@ def load_checkpoint(simulation: Simulation, path: Path) -> None:
         scheme = scheme.rebuilt(mesh, calibration)
     system = simulation.system if scheme is simulation.scheme else System(scheme)
 
-    by_graph = _node_keys(scheme)
-    keys = {"species_nodes": by_graph[scheme.density_graph], "signal_nodes": by_graph[scheme.signal_graph]}
-    keys |= {"velocity_nodes": velocity_keys(scheme.mesh)} if system.fluid else {}
+    keys, present = _node_keys(system), comm.bcast(list(arrays))
 
     @lru_cache
     def places(nodes: str) -> list[np.ndarray] | None:
-        wanted = comm.gather(keys[nodes])
-        return on_each_rank(comm, lambda: wanted and _match(arrays[nodes], wanted, path))
+        names = [name for name in (nodes, f"{nodes}_positions") if name in present]
+        wanted = comm.gather(np.hstack([keys[name] for name in names]))
+        return on_each_rank(
+            comm, lambda: wanted and _match(np.hstack([arrays[name] for name in names]), wanted, path)
+        )
 
     def values(entry: str, nodes: str) -> np.ndarray:
         by_rank = places(nodes)
@@ -239,12 +252,18 @@ def _stored_mesh(arrays: dict[str, np.ndarray]) -> MeshArrays:
 
 def _match(stored: Any, wanted: list[np.ndarray], path: Path) -> list[np.ndarray]:
     """For each rank's nodes, their places among the stored ones."""
-    points = np.concatenate(wanted)
-    if np.array_equal(points, stored):
-        places = np.arange(len(points))
-    else:
-        distances, places = scipy.spatial.KDTree(stored).query(points)
-        if len(np.unique(places)) != len(stored) or distances.max() > _SAME_PLACE * np.abs(stored).max():
+    points, near = np.concatenate(wanted), NEARLY_SAME * np.abs(stored).max()
+    places = np.arange(len(points))
+    if points.shape != stored.shape or np.abs(points - stored).max() > near:
+        distances, nearest = scipy.spatial.KDTree(stored).query(points, k=2)
+        places = nearest[:, 0]
+        # Of two nodes with the same point, only one that agrees to the last bit is surely the right one.
+        if np.any((distances[:, 1] <= near) & ((distances[:, 0] > 0) | (distances[:, 1] == 0))):
+            raise InputError(
+                f"{path}: is from an earlier release, and does not tell all nodes of a periodic mesh apart. "
+                "Resume it once on the number of ranks that wrote it."
+            )
+        if len(np.unique(places)) != len(stored) or distances[:, 0].max() > near:
             raise InputError(
                 f"{path}: was written for another mesh. Resume with the case that wrote it, or start again."
             )

@@ -1,6 +1,5 @@
 """An observer that keeps a whole output folder: table, frames, checkpoint and collapse report."""
 
-import json
 import math
 import os
 import time
@@ -18,8 +17,8 @@ from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
 from . import files
 from .checkpoint import load_checkpoint, save_checkpoint
+from .files import lock, release
 from .frames import FrameWriter, check_writable
-from .lock import lock, release
 from .series import frame_files, read_series, step_of, write_series
 from .table import TableWriter, read_table
 
@@ -154,12 +153,8 @@ class OutputFolder(Observer):
         self._frames.finish(simulation)
         self._checkpoint(simulation)
         report = collapse_report(simulation)
-
-        def write() -> None:
-            with files.replacing(self.path / files.COLLAPSE) as partial:
-                partial.write_text(json.dumps(asdict(report) | {"text": str(report)}, indent=1))
-
-        on_root(simulation.scheme.comm, write)
+        content = asdict(report) | {"text": str(report)}
+        on_root(simulation.scheme.comm, lambda: files.write_json(self.path / files.COLLAPSE, content))
         release(self.path)
 
     def _checkpoint(self, simulation: Simulation) -> None:

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..parallel import on_each_rank, on_root
 from ..simulation.observer import INTERRUPTED, Observer
 from ..simulation.simulation import Simulation
-from .files import FRAMES, VELOCITY, replacing, writing
+from .files import VELOCITY, replacing
 from .series import Entry, Frame, frame_name, read_series, write_series, write_xml
 
 # VTK's name for each cell, and the places of its corners in Firedrake's order.
@@ -109,8 +109,6 @@ class FrameWriter(Observer):
 
         def write_piece() -> None:
             path = self._folder / (name if comm.size == 1 else frame_name(step, comm.rank) + ".vtu")
-            with writing(path):
-                (self._folder / FRAMES).mkdir(exist_ok=True)
             if comm.rank in parts:
                 with replacing(path) as partial:
                     meshio.vtu.write(partial, piece, compression=None)

@@ -16,8 +16,7 @@ from ..meshes.graph import Graph, laplacian_matrix
 from ..model.derived import Coefficient, Derived
 from ..model.parameters import Parameters, until_changed
 from ..parallel import anywhere, global_max
-from . import coefficients
-from .coefficients import on_mesh
+from .sampling import function_on_links, on_mesh
 
 _QUADRATURE_DEGREE = 6
 # As shares of the largest flow through a volume: what that quadrature may miss, and round-off.
@@ -103,9 +102,7 @@ class GivenFlow:
 
     @until_changed
     def _on_links(self) -> dict[str, np.ndarray]:
-        return {
-            name: coefficients.on_links(function, self._graph) for name, function in self._functions.items()
-        }
+        return {name: function_on_links(function, self._graph) for name, function in self._functions.items()}
 
     def _outflow(self, t: float) -> np.ndarray:
         """What passes from each volume to the others."""

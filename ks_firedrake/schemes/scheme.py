@@ -21,11 +21,10 @@ from ..model.parameters import Parameters
 from ..model.quadrature import Table
 from ..model.species import SpeciesEquation
 from ..verdicts import Objection
-from .flux_checks import check_flux
 from .fluxes import FLUXES, FluxChoice, as_flux
 from .links import Links
 from .sampling import Sampling
-from .suitability import check_symmetry, check_terms
+from .suitability import check_flux, check_symmetry, check_terms
 from .transport import Regularisation, SignalTransport, SpeciesTransport
 
 DEFAULT_EPSILON = 1e-10

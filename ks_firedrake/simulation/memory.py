@@ -1,18 +1,96 @@
-"""What a run remembers besides its fields. All of it goes into a checkpoint."""
+"""What a run remembers besides its fields, such as its peaks. All of it goes into a checkpoint."""
 
+import math
 from dataclasses import dataclass, field
 from fractions import Fraction
 
+import numpy as np
+
 from ..integrators.stepper import Plan
 from ..model.fluid import SPEED
+from ..parallel import global_max, global_min
 from ..schemes.scheme import Scheme
 from ..system.state import State
 from .diagnostics import Row, magnitude
-from .peaks import PeakRecord, highest_peak
 from .watch import Watch
 
 # A peak is recorded whenever it has changed by this factor.
 _PEAK_STEP = 1.1
+# A peak is resolved if its width spans so many cells.
+_CELLS_PER_WIDTH = 2.5
+# Symmetric data have peaks that are equal to this share. The same one is taken on any number of ranks.
+_EQUAL = 1e-9
+# See `has_broken_up`: a factor on the first height, a share of the top, and a share of the time so far.
+_BLOWN_UP, _FALLEN, _AT_ONCE = 1e10, 0.6, 1e-12
+
+
+@dataclass(frozen=True)
+class Peak:
+    height: float
+    place: list[float]
+    #: The distance at which the density has fallen to a quarter; infinite if it never does.
+    width: float
+    #: The size of the peak's own volume, as a length.
+    spacing: float
+    #: From the peak to each of this rank's volumes.
+    distances: np.ndarray
+
+
+@dataclass(frozen=True)
+class PeakRecord:
+    """A peak in the past. Its time is t + `rest`, since near a blow-up t alone stands still."""
+
+    t: float
+    rest: float
+    height: float
+    width: float
+    spacing: float
+    #: The step that led there, and its order.
+    dt: float
+    order: int
+
+    @property
+    def clock(self) -> Fraction:
+        return Fraction(self.t) + Fraction(self.rest)
+
+    @property
+    def resolved(self) -> bool:
+        return self.width >= _CELLS_PER_WIDTH * self.spacing
+
+    @classmethod
+    def of(cls, peak: Peak, clock: Fraction, dt: float, order: int | None) -> "PeakRecord":
+        t = float(clock)
+        return cls(t, float(clock - Fraction(t)), peak.height, peak.width, peak.spacing, dt, order or 1)
+
+
+def has_broken_up(records: list[PeakRecord]) -> bool:
+    """Whether a peak has blown up, and then fallen back, in less time than t can show.
+
+    A core that is just above its critical mass ends so, once the mesh's error outweighs that excess.
+    """
+    top, now = max(records, key=lambda record: record.height), records[-1]
+    has_blown_up = top.height > _BLOWN_UP * records[0].height > 0
+    is_at_once = now.clock - top.clock < _AT_ONCE * (now.clock - records[0].clock)
+    return has_blown_up and is_at_once and now.height < _FALLEN * top.height
+
+
+def highest_peak(scheme: Scheme, values: np.ndarray) -> Peak:
+    graph, comm = scheme.density_graph, scheme.comm
+    lower, upper = scheme.signal_graph.bounding_box
+    height = global_max(comm, values)
+    highest = np.flatnonzero(values >= height * (1 - _EQUAL))
+    digits = 14 - math.floor(math.log10(np.abs([lower, upper]).max()) + 0.5)
+    places = graph.positions[highest].round(digits) + 0.0
+    last = np.lexsort(places.T[::-1])[-1:]
+    ours = list(zip(places[last].tolist(), graph.spacings[highest[last]].tolist()))
+    place, spacing = max(candidate for part in comm.allgather(ours) for candidate in part)
+
+    offsets = np.abs(graph.positions - place)
+    for axis in np.flatnonzero(scheme.signal_graph.periodic_axes):
+        offsets[:, axis] = np.minimum(offsets[:, axis], upper[axis] - lower[axis] - offsets[:, axis])
+    distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
+    width = global_min(comm, distances[values < height / 4])
+    return Peak(height, place, width, spacing, distances)
 
 
 @dataclass

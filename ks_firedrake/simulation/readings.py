@@ -13,7 +13,7 @@ from ..meshes.geometry import cell_corners
 from ..model.derived import Coefficient, Gradient
 from ..model.terms import Term, TermReader
 from ..parallel import global_sum, total
-from ..schemes import coefficients
+from ..schemes.sampling import function_at_nodes
 from ..schemes.scheme import Scheme
 from ..schemes.suitability import NeedsVertices
 from ..system.quantities import Inputs
@@ -47,7 +47,7 @@ class Integral:
             if isinstance(quantity, Gradient):
                 extras[name] = state[quantity.field].gradient(quantity.axis, graph)
             elif isinstance(quantity, Coefficient):
-                extras[name] = coefficients.at_nodes(quantity, graph)
+                extras[name] = function_at_nodes(quantity, graph)
         return global_sum(
             graph.comm, graph.volumes * self._program.run(Inputs(self._quantities, graph, state, extras))[0]
         )

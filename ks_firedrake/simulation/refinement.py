@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..integrators.history import History
-from ..integrators.predictor import off_the_bounds
+from ..integrators.history import History, off_the_bounds
 from ..integrators.stepper import Plan
 from ..meshes.bisection import Bisection, PetscBisection
 from ..meshes.geometry import is_periodic, is_straight_simplex_mesh

@@ -36,9 +36,8 @@ from .diagnostics import Row, diagnostics_row, field_columns
 from .garbage import free_dropped
 from .guarantees import guarantees
 from .initial import InitialData, check_densities, initial_state
-from .memory import Memory
+from .memory import Memory, has_broken_up
 from .observer import Observers
-from .peaks import has_broken_up
 from .readings import Integral, Probes, Readings
 from .refinement import Refinement, allow_for_transfer, check_refinable, looking_ahead, refined
 

@@ -7,7 +7,7 @@ import scipy
 from petsc4py import PETSc
 
 from ..linear.options import SolverOptions
-from .snes_options import DIFFERENCE_OPTIONS, TEST_OPTIONS
+from .bounded_snes import DIFFERENCE_OPTIONS, TEST_OPTIONS
 from .stage import StageEquations
 
 # Each unknown is measured in its own size, so that a difference stays clear of log(u) at 0. Below this

@@ -16,7 +16,7 @@ from ..system.system import System
 from ..system.terms import Label, Rows, Stage
 from ..system.transport import FluxRates
 from ..tolerances import ALMOST_ZERO
-from .vi_adapters import set_bounds
+from .bounded_snes import set_bounds
 
 _RTOL = 1e-13
 _TOLERANCES: Preset = {"ksp_rtol": _RTOL, "ksp_atol": 0.0, "ksp_divtol": 1e100}

@@ -11,12 +11,20 @@ from ..linear.presets import LinearMethod, for_one_field, for_several_fields, wi
 from ..log import event
 from ..system.state import State
 from ..system.terms import Stage
+from .bounded_snes import (
+    SEMISMOOTH_UNIT,
+    OnAllUnknowns,
+    UncopiedWhenFree,
+    bounded_snes,
+    hidden_options,
+    refuse_for_far_coupling,
+    semismooth_row_weights,
+    set_bounds,
+)
 from .convergence import NewtonControl, Reason
 from .differences import Differences, wants_differences
 from .preconditioners import FieldByField, FieldSplit, Multigrid
-from .snes_options import bounded_snes, hidden_options, refuse_for_far_coupling
 from .stage import StageEquations
-from .vi_adapters import SEMISMOOTH_UNIT, OnAllUnknowns, UncopiedWhenFree, semismooth_row_weights, set_bounds
 
 # Iterations from the extrapolated guess, before a better guess is worth its cost.
 _PATIENCE = 6

@@ -10,10 +10,10 @@ from ..linear.presets import PRESETS, LinearMethod, for_signal_in_a_sweep
 from ..linear.solvers import LinearSolver, preconditioner
 from ..meshes.graph import Graph, laplacian_matrix
 from ..parallel import anywhere, global_max, global_maxima, total
+from .bounded_snes import UncopiedWhenFree
 from .convergence import NewtonControl
 from .residual import FieldResidual
 from .stage import StageEquations
-from .vi_adapters import UncopiedWhenFree
 
 # Factors and coarse matrices are kept until their matrix has changed by this ratio.
 _STALE = 1.3

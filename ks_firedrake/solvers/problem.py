@@ -11,10 +11,10 @@ from ..system.state import State
 from ..system.system import System
 from ..system.terms import Label, Stage
 from ..tolerances import ALMOST_ZERO
+from .bounded_snes import bounded_snes
 from .fluid_stage import CONVERGED, STABLE, FluidStage
 from .linear_stage import LinearStage
 from .newton import Iterations, NewtonSolver
-from .snes_options import bounded_snes
 from .stage import StageEquations
 
 # A predictor is about as wrong as the tolerance allows. What a solve leaves of that is amplified up to 64

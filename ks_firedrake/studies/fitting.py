@@ -1,6 +1,5 @@
 """Fits the parameters of a case, or of a function that makes a simulation."""
 
-import json
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -128,10 +127,4 @@ def print_progress(result: FitResult) -> None:
 
 
 def write_result(result: FitResult, folder: Path, comm: MPI.Comm) -> None:
-    def write() -> None:
-        with files.writing(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-        with files.replacing(folder / files.FIT) as partial:
-            partial.write_text(json.dumps(result.as_json(), indent=1))
-
-    on_root(comm, write)
+    on_root(comm, lambda: files.write_json(folder / files.FIT, result.as_json()))

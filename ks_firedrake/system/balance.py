@@ -6,11 +6,11 @@ import numpy as np
 import ufl
 
 from ..expressions import Expr, Program, evaluate, slope, symbol, tabulate
+from ..meshes.boundary import boundary_nodes
 from ..model.parameters import until_changed
 from ..model.species import SpeciesEquation
 from ..model.terms import PLACE_AND_TIME
 from ..parallel import anywhere, global_sum, require
-from ..schemes.boundary import boundary_nodes
 from ..schemes.scheme import Scheme
 from ..schemes.weak_form import WeakForm
 from .quantities import Quantities

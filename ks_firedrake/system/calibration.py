@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..expressions import names_in, symbol, tabulate
-from ..model.integral_check import Integral
-from ..model.quadrature import Table
+from ..model.quadrature import Integral, Table
 from ..parallel import global_maxima
 from ..schemes.scheme import Scheme
 from .state import State

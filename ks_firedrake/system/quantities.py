@@ -22,6 +22,7 @@ from ..expressions import (
     names_in,
 )
 from ..fluid.block import Drive, FluidBlock, FluidFlow
+from ..meshes.boundary import areas
 from ..meshes.graph import Graph, Places
 from ..model.derived import (
     BoundaryArea,
@@ -36,11 +37,11 @@ from ..model.derived import (
 from ..model.parameters import until_changed
 from ..model.sensing_kernel import SensingKernel
 from ..parallel import global_sum, require
-from ..schemes import coefficients, slots
-from ..schemes.boundary import areas
-from ..schemes.convolution import convolution_matrix
+from ..schemes import slots
 from ..schemes.links import ON_LINKS, Links
+from ..schemes.sampling import function_at_nodes, function_on_links
 from ..schemes.scheme import Scheme
+from .convolution import convolution_matrix
 from .state import FLUID_BLOCK, State
 
 
@@ -186,11 +187,11 @@ class Quantities:
     @until_changed
     def _function_at(self, function: Coefficient, places: Places) -> np.ndarray:
         graph = places if isinstance(places, Graph) else self.sampling.species
-        return self.sampling(coefficients.at_nodes(function, graph), graph, places)
+        return self.sampling(function_at_nodes(function, graph), graph, places)
 
     @until_changed
     def _function_on_links(self, name: str, graph: Graph) -> np.ndarray:
-        return coefficients.on_links(cast(Coefficient, self.derived[name]), graph)
+        return function_on_links(cast(Coefficient, self.derived[name]), graph)
 
     def on_links(self, links: Links, names: Iterable[str], state: State, t: float) -> dict[str, Any]:
         """For a loop over links: those of the arrays `names` that come from the fields or the mesh."""

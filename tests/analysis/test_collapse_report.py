@@ -10,7 +10,7 @@ from support import CASES, run_case
 
 import ks_firedrake as ks
 from ks_firedrake.analysis.rise import Rise
-from ks_firedrake.simulation.peaks import PeakRecord
+from ks_firedrake.simulation.memory import PeakRecord
 
 
 def radial_blow_up_time(mass):

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..files import replacing
+from ..files import write_figure
 
 
 def plot_convergence(path: Path, rows: list[dict[str, float]], size: str, title: str) -> None:
@@ -28,5 +28,4 @@ def plot_convergence(path: Path, rows: list[dict[str, float]], size: str, title:
     axes.set_xticks([], minor=True)
     axes.set_title(title, parse_math=False, fontsize=11)
     axes.legend()
-    with replacing(path) as partial:
-        figure.savefig(partial, format="png", dpi=110)
+    write_figure(path, figure)

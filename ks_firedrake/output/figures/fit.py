@@ -9,7 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from ...studies.fit_result import FitResult
-from ..files import replacing
+from ..files import write_figure
 from ..results import Results
 
 _MOST_CURVES = 12
@@ -49,5 +49,4 @@ def plot_fit(path: Path, result: FitResult, run: Results) -> None:
         residuals.axhline(0, color="grey", linewidth=1)
         residuals.set(ylabel="data − model", title=f"Residuals of {name}")
         figure.colorbar(colours, ax=residuals, label="t")
-    with replacing(path) as partial:
-        figure.savefig(partial, format="png", dpi=110)
+    write_figure(path, figure)

@@ -51,8 +51,7 @@ def plot(folder: str | os.PathLike, *, animate: bool = False) -> Path:
     if not (folder / files.TABLE).exists():
         raise InputError(f"{folder} is no output folder: it has no {files.TABLE}.")
     table, entries = read_table(folder / files.TABLE), read_series(folder)
-    with files.replacing(folder / files.SUMMARY) as partial:
-        summary_figure(folder, table, entries).savefig(partial, format="png", dpi=110)
+    files.write_figure(folder / files.SUMMARY, summary_figure(folder, table, entries))
     if animate:
         _animation(folder, table, entries)
     return folder / (files.ANIMATION if animate else files.SUMMARY)

@@ -7,8 +7,8 @@ import numpy as np
 import ufl
 
 from ..errors import InputError, unknown
-from ..meshes import radial
-from ..meshes.graph import Graph
+from . import radial
+from .graph import Graph
 
 
 def check_markers(graph: Graph, named: Iterable[int], key: str) -> None:
