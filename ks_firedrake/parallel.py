@@ -49,6 +49,7 @@ def gather(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
 
 
 def anywhere(comm: MPI.Comm, condition: np.ndarray | bool) -> bool:
+    """Whether it holds for some entry on some rank."""
     here = bool(condition.any() if isinstance(condition, np.ndarray) else condition)
     return here if comm.size == 1 else comm.allreduce(here, MPI.LOR)
 

@@ -17,6 +17,7 @@ class Objection:
 
 
 def monitored(cause: str) -> Objection:
+    """An objection to a promise, and not to the property itself."""
     return Objection(cause, is_monitored=True)
 
 

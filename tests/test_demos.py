@@ -86,3 +86,8 @@ def test_a_demo_runs_on_two_ranks_with_petsc_options(tmp_path):
     done = spawn(python_command(ROOT / "demos/own_mobility.py", "-snes_converged_reason", ranks=2), tmp_path)
     assert done.stdout.count("Nonlinear solve converged") >= 120
     assert 1.9 < read_rows(tmp_path / "output/own-mobility")[-1]["u_max"] <= 2
+
+
+def test_petsc_ts(demo):
+    difference, drift = demo(cells=8, end=2.0)
+    assert 0 < difference < 1e-4 and abs(drift) < 1e-9

@@ -2,9 +2,11 @@
 
 import os
 import platform
+import re
 import shutil
 import sys
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from support import ENVIRONMENT, ROOT, python_command, read_rows, spawn
@@ -29,22 +31,98 @@ def test_env_runs_the_code_of_its_own_checkout(checkout, tmp_path):
     spawn([checkout / "scripts/env", "sh", "-c", "exit 7"], tmp_path, status=7)
 
 
-def test_the_build_skips_finished_stages_and_reports_a_failed_one(tmp_path):
-    venv = tmp_path / "venv"
-    (venv / "stages").mkdir(parents=True)
-    for stage in ("system_packages", "build_tools", "petsc", "bindings"):
-        (venv / "stages" / stage).touch()
-    (venv / "bin").mkdir()
-    (venv / "bin/pip").write_text("#!/bin/sh\necho no room; exit 1")
-    (venv / "bin/pip").chmod(0o755)
+VERSION = re.search("(?m)^firedrake==(.*)", (ROOT / "scripts/setup/pins.txt").read_text())[1]
+# Stand-ins for the programs that a build calls. They write down how they were called.
+PROGRAMS = {
+    "micromamba": """echo "micromamba $* HOME=$HOME ${CONDA_CHANNELS:-}" >> $CALLS
+        [ -z "$NO_PACKAGES" ] || { echo nothing provides petsc; exit 1; }
+        case "$*" in *--dry-run*) ;; *) mkdir -p $4/conda-meta;; esac""",
+    "pip": """echo "pip $*" >> $CALLS; sleep 0.1
+        case "$*" in *"${FAILING:-none of them}"*) echo no room; exit 1;; esac""",
+    "python3": """case "$*" in *find_spec*) exit 1;; esac""",
+    "sudo": "exit 1",
+    "dpkg": "echo the source build began; exit 1",
+}
 
-    said = spawn([ROOT / "scripts/build-firedrake", venv], tmp_path, status=1).stderr
-    assert "firedrakeproject.org/install" in said and not (venv / "stages/complete").exists()
+
+@pytest.fixture
+def new_machine(tmp_path):
+    """Runs scripts/env where there is no Firedrake, and only these stand-ins beside the shell's own tools."""
+    tools = tmp_path / "bin"
+    tools.mkdir()
+    for (
+        name
+    ) in ["bash", "sh", "dirname", "readlink", "realpath", "sed", "grep", "mkdir", "rm", "touch", "flock", "tail", "uname", "sleep", "env"]:
+        (tools / name).symlink_to(shutil.which(name))
+    for name, script in PROGRAMS.items():
+        (tools / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tools / name).chmod(0o755)
+    environment = {
+        "PATH": tools,
+        "HOME": tmp_path / "home",
+        "CALLS": tmp_path / "calls",
+        "CONDA_CHANNELS": "theirs",
+    }
+
+    def run(status=0, **variables):
+        command = [ROOT / "scripts/env", "sh", "-c", "echo $OMPI_CC $SLEPC_DIR"]
+        return spawn(command, tmp_path, status, env=environment | variables)
+
+    return run
+
+
+def test_conda_forge_is_used_alone_and_within_the_cache(new_machine, tmp_path):
+    done, folder = new_machine(), tmp_path / f"home/.cache/ks-firedrake/conda-forge-{VERSION}"
+    assert f"Using Firedrake from conda-forge, in {folder}" in done.stderr
+    assert done.stdout == f"gcc {folder}/env\n"
+    create = (tmp_path / "calls").read_text().splitlines()[1]
+    assert "--override-channels --channel conda-forge" in create and "slepc=" in create
+    assert create.endswith(f"HOME={folder}/scratch ")
+    (tmp_path / "bin/micromamba").unlink()
+    assert "Setting up" not in new_machine().stderr
+
+
+def test_a_build_goes_on_from_the_stage_that_failed(new_machine, tmp_path):
+    said = new_machine(status=1, FAILING="petsc4py").stderr
+    assert "no room" in said and 'The stage "petsc4py and h5py" failed' in said
+    packages = tmp_path / f"home/.cache/ks-firedrake/conda-forge-{VERSION}/env/lib/python3.12/site-packages"
+    for name in ("half.dist-info/METADATA", "whole.dist-info/INSTALLER"):
+        (packages / name).parent.mkdir(parents=True)
+        (packages / name).touch()
+    assert new_machine().stderr.count("already done") == 2
+    assert [path.name for path in packages.iterdir()] == ["whole.dist-info"]
+
+
+def test_two_commands_at_once_build_once(new_machine, tmp_path):
+    with ThreadPoolExecutor() as pool:
+        said = [future.result().stderr for future in [pool.submit(new_machine) for _ in range(2)]]
+    assert sum("Setting up" in each for each in said) == 1
+    assert (tmp_path / "calls").read_text().count("--no-deps petsc4py") == 1
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_the_build_of_an_earlier_release_is_neither_used_nor_touched(named, new_machine, tmp_path):
+    old = tmp_path / ("mine" if named else f"home/.cache/ks-firedrake/firedrake-{VERSION}")
+    (old / "stages").mkdir(parents=True)
+    (old / "stages/complete").touch()
+    assert "Setting up" in new_machine(**{"KS_FIREDRAKE_ENV": old} if named else {}).stderr
+    assert [path.name for path in old.iterdir() if "conda" not in path.name] == ["stages"]
+    assert [path.name for path in (old / "stages").iterdir()] == ["complete"]
+
+
+@pytest.mark.parametrize("has_manager", [False, True])
+def test_without_packages_the_source_build_takes_over_or_a_message_does(has_manager, new_machine, tmp_path):
+    if not has_manager:
+        (tmp_path / "bin/micromamba").unlink()
+    said = new_machine(status=1, NO_PACKAGES="yes").stderr
+    assert ("conda-forge has no packages" in said) == has_manager
     system = platform.freedesktop_os_release() if sys.platform == "linux" else {}
-    if (system.get("ID"), system.get("VERSION_ID")) == ("debian", "12") and (
-        os.geteuid() == 0 or shutil.which("sudo")
-    ):
-        assert said.count("already done") == 4 and "[5/5] Firedrake: about" in said and "no room" in said
+    if (system.get("ID"), system.get("VERSION_ID"), os.geteuid()) == ("debian", "12", 0):
+        assert "the source build began" in said
+    else:
+        assert (
+            said.splitlines()[-2].startswith("Get micromamba") and len(said.splitlines()) == 2 + has_manager
+        )
 
 
 def test_a_wheel_works_outside_the_checkout(checkout, tmp_path):

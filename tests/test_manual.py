@@ -69,7 +69,7 @@ def documented():
 
 def test_every_public_name_documents_its_arguments():
     objects = documented()
-    assert set(ks.__all__) - set(objects) == {"models"}
+    assert set(ks.__all__) - set(objects) == {"models", "presets"}
     for name, each in objects.items():
         is_inherited = inspect.isclass(each) and "__init__" not in vars(each)
         arguments = [] if is_inherited else inspect.signature(each).parameters
@@ -98,30 +98,67 @@ def test_objects_show_what_they_are():
     )
 
 
-def test_imports_run_one_way():
-    layers = [
-        "errors",
-        "display",
-        "parallel",
-        "locating",
-        "options",
-        "internals",
-        "pointwise",
-        "model",
-        "meshes",
-        "schemes",
-        "data",
-        "solvers",
-        "integrators",
-        "simulation",
-        "analysis",
-        "output",
-        "cases",
-        "commands",
+LAYERS = [
+    *("errors", "display", "tolerances", "verdicts", "log", "parallel", "locating", "internals"),
+    *("expressions", "model", "meshes", "linear", "schemes", "data", "fluid", "system"),
+    *("solvers", "integrators", "simulation", "analysis", "output", "cases", "studies", "commands"),
+]
+
+
+def nodes_of(layer):
+    """Each node of a layer's syntax trees, and its file."""
+    folder = ROOT / "ks_firedrake" / layer
+    for path in folder.rglob("*.py") if folder.is_dir() else [folder.with_suffix(".py")]:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            yield node, path.relative_to(ROOT / "ks_firedrake")
+
+
+def imported_by(layer):
+    """The other layers."""
+    found = [
+        node
+        for node, path in nodes_of(layer)
+        if isinstance(node, ast.ImportFrom) and node.level == len(path.parts)
     ]
-    for rank, layer in enumerate(layers):
-        for path in (ROOT / "ks_firedrake" / layer).rglob("*.py"):
-            depth = len(path.relative_to(ROOT / "ks_firedrake").parts)
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.level == depth:
-                    assert layers.index(node.module.partition(".")[0]) <= rank, path
+    return {
+        name.partition(".")[0]
+        for node in found
+        for name in ([node.module] if node.module else [n.name for n in node.names])
+    }
+
+
+def test_imports_run_one_way():
+    present = {
+        path.stem
+        for path in (ROOT / "ks_firedrake").iterdir()
+        if path.name[0] != "_" and path.suffix != ".typed"
+    }
+    assert present == {*LAYERS, "cli"}
+    for rank, layer in enumerate(LAYERS):
+        assert imported_by(layer) <= set(LAYERS[: rank + 1]), layer
+
+
+@pytest.mark.parametrize("layer", ["solvers", "integrators"])
+def test_solvers_and_integrators_know_neither_model_nor_schemes(layer):
+    assert "system" in imported_by(layer) and imported_by(layer).isdisjoint({"model", "schemes"})
+    reads = {node.attr for node, _ in nodes_of(layer) if isinstance(node, ast.Attribute)}
+    assert reads.isdisjoint({"model", "scheme"})
+
+
+def test_one_place_chooses_linear_solvers():
+    def chooses(node):
+        is_made = isinstance(node, ast.Call) and ast.unparse(node.func) == "PETSc.KSP"
+        return is_made or (
+            isinstance(node, ast.Dict) and "'pc_type'" in [ast.unparse(key) for key in node.keys if key]
+        )
+
+    assert {path.parent.name for layer in LAYERS for node, path in nodes_of(layer) if chooses(node)} == {
+        "linear"
+    }
+
+
+def test_every_class_says_what_it_is_for():
+    classes = [
+        (path, node) for layer in LAYERS for node, path in nodes_of(layer) if isinstance(node, ast.ClassDef)
+    ]
+    assert [f"{path}: {node.name}" for path, node in classes if not ast.get_docstring(node)] == []

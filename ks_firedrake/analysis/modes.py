@@ -22,6 +22,8 @@ _ZERO = 1e-13
 
 @dataclass(frozen=True)
 class Mode:
+    """A standing wave."""
+
     wavenumber: float
     #: Its values on a graph.
     shape: Callable[[Graph], np.ndarray]

@@ -99,6 +99,8 @@ def parse_formula(
 
 
 class _Parser:
+    """Recursive descent, with a method for each level of precedence."""
+
     def __init__(
         self, text: str, names: Mapping[str, Expr], notes: list[str], random: bool, operators: bool
     ) -> None:

@@ -102,6 +102,7 @@ def _measured(table: Table, name: str) -> Measured:
 
 
 def formula_values(expr: Expr, points: np.ndarray, extras: Mapping[str, np.ndarray | float]) -> np.ndarray:
+    """At points, which have a row for each direction."""
     absent = names_in(expr).intersection(COORDINATES[len(points) :])
     if absent:
         raise InputError(f"uses {min(absent)}, which a {len(points)}D mesh does not have.")

@@ -65,6 +65,7 @@ def read_model(case: Table) -> tuple[Callable[[], Model], dict[str, Expr]]:
 
 
 def is_python(section: Table, key: str) -> bool:
+    """Whether a key names "file.py:name"."""
     return ".py" in str(section.content.get(key))
 
 
@@ -87,6 +88,7 @@ def python_object(section: Table, key: str) -> Callable[..., Any]:
 
 @contextmanager
 def users_code() -> Iterator[None]:
+    """Turns any exception into an InputError with the user's file and line."""
     try:
         yield
     except InputError:

@@ -44,6 +44,8 @@ class CaseRecord(Observer):
 
 
 def protect_users_case_file(case: Case, folder: Path) -> None:
+    """Refuse a folder whose case.toml the user wrote."""
+
     def check() -> None:
         path = folder / files.CASE
         if path.is_file() and not path.read_bytes().startswith(HEADER.encode()):

@@ -12,6 +12,8 @@ _MOST_STEPS = 1e12
 
 
 class TimeSection:
+    """Its attributes are the keys of [time]."""
+
     def __init__(self, case: Table) -> None:
         time = case.table("time", _KEYS, required=True)
         self.start: float = time.number("start", 0)

@@ -40,6 +40,7 @@ def say(text: object) -> None:
 
 
 def introduce(case: Case, scheme: Scheme) -> None:
+    """A run's first lines."""
     chosen, ranks = case.resolved["scheme"], scheme.comm.size
     flux = f"flux {chosen['flux']}" if "flux" in chosen else "a weak form"
     say(

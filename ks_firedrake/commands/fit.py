@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ..analysis.fit_result import FitResult
 from ..cases.build import load_case
 from ..cases.record import CaseRecord, protect_users_case_file
 from ..output import files
 from ..output.folder import OutputFolder
 from ..output.stored_run import load_run
 from ..parallel import on_root
-from ..studies.fit_result import FitResult
 from ..studies.fitting import fit, print_progress, write_result
 from .console import conclude, introduce, say, warn_of_unused_options
 

@@ -23,6 +23,8 @@ _NOT_MEASURED = ("", "na", "n/a", "#n/a", "nan")
 
 @dataclass(frozen=True)
 class Row:
+    """One line of a sheet."""
+
     line: int
     cells: list[str]
 

@@ -60,6 +60,7 @@ def symbol_in(name: str, dimension: int) -> Expr:
 
 
 def name_of(terminal: Expr) -> str | None:
+    """None for anything but a symbol."""
     return _NAMES.get(terminal)
 
 
@@ -88,6 +89,7 @@ def finite_or_zero(slope: Expr) -> Expr:
 
 
 def derivative(expr: Expr, name: str) -> Expr:
+    """By the symbol of this name."""
     if name not in names_in(expr):
         return ufl.zero()
     return apply_derivatives(apply_algebra_lowering(ufl.diff(expr, symbol(name))))

@@ -12,6 +12,7 @@ from ..expressions import COORDINATES, Program
 from ..meshes.geometry import node_positions
 from ..model.fluid import OPEN, SLIP, FluidEquation
 from ..parallel import anywhere, global_max, require, total
+from ..tolerances import ROUND_OFF
 
 # Two walls that meet at more than about 25° make a corner, whose node can slide along neither.
 _CORNER = 0.05
@@ -19,8 +20,8 @@ _CORNER = 0.05
 _IMBALANCE = 1e-2
 # A rigid motion is free if the walls resist this share of it or less, as a polygon does a rotation.
 _RESISTED = 1e-2
-# Shares of the flow along the walls: a net outflow that is round-off, and one that corners explain.
-_ROUND_OFF, _BY_CORNERS = 1e-15, 1e-4
+# Corners explain a net outflow of this share of the flow along the walls.
+_BY_CORNERS = 1e-4
 # What a difference of walls leaves of a node's own share of them, and of the largest share, is noise.
 _OWN_NOISE, _FAR_NOISE = 1e-9, 1e-20
 # Normals that cancel to this share, as on both sides of a thin plate, give no direction.
@@ -97,7 +98,7 @@ class Walls:
         outflows = (given * self._areas).sum(axis=1)
         sweep = np.linalg.norm(given, axis=1) @ np.linalg.norm(self._areas, axis=1)
         net, gross, sweep = total(self._comm, np.array([outflows.sum(), np.abs(outflows).sum(), sweep]))
-        if abs(net) <= _ROUND_OFF * sweep:
+        if abs(net) <= 2 * ROUND_OFF * sweep:
             return given
         if abs(net) > _IMBALANCE * gross + _BY_CORNERS * sweep:
             raise TermError(

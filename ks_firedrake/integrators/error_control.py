@@ -40,6 +40,8 @@ def step_tolerance(tolerance: float, order: int) -> float:
 
 @dataclass(frozen=True)
 class _Allowance:
+    """The error that a field may have: in a value, and in a difference of two."""
+
     anywhere: float
     between_places: float
 

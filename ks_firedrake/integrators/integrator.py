@@ -102,6 +102,7 @@ class Integrator(ABC):
 
 
 def checked(step: Step) -> Step:
+    """What a user's integrator returned, unless it is no step."""
     if not (isinstance(step, Step) and isinstance(step.state, State) and step.order >= 1):
         raise InputError(
             "an integrator's step() must return ks.Step(state, order), with an order of 1 or more."

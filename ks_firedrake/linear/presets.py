@@ -202,10 +202,12 @@ def for_signal_in_a_sweep(
 
 
 def for_poisson(unknowns: int, dimension: int) -> Preset:
+    """For a Laplacian without boundary values."""
     return PRESETS["poisson cholesky" if unknowns <= _FACTORISED[dimension] else "poisson multigrid"]
 
 
 def for_fluid(unknowns: Numbering, dimension: int, options: SolverOptions) -> Preset:
+    """Factors where they fit, and else a block preconditioner."""
     chosen = options.value("pc_type") or (
         "lu" if unknowns.size <= _FLUID_FACTORISED[dimension] else "fieldsplit"
     )

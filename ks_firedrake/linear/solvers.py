@@ -106,6 +106,8 @@ class PoissonSolver:
 
 
 class _Product:
+    """What PETSc calls for a shell matrix."""
+
     def __init__(self, multiply: Callable[[np.ndarray], np.ndarray]) -> None:
         self._multiply = multiply
 

@@ -12,6 +12,7 @@ from .graph import Graph
 
 
 def check_markers(graph: Graph, named: Iterable[int], key: str) -> None:
+    """Refuse a boundary id that the mesh does not have."""
     mesh = graph.space.mesh()
     markers = ["bottom", "top"] * mesh.extruded + sorted(map(int, mesh.exterior_facets.unique_markers))
     for marker in named:

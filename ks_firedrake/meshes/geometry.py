@@ -50,6 +50,7 @@ def node_positions(space: WithGeometry) -> np.ndarray:
 
 
 def interior_facets(mesh: MeshGeometry, degree: int | None = None) -> ufl.Measure:
+    """Their measure, on an extruded mesh too."""
     degree = degree or (0 if is_straight_simplex_mesh(mesh) else 2)
     if mesh.extruded:
         return fd.dS_h(domain=mesh, degree=degree) + fd.dS_v(domain=mesh, degree=degree)

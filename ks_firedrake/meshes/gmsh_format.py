@@ -40,6 +40,8 @@ class Elements:
 
 @dataclass
 class GmshFile:
+    """What a Gmsh file lists, before it is checked."""
+
     tags: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
     points: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
     blocks: list[Elements] = field(default_factory=list)

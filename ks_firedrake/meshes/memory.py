@@ -26,6 +26,7 @@ def available_memory(comm: MPI.Comm) -> float:
 
 
 def check_memory(cells: float, comm: MPI.Comm) -> None:
+    """Raise NotEnoughMemory if a mesh of so many cells would not fit."""
     present = available_memory(comm)
     if cells * _BYTES_PER_CELL > present:
         raise NotEnoughMemory(

@@ -44,6 +44,7 @@ def radial(mesh: MeshGeometry, dimensions: int) -> MeshGeometry:
 
 
 def radial_dimensions(mesh: MeshGeometry) -> int | None:
+    """Those of the body that the mesh is a radius of; None for a plain mesh."""
     return _DIMENSIONS.get(mesh)
 
 

@@ -28,6 +28,8 @@ class Extreme:
 
 @dataclass(frozen=True, eq=False)
 class DomainIntegral:
+    """∫ integrand over the domain, or that over the domain's volume."""
+
     integrand: Expr
     is_mean: bool
 

@@ -47,7 +47,7 @@ _ACCURACY = 1e-11
 
 
 class _NoClosedForm(Exception):
-    pass
+    """SymPy cannot, or should not, be asked for this integral."""
 
 
 class Antiderivative:

@@ -114,6 +114,8 @@ class SaturatingMobility(Mobility):
 
 
 class FunctionMobility(Mobility):
+    """One that a user gave as a term."""
+
     def __init__(self, function: Callable[[Expr], Expr]) -> None:
         self.function = function
 
@@ -169,6 +171,7 @@ def sample_densities(upper_bound: float) -> np.ndarray:
 
 
 def check_mobility(mobility: Mobility) -> None:
+    """Refuse one that would not keep the density non-negative."""
     at_zero, values = float(tabulate(mobility, 0.0)), tabulate(mobility, MAGNITUDES)
     first = _first_usable(values)
     # A high power of u underflows for the smallest densities. A mobility that is truly 0 there doesn't.

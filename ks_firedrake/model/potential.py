@@ -86,6 +86,8 @@ class VolumeFillingEntropy(Potential):
 
 
 class FunctionPotential(Potential):
+    """One that a user gave as a function."""
+
     def __init__(self, function: Callable[[Expr], Expr]) -> None:
         self.function = function
 

@@ -9,6 +9,7 @@ import ufl
 
 from ..errors import InputError
 from ..expressions import Expr, Program, Slot, symbol
+from ..tolerances import NEARLY_SAME
 
 DISTANCE = Slot.array("distance")
 # Gauss points on panels that shrink towards 0, where a kernel may be singular or much narrower.
@@ -16,8 +17,8 @@ _PANELS = np.concatenate([np.logspace(-12, -2, 41), np.linspace(0.01, 1, 100)[1:
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _FRACTIONS = (_PANELS[:-1, None] + np.diff(_PANELS)[:, None] * (_POINTS + 1) / 2).ravel()
 _SHARES = (np.diff(_PANELS)[:, None] * _WEIGHTS / 2).ravel()
-# Waves per radius are tried up to what the panels resolve, and a transform counts as 0 below this share.
-_WAVENUMBERS, _ROUND_OFF = np.linspace(0.1, 300, 1500), 1e-9
+# Waves per radius are tried up to what the panels resolve.
+_WAVENUMBERS = np.linspace(0.1, 300, 1500)
 # An integrable kernel has at most this share of its weight in so many of the innermost panels.
 _INNER_SHARE, _INNER_PANELS = 1e-3, 4
 
@@ -78,7 +79,7 @@ class SensingKernel:
         """Whether its Fourier transform is nowhere negative, and it has a value at 0 to be sampled."""
         parts, waves = self._parts(dimension), _waves(dimension)
         is_regular = np.isfinite(self(np.zeros(1))[0])
-        return bool(is_regular and (waves @ parts).min() >= -_ROUND_OFF * np.abs(parts).sum())
+        return bool(is_regular and (waves @ parts).min() >= -NEARLY_SAME * np.abs(parts).sum())
 
     def _parts(self, dimension: int) -> np.ndarray:
         """The terms of a quadrature over the ball, up to a factor."""

@@ -18,7 +18,7 @@ from .terms import PLACE_AND_TIME
 # For lengths in any unit. Far from the model's own, rates vanish in their round-off or level off.
 _WAVENUMBERS = np.logspace(-40, 40, 8001)
 # Of a growth rate, relative to the fastest rate at its wavenumber.
-_ROUND_OFF = 2e-14
+_RATE_NOISE = 2e-14
 _FAINT_SLOPES = (1e-100, -1e-90)
 # The highest local maxima of the growth rate that are refined; and rates that agree to this share are equal.
 _MOST_TOPS, _SAME = 20, 1e-7
@@ -118,7 +118,7 @@ class LinearStability:
         sizes = np.abs(np.linalg.eigvals(np.abs(reduced))).max(axis=-1)
         is_slow = self._tau > 0
         own_rates = np.diagonal(systems, axis1=-2, axis2=-1)[..., is_slow] / self._tau[is_slow]
-        noise = _ROUND_OFF * np.maximum(sizes, np.abs(own_rates).max(axis=-1))
+        noise = _RATE_NOISE * np.maximum(sizes, np.abs(own_rates).max(axis=-1))
         return np.linalg.eigvals(reduced).real.max(axis=-1), noise
 
     def instability(self) -> Instability | None:

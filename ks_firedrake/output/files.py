@@ -28,6 +28,7 @@ def plain_numbers(text: str) -> str:
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turns an OSError into an OutputError."""
     try:
         yield
     except OSError as error:

@@ -67,6 +67,8 @@ def mesh_fingerprint(scheme: Scheme) -> Fingerprint:
 
 
 def differences(stored: Fingerprint, present: Fingerprint) -> list[str]:
+    """The keys in which two fingerprints differ."""
+
     def same(first: list[float], second: list[float]) -> bool:
         return len(first) == len(second) and np.allclose(first, second, rtol=_SAME, atol=0)
 

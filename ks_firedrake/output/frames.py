@@ -33,6 +33,8 @@ _NEARLY_HALF = 0.499
 
 
 class ChosenTimes:
+    """Times that a user has asked for."""
+
     def __init__(self, times: Iterable[float]) -> None:
         try:
             self._times = sorted({float(t) for t in times})
@@ -132,6 +134,7 @@ def present_frame(simulation: Simulation) -> Frame:
 
 
 def check_writable(mesh: MeshGeometry) -> None:
+    """Refuse a mesh that frames cannot hold."""
     if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
         raise InputError("frames cannot hold an extruded or curved mesh. Use Firedrake's VTKFile.")
 

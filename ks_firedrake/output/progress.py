@@ -8,10 +8,11 @@ from tqdm import tqdm
 
 from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
+from ..tolerances import NEARLY_SAME
 
 _SECONDS_BETWEEN_LINES = 30
 # A line is also due after each tenth of the run, which round-off must not put off by a step.
-_PARTS, _ROUND_OFF = 10, 1e-9
+_PARTS = 10
 
 
 class Progress(Observer):
@@ -40,7 +41,7 @@ class Progress(Observer):
             tqdm.write(f"note: {note}", file=self._stream)
         self._notes_shown = len(simulation.notes)
         done, now = self._done(simulation), time.monotonic()
-        part = int(_PARTS * done + _ROUND_OFF)
+        part = int(_PARTS * done + NEARLY_SAME)
         if self._bar:
             self._bar.set_description_str(_status(simulation), refresh=False)
             self._bar.update(done - self._bar.n)

@@ -24,6 +24,8 @@ _KINDS = {
 
 @dataclass(frozen=True)
 class Entry:
+    """A frame, as solution.pvd lists it."""
+
     t: float
     file: str
 

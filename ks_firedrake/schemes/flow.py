@@ -16,11 +16,12 @@ from ..meshes.graph import Graph, laplacian_matrix
 from ..model.derived import Coefficient, Derived
 from ..model.parameters import Parameters, until_changed
 from ..parallel import anywhere, global_max
+from ..tolerances import ROUND_OFF
 from .sampling import function_on_links, on_mesh
 
 _QUADRATURE_DEGREE = 6
-# As shares of the largest flow through a volume: what that quadrature may miss, and round-off.
-_NO_DIVERGENCE, _ROUND_OFF = 1e-6, 1e-15
+# What that quadrature may miss, as a share of the largest flow through a volume.
+_NO_DIVERGENCE = 1e-6
 _MOST_SOLVES = 3
 
 
@@ -37,7 +38,7 @@ class Projection:
 
     def __call__(self, flow: np.ndarray, outflow: np.ndarray | float) -> np.ndarray:
         """:param flow: along each link, per unit of transmissibility."""
-        graph, negligible = self._graph, _ROUND_OFF * self.throughput(flow)
+        graph, negligible = self._graph, 2 * ROUND_OFF * self.throughput(flow)
         for _ in range(_MOST_SOLVES):
             missing = outflow - graph.outflow(graph.transmissibility * flow)
             if not anywhere(graph.comm, np.abs(missing) > negligible):

@@ -19,13 +19,14 @@ from ..meshes.graph import Graph
 from ..model.derived import Coefficient, Derived, Extreme, Gradient
 from ..model.parameters import Parameters
 from ..model.terms import PLACE_AND_TIME, Equation
+from ..tolerances import ROUND_OFF
 from . import slots
 from .flow import GivenFlow
 
 #: How the name of a coordinate or a Function ends, where it is read at the middles of the links.
 ON_LINKS = " on links"
-# A difference below this share of the values is their round-off. The square of one below the floor is lost.
-_ROUND_OFF, _FLOOR = 1e-15, 1e-140
+# The square of a difference below this is lost.
+_FLOOR = 1e-140
 
 
 class Links:
@@ -52,7 +53,7 @@ class Links:
     def is_flat(self, name: str) -> Expr:
         """The condition that the rise is round-off."""
         size = abs(self.at_end(name, AT_FIRST)) + abs(self.at_end(name, AT_SECOND))
-        return abs(self.rise(name)) <= _ROUND_OFF * size + _FLOOR
+        return abs(self.rise(name)) <= 2 * ROUND_OFF * size + _FLOOR
 
     def middle(self, term: Expr, known: Mapping[str, Expr] | None = None) -> Expr:
         """A term at the middle of a link, from the fields' means. `known` may replace those."""

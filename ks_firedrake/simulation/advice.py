@@ -18,6 +18,7 @@ _CELLS_PER_REACH = 1.4
 
 
 def kernel_notes(scheme: Scheme) -> list[str]:
+    """Of each kernel that the mesh does not resolve."""
     notes = []
     for name, signal in scheme.model.signals.items():
         if signal.kernel:
@@ -32,6 +33,7 @@ def kernel_notes(scheme: Scheme) -> list[str]:
 
 
 def fluid_notes(system: System) -> list[str]:
+    """Of a fluid that carries nothing, or that nothing holds."""
     notes = []
     if system.fluid and not any(each.is_in_fluid for each in system.scheme.model.equations.values()):
         notes.append('the fluid carries nothing: give a species or a signal velocity = "fluid".')

@@ -10,6 +10,8 @@ _WORTH_A_COLLECTION = 30_000
 
 
 class _Tally:
+    """What has been set up since the last collection."""
+
     unknowns = 0
 
 

@@ -26,6 +26,8 @@ _BLOWN_UP, _FALLEN, _AT_ONCE = 1e10, 0.6, 1e-12
 
 @dataclass(frozen=True)
 class Peak:
+    """The highest one of a species, now."""
+
     height: float
     place: list[float]
     #: The distance at which the density has fallen to a quarter; infinite if it never does.

@@ -54,6 +54,7 @@ class Refinement:
 
 
 def check_refinable(scheme: Scheme, adaptive: bool) -> None:
+    """Refuse a scheme or a mesh that cannot be refined locally."""
     mesh = scheme.mesh
     if scheme.model.fluid:
         raise InputError("refine: cannot move a fluid to a refined mesh. Start from a graded mesh instead.")

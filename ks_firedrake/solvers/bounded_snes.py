@@ -55,6 +55,7 @@ def bounded_snes(comm: MPI.Comm, options: SolverOptions, method: LinearMethod) -
 
 
 def refuse_for_far_coupling(options: SolverOptions) -> None:
+    """Refuse the options that need the whole Jacobian as a matrix."""
     needing = [name for name in ("snes_fd", "snes_fd_color", *TEST_OPTIONS) if options.is_on(name)]
     if options.value("snes_type") == "vinewtonssls":
         needing.append("snes_type vinewtonssls")

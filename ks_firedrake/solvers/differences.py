@@ -17,6 +17,7 @@ _SMALLEST_ROOM = 1e-6
 
 
 def wants_differences(options: SolverOptions) -> bool:
+    """Whether the options ask for a Jacobian by differences, or for its test."""
     return any(options.is_on(name) for name in (*DIFFERENCE_OPTIONS, *TEST_OPTIONS))
 
 

@@ -16,6 +16,7 @@ from ..parallel import total
 from ..system.state import FLUID_BLOCK, State
 from ..system.system import System
 from ..system.terms import Stage
+from ..tolerances import ROUND_OFF
 
 #: The two velocities may differ by these shares of the change in the stage. The first keeps a step stable,
 #: and is met at once by an extrapolated velocity, whose error is of the step's own order.
@@ -27,8 +28,8 @@ _PARALLEL = 1e-10
 _COST_OF_RENEWAL = 60
 # On the preconditioner's diagonal, which makes it regular where a pressure or a motion is undetermined.
 _SHIFT = 1e-10
-# Of a residual, as a share of its terms: in KSP's recurrence, and in a true product with the matrix.
-_ROUND_OFF, _AMPLIFIED_ROUND_OFF = 1e-15, 1e-11
+# The round-off in a true product with the matrix, as a share of its terms.
+_AMPLIFIED_ROUND_OFF = 1e-11
 # The share of its residual that a solve with the user's options may leave.
 _UNSOLVED = 1e-3
 
@@ -95,7 +96,7 @@ class FluidStage:
         self._basis.mult(fluid.vector(source - fluid.multiply(guess)), residual)
         size = fluid.vector(guess / self._scales).norm() + fluid.vector(source * self._scales).norm()
         if not self._options.is_set("ksp_atol"):
-            ksp.setTolerances(atol=max(_ROUND_OFF * size, np.finfo(float).tiny))
+            ksp.setTolerances(atol=max(2 * ROUND_OFF * size, np.finfo(float).tiny))
         solver.solve(residual, correction, "the fluid")
         if self._options.names():
             allowed = max(_UNSOLVED, 10 * ksp.rtol) * residual.norm() + _AMPLIFIED_ROUND_OFF * size

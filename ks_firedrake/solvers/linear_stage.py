@@ -15,7 +15,7 @@ from ..system.reactions import LaggedReactions
 from ..system.system import System
 from ..system.terms import Label, Rows, Stage
 from ..system.transport import FluxRates
-from ..tolerances import ALMOST_ZERO
+from ..tolerances import ALMOST_ZERO, SAME
 from .bounded_snes import set_bounds
 
 _RTOL = 1e-13
@@ -24,8 +24,8 @@ _TOLERANCES: Preset = {"ksp_rtol": _RTOL, "ksp_atol": 0.0, "ksp_divtol": 1e100}
 _NOTICEABLE, _UNSOLVED = 1e-7, 1e-4
 # The species see a signal's Laplacian, which amplifies its error.
 _SHARE_OF_SLACK = 0.1
-# Of a residual, as a share of the diagonal's term. KSP's own measure may be this many times smaller.
-_ROUND_OFF, _BY_PRECONDITIONING = 1e-12, 1e3
+# KSP's own measure of a residual may be this many times smaller than the true one.
+_BY_PRECONDITIONING = 1e3
 
 
 class LinearStage:
@@ -139,8 +139,7 @@ class LinearStage:
 
     def _check_solved(self, solver: LinearSolver, source: PETSc.Vec, solution: PETSc.Vec) -> None:
         unsolved = (
-            solver.residual_norm(source, solution)
-            - _ROUND_OFF * (self._matrix.getDiagonal() * solution).norm()
+            solver.residual_norm(source, solution) - SAME * (self._matrix.getDiagonal() * solution).norm()
         )
         error = unsolved / (source.norm() or np.inf)
         left = f"solved only to {error:.0e} of its right-hand side"

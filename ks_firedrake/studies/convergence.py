@@ -17,6 +17,8 @@ from ..simulation.simulation import Simulation
 
 @dataclass(frozen=True)
 class Level:
+    """One run of a study, and each field's error in it."""
+
     scheme: Scheme
     h: float
     dt: float

@@ -8,6 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from ..analysis.fit_result import FitResult
 from ..cases.build import Case, load_case
 from ..data.observations import Data, Weights, read_observations
 from ..data.tables import Columns
@@ -16,7 +17,6 @@ from ..output import files
 from ..output.interruption import StopOnSignal
 from ..parallel import on_root
 from ..simulation.simulation import Simulation
-from .fit_result import FitResult
 from .least_squares import LeastSquares
 from .prediction import Predictor
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import scipy
 
+from ..analysis.fit_result import FitResult, Parameter
 from ..data.observations import Observations
 from ..errors import InputError, SolverError, unknown
-from .fit_result import FitResult, Parameter
 from .prediction import Interrupted, Prediction, Predictor
 
 # Of a variable, for a derivative. The solvers' error, 1e-11, is then as harmless as the curvature.

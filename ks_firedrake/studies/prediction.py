@@ -23,6 +23,8 @@ class Interrupted(Exception):
 
 @dataclass
 class Prediction:
+    """The model's value for each observation."""
+
     values: np.ndarray
     #: The adaptive steps that gave them.
     steps: list[Taken]

@@ -23,7 +23,7 @@ _OLD = Slot.array("old")
 #: With these rates, (E_new − E_old)/dt + Σ terms ≤ 0 at every step: the paper's discrete energy law.
 DISSIPATION_TERMS = ("dissipation_flux", "dissipation_signal", "dissipation_gradient", "dissipation_decay")
 # Of the energy's terms, from their sums and from the mass that a solve may lose.
-_ROUND_OFF = 2e-14
+_ENERGY_NOISE = 2e-14
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Energy:
         for name in flow.signals:
             terms += flow.weights[name] * np.array(self._of_signal(name, new, old, dt))
         energy, size, *rates = total(self._scheme.comm, terms).tolist()
-        return Budget(energy, _ROUND_OFF * size, tuple(rates))
+        return Budget(energy, _ENERGY_NOISE * size, tuple(rates))
 
     def _of_signal(self, name: str, new: State, old: State, dt: float) -> list[float]:
         graph, signal = self._balances[name].graph, self._scheme.model.signals[name]

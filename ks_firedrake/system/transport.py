@@ -254,4 +254,5 @@ class FormRates(Rates):
 
 
 def transport_rates(balance: Balance, rows: Rows, unknowns: Collection[str]) -> FluxRates | FormRates:
+    """Whichever evaluates this field's transport."""
     return (FormRates if balance.is_weak_form else FluxRates)(balance, rows, unknowns)

@@ -9,8 +9,7 @@ from ks_firedrake import InputError
 from ks_firedrake.cases.formulas import parse_formula
 from ks_firedrake.expressions.kernel import Kernel
 from ks_firedrake.expressions.program import evaluate
-from ks_firedrake.expressions.symbols import Slot
-from ks_firedrake.expressions.symbols import derivative, as_constant, symbol
+from ks_firedrake.expressions.symbols import Slot, as_constant, derivative, symbol
 
 
 def parsed(text):

@@ -229,6 +229,25 @@ def test_stored_output_opens_and_resumes(name, cli, tmp_path, monkeypatch):
         assert [row["order"] for row in rows] == [row["order"] for row in fresh]
 
 
+def test_nodes_at_a_periodic_seam_keep_their_values_on_other_ranks(cli, tmp_path):
+    """The centroid of such a node is that of the one in the middle."""
+    settings = FIXED | {"mesh__periodic": "['x', 'y']", "time__end": 2e-6, "output__frames": 0}
+    cli(*RUN, "broken", **settings | {"time__end": 1e-6})
+    shutil.copytree("broken", "older")
+    spawn_cli(tmp_path, *RUN, "broken", "--resume", ranks=2, **settings)
+    cli(*RUN, "unbroken", **settings)
+    assert_same_numbers(read_rows("broken"), read_rows("unbroken"), 1e-9)
+
+    # As an earlier release wrote it, with the round-off of another compiler.
+    with np.load("older/checkpoint.npz") as archive:
+        arrays = {name: archive[name] for name in archive if not name.endswith("positions")}
+    np.savez("older/checkpoint.npz", **arrays | {"signal_nodes": arrays["signal_nodes"] + 1e-16})
+    said = spawn_cli(tmp_path, *RUN, "older", "--resume", ranks=2, status=2, **settings).stderr
+    assert "on the number of ranks that wrote it" in said
+    cli(*RUN, "older", "--resume", **settings)
+    assert_same_numbers(read_rows("older"), read_rows("unbroken"), 1e-9)
+
+
 def test_a_run_resumes_below_the_round_off_of_t(cli):
     model = {"model": "{species.u.growth='u^2'}", "initial": "{u=1}", "mesh__cells": 2, "output__frames": 0}
     settings = model | {"time__end": 2, "time__tolerance": 1e-2}

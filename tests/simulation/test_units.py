@@ -9,10 +9,10 @@ from scipy.special import erf
 from support import CASES, assert_guarantees, column, points, read_rows, values
 
 import ks_firedrake as ks
+from ks_firedrake.expressions.symbols import substitute, symbol
 from ks_firedrake.model.catalogue import CATALOGUE
 from ks_firedrake.model.derived import Gradient
 from ks_firedrake.model.sensing_kernel import DISTANCE
-from ks_firedrake.expressions.symbols import substitute, symbol
 
 
 def typed(**terms):

@@ -1,3 +1,5 @@
+import json
+import re
 import tomllib
 
 import pytest
@@ -74,3 +76,20 @@ def test_a_looser_tolerance_saves_iterations():
         for r in (1e-11, 1e-2)
     )
     assert column(loose, "linear_iterations").sum() < column(tight, "linear_iterations").sum() / 1.5
+
+
+def test_presets_are_plain_options_that_a_user_can_change(monkeypatch, capfd):
+    assert json.loads(json.dumps(ks.presets)) == ks.presets
+    monkeypatch.setitem(ks.presets["ilu"], "ksp_type", "tfqmr")
+    run_case("one-bulge", mesh__cells=4, time__end=1e-6, solver__density__ksp_view="true")
+    assert "type: tfqmr" in capfd.readouterr().out
+
+
+def test_log_view_shows_the_packages_stages_and_events(tmp_path):
+    said = spawn_cli(
+        tmp_path, "run", "one-bulge", "--no-plots", "-log_view", mesh__cells=4, time__end=3e-6
+    ).stdout
+    assert all(f"KS {stage}" in said for stage in ("set-up", "steps", "output"))
+    steps = said.partition("Event Stage 2: KS steps")[2]
+    counts = {name: int(count) for name, count in re.findall(r"(?m)^(KS[A-OQ-Z]\w+) +(\d+)", steps)}
+    assert counts["KSStep"] == counts["KSNewton"] == counts["KSSignalSolve"] == 3 < counts["KSRate"]

@@ -8,7 +8,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from ...studies.fit_result import FitResult
+from ...analysis.fit_result import FitResult
 from ..files import write_figure
 from ..results import Results
 

@@ -18,6 +18,8 @@ _ENTANGLED = 0.99
 
 @dataclass(frozen=True)
 class Parameter:
+    """A fitted one."""
+
     value: float
     #: Infinite if the data do not determine it, and NaN if the fit ended before it was known.
     standard_error: float = math.nan
