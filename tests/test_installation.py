@@ -32,6 +32,7 @@ def test_env_runs_the_code_of_its_own_checkout(checkout, tmp_path):
 
 
 VERSION = re.search("(?m)^firedrake==(.*)", (ROOT / "scripts/setup/pins.txt").read_text())[1]
+SHELL_TOOLS = "bash sh dirname readlink realpath sed grep mkdir rm touch flock tail uname sleep env"
 # Stand-ins for the programs that a build calls. They write down how they were called.
 PROGRAMS = {
     "micromamba": """echo "micromamba $* HOME=$HOME ${CONDA_CHANNELS:-}" >> $CALLS
@@ -50,9 +51,7 @@ def new_machine(tmp_path):
     """Runs scripts/env where there is no Firedrake, and only these stand-ins beside the shell's own tools."""
     tools = tmp_path / "bin"
     tools.mkdir()
-    for (
-        name
-    ) in ["bash", "sh", "dirname", "readlink", "realpath", "sed", "grep", "mkdir", "rm", "touch", "flock", "tail", "uname", "sleep", "env"]:
+    for name in SHELL_TOOLS.split():
         (tools / name).symlink_to(shutil.which(name))
     for name, script in PROGRAMS.items():
         (tools / name).write_text(f"#!/bin/sh\n{script}\n")

@@ -85,10 +85,8 @@ class StabilityVerdict:
         ]
 
     def _of_mesh(self, cells: float, rate: float) -> list[str]:
-        resolution, found = (
-            f"{cells:.3g} cells per wavelength ({_CELLS_PER_WAVE} or more are needed)",
-            self.scheme_rate,
-        )
+        found = self.scheme_rate
+        resolution = f"{cells:.3g} cells per wavelength ({_CELLS_PER_WAVE} or more are needed)"
         lines = [f"the mesh does not resolve it: {resolution}"] * (cells < _CELLS_PER_WAVE)
         if not self.has_flux:
             (line,) = lines or [f"the mesh has {resolution}"]
@@ -145,12 +143,10 @@ def _add_the_domain(
     elif best:
         corners = cell_corners(scheme.mesh)
         spacing = global_max(scheme.comm, corners.max(axis=1) - corners.min(axis=1))
-        found.mode, found.cells = (
-            (best[0].wavenumber, rates.max()),
-            2 * math.pi / best[0].wavenumber / spacing,
-        )
+        found.mode = float(best[0].wavenumber), float(rates.max())
+        found.cells = 2 * math.pi / found.mode[0] / spacing
         # A wave shorter than two cells would pass for a longer one.
         visible = [mode for mode in best if scheme.flux and mode.wavenumber * spacing < math.pi]
         found.scheme_rate = max(
-            (theory.discrete_growth_rate(*as_seen(scheme, mode)) for mode in visible), default=None
+            (float(theory.discrete_growth_rate(*as_seen(scheme, mode))) for mode in visible), default=None
         )

@@ -60,8 +60,6 @@ class System:
 
     def _assemble(self, scheme: Scheme) -> None:
         self.scheme, self.quantities = scheme, Quantities(scheme)
-        #: The model's parameters by name. Assign to one, and all that follows uses the new value.
-        self.parameters: Parameters = scheme.parameters
         self.balances = {name: Balance(name, self.quantities) for name in scheme.model.field_names}
         self.species = [name for name, balance in self.balances.items() if balance.is_species]
         self.fluid, self.checks = self.quantities.fluid, TermChecks(self.quantities)
@@ -173,6 +171,11 @@ class System:
             return np.concatenate(list(rates.values()))
 
         return shell_matrix(multiply, sum(layer.places.owned for layer in self._layers), self.comm)
+
+    @property
+    def parameters(self) -> Parameters:
+        """The model's, by name. Assign to one, and all that follows uses the new value."""
+        return self.scheme.parameters
 
     def derivative(self, name: str, t: float, y: PETSc.Vec) -> PETSc.Vec:
         """∂F/∂p, by central differences whose step is chosen for about eight digits.

@@ -219,7 +219,7 @@ def test_a_changed_parameter_or_step_compiles_nothing(typed, monkeypatch):
             scheme__epsilon=dt,
         )
         model = ks.models.keller_segel(k0=a, k1=c, k2=a, k3=c, k4=a, tau=c)
-        ks.Simulation(ks.DGScheme(model, square(4)), {"u": 1, "v": 1}, dt).step()
+        ks.Simulation(ks.DGScheme(model, square(4)), {"u": lambda x, y: 1 + x, "v": 1}, dt).step()
         return len(sources)
 
     assert run(1, 1, 1e-5) == run(2.5, 0.1, 1e-6) == run(0.3, 7, 3e-6) > 0

@@ -145,7 +145,7 @@ def test_lu_of_coupled_fields_pivots_unless_its_factors_are_tuned(more, typed, c
     ],
 )
 def test_a_signal_that_is_left_unsolved_is_an_error(options, typed):
-    with pytest.raises(ks.InputError, match="v is solved only to"):
+    with pytest.raises(ks.InputError, match="leave v solved only to"):
         typed(options, time__dt=0.01, time__end=0.02)
 
 

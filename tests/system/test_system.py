@@ -83,7 +83,7 @@ def test_scipy_reaches_the_packages_answer_from_mass_and_rate(kind, scheme):
 
 
 def test_solve_ivp_follows_a_pattern_in_si_units():
-    """Dictyostelium with receptors for cAMP, after Höfer, Sherratt and Maini: cells/m², mol/m³ and seconds."""
+    """Cells whose receptors saturate, in cells/m², mol/m³ and seconds."""
     chi = fd.Constant(4e-5, name="chi")
     cells = ks.Species(diffusion=1e-11, sensitivity={"c": lambda c: chi / (1 + c / 1e-5) ** 2})
     model = ks.Model(
