@@ -19,6 +19,8 @@ def event(name: str) -> Callable[[_Function], _Function]:
     def decorate(function: _Function) -> _Function:
         @wraps(function)
         def timed(*arguments: Any, **named: Any) -> Any:
+            if not PETSc.Log.isActive():
+                return function(*arguments, **named)
             with logged:
                 return function(*arguments, **named)
 

@@ -20,13 +20,13 @@ def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
 
 
 def global_sum(comm: MPI.Comm, values: np.ndarray) -> float:
-    local = float(values.sum())
+    local = float(np.add.reduce(values, axis=None))
     return local if comm.size == 1 else comm.allreduce(local)
 
 
 def global_max(comm: MPI.Comm, values: np.ndarray) -> float:
     """The largest entry on any rank; NaN if there is one."""
-    local = float(values.max(initial=-np.inf))
+    local = float(np.maximum.reduce(values, axis=None, initial=-np.inf))
     return local if comm.size == 1 else float(np.max(comm.allgather(local)))
 
 
@@ -39,7 +39,7 @@ def global_maxima(comm: MPI.Comm, arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def global_min(comm: MPI.Comm, values: np.ndarray) -> float:
-    local = float(values.min(initial=np.inf))
+    local = float(np.minimum.reduce(values, axis=None, initial=np.inf))
     return local if comm.size == 1 else float(np.min(comm.allgather(local)))
 
 
@@ -50,7 +50,7 @@ def gather(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
 
 def anywhere(comm: MPI.Comm, condition: np.ndarray | bool) -> bool:
     """Whether it holds for some entry on some rank."""
-    here = bool(condition.any() if isinstance(condition, np.ndarray) else condition)
+    here = bool(np.count_nonzero(condition) if isinstance(condition, np.ndarray) else condition)
     return here if comm.size == 1 else comm.allreduce(here, MPI.LOR)
 
 

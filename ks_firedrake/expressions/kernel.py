@@ -14,6 +14,8 @@ from .symbols import AT_FIRST, AT_SECOND, UNIFORM, Expr, Slot, array_name
 # Fast math, Firedrake's default, would hide NaN and reorder sums that must cancel exactly.
 _FLAGS = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math")
 
+_NO_BYTES = ctypes.c_char * 0
+
 _TEMPLATE = """\
 #include <math.h>
 #include <stdint.h>
@@ -48,6 +50,11 @@ void loop(int64_t count, void **arrays)
 
 def _is_uniform(name: str) -> bool:
     return name == "t" or name.endswith(UNIFORM)
+
+
+def _address(array: np.ndarray) -> int:
+    """NumPy's own way takes three times as long, which counts on a small mesh."""
+    return ctypes.addressof(_NO_BYTES.from_buffer(array)) if array.flags.writeable else array.ctypes.data
 
 
 class Kernel:
@@ -97,7 +104,7 @@ class Kernel:
             if array is not self._bound[slot]:  # most are the last call's, and an address is slow to get
                 if array.dtype != dtype or not array.flags.c_contiguous:
                     raise TypeError(f"{name} must be a contiguous array of {dtype}")
-                self._bound[slot], self._pointers[slot] = array, array.ctypes.data
+                self._bound[slot], self._pointers[slot] = array, _address(array)
         for slot, name in enumerate(self._uniform):
             self._numbers[slot] = data[name]
         self._loop(count, self._pointers)

@@ -110,13 +110,15 @@ class Stepper:
 
     def fixed(self, dt: float, origin: float, until: float) -> Advance:
         """Step to the next multiple of `dt` after `origin`, or to `until` if that comes first."""
-        size, start = Fraction(dt), Fraction(origin)
-        end = start + (math.floor((self.clock - start) / size + Fraction(_SAME_TIME)) + 1) * size
-        if end + Fraction(_SAME_TIME * dt) > until:
+        size = Fraction(dt)
+        to_go = size - (self.clock - Fraction(origin)) % size
+        end = self.clock + (to_go if float(to_go) > _SAME_TIME * dt else to_go + size)
+        if until < math.inf and end + Fraction(_SAME_TIME * dt) > until:
             end = Fraction(until)
         # Round-off in the times must not change dt, or matrices could not be reused.
-        is_whole = abs(end - self.clock - size) <= min(4 * math.ulp(end), _SAME_TIME * dt)
-        advance = self._new_advance(dt if is_whole else float(end - self.clock))
+        length = float(end - self.clock)
+        is_whole = abs(length - dt) <= min(4 * math.ulp(end), _SAME_TIME * dt)
+        advance = self._new_advance(dt if is_whole else length)
         clock, past = self.clock, self.past
         while clock < end:
             span = _Span(advance.dt if clock == self.clock else float(end - clock), end, float(end))

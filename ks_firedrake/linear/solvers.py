@@ -1,6 +1,7 @@
 """KSPs, made from a preset and the user's options."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 from mpi4py import MPI
@@ -25,6 +26,7 @@ class LinearSolver:
         self, preset: Preset, options: SolverOptions, operator: PETSc.Mat, matrix: PETSc.Mat | None = None
     ) -> None:
         self.preset, self._options = preset, options
+        self._matrix, self._used_state = matrix or operator, None
         self.ksp = PETSc.KSP().create(operator.comm)
         self.ksp.setOptionsPrefix(options.prefix)
         self.ksp.setOperators(operator, matrix)
@@ -38,8 +40,13 @@ class LinearSolver:
 
     def solve(self, source: PETSc.Vec, solution: PETSc.Vec, subject: str) -> None:
         """Raises SolverError, with the `subject` in its message."""
-        with self._options.inserted(self.preset):
+        # PETSc reads a preset only until it has iterated with a new matrix.
+        state = self._matrix.stateGet()
+        needs_options = state != self._used_state or self._options.given
+        with self._options.inserted(self.preset) if needs_options else nullcontext():
             self.ksp.solve(source, solution)
+        if self.ksp.its:
+            self._used_state = state
         reason = self.ksp.getConvergedReason()
         if reason < 0:
             cause = reason_name(PETSc.KSP.ConvergedReason, reason)

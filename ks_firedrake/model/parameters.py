@@ -6,7 +6,6 @@ from functools import wraps
 from numbers import Real
 from typing import Any, TypeVar, cast
 
-import numpy as np
 from firedrake import Constant
 from mpi4py import MPI
 
@@ -23,7 +22,7 @@ class Parameters(Mapping[str, float]):
 
     def __init__(self, model: Model, comm: MPI.Comm) -> None:
         self._named, self._comm = model.named, comm
-        self._numbers = [np.empty(0), *(constant.values() for constant in model.constants)]
+        self._numbers = [constant.values() for constant in model.constants]
         self._functions = [each.function for each in model.derived.values() if isinstance(each, Coefficient)]
         #: What all the Constants and Functions held when the scheme last took them up.
         self.accepted = self.present()
@@ -54,13 +53,14 @@ class Parameters(Mapping[str, float]):
             raise unknown("parameter", name, self)
         return [constant for each, constant in self._named if each == name]
 
-    def present(self) -> list[np.ndarray]:
+    def present(self) -> list[bytes]:
         """What all the model's Constants and Functions hold now, named or not."""
-        return [np.concatenate(self._numbers), *(function.dat.data_ro.copy() for function in self._functions)]
+        arrays = self._numbers + [function.dat.data_ro for function in self._functions]
+        return [values.tobytes() for values in arrays]
 
-    def differ_from(self, earlier: list[np.ndarray]) -> bool:
+    def differ_from(self, earlier: list[bytes]) -> bool:
         """Whether they have changed on any rank since `present` gave that."""
-        return anywhere(self._comm, not all(map(np.array_equal, self.present(), earlier)))
+        return anywhere(self._comm, self.present() != earlier)
 
 
 def until_changed(method: _Method) -> _Method:

@@ -26,4 +26,5 @@ def free_dropped(comm: MPI.Comm, new_unknowns: int = 0) -> None:
             gc.collect()
             _Tally.unknowns = 0
         _Tally.unknowns += new_unknowns
-    PETSc.garbage_cleanup(comm)
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)

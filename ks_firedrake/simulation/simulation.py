@@ -365,7 +365,7 @@ class Simulation:
 
     def _fields_were_changed(self) -> bool:
         shown, held = self.system.read(self.functions), self.past.state.blocks
-        return anywhere(self.system.comm, not all(np.array_equal(shown[name], held[name]) for name in held))
+        return anywhere(self.system.comm, any(np.count_nonzero(shown[name] != held[name]) for name in held))
 
     def essential_past(self) -> History:
         """The states on which the coming steps depend. The error control needs two."""

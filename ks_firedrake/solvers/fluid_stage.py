@@ -1,7 +1,6 @@
 """Solves a stage for the fluid with PETSc KSP, and keeps its preconditioner for as long as that pays."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -55,7 +54,7 @@ class FluidStage:
         assert start is not None and carrying is not None
         results, mismatches = [], []
         for _ in range(_MOST_TURNS):
-            guess = solve_fields(replace(stage, known=stage.known.replaced({FLUID_BLOCK: carrying})), guess)
+            guess = solve_fields(stage._replace(known=stage.known.replaced({FLUID_BLOCK: carrying})), guess)
             driven = self._driven(self._drive(guess, stage.t), carrying, start, stage)
             results.append(driven)
             mismatches.append(driven - carrying)

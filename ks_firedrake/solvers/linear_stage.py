@@ -10,7 +10,7 @@ from ..linear.options import SolverOptions, reason_name
 from ..linear.presets import Preset, for_signal
 from ..linear.solvers import LinearSolver
 from ..log import event
-from ..parallel import anywhere, global_max, global_min, global_sum, total
+from ..parallel import anywhere, global_max, global_min, global_sum
 from ..system.reactions import LaggedReactions
 from ..system.system import System
 from ..system.terms import Label, Rows, Stage
@@ -47,15 +47,15 @@ class LinearStage:
         """The signal's new values."""
         balance, graph, start = self._balance, self._graph, stage.start[self._name].values
         self._reactions.update(stage)
+        inertia = balance.tau / stage.dt
         if self._transport is None:
-            return balance.with_fixed_values(self._in_place(start, balance.tau / stage.dt), stage.t)
-        diagonal = (balance.tau / stage.dt + self._reactions.loss) * graph.volumes
-        source = (balance.tau / stage.dt * start + self._reactions.gain) * graph.volumes
-        sizes = total(graph.comm, np.array([np.abs(source).sum(), diagonal @ np.abs(guess)]))
-        if sizes[1] > 10 * sizes[0] and not balance.has_fixed_values:
-            guess = np.zeros_like(
-                guess
-            )  # the signal is being wiped out, and would drown in the guess's round-off
+            return balance.with_fixed_values(self._in_place(start, inertia), stage.t)
+        diagonal = (inertia + self._reactions.loss) * graph.volumes
+        source = (inertia * start + self._reactions.gain) * graph.volumes
+        excess = diagonal @ np.abs(guess) - 10 * np.abs(source).sum()
+        if global_sum(graph.comm, excess) > 0 and not balance.has_fixed_values:
+            # The signal is being wiped out, and would drown in the guess's round-off.
+            guess = np.zeros_like(guess)
         if balance.has_mean_zero:
             source -= global_sum(graph.comm, source) / graph.total_volume * graph.volumes
         self._transport.prepare(stage)
@@ -91,7 +91,7 @@ class LinearStage:
         )
         moving = conductances is not self._conductances
         self._reuses += 1
-        if not (moving or anywhere(graph.comm, not np.array_equal(diagonal, self._diagonal))):
+        if not (moving or anywhere(graph.comm, diagonal != self._diagonal)):
             return
         if not (balance.has_mean_zero or balance.has_fixed_values or anywhere(graph.comm, diagonal)):
             raise SolverError(f"{self._name} is undetermined: tau is 0 and its decay is 0 everywhere")

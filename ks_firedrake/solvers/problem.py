@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 from ..errors import InputError, SolverError
 from ..linear.presets import LinearMethod, is_cheap_to_factorise
@@ -143,7 +142,7 @@ class Problem:
                 if (group[0] in self.system.species) == has_species:
                     with self._blaming_a_term(stage):
                         known = known.updated(self._solve_group(group, stage, guess), group)
-            stage = replace(stage, known=known)
+            stage = stage._replace(known=known)
         return stage.known
 
     def _solve_group(self, group: Group, stage: Stage, guess: State) -> State:
@@ -182,7 +181,7 @@ class Problem:
         )
         for _ in range(_MOST_RELAXATIONS):
             try:
-                state = self._by_newton(group, replace(stage, start=state, relaxation=tau), state)
+                state = self._by_newton(group, stage._replace(start=state, relaxation=tau), state)
             except SolverError as error:
                 tau, failure = tau * _RELAXATION_FACTOR, error
                 continue

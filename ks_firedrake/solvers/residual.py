@@ -132,9 +132,10 @@ class FieldResidual:
         scale = self.row_scale * self.unit
         if not self.balance.is_weak_form:
             diagonal += scale * self._tau * self.graph.volumes
-        diagonal[self._pinned] += scale * self._pull
+        if self.balance.has_mean_zero:
+            diagonal[self._pinned] += scale * self._pull
         diagonal[self.balance.fixed_nodes] = 1
-        self._diagonal = diagonal.copy()
+        self._diagonal = diagonal
 
     @property
     def amount(self) -> float:
@@ -194,8 +195,8 @@ class FieldResidual:
 
     def shape(self, step: np.ndarray) -> np.ndarray:
         """How mass can be added to a species after this step, without passing a bound."""
-        new = self.unknowns - step
-        return np.maximum(new * (1 - new / self.balance.upper_bound), 0)
+        new, bound = self.unknowns - step, self.balance.upper_bound
+        return np.maximum(new if math.isinf(bound) else new * (1 - new / bound), 0)
 
     def conserve(self, step: np.ndarray) -> None:
         """Without implicit reactions, what a step leaves out of the mass is known beforehand."""

@@ -37,6 +37,8 @@ class StageEquations:
         # A lone species that reads no other field on its links keeps its densities as they are.
         first = subsystem.transport.get(names[0])
         self._is_scaled = not (lagged and isinstance(first, FluxRates) and not (first.reads or is_tied))
+        self._diagonal = np.zeros(subsystem.owned)
+        self._diagonal_vector = subsystem.vector(self._diagonal)
         self._limits: list[tuple[float, float]] = []
         #: The state of the last residual.
         self.latest: State | None = None
@@ -104,10 +106,10 @@ class StageEquations:
             matrix.diagonalScale(vector(self._row_scales), vector(self._units))
         else:
             matrix.scale(-dt * self.fields[0].row_scale)
-        diagonal = matrix.getDiagonal()
+        matrix.getDiagonal(self._diagonal_vector)
         for each in self.fields:
-            each.add_mass(diagonal.array[each.part])
-        matrix.setDiagonal(diagonal)
+            each.add_mass(self._diagonal[each.part])
+        matrix.setDiagonal(self._diagonal_vector)
         if self.subsystem.far:
             self._far = self.subsystem.far.product(self.subsystem.tangent(), lasts=False)
 

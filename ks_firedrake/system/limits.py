@@ -1,7 +1,6 @@
 """The bounds on the fields: which hold for a stage, and how a blend of states is brought within them."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -67,7 +66,7 @@ class Limits:
                 for name in bounded
                 if not signed & self._model.fields_in(self._model.signals[name].production)
             ]
-        return replace(stage, non_negative=[*stage.non_negative, *bounded]) if bounded else stage
+        return stage._replace(non_negative=[*stage.non_negative, *bounded]) if bounded else stage
 
     def is_negative_at_boundary(self, name: str, t: float) -> bool:
         balance = self._balances[name]
@@ -78,8 +77,8 @@ class Limits:
         """Raise SolverError if a species is beyond its bounds. `fault` has a `{}` for the name."""
         for name, species in self._model.species.items():
             values = state[name].values
-            is_within = values.min(initial=0) >= 0 and values.max(initial=0) <= species.upper_bound
-            if anywhere(self._comm, not is_within):
+            is_above = species.upper_bound < np.inf and values.max(initial=0) > species.upper_bound
+            if anywhere(self._comm, is_above or not values.min(initial=0) >= 0):
                 raise SolverError(fault.format(name))
 
     def limited(self, history: State, anchor: State) -> State:

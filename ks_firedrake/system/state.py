@@ -1,7 +1,7 @@
 """The fields at one time, as arrays, readable at any of a scheme's places."""
 
 import operator
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, ItemsView, Iterator, Mapping, ValuesView
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,13 @@ class State(Mapping[str, Field]):
 
     def __len__(self) -> int:
         return len(self._fields)
+
+    # The Mapping's own would look up each key again.
+    def values(self) -> ValuesView[Field]:
+        return self._fields.values()
+
+    def items(self) -> ItemsView[str, Field]:
+        return self._fields.items()
 
     @property
     def blocks(self) -> dict[str, np.ndarray]:

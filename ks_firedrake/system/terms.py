@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from enum import Enum, Flag, auto
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,8 +59,7 @@ class Treatment(Enum):
     LAGGED = auto()
 
 
-@dataclass(frozen=True)
-class Stage:
+class Stage(NamedTuple):
     """The implicit problem M (y − start) = dt·F(t, y), of which every step is made."""
 
     start: State
