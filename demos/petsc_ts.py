@@ -51,7 +51,7 @@ def draw(fields):
 
 
 def main(cells=24, end=4.0, tolerance=1e-7):
-    scheme = ks.VertexScheme(ks.models.volume_filling(chi=16), ks.box_mesh((0, 0), (4, 4), cells))
+    scheme = ks.VertexScheme(ks.models.volume_filling(chi=22), ks.box_mesh((0, 0), (4, 4), cells))
     system = ks.System(scheme)
     y = system.vector(INITIAL)
     (cell_count,) = system.invariants

@@ -24,10 +24,8 @@ def read_fit(case: Table, fields: list[str], parameters: Collection[str]) -> dic
         for name in free:
             if name not in parameters:
                 raise unknown("parameter", name, parameters)
-    bounds, weights = (
-        section.table("bounds").restrict(parameters, "parameter"),
-        section.table("weights", fields),
-    )
+    bounds = section.table("bounds").restrict(parameters, "parameter")
+    weights = section.table("weights", fields)
     return {
         "data": section.file("data"),
         "columns": read_column_names(section, [*PLACE_AND_TIME, *fields]),

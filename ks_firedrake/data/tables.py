@@ -51,10 +51,8 @@ def _place(header: Row | None, key: str, name: str | int) -> int:
 
 def guess_columns(sheet: Sheet, given: Columns, field: str, dimension: int) -> Columns | None:
     """`given`, with the field's column if only one is left. None if the sheet is a grid."""
-    header, axes = (
-        _header(sheet, [name for name in given.values() if isinstance(name, str)]),
-        COORDINATES[:dimension],
-    )
+    header = _header(sheet, [name for name in given.values() if isinstance(name, str)])
+    axes = COORDINATES[:dimension]
     if not given and not (header and find_column(header, "x")):
         return _unnamed_columns(sheet, field, dimension)
     if field in given or header is None or find_column(header, field):

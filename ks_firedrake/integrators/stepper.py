@@ -262,10 +262,8 @@ class Stepper:
         system.limits.check(step.state, "the integrator takes {} beyond its bounds")
         advance.overfull = system.checks.on_links(step.state, t)
         rates = {column: step.state.gained[key] / dt for column, key in system.source_columns.items()}
-        before, budget = (
-            system.energy.of(past.state, t - dt),
-            system.energy.budget(step.state, past.state, t, dt),
-        )
+        before = system.energy.of(past.state, t - dt)
+        budget = system.energy.budget(step.state, past.state, t, dt)
         if before is not None and budget:
             budget = budget if step.is_papers else budget.shared_out(before, dt)
             advance.energy_round_off += budget.round_off

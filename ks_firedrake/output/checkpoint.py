@@ -71,10 +71,8 @@ def _node_keys(system: System) -> dict[str, np.ndarray]:
     spaces = {"species_nodes": scheme.density_graph.space, "signal_nodes": scheme.signal_graph.space}
     keys = {"species_nodes": by_graph[scheme.density_graph], "signal_nodes": by_graph[scheme.signal_graph]}
     if system.fluid:
-        keys["velocity_nodes"], spaces["velocity_nodes"] = (
-            velocity_keys(scheme.mesh),
-            fd.FunctionSpace(scheme.mesh, "CG", 2),
-        )
+        keys["velocity_nodes"] = velocity_keys(scheme.mesh)
+        spaces["velocity_nodes"] = fd.FunctionSpace(scheme.mesh, "CG", 2)
     if is_periodic(scheme.mesh):
         keys |= {f"{name}_positions": node_positions(space) for name, space in spaces.items()}
     return keys

@@ -185,11 +185,9 @@ class Scheme(ABC):
         }
 
     def _connect(self, model: Model) -> None:
-        self.model, self.derived, self.parameters = (
-            model,
-            Derived(model.derived),
-            Parameters(model, self.comm),
-        )
+        self.model = model
+        self.derived = Derived(model.derived)
+        self.parameters = Parameters(model, self.comm)
         self.links = {
             name: Links(equation, self.graph_of(name), self.derived, self.parameters)
             for name, equation in model.equations.items()
@@ -199,10 +197,8 @@ class Scheme(ABC):
         """The species with a bound whose velocity never compresses them, not even against a boundary."""
         found = []
         for name, species in self.model.species.items():
-            flow, is_held_back = (
-                self.links[name].given_flow,
-                self.derived.holds(species.boundary.source, BoundaryArea),
-            )
+            flow = self.links[name].given_flow
+            is_held_back = self.derived.holds(species.boundary.source, BoundaryArea)
             if species.packing < math.inf and (
                 not is_held_back if species.is_in_fluid else flow and flow.is_solenoidal
             ):

@@ -138,10 +138,8 @@ class SpeciesTransport:
         if species.velocity:
             coefficients[slots.FLOW] = self.terms["velocity"]
             if flux.regularised or not is_linear(species):
-                forwards, backwards = (
-                    flux.carried(FIRST, SECOND, species),
-                    flux.carried(SECOND, FIRST, species),
-                )
+                forwards = flux.carried(FIRST, SECOND, species)
+                backwards = flux.carried(SECOND, FIRST, species)
                 carried = _T * _FLOW * ufl.conditional(_T * _FLOW > 0, forwards, backwards)
             else:
                 drop = drop + _FLOW / species.mobility(as_constant(1.0))
@@ -201,10 +199,8 @@ class SignalTransport:
         signal, links, conductance = self._signal, self._links, slots.CONDUCTANCE.here
         coefficients: dict[str, Expr] = {}
         if signal.diffusion_depends_on_fields:
-            conductance, coefficients[slots.DIFFUSION] = (
-                _T * _DIFFUSION,
-                _positive_part(self.terms["diffusion"]),
-            )
+            conductance = _T * _DIFFUSION
+            coefficients[slots.DIFFUSION] = _positive_part(self.terms["diffusion"])
         rise = links.rise(signal.name)
         formula = -conductance * rise
         if signal.velocity:

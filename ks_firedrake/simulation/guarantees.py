@@ -111,12 +111,10 @@ def _why_overfull(species: SpeciesEquation) -> str:
 
 def _sign_test(system: System, state: State) -> SignTest:
     """Tries a term at places of the mesh, with fields and times of all sizes, and the named signal at 0."""
-    scheme, graph, generator, count = (
-        system.scheme,
-        system.scheme.signal_graph,
-        np.random.default_rng(1),
-        _SAMPLES,
-    )
+    scheme = system.scheme
+    graph = system.scheme.signal_graph
+    generator = np.random.default_rng(1)
+    count = _SAMPLES
     inputs = probes([*state, *scheme.model.derived, "t"], count)
     for name, field in state.items():  # half of the values lie around the data's
         size = global_max(scheme.comm, np.abs(field.values))

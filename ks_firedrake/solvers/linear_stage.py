@@ -85,10 +85,8 @@ class LinearStage:
 
     def _update_matrix(self, transport: FluxRates, stage: Stage, diagonal: np.ndarray) -> None:
         balance, graph, slopes = self._balance, self._graph, self._rows.slopes
-        places, conductances = (
-            slopes.pattern.diagonal[: graph.owned],
-            balance.conductances(stage.known, stage.t),
-        )
+        places = slopes.pattern.diagonal[: graph.owned]
+        conductances = balance.conductances(stage.known, stage.t)
         moving = conductances is not self._conductances
         self._reuses += 1
         if not (moving or anywhere(graph.comm, diagonal != self._diagonal)):

@@ -155,10 +155,8 @@ class StageEquations:
             self._evaluate([(values - step)[each.part] for each in self.fields])
             excess = np.array([each.sums.stored - each.sums.gained for each in species])
             slopes = np.divide(before - excess, shares, out=slopes, where=(shares != 0) & (before != excess))
-            shares, before = (
-                np.where(np.abs(excess) < _SMALL_SHARE * np.abs(slopes), excess / slopes, 0),
-                excess,
-            )
+            shares = np.where(np.abs(excess) < _SMALL_SHARE * np.abs(slopes), excess / slopes, 0)
+            before = excess
             for each, share, shape in zip(species, shares, shapes):
                 step[each.part] += share * shape
 

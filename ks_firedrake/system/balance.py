@@ -24,11 +24,9 @@ class Balance:
     def __init__(self, name: str, quantities: Quantities) -> None:
         scheme = quantities.scheme
         self.name, self.quantities, self.parameters = name, quantities, scheme.parameters
-        self.graph, self.links, self.transport = (
-            scheme.graph_of(name),
-            scheme.links[name],
-            scheme.transport[name],
-        )
+        self.graph = scheme.graph_of(name)
+        self.links = scheme.links[name]
+        self.transport = scheme.transport[name]
         self._model, self._equation = scheme.model, scheme.model.equations[name]
         self._signal, boundary = scheme.model.signals.get(name), self._equation.boundary
         self.is_species, self.is_elliptic = self._signal is None, name in scheme.model.elliptic

@@ -25,10 +25,8 @@ class Coupling:
 
     def __init__(self, balances: Mapping[str, Balance], quantities: Quantities) -> None:
         self._balances, self._quantities, self._model = balances, quantities, quantities.scheme.model
-        model, exchanging = (
-            self._model,
-            {name for name, each in balances.items() if each.labelled(Label.EXCHANGE)},
-        )
+        model = self._model
+        exchanging = {name for name, each in balances.items() if each.labelled(Label.EXCHANGE)}
         #: The elliptic signals that one linear solve each would not determine.
         self.nonlinear_elliptic = _nonlinear_elliptic(model)
         tied, elliptic = exchanging | _unstable_if_lagged(model), set(self.nonlinear_elliptic)

@@ -127,10 +127,8 @@ class Forcing:
         balance = self._balances[name]
 
         def largest(terms: list[Expr], givens: list[dict[str, float]]) -> float:
-            program, inputs = (
-                Program(terms),
-                [Inputs(self._quantities, balance.graph, state, each) for each in givens],
-            )
+            program = Program(terms)
+            inputs = [Inputs(self._quantities, balance.graph, state, each) for each in givens]
             found = global_maxima(
                 self._comm, [np.abs(value) for each in inputs for value in program.run(each)]
             )

@@ -24,11 +24,9 @@ class Limits:
 
     def __init__(self, balances: Mapping[str, Balance], quantities: Quantities) -> None:
         self._balances, self._quantities, self.parameters = balances, quantities, quantities.parameters
-        self._scheme, self._model, self._comm = (
-            quantities.scheme,
-            quantities.scheme.model,
-            quantities.scheme.comm,
-        )
+        self._scheme = quantities.scheme
+        self._model = quantities.scheme.model
+        self._comm = quantities.scheme.comm
         unsigned = {
             name: each for name, each in self._model.signals.items() if not (each.signed or each.mean_zero)
         }
@@ -118,10 +116,8 @@ class Limits:
 
     @until_changed
     def _passive(self) -> list[str]:
-        model, signed = (
-            self._model,
-            set(self._model.signals).difference(self.unsigned, self._production_at_zero),
-        )
+        model = self._model
+        signed = set(self._model.signals).difference(self.unsigned, self._production_at_zero)
         ranges = {name: Interval(0.0, np.inf) for name in model.field_names if name not in signed}
         reactions = {
             name: each.terms["production"] - each.decay * symbol(name) for name, each in model.signals.items()

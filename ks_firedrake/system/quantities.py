@@ -133,10 +133,8 @@ class Quantities:
     def drive(self, state: State, t: float) -> Drive:
         """What the fields do to the fluid. Raises TermError if that cannot be used."""
         assert self.fluid
-        graph, (viscosity, *force) = (
-            self.fluid.graph,
-            self.evaluate(self.fluid.drivers, self.fluid.graph, state, t),
-        )
+        graph = self.fluid.graph
+        (viscosity, *force) = self.evaluate(self.fluid.drivers, self.fluid.graph, state, t)
         require(
             np.isfinite(force).all(axis=0), "is not finite", graph.comm, "fluid.force", graph.positions, t
         )

@@ -88,10 +88,8 @@ class ReactionRates(Rates):
                     matrix, place, indices = self._rows[name].slopes, "diagonal[i]] +=", [slots.DIAGONAL]
                     self.data |= {target: matrix.values, slots.DIAGONAL: matrix.pattern.diagonal}
                 else:
-                    self.data[target], layers = (
-                        np.zeros(places.owned),
-                        (Layer(name, places), Layer(other, places)),
-                    )
+                    self.data[target] = np.zeros(places.owned)
+                    layers = Layer(name, places), Layer(other, places)
                     self.blocks.append(Block(*layers, places.numbers, places.numbers, self.data[target]))
                 targets.append(target)
                 stores.append(

@@ -201,10 +201,8 @@ class FormRates(Rates):
     def __init__(self, balance: Balance, rows: Rows, unknowns: Collection[str]) -> None:
         self._name, self._graph, self._rows = balance.name, balance.graph, rows
         self._weak: WeakForm = balance.transport
-        self.potential, self._assembled = (
-            ChemicalPotential(balance, unknowns),
-            fd.Cofunction(self._graph.space.dual()),
-        )
+        self.potential = ChemicalPotential(balance, unknowns)
+        self._assembled = fd.Cofunction(self._graph.space.dual())
         weak, steering = self._weak, self.potential.steering
         # By the field that changes: the Function that it changes, and by how much at each node.
         ways = [(self._name, weak.u, None), (self._name, weak.mu, slots.SLOPE)] * (self._name in unknowns)

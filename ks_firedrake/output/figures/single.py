@@ -31,10 +31,8 @@ def field_figure(frame: Frame, name: str) -> Figure:
     """Of a vector, it shows the length."""
     if frame.fields[name].ndim > 2:
         lengths = np.linalg.norm(frame.fields[name], axis=-1)
-        frame, name = (
-            Frame(frame.t, frame.kind, frame.corners, frame.fields | {f"|{name}|": lengths}),
-            f"|{name}|",
-        )
+        frame = Frame(frame.t, frame.kind, frame.corners, frame.fields | {f"|{name}|": lengths})
+        name = f"|{name}|"
     layout, (width, height, _) = layout_of(frame), np.ptp(frame.corners, axis=(0, 1))
     is_wide = layout == "plane" and width > 2 * height
     figure = NotebookFigure(
