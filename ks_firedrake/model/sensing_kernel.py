@@ -21,6 +21,8 @@ _SHARES = (np.diff(_PANELS)[:, None] * _WEIGHTS / 2).ravel()
 _WAVENUMBERS = np.linspace(0.1, 300, 1500)
 # An integrable kernel has at most this share of its weight in so many of the innermost panels.
 _INNER_SHARE, _INNER_PANELS = 1e-3, 4
+# The share of its weight that a quadrature may miss on one piece.
+_MISSED = 1e-6
 
 
 def as_profile(given: object) -> object:
@@ -64,6 +66,22 @@ class SensingKernel:
         """The mean over a ball around 0, for a kernel that is infinite there."""
         weights = dimension * _FRACTIONS ** (dimension - 1) * _SHARES
         return np.array([self(radius * _FRACTIONS) @ weights for radius in radii])
+
+    def breaks(self, dimension: int) -> list[float]:
+        """Distances that cut the radius into pieces, on each of which 16 Gauss points see all of it."""
+        parts = self._parts(dimension).reshape(-1, len(_POINTS)).sum(axis=1)
+        points, weights = np.polynomial.legendre.leggauss(16)
+
+        def cuts(first: int, last: int) -> list[float]:
+            start, length = _PANELS[first], _PANELS[last] - _PANELS[first]
+            fractions = start + length * (points + 1) / 2
+            whole = (self(self.radius * fractions) * fractions ** (dimension - 1)) @ weights * length / 2
+            if last - first == 1 or abs(whole - parts[first:last].sum()) <= _MISSED * np.abs(parts).sum():
+                return []
+            middle = (first + last) // 2
+            return [*cuts(first, middle), self.radius * _PANELS[middle], *cuts(middle, last)]
+
+        return cuts(0, len(parts))
 
     def is_integrable(self, dimension: int) -> bool:
         """Whether the innermost panels hold next to nothing of it."""

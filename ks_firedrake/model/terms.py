@@ -17,8 +17,10 @@ from ..expressions import (
     Program,
     Scalar,
     as_constant,
+    constant_value,
     evaluate,
     names_in,
+    parameters_in,
     symbol,
     symbol_in,
 )
@@ -60,6 +62,8 @@ class BoundaryTerms:
     fluxes: dict[int, Expr]
     #: The fluxes, as sources in the volumes at the boundary.
     sources: dict[int, Expr]
+    #: Those whose flux is given as 0, which is the default and so changes nothing.
+    walls: list[int]
 
     def __bool__(self) -> bool:
         return bool(self.values or self.fluxes)
@@ -70,7 +74,8 @@ class BoundaryTerms:
 
     def by_key(self) -> dict[str, Expr]:
         keyed = {f"boundary.{marker}": value for marker, value in self.values.items()}
-        return keyed | {f"boundary.{marker}.flux": flux for marker, flux in self.fluxes.items()}
+        fluxes = self.fluxes | dict.fromkeys(self.walls, ufl.zero())
+        return keyed | {f"boundary.{marker}.flux": flux for marker, flux in fluxes.items()}
 
 
 class Equation:
@@ -160,7 +165,8 @@ class TermReader:
         """:param carried: the field's name, if the fluid takes it along where no condition is given."""
         if not isinstance(given, Mapping):
             raise InputError('boundary: expected a condition for each id, as in {1: 0, 2: {"flux": 1}}.')
-        values, fluxes, sources = {}, {}, {}
+        values, fluxes, sources, walls = {}, {}, {}, []
+        passages = self.passages if carried and self.passages else []
         for marker, condition in given.items():
             if not isinstance(condition, Mapping):
                 with about(f"boundary.{marker}"):
@@ -169,14 +175,17 @@ class TermReader:
             if list(condition) != ["flux"]:
                 raise InputError(f'boundary.{marker}: expected a value, or {{"flux": what flows in}}.')
             with about(f"boundary.{marker}.flux"):
-                fluxes[marker] = self.number(condition["flux"])
+                flux = self.number(condition["flux"])
+            if constant_value(flux) == 0 and not (parameters_in(flux) or marker in passages):
+                walls.append(marker)
+                continue
             area = self.derived.symbol(BoundaryArea(marker))
-            sources[marker] = ufl.conditional(area > 0, area * fluxes[marker], 0)
-        for marker in self.passages or []:
+            fluxes[marker], sources[marker] = flux, ufl.conditional(area > 0, area * flux, 0)
+        for marker in passages:
             if carried and marker not in given:
                 outflow = self.derived.symbol(FluidOutflow(marker))
                 fluxes[marker] = sources[marker] = -outflow * symbol(carried)
-        return BoundaryTerms(values, fluxes, sources)
+        return BoundaryTerms(values, fluxes, sources, walls)
 
     def _by_name(self, function: Callable[..., Any], allowed: Collection[str]) -> Any:
         names = []

@@ -54,7 +54,7 @@ def check_terms(model: Model, species_graph: Graph, signal_graph: Graph, has_flu
         check_markers(signal_graph, [*model.fluid.kinds, *model.fluid.velocities], "fluid.boundary")
         vectors |= {f"fluid.{key}": vector for key, vector in model.fluid.vectors().items()}
     for name, equation in model.equations.items():
-        markers = [*equation.boundary.values, *equation.boundary.fluxes]
+        markers = [*equation.boundary.values, *equation.boundary.fluxes, *equation.boundary.walls]
         check_markers(signal_graph, markers, model.key(name, "boundary"))
     for key, vector in vectors.items():
         if vector and (len(vector) < dimension or not _vanishes(model, vector[dimension:], dimension)):

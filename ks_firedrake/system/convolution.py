@@ -104,8 +104,10 @@ def _around_the_axis(
         sines = np.divide(squares, 4 * products, out=np.sign(squares), where=products > 0)
         return 2 * np.arcsin(np.sqrt(np.minimum(sines, 1)))
 
-    # The cut-off is smooth between these.
-    edges = [np.zeros_like(nearest), *(angle_at(kernel.radius + side * widths / 2) for side in (-1, 0, 1))]
+    # The kernel and its cut-off are smooth between these.
+    ends = [kernel.radius + side * widths / 2 for side in (-1, 0, 1)]
+    inner = [np.minimum(distance, ends[0]) for distance in kernel.breaks(dimensions)]
+    edges = [np.zeros_like(nearest), *map(angle_at, inner + ends)]
     means = np.zeros_like(nearest)
     for start, stop in itertools.pairwise(edges):
         used = stop > start

@@ -282,9 +282,11 @@ class System:
         )
 
     @property
+    @until_changed
     def source_columns(self) -> dict[str, str]:
         """The columns of the mass balance, and their keys in `State.gained`."""
-        inflows = {f"{name}_inflow": inflow_of(name) for name in self.species if self.balances[name].is_open}
+        stated = [name for name, each in self.scheme.model.species.items() if each.boundary.by_key()]
+        inflows = {f"{name}_inflow": inflow_of(name) for name in stated}
         return {f"{name}_source": name for name in self.species} | inflows
 
     def functions(self) -> dict[str, fd.Function]:

@@ -157,6 +157,46 @@ def test_a_kernel_stops_at_a_wall():
     np.testing.assert_allclose(values(simulation, "v"), exact, atol=3e-5)
 
 
+@pytest.mark.parametrize("radius", [0.1, 2, 50])
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_a_narrow_kernel_around_the_axis_needs_no_tight_radius(dimensions, radius):
+    """Gaussians convolve to a Gaussian, whose variance is the sum."""
+
+    def gaussian(r, variance, exp=np.exp):
+        return exp(-(r**2) / (2 * variance)) / (2 * np.pi * variance) ** (dimensions / 2)
+
+    mesh, own = ks.box_mesh(0, 1, 400, radial=dimensions), 0.02**2
+    simulation = convolved(
+        mesh, lambda x: gaussian(x, 0.04), kernel=lambda r: gaussian(r, own, fd.exp), radius=radius
+    )
+    (x,) = points(simulation)
+    np.testing.assert_allclose(values(simulation, "v")[x < 0.8], gaussian(x[x < 0.8], 0.04 + own), rtol=5e-3)
+
+
+def in_walls(boundary, kind=ks.VertexScheme):
+    u = ks.Species(sensitivity={"v": 5}, boundary=boundary)
+    model = ks.Model({"u": u}, {"v": ks.Signal(production=lambda u: u, decay=1, boundary=boundary)})
+    scheme = kind(model, ks.box_mesh(0, 4, 20))
+    return ks.Simulation(scheme, {"u": lambda x: 1 + np.cos(x) / 2, "v": 1}, 0.05)
+
+
+@pytest.mark.parametrize("kind", [ks.VertexScheme, ks.DGScheme])
+def test_a_flux_of_0_is_the_default_spelt_out(kind):
+    plain, stated = (in_walls(boundary, kind=kind).run(1)[-1] for boundary in ({}, {1: {"flux": 0}}))
+    assert stated.pop("u_inflow") == 0 and stated["energy"] is not None
+    assert stated | {"wall_time": 0} == plain | {"wall_time": 0}
+    with pytest.raises(ks.InputError, match="7"):
+        in_walls({7: {"flux": 0}}, kind=kind)
+
+
+def test_a_flux_that_is_0_for_now_can_be_turned_on():
+    flux = fd.Constant(0)
+    simulation = in_walls({1: {"flux": flux}})
+    before = simulation.step()["u_mass"]
+    flux.assign(2)
+    assert simulation.step()["u_mass"] - before == pytest.approx(2 * 0.05)
+
+
 def test_newtons_kernel_gives_the_potential_of_a_ball():
     simulation = convolved(
         ks.box_mesh(0, 1, 100, radial=3), 1, kernel=lambda r: 1 / (4 * np.pi * r), radius=3
