@@ -1,5 +1,6 @@
 """What is known of a model's blow-up before any run: whether it can, and from which mass."""
 
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -40,34 +41,35 @@ def can_blow_up(model: Model, name: str, dimension: int, present: Mapping[str, f
         return True
     inputs = dict(present) | {field: (present[field] or 1.0) * _FAR for field in model.field_names}
 
-    def power(expr: Expr) -> float:
+    def power(expr: Expr, changed: Mapping[str, np.ndarray] | None = None) -> float:
         """−∞ if the term is not positive out there."""
-        low, high = evaluate(expr, inputs, 2)
+        low, high = evaluate(expr, inputs | dict(changed or {}), 2)
         if not (low > 0 and high > 0):
             return -math.inf
         return math.inf if math.isinf(high) else math.log(high / low) / math.log(_FAR[1] / _FAR[0])
 
     if power(species.growth) > 1 + _SAME_POWER:
         return True
-    for signal, sensitivity in species.sensitivity.items():
-        equation, response = model.signals[signal], sensitivity(symbol(signal))
+    # A signal may as well fall without bound as rise, and then attracts if its sensitivity is negative.
+    for signal, side in itertools.product(species.sensitivity, (1, -1)):
+        equation, far_out = model.signals[signal], {signal: side * inputs[signal]}
         if equation.kernel and np.isfinite(equation.kernel(np.zeros(1))[0]):
             continue  # it smooths whatever it is made from
-        supply = power(equation.terms["production"])
-        if supply <= _SAME_POWER or power(response) < -1 - _SAME_POWER:
+        sources = model.fields_in(equation.production)
+        if not sources <= {signal, *model.species}:
+            return True  # the signs of those other signals are open
+        supply = power(side * equation.terms["production"], far_out)
+        response = power(side * species.sensitivity[signal](symbol(signal)), far_out)
+        if supply <= _SAME_POWER or response < -1 - _SAME_POWER:
             continue
-        if (
-            dimension <= 2
-            and equation.diffuses
-            and power(-ufl.as_ufl(species.growth)) >= 1 + supply - _SAME_POWER
-        ):
-            continue
-        # Attraction, against the diffusion of the species and the smoothing of the signal.
-        excess = (
-            power(species.mobility(u)) + supply + max(power(response), 0) - 1 - power(species.diffusion(u))
-        )
-        is_made_by_cells = all(field in model.species for field in model.fields_in(equation.production))
-        if not (equation.diffuses and is_made_by_cells and excess < 2 / dimension - _SAME_POWER):
+        if not equation.diffuses or signal in sources:
+            return True
+        # Against it stand death, or else the diffusion of the species and the smoothing of the signal.
+        attraction = power(species.mobility(u)) + supply + max(response, 0)
+        excess = attraction - 1 - power(species.diffusion(u)) - 2 / dimension
+        death = power(-ufl.as_ufl(species.growth)) - attraction if dimension <= 2 else -math.inf
+        # Where each of the two only just keeps up, they win together.
+        if not (max(death, -excess) > _SAME_POWER or min(death, -excess) >= -_SAME_POWER):
             return True
     return False
 

@@ -18,6 +18,8 @@ COLLAPSE, BOUNDED, CANNOT_TELL = "collapse", "bounded so far", "cannot tell on t
 # 99% within ten.
 _INNER_WIDTHS, _CORE_WIDTHS = 3, 10
 _LEAST_GROWTH = 5
+# The onset of a pattern does not accelerate over so large a factor.
+_RUNAWAY = 1e3
 # A peak is a point for the theory if it is this narrow against the domain and the signal's range.
 _NARROW = 0.15
 # An unresolved core must exceed its critical mass by this factor.
@@ -108,6 +110,10 @@ def collapse_report(simulation: Simulation, species: str | None = None) -> Colla
             verdict = COLLAPSE  # by the theory of the second moment, which needs no history
         elif rise.growth >= 2 or excess > 1 / _CLEARLY:
             verdict = CANNOT_TELL
+    elif (
+        rise.growth >= _RUNAWAY and rise.keeps_accelerating() and math.isinf(model.species[name].upper_bound)
+    ):
+        verdict = CANNOT_TELL  # the terms say one thing, and the solution another
     if verdict == COLLAPSE and rise.was_resolved:
         left = rise.time_left()
         diffusion, at_peak = model.species[name].terms["diffusion"], _inputs_at(simulation, peak)

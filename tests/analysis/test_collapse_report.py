@@ -113,6 +113,11 @@ def chemotaxis(production=lambda u: u, **terms):
         (2, {"diffusion": lambda u: u**0.1}, {"diffusion": lambda u: (1 + u) ** -0.1}),
         (2, {"production": lambda u: 3 * u**0.9}, {"production": lambda u: u**1.1}),
         (2, {"growth": lambda u: -0.01 * u**2}, {"growth": lambda u: -0.01 * u**1.5}),
+        (
+            2,
+            {"mobility": lambda u: u**1.5 / 30, "growth": lambda u: -1e-5 * u**2.6},
+            {"mobility": lambda u: u**1.5 / 30, "growth": lambda u: -1e-5 * u**2.5},
+        ),
         (3, {"diffusion": lambda u: u**0.4 / 20}, {"diffusion": lambda u: u**0.3 / 10}),
     ],
 )
@@ -121,6 +126,34 @@ def test_critical_exponents(dimension, bounded, unbounded):
     arguments = (dimension, 2000, 0.01, 16 if dimension < 3 else 8)
     assert bump(chemotaxis(**bounded), *arguments).verdict == "bounded so far"
     assert bump(chemotaxis(**unbounded), *arguments).verdict == "cannot tell on this mesh"
+
+
+def on_the_axis(model):
+    mesh = ks.box_mesh(0, 1, 100, radial=2)
+    initial = {"u": lambda x: 500 * np.exp(-30 * x**2)}
+    simulation = ks.Simulation(
+        ks.VertexScheme(model, mesh), initial, 1e-5, tolerance=1e-2, refinement=ks.Refinement()
+    )
+    simulation.run(0.1, stop_at_density=1e7)
+    return ks.collapse_report(simulation)
+
+
+def test_the_verdict_is_the_same_with_a_signals_sign_flipped():
+    def report(sign):
+        signal = ks.Signal(tau=0, production=lambda u: sign * u, signed=True, boundary={2: 0})
+        return on_the_axis(ks.Model({"u": ks.Species(sensitivity={"v": sign})}, {"v": signal}))
+
+    usual, flipped = report(1), report(-1)
+    assert usual.collapses and flipped.collapses
+    assert flipped.blow_up_time == pytest.approx(usual.blow_up_time, rel=1e-3)
+
+
+def test_an_attraction_of_a_higher_power_beats_logistic_death():
+    assert on_the_axis(chemotaxis(mobility=lambda u: u**2 / 10, growth=lambda u: u * (1 - u))).collapses
+
+
+def test_a_peak_that_runs_away_is_not_called_bounded_for_what_the_terms_do_far_beyond_it():
+    assert on_the_axis(chemotaxis(lambda u: u / (1 + u / 1e10))).verdict == "cannot tell on this mesh"
 
 
 def test_growth_that_levels_off_brings_no_talk_of_a_blow_up():
