@@ -1,12 +1,11 @@
 """ks-firedrake check"""
 
-import math
 from argparse import Namespace
 
 from ..analysis.stability import stability_verdict
 from ..cases.build import load_case
-from ..meshes.geometry import is_straight_simplex_mesh, largest_angle, orthogonality_defect
-from ..schemes.dg import LARGEST_DEFECT
+from ..meshes.geometry import is_straight_simplex_mesh, largest_angle
+from ..schemes.dg import DGScheme
 from ..schemes.scheme import Scheme
 from ..verdicts import Report, Verdict, verdict
 from .console import introduce, say
@@ -33,12 +32,8 @@ def main(arguments: Namespace) -> int:
 
 def _mesh_report(scheme: Scheme) -> Report:
     mesh, report = scheme.mesh, Report()
-    defect = orthogonality_defect(mesh)
-    off = f"off by {math.degrees(defect):.2g}°, which only dg would mind"
-    report["orthogonal"] = verdict(
-        [off if defect > LARGEST_DEFECT else None],
-        "barycentres face each other across each facet, as dg needs",
-    )
+    if isinstance(scheme, DGScheme):  # it has refused any other mesh
+        report["orthogonal"] = verdict([], "barycentres face each other across each facet, as dg needs")
     if is_straight_simplex_mesh(mesh) and mesh.topological_dimension > 1:
         angle = largest_angle(mesh)
         report["no obtuse angle"] = _measured(angle <= _RIGHT_ANGLE, f"the largest is {angle:.4g}°")

@@ -9,8 +9,8 @@ from ..meshes import geometry, radial
 from ..meshes.graph import Graph
 from .scheme import Scheme
 
-#: Radians. Mesh files round their coordinates, so exactly 0 would be too strict.
-LARGEST_DEFECT = 1e-7
+# Radians. Mesh files round their coordinates, so exactly 0 would be too strict.
+_LARGEST_DEFECT = 1e-7
 
 
 class NotOrthogonal(InputError):
@@ -27,7 +27,7 @@ class DGScheme(Scheme):
 
     def graphs(self, mesh: MeshGeometry) -> tuple[Graph, Graph]:
         defect = geometry.orthogonality_defect(mesh)
-        if defect > LARGEST_DEFECT:
+        if defect > _LARGEST_DEFECT:
             raise NotOrthogonal(
                 "the dg scheme needs the line between neighbouring barycentres to be orthogonal to their "
                 f"facet. On this mesh it is off by {np.degrees(defect):.2g}°, an error that no refinement "

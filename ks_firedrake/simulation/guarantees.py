@@ -93,8 +93,7 @@ def guarantees(system: System, integrator: Integrator, state: State) -> Report:
         on_mesh = of_mesh(scheme.density_graph)
         report["energy law"] = verdict([on_mesh, *upstream], "the energy cannot rise, at any dt")
     except NoEnergyLaw as reason:
-        none = "the model has none" if scheme.model.is_classical else "the scheme has none"
-        report["energy law"] = verdict([f"{none}, as {reason}; no energy is reported"])
+        report["energy law"] = verdict([f"none is recognised, as {reason}; no energy is reported"])
     return report
 
 

@@ -125,7 +125,7 @@ def test_check_reports_guarantees_and_stability(cli):
     # The band's ends solve k⁴ − 0.9 k² + 0.1 = 0.
     assert "{:.5g} < k < {:.5g}".format(*np.sqrt(np.sort(np.roots([1, -0.9, 0.1])))) in fine
     assert "the mesh resolves it" in fine and "does not resolve" in coarse
-    assert "NO   the model has none, as u grows" in fine
+    assert "NO   none is recognised, as u grows" in fine
     assert (
         "stable: no wavenumber grows"
         in cli("check", "saturating-mobility", model__parameters__c=3, mesh__cells=4).out

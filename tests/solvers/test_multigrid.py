@@ -15,6 +15,7 @@ from support import (
 
 import ks_firedrake as ks
 from ks_firedrake.linear import presets
+from ks_firedrake.solvers.stage import StageEquations
 
 STIFF = {"scheme__name": "vertex", "model__parameters__k1": 0.01, "time__dt": 0.5, "time__end": 1.5}
 CUBE = "{lower=[-0.5, -0.5, -0.5], upper=[0.5, 0.5, 0.5], cells=12}"
@@ -84,3 +85,21 @@ def test_two_ranks_agree_with_one(tmp_path):
     words = ["run", "one-bulge", "-o", "out", "--no-plots", "-ksp_view"]
     assert "type: gamg" in spawn_cli(tmp_path, *words, ranks=2, **settings).stdout
     assert_same_numbers(read_rows(tmp_path / "out"), run_case("one-bulge", **settings)[1], 1e-9)
+
+
+@pytest.mark.parametrize("growth", [0, lambda u: u * (1 - u)], ids=["closed", "growing"])
+def test_restoring_the_mass_after_a_loose_solve_changes_next_to_nothing(growth, monkeypatch):
+    shares, conserve = [], StageEquations._conserve
+
+    def watched(equations, step):
+        u, before = equations.fields[0], step.copy()
+        conserve(equations, step)
+        shares.append(np.abs((step - before)[u.part] / (u.unknowns - step[u.part])).max())
+
+    monkeypatch.setattr(StageEquations, "_conserve", watched)
+    u = ks.Species(sensitivity={"v": 8}, growth=growth)
+    model = ks.Model({"u": u}, {"v": ks.Signal(production=lambda u: u, decay=1)})
+    initial = {"u": lambda x, y: 1 + np.cos(x) * np.cos(y) / 2, "v": 1}
+    scheme = ks.VertexScheme(model, ks.box_mesh((0, 0), (np.pi, np.pi), 100))
+    ks.Simulation(scheme, initial, 1e-3, tolerance=1e-3).run(0.5)
+    assert 0 < max(shares) < 1e-6
