@@ -135,7 +135,7 @@ def for_several_fields(
     chosen, signals_alone = options.value("pc_type"), options is signal_options
     can_pivot = graph.comm.size == 1 and PETSc.Sys.hasExternalPackage("umfpack")
     yours = PRESETS["your preconditioner"]
-    patient = {"ksp_max_it": PRESETS["your preconditioner"]["ksp_max_it"]}
+    patient = {"ksp_max_it": yours["ksp_max_it"]}
     if chosen == "fieldsplit":
         return [LinearMethod(yours | {"ksp_type": "fgmres"}, splits_fields=True)]
     if (chosen == "lu" and not signal_options.names()) or (chosen and signals_alone):

@@ -145,6 +145,10 @@ class Graph(Places):
         """Of a field, over the domain."""
         return global_sum(self.comm, values * self.volumes) / self.total_volume
 
+    def uniform_part(self, amounts: np.ndarray) -> np.ndarray:
+        """The sum of some amounts, shared out again by volume."""
+        return global_sum(self.comm, amounts) / self.total_volume * self.volumes
+
     def sum_over_links(self, weights: np.ndarray) -> np.ndarray:
         """For each owned volume, the sum of `weights` over its links."""
         sums = [np.bincount(end, weights, self.with_ghosts_size) for end in (self.first, self.second)]

@@ -9,7 +9,7 @@ import ufl
 from firedrake import Constant
 
 from ..errors import InputError, about
-from ..expressions import Expr, Program, constant_value, constants_in, names_in, symbol
+from ..expressions import Expr, Program, constant_value, constants_in, names_in, parameters_in, symbol
 from .derived import Convolution, DomainIntegral, Gradient
 from .fluid import PRESSURE, SPEED, VELOCITY, Fluid, FluidEquation
 from .quadrature import Table
@@ -17,8 +17,8 @@ from .signal import Signal, SignalEquation
 from .species import Species, SpeciesEquation
 from .terms import PLACE_AND_TIME, TermReader
 
-# What Firedrake and `as_constant` call a Constant that was given no name.
-_UNNAMED = re.compile(r"constant_\d+|@")
+# What Firedrake calls a Constant that was given no name.
+_UNNAMED = re.compile(r"constant_\d+")
 
 
 class Model:
@@ -77,7 +77,8 @@ class Model:
         self.arguments: set[str] = set().union(*map(names_in, self.expressions))
         #: All the Constants in the terms; and by name, those that have one.
         self.constants = _constants(self.expressions)
-        self.named = [(each.name, each) for each in self.constants if not _UNNAMED.fullmatch(each.name)]
+        users = [each for each in self.constants if parameters_in(each)]
+        self.named = [(each.name, each) for each in users if not _UNNAMED.fullmatch(each.name)]
         self._given_names: Mapping[str, Constant] = {}
         self._remake: Callable[[], Model] | None = None
         self._shaping = _constants([expr for each in self.species.values() for expr in each.shaping])

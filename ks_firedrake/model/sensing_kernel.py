@@ -21,7 +21,8 @@ _SHARES = (np.diff(_PANELS)[:, None] * _WEIGHTS / 2).ravel()
 _WAVENUMBERS = np.linspace(0.1, 300, 1500)
 # An integrable kernel has at most this share of its weight in so many of the innermost panels.
 _INNER_SHARE, _INNER_PANELS = 1e-3, 4
-# The share of its weight that a quadrature may miss on one piece.
+#: The points and weights for one piece between `breaks`, and the share of the kernel that they may miss.
+PIECE_RULE = np.polynomial.legendre.leggauss(16)
 _MISSED = 1e-6
 
 
@@ -68,9 +69,9 @@ class SensingKernel:
         return np.array([self(radius * _FRACTIONS) @ weights for radius in radii])
 
     def breaks(self, dimension: int) -> list[float]:
-        """Distances that cut the radius into pieces, on each of which 16 Gauss points see all of it."""
+        """Distances that cut the radius into pieces, on each of which PIECE_RULE sees all of it."""
         parts = self._parts(dimension).reshape(-1, len(_POINTS)).sum(axis=1)
-        points, weights = np.polynomial.legendre.leggauss(16)
+        points, weights = PIECE_RULE
 
         def cuts(first: int, last: int) -> list[float]:
             start, length = _PANELS[first], _PANELS[last] - _PANELS[first]

@@ -57,7 +57,7 @@ class LinearStage:
             # The signal is being wiped out, and would drown in the guess's round-off.
             guess = np.zeros_like(guess)
         if balance.has_mean_zero:
-            source -= global_sum(graph.comm, source) / graph.total_volume * graph.volumes
+            source -= graph.uniform_part(source)
         self._transport.prepare(stage)
         self._update_matrix(self._transport, stage, diagonal)
         if balance.has_fixed_values:  # their pull on their neighbours is a source
@@ -118,7 +118,6 @@ class LinearStage:
         preset = _TOLERANCES | for_signal(self._graph, self._options, self._stiffness, self._reuses)
         if self._solver is None or preset != self._solver.preset:
             self._solver = LinearSolver(preset, self._options, self._matrix)
-            self._ksp = self._solver.ksp
             if not self._options.is_set("ksp_initial_guess_nonzero"):
                 self._ksp.setInitialGuessNonzero(self._ksp.type != "preonly")
         values = guess.copy()
@@ -134,6 +133,11 @@ class LinearStage:
         if self._is_tuned:
             self._check_solved(self._solver, *vectors)
         return values
+
+    @property
+    def _ksp(self) -> PETSc.KSP:
+        assert self._solver
+        return self._solver.ksp
 
     def _check_solved(self, solver: LinearSolver, source: PETSc.Vec, solution: PETSc.Vec) -> None:
         unsolved = (

@@ -114,7 +114,7 @@ class FieldResidual:
         balance, graph, dt, values = self.balance, self.graph, self._stage.dt, self._data[_VALUES]
         misplaced, net, stored, drawn = self._assemble(graph.owned, self._data).tolist()
         if balance.has_mean_zero:
-            self.residual -= global_sum(graph.comm, self.residual) / graph.total_volume * graph.volumes
+            self.residual -= graph.uniform_part(self.residual)
             self.residual[self._pinned] += self._pull * (self.unknowns[self._pinned] - self._pinned_values)
             misplaced = np.abs(self.residual).sum()
         if balance.is_weak_form:  # what pushes against a bound is no error

@@ -68,19 +68,19 @@ class StageEquations:
         if limits != self._limits:
             #: The unknowns' lower and upper bounds. A new tuple replaces it when they change.
             self.bounds, self._limits = tuple(map(self._spread, zip(*limits))), limits
-        self._first = self._unknowns = self._scaled(first)
+        self._first, self._is_at_first = self._scaled(first), True
         return self._first
 
     def unknowns_at_start(self) -> np.ndarray:
         """The unknowns for the stage's start."""
-        self._unknowns = np.empty(0)
+        self._is_at_first = False
         return self._scaled([each.admissible(self._stage.start[each.name].values) for each in self.fields])
 
     def residual(self, unknowns: np.ndarray, residual: np.ndarray) -> None:
         """Fill it. That of the first unknowns is known from `prepare`."""
-        if self._unknowns is not self._first or anywhere(self.comm, unknowns != self._first):
+        if not self._is_at_first or anywhere(self.comm, unknowns != self._first):
             self._evaluate([unknowns[each.part] * each.unit for each in self.fields])
-        self._unknowns = np.empty(0)
+        self._is_at_first = False
         for each in self.fields:
             np.multiply(each.residual, each.row_scale, out=residual[each.part])
             if each.balance.has_fixed_values:

@@ -11,13 +11,13 @@ from ..errors import InputError
 from ..meshes.graph import Graph
 from ..meshes.memory import available_memory
 from ..meshes.radial import body_dimension, radial_dimensions, sphere_area
-from ..model.sensing_kernel import SensingKernel
+from ..model.sensing_kernel import PIECE_RULE, SensingKernel
 from ..parallel import global_max, on_each_rank
 
 # Pairs are found this many at a time, so that little more than the matrix is ever in memory.
 _PAIRS_AT_ONCE = 500_000
 _BYTES_PER_PAIR = 30
-_ANGLES, _ANGLE_WEIGHTS = np.polynomial.legendre.leggauss(16)
+_ANGLES, _ANGLE_WEIGHTS = PIECE_RULE
 # The share of the radius at which a kernel is read at its end, where it may jump to 0.
 _JUST_INSIDE = 1 - 1e-14
 

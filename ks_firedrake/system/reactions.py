@@ -163,19 +163,14 @@ class LaggedReactions:
         species = balance.quantities.scheme.model.species.get(balance.name)
         bound = species.bound if species and math.isfinite(species.upper_bound) else None
         for term in balance.labelled(Label.MAY_LAG):
-            if (
-                Label.LINEAR in term.labels
-            ):  # a negative decay is growth, which must be explicit to keep the sign
-                parts = (
-                    -ufl.min_value(term.coefficient, 0) * symbol(balance.name),
-                    ufl.max_value(term.coefficient, 0),
-                )
+            if Label.LINEAR in term.labels:
+                # A negative decay is growth, which must be explicit to keep the sign.
+                growth = -ufl.min_value(term.coefficient, 0) * symbol(balance.name)
+                parts = growth, ufl.max_value(term.coefficient, 0)
+            elif is_bounded:
+                parts = _patankar(term.formula, balance.name, bound)
             else:
-                parts = (
-                    _patankar(term.formula, balance.name, bound)
-                    if is_bounded
-                    else _damped(term.formula, balance.name)
-                )
+                parts = _damped(term.formula, balance.name)
             gain, loss = gain + parts[0], loss + parts[1]
         return gain, loss
 

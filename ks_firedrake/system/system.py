@@ -332,7 +332,7 @@ class System:
         for name, balance in self.balances.items():
             graph = balance.graph
             if balance.has_mean_zero:
-                rates[name] -= graph.volumes * graph.mean(rates[name] / graph.volumes + values[name])
+                rates[name] -= graph.uniform_part(rates[name] + graph.volumes * values[name])
             rates[name][balance.fixed_nodes] = -values[name][balance.fixed_nodes]
         return rates
 
