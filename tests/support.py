@@ -77,6 +77,26 @@ def run_case(name, **settings):
     return simulation, simulation.run(case.end, stop_at_density=case.stop_at_density)
 
 
+def typed_case(model, initial, *, mesh="cells=50", time="dt=0.01, end=1, tolerance=1e-4", scheme="", **more):
+    """From the insides of TOML's inline tables. The mesh is the unit interval, unless it says otherwise."""
+    mesh += "" if "shape" in mesh or "lower" in mesh else ", lower=[0], upper=[1]"
+    scheme += "" if "name" in scheme else ", name='vertex'"
+    tables = {"model": model, "initial": initial, "mesh": mesh, "time": time, "scheme": scheme.lstrip(", ")}
+    return ks.load_case("one-bulge", [f"{key}={{{text}}}" for key, text in (tables | more).items()])
+
+
+def solved(*tables, **more):
+    """The simulation of a `typed_case`, at its end."""
+    case = typed_case(*tables, **more)
+    simulation = case.simulation()
+    assert_guarantees(simulation, simulation.run(case.end, stop_at_density=case.stop_at_density))
+    return simulation
+
+
+def said(simulation, words):
+    return any(words in note for note in simulation.notes)
+
+
 def values(simulation, name="u"):
     return simulation.fields[name].dat.data_ro
 
@@ -94,7 +114,8 @@ def orders(errors):
     return -np.diff(np.log2(errors))
 
 
-def assert_energy_law(rows):
+def assert_energy_law(rows, is_papers=True):
+    """Only the paper's step has a law with the dissipation in it."""
     for before, row in pairwise(rows):
         terms = [value for name, value in row.items() if name.startswith("dissipation")]
         round_off = 1e-12 * max(abs(row["energy"]), abs(before["energy"]), row.get("u_mass", 0))
@@ -102,7 +123,7 @@ def assert_energy_law(rows):
         assert min(terms) * row["dt"] >= -round_off
         assert change <= round_off
         # Where u hardly moves the law is an equality, which holds only as exactly as the solves.
-        assert change + (1 - 1e-8) * row["dt"] * sum(terms) <= round_off
+        assert not is_papers or change + (1 - 1e-8) * row["dt"] * sum(terms) <= round_off
 
 
 def assert_guarantees(simulation, rows, mass=1e-12):
@@ -120,7 +141,7 @@ def assert_guarantees(simulation, rows, mass=1e-12):
         if claims[f"{name} ≥ 0"]:
             assert column(rows, f"{name}_min").min() >= 0
     if claims["energy law"]:
-        assert_energy_law(rows)
+        assert_energy_law(rows, isinstance(simulation.integrator, ks.SplitStep))
     assert set(simulation.broken) <= set(claims.failures)
 
 

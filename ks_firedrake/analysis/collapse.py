@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..errors import InputError
 from ..expressions import evaluate
 from ..meshes.radial import body_dimension
 from ..parallel import global_max, global_min, global_sum
@@ -87,9 +88,12 @@ def collapse_report(simulation: Simulation, species: str | None = None) -> Colla
     :returns: a report, which prints as a sentence. It has `verdict`, `collapses`, `resolved`, `growing`,
         `peak`, `place`, `width`, `core_mass`, `critical_mass`, `blow_up_time`, `blow_up_error`
         and `time_left`.
+    :raises InputError: for a model of signals alone.
     """
     scheme, row, memory = simulation.scheme, simulation.diagnostics, simulation.memory
     model = scheme.model
+    if not model.species:
+        raise InputError("only a species can collapse, and this model has none.")
     name = species or max(model.species, key=lambda name: _prominence(simulation, name))
     peak = highest_peak(scheme, simulation.fields[name].dat.data_ro)
     now = PeakRecord.of(peak, simulation.clock, row["dt"], row["order"])

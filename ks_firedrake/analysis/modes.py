@@ -4,9 +4,11 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import firedrake as fd
 import numpy as np
 import scipy
 
+from ..meshes import radial
 from ..meshes.graph import Graph
 from ..parallel import gather, global_sum, on_root
 from ..schemes.scheme import Scheme
@@ -53,7 +55,7 @@ def _box_modes(scheme: Scheme, targets: list[float]) -> list[Mode]:
 
 
 def _mesh_modes(scheme: Scheme, targets: list[float]) -> list[Mode]:
-    """Eigenvectors of the signals' Laplacian, whose wavenumbers are the domain's up to O(h²)."""
+    """Eigenvectors of the signals' Laplacian."""
     graph, comm = scheme.signal_graph, scheme.comm
     numbers, owned = np.concatenate([graph.numbers, graph.ghosts]), slice(graph.owned_links)
     parts = numbers[graph.first[owned]], numbers[graph.second[owned]], graph.transmissibility[owned]
@@ -73,9 +75,18 @@ def _mesh_modes(scheme: Scheme, targets: list[float]) -> list[Mode]:
             found += [(np.sqrt(s * unit), v) for s, v in zip(squares, vectors.T) if s > _ZERO]
         return found
 
+    test, trial = fd.TestFunction(graph.space), fd.TrialFunction(graph.space)
+    exact_mass = fd.assemble(radial.weight(scheme.mesh) * test * trial * fd.dx, mat_type="aij").petscmat
+
     def mode(wavenumber: float, vector: np.ndarray) -> Mode:
+        """The graph's own wavenumber is too low by O(h²). With exact integrals it is too high, by as much."""
         field = vector[graph.numbers]
-        return Mode(wavenumber, lambda on: field if on is graph else scheme.sampling(field, graph, on))
+        exact = (exact_mass * graph.vector(field)).dot(graph.vector(field))
+        lumped = global_sum(comm, graph.volumes * field**2)
+        return Mode(
+            wavenumber * np.sqrt(2 * lumped / (lumped + exact)),
+            lambda on: field if on is graph else scheme.sampling(field, graph, on),
+        )
 
     return [mode(*pair) for pair in on_root(comm, solve)]
 

@@ -10,6 +10,7 @@ from firedrake.mesh import MeshGeometry
 from ..errors import SolverError
 from ..expressions import Expr, slope, tabulate
 from ..integrators.integrator import Integrator
+from ..integrators.split_step import SplitStep
 from ..meshes.structured import box_mesh
 from ..model.equations import Model
 from ..model.mobility import LinearMobility, Mobility, sample_densities
@@ -23,6 +24,7 @@ from ..schemes.scheme import DEFAULT_EPSILON, Scheme, typical_density
 from ..schemes.suitability import flux_faults
 from ..schemes.transport import Regularisation
 from ..simulation.simulation import Simulation
+from ..system.energy import DISSIPATION_TERMS
 from ..verdicts import Report, verdict
 
 # Relative errors that round-off and the solver's tolerance explain.
@@ -106,6 +108,7 @@ def verify(
 def _trial_runs(scheme: Scheme, integrator: Integrator | None, height: float, time: float) -> dict[str, str]:
     faults: dict[str, str] = {}
     initial = {"u": lambda x, *_: height * (x < 0.4), "v": lambda x, *_: x**2}
+    has_papers_law = integrator is None or type(integrator).step is SplitStep.step
     for dt in (share * time for share in _TRIAL_STEPS):
         try:
             rows = Simulation(scheme, initial, dt, integrator=integrator).run(4 * dt)
@@ -115,7 +118,7 @@ def _trial_runs(scheme: Scheme, integrator: Integrator | None, height: float, ti
             drift = abs(row["u_mass"] / rows[0]["u_mass"] - 1)
             if drift > _MASS_NOISE:
                 faults["mass"] = f"it drifted by {drift:.1e} with dt = {dt:g}"
-            dissipated = sum(value for name, value in row.items() if name.startswith("dissipation"))
+            dissipated = sum(row[name] for name in DISSIPATION_TERMS) if has_papers_law else 0.0
             size = max(abs(each["energy"]) for each in rows)
             if dt * (row["energy_rate"] + max(dissipated, 0)) > _ENERGY_NOISE * size:
                 faults["energy"] = f"the energy law failed at step {row['step']} with dt = {dt:g}"

@@ -81,7 +81,9 @@ class Case:
         #: Those of the model and of the initial data, as Constants.
         self.parameters = parameters | self.initial.parameters
         is_plain = "radial" not in self.resolved["mesh"] and "refine" not in root
-        self.scheme = SchemeSection(root, suits_dg=is_plain and self.model.is_classical)
+        self.scheme = SchemeSection(
+            root, suits_dg=is_plain and self.model.is_classical and bool(self.model.species)
+        )
         self.time = time = TimeSection(root)
         self.start, self.end, self.stop_at_density = time.start, time.end, time.stop_at_density
         self.dt, self.tolerance = time.dt, time.tolerance

@@ -1,15 +1,17 @@
 """[initial]: formulas, seeded noise, measurements and earlier runs."""
 
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..data.formulas import Formula
 from ..data.measured import SUFFIXES, Measured
 from ..errors import InputError, about
-from ..expressions import COORDINATES, Expr, as_constant, evaluate, names_in, symbol
+from ..expressions import Expr, as_constant, names_in, substitute, symbol
 from ..model.equations import Model, check_name
 from ..model.terms import PLACE_AND_TIME
 from ..output.stored_run import load_run
@@ -101,26 +103,14 @@ def _measured(table: Table, name: str) -> Measured:
         return Measured(path, **options)
 
 
-def formula_values(expr: Expr, points: np.ndarray, extras: Mapping[str, np.ndarray | float]) -> np.ndarray:
-    """At points, which have a row for each direction."""
-    absent = names_in(expr).intersection(COORDINATES[len(points) :])
-    if absent:
-        raise InputError(f"uses {min(absent)}, which a {len(points)}D mesh does not have.")
-    return evaluate(expr, {**dict(zip(COORDINATES, points)), **extras}, points.shape[1])
-
-
-def _typed(expr: Expr, stream: str, scheme: Scheme, t: float) -> Callable[..., np.ndarray]:
+def _typed(expr: Expr, stream: str, scheme: Scheme, t: float) -> Formula:
     lower, upper = (corner[:, None] for corner in scheme.signal_graph.bounding_box)
 
-    def sample(*coordinates: np.ndarray) -> np.ndarray:
-        points = np.array(coordinates)
-        fractions = (points - lower) / np.where(upper > lower, upper - lower, 1)
-        randoms = [name for name in names_in(expr) if name.startswith(RANDOM)]
-        return formula_values(
-            expr, points, {"t": t} | {name: _noise(fractions, stream + name) for name in randoms}
-        )
+    def noise(name: str, points: np.ndarray) -> np.ndarray:
+        return _noise((points - lower) / np.where(upper > lower, upper - lower, 1), stream + name)
 
-    return sample
+    randoms = {name: partial(noise, name) for name in names_in(expr) if name.startswith(RANDOM)}
+    return Formula(substitute(expr, {"t": float(t)}), randoms)
 
 
 def _noise(fractions: np.ndarray, stream: str) -> np.ndarray:

@@ -17,7 +17,7 @@ from ..model.fluid import NO_SLIP, OPEN, SLIP, Fluid
 from ..model.sensing_kernel import DISTANCE
 from ..model.signal import Signal
 from ..model.species import Species
-from ..model.terms import FLUID, PLACE_AND_TIME
+from ..model.terms import FLUID, OUTFLOW, PLACE_AND_TIME
 from .document import fold
 from .table import Table
 
@@ -189,6 +189,8 @@ def _velocity_and_boundary(table: Table, names: dict[str, Expr]) -> dict[str, An
         marker = _marker(given, key)
         if isinstance(condition, dict):
             boundary[marker] = {"flux": given.table(key, ["flux"]).term("flux", names)}
+        elif isinstance(condition, str) and fold(condition) == OUTFLOW and condition not in names:
+            boundary[marker] = given.keep(key, OUTFLOW)
         else:
             boundary[marker] = given.term(key, names)
     return {"velocity": velocity, "boundary": boundary}

@@ -43,9 +43,12 @@ def introduce(case: Case, scheme: Scheme) -> None:
     """A run's first lines."""
     chosen, ranks = case.resolved["scheme"], scheme.comm.size
     flux = f"flux {chosen['flux']}" if "flux" in chosen else "a weak form"
+    kind, graph = (
+        ("species", scheme.density_graph) if scheme.model.species else ("signal", scheme.signal_graph)
+    )
     say(
         f"{case.path.stem}: scheme {chosen['name']}, {flux}, "
-        f"{scheme.density_graph.size} unknowns per species, {scheme.mesh.ufl_cell().cellname} cells, "
+        f"{graph.size} unknowns per {kind}, {scheme.mesh.ufl_cell().cellname} cells, "
         f"{ranks} rank{'s' * (ranks > 1)}"
     )
     if case.scheme.defaults_to_first_order:
@@ -72,7 +75,8 @@ def conclude(simulation: Simulation, folder: Path, plots: bool) -> None:
         say(f"  {name}: min {lowest:.6g}, max {highest:.6g}, mass {mass:.12g}")
     if simulation.system.fluid:
         say(f"  fluid speed: max {row['fluid_speed_max']:.6g}, rms {row['fluid_speed_rms']:.6g}")
-    say(collapse_report(simulation))
+    if simulation.system.species:
+        say(collapse_report(simulation))
     for message in simulation.broken.values():
         say(f"warning: {message}")
     if plots:

@@ -21,17 +21,6 @@ def whole_mesh(graph: Graph) -> tuple[Cells, np.ndarray]:
     return Cells(corners, space.mesh().topological_dimension), numbers
 
 
-def can_average(graph: Graph) -> bool:
-    """Whether its nodes are the cells or the vertices of a mesh that is neither extruded nor curved."""
-    mesh = graph.space.mesh()
-    is_plain = not mesh.extruded and mesh.coordinates.ufl_element().degree() == 1
-    return (
-        is_plain
-        and graph.space.ufl_element().degree() <= 1
-        and not (graph.space.finat_element.is_dg() and graph.space.ufl_element().degree())
-    )
-
-
 class Averages:
     """Samples, sorted into the volumes that they lie in: a cell, or the part of it nearest to a vertex.
 

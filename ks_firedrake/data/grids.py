@@ -8,7 +8,8 @@ import scipy
 from ..errors import InputError
 from ..meshes.geometry import cell_corners
 from ..meshes.graph import Graph
-from .averaging import Averages, can_average, keeps_mass, with_mass
+from ..meshes.regions import has_regions
+from .averaging import Averages, keeps_mass, with_mass
 
 # Samples along a cell's side, as many as the limit on all samples allows.
 _SAMPLES_PER_CELL, _MOST_SAMPLES = (8, 4, 2), 1_000_000
@@ -80,7 +81,7 @@ def _cell_sides(graph: Graph) -> np.ndarray:
 
 def _is_finer(gaps: np.ndarray, graph: Graph) -> bool:
     mesh = graph.space.mesh()
-    if not can_average(graph) or mesh.topological_dimension < mesh.geometric_dimension:
+    if not has_regions(graph) or mesh.topological_dimension < mesh.geometric_dimension:
         return False
     return bool((gaps < _SMALLER * _cell_sides(graph).max(axis=0)).any())
 

@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
@@ -15,8 +15,11 @@ from ..errors import InputError
 from ..locating import NEAR
 from ..meshes import radial
 from ..meshes.graph import Graph
+from ..meshes.regions import has_regions
 from ..parallel import anywhere, global_sum, on_each_rank
-from .averaging import Averages, can_average, keeps_mass, whole_mesh, with_mass
+from ..tolerances import NEARLY_SAME
+from .averaging import Averages, keeps_mass, whole_mesh, with_mass
+from .formulas import Formula, as_formula
 
 _VOLUMES: "WeakKeyDictionary[fd.Function, np.ndarray]" = WeakKeyDictionary()
 # Samples along the side of a cell of the source, by dimension.
@@ -43,7 +46,7 @@ def transferred(function: fd.Function, graph: Graph) -> np.ndarray | None:
     if not (is_run or space.mesh() is not mesh or space.finat_element.is_dg()):
         return None
     source = Graph(radial.weight(space.mesh()) * fd.TestFunction(space) * fd.dx)
-    if not (can_average(source) and can_average(graph)):
+    if not (has_regions(source) and has_regions(graph)):
         return None
     had = space.mesh().geometric_dimension
     if had != mesh.geometric_dimension:
@@ -78,7 +81,12 @@ def transferred(function: fd.Function, graph: Graph) -> np.ndarray | None:
 
 
 def nodal_values(data: Any, graph: Graph) -> np.ndarray:
-    """The values of `data` at the graph's nodes: barycentres or vertices."""
+    """The values of `data` at the graph's nodes: barycentres or vertices. A rough formula gives its means."""
+    return values_and_formula(data, graph)[0]
+
+
+def values_and_formula(data: Any, graph: Graph) -> tuple[np.ndarray, Formula | None]:
+    """Those values, and the formula that the data are, if they are one."""
     if isinstance(data, ufl.classes.Expr):
         if data.ufl_shape != ():
             raise InputError("must be a scalar.")
@@ -96,7 +104,14 @@ def nodal_values(data: Any, graph: Graph) -> np.ndarray:
     ]
     if places:
         raise InputError(f"is not finite at [{', '.join(f'{x:.6g}' for x in places[0])}].")
-    return values
+    formula = None if isinstance(data, Real | fd.Function) else as_formula(data, graph.positions.shape[1])
+    is_traced = formula is not None and formula is not data and not isinstance(data, ufl.classes.Expr)
+    # A function may do more than it showed, such as draw a number.
+    differs = is_traced and formula and not np.allclose(formula(*graph.positions.T), values, NEARLY_SAME, 0)
+    if anywhere(graph.comm, formula is None or bool(differs)):
+        return values, None
+    means = cast(Formula, formula).over_volumes(graph)
+    return values if means is None else means, formula
 
 
 def _call(function: Callable[..., Any], coordinates: dict[str, np.ndarray]) -> np.ndarray:

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from hashlib import blake2b
 from typing import Any
 
@@ -92,6 +92,10 @@ class Program:
 
     def of_kind(self, kind: str) -> list[Node]:
         return [node for node in self.nodes if node.kind == kind]
+
+    @cached_property
+    def comparisons(self) -> list[Node]:
+        return [node for node in self.nodes if node.kind in ("LT", "LE", "GT", "GE")]
 
     def run(self, inputs: Mapping[str, Any]) -> list[np.ndarray]:
         values = self._values(inputs)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..parallel import global_maxima
+from ..parallel import anywhere, global_maxima
 from ..solvers.problem import Problem
 from ..system.state import State
 from ..tolerances import ALMOST_ZERO
@@ -17,6 +17,10 @@ _LOOSE, _SHARE_IF_LOOSE = 0.1, 2
 _SHARE_POWER, _SHARE_POWER_AT_FIRST_ORDER = 0.5, 0.3
 # Errors below this share of a field are the solvers' own.
 _NOISE = 1e-12
+# A trace may be so many times less accurate than a peak; and it counts up to so many times its own pace.
+_TRACE_SLACK, _OVERRUN = 30, 3
+# A sink leaves at most this share of a field's largest size.
+_RUN_OUT = 1e-9
 # A fluid's round-off, as an extrapolation amplifies it.
 _FLUID_NOISE = 100
 # A field that starts from nothing is followed from this share of the size that it is about to reach.
@@ -51,7 +55,8 @@ class Measure:
 
     A field's error must be small against three things: its size; its variation in space, so that a faint
     ripple counts; and how far its present speed would have taken it in the `elapsed` time, so that a
-    slow departure from a steady pattern counts too.
+    slow departure from a steady pattern counts too. Where a trace can grow, its error must also be small
+    against the trace itself.
 
     :param floors: for each field, the size below which it need not be followed.
     """
@@ -60,13 +65,14 @@ class Measure:
         self,
         problem: Problem,
         past: History,
+        t: float,
         dt: float,
         elapsed: float,
         tolerance: float,
         floors: dict[str, float],
     ) -> None:
         self._problem, self._past, self._dt, self._elapsed, self._floors = problem, past, dt, elapsed, floors
-        self._tolerance = tolerance
+        self._t, self._tolerance = t, tolerance
         # An elliptic signal only mirrors the other fields.
         self._names = [name for name, balance in problem.system.balances.items() if not balance.is_elliptic]
         self._new: State | None = None
@@ -74,13 +80,48 @@ class Measure:
     def __call__(self, error: State, new: State) -> float:
         if new is not self._new:
             self._new, self._allowances = new, [self._allowance(name, new) for name in self._names]
+            self._for_traces = self._trace_allowances(new)
         ratios = [0.0]
         for name, allowance in zip(self._names, self._allowances):
-            values = self._free(name, error)
+            values = self._free(name, error, new)
             above, below = global_maxima(self._problem.system.comm, [values, -values])
             if above > 0 or below > 0:
                 ratios += [max(above, below) / allowance.anywhere, (above + below) / allowance.between_places]
+        ratios += (
+            global_maxima(
+                self._problem.system.comm,
+                [np.abs(error[name].values) / each for name, each in self._for_traces.items()],
+            ).tolist()
+            if self._for_traces
+            else []
+        )
         return float(max(*ratios, self._of_fluid(error, new)))
+
+    def _trace_allowances(self, new: State) -> dict[str, np.ndarray]:
+        """Volume by volume, for the fields that can grow back.
+
+        A trace that changes much faster than it reacts is being overrun, and does not count.
+        """
+        system, found = self._problem.system, {}
+        for name in system.traces.regrowing:
+            if name in system.limits.kept_from(new):
+                pace = system.traces.pace(name, new, self._t)
+                counts = np.maximum.reduce(self._speeds(name, new)) <= _OVERRUN * pace
+                counts[system.balances[name].fixed_nodes] = False
+                size = _TRACE_SLACK * np.maximum(new[name].values, self._past.state[name].values)
+                found[name] = np.where(counts, self._tolerance * (size + self._floor(name)), np.inf)
+        return found
+
+    def _speeds(self, name: str, new: State) -> list[np.ndarray]:
+        """In this step, and in the one before."""
+        old = self._past.state[name].values
+        speeds = [np.abs(new[name].values - old) / self._dt]
+        if self._past.steps:
+            speeds.append(np.abs(old - self._past.states[1][name].values) / self._past.steps[0])
+        return speeds
+
+    def _floor(self, name: str) -> float:
+        return max(self._floors.get(name, 0.0), self._problem.negligible(name), ALMOST_ZERO)
 
     def _of_fluid(self, error: State, new: State) -> float:
         """Against its own speed, which is the first sign of a faint instability."""
@@ -92,21 +133,31 @@ class Measure:
             max(self._tolerance * speed, _FLUID_NOISE * fluid.noise) or np.inf
         )
 
-    def _free(self, name: str, state: State) -> np.ndarray:
-        """Boundary values are given, and may jump."""
-        fixed = self._problem.system.balances[name].fixed_nodes
-        return np.delete(state[name].values, fixed) if len(fixed) else state[name].values
+    def _free(self, name: str, error: State, new: State) -> np.ndarray:
+        """The errors that count. Boundary values are given, and a field that has run out is exactly 0."""
+        system, values = self._problem.system, error[name].values
+        is_known = self._has_run_out(name, new, trend=new[name].values - values)
+        if is_known is None and not system.balances[name].has_fixed_values:
+            return values
+        values = values.copy() if is_known is None else np.where(is_known, 0, values)
+        return np.delete(values, system.balances[name].fixed_nodes)
+
+    def _has_run_out(self, name: str, new: State, trend: np.ndarray) -> np.ndarray | None:
+        """Where a sink holds the field at 0, and its trend does not speak against that."""
+        system, nothing = self._problem.system, _RUN_OUT * self._problem.largest.get(name, 0.0)
+        push, is_empty = system.limits.pushes(name).get(0.0), np.abs(new[name].values) <= nothing
+        if push is None or not anywhere(system.comm, is_empty) or name not in system.limits.kept_from(new):
+            return None
+        (sink,) = system.quantities.evaluate([system.scheme.averaged(push)], new[name].graph, new, self._t)
+        return is_empty & (sink > 0) & (np.minimum(trend, self._past.state[name].values) <= nothing)
 
     def _allowance(self, name: str, new: State) -> _Allowance:
         values, old = new[name].values, self._past.state[name].values
-        speeds = [np.abs(values - old) / self._dt]
-        if self._past.steps:
-            speeds.append(np.abs(old - self._past.states[1][name].values) / self._past.steps[0])
+        speeds = self._speeds(name, new)
         extremes = global_maxima(self._problem.system.comm, [values, old, -values, -old, *speeds])
         highest, deepest, speed = max(extremes[:2]), max(extremes[2:4]), max(extremes[4:])
         size, variation = max(highest, deepest), max(extremes[:2] + extremes[2:4])
-        floor = max(self._floors.get(name, 0.0), self._problem.negligible(name))
-        least = max(_NOISE * size, self._tolerance * max(floor, ALMOST_ZERO))
+        least = max(_NOISE * size, self._tolerance * self._floor(name))
         return _Allowance(
             anywhere=max(self._tolerance * min(size, speed * self._elapsed), least),
             between_places=max(self._tolerance * variation, 2 * least),

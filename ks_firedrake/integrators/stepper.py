@@ -156,7 +156,7 @@ class Stepper:
         dt, order, floors = min(plan.dt, max_dt), plan.order, dict(plan.floors)
         while advance.rejections < _MOST_REJECTIONS:
             past, span = self._clear_span(dt, until)
-            measure = Measure(self.problem, past, span.dt, elapsed, leeway * tolerance, floors)
+            measure = Measure(self.problem, past, span.t, span.dt, elapsed, leeway * tolerance, floors)
             try:
                 trial = self._integrator.trial(self.problem, past, span.t, span.dt, measure, order)
                 asked, growth, order = order, trial.growth, trial.next_order
@@ -262,10 +262,10 @@ class Stepper:
         system.limits.check(step.state, "the integrator takes {} beyond its bounds")
         advance.overfull = system.checks.on_links(step.state, t)
         rates = {column: step.state.gained[key] / dt for column, key in system.source_columns.items()}
-        before = system.energy.of(past.state, t - dt)
+        before = system.energy.at(past.state, t - dt)
         budget = system.energy.budget(step.state, past.state, t, dt)
-        if before is not None and budget:
-            budget = budget if step.is_papers else budget.shared_out(before, dt)
+        if before and budget:
+            budget = budget if step.is_papers else budget.over_the_step(before)
             advance.energy_round_off += budget.round_off
             rates |= dict(zip(DISSIPATION_TERMS, budget.dissipation))
         for name, rate in rates.items():

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 
 from ..errors import InputError, unknown
+from ..expressions import Expr
 from . import radial
 from .graph import Graph
 
@@ -20,19 +21,23 @@ def check_markers(graph: Graph, named: Iterable[int], key: str) -> None:
             raise InputError(f"{key}: {unknown('boundary id', str(marker), map(str, markers))}")
 
 
-def _measure(graph: Graph, marker: int | str) -> ufl.Measure:
+def _measure(graph: Graph, marker: int | str | None) -> ufl.Measure:
     mesh = graph.space.mesh()
     if not mesh.extruded:
-        return fd.ds(marker, domain=mesh)
+        return fd.ds("everywhere" if marker is None else marker, domain=mesh)
+    if marker is None:
+        return fd.ds_b(domain=mesh) + fd.ds_t(domain=mesh) + fd.ds_v(domain=mesh)
     return {"bottom": fd.ds_b, "top": fd.ds_t}.get(str(marker), fd.ds_v(marker))(domain=mesh)
 
 
-def areas(graph: Graph, marker: int) -> np.ndarray:
-    """Each node's share of a boundary."""
-    share = fd.TestFunction(graph.space) * radial.weight(graph.space.mesh())
-    found = np.zeros(graph.owned)
-    nodes = boundary_nodes(graph, marker)  # elsewhere the integral is round-off
-    found[nodes] = fd.assemble(share * _measure(graph, marker)).dat.data_ro[nodes]
+def areas(graph: Graph, marker: int | None, density: Expr = 1) -> np.ndarray:
+    """Each node's share of a boundary, or of all of it; or else its share of a density's integral there."""
+    if isinstance(density, ufl.classes.Zero):
+        return np.zeros(graph.owned)
+    share = density * fd.TestFunction(graph.space) * radial.weight(graph.space.mesh())
+    found = fd.assemble(share * _measure(graph, marker)).dat.data_ro.copy()
+    if marker is not None and not graph.space.finat_element.is_dg():  # elsewhere the integral is round-off
+        found[np.setdiff1d(np.arange(graph.owned), boundary_nodes(graph, marker))] = 0
     return found
 
 

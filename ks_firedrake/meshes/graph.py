@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
@@ -13,7 +14,10 @@ from ..errors import InputError
 from ..parallel import anywhere, global_max, global_min, global_sum
 from ..tolerances import NEARLY_SAME
 from .geometry import node_positions, periodic_axes
-from .radial import radial_dimensions
+from .radial import radial_dimensions, weight
+
+if TYPE_CHECKING:
+    from .means import Means
 
 # As shares of the diagonal. The second is wider, since a negative link costs guarantees.
 _NO_LINK, _NO_NEGATIVE_LINK = 1e-12, 1e-8
@@ -149,6 +153,36 @@ class Graph(Places):
         """The sum of some amounts, shared out again by volume."""
         return global_sum(self.comm, amounts) / self.total_volume * self.volumes
 
+    @cached_property
+    def is_anchor(self) -> np.ndarray:
+        """True for one volume, which settles a constant. It gets all round-off, so it is the largest."""
+        largest = self.comm.allgather(self.volumes.max(initial=0))
+        chosen = np.zeros(self.owned, dtype=bool)
+        if self.comm.rank == np.argmax(largest):
+            chosen[np.argmax(self.volumes)] = True
+        return chosen
+
+    def sum_at_nodes(self, nodes: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        """For each owned node, the sum of all ranks' amounts. `nodes` are Firedrake's local numbers."""
+        sums = self.space.dof_dset.layout_vec.duplicate()
+        sums.set(0.0)
+        sums.setValues(self.space.dof_dset.lgmap.apply(nodes.ravel()), amounts.ravel(), PETSc.InsertMode.ADD)
+        sums.assemble()
+        return sums.array_r.copy()
+
+    @cached_property
+    def is_lumped(self) -> bool:
+        """Whether the volumes are the integrals of the basis functions."""
+        lumped = fd.assemble(weight(self.space.mesh()) * fd.TestFunction(self.space) * fd.dx).dat.data_ro
+        return not anywhere(self.comm, ~np.isclose(lumped, self.volumes, rtol=NEARLY_SAME, atol=0))
+
+    @cached_property
+    def means(self) -> "Means":
+        """Of formulas, over its volumes and links."""
+        from .means import Means
+
+        return Means(self)
+
     def sum_over_links(self, weights: np.ndarray) -> np.ndarray:
         """For each owned volume, the sum of `weights` over its links."""
         sums = [np.bincount(end, weights, self.with_ghosts_size) for end in (self.first, self.second)]
@@ -178,6 +212,14 @@ class Graph(Places):
         for axis in np.flatnonzero(self.periods):
             vectors[:, axis] -= self.periods[axis] * np.round(vectors[:, axis] / self.periods[axis])
         return np.asfortranarray(vectors)
+
+    @cached_property
+    def crossings(self) -> np.ndarray:
+        """By link and direction: 1 if it passes a periodic seam upwards, −1 if downwards, and else 0."""
+        around = self.link_vectors - (
+            self._ghosted_positions[self.second] - self._ghosted_positions[self.first]
+        )
+        return np.sign(np.round(around / np.where(self.periods, self.periods, np.inf)))
 
     @cached_property
     def link_middles(self) -> np.ndarray:

@@ -51,10 +51,58 @@ class Coefficient:
 
 
 @dataclass(frozen=True)
+class Mean:
+    """A formula in the place and the time: its value at a node, or if it is rough its mean over the region.
+
+    The region is a volume, a link, or a node's share of the boundary `marker`. It may have a `weight`, and be
+    cut down to `where` a condition holds.
+    """
+
+    formula: Expr
+    weight: Expr | None = None
+    where: Expr | None = None
+    marker: int | None = None
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weight is not None or self.where is not None
+
+    @property
+    def judged(self) -> list[Expr]:
+        """It is rough if one of these is."""
+        return [self.formula] if self.where is None else [self._cut(self.formula), self._cut(1)]
+
+    @property
+    def weighted(self) -> list[Expr]:
+        """The mean is the ratio of their integrals."""
+        weight = ufl.as_ufl(1) if self.weight is None else self.weight
+        return [self._cut(weight * self.formula), self._cut(weight)]
+
+    def _cut(self, expr: Expr) -> Expr:
+        return expr if self.where is None else ufl.conditional(self.where, expr, 0)
+
+
+@dataclass(frozen=True)
 class BoundaryArea:
     """A node's area on a boundary, over its volume. It turns a flux into a source."""
 
     marker: int
+
+
+@dataclass(frozen=True)
+class Outflow:
+    """The share of a node's volume that a field's given velocity takes out through a boundary, per time."""
+
+    field: str
+    marker: int
+
+
+@dataclass(frozen=True)
+class BoundaryNormal:
+    """One component of a boundary's outward normal, times a node's area there, over its volume."""
+
+    marker: int
+    axis: int
 
 
 @dataclass(frozen=True)
@@ -77,7 +125,10 @@ Quantity: TypeAlias = (
     | DomainIntegral
     | Convolution
     | Coefficient
+    | Mean
     | BoundaryArea
+    | BoundaryNormal
+    | Outflow
     | FluidVelocity
     | FluidOutflow
 )

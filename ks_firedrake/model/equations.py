@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 import ufl
@@ -28,7 +29,7 @@ class Model:
     >>> ks.Model({"u": cells}, {"v": ks.Signal(production=lambda u: u, decay=1)})
     <Model of the species u and the signal v>
 
-    :param species: a :class:`Species` for each name; at least one.
+    :param species: a :class:`Species` for each name. There may be none, if there are signals.
     :param signals: a :class:`Signal` for each name.
     :param fluid: a :class:`Fluid`.
     :param tables: set by a simulation, where the first try at an integral does not suit its values.
@@ -38,18 +39,19 @@ class Model:
 
     def __init__(
         self,
-        species: Mapping[str, Species],
+        species: Mapping[str, Species] | None = None,
         signals: Mapping[str, Signal] | None = None,
         fluid: Fluid | None = None,
         *,
         tables: Mapping[str, Table] | None = None,
         solenoidal: Collection[str] = (),
     ) -> None:
+        species = species or {}
         self._tables, self._solenoidal = dict(tables or {}), frozenset(solenoidal)
         self._given = (dict(species), dict(signals or {}), fluid)
         self.field_names = [*species, *(signals or {})]
-        if not species:
-            raise InputError("species: a model needs at least one.")
+        if not self.field_names:
+            raise InputError("species: a model needs at least one species or signal.")
         for name in self.field_names:
             check_name(name)
             if self.field_names.count(name) > 1:
@@ -65,6 +67,7 @@ class Model:
         for name, given in species.items():
             with about(f"species.{name}", "."):
                 self.species[name] = SpeciesEquation(name, given, reader, self._tables, name in solenoidal)
+        self._check_boundary_values()
         #: The gradients, integrals and Functions that the terms use.
         self.derived = reader.derived
         self.integrals = {key: each for eq in self.species.values() for key, each in eq.integrals.items()}
@@ -87,7 +90,7 @@ class Model:
         self._structure = self._present_structure()
 
     def __repr__(self) -> str:
-        parts = [f"the species {', '.join(self.species)}"]
+        parts = [f"the species {', '.join(self.species)}"] * bool(self.species)
         parts += [f"the signal{'s' * (len(self.signals) > 1)} {', '.join(self.signals)}"] * bool(self.signals)
         return f"<Model of {' and '.join(parts + ['a fluid'] * bool(self.fluid))}>"
 
@@ -99,6 +102,23 @@ class Model:
             raise InputError(f"fluid: the name {min(taken)} is the fluid's own, and cannot be a field's.")
         with about("fluid", "."):
             return FluidEquation(fluid, reader)
+
+    def _check_boundary_values(self) -> None:
+        """Values that are given by each other determine nothing."""
+        equations: dict[str, SpeciesEquation | SignalEquation] = {**self.species, **self.signals}
+        needs = {
+            (name, marker): [(other, marker) for other in sorted(names_in(value))]
+            for name, equation in equations.items()
+            for marker, value in equation.boundary.values.items()
+        }
+        try:
+            TopologicalSorter(needs).prepare()
+        except CycleError as error:
+            (name, marker), *others = error.args[1]
+            raise InputError(
+                f"{self.key(name, f'boundary.{marker}')}: this value and that of {others[0][0]} are given by "
+                "each other. Give one of them a flux."
+            ) from None
 
     def tau(self, name: str) -> float:
         """The factor of a field's time derivative, which is 1 for a species."""
@@ -129,6 +149,7 @@ class Model:
             self.fluid
             or any(isinstance(quantity, kinds) for quantity in self.derived.values())
             or any(each.has_link_terms or each.boundary.fluxes for each in self.equations.values())
+            or any(self.fields_in(*each.boundary.values.values()) for each in self.equations.values())
         )
 
     def name_parameters(

@@ -32,6 +32,8 @@ class GradientFlow:
 
 def gradient_flow(model: Model) -> GradientFlow:
     """The model's energy. Raises NoEnergyLaw if none is recognised."""
+    if not model.species:
+        raise NoEnergyLaw("the model has no species")
     pull: dict[tuple[str, str], float] = {}
     for name, species in model.species.items():
         if species.grows:
@@ -81,6 +83,8 @@ def _production_rates(model: Model, signal: SignalEquation) -> dict[str, float]:
         raise NoEnergyLaw(
             f"{signal.name} {'is carried' if signal.velocity else 'diffuses as the fields allow'}"
         )
+    if model.fields_in(*signal.boundary.values.values()):
+        raise NoEnergyLaw(f"the boundary value of {signal.name} depends on a field")
     if signal.boundary.fluxes:
         raise NoEnergyLaw(f"{signal.name} flows through the boundary")
     if model.derived.holds(production, (Gradient, DomainIntegral)):

@@ -19,8 +19,8 @@ class Signal:
     :param diffusion: 0 for a signal that stays in place.
     :param production: what is added, per volume and time.
     :param decay: the rate that multiplies v.
-    :param boundary: by boundary id, a fixed value as a function of `x, y, z, t`, or `{"flux": term}` for
-        all that flows in per area. Elsewhere nothing does.
+    :param boundary: by boundary id, a term for a fixed value; `{"flux": term}` for all that flows in per
+        area; or "outflow", where the velocity carries it out. Elsewhere nothing crosses.
     :param signed: let a negative production drive v below 0, instead of stopping there.
     :param velocity: a term for each direction, one that is a vector, or "fluid".
     :param kernel: a function of the distance r. Instead of the equation above, the signal is then

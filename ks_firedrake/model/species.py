@@ -60,8 +60,8 @@ class Species:
     :param external: the potential W, a function of any of `x, y, z, t`.
     :param growth: what is added, per volume and time.
     :param velocity: a term for each direction, one that is a vector, or "fluid".
-    :param boundary: by boundary id, a fixed value as a function of `x, y, z, t`, or `{"flux": term}` for
-        all that flows in per area. Elsewhere nothing does.
+    :param boundary: by boundary id, a term for a fixed value; `{"flux": term}` for all that flows in per
+        area; or "outflow", where the velocity carries it out. Elsewhere nothing crosses.
     """
 
     _: KW_ONLY

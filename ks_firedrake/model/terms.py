@@ -24,18 +24,20 @@ from ..expressions import (
     symbol,
     symbol_in,
 )
-from .derived import BoundaryArea, Coefficient, Derived, FluidOutflow, FluidVelocity
+from .derived import BoundaryArea, BoundaryNormal, Coefficient, Derived, FluidOutflow, FluidVelocity, Outflow
 from .operators import VECTOR_FOR_NUMBER, lowered
 from .sensing_kernel import DISTANCE
 
 Term: TypeAlias = Scalar | Expr | Callable[..., Expr]
 Vector: TypeAlias = Sequence[Term] | Expr | Callable[..., Any]
-#: By boundary id: a fixed value, or {"flux": what flows in}.
-Boundary: TypeAlias = Mapping[int, Term | Mapping[str, Term]]
+#: By boundary id: a fixed value, "outflow", or {"flux": what flows in}.
+Boundary: TypeAlias = Mapping[int, Term | str | Mapping[str, Term]]
 
 PLACE_AND_TIME = (*COORDINATES, "t")
 #: The velocity of a field that the fluid carries.
 FLUID = "fluid"
+#: The condition under which a velocity carries a field out, and nothing comes in.
+OUTFLOW = "outflow"
 _CALLER_OF_MODEL = 6
 _HINT = (
     "A term gets UFL expressions, one number per point. Use UFL's functions, such as fd.exp, fd.max_value "
@@ -92,7 +94,7 @@ class Equation:
         with about("velocity"):
             self.velocity = reader.velocity(velocity)
         self.is_in_fluid = isinstance(velocity, str)
-        self.boundary = reader.boundary(boundary, self.name if self.is_in_fluid else None)
+        self.boundary = reader.boundary(boundary, self.name, self.velocity, self.is_in_fluid)
         self.terms |= {f"velocity.{axis}": part for axis, part in zip(COORDINATES, self.velocity)}
         self.terms |= self.boundary.by_key()
 
@@ -161,19 +163,30 @@ class TermReader:
             raise InputError('is "fluid", but the model has no fluid.')
         return [self.derived.symbol(FluidVelocity(axis)) for axis in range(len(COORDINATES))]
 
-    def boundary(self, given: Boundary, carried: str | None = None) -> BoundaryTerms:
-        """:param carried: the field's name, if the fluid takes it along where no condition is given."""
+    def boundary(self, given: Boundary, name: str, velocity: list[Expr], is_in_fluid: bool) -> BoundaryTerms:
+        """Of the field `name`. The fluid takes it along where no condition is given."""
         if not isinstance(given, Mapping):
             raise InputError('boundary: expected a condition for each id, as in {1: 0, 2: {"flux": 1}}.')
         values, fluxes, sources, walls = {}, {}, {}, []
-        passages = self.passages if carried and self.passages else []
+        passages = self.passages if is_in_fluid and self.passages else []
         for marker, condition in given.items():
+            if isinstance(condition, str) and condition == OUTFLOW:
+                with about(f"boundary.{marker}"):
+                    leaving = self._leaving(marker, name, velocity, is_in_fluid)
+                fluxes[marker] = sources[marker] = -leaving * symbol(name)
+                continue
             if not isinstance(condition, Mapping):
                 with about(f"boundary.{marker}"):
-                    values[marker] = self.number(condition, PLACE_AND_TIME)
+                    values[marker] = self.number(condition)
+                    if name in names_in(values[marker]):
+                        raise InputError(
+                            f"is the value of {name}, so it cannot depend on {name}. Give a flux."
+                        )
                 continue
             if list(condition) != ["flux"]:
-                raise InputError(f'boundary.{marker}: expected a value, or {{"flux": what flows in}}.')
+                raise InputError(
+                    f'boundary.{marker}: expected a value, "outflow" or {{"flux": what flows in}}.'
+                )
             with about(f"boundary.{marker}.flux"):
                 flux = self.number(condition["flux"])
             if constant_value(flux) == 0 and not (parameters_in(flux) or marker in passages):
@@ -182,10 +195,24 @@ class TermReader:
             area = self.derived.symbol(BoundaryArea(marker))
             fluxes[marker], sources[marker] = flux, ufl.conditional(area > 0, area * flux, 0)
         for marker in passages:
-            if carried and marker not in given:
-                outflow = self.derived.symbol(FluidOutflow(marker))
-                fluxes[marker] = sources[marker] = -outflow * symbol(carried)
+            if marker not in given:
+                fluxes[marker] = sources[marker] = -self._leaving(marker, name, velocity, True) * symbol(name)
         return BoundaryTerms(values, fluxes, sources, walls)
+
+    def _leaving(self, marker: int, name: str, velocity: list[Expr], is_in_fluid: bool) -> Expr:
+        """The share of a volume that the velocity takes out through a boundary, per time."""
+        if not velocity:
+            raise InputError(f'is "outflow", but {name} has no velocity to carry it out.')
+        if is_in_fluid:
+            if marker not in (self.passages or []):
+                raise InputError('is "outflow", but the fluid cannot cross this boundary.')
+            return self.derived.symbol(FluidOutflow(marker))
+        if is_given(velocity, self.derived):
+            return ufl.max_value(self.derived.symbol(Outflow(name, marker)), 0)
+        parts = (
+            part * self.derived.symbol(BoundaryNormal(marker, axis)) for axis, part in enumerate(velocity)
+        )
+        return ufl.conditional(self.derived.symbol(BoundaryArea(marker)) > 0, ufl.max_value(sum(parts), 0), 0)
 
     def _by_name(self, function: Callable[..., Any], allowed: Collection[str]) -> Any:
         names = []
@@ -208,6 +235,12 @@ class TermReader:
             raise InputError(f"may not hold {what}: {permitted}.")
         if not names_in(expr) and not np.isfinite(evaluate(expr)):
             raise InputError(f"must be finite; it is {evaluate(expr)}.")
+
+
+def is_given(velocity: Sequence[Expr], derived: Derived) -> bool:
+    """Whether there is one, and it depends on no unknown."""
+    names = set().union(*map(names_in, velocity)).difference(PLACE_AND_TIME)
+    return bool(velocity) and all(isinstance(derived.get(name), Coefficient) for name in names)
 
 
 def _is_function(term: object) -> TypeGuard[Callable[..., Any]]:

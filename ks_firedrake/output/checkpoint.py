@@ -94,6 +94,7 @@ def save_checkpoint(simulation: Simulation, path: Path) -> None:
         "calibration": asdict(scheme.calibration),
         "diagnostics": simulation.diagnostics,
         "memory": asdict(simulation.memory),
+        "freed": sorted(simulation.system.limits.freed),
         "clock": str(simulation.clock),
         "past": {"steps": past.steps, "order": past.order, "gained": [state.gained for state in past.states]},
     }
@@ -179,6 +180,7 @@ def load_checkpoint(simulation: Simulation, path: Path) -> None:
     states = tuple(state(age, gained) for age, gained in enumerate(header["past"]["gained"]))
     past = History(states, tuple(header["past"]["steps"]), header["past"]["order"])
     simulation.restore(system, Fraction(header["clock"]), past, header["diagnostics"], memory)
+    system.limits.freed.update(header.get("freed", []))  # the initial data have told of most
 
 
 def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:

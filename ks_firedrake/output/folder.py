@@ -152,9 +152,10 @@ class OutputFolder(Observer):
     def finish(self, simulation: Simulation) -> None:
         self._frames.finish(simulation)
         self._checkpoint(simulation)
-        report = collapse_report(simulation)
-        content = asdict(report) | {"text": str(report)}
-        on_root(simulation.scheme.comm, lambda: files.write_json(self.path / files.COLLAPSE, content))
+        if simulation.system.species:
+            report = collapse_report(simulation)
+            content = asdict(report) | {"text": str(report)}
+            on_root(simulation.scheme.comm, lambda: files.write_json(self.path / files.COLLAPSE, content))
         release(self.path)
 
     def _checkpoint(self, simulation: Simulation) -> None:

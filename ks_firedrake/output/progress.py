@@ -63,5 +63,6 @@ class Progress(Observer):
 
 def _status(simulation: Simulation) -> str:
     row = simulation.diagnostics
-    peaks = "  ".join(f"max {name} {row[f'{name}_max']:.4g}" for name in simulation.scheme.model.species)
+    shown = simulation.system.species or simulation.fields
+    peaks = "  ".join(f"max {name} {row[f'{name}_max']:.4g}" for name in shown)
     return f"step {row['step']}  t {row['t']:.6g}  {peaks}"

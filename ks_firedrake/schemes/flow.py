@@ -1,6 +1,6 @@
 """A velocity as flows along a graph's links, whose divergence on the graph is the true one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import cast
 
@@ -11,9 +11,10 @@ import ufl
 from ..expressions import COORDINATES, Expr, Program, names_in, substitute
 from ..linear.solvers import PoissonSolver
 from ..meshes import radial
+from ..meshes.boundary import areas
 from ..meshes.geometry import interior_facets
 from ..meshes.graph import Graph, laplacian_matrix
-from ..model.derived import Coefficient, Derived
+from ..model.derived import Coefficient, Derived, Mean
 from ..model.parameters import Parameters, until_changed
 from ..parallel import anywhere, global_max
 from ..tolerances import ROUND_OFF
@@ -22,6 +23,8 @@ from .sampling import function_on_links, on_mesh
 _QUADRATURE_DEGREE = 6
 # What that quadrature may miss, as a share of the largest flow through a volume.
 _NO_DIVERGENCE = 1e-6
+# Less than this share runs into a wall only because that is a polygon.
+_INTO_A_WALL = 0.02
 _MOST_SOLVES = 3
 
 
@@ -71,6 +74,11 @@ class GivenFlow:
         self._functions = {
             name: cast(Coefficient, derived[name]) for name in sorted(self._names & set(derived))
         }
+        self._means = {
+            axis: Mean(part)
+            for axis, part in enumerate(self._velocity)
+            if not (self._functions or names_in(part).isdisjoint(COORDINATES))
+        }
         self._time, self._t = fd.Constant(0.0), 0.0
 
     @property
@@ -105,20 +113,52 @@ class GivenFlow:
     def _on_links(self) -> dict[str, np.ndarray]:
         return {name: function_on_links(function, self._graph) for name, function in self._functions.items()}
 
+    def leaving(self, marker: int | None, t: float) -> np.ndarray:
+        """What it would take from each volume through a boundary, or through any, per density."""
+        return self._leaving(marker, t=t if "t" in self._names else 0.0)
+
+    def blocked(self, stated: Iterable[int], t: float) -> np.ndarray:
+        """Which volumes it presses against a wall, apart from these boundaries."""
+        through_walls = self.leaving(None, t) - sum(self.leaving(marker, t) for marker in stated)
+        return through_walls > _INTO_A_WALL * self._projection.throughput(self.at(t))
+
+    @until_changed
+    def _leaving(self, marker: int | None, *, t: float) -> np.ndarray:
+        return areas(self._graph, marker, fd.dot(self._on_mesh(t), fd.FacetNormal(self._graph.space.mesh())))
+
     def _outflow(self, t: float) -> np.ndarray:
         """What passes from each volume to the others."""
         graph, mesh = self._graph, self._graph.space.mesh()
-        meanings = dict(zip(COORDINATES, fd.SpatialCoordinate(mesh))) | {"t": self._time.assign(t)}
-        meanings |= {name: on_mesh(function, graph) for name, function in self._functions.items()}
-        velocity = radial.weight(mesh) * ufl.as_vector(
-            [substitute(part, meanings) for part in self._velocity]
-        )
+        velocity, test = radial.weight(mesh) * self._on_mesh(t), fd.TestFunction(graph.space)
         if isinstance(velocity, ufl.classes.Zero):
             return np.zeros(graph.owned)
-        test = fd.TestFunction(graph.space)
         if graph.space.finat_element.is_dg():
             across = fd.dot(fd.avg(velocity), fd.jump(test, fd.FacetNormal(mesh)))
-            form = across * interior_facets(mesh, _QUADRATURE_DEGREE)
-        else:
-            form = -fd.dot(velocity, fd.grad(test)) * fd.dx(degree=_QUADRATURE_DEGREE)
+            return fd.assemble(across * interior_facets(mesh, _QUADRATURE_DEGREE)).dat.data_ro
+        form = -fd.dot(velocity, fd.grad(test)) * fd.dx(degree=_QUADRATURE_DEGREE)
+        if not graph.is_lumped:  # that shares each cell's expansion out by other volumes than the graph's
+            spreading = self._cell_function.interpolate(fd.div(velocity) / radial.weight(mesh)) * test
+            form += (
+                ufl.replace(graph.volume_form, {test: spreading}) - radial.weight(mesh) * spreading * fd.dx
+            )
         return fd.assemble(form).dat.data_ro
+
+    def _on_mesh(self, t: float) -> Expr:
+        """In UFL. A component that jumps is given by its means over the cells."""
+        graph, mesh = self._graph, self._graph.space.mesh()
+        meanings = dict(zip(COORDINATES, fd.SpatialCoordinate(mesh))) | {"t": self._time.assign(t)}
+        meanings |= {name: on_mesh(function, graph) for name, function in self._functions.items()}
+        parts = [substitute(part, meanings) for part in self._velocity]
+        for axis, mean in self._means.items():
+            if graph.means.of(mean, t) is not None and (found := self._cells.means.of(mean, t)) is not None:
+                parts[axis] = fd.Function(self._cells.space)
+                parts[axis].dat.data_wo[:] = found
+        return ufl.as_vector(parts)
+
+    @cached_property
+    def _cells(self) -> Graph:
+        return Graph(fd.TestFunction(self._cell_function.function_space()) * fd.dx)
+
+    @cached_property
+    def _cell_function(self) -> fd.Function:
+        return fd.Function(fd.FunctionSpace(self._graph.space.mesh(), "DG", 0))

@@ -1,6 +1,6 @@
 """A field's links, as expressions see them: terms in the middle, differences, flows and face values."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import ufl
 
@@ -8,20 +8,25 @@ from ..expressions import (
     AT_FIRST,
     AT_SECOND,
     COORDINATES,
+    ENDS,
     HUGE,
     Expr,
     as_constant,
+    is_affine,
     names_in,
     substitute,
     symbol,
 )
 from ..meshes.graph import Graph
-from ..model.derived import Coefficient, Derived, Extreme, Gradient
+from ..model.averages import averaged, averaged_in_series, resistance
+from ..model.derived import Coefficient, Derived, Extreme, Gradient, Mean
 from ..model.parameters import Parameters
-from ..model.terms import PLACE_AND_TIME, Equation
+from ..model.terms import PLACE_AND_TIME, Equation, is_given
 from ..tolerances import ROUND_OFF
 from . import slots
+from .along_links import not_far_too_small, piece_by_piece, thresholds
 from .flow import GivenFlow
+from .seam import Seam
 
 #: How the name of a coordinate or a Function ends, where it is read at the middles of the links.
 ON_LINKS = " on links"
@@ -37,9 +42,11 @@ class Links:
 
     def __init__(self, equation: Equation, graph: Graph, derived: Derived, parameters: Parameters) -> None:
         self.name, self.graph, self.derived, self._equation = equation.name, graph, derived, equation
+        self._resistance = resistance(equation.terms.get("diffusion", ufl.zero()))
+        external = equation.terms.get("external", 0)
+        self.seam = Seam(external, graph, parameters) if Seam.concerns(external, graph) else None
         self.given_flow: GivenFlow | None = None
-        names = set().union(*map(names_in, equation.velocity)).difference(PLACE_AND_TIME)
-        if equation.velocity and all(isinstance(derived.get(each), Coefficient) for each in names):
+        if is_given(equation.velocity, derived):
             self.given_flow = GivenFlow(equation.velocity, graph, derived, parameters)
 
     def at_end(self, name: str, end: str) -> Expr:
@@ -56,13 +63,19 @@ class Links:
         return abs(self.rise(name)) <= 2 * ROUND_OFF * size + _FLOOR
 
     def middle(self, term: Expr, known: Mapping[str, Expr] | None = None) -> Expr:
-        """A term at the middle of a link, from the fields' means. `known` may replace those."""
+        """A term at the middle of a link, from the fields' means. `known` may replace those.
+
+        Where the place matters within the link, each part counts as much as it resists diffusion.
+        """
+        return self._with_means(averaged(term, self.derived, self._resistance), known)
+
+    def _with_means(self, term: Expr, known: Mapping[str, Expr] | None) -> Expr:
         values = {name: self._in_the_middle(name) for name in sorted(names_in(term)) if name != "t"}
         return substitute(term, values | dict(known or {}))
 
     def _in_the_middle(self, name: str) -> Expr:
         quantity = self.derived.get(name)
-        if name in COORDINATES or isinstance(quantity, Coefficient):
+        if name in COORDINATES or isinstance(quantity, Coefficient | Mean):
             return symbol(name + ON_LINKS)
         if isinstance(quantity, Gradient):
             return self._gradient(quantity.field, quantity.axis)
@@ -90,23 +103,56 @@ class Links:
         missing = self.rise(field) - sum(mean * along for mean, along in zip(means, vector))
         return means[axis] + missing * vector[axis] / sum(along * along for along in vector)
 
-    def coefficient_of(self, field: str, term: Expr, known: Mapping[str, Expr] | None = None) -> Expr:
-        """A term that multiplies the gradient of a field. It need not be defined where that is 0."""
-        value = self.middle(term, known)
-        is_void = ufl.And(self.is_flat(field), ufl.Not(abs(value) < HUGE))
-        return ufl.conditional(is_void, 0, value)
+    def diffusion(self, term: Expr, seen: Callable[[Expr], Expr] = lambda value: value) -> Expr:
+        """The link's. It need not be defined where the field is flat.
 
-    def pull(self, field: str, sensitivity: Expr) -> Expr:
+        :param seen: gives the value that the term is to see, from the field's.
+        """
+        in_series = averaged_in_series(term, self.derived)
+
+        def at(value: Expr) -> Expr:
+            return self._with_means(in_series, {self.name: seen(value)})
+
+        found = self._between_ends(self.name, term, at, {})
+        if not is_affine(term, self.name):
+            found = not_far_too_small(found, lambda share: at(self._on_the_way(self.name, share)))
+        is_known = self.derived.names_in(term).difference(self.derived).issubset(PLACE_AND_TIME)
+        return found if is_known else self._unless_void(self.name, found)
+
+    def pull(self, field: str, sensitivity: Expr, known: Mapping[str, Expr]) -> Expr:
         """Sensitivity times rise. One such as 1/|∇v| must not turn round-off into full speed."""
+        found = self._between_ends(
+            field, sensitivity, lambda value: self.middle(sensitivity, {**known, field: value}), known
+        )
         if self.derived.holds(sensitivity, Gradient):
-            return ufl.conditional(self.is_flat(field), 0, self.middle(sensitivity) * self.rise(field))
-        return self.coefficient_of(field, sensitivity) * self.rise(field)
+            return ufl.conditional(self.is_flat(field), 0, found * self.rise(field))
+        return self._unless_void(field, found) * self.rise(field)
 
-    def flow(self) -> Expr:
+    def _between_ends(
+        self, field: str, term: Expr, at: Callable[[Expr], Expr], known: Mapping[str, Expr]
+    ) -> Expr:
+        """The mean of a term that multiplies a field's gradient. `at` gives it for a value of the field."""
+        ends = [
+            tuple(self.middle(each, {**known, field: self.at_end(field, end)}) for end in ENDS)
+            for each in thresholds(term, field)
+        ]
+        if not ends:
+            return at(self._mean(field))
+        return piece_by_piece(lambda share: at(self._on_the_way(field, share)), ends)
+
+    def _on_the_way(self, field: str, share: Expr) -> Expr:
+        return self.at_end(field, AT_FIRST) + share * self.rise(field)
+
+    def _unless_void(self, field: str, coefficient: Expr) -> Expr:
+        is_void = ufl.And(self.is_flat(field), ufl.Not(abs(coefficient) < HUGE))
+        return ufl.conditional(is_void, 0, coefficient)
+
+    def flow(self, known: Mapping[str, Expr] | None = None) -> Expr:
         """The velocity times the link's vector; and so, times the transmissibility, what passes its face."""
         if self.given_flow or self._equation.is_in_fluid:
             return slots.KNOWN_FLOW.here
-        return sum(self.middle(part) * along for part, along in zip(self._equation.velocity, self._vector))
+        parts = zip(self._equation.velocity, self._vector)
+        return sum(self.middle(part, known) * along for part, along in parts)
 
     def to_the_face(self, end: str) -> Expr:
         """The field's change from one end to the middle, by Koren's limiter.

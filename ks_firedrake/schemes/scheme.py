@@ -6,20 +6,24 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
+import ufl
 from firedrake.mesh import MeshGeometry
 
 from ..errors import InputError
-from ..expressions import COORDINATES
+from ..expressions import COORDINATES, Expr, names_in, summands
 from ..linear.options import Options, SolverOptions
 from ..meshes import radial
 from ..meshes.graph import Graph
+from ..model.averages import averaged
 from ..model.derived import BoundaryArea, Derived
 from ..model.equations import Model
+from ..model.gradient_flow import GradientFlow, NoEnergyLaw, gradient_flow
 from ..model.mobility import Mobility
 from ..model.network import Network
-from ..model.parameters import Parameters
+from ..model.parameters import Parameters, until_changed
 from ..model.quadrature import Table
 from ..model.species import SpeciesEquation
+from ..parallel import anywhere
 from ..verdicts import Objection
 from .fluxes import FLUXES, FluxChoice, as_flux
 from .links import Links
@@ -150,12 +154,30 @@ class Scheme(ABC):
         return any(is_users or type(each).between is not Mobility.between for each in has_landmarks)
 
     def epsilon_of(self, name: str) -> float:
-        """The ε of one species."""
-        return (
-            self.epsilon * min(1.0, self.calibration.densities[name])
-            if self.epsilon_follows
-            else self.epsilon
-        )
+        """The ε of a species. One that grows diffuses below ε too, and gains nothing by a small one."""
+        density = self.calibration.densities[name]
+        epsilon = self.epsilon * min(1.0, density) if self.epsilon_follows else self.epsilon
+        return max(epsilon, DEFAULT_EPSILON * density) if self.model.species[name].grows else epsilon
+
+    def averaged(self, term: Expr) -> Expr:
+        """A term as a volume has it: with the means of its parts that jump, or have fine detail."""
+        if id(term) not in self._averaged:
+            self._averaged[id(term)] = (
+                term,
+                averaged(term, self.derived),
+            )  # kept, so that the id stays its own
+        return self._averaged[id(term)][1]
+
+    @until_changed
+    def gradient_flow(self) -> GradientFlow | str:
+        """The model's energy on this mesh, or why it has none."""
+        for name, links in self.links.items():
+            if links.seam and anywhere(self.comm, links.seam.tilt(0.0) != 0):
+                return f"the external potential of {name} is not periodic"
+        try:
+            return gradient_flow(self.model)
+        except NoEnergyLaw as reason:
+            return str(reason)
 
     def _discretise(self, model: Model, mesh: MeshGeometry) -> None:
         absent = model.arguments.intersection(COORDINATES[mesh.geometric_dimension :])
@@ -178,6 +200,10 @@ class Scheme(ABC):
             for name, species in self.model.species.items()
         }
         self._check_species()
+        if not self.flux and any(
+            links.seam and anywhere(self.comm, links.seam.tilt(1.0) != 0) for links in self.links.values()
+        ):
+            raise InputError("a weak form needs an external potential that is periodic on a periodic mesh.")
         #: For each field, what passes between its volumes.
         self.transport: dict[str, Any] = {name: self.species_transport(name) for name in self.model.species}
         self.transport |= {
@@ -188,6 +214,17 @@ class Scheme(ABC):
         self.model = model
         self.derived = Derived(model.derived)
         self.parameters = Parameters(model, self.comm)
+        self._averaged: dict[int, tuple[Expr, Expr]] = {}
+        self._until_changed: dict[Any, Any] = {}  # a copy must not share them
+        #: Each species' drift in a volume. The summands of a potential are judged apart, as at a seam.
+        self.drifts = {
+            name: ufl.as_ufl(
+                sum(map(self.averaged, summands(each.external))) - sum(each.attractions.values())
+            )
+            if not names_in(each.external).isdisjoint(COORDINATES)
+            else each.drift
+            for name, each in model.species.items()
+        }
         self.links = {
             name: Links(equation, self.graph_of(name), self.derived, self.parameters)
             for name, equation in model.equations.items()

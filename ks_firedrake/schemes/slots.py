@@ -20,6 +20,8 @@ DIFFUSION, FLOW = Slot.array("diffusion"), Slot.array("flow")
 # That flow, where it comes from a fluid or depends on no field; and the link's vector, by direction.
 KNOWN_FLOW = Slot.array("known flow")
 ALONG = [Slot.array(f"along {axis}") for axis in COORDINATES]
+# What a link across a periodic seam adds to the drop of the external potential.
+TILT = Slot.array("tilt")
 
 # A Jacobian's entries; and the places among them of each volume, and of each link in either direction.
 ENTRIES, DIAGONAL = Slot.array("entries"), Slot.array("diagonal")

@@ -1,7 +1,8 @@
 """Puts a field's terms and a Flux together, to what passes along a link."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..expressions import (
     is_internal,
     names_in,
     split_product,
+    substitute,
     symbol,
 )
 from ..model.quadrature import Table
@@ -28,12 +30,14 @@ from . import slots
 from .fluxes import Flux, ScharfetterGummel, Side, Upwind, donor_and_receiver, is_linear
 from .link_flux import LinkFlux
 from .links import Links
+from .waves import godunov, share_of_godunov
 
 #: The two ends of a link, as a Flux sees them.
 FIRST, SECOND = (
     Side(*(slot.at(end) for slot in (slots.U, slots.MU, slots.DRIFT, slots.FACE))) for end in ENDS
 )
 _FACTOR, _DROP, _TO_THE_FACE = Slot.array("factor"), Slot.array("drop"), Slot.array("to the face")
+_GODUNOV, _SHARE = Slot.array("godunov"), Slot.array("share of godunov")
 _T, _DIFFUSION, _FLOW = slots.TRANSMISSIBILITY.here, slots.DIFFUSION.here, slots.FLOW.here
 # Under an upper bound, floats cannot resolve a margin below this share of it.
 _SMALLEST_MARGIN = 1e-15
@@ -76,9 +80,14 @@ class SpeciesTransport:
 
     def __init__(self, regularised: Regularisation, links: Links, flux: Flux, typical_density: float) -> None:
         self._regularised, self._species, self._links = regularised, regularised.species, links
-        self._typical_density = typical_density
+        self._typical_density, self._second = typical_density, SECOND
+        if links.seam:
+            self._second = replace(
+                SECOND, mu=SECOND.mu - slots.TILT.here, drift=SECOND.drift - slots.TILT.here
+            )
         if self._species.in_gradient_form:
-            self.flux = self._scaled(flux(FIRST, SECOND, self._species))
+            unit_flux = flux(FIRST, self._second, self._species)
+            self.flux = self._scaled(unit_flux + self._tail if flux.regularised else unit_flux)
         else:
             self.flux = self._term_by_term(flux)
 
@@ -89,8 +98,8 @@ class SpeciesTransport:
         if not species.in_gradient_form:
             return self._term_by_term(Upwind())
         if not fitted.objection(species):
-            return self._scaled(fitted(FIRST, SECOND, species))
-        drop, between = FIRST.drift - SECOND.drift, species.mobility.between
+            return self._scaled(fitted(FIRST, self._second, species))
+        drop, between = FIRST.drift - self._second.drift, species.mobility.between
         carried = drop * ufl.conditional(drop > 0, between(FIRST.u, SECOND.u), between(SECOND.u, FIRST.u))
         scale, shape = split_product(species.diffusion(symbol(species.name)), [])
         table = None if density == 1 else Table(density, anchor=_ANCHOR * min(density, species.upper_bound))
@@ -101,25 +110,43 @@ class SpeciesTransport:
     @cached_property
     def terms(self) -> dict[str, Expr]:
         """The terms that vary from link to link, by their keys. A sensitivity comes with its rise."""
-        species, links = self._species, self._links
-        found = {"mobility": links.middle(species.mobility_factor)}
-        found |= {f"sensitivity.{w}": links.pull(w, term) for w, term in species.link_sensitivity.items()}
         # A diffusion M·F'' that follows from a potential is 0·∞ at a bound.
-        density = {species.name: self._regularised.density((FIRST.u + SECOND.u) / 2)}
-        found["diffusion"] = links.coefficient_of(species.name, species.terms["diffusion"], density)
-        return found | ({"velocity": links.flow()} if species.velocity else {})
+        diffusion = self._links.diffusion(self._species.terms["diffusion"], self._regularised.density)
+        return self._carrying({}) | {"diffusion": diffusion}
+
+    def _carrying(self, known: Mapping[str, Expr]) -> dict[str, Expr]:
+        """All those but the diffusion. `known` may replace the mean of a field."""
+        species, links = self._species, self._links
+        found = {"mobility": links.middle(species.mobility_factor, known)}
+        found |= {
+            f"sensitivity.{w}": links.pull(w, term, known) for w, term in species.link_sensitivity.items()
+        }
+        return found | ({"velocity": links.flow(known)} if species.velocity else {})
 
     @cached_property
     def drift_per_density(self) -> Expr:
         """The speed of taxis and flow, times the link's length."""
+        return self._speed(self.terms)
+
+    def _speed(self, terms: Mapping[str, Expr]) -> Expr:
         mean = self._regularised.density((FIRST.u + SECOND.u) / 2)
-        taxis = self._species.mobility(mean) / mean * self.terms["mobility"] * self._drop
-        return taxis + self.terms.get("velocity", 0)
+        taxis = self._species.mobility(mean) / mean * terms["mobility"] * self._drop(terms)
+        return taxis + terms.get("velocity", 0)
+
+    def _drop(self, terms: Mapping[str, Expr]) -> Expr:
+        pulls = (terms[f"sensitivity.{other}"] for other in self._species.link_sensitivity)
+        return sum(pulls, FIRST.drift - self._second.drift)
 
     @property
-    def _drop(self) -> Expr:
-        pulls = (self.terms[f"sensitivity.{other}"] for other in self._species.link_sensitivity)
-        return sum(pulls, FIRST.drift - SECOND.drift)
+    def _tail(self) -> Expr:
+        """The diffusion that ε takes from densities below it, from which a species may grow back."""
+        species, mean = self._species, (FIRST.u + SECOND.u) / 2
+        if not species.grows:
+            return ufl.zero()
+        near, shifted = mean + ALMOST_ZERO, mean + self._regularised.epsilon
+        diffusion = ufl.min_value(species.diffusion(near), species.diffusion(shifted))
+        missing = diffusion * (1 - species.mobility(mean) / species.mobility(shifted))
+        return ufl.conditional(mean < species.bound / 2, missing * (FIRST.u - SECOND.u), 0)
 
     def _scaled(self, unit_flux: Expr) -> LinkFlux:
         if not names_in(self._species.mobility_factor):
@@ -131,7 +158,7 @@ class SpeciesTransport:
         species = self._species
         # Newton's iterates may pass through a negative diffusion. A solution that does is refused.
         coefficients: dict[str, Expr] = {
-            _DROP: self._taxis(),
+            _DROP: self._taxis(self.terms),
             slots.DIFFUSION: _positive_part(self.terms["diffusion"]),
         }
         drop, carried, zero = _DROP.here, ufl.zero(), as_constant(0.0)
@@ -148,22 +175,43 @@ class SpeciesTransport:
             unit_flux = flux(K, L, with_diffusion(species, lambda u: zero)) + _DIFFUSION * (K.u - L.u)
         else:  # it does without μ, and so diffuses by itself
             unit_flux = flux(K, L, with_diffusion(species, lambda u: _DIFFUSION))
-        return self._with_faces(self._along_link(unit_flux) + carried, coefficients)
+        formula = self._along_link(unit_flux) + carried
+        steering = [*species.velocity, *species.link_sensitivity.values()]
+        steering += [species.mobility_factor] * (not species.can_overfill)
+        if any(species.name in names_in(term) for term in steering):
+            coefficients |= self._for_shocks(has_faces=slots.FACE + AT_FIRST in names_in(formula))
+            at_shock = _GODUNOV.here + self._along_link(_DIFFUSION * (K.u - L.u))
+            formula = _blended(formula, at_shock)
+        return self._with_faces(formula, coefficients)
 
-    def _taxis(self) -> Expr:
+    def _for_shocks(self, has_faces: bool) -> dict[str, Expr]:
+        name, links = self._species.name, self._links
+
+        def carried(u: Expr) -> Expr:
+            terms = self._carrying({name: u})
+            return _T * (self._species.mobility(u) * self._taxis(terms) + u * terms.get("velocity", 0))
+
+        ends = [links.at_end(name, end) + (links.to_the_face(end) if has_faces else 0) for end in ENDS]
+        share = share_of_godunov(
+            lambda u: _T * self._speed(self._carrying({name: u})),
+            FIRST.u,
+            SECOND.u,
+            _T * self.terms["diffusion"],
+        )
+        return {_SHARE: share, _GODUNOV: godunov(carried, *ends)}
+
+    def _taxis(self, terms: Mapping[str, Expr]) -> Expr:
         """The drop that drives the mobility's own part. A volume that is full of others receives nothing."""
-        species, links, factor = self._species, self._links, self.terms["mobility"]
+        species, links, factor, drop = self._species, self._links, terms["mobility"], self._drop(terms)
         if species.can_overfill:
-            fields = {name for name in names_in(species.mobility_factor) if not is_internal(name)}.difference(
-                PLACE_AND_TIME
-            )
+            fields = {name for name in names_in(species.mobility_factor) if not is_internal(name)}
             at_receiver = {
-                name: donor_and_receiver(self._drop > 0, *(links.at_end(name, end) for end in ENDS))[1]
-                for name in sorted(fields)
+                name: donor_and_receiver(drop > 0, *(links.at_end(name, end) for end in ENDS))[1]
+                for name in sorted(fields.difference(PLACE_AND_TIME))
             }
             room = 2 * _positive_part(links.middle(species.mobility_factor, at_receiver))
             factor = ufl.conditional(room < factor, room, factor)
-        return factor * self._drop
+        return factor * drop
 
     def _with_faces(self, formula: Expr, coefficients: dict[str, Expr]) -> LinkFlux:
         for end, side in ((AT_FIRST, FIRST), (AT_SECOND, SECOND)):
@@ -191,7 +239,7 @@ class SignalTransport:
     @cached_property
     def terms(self) -> dict[str, Expr]:
         """The terms that vary from link to link, by their keys."""
-        found = {"diffusion": self._links.coefficient_of(self._signal.name, self._signal.diffusion)}
+        found = {"diffusion": self._links.diffusion(self._signal.diffusion)}
         return found | ({"velocity": self._links.flow()} if self._signal.velocity else {})
 
     @cached_property
@@ -213,7 +261,22 @@ class SignalTransport:
             formula += flow * ufl.conditional(flow > 0, *faces)
             coefficients |= {_TO_THE_FACE + end: links.to_the_face(end) for end in ENDS}
             coefficients[slots.FLOW] = self.terms["velocity"]
+        if any(signal.name in names_in(part) for part in signal.velocity):
+            coefficients |= self._for_shocks(substitute(conductance, coefficients))
+            formula = _blended(formula, _GODUNOV.here - conductance * rise)
         return LinkFlux(links.graph.comm, formula, coefficients)
+
+    def _for_shocks(self, conductance: Expr) -> dict[str, Expr]:
+        name, links = self._signal.name, self._links
+        faces = [links.at_end(name, end) + links.to_the_face(end) for end in ENDS]
+        return {
+            _SHARE: share_of_godunov(lambda v: _T * links.flow({name: v}), FIRST.u, SECOND.u, conductance),
+            _GODUNOV: godunov(lambda v: _T * v * links.flow({name: v}), *faces),
+        }
+
+
+def _blended(usual: Expr, at_shock: Expr) -> Expr:
+    return usual + ufl.conditional(_SHARE.here > 0, _SHARE.here * (at_shock - usual), 0)
 
 
 def with_diffusion(species: SpeciesEquation, diffusion: Callable[[Expr], Expr]) -> SpeciesEquation:

@@ -1,13 +1,18 @@
-"""Notes on a mesh or a flux that suits the problem badly, though every guarantee holds."""
+"""Notes on what a run does that its user may not expect, though every guarantee holds."""
+
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from ..integrators.history import History
 from ..meshes.radial import body_dimension
 from ..parallel import anywhere, first_place, global_max
 from ..schemes.fluxes import Centred
 from ..schemes.scheme import Scheme
 from ..system.state import State
 from ..system.system import System
+from .diagnostics import Row
+from .unsteadiness import Swings
 
 # Beyond this cell Péclet number, a centred flux makes ripples behind a change by this share of the peak.
 _PECLET, _STEEP = 2, 0.1
@@ -15,9 +20,15 @@ _PECLET, _STEEP = 2, 0.1
 _STEPS_BETWEEN_LOOKS = 8
 # A kernel's mean distance must span so many cells.
 _CELLS_PER_REACH = 1.4
+# A field is at a bound within this share of its largest size, as a guard holds it there.
+_AT_BOUND = 1e-6
 
 
-def kernel_notes(scheme: Scheme) -> list[str]:
+def notes_at_start(system: System, t: float) -> list[str]:
+    return [*_kernel_notes(system.scheme), *_fluid_notes(system), *_boundary_notes(system.scheme, t)]
+
+
+def _kernel_notes(scheme: Scheme) -> list[str]:
     """Of each kernel that the mesh does not resolve."""
     notes = []
     for name, signal in scheme.model.signals.items():
@@ -32,7 +43,7 @@ def kernel_notes(scheme: Scheme) -> list[str]:
     return notes
 
 
-def fluid_notes(system: System) -> list[str]:
+def _fluid_notes(system: System) -> list[str]:
     """Of a fluid that carries nothing, or that nothing holds."""
     notes = []
     if system.fluid and not any(each.is_in_fluid for each in system.scheme.model.equations.values()):
@@ -45,25 +56,84 @@ def fluid_notes(system: System) -> list[str]:
     return notes
 
 
-def overshoot_notes(system: System, state: State, t: float, step: int, told: list[str]) -> list[str]:
-    """Of each species whose centred flux meets a steep front with too little diffusion.
+def _boundary_notes(scheme: Scheme, t: float) -> Iterator[str]:
+    """Of a periodic seam that a potential does not fit, and of a velocity that runs into a wall."""
+    for name, links in scheme.links.items():
+        if links.seam and (note := links.seam.note(t)):
+            yield f"{scheme.model.key(name, 'external')} {note}"
+        boundary = scheme.model.equations[name].boundary
+        if links.given_flow:
+            is_blocked = links.given_flow.blocked([*boundary.values, *boundary.fluxes, *boundary.walls], t)
+            if anywhere(scheme.comm, is_blocked):
+                yield (
+                    f"the velocity of {name} points into a wall at "
+                    f"{first_place(scheme.comm, links.graph.positions, is_blocked)}, so it piles up there. "
+                    f'To let it out, set {scheme.model.key(name, "boundary")}.ID = "outflow". '
+                    "To keep the wall, give it the flux 0."
+                )
 
-    :param told: the species that need no note any more. It is added to.
-    """
-    if not isinstance(system.scheme.flux, Centred) or (step > 1 and step % _STEPS_BETWEEN_LOOKS):
-        return []
-    notes = []
-    for name in system.species:
-        place = name not in told and _steep_place(system, name, state, t)
-        if place:
-            told.append(name)
-            remedy = '"limited"' if state[name].graph is system.scheme.signal_graph else '"upwind"'
-            notes.append(
-                f"the centred flux is likely to overshoot: at {place}, t = {t:.6g}, "
-                f"{name} is steep and its cell Péclet number is above {_PECLET}. "
-                f"Use the flux {remedy}, or a finer mesh."
+
+class Adviser:
+    """Looks at the steps, and gives each note once."""
+
+    def __init__(self) -> None:
+        self._told: set[tuple[str, str]] = set()
+        self._swings: Swings | None = Swings()
+
+    def after_step(
+        self, system: System, past: History, row: Row, largest: Mapping[str, float], is_fixed: bool
+    ) -> list[str]:
+        """:param is_fixed: whether no tolerance controls the steps."""
+        found = {}
+        for name in system.balances:
+            if ("bound", name) not in self._told:
+                found["bound", name] = _bound_note(system, name, past.state, row, largest[name])
+        if isinstance(system.scheme.flux, Centred) and (
+            row["step"] == 1 or row["step"] % _STEPS_BETWEEN_LOOKS == 0
+        ):
+            for name in system.species:
+                if ("overshoot", name) not in self._told:
+                    found["overshoot", name] = _overshoot_note(system, name, past.state, row["t"])
+        if is_fixed and self._swings and (swinging := self._swings.unstable_field(past)):
+            self._swings = None
+            found["swings", swinging] = (
+                f"the steps are unstable, or too long to follow {swinging}: by t = {row['t']:.6g} it swings "
+                "to and fro from one to the next. Give time.tolerance, or a smaller dt."
             )
-    return notes
+        self._told.update(key for key, note in found.items() if note)
+        return list(filter(None, found.values()))
+
+
+def _bound_note(system: System, name: str, state: State, row: Row, largest: float) -> str | None:
+    """Of a field that stops at a bound, where the typed equation would go on."""
+    graph, near, t = state[name].graph, _AT_BOUND * largest, row["t"]
+    for bound, push in system.limits.pushes(name).items():
+        is_there = abs(row[f"{name}_{'max' if bound else 'min'}"] - bound) <= near
+        if not (is_there and name in system.limits.kept_from(state)):
+            continue
+        (outwards,) = system.quantities.evaluate([system.scheme.averaged(push)], graph, state, t)
+        is_held = (np.abs(state[name].values - bound) <= near) & (outwards * row["dt"] > near)
+        is_held[system.balances[name].fixed_nodes] = False
+        if anywhere(graph.comm, is_held):
+            condition = f"({name} < {bound:g})" if bound else f"({name} > 0)"
+            return (
+                f"{name} has reached {bound:g} at {first_place(graph.comm, graph.positions, is_held)}, "
+                f"t = {t:.6g}, and stops there although its reactions go on. Other fields follow their own "
+                f"equations: to stop a term in those too, multiply it by {condition}."
+                + f" To let {name} turn negative, set signed = true."
+                * (name not in system.species)
+            )
+    return None
+
+
+def _overshoot_note(system: System, name: str, state: State, t: float) -> str | None:
+    """Of a species whose centred flux meets a steep front with too little diffusion."""
+    place = _steep_place(system, name, state, t)
+    remedy = '"limited"' if state[name].graph is system.scheme.signal_graph else '"upwind"'
+    return place and (
+        f"the centred flux is likely to overshoot: at {place}, t = {t:.6g}, {name} is steep and its cell "
+        f"Péclet number is above {_PECLET}. Use the flux {remedy}, or a finer mesh."
+    )
 
 
 def _steep_place(system: System, name: str, state: State, t: float) -> str | None:
@@ -72,7 +142,7 @@ def _steep_place(system: System, name: str, state: State, t: float) -> str | Non
     is_steep = np.abs(values[graph.second] - values[graph.first]) > _STEEP * global_max(graph.comm, values)
     if not anywhere(graph.comm, is_steep):
         return None
-    (drift,) = system.quantities.evaluate([system.scheme.model.species[name].drift], graph, state, t)
+    (drift,) = system.quantities.evaluate([system.scheme.drifts[name]], graph, state, t)
     terms = [balance.transport.drift_per_density, balance.transport.terms["diffusion"]]
     speed, diffusion = system.quantities.evaluate_on_links(terms, balance.links, state, t, drift)
     is_steep &= np.abs(speed) > _PECLET * diffusion

@@ -9,12 +9,10 @@ from ..integrators.integrator import Integrator
 from ..meshes.graph import Graph
 from ..meshes.radial import body_dimension, radial_dimensions
 from ..model.derived import BoundaryArea, Coefficient, Convolution, DomainIntegral
-from ..model.gradient_flow import NoEnergyLaw, gradient_flow
 from ..model.network import total_name
 from ..model.signal import SignalEquation
 from ..model.species import SpeciesEquation
-from ..parallel import anywhere, global_max, global_min
-from ..schemes.scheme import Scheme
+from ..parallel import anywhere, global_max
 from ..system.state import State
 from ..system.system import System
 from ..verdicts import Objection, Report, monitored, verdict
@@ -34,7 +32,7 @@ def guarantees(system: System, integrator: Integrator, state: State) -> Report:
             else monitored(f"{type(integrator).__name__} does not promise it")
         )
 
-    scheme = system.scheme
+    scheme, can_be_negative = system.scheme, _sign_test(system, state)
     report, upstream, leaks = Report(), [unpromised("energy")], {}
     for name, species in scheme.model.species.items():
         faults = scheme.faults(name)
@@ -60,6 +58,12 @@ def guarantees(system: System, integrator: Integrator, state: State) -> Report:
     for weights in scheme.network.totals:
         if any(map(scheme.model.tau, weights)):
             objections = [*map(leaks.get, weights), unpromised("mass")]
+            objections += [
+                monitored(f"the reactions of {name} go on at {name} = {bound:g}, where {name} itself stops")
+                for name in system.limits.kept_from(state)
+                for bound, push in system.limits.pushes(name).items()
+                if name in weights and can_be_negative(-push, name)
+            ]
             report[total_name(scheme.model, weights)] = verdict(
                 objections, "conserved: what one loses, another gains"
             )
@@ -71,29 +75,27 @@ def guarantees(system: System, integrator: Integrator, state: State) -> Report:
             else None
         )
 
-    can_be_negative = _sign_test(system, state)
     for name, signal in scheme.model.signals.items():
         on_mesh = of_mesh(scheme.signal_graph) if signal.diffuses else None
         has_sink = not signal.kernel and can_be_negative(signal.production, name)
         how = "at any dt" + "; its sink stops where it runs out" * has_sink
-        objection = _why_signed(scheme, signal, state, can_be_negative) or on_mesh or unpromised("signs")
+        objection = _why_signed(system, signal, can_be_negative) or on_mesh or unpromised("signs")
         report[f"{name} ≥ 0"] = verdict([objection], how)
-    try:
-        for name in gradient_flow(scheme.model).signals:
-            signal = scheme.model.signals[name]
-            if signal.kernel and not signal.kernel.is_positive_definite(body_dimension(scheme.mesh)):
-                upstream.append(monitored(f"the kernel of {name} is not positive definite"))
-            elif signal.kernel and (radial_dimensions(scheme.mesh) or 1) > 1:
-                upstream.append(
-                    monitored(f"the kernel of {name} is averaged around the axis by a quadrature")
-                )
-            sink = not (signal.elliptic or signal.signed) and can_be_negative(signal.production, name)
-            if sink or can_be_negative(signal.decay, name):
-                upstream.append(monitored(f"keeping {name} ≥ 0 changes the step of its reaction"))
-        on_mesh = of_mesh(scheme.density_graph)
-        report["energy law"] = verdict([on_mesh, *upstream], "the energy cannot rise, at any dt")
-    except NoEnergyLaw as reason:
-        report["energy law"] = verdict([f"none is recognised, as {reason}; no energy is reported"])
+    flow = scheme.gradient_flow()
+    if isinstance(flow, str):
+        report["energy law"] = verdict([f"none is recognised, as {flow}; no energy is reported"])
+        return report
+    for name in flow.signals:
+        signal = scheme.model.signals[name]
+        if signal.kernel and not signal.kernel.is_positive_definite(body_dimension(scheme.mesh)):
+            upstream.append(monitored(f"the kernel of {name} is not positive definite"))
+        elif signal.kernel and (radial_dimensions(scheme.mesh) or 1) > 1:
+            upstream.append(monitored(f"the kernel of {name} is averaged around the axis by a quadrature"))
+        sink = not (signal.elliptic or signal.signed) and can_be_negative(signal.production, name)
+        if sink or can_be_negative(signal.decay, name):
+            upstream.append(monitored(f"keeping {name} ≥ 0 changes the step of its reaction"))
+    on_mesh = of_mesh(scheme.density_graph)
+    report["energy law"] = verdict([on_mesh, *upstream], "the energy cannot rise, at any dt")
     return report
 
 
@@ -145,17 +147,15 @@ def _sign_test(system: System, state: State) -> SignTest:
     return can_be_negative
 
 
-def _why_signed(
-    scheme: Scheme, signal: SignalEquation, state: State, can_be_negative: SignTest
-) -> Objection | str | None:
+def _why_signed(system: System, signal: SignalEquation, can_be_negative: SignTest) -> Objection | str | None:
     if signal.mean_zero:
         return "with tau = 0 and no decay, it is the solution of mean 0"
     if signal.kernel and signal.kernel.changes_sign:
         return "its kernel is negative in places"
     if signal.signed:
         return "it is declared signed"
-    if not signal.elliptic and global_min(scheme.comm, state[signal.name].values) < 0:
-        return "it starts negative"
+    if signal.name in system.limits.freed:
+        return "it starts negative, or may be so at a boundary"
     if signal.elliptic and can_be_negative(signal.production, signal.name):
         return monitored("tau is 0 and its production can be negative")
     if any(can_be_negative(value, signal.name) for value in signal.boundary.values.values()):

@@ -1,12 +1,13 @@
 """Samples and checks initial data."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..data.formulas import Formula
 from ..data.measured import Measured
-from ..data.other_fields import nodal_values
+from ..data.other_fields import values_and_formula
 from ..errors import InputError, TermError, about, unknown
 from ..expressions import Expr
 from ..parallel import global_max, global_min
@@ -18,10 +19,18 @@ from ..system.system import System
 InitialData: TypeAlias = float | Expr | Measured | Callable[..., Any]
 
 
-def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float) -> tuple[State, list[str]]:
-    """The state at the start `t`, and notes for the user."""
+class Start(NamedTuple):
+    """A run's first state, notes for the user, and those of the initial data that are formulas."""
+
+    state: State
+    notes: list[str]
+    formulas: dict[str, Formula]
+
+
+def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float) -> Start:
+    """At the time `t`."""
     scheme, model = problem.system.scheme, problem.system.scheme.model
-    notes, sampled = [], {}
+    notes, sampled, formulas = [], {}, dict[str, Formula]()
     for name in initial:
         if name not in model.field_names:
             raise InputError(f"initial: {unknown('field', name, model.field_names)}")
@@ -40,7 +49,8 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
                 values, read = data.on(graph, name, t, bounds)
                 notes += [f"initial.{name}: {note}" for note in read]
             elif name in initial:
-                values = nodal_values(initial[name], graph)
+                values, formula = values_and_formula(initial[name], graph)
+                formulas |= {name: formula} if formula else {}
             else:
                 raise InputError("is missing.")
             lowest = global_min(graph.comm, values)
@@ -57,7 +67,7 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
     except TermError as error:
         raise InputError(f"{error}.") from None
     _check_model_is_defined(problem.system, state, t)
-    return state, notes
+    return Start(state, notes, formulas)
 
 
 def check_densities(scheme: Scheme, state: State) -> None:

@@ -28,7 +28,8 @@ class Integral:
         scheme, model, self._quantities = system.scheme, system.scheme.model, system.quantities
         reader = TermReader(list(model.species), list(model.signals))
         expr = reader.number(symbol(term) if isinstance(term, str) and term in model.field_names else term)
-        self._program, self._derived = Program([expr]), reader.derived
+        self.expr, self._derived = expr, dict(reader.derived)
+        self._program = Program([scheme.averaged(expr)])
         names = reader.derived.names_in(expr)
         is_of_signals = names.isdisjoint(model.species) and not names.isdisjoint(model.signals)
         self._graph = scheme.signal_graph if is_of_signals else scheme.density_graph

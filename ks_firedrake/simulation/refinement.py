@@ -56,6 +56,8 @@ class Refinement:
 def check_refinable(scheme: Scheme, adaptive: bool) -> None:
     """Refuse a scheme or a mesh that cannot be refined locally."""
     mesh = scheme.mesh
+    if not scheme.model.species:
+        raise InputError("refine: follows the densities of species, and this model has none.")
     if scheme.model.fluid:
         raise InputError("refine: cannot move a fluid to a refined mesh. Start from a graded mesh instead.")
     if scheme.density_graph.space.finat_element.is_dg() or scheme.signal_graph is not scheme.density_graph:
@@ -123,7 +125,7 @@ def refined(
             "the refined mesh has negative transmissibilities: v ≥ 0 and the energy are now only monitored."
         )
     fine = System(finer)
-    fine.calibrator = system.calibrator
+    fine.succeed(system)
     return Transfer(scheme, fine, parents)
 
 

@@ -31,7 +31,8 @@ from ..solvers.problem import Problem, check_fieldsplit
 from ..system.state import State
 from ..system.system import System
 from ..verdicts import Report
-from .advice import fluid_notes, kernel_notes, overshoot_notes
+from .advice import Adviser, notes_at_start
+from .detail import unresolved_formulas
 from .diagnostics import Row, diagnostics_row, field_columns
 from .garbage import free_dropped
 from .guarantees import guarantees
@@ -119,7 +120,7 @@ class Simulation:
         self._energy: float | None
         # The numbers that the next step is compared with, unless the fields have been replaced.
         self._before: Row
-        self._told_of_overshoot: list[str] = []
+        self._adviser = Adviser()
         with SET_UP:
             self._set_up(System(scheme), initial)
 
@@ -128,7 +129,7 @@ class Simulation:
         #: The scheme that the run began with, before any refinement.
         self.unrefined, start = system.scheme, self.memory.start
         problem, system.calibrator.notes = self._problem(system), self.notes
-        state, notes = initial_state(problem, initial, start)
+        state, notes, formulas = initial_state(problem, initial, start)
         system.calibrate(state, at_start=True)
         if system.scheme is not self.unrefined:
             problem = self._problem(system)
@@ -141,11 +142,14 @@ class Simulation:
                 if transfer is None:
                     break
                 problem = self._problem(transfer.fine)
-                state, notes = initial_state(problem, initial, start)
+                state, notes, formulas = initial_state(problem, initial, start)
         self.notes[:0] = notes
+        problem.system.limits.take_signs(state, state)
         self._start_from(problem, Fraction(start), History((state,)))
         self._record(Advance())
-        self.notes += kernel_notes(self.scheme) + fluid_notes(self.system)
+        #: By key, a note on each formula that has detail narrower than a cell.
+        self.unresolved = unresolved_formulas(self.scheme, formulas, start)
+        self.notes += [*self.unresolved.values(), *notes_at_start(self.system, start)]
 
     @property
     def fields(self) -> dict[str, fd.Function]:
@@ -239,10 +243,11 @@ class Simulation:
         if advance.note:
             self.notes.append(f"step {self.steps} took {advance.substeps} substeps, as {advance.note}.")
         self.notes += self.memory.watch.check(
-            self.scheme, before, self.diagnostics, advance, self.memory.scales
+            self.system, before, self.diagnostics, advance, self.memory.scales
         )
-        self.notes += overshoot_notes(
-            self.system, self.past.state, self.t, self.steps, self._told_of_overshoot
+        self.system.limits.follow_boundaries(self.past.state, self.t)
+        self.notes += self._adviser.after_step(
+            self.system, self.past, self.diagnostics, self.memory.scales, is_fixed=self.tolerance is None
         )
         for options in (self.scheme.density_options, self.scheme.signal_options):
             self.notes += [note for note in options.notes.values() if note not in self.notes]
@@ -363,14 +368,15 @@ class Simulation:
             {name: values.copy() for name, values in self.system.read(self.functions).items()}
         )
 
-    def _fields_were_changed(self) -> bool:
+    def _changed_fields(self) -> list[str]:
+        """Those that the user has assigned to."""
         shown, held = self.system.read(self.functions), self.past.state.blocks
-        return anywhere(self.system.comm, any(np.count_nonzero(shown[name] != held[name]) for name in held))
+        return [name for name in held if anywhere(self.system.comm, shown[name] != held[name])]
 
     def essential_past(self) -> History:
         """The states on which the coming steps depend. The error control needs two."""
         needed = max(self.integrator.depth, 1 if self.tolerance is None else 2)
-        return self.past.newest(1 if self._fields_were_changed() else needed)
+        return self.past.newest(1 if self._changed_fields() else needed)
 
     def restore(
         self, system: System, clock: Fraction, past: History, diagnostics: Row, memory: Memory
@@ -379,7 +385,7 @@ class Simulation:
         self.steps, self.diagnostics, self.memory = diagnostics["step"], diagnostics, memory
         self._wall_start = time.perf_counter() - diagnostics["wall_time"]
         self.notes.clear()
-        system.calibrator = self.system.calibrator
+        system.succeed(self.system)
         self._start_from(self._problem(system), clock, past)
 
     def _problem(self, system: System) -> Problem:
@@ -417,13 +423,12 @@ class Simulation:
         """The caller may have assigned to a field, or to one of the model's Constants or Functions."""
         system, past = self.system, self.past
         system.update()
-        accepted = system.parameters.accepted
-        if (
-            accepted is not self._parameters and system.parameters.differ_from(self._parameters)
-        ) or self._fields_were_changed():
+        accepted, changed = system.parameters.accepted, self._changed_fields()
+        if changed or (accepted is not self._parameters and system.parameters.differ_from(self._parameters)):
             past = History((self.present_state(),))
             check_densities(system.scheme, past.state)
             system.calibrate(past.state, at_start=True)
+            system.limits.take_signs(past.state, changed)
         if past is not self.past or system.scheme is not self.scheme:
             self._start_from(
                 self._stepper.problem if system.scheme is self.scheme else self._problem(system),

@@ -6,7 +6,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
-from petsc4py import PETSc
 
 from ..meshes.geometry import cell_corners
 from ..meshes.graph import Graph
@@ -58,7 +57,7 @@ class Transfer:
 
     @cached_property
     def _volumes(self) -> np.ndarray:
-        return _sum_at_vertices(self._fine_shares, self._graph.space)
+        return self._summed(self._fine_shares)
 
     def _moved(self, name: str, values: np.ndarray) -> np.ndarray:
         coarse = self._coarse
@@ -91,8 +90,10 @@ class Transfer:
         return new, np.divide(had, has, out=np.ones(len(had)), where=has > 0)[self._parents, None]
 
     def _at_vertices(self, corner_values: np.ndarray) -> np.ndarray:
-        space = self._graph.space
-        return _sum_at_vertices(self._fine_shares * corner_values, space) / self._volumes
+        return self._summed(self._fine_shares * corner_values) / self._volumes
+
+    def _summed(self, by_corner: np.ndarray) -> np.ndarray:
+        return self._graph.sum_at_nodes(self._graph.space.cell_node_map().values, by_corner)
 
 
 def _barycentric(parents: np.ndarray, children: np.ndarray) -> np.ndarray:
@@ -109,12 +110,3 @@ def _corner_volumes(graph: Graph) -> np.ndarray:
     (test,) = graph.volume_form.arguments()
     by_corner = ufl.replace(graph.volume_form, {test: fd.TestFunction(broken)})
     return fd.assemble(by_corner).dat.data_ro[broken.cell_node_map().values]
-
-
-def _sum_at_vertices(corner_values: np.ndarray, space: WithGeometry) -> np.ndarray:
-    sums = space.dof_dset.layout_vec.duplicate()
-    sums.set(0.0)
-    nodes = space.dof_dset.lgmap.apply(space.cell_node_map().values.ravel())
-    sums.setValues(nodes, corner_values.ravel(), PETSc.InsertMode.ADD)
-    sums.assemble()
-    return sums.array_r.copy()

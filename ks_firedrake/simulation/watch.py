@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from ..integrators.stepper import Advance
 from ..model.network import total_name
 from ..schemes.scheme import Scheme
+from ..system.system import System
 from .diagnostics import Row, magnitude
 from .guarantees import mobility_sign
 
@@ -24,13 +25,13 @@ class Watch:
     drifts: dict[str, float] = field(default_factory=dict)
 
     def check(
-        self, scheme: Scheme, before: Row, row: Row, advance: Advance, largest: Mapping[str, float]
+        self, system: System, before: Row, row: Row, advance: Advance, largest: Mapping[str, float]
     ) -> list[str]:
         """Messages for the properties that fail for the first time in the step from `before` to `row`.
 
         :param largest: each field's largest magnitude so far.
         """
-        faults = [*self._balances(scheme, before, row, largest), *_signs(scheme, before, row)]
+        faults = [*self._balances(system.scheme, before, row, largest), *_signs(system, before, row)]
         faults += [
             (mobility_sign(name), f"it is negative at {place}") for name, place in advance.overfull.items()
         ]
@@ -76,9 +77,9 @@ def _amount(scheme: Scheme, name: str, row: Row) -> float:
     return max(abs(row[f"{name}_mass"]), -row[f"{name}_min"] * scheme.density_graph.total_volume)
 
 
-def _signs(scheme: Scheme, before: Row, row: Row) -> Iterator[tuple[str, str]]:
+def _signs(system: System, before: Row, row: Row) -> Iterator[tuple[str, str]]:
     """A species cannot fail here, as a step that takes it beyond its bounds is never accepted."""
-    for name, signal in scheme.model.signals.items():
-        lowest = row[f"{name}_min"]
-        if lowest < 0 <= before[f"{name}_min"] and not (signal.signed or signal.mean_zero):
+    for name, signal in system.scheme.model.signals.items():
+        lowest, is_free = row[f"{name}_min"], signal.signed or signal.mean_zero or name in system.limits.freed
+        if lowest < 0 <= before[f"{name}_min"] and not is_free:
             yield f"{name} ≥ 0", f"it went down to {lowest:.3g}"

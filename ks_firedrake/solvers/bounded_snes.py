@@ -62,7 +62,7 @@ def refuse_for_far_coupling(options: SolverOptions) -> None:
     if needing:
         raise InputError(
             f"-{options.prefix}{needing[0]} needs the whole Jacobian as a matrix. Here a kernel, an "
-            "integral, a gradient or a limiter couples distant nodes, and that part is only multiplied with."
+            "integral, a gradient, a limiter or a boundary value adds a part that is only multiplied with."
         )
 
 

@@ -49,7 +49,7 @@ class LinearStage:
         self._reactions.update(stage)
         inertia = balance.tau / stage.dt
         if self._transport is None:
-            return balance.with_fixed_values(self._in_place(start, inertia), stage.t)
+            return balance.with_fixed_values(self._in_place(start, inertia), stage.known, stage.t)
         diagonal = (inertia + self._reactions.loss) * graph.volumes
         source = (inertia * start + self._reactions.gain) * graph.volumes
         excess = diagonal @ np.abs(guess) - 10 * np.abs(source).sum()
@@ -63,12 +63,14 @@ class LinearStage:
         if balance.has_fixed_values:  # their pull on their neighbours is a source
             self._rows.rate.fill(0)
             self._transport.add_rates(
-                stage.known.replaced({self._name: balance.with_fixed_values(0 * start, stage.t)})
+                stage.known.replaced({self._name: balance.with_fixed_values(0 * start, stage.known, stage.t)})
             )
             source += self._rows.rate[: graph.owned]
-            source[balance.fixed_nodes] = self._fixed_diagonal * balance.fixed_values(t=stage.t)
+            source[balance.fixed_nodes] = self._fixed_diagonal * balance.fixed_values(stage.known, stage.t)
         source /= self._unit
-        values = balance.with_fixed_values(self._solve_linear(source, guess, stage.slack), stage.t)
+        values = balance.with_fixed_values(
+            self._solve_linear(source, guess, stage.slack), stage.known, stage.t
+        )
         if balance.has_mean_zero:
             values -= graph.mean(values)
         elif global_min(graph.comm, values) < 0 <= global_min(graph.comm, source) and balance.is_monotone:
@@ -97,7 +99,7 @@ class LinearStage:
             self._conductances, self._spread = conductances, transport.spread(stage.known)
         self._diagonal, self._reuses, entries = diagonal, 0, diagonal + self._spread
         if balance.has_mean_zero:  # the source sums to 0, so nothing else moves if one node is pulled to 0
-            entries[graph.numbers == 0] *= 2
+            entries[graph.is_anchor] *= 2
         # Fixed rows keep their own diagonal, so that they scale like their neighbours.
         largest, nodes = global_max(graph.comm, entries), balance.fixed_nodes
         self._fixed_diagonal = entries[nodes] = np.where(entries[nodes] > 0, entries[nodes], largest or 1.0)

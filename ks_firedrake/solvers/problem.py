@@ -48,7 +48,7 @@ class Problem:
         self._last: NewtonSolver | None = None
         self._linear_stages: dict[str, LinearStage] = {}
         self.fluid = FluidStage(system, system.fluid) if system.fluid else None
-        self._graph = system.balances[system.species[0]].graph
+        self._graph = next(iter(system.balances.values())).graph
         # This refuses bad options before the run.
         bounded_snes(system.comm, system.density_options, LinearMethod({})).destroy()
 
@@ -109,9 +109,8 @@ class Problem:
 
     def negligible(self, name: str) -> float:
         """The size below which a field no longer matters."""
-        return (_DIED_OUT_FOR_GOOD if self.system.limits.can_regrow(name) else _DIED_OUT) * self.largest.get(
-            name, 0.0
-        )
+        share = _DIED_OUT_FOR_GOOD if name in self.system.traces.regrowing else _DIED_OUT
+        return share * self.largest.get(name, 0.0)
 
     def settled(self, state: State, t: float) -> State:
         """`state` with the boundary values set, and the elliptic signals and Stokes flow solved for."""
@@ -193,8 +192,8 @@ class Problem:
 
     def _settled_fields(self, state: State, t: float) -> State:
         system, nonlinear = self.system, self.system.coupling.nonlinear_elliptic
-        for name, balance in system.balances.items():
-            state = state.replaced({name: balance.with_fixed_values(state[name].values, t)})
+        state = self._with_fixed_values(state, t)
+        for balance in system.balances.values():
             if not balance.is_species:
                 balance.conductances(state, t)  # a diffusion that cannot be used is refused at once
         lone = [
@@ -211,7 +210,15 @@ class Problem:
                     f"found no solution for {', '.join(group)} with tau = 0: {error}. "
                     "Try a small positive tau."
                 ) from None
-        return state.replaced({}, dict.fromkeys(state.gained, 0.0))
+        return self._with_fixed_values(state, t).replaced({}, dict.fromkeys(state.gained, 0.0))
+
+    def _with_fixed_values(self, state: State, t: float) -> State:
+        """One field's may depend on another's, so there is a round for each that is tied."""
+        balances = self.system.balances
+        for _ in range(1 + sum(each.has_tied_values for each in balances.values())):
+            for name, balance in balances.items():
+                state = state.replaced({name: balance.with_fixed_values(state[name].values, state, t)})
+        return state
 
     @contextmanager
     def _blaming_a_term(self, stage: Stage) -> Iterator[None]:

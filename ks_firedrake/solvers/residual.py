@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from ..expressions import Kernel, Slot
 from ..parallel import global_max, global_sum, total
-from ..system.state import inflow_of
+from ..system.state import State, inflow_of
 from ..system.subsystem import Subsystem
 from ..system.terms import Stage
 from ..tolerances import ALMOST_ZERO, ROUND_OFF
@@ -37,10 +37,11 @@ class Sums(NamedTuple):
     #: The change since the stage's start; and what must come in, to keep the fixed values.
     stored: float
     drawn: float
-    #: What the reactions add; the sizes of their channels, and of those channels' terms; and their inflow.
+    #: These five are the `Rows.sums`, over the stage.
     gained: float
     flow: float
     turnover: float
+    withheld: float
     inflow: float
     round_off: float
 
@@ -70,7 +71,7 @@ class FieldResidual:
         }
         self._assemble, self._limit = _compile_residual(graph.comm), _compile_limit(graph.comm)
         # A signal of mean 0 is fixed only up to a constant. The equation of this node settles it.
-        self._pinned = np.flatnonzero((graph.numbers == 0) & self.balance.has_mean_zero)
+        self._pinned = np.flatnonzero(graph.is_anchor & self.balance.has_mean_zero)
 
     def begin(self, stage: Stage, guess: np.ndarray, supply: float) -> np.ndarray:
         """Set up a stage, to which lagged reactions add `supply`. Returns the first values."""
@@ -83,7 +84,8 @@ class FieldResidual:
         held = self._tau * ((start if balance.is_species else np.abs(start)) @ graph.volumes)
         if balance.has_fixed_values:
             reach = graph.volumes if self._spread is None else stage.dt * np.abs(self._spread)
-            held += reach[balance.fixed_nodes] @ np.abs(balance.fixed_values(t=stage.t))
+            self._reach = reach[balance.fixed_nodes]
+            held += self._reach @ np.abs(balance.fixed_values(stage.known, stage.t))
         self._held = global_sum(graph.comm, held) + supply
         return self.admissible(guess)
 
@@ -91,9 +93,13 @@ class FieldResidual:
         """A start for Newton's method, from any values."""
         if not self.balance.is_species:
             values = np.maximum(values, self.lower_bound)
-        values = self.balance.with_fixed_values(values, self._stage.t)
+        values = self._with_given_values(values)
         self._pinned_values = values[self._pinned]
         return values
+
+    def _with_given_values(self, values: np.ndarray) -> np.ndarray:
+        balance, stage = self.balance, self._stage
+        return values if balance.has_tied_values else balance.with_fixed_values(values, stage.known, stage.t)
 
     def choose_scales(self, values: np.ndarray) -> None:
         """So that these values, and the amount, come to about 1. A power of 2 leaves the bounds exact."""
@@ -105,11 +111,11 @@ class FieldResidual:
 
     def read(self, unknowns: np.ndarray) -> np.ndarray:
         """The field that these values of the solver stand for."""
-        self.unknowns, values = unknowns, self.balance.with_fixed_values(unknowns, self._stage.t)
+        self.unknowns, values = unknowns, self._with_given_values(unknowns)
         self._data[_VALUES] = values - self.graph.mean(values) if self.balance.has_mean_zero else values
         return self._data[_VALUES]
 
-    def assemble(self) -> list[float]:
+    def assemble(self, state: State) -> list[float]:
         """Fill `residual` from the subsystem's rates. Returns this rank's share of the `sums`."""
         balance, graph, dt, values = self.balance, self.graph, self._stage.dt, self._data[_VALUES]
         misplaced, net, stored, drawn = self._assemble(graph.owned, self._data).tolist()
@@ -117,6 +123,12 @@ class FieldResidual:
             self.residual -= graph.uniform_part(self.residual)
             self.residual[self._pinned] += self._pull * (self.unknowns[self._pinned] - self._pinned_values)
             misplaced = np.abs(self.residual).sum()
+        if balance.has_tied_values:
+            #: How far the fixed nodes are from their values.
+            self.mismatch = values[balance.fixed_nodes] - balance.fixed_values(state, self._stage.t)
+            misplaced += (self._reach + graph.volumes[balance.fixed_nodes] * self._tau) @ np.abs(
+                self.mismatch
+            )
         if balance.is_weak_form:  # what pushes against a bound is no error
             unheld = self.residual[np.where(self.residual > 0, values > 0, values < balance.upper_bound)]
             misplaced, net = np.abs(unheld).sum(), unheld.sum()

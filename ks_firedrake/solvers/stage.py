@@ -85,14 +85,17 @@ class StageEquations:
             np.multiply(each.residual, each.row_scale, out=residual[each.part])
             if each.balance.has_fixed_values:
                 nodes = each.part.start + each.balance.fixed_nodes
-                residual[nodes] = unknowns[nodes] - self._first[nodes]
+                is_tied = each.balance.has_tied_values
+                residual[nodes] = (
+                    each.mismatch / each.unit if is_tied else unknowns[nodes] - self._first[nodes]
+                )
 
     def _evaluate(self, unknowns: Sequence[np.ndarray]) -> None:
         self.latest = self._stage.known.replaced(
             {each.name: each.read(x) for each, x in zip(self.fields, unknowns)}
         )
         self.subsystem.evaluate(self.latest)
-        sums = total(self.comm, np.array([each.assemble() for each in self.fields]))
+        sums = total(self.comm, np.array([each.assemble(self.latest) for each in self.fields]))
         for each, row in zip(self.fields, sums.tolist()):
             each.sums = Sums(*row)
 
@@ -102,7 +105,8 @@ class StageEquations:
         if self._is_scaled:
             free = 1 - np.concatenate([each.balance.is_fixed[: each.graph.owned] for each in self.fields])
             self._row_scales = self._spread([-dt * each.row_scale for each in self.fields]) * free
-            self._units = self._spread([each.unit for each in self.fields]) * free
+            is_tied = self._spread([each.balance.has_tied_values for each in self.fields])
+            self._units = self._spread([each.unit for each in self.fields]) * np.maximum(free, is_tied)
             matrix.diagonalScale(vector(self._row_scales), vector(self._units))
         else:
             matrix.scale(-dt * self.fields[0].row_scale)
@@ -110,15 +114,21 @@ class StageEquations:
         for each in self.fields:
             each.add_mass(self._diagonal[each.part])
         matrix.setDiagonal(self._diagonal_vector)
+        self._tangent = self.subsystem.tangent()
         if self.subsystem.far:
-            self._far = self.subsystem.far.product(self.subsystem.tangent(), lasts=False)
+            self._far = self.subsystem.far.product(self._tangent, lasts=False)
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
         """The product with the whole Jacobian, of which `matrix` lacks the far part."""
-        product, changes = np.empty_like(values), values * self._units
+        product, scaled = np.empty_like(values), values * self._units
+        changes = {each.name: scaled[each.part] for each in self.fields}
         self.matrix.mult(self.subsystem.vector(values), self.subsystem.vector(product))
         if self.subsystem.far:
-            product += self._row_scales * self._far({each.name: changes[each.part] for each in self.fields})
+            product += self._row_scales * self._far(changes)
+        for each in self.fields:
+            if each.balance.has_tied_values:
+                nodes = each.part.start + each.balance.fixed_nodes
+                product[nodes] -= each.balance.fixed_changes(self._tangent, changes) / each.unit
         return product
 
     def damp(self, step: np.ndarray, conserves: bool) -> int:
@@ -170,6 +180,8 @@ class StageEquations:
             # A channel's round-off leaves a total as it is, so a total gets no allowance for it.
             for weights in self._kept_totals:
                 parts = [(weights[each.name], each) for each in self.fields if each.name in weights]
+                if any(each.sums.withheld for _, each in parts):
+                    continue
                 size = sum(abs(weight) * (each.amount + each.sums.flow) for weight, each in parts)
                 lost.append(abs(sum(weight * each.sums.stored for weight, each in parts)) / size)
         return max(each.misplaced() for each in self.fields), max(lost, default=0.0)

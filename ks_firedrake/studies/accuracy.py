@@ -11,6 +11,7 @@ from ..analysis.stability import stability_verdict
 from ..cases.build import Case
 from ..errors import InputError
 from ..meshes.memory import NotEnoughMemory, check_memory
+from ..model.fluid import VELOCITY
 from ..output.frames import present_frame
 from ..output.series import Frame
 from ..schemes.fluxes import Upwind
@@ -26,13 +27,15 @@ _LOWEST_ORDER, _NEGLIGIBLE = 0.5, 1e-2
 _PATIENCE = 3
 # With an error in time of so many times the target, the one in space is not worth its runs yet.
 _HOPELESS = 2
+# A fluid that is no faster than so many times its round-off is at rest.
+_FLUID_NOISE = 1e3
 # The finest mesh has so many halvings, and the coarsest so many cells along each side.
 _MOST_HALVINGS, _FEWEST_CELLS = 14, 8
 
 
 @dataclass
 class Estimate:
-    """The content of accuracy.json. Errors are relative, in L², at the end, and of the worst field."""
+    """The content of accuracy.json. Errors are relative, in L², at the end, of the worst field or fluid."""
 
     accuracy: float
     reached: bool = False
@@ -65,16 +68,38 @@ class _Outcome:
     """What comparisons need of a run. The run itself would keep its memory."""
 
     frame: Frame
-    #: By field: the nodes' positions, volumes and values.
+    #: By field, and for a fluid's velocity: the nodes' positions, volumes and values.
     nodes: dict[str, tuple[np.ndarray, ...]]
+    #: For each of those, the size below which it is round-off.
+    noise: dict[str, float]
+
+    @classmethod
+    def of(cls, simulation: Simulation) -> "_Outcome":
+        state, fluid, comm = simulation.past.state, simulation.system.fluid, simulation.scheme.comm
+        found, noise = {name: (field.graph, field.values) for name, field in state.items()}, {}
+        if fluid and state.fluid is not None:
+            found[VELOCITY], noise[VELOCITY] = (
+                (fluid.graph, fluid.at_vertices(state.fluid)),
+                _FLUID_NOISE * fluid.noise,
+            )
+        nodes = {
+            name: tuple(
+                np.concatenate(comm.allgather(part)) for part in (graph.positions, graph.volumes, values)
+            )
+            for name, (graph, values) in found.items()
+        }
+        return cls(present_frame(simulation), nodes, noise)
 
     def distance_from(self, coarser: "_Outcome") -> dict[str, float]:
         distances = {}
         for name, (positions, volumes, values) in self.nodes.items():
             others = coarser.frame.sample(name, positions[:, : coarser.frame.dimension])[0]
-            unit = max(np.abs(values).max(), np.abs(others).max()) or 1.0
-            squares = [volumes @ (part / unit) ** 2 for part in (values - others, values)]
-            distances[name] = math.sqrt(squares[0] / squares[1]) if squares[1] else float(squares[0] > 0)
+            unit = max(np.abs(values).max(), np.abs(others).max())
+            if unit <= max(self.noise.get(name, 0.0), coarser.noise.get(name, 0.0)):
+                distances[name] = 0.0
+                continue
+            error, size = (np.sum(volumes @ (part / unit) ** 2) for part in (values - others, values))
+            distances[name] = math.sqrt(error / size) if size else 1.0
         return distances
 
 
@@ -94,6 +119,7 @@ class AccuracySearch:
         self._cells = case.resolved["mesh"].get("cells")
         if case.resolved["mesh"].get("shape") in ("ball", "sphere"):
             self._cells = 2 ** (self._cells - 1).bit_length()
+        self._blindness: str | None = None
         #: The last run that was judged.
         self.simulation: Simulation
 
@@ -105,6 +131,7 @@ class AccuracySearch:
             self.estimate.reason = str(reason)
         except NotEnoughMemory as error:
             self.estimate.reason = f"memory is too short: {error}".rstrip(".")
+            self.estimate.reason += f". Also, {self._blindness}" if self._blindness else ""
         return self.estimate
 
     def _search(self, report: Callable[[Estimate], None]) -> None:
@@ -131,8 +158,10 @@ class AccuracySearch:
                 estimate.reached = True
                 return
             in_space.append(space if is_credible else self._differences(halvings, tolerance))
-            if halvings == _MOST_HALVINGS or (_has_stalled(in_space) and not self._misses_an_instability):
-                raise GaveUp("finer meshes do not agree any better, as with chaos or a singularity")
+            if halvings == _MOST_HALVINGS or (_has_stalled(in_space) and not self._blindness):
+                raise GaveUp(
+                    self._blindness or "finer meshes do not agree any better, as with chaos or a singularity"
+                )
             self._check_memory_for(space / accuracy if is_credible else 1)
             halvings += 1
 
@@ -170,7 +199,7 @@ class AccuracySearch:
             return estimate, False
         coarse, coarser = (self._outcome(halvings - k, tolerance) for k in (1, 2))
         last, before = fine.distance_from(coarse), coarse.distance_from(coarser)
-        errors, is_credible = [], not self._misses_an_instability
+        errors, is_credible = [], self._blindness is None
         for name, difference in last.items():
             order = math.log2(before[name] / difference) if before[name] and difference else 0.0
             is_credible &= (
@@ -196,20 +225,21 @@ class AccuracySearch:
         case = self._variant(halvings, tolerance)
         simulation = case.simulation(case.build_scheme(0 if self._cells else halvings))
         if is_judged:
-            self.simulation, self._misses_an_instability = simulation, stability_verdict(simulation).is_missed
+            self.simulation, self._blindness = simulation, _blindness(simulation)
             scheme = simulation.scheme
             is_at_vertices = scheme.density_graph is scheme.signal_graph
             self._highest_order = 2 if is_at_vertices and not isinstance(scheme.flux, Upwind) else 1
         self._run(case, simulation, is_judged)
-        if is_judged and collapse_report(simulation).collapses and simulation.stop_reason:
+        if (
+            is_judged
+            and simulation.stop_reason
+            and simulation.system.species
+            and collapse_report(simulation).collapses
+        ):
             raise GaveUp("the density collapses before time.end, and a singularity has no L² error")
         if simulation.stop_reason:
             raise GaveUp(f"a run stopped at t = {simulation.t:.6g}, as {simulation.stop_reason}")
-        nodes, comm = {}, case.comm
-        for name, field in simulation.past.state.items():
-            parts = (field.graph.positions, field.graph.volumes, field.values)
-            nodes[name] = tuple(np.concatenate(comm.allgather(part)) for part in parts)
-        self._outcomes[halvings, tolerance] = _Outcome(present_frame(simulation), nodes)
+        self._outcomes[halvings, tolerance] = _Outcome.of(simulation)
         return self._outcomes[halvings, tolerance]
 
     def _variant(self, halvings: int, tolerance: float) -> Case:
@@ -228,6 +258,13 @@ class AccuracySearch:
         halvings = max(1, math.ceil(math.log2(max(reduction, 1)) / self._highest_order))
         cells = mesh.comm.allreduce(mesh.cell_set.size)
         check_memory(cells * 2.0 ** (halvings * mesh.topological_dimension), mesh.comm)
+
+
+def _blindness(simulation: Simulation) -> str | None:
+    """Why this mesh and the coarser ones may agree, and all be wrong."""
+    for key in simulation.unresolved:
+        return f"the mesh does not resolve {key}"
+    return "the scheme would miss an instability" if stability_verdict(simulation).is_missed else None
 
 
 def _has_stalled(errors: list[float]) -> bool:

@@ -7,8 +7,9 @@ import firedrake as fd
 import numpy as np
 
 from ..cases.build import Case
-from ..cases.initial_section import formula_values
+from ..data.formulas import Formula
 from ..errors import about
+from ..expressions import substitute
 from ..meshes.graph import Graph
 from ..parallel import global_sum
 from ..schemes.scheme import Scheme
@@ -45,9 +46,8 @@ def convergence_levels(case: Case, count: int, in_time: bool) -> Iterator[Level]
             references = {}
             for name, expr in case.exact.items():
                 with about(f"exact.{name}"):
-                    references[name] = formula_values(
-                        expr, scheme.graph_of(name).positions.T, {"t": case.end}
-                    )
+                    at_end = Formula(substitute(expr, {"t": float(case.end)}))
+                    references[name] = at_end(*scheme.graph_of(name).positions.T)
             yield _level(fine, references)
         elif coarse:
             yield _level(

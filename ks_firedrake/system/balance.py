@@ -1,19 +1,22 @@
 """One field's part of the system: its mass, its terms, its bounds and its fixed values."""
 
+from collections.abc import Mapping
 from functools import cached_property, partial
 
 import numpy as np
 import ufl
 
-from ..expressions import Expr, Program, evaluate, slope, symbol, tabulate
+from ..expressions import Expr, evaluate, slope, symbol, tabulate
 from ..meshes.boundary import boundary_nodes
+from ..model.averages import averaged, means_in
+from ..model.derived import Mean
 from ..model.parameters import until_changed
 from ..model.species import SpeciesEquation
 from ..model.terms import PLACE_AND_TIME
 from ..parallel import anywhere, global_sum, require
 from ..schemes.scheme import Scheme
 from ..schemes.weak_form import WeakForm
-from .quantities import Quantities
+from .quantities import Quantities, Tangent
 from .state import NO_FIELDS, State
 from .terms import Label, Term
 
@@ -34,6 +37,11 @@ class Balance:
         self.has_mean_zero = bool(self._signal and self._signal.mean_zero)
         #: Whether any of it crosses the boundary; and whether it does so at fixed values.
         self.is_open, self.has_fixed_values = bool(boundary), bool(boundary.values)
+        #: Whether those depend on the fields. They are then unknowns like all others.
+        self.has_tied_values = bool(self._model.fields_in(*boundary.values.values()))
+        self._values = [
+            averaged(value, scheme.derived, marker=marker) for marker, value in boundary.values.items()
+        ]
         #: A weak form has a mass of its own, and may push against a bound.
         self.is_weak_form = isinstance(self.transport, WeakForm)
         self.terms = self._terms(scheme)
@@ -109,31 +117,45 @@ class Balance:
         below, above = np.where(is_steep, 0.0, regularised.margins if uses_mu else np.inf).tolist()
         return below, above
 
-    @until_changed
-    def fixed_values(self, *, t: float) -> np.ndarray:
-        """The values at `fixed_nodes`. Where two boundaries meet, the later one holds."""
-        graph, inputs = self.graph, self.quantities.inputs(self.graph, NO_FIELDS, t)
-        values = np.zeros(graph.owned if self._fixed else 0)
-        for (marker, nodes), program in zip(self._fixed.items(), self._boundary_programs):
-            names = [node.value for node in program.of_kind("input") if node.value != "t"]
-            values[nodes] = program.run({name: inputs[name][nodes] for name in names} | {"t": t})[0]
+    def fixed_values(self, state: State, t: float) -> np.ndarray:
+        """The values at `fixed_nodes`. Those that are given are checked, and tied ones by `check_values`."""
+        return self._at_fixed(self._boundary_values(state, t)) if self.has_tied_values else self._given(t=t)
+
+    def fixed_changes(self, tangent: Tangent, changes: Mapping[str, np.ndarray]) -> np.ndarray:
+        """How those values change with the fields."""
+        return self._at_fixed([tangent.of_term(value, self.graph, changes) for value in self._values])
+
+    def check_values(self, state: State, t: float) -> None:
+        """Raises TermError for a fixed value that the field cannot take."""
+        graph = self.graph
+        for (marker, nodes), values in zip(self._fixed.items(), self._boundary_values(state, t)):
             where = (graph.comm, self._model.key(self.name, f"boundary.{marker}"), graph.positions[nodes], t)
             require(np.isfinite(values[nodes]), "is not finite", *where)
             if self.is_species:
                 require(values[nodes] >= 0, "is negative", *where)
                 fault = f"is beyond the mobility's zero at {self.upper_bound:g}"
                 require(values[nodes] <= self.upper_bound, fault, *where)
+
+    @until_changed
+    def _given(self, *, t: float) -> np.ndarray:
+        self.check_values(NO_FIELDS, t)
+        return self._at_fixed(self._boundary_values(NO_FIELDS, t))
+
+    def _boundary_values(self, state: State, t: float) -> list[np.ndarray]:
+        return self.quantities.evaluate(self._values, self.graph, state, t) if self._values else []
+
+    def _at_fixed(self, by_boundary: list[np.ndarray]) -> np.ndarray:
+        """Where two boundaries meet, the later one holds."""
+        values = np.zeros(self.graph.owned if self._fixed else 0)
+        for nodes, given in zip(self._fixed.values(), by_boundary):
+            values[nodes] = given[nodes]
         return values[self.fixed_nodes]
 
-    @cached_property
-    def _boundary_programs(self) -> list[Program]:
-        return [Program([value]) for value in self._equation.boundary.values.values()]
-
-    def with_fixed_values(self, values: np.ndarray, t: float) -> np.ndarray:
+    def with_fixed_values(self, values: np.ndarray, state: State, t: float) -> np.ndarray:
         """A copy, if there are any."""
         if self._fixed:
             values = values.copy()
-            values[self.fixed_nodes] = self.fixed_values(t=t)
+            values[self.fixed_nodes] = self.fixed_values(state, t)
         return values
 
     def conductances(self, state: State, t: float) -> np.ndarray:
@@ -147,11 +169,17 @@ class Balance:
     def _diffusion_names(self) -> set[str]:
         return self._model.derived.names_in(self._equation.terms.get("diffusion", 0))
 
+    @cached_property
+    def _diffusion_means(self) -> list[Mean]:
+        return means_in(self._equation.terms.get("diffusion", 0))
+
     @until_changed
     def _known_conductances(self, *, t: float) -> np.ndarray:
-        """For a formula in the place, by the harmonic mean of the diffusion at a link's ends."""
+        """For a smooth formula in the place, by the harmonic mean of the diffusion at a link's ends."""
         assert self._signal
-        graph, in_the_middle = self.graph, not self._diffusion_names.issubset(PLACE_AND_TIME)
+        graph = self.graph
+        is_rough = any(graph.means.of(mean, t, on_links=True) is not None for mean in self._diffusion_means)
+        in_the_middle = is_rough or not self._diffusion_names.issubset(PLACE_AND_TIME)
         if in_the_middle:
             diffusion = self._diffusion_on_links(NO_FIELDS, t)
         else:

@@ -59,7 +59,12 @@ class Calibrator:
         species = scheme.model.species[name]
         if not (peak > _SMALLEST_DENSITY and (at_start or species.grows or species.boundary)):
             return typical
-        if not scheme.epsilon_follows and scheme.epsilon > _VISIBLE * peak and scheme.uses_epsilon:
+        if (
+            not scheme.epsilon_follows
+            and scheme.epsilon > _VISIBLE * peak
+            and scheme.uses_epsilon
+            and not species.grows
+        ):
             self._tell(
                 f"epsilon {name}",
                 f"epsilon = {scheme.epsilon:g} is not small against {name}, whose peak is {peak:.3g}, and "

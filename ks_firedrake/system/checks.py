@@ -1,10 +1,13 @@
 """Finds the term that is negative or undefined in a state, and where."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ..expressions import Expr
 from ..parallel import anywhere, first_place, global_max, require
 from ..tolerances import NEARLY_SAME
+from .balance import Balance
 from .quantities import Quantities
 from .state import State
 
@@ -14,7 +17,8 @@ _NODAL = ("growth", "external", "production", "decay")
 class TermChecks:
     """They raise TermError, on all ranks."""
 
-    def __init__(self, quantities: Quantities) -> None:
+    def __init__(self, balances: Mapping[str, Balance], quantities: Quantities) -> None:
+        self._balances = balances
         self._quantities, self._scheme, self._model = quantities, quantities.scheme, quantities.scheme.model
         self._with_link_terms = [name for name, each in self._model.equations.items() if each.has_link_terms]
 
@@ -32,6 +36,7 @@ class TermChecks:
                 terms |= {f"sensitivity.{v}": pull for v, pull in model.species[name].attractions.items()}
             for key, term in terms.items():
                 self.at_nodes(name, key, term, state, t)
+            self._balances[name].check_values(state, t)
         self.on_links(state, t)
 
     def at_nodes(self, name: str, key: str, term: Expr, state: State, t: float) -> None:

@@ -25,7 +25,7 @@ class Coupling:
 
     def __init__(self, balances: Mapping[str, Balance], quantities: Quantities) -> None:
         self._balances, self._quantities, self._model = balances, quantities, quantities.scheme.model
-        model = self._model
+        model, averaged = self._model, quantities.scheme.averaged
         exchanging = {name for name, each in balances.items() if each.labelled(Label.EXCHANGE)}
         #: The elliptic signals that one linear solve each would not determine.
         self.nonlinear_elliptic = _nonlinear_elliptic(model)
@@ -38,14 +38,17 @@ class Coupling:
         #: Whether `feedback` covers all that a split stage leaves out.
         self.has_known_feedback = model.is_classical and not _reactions_feed_back(model)
         self._own_growth = {
-            name: [derivative(model.signals[name].production, name), -model.signals[name].decay]
+            name: [
+                derivative(averaged(model.signals[name].production), name),
+                -averaged(model.signals[name].decay),
+            ]
             for name in model.elliptic
         }
 
     def is_linear(self, name: str, stage: Stage) -> bool:
         """Whether one linear solve serves for a signal. For tau = 0, nothing may lag."""
         balance = self._balances[name]
-        if not balance.has_linear_transport or name in self.nonlinear_elliptic:
+        if not balance.has_linear_transport or balance.has_tied_values or name in self.nonlinear_elliptic:
             return False
         if not balance.is_elliptic:
             return True
@@ -85,12 +88,16 @@ def _reactions_feed_back(model: Model) -> bool:
 
 
 def _unstable_if_lagged(model: Model) -> set[str]:
-    """Species that steer each other, and fields that trade at a wall. A lag there is unstable, or leaks."""
+    """Species that steer each other, and fields that meet at a wall. A lag there is unstable, or leaks."""
     found = set()
     for name, species in model.species.items():
         moving = [*_moving(species), species.terms["mobility"], *species.link_sensitivity.values()]
         steering = model.fields_in(*moving).union(species.link_sensitivity)
         others = steering.intersection(model.species) - {name}
+        if others:
+            found |= {name, *others}
+    for name, equation in model.equations.items():
+        others = model.fields_in(*equation.boundary.values.values()) - {name}
         if others:
             found |= {name, *others}
     trading = {name for name, equation in model.equations.items() if equation.boundary.fluxes}
@@ -114,7 +121,8 @@ def _nonlinear_elliptic(model: Model) -> Group:
     found = set()
     for name in model.elliptic:
         signal = model.signals[name]
-        others = model.fields_in(signal.reaction, *_moving(signal)).intersection(model.elliptic) - {name}
+        terms = [signal.reaction, *_moving(signal), *signal.boundary.values.values()]
+        others = model.fields_in(*terms).intersection(model.elliptic) - {name}
         feeds_back = name in model.fields_in(signal.decay, *_far_parts(model, signal.production))
         if others or feeds_back or not is_affine(signal.production, name):
             found |= {name, *others}

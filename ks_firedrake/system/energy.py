@@ -1,5 +1,6 @@
 """The discrete energy, and the terms of its law."""
 
+import math
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,10 +9,11 @@ import numpy as np
 
 from ..expressions import AT_FIRST, AT_SECOND, Kernel, Slot, substitute
 from ..log import event
-from ..model.gradient_flow import GradientFlow, NoEnergyLaw, gradient_flow
+from ..model.gradient_flow import GradientFlow
 from ..model.parameters import until_changed
 from ..parallel import total
 from ..schemes import slots
+from ..tolerances import NEARLY_SAME
 from .balance import Balance
 from .quantities import Inputs, Quantities
 from .state import Field, State
@@ -34,12 +36,16 @@ class Budget:
     round_off: float
     dissipation: tuple[float, ...]
 
-    def shared_out(self, before: float, dt: float) -> "Budget":
-        """For a step that is not the paper's: the energy lost, in proportion to the two physical rates."""
-        physical = np.maximum(self.dissipation[:2], 0)
-        shares = physical / physical.sum() if physical.any() else physical
-        flux, signal = (shares * max(before - self.energy, 0) / dt).tolist()
-        return replace(self, dissipation=(flux, signal, 0.0, 0.0))
+    def over_the_step(self, before: "Budget") -> "Budget":
+        """For a step that is not the paper's: the means of the two physical rates.
+
+        That of the flux is taken to change exponentially between its values at the two ends.
+        """
+        first, last = before.dissipation[0], self.dissipation[0]
+        flux = (first + last) / 2
+        if min(first, last) > 0 and not math.isclose(first, last, rel_tol=NEARLY_SAME):
+            flux = (first - last) / math.log(first / last)
+        return replace(self, dissipation=(flux, self.dissipation[1], 0.0, 0.0))
 
 
 class Energy:
@@ -60,9 +66,13 @@ class Energy:
 
     def of(self, state: State, t: float) -> float | None:
         """None for a model without an energy law."""
-        budget = next((found for step, found in self._latest() if step[0] == list(state.values())), None)
-        budget = budget or self.budget(state, state, t, 1.0)
+        budget = self.at(state, t)
         return budget.energy if budget else None
+
+    def at(self, state: State, t: float) -> Budget | None:
+        """That of the step which led to a state, or else of one that stays there."""
+        budget = next((found for step, found in self._latest() if step[0] == list(state.values())), None)
+        return budget or self.budget(state, state, t, 1.0)
 
     def budget(self, new: State, old: State, t: float, dt: float) -> Budget | None:
         """The energy of `new`, and the rates in the paper's law for a step to it from `old`."""
@@ -82,12 +92,9 @@ class Energy:
     def _latest(self) -> deque[tuple[tuple[list[Field], list[Field], float], Budget]]:
         return deque(maxlen=2)
 
-    @until_changed
     def _flow(self) -> GradientFlow | None:
-        try:
-            return gradient_flow(self._scheme.model)
-        except NoEnergyLaw:
-            return None
+        found = self._scheme.gradient_flow()
+        return found if isinstance(found, GradientFlow) else None
 
     @event("KSEnergy")
     def _compute(self, flow: GradientFlow, new: State, old: State, t: float, dt: float) -> Budget:
@@ -122,9 +129,9 @@ class Energy:
     def _compile(self, name: str) -> tuple[Kernel, Kernel]:
         model, v, change = self._scheme.model, _NEW.here, _NEW.here - _OLD.here
         signal = model.signals[name]
-        production = signal.terms["production"]
+        production, decay = map(self._scheme.averaged, (signal.terms["production"], signal.decay))
         supply = substitute(production, dict.fromkeys(model.field_names, 0.0))
-        at_nodes = [signal.decay * v**2 / 2, supply * v, signal.tau * change**2, signal.decay * change**2 / 2]
+        at_nodes = [decay * v**2 / 2, supply * v, signal.tau * change**2, decay * change**2 / 2]
         if (
             signal.kernel
         ):  # the species have counted a pull towards a signal that may lag. This makes it −½ ∫∫ p·kernel·p

@@ -44,7 +44,7 @@ class Forcing:
             for name, each in model.equations.items()
             for term in each.terms.values()
         ]
-        terms += [(graph, term) for term, graph in quantities.integrands.values()]
+        terms += [(quantities.integrands[name][1], term) for name, term in model.derived.integrands().items()]
         if model.fluid:
             terms += [(scheme.signal_graph, term) for term in model.fluid.terms.values()]
         for graph, term in terms:

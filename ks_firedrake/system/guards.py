@@ -1,18 +1,20 @@
 """Changes a reaction, within a millionth of a bound or of a jump, so that an implicit stage has a solution.
 
-A channel slows down just before it would push a field through a bound, and so does for all its fields. A sink
-that acts only above 0.3 brings its field to rest there, partly on. For that, its jump becomes a ramp.
+A field stops at its bound. The others in its reaction stop with it only if the typed rate vanishes there.
+A sink that acts only above 0.3 brings its field to rest there, partly on. For that, its jump becomes a ramp.
 """
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from ufl.classes import GE, GT, LE, LT
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..expressions import Expr, Program, Slot, name_of, names_in, substitute, symbol
+from ..expressions import Expr, Program, Slot, as_constant, name_of, names_in, substitute, symbol
 from ..model.network import Channel
+from ..tolerances import ALMOST_ZERO
 from .balance import Balance
 from .terms import Rows, Stage
 
@@ -21,6 +23,16 @@ LARGEST_LOSS_PER_STEP = 1e12
 # A channel that would overfill a field fades out over this share of its bound. A ramp is as wide.
 _LAST_ROOM = 1e-6
 _HALF_WIDTH = _LAST_ROOM / 2
+
+
+class Guarded(NamedTuple):
+    """A channel's rate."""
+
+    #: As its fields share it; and as each takes it, which differs only where that field is held at a bound.
+    shared: Expr
+    by_field: dict[str, Expr]
+    #: The size of the further numbers that it is now computed from.
+    turnover: Expr
 
 
 class Guards:
@@ -33,21 +45,37 @@ class Guards:
         self._found = [found for channel in channels for found in self._thresholds(channel.rate)]
         self._levels = Program([level for _, level in self._found])
 
-    def guarded(self, channel: Channel) -> tuple[Expr, Expr]:
-        """The rate, and the size of the further numbers that it is now computed from."""
-        rate, turnover = self._ramped(channel.rate)
+    def guarded(self, channel: Channel) -> Guarded:
+        shared, turnover = self._ramped(channel.rate)
+        if len(channel.yields) > 1:
+            for name, change in channel.yields.items():
+                shared, more = self._stopped(shared, name, change, channel.rate)
+                turnover += more
+        by_field = {}
         for name, change in channel.yields.items():
-            if np.isfinite(self._balances[name].upper_bound):
-                full = self._balances[name].quantities.scheme.model.species[name].bound
-                when_full = substitute(rate, {name: full})
-                closeness = 1 - (full - symbol(name)) / (_LAST_ROOM * full)
-                overfills = ufl.And(closeness > 0, change * when_full > 0)
-                rate = ufl.conditional(overfills, rate - closeness * when_full, rate)
-                turnover = ufl.conditional(overfills, turnover + abs(when_full) / _LAST_ROOM, turnover)
-        for name, change in channel.yields.items():
-            most = _loss_cap(name).here * ufl.conditional(symbol(name) > 0, symbol(name), 0)
-            rate = ufl.conditional(-change * rate > most, -most / change, rate)
-        return rate, turnover
+            by_field[name], more = self._stopped(shared, name, change)
+            turnover += more
+        return Guarded(shared, by_field, turnover)
+
+    def _stopped(self, rate: Expr, name: str, change: Expr, typed: Expr | None = None) -> tuple[Expr, Expr]:
+        """The rate, slowed before it pushes a field through a bound; and the turnover that this adds.
+
+        :param typed: slow it only as far as this rate vanishes at the bound.
+        """
+        field, turnover = symbol(name), 0
+        if np.isfinite(self._balances[name].upper_bound):
+            full = self._balances[name].quantities.scheme.model.species[name].bound
+            when_full, closeness = substitute(rate, {name: full}), 1 - (full - field) / (_LAST_ROOM * full)
+            fades = ufl.And(closeness > 0, change * when_full > 0)
+            if typed is not None:
+                push = _push(change * typed, name, full, (1 + _HALF_WIDTH) * full)
+                fades = ufl.And(fades, push <= 0)
+            rate = ufl.conditional(fades, rate - closeness * when_full, rate)
+            turnover = ufl.conditional(fades, abs(when_full) / _LAST_ROOM, 0)
+        most = _loss_cap(name).here * ufl.conditional(field > 0, field, 0)
+        if typed is not None:
+            most += _push(-change * typed, name, 0.0, -ALMOST_ZERO)
+        return ufl.conditional(-change * rate > most, -most / change, rate), turnover
 
     def caps(self, stage: Stage, rows: Mapping[str, Rows]) -> dict[str, float]:
         """The numbers that those rates read. No comparison with an infinite one holds, not even at 0."""
@@ -84,8 +112,16 @@ class Guards:
             if isinstance(node, LT | LE | GT | GE):
                 for field, level in (node.ufl_operands, node.ufl_operands[::-1]):
                     if not field.ufl_operands and name_of(field) in self._balances and not names_in(level):
-                        found.append((str(name_of(field)), level))
+                        # UFL would refuse to divide by a plain 0.
+                        is_plain = isinstance(level, ufl.classes.ConstantValue)
+                        found.append((str(name_of(field)), as_constant(float(level)) if is_plain else level))
         return found
+
+
+def _push(outwards: Expr, name: str, bound: Expr, beyond: Expr) -> Expr:
+    """What is left of a rate at a bound. It is 0 too if the rate ends right there, or is undefined."""
+    at, outside = (substitute(outwards, {name: value}) for value in (bound, beyond))
+    return ufl.conditional(ufl.And(at > 0, ufl.Not(outside <= 0)), at, 0)
 
 
 def _loss_cap(name: str) -> Slot:

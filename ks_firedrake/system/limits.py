@@ -1,11 +1,12 @@
 """The bounds on the fields: which hold for a stage, and how a blend of states is brought within them."""
 
 from collections.abc import Collection, Mapping
+from functools import cached_property
 
 import numpy as np
 
 from ..errors import SolverError
-from ..expressions import Interval, derivative, names_in, substitute, symbol, value_range
+from ..expressions import Expr, Interval, names_in, substitute, symbol, value_range
 from ..model.derived import BoundaryArea
 from ..model.parameters import until_changed
 from ..parallel import anywhere, global_maxima, global_min, global_sum
@@ -20,9 +21,13 @@ _ABOVE_CEILING = 1e-14
 
 
 class Limits:
-    """A species always has its bounds. Whether a signal must stay non-negative depends on its data."""
+    """A species always has its bounds. Whether a signal must stay non-negative depends on its data.
 
-    def __init__(self, balances: Mapping[str, Balance], quantities: Quantities) -> None:
+    :param freed: the signals that have no bound, since their initial or boundary values have been negative.
+    """
+
+    def __init__(self, balances: Mapping[str, Balance], quantities: Quantities, freed: set[str]) -> None:
+        self.freed = freed
         self._balances, self._quantities, self.parameters = balances, quantities, quantities.parameters
         self._scheme = quantities.scheme
         self._model = quantities.scheme.model
@@ -33,20 +38,57 @@ class Limits:
         #: The signals with a time derivative that keep their sign, if they start non-negative.
         self.unsigned = [name for name, signal in unsigned.items() if not signal.elliptic]
         self._production_at_zero = {
-            name: substitute(signal.production, {name: 0.0})
+            name: substitute(self._scheme.averaged(signal.production), {name: 0.0})
             for name, signal in unsigned.items()
             if signal.elliptic
         }
 
+    def take_signs(self, state: State, names: Collection[str]) -> None:
+        """These fields start afresh from the state."""
+        for name in filter(names.__contains__, self.unsigned):
+            self.freed.discard(name)
+            self.freed.update([name] * (global_min(self._comm, state[name].values) < 0))
+
+    def follow_boundaries(self, state: State, t: float) -> None:
+        """Free the signals that have a negative boundary value in an accepted state."""
+        self.freed.update(name for name in self.unsigned if self.is_negative_at_boundary(name, state, t))
+
     def kept_from(self, state: State) -> list[str]:
-        """The fields that stay non-negative from this state on."""
-        signals = [name for name in self.unsigned if global_min(self._comm, state[name].values) >= 0]
+        """The fields that stay non-negative from this state on. A freed signal with no sink at 0 may too."""
+        signals = [
+            name
+            for name in self.unsigned
+            if not (name in self.freed and self.pushes(name))
+            and global_min(self._comm, state[name].values) >= 0
+        ]
         return [*self._model.species, *signals]
 
     def stage(self, start: State, t: float, dt: float, known: State, slack: float = 0.0) -> Stage:
         """A stage that keeps those non-negative, unless a boundary value is negative."""
-        kept = [name for name in self.kept_from(start) if not self.is_negative_at_boundary(name, t)]
+        # Across a negative link a signal may dip below 0. Its sink must stop all the same.
+        dipping = [
+            name
+            for name in self.unsigned
+            if not (self._balances[name].is_monotone or name in self.freed) and self.pushes(name)
+        ]
+        kept = [*self.kept_from(start), *dipping]
+        kept = [name for name in kept if not self.is_negative_at_boundary(name, known, t)]
         return Stage(start, t, dt, known, kept, slack=slack)
+
+    @until_changed
+    def pushes(self, name: str) -> dict[float, Expr]:
+        """For each bound that a field's reactions may push it through, their outward rate there."""
+        ranges = dict.fromkeys(self._model.species, Interval(0.0, np.inf))
+        found = zip((0.0, self._balances[name].upper_bound), self._outward_rates[name])
+        return {bound: push for bound, push in found if not value_range(push, ranges).upper <= 0}
+
+    @cached_property
+    def _outward_rates(self) -> dict[str, list[Expr]]:
+        found = {name: [-substitute(each.sources, {name: 0.0})] for name, each in self._balances.items()}
+        for name, species in self._model.species.items():
+            if np.isfinite(species.upper_bound):
+                found[name].append(substitute(self._balances[name].sources, {name: species.bound}))
+        return found
 
     def with_elliptic(self, stage: Stage, group: Collection[str]) -> Stage:
         """Also bound the group's elliptic signals that have no sink at 0, and no source of either sign."""
@@ -55,7 +97,9 @@ class Limits:
             (at_zero,) = self._quantities.evaluate(
                 [self._production_at_zero[name]], self._balances[name].graph, stage.known, stage.t
             )
-            if not (anywhere(self._comm, at_zero < 0) or self.is_negative_at_boundary(name, stage.t)):
+            if not (
+                anywhere(self._comm, at_zero < 0) or self.is_negative_at_boundary(name, stage.known, stage.t)
+            ):
                 bounded.append(name)
         for _ in bounded:  # a sign may be handed down a chain
             signed = set(group).difference(stage.non_negative, bounded)
@@ -66,10 +110,16 @@ class Limits:
             ]
         return stage._replace(non_negative=[*stage.non_negative, *bounded]) if bounded else stage
 
-    def is_negative_at_boundary(self, name: str, t: float) -> bool:
+    def is_negative_at_boundary(self, name: str, state: State, t: float) -> bool:
         balance = self._balances[name]
-        may_be = balance.has_fixed_values and not balance.is_species
-        return may_be and anywhere(self._comm, balance.fixed_values(t=t) < 0)
+        if balance.is_species or not balance.has_fixed_values:
+            return False
+        if not balance.has_tied_values:
+            return anywhere(self._comm, balance.fixed_values(state, t) < 0)
+        # The value is known only after the stage, so it is enough that it may be.
+        ranges = dict.fromkeys({*self._model.species, *self.unsigned} - self.freed, Interval(0.0, np.inf))
+        values = self._model.equations[name].boundary.values.values()
+        return any(value_range(value, ranges).lower < 0 for value in values)
 
     def check(self, state: State, fault: str) -> None:
         """Raise SolverError if a species is beyond its bounds. `fault` has a `{}` for the name."""
@@ -134,12 +184,6 @@ class Limits:
                 model.fields_in(*model.equations[name].velocity) or self._balances[name].graph.negative_links
             )
         ]
-
-    @until_changed
-    def can_regrow(self, name: str) -> bool:
-        """Whether a trace of a field may grow."""
-        rate = substitute(derivative(self._balances[name].sources, name), {name: 0.0})
-        return not value_range(rate, dict.fromkeys(self._model.field_names, Interval(0.0, np.inf))).upper <= 0
 
 
 def _within(history: np.ndarray, anchor: np.ndarray, balance: Balance, bound: float) -> np.ndarray:

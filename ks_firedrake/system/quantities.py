@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
+import ufl
 from petsc4py import PETSc
 
 from ..errors import about
@@ -26,6 +27,7 @@ from ..meshes.boundary import areas
 from ..meshes.graph import Graph, Places
 from ..model.derived import (
     BoundaryArea,
+    BoundaryNormal,
     Coefficient,
     Convolution,
     DomainIntegral,
@@ -33,16 +35,20 @@ from ..model.derived import (
     FluidOutflow,
     FluidVelocity,
     Gradient,
+    Mean,
+    Outflow,
 )
 from ..model.parameters import until_changed
 from ..model.sensing_kernel import SensingKernel
 from ..parallel import global_sum, require
 from ..schemes import slots
+from ..schemes.flow import GivenFlow
 from ..schemes.links import ON_LINKS, Links
 from ..schemes.sampling import function_at_nodes, function_on_links
 from ..schemes.scheme import Scheme
+from ..schemes.seam import Seam
 from .convolution import convolution_matrix
-from .state import FLUID_BLOCK, State
+from .state import FLUID_BLOCK, NO_FIELDS, State
 
 
 class Inputs(dict[str, Any]):
@@ -76,11 +82,14 @@ class Quantities:
         for name, integrand in self.derived.integrands().items():
             has_species = not model.fields_in(integrand).isdisjoint(model.species)
             on_species = has_species and isinstance(self.derived[name], DomainIntegral)
-            self.integrands[name] = integrand, scheme.density_graph if on_species else scheme.signal_graph
+            graph = scheme.density_graph if on_species else scheme.signal_graph
+            self.integrands[name] = scheme.averaged(integrand), graph
+        #: The fluid's viscosity and force.
+        self.drivers = list(map(scheme.averaged, self.fluid.drivers)) if self.fluid else []
         self._programs: dict[tuple[int, ...], tuple[list[Expr], Program]] = {}
         self._matrices: dict[str, tuple[list[float], PETSc.Mat]] = {}
         self._slopes: dict[int, dict[str, Expr]] = {}
-        self._areas: dict[int, np.ndarray] = {}
+        self._areas: dict[BoundaryArea | BoundaryNormal, np.ndarray] = {}
         for name, quantity in self.derived.items():  # a kernel that cannot be used is refused at once
             if isinstance(quantity, Convolution):
                 self._convolution(name)
@@ -109,13 +118,44 @@ class Quantities:
             return field.graph.with_ghosts(field.values)[field.extreme_neighbours(quantity.is_highest)]
         if isinstance(quantity, Coefficient):
             return self._function_at(quantity, places)
-        if isinstance(quantity, BoundaryArea):
-            if quantity.marker not in self._areas:
-                self._areas[quantity.marker] = areas(signals, quantity.marker) / signals.volumes
-            return self.sampling(self._areas[quantity.marker], signals, places)
+        if isinstance(quantity, Mean):
+            return self._mean_at(name, places, t=t if self._moves(name) else 0.0)
+        if isinstance(quantity, BoundaryArea | BoundaryNormal):
+            if quantity not in self._areas:
+                self._areas[quantity] = self._area(quantity) / signals.volumes
+            return self.sampling(self._areas[quantity], signals, places)
+        if isinstance(quantity, Outflow):
+            flow = cast(GivenFlow, self.scheme.links[quantity.field].given_flow)
+            return self.sampling(flow.leaving(quantity.marker, t) / signals.volumes, signals, places)
         if isinstance(quantity, FluidVelocity | FluidOutflow):
             return self.of_fluid(quantity, state.blocks[FLUID_BLOCK], places)
         return self.spread(name, self._integral(name, state=state, t=t), places)
+
+    def _area(self, quantity: BoundaryArea | BoundaryNormal) -> np.ndarray:
+        graph = self.sampling.signals
+        if isinstance(quantity, BoundaryArea):
+            return areas(graph, quantity.marker)
+        normal = [*ufl.FacetNormal(graph.space.mesh()), ufl.zero(), ufl.zero()]
+        return areas(graph, quantity.marker, normal[quantity.axis])
+
+    @until_changed
+    def _moves(self, name: str) -> bool:
+        return any("t" in names_in(part) for part in cast(Mean, self.derived[name]).weighted)
+
+    @until_changed
+    def _mean_at(self, name: str, places: Places, *, t: float) -> np.ndarray:
+        mean = cast(Mean, self.derived[name])
+        graph = self.sampling.species if mean.marker is None else self.sampling.signals
+        graph = places if isinstance(places, Graph) else graph
+        (sampled,), found = self.evaluate([mean.formula], places, NO_FIELDS, t), graph.means.of(mean, t)
+        return sampled if found is None else _where_defined(self.sampling(found, graph, places), sampled)
+
+    @until_changed
+    def _mean_on_links(self, name: str, graph: Graph, *, t: float) -> np.ndarray:
+        mean, middles = cast(Mean, self.derived[name]), dict(zip(COORDINATES, graph.link_middles.T))
+        sampled = self._program([mean.formula]).run(middles | {"t": t})[0] + np.zeros(graph.links)
+        found = graph.means.of(mean, t, on_links=True)
+        return sampled if found is None else _where_defined(found, sampled)
 
     def of_fluid(
         self, quantity: FluidVelocity | FluidOutflow, unknowns: np.ndarray, places: Places
@@ -134,7 +174,7 @@ class Quantities:
         """What the fields do to the fluid. Raises TermError if that cannot be used."""
         assert self.fluid
         graph = self.fluid.graph
-        (viscosity, *force) = self.evaluate(self.fluid.drivers, self.fluid.graph, state, t)
+        (viscosity, *force) = self.evaluate(self.drivers, self.fluid.graph, state, t)
         require(
             np.isfinite(force).all(axis=0), "is not finite", graph.comm, "fluid.force", graph.positions, t
         )
@@ -204,6 +244,10 @@ class Quantities:
                 found[name] = graph.link_vectors[:, slots.ALONG.index(Slot(name))]
             elif source in COORDINATES:
                 found[name] = graph.link_middles[:, COORDINATES.index(source)]
+            elif name == slots.TILT:
+                found[name] = cast(Seam, links.seam).tilt(t)
+            elif isinstance(self.derived.get(source), Mean):
+                found[name] = self._mean_on_links(source, graph, t=t if self._moves(source) else 0.0)
             elif source != name:
                 found[name] = self._function_on_links(source, graph)
             elif name in state or name in self.derived:
@@ -237,6 +281,10 @@ class Quantities:
             names = [name for name in sorted(names_in(term)) if self.blocks_behind(name)]
             self._slopes[id(term)] = {name: finite_or_zero(derivative(term, name)) for name in names}
         return self._slopes[id(term)]
+
+
+def _where_defined(means: np.ndarray, sampled: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(means), means, sampled)
 
 
 class Tangent:

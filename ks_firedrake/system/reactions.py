@@ -26,7 +26,7 @@ from ..schemes import slots
 from ..tolerances import ALMOST_ZERO
 from .balance import Balance
 from .blocks import Block, Layer
-from .guards import LARGEST_LOSS_PER_STEP, Guards
+from .guards import LARGEST_LOSS_PER_STEP, Guarded, Guards
 from .quantities import Inputs, Quantities
 from .state import State
 from .terms import Label, Rates, Rows, Stage
@@ -56,15 +56,17 @@ class ReactionRates(Rates):
         self._places, self._quantities, self.guards = places, quantities, guards
         self._rows = {name: each for name, each in rows.items() if any(name in c.yields for c in channels)}
         self._is_inflow, self.names = is_inflow, list(self._rows)
-        sources, flows, turnovers = (dict.fromkeys(self._rows, 0) for _ in range(3))
+        sources, flows, turnovers, withheld = (dict.fromkeys(self._rows, 0) for _ in range(4))
         for channel in channels:
-            rate, turnover = guards.guarded(channel) if guards else (channel.rate, 0)
+            unguarded = Guarded(channel.rate, dict.fromkeys(channel.yields, channel.rate), 0)
+            shared, rates, turnover = guards.guarded(channel) if guards else unguarded
             # The size of the rate's terms before they cancel sets its round-off.
             turnover += sum(abs(term) for term in summands(channel.rate))
             for name, factor in channel.yields.items():
-                sources[name] += factor * rate
-                flows[name] += abs(factor * rate)
+                sources[name] += factor * rates[name]
+                flows[name] += abs(factor * rates[name])
                 turnovers[name] += abs(factor) * turnover
+                withheld[name] += abs(rates[name] - shared) if len(rates) > 1 else 0
 
         volume, targets = slots.VOLUME.here, [Slot.array(f"rate{k}") for k in range(len(self._rows))]
         #: What the loops read and write besides the fields.
@@ -72,7 +74,7 @@ class ReactionRates(Rates):
         for target, each in zip(targets, self._rows.values()):
             self.data[target] = each.rate if each.graph is places else np.zeros(places.owned)
         stores = [(f"rate{k}[i] += {{}}", volume * source) for k, source in enumerate(sources.values())]
-        sums = [volume * part[name] for name in self._rows for part in (sources, flows, turnovers)]
+        sums = [volume * part[name] for name in self._rows for part in (sources, flows, turnovers, withheld)]
         self._rates, self._targets = Kernel(places.comm, stores, sums, targets), targets
         self._slopes = self._compile_slopes(sources, unknowns)
 
@@ -104,10 +106,10 @@ class ReactionRates(Rates):
 
     def add_rates(self, state: State) -> None:
         self._inputs = Inputs(self._quantities, self._places, state, self.data)
-        sums = self._rates(self._places.owned, self._inputs).reshape(-1, 3)
+        sums = self._rates(self._places.owned, self._inputs).reshape(-1, 4)
         for rows, target, own in zip(self._rows.values(), self._targets, sums):
-            rows.sums[:3] += own
-            rows.sums[3] += own[0] * self._is_inflow
+            rows.sums[:4] += own
+            rows.sums[4] += own[0] * self._is_inflow
             if rows.graph is not self._places:
                 rows.rate[: rows.graph.owned] += self._quantities.sampling.gathered(
                     self.data[target], rows.graph
@@ -162,15 +164,17 @@ class LaggedReactions:
         balance, gain, loss = self._balance, ufl.zero(), ufl.zero()
         species = balance.quantities.scheme.model.species.get(balance.name)
         bound = species.bound if species and math.isfinite(species.upper_bound) else None
-        for term in balance.labelled(Label.MAY_LAG):
+        averaged = balance.quantities.scheme.averaged
+        # An elliptic signal that exchanges is first found from the other fields as they are.
+        for term in balance.labelled(Label.MAY_LAG) + balance.labelled(Label.EXCHANGE):
             if Label.LINEAR in term.labels:
                 # A negative decay is growth, which must be explicit to keep the sign.
-                growth = -ufl.min_value(term.coefficient, 0) * symbol(balance.name)
-                parts = growth, ufl.max_value(term.coefficient, 0)
+                decay = averaged(term.coefficient)
+                parts = -ufl.min_value(decay, 0) * symbol(balance.name), ufl.max_value(decay, 0)
             elif is_bounded:
-                parts = _patankar(term.formula, balance.name, bound)
+                parts = _patankar(averaged(term.formula), balance.name, bound)
             else:
-                parts = _damped(term.formula, balance.name)
+                parts = _damped(averaged(term.formula), balance.name)
             gain, loss = gain + parts[0], loss + parts[1]
         return gain, loss
 

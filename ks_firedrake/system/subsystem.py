@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate
 
@@ -55,6 +56,8 @@ class Subsystem(Numbering):
         self._layers = [Layer(balance.name, balance.graph) for balance in balances]
         #: The part of the derivative that couples distant nodes, if there is one.
         self.far = FarCoupling(self._layers, far, self._quantities.sampling) if far else None
+        #: Whether the matrix lacks a part of the derivative: that one, or that of tied boundary values.
+        self.is_far = bool(far) or any(balance.has_tied_values for balance in balances)
 
     def _implicit_reactions(self, treatment: Treatment, unknowns: Collection[str]) -> list[ReactionRates]:
         """One loop for the reactions at each kind of places, and one for the inflows."""
@@ -71,6 +74,7 @@ class Subsystem(Numbering):
                     channels = [
                         c for c in self._quantities.scheme.network.channels if next(iter(c.yields)) == name
                     ]
+                channels = [replace(c, rate=self._quantities.scheme.averaged(c.rate)) for c in channels]
                 by_places.setdefault((terms[0].places, label is Label.INFLOW), []).extend(channels)
         found = []
         for (places, is_inflow), channels in by_places.items():

@@ -31,6 +31,7 @@ from .quantities import Quantities
 from .state import FLUID_BLOCK, Field, State, inflow_of
 from .subsystem import Subsystem
 from .terms import Stage, Term, Treatment
+from .traces import Traces
 
 
 class System:
@@ -56,14 +57,16 @@ class System:
         self.default_functions: Mapping[str, fd.Function] = {}
         #: The state that ε, the tables and the signals' bounds were last fitted to.
         self.data: State | None = None
+        self._freed: set[str] = set()
         self._assemble(scheme.updated())
 
     def _assemble(self, scheme: Scheme) -> None:
         self.scheme, self.quantities = scheme, Quantities(scheme)
         self.balances = {name: Balance(name, self.quantities) for name in scheme.model.field_names}
         self.species = [name for name, balance in self.balances.items() if balance.is_species]
-        self.fluid, self.checks = self.quantities.fluid, TermChecks(self.quantities)
-        self.limits = Limits(self.balances, self.quantities)
+        self.fluid, self.checks = self.quantities.fluid, TermChecks(self.balances, self.quantities)
+        self.limits = Limits(self.balances, self.quantities, self._freed)
+        self.traces = Traces(self.balances, self.quantities)
         self.coupling = Coupling(self.balances, self.quantities)
         self.forcing = Forcing(self.balances, self.quantities)
         self.energy = Energy(self.balances, self.quantities)
@@ -94,6 +97,7 @@ class System:
             blocks[FLUID_BLOCK] = self.fluid.unknowns([functions[VELOCITY], functions[PRESSURE]])
         if self.data is None:
             self.calibrate(self.state(blocks), at_start=True)
+            self.limits.take_signs(self.state(blocks), self.balances)
         return self._vector(blocks)
 
     def fields(self, y: PETSc.Vec) -> dict[str, fd.Function]:
@@ -122,7 +126,7 @@ class System:
             {name: rows.rate[: rows.graph.owned] for name, rows in whole.rows.items()}, state.blocks
         )
         for name, balance in self.balances.items():
-            rates[name][balance.fixed_nodes] += balance.fixed_values(t=t)
+            rates[name][balance.fixed_nodes] += balance.fixed_values(state, t)
         if self.fluid:
             rates[FLUID_BLOCK] = self.fluid.rate(
                 self.quantities.drive(state, t), state.blocks[FLUID_BLOCK], t
@@ -133,7 +137,8 @@ class System:
         """∂F/∂y, as a new matrix.
 
         Where a term couples distant nodes, it is a shell matrix, which can only be multiplied with. Those
-        terms are kernels, integrals, gradients, limiters, a signal of mean 0 and a fluid.
+        terms are kernels, integrals, gradients, limiters, a signal of mean 0, a boundary value that depends
+        on a field, and a fluid.
 
         :param t: the time.
         :param y: as for `rate`.
@@ -147,12 +152,10 @@ class System:
         if fluid:
             own, fluid_change = fluid.linearised(self.quantities.drive(state, t), state.blocks[FLUID_BLOCK])
         has_mean = [name for name, balance in self.balances.items() if balance.has_mean_zero]
-        if sparse or not (whole.far or fluid or has_mean):
+        if sparse or not (whole.is_far or fluid or has_mean):
             for name in has_mean:  # one node stands for the mean
-                pin = np.zeros(whole.owned)
-                pin[whole.parts[name]] = -self.balances[name].graph.volumes * (
-                    self.balances[name].graph.numbers == 0
-                )
+                pin, graph = np.zeros(whole.owned), self.balances[name].graph
+                pin[whole.parts[name]] = -graph.volumes * graph.is_anchor
                 near.setDiagonal(whole.vector(pin), PETSc.InsertMode.ADD)
             if not fluid:
                 return near
@@ -165,8 +168,12 @@ class System:
             near.mult(whole.vector(values), whole.vector(product))
             product += far(changes)
             rates = self._constrained({name: product[part] for name, part in whole.parts.items()}, changes)
+            for name, balance in self.balances.items():
+                rates[name][balance.fixed_nodes] += balance.fixed_changes(tangent, changes)
             if fluid:
-                viscosity, *force = (tangent.of_term(term, fluid.graph, changes) for term in fluid.drivers)
+                viscosity, *force = (
+                    tangent.of_term(term, fluid.graph, changes) for term in self.quantities.drivers
+                )
                 rates[FLUID_BLOCK] = fluid_change(Drive(viscosity, np.transpose(force)), changes[FLUID_BLOCK])
             return np.concatenate(list(rates.values()))
 
@@ -208,12 +215,10 @@ class System:
         A signal has none if it is signed or elliptic, or if its data are negative.
         """
         self.update()
-        kept = self.limits.kept_from(self.data) if self.data else [*self.species, *self.limits.unsigned]
-        bounded = [
-            name
-            for name in kept
-            if self.balances[name].is_monotone and not self.limits.is_negative_at_boundary(name, 0.0)
-        ]
+        if self.data:
+            self.limits.follow_boundaries(self.data, 0.0)
+        kept = [name for name in [*self.species, *self.limits.unsigned] if name not in self._freed]
+        bounded = [name for name in kept if self.balances[name].is_monotone]
         upper = {name: balance.upper_bound for name, balance in self.balances.items()}
         return self._vector(dict.fromkeys(bounded, 0.0), -np.inf), self._vector(upper, np.inf)
 
@@ -264,6 +269,11 @@ class System:
         """Make sure that ε and the model's tables suit the sizes of these fields."""
         self.data = state
         self._adopt(self.calibrator.fitted(self.scheme, state, at_start))
+
+    def succeed(self, other: "System") -> None:
+        """Take over what another system of the same run has learnt from the data."""
+        self.calibrator = other.calibrator
+        self._freed.update(other._freed)
 
     def _adopt(self, scheme: Scheme) -> None:
         if scheme is not self.scheme:

@@ -83,8 +83,8 @@ class Rows:
         #: With room for the ghosts, which loops over links write to.
         self.rate = np.zeros(graph.with_ghosts_size)
         #: Over this rank: the reactions' sum; the sums of the sizes of their channels, and of their terms;
-        #: and the part of the first that comes through the boundary.
-        self.sums = np.zeros(4)
+        #: what a bound withholds from an exchange; and the part of the first that comes through the boundary.
+        self.sums = np.zeros(5)
         #: For the tolerances of a stage: how fast a volume's content is renewed, apart from reactions.
         self.pace = 0.0
 

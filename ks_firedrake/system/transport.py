@@ -27,7 +27,7 @@ class ChemicalPotential:
     def __init__(self, balance: Balance, unknowns: Collection[str]) -> None:
         self._graph, self._quantities = balance.graph, balance.quantities
         self._regularised = balance.quantities.scheme.regularised[balance.name]
-        self._species = self._regularised.species
+        self._species, self._drift = self._regularised.species, balance.quantities.scheme.drifts[balance.name]
         #: Those of the unknowns that the drift depends on.
         self.steering = [name for name in self._species.sensitivity if name in unknowns]
         #: What the loops over links read.
@@ -39,7 +39,7 @@ class ChemicalPotential:
 
     def update_drift(self, state: State, t: float) -> None:
         self._state, self._t = state, t
-        self._fill(slots.DRIFT, "drift", lambda: self._species.drift, self._inputs())
+        self._fill(slots.DRIFT, "drift", lambda: self._drift, self._inputs())
 
     def update_mu(self, values: np.ndarray) -> None:
         self._own = self.arrays | {slots.U: values}
@@ -53,9 +53,7 @@ class ChemicalPotential:
 
     def update_pull(self, signal: str) -> None:
         """The derivative of the last drift by a signal."""
-        self._fill(
-            slots.PULL, f"pull of {signal}", lambda: derivative(self._species.drift, signal), self._inputs()
-        )
+        self._fill(slots.PULL, f"pull of {signal}", lambda: derivative(self._drift, signal), self._inputs())
 
     def energy(self, state: State, t: float) -> np.ndarray:
         """This rank's share of ∫F(u) + u·drift, and of the size that sets its round-off. It updates μ too."""
@@ -79,7 +77,7 @@ class ChemicalPotential:
 
     @cached_property
     def _energy(self) -> Kernel:
-        regularised, drift = self._regularised, self._species.drift
+        regularised, drift = self._regularised, self._drift
         internal, potential = regularised.energy(_U), regularised.potential(_U)
         # The last term stands for the round-off in μ, which is there even where μ is 0.
         size = abs(internal) + _U * (abs(drift) + abs(potential - regularised.potential(_U / 2)))

@@ -188,7 +188,7 @@ def test_a_terminal_gets_a_bar():
             return True
 
     terminal = Terminal()
-    ks.load_case("one-bulge", ["mesh.cells=4"]).simulation().run(3e-6, [ks.Progress(terminal)])
+    ks.load_case("one-bulge", ["mesh.cells=12"]).simulation().run(3e-6, [ks.Progress(terminal)])
     assert "\r100%|" in terminal.getvalue() and terminal.getvalue().count("\n") == 1
 
 

@@ -105,9 +105,12 @@ def test_beside_other_growth(stepping):
 @pytest.mark.parametrize("stepping", STEPPING)
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_the_receiver_stops_when_the_donor_runs_out(scheme, stepping):
-    """Uptake at a rate that ignores the nutrient. Death goes on after it has ended, at t = 2 ln 1.5."""
-    species = {"u": ks.Species(growth=lambda u: u - 0.5 * u), "dead": ks.Species(growth=lambda u: 0.5 * u)}
-    model = ks.Model(species, {"v": ks.Signal(production=lambda u: -u)})
+    """Uptake at a full rate until the nutrient is gone. Death goes on after that, at t = 2 ln 1.5."""
+    species = {
+        "u": ks.Species(growth=lambda u, v: u * (v > 0) - 0.5 * u),
+        "dead": ks.Species(growth=lambda u: 0.5 * u),
+    }
+    model = ks.Model(species, {"v": ks.Signal(production=lambda u, v: -u * (v > 0))})
     simulation = ks.Simulation(scheme(model, line()), {"u": 1, "dead": 0, "v": 1}, 0.02, **STEPPING[stepping])
     rows = simulation.run(2)
     assert_guarantees(simulation, rows)
@@ -117,7 +120,10 @@ def test_the_receiver_stops_when_the_donor_runs_out(scheme, stepping):
 
 def test_steps_recover_after_a_field_has_run_out():
     """Whether they first fall below the round-off of t is a matter of chance, so this tries several."""
-    model = ks.Model({"u": ks.Species(growth=lambda u: u)}, {"v": ks.Signal(production=lambda u: -u)})
+    model = ks.Model(
+        {"u": ks.Species(growth=lambda u, v: u * (v > 0))},
+        {"v": ks.Signal(production=lambda u, v: -u * (v > 0))},
+    )
     scheme = ks.DGScheme(model, line())
     for food in (0.7, 1, 1.9):
         simulation = ks.Simulation(scheme, {"u": 1, "v": food}, 0.02, tolerance=1e-2, start=100)
@@ -128,8 +134,10 @@ def test_steps_recover_after_a_field_has_run_out():
 
 @pytest.mark.parametrize("stepping", STEPPING)
 def test_the_donor_stops_when_the_receiver_is_full(stepping):
-    full = ks.Species(mobility=lambda b: b * (1 - b), growth=lambda a: 9 * a)
-    scheme = ks.VertexScheme(ks.Model({"a": ks.Species(growth=lambda a: -9 * a), "b": full}), line())
+    full = ks.Species(mobility=lambda b: b * (1 - b), growth=lambda a, b: 9 * a * (b < 1))
+    scheme = ks.VertexScheme(
+        ks.Model({"a": ks.Species(growth=lambda a, b: -9 * a * (b < 1)), "b": full}), line()
+    )
     simulation = ks.Simulation(scheme, {"a": 3, "b": 0.5}, 0.1, **STEPPING[stepping])
     rows = simulation.run(1)
     assert_guarantees(simulation, rows)
@@ -180,7 +188,7 @@ def random_network(random):
         lambda donor, receiver, other: donor,
         lambda donor, receiver, other: donor * receiver,
         lambda donor, receiver, other: other * donor / (0.05 + donor),
-        lambda donor, receiver, other: other,
+        lambda donor, receiver, other: other * (donor > 0),
     ]
     reactions = [
         (random.permutation(list("abc")), laws[random.integers(4)], 10 ** random.uniform(-1, 3))
@@ -192,7 +200,8 @@ def random_network(random):
             fields, change = {"a": a, "b": b, "c": c}, 0
             for names, law, constant in reactions:
                 sign = (names[1] == name) * 1.0 - (names[0] == name)
-                change += sign * constant / weights[name] * law(*(fields[each] for each in names))
+                amount = law(*(fields[each] for each in names)) * (b < 1 if names[1] == "b" else 1)
+                change += sign * constant / weights[name] * amount
             return change
 
         return rate

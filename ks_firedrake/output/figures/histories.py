@@ -44,6 +44,10 @@ def draw_histories(panel: SubFigure, table: Table) -> None:
         mass.plot(t, (masses - masses[0] - added) / (masses.max() or 1), label=name)
         reacts |= bool(added.any())
     mass.set_title("Relative mass drift" + (", net of growth" if reacts else ""), pad=14)
+    if not species_names(table):
+        for name in field_names(table):
+            mass.plot(t, table[f"{name}_mass"], label=name)
+        mass.set_title("Integral", pad=14)
     mass.legend()
     for axes in rest:
         axes.plot(t, table["energy"], color="black")

@@ -1,0 +1,191 @@
+"""Tells a formula that nodes can sample from a rough one, and gives the means of that over regions."""
+
+import itertools
+from functools import cached_property
+
+import numpy as np
+
+from ..expressions import COORDINATES, Interval, Program, enclose
+from ..model.derived import Mean
+from ..parallel import anywhere, first_place, global_maxima, global_sum
+from ..tolerances import NEARLY_SAME
+from .cubature import HIDDEN, Integrals, integrate, survey, values_at
+from .geometry import cell_corners
+from .graph import Graph
+from .regions import Regions, boundary_regions, has_regions, link_regions, volume_regions
+
+# As shares of a formula's range. It is rough if a region's mean is further than the first from the value at
+# its own point; or further than the second, if that also changes its integral by the third.
+_FAR_OFF, _OFF, _WRONG_SIZE = 0.4, 0.1, 0.02
+# A formula that changes by less than this share within each cell, and hides nothing, needs no closer look.
+_GENTLE = 0.5
+# A mesh resolves a formula if the means come this close to its extremes.
+_REACHED = 0.25
+# The pieces that may be made at once, for a formula that stands still and for one that moves.
+_BUDGET, _BUDGET_IF_MOVING = 50_000, 4000
+# A smooth formula that moves is looked at only one time in so many, if it is long or the graph is not small.
+_TIMES_BETWEEN_LOOKS, _MOST_OPERATIONS, _SMALL = 16, 100, 5000
+# An abrupt formula is so steep that it would pass through its range so many times in one cell.
+_ABRUPT = 4
+# A range below this share of a formula's values may be round-off.
+_NOTICEABLE = 1e-6
+_LINKS, _VOLUMES = "links", "volumes"
+
+
+class Means:
+    """On one graph."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self._regions: dict[int | str, Regions] = {}
+        self._formulas: dict[tuple[Mean, bool], _Formula] = {}
+
+    def of(self, mean: Mean, t: float, on_links: bool = False, if_abrupt: bool = False) -> np.ndarray | None:
+        """For each volume or link; None if the nodes can sample the formula.
+
+        It is NaN for a region in which the formula has no weight, or no value.
+
+        :param if_abrupt: None too, unless the formula jumps, or changes within a small part of a cell.
+        """
+        formula = self._formula(mean, t, on_links)
+        return None if if_abrupt and not formula.is_abrupt else formula.means
+
+    def unresolved(self, mean: Mean, t: float) -> str | None:
+        """A place where the formula has detail that is narrower than a cell."""
+        graph, is_lost = self.graph, self._formula(mean, t, False).lost_detail
+        return first_place(graph.comm, graph.positions, is_lost) if anywhere(graph.comm, is_lost) else None
+
+    def _formula(self, mean: Mean, t: float, on_links: bool) -> "_Formula":
+        if (mean, on_links) not in self._formulas:
+            kind = _LINKS if on_links else _VOLUMES if mean.marker is None else mean.marker
+            self._formulas[mean, on_links] = _Formula(mean, self, kind)
+        self._formulas[mean, on_links].follow(t)
+        return self._formulas[mean, on_links]
+
+    def regions(self, kind: int | str) -> Regions:
+        """The links, the volumes, or the shares of the boundary with this id."""
+        if kind not in self._regions:
+            if isinstance(kind, int):
+                self._regions[kind] = boundary_regions(self.graph, kind)
+            else:
+                self._regions[kind] = (link_regions if kind == _LINKS else volume_regions)(self.graph)
+        return self._regions[kind]
+
+    @cached_property
+    def boxes(self) -> Interval:
+        """Around each cell, by direction."""
+        corners = np.ascontiguousarray(cell_corners(self.graph.space.mesh()).transpose(1, 2, 0))
+        return Interval(corners.min(axis=0), corners.max(axis=0))
+
+
+class _Formula:
+    """One on one kind of regions. What is found serves until its numbers or the time change."""
+
+    def __init__(self, mean: Mean, owner: Means, kind: int | str) -> None:
+        self._mean, self._owner, self._kind, self._graph = mean, owner, kind, owner.graph
+        self._judged, self._weighted = Program(mean.judged), Program(mean.weighted)
+        self._numbers = [node.value for node in self._weighted.of_kind("parameter")]
+        self._moves = any(node.value == "t" for node in self._weighted.of_kind("input"))
+        is_short = len(self._judged.nodes) <= _MOST_OPERATIONS
+        self._is_always_looked_at = bool(self._judged.comparisons) or (
+            is_short and self._graph.size <= _SMALL
+        )
+        self._by_bounds = bool(self._judged.comparisons) or is_short or not self._moves
+        # A boundary in 1D is a point, and x == 0 can only mean a node.
+        is_pointwise = (isinstance(kind, int) and self._graph.dimension == 1) or (
+            self._judged.of_kind("EQ") and not self._judged.comparisons
+        )
+        self._can_integrate = has_regions(self._graph) and not is_pointwise
+        self._followed: tuple[list[float], float] = ([np.nan], np.nan)
+        self._times_smooth = 0
+        self.means: np.ndarray | None = None
+        self.is_abrupt = False
+        #: Which volumes hold an extreme that no mean nearby comes close to.
+        self.lost_detail = np.zeros(self._graph.owned, dtype=bool)
+
+    @np.errstate(all="ignore")
+    def follow(self, t: float) -> None:
+        numbers, t = [number[0] for number in self._numbers], t if self._moves else 0.0
+        if (numbers, t) == self._followed or not self._can_integrate:
+            return
+        is_still_smooth = (
+            numbers == self._followed[0] and self.means is None and not self._is_always_looked_at
+        )
+        self._followed, self._times_smooth = (numbers, t), self._times_smooth + 1 if is_still_smooth else 0
+        if self._times_smooth % _TIMES_BETWEEN_LOOKS > 1:
+            return
+        self.means, self.lost_detail = None, np.zeros_like(self.lost_detail)
+        least_span = self._span_over_time()
+        if self._is_gentle(t, least_span):
+            return
+        found = self._integrals(self._judged, t)
+        found.ranges = np.maximum(found.ranges, least_span)
+        if found.jumps.any() or any(self._is_missed(found, row) for row in range(len(found.jumps))):
+            self.means = self._means_of(found, t)
+            self.is_abrupt = bool(found.jumps.any() or np.any(2 * found.slopes > _ABRUPT * found.ranges))
+            if self._kind != _LINKS:
+                self.lost_detail = self._lost(found)
+
+    def _span_over_time(self) -> float:
+        """Or 0, if that is not known. The far tail of a coming pulse is steep, but is nothing."""
+        if not (self._moves and self._by_bounds):
+            return 0.0
+        ranges = dict(zip(COORDINATES, map(Interval, *self._graph.bounding_box))) | {
+            "t": Interval(-np.inf, np.inf)
+        }
+        lower, upper = enclose(self._judged, {}, ranges)[self._judged.results[0]]
+        return float(upper - lower) if np.isfinite(upper - lower) and not self._judged.comparisons else 0.0
+
+    def _integrals(self, program: Program, t: float) -> Integrals:
+        budget = _BUDGET_IF_MOVING if self._moves else _BUDGET
+        return integrate(program, self._owner.regions(self._kind), t, budget, self._by_bounds)
+
+    def _is_gentle(self, t: float, least_span: float) -> bool:
+        comm, boxes = self._graph.comm, self._owner.boxes
+        corners = np.stack(list(itertools.product(*zip(*boxes))), axis=1)
+        seen = survey(self._judged, boxes, values_at(self._judged, corners, t), t, self._by_bounds)
+        for lowest, highest, excess in zip(seen.lowest, seen.highest, seen.excess):
+            deepest, top, change, hidden = global_maxima(comm, [-lowest, highest, highest - lowest, excess])
+            span = max(top + deepest, NEARLY_SAME * max(top, deepest), least_span)
+            if change > _GENTLE * span or hidden > HIDDEN * span:
+                return False
+        return not anywhere(comm, seen.switches)
+
+    def _is_missed(self, found: Integrals, row: int) -> bool:
+        """Whether the values at the regions' own points give a wrong picture."""
+        comm, span, errors = self._graph.comm, found.ranges[row], found.integrals[row] - found.sampled[row]
+        is_sound = np.isfinite(errors) & (found.sizes > 0)
+        sizes, errors = found.sizes[is_sound], errors[is_sound]
+        means = found.integrals[row, is_sound] / sizes
+        off, deepest, top = global_maxima(comm, [np.abs(errors) / sizes, -means, means])
+        # The formula's size is what stands out from its background, upwards or downwards.
+        size = min(global_sum(comm, sizes * part) for part in (means + deepest, top - means))
+        has_wrong_size = abs(global_sum(comm, errors)) > _WRONG_SIZE * size
+        seen = global_maxima(comm, [found.highest[row], -found.lowest[row]]).sum()
+        is_between_nodes = top + deepest < _FAR_OFF * seen and seen > max(
+            _OFF * span, _NOTICEABLE * max(top, deepest)
+        )
+        return is_between_nodes or off > (_OFF if has_wrong_size else _FAR_OFF) * span
+
+    def _means_of(self, found: Integrals, t: float) -> np.ndarray:
+        if self._mean.is_weighted:
+            return np.divide(*self._integrals(self._weighted, t).integrals)
+        # Round-off must not take a density beyond its bound.
+        deepest, top = global_maxima(self._graph.comm, [-found.lowest[0], found.highest[0]])
+        return np.clip(found.integrals[0] / found.sizes, -deepest, top)
+
+    def _lost(self, found: Integrals) -> np.ndarray:
+        graph, owners = self._graph, self._owner.regions(self._kind).owners
+        is_ours, is_lost = owners < graph.owned, np.zeros(graph.owned, dtype=bool)
+        # The resistance of a diffusion that vanishes at a node is infinite, and has no size to resolve.
+        if anywhere(graph.comm, np.isinf(found.sampled)):
+            return is_lost
+        if not found.jumps.any():
+            is_lost = np.abs(found.integrals[0] - found.sampled[0]) > _OFF * found.ranges[0] * found.sizes
+        for side, extremes in ((1, found.highest[0]), (-1, found.lowest[0])):
+            reached = side * found.integrals[0] / found.sizes
+            for _ in range(2):  # at the corner of a patch, the nearest full volume is two links away
+                reached = np.fmax.reduce(graph.with_ghosts(reached)[graph.neighbours], axis=1)
+            short = side * extremes[is_ours] - reached[owners[is_ours]]
+            is_lost[owners[is_ours][short > _REACHED * found.ranges[0]]] = True
+        return is_lost

@@ -1,0 +1,41 @@
+"""Finds the formulas of a model and its initial data that the mesh does not resolve."""
+
+from collections.abc import Iterator, Mapping
+
+from ..data.formulas import Formula
+from ..meshes.graph import Graph
+from ..model.averages import means_in, resistance
+from ..model.derived import Mean
+from ..schemes.scheme import Scheme
+
+
+def unresolved_formulas(scheme: Scheme, initial: Mapping[str, Formula], t: float) -> dict[str, str]:
+    """A note for the key of each."""
+    places: dict[str, str] = {}
+    for key, graph, means in _formulas(scheme, initial):
+        for mean in means:
+            if key not in places and (place := graph.means.unresolved(mean, t)):
+                places[key] = place
+    return {
+        key: f"the mesh does not resolve {key}, which has detail narrower than a cell near {place}. "
+        "Check the result on a finer mesh."
+        for key, place in places.items()
+    }
+
+
+def _formulas(scheme: Scheme, initial: Mapping[str, Formula]) -> Iterator[tuple[str, Graph, list[Mean]]]:
+    model = scheme.model
+    for name, formula in initial.items():
+        yield f"initial.{name}", scheme.graph_of(name), formula.means
+    for name, equation in model.equations.items():
+        for key, term in equation.terms.items():
+            kind, *words = key.split(".")
+            marker = int(words[0]) if kind == "boundary" and words[0].isdigit() else None
+            means = means_in(term, marker)
+            if key == "diffusion" and (barrier := resistance(term, floor=0)) is not None:
+                means.append(Mean(barrier))
+            for integral, integrand in model.derived.integrands().items():
+                means += means_in(integrand) if integral in model.derived.names_in(term) else []
+            yield model.key(name, key), scheme.graph_of(name), means
+    for key, term in model.fluid.terms.items() if model.fluid else ():
+        yield f"fluid.{key}", scheme.signal_graph, [] if key.startswith("boundary") else means_in(term)

@@ -1,0 +1,75 @@
+"""Which fields can grow back from a trace, so that their tails matter however small they are."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy
+import ufl
+
+from ..expressions import Expr, Interval, derivative, names_in, substitute, summands, value_range
+from ..model.parameters import until_changed
+from ..tolerances import NEARLY_SAME
+from .balance import Balance
+from .quantities import Quantities
+from .state import State
+
+
+class Traces:
+    """A trace may grow by itself, or through other fields, as the infected do through the exposed."""
+
+    def __init__(self, balances: Mapping[str, Balance], quantities: Quantities) -> None:
+        self._balances, self._quantities, self.parameters = balances, quantities, quantities.parameters
+        self._model, self._network = quantities.scheme.model, quantities.scheme.network
+        self._sources = {name: balance.sources for name, balance in balances.items()}
+        self._paces: dict[tuple[str, tuple[str, ...]], Expr] = {}
+        self._slopes = [[self._slope(name, other) for other in balances] for name in balances]
+
+    @property
+    @until_changed
+    def regrowing(self) -> dict[str, list[str]]:
+        """The fields in a loop of reactions that may have a positive growth rate, each with that loop."""
+        names, ranges = list(self._balances), dict.fromkeys(self._balances, Interval(0.0, np.inf))
+        fastest = np.array([[value_range(each, ranges).upper for each in row] for row in self._slopes], float)
+        fastest = np.nan_to_num(fastest, nan=np.inf, posinf=np.inf, neginf=0)
+        is_own = np.eye(len(names), dtype=bool)
+        fastest = np.where(is_own, fastest, np.maximum(fastest, 0))
+        count, labels = scipy.sparse.csgraph.connected_components(fastest > 0, connection="strong")
+        found: dict[str, list[str]] = {}
+        for members in (np.flatnonzero(labels == label) for label in range(count)):
+            loop, rates = [names[index] for index in members], fastest[np.ix_(members, members)]
+            is_closed = any(
+                total.keys() == set(loop) and min(total.values()) > 0 for total in self._network.totals
+            )
+            if not is_closed and _may_grow(rates):
+                found |= dict.fromkeys(loop, loop)
+        return found
+
+    def pace(self, name: str, state: State, t: float) -> np.ndarray:
+        """The sum of the sizes of a field's reactions; but 0 where they act without any trace of its loop."""
+        graph = self._balances[name].graph
+        return self._quantities.evaluate([self._pace(name, tuple(self.regrowing[name]))], graph, state, t)[0]
+
+    def _pace(self, name: str, loop: tuple[str, ...]) -> Expr:
+        if (name, loop) not in self._paces:
+            sources = self._quantities.scheme.averaged(self._sources[name])
+            from_nothing = substitute(sources, dict.fromkeys(loop, 0.0))
+            self._paces[name, loop] = ufl.conditional(
+                abs(from_nothing) > 0, 0, sum(map(abs, summands(sources)))
+            )
+        return self._paces[name, loop]
+
+    def _slope(self, name: str, other: str) -> Expr:
+        """Of a field's reactions by another field, where both are 0. Its integrals count as that field."""
+        sources, derived = self._sources[name], self._model.derived
+        through = [
+            each for each in sorted(names_in(sources)) if each == other or each in derived.integrands()
+        ]
+        through = [each for each in through if other in derived.behind([each])]
+        slope = sum(derivative(sources, each) for each in through)
+        return substitute(slope, dict.fromkeys([name, other, *through], 0.0))
+
+
+def _may_grow(rates: np.ndarray) -> bool:
+    if not np.isfinite(rates).all():
+        return True
+    return bool(np.linalg.eigvals(rates).real.max() > NEARLY_SAME * np.abs(np.diag(rates)).min())
