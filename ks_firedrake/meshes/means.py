@@ -50,6 +50,9 @@ class Means:
         formula = self._formula(mean, t, on_links)
         return None if if_abrupt and not formula.is_abrupt else formula.means
 
+    def jumps(self, mean: Mean, t: float) -> bool:
+        return self._formula(mean, t, False).jumps
+
     def unresolved(self, mean: Mean, t: float) -> str | None:
         """A place where the formula has detail that is narrower than a cell."""
         graph, is_lost = self.graph, self._formula(mean, t, False).lost_detail
@@ -99,7 +102,7 @@ class _Formula:
         self._followed: tuple[list[float], float] = ([np.nan], np.nan)
         self._times_smooth = 0
         self.means: np.ndarray | None = None
-        self.is_abrupt = False
+        self.jumps = self.is_abrupt = False
         #: Which volumes hold an extreme that no mean nearby comes close to.
         self.lost_detail = np.zeros(self._graph.owned, dtype=bool)
 
@@ -114,15 +117,16 @@ class _Formula:
         self._followed, self._times_smooth = (numbers, t), self._times_smooth + 1 if is_still_smooth else 0
         if self._times_smooth % _TIMES_BETWEEN_LOOKS > 1:
             return
-        self.means, self.lost_detail = None, np.zeros_like(self.lost_detail)
+        self.means, self.jumps, self.lost_detail = None, False, np.zeros_like(self.lost_detail)
         least_span = self._span_over_time()
         if self._is_gentle(t, least_span):
             return
         found = self._integrals(self._judged, t)
         found.ranges = np.maximum(found.ranges, least_span)
-        if found.jumps.any() or any(self._is_missed(found, row) for row in range(len(found.jumps))):
+        self.jumps = bool(found.jumps.any())
+        if self.jumps or any(self._is_missed(found, row) for row in range(len(found.jumps))):
             self.means = self._means_of(found, t)
-            self.is_abrupt = bool(found.jumps.any() or np.any(2 * found.slopes > _ABRUPT * found.ranges))
+            self.is_abrupt = self.jumps or bool(np.any(2 * found.slopes > _ABRUPT * found.ranges))
             if self._kind != _LINKS:
                 self.lost_detail = self._lost(found)
 
@@ -180,7 +184,7 @@ class _Formula:
         # The resistance of a diffusion that vanishes at a node is infinite, and has no size to resolve.
         if anywhere(graph.comm, np.isinf(found.sampled)):
             return is_lost
-        if not found.jumps.any():
+        if not self.jumps:
             is_lost = np.abs(found.integrals[0] - found.sampled[0]) > _OFF * found.ranges[0] * found.sizes
         for side, extremes in ((1, found.highest[0]), (-1, found.lowest[0])):
             reached = side * found.integrals[0] / found.sizes

@@ -21,13 +21,14 @@ from ..expressions import (
     substitute,
     symbol,
 )
+from ..model.averages import means_in
 from ..model.quadrature import Table
 from ..model.signal import SignalEquation
 from ..model.species import SpeciesEquation
 from ..model.terms import PLACE_AND_TIME
 from ..tolerances import ALMOST_ZERO
 from . import slots
-from .fluxes import Flux, ScharfetterGummel, Side, Upwind, donor_and_receiver, is_linear
+from .fluxes import FLUXES, Flux, ScharfetterGummel, Side, Upwind, donor_and_receiver, is_linear
 from .link_flux import LinkFlux
 from .links import Links
 from .waves import godunov, share_of_godunov
@@ -85,11 +86,23 @@ class SpeciesTransport:
             self._second = replace(
                 SECOND, mu=SECOND.mu - slots.TILT.here, drift=SECOND.drift - slots.TILT.here
             )
+        #: Whether the density's step at a jump of the external potential is wrong on any mesh.
+        self.misses_steps = False
         if self._species.in_gradient_form:
             unit_flux = flux(FIRST, self._second, self._species)
             self.flux = self._scaled(unit_flux + self._tail if flux.regularised else unit_flux)
         else:
-            self.flux = self._term_by_term(flux)
+            # No other flux gives the right step in the density where the potential jumps.
+            is_fitted = type(flux) in FLUXES.values() and self._potential_jumps and is_linear(self._species)
+            self.flux = self._term_by_term(ScharfetterGummel() if is_fitted else flux)
+            self.misses_steps = self._potential_jumps and not (
+                is_fitted or isinstance(flux, ScharfetterGummel)
+            )
+
+    @property
+    def _potential_jumps(self) -> bool:
+        means = means_in(self._species.external)
+        return any(self._links.graph.means.jumps(mean, 0.0) for mean in means)
 
     @cached_property
     def smooth_flux(self) -> LinkFlux:

@@ -57,10 +57,15 @@ def _fluid_notes(system: System) -> list[str]:
 
 
 def _boundary_notes(scheme: Scheme, t: float) -> Iterator[str]:
-    """Of a periodic seam that a potential does not fit, and of a velocity that runs into a wall."""
+    """Of a potential that jumps or does not fit a periodic seam, and of a velocity that runs into a wall."""
     for name, links in scheme.links.items():
         if links.seam and (note := links.seam.note(t)):
             yield f"{scheme.model.key(name, 'external')} {note}"
+        if getattr(scheme.transport[name], "misses_steps", False):
+            yield (
+                f"no mesh resolves the jump in {scheme.model.key(name, 'external')} with these other terms, "
+                f"so the step in {name} may be off there. Spread the jump over a few cells, as with tanh."
+            )
         boundary = scheme.model.equations[name].boundary
         if links.given_flow:
             is_blocked = links.given_flow.blocked([*boundary.values, *boundary.fluxes, *boundary.walls], t)

@@ -43,7 +43,8 @@ SENSITIVITIES = [
         "cos(5*t)",
     ],
 ]
-EXTERNALS = ["C*X", "-C*X", "C*cos(2*pi*X)", "0.1*C*(X > J)", "C*t*X", "C*(X - 0.3)^2", "C*sin(2*pi*(X - t))"]
+EXTERNALS = ["C*X", "-C*X", "C*cos(2*pi*X)", "C*t*X", "C*(X - 0.3)^2", "C*sin(2*pi*(X - t))"]
+STEP = "0.1*C*(X > J)"
 REACTIONS = [
     *["C*U*(1 - U)", "C*U*(1 - U)*(U - 0.3)", "C", "-C", "C*U", "-C*U", "C*Q", "-C*U*Q", "C*cos(9*t)"],
     *[
@@ -147,7 +148,8 @@ class _Drawing:
         if not is_degenerate and len(self.species) > 1 and self.chance(0.3):
             terms["sensitivity"][self.formula(["O"], name)] = str(-self.number(0.002, 0.008))
         if self.chance(0.25):
-            terms["external"] = f"0.15*({self.formula(EXTERNALS, name)})"
+            is_plain = terms["mobility"] == name and not is_degenerate
+            terms["external"] = f"0.15*({self.formula(EXTERNALS + [STEP] * is_plain, name)})"
         if self.chance(0.6):
             terms["growth"] = self._reactions(name)
         if is_degenerate and not (terms["sensitivity"] or "external" in terms):
@@ -157,7 +159,8 @@ class _Drawing:
         return terms | {"boundary": self._boundary(name, "velocity" in terms)}
 
     def _signal(self, name):
-        if self.species and self.chance(0.12):
+        is_revolved = len(self.axes) == 2 and "radial" in self.mesh
+        if self.species and not is_revolved and self.chance(0.12):
             self.elliptic.append(name)
             production = self.formula(["O", "O*Q", "O/(1 + O)"], name)
             return {"kernel": self.pick(KERNELS), "radius": 0.25, "production": production}
@@ -182,7 +185,9 @@ class _Drawing:
         )
         terms["decay"] = self.formula(["0", "1", "1", "P", *["(0.5 + O)"] * (len(self.axes) == 1)], name)
         sides = [side for side in self._sides() if self.chance(0.2)]
-        return terms | {"boundary": {side: self.formula(["0", "1", "t", "0.5*O"], name) for side in sides}}
+        return terms | {
+            "boundary": {side: self.formula(["0", "1", "t", "O/(2 + 2*O)"], name) for side in sides}
+        }
 
     def _reactions(self, name):
         return " + ".join(self.formula(REACTIONS, name) for _ in range(self.pick([1, 1, 2])))
@@ -227,5 +232,6 @@ class _Drawing:
         is_signal = name in self.signals
         text = self.formula([each for each in INITIAL if not (is_signal and "<" in each)], name)
         if len(self.axes) == 2:
-            text = f"({text})*{self.formula(['1', '(1 - 0.3*sin(pi*y)^2)', *['(y > J)'] * (not is_signal)], name)}"
+            factors = ["1", "(1 - 0.3*sin(pi*y)^2)", *["(y > J)"] * (not is_signal)]
+            text = f"({text})*{self.formula(factors, name)}"
         return f"{text} - 0.3" if is_signal and self.chance(0.15) else text

@@ -177,15 +177,11 @@ class PlainSolver:
         sides = list(self._beside(names, axis))
         slopes = {other: self._slope(other, axis) for other in terms.get("sensitivity", {})}
         force = 0
-        if "external" in terms:
-            below, above = (value(terms["external"], side) for side in sides)
-            if ">" in terms["external"]:  # a jump lies between the two cells, also at a periodic seam
-                force = (below - above) / self.h
-            else:
-                force = (
-                    value(terms["external"], names | {key: names[key] - 1e-6})
-                    - value(terms["external"], names | {key: names[key] + 1e-6})
-                ) / 2e-6
+        if "external" in terms and not _jumps(terms):
+            below, above = (
+                value(terms["external"], names | {key: names[key] + gap}) for gap in (-1e-6, 1e-6)
+            )
+            force = (below - above) / 2e-6
         formulas = [
             terms.get("mobility", 0),
             *terms.get("sensitivity", {}).values(),
@@ -261,6 +257,13 @@ class PlainSolver:
             speeds += [2 * (between - each) / (np.abs(right - left) + nudge) for each in (at_left, at_right)]
             speed = np.minimum(np.abs(speeds).max(axis=0), 20)
             flux += (at_left + at_right - speed * (right - left)) / 2
+        if _jumps(self.equations[name]):  # Rusanov's diffusion would flatten the density's step there
+            below, above = (
+                value(self.equations[name]["external"], side) for side in self._beside(names, axis)
+            )
+            flux += value(self.equations[name].get("mobility", name), names) * (below - above) / self.h
+        if self.wraps[axis]:  # the first face is the last
+            np.moveaxis(flux, axis, 0)[[0, -1]] = flux.take([0, -1], axis).mean(axis)
         for end, index, condition, fixed in ends:
             if condition == "outflow":
                 velocity = value(self.equations[name]["velocity"][axis], names) + np.zeros(flux.shape)
@@ -310,13 +313,17 @@ class PlainSolver:
         places = [np.broadcast_to(self.centres[axis], self.shape).ravel() for axis in self.axes]
         gaps = [each[:, None] - each for each in places]
         squares = sum((gap - np.round(gap) * wraps) ** 2 for gap, wraps in zip(gaps, self.wraps))
-        total, angles = 0, (np.arange(48) + 0.5) * np.pi / 48 if self.radial else np.zeros(1)
+        total, angles = 0, (np.arange(500) + 0.5) * np.pi / 500 if self.radial else np.zeros(1)
         weights = np.sin(angles) ** (self.radial - 2) if self.radial else np.ones(1)
         for angle, weight in zip(angles, weights / weights.sum()):
             distances = np.sqrt(squares + 2 * np.outer(places[0], places[0]) * (1 - np.cos(angle)))
             for r in (distances - self.h / 4, distances + self.h / 4):
                 total = total + weight / 2 * (r < terms["radius"]) * value(terms["kernel"], {"r": np.abs(r)})
         return total
+
+
+def _jumps(terms):
+    return ">" in terms.get("external", "")
 
 
 def _ends(values, axis):

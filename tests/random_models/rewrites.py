@@ -206,7 +206,7 @@ def equivalent_keys(case, random):
     """A decay becomes a production; a sensitivity a velocity; and the mobility's factor a sensitivity's."""
     new = copy.deepcopy(case)
     for kind, name, terms in equations(new):
-        if "decay" in terms:
+        if terms.get("decay", "0") != "0":
             terms["production"] = f"{terms.get('production', 0)} - ({terms.pop('decay')})*{name}"
         if kind == "signals" or not terms.get("sensitivity") or "external" in terms:
             continue
