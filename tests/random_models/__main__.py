@@ -10,7 +10,7 @@ from pathlib import Path
 
 from .trial import try_seed
 
-# A worker is replaced after so many cases, since it keeps all that it has compiled.
+# The workers are replaced after so many cases each, since they keep all that they have compiled.
 _CASES_PER_WORKER = 40
 
 
@@ -23,12 +23,13 @@ def main():
     parser.add_argument("--no-shrinking", action="store_true")
     arguments, failures = parser.parse_args(), 0
     seeds = range(arguments.first, arguments.first + arguments.count)
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(arguments.workers, context, max_tasks_per_child=_CASES_PER_WORKER) as pool:
-        attempt = partial(try_seed, folder=arguments.output, shrinks=not arguments.no_shrinking)
-        for seed, line in zip(seeds, pool.map(attempt, seeds)):
-            failures += line is not None
-            print(line or f"{seed}: right", flush=True)
+    attempt = partial(try_seed, folder=arguments.output, shrinks=not arguments.no_shrinking)
+    at_once = _CASES_PER_WORKER * arguments.workers
+    for batch in (seeds[start : start + at_once] for start in range(0, len(seeds), at_once)):
+        with ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) as pool:
+            for seed, line in zip(batch, pool.map(attempt, batch)):
+                failures += line is not None
+                print(line or f"{seed}: right", flush=True)
     print(f"{len(seeds) - failures} of {len(seeds)} right")
     return bool(failures)
 
