@@ -58,6 +58,11 @@ VARIATIONS = {
         "model={species.u.sensitivity.v=2, signals.v={production='u', kernel='1 - r', radius=0.7}}",
         "mesh.periodic=['x', 'y']",
     ],
+    "patches and a membrane": [
+        "model={species.u={diffusion='1 - 0.9*(abs(x - 0.03) < 0.01)', growth='9*(x^2 + y^2 < 0.1)'}}",
+        "model.signals.v={diffusion='1 + (x > y/3)', boundary={1={flux='y > 0.11'}, 2='u'}}",
+    ],
+    "tilted torus": ["model={species.u.external='-9*x', signals.v={}}", "mesh.periodic=['x', 'y']"],
     "ball by its radius": ["mesh.lower=[0]", "mesh.upper=[1]", "mesh.radial=3"],
 }
 VERTEX_ONLY = {

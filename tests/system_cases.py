@@ -28,6 +28,10 @@ ON_BOTH_SCHEMES = {
     "elliptic": ["signals.v.tau=0", "signals.v.production=u - p*v^3"],
     "mean zero": ["signals.v={tau=0, production='p*u'}"],
     "signal's boundary": ["signals.v.boundary={1='1 + p*t', 2={flux='p - v^2'}}"],
+    "patches": ["species.u.growth=if(x < 0.37, p*u, u^2)", "signals.v.diffusion=1/(p*(y < 0.43) + 1)"],
+    "tied boundary value": ["signals.v.boundary={1='p*u^2', 2='mean(v)'}"],
+    "threshold in the diffusion": ["species.u.diffusion=max(u - 0.7*p, 0) + 0*v"],
+    "settling": ["species.u={diffusion=0, velocity=['(p - u)^4', 0]}"],
     "kernel": ["signals.v={production='u^2', kernel='exp(-p*r)', radius='0.23*p'}"],
     "integrals": ["species.u.growth=-u*mean(u*v^p)"],
     "local sensing": ["species.u.diffusion=exp(-p*v)", "species.u.sensitivity.v=p*exp(-p*v) + 0*u"],
@@ -39,6 +43,7 @@ ON_BOTH_SCHEMES = {
 }
 ON_VERTICES = {
     "species' boundary": ["species.u.boundary={1='2 + p*t', 2={flux='-p*u*v'}}"],
+    "outflow": ["species.u={velocity=['p*v', 'y'], boundary={2='outflow', 4='outflow'}}"],
     "gradient sink": ["species.u.growth=-p*dot(grad(u), grad(u))/9"],
     "channel": [f"fluid={{boundary={{1=['p*y*(1 - y)', 0], 2='open'}}, {FLUID}}}", *CARRIED],
 }

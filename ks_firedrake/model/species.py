@@ -42,7 +42,7 @@ from .mobility import (
 )
 from .potential import FunctionPotential, IntegratedPotential, Potential
 from .quadrature import Integral, Table
-from .terms import PLACE_AND_TIME, Boundary, Equation, Term, TermReader, Vector, called
+from .terms import PLACE_AND_TIME, Boundary, Equation, Term, TermReader, Vector, called, is_typed_zero
 
 
 @dataclass(frozen=True)
@@ -238,7 +238,7 @@ class SpeciesEquation(Equation):
                 if other in reader.signals and names_in(expr) <= {other}:
                     self._integrate_sensitivity(other, expr, tables)
                     self.drift = self.drift - self.attractions[other]
-                else:
+                elif not is_typed_zero(expr):
                     self.link_sensitivity[other] = expr
 
     def _integrate_sensitivity(self, signal: str, sensitivity: Expr, tables: Mapping[str, Table]) -> None:

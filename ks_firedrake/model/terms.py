@@ -92,10 +92,11 @@ class Equation:
         self, velocity: Vector | str | None, boundary: Boundary, reader: "TermReader"
     ) -> None:
         with about("velocity"):
-            self.velocity = reader.velocity(velocity)
+            parts = reader.velocity(velocity)
+        self.velocity = [] if all(map(is_typed_zero, parts)) else parts
         self.is_in_fluid = isinstance(velocity, str)
         self.boundary = reader.boundary(boundary, self.name, self.velocity, self.is_in_fluid)
-        self.terms |= {f"velocity.{axis}": part for axis, part in zip(COORDINATES, self.velocity)}
+        self.terms |= {f"velocity.{axis}": part for axis, part in zip(COORDINATES, parts)}
         self.terms |= self.boundary.by_key()
 
 
@@ -189,7 +190,7 @@ class TermReader:
                 )
             with about(f"boundary.{marker}.flux"):
                 flux = self.number(condition["flux"])
-            if constant_value(flux) == 0 and not (parameters_in(flux) or marker in passages):
+            if is_typed_zero(flux) and marker not in passages:
                 walls.append(marker)
                 continue
             area = self.derived.symbol(BoundaryArea(marker))
@@ -235,6 +236,11 @@ class TermReader:
             raise InputError(f"may not hold {what}: {permitted}.")
         if not names_in(expr) and not np.isfinite(evaluate(expr)):
             raise InputError(f"must be finite; it is {evaluate(expr)}.")
+
+
+def is_typed_zero(term: Expr) -> bool:
+    """Whether it is 0, and no parameter can change that. Such a term is the same as none."""
+    return constant_value(term) == 0 and not parameters_in(term)
 
 
 def is_given(velocity: Sequence[Expr], derived: Derived) -> bool:

@@ -67,6 +67,19 @@ def test_a_disk_has_bessels_modes(check):
     assert number("fastest mode: k =", large) == pytest.approx(0.8 / 1.2, rel=0.01)
 
 
+def test_a_coarse_disk_is_compared_with_the_true_mode_and_not_with_itself(check):
+    """On six cells across, the mesh's own wavenumber for this mode is 4% too low."""
+    radius = jnp_zeros(2, 1)[0] / 0.55
+    said = check(
+        "ring", mesh=f"{{shape='disk', radius={radius}, cells=6}}", initial__u=1, scheme__name="vertex"
+    )
+    assert number("fastest mode: k =", said) == pytest.approx(0.55, rel=3e-3)
+    true, own = (
+        number(words, said.partition("fastest mode")[2]) for words in ("growth rate", "on this mesh:")
+    )
+    assert own != pytest.approx(true, rel=1e-3)
+
+
 @pytest.mark.parametrize("B", [3, 6])
 def test_the_uniform_mode_counts(check, B):
     said = check("uniform-oscillation", model__parameters__B=B)

@@ -138,3 +138,11 @@ def test_a_velocity_into_a_wall_gets_a_note_and_outflow_lets_it_out():
     assert not spun.notes
     with pytest.raises(ks.InputError, match='2: is "outflow", but u has no velocity'):
         typed_case("species.u.boundary.2='outflow'", "u=1")
+
+
+@pytest.mark.parametrize("flux", ["upwind", "centred"])
+def test_the_density_steps_by_boltzmanns_factor_where_a_potential_jumps(flux):
+    model = "species.u={external='2*(x > 0.5)', boundary.1=1%s}"
+    simulation = solved(model % "", "u=1", scheme=f"flux='{flux}'", time="dt=100, end=1000")
+    assert simulation.sample("u", [0.9])[0] == pytest.approx(np.exp(-2), rel=1e-6)
+    assert said(typed_case(model % ", mobility='u/(1 + u)'", "u=1").simulation(), "no mesh resolves the jump")
