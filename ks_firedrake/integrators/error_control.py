@@ -19,6 +19,8 @@ _SHARE_POWER, _SHARE_POWER_AT_FIRST_ORDER = 0.5, 0.3
 _NOISE = 1e-12
 # A trace may be so many times less accurate than a peak; and it counts up to so many times its own pace.
 _TRACE_SLACK, _OVERRUN = 30, 3
+# One that grows by this factor in a step starts from nothing, and no shorter step would follow it better.
+_FROM_NOTHING = 100
 # A sink leaves at most this share of a field's largest size.
 _RUN_OUT = 1e-9
 # A fluid's round-off, as an extrapolation amplifies it.
@@ -107,6 +109,7 @@ class Measure:
             if name in system.limits.kept_from(new):
                 pace = system.traces.pace(name, new, self._t)
                 counts = np.maximum.reduce(self._speeds(name, new)) <= _OVERRUN * pace
+                counts &= new[name].values < _FROM_NOTHING * self._past.state[name].values
                 counts[system.balances[name].fixed_nodes] = False
                 size = _TRACE_SLACK * np.maximum(new[name].values, self._past.state[name].values)
                 found[name] = np.where(counts, self._tolerance * (size + self._floor(name)), np.inf)

@@ -26,7 +26,7 @@ _BUDGET, _BUDGET_IF_MOVING = 50_000, 4000
 # A smooth formula that moves is looked at only one time in so many, if it is long or the graph is not small.
 _TIMES_BETWEEN_LOOKS, _MOST_OPERATIONS, _SMALL = 16, 100, 5000
 # An abrupt formula is so steep that it would pass through its range so many times in one cell.
-_ABRUPT = 4
+_ABRUPT = 2.5
 # A range below this share of a formula's values may be round-off.
 _NOTICEABLE = 1e-6
 _LINKS, _VOLUMES = "links", "volumes"
@@ -126,7 +126,8 @@ class _Formula:
         self.jumps = bool(found.jumps.any())
         if self.jumps or any(self._is_missed(found, row) for row in range(len(found.jumps))):
             self.means = self._means_of(found, t)
-            self.is_abrupt = self.jumps or bool(np.any(2 * found.slopes > _ABRUPT * found.ranges))
+            across_a_cell = 2 * found.slopes / np.sqrt(self._graph.dimension)  # those are along a diagonal
+            self.is_abrupt = self.jumps or bool(np.any(across_a_cell > _ABRUPT * found.ranges))
             if self._kind != _LINKS:
                 self.lost_detail = self._lost(found)
 

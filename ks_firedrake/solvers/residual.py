@@ -118,6 +118,7 @@ class FieldResidual:
     def assemble(self, state: State) -> list[float]:
         """Fill `residual` from the subsystem's rates. Returns this rank's share of the `sums`."""
         balance, graph, dt, values = self.balance, self.graph, self._stage.dt, self._data[_VALUES]
+        self._state = state
         misplaced, net, stored, drawn = self._assemble(graph.owned, self._data).tolist()
         if balance.has_mean_zero:
             self.residual -= graph.uniform_part(self.residual)
@@ -202,7 +203,7 @@ class FieldResidual:
             creeping = int(self._limit(self.graph.owned, self._data)[0])
         for reactions in self.reactions:
             if reactions.guards:
-                reactions.guards.limit_step(self.name, self._data[_VALUES], step)
+                reactions.guards.limit_step(self.name, self._state, step)
         return creeping
 
     def shape(self, step: np.ndarray) -> np.ndarray:

@@ -12,10 +12,12 @@ import ufl
 from ufl.classes import GE, GT, LE, LT
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..expressions import Expr, Program, Slot, as_constant, name_of, names_in, substitute, symbol
+from ..expressions import Expr, Slot, as_constant, derivative, names_in, substitute, symbol
 from ..model.network import Channel
+from ..parallel import global_max
 from ..tolerances import ALMOST_ZERO
 from .balance import Balance
+from .state import State
 from .terms import Rows, Stage
 
 #: A sink that stays finite while its field vanishes has no finite rate. This much empties a volume.
@@ -23,6 +25,8 @@ LARGEST_LOSS_PER_STEP = 1e12
 # A channel that would overfill a field fades out over this share of its bound. A ramp is as wide.
 _LAST_ROOM = 1e-6
 _HALF_WIDTH = _LAST_ROOM / 2
+# A field without a bound has a ramp at 0 too. It is as wide as one at this share of the field's size.
+_LEAST_LEVEL = 1e-3
 
 
 class Guarded(NamedTuple):
@@ -42,8 +46,10 @@ class Guards:
         self._balances = {
             name: each for name, each in balances.items() if any(name in c.yields for c in channels)
         }
-        self._found = [found for channel in channels for found in self._thresholds(channel.rate)]
-        self._levels = Program([level for _, level in self._found])
+        #: For each field, the values at which the rates jump.
+        self._levels: dict[str, list[Expr]] = {name: [] for name in self._balances}
+        for name, level in (found for channel in channels for found in self._thresholds(channel.rate)):
+            self._levels[name].append(level)
 
     def guarded(self, channel: Channel) -> Guarded:
         shared, turnover = self._ramped(channel.rate)
@@ -79,25 +85,31 @@ class Guards:
 
     def caps(self, stage: Stage, rows: Mapping[str, Rows]) -> dict[str, float]:
         """The numbers that those rates read. No comparison with an infinite one holds, not even at 0."""
-        return {
-            _loss_cap(name): LARGEST_LOSS_PER_STEP * each.pace
-            if name in stage.non_negative and each.pace > 0
-            else np.inf
-            for name, each in rows.items()
-        }
+        self._t, self._numbers = stage.t, {}
+        for name, each in rows.items():
+            is_bounded = name in stage.non_negative and each.pace > 0
+            self._numbers[_loss_cap(name)] = LARGEST_LOSS_PER_STEP * each.pace if is_bounded else np.inf
+            if self._levels.get(name):
+                size = 0.0 if is_bounded else global_max(each.graph.comm, np.abs(stage.known[name].values))
+                self._numbers[_least_level(name)] = _LEAST_LEVEL * size
+        return self._numbers
 
-    def limit_step(self, name: str, values: np.ndarray, step: np.ndarray) -> None:
+    def limit_step(self, name: str, state: State, step: np.ndarray) -> None:
         """Stop a Newton step, which is subtracted, on a ramp that it would jump over."""
-        for (field, _), level in zip(self._found, self._levels.run({})):
-            if field == name and level != 0:
-                gap = values - level
-                jumps = (np.abs(gap) >= _HALF_WIDTH * abs(level)) & (np.sign(gap) * step > np.abs(gap))
-                step[jumps] = gap[jumps]
+        if not self._levels[name]:
+            return
+        field, least = state[name], self._numbers[_least_level(name)]
+        for level in self._balances[name].quantities.evaluate(
+            self._levels[name], field.graph, state, self._t
+        ):
+            gap, margin = field.values - level, _HALF_WIDTH * np.maximum(np.abs(level), least)
+            jumps = (margin > 0) & (np.abs(gap) >= margin) & (np.sign(gap) * step > np.abs(gap))
+            step[jumps] = gap[jumps]
 
     def _ramped(self, rate: Expr) -> tuple[Expr, Expr]:
         turnover = 0
         for name, level in self._thresholds(rate):
-            field, margin = symbol(name), _HALF_WIDTH * abs(level)
+            field, margin = symbol(name), _HALF_WIDTH * ufl.max_value(abs(level), _least_level(name).here)
             below, above = (substitute(rate, {name: level + side * margin}) for side in (-1, 1))
             is_on_ramp = abs(field - level) < margin
             share = (field - level + margin) / (2 * margin)
@@ -106,15 +118,22 @@ class Guards:
         return rate, turnover
 
     def _thresholds(self, rate: Expr) -> list[tuple[str, Expr]]:
-        """The fields that a rate compares with constants, and those constants."""
+        """For each comparison in a rate: a field in it, and the value of that field at which it changes."""
         found = []
         for node in unique_pre_traversal(ufl.as_ufl(rate)):
-            if isinstance(node, LT | LE | GT | GE):
-                for field, level in (node.ufl_operands, node.ufl_operands[::-1]):
-                    if not field.ufl_operands and name_of(field) in self._balances and not names_in(level):
-                        # UFL would refuse to divide by a plain 0.
-                        is_plain = isinstance(level, ufl.classes.ConstantValue)
-                        found.append((str(name_of(field)), as_constant(float(level)) if is_plain else level))
+            names = [
+                name
+                for name in self._balances
+                if isinstance(node, LT | LE | GT | GE) and name in names_in(node)
+            ]
+            for name in names[:1]:
+                gap = node.ufl_operands[0] - node.ufl_operands[1]
+                slope = derivative(gap, name)
+                if isinstance(slope, ufl.classes.Zero):  # it compares the outcome of another comparison
+                    continue
+                # For any but a straight line, this is Newton's estimate, which is exact near the jump.
+                at = symbol(name) if name in names_in(slope) else as_constant(0)
+                found.append((name, at - substitute(gap, {name: at}) / slope))
         return found
 
 
@@ -122,6 +141,10 @@ def _push(outwards: Expr, name: str, bound: Expr, beyond: Expr) -> Expr:
     """What is left of a rate at a bound. It is 0 too if the rate ends right there, or is undefined."""
     at, outside = (substitute(outwards, {name: value}) for value in (bound, beyond))
     return ufl.conditional(ufl.And(at > 0, ufl.Not(outside <= 0)), at, 0)
+
+
+def _least_level(name: str) -> Slot:
+    return Slot.number(f"least level of {name}")
 
 
 def _loss_cap(name: str) -> Slot:

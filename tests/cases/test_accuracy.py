@@ -151,3 +151,30 @@ def test_nor_what_memory_cannot_hold(cli):
     Path("a.toml").write_text(case("{}", SQUARE, "1 + cos(pi*x)", 1e-9))
     found = searched(cli, "a.toml", 1e-8, status=1, scheme__name="dg")
     assert "memory" in found["reason"] and found["error"] > 1e-8
+
+
+def test_meshes_that_would_sample_a_block_alike_do_not_agree_on_a_wrong_mass(cli):
+    Path("a.toml").write_text(case("{}", "{lower = [0], upper = [10], cells = 64}", "3 < x < 5", 5))
+    searched(cli, "a.toml", 1e-3)
+    k = np.pi * np.arange(1, 20) / 10
+    series = 0.2 * (np.sin(5 * k) - np.sin(3 * k)) / k * np.exp(-5 * k**2)
+    assert true_error("u", lambda x: 0.2 + np.cos(np.outer(x, k)) @ series) < 1e-3
+
+
+def test_a_point_source_is_resolved_before_its_place_is_trusted(cli):
+    """The meshes of 8, 16 and 32 cells all put it at x = 0.5."""
+    source = "{growth = '250*(abs(x - 0.51) < 0.002)', boundary = {1 = 0, 2 = 0}}"
+    Path("a.toml").write_text(case(source, "{lower = [0], upper = [1], cells = 32}", "0", 3))
+    assert searched(cli, "a.toml", 2e-3)["cells"] > 250
+    assert true_error("u", lambda x: np.minimum(0.49 * x, 0.51 * (1 - x))) < 2e-3
+
+
+def test_the_error_of_a_fluid_counts(cli):
+    """The cells are uniform on any mesh. The force drives a shear flow with the speed sin(2πy)."""
+    fluid = "model.fluid.force = ['4*pi^2*sin(2*pi*y)', 0]"
+    mesh = "{lower = [0, 0], upper = [1, 1], cells = 4, periodic = ['x']}"
+    Path("a.toml").write_text(case("{velocity = 'fluid'}", mesh, "1", 0.01, fluid))
+    found = searched(cli, "a.toml", 2e-2)
+    nodes, velocity = ks.load_run("out").arrays("fluid_velocity")
+    exact = np.sin(2 * np.pi * nodes[:, 1])
+    assert found["error"] / 5 < np.linalg.norm(velocity[:, 0] - exact) / np.linalg.norm(exact) < 2e-2

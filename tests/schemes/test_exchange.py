@@ -243,3 +243,14 @@ def test_random_networks_with_vacuum_and_full_volumes(stepping, seed, scheme):
 def test_the_trace_of_a_species_that_has_run_out_raises_no_alarm(seed, stepping):
     simulation, rows, _ = run_random_network(seed, ks.DGScheme, stepping)
     assert rows[-1]["b_max"] < 1e-30 and not simulation.broken
+
+
+@pytest.mark.parametrize("seed", [100, 115, 117])
+def test_a_huge_step_on_rough_fields_takes_few_substeps(seed):
+    """These are the hardest of thirty. The step is up to 1e5 times as long as the reactions take."""
+    random = np.random.default_rng(seed)
+    model, weights = random_network(random)
+    initial = dict.fromkeys("abc", lambda x: np.clip(random.uniform(-1, 2, len(x)), 0, 1))
+    rows = ks.Simulation(ks.DGScheme(model, line(12)), initial, 100).run(300)
+    assert column(rows, "substeps").sum() < 20
+    np.testing.assert_allclose(total(rows, **weights), total(rows, **weights)[0], rtol=1e-12)

@@ -201,3 +201,19 @@ def test_above_first_order_the_dissipation_is_measured_and_balances_the_energy(s
     _, rows = run_case("one-bulge", mesh__cells=10, time=f"{{dt=1e-7, end=1e-5, {stepping}}}")
     spent = sum(column(rows[1:], f"dissipation_{each}") for each in ("flux", "signal"))
     np.testing.assert_allclose(spent, -column(rows[1:], "energy_rate"), rtol=0.01)
+
+
+@pytest.mark.parametrize("time", ["order=2", "tolerance=1e-3"])
+@pytest.mark.parametrize(
+    ("switch", "level"),
+    [("v > 0.3", 0.3), ("v/1e3 - 3e-4 > 0", 0.3), ("v^2 > 0.09", 0.3), ("v > u/2", 0.5), ("v > 0", 0)],
+)
+def test_a_sink_holds_a_field_at_its_threshold_however_that_is_written(switch, level, time):
+    model = f"species.u={{}}, signals.v={{production='1 - 3*({switch})', signed=true}}"
+    simulation = solved(model, "u=1, v='1 + x/9'", mesh=FEW, time=f"dt=0.05, end=1, {time}")
+    assert values(simulation, "v") == pytest.approx(level, abs=1e-6) and simulation.steps < 200
+
+
+def test_a_field_that_can_grow_may_start_from_nothing():
+    simulation = solved("species.u.growth='v', signals.v={tau=0, production='u', boundary.2='t'}", "u=0")
+    assert 0.5 < simulation.diagnostics["u_mass"] < 0.6 and simulation.steps < 300
