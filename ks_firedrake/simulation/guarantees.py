@@ -124,7 +124,9 @@ def _sign_test(system: System, state: State) -> SignTest:
     for name, species in scheme.model.species.items():
         inputs[name] = np.minimum(inputs[name], species.upper_bound)
     for name, signal in scheme.model.signals.items():
-        inputs[name] *= generator.choice([-1, 1], count) if signal.signed or signal.mean_zero else 1
+        is_signed = signal.signed or signal.mean_zero or name in system.limits.freed
+        if is_signed or anywhere(scheme.comm, signal.elliptic and state[name].values < 0):
+            inputs[name] *= generator.choice([-1, 1], count)
     nodes = np.linspace(0, graph.owned - 1, count).astype(int)
     inputs |= {axis: along[nodes] if graph.owned else nodes for axis, along in graph.coordinates.items()}
 

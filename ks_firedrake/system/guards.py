@@ -85,7 +85,7 @@ class Guards:
 
     def caps(self, stage: Stage, rows: Mapping[str, Rows]) -> dict[str, float]:
         """The numbers that those rates read. No comparison with an infinite one holds, not even at 0."""
-        self._t, self._numbers = stage.t, {}
+        self._t, self._numbers = stage.t, dict[str, float]()
         for name, each in rows.items():
             is_bounded = name in stage.non_negative and each.pace > 0
             self._numbers[_loss_cap(name)] = LARGEST_LOSS_PER_STEP * each.pace if is_bounded else np.inf

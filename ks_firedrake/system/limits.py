@@ -53,6 +53,20 @@ class Limits:
         """Free the signals that have a negative boundary value in an accepted state."""
         self.freed.update(name for name in self.unsigned if self.is_negative_at_boundary(name, state, t))
 
+    def ranges(self) -> dict[str, Interval]:
+        """For the fields that are known never to be negative."""
+        kept = [name for name in [*self._model.species, *self.unsigned] if name not in self.freed]
+        found = dict.fromkeys(kept, Interval(0.0, np.inf))
+        for name in list(self._production_at_zero) * len(self._production_at_zero):  # a sign is handed on
+            signal = self._model.signals[name]
+            sources = [
+                substitute(signal.terms["production"], {name: 0.0}),
+                *signal.boundary.by_key().values(),
+            ]
+            if all(value_range(source, found).lower >= 0 for source in sources):
+                found[name] = Interval(0.0, np.inf)
+        return found
+
     def kept_from(self, state: State) -> list[str]:
         """The fields that stay non-negative from this state on. A freed signal with no sink at 0 may too."""
         signals = [
@@ -114,12 +128,14 @@ class Limits:
         balance = self._balances[name]
         if balance.is_species or not balance.has_fixed_values:
             return False
-        if not balance.has_tied_values:
-            return anywhere(self._comm, balance.fixed_values(state, t) < 0)
-        # The value is known only after the stage, so it is enough that it may be.
-        ranges = dict.fromkeys({*self._model.species, *self.unsigned} - self.freed, Interval(0.0, np.inf))
+        if balance.has_tied_values:  # they are known only after the stage
+            return self._may_be_negative_at_boundary(name, freed=set(self.freed))
+        return anywhere(self._comm, balance.fixed_values(state, t) < 0)
+
+    @until_changed
+    def _may_be_negative_at_boundary(self, name: str, *, freed: set[str]) -> bool:
         values = self._model.equations[name].boundary.values.values()
-        return any(value_range(value, ranges).lower < 0 for value in values)
+        return any(value_range(value, self.ranges()).lower < 0 for value in values)
 
     def check(self, state: State, fault: str) -> None:
         """Raise SolverError if a species is beyond its bounds. `fault` has a `{}` for the name."""

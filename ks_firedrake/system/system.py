@@ -66,7 +66,7 @@ class System:
         self.species = [name for name, balance in self.balances.items() if balance.is_species]
         self.fluid, self.checks = self.quantities.fluid, TermChecks(self.balances, self.quantities)
         self.limits = Limits(self.balances, self.quantities, self._freed)
-        self.traces = Traces(self.balances, self.quantities)
+        self.traces = Traces(self.balances, self.quantities, self.limits)
         self.coupling = Coupling(self.balances, self.quantities)
         self.forcing = Forcing(self.balances, self.quantities)
         self.energy = Energy(self.balances, self.quantities)

@@ -6,10 +6,11 @@ import numpy as np
 import scipy
 import ufl
 
-from ..expressions import Expr, Interval, derivative, names_in, substitute, summands, value_range
+from ..expressions import Expr, derivative, names_in, substitute, summands, value_range
 from ..model.parameters import until_changed
 from ..tolerances import NEARLY_SAME
 from .balance import Balance
+from .limits import Limits
 from .quantities import Quantities
 from .state import State
 
@@ -17,7 +18,8 @@ from .state import State
 class Traces:
     """A trace may grow by itself, or through other fields, as the infected do through the exposed."""
 
-    def __init__(self, balances: Mapping[str, Balance], quantities: Quantities) -> None:
+    def __init__(self, balances: Mapping[str, Balance], quantities: Quantities, limits: Limits) -> None:
+        self._limits = limits
         self._balances, self._quantities, self.parameters = balances, quantities, quantities.parameters
         self._model, self._network = quantities.scheme.model, quantities.scheme.network
         self._sources = {name: balance.sources for name, balance in balances.items()}
@@ -28,7 +30,7 @@ class Traces:
     @until_changed
     def regrowing(self) -> dict[str, list[str]]:
         """The fields in a loop of reactions that may have a positive growth rate, each with that loop."""
-        names, ranges = list(self._balances), dict.fromkeys(self._balances, Interval(0.0, np.inf))
+        names, ranges = list(self._balances), self._limits.ranges()
         fastest = np.array([[value_range(each, ranges).upper for each in row] for row in self._slopes], float)
         fastest = np.nan_to_num(fastest, nan=np.inf, posinf=np.inf, neginf=0)
         is_own = np.eye(len(names), dtype=bool)
