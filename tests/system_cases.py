@@ -30,7 +30,7 @@ ON_BOTH_SCHEMES = {
     "signal's boundary": ["signals.v.boundary={1='1 + p*t', 2={flux='p - v^2'}}"],
     "patches": ["species.u.growth=if(x < 0.37, p*u, u^2)", "signals.v.diffusion=1/(p*(y < 0.43) + 1)"],
     "tied boundary value": ["signals.v.boundary={1='p*u^2', 2='mean(v)'}"],
-    "threshold in the diffusion": ["species.u.diffusion=max(u - 0.7*p, 0) + 0*v"],
+    "threshold in the diffusion": ["species.u.diffusion=max(u - 0.77*p, 0) + 0*v"],
     "settling": ["species.u={diffusion=0, velocity=['(p - u)^4', 0]}"],
     "kernel": ["signals.v={production='u^2', kernel='exp(-p*r)', radius='0.23*p'}"],
     "integrals": ["species.u.growth=-u*mean(u*v^p)"],

@@ -101,6 +101,11 @@ class Program:
         values = self._values(inputs)
         return [values[result] for result in self.results]
 
+    def outcomes(self, inputs: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Whether each comparison holds, for inputs of one length."""
+        values, count = self._values(inputs), len(next(iter(inputs.values())))
+        return np.reshape([np.broadcast_to(values[node], count) for node in self.comparisons], (-1, count))
+
     def leaves_floats(self, inputs: Mapping[str, Any]) -> np.ndarray:
         """Where some operation is close to overflow or underflow, so that a result says nothing."""
         sizes = [np.abs(value) for node, value in self._values(inputs).items() if node.kind in _CAN_OVERFLOW]

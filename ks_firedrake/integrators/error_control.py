@@ -21,6 +21,8 @@ _NOISE = 1e-12
 _TRACE_SLACK, _OVERRUN = 30, 3
 # One that grows by this factor in a step starts from nothing, and no shorter step would follow it better.
 _FROM_NOTHING = 100
+# A step that is this short against the reactions' time follows them, and any error is the solvers' noise.
+_RESOLVED = 0.02
 # A sink leaves at most this share of a field's largest size.
 _RUN_OUT = 1e-9
 # A fluid's round-off, as an extrapolation amplifies it.
@@ -109,6 +111,7 @@ class Measure:
             if name in system.limits.kept_from(new):
                 pace = system.traces.pace(name, new, self._t)
                 counts = np.maximum.reduce(self._speeds(name, new)) <= _OVERRUN * pace
+                counts &= pace * self._dt > _RESOLVED * new[name].values
                 counts &= new[name].values < _FROM_NOTHING * self._past.state[name].values
                 counts[system.balances[name].fixed_nodes] = False
                 size = _TRACE_SLACK * np.maximum(new[name].values, self._past.state[name].values)

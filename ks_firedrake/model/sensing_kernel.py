@@ -24,6 +24,7 @@ _INNER_SHARE, _INNER_PANELS = 1e-3, 4
 #: The points and weights for one piece between `breaks`, and the share of the kernel that they may miss.
 PIECE_RULE = np.polynomial.legendre.leggauss(16)
 _MISSED = 1e-6
+_JUMP_SAMPLES = 10_000
 
 
 def as_profile(given: object) -> object:
@@ -62,6 +63,21 @@ class SensingKernel:
     @property
     def changes_sign(self) -> bool:
         return bool((self(self.radius * _FRACTIONS) < 0).any())
+
+    def jumps(self) -> list[tuple[float, float]]:
+        """Within the radius: the last distance before each, and its height."""
+        grid = self.radius * np.union1d(_FRACTIONS, np.linspace(0, 1, _JUMP_SAMPLES)[1:-1])
+        outcomes = self._profile.outcomes({DISTANCE: grid})
+        found = []
+        for index in np.flatnonzero(np.diff(outcomes, axis=1).any(axis=0)):
+            before, after = grid[index : index + 2]
+            while before < (middle := (before + after) / 2) < after:
+                is_before = np.array_equal(
+                    self._profile.outcomes({DISTANCE: np.array([middle])}), outcomes[:, [index]]
+                )
+                before, after = (middle, after) if is_before else (before, middle)
+            found.append((float(before), float(np.diff(self(np.array([before, after])))[0])))
+        return found
 
     def ball_mean(self, radii: np.ndarray, dimension: int) -> np.ndarray:
         """The mean over a ball around 0, for a kernel that is infinite there."""

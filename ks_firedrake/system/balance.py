@@ -196,6 +196,9 @@ class Balance:
                 found = (
                     graph.transmissibility * 2 / (1 / diffusion[graph.first] + 1 / diffusion[graph.second])
                 )
+            if anywhere(graph.comm, found == 0):  # a diffusion that vanishes at one node alone is no wall
+                in_between = np.fmax(self._diffusion_on_links(NO_FIELDS, t), 0) * graph.transmissibility
+                found = np.where(found == 0, in_between, found)
         if anywhere(graph.comm, not np.array_equal(found, self._conductances)):
             self._conductances = found
         return self._conductances

@@ -20,6 +20,7 @@ _BYTES_PER_PAIR = 30
 _ANGLES, _ANGLE_WEIGHTS = PIECE_RULE
 # The share of the radius at which a kernel is read at its end, where it may jump to 0.
 _JUST_INSIDE = 1 - 1e-14
+_Jumps = list[tuple[float, float]]
 
 
 def convolution_matrix(kernel: SensingKernel, graph: Graph) -> PETSc.Mat:
@@ -30,6 +31,7 @@ def convolution_matrix(kernel: SensingKernel, graph: Graph) -> PETSc.Mat:
     positions, volumes, spacings = (
         np.concatenate(comm.allgather(values)) for values in (graph.positions, graph.volumes, graph.spacings)
     )
+    jumps = kernel.jumps()
     reach = kernel.radius + global_max(comm, graph.spacings) / 2
     numbers, images = _within_reach(graph, positions, reach)
     tree = scipy.spatial.KDTree(images)
@@ -50,9 +52,9 @@ def convolution_matrix(kernel: SensingKernel, graph: Graph) -> PETSc.Mat:
         dimensions = radial_dimensions(mesh)
         if dimensions:
             products = here[rows, 0] * positions[columns, 0]
-            values = _around_the_axis(kernel, found["v"], np.maximum(products, 0), widths, dimensions)
+            values = _around_the_axis(kernel, jumps, found["v"], np.maximum(products, 0), widths, dimensions)
         else:
-            values = _cut_off(kernel, found["v"], widths)
+            values = _sampled(kernel, jumps, found["v"], widths)
         singular = ~np.isfinite(values)
         values[singular] = _own_mean(kernel, volumes[columns[singular]], body_dimension(mesh))
         return scipy.sparse.csr_array((values * volumes[columns], (rows, columns)), (len(nodes), graph.size))
@@ -83,21 +85,29 @@ def _within_reach(graph: Graph, positions: np.ndarray, reach: float) -> tuple[np
     return np.concatenate(numbers), np.concatenate(images)
 
 
-def _cut_off(kernel: SensingKernel, distances: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """If the kernel ends in a jump, a volume that the radius cuts gets the share of it that lies inside."""
+def _sampled(kernel: SensingKernel, jumps: _Jumps, distances: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """A volume that a jump cuts, as the radius may, gets each side's share."""
     radius = kernel.radius
     at_the_end = kernel(np.array([radius * _JUST_INSIDE]))[0]
     inside = np.clip((radius - distances) / widths + 0.5, 0, 1)
-    return kernel(np.minimum(distances, radius * _JUST_INSIDE)) - at_the_end * (1 - inside)
+    values = kernel(np.minimum(distances, radius * _JUST_INSIDE)) - at_the_end * (1 - inside)
+    for place, height in jumps:
+        values += height * (np.clip((distances - place) / widths + 0.5, 0, 1) - (distances > place))
+    return values
 
 
 def _around_the_axis(
-    kernel: SensingKernel, nearest: np.ndarray, products: np.ndarray, widths: np.ndarray, dimensions: int
+    kernel: SensingKernel,
+    jumps: _Jumps,
+    nearest: np.ndarray,
+    products: np.ndarray,
+    widths: np.ndarray,
+    dimensions: int,
 ) -> np.ndarray:
     """The mean over the shell that a node stands for, at the distances √(nearest² + 4·product·sin²(θ/2))."""
     if dimensions == 1:
         mirrored = np.sqrt(nearest**2 + 4 * products)
-        return (_cut_off(kernel, nearest, widths) + _cut_off(kernel, mirrored, widths)) / 2
+        return (_sampled(kernel, jumps, nearest, widths) + _sampled(kernel, jumps, mirrored, widths)) / 2
 
     def angle_at(distance: np.ndarray) -> np.ndarray:
         squares = np.maximum(np.maximum(distance, 0) ** 2 - nearest**2, 0)
@@ -115,7 +125,7 @@ def _around_the_axis(
             angles = (start + point * (stop - start))[used]
             distances = np.sqrt(nearest[used] ** 2 + 4 * products[used] * np.sin(angles / 2) ** 2)
             measure = share * (stop - start)[used] * np.sin(angles) ** (dimensions - 2)
-            means[used] += measure * _cut_off(kernel, distances, widths[used])
+            means[used] += measure * _sampled(kernel, jumps, distances, widths[used])
     return means * sphere_area(dimensions - 1) / sphere_area(dimensions)
 
 

@@ -47,17 +47,18 @@ class Traces:
         return found
 
     def pace(self, name: str, state: State, t: float) -> np.ndarray:
-        """The sum of the sizes of a field's reactions; but 0 where they act without any trace of its loop."""
+        """The sum of the sizes of a field's reactions; but 0 where it has a supply, or can run out."""
         graph = self._balances[name].graph
         return self._quantities.evaluate([self._pace(name, tuple(self.regrowing[name]))], graph, state, t)[0]
 
     def _pace(self, name: str, loop: tuple[str, ...]) -> Expr:
         if (name, loop) not in self._paces:
             sources = self._quantities.scheme.averaged(self._sources[name])
-            from_nothing = substitute(sources, dict.fromkeys(loop, 0.0))
-            self._paces[name, loop] = ufl.conditional(
-                abs(from_nothing) > 0, 0, sum(map(abs, summands(sources)))
+            from_nothing, when_empty = (
+                substitute(sources, dict.fromkeys(each, 0.0)) for each in (loop, [name])
             )
+            is_other = ufl.Or(abs(from_nothing) > 0, when_empty < 0)
+            self._paces[name, loop] = ufl.conditional(is_other, 0, sum(map(abs, summands(sources))))
         return self._paces[name, loop]
 
     def _slope(self, name: str, other: str) -> Expr:

@@ -146,3 +146,12 @@ def test_the_density_steps_by_boltzmanns_factor_where_a_potential_jumps(flux):
     simulation = solved(model % "", "u=1", scheme=f"flux='{flux}'", time="dt=100, end=1000")
     assert simulation.sample("u", [0.9])[0] == pytest.approx(np.exp(-2), rel=1e-6)
     assert said(typed_case(model % ", mobility='u/(1 + u)'", "u=1").simulation(), "no mesh resolves the jump")
+
+
+@pytest.mark.parametrize("kind", ["species", "signals"])
+def test_a_diffusion_that_vanishes_at_one_node_is_no_wall(kind):
+    """The steady state is 1 − x^(3/4)."""
+    simulation = solved(
+        f"{kind}.u={{diffusion='x^0.25', boundary={{1=1, 2=0}}}}", "u=0", time="dt=100, end=500"
+    )
+    assert simulation.sample("u", [0.5])[0] == pytest.approx(1 - 0.5**0.75, rel=0.01)

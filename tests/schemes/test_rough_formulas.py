@@ -208,3 +208,14 @@ def test_formulas_without_a_jump_are_sampled(formula, function, cells):
 )
 def test_detail_that_the_mesh_does_not_resolve_is_named(model, initial, keys):
     assert list(typed_case(model, initial, mesh=SQUARE).simulation().unresolved) == keys
+
+
+@pytest.mark.parametrize(
+    ("mesh", "size"),
+    [("cells=50", 0.2), ("cells=100, radial=2", 0.03 * math.pi), (f"{SQUARE}0", 0.03 * math.pi)],
+)
+def test_a_kernel_that_jumps_within_its_radius(mesh, size):
+    model = "signals.v={kernel='0.1 <= r <= 0.2', radius=0.3, production=1}"
+    simulation = typed_case(model, "", mesh=mesh).simulation()
+    middle = [[0.5] * simulation.scheme.mesh.geometric_dimension]
+    assert simulation.sample("v", middle)[0] == pytest.approx(size, rel=5e-3)
