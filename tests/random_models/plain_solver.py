@@ -9,6 +9,7 @@ import math
 from functools import cache
 
 import numpy as np
+import scipy.signal
 import scipy.sparse
 import scipy.sparse.linalg
 
@@ -277,8 +278,16 @@ class PlainSolver:
         source = (self.volumes * value(terms.get("production", 0), names)).ravel()
         if "kernel" in terms:
             if name not in self._matrices:
-                self._matrices[name] = self._kernel(terms)
-            return (self._matrices[name] @ source).reshape(self.shape)
+                self._matrices[name] = self._between_shells(terms) if self.radial else self._stencil(terms)
+            if self.radial:
+                return self._matrices[name] @ source
+            padded = source.reshape(self.shape)
+            for axis, wraps in enumerate(self.wraps):
+                reach = [
+                    (len(self._matrices[name]) // 2 * (other == axis),) * 2 for other in range(padded.ndim)
+                ]
+                padded = np.pad(padded, reach, "wrap" if wraps else "constant")
+            return scipy.signal.fftconvolve(padded, self._matrices[name], "valid")
         diagonal = self.volumes * value(terms.get("decay", 0), names)
         source, links = source.reshape(self.shape), []
         for axis in range(len(self.axes)):
@@ -308,18 +317,24 @@ class PlainSolver:
         values, rows, columns = map(np.concatenate, zip(*entries, (diagonal.ravel(), *[numbers.ravel()] * 2)))
         return scipy.sparse.csc_array((values, (rows, columns)))
 
-    def _kernel(self, terms):
-        """Between all pairs of cells. It is sampled at a few offsets, since it jumps."""
-        places = [np.broadcast_to(self.centres[axis], self.shape).ravel() for axis in self.axes]
-        gaps = [each[:, None] - each for each in places]
-        squares = sum((gap - np.round(gap) * wraps) ** 2 for gap, wraps in zip(gaps, self.wraps))
-        total, angles = 0, (np.arange(500) + 0.5) * np.pi / 500 if self.radial else np.zeros(1)
-        weights = np.sin(angles) ** (self.radial - 2) if self.radial else np.ones(1)
-        for angle, weight in zip(angles, weights / weights.sum()):
-            distances = np.sqrt(squares + 2 * np.outer(places[0], places[0]) * (1 - np.cos(angle)))
-            for r in (distances - self.h / 4, distances + self.h / 4):
-                total = total + weight / 2 * (r < terms["radius"]) * value(terms["kernel"], {"r": np.abs(r)})
-        return total
+    def _stencil(self, terms):
+        steps = np.arange(-1 - int(terms["radius"] / self.h), 2 + int(terms["radius"] / self.h)) * self.h
+        return self._kernel(
+            terms, np.sqrt(sum(each**2 for each in self._grid([steps] * len(self.axes)).values()))
+        )
+
+    def _between_shells(self, terms):
+        """The kernel's mean over the angle, for each pair of radii."""
+        radii, angles = self.centres["x"], (np.arange(500) + 0.5) * np.pi / 500
+        weights = np.sin(angles) ** (self.radial - 2)
+        gaps, products = (radii[:, None] - radii) ** 2, 2 * np.outer(radii, radii)
+        parts = (self._kernel(terms, np.sqrt(gaps + products * (1 - np.cos(angle)))) for angle in angles)
+        return sum(weight * part for weight, part in zip(weights, parts)) / weights.sum()
+
+    def _kernel(self, terms, distances):
+        """At two places within a cell, since it jumps."""
+        places = [np.abs(distances + side * self.h / 4) for side in (-1, 1)]
+        return sum((r < terms["radius"]) * value(terms["kernel"], {"r": r}) for r in places) / 2
 
 
 def _jumps(terms):
