@@ -160,6 +160,10 @@ class FieldResidual:
         # A field that has died out is solved to a density whose square does not underflow in a norm.
         return max(self._held + supplied, ALMOST_ZERO * self.graph.total_volume)
 
+    @property
+    def is_empty(self) -> bool:
+        return self.amount <= ALMOST_ZERO * self.graph.total_volume
+
     def misplaced(self) -> float:
         """The residual's 1-norm beyond its round-off, as a share of the amount. It is 0 only if that is."""
         sums = self.sums

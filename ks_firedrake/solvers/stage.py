@@ -62,6 +62,8 @@ class StageEquations:
                 raise not_finite(each.balance)
             if self._is_scaled:
                 each.choose_scales(values)
+        if self.subsystem.is_far:
+            self._scale_empty_fields(first)
         limits = [
             (each.lower_bound / each.unit, each.balance.upper_bound / each.unit) for each in self.fields
         ]
@@ -70,6 +72,22 @@ class StageEquations:
             self.bounds, self._limits = tuple(map(self._spread, zip(*limits))), limits
         self._first, self._is_at_first = self._scaled(first), True
         return self._first
+
+    def _scale_empty_fields(self, first: list[np.ndarray]) -> None:
+        """A field that is 0, like all that feeds it, has no scale yet. It gets one from what those will be.
+
+        Factors would not mind a wrong scale, but a Krylov method does.
+        """
+        empty = [each for each in self.fields if each.is_empty]
+        if not empty or len(empty) == len(self.fields):
+            return
+        with np.errstate(all="ignore"):
+            for _ in empty:  # one may feed the next
+                self._evaluate([values + each.unit for each, values in zip(self.fields, first)])
+                for each in empty:
+                    if math.isfinite(each.sums.turnover):
+                        each.choose_scales(np.zeros(0))
+            self._evaluate(first)
 
     def unknowns_at_start(self) -> np.ndarray:
         """The unknowns for the stage's start."""

@@ -217,3 +217,12 @@ def test_a_sink_holds_a_field_at_its_threshold_however_that_is_written(switch, l
 def test_a_field_that_can_grow_may_start_from_nothing():
     simulation = solved("species.u.growth='v', signals.v={tau=0, production='u', boundary.2='t'}", "u=0")
     assert 0.5 < simulation.diagnostics["u_mass"] < 0.6 and simulation.steps < 300
+
+
+@pytest.mark.parametrize("scheme", ["flux='upwind'", "flux='limited'"])
+def test_a_kernel_of_a_species_that_flows_into_an_empty_domain(scheme):
+    model = (
+        "species.u={sensitivity.s=-1, boundary.2.flux=1}, signals.s={kernel=4, radius=0.25, production='u'}"
+    )
+    simulation = solved(model, "u=0", scheme=scheme, time="dt=0.01, end=0.1, tolerance=1e-2")
+    assert simulation.diagnostics["u_mass"] == pytest.approx(0.1, rel=1e-10)
