@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..parallel import anywhere, global_maxima
+from ..parallel import global_maxima
 from ..solvers.problem import Problem
 from ..system.state import State
 from ..tolerances import ALMOST_ZERO
@@ -23,7 +23,7 @@ _TRACE_SLACK, _OVERRUN = 30, 3
 _FROM_NOTHING = 100
 # A step that is this short against the reactions' time follows them, and any error is the solvers' noise.
 _RESOLVED = 0.02
-# A sink leaves at most this share of a field's largest size.
+# A sink leaves at most this share of a field's largest size, or of what it takes in a step.
 _RUN_OUT = 1e-9
 # A fluid's round-off, as an extrapolation amplifies it.
 _FLUID_NOISE = 100
@@ -84,7 +84,7 @@ class Measure:
     def __call__(self, error: State, new: State) -> float:
         if new is not self._new:
             self._new, self._allowances = new, [self._allowance(name, new) for name in self._names]
-            self._for_traces = self._trace_allowances(new)
+            self._for_traces, self._emptied = self._trace_allowances(new), self._left_by_sinks(new)
         ratios = [0.0]
         for name, allowance in zip(self._names, self._allowances):
             values = self._free(name, error, new)
@@ -141,21 +141,24 @@ class Measure:
 
     def _free(self, name: str, error: State, new: State) -> np.ndarray:
         """The errors that count. Boundary values are given, and a field that has run out is exactly 0."""
-        system, values = self._problem.system, error[name].values
-        is_known = self._has_run_out(name, new, trend=new[name].values - values)
-        if is_known is None and not system.balances[name].has_fixed_values:
-            return values
-        values = values.copy() if is_known is None else np.where(is_known, 0, values)
-        return np.delete(values, system.balances[name].fixed_nodes)
+        values, fixed = error[name].values, self._problem.system.balances[name].fixed_nodes
+        if name in self._emptied:  # unless its trend says that it has not run out yet
+            earlier = np.minimum(new[name].values - values, self._past.state[name].values)
+            values = np.where(np.maximum(np.abs(new[name].values), earlier) <= self._emptied[name], 0, values)
+        return np.delete(values, fixed) if len(fixed) else values
 
-    def _has_run_out(self, name: str, new: State, trend: np.ndarray) -> np.ndarray | None:
-        """Where a sink holds the field at 0, and its trend does not speak against that."""
-        system, nothing = self._problem.system, _RUN_OUT * self._problem.largest.get(name, 0.0)
-        push, is_empty = system.limits.pushes(name).get(0.0), np.abs(new[name].values) <= nothing
-        if push is None or not anywhere(system.comm, is_empty) or name not in system.limits.kept_from(new):
-            return None
-        (sink,) = system.quantities.evaluate([system.scheme.averaged(push)], new[name].graph, new, self._t)
-        return is_empty & (sink > 0) & (np.minimum(trend, self._past.state[name].values) <= nothing)
+    def _left_by_sinks(self, new: State) -> dict[str, np.ndarray]:
+        """For each field that a sink may hold at 0, the most that this would leave of it; or −∞."""
+        system, found = self._problem.system, {}
+        for name in self._names:
+            push = system.limits.pushes(name).get(0.0)
+            if push is not None and name in system.limits.kept_from(self._past.state):
+                (sink,) = system.quantities.evaluate(
+                    [system.scheme.averaged(push)], new[name].graph, new, self._t
+                )
+                most = _RUN_OUT * np.maximum(self._problem.largest.get(name, 0.0), self._dt * sink)
+                found[name] = np.where(sink > 0, most, -np.inf)
+        return found
 
     def _allowance(self, name: str, new: State) -> _Allowance:
         values, old = new[name].values, self._past.state[name].values

@@ -114,10 +114,12 @@ def _bound_note(system: System, name: str, state: State, row: Row, largest: floa
     graph, near, t = state[name].graph, _AT_BOUND * largest, row["t"]
     for bound, push in system.limits.pushes(name).items():
         is_there = abs(row[f"{name}_{'max' if bound else 'min'}"] - bound) <= near
-        if not (is_there and name in system.limits.kept_from(state)):
+        # A field that never leaves 0 has no size to compare with.
+        if not ((is_there or row["step"] == 1) and name in system.limits.kept_from(state)):
             continue
         (outwards,) = system.quantities.evaluate([system.scheme.averaged(push)], graph, state, t)
-        is_held = (np.abs(state[name].values - bound) <= near) & (outwards * row["dt"] > near)
+        gaps, pushed = np.abs(state[name].values - bound), outwards * row["dt"]
+        is_held = (gaps <= np.maximum(near, _AT_BOUND * pushed)) & (pushed > near)
         is_held[system.balances[name].fixed_nodes] = False
         if anywhere(graph.comm, is_held):
             condition = f"({name} < {bound:g})" if bound else f"({name} > 0)"

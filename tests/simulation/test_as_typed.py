@@ -226,3 +226,9 @@ def test_a_kernel_of_a_species_that_flows_into_an_empty_domain(scheme):
     )
     simulation = solved(model, "u=0", scheme=scheme, time="dt=0.01, end=0.1, tolerance=1e-2")
     assert simulation.diagnostics["u_mass"] == pytest.approx(0.1, rel=1e-10)
+
+
+def test_a_field_whose_sink_exceeds_its_supply_from_the_start_costs_no_steps():
+    simulation = solved("species.u.growth=1, signals.v.production='u/9 - 1'", "u='x', v=0", mesh=FEW)
+    assert simulation.steps < 200 and said(simulation, "v has reached 0")
+    assert values(simulation, "v") == pytest.approx(0, abs=1e-11)
