@@ -27,6 +27,7 @@ DIFFUSIONS = [
     *["if(X < J, 1, 0.2 + U)", "(0.3 + (U > 0.7))", "(0.4 + (S > 0.5))", "max(U, 0.5)"],
     *["(1 - 0.95*(J < X < J + 0.03125))", "(0.5 + 1/(1 + abs(grad(U))))"],
 ]
+OF_EITHER_SIGN = [each.replace("+ U", "+ U^2").replace("mean(U)", "mean(U^2)") for each in DIFFUSIONS]
 DEGENERATE = ["0", "0", "U", "U^2", "3*max(U - 0.6, 0)", "(U > 0.5)", "(1 + tanh(40*(U - 0.7)))", "(X > J)"]
 FILLING = ["U*(1 - U/2)", "U*(1 - U/2)^2", "U*sqrt(max(1 - U/2, 0))"]
 MOBILITIES = [*["U"] * 6, *FILLING, "U/(1 + U)", "U^1.5", "U*P", "U*(1 - (U + O)/4)", "U/(1 + U + O)", "2*U"]
@@ -168,7 +169,7 @@ class _Drawing:
             self.elliptic.append(name)
             return self._elliptic(name)
         terms = {"tau": self.pick([1, 1, 1, 0.5, 2])}
-        terms["diffusion"] = f"{self.number(0.02, 0.05)}*{self.formula(DIFFUSIONS, name)}"
+        terms["diffusion"] = f"{self.number(0.02, 0.05)}*{self.formula(OF_EITHER_SIGN, name)}"
         terms["production"] = " + ".join(
             [self.formula(["C*O", "C*O", "0"], name), self._reactions(name)][: self.pick([1, 2, 2])]
         )
