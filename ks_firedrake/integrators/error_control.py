@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..parallel import global_maxima
+from ..parallel import global_max, global_maxima
 from ..solvers.problem import Problem
 from ..system.state import State
 from ..tolerances import ALMOST_ZERO
 from .history import History
+from .near_zero import left_by_a_sink, living_traces
 
 # A tighter tolerance takes more steps, whose errors add up, so each gets a smaller share of it. The share
 # falls fast enough for the final error to follow the tolerance even where an upwind flux has kinks.
@@ -17,14 +18,8 @@ _LOOSE, _SHARE_IF_LOOSE = 0.1, 2
 _SHARE_POWER, _SHARE_POWER_AT_FIRST_ORDER = 0.5, 0.3
 # Errors below this share of a field are the solvers' own.
 _NOISE = 1e-12
-# A trace may be so many times less accurate than a peak; and it counts up to so many times its own pace.
-_TRACE_SLACK, _OVERRUN = 30, 3
-# One that grows by this factor in a step starts from nothing, and no shorter step would follow it better.
-_FROM_NOTHING = 100
-# A step that is this short against the reactions' time follows them, and any error is the solvers' noise.
-_RESOLVED = 0.02
-# A sink leaves at most this share of a field's largest size, or of what it takes in a step.
-_RUN_OUT = 1e-9
+# A trace may be so many times less accurate than a peak.
+_TRACE_SLACK = 30
 # A fluid's round-off, as an extrapolation amplifies it.
 _FLUID_NOISE = 100
 # A field that starts from nothing is followed from this share of the size that it is about to reach.
@@ -52,6 +47,10 @@ class _Allowance:
 
     anywhere: float
     between_places: float
+    #: In each volume, if its traces can grow.
+    by_volume: np.ndarray | None
+    #: The values up to which it has run out, if it can.
+    when_run_out: np.ndarray | None
 
 
 class Measure:
@@ -84,50 +83,15 @@ class Measure:
     def __call__(self, error: State, new: State) -> float:
         if new is not self._new:
             self._new, self._allowances = new, [self._allowance(name, new) for name in self._names]
-            self._for_traces, self._emptied = self._trace_allowances(new), self._left_by_sinks(new)
-        ratios = [0.0]
+        ratios, comm = [0.0], self._problem.system.comm
         for name, allowance in zip(self._names, self._allowances):
-            values = self._free(name, error, new)
-            above, below = global_maxima(self._problem.system.comm, [values, -values])
+            values = self._free(name, error, new, allowance)
+            above, below = global_maxima(comm, [values, -values])
             if above > 0 or below > 0:
                 ratios += [max(above, below) / allowance.anywhere, (above + below) / allowance.between_places]
-        ratios += (
-            global_maxima(
-                self._problem.system.comm,
-                [np.abs(error[name].values) / each for name, each in self._for_traces.items()],
-            ).tolist()
-            if self._for_traces
-            else []
-        )
+            if allowance.by_volume is not None:
+                ratios.append(global_max(comm, np.abs(error[name].values) / allowance.by_volume))
         return float(max(*ratios, self._of_fluid(error, new)))
-
-    def _trace_allowances(self, new: State) -> dict[str, np.ndarray]:
-        """Volume by volume, for the fields that can grow back.
-
-        A trace that changes much faster than it reacts is being overrun, and does not count.
-        """
-        system, found = self._problem.system, {}
-        for name in system.traces.regrowing:
-            if name in system.limits.kept_from(new):
-                pace = system.traces.pace(name, new, self._t)
-                counts = np.maximum.reduce(self._speeds(name, new)) <= _OVERRUN * pace
-                counts &= pace * self._dt > _RESOLVED * new[name].values
-                counts &= new[name].values < _FROM_NOTHING * self._past.state[name].values
-                counts[system.balances[name].fixed_nodes] = False
-                size = _TRACE_SLACK * np.maximum(new[name].values, self._past.state[name].values)
-                found[name] = np.where(counts, self._tolerance * (size + self._floor(name)), np.inf)
-        return found
-
-    def _speeds(self, name: str, new: State) -> list[np.ndarray]:
-        """In this step, and in the one before."""
-        old = self._past.state[name].values
-        speeds = [np.abs(new[name].values - old) / self._dt]
-        if self._past.steps:
-            speeds.append(np.abs(old - self._past.states[1][name].values) / self._past.steps[0])
-        return speeds
-
-    def _floor(self, name: str) -> float:
-        return max(self._floors.get(name, 0.0), self._problem.negligible(name), ALMOST_ZERO)
 
     def _of_fluid(self, error: State, new: State) -> float:
         """Against its own speed, which is the first sign of a faint instability."""
@@ -139,37 +103,36 @@ class Measure:
             max(self._tolerance * speed, _FLUID_NOISE * fluid.noise) or np.inf
         )
 
-    def _free(self, name: str, error: State, new: State) -> np.ndarray:
+    def _free(self, name: str, error: State, new: State, allowance: _Allowance) -> np.ndarray:
         """The errors that count. Boundary values are given, and a field that has run out is exactly 0."""
         values, fixed = error[name].values, self._problem.system.balances[name].fixed_nodes
-        if name in self._emptied:  # unless its trend says that it has not run out yet
-            earlier = np.minimum(new[name].values - values, self._past.state[name].values)
-            values = np.where(np.maximum(np.abs(new[name].values), earlier) <= self._emptied[name], 0, values)
+        if allowance.when_run_out is not None:  # unless its trend says that it has not done so yet
+            trend = np.minimum(new[name].values - values, self._past.state[name].values)
+            has_run_out = np.maximum(np.abs(new[name].values), trend) <= allowance.when_run_out
+            values = np.where(has_run_out, 0, values)
         return np.delete(values, fixed) if len(fixed) else values
 
-    def _left_by_sinks(self, new: State) -> dict[str, np.ndarray]:
-        """For each field that a sink may hold at 0, the most that this would leave of it; or −∞."""
-        system, found = self._problem.system, {}
-        for name in self._names:
-            push = system.limits.pushes(name).get(0.0)
-            if push is not None and name in system.limits.kept_from(self._past.state):
-                (sink,) = system.quantities.evaluate(
-                    [system.scheme.averaged(push)], new[name].graph, new, self._t
-                )
-                most = _RUN_OUT * np.maximum(self._problem.largest.get(name, 0.0), self._dt * sink)
-                found[name] = np.where(sink > 0, most, -np.inf)
-        return found
-
     def _allowance(self, name: str, new: State) -> _Allowance:
-        values, old = new[name].values, self._past.state[name].values
-        speeds = self._speeds(name, new)
-        extremes = global_maxima(self._problem.system.comm, [values, old, -values, -old, *speeds])
+        system, before = self._problem.system, self._past.state
+        values, old = new[name].values, before[name].values
+        speeds = [np.abs(values - old) / self._dt]
+        if self._past.steps:
+            speeds.append(np.abs(old - self._past.states[1][name].values) / self._past.steps[0])
+        extremes = global_maxima(system.comm, [values, old, -values, -old, *speeds])
         highest, deepest, speed = max(extremes[:2]), max(extremes[2:4]), max(extremes[4:])
         size, variation = max(highest, deepest), max(extremes[:2] + extremes[2:4])
-        least = max(_NOISE * size, self._tolerance * self._floor(name))
+        floor = max(self._floors.get(name, 0.0), self._problem.negligible(name), ALMOST_ZERO)
+        least, by_volume = max(_NOISE * size, self._tolerance * floor), None
+        if name in system.traces.regrowing and deepest <= 0:
+            lives = living_traces(system, name, before, new, speeds, self._t, self._dt)
+            by_volume = np.where(
+                lives, self._tolerance * (_TRACE_SLACK * np.maximum(values, old) + floor), np.inf
+            )
         return _Allowance(
             anywhere=max(self._tolerance * min(size, speed * self._elapsed), least),
             between_places=max(self._tolerance * variation, 2 * least),
+            by_volume=by_volume,
+            when_run_out=left_by_a_sink(self._problem, name, before, new, self._t, self._dt),
         )
 
 

@@ -18,6 +18,7 @@ _GAUSS = (0.5 - 0.5 / np.sqrt(3), 0.5 + 0.5 / np.sqrt(3))
 HIDDEN = 0.02
 # A piece is split while its corners and its inside differ by this share of that range.
 _BENT = 1e-3
+_LEAST_JUMP = 1e-6
 # What is really there stays when a piece is split. A mere slope halves, as does the excess of a loose bound.
 _PERSISTENT = 0.7
 # Segments are split into so many parts at once, since each round costs the same.
@@ -91,10 +92,9 @@ def integrate(program: Program, regions: Regions, t: float, budget: int, by_boun
         amounts, inside, bends, seen = _measured(program, corners, regions.radial_power, t, by_bounds)
         extremes = np.maximum(extremes, global_maxima(comm, [*-seen.lowest, *seen.highest]))
         ranges = np.maximum(extremes[:count] + extremes[count:], NEARLY_SAME * extremes.reshape(2, -1).max(0))
-        steps.append(global_maxima(comm, list((seen.highest - seen.lowest)[:, seen.switches])))
-        slopes = np.maximum(
-            slopes, global_maxima(comm, list(seen.highest - seen.lowest)) * parts ** (depth - 1)
-        )
+        spreads = seen.highest - seen.lowest
+        steps.append(global_maxima(comm, list(spreads[:, seen.switches])))
+        slopes = np.maximum(slopes, global_maxima(comm, list(spreads)) * parts ** (depth - 1))
         hides = (seen.excess > HIDDEN * ranges[:, None]) & (seen.excess >= _PERSISTENT * earlier_excess)
         splits = seen.switches | (hides | (bends > _BENT * ranges[:, None])).any(axis=0)
         wanted = global_sum(comm, splits) * len(children)
@@ -111,18 +111,10 @@ def integrate(program: Program, regions: Regions, t: float, budget: int, by_boun
             np.tile(each[..., splits], len(children)) for each in (origins, seen.excess)
         )
     own = values_at(program, regions.corners[:, 0].T, t) * sums[0]
-    sizes, *integrals = (regions.summed(regions.owners, each) for each in [*sums, *own])
-    jumps = (steps[-1] > _PERSISTENT * steps[-2]) & (steps[-1] > ranges * _BENT**2)
-    return Integrals(
-        sizes,
-        np.array(integrals[:count]),
-        np.array(integrals[count:]),
-        lowest,
-        highest,
-        ranges,
-        jumps,
-        slopes,
-    )
+    summed = np.array([regions.summed(regions.owners, each) for each in [*sums, *own]])
+    # Across a jump, the pieces' spread does not fall with their size.
+    jumps = (steps[-1] > _PERSISTENT * steps[-2]) & (steps[-1] > _LEAST_JUMP * ranges)
+    return Integrals(summed[0], summed[1:-count], summed[-count:], lowest, highest, ranges, jumps, slopes)
 
 
 def _measured(

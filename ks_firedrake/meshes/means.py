@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..expressions import COORDINATES, Interval, Program, enclose
+from ..expressions import COORDINATES, Interval, Program, value_range
 from ..model.derived import Mean
 from ..parallel import anywhere, first_place, global_maxima, global_sum
 from ..tolerances import NEARLY_SAME
@@ -82,22 +82,19 @@ class Means:
 
 
 class _Formula:
-    """One on one kind of regions. What is found serves until its numbers or the time change."""
+    """A formula on one kind of regions. What is found serves until its numbers or the time change."""
 
     def __init__(self, mean: Mean, owner: Means, kind: int | str) -> None:
         self._mean, self._owner, self._kind, self._graph = mean, owner, kind, owner.graph
         self._judged, self._weighted = Program(mean.judged), Program(mean.weighted)
         self._numbers = [node.value for node in self._weighted.of_kind("parameter")]
         self._moves = any(node.value == "t" for node in self._weighted.of_kind("input"))
-        is_short = len(self._judged.nodes) <= _MOST_OPERATIONS
-        self._is_always_looked_at = bool(self._judged.comparisons) or (
-            is_short and self._graph.size <= _SMALL
-        )
-        self._by_bounds = bool(self._judged.comparisons) or is_short or not self._moves
+        is_short, compares = len(self._judged.nodes) <= _MOST_OPERATIONS, bool(self._judged.comparisons)
+        self._is_always_looked_at = compares or (is_short and self._graph.size <= _SMALL)
+        self._by_bounds = compares or is_short or not self._moves
         # A boundary in 1D is a point, and x == 0 can only mean a node.
-        is_pointwise = (isinstance(kind, int) and self._graph.dimension == 1) or (
-            self._judged.of_kind("EQ") and not self._judged.comparisons
-        )
+        is_pointwise = isinstance(kind, int) and self._graph.dimension == 1
+        is_pointwise |= bool(self._judged.of_kind("EQ")) and not compares
         self._can_integrate = has_regions(self._graph) and not is_pointwise
         self._followed: tuple[list[float], float] = ([np.nan], np.nan)
         self._times_smooth = 0
@@ -111,10 +108,9 @@ class _Formula:
         numbers, t = [number[0] for number in self._numbers], t if self._moves else 0.0
         if (numbers, t) == self._followed or not self._can_integrate:
             return
-        is_still_smooth = (
-            numbers == self._followed[0] and self.means is None and not self._is_always_looked_at
-        )
-        self._followed, self._times_smooth = (numbers, t), self._times_smooth + 1 if is_still_smooth else 0
+        was_smooth = numbers == self._followed[0] and self.means is None
+        self._times_smooth = self._times_smooth + 1 if was_smooth and not self._is_always_looked_at else 0
+        self._followed = numbers, t
         if self._times_smooth % _TIMES_BETWEEN_LOOKS > 1:
             return
         self.means, self.jumps, self.lost_detail = None, False, np.zeros_like(self.lost_detail)
@@ -133,13 +129,11 @@ class _Formula:
 
     def _span_over_time(self) -> float:
         """Or 0, if that is not known. The far tail of a coming pulse is steep, but is nothing."""
-        if not (self._moves and self._by_bounds):
+        if not (self._moves and self._by_bounds) or self._judged.comparisons:
             return 0.0
-        ranges = dict(zip(COORDINATES, map(Interval, *self._graph.bounding_box))) | {
-            "t": Interval(-np.inf, np.inf)
-        }
-        lower, upper = enclose(self._judged, {}, ranges)[self._judged.results[0]]
-        return float(upper - lower) if np.isfinite(upper - lower) and not self._judged.comparisons else 0.0
+        ranges = dict(zip(COORDINATES, map(Interval, *self._graph.bounding_box)))
+        lower, upper = value_range(self._mean.formula, ranges)
+        return float(upper - lower) if np.isfinite(upper - lower) else 0.0
 
     def _integrals(self, program: Program, t: float) -> Integrals:
         budget = _BUDGET_IF_MOVING if self._moves else _BUDGET
@@ -167,9 +161,8 @@ class _Formula:
         size = min(global_sum(comm, sizes * part) for part in (means + deepest, top - means))
         has_wrong_size = abs(global_sum(comm, errors)) > _WRONG_SIZE * size
         seen = global_maxima(comm, [found.highest[row], -found.lowest[row]]).sum()
-        is_between_nodes = top + deepest < _FAR_OFF * seen and seen > max(
-            _OFF * span, _NOTICEABLE * max(top, deepest)
-        )
+        stands_out = seen > max(_OFF * span, _NOTICEABLE * max(top, deepest))
+        is_between_nodes = stands_out and top + deepest < _FAR_OFF * seen
         return is_between_nodes or off > (_OFF if has_wrong_size else _FAR_OFF) * span
 
     def _means_of(self, found: Integrals, t: float) -> np.ndarray:

@@ -28,8 +28,9 @@ from ..verdicts import Objection
 from .fluxes import FLUXES, FluxChoice, as_flux
 from .links import Links
 from .sampling import Sampling
+from .signal_transport import SignalTransport
 from .suitability import check_flux, check_symmetry, check_terms
-from .transport import Regularisation, SignalTransport, SpeciesTransport
+from .transport import Regularisation, SpeciesTransport
 
 DEFAULT_EPSILON = 1e-10
 # A scale of density between these is near enough to 1.

@@ -1,4 +1,4 @@
-"""Puts a field's terms and a Flux together, to what passes along a link."""
+"""Puts a species' terms and a Flux together, to what passes along a link."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -18,12 +18,10 @@ from ..expressions import (
     is_internal,
     names_in,
     split_product,
-    substitute,
     symbol,
 )
 from ..model.averages import means_in
 from ..model.quadrature import Table
-from ..model.signal import SignalEquation
 from ..model.species import SpeciesEquation
 from ..model.terms import PLACE_AND_TIME
 from ..tolerances import ALMOST_ZERO
@@ -31,14 +29,13 @@ from . import slots
 from .fluxes import FLUXES, Flux, ScharfetterGummel, Side, Upwind, donor_and_receiver, is_linear
 from .link_flux import LinkFlux
 from .links import Links
-from .waves import godunov, share_of_godunov
+from .waves import GODUNOV, SHARE, blended, godunov, share_of_godunov
 
 #: The two ends of a link, as a Flux sees them.
 FIRST, SECOND = (
     Side(*(slot.at(end) for slot in (slots.U, slots.MU, slots.DRIFT, slots.FACE))) for end in ENDS
 )
-_FACTOR, _DROP, _TO_THE_FACE = Slot.array("factor"), Slot.array("drop"), Slot.array("to the face")
-_GODUNOV, _SHARE = Slot.array("godunov"), Slot.array("share of godunov")
+_FACTOR, _DROP = Slot.array("factor"), Slot.array("drop")
 _T, _DIFFUSION, _FLOW = slots.TRANSMISSIBILITY.here, slots.DIFFUSION.here, slots.FLOW.here
 # Under an upper bound, floats cannot resolve a margin below this share of it.
 _SMALLEST_MARGIN = 1e-15
@@ -164,7 +161,7 @@ class SpeciesTransport:
     def _scaled(self, unit_flux: Expr) -> LinkFlux:
         if not names_in(self._species.mobility_factor):
             return self._with_faces(self._along_link(unit_flux), {})
-        factor = _positive_part(self.terms["mobility"])
+        factor = positive_part(self.terms["mobility"])
         return self._with_faces(self._along_link(_FACTOR.here * unit_flux), {_FACTOR: factor})
 
     def _term_by_term(self, flux: Flux) -> LinkFlux:
@@ -172,7 +169,7 @@ class SpeciesTransport:
         # Newton's iterates may pass through a negative diffusion. A solution that does is refused.
         coefficients: dict[str, Expr] = {
             _DROP: self._taxis(self.terms),
-            slots.DIFFUSION: _positive_part(self.terms["diffusion"]),
+            slots.DIFFUSION: positive_part(self.terms["diffusion"]),
         }
         drop, carried, zero = _DROP.here, ufl.zero(), as_constant(0.0)
         if species.velocity:
@@ -193,8 +190,8 @@ class SpeciesTransport:
         steering += [species.mobility_factor] * (not species.can_overfill)
         if any(species.name in names_in(term) for term in steering):
             coefficients |= self._for_shocks(has_faces=slots.FACE + AT_FIRST in names_in(formula))
-            at_shock = _GODUNOV.here + self._along_link(_DIFFUSION * (K.u - L.u))
-            formula = _blended(formula, at_shock)
+            at_shock = GODUNOV.here + self._along_link(_DIFFUSION * (K.u - L.u))
+            formula = blended(formula, at_shock)
         return self._with_faces(formula, coefficients)
 
     def _for_shocks(self, has_faces: bool) -> dict[str, Expr]:
@@ -211,7 +208,7 @@ class SpeciesTransport:
             SECOND.u,
             _T * self.terms["diffusion"],
         )
-        return {_SHARE: share, _GODUNOV: godunov(carried, *ends)}
+        return {SHARE: share, GODUNOV: godunov(carried, *ends)}
 
     def _taxis(self, terms: Mapping[str, Expr]) -> Expr:
         """The drop that drives the mobility's own part. A volume that is full of others receives nothing."""
@@ -222,7 +219,7 @@ class SpeciesTransport:
                 name: donor_and_receiver(drop > 0, *(links.at_end(name, end) for end in ENDS))[1]
                 for name in sorted(fields.difference(PLACE_AND_TIME))
             }
-            room = 2 * _positive_part(links.middle(species.mobility_factor, at_receiver))
+            room = 2 * positive_part(links.middle(species.mobility_factor, at_receiver))
             factor = ufl.conditional(room < factor, room, factor)
         return factor * drop
 
@@ -243,55 +240,6 @@ class SpeciesTransport:
         return ufl.conditional(_T < 0, limit * flux, flux)
 
 
-class SignalTransport:
-    """A velocity carries the mean as far as diffusion damps its ripples, and a limited value beyond."""
-
-    def __init__(self, signal: SignalEquation, links: Links) -> None:
-        self._signal, self._links = signal, links
-
-    @cached_property
-    def terms(self) -> dict[str, Expr]:
-        """The terms that vary from link to link, by their keys."""
-        found = {"diffusion": self._links.diffusion(self._signal.diffusion)}
-        return found | ({"velocity": self._links.flow()} if self._signal.velocity else {})
-
-    @cached_property
-    def flux(self) -> LinkFlux:
-        signal, links, conductance = self._signal, self._links, slots.CONDUCTANCE.here
-        coefficients: dict[str, Expr] = {}
-        if signal.diffusion_depends_on_fields:
-            conductance = _T * _DIFFUSION
-            coefficients[slots.DIFFUSION] = _positive_part(self.terms["diffusion"])
-        rise = links.rise(signal.name)
-        formula = -conductance * rise
-        if signal.velocity:
-            flow, damping = _T * _FLOW, 2 * ufl.conditional(conductance > 0, conductance, 0)
-            centred = ufl.conditional(damping < abs(flow), damping / abs(flow), 1)
-            faces = [
-                links.at_end(signal.name, end) + centred * half + (1 - centred) * _TO_THE_FACE.at(end)
-                for end, half in zip(ENDS, (rise / 2, -rise / 2))
-            ]
-            formula += flow * ufl.conditional(flow > 0, *faces)
-            coefficients |= {_TO_THE_FACE + end: links.to_the_face(end) for end in ENDS}
-            coefficients[slots.FLOW] = self.terms["velocity"]
-        if any(signal.name in names_in(part) for part in signal.velocity):
-            coefficients |= self._for_shocks(substitute(conductance, coefficients))
-            formula = _blended(formula, _GODUNOV.here - conductance * rise)
-        return LinkFlux(links.graph.comm, formula, coefficients)
-
-    def _for_shocks(self, conductance: Expr) -> dict[str, Expr]:
-        name, links = self._signal.name, self._links
-        faces = [links.at_end(name, end) + links.to_the_face(end) for end in ENDS]
-        return {
-            _SHARE: share_of_godunov(lambda v: _T * links.flow({name: v}), FIRST.u, SECOND.u, conductance),
-            _GODUNOV: godunov(lambda v: _T * v * links.flow({name: v}), *faces),
-        }
-
-
-def _blended(usual: Expr, at_shock: Expr) -> Expr:
-    return usual + ufl.conditional(_SHARE.here > 0, _SHARE.here * (at_shock - usual), 0)
-
-
 def with_diffusion(species: SpeciesEquation, diffusion: Callable[[Expr], Expr]) -> SpeciesEquation:
     """The species as a flux or a weak form is to see it."""
     other = copy.copy(species)
@@ -299,7 +247,7 @@ def with_diffusion(species: SpeciesEquation, diffusion: Callable[[Expr], Expr]) 
     return other
 
 
-def _positive_part(term: Expr) -> Expr:
+def positive_part(term: Expr) -> Expr:
     """NaN stays."""
     return ufl.conditional(term < 0, 0, term)
 

@@ -9,13 +9,19 @@ from functools import reduce
 
 import ufl
 
-from ..expressions import Expr, slope
+from ..expressions import Expr, Slot, slope
 from ..tolerances import ALMOST_ZERO
 
 OfDensity = Callable[[Expr], Expr]
 
+#: Stand for the results of `godunov` and `share_of_godunov`, in a link's formula.
+GODUNOV, SHARE = Slot.array("godunov"), Slot.array("share of godunov")
 # The speed is smooth on a link if it differs from that in the middle by less than this share.
 _SMOOTH = 0.25
+
+
+def blended(usual: Expr, at_shock: Expr) -> Expr:
+    return usual + ufl.conditional(SHARE.here > 0, SHARE.here * (at_shock - usual), 0)
 
 
 def share_of_godunov(speed: OfDensity, first: Expr, second: Expr, damping: Expr) -> Expr:

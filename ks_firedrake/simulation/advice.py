@@ -93,9 +93,8 @@ class Adviser:
         for name in system.balances:
             if ("bound", name) not in self._told:
                 found["bound", name] = _bound_note(system, name, past.state, row, largest[name])
-        if isinstance(system.scheme.flux, Centred) and (
-            row["step"] == 1 or row["step"] % _STEPS_BETWEEN_LOOKS == 0
-        ):
+        is_looked_at = row["step"] == 1 or row["step"] % _STEPS_BETWEEN_LOOKS == 0
+        if is_looked_at and isinstance(system.scheme.flux, Centred):
             for name in system.species:
                 if ("overshoot", name) not in self._told:
                     found["overshoot", name] = _overshoot_note(system, name, past.state, row["t"])
@@ -123,12 +122,13 @@ def _bound_note(system: System, name: str, state: State, row: Row, largest: floa
         is_held[system.balances[name].fixed_nodes] = False
         if anywhere(graph.comm, is_held):
             condition = f"({name} < {bound:g})" if bound else f"({name} > 0)"
+            for_a_signal = (
+                "" if name in system.species else f" To let {name} turn negative, set signed = true."
+            )
             return (
                 f"{name} has reached {bound:g} at {first_place(graph.comm, graph.positions, is_held)}, "
                 f"t = {t:.6g}, and stops there although its reactions go on. Other fields follow their own "
-                f"equations: to stop a term in those too, multiply it by {condition}."
-                + f" To let {name} turn negative, set signed = true."
-                * (name not in system.species)
+                f"equations: to stop a term in those too, multiply it by {condition}.{for_a_signal}"
             )
     return None
 
