@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import SolverError
 from ..expressions import Expr, Interval, names_in, substitute, symbol, value_range
-from ..model.derived import BoundaryArea
+from ..model.derived import BoundaryArea, DomainIntegral
 from ..model.parameters import until_changed
 from ..parallel import anywhere, global_maxima, global_min, global_sum
 from ..schemes.fluxes import Limited, Upwind
@@ -54,9 +54,12 @@ class Limits:
         self.freed.update(name for name in self.unsigned if self.is_negative_at_boundary(name, state, t))
 
     def ranges(self) -> dict[str, Interval]:
-        """For the fields that are known never to be negative."""
+        """For the fields and integrals that are known never to be negative."""
         kept = [name for name in [*self._model.species, *self.unsigned] if name not in self.freed]
         found = dict.fromkeys(kept, Interval(0.0, np.inf))
+        for name, quantity in self._model.derived.items():
+            if isinstance(quantity, DomainIntegral) and value_range(quantity.integrand, found).lower >= 0:
+                found[name] = Interval(0.0, np.inf)
         for name in list(self._production_at_zero) * len(self._production_at_zero):  # a sign is handed on
             signal = self._model.signals[name]
             sources = [
