@@ -164,7 +164,7 @@ class Problem:
         if (group, lagged) not in self.newton_solvers:
             options = system.density_options if has_species else system.signal_options
             self.newton_solvers[group, lagged] = NewtonSolver(
-                StageEquations(system, group, lagged), options, system.signal_options
+                StageEquations(system, group, lagged, self.adaptive), options, system.signal_options
             )
         self._last = self.newton_solvers[group, lagged]
         return self._last.solve(

@@ -21,9 +21,10 @@ class StageEquations:
     """M (y − start) − dt·F(t, y) for some fields, each scaled to a size near 1.
 
     :param lagged: take the reactions from the known fields. That suits a lone species.
+    :param adaptive: whether the steps' errors are controlled.
     """
 
-    def __init__(self, system: System, names: Sequence[str], lagged: bool) -> None:
+    def __init__(self, system: System, names: Sequence[str], lagged: bool, adaptive: bool) -> None:
         self.subsystem = subsystem = system.restricted(
             names, Treatment.LAGGED if lagged else Treatment.GUARDED
         )
@@ -37,6 +38,8 @@ class StageEquations:
         # A lone species that reads no other field on its links keeps its densities as they are.
         first = subsystem.transport.get(names[0])
         self._is_scaled = not (lagged and isinstance(first, FluxRates) and not (first.reads or is_tied))
+        # A fixed step falls back on the paper's instead, and so keeps its numbers from release to release.
+        self._scales_empty_fields = adaptive and subsystem.is_far
         self._diagonal = np.zeros(subsystem.owned)
         self._diagonal_vector = subsystem.vector(self._diagonal)
         self._limits: list[tuple[float, float]] = []
@@ -62,7 +65,7 @@ class StageEquations:
                 raise not_finite(each.balance)
             if self._is_scaled:
                 each.choose_scales(values)
-        if self.subsystem.is_far:
+        if self._scales_empty_fields:
             self._scale_empty_fields(first)
         limits = [
             (each.lower_bound / each.unit, each.balance.upper_bound / each.unit) for each in self.fields
