@@ -124,41 +124,68 @@ class GivenFlow:
 
     @until_changed
     def _leaving(self, marker: int | None, *, t: float) -> np.ndarray:
-        return areas(self._graph, marker, fd.dot(self._on_mesh(t), fd.FacetNormal(self._graph.space.mesh())))
+        normal = fd.FacetNormal(self._graph.space.mesh())
+        return areas(self._graph, marker, fd.dot(self._on_mesh(self._move_to(t)), normal))
 
     def _outflow(self, t: float) -> np.ndarray:
         """What passes from each volume to the others."""
-        graph, mesh = self._graph, self._graph.space.mesh()
-        velocity, test = radial.weight(mesh) * self._on_mesh(t), fd.TestFunction(graph.space)
+        form, expansion = self._outflow_form(self._move_to(t))
+        if expansion is not None:
+            self._expansion.dat.data_wo[:] = fd.assemble(expansion).dat.data_ro / self._cells.volumes
+        return np.zeros(self._graph.owned) if form is None else fd.assemble(form).dat.data_ro
+
+    @until_changed
+    def _outflow_form(self, rough_axes: tuple[int, ...]) -> tuple[ufl.Form | None, ufl.Form | None]:
+        """It may need `_expansion`, and then comes with the form for that."""
+        graph, mesh, weight = self._graph, self._graph.space.mesh(), radial.weight(self._graph.space.mesh())
+        velocity, test = weight * self._on_mesh(rough_axes), fd.TestFunction(graph.space)
         if isinstance(velocity, ufl.classes.Zero):
-            return np.zeros(graph.owned)
+            return None, None
         if graph.space.finat_element.is_dg():
             across = fd.dot(fd.avg(velocity), fd.jump(test, fd.FacetNormal(mesh)))
-            return fd.assemble(across * interior_facets(mesh, _QUADRATURE_DEGREE)).dat.data_ro
+            return across * interior_facets(mesh, _QUADRATURE_DEGREE), None
         form = -fd.dot(velocity, fd.grad(test)) * fd.dx(degree=_QUADRATURE_DEGREE)
-        if not graph.is_lumped:  # that shares each cell's expansion out by other volumes than the graph's
-            spreading = self._cell_function.interpolate(fd.div(velocity) / radial.weight(mesh)) * test
-            form += (
-                ufl.replace(graph.volume_form, {test: spreading}) - radial.weight(mesh) * spreading * fd.dx
-            )
-        return fd.assemble(form).dat.data_ro
+        divergence = ufl.algorithms.expand_derivatives(fd.div(velocity))
+        if graph.is_lumped or isinstance(divergence, ufl.classes.Zero):
+            return form, None
+        # That shares out each cell's expansion by the basis functions, and not by the graph's volumes.
+        share = self._expansion * test
+        form += ufl.replace(graph.volume_form, {test: share}) - weight * share * fd.dx
+        return form, divergence * fd.TestFunction(self._cells.space) * fd.dx(degree=_QUADRATURE_DEGREE)
 
-    def _on_mesh(self, t: float) -> Expr:
-        """In UFL. A component that jumps is given by its means over the cells."""
-        graph, mesh = self._graph, self._graph.space.mesh()
-        meanings = dict(zip(COORDINATES, fd.SpatialCoordinate(mesh))) | {"t": self._time.assign(t)}
-        meanings |= {name: on_mesh(function, graph) for name, function in self._functions.items()}
-        parts = [substitute(part, meanings) for part in self._velocity]
+    def _move_to(self, t: float) -> tuple[int, ...]:
+        """Set the time of `_on_mesh`. Returns the components that are rough then."""
+        self._time.assign(t)
+        rough = []
         for axis, mean in self._means.items():
-            if graph.means.of(mean, t) is not None and (found := self._cells.means.of(mean, t)) is not None:
-                parts[axis] = fd.Function(self._cells.space)
-                parts[axis].dat.data_wo[:] = found
-        return ufl.as_vector(parts)
+            if (
+                self._graph.means.of(mean, t) is not None
+                and (found := self._cells.means.of(mean, t)) is not None
+            ):
+                self._cell_means[axis].dat.data_wo[:] = found
+                rough.append(axis)
+        return tuple(rough)
+
+    @until_changed
+    def _on_mesh(self, rough_axes: tuple[int, ...]) -> Expr:
+        """The velocity in UFL. A rough component is given by its means over the cells."""
+        meanings = dict(zip(COORDINATES, fd.SpatialCoordinate(self._graph.space.mesh()))) | {"t": self._time}
+        meanings |= {name: on_mesh(function, self._graph) for name, function in self._functions.items()}
+        parts = [substitute(part, meanings) for part in self._velocity]
+        return ufl.as_vector(
+            [self._cell_means[axis] if axis in rough_axes else part for axis, part in enumerate(parts)]
+        )
+
+    @cached_property
+    def _expansion(self) -> fd.Function:
+        """The mean divergence of each cell."""
+        return fd.Function(fd.FunctionSpace(self._graph.space.mesh(), "DG", 0))
 
     @cached_property
     def _cells(self) -> Graph:
-        return Graph(fd.TestFunction(self._cell_function.function_space()) * fd.dx)
+        space = self._expansion.function_space()
+        return Graph(radial.weight(space.mesh()) * fd.TestFunction(space) * fd.dx)
 
     @cached_property
-    def _cell_function(self) -> fd.Function:
-        return fd.Function(fd.FunctionSpace(self._graph.space.mesh(), "DG", 0))
+    def _cell_means(self) -> list[fd.Function]:
+        return [fd.Function(self._cells.space) for _ in self._velocity]

@@ -102,7 +102,7 @@ def test_the_jacobian_is_the_residuals_derivative(kind):
     simulation = started(problem, ks.VertexScheme(problem.model, ks.box_mesh([0, 0], [1, 1], 4)), 1)
     system, state, random = simulation.system, simulation.past.state, np.random.default_rng(0)
     fields = {name: 1 + random.random(len(state[name].values)) for name in state}
-    stage = StageEquations(system, list(state), lagged=False)
+    stage = StageEquations(system, list(state), lagged=False, adaptive=False)
     unknowns = stage.prepare(system.limits.stage(state, 0.1, 0.1, state), state.replaced(fields)).copy()
 
     def residual(at):
