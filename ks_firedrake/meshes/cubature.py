@@ -11,6 +11,7 @@ import numpy as np
 from ..expressions import COORDINATES, Interval, Program, enclose
 from ..parallel import global_maxima, global_sum
 from ..tolerances import NEARLY_SAME
+from .graph import Graph
 from .regions import Regions
 
 _GAUSS = (0.5 - 0.5 / np.sqrt(3), 0.5 + 0.5 / np.sqrt(3))
@@ -19,6 +20,8 @@ HIDDEN = 0.02
 # A piece is split while its corners and its inside differ by this share of that range.
 _BENT = 1e-3
 _LEAST_JUMP = 1e-6
+# As a share of the coordinates, and well above their round-off.
+_OVERLAP = 1e-14
 # What is really there stays when a piece is split. A mere slope halves, as does the excess of a loose bound.
 _PERSISTENT = 0.7
 # Segments are split into so many parts at once, since each round costs the same.
@@ -68,6 +71,13 @@ def survey(program: Program, boxes: Interval, samples: np.ndarray, t: float, by_
     return Survey(lowest, highest, excess, switches)
 
 
+def widened(corners: np.ndarray, graph: Graph) -> np.ndarray:
+    """By direction, corner and piece. Round-off must not hide a jump that lies right between two pieces."""
+    lower, upper = (corner[:, None, None] for corner in graph.bounding_box)
+    outwards = np.sign(corners - corners.mean(axis=1, keepdims=True))
+    return np.clip(corners + outwards * _OVERLAP * np.maximum(-lower, upper), lower, upper)
+
+
 def values_at(program: Program, points: np.ndarray, t: float) -> np.ndarray:
     """By formula, for points whose first index is the direction."""
     inputs: Mapping[str, np.ndarray | float] = {**dict(zip(COORDINATES, points)), "t": t}
@@ -89,7 +99,7 @@ def integrate(program: Program, regions: Regions, t: float, budget: int, by_boun
     extremes, earlier_excess, steps = np.full(2 * count, -np.inf), np.zeros(1), [np.zeros(count)]
     slopes = np.zeros(count)
     for depth in itertools.count(1):
-        amounts, inside, bends, seen = _measured(program, corners, regions.radial_power, t, by_bounds)
+        amounts, inside, bends, seen = _measured(program, corners, regions, t, by_bounds)
         extremes = np.maximum(extremes, global_maxima(comm, [*-seen.lowest, *seen.highest]))
         ranges = np.maximum(extremes[:count] + extremes[count:], NEARLY_SAME * extremes.reshape(2, -1).max(0))
         spreads = seen.highest - seen.lowest
@@ -118,16 +128,17 @@ def integrate(program: Program, regions: Regions, t: float, budget: int, by_boun
 
 
 def _measured(
-    program: Program, corners: np.ndarray, power: int, t: float, by_bounds: bool
+    program: Program, corners: np.ndarray, regions: Regions, t: float, by_bounds: bool
 ) -> tuple[np.ndarray, Interval, np.ndarray, Survey]:
     """Of each piece: its size and its integrals; the range at Gauss's points; the bends; and the survey."""
     shapes, slopes = _gauss_rule(corners.shape[1])
     found = []
     for some in np.array_split(corners, 1 + corners.shape[2] // _AT_ONCE, axis=2):
         points, tangents = shapes @ some, slopes[:, None] @ (some - some[:, :1])
-        weights = _stretch(tangents) * points[0] ** power / len(shapes)
-        inside, outside = values_at(program, points, t), values_at(program, some, t)
-        boxes = Interval(some.min(axis=1), some.max(axis=1))
+        weights = _stretch(tangents) * points[0] ** regions.radial_power / len(shapes)
+        wider = widened(some, regions.graph)
+        inside, outside = values_at(program, points, t), values_at(program, wider, t)
+        boxes = Interval(wider.min(axis=1), wider.max(axis=1))
         found.append(
             [
                 np.array([weights, *(weights * inside)]).sum(axis=1),

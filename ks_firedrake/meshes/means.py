@@ -9,7 +9,7 @@ from ..expressions import COORDINATES, Interval, Program, value_range
 from ..model.derived import Mean
 from ..parallel import anywhere, first_place, global_maxima, global_sum
 from ..tolerances import NEARLY_SAME
-from .cubature import HIDDEN, Integrals, integrate, survey, values_at
+from .cubature import HIDDEN, Integrals, integrate, survey, values_at, widened
 from .geometry import cell_corners
 from .graph import Graph
 from .regions import Regions, boundary_regions, has_regions, link_regions, volume_regions
@@ -77,8 +77,9 @@ class Means:
     @cached_property
     def boxes(self) -> Interval:
         """Around each cell, by direction."""
-        corners = np.ascontiguousarray(cell_corners(self.graph.space.mesh()).transpose(1, 2, 0))
-        return Interval(corners.min(axis=0), corners.max(axis=0))
+        corners = np.ascontiguousarray(cell_corners(self.graph.space.mesh()).transpose(2, 1, 0))
+        ends = widened(np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1), self.graph)
+        return Interval(ends[:, 0], ends[:, 1])
 
 
 class _Formula:

@@ -91,7 +91,8 @@ class _Comparison:
     def is_same(self, first, written, label):
         run = self._run(written, 0, label)
         error, name = self._distance(run.means, first.means)
-        if not error < _SAME:
+        # The two may take other steps, and so differ by their tolerance.
+        if not error < max(_SAME, 2 * self._case["time"].get("tolerance", 0)):
             raise _Failed(f"differs: {label}", f"{name} by {error:.4f}")
         if run.verdicts != first.verdicts:
             raise _Failed(f"verdict differs: {label}", f"{first.verdicts} and {run.verdicts}")

@@ -157,7 +157,10 @@ class _Drawing:
             terms["mobility"] = name
         if self.chance(0.3):
             terms["velocity"] = self._velocity(HINDERED if is_degenerate else VELOCITIES + HINDERED, name)
-        return terms | {"boundary": self._boundary(name, "velocity" in terms)}
+        sides = self._boundary(name, "velocity" in terms)
+        if diffusion == "0":  # what flows in would stay on the boundary itself
+            sides = {side: each for side, each in sides.items() if not isinstance(each, dict)}
+        return terms | {"boundary": sides}
 
     def _signal(self, name):
         is_revolved = len(self.axes) == 2 and "radial" in self.mesh

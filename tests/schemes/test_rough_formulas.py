@@ -219,3 +219,12 @@ def test_a_kernel_that_jumps_within_its_radius(mesh, size):
     simulation = typed_case(model, "", mesh=mesh).simulation()
     middle = [[0.5] * simulation.scheme.mesh.geometric_dimension]
     assert simulation.sample("v", middle)[0] == pytest.approx(size, rel=5e-3)
+
+
+@pytest.mark.parametrize("length", [1e-5, 3e-4, 0.7, 1e3])
+def test_round_off_hides_no_jump_on_the_border_of_a_piece(length):
+    scheme = ks.VertexScheme(ks.Model({"u": ks.Species()}), ks.box_mesh(0, length, 50))
+    system = ks.System(scheme)
+    for end in np.arange(8, 1600, 24) / 1600:
+        block = system.vector({"u": lambda x, end=end: x / length <= end})
+        assert block.array @ scheme.density_graph.volumes == pytest.approx(end * length, rel=1e-8)
