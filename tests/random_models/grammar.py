@@ -158,8 +158,8 @@ class _Drawing:
         if self.chance(0.3):
             terms["velocity"] = self._velocity(HINDERED if is_degenerate else VELOCITIES + HINDERED, name)
         sides = self._boundary(name, "velocity" in terms)
-        if diffusion == "0":  # what flows in would stay on the boundary itself
-            sides = {side: each for side, each in sides.items() if not isinstance(each, dict)}
+        if re.fullmatch(r"0|\([xy] > .*", diffusion):  # what came in would stay on the boundary itself
+            sides = {side: each for side, each in sides.items() if each == "outflow"}
         return terms | {"boundary": sides}
 
     def _signal(self, name):
