@@ -6,6 +6,7 @@ It knows only the formulas. It has finite volumes, Rusanov's flux between limite
 import ast
 import itertools
 import math
+import re
 from functools import cache
 
 import numpy as np
@@ -44,6 +45,8 @@ class _ComparisonsAsNumbers(ast.NodeTransformer):
 
 @cache
 def _compiled(text):
+    # Explicit steps would switch a term on and off where its field runs out, and so overdraw that field.
+    text = re.sub(r"\((\w) > 0\)", r"min(max(\1, 0)/0.004, 1)", text)
     tree = ast.parse(text.replace("^", "**").replace("if(", "where("), mode="eval")
     return compile(ast.fix_missing_locations(_ComparisonsAsNumbers().visit(tree)), text, "eval")
 
@@ -252,6 +255,7 @@ class PlainSolver:
             halves = _ends(self._padded(halves, axis), axis)
             inside = widths == self.h
             left, right = left + halves[0] * inside, right - halves[1] * inside
+            left, right = (np.maximum(each, self.lowest[name]) for each in (left, right))
             at_left, between, at_right = map(carried, (left, (left + right) / 2, right))
             nudge = 1e-6
             speeds = [(carried(left + nudge) - at_left) / nudge, (carried(right + nudge) - at_right) / nudge]
