@@ -35,5 +35,5 @@ def left_by_a_sink(
     push = system.limits.pushes(name).get(0.0)
     if push is None or name not in system.limits.kept_from(old):
         return None
-    (sink,) = system.quantities.evaluate([system.scheme.averaged(push)], new[name].graph, new, t)
+    sink = system.quantities.means(push, new[name].graph, new, t)
     return np.where(sink > 0, _RUN_OUT * np.maximum(problem.largest.get(name, 0.0), dt * sink), -np.inf)

@@ -5,8 +5,20 @@ from functools import cached_property
 
 import numpy as np
 import ufl
+from ufl.classes import GE, GT, LE, LT, Conditional
+from ufl.corealg.traversal import unique_pre_traversal
 
-from ..expressions import Expr, derivative, is_affine, names_in, symbol
+from ..expressions import (
+    Expr,
+    Interval,
+    derivative,
+    is_affine,
+    names_in,
+    substitute,
+    summands,
+    symbol,
+    value_range,
+)
 from ..model.equations import Model
 from ..model.signal import SignalEquation
 from ..model.species import SpeciesEquation
@@ -37,6 +49,7 @@ class Coupling:
         self.has_exchange, self.ties_a_species = bool(exchanging), not tied.isdisjoint(model.species)
         #: Whether `feedback` covers all that a split stage leaves out.
         self.has_known_feedback = model.is_classical and not _reactions_feed_back(model)
+        self._held_by_a_switch = {name for name in model.signals if _is_held_by_a_switch(model, name)}
         self._own_growth = {
             name: [
                 derivative(averaged(model.signals[name].production), name),
@@ -51,7 +64,7 @@ class Coupling:
         if not balance.has_linear_transport or balance.has_tied_values or name in self.nonlinear_elliptic:
             return False
         if not balance.is_elliptic:
-            return True
+            return name not in self._held_by_a_switch
         rates = self._quantities.evaluate(self._own_growth[name], balance.graph, stage.known, stage.t)
         return not anywhere(balance.graph.comm, np.greater(rates, 0))
 
@@ -127,3 +140,20 @@ def _nonlinear_elliptic(model: Model) -> Group:
         if others or feeds_back or not is_affine(signal.production, name):
             found |= {name, *others}
     return tuple(name for name in model.elliptic if name in found)
+
+
+def _is_held_by_a_switch(model: Model, name: str) -> bool:
+    """Whether a signal's production drops as it rises past a level. Lagged, it would swing around that."""
+    ranges = dict.fromkeys(model.field_names, Interval(0.0, np.inf))
+    for term in summands(model.signals[name].production):
+        for node in unique_pre_traversal(term):
+            if isinstance(node, Conditional) and isinstance(node.ufl_operands[0], GE | GT | LE | LT):
+                comparison, if_true, if_false = node.ufl_operands
+                left, right = comparison.ufl_operands
+                gap = left - right if isinstance(comparison, GE | GT) else right - left
+                jump = ufl.replace(term, {node: if_true}) - ufl.replace(term, {node: if_false})
+                change = value_range(jump * derivative(gap, name), ranges)
+                is_at_zero = value_range(substitute(gap, {name: 0.0}), ranges) == Interval(0.0, 0.0)
+                if change.lower < 0 and change.upper <= 0 and not is_at_zero:
+                    return True
+    return False

@@ -102,6 +102,10 @@ class Quantities:
         found = self._program(terms).run(self.inputs(places, state, t))
         return [values + np.zeros(places.owned) for values in found]
 
+    def means(self, term: Expr, graph: Graph, state: State, t: float) -> np.ndarray:
+        """A term for each volume, integrated over it where it is rough."""
+        return self.evaluate([self.scheme.averaged(term)], graph, state, t)[0]
+
     def _program(self, terms: Sequence[Expr]) -> Program:
         key = tuple(map(id, terms))
         if key not in self._programs:

@@ -163,8 +163,9 @@ def test_with_a_weak_force_the_layer_settles_and_the_fluid_rests():
 
 
 @pytest.mark.parametrize("stepping", ["order 1", "order 2", "adaptive"])
-def test_oxygen_comes_to_rest_at_the_threshold_of_its_uptake(stepping):
-    oxygen = ks.Signal(production=lambda n, c: -20 * n * (c > 0.3), velocity=[0], boundary={2: 1})
+@pytest.mark.parametrize("velocity", [[0], [1e-9]])
+def test_oxygen_comes_to_rest_at_the_threshold_of_its_uptake(stepping, velocity):
+    oxygen = ks.Signal(production=lambda n, c: -20 * n * (c > 0.3), velocity=velocity, boundary={2: 1})
     scheme = ks.VertexScheme(ks.Model({"n": ks.Species()}, {"c": oxygen}), ks.box_mesh(0, 1, 50))
     simulation = ks.Simulation(scheme, {"n": 1, "c": 1}, 0.01, **STEPPING[stepping])
     simulation.run(1)

@@ -86,7 +86,7 @@ def test_options_that_take_effect(options, snes_type, order, typed, capfd):
     simulation, rows = typed(f"-snes_type {snes_type} {options}", time__order=order)
     assert re.search(TAKE_EFFECT[options], capfd.readouterr().out)
     assert_same_numbers(rows, expected, 1e-9)
-    assert not simulation.notes
+    assert simulation.notes == list(simulation.unresolved.values())  # None of options.
 
 
 @pytest.mark.parametrize("snes_type", SNES_TYPES)
