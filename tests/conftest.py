@@ -41,6 +41,7 @@ QUICK = [
     "results",
     "slips",
     "stability",
+    "tables",
     "time_steps",
 ]
 

@@ -5,11 +5,10 @@ from collections.abc import Collection
 from typing import Any
 
 from ..errors import InputError, unknown
-from ..model.terms import PLACE_AND_TIME
-from .initial_section import read_column_names
+from .initial_section import read_table_keys
 from .table import Table, as_number
 
-_KEYS = ["data", "columns", "sheet", "decimal", "free", "bounds", "weights"]
+_KEYS = ["data", "columns", "sheet", "range", "decimal", "time_unit", "free", "bounds", "weights"]
 
 
 def read_fit(case: Table, fields: list[str], parameters: Collection[str]) -> dict[str, Any]:
@@ -28,9 +27,7 @@ def read_fit(case: Table, fields: list[str], parameters: Collection[str]) -> dic
     weights = section.table("weights", fields)
     return {
         "data": section.file("data"),
-        "columns": read_column_names(section, [*PLACE_AND_TIME, *fields]),
-        "sheet": section.text("sheet", None),
-        "decimal": section.choice("decimal", ".,", None),
+        **read_table_keys(section, fields),
         "free": free,
         "bounds": {name: _bounds(bounds, name) for name in bounds.content},
         "weights": {name: weights.keep(name, weight) for name, weight in weights.content.items()},

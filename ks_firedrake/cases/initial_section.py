@@ -10,6 +10,7 @@ import numpy as np
 
 from ..data.formulas import Formula
 from ..data.measured import SUFFIXES, Measured
+from ..data.times import SECONDS_IN
 from ..errors import InputError, about
 from ..expressions import Expr, as_constant, names_in, substitute, symbol
 from ..model.equations import Model, check_name
@@ -22,7 +23,7 @@ from .table import Table
 
 _FILE_KEYS = [
     *("file", "columns", "channel", "page", "sheet", "scale", "offset", "clip"),
-    *("origin", "decimal", "header", "row_labels"),
+    *("origin", "decimal", "header", "row_labels", "range", "time_unit", "missing"),
 ]
 
 
@@ -80,22 +81,28 @@ def _own_parameters(section: Table, models: Mapping[str, Expr]) -> dict[str, Exp
     return {name: as_constant(table.number(name)) for name in table.content}
 
 
-def read_column_names(section: Table, known: list[str]) -> dict[str, Any]:
-    table = section.table("columns", known)
-    return {key: table.keep(key, name) for key, name in table.content.items()}
+def read_table_keys(section: Table, fields: list[str]) -> dict[str, Any]:
+    """Those that say how a table is read, for initial data and fits alike."""
+    columns = section.table("columns", [*PLACE_AND_TIME, *fields])
+    return {
+        "columns": {key: columns.keep(key, name) for key, name in columns.content.items()},
+        "sheet": section.text("sheet", None),
+        "range": section.text("range", None),
+        "decimal": section.choice("decimal", ".,", None),
+        "time_unit": section.choice("time_unit", SECONDS_IN, None),
+    }
 
 
 def _measured(table: Table, name: str) -> Measured:
     channel = table.keep("channel", table.content.get("channel"))
     options = {
-        "columns": read_column_names(table, [*PLACE_AND_TIME, name]),
+        **read_table_keys(table, [name]),
         "channel": channel.strip().lower() if isinstance(channel, str) else channel,
         "page": table.count("page", None),
-        "sheet": table.text("sheet", None),
         "scale": table.number("scale", 1),
         "offset": table.number("offset", 0),
         "origin": table.choice("origin", ["upper", "lower"], "upper"),
-        "decimal": table.choice("decimal", ".,", None),
+        "missing": table.number("missing", None),
     }
     options |= {key: table.flag(key, False) for key in ("clip", "header", "row_labels") if key in table}
     path = table.file("file")

@@ -34,9 +34,7 @@ def from_grid(grid: np.ndarray, graph: Graph) -> np.ndarray:
 
 
 def from_points(points: np.ndarray, values: np.ndarray, graph: Graph) -> np.ndarray:
-    """Linear between the points, and constant beyond the outermost. Repeated points give their mean."""
-    points, repeats = np.unique(points, axis=0, return_inverse=True)
-    values = np.bincount(repeats.ravel(), values) / np.bincount(repeats.ravel())
+    """Linear between the points, which are sorted and all differ, and constant beyond the outermost."""
     lower, upper = graph.bounding_box
     if len(points) > 1 and ((points.min(axis=0) > upper) | (points.max(axis=0) < lower)).any():
         raise InputError("has no point within the mesh's bounding box. Are both in the same units?")

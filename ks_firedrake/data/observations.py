@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,8 +11,13 @@ import numpy as np
 
 from ..errors import InputError, about, unknown
 from ..expressions import COORDINATES
-from .sheets import SHEETS, Sheet
-from .tables import Columns, check_columns, read_columns
+from .columns import Request
+from .extents import Box, compare_points
+from .finding import find_table
+from .samples import SampleReader, Samples, check_axes
+from .sheets import SHEETS, read_sheet
+from .text import reading
+from .times import check_time_unit
 
 #: A file, or arrays by column, such as a dictionary or a pandas DataFrame.
 Data: TypeAlias = str | os.PathLike | Mapping[str, Any]
@@ -30,69 +35,107 @@ class Observations:
     values: np.ndarray
     #: What each residual is multiplied by; NaN where the user has not said.
     weights: np.ndarray
+    #: What was read, for the user.
+    notes: list[str] = field(default_factory=list)
 
     @property
     def names(self) -> list[str]:
         return list(dict.fromkeys(self.fields.tolist()))
 
 
-def read_observations(
-    data: Data, fields: list[str], dimension: int, columns: Columns, weights: Weights, **sheet: str | None
-) -> Observations:
+def read_observations(options: Mapping[str, Any], fields: list[str], box: Box) -> Observations:
+    """:param options: the arguments of `fit`."""
+    data, weights, dimension = options["data"], options.get("weights", {}), len(box[0])
     for name in weights:
         if name not in fields:
             raise InputError(f"weights: {unknown('field', name, fields)}")
     by_column = {f"weight of {name}": weight for name, weight in weights.items() if isinstance(weight, str)}
-    columns, wanted = {**columns, **by_column}, ["t", *COORDINATES, *fields, *by_column]
+    request = Request(fields, fields, dimension, {**options.get("columns", {}), **by_column})
     if not isinstance(data, str | os.PathLike):
-        return _observations(_from_arrays(data, columns, wanted), fields, dimension, weights)
-    with about(os.fspath(data)):
-        if Path(data).suffix.lower() not in SHEETS:
+        return _observations(_from_arrays(data, request), weights, box, "data", [])
+    path, decimal = Path(data), options.get("decimal")
+    with about(os.fspath(data)), reading():
+        if path.suffix.lower() not in SHEETS:
             raise InputError(f"is of an unknown kind. Use one of {', '.join(SHEETS)}.")
-        return _observations(
-            read_columns(Sheet(Path(data), **sheet), columns, wanted), fields, dimension, weights
-        )
+        check_time_unit(options.get("time_unit"))
+        sheet = read_sheet(path, options.get("sheet"), decimal, options.get("range"))
+        reader = SampleReader(find_table(sheet, request.knows, decimal), request, options.get("time_unit"))
+        return _observations(reader.read(), weights, box, path.name, reader.remarks())
 
 
-def _from_arrays(data: Mapping[str, Any], columns: Columns, wanted: list[str]) -> dict[str, np.ndarray]:
-    for key, name in columns.items():
-        if name not in data:
+def _from_arrays(data: Mapping[str, Any], request: Request) -> dict[str, Samples]:
+    for key, name in request.given.items():
+        if name is not False and (isinstance(name, list) or name not in data):
             raise InputError(f"columns.{key}: {unknown('column', str(name), map(str, data))}")
-    names = {key: str(columns.get(key, key)) for key in wanted}
-    names = {key: name for key, name in names.items() if name in data}
+    names: dict[str, Any] = {
+        key: request.given.get(key, key) for key in ("t", *COORDINATES, *request.fields, *request.given)
+    }
+    names = {key: name for key, name in names.items() if name is not False and name in data}
     try:
         arrays = np.broadcast_arrays(*(np.asarray(data[name], dtype=float) for name in names.values()))
     except (TypeError, ValueError):
         raise InputError("data: expected columns of numbers, all of one length.") from None
-    return {key: array.ravel() for key, array in zip(names, arrays)}
+    places = {key: array.ravel() for key, array in zip(names, arrays)}
+    measured = {name: places.pop(name) for name in request.fields if name in places}
+    found = {
+        name: Samples(values, places, np.arange(len(values))).where(~np.isnan(values))
+        for name, values in measured.items()
+        if not np.isnan(values).all()
+    }
+    if not found:
+        raise InputError(
+            f"has no column for {' or '.join(request.fields)}. "
+            f'Name one, as in columns = {{ {request.wanted[0]} = "..." }}.'
+        )
+    return found
 
 
 def _observations(
-    found: dict[str, np.ndarray], fields: list[str], dimension: int, weights: Weights
+    found: Mapping[str, Samples], weights: Weights, box: Box, source: str, remarks: list[str]
 ) -> Observations:
-    place = ["t", *COORDINATES[:dimension]]
-    check_columns(found, place, dimension)
-    parts = []
-    for name in fields:
-        is_measured = ~np.isnan(found.get(name, np.empty(0)))
-        if is_measured.any():
-            given = weights.get(name, np.nan)
-            if isinstance(given, bool) or not isinstance(given, Real | str):
-                raise InputError(f"weights.{name}: expected a number, or the name of a column.")
-            weight = (
-                found[f"weight of {name}"] if isinstance(given, str) else np.full(len(is_measured), given)
+    keys, parts = ["t", *COORDINATES[: len(box[0])]], []
+    for name, samples in found.items():
+        if "t" not in samples.places:
+            raise InputError(
+                'has no column for t. Name it, as in columns.t = "...", or head each column with its time.'
             )
-            if name in weights and not np.all((weight >= 0) & (weight < np.inf), where=is_measured):
-                raise InputError(f"weights.{name}: each value of {name} needs a weight that is 0 or more.")
-            rows = np.transpose([*(found[key] for key in place), found[name], weight])[
-                is_measured & (weight != 0)
-            ]
-            if not np.isfinite(rows[:, :-1]).all():
-                raise InputError(f"has a value of {name} without all of its {', '.join(place)}.")
-            parts.append((np.full(len(rows), name), rows))
-    if not parts:
-        raise InputError(
-            f'has no column for {" or ".join(fields)}. Name one, as in columns = {{ {fields[0]} = "..." }}.'
-        )
+        check_axes(samples, len(box[0]))
+        weight = _weights(samples, name, weights)
+        rows = np.transpose([*(samples.places[key] for key in keys), samples.values, weight])[weight != 0]
+        if not np.isfinite(rows[:, :-1]).all():
+            raise InputError(
+                f"has a value of {name} that is infinite, or lacks one of its {', '.join(keys)}."
+            )
+        remarks += [f"left out {np.sum(weight == 0)} values of {name} with a weight of 0"] * (0 in weight)
+        parts.append((np.full(len(rows), name), rows))
     names, rows = map(np.concatenate, zip(*parts))
-    return Observations(names, rows[:, 0], rows[:, 1:-2], rows[:, -2], rows[:, -1])
+    if not len(rows):
+        raise InputError("weights: all are 0, which leaves nothing to fit.")
+    times, points = np.unique(rows[:, 0]), rows[:, 1:-2]
+    counts = ", ".join(f"{np.sum(names == name)} values of {name}" for name in found)
+    when = (
+        f"{len(times)} times from {times[0]:.6g} to {times[-1]:.6g}"
+        if len(times) > 1
+        else f"t = {times[0]:.6g}"
+    )
+    ranges, warnings = compare_points(points, box)
+    notes = [
+        f"read {counts} at {when}, with {ranges}.",
+        *["; ".join(remarks) + "."] * bool(remarks),
+        *warnings,
+    ]
+    return Observations(
+        names, rows[:, 0], points, rows[:, -2], rows[:, -1], [f"{source}: {n}" for n in notes]
+    )
+
+
+def _weights(samples: Samples, name: str, weights: Weights) -> np.ndarray:
+    given = weights.get(name, np.nan)
+    if isinstance(given, bool) or not isinstance(given, Real | str):
+        raise InputError(f"weights.{name}: expected a number, or the name of a column.")
+    found = (
+        samples.places[f"weight of {name}"] if isinstance(given, str) else np.full(len(samples.values), given)
+    )
+    if name in weights and not np.all((found >= 0) & (found < np.inf)):
+        raise InputError(f"weights.{name}: each value of {name} needs a weight that is 0 or more.")
+    return found

@@ -1,170 +1,168 @@
-"""The cells of a CSV file or of a spreadsheet, and the numbers in them."""
+"""The cells of a text file or of a workbook's sheet, as they are written."""
 
 import csv
 import io
 import re
-import unicodedata
-import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, unknown
-from .text import LARGEST_DATA_FILE, decode, read_bytes
+from ..errors import InputError
+from .notation import Kind, kind_of, kinds_in
+from .text import LARGEST_DATA_FILE, check_count, decode, read_bytes
+from .workbooks import read_workbook
 
-SHEETS = (".csv", ".tsv", ".txt", ".xlsx")
-_COMMENT = re.compile(r"\s*#(\s|$)")  # but not a spreadsheet's #N/A
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_WITH_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?", re.ASCII)
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}", re.ASCII)
-_NOT_MEASURED = ("", "na", "n/a", "#n/a", "nan")
-
-
-@dataclass(frozen=True)
-class Row:
-    """One line of a sheet."""
-
-    line: int
-    cells: list[str]
-
-    @property
-    def has_numbers(self) -> bool:
-        return any(re.fullmatch(r"[-+.]?\d[\d.,\s']*([eE][-+]?\d+)?|(?i:nan|inf)", c) for c in self.cells)
+SHEETS = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
+#: The delimiter of a file whose columns stand apart by spaces.
+SPACES = " "
+_MOST_CELLS = 50_000_000
+# The delimiter is judged on so many characters of each of so many lines, from all over the file.
+_JUDGED_LENGTH, _JUDGED_LINES = 1000, 500
+# Not #N/A or #DIV/0!, a sample #3, or a column called #.
+_COMMENT = re.compile(r"\n[ \t]*(?:#(?!N/A|[A-Z/0]+[!?]|[\d,;|])|%|sep=|```).*")
+_DITTO = "〃"
+_WIDE_FORMS = {0xFF01 + place: 0x21 + place for place in range(94)}
+_PLAIN_FORMS = _WIDE_FORMS | str.maketrans(
+    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"}
+)
+_UNUSUAL = re.compile(f"[{''.join(map(chr, _PLAIN_FORMS))}]")
 
 
+@dataclass
 class Sheet:
-    """The rows that are not blank, without the columns at either side that are.
+    """The rows that are not blank, all made as wide as the widest."""
 
-    :param decimal: the decimal mark. By default it is a comma only if the numbers leave no doubt.
-    :param sheet: of a workbook that has data on several.
-    """
+    cells: np.ndarray
+    kinds: np.ndarray
+    #: For each row, its line in the file, and how many cells that has.
+    lines: np.ndarray
+    widths: np.ndarray
+    #: None for a workbook.
+    delimiter: str | None
+    #: Of a text file, the whole of it. Of a workbook, the sheet's name.
+    text: str
+    #: The number of the first column, which a range may have changed.
+    first_column: int = 1
 
-    def __init__(self, path: Path, decimal: str | None = None, sheet: str | None = None) -> None:
-        if decimal not in (None, ".", ","):
-            raise InputError(f'decimal: must be "." or ","; it is {decimal!r}.')
-        content = read_bytes(path, LARGEST_DATA_FILE)
-        rows = (
-            _from_workbook(content, sheet) if path.suffix.lower() == ".xlsx" else _from_text(content, decimal)
-        )
-        rows = [row for row in rows if any(row.cells)]
-        body = [row for row in rows if row.has_numbers]
-        #: Whether each row of numbers ends in an empty cell.
-        self.ends_empty = bool(body) and all(not row.cells[-1] for row in body)
-        blank = min((_first_filled(row.cells) for row in body), default=0)
-        self.rows = [Row(row.line, _trimmed(row.cells[blank:])) for row in rows]
-        self._decimal = decimal or _likely_decimal([cell for row in body for cell in row.cells])
+    def line(self, number: int) -> str:
+        """As the file has it, even if it is a comment."""
+        return self.text.split("\n", number)[number - 1] if self.delimiter and number >= 1 else ""
 
-    def number(self, cell: str, row: Row) -> float:
-        plain = cell.replace(self._decimal, ".")
-        if (
-            _NUMBER.fullmatch(plain)
-            and not (self._decimal == "," and "." in cell)
-            and np.isfinite(float(plain))
-        ):
-            return float(plain)
-        has_comma = self._decimal == "." and ("," in cell or re.search(r"\d \d", cell))
-        hint = ' If the comma is a decimal mark, set decimal = ",".' if has_comma else ""
-        raise InputError(f"line {row.line}: {cell[:40]!r} is not a number.{hint}")
+    def address(self, row: int, column: int) -> str:
+        """As in B3."""
+        letters, number = "", column + self.first_column
+        while number:
+            number, letter = divmod(number - 1, 26)
+            letters = chr(ord("A") + letter) + letters
+        return f"{letters}{self.lines[row]}"
 
-    def header_with(self, names: list[str]) -> Row | None:
-        """The first row that holds all these names."""
-        return next((row for row in self.rows if all(find_column(row, name) for name in names)), None)
-
-    @property
-    def title_rows(self) -> list[Row]:
-        """Those above the first number. The last of them is usually the header."""
-        count = next((index for index, row in enumerate(self.rows) if row.has_numbers), len(self.rows))
-        return self.rows[:count]
-
-    def column(self, index: int, header: Row | None) -> np.ndarray:
-        """The numbers below the header, with NaN for what was not measured."""
-        values = []
-        for row in self.body(header):
-            cell = row.cells[index] if index < len(row.cells) else ""
-            values.append(np.nan if cell.lower() in _NOT_MEASURED else self.number(cell, row))
-        return np.array(values)
-
-    def body(self, header: Row | None) -> list[Row]:
-        """The rows below the header, and below any row of units."""
-        rows = [row for row in self.rows if header is None or row.line > header.line]
-        rows = rows[next((index for index, row in enumerate(rows) if row.has_numbers), len(rows)) :]
-        for row in rows:
-            if header and len(row.cells) > len(header.cells):
-                raise InputError(
-                    f"line {row.line} has {len(row.cells)} cells, and the header has {len(header.cells)}. "
-                    'If its commas are decimal marks, set decimal = ",".'
-                )
-        return [row for row in rows if header is None or row.cells != header.cells]
+    def place(self, row: int, column: int) -> str:
+        return f"line {self.lines[row]}" if self.delimiter else f"cell {self.address(row, column)}"
 
 
-def find_column(header: Row, name: str) -> list[int]:
-    """The places of a name: as it is, else in any letter case, else without a unit in brackets."""
-    for simplified in (str.strip, _folded, lambda text: _folded(re.sub(r"\s*[(\[].*[)\]]$", "", text))):
-        found = [i for i, cell in enumerate(header.cells) if simplified(cell) == simplified(name)]
-        if found:
-            return found
-    return []
+def read_sheet(path: Path, name: str | None, decimal: str | None, cells: str | None) -> Sheet:
+    """:param cells: the range to keep, such as "B3:M10" or "3:10"."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f'decimal: must be "." or ","; it is {decimal!r}.')
+    content = read_bytes(path, LARGEST_DATA_FILE)
+    if path.suffix.lower() == ".xlsx":
+        text, rows = read_workbook(content, name)
+        return _sheet(((line, list(map(_plain, row))) for line, row in rows), None, text, cells)
+    text = _plain(decode(content))
+    without_comments = _COMMENT.sub("\n", "\n" + text)[1:]
+    delimiter = _delimiter(without_comments, decimal)
+    check_count(text.count("\n") + text.count(delimiter) * (delimiter != SPACES), _MOST_CELLS, "cells")
+    return _sheet(split(without_comments, delimiter), delimiter, text, cells)
 
 
-def _folded(text: str) -> str:
-    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", text)).strip().casefold()
+def _plain(text: str) -> str:
+    return text if text.isascii() else _UNUSUAL.sub(lambda match: match[0].translate(_PLAIN_FORMS), text)
 
 
-def _first_filled(cells: list[str]) -> int:
-    return next(index for index, cell in enumerate(cells) if cell)
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: len(cells) - _first_filled(cells[::-1])] if any(cells) else []
-
-
-def _likely_decimal(cells: list[str]) -> str:
-    """1,234 alone may be a thousand and more."""
-    with_comma = [cell for cell in cells if _WITH_COMMA.fullmatch(cell)]
-    has_point = any("." in cell and _NUMBER.fullmatch(cell) for cell in cells)
-    return "," if not (has_point or all(map(_THOUSANDS.fullmatch, with_comma))) else "."
-
-
-def _from_text(content: bytes, decimal: str | None) -> list[Row]:
-    lines = decode(content).replace("−", "-").split("\n")
-    lines = ["" if _COMMENT.match(line) or line.lower().startswith("sep=") else line for line in lines]
-    filled = [line for line in lines if line.strip(' \t,;"\xa0')]
-    last = re.sub(r'"[^"]*"', "0", filled[-1]).strip(" \t") if filled else ""
-    delimiter = next((sign for sign in ";\t|" + "," * (decimal != ",") if sign in last), None)
-    if delimiter is None:
-        return [
-            Row(number, [cell.strip('"') for cell in line.split()]) for number, line in enumerate(lines, 1)
-        ]
-    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
+def split(text: str, delimiter: str) -> Iterable[tuple[int, list[str]]]:
+    """Each row's line and cells."""
+    if delimiter == SPACES:
+        cells_of = re.compile(r'"[^"\s][^"]*"|\S+').findall if '"' in text else str.split
+        for line, cells in enumerate(map(cells_of, text.split("\n")), 1):
+            yield (
+                line,
+                cells if cells_of is str.split else [cell.strip('"') or _ditto(cell) for cell in cells],
+            )
+        return
+    has_quotes, sign = '"' in text, re.escape(delimiter)
+    if has_quotes:  # the csv module would take a ditto mark for the start of a quotation
+        text = re.sub(rf'(?m)(^|(?<={sign})) *" *(?={sign}|$)', _DITTO, text)
+    reader, line = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), 1
     try:
-        return [Row(reader.line_num, [cell.strip().strip('"') for cell in cells]) for cells in reader]
+        for cells in reader:
+            if reader.line_num > line and re.search(rf"\n(.*\d{sign}|.*{sign}-?\d)", "\0".join(cells)):
+                raise csv.Error("a quotation mark is not closed, and takes in the rows below")
+            yield line, cells
+            line = reader.line_num + 1
     except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: {error}.") from None
+        raise InputError(f"line {line}: {error}.") from None
 
 
-def _from_workbook(content: bytes, name: str | None) -> list[Row]:
-    import openpyxl  # it takes a while, and is seldom needed
+def _ditto(quotes: str) -> str:
+    return _DITTO if quotes == '"' else ""
 
-    def text(value: object) -> str:
-        return "" if value is None else str(value).strip().replace("−", "-")
+
+def _delimiter(text: str, decimal: str | None) -> str:
+    """The one that gives the most numbers, and cuts the fewest in two."""
+    lines = text.split("\n")
+    lines = [line[:_JUDGED_LENGTH] for line in lines[:: 1 + len(lines) // _JUDGED_LINES]]
+
+    def merit(delimiter: str) -> float:
+        rows = [cells for line in lines for _, cells in split(line, delimiter) if len(cells) > 1]
+        return sum(_merit(cell.strip()) for row in rows for cell in row if re.search(r"\d", cell))
+
+    may_be_comma = decimal != "," or re.search(r'"-?[\d.]*,\d+"', text)
+    possible = [sign for sign in "\t;|" + "," * bool(may_be_comma) if sign in text]
+    return max([*possible, SPACES], key=lambda sign: (merit(sign), sign == SPACES and not merit(sign)))
+
+
+@lru_cache(maxsize=1000)
+def _merit(cell: str) -> float:
+    """A number counts for its delimiter. Numbers that another one would have freed count against it."""
+    if kind_of(cell) in (Kind.NUMBER, Kind.QUANTITY):
+        return 1
+    return -0.1 - sum(kind_of(part.strip()) == Kind.NUMBER for part in re.split(r"[,;|\t]", cell))
+
+
+def _sheet(
+    rows: Iterable[tuple[int, Sequence[str]]], delimiter: str | None, text: str, wanted: str | None
+) -> Sheet:
+    left, top, right, bottom = _limits(wanted)
+    flat, found = list[str](), list[int]()
+    for line, cells in rows:
+        if top <= line <= bottom and any(cells):
+            flat += (cells := cells[left:right])
+            found += line, len(cells)
+    lines, widths = np.reshape(found, (-1, 2)).astype(int).T
+    check_count(len(widths) * widths.max(initial=0), _MOST_CELLS, "cells")
+    table = np.full((len(widths), widths.max(initial=1)), "", dtype=object)
+    table[np.arange(table.shape[1]) < widths[:, None]] = np.fromiter(map(str.strip, flat), object, len(flat))
+    if not delimiter or '"' in text or _DITTO in text:
+        for row, column in np.argwhere((table == _DITTO) | (table == '"')):
+            table[row, column] = table[row - 1, column] if row else '"'
+    kinds = np.transpose([kinds_in(column.tolist()) for column in table.T])
+    kept = kinds.any(axis=1)
+    return Sheet(table[kept], kinds[kept], lines[kept], widths[kept], delimiter, text, left + 1)
+
+
+def _limits(cells: str | None) -> tuple[int, int, int | None, float]:
+    """The columns as for a slice, and the first and the last line."""
+    if cells is None:
+        return 0, 1, None, np.inf
+    from openpyxl.utils import range_boundaries
 
     try:
-        with warnings.catch_warnings(action="ignore"):  # of styles and extensions that it leaves out
-            workbook = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
-        sheets = {
-            sheet.title: [Row(line, list(map(text, cells))) for line, cells in enumerate(sheet.values, 1)]
-            for sheet in workbook.worksheets
-        }
-    except Exception as error:  # openpyxl fails in many ways on a damaged file
-        raise InputError(f"is damaged, or is no .xlsx file ({type(error).__name__}).") from None
-    if name is not None:
-        if name not in sheets:
-            raise unknown("sheet", name, sheets)
-        return sheets[name]
-    used = [title for title, rows in sheets.items() if any(row.has_numbers for row in rows)]
-    if len(used) > 1:
+        left, top, right, bottom = range_boundaries(cells.strip())
+    except (ValueError, TypeError, AttributeError):
         raise InputError(
-            f'has numbers on the sheets {", ".join(used)}. Choose one, as in sheet = "{used[0]}".'
-        )
-    return sheets[used[0]] if used else []
+            f'range: expected cells as in "B3:M10", or lines as in "3:10"; not {cells!r}.'
+        ) from None
+    return (left or 1) - 1, top or 1, right, bottom or np.inf

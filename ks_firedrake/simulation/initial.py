@@ -46,7 +46,7 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
                 bounds = (
                     (0.0, model.species[name].upper_bound) if name in model.species else (-np.inf, np.inf)
                 )
-                values, read = data.on(graph, name, t, bounds)
+                values, read = data.on(graph, name, t, bounds, model.field_names)
                 notes += [f"initial.{name}: {note}" for note in read]
             elif name in initial:
                 values, formula = values_and_formula(initial[name], graph)

@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 from ..analysis.fit_result import FitResult
 from ..cases.build import Case, load_case
+from ..data.columns import Columns
 from ..data.observations import Data, Weights, read_observations
-from ..data.tables import Columns
 from ..errors import InputError, about, unknown
 from ..output import files
 from ..output.interruption import StopOnSignal
@@ -73,15 +73,7 @@ def fit(
     )
     first = simulate(guesses)
     with about("fit"):
-        observations = read_observations(
-            options["data"],
-            list(first.fields),
-            first.scheme.mesh.geometric_dimension,
-            options.get("columns", {}),
-            options.get("weights", {}),
-            sheet=options.get("sheet"),
-            decimal=options.get("decimal"),
-        )
+        observations = read_observations(options, list(first.fields), first.scheme.signal_graph.bounding_box)
     report = progress if callable(progress) else print_progress if progress else lambda _: None
     with StopOnSignal() as signals, about("fit"):
         predictor = Predictor(simulate, observations, [signals])

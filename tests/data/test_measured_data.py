@@ -1,5 +1,7 @@
 """Tables, pictures and other runs as initial data. All files are made up here."""
 
+import tracemalloc
+
 import firedrake as fd
 import imagecodecs
 import numpy as np
@@ -243,3 +245,141 @@ def test_a_case_starts_from_an_earlier_run(cli):
         ks.load_run("first").diagnostics["u_mass"][-1], rel=1e-10
     )
     assert "lives on a 1D mesh" in cli("check", "one-bulge", initial__u__run="first", status=2).err
+
+
+STORED = np.array([[0, 51, 102], [153, 204, 255]], dtype=np.uint8)
+HEAT = np.array([np.full(256, 65535), np.arange(256) * 257, np.zeros(256)], dtype=np.uint16)
+
+
+def as_imagej(values, described="", **options):
+    description = f"ImageJ=1.54f\n{described}"
+    return lambda path: tifffile.imwrite(path, values, description=description, metadata=None, **options)
+
+
+def with_palette(path):
+    picture = Image.fromarray(STORED)
+    picture.putpalette((HEAT.T // 257).astype(np.uint8).ravel())
+    picture.save(path)
+
+
+def time_series(path):
+    tifffile.imwrite(path, np.array([0 * STORED, STORED]), imagej=True, metadata={"axes": "TYX"})
+
+
+MICROSCOPY = {
+    "inverted float.tif": (as_imagej(GRID.astype("f4"), photometric="miniswhite"), {}, GRID, "inverted LUT"),
+    "inverted mask.tif": (as_imagej(STORED, photometric="miniswhite"), {}, GRID, "inverted LUT"),
+    "lut.tif": (as_imagej(STORED, photometric="palette", colormap=HEAT), {}, GRID, "colour LUT"),
+    "lut.png": (with_palette, {"channel": "index"}, GRID, "divided by 255"),
+    "palette.tif": (
+        lambda path: tifffile.imwrite(path, STORED, colormap=HEAT),
+        {"channel": "index"},
+        GRID,
+        "colour LUT",
+    ),
+    "signed.tif": (
+        as_imagej(STORED.astype("u2") + 32768, "cf=0\nc0=-32768.0\nc1=1.0\n"),
+        {},
+        STORED / 65535,
+        "signed",
+    ),
+    "calibrated.tif": (as_imagej(STORED, "cf=0\nc0=2.0\nc1=0.5\nvunit=nM\n"), {}, 2 + STORED / 2, "in nM"),
+    "series.tif": (time_series, {"page": 2}, GRID, "page 2 of 2"),
+    "one block.tif": (
+        lambda path: tifffile.imwrite(
+            path, np.array([0 * STORED, STORED]), imagej=True, truncate=True, metadata={"axes": "ZYX"}
+        ),
+        {"page": 2},
+        GRID,
+        "page 2 of 2",
+    ),
+    "threshold.tif": (
+        as_imagej(np.where(GRID, GRID, np.nan).astype("f4")),
+        {"missing": 0},
+        GRID,
+        "1 missing",
+    ),
+    "pixels.tif": (
+        as_imagej(STORED, "unit=\\u00B5m\n", resolution=(0.5, 1)),
+        {},
+        GRID,
+        "is 2 × 1 µm in the file; its 6 × 2 µm are stretched over the mesh's 3 × 2",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MICROSCOPY)
+def test_what_microscopy_programs_record(name, tmp_path):
+    write, options, expected, words = MICROSCOPY[name]
+    write(tmp_path / name)
+    picture, notes = as_picture(tmp_path / name, **options)
+    np.testing.assert_allclose(picture, expected, rtol=1e-7)
+    assert words in " ".join(notes)
+    for key in options:
+        with pytest.raises(ks.InputError, match=f"{key} = "):
+            as_picture(tmp_path / name)
+
+
+def test_a_cameras_preview_is_left_out(tmp_path):
+    photo, preview = Image.new("L", (24, 16), 128), Image.new("L", (6, 4), 0)
+    photo.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[preview])
+    np.testing.assert_allclose(as_picture(tmp_path / "a.jpg")[0], 128 / 255)
+
+
+def test_times_are_no_layers(tmp_path):
+    box = ks.box_mesh([0] * 3, [1] * 3, 2)
+    time_series(tmp_path / "a.tif")
+    with pytest.raises(ks.InputError, match="series of 2 times"):
+        started(ks.Measured(tmp_path / "a.tif"), box)
+    stacks = np.arange(6, dtype="f4").reshape(3, 2, 1, 1) + np.zeros((2, 2), "f4")
+    tifffile.imwrite(tmp_path / "b.tif", stacks, imagej=True, metadata={"axes": "TZYX"})
+    assert started(ks.Measured(tmp_path / "b.tif", page=2), box).diagnostics["u_mass"] == pytest.approx(2.5)
+
+
+def test_an_ome_stack_in_two_files(tmp_path):
+    planes = "".join(
+        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1">'
+        f'<UUID FileName="{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
+        for z in (0, 1)
+    )
+    for z in (0, 1):
+        description = (
+            f'<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" '
+            f'UUID="urn:uuid:{z}"><Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" '
+            'Type="uint8" SizeX="2" SizeY="2" SizeZ="2" SizeC="1" SizeT="1">'
+            f'<Channel ID="Channel:0:0" SamplesPerPixel="1"/>{planes}</Pixels></Image></OME>'
+        )
+        tifffile.imwrite(
+            tmp_path / f"{z}.ome.tif", np.full((2, 2), 255, "u1"), description=description, metadata=None
+        )
+    simulation = started(ks.Measured(tmp_path / "0.ome.tif"), ks.box_mesh([0] * 3, [1] * 3, 2))
+    assert simulation.diagnostics["u_mass"] == pytest.approx(1)
+    (tmp_path / "1.ome.tif").unlink()
+    with pytest.raises(ks.InputError, match="needs all its files"):
+        ks.Measured(tmp_path / "0.ome.tif")
+
+
+def peak_memory(action):
+    tracemalloc.start()
+    try:
+        action()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_reading_takes_the_memory_of_what_is_used(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.zeros((100, 200, 200), "u2"))
+    assert peak_memory(lambda: ks.Measured(tmp_path / "a.tif", page=7)) < 5 * 8 * 200**2
+    assert peak_memory(lambda: ks.Measured(written(tmp_path / "a.csv", "x,u\n0,5\n1,5\n"))) < 5e6
+
+
+def test_a_picture_that_is_too_large_is_refused_before_it_is_decoded(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.zeros((2, 2), "u1"), metadata=None)
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+") as file:
+        for tag in ("ImageWidth", "ImageLength"):
+            file.pages[0].tags[tag].overwrite(20_000)
+    (tmp_path / "a.pgm").write_bytes(b"P5 14000 14000 255 ")
+    for name in ("a.tif", "a.pgm"):
+        with pytest.raises(ks.InputError, match=r"too large.*180 million"):
+            ks.Measured(tmp_path / name)
