@@ -5,16 +5,17 @@ import gc
 import io
 import os
 import re
-import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
 from . import __version__
 from .cases.library import builtin_case, builtin_cases
-from .errors import InputError, OutputError, SolverError, require_firedrake
+from .errors import InputError, Interrupted, OutputError, SolverError, require_firedrake
+from .process import as_a_command, find_writable_caches
 
 _PETSC_HELP = (
     "PETSc options are typed as in any PETSc program. Bare ones (-snes_monitor, -ksp_type gmres) go to the "
@@ -68,7 +69,9 @@ def _parser() -> argparse.ArgumentParser:
     add("cases", "list the built-in cases, or print one as a file to edit").add_argument(
         "name", nargs="?", metavar="NAME"
     )
-    add("check", "validate a case, and say which guarantees hold for it", takes_case=True)
+    check = add("check", "validate a case, draw its start, and say which guarantees hold", takes_case=True)
+    check.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: output/NAME-check")
+    check.add_argument("--no-plots", action="store_true", help="don't draw initial.png")
 
     plot = add("plot", "draw the figures of a finished, running or interrupted run")
     plot.add_argument("folder", type=Path, metavar="DIR")
@@ -136,12 +139,12 @@ def _dispatch(arguments: argparse.Namespace, petsc: list[str]) -> int:
         for option, value in zip(petsc, [*petsc[1:], ""]):
             if option == "-options_file" and not os.path.isfile(value):
                 raise InputError(f"-options_file: there is no file {value!r}.")
-        # Importing Firedrake hands sys.argv to PETSc.
-        typed, sys.argv = sys.argv, [sys.argv[0], *petsc]
+        find_writable_caches()
+        # Importing Firedrake hands sys.argv to PETSc, which would report any signal as a crash.
+        typed, sys.argv = sys.argv, [sys.argv[0], "-no_signal_handler", *petsc]
         _import_for_good("firedrake")
         sys.argv = typed
         import_module(".internals", __package__).check_firedrake()
-        signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would report a closed pipe as a crash
         return _import_for_good(f".commands.{arguments.command}").main(arguments)
     return 0
 
@@ -156,16 +159,37 @@ def main(words: Sequence[str] | None = None) -> int:
     if petsc and "case" not in arguments:
         parser.error(f"unrecognized arguments: {' '.join(petsc)}")
     try:
-        return _dispatch(arguments, petsc)
-    except (InputError, SolverError, OutputError, ImportError) as error:
-        mpi = sys.modules.get("mpi4py.MPI")
-        if mpi is None or mpi.COMM_WORLD.rank == 0:
-            print(f"error: {error}", file=sys.stderr, flush=True)
-        if mpi is not None and not isinstance(error, ImportError):
-            mpi.COMM_WORLD.barrier()  # mpiexec ends every rank once one has left with an error
-        return 1 if isinstance(error, SolverError | OutputError) else 2
-    except KeyboardInterrupt:
-        return 128 + signal.SIGINT  # as a shell reports a signal
-    except BrokenPipeError:  # the reader, such as `head`, has left
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 128 + signal.SIGPIPE
+        with as_a_command() as output:
+            status = _dispatch(arguments, petsc)
+            output.flush()
+        if output.failure and status == 0:
+            print(
+                f"error: the work is done, but could not be printed: {output.failure.strerror}.",
+                file=sys.stderr,
+            )
+            return 1
+        return status
+    except (InputError, SolverError, OutputError, ImportError, OSError, MemoryError) as error:
+        return _report(error)
+    except Interrupted as interruption:
+        return interruption.status
+
+
+def _report(error: Exception) -> int:
+    """Print the cause, and return the exit status."""
+    is_bad_input = isinstance(error, InputError | ImportError | PermissionError)
+    status = 2 if is_bad_input and not isinstance(error, SolverError) else 1
+    mpi, is_on_all_ranks = sys.modules.get("mpi4py.MPI"), not isinstance(error, OSError | MemoryError)
+    cause = str(error)
+    if isinstance(error, OSError):
+        cause = f"{error.filename}: {error.strerror}." if error.filename else f"{error}."
+    elif isinstance(error, MemoryError):
+        cause = f"memory is too short. {error}".strip()
+    if mpi is None or mpi.COMM_WORLD.rank == 0 or not is_on_all_ranks:
+        with suppress(OSError):
+            print(f"error: {cause}", file=sys.stderr, flush=True)
+    if mpi is not None and mpi.COMM_WORLD.size > 1 and not isinstance(error, ImportError):
+        if not is_on_all_ranks:
+            mpi.COMM_WORLD.Abort(status)
+        mpi.COMM_WORLD.barrier()  # mpiexec ends every rank once one has left with an error
+    return status

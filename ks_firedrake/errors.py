@@ -28,6 +28,14 @@ class OutputError(RuntimeError):
     """A file could not be written. Files written before are intact."""
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or another signal has stopped the work."""
+
+    def __init__(self, number: int) -> None:
+        #: As a shell reports a signal.
+        self.status = 128 + number
+
+
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a name that isn't among `known`, with the nearest one that is."""
     by_lower_case = {choice.lower(): choice for choice in known}

@@ -99,7 +99,7 @@ def test_objects_show_what_they_are():
 
 
 LAYERS = [
-    *("errors", "display", "tolerances", "verdicts", "log", "parallel", "locating", "internals"),
+    *("errors", "process", "display", "tolerances", "verdicts", "log", "parallel", "locating", "internals"),
     *("expressions", "model", "meshes", "linear", "schemes", "data", "fluid", "system"),
     *("solvers", "integrators", "simulation", "analysis", "output", "cases", "studies", "commands"),
 ]

@@ -69,6 +69,7 @@ class FitResult:
             "observations": len(self.model),
             "runs": self.runs,
             "notes": self.notes,
+            "read": self.data.notes,
         }
 
     def __str__(self) -> str:
@@ -82,38 +83,31 @@ class FitResult:
 
     __repr__ = __str__
 
-    def find_errors(
-        self, residuals: np.ndarray, jacobian: np.ndarray, slopes: np.ndarray, size: float
-    ) -> None:
+    def find_errors(self, residuals: np.ndarray, jacobian: np.ndarray) -> None:
         """From the model, linearised at the best values, with the noise that the residuals show.
 
-        :param jacobian: of the weighted `residuals`, by variables in which 1 is a large change.
-        :param slopes: of the parameters by those variables.
-        :param size: the norm of the weighted data.
+        :param jacobian: of the weighted `residuals` by the parameters; 0 for one that has no effect.
         """
         names, count = list(self.parameters), len(self.parameters)
         # Values that no parameter can change, such as the initial data, tell nothing of the noise either.
-        counts = jacobian.any(axis=1)
-        freedom = int(counts.sum()) - count
+        counts, is_idle = jacobian.any(axis=1), ~jacobian.any(axis=0)
+        freedom = int(counts.sum() - np.sum(~is_idle))
         variance = residuals[counts] @ residuals[counts] / freedom if freedom > 0 else math.inf
-        lengths = np.linalg.norm(jacobian, axis=0)
-        is_idle = lengths <= _NO_EFFECT**2 * size
-        lengths[is_idle] = np.inf
+        lengths = np.where(is_idle, 1.0, np.linalg.norm(jacobian, axis=0))
         squares, directions = np.linalg.eigh((jacobian / lengths).T @ (jacobian / lengths))
         is_seen = squares > _NO_EFFECT**2
         is_open = np.linalg.norm(directions[:, ~is_seen], axis=1) > _INVOLVED
         inverse = (directions[:, is_seen] / squares[is_seen]) @ directions[:, is_seen].T
         spreads = np.where(is_open, np.nan, np.sqrt(inverse.diagonal()))
         self.correlations = inverse / np.outer(spreads, spreads)
-        errors = np.where(is_open, np.inf, math.sqrt(variance) * spreads / lengths * np.abs(slopes))
+        errors = np.where(is_open, np.inf, math.sqrt(variance) * spreads / lengths)
         self.parameters = {name: Parameter(self.values[name], float(e)) for name, e in zip(names, errors)}
 
-        if freedom <= 0:
-            self.notes.append("there are no more measurements than parameters, so no error can be given.")
-        self.notes += [
-            f"the data do not depend on {name}, so it is undetermined."
-            for name in np.compress(is_idle, names)
-        ]
+        if freedom <= 0 and not is_idle.all():
+            which = "" if counts.all() else ", of those that the parameters can change"
+            self.notes.append(
+                f"there are no more measurements than parameters{which}, so no error can be given."
+            )
         tied = np.compress(is_open & ~is_idle, names)
         if tied.size:
             self.notes.append(

@@ -1,6 +1,7 @@
 """A case: read and checked as a whole, before any mesh is built."""
 
 import copy
+import json
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,11 +14,12 @@ from mpi4py import MPI
 from ..errors import about
 from ..expressions import symbol
 from ..model.terms import PLACE_AND_TIME
+from ..output import files
 from ..parallel import on_each_rank
 from ..schemes.scheme import Scheme
 from ..simulation.refinement import Refinement
 from ..simulation.simulation import Simulation
-from .document import apply_setting, read_document
+from .document import apply_setting, check_depth, name_of_case, read_document
 from .fit_section import read_fit
 from .initial_section import InitialSection
 from .library import find_case
@@ -29,7 +31,6 @@ from .table import Table
 from .time_section import TimeSection
 
 _SECTIONS = ["model", "mesh", "initial", "scheme", "time", "refine", "output", "solver", "exact", "fit"]
-HEADER = "# Written by ks-firedrake: the case as run, with every default filled in.\n"
 
 
 def load_case(
@@ -57,10 +58,12 @@ def load_case(
 def _changed(
     document: dict[str, Any], settings: Sequence[str], path: Path, label: str, comm: MPI.Comm
 ) -> "Case":
-    document = copy.deepcopy(document)
     with about(label):
+        check_depth(document)
+        document = copy.deepcopy(document)
         for setting in settings:
             apply_setting(document, setting)
+        check_depth(document)
         return on_each_rank(comm, lambda: Case(document, path, label, comm))
 
 
@@ -69,7 +72,9 @@ class Case:
 
     def __init__(self, document: dict[str, Any], path: Path, label: str, comm: MPI.Comm) -> None:
         self.path, self.comm, self._label, self._document = path, comm, label, document
-        #: Messages about keys that were ignored or respelt.
+        #: Its file's; or for the case.toml of an output folder, that of the case that was run.
+        self.name = name_of_case(path)
+        #: Messages about keys that were ignored or respelt, and files that were read.
         self.notes: list[str] = []
         root = Table(document, "", path.parent, self.notes).restrict(_SECTIONS)
         #: The nested tables, as they were read and with their defaults.
@@ -104,7 +109,9 @@ class Case:
 
     def changed(self, settings: Sequence[str]) -> "Case":
         """Another case, which differs from the file and its first settings by these."""
-        return _changed(self._document, settings, self.path, self._label, self.comm)
+        other = _changed(self._document, settings, self.path, self._label, self.comm)
+        other.name, other.initial.stored = self.name, self.initial.stored
+        return other
 
     def assign(self, values: Mapping[str, float]) -> None:
         """Give some parameters other values."""
@@ -148,7 +155,9 @@ class Case:
 
     def as_toml(self) -> str:
         """The case with every default filled in, and paths made absolute."""
-        return HEADER + tomli_w.dumps(without_empty_tables(self.resolved))
+        return f"{files.CASE_HEADER}{files.CASE_NAME}{json.dumps(self.name)}\n" + tomli_w.dumps(
+            without_empty_tables(self.resolved)
+        )
 
 
 def without_empty_tables(table: dict[str, Any]) -> dict[str, Any]:

@@ -1,17 +1,21 @@
 """A case file as nested tables, with the changes from --set."""
 
+import json
 import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from ..data.text import decode, read_bytes
 from ..errors import InputError
+from ..output import files
 
 LARGEST_FILE = 1_000_000
 _WORD_PROCESSOR = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "‘": "'", "’": "'", "\xa0": " "})
 # A longer line is data that has strayed into a case file.
 _LONGEST_LINE = 20_000
+_DEEPEST = 50
 
 
 def fold(key: str) -> str:
@@ -24,6 +28,19 @@ def fold(key: str) -> str:
         .replace("center", "centre")
         .replace("centreed", "centred")
     )
+
+
+def name_of_case(path: Path) -> str:
+    """Earlier releases stored none, and then the folder's serves."""
+    if path.name != files.CASE or not files.is_stored_case(path):
+        return path.stem
+    stored = re.search(
+        rf'(?m)^{files.CASE_NAME}("[^/]+")$', path.read_text(encoding="utf-8", errors="replace")
+    )
+    with suppress(ValueError):
+        if stored and json.loads(stored[1]).strip("."):
+            return Path(json.loads(stored[1])).name
+    return path.resolve().parent.name
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -39,6 +56,19 @@ def read_document(path: Path) -> dict[str, Any]:
         raise InputError("is nested too deeply.") from None
     except ValueError as error:
         raise InputError(_explained(str(error), text.split("\n"))) from None
+
+
+def check_depth(document: dict[str, Any]) -> None:
+    level: list[Any] = [document]
+    for _ in range(_DEEPEST):
+        parts = [
+            each.values() if isinstance(each, dict) else each
+            for each in level
+            if isinstance(each, dict | list)
+        ]
+        level = [inner for part in parts for inner in part]
+    if level:
+        raise InputError("is nested too deeply.")
 
 
 def _explained(message: str, lines: list[str]) -> str:

@@ -39,6 +39,8 @@ class InitialSection:
         self._formulas: dict[str, Expr] = {}
         self._measured: dict[str, Measured] = {}
         self._runs: dict[str, tuple[Path, str, float | None]] = {}
+        #: The fields and times read from those runs. Each is read once, as a command may replace its folder.
+        self.stored: dict[tuple[Path, str, float | None], tuple[InitialData, float]] = {}
         self._notes = case.notes
         for name in fields:
             value = section.content.get(name)
@@ -57,15 +59,22 @@ class InitialSection:
         """Whether the data are drawn anew at each node, and so differ from mesh to mesh."""
         return any(name.startswith(RANDOM) for expr in self._formulas.values() for name in names_in(expr))
 
+    @property
+    def points(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """By field, the points and values that were taken from its table."""
+        return {name: each.points for name, each in self._measured.items() if each.points}
+
     def data(self, scheme: Scheme, t: float) -> dict[str, InitialData]:
         found: dict[str, InitialData] = dict(self._measured)
         for name, expr in self._formulas.items():
             found[name] = _typed(expr, f"{self._seed} {name}", scheme, t)
-        for name, (folder, field, time) in self._runs.items():
-            with about(f"initial.{name}"):
-                run = load_run(folder, comm=scheme.comm)
-                found[name] = run.field(field, time)
-            time = run.times[-1] if time is None else time
+        for name, source in self._runs.items():
+            folder, field, time = source
+            if source not in self.stored:
+                with about(f"initial.{name}"):
+                    run = load_run(folder, comm=scheme.comm)
+                    self.stored[source] = run.field(field, time), run.times[-1] if time is None else time
+            found[name], time = self.stored[source]
             note = f"initial.{name}: read {field} at t = {time:.6g} from {folder}."
             self._notes += [note] * (note not in self._notes)
         return found

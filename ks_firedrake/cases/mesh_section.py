@@ -7,7 +7,7 @@ from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
 from ..errors import InputError, about
-from ..meshes.gmsh import read_gmsh
+from ..meshes.gmsh import read_and_describe
 from ..meshes.memory import check_memory
 from ..meshes.radial import radial
 from ..meshes.round import ball_mesh, disk_mesh, sphere_mesh
@@ -70,7 +70,9 @@ def _from_file(section: Table) -> MeshMaker:
     path = section.file("file")
 
     def build(halvings: int, comm: MPI.Comm) -> MeshGeometry:
-        mesh = read_gmsh(path, comm=comm)
+        mesh, found = read_and_describe(path, comm)
+        notes = [f"mesh: {path.name}: {note}" for note in (found.description, *found.doubts)]
+        section.notes += [note for note in notes if note not in section.notes]
         check_memory(
             comm.allreduce(mesh.cell_set.size) * 2.0 ** (halvings * mesh.topological_dimension), comm
         )

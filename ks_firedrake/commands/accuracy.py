@@ -1,48 +1,88 @@
 """ks-firedrake run --accuracy"""
 
 from argparse import Namespace
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from ..cases.build import Case
 from ..cases.record import CaseRecord, protect_users_case_file
 from ..errors import InputError, SolverError
 from ..output import files
-from ..output.interruption import StopOnSignal
+from ..output.claim import Claim
 from ..parallel import on_root
 from ..simulation.simulation import Simulation
-from ..studies.accuracy import AccuracySearch
-from .console import conclude, introduce, note_failures, say, warn_of_unused_options
+from ..studies.accuracy import AccuracySearch, Estimate
+from .console import claim_folder, conclude, introduce, note_failures, say, warn_of_unused_options
 
 
-def run_to_accuracy(case: Case, path: Path, arguments: Namespace) -> int:
-    if arguments.resume:
-        raise InputError("--accuracy starts each run afresh, and cannot --resume. Use --overwrite.")
-    case.output.folder(path, arguments.overwrite).check_is_free(case.comm, "Use --overwrite")
-    protect_users_case_file(case, path)
-    signals, failures = StopOnSignal(), list[str]()
+class _Rounds:
+    """Keeps the last finished round in the folder, while the next one is written into a draft."""
 
-    def run(variant: Case, simulation: Simulation, is_judged: bool) -> None:
+    def __init__(self, claim: Claim) -> None:
+        self._claim = claim
+        self._drafted: tuple[Simulation, Path] | None = None
+        #: The run that the folder holds, and its estimate.
+        self.kept: tuple[Simulation, Estimate] | None = None
+        self.failures: list[str] = []
+
+    def run(self, variant: Case, simulation: Simulation, is_judged: bool) -> None:
+        observers: list[object] = [self._claim.signals]
         if is_judged:
             introduce(variant, simulation.scheme)
-        stored = [variant.output.folder(path, overwrite=True), CaseRecord(variant, path)] * is_judged
+            draft = self._claim.draft()
+            observers += [variant.output.folder(draft, overwrite=True), CaseRecord(variant, draft)]
+            self._drafted = simulation, draft
         try:
-            simulation.run(variant.end, [signals, *stored], stop_at_density=variant.stop_at_density)
+            simulation.run(variant.end, observers, stop_at_density=variant.stop_at_density)
         except SolverError as error:  # the search sees that the run has stopped
-            failures.append(str(error))
+            self.failures.append(str(error))
 
-    search = AccuracySearch(case, arguments.accuracy, run)
-    with signals:
-        estimate = search.search(lambda found: say(f"  {found}"))
-    on_root(case.comm, lambda: files.write_json(path / files.ACCURACY, asdict(estimate)))
-    simulation = search.simulation
-    warn_of_unused_options(simulation.scheme)
-    note_failures(simulation.guarantees())
-    for note in simulation.notes + failures:
-        say(f"note: {note}")
-    conclude(simulation, path, plots=not (arguments.no_plots or signals.received))
+    def keep(self, estimate: Estimate) -> None:
+        assert self._drafted
+        simulation, draft = self._drafted
+        on_root(simulation.scheme.comm, lambda: files.write_json(draft / files.ACCURACY, asdict(estimate)))
+        self._claim.publish()
+        self.kept, self._drafted = (simulation, estimate), None
+
+    def finish(self, last: Estimate, has_collapsed: bool) -> tuple[Simulation, Estimate]:
+        """An unfinished round is kept only if it is the first, or shows a collapse."""
+        if self._drafted and (self.kept is None or has_collapsed):
+            self.keep(last)
+        if self.kept is None:
+            raise InputError(f"--accuracy: {last.reason}.")
+        simulation, estimate = self.kept[0], replace(self.kept[1], reason=last.reason)
+        path = self._claim.path / files.ACCURACY
+        on_root(simulation.scheme.comm, lambda: files.write_json(path, asdict(estimate)))
+        return simulation, estimate
+
+
+def run_to_accuracy(case: Case, arguments: Namespace) -> int:
+    if arguments.resume:
+        raise InputError("--accuracy starts each run afresh, and cannot --resume. Use --overwrite.")
+    with claim_folder(case, arguments, _default_name(case)) as claim:
+        protect_users_case_file(case, claim.path)
+        rounds, signals = _Rounds(claim), claim.signals
+        search = AccuracySearch(case, arguments.accuracy, rounds.run)
+
+        def report(estimate: Estimate) -> None:
+            rounds.keep(estimate)
+            say(f"  {estimate}")
+
+        with signals:
+            simulation, estimate = rounds.finish(search.search(report), search.has_collapsed)
+        warn_of_unused_options(simulation.scheme)
+        note_failures(simulation.guarantees())
+        for note in simulation.notes + rounds.failures:
+            say(f"note: {note}")
+        conclude(simulation, claim.path, plots=not (arguments.no_plots or signals.received))
     if estimate.reached:
         say(f"accuracy {estimate.accuracy:g} reached with {estimate}")
         return 0
     say(f"accuracy {estimate.accuracy:g} NOT reached: {estimate.reason}. The folder holds {estimate}")
-    return 128 + signals.received if signals.received else 1
+    return signals.status if signals.received else 1
+
+
+def _default_name(case: Case) -> str:
+    """That of the case, unless it is stored in that very folder."""
+    is_taken = Path("output", case.name).resolve() == case.path.parent.resolve()
+    return case.name + "-accuracy" * is_taken

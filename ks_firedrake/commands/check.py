@@ -1,12 +1,18 @@
 """ks-firedrake check"""
 
 from argparse import Namespace
+from pathlib import Path
 
 from ..analysis.stability import stability_verdict
-from ..cases.build import load_case
+from ..cases.build import Case, load_case
+from ..errors import OutputError
 from ..meshes.geometry import is_straight_simplex_mesh, largest_angle
+from ..output import files
+from ..output.frames import present_frame
+from ..parallel import on_root
 from ..schemes.dg import DGScheme
 from ..schemes.scheme import Scheme
+from ..simulation.simulation import Simulation
 from ..verdicts import Report, Verdict, verdict
 from .console import introduce, say
 
@@ -27,7 +33,21 @@ def main(arguments: Namespace) -> int:
     say("\nLinear stability")
     for line in stability_verdict(simulation).lines():
         say(f"  {line}")
+    if not arguments.no_plots:
+        _draw(case, simulation, arguments.output or Path("output", f"{case.name}-check"))
     return 0
+
+
+def _draw(case: Case, simulation: Simulation, folder: Path) -> None:
+    """A check holds even where its picture cannot be made."""
+    from ..output.figures.initial import plot_initial
+
+    path, frame = folder / files.INITIAL_FIGURE, present_frame(simulation)
+    try:
+        on_root(case.comm, lambda: plot_initial(path, frame, list(simulation.fields), case.initial.points))
+        say(f"\nThe initial state is drawn in {path}")
+    except OutputError as error:
+        say(f"\nnote: {error}")
 
 
 def _mesh_report(scheme: Scheme) -> Report:

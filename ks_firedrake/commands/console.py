@@ -1,6 +1,7 @@
-"""What the subcommands print, from rank 0 alone."""
+"""What the subcommands share: their folder, and what they print from rank 0."""
 
 import sys
+from argparse import Namespace
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from petsc4py import PETSc
 
 from ..analysis.collapse import collapse_report
 from ..cases.build import Case
+from ..output.claim import Claim
 from ..parallel import on_root
 from ..schemes.scheme import Scheme
 from ..simulation.simulation import Simulation
@@ -39,6 +41,14 @@ def say(text: object) -> None:
         print(text, flush=True)
 
 
+def claim_folder(case: Case, arguments: Namespace, name: str, ways_out: str = "Use --overwrite") -> Claim:
+    """The one after -o, or else output/`name`."""
+    may_hold_files = arguments.overwrite or getattr(arguments, "resume", False)
+    return Claim(
+        arguments.output or Path("output", name), case.comm, None if may_hold_files else ways_out, case.path
+    )
+
+
 def introduce(case: Case, scheme: Scheme) -> None:
     """A run's first lines."""
     chosen, ranks = case.resolved["scheme"], scheme.comm.size
@@ -47,7 +57,7 @@ def introduce(case: Case, scheme: Scheme) -> None:
         ("species", scheme.density_graph) if scheme.model.species else ("signal", scheme.signal_graph)
     )
     say(
-        f"{case.path.stem}: scheme {chosen['name']}, {flux}, "
+        f"{case.name}: scheme {chosen['name']}, {flux}, "
         f"{graph.size} unknowns per {kind}, {scheme.mesh.ufl_cell().cellname} cells, "
         f"{ranks} rank{'s' * (ranks > 1)}"
     )

@@ -2,16 +2,17 @@
 
 import math
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 from ..cases.build import load_case
 from ..errors import InputError
+from ..output import files
 from ..output.figures.convergence import plot_convergence
-from ..output.files import replacing
-from ..output.folder import OutputFolder
+from ..output.table import write_table
 from ..parallel import on_root
 from ..studies.convergence import Level, convergence_levels, uses_exact
-from .console import say, warn_of_unused_options
+from .console import claim_folder, say, warn_of_unused_options
 
 
 def main(arguments: Namespace) -> int:
@@ -20,28 +21,28 @@ def main(arguments: Namespace) -> int:
     least = 3 - exact
     if not least <= arguments.levels <= 20:
         raise InputError(f"--levels: an order takes from {least} to 20 runs here, not {arguments.levels}.")
-    folder = arguments.output or Path("output", f"{case.path.stem}-in-{arguments.variable}")
-    OutputFolder(folder, overwrite=arguments.overwrite).check_is_free(case.comm, "Use --overwrite")
-    if case.time.tolerance or case.refinement or case.stop_at_density:
-        say("note: a study runs to time.end with fixed steps, and without local refinement.")
+    size, against = "dt" if in_time else "h", "the exact solution" if exact else "the next finer run"
+    title = f"L² error at t = {case.end:g}, against {against}"
+    with claim_folder(case, arguments, f"{case.path.stem}-in-{arguments.variable}") as claim, claim.signals:
+        if case.time.tolerance or case.refinement or case.stop_at_density:
+            say("note: a study runs to time.end with fixed steps, and without local refinement.")
+        say(title)
+        rows: list[dict[str, float]] = []
+        for level in convergence_levels(case, arguments.levels, in_time, claim.signals):
+            rows.append(_row(level, rows[-1] if rows else None, size))
+            on_root(case.comm, partial(_write, claim.draft(), rows, size, f"{case.name}: {title}"))
+            claim.publish()
+            if len(rows) == 1:
+                warn_of_unused_options(level.scheme)
+                say("".join(f"{name:>13}" for name in rows[0]))
+            say("".join(map(_cell, rows[-1].values())))
+    if rows:
+        say(f"{'interrupted: ' * bool(claim.signals.received)}table and plot in {claim.path}")
+    return claim.signals.status if claim.signals.received else 0
 
-    title = f"L² error at t = {case.end:g}, against {'the exact solution' if exact else 'the next finer run'}"
-    say(title)
-    rows: list[dict[str, float]] = []
-    for level in convergence_levels(case, arguments.levels, in_time):
-        rows.append(_row(level, rows[-1] if rows else None, "dt" if in_time else "h"))
-        if len(rows) == 1:
-            warn_of_unused_options(level.scheme)
-            say("".join(f"{name:>13}" for name in rows[0]))
-        say(
-            "".join(
-                " " * 13 if math.isnan(v) else f"{v:13d}" if isinstance(v, int) else f"{v:13.4g}"
-                for v in rows[-1].values()
-            )
-        )
-    on_root(case.comm, lambda: _write(folder, rows, "dt" if in_time else "h", f"{case.path.stem}: {title}"))
-    say(f"table and plot in {folder}")
-    return 0
+
+def _cell(value: float) -> str:
+    return " " * 13 if math.isnan(value) else f"{value:13d}" if isinstance(value, int) else f"{value:13.4g}"
 
 
 def _row(level: Level, before: dict[str, float] | None, size: str) -> dict[str, float]:
@@ -56,10 +57,6 @@ def _row(level: Level, before: dict[str, float] | None, size: str) -> dict[str, 
 
 
 def _write(folder: Path, rows: list[dict[str, float]], size: str, title: str) -> None:
-    lines = [
-        ",".join(rows[0]),
-        *(",".join("" if math.isnan(v) else repr(v) for v in row.values()) for row in rows),
-    ]
-    with replacing(folder / "convergence.csv") as partial:
-        partial.write_text("\n".join(lines) + "\n", encoding="utf-8")
-    plot_convergence(folder / "convergence.png", rows, size, title)
+    filled = [{name: None if math.isnan(value) else value for name, value in row.items()} for row in rows]
+    write_table(folder / files.CONVERGENCE, filled)
+    plot_convergence(folder / files.CONVERGENCE_FIGURE, rows, size, title)

@@ -1,55 +1,97 @@
 """ks-firedrake fit"""
 
-import signal
 from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
 
 from ..analysis.fit_result import FitResult
-from ..cases.build import load_case
-from ..cases.record import CaseRecord, protect_users_case_file
+from ..cases.build import Case, load_case
+from ..cases.record import CaseRecord, protect_users_case_file, write_case
+from ..data.observations import Observations
+from ..errors import SolverError
 from ..output import files
+from ..output.claim import Claim
 from ..output.folder import OutputFolder
 from ..output.stored_run import load_run
 from ..parallel import on_root
-from ..studies.fitting import fit, print_progress, write_result
-from .console import conclude, introduce, say, warn_of_unused_options
+from ..studies.fitting import Fitting, print_progress
+from .console import claim_folder, conclude, introduce, say, warn_of_unused_options
 
-# The best run gets a frame at each time of the data, unless those are more.
+# The best run gets a frame at each time of a field's data, unless those are more.
 _MOST_FRAMES = 50
 
 
 def main(arguments: Namespace) -> int:
     case = load_case(arguments.case, arguments.set)
-    path = arguments.output or Path("output", f"{case.path.stem}-fit")
-    case.output.folder(path, arguments.overwrite).check_is_free(case.comm, "Use --overwrite")
-    protect_users_case_file(case, path)
+    with claim_folder(case, arguments, f"{case.path.stem}-fit") as claim:
+        protect_users_case_file(case, claim.path)
+        fitting = Fitting(case, case.fit)
+        introduce(case, fitting.scheme)
+        for note in fitting.notes:
+            say(f"note: {note}")
 
-    def keep(result: FitResult) -> None:
-        print_progress(result)
-        write_result(result, path, case.comm)
+        def keep(result: FitResult) -> None:
+            print_progress(result)
+            _drafted(result, case, claim)
+            claim.publish()
 
-    result = fit(case, progress=keep)
-    write_result(result, path, case.comm)
-    if result.was_interrupted:
-        say(f"{result}\nthe values are in {path / files.FIT}")
-        return 128 + signal.SIGINT
+        with claim.signals:
+            result = fitting.solve(keep, claim.signals)
+            _drafted(result, case, claim)
+            claim.publish()
+        try:
+            if not result.was_interrupted:
+                _run_the_best(result, case, claim, fitting.notes, plots=not arguments.no_plots)
+        finally:  # whatever has become of that run
+            say(f"\n{result}")
+    if claim.signals.received:
+        say(f"interrupted: the values are in {claim.path / files.FIT}")
+        return claim.signals.status
+    return 0 if result.converged else 1
 
-    measured, output = np.unique(result.data.times).tolist(), case.output
-    times = [*(output.times or []), *(measured if len(measured) <= _MOST_FRAMES else [])]
-    folder = OutputFolder(path, frames=output.frames, times=times, overwrite=True)
-    simulation = case.simulation()
-    introduce(case, simulation.scheme)
-    simulation.run(max(case.end, measured[-1]), [folder, CaseRecord(case, path)])
-    write_result(result, path, case.comm)
+
+def _drafted(result: FitResult, case: Case, claim: Claim) -> Path:
+    """A draft with the result, and the case that has its values."""
+    case.assign(result.values)
+    draft = claim.draft()
+    on_root(case.comm, lambda: _write(result, case, draft))
+    return draft
+
+
+def _write(result: FitResult, case: Case, folder: Path) -> None:
+    files.write_json(folder / files.FIT, result.as_json())
+    write_case(case, folder)
+
+
+def _run_the_best(result: FitResult, case: Case, claim: Claim, said: list[str], plots: bool) -> None:
+    draft, times = claim.draft(), [*(case.output.times or []), *_frame_times(result.data)]
+    folder = OutputFolder(draft, frames=case.output.frames, times=times)
+    simulation, failure = case.simulation(), None
+    with claim.signals:
+        try:
+            simulation.run(
+                max(case.end, result.data.times.max()), [claim.signals, folder, CaseRecord(case, draft)]
+            )
+        except SolverError as error:
+            failure = error
+        on_root(case.comm, lambda: _write(result, case, draft))
+        claim.publish()
+    if claim.signals.received:
+        return
     warn_of_unused_options(simulation.scheme)
     for note in simulation.notes:
-        say(f"note: {note}")
-    if not arguments.no_plots:
+        if note not in said:
+            say(f"note: {note}")
+    if plots:
         from ..output.figures.fit import plot_fit
 
-        on_root(case.comm, lambda: plot_fit(path / files.FIT_FIGURE, result, load_run(path)))
-    conclude(simulation, path, plots=not arguments.no_plots)
-    say(f"\n{result}")
-    return 0 if result.converged else 1
+        on_root(case.comm, lambda: plot_fit(claim.path / files.FIT_FIGURE, result, load_run(claim.path)))
+    conclude(simulation, claim.path, plots)
+    if failure:
+        raise failure
+
+
+def _frame_times(data: Observations) -> list[float]:
+    by_field = [np.unique(data.times[data.fields == name]).tolist() for name in data.names]
+    return [t for times in by_field if len(times) <= _MOST_FRAMES for t in times]

@@ -1,17 +1,16 @@
 """ks-firedrake run"""
 
 from argparse import Namespace
-from pathlib import Path
 
-from ..cases.build import load_case
+from ..cases.build import Case, load_case
 from ..cases.record import CaseRecord, protect_users_case_file
 from ..errors import SolverError
-from ..output.interruption import StopOnSignal
+from ..output.claim import Claim
 from ..output.progress import Progress
 from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
 from .accuracy import run_to_accuracy
-from .console import conclude, introduce, note_failures, say, warn_of_unused_options
+from .console import claim_folder, conclude, introduce, note_failures, say, warn_of_unused_options
 
 
 class _OptionWatch(Observer):
@@ -32,12 +31,15 @@ class _OptionWatch(Observer):
 
 def main(arguments: Namespace) -> int:
     case = load_case(arguments.case, arguments.set)
-    path = arguments.output or Path("output", case.path.stem)
     if arguments.accuracy is not None:
-        return run_to_accuracy(case, path, arguments)
+        return run_to_accuracy(case, arguments)
+    with claim_folder(case, arguments, case.path.stem, "Use --resume or --overwrite") as claim:
+        return _run(case, claim, arguments)
+
+
+def _run(case: Case, claim: Claim, arguments: Namespace) -> int:
+    path, signals = claim.path, claim.signals
     folder = case.output.folder(path, arguments.overwrite)
-    if not arguments.resume:
-        folder.check_is_free(case.comm, "Use --resume or --overwrite")
     protect_users_case_file(case, path)
     simulation = case.simulation()
     guarantees = simulation.guarantees()
@@ -50,7 +52,7 @@ def main(arguments: Namespace) -> int:
         say("no checkpoint yet: starting afresh")
 
     failure = None
-    with StopOnSignal() as signals:
+    with signals:
         observers = [signals, folder, CaseRecord(case, path), _OptionWatch(), Progress()]
         try:
             simulation.run(case.end, observers, stop_at_density=case.stop_at_density)
@@ -58,7 +60,7 @@ def main(arguments: Namespace) -> int:
             failure = error
     if signals.received:
         say(f"interrupted at step {simulation.steps}, with a checkpoint: go on with --resume.")
-        return 128 + signals.received
+        return signals.status
 
     conclude(simulation, path, plots=not arguments.no_plots)
     if failure:

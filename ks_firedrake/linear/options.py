@@ -11,8 +11,10 @@ from ..errors import InputError
 
 OptionValue: TypeAlias = str | int | float | bool | None
 Options: TypeAlias = Mapping[str, OptionValue]
-# PETSc's error codes for unknown types, unsupported requests and bad arguments.
-_REFUSALS = (56, 62, 63, 73, 75, 86, 92)
+# PETSc's error codes for unknown types, unsupported requests and bad arguments; and for a lack of memory.
+_REFUSALS, _NO_MEMORY = (56, 62, 63, 73, 75, 86, 92), 55
+#: How the options of solvers begin.
+OF_A_SOLVER = "(snes|ksp|pc|sub|mg|mat|fieldsplit)_"
 # A solve that fails is retried in other ways, and only the last failure is an error, with these or without.
 _FAILURE_OPTIONS = ("snes_error_if_not_converged", "ksp_error_if_not_converged")
 
@@ -76,7 +78,10 @@ class SolverOptions:
         try:
             yield
         except PETSc.Error as error:
-            if error.ierr not in _REFUSALS:
+            if error.ierr == _NO_MEMORY:
+                raise MemoryError(_cause(error)) from None
+            chosen = [name for name in self.names() if re.match(OF_A_SOLVER, name)]
+            if error.ierr not in _REFUSALS and not chosen:
                 raise
             raise InputError(f"PETSc refuses the solver options: {_cause(error)}") from None
         finally:

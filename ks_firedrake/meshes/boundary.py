@@ -1,15 +1,24 @@
 """The nodes on a boundary, and their areas."""
 
 from collections.abc import Iterable
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.mesh import MeshGeometry
 
 from ..errors import InputError, unknown
 from ..expressions import Expr
 from . import radial
 from .graph import Graph
+
+_DISTRUSTED: "WeakKeyDictionary[MeshGeometry, str]" = WeakKeyDictionary()
+
+
+def distrust_markers(mesh: MeshGeometry, why: str) -> None:
+    """A model that names any of this mesh's boundaries is then refused."""
+    _DISTRUSTED[mesh] = why
 
 
 def check_markers(graph: Graph, named: Iterable[int], key: str) -> None:
@@ -17,6 +26,8 @@ def check_markers(graph: Graph, named: Iterable[int], key: str) -> None:
     mesh = graph.space.mesh()
     markers = ["bottom", "top"] * mesh.extruded + sorted(map(int, mesh.exterior_facets.unique_markers))
     for marker in named:
+        if mesh in _DISTRUSTED:
+            raise InputError(f"{key}: {_DISTRUSTED[mesh]}")
         if marker not in markers:
             raise InputError(f"{key}: {unknown('boundary id', str(marker), map(str, markers))}")
 

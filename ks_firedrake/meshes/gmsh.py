@@ -1,6 +1,7 @@
 """Makes a mesh from a Gmsh file."""
 
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,8 @@ from mpi4py import MPI
 
 from ..errors import InputError, about
 from .arrays import MeshArrays, build_mesh, ids_from
+from .boundary import distrust_markers
+from .gmsh_findings import Findings
 from .gmsh_format import Elements, GmshFile, parse_gmsh
 from .memory import check_memory
 
@@ -32,23 +35,40 @@ def read_gmsh(path: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Me
 
     Physical groups on the boundary become boundary ids; without any, the whole boundary has id 1.
     Curves off the boundary are left out, and higher-order elements keep their corners alone.
-    Periodic sides are joined.
+    Periodic sides are joined. A file that may not be what was meant, as with pieces that only touch, gives a
+    warning.
 
     :param path: a file of format 2.2 or 4.1.
     :param comm: the ranks that share the mesh.
     :returns: a Firedrake mesh.
     :raises InputError: if the file is damaged, or holds no domain of one kind of cell.
     """
+    mesh, findings = read_and_describe(path, comm)
+    for doubt in findings.doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    return mesh
+
+
+def read_and_describe(path: str | os.PathLike, comm: MPI.Comm) -> tuple[MeshGeometry, Findings]:
+    findings = []
 
     def read() -> MeshArrays:
         try:
             content = Path(path).read_bytes()
         except OSError as error:
             raise InputError(f"cannot be read: {error.strerror}.") from None
-        return _arrays(parse_gmsh(content))
+        file = parse_gmsh(content)
+        arrays = _arrays(file)
+        findings.append(Findings(file, arrays))
+        return arrays
 
     with about(str(path)):
-        return build_mesh(read, comm)
+        mesh = build_mesh(read, comm)
+    (found,) = comm.bcast(findings)
+    found.name_the_boundary(sorted(map(int, mesh.exterior_facets.unique_markers)))
+    if found.lost_groups:
+        distrust_markers(mesh, f"{path} {found.lost_groups}")
+    return mesh, found
 
 
 def _corner_tags(block: Elements) -> np.ndarray:
@@ -70,7 +90,7 @@ def _arrays(file: GmshFile) -> MeshArrays:
     dimension = max((block.dimension for block in file.blocks), default=0)
     blocks = [block for block in file.blocks if block.dimension == dimension]
     if dimension == 0:
-        raise InputError("has no cells. Give the domain a physical group, or save all elements.")
+        raise InputError("has no cells. Give the domain a physical group.")
     shapes = {block.shape for block in blocks}
     if len(shapes) > 1:
         raise InputError(f"mixes {' and '.join(sorted(shapes))} cells. Mesh it with one kind.")
@@ -134,7 +154,7 @@ def _check_is_domain(dimension: int, vertices: np.ndarray, cells: np.ndarray, fi
     is_outline = not file.entities and np.all(np.bincount(cells.ravel()) == 2)
     if dimension == 1 and (has_more or is_outline):
         raise InputError(
-            "has curves but no surface elements. Add a Physical Surface, or save all elements. To solve on "
+            "has curves but no surface elements. Add a Physical Surface. To solve on "
             "the curves, delete any surface, and save in format 4.1."
         )
     if dimension == 2 and has_more and any(file.entities[2].values()):

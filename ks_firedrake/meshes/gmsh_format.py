@@ -47,6 +47,8 @@ class GmshFile:
     blocks: list[Elements] = field(default_factory=list)
     #: The physical groups by dimension and entity. Format 2.2 does not list its entities.
     entities: dict[int, dict[int, list[int]]] = field(default_factory=dict)
+    #: The names of physical groups, by dimension and number.
+    names: dict[tuple[int, int], str] = field(default_factory=dict)
     #: Pairs of node tags that periodicity makes the same.
     twins: list[np.ndarray] = field(default_factory=list)
 
@@ -92,17 +94,23 @@ def parse_gmsh(content: bytes) -> GmshFile:
         raise InputError(f"has format {header[1].decode(errors='replace')}. Save it with `-format msh41`.")
     if b"$PartitionedEntities" in content:
         raise InputError("is partitioned. Save it in one piece; it is distributed when it is read.")
-    names = rb"Entities|Nodes|ParametricNodes|Elements|Periodic"
+    names = rb"PhysicalNames|Entities|Nodes|ParametricNodes|Elements|Periodic"
     found = re.finditer(rb"(?s)\$(" + names + rb")\r?\n(.*?)\$End\1", content)
     sections = {match[1].decode(): match[2] for match in found}
     try:
         if "Elements" not in sections:
             raise ValueError("it has no complete $Elements section")
+        named = re.findall(rb'(?m)^(\d) (\d+) "(.*)"', sections.pop("PhysicalNames", b""))
         if header[1] == b"2.2":
-            return _format_2(sections, header[2] == b"1")
-        return _format_4(
-            {name: _Numbers(text, header[2] == b"1", int(header[3])) for name, text in sections.items()}
-        )
+            file = _format_2(sections, header[2] == b"1")
+        else:
+            file = _format_4(
+                {name: _Numbers(text, header[2] == b"1", int(header[3])) for name, text in sections.items()}
+            )
+        file.names = {
+            (int(dimension), int(tag)): name.decode(errors="replace") for dimension, tag, name in named
+        }
+        return file
     except InputError:
         raise
     except (ValueError, KeyError, IndexError, OverflowError, TypeError) as error:

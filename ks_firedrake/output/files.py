@@ -14,11 +14,25 @@ from ..errors import InputError, OutputError
 CASE, TABLE, SERIES, FRAMES = "case.toml", "diagnostics.csv", "solution.pvd", "solution"
 CHECKPOINT, COLLAPSE, SUMMARY, ANIMATION = "checkpoint.npz", "collapse.json", "summary.png", "animation.gif"
 ACCURACY, FIT, FIT_FIGURE = "accuracy.json", "fit.json", "fit.png"
+CONVERGENCE, CONVERGENCE_FIGURE, INITIAL_FIGURE = "convergence.csv", "convergence.png", "initial.png"
+#: What a run outdates by going on.
+DERIVED = (COLLAPSE, SUMMARY, ANIMATION, ACCURACY, FIT_FIGURE)
+#: A stored case begins with this, and goes on with its name.
+CASE_HEADER, CASE_NAME = (
+    "# Written by ks-firedrake: the case as run, with every default filled in.\n",
+    "# Name: ",
+)
 #: What frames call the fluid's arrays.
 VELOCITY, PRESSURE = "fluid_velocity", "fluid_pressure"
 PARTIAL = ".partial"
-# The locks, by folder. A later run of this process takes over from one that an exception has cut short.
-_HELD: dict[Path, int] = {}
+# The locks and their owners, by folder. A later run of this process takes over from one that an exception has
+# cut short; but a lock that has an owner stays until that one releases it.
+_HELD: dict[Path, tuple[int, object]] = {}
+
+
+def is_stored_case(path: Path) -> bool:
+    """Whether a run has written it, and not the user."""
+    return path.is_file() and path.read_bytes().startswith(CASE_HEADER.encode())
 
 
 def plain_numbers(text: str) -> str:
@@ -55,7 +69,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def write_json(path: Path, content: Any) -> None:
     with replacing(path) as partial:
-        partial.write_text(json.dumps(content, indent=1))
+        partial.write_text(json.dumps(content, indent=1), encoding="utf-8")
 
 
 def write_figure(path: Path, figure: Any) -> None:
@@ -63,9 +77,11 @@ def write_figure(path: Path, figure: Any) -> None:
         figure.savefig(partial, format="png", dpi=110)
 
 
-def lock(folder: Path) -> None:
+def lock(folder: Path, owner: object = None) -> None:
     """Keep other runs out. The system ends a lock with its process, so none goes stale."""
     release(folder)
+    if folder.resolve() in _HELD:
+        return
     try:
         descriptor = os.open(folder, os.O_RDONLY)
     except OSError:  # there is no folder yet
@@ -79,10 +95,11 @@ def lock(folder: Path) -> None:
         ) from None
     except OSError:  # some network file systems cannot lock a folder
         pass
-    _HELD[folder.resolve()] = descriptor
+    _HELD[folder.resolve()] = descriptor, owner
 
 
-def release(folder: Path) -> None:
-    descriptor = _HELD.pop(folder.resolve(), None)
-    if descriptor is not None:
+def release(folder: Path, owner: object = None) -> None:
+    descriptor, holder = _HELD.get(folder.resolve(), (None, None))
+    if descriptor is not None and holder is owner:
+        del _HELD[folder.resolve()]
         os.close(descriptor)

@@ -17,6 +17,7 @@ from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
 from . import files
 from .checkpoint import load_checkpoint, save_checkpoint
+from .claim import check_is_free, results_in
 from .files import lock, release
 from .frames import FrameWriter, check_writable
 from .series import frame_files, read_series, step_of, write_series
@@ -25,9 +26,6 @@ from .table import TableWriter, read_table
 DEFAULT_FRAMES = 20
 _SECONDS_BETWEEN_CHECKPOINTS = 60
 _WAYS_OUT = "Call resume(simulation) first, pass overwrite=True"
-_DERIVED = (files.COLLAPSE, files.SUMMARY, files.ANIMATION, files.ACCURACY, files.FIT_FIGURE)
-# The checkpoint goes first, so that a half-cleared folder cannot be resumed.
-_OURS = (files.CHECKPOINT, files.TABLE, files.SERIES, files.CASE, *_DERIVED)
 # Checkpoints take at most this share of a run's time.
 _CHECKPOINT_SHARE = 0.05
 
@@ -100,25 +98,11 @@ class OutputFolder(Observer):
             release(self.path)
             raise
 
-    def check_is_free(self, comm: MPI.Comm, ways_out: str = _WAYS_OUT) -> None:
-        """Raise InputError if a new run here would overwrite something unasked."""
-
-        def check() -> None:
-            if self.path.exists() and not self.path.is_dir():
-                raise InputError(f"{self.path} is a file, and the output needs a folder.")
-            if not self._overwrite and self.path.exists() and any(self.path.iterdir()):
-                raise InputError(
-                    f"{self.path} exists and is not empty. {ways_out}, or choose another folder."
-                )
-
-        on_root(comm, check)
-
     def start(self, simulation: Simulation, end: float) -> None:
         check_writable(simulation.scheme.mesh)
         comm = simulation.scheme.comm
         fresh = self._last_row is not simulation.diagnostics
         if fresh:
-            self.check_is_free(comm)
             on_root(comm, self._make)
         on_root(comm, lambda: lock(self.path))
         if fresh:
@@ -161,6 +145,8 @@ class OutputFolder(Observer):
     def _checkpoint(self, simulation: Simulation) -> None:
         started = time.monotonic()
         on_root(simulation.scheme.comm, self._table.sync)
+        if isinstance(self._frames, FrameWriter):
+            on_root(simulation.scheme.comm, self._frames.list_all)
         save_checkpoint(simulation, self.path / files.CHECKPOINT)
         self._checkpoint_due = started + max(
             _SECONDS_BETWEEN_CHECKPOINTS, (time.monotonic() - started) / _CHECKPOINT_SHARE
@@ -168,11 +154,12 @@ class OutputFolder(Observer):
 
     def _make(self) -> None:
         with files.writing(self.path):
+            check_is_free(self.path, None if self._overwrite else _WAYS_OUT)
             self.path.mkdir(parents=True, exist_ok=True)
 
     def _clear(self) -> None:
         with files.writing(self.path):
-            for path in [self.path / name for name in _OURS] + frame_files(self.path):
+            for path in results_in(self.path):
                 path.unlink(missing_ok=True)
 
     def _check_nothing_to_lose(self) -> None:
@@ -193,5 +180,5 @@ class OutputFolder(Observer):
             write_series(self.path, [entry for entry in entries if entry.step <= row["step"]])
         with files.writing(self.path):
             later = [path for path in frame_files(self.path) if step_of(path) > row["step"]]
-            for path in later + [self.path / name for name in _DERIVED]:
+            for path in later + [self.path / name for name in files.DERIVED]:
                 path.unlink(missing_ok=True)

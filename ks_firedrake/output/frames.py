@@ -1,6 +1,7 @@
 """Writes the fields as VTK frames, evenly spaced in time or at chosen times."""
 
 import math
+import time
 import xml.etree.ElementTree as ET
 from bisect import bisect_right
 from collections.abc import Iterable
@@ -30,6 +31,8 @@ _CELLS = {
 _MIRRORED = {"tetra": ([1, 2, 3], [0, 2, 1, 3]), "hexahedron": ([1, 3, 4], [4, 5, 6, 7, 0, 1, 2, 3])}
 # A frame belongs to the nearest fixed step, and to the later one in a tie.
 _NEARLY_HALF = 0.499
+# Writing the list of all frames anew takes at most this share of a run's time, once they are so many.
+_LISTING_SHARE, _MANY_FRAMES = 0.05, 100
 
 
 class ChosenTimes:
@@ -49,8 +52,8 @@ class ChosenTimes:
         return index > 0 and self._times[index - 1] >= t - _round_off(t)
 
     def after(self, t: float) -> float:
-        later = self._times[bisect_right(self._times, t + _round_off(t)) :]
-        return later[0] if later else math.inf
+        index = bisect_right(self._times, t + _round_off(t))
+        return self._times[index] if index < len(self._times) else math.inf
 
 
 def _round_off(t: float) -> float:
@@ -70,6 +73,7 @@ class FrameWriter(Observer):
         self._start, self._end = simulation.memory.start, end
         self._entries = on_root(simulation.scheme.comm, lambda: read_series(self._folder))
         self._passed = self._frames_due(simulation)
+        self._listed, self._listing_due = len(self._entries), 0.0
         if not self._entries:
             self._write(simulation)
 
@@ -89,6 +93,14 @@ class FrameWriter(Observer):
         # An interrupted run will be resumed, and should then have the frames of an unbroken one.
         if simulation.stop_reason != INTERRUPTED and self._entries[-1].step != simulation.steps:
             self._write(simulation)
+
+    def list_all(self) -> None:
+        """Bring solution.pvd up to date. Call it on rank 0."""
+        if self._listed < len(self._entries):
+            started = time.monotonic()
+            write_series(self._folder, self._entries)
+            self._listed = len(self._entries)
+            self._listing_due = started + (time.monotonic() - started) / _LISTING_SHARE
 
     def _frames_due(self, simulation: Simulation) -> int:
         if simulation.t >= self._end:
@@ -113,14 +125,15 @@ class FrameWriter(Observer):
             path = self._folder / (name if comm.size == 1 else frame_name(step, comm.rank) + ".vtu")
             if comm.rank in parts:
                 with replacing(path) as partial:
-                    meshio.vtu.write(partial, piece, compression=None)
+                    meshio.vtu.write(partial, _in_ascii(piece), compression=None)
 
         def write_lists() -> None:
             if comm.size > 1:
                 _write_parallel_header(
                     self._folder / name, piece, [frame_name(step, part) + ".vtu" for part in parts]
                 )
-            write_series(self._folder, self._entries)
+            if len(self._entries) < _MANY_FRAMES or time.monotonic() >= self._listing_due:
+                self.list_all()
 
         on_each_rank(comm, write_piece)
         self._entries.append(Entry(simulation.t, name))
@@ -166,6 +179,15 @@ def _piece(simulation: Simulation) -> meshio.Mesh:
             point_data[name] = np.resize(values, (len(points), *values.shape[1:]))
             point_data[name][cells] = values[nodes]
     return meshio.Mesh(points, [(kind, _right_handed(kind, cells[:, order], points))], point_data, cell_data)
+
+
+def _in_ascii(piece: meshio.Mesh) -> meshio.Mesh:
+    """meshio writes names in the locale's encoding, and does not say which. XML can spell them in ASCII."""
+    point_data, cell_data = (
+        {name.encode("ascii", "xmlcharrefreplace").decode(): values for name, values in arrays.items()}
+        for arrays in (piece.point_data, piece.cell_data)
+    )
+    return meshio.Mesh(piece.points, piece.cells, point_data, cell_data)
 
 
 def _right_handed(kind: str, cells: np.ndarray, points: np.ndarray) -> np.ndarray:

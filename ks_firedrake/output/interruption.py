@@ -1,12 +1,13 @@
-"""Turns SIGTERM and Ctrl-C into an orderly stop after the present step."""
+"""Turns Ctrl-C, SIGTERM and SIGHUP into an orderly stop after the present step."""
 
 import signal
-import threading
 from types import FrameType
 from typing import Any, Self
 
 from mpi4py import MPI
 
+from ..errors import Interrupted
+from ..process import handle_signals, restore_signals
 from ..simulation.observer import INTERRUPTED, Observer
 from ..simulation.simulation import Simulation
 
@@ -20,17 +21,17 @@ class StopOnSignal(Observer):
         self._pending = 0
 
     def __enter__(self) -> Self:
-        is_main = threading.current_thread() is threading.main_thread()  # no other may handle signals
-        numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
-        self._before = {number: signal.signal(number, self._note) for number in numbers}
+        self._before = handle_signals(self._note)
         return self
 
     def __exit__(self, *exception: Any) -> None:
-        for number, handler in self._before.items():
-            signal.signal(number, handler if handler is not None else signal.SIG_DFL)
+        restore_signals(self._before)
+        outer = self._before.get(signal.SIGTERM)
+        if self._pending and not self.received and callable(outer):  # no step came after it
+            outer(self._pending, None)
 
     def _note(self, number: int, frame: FrameType | None) -> None:
-        self._pending = number
+        self._pending = self._pending or number
         if number == signal.SIGINT:
             signal.signal(number, signal.SIG_DFL)
 
@@ -38,3 +39,8 @@ class StopOnSignal(Observer):
         self.received = simulation.scheme.comm.allreduce(self._pending, MPI.MAX)
         if self.received:
             simulation.stop(INTERRUPTED)
+
+    @property
+    def status(self) -> int:
+        """Of a command that has been stopped."""
+        return Interrupted(self.received).status

@@ -1,9 +1,10 @@
-"""diagnostics.csv"""
+"""diagnostics.csv, and other tables of results."""
 
 import csv
 import io
 import os
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,38 @@ import numpy as np
 from ..errors import InputError
 from .files import plain_numbers, replacing, writing
 
+# A spreadsheet computes a cell that begins so, unless an apostrophe comes first.
+_FORMULA = re.compile(r"'*\s*[-+=@]")
+
 
 def _line(cells: Iterable[Any]) -> bytes:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow("" if cell is None else str(cell) for cell in cells)
+    csv.writer(text, lineterminator="\n").writerow(map(_as_cell, cells))
     return text.getvalue().encode()
+
+
+def _as_cell(value: Any) -> str:
+    if isinstance(value, str) and _FORMULA.match(value) and not _is_number(value):
+        return f"'{value}"
+    return "" if value is None else str(value)
+
+
+def _from_cell(cell: str) -> str:
+    return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """All at once. The rows have the same columns."""
+    with replacing(path) as partial:
+        partial.write_bytes(b"".join(map(_line, [rows[0], *(row.values() for row in rows)])))
 
 
 class TableWriter:
@@ -91,7 +119,8 @@ def _complete_rows(path: Path) -> list[list[str]]:
     try:
         content = path.read_bytes()
         text = content[: content.rfind(b"\n") + 1].decode("utf-8-sig")
-        return [row for row in csv.reader(io.StringIO(plain_numbers(text))) if row]
+        rows = [row for row in csv.reader(io.StringIO(plain_numbers(text))) if row]
+        return [list(map(_from_cell, row)) for row in rows] if "'" in text else rows
     except (OSError, UnicodeError, csv.Error) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}.") from None
 

@@ -71,16 +71,20 @@ class Probes:
         if outside.size:
             raise InputError(f"the point {outside[0].tolist()} lies outside the mesh.")
         self._is_ours = misses.argmin(axis=0) == self._comm.rank
-        self._cells, self._weights = found.cells[self._is_ours], found.weights[self._is_ours]
+        self._cells, self._weights = found.cells, found.weights
 
-    def __call__(self, function: fd.Function) -> np.ndarray:
+    def __call__(self, function: fd.Function, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """:param chosen: the numbers of the points that are wanted."""
         if function.ufl_element().degree() > 1:
             function = fd.Function(fd.FunctionSpace(function.function_space().mesh(), "CG", 1)).interpolate(
                 function
             )
-        nodes = function.function_space().cell_node_map().values[self._cells]
-        values = np.zeros(len(self._is_ours))
-        values[self._is_ours] = (self._weights * function.dat.data_ro_with_halos[nodes]).sum(axis=1)
+        is_ours = self._is_ours[chosen]
+        nodes = function.function_space().cell_node_map().values[self._cells[chosen][is_ours]]
+        values = np.zeros(len(is_ours))
+        values[is_ours] = (self._weights[chosen][is_ours] * function.dat.data_ro_with_halos[nodes]).sum(
+            axis=1
+        )
         return total(self._comm, values)
 
 

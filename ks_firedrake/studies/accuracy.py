@@ -15,6 +15,7 @@ from ..model.fluid import VELOCITY
 from ..output.frames import present_frame
 from ..output.series import Frame
 from ..schemes.fluxes import Upwind
+from ..simulation.observer import INTERRUPTED
 from ..simulation.simulation import Simulation
 
 # The range of the time tolerances that are tried. The best accuracy leaves a decade to check it against.
@@ -120,6 +121,7 @@ class AccuracySearch:
         if case.resolved["mesh"].get("shape") in ("ball", "sphere"):
             self._cells = 2 ** (self._cells - 1).bit_length()
         self._blindness: str | None = None
+        self.has_collapsed = False
         #: The last run that was judged.
         self.simulation: Simulation
 
@@ -141,11 +143,14 @@ class AccuracySearch:
         in_time: list[float] = []
         while True:
             estimate, is_credible = self._judge(halvings, tolerance)
-            report(estimate)
             space, time = estimate.error_in_space, estimate.error_in_time
             assert time is not None
             is_fixed = self._cells is None or case.initial.is_noisy
             allowed_in_time = accuracy / 2 if is_fixed else max(space or 0, accuracy / 2)
+            estimate.reached = is_credible and time <= allowed_in_time and (space or 0) + time <= accuracy
+            report(estimate)
+            if estimate.reached:
+                return
             if time > allowed_in_time:
                 in_time.append(time)
                 if _has_stalled(in_time) or tolerance / 10 < _TIGHTEST:
@@ -154,9 +159,6 @@ class AccuracySearch:
                 continue
             self._check_mesh_can_be_refined()
             assert space is not None
-            if is_credible and space + time <= accuracy:
-                estimate.reached = True
-                return
             in_space.append(space if is_credible else self._differences(halvings, tolerance))
             if halvings == _MOST_HALVINGS or (_has_stalled(in_space) and not self._blindness):
                 raise GaveUp(
@@ -230,12 +232,9 @@ class AccuracySearch:
             is_at_vertices = scheme.density_graph is scheme.signal_graph
             self._highest_order = 2 if is_at_vertices and not isinstance(scheme.flux, Upwind) else 1
         self._run(case, simulation, is_judged)
-        if (
-            is_judged
-            and simulation.stop_reason
-            and simulation.system.species
-            and collapse_report(simulation).collapses
-        ):
+        if is_judged and simulation.stop_reason not in (None, INTERRUPTED) and simulation.system.species:
+            self.has_collapsed = collapse_report(simulation).collapses
+        if self.has_collapsed:
             raise GaveUp("the density collapses before time.end, and a singularity has no L² error")
         if simulation.stop_reason:
             raise GaveUp(f"a run stopped at t = {simulation.t:.6g}, as {simulation.stop_reason}")

@@ -13,6 +13,7 @@ from ..expressions import substitute
 from ..meshes.graph import Graph
 from ..parallel import global_sum
 from ..schemes.scheme import Scheme
+from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
 
 
@@ -31,17 +32,20 @@ def uses_exact(case: Case, in_time: bool) -> bool:
     return bool(case.exact) and not in_time
 
 
-def convergence_levels(case: Case, count: int, in_time: bool) -> Iterator[Level]:
+def convergence_levels(case: Case, count: int, in_time: bool, observer: Observer) -> Iterator[Level]:
     """L² errors at the end time: against [exact], else against the next finer run.
 
     Against [exact], dt falls as h², so that the time error keeps up with a second-order scheme.
+    The study ends where the observer stops a run.
     """
     exact, coarse = uses_exact(case, in_time), None
     for level in range(count):
         scheme = coarse.scheme if coarse and in_time else case.build_scheme(level)
         dt = case.time.dt / (2 if in_time else 4 if exact else 1) ** level
         fine = case.simulation(scheme, dt=dt, tolerance=None, refinement=None, max_dt=None)
-        fine.run(case.end)
+        fine.run(case.end, observer)
+        if fine.stop_reason:
+            return
         if exact:
             references = {}
             for name, expr in case.exact.items():

@@ -3,7 +3,6 @@
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -13,9 +12,7 @@ from ..cases.build import Case, load_case
 from ..data.columns import Columns
 from ..data.observations import Data, Weights, read_observations
 from ..errors import InputError, about, unknown
-from ..output import files
 from ..output.interruption import StopOnSignal
-from ..parallel import on_root
 from ..simulation.simulation import Simulation
 from .least_squares import LeastSquares
 from .prediction import Predictor
@@ -33,6 +30,8 @@ def fit(
     weights: Weights | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
+    range: str | None = None,
+    time_unit: str | None = None,
     progress: bool | Callable[[FitResult], Any] = True,
 ) -> FitResult:
     """Find the parameters with which a model matches measurements best, by least squares.
@@ -50,37 +49,55 @@ def fit(
         Without any, each field is weighted by the noise that its residuals show.
     :param sheet: of a workbook.
     :param decimal: "." or ",", where the file leaves it open.
-    :param progress: whether to print each improvement; or a function that is given it.
+    :param range: the cells that hold the table, as in "B3:M10".
+    :param time_unit: the model's, to which the file's times are converted: "ms", "s", "min", "h" or "d".
+    :param progress: whether to print what was read and each improvement; or a function to give each to.
     :returns: the `parameters`, each with `value` and `standard_error`; `correlations`, `converged`, `notes`.
     :raises InputError: for data that do not fit the model or its mesh.
     :raises SolverError: if the run for the first guess fails.
     """
     if isinstance(case, str | os.PathLike):
         case = load_case(case)
-    given: dict[str, Any] = {
-        "data": data,
-        "free": free,
-        "columns": columns,
-        "bounds": bounds,
-        "weights": weights,
-    }
-    given |= {"sheet": sheet, "decimal": decimal}
+    given = dict[str, Any](data=data, free=free, columns=columns, bounds=bounds, weights=weights)
+    given |= {"sheet": sheet, "decimal": decimal, "range": range, "time_unit": time_unit}
     options = (case.fit if isinstance(case, Case) else {}) | {k: v for k, v in given.items() if v is not None}
-    if "data" not in options or not options.get("free"):
-        raise InputError("fit: needs data and free parameters: in a case file, fit.data and fit.free.")
-    simulate, guesses = (
-        _of_case(case, options["free"]) if isinstance(case, Case) else _of_function(case, options["free"])
-    )
-    first = simulate(guesses)
-    with about("fit"):
-        observations = read_observations(options, list(first.fields), first.scheme.signal_graph.bounding_box)
-    report = progress if callable(progress) else print_progress if progress else lambda _: None
-    with StopOnSignal() as signals, about("fit"):
-        predictor = Predictor(simulate, observations, [signals])
-        result = LeastSquares(predictor, observations, guesses, options.get("bounds", {}), report).solve()
-    if isinstance(case, Case):
-        case.assign(result.values)
-    return result
+    fitting = Fitting(case, options)
+    if progress is True and MPI.COMM_WORLD.rank == 0:
+        print(*(f"note: {note}" for note in fitting.notes), sep="\n")
+    with StopOnSignal() as signals:
+        return fitting.solve(
+            progress if callable(progress) else print_progress if progress else lambda _: None, signals
+        )
+
+
+class Fitting:
+    """A fit whose data have been read.
+
+    :param options: the arguments of `fit`.
+    """
+
+    def __init__(self, case: Case | Callable[..., Simulation], options: Mapping[str, Any]) -> None:
+        if "data" not in options or not options.get("free"):
+            raise InputError("fit: needs data and free parameters: in a case file, fit.data and fit.free.")
+        self._case, self._bounds, free = case, options.get("bounds", {}), options["free"]
+        self._simulate, self._guesses = (
+            _of_case(case, free) if isinstance(case, Case) else _of_function(case, free)
+        )
+        first = self._simulate(self._guesses)
+        self.scheme = first.scheme
+        with about("fit"):
+            self._data = read_observations(options, list(first.fields), self.scheme.signal_graph.bounding_box)
+        #: What was read, for the start and for the fit.
+        self.notes = [*first.notes, *(f"fit: {note}" for note in self._data.notes)]
+
+    def solve(self, report: Callable[[FitResult], Any], signals: StopOnSignal) -> FitResult:
+        """:param report: is given each improvement."""
+        with about("fit"):
+            predictor = Predictor(self._simulate, self._data, signals)
+            result = LeastSquares(predictor, self._data, self._guesses, self._bounds, report).solve()
+        if isinstance(self._case, Case):
+            self._case.assign(result.values)
+        return result
 
 
 def _of_case(case: Case, free: Sequence[str] | Mapping[str, float]) -> tuple[Simulate, dict[str, float]]:
@@ -116,7 +133,3 @@ def print_progress(result: FitResult) -> None:
         residuals = ", ".join(f"{name} {size:.5g}" for name, size in result.rms_residuals.items())
         values = "  ".join(f"{name} = {value:.6g}" for name, value in result.values.items())
         print(f"run {result.runs:3}  {values}  rms residual: {residuals}", file=sys.stdout, flush=True)
-
-
-def write_result(result: FitResult, folder: Path, comm: MPI.Comm) -> None:
-    on_root(comm, lambda: files.write_json(folder / files.FIT, result.as_json()))

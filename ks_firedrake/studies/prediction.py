@@ -1,24 +1,20 @@
 """What a model gives at the times and points of some observations, and how that changes with a parameter."""
 
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..data.observations import Observations
-from ..errors import InputError, SolverError
+from ..errors import InputError, Interrupted, SolverError
 from ..integrators.stepper import Taken
-from ..simulation.observer import INTERRUPTED, Observer
+from ..output.interruption import StopOnSignal
 from ..simulation.readings import Probes
 from ..simulation.simulation import Simulation
 
 # A trial may take this many times the steps of the first run, and a few more, before it counts as failed.
 _MOST_STEPS, _SPARE_STEPS = 20, 500
-
-
-class Interrupted(Exception):
-    """The user has stopped a run."""
 
 
 @dataclass
@@ -37,10 +33,14 @@ class Predictor:
         self,
         simulate: Callable[[Mapping[str, float]], Simulation],
         data: Observations,
-        observers: Sequence[Observer],
+        signals: StopOnSignal,
     ) -> None:
-        self._simulate, self._data, self._observers = simulate, data, observers
-        self._times = np.unique(data.times).tolist()
+        self._simulate, self._data, self._signals = simulate, data, signals
+        self._points, self._point_of = np.unique(data.points, axis=0, return_inverse=True)
+        #: By time and field, in rising order, the observations' numbers.
+        self._rows: dict[float, dict[str, list[int]]] = {t: {} for t in np.unique(data.times).tolist()}
+        for row, (t, name) in enumerate(zip(data.times.tolist(), data.fields.tolist())):
+            self._rows[t].setdefault(name, []).append(row)
         self._most_steps = np.inf
         self._probes: tuple[object, Probes] | None = None
         self.runs = 0
@@ -49,22 +49,22 @@ class Predictor:
         """:param like: a run whose steps are repeated, so that the difference from it holds no noise."""
         simulation, data = self._simulate(parameters), self._data
         self.runs += 1
-        if self._times[0] < simulation.t:
+        if data.times.min() < simulation.t:
             raise InputError(
-                f"the data begin at t = {self._times[0]:g}, before the run does at {simulation.t:g}."
+                f"the data begin at t = {data.times.min():g}, before the run does at {simulation.t:g}."
             )
         simulation.steps_taken, simulation.steps_to_repeat = [], deque(like.steps if like else [])
         values = np.empty(len(data.values))
-        for t in self._times:
-            simulation.run(t, [*self._observers, self._limit_steps])
-            if simulation.stop_reason == INTERRUPTED:
-                raise Interrupted
+        for t, by_field in self._rows.items():
+            simulation.run(t, [self._signals, self._limit_steps])
+            if self._signals.received:
+                raise Interrupted(self._signals.received)
             if simulation.stop_reason:
                 raise SolverError(f"the run stopped at t = {simulation.t:.6g}, as {simulation.stop_reason}")
-            for name in data.names:
-                rows = (data.times == t) & (data.fields == name)
-                if rows.any():
-                    values[rows] = self._probes_on(simulation)(simulation.fields[name])[rows]
+            for name, rows in by_field.items():
+                values[rows] = self._probes_on(simulation)(
+                    simulation.fields[name], self._point_of.ravel()[rows]
+                )
         self._most_steps = min(self._most_steps, _MOST_STEPS * simulation.steps + _SPARE_STEPS)
         return Prediction(values, simulation.steps_taken)
 
@@ -74,5 +74,5 @@ class Predictor:
 
     def _probes_on(self, simulation: Simulation) -> Probes:
         if self._probes is None or self._probes[0] is not simulation.scheme.mesh:
-            self._probes = simulation.scheme.mesh, Probes(self._data.points, simulation.scheme)
+            self._probes = simulation.scheme.mesh, Probes(self._points, simulation.scheme)
         return self._probes[1]

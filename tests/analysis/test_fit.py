@@ -177,7 +177,7 @@ def test_an_interrupted_fit_keeps_its_best_values(cli, monkeypatch):
     [
         ("fit.free=['d']", "Did you mean 'D'"),
         ("fit.columns.u=Cels", "Did you mean 'Cells'"),
-        ("fit.columns.t=", None),
+        ("fit.columns.t=false", "has no column for t"),
         ("fit.bounds.D=[1, 2]", "must hold the first guess"),
         ("time.start=400", "the data begin at t = 300"),
         ("mesh.upper=[5e-4]", "lies outside the mesh"),
@@ -186,4 +186,4 @@ def test_an_interrupted_fit_keeps_its_best_values(cli, monkeypatch):
 )
 def test_refusals(cli, setting, message):
     write_mode()
-    assert (message or "has no column for t") in cli("fit", "mode.toml", "--set", setting, status=2).err
+    assert message in cli("fit", "mode.toml", "--set", setting, status=2).err

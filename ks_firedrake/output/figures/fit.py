@@ -32,7 +32,7 @@ def plot_fit(path: Path, result: FitResult, run: Results) -> None:
             "s": np.clip(4000 / rows.sum(), 3, 18),
         }
         times = np.unique(data.times[rows])
-        if data.points.shape[1] == 1 and len(times) <= _MOST_CURVES:
+        if data.points.shape[1] == 1 and len(times) <= _MOST_CURVES and np.isin(times, run.times).all():
             for t in times:
                 points, curve = run.arrays(name, t)
                 compared.plot(points[:, 0], curve, color=colours.to_rgba(t))

@@ -1,5 +1,6 @@
 """The panels that show diagnostics over time, and the core of a collapse."""
 
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,9 @@ _SHOWN_WIDTHS, _FULL_WIDTHS, _MOST_DOTS = 6, 10, 20_000
 
 
 def field_names(table: Table) -> list[str]:
-    names = [column.removesuffix("_mass") for column in table if column.endswith("_mass")]
-    return [name for name in names if f"{name}_min" in table and f"{name}_max" in table]
+    """Their columns come before the energy, and the user's own after it."""
+    columns = takewhile(lambda column: column != "energy", table)
+    return [column.removesuffix("_mass") for column in columns if column.endswith("_mass")]
 
 
 def species_names(table: Table) -> list[str]:

@@ -71,7 +71,7 @@ def _colours(table: Table, name: str) -> str:
 
 def _collapse_report(folder: Path) -> dict[str, Any]:
     try:
-        return json.loads((folder / files.COLLAPSE).read_text())
+        return json.loads((folder / files.COLLAPSE).read_text(encoding="utf-8"))
     except FileNotFoundError:  # the run has not ended
         return {}
     except (OSError, ValueError) as error:

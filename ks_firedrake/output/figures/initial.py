@@ -1,0 +1,46 @@
+"""initial.png: each field at the start, with the measured points that it was made from."""
+
+from collections.abc import Collection, Mapping
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..files import write_figure
+from ..series import Frame
+from .fields import add_colour_bar, colour_scale, draw_field, layout_of, peak_place, profile, slice_level
+
+# More points than these would hide the field.
+_MOST_DOTS = 2000
+
+
+def plot_initial(
+    path: Path, frame: Frame, names: Collection[str], measured: Mapping[str, tuple[np.ndarray, np.ndarray]]
+) -> None:
+    """:param measured: by field, the points of its table and their values."""
+    layout, columns = layout_of(frame), min(len(names), 3)
+    rows = -(-len(names) // columns)
+    figure = Figure(figsize=(5.5 * columns, 4.4 * rows), layout="constrained")
+    for place, name in enumerate(names, 1):
+        axes = figure.add_subplot(rows, columns, place, projection="3d" if layout == "surface" else None)
+        points, values = measured.get(name, (np.empty((0, 2)), np.empty(0)))
+        title, has_dots = f"{name} at t = {frame.t:.6g}", 0 < len(values) <= _MOST_DOTS
+        if layout == "line":
+            axes.plot(*profile(frame, name), label="on the mesh")
+            axes.set(xlabel="x", ylabel=name, xlim=axes.get_xlim())
+            if has_dots:
+                axes.plot(points[:, 0], values, "k.", label="in the file")
+                axes.legend()
+        else:
+            scale, focus = colour_scale([frame], name), peak_place(frame, name)
+            draw_field(axes, frame, name, scale, "magma", focus)
+            add_colour_bar(figure, axes, scale, "magma", name)
+            title += f", z = {slice_level(frame, 2, focus):.3g}" if layout == "volume" else ""
+            if has_dots and layout == "plane":
+                axes.autoscale(False)
+                axes.scatter(
+                    points[:, 0], points[:, 1], c=values, s=18, norm=scale, cmap="magma", edgecolors="grey"
+                )
+                title += ", and the file's points"
+        axes.set_title(title)
+    write_figure(path, figure)

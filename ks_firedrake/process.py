@@ -1,0 +1,113 @@
+"""What a process meets around its work: signals, a console that fails, and caches that it may not write."""
+
+import os
+import signal
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+from types import FrameType
+from typing import Any, TextIO
+
+from .errors import Interrupted
+
+Handler = Callable[[int, FrameType | None], Any]
+# Where Firedrake keeps what it compiles: the variable, and its default below the root.
+_CACHES = {"PYOP2_CACHE_DIR": "pyop2", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": "tsfc", "XDG_CACHE_HOME": ""}
+
+
+def handle_signals(handler: Handler) -> dict[int, Any]:
+    """For Ctrl-C, SIGTERM and, unless nohup has turned it off, SIGHUP. Returns the handlers before."""
+    if threading.current_thread() is not threading.main_thread():  # no other may handle signals
+        return {}
+    hang_up = [signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) != signal.SIG_IGN)
+    return {number: signal.signal(number, handler) for number in (signal.SIGINT, signal.SIGTERM, *hang_up)}
+
+
+def restore_signals(before: dict[int, Any]) -> None:
+    for number, handler in before.items():
+        signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    raise Interrupted(number)
+
+
+class Console:
+    """A stream whose failure ends no work. Only a reader that has left, such as `head`, acts as a signal."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        self.failure: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        with self._surviving():
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with self._surviving():
+            self._stream.flush()
+
+    @contextmanager
+    def _surviving(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self.failure = error
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
+            handler = signal.getsignal(signal.SIGTERM)
+            if isinstance(error, BrokenPipeError) and callable(handler):
+                handler(signal.SIGPIPE, None)
+
+
+@contextmanager
+def as_a_command() -> Iterator[Console]:
+    """Signals raise `Interrupted`, and printing cannot fail. Yields the standard output."""
+    before, output, errors = handle_signals(_interrupt), Console(sys.stdout), Console(sys.stderr)
+    try:
+        with redirect_stdout(output), redirect_stderr(errors):
+            yield output
+    finally:
+        restore_signals(before)
+
+
+def find_writable_caches() -> None:
+    """Firedrake fails where its cache is read-only, as on a cluster. Call this before it is imported."""
+    if "firedrake" in sys.modules:
+        return
+    base = sys.prefix if os.access(sys.prefix, os.W_OK) else os.path.expanduser("~")
+    root = Path(os.environ.get("FIREDRAKE_CACHE_DIR", Path(base, ".cache")))
+    folders = {variable: Path(os.environ.get(variable, root / name)) for variable, name in _CACHES.items()}
+    closed = [variable for variable, folder in folders.items() if not _is_writable(folder)]
+    if closed:
+        spare = _private_folder()
+        os.environ.update({variable: str(spare / _CACHES[variable]) for variable in closed})
+        print(
+            f"note: the compiler's cache {folders[closed[0]]} cannot be written, so {spare} serves. "
+            f"{closed[0]} names another.",
+            file=sys.stderr,
+        )
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _private_folder() -> Path:
+    """Compiled code is loaded from it, so nobody else may write there."""
+    folder = Path(tempfile.gettempdir(), f"ks-firedrake-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    is_private = status.st_uid == os.getuid() and not status.st_mode & 0o077
+    return folder if is_private else Path(tempfile.mkdtemp(prefix="ks-firedrake-"))
