@@ -34,12 +34,10 @@ def name_of_case(path: Path) -> str:
     """Earlier releases stored none, and then the folder's serves."""
     if path.name != files.CASE or not files.is_stored_case(path):
         return path.stem
-    stored = re.search(
-        rf'(?m)^{files.CASE_NAME}("[^/]+")$', path.read_text(encoding="utf-8", errors="replace")
-    )
+    stored = re.search(rf'(?m)^{files.CASE_NAME}(".+")$', path.read_text(encoding="utf-8", errors="replace"))
     with suppress(ValueError):
-        if stored and json.loads(stored[1]).strip("."):
-            return Path(json.loads(stored[1])).name
+        if stored and re.fullmatch(r"[^./][^/]*", name := json.loads(stored[1])):
+            return name
     return path.resolve().parent.name
 
 

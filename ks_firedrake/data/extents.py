@@ -19,7 +19,7 @@ def compare_points(points: np.ndarray, box: Box) -> tuple[str, list[str]]:
     ratio = np.max(highest - lowest) / np.max(box[1] - box[0])
     if ratio == 0 or 1 / _OTHER_UNITS < ratio < _OTHER_UNITS:
         return ", ".join(ranges), []
-    return ", ".join(ranges), [f"its points span {ratio:.3g} times the mesh. Are both in the same units?"]
+    return ", ".join(ranges), [f"its points span {ratio:.4g} times the mesh. Are both in the same units?"]
 
 
 def compare_pixels(shape: tuple[int, ...], size: tuple[list[float], str] | None, box: Box) -> list[str]:

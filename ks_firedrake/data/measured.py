@@ -188,10 +188,10 @@ class Measured:
             if is_missing[first]:
                 raise InputError(
                     f"has a value that is not finite: it is NaN at {place}. "
-                    f"Say what its {is_missing.sum()} such values stand for, as in missing = 0."
+                    "Say what such values stand for, as in missing = 0."
                 )
             raise InputError(f"has a value that is not finite: it is {grid[first]} at {place}.")
-        notes.append(f"its {is_missing.sum()} missing values are taken as {self.missing:g}.")
+        notes.append(f"{self.missing:g} stands for what is missing: {is_missing.sum()} of its values.")
         return np.where(is_missing, self.missing or 0.0, grid)
 
 

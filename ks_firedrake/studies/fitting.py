@@ -15,7 +15,9 @@ from ..errors import InputError, about, unknown
 from ..output.interruption import StopOnSignal
 from ..simulation.simulation import Simulation
 from .least_squares import LeastSquares
+from .misfit import Misfit
 from .prediction import Predictor
+from .variables import Variable
 
 Simulate = Callable[[Mapping[str, float]], Simulation]
 
@@ -79,13 +81,18 @@ class Fitting:
     def __init__(self, case: Case | Callable[..., Simulation], options: Mapping[str, Any]) -> None:
         if "data" not in options or not options.get("free"):
             raise InputError("fit: needs data and free parameters: in a case file, fit.data and fit.free.")
-        self._case, self._bounds, free = case, options.get("bounds", {}), options["free"]
+        self._case, bounds, free = case, options.get("bounds", {}), options["free"]
         self._simulate, self._guesses = (
             _of_case(case, free) if isinstance(case, Case) else _of_function(case, free)
         )
         first = self._simulate(self._guesses)
         self.scheme = first.scheme
         with about("fit"):
+            for name in set(bounds).difference(self._guesses):
+                raise InputError(f"bounds: {unknown('free parameter', name, self._guesses)}")
+            self._variables = {
+                name: Variable(name, guess, bounds.get(name)) for name, guess in self._guesses.items()
+            }
             self._data = read_observations(options, list(first.fields), self.scheme.signal_graph.bounding_box)
         #: What was read, for the start and for the fit.
         self.notes = [*first.notes, *(f"fit: {note}" for note in self._data.notes)]
@@ -93,8 +100,8 @@ class Fitting:
     def solve(self, report: Callable[[FitResult], Any], signals: StopOnSignal) -> FitResult:
         """:param report: is given each improvement."""
         with about("fit"):
-            predictor = Predictor(self._simulate, self._data, signals)
-            result = LeastSquares(predictor, self._data, self._guesses, self._bounds, report).solve()
+            misfit = Misfit(Predictor(self._simulate, self._data, signals), self._data, self._guesses, report)
+            result = LeastSquares(misfit, self._variables).solve()
         if isinstance(self._case, Case):
             self._case.assign(result.values)
         return result

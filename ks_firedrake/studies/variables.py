@@ -11,6 +11,8 @@ from ..errors import InputError
 _DECADES_UP, _DECADES_DOWN, _LARGE, _TINY = 12, 30, 1e6, 1e-30
 # It places an edge within this factor.
 _SHARP = 2
+#: A derivative or a search serves for units that differ by up to this factor.
+SAME_UNIT = 10
 
 
 class Variable:
@@ -49,13 +51,13 @@ class Variable:
 
     def value(self, variable: float) -> float:
         value = self.origin * math.exp(variable) if self._is_logarithm else self.origin + self.unit * variable
-        return self._within_bounds(value)  # against round-off
+        return self.clipped(value)  # against round-off
 
     def rate(self, variable: float) -> float:
         """The derivative of `value`."""
         return self.value(variable) if self._is_logarithm else self.unit
 
-    def _within_bounds(self, value: float) -> float:
+    def clipped(self, value: float) -> float:
         return float(min(max(value, sys.float_info.min if self._stays_positive else self.lower), self.upper))
 
     def ways(self) -> Iterator[tuple[float, float]]:
@@ -67,7 +69,7 @@ class Variable:
             (sign * size, sign * large),
             (-sign * size, -sign * large),
         ):
-            far = self._within_bounds(far)
+            far = self.clipped(far)
             is_needless = self.origin == 0 and abs(far) <= size
             if near * far > 0 and far != self.origin and not is_needless:
                 yield near, far

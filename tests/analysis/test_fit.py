@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import curve_fit
-from support import spawn_cli
+from support import spawn_cli, typed_case
 
 import ks_firedrake as ks
 
@@ -187,3 +187,77 @@ def test_an_interrupted_fit_keeps_its_best_values(cli, monkeypatch):
 def test_refusals(cli, setting, message):
     write_mode()
     assert message in cli("fit", "mode.toml", "--set", setting, status=2).err
+
+
+DECAY = {"t": np.array([[0.25], [0.5], [1]]), "x": np.array([0, 1])}
+DECAY["u"] = np.exp(-DECAY["t"]) + 0.005 * np.random.default_rng(2).standard_normal((3, 2))
+
+
+def decay_fit(growth, guesses, data=DECAY, **options):
+    parameters = ", ".join(f"{name}={guess}" for name, guess in guesses.items())
+    model = f"parameters={{{parameters}}}, species.u={{{growth}}}"
+    case = typed_case(model, "u=1", mesh="cells=2", time="dt=0.05, end=1")
+    return ks.fit(case, data, list(guesses), progress=False, **options)
+
+
+@pytest.mark.parametrize(
+    ("guess", "bounds"),
+    [(0, None), (0, (0, 1e9)), (1e-8, (-5, 5)), (1e-20, None), (1e6, None), (-3, (-1e12, 1e12))],
+)
+def test_neither_the_guess_nor_the_bounds_matter(guess, bounds):
+    """Backward Euler's steps have a closed form."""
+    times = DECAY["t"].repeat(2)
+    (best,), ((variance,),) = curve_fit(lambda t, k: (1 + 0.05 * k) ** (-t / 0.05), times, DECAY["u"].ravel())
+    result = decay_fit("growth='-k*u'", {"k": guess}, bounds={"k": bounds} if bounds else None)
+    assert result.converged and not result.notes and result.values["k"] == pytest.approx(best, rel=1e-5)
+    assert result.parameters["k"].standard_error == pytest.approx(variance**0.5, rel=1e-3)
+
+
+def test_rates_that_are_all_far_too_large_are_brought_down_together():
+    data = DECAY | {"u": 0.5 + 0.5 * 1.1 ** (-DECAY["t"] / 0.05) + 0 * DECAY["x"]}
+    result = decay_fit("growth='a - b*u'", {"a": 1e8, "b": 1e9}, data)
+    assert result.values == pytest.approx({"a": 1, "b": 2}, rel=1e-4)
+
+
+def test_a_parameter_without_effect_gets_that_note_alone_after_few_runs():
+    result = decay_fit("growth='-u', diffusion='D'", {"D": 1})
+    assert result.notes == ["the data do not depend on D, so it is undetermined."]
+    assert result.converged and result.runs == 4
+
+
+def test_a_parameter_that_the_data_only_bound_is_not_called_idle():
+    result = decay_fit("growth='-k*u'", {"k": 1e9}, DECAY | {"u": 0 * DECAY["u"] - 0.01})
+    (note,) = result.notes
+    assert "the data only bound k: any value above" in note
+
+
+def test_a_guess_on_a_bound_is_not_moved_to_where_the_model_fails():
+    result = decay_fit("growth='-k*u', mobility='u*(1 - u/K)'", {"k": 2, "K": 1.05}, bounds={"K": (0, 1.05)})
+    assert result.converged and result.values == pytest.approx({"k": 1.03, "K": 1.05}, rel=0.02)
+
+
+def test_fields_measured_at_different_rates_are_drawn(cli):
+    rows = "".join(
+        f"{t:.2f},0.5,{np.exp(-t) if t in (0.34, 1) else ''},{1 - np.exp(-t)}\n"
+        for t in np.arange(1, 52) / 50
+    )
+    Path("two.csv").write_text("t,x,u,v\n" + rows)
+    model = "{parameters.k=2, species.u.growth='-k*u', signals.v={production='k*u', decay=0}}"
+    case = {"model": model, "initial": "{u=1, v=0}", "mesh": "{lower=[0], upper=[1], cells=2}"}
+    said = cli(
+        "fit",
+        "one-bulge",
+        "-o",
+        "out",
+        fit="{free=['k']}",
+        fit__data="two.csv",
+        time="{dt=0.02, end=1}",
+        **case,
+    ).out
+    assert "read 2 values of u, 51 values of v at 51 times from 0.02 to 1.02" in said
+    assert "standard error" in said and Path("out/fit.png").exists()
+
+
+def test_weights_that_are_all_0_are_refused():
+    with pytest.raises(ks.InputError, match="all are 0"):
+        decay_fit("growth='-k*u'", {"k": 1}, weights={"u": 0})

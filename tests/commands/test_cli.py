@@ -88,6 +88,7 @@ def test_nothing_is_overwritten_unasked(cli):
         (["run", "one-bulge", "--set", "cells"], "KEY=VALUE"),
         (["run", "one-bulge", "-options_file", "none"], "no file 'none'"),
         (["check", "one-bulge", "--set", "mesh.pattern=left", "--set", "scheme.name=dg"], "vertex scheme"),
+        (["run", "one-bulge", "--set", "a." * 3000 + "b=1"], "nested too deeply"),
         (["cases", "colapse"], "Did you mean 'collapse'"),
         (["plot", "."], "no output folder"),
         (["converge", "one-bulge", "--levels", "2"], "--levels"),
@@ -196,3 +197,20 @@ def test_without_firedrake_the_error_says_how_to_get_it(tmp_path):
     # -S leaves out every installed package.
     done = spawn([sys.executable, "-S", "-m", "ks_firedrake", "run", "one-bulge"], tmp_path, status=2)
     assert "firedrakeproject.org/install" in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("option", "cause"),
+    [
+        ("ksp_monitor=':nowhere/log.txt'", "nowhere/log.txt"),
+        ("snes_lag_jacobian=-1", "lag"),
+        ("pc_type=python", "Python"),
+    ],
+)
+def test_any_option_that_petsc_cannot_follow_is_bad_input(option, cause, cli):
+    said = cli("run", "one-bulge", "--set", f"solver.density.{option}", status=2, **SMALL).err
+    assert "PETSc refuses the solver options" in said and cause in said
+
+
+def test_a_path_that_the_system_refuses_is_named(cli):
+    assert "File name too long" in cli("plot", "a" * 300, status=1).err

@@ -297,7 +297,7 @@ MICROSCOPY = {
         as_imagej(np.where(GRID, GRID, np.nan).astype("f4")),
         {"missing": 0},
         GRID,
-        "1 missing",
+        "missing: 1 of",
     ),
     "pixels.tif": (
         as_imagej(STORED, "unit=\\u00B5m\n", resolution=(0.5, 1)),

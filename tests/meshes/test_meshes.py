@@ -116,6 +116,7 @@ def test_round_meshes(make, size):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:.*has lost their elements")
 def test_gmsh_files(version, binary, options, tmp_path):
     mesh = ks.read_gmsh(
         write_gmsh(tmp_path / "é t.msh", "square", MshFileVersion=version, Binary=binary, **options)
@@ -189,3 +190,36 @@ def test_a_network_of_lines_is_solved_and_drawn(cli):
 def test_a_periodic_direction_needs_three_cells():
     with pytest.raises(ks.InputError, match="at least 3"):
         square(2, periodic=["y"])
+
+
+def checked(cli, path, boundary="{}", **options):
+    case = {"model": f"{{species.u.boundary={boundary}}}", "initial": "{u=1}", "scheme__name": "vertex"}
+    return cli("check", "one-bulge", "--no-plots", mesh__file=path, **case, **options)
+
+
+def test_a_case_says_what_its_mesh_file_holds(cli):
+    said = checked(cli, write_gmsh("m.msh", "square", 1)).out
+    assert "m.msh: read 4 triangles, 2D, in 1 piece; its boundary ids are 7 (inlet), 8." in said
+
+
+def test_groups_that_the_file_has_lost_cannot_be_used(cli):
+    path = write_gmsh("m.msh", "square", MshFileVersion=2.2, SaveAll=1)
+    assert "Save it in format 4.1" in checked(cli, path).out
+    assert "names the groups inlet, but has lost" in checked(cli, path, "{1=0}", status=2).err
+
+
+def format_2(path, points, elements):
+    """An element is its type, its physical group and its nodes."""
+    nodes = [f"{tag} {x} {y} 0" for tag, (x, y) in enumerate(points, 1)]
+    lines = [f"{tag} {kind} 2 {group} 1 {corners}" for tag, (kind, group, corners) in enumerate(elements, 1)]
+    sections = ["$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes", len(nodes), *nodes, "$EndNodes\n$Elements"]
+    path.write_text("\n".join(map(str, [*sections, len(lines), *lines, "$EndElements\n"])))
+    return path
+
+
+def test_a_mesh_that_may_not_be_meant_gives_a_warning(tmp_path):
+    corners = [(0, 0), (1, 0), (0, 1), (1, 0), (1, 1), (0, 1)]
+    with pytest.warns(match="same place 2 times.*pieces touch"):
+        ks.read_gmsh(format_2(tmp_path / "a.msh", corners, [(2, 0, "1 2 3"), (2, 0, "4 5 6")]))
+    with pytest.warns(match="holds curves alone.*Physical Surface"):
+        ks.read_gmsh(format_2(tmp_path / "b.msh", corners, [(1, 5, "1 3")]))

@@ -84,7 +84,7 @@ def test_killed_at_random_moments(cli, tmp_path):
     assert sorted(os.listdir(folder / "solution")) == sorted(os.listdir(tmp_path / "unbroken" / "solution"))
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
 def test_a_signal_writes_a_checkpoint_and_leaves(number, cli, tmp_path):
     process = start_and_wait_for(lambda: has_rows(tmp_path / "broken", 12), tmp_path)
     process.send_signal(number)

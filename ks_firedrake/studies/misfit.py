@@ -1,0 +1,146 @@
+"""How far a model is from the data at any values of its parameters, and the best values so far."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy
+
+from ..analysis.fit_result import FitResult, Parameter
+from ..data.observations import Observations
+from ..errors import InputError, SolverError
+from .prediction import Prediction, Predictor
+from .variables import SAME_UNIT, Edge, Variable
+
+# Of a variable, for a derivative. The solvers' error, 1e-11, is then as harmless as the curvature.
+_DIFFERENCE = 1e-5
+# Several fields are weighted by their own noise, which is estimated again until it changes by less.
+_SAME_NOISE = 1.1
+# A field that is fitted exactly still gets no more weight than noise of this share of it would give.
+_LEAST_NOISE = 1e-6
+
+
+@dataclass
+class Trial:
+    """Values of the parameters, and what is known there."""
+
+    values: dict[str, float]
+    prediction: Prediction
+    #: By parameter: the model's derivative, and the unit in which that was taken.
+    slopes: dict[str, tuple[np.ndarray, float]] = field(default_factory=dict)
+    #: For each parameter that has next to no effect here, where it begins to have one.
+    edges: dict[str, list[Edge]] = field(default_factory=dict)
+
+
+class Misfit:
+    """All sizes are norms of weighted values. It begins with a run for the first guess.
+
+    :param report: is called with the result so far, whenever that has improved.
+    """
+
+    def __init__(
+        self,
+        predict: Predictor,
+        data: Observations,
+        guesses: Mapping[str, float],
+        report: Callable[[FitResult], None],
+    ) -> None:
+        self._predict, self._data, self._report = predict, data, report
+        self._weights = self._weights_for(data.values)
+        self.failures = 0
+        try:
+            self.best = self._last = Trial(dict(guesses), predict(guesses))
+        except SolverError as error:
+            raise SolverError(f"the run for the first guess fails: {error}") from None
+        report(self.result())
+
+    def result(self) -> FitResult:
+        parameters = {name: Parameter(value) for name, value in self.best.values.items()}
+        return FitResult(parameters, self._data, self.best.prediction.values, runs=self._predict.runs)
+
+    @property
+    def size(self) -> float:
+        """Of the data."""
+        return _norm(self._weights * self._data.values)
+
+    @property
+    def least(self) -> float:
+        """Of the best residuals."""
+        return _norm(self.residuals(self.best.values))
+
+    def residuals(self, values: dict[str, float], gain: float = 0.0) -> np.ndarray:
+        """Not finite for a trial that fails, from which SciPy steps back.
+
+        :param gain: the share by which it must beat the best trial to take its place.
+        """
+        try:
+            trial = self.trial(values)
+        except (SolverError, InputError, OverflowError):
+            self.failures += 1
+            return np.full(len(self._weights), np.inf)
+        found, best = (
+            self._weights * (each.prediction.values - self._data.values) for each in (trial, self.best)
+        )
+        if _norm(found) < (1 - gain) * _norm(best):
+            self.best = trial
+            self._report(self.result())
+        return found
+
+    def trial(self, values: dict[str, float]) -> Trial:
+        if values not in (self.best.values, self._last.values):
+            self._last = Trial(values, self._predict(values))
+        return self.best if values == self.best.values else self._last
+
+    def slope(self, trial: Trial, name: str, variable: Variable, unit: float) -> np.ndarray:
+        """Of the residuals by a parameter. Its run repeats the trial's steps.
+
+        :param unit: a large change of the parameter there.
+        """
+        if name not in trial.slopes or not 1 / SAME_UNIT <= unit / trial.slopes[name][1] <= SAME_UNIT:
+            trial.slopes[name] = self._difference(trial, name, variable, unit), unit
+        return self._weights * trial.slopes[name][0]
+
+    def _difference(self, trial: Trial, name: str, variable: Variable, unit: float) -> np.ndarray:
+        value, step = trial.values[name], min(_DIFFERENCE * unit, (variable.upper - variable.lower) / 2)
+        for moved in (value + step, value - step):
+            if variable.lower <= moved <= variable.upper and moved != value:
+                try:
+                    found = self._predict(trial.values | {name: moved}, like=trial.prediction)
+                    return (found.values - trial.prediction.values) / (moved - value)
+                except (SolverError, InputError):
+                    self.failures += 1
+        raise SolverError(f"the runs fail on both sides of {name} = {value:g}.")
+
+    def effect(self, values: dict[str, float]) -> float:
+        """How much other values change the best model; NaN if they are absurd enough for the run to fail."""
+        try:
+            found = self._predict(self.best.values | values, like=self.best.prediction)
+        except (SolverError, ValueError, ArithmeticError, MemoryError):
+            return math.nan
+        return _norm(self._weights * (found.values - self.best.prediction.values))
+
+    def reweigh(self) -> bool:
+        """By the noise that the best residuals show. Returns whether that has changed the fields' shares."""
+        weights = self._weights_for(self.best.prediction.values - self._data.values)
+        changes = weights / self._weights
+        if changes.max() < _SAME_NOISE * changes.min():
+            return False
+        self._weights = weights
+        return True
+
+    def _weights_for(self, deviations: np.ndarray) -> np.ndarray:
+        """Each field's are divided by its typical deviation, unless the user has weighted all fields."""
+        data = self._data
+        weights = np.nan_to_num(data.weights, nan=1.0)
+        groups = [data.fields == name for name in data.names]
+        for rows in groups if np.isnan(data.weights).all() else [np.ones(len(weights), dtype=bool)]:
+            telling = rows & (deviations != 0)
+            typical = _norm((weights * deviations)[telling]) / math.sqrt(max(telling.sum(), 1))
+            weights[rows] /= max(typical, _LEAST_NOISE * np.abs(weights * data.values)[rows].max()) or 1.0
+        return weights
+
+
+def _norm(values: np.ndarray) -> float:
+    """SciPy's does not overflow."""
+    return float(scipy.linalg.norm(values, check_finite=False))
