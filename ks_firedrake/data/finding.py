@@ -12,8 +12,9 @@ import numpy as np
 
 from ..errors import InputError
 from .column_names import COUNTERS, folded, is_summary, is_unit
+from .delimited import SPACES, split
 from .notation import Kind, kind_of
-from .sheets import SPACES, Sheet, split
+from .sheets import Sheet
 from .tables import Column, Table
 
 #: Whether a name is that of a coordinate, the time, a field, or a column that the user has named.
@@ -205,7 +206,7 @@ class _Finder:
             return False
         if len(names) == 1 and not self._knows(names[0]):  # a title
             return False
-        labels = sheet.cells[rows, 0].tolist()
+        labels = sheet.texts(rows[:_HEADER_DEPTH], 0).tolist()
         is_quoted = sheet.line(sheet.lines[rows[0]]).startswith('"') and "".join(labels).isdigit()
         may_be_decimal_comma = sheet.delimiter == "," and any(map(self._knows, names))
         counts = labels == [str(count + 1) for count in range(len(labels))] and not may_be_decimal_comma

@@ -113,7 +113,7 @@ def _resampled(grid: np.ndarray, shape: np.ndarray) -> np.ndarray:
     """The means over other pixels, by their exact overlaps."""
     for axis, count in enumerate(shape):
         given = grid.shape[axis]
-        edges = np.union1d(np.arange(given + 1) * count, np.arange(count + 1) * given)
+        edges = np.sort(np.append(np.arange(given) * count, np.arange(1, count + 1) * given), kind="stable")
         shares = (np.diff(edges) / given, (edges[:-1] // given, edges[:-1] // count))
         rows = np.moveaxis(grid, axis, 0)
         means = scipy.sparse.csr_array(shares) @ rows.reshape(given, -1)

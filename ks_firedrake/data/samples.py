@@ -8,8 +8,8 @@ from ..errors import InputError
 from ..expressions import COORDINATES
 from . import column_names as names
 from .columns import Request, Roles, are_replicates, header_times
+from .delimited import SPACES
 from .notation import Kind, marks_of, quantity
-from .sheets import SPACES
 from .tables import Column, Table, listed
 from .times import in_one_unit
 

@@ -47,7 +47,7 @@ class Table:
         return self.sheet.kinds[self.rows, column.index]
 
     def cells(self, column: Column) -> np.ndarray:
-        return self.sheet.cells[self.rows, column.index]
+        return self.sheet.texts(self.rows, column.index)
 
     def holds_numbers(self, column: Column) -> bool:
         kinds = self.kinds(column)
@@ -72,9 +72,9 @@ class Table:
 
     def quantities(self, column: Column) -> tuple[np.ndarray, Sequence[str]]:
         """The numbers, and the units in their cells: one for each, or one for all."""
-        kinds, cells = self.kinds(column), self.cells(column)
-        values, filled = np.full(len(kinds), np.nan), np.flatnonzero(kinds >= Kind.NUMBER)
-        texts = cells[filled].tolist()
+        kinds, values = self.kinds(column), self.sheet.numbers[self.rows, column.index]
+        filled = np.flatnonzero((kinds >= Kind.NUMBER) & np.isnan(values))
+        texts = self.sheet.cells[self.rows[filled], column.index].tolist()
         mark = self._mark(texts, column)
         plain = None if np.any(kinds == Kind.TEXT) else plain_numbers(texts, mark)
         if plain is not None:
@@ -110,10 +110,8 @@ class Table:
         own = decimal_marks(cells)
         marks = own or self._proven_marks
         if len(marks) != 1:
-            for cell in cells:
-                if len({quantity(cell, mark) for mark in ".,"} - {None}) > 1 and (
-                    "," in cell or "," in marks
-                ):
+            for cell in (cell for cell in cells if "," in cell or "," in marks):
+                if len({quantity(cell, mark) for mark in ".,"} - {None}) > 1:
                     place = self.place(self.cells(column).tolist().index(cell), column)
                     raise InputError(
                         f"{place}: {cell!r} may or may not hold a decimal mark. "
@@ -126,7 +124,8 @@ class Table:
 
     @cached_property
     def _numeric_cells(self) -> list[str]:
-        return self.sheet.cells[self.rows][self.sheet.kinds[self.rows] == Kind.NUMBER].tolist()
+        sheet, rows = self.sheet, self.rows
+        return sheet.cells[rows][(sheet.kinds[rows] == Kind.NUMBER) & np.isnan(sheet.numbers[rows])].tolist()
 
     @cached_property
     def _has_commas(self) -> bool:

@@ -328,3 +328,17 @@ def test_a_formatted_cell_far_away_adds_nothing(tmp_path):
     book.save(tmp_path / "a.xlsx")
     data = {"u": ks.Measured(tmp_path / "a.xlsx"), "v": 0}
     assert ks.Simulation(ks.VertexScheme(MODEL, LINE), data, 1).diagnostics["u_mass"] == 10
+
+
+@pytest.mark.parametrize("delimiter", [",", " ", "\t", ";"])
+@pytest.mark.parametrize("cells", [None, "A1:C9000"])
+def test_a_long_file_is_read_as_a_short_one_is(delimiter, cells, tmp_path):
+    """Its stretches of plain numbers take another way."""
+    table = np.random.default_rng(0).random((12_000, 3)).round(3)
+    lines = [delimiter.join(map(str, row)) for row in table.tolist()]
+    lines[6000:6000] = ["# paused", delimiter.join(["1", "0.5", "NA"])]
+    text = "\n".join([delimiter.join("txu"), *lines, "Exported"])
+    count = 8997 if cells else len(table)
+    assert observed(text, tmp_path, range=cells) == sorted(("u", *row) for row in table[:count].tolist())
+    with pytest.raises(ks.InputError, match="line 7002: 'many'"):
+        observed(text.replace(lines[7000], delimiter.join(["1", "1", "many"])), tmp_path)
