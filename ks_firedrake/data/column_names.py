@@ -110,8 +110,8 @@ def are_numbered(names: Sequence[str]) -> bool:
         0 if not count else int(count[0], 10) if count[0].isdigit() else ord(count[0]) - 64
         for count in counts
     ]
-    first = 1 if counts[0] else 0
-    return len(set(names)) == 1 or numbers == list(range(first, first + len(names)))
+    first = 1 if all(counts) else 0
+    return len(set(names)) == 1 or sorted(numbers) == list(range(first, first + len(names)))
 
 
 def are_anonymous(names: Sequence[str]) -> bool:

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
@@ -34,16 +35,25 @@ def lines_without_comments(text: str) -> list[str]:
 def find_delimiter(lines: list[str], decimal: str | None) -> str:
     """The one that gives the most numbers."""
     lines = [line[:_JUDGED_LENGTH] for line in lines[:: 1 + len(lines) // _JUDGED_LINES]]
+    lines = [line for line in lines if re.search(r"\d", line)]
     text = "\n".join(lines)
-
-    def merit(delimiter: str) -> float:
-        rows = [cells for line in lines for _, cells in split(line, delimiter) if len(cells) > 1]
-        return sum(_merit(cell.strip()) for row in rows for cell in row if re.search(r"\d", cell))
-
     may_be_comma = decimal != "," or re.search(r'"-?[\d.]*,\d+"', text)
-    merits = {sign: merit(sign) for sign in "\t;|" + "," * bool(may_be_comma) if sign in text}
-    best = max(merits, key=merits.__getitem__, default=SPACES)
-    return best if merits.get(best, 0) > 0 and merits[best] >= merit(SPACES) else SPACES
+    signs = [sign for sign in "\t;|" + "," * bool(may_be_comma) if sign in text]
+    rows = {sign: [cells for line in lines for _, cells in split(line, sign)] for sign in (*signs, SPACES)}
+
+    def merits(delimiter: str, least_width: int = 2) -> list[float]:
+        cells = (cell for row in rows[delimiter] if len(row) >= least_width for cell in row)
+        return [_merit(cell.strip()) for cell in cells if re.search(r"\d", cell)]
+
+    def rows_of_one_width(delimiter: str) -> int:
+        return max(Counter(len(row) for row in rows[delimiter] if len(row) > 1).values(), default=0)
+
+    best = max(signs, key=lambda sign: sum(merits(sign)), default=SPACES)
+    if sum(merits(best)) <= 0:
+        return SPACES
+    # Spaces also cut "1 500" and "about 5" in two, so more numbers alone don't speak for them.
+    spaces_do_better = sum(merits(SPACES)) > sum(merits(best)) and min(merits(best, 1)) < 0
+    return SPACES if spaces_do_better and rows_of_one_width(SPACES) >= rows_of_one_width(best) else best
 
 
 @lru_cache(maxsize=1000)

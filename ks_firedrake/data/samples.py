@@ -89,12 +89,15 @@ class SampleReader:
         )
         missing = [f"{axis} = {k}, " for k, axis in enumerate(request.axes, 1) if axis not in roles.places]
         raise InputError(
-            f"has no column for {' or '.join(wanted)}, among {listed(self._filled())}. Say which is which, "
-            f"as in columns = {{ {''.join(missing)}{wanted[0]} = {example} }}."
+            f"has no column for {' or '.join(wanted)}, among {listed(self._all_columns())}. "
+            f"Say which is which, as in columns = {{ {''.join(missing)}{wanted[0]} = {example} }}."
         )
 
-    def _filled(self) -> list[Column]:
-        return [column for column in self.table.columns if column.name or self.table.kinds(column).any()]
+    def _all_columns(self) -> list[str]:
+        is_empty = {column: not self.table.kinds(column).any() for column in self.table.columns}
+        return [
+            f"{column}{' (empty)' * empty}" for column, empty in is_empty.items() if column.name or not empty
+        ]
 
     @staticmethod
     def _as_typed(column: Column) -> str:

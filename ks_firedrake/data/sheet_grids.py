@@ -4,7 +4,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..expressions import COORDINATES
-from .column_names import COUNTERS, are_anonymous, folded, is_summary
+from .column_names import COUNTERS, are_anonymous, folded, is_summary, match_name
 from .columns import Request, Roles
 from .notation import Kind, kind_of
 from .tables import Column, Table, listed
@@ -19,7 +19,8 @@ def lists_points(table: Table, request: Request, box: tuple[np.ndarray, np.ndarr
     count = len(table.rows)
     if [folded(column.name) for column in columns] == list(COORDINATES) and count <= dimension == 2:
         return False  # too few for points
-    if request.given or (roles.places and len(columns) > 1):
+    has_x = any(match_name(column.name, "x") is not None for column in columns)
+    if request.given or has_x or (roles.places and len(columns) > 1):
         return True
     if folded(columns[0].name) in COUNTERS and any(column.name for column in columns):
         columns = columns[1:]

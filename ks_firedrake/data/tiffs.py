@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,8 @@ def read_tiff(path: Path, page: int | None, channel: str | int | None) -> Pictur
     import tifffile  # it takes a while, and is seldom needed
 
     logging.getLogger("tifffile").addHandler(logging.NullHandler())  # what matters becomes an error here
-    with tifffile.TiffFile(path) as file:
+    # It warns whenever it opens the other files of an OME stack again.
+    with warnings.catch_warnings(action="ignore", category=UserWarning), tifffile.TiffFile(path) as file:
         stored, axes, remarks = _pages(file, page)
         picture = _as_values(file, stored, axes, channel)
         picture.remarks[:0] = remarks
