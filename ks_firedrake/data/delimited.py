@@ -41,19 +41,20 @@ def find_delimiter(lines: list[str], decimal: str | None) -> str:
     signs = [sign for sign in "\t;|" + "," * bool(may_be_comma) if sign in text]
     rows = {sign: [cells for line in lines for _, cells in split(line, sign)] for sign in (*signs, SPACES)}
 
-    def merits(delimiter: str, least_width: int = 2) -> list[float]:
-        cells = (cell for row in rows[delimiter] if len(row) >= least_width for cell in row)
-        return [_merit(cell.strip()) for cell in cells if re.search(r"\d", cell)]
+    def merit(delimiter: str) -> float:
+        cells = (cell for row in rows[delimiter] if len(row) > 1 for cell in row)
+        return sum(_merit(cell.strip()) for cell in cells if re.search(r"\d", cell))
 
     def rows_of_one_width(delimiter: str) -> int:
         return max(Counter(len(row) for row in rows[delimiter] if len(row) > 1).values(), default=0)
 
-    best = max(signs, key=lambda sign: sum(merits(sign)), default=SPACES)
-    if sum(merits(best)) <= 0:
+    best = max(signs, key=merit, default=SPACES)
+    if merit(best) <= 0:
         return SPACES
     # Spaces also cut "1 500" and "about 5" in two, so more numbers alone don't speak for them.
-    spaces_do_better = sum(merits(SPACES)) > sum(merits(best)) and min(merits(best, 1)) < 0
-    return SPACES if spaces_do_better and rows_of_one_width(SPACES) >= rows_of_one_width(best) else best
+    joined = [cell.strip() for row in rows[best] for cell in row if re.search(r"\d\s+[-+]?\d", cell)]
+    do_better = merit(SPACES) > merit(best) and any(kind_of(cell) == Kind.TEXT for cell in joined)
+    return SPACES if do_better and rows_of_one_width(SPACES) >= rows_of_one_width(best) else best
 
 
 @lru_cache(maxsize=1000)

@@ -178,7 +178,8 @@ class _Finder:
         counts = len(cells) > 2 and cells == [str(count + 1) for count in range(len(cells))]
         has_labels = first < self._full[0] and bool(np.all(labels == Kind.TEXT))
         is_corner = folded(corner) in COUNTERS or corner == above.names[first]
-        return bool(labels.all()) and len(cells) > 1 and (is_corner or (has_labels and counts))
+        is_numbering = len(cells) > 1 or (cells == ["0"] and not corner)  # pandas calls a lone column 0
+        return bool(labels.all()) and is_numbering and (is_corner or (has_labels and counts))
 
     def _width(self, rows: np.ndarray) -> int:
         """Up to the last column with a number."""
@@ -216,8 +217,13 @@ class _Finder:
         """A header need not have its table's delimiter. No names, unless each column gets one."""
         bare, size = line.strip().lstrip("#% "), self._sheet.cells.shape[1]
         ways = [next(iter(split(bare, sign)), (0, []))[1] for sign in ",;\t"]
-        ways += [re.split(r"\s{2,}", bare), re.findall(r'"[^"]*"|\S+(?: ?[(\[].*?[)\]]| ?[/@] \S+)*', bare)]
-        ways.append(line.split(self._sheet.delimiter))  # its first column may be called #
+        ways.append(re.split(r"\s{2,}", bare))
+        # Any title has words, so these need a known name. The second serves a first column called #.
+        loose = [
+            re.findall(r'"[^"]*"|\S+(?: ?[(\[].*?[)\]]| ?[/@] \S+)*', bare),
+            line.split(self._sheet.delimiter),
+        ]
+        ways += [names for names in loose if any(self._knows(name.strip().strip('"')) for name in names)]
         for names in ways:
             if width <= len(names) <= size:
                 return [name.strip().strip('"') for name in names] + [""] * (size - len(names))

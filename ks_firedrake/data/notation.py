@@ -23,7 +23,7 @@ def _decimals(mark: str, thousands: str) -> str:
     return rf"(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][-+]?\d+| ?[x×*] ?10\^[-+]?\d+)?"
 
 
-_UNIT = r"(?: ?(?P<unit>(?:[^\W\d_]|[°/])\S*))?"
+_UNIT = r"(?: ?(?P<unit>(?![eE][-+]?\d)(?:[^\W\d_]|[°/])[^\s;|]*))?"
 #: By decimal mark. A minus may follow the number.
 _NUMBER = {
     mark: re.compile(rf"(?P<number>[-+]?{_decimals(mark, other)}|{_decimals(mark, other)}-){_UNIT}")

@@ -119,7 +119,7 @@ def _has_row_labels(table: Table, columns: list[Column]) -> bool:
     first, has_header = columns[0], any(column.name for column in columns)
     if not table.holds_numbers(first):
         return True
-    is_numbered = len(columns) > 1 and all(kind_of(column.name) == Kind.NUMBER for column in columns[1:])
+    is_numbered = len(columns) > 2 and all(kind_of(column.name) == Kind.NUMBER for column in columns[1:])
     if not has_header or len(columns) < 2 or not (is_numbered or folded(first.name) in COUNTERS):
         return False
     if kind_of(first.name) == Kind.NUMBER:

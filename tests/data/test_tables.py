@@ -57,6 +57,7 @@ PROFILES = {
     "spaces between thousands": "x\tu\n0\t5\n1\t7\n2\t1 200,5\n",
     "tabs and spaces": "x\tu\n0\t5\n1 7\n2\t1200.5\n",
     "replicates out of order": "u 2,x,u 1\n" + rows("{less},{x},{more}"),
+    "commas and exponents": "x;u\n0,00e+00;5\n1,00e+00;7\n2,00e+00;1200,5\n",
     "fiji's plot": "X,Y\n" + PLAIN,
     "r": '"x" "u"\n' + rows('"{k}" {x} {u}'),
     "r with names": '"u","x"\n' + rows('"a{k}",{u},{x}'),
@@ -124,6 +125,8 @@ def test_profiles(name, tmp_path):
 
 SCATTERED = "".join(f"{j + 0.5},{1.5 - i},{GRID[i][j]}\n" for j in (2, 0, 1) for i in (0, 1))
 PICTURES = {
+    "a title with a number": "Experiment 12\n0.1;0.2;0.4\n0.6;0.8;1\n",
+    "a title with a word for each column": "First of three\n0.1;0.2;0.4\n0.6;0.8;1\n",
     "a plate": "Wavelength,600\nTime,10:32:00\n\n,1,2,3\nA,0.1,0.2,0.4\nB,0.6,0.8,1\nEnd time,10:33:00\n",
     "a plate with a corner": "<>;1;2;3\nA;0,1;0,2;0,4\nB;0,6;0,8;1\n",
     "a plate with remarks": "Well,1,2,3,\nA,0.1,0.2,0.4,Read 1\nB,0.6,0.8,1,Read 1\n",
@@ -218,6 +221,10 @@ def test_a_key_decides_between_two_readings(content, mesh, message, cure, tmp_pa
 def test_refusals_name_the_cause(content, message, tmp_path):
     with pytest.raises(ks.InputError, match=message):
         read(content, tmp_path)
+
+
+def test_a_pandas_series_is_a_grid(tmp_path):
+    np.testing.assert_allclose(read(",0\n0,5\n1,7\n2,9\n", tmp_path)[0], read("5\n7\n9\n", tmp_path)[0])
 
 
 def test_scattered_points_without_a_header_are_not_taken_for_a_grid(tmp_path):
