@@ -27,7 +27,8 @@ def plot_initial(
         title, has_dots = f"{name} at t = {frame.t:.6g}", 0 < len(values) <= _MOST_DOTS
         if layout == "line":
             axes.plot(*profile(frame, name), label="on the mesh")
-            axes.set(xlabel="x", ylabel=name, xlim=axes.get_xlim())
+            ends = frame.corners[..., 0].min(), frame.corners[..., 0].max()
+            axes.set(xlabel="x", ylabel=name, xlim=ends + np.ptp(ends) * np.array([-0.03, 0.03]))
             if has_dots:
                 axes.plot(points[:, 0], values, "k.", label="in the file")
                 axes.legend()
