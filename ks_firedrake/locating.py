@@ -83,39 +83,35 @@ class Cells:
         offsets = (self.corners[cells] - points[:, None]) / radii[:, None]
         places = np.full((len(points), self.dimension), 0.5)
         for _ in range(1 if self._is_simplex else _NEWTON_STEPS):
-            weights, slopes = self._basis(places)
+            weights, slopes = corner_basis(places, self.corners.shape[1])
             edges = slopes @ offsets
             gaps = edges @ (weights[:, None] @ offsets).transpose(0, 2, 1)
             steps = np.linalg.solve(edges @ edges.transpose(0, 2, 1), gaps)[..., 0]
             before, places = places, places - steps if self._is_simplex else np.clip(places - steps, 0, 1)
             if np.abs(places - before).max(initial=0) < _FOUND:
                 break
-        weights = np.maximum(self._basis(places)[0], 0)
+        weights = np.maximum(corner_basis(places, self.corners.shape[1])[0], 0)
         weights /= weights.sum(axis=1, keepdims=True)
         return weights, np.linalg.norm((weights[:, None] @ offsets)[:, 0], axis=1)
-
-    def _basis(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At places of the reference cell: each corner's weight, and its slopes by direction and corner."""
-        if self._is_simplex:
-            slopes = np.column_stack([-np.ones(self.dimension), np.eye(self.dimension)])
-            return np.column_stack([1 - places.sum(axis=1), places]), slopes[None]
-        digits = np.array(list(itertools.product((0, 1), repeat=self.dimension))).T
-        factors = np.where(digits, places[:, :, None], 1 - places[:, :, None])
-        slopes = np.stack(
-            [
-                np.delete(factors, axis, 1).prod(axis=1) * (2 * digits[axis] - 1)
-                for axis in range(self.dimension)
-            ],
-            1,
-        )
-        return factors.prod(axis=1), slopes
 
     def subdivided(self, parts: int) -> tuple[np.ndarray, np.ndarray]:
         """Points that stand for equal shares of a cell: their weights, and their volumes in each cell."""
         lattice = (np.indices([parts] * self.dimension).reshape(self.dimension, -1).T + 0.5) / parts
         if self._is_simplex:  # the cube is folded onto one of its simplices
             lattice = np.diff(np.sort(lattice, axis=1), axis=1, prepend=0)
-        weights, slopes = self._basis(lattice)
+        weights, slopes = corner_basis(lattice, self.corners.shape[1])
         edges = slopes[None] @ self.corners[:, None]
         volumes = np.sqrt(np.linalg.det(edges @ edges.transpose(0, 1, 3, 2)))
         return weights, np.broadcast_to(volumes, (len(self.corners), len(weights))) / len(weights)
+
+
+def corner_basis(places: np.ndarray, corners: int) -> tuple[np.ndarray, np.ndarray]:
+    """At places of a reference cell: each corner's weight, and its slopes by direction and corner."""
+    dimension = places.shape[1]
+    if corners == dimension + 1:
+        slopes = np.column_stack([-np.ones(dimension), np.eye(dimension)])
+        return np.column_stack([1 - places.sum(axis=1), places]), slopes[None]
+    digits = np.array(list(itertools.product((0, 1), repeat=dimension))).T
+    factors = np.where(digits, places[:, :, None], 1 - places[:, :, None])
+    by_axis = [np.delete(factors, axis, 1).prod(axis=1) * (2 * digits[axis] - 1) for axis in range(dimension)]
+    return factors.prod(axis=1), np.stack(by_axis, 1)

@@ -100,6 +100,7 @@ def test_objects_show_what_they_are():
 
 LAYERS = [
     *("errors", "process", "display", "tolerances", "verdicts", "log", "parallel", "locating", "internals"),
+    "elements",
     *("expressions", "model", "meshes", "linear", "schemes", "data", "fluid", "system"),
     *("solvers", "integrators", "simulation", "analysis", "output", "cases", "studies", "commands"),
 ]

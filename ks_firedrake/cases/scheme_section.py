@@ -24,24 +24,32 @@ class SchemeSection:
     """:param suits_dg: whether the case holds no more than what the paper's scheme was made for."""
 
     def __init__(self, case: Table, suits_dg: bool) -> None:
-        self._section = section = case.table("scheme", ["name", "flux", "epsilon", "truncated"])
+        self._section = section = case.table("scheme", ["name", "flux", "degree", "epsilon", "truncated"])
         #: Whether the case itself chooses a scheme or a flux.
         self.is_chosen = "name" in section or "flux" in section or section.flag("truncated", False)
         #: Whether it names no scheme and has got `dg` with its upwind flux.
         self.defaults_to_first_order = False
         self._runs_users_code = is_python(section, "name") or is_python(section, "flux")
+        #: None unless the case fixes it.
+        self.degree: int | None = section.count("degree", None)
+        is_high = (self.degree or 1) > 1
         self._kind: Any = None
         if is_python(section, "name"):
             self._kind = python_object(section, "name")
             if not (isinstance(self._kind, type) and issubclass(self._kind, Scheme)):
                 raise InputError("scheme.name: must name a subclass of Scheme.")
         else:
-            self._kind = _SCHEMES.get(section.choice("name", _SCHEMES, None if suits_dg else "vertex"))
+            self._kind = _SCHEMES.get(
+                section.choice("name", _SCHEMES, None if suits_dg and not is_high else "vertex")
+            )
+        if is_high and not issubclass(self._kind, VertexScheme):
+            raise InputError('scheme.degree: above 1, it needs scheme.name = "vertex".')
         self._flux = _read_flux(section)
         self._epsilon = section.number("epsilon", None)
         if self._epsilon is not None and self._epsilon < 0:
             raise InputError(f"scheme.epsilon: must not be negative; it is {self._epsilon:g}.")
-        solver, self._options = case.table("solver", _SOLVERS), {}
+        solver, self._options = case.table("solver", _SOLVERS), dict[str, Any]()
+        self._options |= {"degree": self.degree} if is_high else {}
         for key in _SOLVERS:
             options = solver.table(key)
             with about(options.path):

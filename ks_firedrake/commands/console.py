@@ -53,6 +53,7 @@ def introduce(case: Case, scheme: Scheme) -> None:
     """A run's first lines."""
     chosen, ranks = case.resolved["scheme"], scheme.comm.size
     flux = f"flux {chosen['flux']}" if "flux" in chosen else "a weak form"
+    flux += f", degree {scheme.density_graph.degree}" * (scheme.density_graph.degree > 1)
     kind, graph = (
         ("species", scheme.density_graph) if scheme.model.species else ("signal", scheme.signal_graph)
     )

@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..locating import Cells
-from ..meshes.geometry import cell_corners
 from ..meshes.graph import Graph
 from ..meshes.radial import radial_dimensions
 from ..parallel import global_sum
@@ -12,13 +11,11 @@ _NEGLIGIBLE = 5e-3
 
 
 def whole_mesh(graph: Graph) -> tuple[Cells, np.ndarray]:
-    """The cells of all ranks, and the global numbers of each cell's nodes."""
-    space, comm = graph.space, graph.comm
-    numbers = space.dof_dset.lgmap.indices[space.cell_node_map().values]
-    corners, numbers = (
-        np.concatenate(comm.allgather(part)) for part in (cell_corners(space.mesh()), numbers)
-    )
-    return Cells(corners, space.mesh().topological_dimension), numbers
+    """The subcells of all ranks, and the global numbers of each one's nodes."""
+    corners, nodes = graph.subcells()
+    numbers = graph.space.dof_dset.lgmap.indices[nodes]
+    corners, numbers = (np.concatenate(graph.comm.allgather(part)) for part in (corners, numbers))
+    return Cells(corners, graph.dimension), numbers
 
 
 class Averages:

@@ -6,7 +6,6 @@ import numpy as np
 import scipy
 
 from ..errors import InputError
-from ..meshes.geometry import cell_corners
 from ..meshes.graph import Graph
 from ..meshes.regions import has_regions
 from .averaging import Averages, keeps_mass, with_mass
@@ -74,7 +73,7 @@ def _interpolant(
 
 def _cell_sides(graph: Graph) -> np.ndarray:
     """By cell of any rank, and direction."""
-    return np.concatenate(graph.comm.allgather(np.ptp(cell_corners(graph.space.mesh()), axis=1)))
+    return np.concatenate(graph.comm.allgather(np.ptp(graph.subcells()[0], axis=1)))
 
 
 def _is_finer(gaps: np.ndarray, graph: Graph) -> bool:

@@ -10,11 +10,13 @@ from weakref import WeakKeyDictionary
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
 
 from ..errors import InputError
 from ..locating import NEAR
 from ..meshes import radial
 from ..meshes.graph import Graph
+from ..meshes.high_degree import HighDegreeGraph, space_of_degree
 from ..meshes.regions import has_regions
 from ..parallel import anywhere, global_sum, on_each_rank
 from ..tolerances import NEARLY_SAME
@@ -41,11 +43,13 @@ def transferred(function: fd.Function, graph: Graph) -> np.ndarray | None:
     """None for a Function that plain interpolation serves."""
     space, mesh = function.function_space(), graph.space.mesh()
     is_run = function in _VOLUMES
-    if space == graph.space or space.ufl_element().degree() not in (0, 1):
+    degree = space.ufl_element().degree()
+    is_high = degree not in (0, 1)
+    if space == graph.space or (is_high and not (is_run and space == space_of_degree(space.mesh(), degree))):
         return None
     if not (is_run or space.mesh() is not mesh or space.finat_element.is_dg()):
         return None
-    source = Graph(radial.weight(space.mesh()) * fd.TestFunction(space) * fd.dx)
+    source = _graph_of(space, degree)
     if not (has_regions(source) and has_regions(graph)):
         return None
     had = space.mesh().geometric_dimension
@@ -70,14 +74,22 @@ def transferred(function: fd.Function, graph: Graph) -> np.ndarray | None:
     )
     # By their inverse squares, so that a narrow core on tiny cells counts.
     is_finer = averages.of(sizes**-2.0) ** -0.5 < _LARGEST_RATIO[numbers.shape[1] == 1] * graph.spacings
-    samples = (by_corner @ weights.T).ravel()
-    values = np.clip(
-        np.where(is_finer, averages.of(samples), at_nodes.values(by_corner)), nodal.min(), nodal.max()
-    )
+    samples, interpolated = (by_corner @ weights.T).ravel(), at_nodes.values(by_corner)
+    if isinstance(source, HighDegreeGraph):
+        interpolated = source.element.sample(cells.corners, by_corner, graph.positions)[0]
+    if graph.degree > 1 and numbers.shape[1] > 1 and keeps_mass(interpolated, graph, mass):
+        is_finer[:] = False  # a mean would be of second order
+    values = np.clip(np.where(is_finer, averages.of(samples), interpolated), nodal.min(), nodal.max())
     is_same_body = radial.radial_dimensions(mesh) == radial.radial_dimensions(space.mesh())
     if not (is_same_body and averages.is_inside.all()):  # only a part is taken over
         return values
     return with_mass(values, graph, mass, nodal.min(), nodal.max())
+
+
+def _graph_of(space: WithGeometry, degree: int) -> Graph:
+    if degree > 1 and not space.mesh().extruded and space.mesh().coordinates.ufl_element().degree() == 1:
+        return HighDegreeGraph(space.mesh(), degree)
+    return Graph(radial.weight(space.mesh()) * fd.TestFunction(space) * fd.dx)
 
 
 def nodal_values(data: Any, graph: Graph) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The fluid on Taylor–Hood elements: a velocity of degree 2, and a pressure at the signals' vertices."""
+"""The fluid on Taylor–Hood elements: a pressure at the signals' nodes, and a velocity of the next degree."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -24,8 +24,6 @@ from .walls import Walls
 
 # Of the speed that the force would cause if no pressure opposed it. Slower flow is round-off.
 _NOISE = 1e-13
-# Of quadrature: exact for the convection, a product of degrees 2, 1 and 2.
-_DEGREE = 5
 
 
 class Drive(NamedTuple):
@@ -49,12 +47,20 @@ class FluidBlock(Numbering):
         self.equation, self.graph = equation, graph
         mesh = graph.space.mesh()
         self.dimension = mesh.geometric_dimension
-        self.velocities = fd.VectorFunctionSpace(mesh, "CG", 2)
+        degree = (
+            graph.space.finat_element.degree
+            if graph.degree > 1 and mesh.ufl_cell().is_simplex
+            else graph.degree
+        )
+        scalars = fd.FunctionSpace(mesh, "CG", degree + 1)
+        self.velocities = fd.VectorFunctionSpace(mesh, scalars.ufl_element())
+        # Of quadrature: exact for the product of two velocities, and for the convection.
+        self._square, self._cube = 2 * degree + 2, 3 * degree + 2
         #: How many of this rank's unknowns are velocities.
         self.velocity_size = self.velocities.dof_dset.size * self.dimension
         super().__init__(self.velocity_size + graph.owned, graph.comm)
         self.walls = Walls(equation, self.velocities)
-        self._hydrostatics = Hydrostatics(graph)
+        self._hydrostatics = Hydrostatics(graph, scalars)
         #: The terms of a `Drive`: the viscosity, and the force by direction.
         self.drivers = [equation.viscosity, *(equation.force or [ufl.zero()] * 3)[: self.dimension]]
         self._viscosity, self._rate = fd.Function(graph.space), fd.Constant(0.0)
@@ -63,7 +69,6 @@ class FluidBlock(Numbering):
         # The matrix in two parts. That of inertia changes in each stage, but is the same for each direction.
         self._stokes_matrix: fd.matrix.Matrix | None = None
         self._inertia_matrix: fd.matrix.Matrix | None = None
-        scalars = fd.FunctionSpace(mesh, "CG", 2)
         self._scalar_inertia = self._inertia(
             fd.TrialFunction(scalars), fd.TestFunction(scalars), self._carrier
         )
@@ -80,7 +85,7 @@ class FluidBlock(Numbering):
         mesh, equation = self.graph.space.mesh(), self.equation
         space, normal = self.velocities * self.graph.space, fd.FacetNormal(mesh)
         (a, p), (w, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
-        dx = fd.dx(degree=4 if is_straight_simplex_mesh(mesh) else _DEGREE)
+        dx = fd.dx(degree=self._square if is_straight_simplex_mesh(mesh) else self._cube)
         stress = 2 * self._viscosity * fd.sym(fd.grad(a))
         operator = (fd.inner(stress, fd.grad(w)) - p * fd.div(w) - q * fd.div(a)) * dx
         source = fd.dot(self._hydrostatics.force - fd.grad(self._hydrostatics.potential), w) * dx
@@ -89,15 +94,15 @@ class FluidBlock(Numbering):
         for marker in equation.markers(OPEN):
             # viscosity·∂a/∂n = p·n, which lets the flow in a pipe leave it unchanged.
             operator -= (
-                self._viscosity * fd.dot(fd.dot(normal, fd.grad(a)), w) * fd.ds(marker, degree=_DEGREE)
+                self._viscosity * fd.dot(fd.dot(normal, fd.grad(a)), w) * fd.ds(marker, degree=self._cube)
             )
-            source += self._hydrostatics.potential * fd.dot(w, normal) * fd.ds(marker, degree=_DEGREE)
+            source += self._hydrostatics.potential * fd.dot(w, normal) * fd.ds(marker, degree=self._cube)
         return operator, source
 
     def _inertia(self, a: Expr, w: Expr, carrier: Expr) -> ufl.Form:
         """With half of the divergence, being carried adds no kinetic energy."""
         change = (self._rate + fd.div(carrier) / 2) * a + fd.dot(fd.grad(a), carrier)
-        return self.equation.inertia * fd.inner(change, w) * fd.dx(degree=_DEGREE)
+        return self.equation.inertia * fd.inner(change, w) * fd.dx(degree=self._cube)
 
     def at_rest(self) -> np.ndarray:
         return np.zeros(self.owned)
@@ -111,7 +116,8 @@ class FluidBlock(Numbering):
         return unknowns[self.velocity_size :]
 
     def at_vertices(self, unknowns: np.ndarray) -> np.ndarray:
-        return self.velocity(unknowns)[self._hydrostatics.vertices]
+        """The velocity at the graph's nodes."""
+        return np.transpose([self._hydrostatics.on_graph(part) for part in self.velocity(unknowns).T])
 
     def functions(self) -> tuple[fd.Function, fd.Function]:
         """A new one for the velocity, and one for the pressure."""
@@ -226,7 +232,7 @@ class FluidBlock(Numbering):
     def mass(self) -> PETSc.Mat:
         """This block's part of M."""
         (a, _), (w, _) = (fd.split(argument) for argument in self._stokes.arguments()[::-1])
-        whole = fd.assemble(self.equation.inertia * fd.dot(a, w) * fd.dx(degree=_DEGREE), mat_type="aij")
+        whole = fd.assemble(self.equation.inertia * fd.dot(a, w) * fd.dx(degree=self._cube), mat_type="aij")
         return self.by_nodes(self.walls.freedom, np.zeros(self.graph.owned)).matMult(whole.petscmat)
 
     def _constrained(self, rate: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
@@ -301,14 +307,14 @@ class FluidBlock(Numbering):
     @cached_property
     def _mass(self) -> PETSc.Mat:
         product = fd.dot(fd.TrialFunction(self.velocities), fd.TestFunction(self.velocities))
-        return fd.assemble(product * fd.dx(degree=4), mat_type="aij").petscmat
+        return fd.assemble(product * fd.dx(degree=self._square), mat_type="aij").petscmat
 
     @cached_property
     def _across(self) -> dict[int, PETSc.Mat]:
         across = fd.dot(fd.TrialFunction(self.velocities), fd.FacetNormal(self.graph.space.mesh()))
         integrand = across * fd.TestFunction(self.graph.space)
         return {
-            marker: fd.assemble(integrand * fd.ds(marker, degree=4), mat_type="aij").petscmat
+            marker: fd.assemble(integrand * fd.ds(marker, degree=self._square), mat_type="aij").petscmat
             for marker in self.equation.passages
         }
 

@@ -1,11 +1,12 @@
 """Finds the part of a force that a pressure can balance, before the fluid sees it.
 
-The fluid's own pressure is of degree 1, and cannot balance the weight of a layered density, which would
-then stir a fluid that should be at rest. A potential of degree 2 can.
+The fluid's own pressure has the density's degree, and cannot balance the weight of its layers, which would
+then stir a fluid that should be at rest. A potential of the velocity's degree can.
 """
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 
 from ..linear.solvers import PoissonSolver
 from ..meshes.graph import Graph
@@ -14,19 +15,23 @@ from ..meshes.graph import Graph
 class Hydrostatics:
     """`potential` is the one whose gradient is closest to `force`."""
 
-    def __init__(self, graph: Graph) -> None:
-        mesh = graph.space.mesh()
-        space = fd.FunctionSpace(mesh, "CG", 2)
-        self.force, self.potential = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)), fd.Function(space)
-        slope, dx = fd.grad(fd.TestFunction(space)), fd.dx(degree=4)
+    def __init__(self, graph: Graph, space: WithGeometry) -> None:
+        """:param space: that of one component of the velocity."""
+        mesh = space.mesh()
+        self.force = fd.Function(fd.VectorFunctionSpace(mesh, graph.space.ufl_element()))
+        self.potential = fd.Function(space)
+        slope, dx = fd.grad(fd.TestFunction(space)), fd.dx(degree=2 * space.ufl_element().degree())
         self._source = fd.dot(self.force, slope) * dx
         laplacian = fd.assemble(fd.dot(fd.grad(fd.TrialFunction(space)), slope) * dx, mat_type="aij")
         self._solver = PoissonSolver(laplacian.petscmat, mesh.topological_dimension)
-        first, last = laplacian.petscmat.getOwnershipRange()
-        numbers = fd.Function(space)
-        numbers.dat.data_wo[:] = np.arange(first, last)
-        #: Which of the nodes of degree 2 are the graph's vertices.
-        self.vertices = fd.Function(graph.space).interpolate(numbers).dat.data_ro.round().astype(int) - first
+        self._sampling = fd.assemble(fd.interpolate(fd.TrialFunction(space), graph.space)).petscmat
+
+    def on_graph(self, values: np.ndarray) -> np.ndarray:
+        """Values in the potential's space, at the graph's nodes."""
+        source, sampled = self._sampling.createVecs()
+        source.array[:] = values
+        self._sampling.mult(source, sampled)
+        return sampled.array_r.copy()
 
     def separate(self, force: np.ndarray) -> None:
         """:param force: by vertex and direction."""
@@ -34,4 +39,4 @@ class Hydrostatics:
         self.potential.dat.data_wo[:] = self._solver.solve_closely(fd.assemble(self._source).dat.data_ro)
 
     def at_vertices(self) -> np.ndarray:
-        return self.potential.dat.data_ro[self.vertices]
+        return self.on_graph(self.potential.dat.data_ro)

@@ -9,7 +9,7 @@ from firedrake.functionspaceimpl import WithGeometry
 
 from ..errors import TermError
 from ..expressions import COORDINATES, Program
-from ..meshes.geometry import node_positions
+from ..meshes.geometry import node_positions, scalars_of
 from ..model.fluid import OPEN, SLIP, FluidEquation
 from ..parallel import anywhere, global_max, require, total
 from ..tolerances import ROUND_OFF
@@ -32,8 +32,9 @@ class Walls:
     """The boundary conditions at the nodes of the velocity's space."""
 
     def __init__(self, fluid: FluidEquation, space: WithGeometry) -> None:
-        self._space, self._comm, mesh = space, space.mesh().comm, space.mesh()
-        self._positions = node_positions(fd.FunctionSpace(mesh, "CG", 2))
+        self._space, self._comm = space, space.mesh().comm
+        self._positions = node_positions(scalars_of(space))
+        self._degree = space.ufl_element().degree()
         self._is_closed = not fluid.markers(OPEN)
         whole = self._normals(fd.ds)
         normals = {marker: self._normals(fd.ds(marker)) for marker in [*fluid.markers(SLIP), *fluid.passages]}
@@ -56,15 +57,15 @@ class Walls:
     def _normals(self, measure: ufl.Measure) -> np.ndarray:
         """∫ φ² n nᵀ for each node. Unlike φ itself, φ² gives every node on a facet a weight."""
         mesh = self._space.mesh()
-        tensors, normal = fd.TensorFunctionSpace(mesh, "CG", 2), fd.FacetNormal(mesh)
+        tensors, normal = fd.TensorFunctionSpace(mesh, "CG", self._degree), fd.FacetNormal(mesh)
         product = ufl.elem_mult(fd.outer(normal, normal), fd.TrialFunction(tensors))
-        form = fd.inner(product, fd.TestFunction(tensors)) * measure(degree=4)
+        form = fd.inner(product, fd.TestFunction(tensors)) * measure(degree=2 * self._degree)
         return fd.assemble(form, diagonal=True).dat.data_ro.copy()
 
     def _weighted_normals(self, measure: ufl.Measure) -> np.ndarray:
         """Their product with the nodes' velocities is what flows out."""
         outflow = fd.dot(fd.TestFunction(self._space), fd.FacetNormal(self._space.mesh()))
-        return fd.assemble(outflow * measure(degree=4)).dat.data_ro.copy()
+        return fd.assemble(outflow * measure(degree=2 * self._degree)).dat.data_ro.copy()
 
     def _lies_on(self, normals: np.ndarray) -> np.ndarray:
         return _size(normals) > self._noise

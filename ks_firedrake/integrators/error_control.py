@@ -106,6 +106,8 @@ class Measure:
     def _free(self, name: str, error: State, new: State, allowance: _Allowance) -> np.ndarray:
         """The errors that count. Boundary values are given, and a field that has run out is exactly 0."""
         values, fixed = error[name].values, self._problem.system.balances[name].fixed_nodes
+        if len(followers := new[name].graph.followers):
+            fixed = np.append(fixed, followers)
         if allowance.when_run_out is not None:  # unless its trend says that it has not done so yet
             trend = np.minimum(new[name].values - values, self._past.state[name].values)
             has_run_out = np.maximum(np.abs(new[name].values), trend) <= allowance.when_run_out

@@ -23,7 +23,7 @@ def living_traces(
     pace, values = system.traces.pace(name, new, t), new[name].values
     lives = (np.maximum.reduce(speeds) <= _OVERRUN * pace) & (pace * dt > _RESOLVED * values)
     lives &= values < _FROM_NOTHING * old[name].values
-    lives[system.balances[name].fixed_nodes] = False
+    lives[system.balances[name].fixed_nodes] = lives[new[name].graph.followers] = False
     return lives
 
 

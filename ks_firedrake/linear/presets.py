@@ -11,7 +11,13 @@ from .options import OptionValue, SolverOptions
 Preset = dict[str, OptionValue]
 
 _KRYLOV: Preset = {"ksp_type": "bcgs", "ksp_max_it": 60, "ksp_pc_side": "right"}
-_DIRECT: Preset = {"ksp_type": "preonly", "pc_factor_mat_ordering_type": "nd", "mat_mumps_icntl_7": 2}
+# PETSc calls a pivot 0 by its absolute size, and the volumes near an axis are tiny.
+_DIRECT: Preset = {
+    "ksp_type": "preonly",
+    "pc_factor_mat_ordering_type": "nd",
+    "mat_mumps_icntl_7": 2,
+    "pc_factor_zeropivot": 0.0,
+}
 _FULLER: Preset = _KRYLOV | {"pc_type": "ilu", "pc_factor_mat_ordering_type": "rcm"}
 _FLUID: Preset = {"ksp_type": "fgmres", "ksp_rtol": 1e-6, "ksp_gmres_restart": 100, "ksp_max_it": 1000}
 # One sweep on each level costs less than GAMG's default, Chebyshev's iteration, and needs no eigenvalues.
@@ -44,7 +50,7 @@ PRESETS: dict[str, Preset] = {
     "icc": {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"},
     "cholesky": _DIRECT | {"pc_type": "cholesky"},
     "symmetric multigrid": _MULTIGRID | {"ksp_type": "cg", "mg_levels_pc_type": "sor"},
-    "poisson cholesky": _DIRECT | {"pc_type": "cholesky", "pc_factor_zeropivot": 0.0},
+    "poisson cholesky": _DIRECT | {"pc_type": "cholesky"},
     "poisson multigrid": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_max_it": 200},
     # Old factors that need more iterations than this are replaced at once.
     "fluid lu": _FLUID | {"pc_type": "lu", "ksp_rtol": 1e-9, "ksp_max_it": 30},

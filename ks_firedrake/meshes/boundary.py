@@ -47,6 +47,8 @@ def areas(graph: Graph, marker: int | None, density: Expr = 1) -> np.ndarray:
         return np.zeros(graph.owned)
     share = density * fd.TestFunction(graph.space) * radial.weight(graph.space.mesh())
     found = fd.assemble(share * _measure(graph, marker)).dat.data_ro.copy()
+    if isinstance(density, int):  # on the axis, an area may be round-off of either sign
+        found[graph.followers] = np.maximum(found[graph.followers], 0)
     if marker is not None and not graph.space.finat_element.is_dg():  # elsewhere the integral is round-off
         found[np.setdiff1d(np.arange(graph.owned), boundary_nodes(graph, marker))] = 0
     return found

@@ -49,6 +49,11 @@ def node_positions(space: WithGeometry) -> np.ndarray:
     return positions.dat.data_ro.reshape(-1, mesh.geometric_dimension)
 
 
+def scalars_of(vectors: WithGeometry) -> WithGeometry:
+    """The space of one component."""
+    return fd.FunctionSpace(vectors.mesh(), vectors.ufl_element().sub_elements[0])
+
+
 def interior_facets(mesh: MeshGeometry, degree: int | None = None) -> ufl.Measure:
     """Their measure, on an extruded mesh too."""
     degree = degree or (0 if is_straight_simplex_mesh(mesh) else 2)

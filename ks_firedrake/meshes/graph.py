@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError
 from ..parallel import anywhere, global_max, global_min, global_sum
 from ..tolerances import NEARLY_SAME
-from .geometry import node_positions, periodic_axes
+from .geometry import cell_corners, node_positions, periodic_axes
 from .radial import radial_dimensions, weight
 
 if TYPE_CHECKING:
@@ -72,19 +73,28 @@ class Graph(Places):
     :raises InputError: if a volume is not positive.
     """
 
+    #: Above 1, a cell has nodes inside it, and flows must be limited to keep the bounds.
+    degree = 1
+    #: The nodes with next to no volume, whose values follow their neighbours' at once.
+    followers = np.empty(0, dtype=int)
+
     def __init__(self, volumes: ufl.Form, laplacian: ufl.Form | None = None) -> None:
-        self.space = volumes.arguments()[0].function_space()
-        self.volume_form, self.dimension = volumes, self.space.mesh().topological_dimension
-        super().__init__(fd.assemble(volumes).dat.data_ro.copy(), self.space.mesh().comm)
+        self.space, self.volume_form = volumes.arguments()[0].function_space(), volumes
+        matrix = None if laplacian is None else fd.assemble(laplacian, mat_type="aij").petscmat
+        self._set_up(fd.assemble(volumes).dat.data_ro.copy(), matrix)
+
+    def _set_up(self, volumes: np.ndarray, laplacian: PETSc.Mat | None) -> None:
+        super().__init__(volumes, self.space.mesh().comm)
+        self.dimension = self.space.mesh().topological_dimension
         if anywhere(self.comm, ~(self.volumes > 0)):
             raise InputError(
                 "the mesh has a cell of zero size, or the scheme gives a volume that isn't positive."
             )
         self.total_volume = global_sum(self.comm, self.volumes)
         if laplacian is None:
-            empty = PETSc.Mat().createAIJ([(self.owned, self.size)] * 2, nnz=0, comm=self.comm)
-            empty.assemble()
-        self._find_links(empty if laplacian is None else fd.assemble(laplacian, mat_type="aij").petscmat)
+            laplacian = PETSc.Mat().createAIJ([(self.owned, self.size)] * 2, nnz=0, comm=self.comm)
+            laplacian.assemble()
+        self._find_links(laplacian)
         self.links = len(self.transmissibility)
         self.negative_links = int(global_sum(self.comm, self.transmissibility[: self.owned_links] < 0))
 
@@ -162,13 +172,9 @@ class Graph(Places):
             chosen[np.argmax(self.volumes)] = True
         return chosen
 
-    def sum_at_nodes(self, nodes: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        """For each owned node, the sum of all ranks' amounts. `nodes` are Firedrake's local numbers."""
-        sums = self.space.dof_dset.layout_vec.duplicate()
-        sums.set(0.0)
-        sums.setValues(self.space.dof_dset.lgmap.apply(nodes.ravel()), amounts.ravel(), PETSc.InsertMode.ADD)
-        sums.assemble()
-        return sums.array_r.copy()
+    def subcells(self) -> tuple[np.ndarray, np.ndarray]:
+        """This rank's linear cells between the nodes: their corners, and their nodes' local numbers."""
+        return cell_corners(self.space.mesh()), self.space.cell_node_map().values
 
     @cached_property
     def is_lumped(self) -> bool:
@@ -335,6 +341,15 @@ class GraphMatrix:
         """The PETSc matrix, which now knows that `values` is new."""
         self._matrix.assemble()
         return self._matrix
+
+
+def sum_at_nodes(space: WithGeometry, nodes: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    """For each owned node, the sum of all ranks' amounts. `nodes` are Firedrake's local numbers."""
+    sums = space.dof_dset.layout_vec.duplicate()
+    sums.set(0.0)
+    sums.setValues(space.dof_dset.lgmap.apply(nodes.ravel()), amounts.ravel(), PETSc.InsertMode.ADD)
+    sums.assemble()
+    return sums.array_r.copy()
 
 
 def laplacian_matrix(graph: Graph, weights: np.ndarray, shift: float = 0.0) -> PETSc.Mat:

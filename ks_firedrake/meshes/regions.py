@@ -8,8 +8,8 @@ import numpy as np
 
 from . import radial
 from .boundary import boundary_nodes
-from .geometry import cell_corners
-from .graph import Graph
+from .graph import Graph, sum_at_nodes
+from .high_degree import HighDegreeGraph
 
 
 @dataclass(frozen=True)
@@ -34,19 +34,19 @@ class Regions:
         """For each of this rank's regions."""
         if self.are_links:
             return np.bincount(owners, amounts, self.graph.links).astype(float)
-        return self.graph.sum_at_nodes(owners, amounts)
+        return sum_at_nodes(self.graph.space, owners, amounts)
 
 
 def has_regions(graph: Graph) -> bool:
-    """Whether its nodes are the cells or the vertices of a mesh that is neither extruded nor curved."""
+    """Whether its nodes are cells or subcells' corners, on a mesh that is not extruded or curved."""
     mesh, degree = graph.space.mesh(), graph.space.ufl_element().degree()
     is_plain = not mesh.extruded and mesh.coordinates.ufl_element().degree() == 1
-    return is_plain and degree == (0 if graph.space.finat_element.is_dg() else 1)
+    return is_plain and degree == (0 if graph.space.finat_element.is_dg() else graph.degree)
 
 
 def volume_regions(graph: Graph) -> Regions:
     """A piece for each corner of each cell."""
-    pieces, nodes = _corner_pieces(graph), graph.space.cell_node_map().values
+    pieces, nodes = _corner_pieces(graph)
     if graph.space.finat_element.is_dg():  # its node is the cell's centre
         pieces, nodes = pieces[:, :, ::-1], np.repeat(nodes, pieces.shape[1], axis=1)
     return Regions(graph, pieces.reshape(-1, *pieces.shape[2:]), nodes.ravel())
@@ -68,7 +68,7 @@ def boundary_regions(graph: Graph, marker: int) -> Regions:
     """The sides of the vertices' pieces that lie on a boundary."""
     marked = fd.Function(graph.space)
     marked.dat.data[boundary_nodes(graph, marker)] = 1
-    pieces, nodes = _corner_pieces(graph), graph.space.cell_node_map().values
+    pieces, nodes = _corner_pieces(graph)
     is_marked, corners, owners = marked.dat.data_ro_with_halos[nodes] > 0, [], []
     for vertex, faces in enumerate(_faces(graph)):
         for axis in range(graph.dimension):
@@ -94,16 +94,21 @@ def _faces(graph: Graph) -> list[list[list[int]]]:
     return found
 
 
-def _corner_pieces(graph: Graph) -> np.ndarray:
-    """By cell and vertex: the centres of those faces."""
-    mesh, corners = graph.space.mesh(), cell_corners(graph.space.mesh())
-    is_voronoi = mesh.ufl_cell().is_simplex and graph.dimension > 1 and not graph.is_lumped
+def _corner_pieces(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
+    """By subcell and vertex: the centres of those faces. And the subcells' nodes."""
+    corners, nodes = graph.subcells()
+    is_voronoi = graph.space.mesh().ufl_cell().is_simplex and graph.dimension > 1 and not graph.is_lumped
+    pulls = np.ones(corners.shape[:2])
+    if isinstance(graph, HighDegreeGraph):
+        pulls = np.resize(graph.element.pulls[graph.element.subcells], pulls.shape)
 
     def centre(face: list[int]) -> np.ndarray:
-        points = corners[:, sorted(face)]
-        return _circumcentres(points) if is_voronoi and len(face) > 2 else points.mean(axis=1)
+        points, weights = corners[:, sorted(face)], pulls[:, sorted(face), None]
+        if is_voronoi and len(face) > 2:
+            return _circumcentres(points)
+        return (weights * points).sum(axis=1) / weights.sum(axis=1)
 
-    return np.stack([np.stack(list(map(centre, faces)), axis=1) for faces in _faces(graph)], axis=1)
+    return np.stack([np.stack(list(map(centre, faces)), axis=1) for faces in _faces(graph)], axis=1), nodes
 
 
 def _circumcentres(points: np.ndarray) -> np.ndarray:

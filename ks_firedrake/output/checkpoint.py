@@ -15,7 +15,6 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 import scipy
 
@@ -23,7 +22,7 @@ from ..errors import InputError, about
 from ..integrators.history import History
 from ..integrators.stepper import Plan
 from ..meshes.arrays import MeshArrays, build_mesh, gather_simplices, ids_from
-from ..meshes.geometry import is_periodic, node_positions
+from ..meshes.geometry import is_periodic, node_positions, scalars_of
 from ..model.quadrature import Table
 from ..parallel import gather, on_each_rank, on_root
 from ..schemes.scheme import Calibration
@@ -71,8 +70,8 @@ def _node_keys(system: System) -> dict[str, np.ndarray]:
     spaces = {"species_nodes": scheme.density_graph.space, "signal_nodes": scheme.signal_graph.space}
     keys = {"species_nodes": by_graph[scheme.density_graph], "signal_nodes": by_graph[scheme.signal_graph]}
     if system.fluid:
-        keys["velocity_nodes"] = velocity_keys(scheme.mesh)
-        spaces["velocity_nodes"] = fd.FunctionSpace(scheme.mesh, "CG", 2)
+        keys["velocity_nodes"] = velocity_keys(system.fluid.velocities)
+        spaces["velocity_nodes"] = scalars_of(system.fluid.velocities)
     if is_periodic(scheme.mesh):
         keys |= {f"{name}_positions": node_positions(space) for name, space in spaces.items()}
     return keys

@@ -8,11 +8,13 @@ import zlib
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.mesh import MeshGeometry
+from firedrake.functionspaceimpl import WithGeometry
 
 from ..expressions import COORDINATES, Expr, evaluate
-from ..meshes.geometry import cell_corners
-from ..meshes.graph import Graph
+from ..locating import corner_basis
+from ..meshes.geometry import cell_corners, scalars_of
+from ..meshes.graph import Graph, sum_at_nodes
+from ..meshes.high_degree import reference_nodes
 from ..meshes.radial import radial_dimensions
 from ..model.derived import DomainIntegral, Gradient
 from ..model.equations import Model
@@ -26,6 +28,7 @@ Fingerprint = dict[str, list[float]]
 _SPREAD = np.array([1e-3, 0.03, 0.3, 0.7, 2.0, 30.0, 1e3, 1e5])
 # Two ways to write a term agree to this share.
 _SAME = 1e-10
+_TOWARDS_THE_CENTRE = 0.01
 
 
 def model_fingerprint(model: Model, scales: dict[str, float]) -> Fingerprint:
@@ -81,15 +84,28 @@ def node_keys(graph: Graph) -> np.ndarray:
     Unlike positions, these differ for the two sides of a slit.
     """
     mesh = graph.space.mesh()
+    if graph.degree > 1:
+        return _towards_the_cells(graph.space)
     vectors = fd.TestFunction(fd.VectorFunctionSpace(mesh, graph.space.ufl_element()))
     moments = fd.assemble(fd.dot(fd.SpatialCoordinate(mesh), vectors) * fd.dx(degree=2)).dat.data_ro
     weights = fd.assemble(fd.TestFunction(graph.space) * fd.dx(degree=2)).dat.data_ro
     return moments.reshape(-1, mesh.geometric_dimension) / weights[:, None]
 
 
-def velocity_keys(mesh: MeshGeometry) -> np.ndarray:
+def _towards_the_cells(space: WithGeometry) -> np.ndarray:
+    """At a high degree a centroid is the node itself. So the node is moved towards its cells' centres."""
+    corners, nodes = cell_corners(space.mesh()), space.cell_node_map().values
+    places = corner_basis(reference_nodes(space), corners.shape[1])[0] @ corners
+    places += _TOWARDS_THE_CENTRE * (corners.mean(axis=1, keepdims=True) - places)
+    sums = [sum_at_nodes(space, nodes, along) for along in np.moveaxis(places, 2, 0)]
+    return np.transpose(sums / sum_at_nodes(space, nodes, np.ones(nodes.shape)))
+
+
+def velocity_keys(space: WithGeometry) -> np.ndarray:
     """The same for the fluid's nodes, by their basis functions' squares, whose integrals are never 0."""
-    space = fd.VectorFunctionSpace(mesh, "CG", 2)
+    mesh = space.mesh()
+    if space.ufl_element().degree() > 2:
+        return _towards_the_cells(scalars_of(space))
     trial, test = fd.TrialFunction(space), fd.TestFunction(space)
     moments, weights = (
         fd.assemble(fd.dot(part, test) * fd.dx(degree=5), diagonal=True).dat.data_ro

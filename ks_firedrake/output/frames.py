@@ -13,20 +13,14 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 
 from ..errors import InputError
+from ..meshes.high_degree import HighDegreeGraph
 from ..parallel import on_each_rank, on_root
 from ..simulation.observer import INTERRUPTED, Observer
 from ..simulation.simulation import Simulation
 from .files import VELOCITY, replacing
-from .series import Entry, Frame, frame_name, read_series, write_series, write_xml
+from .series import DEGREE, KINDS, Entry, Frame, frame_name, read_series, write_series, write_xml
 
-# VTK's name for each cell, and the places of its corners in Firedrake's order.
-_CELLS = {
-    "interval": ("line", [0, 1]),
-    "triangle": ("triangle", [0, 1, 2]),
-    "quadrilateral": ("quad", [0, 2, 3, 1]),
-    "tetrahedron": ("tetra", [0, 1, 2, 3]),
-    "hexahedron": ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3]),
-}
+_VTK_NAMES = dict(zip(["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"], KINDS))
 # For VTK's volumes: the neighbours of the first corner, and the corners of the mirror image.
 _MIRRORED = {"tetra": ([1, 2, 3], [0, 2, 1, 3]), "hexahedron": ([1, 3, 4], [4, 5, 6, 7, 0, 1, 2, 3])}
 # A frame belongs to the nearest fixed step, and to the later one in a tie.
@@ -153,18 +147,22 @@ def check_writable(mesh: MeshGeometry) -> None:
 
 
 def _functions(simulation: Simulation) -> dict[str, fd.Function]:
-    """The fields, and the fluid at the vertices. VTK's vectors have three components."""
+    """The fields, and the fluid at the signals' nodes. VTK's vectors have three components."""
     velocity = simulation.fluid_velocity
     if velocity is None:
         return simulation.fields
     parts = [velocity[axis] if axis < velocity.ufl_shape[0] else 0 for axis in range(3)]
-    vertices = fd.VectorFunctionSpace(simulation.scheme.mesh, "CG", 1, dim=3)
-    return simulation.functions | {VELOCITY: fd.Function(vertices).interpolate(fd.as_vector(parts))}
+    space = simulation.scheme.signal_graph.space
+    vectors = fd.VectorFunctionSpace(space.mesh(), space.ufl_element(), dim=3)
+    return simulation.functions | {VELOCITY: fd.Function(vectors).interpolate(fd.as_vector(parts))}
 
 
 def _piece(simulation: Simulation) -> meshio.Mesh:
-    mesh = simulation.scheme.mesh
-    kind, order = _CELLS[mesh.ufl_cell().cellname]
+    mesh, graph = simulation.scheme.mesh, simulation.scheme.signal_graph
+    kind = _VTK_NAMES[mesh.ufl_cell().cellname]
+    if isinstance(graph, HighDegreeGraph):
+        return _piece_of_subcells(kind, graph, _functions(simulation))
+    order = KINDS[kind][1]
     cells = mesh.coordinates.function_space().cell_node_map().values
     coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
     points = np.pad(coordinates, ((0, 0), (0, 3 - mesh.geometric_dimension)))
@@ -179,6 +177,30 @@ def _piece(simulation: Simulation) -> meshio.Mesh:
             point_data[name] = np.resize(values, (len(points), *values.shape[1:]))
             point_data[name][cells] = values[nodes]
     return meshio.Mesh(points, [(kind, _right_handed(kind, cells[:, order], points))], point_data, cell_data)
+
+
+def _piece_of_subcells(kind: str, graph: HighDegreeGraph, functions: dict[str, fd.Function]) -> meshio.Mesh:
+    """A point for each node, so that any viewer shows them all."""
+    element, nodes = graph.element, graph.cell_nodes
+    positions = np.transpose([graph.with_halos(along) for along in graph.positions.T])
+    # On a periodic seam, a node has a point at either end.
+    turns = np.rint(
+        (graph.in_cells(element.nodes) - positions[nodes]) / np.where(graph.periods, graph.periods, np.inf)
+    )
+    keys = nodes + len(positions) * (turns.astype(int) @ 2 ** np.arange(turns.shape[2]))
+    _, first, cells = np.unique(keys, return_index=True, return_inverse=True)
+    cells, shown = cells.reshape(nodes.shape), nodes.ravel()[first]
+    points = positions[shown] + turns.reshape(-1, turns.shape[2])[first] * graph.periods
+    if element.dimension == 3:
+        edges = points[cells[:, element.nodes_at(np.eye(3))]] - points[cells[:, :1]]
+        cells = np.where(np.linalg.det(edges)[:, None] < 0, cells[:, element.mirrored], cells)
+    subcells = cells[:, element.subcells[:, KINDS[kind][1]]].reshape(-1, element.subcells.shape[1])
+    return meshio.Mesh(
+        np.pad(points, ((0, 0), (0, 3 - points.shape[1]))),
+        [(kind, subcells)],
+        {name: function.dat.data_ro_with_halos[shown] for name, function in functions.items()},
+        {DEGREE: [np.full(len(subcells), float(graph.degree))]},
+    )
 
 
 def _in_ascii(piece: meshio.Mesh) -> meshio.Mesh:

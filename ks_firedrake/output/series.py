@@ -8,18 +8,21 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from ..elements import Element, element
 from ..errors import InputError
 from ..locating import NEAR, Cells
 from .files import FRAMES, SERIES, plain_numbers, replacing
 
-# For each kind of cell, its dimension, and the places of VTK's corners in the order that `Cells` takes.
-_KINDS = {
+#: For each of VTK's cells: its dimension, and the places of its corners in Firedrake's order.
+KINDS = {
     "line": (1, [0, 1]),
     "triangle": (2, [0, 1, 2]),
-    "quad": (2, [0, 1, 3, 2]),
+    "quad": (2, [0, 2, 3, 1]),
     "tetra": (3, [0, 1, 2, 3]),
-    "hexahedron": (3, [0, 1, 3, 2, 4, 5, 7, 6]),
+    "hexahedron": (3, [0, 4, 6, 2, 1, 5, 7, 3]),
 }
+#: The array that holds a degree above 1. The frame's cells are then the elements' subcells, in their order.
+DEGREE = "polynomial degree"
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Frame:
     fields: dict[str, np.ndarray]
     #: The names of those that are constant on cells.
     on_cells: frozenset[str] = frozenset()
+    degree: int = 1
 
     @classmethod
     def of(cls, t: float, pieces: list[meshio.Mesh]) -> "Frame":
@@ -57,22 +61,45 @@ class Frame:
                 fields.setdefault(name, []).append(values[cells])
         corners = np.concatenate([piece.points[piece.cells[0].data] for piece in pieces])
         joined = {name: np.concatenate(parts) for name, parts in fields.items()}
-        return cls(t, pieces[0].cells[0].type, corners, joined, frozenset(pieces[0].cell_data))
+        degree = int(joined.pop(DEGREE)[0, 0]) if DEGREE in joined else 1
+        return cls(
+            t, pieces[0].cells[0].type, corners, joined, frozenset(pieces[0].cell_data) - {DEGREE}, degree
+        )
 
     @cached_property
     def dimension(self) -> int:
         """How many coordinates a point has. VTK always stores three."""
-        return max(_KINDS[self.kind][0], 1 + int(np.flatnonzero(self.corners.any(axis=(0, 1))).max()))
+        return max(KINDS[self.kind][0], 1 + int(np.flatnonzero(self.corners.any(axis=(0, 1))).max()))
 
     @cached_property
     def cells(self) -> Cells:
-        dimension, order = _KINDS[self.kind]
-        return Cells(self.corners[:, order, : self.dimension], dimension)
+        return Cells(self._reordered(self.corners[..., : self.dimension]), KINDS[self.kind][0])
+
+    @cached_property
+    def mesh_corners(self) -> np.ndarray:
+        """As `corners`, but of the mesh's own cells."""
+        if self.degree == 1:
+            return self.corners
+        nodes = self._element.of_subcells(self._reordered(self.corners))
+        return nodes[:, self._element.corners[KINDS[self.kind][1]]]
 
     def sample(self, name: str, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values at the points, or at the nearest places of the mesh; and which points lie on it."""
+        by_corner = self._reordered(self._values(name))
+        if self.degree > 1:
+            corners = self._reordered(self.corners[..., : self.dimension])
+            values, misses = self._element.sample(corners, by_corner, points)
+            return values, misses <= NEAR
         found = self.cells.locate(points)
-        return found.values(self._values(name)[:, _KINDS[self.kind][1]]), found.misses <= NEAR
+        return found.values(by_corner), found.misses <= NEAR
+
+    @property
+    def _element(self) -> Element:
+        return element(KINDS[self.kind][0], self.corners.shape[1], self.degree)
+
+    def _reordered(self, by_corner: np.ndarray) -> np.ndarray:
+        """From VTK's order of corners to that of `Cells`."""
+        return by_corner[:, np.argsort(KINDS[self.kind][1])]
 
     def nodes(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The cells' centres or the vertices, sorted, and the field's values there."""

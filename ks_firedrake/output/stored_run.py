@@ -17,9 +17,10 @@ from ..errors import InputError
 from ..meshes import radial
 from ..meshes.arrays import MeshArrays, build_mesh
 from ..meshes.geometry import node_positions, voronoi_form
+from ..meshes.high_degree import HighDegreeGraph, space_of_degree
 from . import files
 from .results import Results
-from .series import Frame, read_frame, read_series
+from .series import KINDS, Frame, read_frame, read_series
 from .table import read_table
 
 if TYPE_CHECKING:
@@ -80,10 +81,14 @@ class Run(Results):
         """
         frame = self._frame(name, t)
         mesh, (points, values) = self._mesh_of(frame), frame.nodes(name)
-        scalars = fd.FunctionSpace(mesh, *(("DG", 0) if name in frame.on_cells else ("CG", 1)))
-        is_vector = values.ndim > 1
-        function = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1) if is_vector else scalars, name=name)
+        scalars = (
+            fd.FunctionSpace(mesh, "DG", 0) if name in frame.on_cells else space_of_degree(mesh, frame.degree)
+        )
+        space = fd.VectorFunctionSpace(mesh, scalars.ufl_element()) if values.ndim > 1 else scalars
+        function = fd.Function(space, name=name)
         function.dat.data_wo[:] = values[scipy.spatial.KDTree(points).query(node_positions(scalars))[1]]
+        if frame.degree > 1:
+            return as_field(function, HighDegreeGraph(mesh, frame.degree).volumes)
         lumped = radial.weight(mesh) * fd.TestFunction(scalars) * fd.dx
         return as_field(
             function, fd.assemble(lumped if frame.on_cells else voronoi_form(scalars)).dat.data_ro
@@ -92,10 +97,10 @@ class Run(Results):
     def _mesh_of(self, frame: Frame) -> MeshGeometry:
         """Frames on the same mesh share it, so that their Functions can be combined."""
         if self._mesh is None or not np.array_equal(self._mesh[0], frame.corners):
-            corners = frame.corners[:, _CORNERS.get(frame.kind, slice(None)), : frame.dimension]
+            corners = frame.mesh_corners[:, _CORNERS.get(frame.kind, slice(None)), : frame.dimension]
             vertices, cells = np.unique(corners.reshape(-1, frame.dimension), axis=0, return_inverse=True)
             arrays = MeshArrays(
-                frame.cells.dimension, vertices, cells.reshape(corners.shape[:2]), lambda _: [1]
+                KINDS[frame.kind][0], vertices, cells.reshape(corners.shape[:2]), lambda _: [1]
             )
             mesh = build_mesh(lambda: arrays, self._comm)
             dimensions = self._radial_dimensions()

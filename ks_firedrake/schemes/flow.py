@@ -141,17 +141,18 @@ class GivenFlow:
         velocity, test = weight * self._on_mesh(rough_axes), fd.TestFunction(graph.space)
         if isinstance(velocity, ufl.classes.Zero):
             return None, None
+        dx = fd.dx(degree=_QUADRATURE_DEGREE + 2 * (graph.degree - 1))
         if graph.space.finat_element.is_dg():
             across = fd.dot(fd.avg(velocity), fd.jump(test, fd.FacetNormal(mesh)))
             return across * interior_facets(mesh, _QUADRATURE_DEGREE), None
-        form = -fd.dot(velocity, fd.grad(test)) * fd.dx(degree=_QUADRATURE_DEGREE)
+        form = -fd.dot(velocity, fd.grad(test)) * dx
         divergence = ufl.algorithms.expand_derivatives(fd.div(velocity))
         if graph.is_lumped or isinstance(divergence, ufl.classes.Zero):
             return form, None
         # That shares out each cell's expansion by the basis functions, and not by the graph's volumes.
         share = self._expansion * test
         form += ufl.replace(graph.volume_form, {test: share}) - weight * share * fd.dx
-        return form, divergence * fd.TestFunction(self._cells.space) * fd.dx(degree=_QUADRATURE_DEGREE)
+        return form, divergence * fd.TestFunction(self._cells.space) * dx
 
     def _move_to(self, t: float) -> tuple[int, ...]:
         """Set the time of `_on_mesh`. Returns the components that are rough then."""

@@ -132,6 +132,16 @@ class Centred(Flux):
         return ufl.min_value(species.mobility((K.u + L.u) / 2), 2 * upwind) * (K.mu - L.mu)
 
 
+class Uncapped(Flux):
+    """The centred flux at a high degree. Only a smooth flux keeps that order, so the links limit it."""
+
+    def __call__(self, K: Side, L: Side, species: SpeciesEquation) -> Expr:
+        return species.mobility((K.u + L.u) / 2) * (K.mu - L.mu)
+
+    def carried(self, donor: Side, receiver: Side, species: SpeciesEquation) -> Expr:
+        return (donor.u + receiver.u) / 2
+
+
 class ScharfetterGummel(Flux):
     """Exponential fitting, for linear diffusion and mobility. It is linear in u.
 

@@ -97,6 +97,8 @@ class Links:
         vector = self._vector
         if axis >= len(vector):
             return as_constant(0.0)
+        if self.graph.degree > 1:  # the nodes' own gradients see every ripple, and are smooth
+            return self._mean(self._nodal(Gradient(field, axis)))
         if len(vector) == 1:
             return self.rise(field) / vector[0]
         means = [self._mean(self._nodal(Gradient(field, each))) for each in range(len(vector))]

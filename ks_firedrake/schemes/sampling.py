@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from ..errors import InputError
 from ..meshes import radial
 from ..meshes.graph import Graph, Places
+from ..meshes.high_degree import HighDegreeGraph
 from ..model.derived import Coefficient
 from ..parallel import global_min
 
@@ -71,10 +72,7 @@ class Sampling:
         if not isinstance(target, Graph):
             return self(self.gradient(values, source, axis, self.species), self.species, target)
         if (source, axis, target) not in self._gradients:
-            test, trial = fd.TestFunction(target.space), fd.TrialFunction(source.space)
-            matrix = fd.assemble(test * trial.dx(axis) * fd.dx(degree=2), mat_type="aij").petscmat
-            matrix.diagonalScale(L=target.vector(1 / fd.assemble(test * fd.dx(degree=2)).dat.data_ro))
-            self._gradients[source, axis, target] = matrix
+            self._gradients[source, axis, target] = _gradient_matrix(source, axis, target)
         # Without its level, so that the gradient of a uniform field is exactly 0.
         result, variation = np.empty(target.owned), values - global_min(source.comm, values)
         self._gradients[source, axis, target].mult(source.vector(variation), target.vector(result))
@@ -120,6 +118,15 @@ class Sampling:
         return weights | {self.signals: 1 / by_signal.array_r}
 
 
+def _gradient_matrix(source: Graph, axis: int, target: Graph) -> PETSc.Mat:
+    if isinstance(source, HighDegreeGraph):
+        return source.gradient_matrix(axis)
+    test, trial = fd.TestFunction(target.space), fd.TrialFunction(source.space)
+    matrix = fd.assemble(test * trial.dx(axis) * fd.dx(degree=2), mat_type="aij").petscmat
+    matrix.diagonalScale(L=target.vector(1 / fd.assemble(test * fd.dx(degree=2)).dat.data_ro))
+    return matrix
+
+
 def _jumps(coefficient: Coefficient) -> bool:
     """Whether it may differ from cell to cell at a vertex."""
     is_derivative = any(isinstance(part, ufl.classes.Grad) for part in coefficient.expression.ufl_operands)
@@ -148,7 +155,8 @@ def function_at_nodes(coefficient: Coefficient, graph: Graph) -> np.ndarray:
         return fd.Function(graph.space).interpolate(expression).dat.data_ro.copy()
     test = fd.TestFunction(graph.space)
     weighted, weights = (
-        fd.assemble(form * fd.dx(degree=3)).dat.data_ro for form in (expression * test, test)
+        fd.assemble(form * fd.dx(degree=1 + 2 * graph.degree)).dat.data_ro
+        for form in (expression * test, test)
     )
     return weighted / weights
 
@@ -164,7 +172,7 @@ def function_on_links(coefficient: Coefficient, graph: Graph) -> np.ndarray:
     columns = np.concatenate([graph.numbers, graph.ghosts])[others]
 
     def entries(integrand: ufl.classes.Expr) -> np.ndarray:
-        matrix = fd.assemble(integrand * fd.dx(degree=4), mat_type="aij").petscmat
+        matrix = fd.assemble(integrand * fd.dx(degree=4 * graph.degree), mat_type="aij").petscmat
         if graph.comm.size > 1:  # two ranks must agree on a shared link to the last bit
             matrix.axpy(1, matrix.transpose(type(matrix)()))
         stored = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(graph.owned, graph.size))

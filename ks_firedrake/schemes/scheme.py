@@ -24,7 +24,7 @@ from ..model.parameters import Parameters, until_changed
 from ..model.quadrature import Table
 from ..model.species import SpeciesEquation
 from ..parallel import anywhere
-from ..verdicts import Objection
+from ..verdicts import Objection, monitored
 from .fluxes import FLUXES, FluxChoice, as_flux
 from .links import Links
 from .sampling import Sampling
@@ -269,11 +269,12 @@ class Scheme(ABC):
             "consistency": "consistency",
             "energy": "dissipation",
         }
-        return {
-            key: Objection(f"the flux fails: {found[needed]}")
-            for key, needed in needs.items()
-            if needed in found
+        faults = {
+            key: Objection(f"the flux fails: {found[each]}") for key, each in needs.items() if each in found
         }
+        if self.density_graph.degree > 1:
+            faults["energy"] = monitored("above degree 1, a flow may run up the gradient of μ")
+        return faults
 
     def graph_of(self, name: str) -> Graph:
         """The :class:`Graph` on which a field lives.

@@ -37,6 +37,9 @@ class SignalTransport:
             coefficients[slots.DIFFUSION] = positive_part(self.terms["diffusion"])
         rise = links.rise(signal.name)
         formula = -conductance * rise
+        if signal.velocity and links.graph.degree > 1:  # only the mean keeps a high order
+            formula += _T * _FLOW * (FIRST.u + SECOND.u) / 2
+            return LinkFlux(links.graph.comm, formula, coefficients | {slots.FLOW: self.terms["velocity"]})
         if signal.velocity:
             flow, damping = _T * _FLOW, 2 * ufl.conditional(conductance > 0, conductance, 0)
             centred = ufl.conditional(damping < abs(flow), damping / abs(flow), 1)

@@ -6,20 +6,33 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import InputError
-from ..expressions import AT_FIRST, AT_SECOND, Expr, Program, as_constant, evaluate, names_in, tabulate
+from ..expressions import (
+    AT_FIRST,
+    AT_SECOND,
+    Expr,
+    Program,
+    as_constant,
+    constant_value,
+    evaluate,
+    names_in,
+    tabulate,
+)
 from ..meshes import radial
-from ..meshes.boundary import check_markers
+from ..meshes.boundary import areas, check_markers
 from ..meshes.graph import Graph
 from ..model.derived import FluidVelocity, Gradient
 from ..model.equations import Model
 from ..model.potential import Entropy
 from ..model.species import SpeciesEquation
 from ..model.terms import called
+from ..parallel import anywhere
 from ..tolerances import SAME
 from . import slots
-from .fluxes import Flux, Side
+from .fluxes import Centred, Flux, Side
 from .transport import FIRST, SECOND, Regularisation, with_diffusion
 
+# In more dimensions, the nodes near the centre weigh too little for their values to be right.
+_MOST_RADIAL = 3
 _PAIRS = 400
 # The decades around their typical sizes that are tried: of a density, of the odds that a bounded volume is
 # empty, and of a drift.
@@ -59,6 +72,8 @@ def check_terms(model: Model, species_graph: Graph, signal_graph: Graph, has_flu
     for key, vector in vectors.items():
         if vector and (len(vector) < dimension or not _vanishes(model, vector[dimension:], dimension)):
             raise InputError(f"{key}: has {len(vector)} component(s), on a {dimension}D mesh.")
+    if species_graph.degree > 1:
+        _check_for_high_degree(model, species_graph)
     if not has_flux:
         _check_for_weak_form(model)
     for name, species in model.species.items():
@@ -92,8 +107,25 @@ def _check_for_fluid(graph: Graph) -> None:
         raise InputError("fluid: needs a flat 2D mesh or a 3D one. On a line or a surface, give a velocity.")
     if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
         raise InputError("fluid: needs a mesh that is neither extruded nor curved.")
-    if graph.space != fd.FunctionSpace(mesh, "CG", 1):
+    if graph.degree == 1 and graph.space != fd.FunctionSpace(mesh, "CG", 1):
         raise InputError("fluid: needs a scheme whose signals lie at the vertices, where its pressure does.")
+
+
+def _check_for_high_degree(model: Model, graph: Graph) -> None:
+    dimensions = radial.radial_dimensions(graph.space.mesh()) or 1
+    if dimensions > _MOST_RADIAL:
+        raise InputError(f"degree: above 1, it would be far off at the centre with radial > {_MOST_RADIAL}.")
+    for name, equation in model.equations.items():
+        if dimensions > 1 and model.moves(name) and constant_value(equation.terms.get("diffusion", 0)) == 0:
+            raise InputError(
+                f"degree: above 1 on a radial mesh, {name} needs a diffusion to hold it on the axis."
+            )
+        for marker in equation.boundary.fluxes:
+            if anywhere(graph.comm, areas(graph, marker) < 0):
+                raise InputError(
+                    f"degree: {graph.degree} gives some nodes of this mesh a negative share of the boundary, "
+                    f"and so cannot serve the boundary flux of {name}. Use a lower one."
+                )
 
 
 def _check_for_weak_form(model: Model) -> None:
@@ -123,6 +155,8 @@ def check_symmetry(*graphs: Graph) -> None:
 def check_flux(flux: Flux, regularised: Regularisation, density: float, graph: Graph) -> dict[str, str]:
     """Refuse a flux that cannot serve a species. Returns its other faults, as `flux_faults` does."""
     species = regularised.species
+    if graph.degree > 1 and type(flux) is not Centred:
+        raise InputError(f"the flux {flux} cannot serve a degree above 1, which needs the centred one.")
     objection = flux.objection(species)
     if objection:
         raise InputError(f"the flux {flux} cannot serve {species.name}: {objection}. Use upwind or centred.")

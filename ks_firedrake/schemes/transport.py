@@ -26,7 +26,7 @@ from ..model.species import SpeciesEquation
 from ..model.terms import PLACE_AND_TIME
 from ..tolerances import ALMOST_ZERO
 from . import slots
-from .fluxes import FLUXES, Flux, ScharfetterGummel, Side, Upwind, donor_and_receiver, is_linear
+from .fluxes import FLUXES, Flux, ScharfetterGummel, Side, Uncapped, Upwind, donor_and_receiver, is_linear
 from .link_flux import LinkFlux
 from .links import Links
 from .waves import GODUNOV, SHARE, blended, godunov, share_of_godunov
@@ -41,6 +41,9 @@ _T, _DIFFUSION, _FLOW = slots.TRANSMISSIBILITY.here, slots.DIFFUSION.here, slots
 _SMALLEST_MARGIN = 1e-15
 # The smooth flux integrates the diffusion from this share of the typical density.
 _ANCHOR = 1e-6
+# A link's flow is limited once its donor holds less than this share of what its receiver does. A link of a
+# high degree spans a whole cell, over which a smooth density may change a lot.
+_NEARLY_EMPTY, _NEARLY_EMPTY_AT_HIGH_DEGREE = 1 / 2, 1e-4
 
 
 class Regularisation:
@@ -85,7 +88,10 @@ class SpeciesTransport:
             )
         #: Whether the density's step at a jump of the external potential is wrong on any mesh.
         self.misses_steps = False
-        if self._species.in_gradient_form:
+        self._is_high = links.graph.degree > 1
+        if self._is_high:
+            self.flux, self.misses_steps = self._of_high_degree(), self._potential_jumps
+        elif self._species.in_gradient_form:
             unit_flux = flux(FIRST, self._second, self._species)
             self.flux = self._scaled(unit_flux + self._tail if flux.regularised else unit_flux)
         else:
@@ -105,6 +111,9 @@ class SpeciesTransport:
     def smooth_flux(self) -> LinkFlux:
         """One with no logarithm or limiter, and so tame near the bounds: a first guess for hard stages."""
         species, fitted, density = self._species, ScharfetterGummel(), self._typical_density
+        if self._is_high:
+            unit_flux, carried, coefficients = self._parts(Upwind())
+            return self._with_faces(ufl.conditional(_T > 0, _T * unit_flux + carried, 0), coefficients)
         if not species.in_gradient_form:
             return self._term_by_term(Upwind())
         if not fitted.objection(species):
@@ -164,7 +173,8 @@ class SpeciesTransport:
         factor = positive_part(self.terms["mobility"])
         return self._with_faces(self._along_link(_FACTOR.here * unit_flux), {_FACTOR: factor})
 
-    def _term_by_term(self, flux: Flux) -> LinkFlux:
+    def _parts(self, flux: Flux) -> tuple[Expr, Expr, dict[str, Expr]]:
+        """Diffusion and taxis per transmissibility; what a velocity carries; and their coefficients."""
         species = self._species
         # Newton's iterates may pass through a negative diffusion. A solution that does is refused.
         coefficients: dict[str, Expr] = {
@@ -185,12 +195,22 @@ class SpeciesTransport:
             unit_flux = flux(K, L, with_diffusion(species, lambda u: zero)) + _DIFFUSION * (K.u - L.u)
         else:  # it does without μ, and so diffuses by itself
             unit_flux = flux(K, L, with_diffusion(species, lambda u: _DIFFUSION))
+        return unit_flux, carried, coefficients
+
+    def _of_high_degree(self) -> LinkFlux:
+        unit_flux, carried, coefficients = self._parts(Uncapped())
+        return self._with_faces(
+            self._limited(_T * unit_flux + carried, _NEARLY_EMPTY_AT_HIGH_DEGREE), coefficients
+        )
+
+    def _term_by_term(self, flux: Flux) -> LinkFlux:
+        species, (unit_flux, carried, coefficients) = self._species, self._parts(flux)
         formula = self._along_link(unit_flux) + carried
         steering = [*species.velocity, *species.link_sensitivity.values()]
         steering += [species.mobility_factor] * (not species.can_overfill)
         if any(species.name in names_in(term) for term in steering):
             coefficients |= self._for_shocks(has_faces=slots.FACE + AT_FIRST in names_in(formula))
-            at_shock = GODUNOV.here + self._along_link(_DIFFUSION * (K.u - L.u))
+            at_shock = GODUNOV.here + self._along_link(_DIFFUSION * (FIRST.u - SECOND.u))
             formula = blended(formula, at_shock)
         return self._with_faces(formula, coefficients)
 
@@ -215,11 +235,14 @@ class SpeciesTransport:
         species, links, factor, drop = self._species, self._links, terms["mobility"], self._drop(terms)
         if species.can_overfill:
             fields = {name for name in names_in(species.mobility_factor) if not is_internal(name)}
+            forwards, least = (
+                (_T * drop, _NEARLY_EMPTY_AT_HIGH_DEGREE) if self._is_high else (drop, _NEARLY_EMPTY)
+            )
             at_receiver = {
-                name: donor_and_receiver(drop > 0, *(links.at_end(name, end) for end in ENDS))[1]
+                name: donor_and_receiver(forwards > 0, *(links.at_end(name, end) for end in ENDS))[1]
                 for name in sorted(fields.difference(PLACE_AND_TIME))
             }
-            room = 2 * positive_part(links.middle(species.mobility_factor, at_receiver))
+            room = positive_part(links.middle(species.mobility_factor, at_receiver)) / least
             factor = ufl.conditional(room < factor, room, factor)
         return factor * drop
 
@@ -230,14 +253,18 @@ class SpeciesTransport:
         return LinkFlux(self._links.graph.comm, formula, coefficients)
 
     def _along_link(self, unit_flux: Expr) -> Expr:
-        flux, bound = _T * unit_flux, self._species.bound
+        """A negative link reverses the flux, so its true donor must limit it."""
+        flux = _T * unit_flux
         if not self._links.graph.negative_links:
             return flux
-        # A negative link reverses the flux, so its true donor must limit it. In smooth regions it doesn't.
-        limit = _share(flux > 0, FIRST.u, SECOND.u)
+        return ufl.conditional(_T < 0, self._limited(flux, _NEARLY_EMPTY), flux)
+
+    def _limited(self, flux: Expr, least: float) -> Expr:
+        """Nothing leaves an empty volume, or enters a full one. Between other volumes it is unchanged."""
+        limit, bound = _share(flux > 0, FIRST.u, SECOND.u, least), self._species.bound
         if self._regularised.is_bounded:
-            limit *= _share(flux < 0, bound - FIRST.u, bound - SECOND.u)
-        return ufl.conditional(_T < 0, limit * flux, flux)
+            limit *= _share(flux < 0, bound - FIRST.u, bound - SECOND.u, least)
+        return limit * flux
 
 
 def with_diffusion(species: SpeciesEquation, diffusion: Callable[[Expr], Expr]) -> SpeciesEquation:
@@ -252,7 +279,7 @@ def positive_part(term: Expr) -> Expr:
     return ufl.conditional(term < 0, 0, term)
 
 
-def _share(from_first: Expr, first: Expr, second: Expr) -> Expr:
+def _share(from_first: Expr, first: Expr, second: Expr, least: float) -> Expr:
     """1 where the two ends are alike, and 0 where the giving end has nothing."""
     giver, taker = donor_and_receiver(from_first, first, second)
-    return ufl.conditional(2 * giver < taker, 2 * giver / taker, 1)
+    return ufl.conditional(giver < least * taker, giver / (least * taker), 1)

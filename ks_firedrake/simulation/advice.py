@@ -5,17 +5,20 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ..integrators.history import History
+from ..meshes.high_degree import HighDegreeGraph
 from ..meshes.radial import body_dimension
 from ..parallel import anywhere, first_place, global_max
 from ..schemes.fluxes import Centred
 from ..schemes.scheme import Scheme
 from ..system.state import State
 from ..system.system import System
-from .diagnostics import Row
+from .diagnostics import Row, magnitude
 from .unsteadiness import Swings
 
 # Beyond this cell Péclet number, a centred flux makes ripples behind a change by this share of the peak.
 _PECLET, _STEEP = 2, 0.1
+# The highest degree may contribute this share of a field's size.
+_ROUGH = 0.05
 # The first steps are looked at, and then one in so many.
 _STEPS_BETWEEN_LOOKS = 8
 # A kernel's mean distance must span so many cells.
@@ -94,7 +97,11 @@ class Adviser:
             if ("bound", name) not in self._told:
                 found["bound", name] = _bound_note(system, name, past.state, row, largest[name])
         is_looked_at = row["step"] == 1 or row["step"] % _STEPS_BETWEEN_LOOKS == 0
-        if is_looked_at and isinstance(system.scheme.flux, Centred):
+        if is_looked_at and isinstance(graph := system.scheme.signal_graph, HighDegreeGraph):
+            for name in system.balances:
+                if ("rough", name) not in self._told:
+                    found["rough", name] = _roughness_note(graph, name, past.state, row)
+        elif is_looked_at and isinstance(system.scheme.flux, Centred):
             for name in system.species:
                 if ("overshoot", name) not in self._told:
                     found["overshoot", name] = _overshoot_note(system, name, past.state, row["t"])
@@ -131,6 +138,19 @@ def _bound_note(system: System, name: str, state: State, row: Row, largest: floa
                 f"equations: to stop a term in those too, multiply it by {condition}.{for_a_signal}"
             )
     return None
+
+
+def _roughness_note(graph: HighDegreeGraph, name: str, state: State, row: Row) -> str | None:
+    """Of a field that the polynomials cannot follow."""
+    centres, roughness = graph.roughness(state[name].values)
+    is_rough = roughness > _ROUGH * magnitude(row, name)
+    if not anywhere(graph.comm, is_rough):
+        return None
+    return (
+        f"degree {graph.degree} does not resolve {name} near {first_place(graph.comm, centres, is_rough)}, "
+        f"t = {row['t']:.6g}, so it may ripple there. Use more cells. "
+        'A shock needs degree 1 and the flux "limited".'
+    )
 
 
 def _overshoot_note(system: System, name: str, state: State, t: float) -> str | None:

@@ -10,6 +10,7 @@ from ..errors import InputError, about
 from ..expressions import COORDINATES, Program, symbol
 from ..locating import NEAR, Cells
 from ..meshes.geometry import cell_corners
+from ..meshes.high_degree import HighDegreeGraph
 from ..model.derived import Coefficient, Gradient
 from ..model.terms import Term, TermReader
 from ..parallel import global_sum, total
@@ -72,19 +73,21 @@ class Probes:
             raise InputError(f"the point {outside[0].tolist()} lies outside the mesh.")
         self._is_ours = misses.argmin(axis=0) == self._comm.rank
         self._cells, self._weights = found.cells, found.weights
+        self._graph = scheme.signal_graph if isinstance(scheme.signal_graph, HighDegreeGraph) else None
+        if self._graph:
+            self._weights = self._graph.element.basis(found.weights @ self._graph.element.corner_places)
 
     def __call__(self, function: fd.Function, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
         """:param chosen: the numbers of the points that are wanted."""
-        if function.ufl_element().degree() > 1:
-            function = fd.Function(fd.FunctionSpace(function.function_space().mesh(), "CG", 1)).interpolate(
-                function
-            )
-        is_ours = self._is_ours[chosen]
-        nodes = function.function_space().cell_node_map().values[self._cells[chosen][is_ours]]
-        values = np.zeros(len(is_ours))
-        values[is_ours] = (self._weights[chosen][is_ours] * function.dat.data_ro_with_halos[nodes]).sum(
-            axis=1
+        is_ours, space = self._is_ours[chosen], function.function_space()
+        nodes = self._graph.cell_nodes if self._graph else space.cell_node_map().values
+        if not self._graph and function.ufl_element().degree() > 1:
+            return self(fd.Function(fd.FunctionSpace(space.mesh(), "CG", 1)).interpolate(function), chosen)
+        nodal, values = (
+            function.dat.data_ro_with_halos[nodes[self._cells[chosen][is_ours]]],
+            np.zeros(len(is_ours)),
         )
+        values[is_ours] = (self._weights[chosen][is_ours] * nodal).sum(axis=1)
         return total(self._comm, values)
 
 

@@ -58,6 +58,8 @@ def check_refinable(scheme: Scheme, adaptive: bool) -> None:
     mesh = scheme.mesh
     if not scheme.model.species:
         raise InputError("refine: follows the densities of species, and this model has none.")
+    if scheme.density_graph.degree > 1:
+        raise InputError("refine: needs scheme.degree = 1. At a higher degree, start from a graded mesh.")
     if scheme.model.fluid:
         raise InputError("refine: cannot move a fluid to a refined mesh. Start from a graded mesh instead.")
     if scheme.density_graph.space.finat_element.is_dg() or scheme.signal_graph is not scheme.density_graph:

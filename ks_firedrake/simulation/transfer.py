@@ -8,7 +8,7 @@ import ufl
 from firedrake.functionspaceimpl import WithGeometry
 
 from ..meshes.geometry import cell_corners
-from ..meshes.graph import Graph
+from ..meshes.graph import Graph, sum_at_nodes
 from ..parallel import global_min, total
 from ..schemes.scheme import Scheme
 from ..system.state import State
@@ -93,7 +93,7 @@ class Transfer:
         return self._summed(self._fine_shares * corner_values) / self._volumes
 
     def _summed(self, by_corner: np.ndarray) -> np.ndarray:
-        return self._graph.sum_at_nodes(self._graph.space.cell_node_map().values, by_corner)
+        return sum_at_nodes(self._graph.space, self._graph.space.cell_node_map().values, by_corner)
 
 
 def _barycentric(parents: np.ndarray, children: np.ndarray) -> np.ndarray:

@@ -102,7 +102,8 @@ class Balance:
     @property
     def is_monotone(self) -> bool:
         """Across a negative link a signal may truly be negative, and a bound would add to it."""
-        return not (self._signal and self._signal.diffuses and self.graph.negative_links)
+        spreads = self._signal and (self._signal.diffuses or (self.moves and self.graph.degree > 1))
+        return not (spreads and self.graph.negative_links)
 
     @until_changed
     def margins(self) -> tuple[float, float]:
@@ -110,7 +111,7 @@ class Balance:
         if not self.is_species:
             return 0.0, np.inf
         regularised = self.quantities.scheme.regularised[self.name]
-        uses_mu = not self.is_weak_form or self.transport.uses(self.transport.mu)
+        uses_mu = self.transport.uses(self.transport.mu) if self.is_weak_form else self.graph.degree == 1
         is_steep = ~np.isfinite(
             tabulate(partial(slope, regularised.species.mobility), np.array([0, self.upper_bound]))
         )

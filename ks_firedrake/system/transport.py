@@ -142,11 +142,12 @@ class FluxRates(Rates):
         if self.potential:
             if self.potential.steering:
                 self.potential.update_drift(state, self._t)
-            self.potential.update_mu(self._data[slots.U])
+            if slots.MU in self.flux.inputs:
+                self.potential.update_mu(self._data[slots.U])
         self.flux.rates(self._graph.links, self._data)
 
     def add_slopes(self) -> None:
-        if self.potential:
+        if self.potential and slots.MU in self.flux.inputs:
             self.potential.update_slope()
         self._add_slopes(slots.U, self._rows.slopes)
         for name, through, matrix in self._by_input:

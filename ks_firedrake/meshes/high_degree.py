@@ -1,0 +1,169 @@
+"""The graph of a degree above 1: volumes by the quadrature at the nodes, and links within each cell."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import scipy
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
+from petsc4py import PETSc
+
+from ..elements import Element, element
+from ..errors import InputError
+from ..locating import corner_basis
+from ..tolerances import ROUND_OFF, SAME
+from . import radial
+from .geometry import cell_corners, is_periodic, node_positions
+from .graph import Graph, Numbering, sum_at_nodes
+
+# A node on the axis would have no volume. It gets this share of a neighbour's, too little to be an error.
+_ON_THE_AXIS = 1e-6
+
+
+class HighDegreeGraph(Graph):
+    """Firedrake would assemble every pair of a cell's nodes, although a box links those on a line alone.
+
+    So the Laplacian is a product of sparse gradients.
+    """
+
+    is_lumped = True
+
+    def __init__(self, mesh: MeshGeometry, degree: int) -> None:
+        if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
+            raise InputError("degree: above 1, it needs a mesh that is neither extruded nor curved.")
+        self._corners, self.degree = cell_corners(mesh), degree
+        self.element: Element = element(mesh.topological_dimension, self._corners.shape[1], degree)
+        self.space = space_of_degree(mesh, degree)
+        self.cell_nodes = nodes_by_cell(self.space, self.element)
+        Numbering.__init__(self, self.space.dof_dset.size, mesh.comm)
+        nodes, (points, weights) = self.element.nodes, self.element.quadrature
+        at_nodes, on_axis = self._measure(nodes, self.element.weights)
+        laplacian = _product(self._gradients(points), self._measure(points, weights)[0])
+        if on_axis.any():  # nothing else would tell those nodes that the slope across the axis is 0
+            laplacian += _product(self._gradients(nodes)[:1], on_axis)
+        volumes = sum_at_nodes(self.space, self.cell_nodes, at_nodes + _ON_THE_AXIS * on_axis)
+        self._set_up(volumes, self._shared(laplacian))
+        self.followers = np.flatnonzero(sum_at_nodes(self.space, self.cell_nodes, at_nodes) == 0)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        if is_periodic(self.space.mesh()) or self.comm.size > 1:
+            return np.asfortranarray(node_positions(self.space))
+        positions = np.empty((self.owned, self._corners.shape[2]), order="F")
+        positions[self.cell_nodes] = self.in_cells(self.element.nodes)
+        return positions
+
+    def subcells(self) -> tuple[np.ndarray, np.ndarray]:
+        parts = self.element.subcells
+        corners = self.in_cells(self.element.nodes)[:, parts]
+        return corners.reshape(-1, *corners.shape[2:]), self.cell_nodes[:, parts].reshape(-1, parts.shape[1])
+
+    def gradient_matrix(self, axis: int) -> PETSc.Mat:
+        """The polynomials' slopes at the nodes. Where cells meet, it is their mean by volume."""
+        sizes = (self._sizes(self.element.nodes) * self.element.weights).ravel()
+        gather = scipy.sparse.csr_array(
+            (sizes, (self.cell_nodes.ravel(), np.arange(len(sizes)))),
+            shape=(self.space.node_count, len(sizes)),
+        )
+        matrix = self._shared(gather @ self._gradients(self.element.nodes)[axis])
+        matrix.diagonalScale(L=self.vector(1 / sum_at_nodes(self.space, self.cell_nodes, sizes)))
+        return matrix
+
+    def roughness(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each cell: its centre, and how far a field is from any polynomial of a lower degree."""
+        rest = self.with_halos(values)[self.cell_nodes] @ self.element.highest_part.T
+        return self._corners.mean(axis=1), np.abs(rest).max(axis=1)
+
+    def with_halos(self, values: np.ndarray) -> np.ndarray:
+        """Owned values, extended to all of Firedrake's local nodes."""
+        if self.comm.size == 1:
+            return values
+        field = fd.Function(self.space)
+        field.dat.data_wo[:] = values
+        return field.dat.data_ro_with_halos.copy()
+
+    def in_cells(self, places: np.ndarray) -> np.ndarray:
+        """By cell, place and direction."""
+        return corner_basis(places, self._corners.shape[1])[0] @ self._corners
+
+    def _edges(self, places: np.ndarray) -> np.ndarray:
+        """The slopes of that, by cell, place, axis of the reference cell and direction."""
+        # From one corner, so that a mesh far from the origin loses no digits.
+        edges = (
+            corner_basis(places, self._corners.shape[1])[1] @ (self._corners - self._corners[:, :1])[:, None]
+        )
+        # Most cells are the same throughout, and one place then stands for all.
+        sizes = np.abs(edges).max(axis=(1, 2, 3), keepdims=True, initial=0)
+        noise = ROUND_OFF * (sizes + np.abs(self._corners).max(initial=0))
+        edges[np.abs(edges) < noise] = 0
+        return edges[:, :1] if np.all(np.abs(edges - edges[:, :1]) <= noise) else edges
+
+    def _sizes(self, places: np.ndarray) -> np.ndarray:
+        edges = self._edges(places)
+        return np.sqrt(np.linalg.det(edges @ edges.swapaxes(2, 3)))
+
+    def _measure(self, places: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By cell and place: the weights of a quadrature over the body; and on its axis, those just beside."""
+        measure, dimensions = self._sizes(places) * weights, radial.radial_dimensions(self.space.mesh()) or 0
+        measure *= radial.sphere_area(dimensions) if dimensions else 1
+        if dimensions < 2:
+            return measure, np.zeros((1, 1))
+        radii = self.in_cells(places)[..., 0]
+        is_on_axis = radii <= SAME * np.ptp(self._corners[..., 0], axis=1, keepdims=True)
+        nearest = np.where(is_on_axis, np.inf, radii).min(axis=1, keepdims=True)
+        return measure * (~is_on_axis * radii) ** (dimensions - 1), measure * (is_on_axis * nearest) ** (
+            dimensions - 1
+        )
+
+    def _gradients(self, places: np.ndarray) -> list[scipy.sparse.csr_array]:
+        """For each direction: from this rank's nodes to the slopes at these places of each cell."""
+        edges, count = self._edges(places), len(self.cell_nodes) * len(places)
+        try:
+            inverse = np.linalg.solve(edges @ edges.swapaxes(2, 3), edges)
+        except np.linalg.LinAlgError:  # the volumes have been found wanting, and say so
+            inverse = 0 * edges
+        inverse = np.broadcast_to(inverse, (len(edges), len(places), *edges.shape[2:]))
+        found = [scipy.sparse.csr_array((count, self.space.node_count))] * edges.shape[3]
+        for axis in range(self.element.dimension):
+            slopes = scipy.sparse.csr_array(self.element.basis(places, axis))
+            rows = np.repeat(np.arange(len(places)), np.diff(slopes.indptr))
+            offsets = np.append(0, np.cumsum(np.tile(np.diff(slopes.indptr), len(edges))))
+            for direction in np.flatnonzero(inverse[:, :, axis].any(axis=(0, 1))):
+                entries = inverse[:, rows, axis, direction] * slopes.data
+                part = (entries.ravel(), self.cell_nodes[:, slopes.indices].ravel(), offsets)
+                found[direction] = found[direction] + scipy.sparse.csr_array(part, shape=found[0].shape)
+        return found
+
+    def _shared(self, local: scipy.sparse.sparray) -> PETSc.Mat:
+        """The sum of all ranks' matrices, which have Firedrake's local numbers."""
+        entries, numbers = local.tocoo(), self.space.dof_dset.lgmap.indices
+        matrix = PETSc.Mat().create(self.comm)
+        matrix.setSizes([(self.owned, self.size)] * 2)
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(numbers[entries.row], numbers[entries.col])
+        matrix.setValuesCOO(entries.data)
+        return matrix
+
+
+def _product(gradients: list[scipy.sparse.csr_array], weights: np.ndarray) -> scipy.sparse.sparray:
+    """The integrals of the products of two basis functions' gradients."""
+    measure = scipy.sparse.diags_array(weights.ravel())
+    return sum(slope.T @ (measure @ slope) for slope in gradients)
+
+
+def space_of_degree(mesh: MeshGeometry, degree: int) -> WithGeometry:
+    """Firedrake's, with the nodes of `element`."""
+    has_bubbles = degree > 1 and mesh.ufl_cell().is_simplex and mesh.topological_dimension > 1
+    return fd.FunctionSpace(mesh, "KMV" if has_bubbles else "CG", degree)
+
+
+def reference_nodes(space: WithGeometry) -> np.ndarray:
+    """In Firedrake's order."""
+    nodes = space.finat_element.fiat_equivalent.dual_basis()
+    return np.array([next(iter(node.get_point_dict())) for node in nodes])
+
+
+def nodes_by_cell(space: WithGeometry, element: Element) -> np.ndarray:
+    """Firedrake's local numbers, in the element's order."""
+    return space.cell_node_map().values[:, np.argsort(element.nodes_at(reference_nodes(space)))]
