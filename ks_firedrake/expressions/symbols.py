@@ -1,5 +1,6 @@
 """Named scalar unknowns in UFL, free of any mesh: a model's fields, and the arrays of compiled loops."""
 
+import operator
 from collections.abc import Callable
 from functools import cache
 from typing import TypeAlias
@@ -7,8 +8,9 @@ from typing import TypeAlias
 import ufl
 from finat.ufl import FiniteElement, VectorElement
 from firedrake import Constant
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.apply_derivatives import VariableRuleset
+from ufl.classes import CompoundTensorOperator, Derivative
 from ufl.corealg.traversal import traverse_unique_terminals
 
 Expr: TypeAlias = ufl.core.expr.Expr
@@ -92,16 +94,37 @@ def derivative(expr: Expr, name: str) -> Expr:
     """By the symbol of this name."""
     if name not in names_in(expr):
         return ufl.zero()
-    return apply_derivatives(apply_algebra_lowering(ufl.diff(expr, symbol(name))))
+    return VariableRuleset(symbol(name))(_lowered(expr))
 
 
 def substitute(expr: Expr, values: dict[str, Expr]) -> Expr:
     """Numbers go in as Constants, since UFL would refuse to divide by a plain 0."""
-    replacements = {
-        symbol(name): as_constant(value) if isinstance(value, int | float) else value
+    replaced = {
+        id(symbol(name)): as_constant(value) if isinstance(value, int | float) else value
         for name, value in values.items()
     }
-    return ufl.replace(ufl.as_ufl(expr), replacements)
+
+    def visit(node: Expr) -> Expr:  # ufl.replace takes five times as long, which is much of a small run
+        if id(node) not in replaced:
+            operands = tuple(map(visit, node.ufl_operands))
+            is_same = all(map(operator.is_, operands, node.ufl_operands))
+            replaced[id(node)] = node if is_same else node._ufl_expr_reconstruct_(*operands)
+        return replaced[id(node)]
+
+    return visit(_lowered(ufl.as_ufl(expr)))
+
+
+def _lowered(expr: Expr) -> Expr:
+    """Without derivatives and tensor algebra, which few terms have."""
+    pending, seen = [expr], set()
+    while pending:
+        node = pending.pop()
+        if isinstance(node, Derivative | CompoundTensorOperator):
+            return expand_derivatives(expr)
+        if id(node) not in seen:
+            seen.add(id(node))
+            pending += node.ufl_operands
+    return expr
 
 
 def function_of(expr: Expr, name: str) -> Callable[[Expr], Expr]:

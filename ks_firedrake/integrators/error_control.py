@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..parallel import global_max, global_maxima
+from ..parallel import global_max, global_maxima, global_min
 from ..solvers.problem import Problem
 from ..system.state import State
 from ..tolerances import ALMOST_ZERO
@@ -86,7 +86,7 @@ class Measure:
         ratios, comm = [0.0], self._problem.system.comm
         for name, allowance in zip(self._names, self._allowances):
             values = self._free(name, error, new, allowance)
-            above, below = global_maxima(comm, [values, -values])
+            above, below = global_max(comm, values), -global_min(comm, values)
             if above > 0 or below > 0:
                 ratios += [max(above, below) / allowance.anywhere, (above + below) / allowance.between_places]
             if allowance.by_volume is not None:
@@ -120,18 +120,20 @@ class Measure:
         speeds = [np.abs(values - old) / self._dt]
         if self._past.steps:
             speeds.append(np.abs(old - self._past.states[1][name].values) / self._past.steps[0])
-        extremes = global_maxima(system.comm, [values, old, -values, -old, *speeds])
-        highest, deepest, speed = max(extremes[:2]), max(extremes[2:4]), max(extremes[4:])
-        size, variation = max(highest, deepest), max(extremes[:2] + extremes[2:4])
+        speed = np.maximum(speeds[0], speeds[-1])
+        (lowest, highest), (was_lowest, was_highest) = new[name].span, before[name].span
+        deepest, variation = -min(lowest, was_lowest), max(highest - lowest, was_highest - was_lowest)
+        size = max(highest, was_highest, deepest)
         floor = max(self._floors.get(name, 0.0), self._problem.negligible(name), ALMOST_ZERO)
         least, by_volume = max(_NOISE * size, self._tolerance * floor), None
-        if name in system.traces.regrowing and deepest <= 0:
-            lives = living_traces(system, name, before, new, speeds, self._t, self._dt)
+        # Where all values are large, their own sizes allow more than the field's does.
+        if name in system.traces.regrowing and 0 <= -_TRACE_SLACK * deepest < size:
+            lives = living_traces(system, name, before, new, speed, self._t, self._dt)
             by_volume = np.where(
                 lives, self._tolerance * (_TRACE_SLACK * np.maximum(values, old) + floor), np.inf
             )
         return _Allowance(
-            anywhere=max(self._tolerance * min(size, speed * self._elapsed), least),
+            anywhere=max(self._tolerance * min(size, global_max(system.comm, speed) * self._elapsed), least),
             between_places=max(self._tolerance * variation, 2 * least),
             by_volume=by_volume,
             when_run_out=left_by_a_sink(self._problem, name, before, new, self._t, self._dt),

@@ -71,7 +71,7 @@ class History:
             for name, (newest, changes) in self._changes.items()
         }
         gained = {
-            key: sum(w * state.gained[key] for w, state in zip(weights, self.states))
+            key: sum([w * state.gained[key] for w, state in zip(weights, self.states)])
             for key in self.state.gained
         }
         return self.state.replaced(blocks, gained)
@@ -87,7 +87,14 @@ class History:
 
     def extrapolated(self, dt: float, count: int) -> State:
         """The polynomial through the newest `count` states, `dt` after the newest."""
-        return self.combined(extrapolation_weights(self.ages[:count], dt))
+        if (dt, count) not in self._trends:
+            self._trends[dt, count] = self.combined(extrapolation_weights(self.ages[:count], dt))
+        return self._trends[dt, count]
+
+    @cached_property
+    def _trends(self) -> dict[tuple[float, int], State]:
+        """A step's first guess also serves to estimate its error."""
+        return {}
 
 
 def _differences(arrays: list[np.ndarray]) -> np.ndarray:
@@ -100,7 +107,7 @@ def _differences(arrays: list[np.ndarray]) -> np.ndarray:
 
 def extrapolation_weights(ages: Sequence[float], dt: float) -> list[float]:
     """Lagrange's."""
-    return [math.prod((dt + other) / (other - age) for other in ages if other != age) for age in ages]
+    return [math.prod([(dt + other) / (other - age) for other in ages if other != age]) for age in ages]
 
 
 def off_the_bounds(system: System, guess: State, newest: State, names: Iterable[str]) -> State:

@@ -17,11 +17,11 @@ _RUN_OUT = 1e-9
 
 
 def living_traces(
-    system: System, name: str, old: State, new: State, speeds: list[np.ndarray], t: float, dt: float
+    system: System, name: str, old: State, new: State, speed: np.ndarray, t: float, dt: float
 ) -> np.ndarray:
     """The volumes in which what is there now decides what will be there later, however little it is."""
     pace, values = system.traces.pace(name, new, t), new[name].values
-    lives = (np.maximum.reduce(speeds) <= _OVERRUN * pace) & (pace * dt > _RESOLVED * values)
+    lives = (speed <= _OVERRUN * pace) & (pace * dt > _RESOLVED * values)
     lives &= values < _FROM_NOTHING * old[name].values
     lives[system.balances[name].fixed_nodes] = lives[new[name].graph.followers] = False
     return lives

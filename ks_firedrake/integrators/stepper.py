@@ -222,6 +222,8 @@ class Stepper:
     def _clear_span(self, dt: float, until: float) -> tuple[History, _Span]:
         """A step of at most `dt` that passes no stop, switch or pulse; and the past that it may use."""
         now, past = float(self.clock), self.past
+        if now + 3 * dt < until - math.ulp(now) and not self._forcing.depends_on_time:
+            return past, self._span_of(dt)
         # Two even steps to a stop are better than a long and a tiny one.
         reach = self.clock + 2 * Fraction(dt)
         reach = reach if reach < until else Fraction(until)

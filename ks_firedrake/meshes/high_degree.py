@@ -89,22 +89,29 @@ class HighDegreeGraph(Graph):
 
     def _edges(self, places: np.ndarray) -> np.ndarray:
         """The slopes of that, by cell, place, axis of the reference cell and direction."""
+        return self._edges_at(places[:1] if self._is_affine else places)
+
+    def _edges_at(self, places: np.ndarray) -> np.ndarray:
         # From one corner, so that a mesh far from the origin loses no digits.
-        edges = (
-            corner_basis(places, self._corners.shape[1])[1] @ (self._corners - self._corners[:, :1])[:, None]
-        )
-        # Most cells are the same throughout, and one place then stands for all.
-        sizes = np.abs(edges).max(axis=(1, 2, 3), keepdims=True, initial=0)
-        noise = ROUND_OFF * (sizes + np.abs(self._corners).max(initial=0))
-        edges[np.abs(edges) < noise] = 0
-        return edges[:, :1] if np.all(np.abs(edges - edges[:, :1]) <= noise) else edges
+        offsets = self._corners - self._corners[:, :1]
+        edges = corner_basis(places, self._corners.shape[1])[1] @ offsets[:, None]
+        return np.where(np.abs(edges) < self._noise, 0, edges)
+
+    @cached_property
+    def _noise(self) -> float:
+        return 4 * ROUND_OFF * np.abs(self._corners).max(initial=0)
+
+    @cached_property
+    def _is_affine(self) -> bool:
+        """Whether each cell is the same throughout, so that one place stands for all."""
+        return bool(np.all(np.ptp(self._edges_at(self.element.corner_places), axis=1) <= self._noise))
 
     def _sizes(self, places: np.ndarray) -> np.ndarray:
         edges = self._edges(places)
         return np.sqrt(np.linalg.det(edges @ edges.swapaxes(2, 3)))
 
     def _measure(self, places: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By cell and place: the weights of a quadrature over the body; and on its axis, those just beside."""
+        """By cell and place: the weights of a quadrature over the body; and on its axis, those beside."""
         measure, dimensions = self._sizes(places) * weights, radial.radial_dimensions(self.space.mesh()) or 0
         measure *= radial.sphere_area(dimensions) if dimensions else 1
         if dimensions < 2:

@@ -77,7 +77,15 @@ class Means:
     @cached_property
     def boxes(self) -> Interval:
         """Around each cell, by direction."""
-        corners = np.ascontiguousarray(cell_corners(self.graph.space.mesh()).transpose(2, 1, 0))
+        return self._around(cell_corners(self.graph.space.mesh()))
+
+    @cached_property
+    def smaller_boxes(self) -> Interval:
+        """Around each subcell."""
+        return self._around(self.graph.subcells()[0])
+
+    def _around(self, by_cell: np.ndarray) -> Interval:
+        corners = np.ascontiguousarray(by_cell.transpose(2, 1, 0))
         ends = widened(np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1), self.graph)
         return Interval(ends[:, 0], ends[:, 1])
 
@@ -116,7 +124,9 @@ class _Formula:
             return
         self.means, self.jumps, self.lost_detail = None, False, np.zeros_like(self.lost_detail)
         least_span = self._span_over_time()
-        if self._is_gentle(t, least_span):
+        if self._is_gentle(self._owner.boxes, t, least_span):
+            return
+        if self._graph.degree > 1 and self._is_gentle(self._owner.smaller_boxes, t, least_span):
             return
         found = self._integrals(self._judged, t)
         found.ranges = np.maximum(found.ranges, least_span)
@@ -140,8 +150,8 @@ class _Formula:
         budget = _BUDGET_IF_MOVING if self._moves else _BUDGET
         return integrate(program, self._owner.regions(self._kind), t, budget, self._by_bounds)
 
-    def _is_gentle(self, t: float, least_span: float) -> bool:
-        comm, boxes = self._graph.comm, self._owner.boxes
+    def _is_gentle(self, boxes: Interval, t: float, least_span: float) -> bool:
+        comm = self._graph.comm
         corners = np.stack(list(itertools.product(*zip(*boxes))), axis=1)
         seen = survey(self._judged, boxes, values_at(self._judged, corners, t), t, self._by_bounds)
         for lowest, highest, excess in zip(seen.lowest, seen.highest, seen.excess):

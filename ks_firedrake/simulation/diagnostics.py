@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 from ..integrators.stepper import Advance
 from ..model.fluid import SPEED
-from ..parallel import global_max, global_min, global_sum
+from ..parallel import global_sum
 from ..system.energy import DISSIPATION_TERMS
 from ..system.state import State
 from ..system.system import System
@@ -22,10 +22,8 @@ def field_columns(state: State) -> dict[str, float]:
     """Each field's extremes and mass."""
     columns = {}
     for name, field in state.items():
-        comm = field.graph.comm
-        columns[f"{name}_min"] = global_min(comm, field.values)
-        columns[f"{name}_max"] = global_max(comm, field.values)
-        columns[f"{name}_mass"] = global_sum(comm, field.values * field.graph.volumes)
+        columns[f"{name}_min"], columns[f"{name}_max"] = field.span
+        columns[f"{name}_mass"] = global_sum(field.graph.comm, field.values * field.graph.volumes)
     return columns
 
 

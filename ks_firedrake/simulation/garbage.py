@@ -5,7 +5,7 @@ import gc
 from mpi4py import MPI
 from petsc4py import PETSc
 
-# A full collection takes about as long as setting up this many unknowns.
+# A full collection takes about as long as setting up this many unknowns of degree 1.
 _WORTH_A_COLLECTION = 30_000
 
 

@@ -394,7 +394,8 @@ class Simulation:
     def _start_from(self, problem: Problem, clock: Fraction, past: History) -> None:
         system, earlier = problem.system, getattr(self, "scheme", None)
         if earlier is None or system.scheme.mesh is not earlier.mesh:
-            free_dropped(system.comm, system.scheme.density_graph.size)
+            graph = system.scheme.density_graph
+            free_dropped(system.comm, graph.size // graph.degree)
             #: The fields, and a fluid's velocity and pressure.
             self.functions = system.functions()
             self._fields = {name: self.functions[name] for name in system.balances}

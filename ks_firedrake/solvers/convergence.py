@@ -14,6 +14,8 @@ _MASS_TOLERANCE_PER_RTOL = 3e-4
 _CLOSE, _MOST_LEFT, _LINEAR_SHARE = 1e-4, 1e-5, 0.2
 # A solve that is nearer than the first is not given up. One that is nearer than the second ends in one go.
 _HOPEFUL, _LAST_ITERATION = 1e-6, 2e-6
+# With the last Jacobian, errors fall by the last factor again. They must reach this; a lost mass, far less.
+_FINISHED, _LOST_COUNTS = 2e-12, 1e3
 # The linear solves' relative tolerance: far from the solution, and its limits.
 _FAR_RTOL, _TIGHTEST_RTOL, _LOOSEST_RTOL = 1e-3, 1e-10, 1e-2
 
@@ -36,6 +38,8 @@ class NewtonControl:
         self.accepted = False
         #: Whether an iteration has been made, and the next will be a small correction.
         self.is_close = False
+        #: Whether the last Jacobian, with its factors, will finish the solve as well as a new one.
+        self.keeps_jacobian, self._misplaced = False, 0.0
         #: Of the last iterate, as a share of the mass, if a tolerance that the user set has let it pass.
         self.error = 0.0
 
@@ -67,6 +71,11 @@ class NewtonControl:
         if iteration == 0:
             self._enough = max(rtol, min(self._slack * misplaced, _MOST_LEFT))
         self.is_close = iteration > 0 and misplaced < _CLOSE
+        finishes = (
+            iteration > 0 and max(misplaced, _LOST_COUNTS * lost) * misplaced < _FINISHED * self._misplaced
+        )
+        self.keeps_jacobian = finishes and self._equations.is_adaptive and not self.keeps_jacobian
+        self._misplaced = misplaced
         self.error = max(misplaced, lost) if rtol > DEFAULT_RTOL or atol > 0 else 0.0
         if misplaced == 0 or residual < atol * self._unit:
             return Reason.CONVERGED_FNORM_ABS

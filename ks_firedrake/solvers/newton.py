@@ -190,7 +190,7 @@ class NewtonSolver:
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, matrix: PETSc.Mat, preconditioner: PETSc.Mat) -> None:
         if self._differences:
             self._differences.update(x.array_r / self._unit)
-        else:
+        elif self._semismooth or not self._control.keeps_jacobian:
             self.equations.assemble_jacobian()
         if self._semismooth:
             matrix.diagonalScale(L=self.equations.subsystem.vector(self._row_weights))

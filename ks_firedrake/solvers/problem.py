@@ -20,7 +20,8 @@ from .stage import StageEquations
 # times by the next predictors, and must still fade.
 _SLACK = 2e-3
 # Unknowns. A smaller problem gains little, and is solved fully, so that any number of ranks agree closely.
-_WORTH_SLACK = 10_000
+# A high degree has harder linear systems, and gains sooner.
+_WORTH_SLACK, _WORTH_SLACK_AT_HIGH_DEGREE = 10_000, 1500
 # Up to this gain of an error through the signals, a split stage is about as accurate as a coupled one.
 _MOST_GAIN = 0.5
 # Below these shares of its largest size, a field has died out: one that cannot grow back, and one that can.
@@ -123,7 +124,8 @@ class Problem:
         self.system.limits.check(
             start, "a stage starts with {} beyond its bounds, and needs problem.limited()"
         )
-        has_slack = is_predicted and self.allows_slack and self._graph.size >= _WORTH_SLACK
+        least = _WORTH_SLACK if self._graph.degree == 1 else _WORTH_SLACK_AT_HIGH_DEGREE
+        has_slack = is_predicted and self.allows_slack and self._graph.size >= least
         return self.system.limits.stage(start, t, dt, known, _SLACK * has_slack)
 
     def _together(self, stage: Stage, guess: State) -> State:

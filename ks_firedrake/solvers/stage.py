@@ -28,6 +28,7 @@ class StageEquations:
         self.subsystem = subsystem = system.restricted(
             names, Treatment.LAGGED if lagged else Treatment.GUARDED
         )
+        self.is_adaptive = adaptive
         self._system, self.comm, self.matrix = system, system.comm, subsystem.matrix
         self.fields = [FieldResidual(subsystem, name) for name in names]
         species = [each.balance for each in self.fields if each.balance.is_species]
@@ -40,8 +41,10 @@ class StageEquations:
         self._is_scaled = not (lagged and isinstance(first, FluxRates) and not (first.reads or is_tied))
         # A fixed step falls back on the paper's instead, and so keeps its numbers from release to release.
         self._scales_empty_fields = adaptive and subsystem.is_far
-        self._diagonal = np.zeros(subsystem.owned)
-        self._diagonal_vector = subsystem.vector(self._diagonal)
+        arrays = self._diagonal, self._row_scales, self._column_scales, self._units = np.ones(
+            (4, subsystem.owned)
+        )
+        self._diagonal_vector, *self._scale_vectors = map(subsystem.vector, arrays[:3])
         self._limits: list[tuple[float, float]] = []
         #: The state of the last residual.
         self.latest: State | None = None
@@ -67,6 +70,15 @@ class StageEquations:
                 each.choose_scales(values)
         if self._scales_empty_fields:
             self._scale_empty_fields(first)
+        for each in self.fields if self._is_scaled else ():
+            self._units[each.part] = self._column_scales[each.part] = each.unit
+            self._row_scales[each.part] = -stage.dt * each.row_scale
+            if each.balance.has_fixed_values:
+                nodes = each.part.start + each.balance.fixed_nodes
+                self._row_scales[nodes], self._column_scales[nodes] = (
+                    0,
+                    each.unit * each.balance.has_tied_values,
+                )
         limits = [
             (each.lower_bound / each.unit, each.balance.upper_bound / each.unit) for each in self.fields
         ]
@@ -100,7 +112,8 @@ class StageEquations:
     def residual(self, unknowns: np.ndarray, residual: np.ndarray) -> None:
         """Fill it. That of the first unknowns is known from `prepare`."""
         if not self._is_at_first or anywhere(self.comm, unknowns != self._first):
-            self._evaluate([unknowns[each.part] * each.unit for each in self.fields])
+            values = unknowns * self._units
+            self._evaluate([values[each.part] for each in self.fields])
         self._is_at_first = False
         for each in self.fields:
             np.multiply(each.residual, each.row_scale, out=residual[each.part])
@@ -116,21 +129,19 @@ class StageEquations:
             {each.name: each.read(x) for each, x in zip(self.fields, unknowns)}
         )
         self.subsystem.evaluate(self.latest)
-        sums = total(self.comm, np.array([each.assemble(self.latest) for each in self.fields]))
-        for each, row in zip(self.fields, sums.tolist()):
+        sums = [each.assemble(self.latest) for each in self.fields]
+        for each, row in zip(
+            self.fields, sums if self.comm.size == 1 else total(self.comm, np.array(sums)).tolist()
+        ):
             each.sums = Sums(*row)
 
     def assemble_jacobian(self) -> None:
         """Fill `matrix`, at the unknowns of the last residual."""
-        matrix, dt, vector = self.subsystem.differentiate(), self._stage.dt, self.subsystem.vector
+        matrix = self.subsystem.differentiate()
         if self._is_scaled:
-            free = 1 - np.concatenate([each.balance.is_fixed[: each.graph.owned] for each in self.fields])
-            self._row_scales = self._spread([-dt * each.row_scale for each in self.fields]) * free
-            is_tied = self._spread([each.balance.has_tied_values for each in self.fields])
-            self._units = self._spread([each.unit for each in self.fields]) * np.maximum(free, is_tied)
-            matrix.diagonalScale(vector(self._row_scales), vector(self._units))
+            matrix.diagonalScale(*self._scale_vectors)
         else:
-            matrix.scale(-dt * self.fields[0].row_scale)
+            matrix.scale(-self._stage.dt * self.fields[0].row_scale)
         matrix.getDiagonal(self._diagonal_vector)
         for each in self.fields:
             each.add_mass(self._diagonal[each.part])
@@ -141,7 +152,7 @@ class StageEquations:
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
         """The product with the whole Jacobian, of which `matrix` lacks the far part."""
-        product, scaled = np.empty_like(values), values * self._units
+        product, scaled = np.empty_like(values), values * self._column_scales
         changes = {each.name: scaled[each.part] for each in self.fields}
         self.matrix.mult(self.subsystem.vector(values), self.subsystem.vector(product))
         if self.subsystem.far:
@@ -159,14 +170,13 @@ class StageEquations:
 
         :param conserves: also add what a loose linear solve has left out of each species' mass.
         """
-        units = self._spread([each.unit for each in self.fields]) if self._is_scaled else None
-        if units is not None:
-            step *= units
+        if self._is_scaled:
+            step *= self._units
         creeping = sum(each.limit(step[each.part]) for each in self.fields)
         if conserves:
             self._conserve(step)
-        if units is not None:
-            step /= units
+        if self._is_scaled:
+            step /= self._units
         return creeping
 
     def _conserve(self, step: np.ndarray) -> None:
@@ -225,11 +235,7 @@ class StageEquations:
         )
 
     def _scaled(self, values: Sequence[np.ndarray]) -> np.ndarray:
-        return (
-            np.concatenate([part / each.unit for each, part in zip(self.fields, values)])
-            if self._is_scaled
-            else values[0]
-        )
+        return np.concatenate(values) / self._units if self._is_scaled else values[0]
 
     def _spread(self, numbers: Sequence[float]) -> np.ndarray:
         """One for each field, as one for each unknown."""

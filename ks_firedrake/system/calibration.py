@@ -7,7 +7,6 @@ import numpy as np
 
 from ..expressions import names_in, symbol, tabulate
 from ..model.quadrature import Integral, Table
-from ..parallel import global_maxima
 from ..schemes.scheme import Scheme
 from .state import State
 
@@ -40,8 +39,7 @@ class Calibrator:
         may_change = any(each.grows or each.boundary for each in scheme.model.species.values())
         if not (at_start or may_change or scheme.model.integrals):
             return scheme
-        extremes = [side * field.values for field in state.values() for side in (-1, 1)]
-        ranges = dict(zip(state, (global_maxima(scheme.comm, extremes).reshape(-1, 2) * [-1, 1]).tolist()))
+        ranges = {name: field.span for name, field in state.items()}
         calibration = scheme.calibration
         densities = {
             name: self._typical(scheme, name, ranges[name][1], at_start) for name in scheme.model.species
@@ -74,7 +72,7 @@ class Calibrator:
             return 10.0 ** math.floor(math.log10(peak))
         return typical
 
-    def _better_tables(self, scheme: Scheme, ranges: dict[str, list[float]]) -> dict[str, Table]:
+    def _better_tables(self, scheme: Scheme, ranges: dict[str, tuple[float, float]]) -> dict[str, Table]:
         model, tables = scheme.model, {}
         still_known = self._verified if model.shaping_values == self._verified_for else {}
         self._verified = {i: still_known[i] for i in model.integrals.values() if i in still_known}
@@ -115,7 +113,7 @@ class Calibrator:
             self.notes.append(note)
 
 
-def _thermal_drift(scheme: Scheme, key: str, ranges: dict[str, list[float]]) -> float:
+def _thermal_drift(scheme: Scheme, key: str, ranges: dict[str, tuple[float, float]]) -> float:
     """A hundredth of u·F''(u): a drift far below that moves nothing that diffusion doesn't."""
     name = key.partition(".")[0]
     species = scheme.model.species[name]

@@ -57,6 +57,7 @@ class Forcing:
                 ]
         self._parts = {graph: Program(list(dict.fromkeys(found))) for graph, found in parts.items()}
         self._conditions = Program(conditions)
+        self.depends_on_time = bool(parts)
 
     def switches_at(self, t: float, dt: float) -> bool:
         """Whether a comparison of the time changes right after `t`, for a step of about `dt`."""

@@ -9,7 +9,7 @@ from ..errors import SolverError
 from ..expressions import Expr, Interval, names_in, substitute, symbol, value_range
 from ..model.derived import BoundaryArea, DomainIntegral
 from ..model.parameters import until_changed
-from ..parallel import anywhere, global_maxima, global_min, global_sum
+from ..parallel import anywhere, global_maxima, global_sum
 from ..schemes.fluxes import Limited, Upwind
 from .balance import Balance
 from .quantities import Quantities
@@ -47,7 +47,7 @@ class Limits:
         """These fields start afresh from the state."""
         for name in filter(names.__contains__, self.unsigned):
             self.freed.discard(name)
-            self.freed.update([name] * (global_min(self._comm, state[name].values) < 0))
+            self.freed.update([name] * (state[name].span[0] < 0))
 
     def follow_boundaries(self, state: State, t: float) -> None:
         """Free the signals that have a negative boundary value in an accepted state."""
@@ -75,8 +75,7 @@ class Limits:
         signals = [
             name
             for name in self.unsigned
-            if not (name in self.freed and self.pushes(name))
-            and global_min(self._comm, state[name].values) >= 0
+            if not (name in self.freed and self.pushes(name)) and state[name].span[0] >= 0
         ]
         return [*self._model.species, *signals]
 
@@ -143,9 +142,8 @@ class Limits:
     def check(self, state: State, fault: str) -> None:
         """Raise SolverError if a species is beyond its bounds. `fault` has a `{}` for the name."""
         for name, species in self._model.species.items():
-            values = state[name].values
-            is_above = species.upper_bound < np.inf and values.max(initial=0) > species.upper_bound
-            if anywhere(self._comm, is_above or not values.min(initial=0) >= 0):
+            lowest, highest = state[name].span
+            if not (lowest >= 0 and highest <= species.upper_bound):
                 raise SolverError(fault.format(name))
 
     def limited(self, history: State, anchor: State) -> State:
@@ -154,7 +152,7 @@ class Limits:
         for name in self.kept_from(anchor):
             balance, blend = self._balances[name], history[name].values
             bound = min(balance.upper_bound, self._ceiling(name, blend, anchor))
-            if anywhere(self._comm, blend.min(initial=0) < 0 or blend.max(initial=0) > bound):
+            if history[name].span[0] < 0 or history[name].span[1] > bound:
                 values[name] = _within(blend, anchor[name].values, balance, bound)
             if name in values and balance.is_species and balance.has_fixed_values:
                 # What is cut off at a fixed value is drawn through the boundary again, and must count once.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..meshes.graph import Graph, Places
+from ..parallel import global_max, global_min
 from ..schemes.sampling import Sampling
 
 #: Stands for the fluid's unknowns among the names of the fields.
@@ -27,6 +28,14 @@ class Field:
         self._sampled: dict[Places, np.ndarray] = {graph: values}
         self._gradients: dict[tuple[int, Places], np.ndarray] = {}
         self._extremes: dict[bool, np.ndarray] = {}
+        self._span: tuple[float, float] | None = None
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """Its lowest and its highest value on any rank; NaN if it has one. Ask for it on all ranks."""
+        if self._span is None:
+            self._span = global_min(self.graph.comm, self.values), global_max(self.graph.comm, self.values)
+        return self._span
 
     def on(self, places: Places) -> np.ndarray:
         """Its values there."""
@@ -98,9 +107,9 @@ class State(Mapping[str, Field]):
         self, blocks: Mapping[str, np.ndarray], gained: Mapping[str, float] | None = None
     ) -> "State":
         """This state with other values for some blocks."""
-        fields = {
-            name: old.like(blocks[name]) if name in blocks else old for name, old in self._fields.items()
-        }
+        fields = self._fields
+        if blocks:
+            fields = {name: old.like(blocks[name]) if name in blocks else old for name, old in fields.items()}
         return State(
             fields, {**self.gained, **gained} if gained else self.gained, blocks.get(FLUID_BLOCK, self.fluid)
         )
