@@ -74,11 +74,11 @@ def cost(found):
     return f"{1e9 * found['step']:.0f} ns and {found['bytes']:.0f} B"
 
 
-def scaling():
+def scaling(degree=1):
     """The vertex scheme at 1e5 and 1e6 unknowns, and the latter on two ranks; for each unknown and step."""
     for dimension, (few, many) in SIDES.items():
         small, large, shared = (
-            measure("scaling", ranks, dimension=dimension, cells=cells)
+            measure("scaling", ranks, dimension=dimension, cells=round(cells / degree), degree=degree)
             for ranks, cells in ((1, few), (1, many), (2, many))
         )
         for dt in small:
@@ -87,6 +87,11 @@ def scaling():
                 f"{dimension}D, dt = {dt}: {cost(small[dt])} at 1e5, {cost(large[dt])} at 1e6; "
                 f"two ranks are {gain:.2f} times as fast"
             )
+
+
+def high_degree():
+    """The same at degree 4."""
+    return scaling(degree=4)
 
 
 def fits():
@@ -103,7 +108,8 @@ def coverage():
 
 
 PARTS = {
-    part.__name__: part for part in (step, collapse, blow_up_time, radial, cube, scaling, fits, coverage)
+    part.__name__: part
+    for part in (step, collapse, blow_up_time, radial, cube, scaling, high_degree, fits, coverage)
 }
 
 if __name__ == "__main__":

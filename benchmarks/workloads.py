@@ -45,9 +45,9 @@ def stepping(steps, cells, **settings):
     return {"set_up": set_up, "step": np.median([timed(simulation.step)[0] for _ in range(steps)])}
 
 
-def scaling(dimension, cells):
+def scaling(dimension, cells, degree):
     """By dt, the mean wall time of the steps after the first, and the most memory, for each unknown."""
-    weak_drift = {"scheme": "vertex", "model__parameters__k1": 1e-3}  # so that no step ends in a collapse
+    weak_drift = {"scheme": "vertex", "scheme__degree": degree, "model__parameters__k1": 1e-3}  # no collapse
     bulge(dimension, 4, **weak_drift).step()
     before, first, found = peak_bytes(), bulge(dimension, cells, **weak_drift), {}
     unknowns = first.diagnostics["unknowns"]

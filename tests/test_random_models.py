@@ -6,7 +6,7 @@ import random
 import numpy as np
 import pytest
 from random_models import checks
-from random_models.grammar import random_case
+from random_models.grammar import random_case, smooth_case
 from random_models.plain_solver import PlainSolver
 from random_models.rewrites import REWRITES, Rewritten
 from random_models.shrinking import shrunk
@@ -31,6 +31,19 @@ def test_a_random_model_in_each_other_way(rewrite):
         each for each in cases if len(each["mesh"]["lower"]) == 1 and rewrite in checks.rewrites_of(each)
     )
     assert checks.check(case, rewrite) is None
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_random_model_at_a_high_degree(seed):
+    cases = (random_case(each, degree=3 + seed % 2) for each in range(1000 * seed, 1000 * seed + 100))
+    case = next(each for each in cases if len(each["mesh"]["lower"]) == 1 and "radial" not in each["mesh"])
+    assert checks.check(case) is None
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_order_of_a_smooth_random_model(seed):
+    degree = 2 + seed % 3
+    assert degree + 0.7 < checks.observed_order(smooth_case(seed, degree)) < degree + 1.5
 
 
 def test_the_plain_solver_carries_and_damps_a_wave():

@@ -54,6 +54,9 @@ def _mesh_report(scheme: Scheme) -> Report:
     mesh, report = scheme.mesh, Report()
     if isinstance(scheme, DGScheme):  # it has refused any other mesh
         report["orthogonal"] = verdict([], "barycentres face each other across each facet, as dg needs")
+    if scheme.signal_graph.degree > 1:
+        report["no negative link"] = _measured(False, "a degree above 1 has some on any mesh")
+        return report
     if is_straight_simplex_mesh(mesh) and mesh.topological_dimension > 1:
         angle = largest_angle(mesh)
         report["no obtuse angle"] = _measured(angle <= _RIGHT_ANGLE, f"the largest is {angle:.4g}°")

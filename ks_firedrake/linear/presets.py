@@ -97,7 +97,7 @@ class LinearMethod:
 
 
 def _can_factorise(graph: Graph) -> bool:
-    return graph.size <= _FACTORISED[graph.dimension]
+    return graph.size * graph.degree <= _FACTORISED[graph.dimension]
 
 
 def is_cheap_to_factorise(graph: Graph) -> bool:

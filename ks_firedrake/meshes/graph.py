@@ -297,7 +297,8 @@ class Pattern:
         # PETSc keeps the columns of this rank and those of others in two blocks.
         block = (columns >= owned).astype(np.int8)
         block[rows >= owned] = 2
-        order = np.lexsort((columns, rows, block))
+        width = np.int64(graph.with_ghosts_size)
+        order = np.argsort((block * width + rows) * width + columns)
         places = np.empty(len(rows), dtype=np.int32)
         places[order] = np.arange(len(rows), dtype=np.int32)
         inner, stored = int((block == 0).sum()), int((block < 2).sum())

@@ -16,6 +16,7 @@ from ..tolerances import ROUND_OFF, SAME
 from . import radial
 from .geometry import cell_corners, is_periodic, node_positions
 from .graph import Graph, Numbering, sum_at_nodes
+from .memory import check_memory
 
 # A node on the axis would have no volume. It gets this share of a neighbour's, too little to be an error.
 _ON_THE_AXIS = 1e-6
@@ -34,6 +35,9 @@ class HighDegreeGraph(Graph):
             raise InputError("degree: above 1, it needs a mesh that is neither extruded nor curved.")
         self._corners, self.degree = cell_corners(mesh), degree
         self.element: Element = element(mesh.topological_dimension, self._corners.shape[1], degree)
+        check_memory(
+            mesh.comm.allreduce(len(self._corners)) * float(degree) ** self.element.dimension, mesh.comm
+        )
         self.space = space_of_degree(mesh, degree)
         self.cell_nodes = nodes_by_cell(self.space, self.element)
         Numbering.__init__(self, self.space.dof_dset.size, mesh.comm)
@@ -144,6 +148,10 @@ class HighDegreeGraph(Graph):
 
     def _shared(self, local: scipy.sparse.sparray) -> PETSc.Mat:
         """The sum of all ranks' matrices, which have Firedrake's local numbers."""
+        if self.comm.size == 1:
+            rows = local.tocsr().sorted_indices()
+            pattern = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)
+            return PETSc.Mat().createAIJ(rows.shape, csr=(*pattern, rows.data), comm=self.comm)
         entries, numbers = local.tocoo(), self.space.dof_dset.lgmap.indices
         matrix = PETSc.Mat().create(self.comm)
         matrix.setSizes([(self.owned, self.size)] * 2)
@@ -167,8 +175,7 @@ def space_of_degree(mesh: MeshGeometry, degree: int) -> WithGeometry:
 
 def reference_nodes(space: WithGeometry) -> np.ndarray:
     """In Firedrake's order."""
-    nodes = space.finat_element.fiat_equivalent.dual_basis()
-    return np.array([next(iter(node.get_point_dict())) for node in nodes])
+    return space.finat_element.dual_basis[1].points
 
 
 def nodes_by_cell(space: WithGeometry, element: Element) -> np.ndarray:

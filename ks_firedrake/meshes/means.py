@@ -124,9 +124,9 @@ class _Formula:
             return
         self.means, self.jumps, self.lost_detail = None, False, np.zeros_like(self.lost_detail)
         least_span = self._span_over_time()
-        if self._is_gentle(self._owner.boxes, t, least_span):
+        if self._is_gentle(self._owner.boxes, HIDDEN, t, least_span):
             return
-        if self._graph.degree > 1 and self._is_gentle(self._owner.smaller_boxes, t, least_span):
+        if self._graph.degree > 1 and self._is_gentle(self._owner.smaller_boxes, _OFF, t, least_span):
             return
         found = self._integrals(self._judged, t)
         found.ranges = np.maximum(found.ranges, least_span)
@@ -150,14 +150,14 @@ class _Formula:
         budget = _BUDGET_IF_MOVING if self._moves else _BUDGET
         return integrate(program, self._owner.regions(self._kind), t, budget, self._by_bounds)
 
-    def _is_gentle(self, boxes: Interval, t: float, least_span: float) -> bool:
+    def _is_gentle(self, boxes: Interval, may_hide: float, t: float, least_span: float) -> bool:
         comm = self._graph.comm
         corners = np.stack(list(itertools.product(*zip(*boxes))), axis=1)
         seen = survey(self._judged, boxes, values_at(self._judged, corners, t), t, self._by_bounds)
         for lowest, highest, excess in zip(seen.lowest, seen.highest, seen.excess):
             deepest, top, change, hidden = global_maxima(comm, [-lowest, highest, highest - lowest, excess])
             span = max(top + deepest, NEARLY_SAME * max(top, deepest), least_span)
-            if change > _GENTLE * span or hidden > HIDDEN * span:
+            if change > _GENTLE * span or hidden > may_hide * span:
                 return False
         return not anywhere(comm, seen.switches)
 

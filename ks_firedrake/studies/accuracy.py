@@ -1,4 +1,4 @@
-"""Finds the mesh and the tolerance with which a case reaches an accuracy, from the orders that it shows."""
+"""Finds the mesh, the degree and the tolerance with which a case reaches an accuracy."""
 
 import math
 from collections.abc import Callable
@@ -17,6 +17,7 @@ from ..output.series import Frame
 from ..schemes.fluxes import Upwind
 from ..simulation.observer import INTERRUPTED
 from ..simulation.simulation import Simulation
+from .degree_choice import COST_OF_A_NODE, at_high_degree, halvings_needed
 
 # The range of the time tolerances that are tried. The best accuracy leaves a decade to check it against.
 _LOOSEST, _TIGHTEST, _BEST_ACCURACY = 1e-2, 1e-9, 1e-8
@@ -30,8 +31,10 @@ _PATIENCE = 3
 _HOPELESS = 2
 # A fluid that is no faster than so many times its round-off is at rest.
 _FLUID_NOISE = 1e3
-# The finest mesh has so many halvings, and the coarsest so many cells along each side.
+# The finest mesh has so many halvings, and the coarsest of degree 1 so many cells along each side.
 _MOST_HALVINGS, _FEWEST_CELLS = 14, 8
+# A higher order is seen on coarse meshes, but not relied on: a weak singularity may lie beneath it.
+_MOST_TRUSTED_ORDER = 3
 
 
 @dataclass
@@ -49,9 +52,13 @@ class Estimate:
     tolerance: float | None = None
     #: Why the search stopped short.
     reason: str | None = None
+    degree: int = 1
 
     def __str__(self) -> str:
-        settings = f"mesh.cells = {self.cells}, " * bool(self.cells) + f"time.tolerance = {self.tolerance:g}"
+        settings = f"mesh.cells = {self.cells}, " * bool(self.cells)
+        settings += (
+            f"scheme.degree = {self.degree}, " * (self.degree > 1) + f"time.tolerance = {self.tolerance:g}"
+        )
         space, time = (
             "unknown" if e is None else f"{e:.2g}" for e in (self.error_in_space, self.error_in_time)
         )
@@ -62,6 +69,10 @@ class Estimate:
 
 class GaveUp(Exception):
     """The message says why."""
+
+
+class _Stopped(GaveUp):
+    """By a signal."""
 
 
 @dataclass
@@ -121,6 +132,7 @@ class AccuracySearch:
         if case.resolved["mesh"].get("shape") in ("ball", "sphere"):
             self._cells = 2 ** (self._cells - 1).bit_length()
         self._blindness: str | None = None
+        self._degree, self._may_raise_degree = case.scheme.degree or 1, True
         self.has_collapsed = False
         #: The last run that was judged.
         self.simulation: Simulation
@@ -128,7 +140,7 @@ class AccuracySearch:
     def search(self, report: Callable[[Estimate], None]) -> Estimate:
         """:param report: is called after each round."""
         try:
-            self._search(report)
+            self._search(report, float(f"{min(self.estimate.accuracy, _LOOSEST):.3g}"))
         except GaveUp as reason:
             self.estimate.reason = str(reason)
         except NotEnoughMemory as error:
@@ -136,9 +148,10 @@ class AccuracySearch:
             self.estimate.reason += f". Also, {self._blindness}" if self._blindness else ""
         return self.estimate
 
-    def _search(self, report: Callable[[Estimate], None]) -> None:
-        accuracy, case = self.estimate.accuracy, self._case
-        halvings, tolerance = self._first_level(), float(f"{min(accuracy, _LOOSEST):.3g}")
+    def _search(
+        self, report: Callable[[Estimate], None], tolerance: float, most_nodes: float = math.inf
+    ) -> None:
+        accuracy, case, halvings = self.estimate.accuracy, self._case, self._first_level()
         in_space: list[float] = []
         in_time: list[float] = []
         while True:
@@ -164,8 +177,40 @@ class AccuracySearch:
                 raise GaveUp(
                     self._blindness or "finer meshes do not agree any better, as with chaos or a singularity"
                 )
-            self._check_memory_for(space / accuracy if is_credible else 1)
+            needed = halvings_needed(space / accuracy if is_credible else 1, self._highest_order)
+            if self._nodes_after(needed) > most_nodes:
+                raise GaveUp("degree 1 is cheaper")
+            if is_credible and self._is_reached_at_high_degree(report, tolerance, needed):
+                return
+            self._check_memory_for(needed)
             halvings += 1
+
+    def _is_reached_at_high_degree(
+        self, report: Callable[[Estimate], None], tolerance: float, needed: int
+    ) -> bool:
+        """It is tried once, for as long as it costs less than degree 1 would in the `needed` halvings."""
+        cells, order = self.estimate.cells, self.estimate.observed_order
+        assert cells and order is not None
+        case = (
+            at_high_degree(self._case, self.simulation, cells, order, needed)
+            if self._may_raise_degree
+            else None
+        )
+        if case is None:
+            return False
+        self._may_raise_degree, other = False, AccuracySearch(case, self.estimate.accuracy, self._run)
+        try:
+            other._search(report, tolerance, self._nodes_after(needed) / COST_OF_A_NODE)
+        except _Stopped:
+            raise
+        except (GaveUp, InputError):  # what a high degree cannot do, degree 1 may
+            return False
+        self.estimate, self.simulation = other.estimate, other.simulation
+        return True
+
+    def _nodes_after(self, halvings: int) -> float:
+        graph = self.simulation.scheme.density_graph
+        return graph.size * 2.0 ** (halvings * graph.dimension)
 
     def _check_mesh_can_be_refined(self) -> None:
         if self._case.initial.is_noisy:
@@ -179,16 +224,17 @@ class AccuracySearch:
             return 0
         counts, is_round = np.ravel(self._cells), self._case.resolved["mesh"]["shape"] != "box"
         needs_even = is_round or self._case.resolved["mesh"].get("periodic")
+        fewest = max(_FEWEST_CELLS if self._degree == 1 else 2, 4 if needs_even else 2)
         for coarsenings in (2, 1):
             divides = not (counts % (2**coarsenings * (2 if needs_even else 1))).any()
-            if divides and counts.min() >> coarsenings >= _FEWEST_CELLS:
+            if divides and counts.min() >> coarsenings >= fewest:
                 return 2 - coarsenings
         return 2
 
     def _judge(self, halvings: int, tolerance: float) -> tuple[Estimate, bool]:
         """The estimate, and whether the meshes' differences fall as they should."""
         self.estimate = estimate = Estimate(
-            self.estimate.accuracy, cells=self._cells_at(halvings), tolerance=tolerance
+            self.estimate.accuracy, cells=self._cells_at(halvings), tolerance=tolerance, degree=self._degree
         )
         fine = self._outcome(halvings, tolerance, is_judged=True)
         looser = self._outcome(halvings, float(f"{10 * tolerance:.3g}"))
@@ -209,7 +255,8 @@ class AccuracySearch:
             )
             # A difference that falls faster than the scheme can converge may be a coincidence.
             difference = max(difference, before[name] / 2 ** (self._highest_order + 1))
-            errors.append((difference / (2 ** np.clip(order, _LOWEST_ORDER, self._highest_order) - 1), order))
+            trusted = np.clip(order, _LOWEST_ORDER, min(self._highest_order, _MOST_TRUSTED_ORDER))
+            errors.append((difference / (2**trusted - 1), order))
         estimate.error_in_space, estimate.observed_order = map(float, max(errors))
         estimate.error = estimate.error_in_space + time if is_credible else None
         return estimate, is_credible
@@ -230,14 +277,17 @@ class AccuracySearch:
             self.simulation, self._blindness = simulation, _blindness(simulation)
             scheme = simulation.scheme
             is_at_vertices = scheme.density_graph is scheme.signal_graph
-            self._highest_order = 2 if is_at_vertices and not isinstance(scheme.flux, Upwind) else 1
+            self._highest_order = (
+                self._degree + 1 if is_at_vertices and not isinstance(scheme.flux, Upwind) else 1
+            )
         self._run(case, simulation, is_judged)
         if is_judged and simulation.stop_reason not in (None, INTERRUPTED) and simulation.system.species:
             self.has_collapsed = collapse_report(simulation).collapses
         if self.has_collapsed:
             raise GaveUp("the density collapses before time.end, and a singularity has no L² error")
         if simulation.stop_reason:
-            raise GaveUp(f"a run stopped at t = {simulation.t:.6g}, as {simulation.stop_reason}")
+            kind = _Stopped if simulation.stop_reason == INTERRUPTED else GaveUp
+            raise kind(f"a run stopped at t = {simulation.t:.6g}, as {simulation.stop_reason}")
         self._outcomes[halvings, tolerance] = _Outcome.of(simulation)
         return self._outcomes[halvings, tolerance]
 
@@ -251,12 +301,11 @@ class AccuracySearch:
             settings.append(f"refine.threshold={min(case.refinement.threshold / 2**halvings, 0.99)}")
         return case.changed(settings)
 
-    def _check_memory_for(self, reduction: float) -> None:
+    def _check_memory_for(self, halvings: int) -> None:
         """Give up now, if even at the scheme's best order the last mesh would not fit."""
         mesh = self.simulation.scheme.mesh
-        halvings = max(1, math.ceil(math.log2(max(reduction, 1)) / self._highest_order))
         cells = mesh.comm.allreduce(mesh.cell_set.size)
-        check_memory(cells * 2.0 ** (halvings * mesh.topological_dimension), mesh.comm)
+        check_memory(cells * (self._degree * 2.0**halvings) ** mesh.topological_dimension, mesh.comm)
 
 
 def _blindness(simulation: Simulation) -> str | None:

@@ -1,5 +1,6 @@
 """Runs a case on finer and finer meshes or steps, and measures errors and orders."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from ..cases.build import Case
 from ..data.formulas import Formula
 from ..errors import about
 from ..expressions import substitute
+from ..integrators.bdf import HIGHEST_ORDER
 from ..meshes.graph import Graph
 from ..parallel import global_sum
 from ..schemes.scheme import Scheme
@@ -35,14 +37,18 @@ def uses_exact(case: Case, in_time: bool) -> bool:
 def convergence_levels(case: Case, count: int, in_time: bool, observer: Observer) -> Iterator[Level]:
     """L² errors at the end time: against [exact], else against the next finer run.
 
-    Against [exact], dt falls as h², so that the time error keeps up with a second-order scheme.
+    Against [exact], dt falls so fast that the error in time keeps up with that in space.
     The study ends where the observer stops a run.
     """
     exact, coarse = uses_exact(case, in_time), None
+    degree, order = case.scheme.degree or 1, case.time.order
+    if exact and degree > 1 and not (order or case.time.integrator):
+        order = min(degree + 1, HIGHEST_ORDER)
+    shortening = max(4, 2 ** math.ceil((degree + 1) / (order or getattr(case.time.integrator, "order", 1))))
     for level in range(count):
         scheme = coarse.scheme if coarse and in_time else case.build_scheme(level)
-        dt = case.time.dt / (2 if in_time else 4 if exact else 1) ** level
-        fine = case.simulation(scheme, dt=dt, tolerance=None, refinement=None, max_dt=None)
+        dt = case.time.dt / (2 if in_time else shortening if exact else 1) ** level
+        fine = case.simulation(scheme, dt=dt, order=order, tolerance=None, refinement=None, max_dt=None)
         fine.run(case.end, observer)
         if fine.stop_reason:
             return

@@ -21,11 +21,16 @@ def main():
     parser.add_argument("-j", "--workers", type=int, default=os.cpu_count())
     parser.add_argument("-o", "--output", type=Path, default=Path("output/random-models"))
     parser.add_argument("--seconds", type=float, default=120, help="of CPU time for one case")
+    parser.add_argument("--degree", type=int, default=1)
     parser.add_argument("--no-shrinking", action="store_true")
     arguments, failures = parser.parse_args(), 0
     seeds = range(arguments.first, arguments.first + arguments.count)
     attempt = partial(
-        try_seed, folder=arguments.output, shrinks=not arguments.no_shrinking, seconds=arguments.seconds
+        try_seed,
+        folder=arguments.output,
+        shrinks=not arguments.no_shrinking,
+        seconds=arguments.seconds,
+        degree=arguments.degree,
     )
     at_once = _CASES_PER_WORKER * arguments.workers
     for batch in (seeds[start : start + at_once] for start in range(0, len(seeds), at_once)):

@@ -56,6 +56,17 @@ def check(case, rewrite=None, seed=0):
     return None
 
 
+def observed_order(case):
+    """From three meshes, by the fields' values between the nodes. The steps are the same on all."""
+    points, samples = (np.arange(1000) + 0.5) / 1000, []
+    for cells in (12, 24, 48):
+        time = {"dt": 2e-3, "end": 0.04, "order": 2}
+        simulation = _solved(case | {"mesh": case["mesh"] | {"cells": cells}, "time": time}, 0)
+        samples.append([simulation.sample(name, points) for name in simulation.fields])
+    coarse, fine = np.linalg.norm(np.diff(samples, axis=0), axis=(1, 2))
+    return np.log2(coarse / fine)
+
+
 def rewrites_of(case):
     """The names of those that apply."""
     return [name for name, rewrite in REWRITES.items() if rewrite(copy.deepcopy(case), random.Random(0))]

@@ -73,8 +73,21 @@ INITIAL = [
 ]
 
 
-def random_case(seed):
-    return _Drawing(seed).case
+def random_case(seed, degree=1):
+    """Above degree 1 it has about as many nodes."""
+    return _at_degree(_Drawing(seed).case, degree)
+
+
+def smooth_case(seed, degree):
+    """One whose solution is smooth: on a ring, from positive data, and with no jump, kink or sink."""
+    return _at_degree(_SmoothDrawing(seed).case, degree)
+
+
+def _at_degree(case, degree):
+    if degree > 1:
+        case["scheme"] = {"name": "vertex", "flux": "centred", "degree": degree}
+        case["mesh"]["cells"] = max(4, case["mesh"]["cells"] // degree)
+    return case
 
 
 class _Drawing:
@@ -239,3 +252,20 @@ class _Drawing:
             factors = ["1", "(1 - 0.3*sin(pi*y)^2)", *["(y > J)"] * (not is_signal)]
             text = f"({text})*{self.formula(factors, name)}"
         return f"{text} - 0.3" if is_signal and self.chance(0.15) else text
+
+
+class _SmoothDrawing(_Drawing):
+    _ROUGH = re.compile(r"[<>JQ]|max|abs|if|\^1.5|^-C$|^-C\*O$|(?<!pi\*)(?<!pi\*\()X")
+
+    def pick(self, choices):
+        smooth = [each for each in choices if not (isinstance(each, str) and self._ROUGH.search(each))]
+        if choices is KERNELS:
+            return "4*exp(-400*r^2)"
+        return super().pick(smooth or ["1"])
+
+    def formula(self, templates, name, other=None):
+        replaced = {id(DEGENERATE): DIFFUSIONS, id(INITIAL): INITIAL[:1], id(TRANSFERS): TRANSFERS[:2]}
+        return super().formula(replaced.get(id(templates), templates), name, other)
+
+    def _mesh(self):
+        return {"lower": [0], "upper": [1], "cells": 48, "periodic": ["x"]}

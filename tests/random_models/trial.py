@@ -11,19 +11,19 @@ from .grammar import random_case
 from .shrinking import shrunk
 
 
-def try_seed(seed, folder, shrinks, seconds):
-    """A line on the failure, or None."""
+def try_seed(seed, folder, shrinks, seconds, degree):
+    """A line on the failure, or None. What a degree refuses by name is no failure."""
     sys.argv[1:] = []  # PETSc would read them
     from .checks import rewrites_of
 
-    case = random_case(seed)
+    case = random_case(seed, degree)
     rewrite = random.Random(seed).choice(rewrites_of(case))
 
     def failure_of(case):
         return _checked(case, rewrite, seed, seconds)
 
     failure = failure_of(case)
-    if failure is None:
+    if failure is None or (failure.kind.startswith("InputError") and "degree: " in failure.detail):
         return None
     if shrinks:
         case = shrunk(case, lambda simpler: getattr(failure_of(simpler), "kind", None) == failure.kind)
