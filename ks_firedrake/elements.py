@@ -126,18 +126,27 @@ class _Box(Element):
 
 
 class _Simplex(Element):
-    """Kong, Mulder and Veldhuizen's: polynomials, and some bubbles of a higher degree."""
+    """Kong, Mulder and Veldhuizen's: polynomials, and some bubbles of a higher degree.
+
+    The nodes are FIAT's. Its cubic basis on a tetrahedron would depend on the order of the corners.
+    """
 
     def __init__(self, dimension: int, degree: int) -> None:
         import FIAT  # it takes a while
 
         super().__init__(dimension, degree)
         cell = FIAT.ufc_simplex(dimension)
-        self._fiat = FIAT.KongMulderVeldhuizen(cell, degree)
-        points = np.array([next(iter(node.get_point_dict())) for node in self._fiat.dual_basis()])
-        self._order = np.lexsort(points.round(_DIGITS).T[::-1])
-        self.nodes, self.corner_places = points[self._order], np.array(cell.get_vertices())
-        rule = FIAT.create_quadrature(cell, 2 * self._fiat.degree() - 1)
+        theirs = FIAT.KongMulderVeldhuizen(cell, degree)
+        points = np.array([next(iter(node.get_point_dict())) for node in theirs.dual_basis()])
+        self.nodes = points[np.lexsort(points.round(_DIGITS).T[::-1])]
+        self.corner_places = np.array(cell.get_vertices())
+        # Powers of the barycentric coordinates. A bubble holds those of a face or of the whole cell.
+        powers = _lattice(range(theirs.degree() + 1), dimension + 1)
+        orders, spanned = powers.sum(axis=1), np.count_nonzero(powers, axis=1)
+        is_bubble = (spanned >= 3) & (orders == theirs.degree() - (dimension + 1 - spanned))
+        self._powers = powers[(orders == degree) | is_bubble]
+        self._series = np.linalg.pinv(self._monomials(self.nodes, self._powers))
+        rule = FIAT.create_quadrature(cell, 2 * theirs.degree() - 1)
         self.quadrature = rule.get_points(), rule.get_weights()
         self.weights = rule.get_weights() @ self.basis(rule.get_points())
         self.subcells = self._triangulation()
@@ -151,8 +160,18 @@ class _Simplex(Element):
         return cells[np.abs(sizes) > 10.0**-_DIGITS]
 
     def basis(self, places: np.ndarray, axis: int | None = None) -> np.ndarray:
-        orders = tuple(int(direction == axis) for direction in range(self.dimension))
-        return self._fiat.tabulate(sum(orders), places)[orders][self._order].T
+        if axis is None:
+            return self._monomials(places, self._powers) @ self._series
+        rising, falling = (
+            self._powers[:, k]
+            * self._monomials(places, np.maximum(self._powers - np.eye(self.dimension + 1)[k], 0))
+            for k in (axis + 1, 0)
+        )
+        return (rising - falling) @ self._series
+
+    @staticmethod
+    def _monomials(places: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        return (np.column_stack([1 - places.sum(axis=1), places])[:, None] ** powers).prod(axis=2)
 
     @cached_property
     def pulls(self) -> np.ndarray:

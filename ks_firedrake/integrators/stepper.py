@@ -18,8 +18,9 @@ from .history import History
 from .integrator import Integrator, Step, Trial, checked
 
 _MOST_HALVINGS = 10
-# Where a reaction runs away, its implicit step exists only below the reaction's own time.
-_MOST_HALVINGS_WITH_EXCHANGE = 40
+# Where a reaction runs away, its implicit step exists only below the reaction's own time. Likewise, limited
+# flows of a high degree may need steps as short as the fields' own changes.
+_MOST_HALVINGS_IF_HARD = 40
 # A fixed step that starts a formula of high order begins with this share of dt.
 _SHORTEST_START = 2.0**-10
 _MOST_REJECTIONS = 40
@@ -136,8 +137,9 @@ class Stepper:
                 step = checked(self._integrator.step(self.problem, past, t, dt))
                 return self._accept(past, t, dt, step, advance)
             except SolverError as error:
-                exchanges = self.problem.system.coupling.has_exchange
-                if failures == (_MOST_HALVINGS_WITH_EXCHANGE if exchanges else _MOST_HALVINGS):
+                is_limited = not isinstance(error, TermError) and self.problem.degree > 1
+                is_hard = is_limited or self.problem.system.coupling.has_exchange
+                if failures == (_MOST_HALVINGS_IF_HARD if is_hard else _MOST_HALVINGS):
                     raise type(error)(f"{error}, even in substeps of {dt:.3g}") from None
                 advance.note = advance.note or str(error)
                 advance.rejections += 1

@@ -208,7 +208,8 @@ class Scheme(ABC):
         #: For each field, what passes between its volumes.
         self.transport: dict[str, Any] = {name: self.species_transport(name) for name in self.model.species}
         self.transport |= {
-            name: SignalTransport(each, self.links[name]) for name, each in self.model.signals.items()
+            name: SignalTransport(each, self.links[name], self.model)
+            for name, each in self.model.signals.items()
         }
 
     def _connect(self, model: Model) -> None:

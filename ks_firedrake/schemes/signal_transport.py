@@ -2,11 +2,14 @@
 
 from functools import cached_property
 
+import numpy as np
 import ufl
 
-from ..expressions import ENDS, Expr, Slot, names_in, substitute
+from ..expressions import ENDS, Expr, Interval, Slot, names_in, substitute, tabulate, value_range
+from ..model.equations import Model
 from ..model.signal import SignalEquation
 from . import slots
+from .limiter import NEARLY_EMPTY_AT_HIGH_DEGREE, limited
 from .link_flux import LinkFlux
 from .links import Links
 from .transport import FIRST, SECOND, positive_part
@@ -19,8 +22,10 @@ _T, _DIFFUSION, _FLOW = slots.TRANSMISSIBILITY.here, slots.DIFFUSION.here, slots
 class SignalTransport:
     """A velocity carries the mean as far as diffusion damps its ripples, and a limited value beyond."""
 
-    def __init__(self, signal: SignalEquation, links: Links) -> None:
+    def __init__(self, signal: SignalEquation, links: Links, model: Model) -> None:
         self._signal, self._links = signal, links
+        #: Whether its flows are limited as a species' are. That makes them nonlinear, and so costs time.
+        self.is_limited = links.graph.degree > 1 and _needs_its_sign(signal, model)
 
     @cached_property
     def terms(self) -> dict[str, Expr]:
@@ -37,9 +42,8 @@ class SignalTransport:
             coefficients[slots.DIFFUSION] = positive_part(self.terms["diffusion"])
         rise = links.rise(signal.name)
         formula = -conductance * rise
-        if signal.velocity and links.graph.degree > 1:  # only the mean keeps a high order
-            formula += _T * _FLOW * (FIRST.u + SECOND.u) / 2
-            return LinkFlux(links.graph.comm, formula, coefficients | {slots.FLOW: self.terms["velocity"]})
+        if links.graph.degree > 1:
+            return self._of_high_degree(formula, coefficients)
         if signal.velocity:
             flow, damping = _T * _FLOW, 2 * ufl.conditional(conductance > 0, conductance, 0)
             centred = ufl.conditional(damping < abs(flow), damping / abs(flow), 1)
@@ -55,6 +59,17 @@ class SignalTransport:
             formula = blended(formula, GODUNOV.here - conductance * rise)
         return LinkFlux(links.graph.comm, formula, coefficients)
 
+    def _of_high_degree(self, formula: Expr, coefficients: dict[str, Expr]) -> LinkFlux:
+        if self._signal.velocity:  # only the mean keeps the order
+            formula += _T * _FLOW * (FIRST.u + SECOND.u) / 2
+            coefficients[slots.FLOW] = self.terms["velocity"]
+        if self.is_limited:
+            safe = limited(
+                formula, NEARLY_EMPTY_AT_HIGH_DEGREE, spares_fixed=bool(self._signal.boundary.values)
+            )
+            formula = ufl.conditional(slots.BOUNDED.here > 0, safe, formula)
+        return LinkFlux(self._links.graph.comm, formula, coefficients)
+
     def _for_shocks(self, conductance: Expr) -> dict[str, Expr]:
         name, links = self._signal.name, self._links
         faces = [links.at_end(name, end) + links.to_the_face(end) for end in ENDS]
@@ -62,3 +77,15 @@ class SignalTransport:
             SHARE: share_of_godunov(lambda v: _T * links.flow({name: v}), FIRST.u, SECOND.u, conductance),
             GODUNOV: godunov(lambda v: _T * v * links.flow({name: v}), *faces),
         }
+
+
+def _needs_its_sign(signal: SignalEquation, model: Model) -> bool:
+    """Whether it is used up or carried, or a species could not sense a negative value."""
+    if signal.elliptic or signal.signed or not model.moves(signal.name):
+        return False
+    ranges = dict.fromkeys(model.field_names, Interval(0.0, np.inf))
+    is_used_up = model.fields_in(signal.decay) or not value_range(signal.production, ranges).lower >= 0
+    sensed = [
+        each.sensitivity[signal.name] for each in model.species.values() if signal.name in each.sensitivity
+    ]
+    return bool(is_used_up or signal.velocity or not all(np.isfinite(tabulate(each, 0.0)) for each in sensed))

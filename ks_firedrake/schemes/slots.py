@@ -12,6 +12,9 @@ DRIFT, PULL = Slot.array("drift"), Slot.array("pull")
 # The density at the middle of a link, as one of its ends extrapolates it.
 FACE = Slot.array("face")
 
+# 1 if the stage keeps the field non-negative.
+BOUNDED = Slot.number("bounded")
+
 # By link: its two ends, its transmissibility, and that times a signal's diffusion.
 FIRST, SECOND = Slot.array("first"), Slot.array("second")
 TRANSMISSIBILITY, CONDUCTANCE = Slot.array("T"), Slot.array("conductance")

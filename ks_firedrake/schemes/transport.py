@@ -27,6 +27,7 @@ from ..model.terms import PLACE_AND_TIME
 from ..tolerances import ALMOST_ZERO
 from . import slots
 from .fluxes import FLUXES, Flux, ScharfetterGummel, Side, Uncapped, Upwind, donor_and_receiver, is_linear
+from .limiter import NEARLY_EMPTY, NEARLY_EMPTY_AT_HIGH_DEGREE, limited
 from .link_flux import LinkFlux
 from .links import Links
 from .waves import GODUNOV, SHARE, blended, godunov, share_of_godunov
@@ -41,9 +42,10 @@ _T, _DIFFUSION, _FLOW = slots.TRANSMISSIBILITY.here, slots.DIFFUSION.here, slots
 _SMALLEST_MARGIN = 1e-15
 # The smooth flux integrates the diffusion from this share of the typical density.
 _ANCHOR = 1e-6
-# A link's flow is limited once its donor holds less than this share of what its receiver does. A link of a
-# high degree spans a whole cell, over which a smooth density may change a lot.
-_NEARLY_EMPTY, _NEARLY_EMPTY_AT_HIGH_DEGREE = 1 / 2, 1e-4
+# Newton's method has less trouble with a gentler limit, which so gives it a first guess.
+_NEARLY_EMPTY_IN_A_GUESS = 1e-2
+# The same share, for the room that other species leave at a high degree.
+_NEARLY_FULL_OF_OTHERS = 1e-4
 
 
 class Regularisation:
@@ -90,7 +92,8 @@ class SpeciesTransport:
         self.misses_steps = False
         self._is_high = links.graph.degree > 1
         if self._is_high:
-            self.flux, self.misses_steps = self._of_high_degree(), self._potential_jumps
+            self.flux = self._of_high_degree(NEARLY_EMPTY_AT_HIGH_DEGREE)
+            self.misses_steps = self._potential_jumps
         elif self._species.in_gradient_form:
             unit_flux = flux(FIRST, self._second, self._species)
             self.flux = self._scaled(unit_flux + self._tail if flux.regularised else unit_flux)
@@ -112,8 +115,7 @@ class SpeciesTransport:
         """One with no logarithm or limiter, and so tame near the bounds: a first guess for hard stages."""
         species, fitted, density = self._species, ScharfetterGummel(), self._typical_density
         if self._is_high:
-            unit_flux, carried, coefficients = self._parts(Upwind())
-            return self._with_faces(ufl.conditional(_T > 0, _T * unit_flux + carried, 0), coefficients)
+            return self._of_high_degree(_NEARLY_EMPTY_IN_A_GUESS)
         if not species.in_gradient_form:
             return self._term_by_term(Upwind())
         if not fitted.objection(species):
@@ -197,11 +199,9 @@ class SpeciesTransport:
             unit_flux = flux(K, L, with_diffusion(species, lambda u: _DIFFUSION))
         return unit_flux, carried, coefficients
 
-    def _of_high_degree(self) -> LinkFlux:
+    def _of_high_degree(self, least: float) -> LinkFlux:
         unit_flux, carried, coefficients = self._parts(Uncapped())
-        return self._with_faces(
-            self._limited(_T * unit_flux + carried, _NEARLY_EMPTY_AT_HIGH_DEGREE), coefficients
-        )
+        return self._with_faces(self._limited(_T * unit_flux + carried, least), coefficients)
 
     def _term_by_term(self, flux: Flux) -> LinkFlux:
         species, (unit_flux, carried, coefficients) = self._species, self._parts(flux)
@@ -235,9 +235,7 @@ class SpeciesTransport:
         species, links, factor, drop = self._species, self._links, terms["mobility"], self._drop(terms)
         if species.can_overfill:
             fields = {name for name in names_in(species.mobility_factor) if not is_internal(name)}
-            forwards, least = (
-                (_T * drop, _NEARLY_EMPTY_AT_HIGH_DEGREE) if self._is_high else (drop, _NEARLY_EMPTY)
-            )
+            forwards, least = (_T * drop, _NEARLY_FULL_OF_OTHERS) if self._is_high else (drop, NEARLY_EMPTY)
             at_receiver = {
                 name: donor_and_receiver(forwards > 0, *(links.at_end(name, end) for end in ENDS))[1]
                 for name in sorted(fields.difference(PLACE_AND_TIME))
@@ -257,14 +255,11 @@ class SpeciesTransport:
         flux = _T * unit_flux
         if not self._links.graph.negative_links:
             return flux
-        return ufl.conditional(_T < 0, self._limited(flux, _NEARLY_EMPTY), flux)
+        return ufl.conditional(_T < 0, self._limited(flux, NEARLY_EMPTY), flux)
 
     def _limited(self, flux: Expr, least: float) -> Expr:
-        """Nothing leaves an empty volume, or enters a full one. Between other volumes it is unchanged."""
-        limit, bound = _share(flux > 0, FIRST.u, SECOND.u, least), self._species.bound
-        if self._regularised.is_bounded:
-            limit *= _share(flux < 0, bound - FIRST.u, bound - SECOND.u, least)
-        return limit * flux
+        bound = self._species.bound if self._regularised.is_bounded else None
+        return limited(flux, least, bound, spares_fixed=self._is_high and bool(self._species.boundary.values))
 
 
 def with_diffusion(species: SpeciesEquation, diffusion: Callable[[Expr], Expr]) -> SpeciesEquation:
@@ -277,9 +272,3 @@ def with_diffusion(species: SpeciesEquation, diffusion: Callable[[Expr], Expr]) 
 def positive_part(term: Expr) -> Expr:
     """NaN stays."""
     return ufl.conditional(term < 0, 0, term)
-
-
-def _share(from_first: Expr, first: Expr, second: Expr, least: float) -> Expr:
-    """1 where the two ends are alike, and 0 where the giving end has nothing."""
-    giver, taker = donor_and_receiver(from_first, first, second)
-    return ufl.conditional(giver < least * taker, giver / (least * taker), 1)

@@ -69,7 +69,9 @@ def _boundary_notes(scheme: Scheme, t: float) -> Iterator[str]:
                 f"no mesh resolves the jump in {scheme.model.key(name, 'external')} with these other terms, "
                 f"so the step in {name} may be off there. Spread the jump over a few cells, as with tanh."
             )
-        boundary = scheme.model.equations[name].boundary
+        boundary, graph = scheme.model.equations[name].boundary, links.graph
+        if boundary.fluxes and graph.degree > 2 and scheme.mesh.ufl_cell().cellname == "triangle":
+            yield f"on triangles of this degree, the boundary flux of {name} limits the order to about 2.5."
         if links.given_flow:
             is_blocked = links.given_flow.blocked([*boundary.values, *boundary.fluxes, *boundary.walls], t)
             if anywhere(scheme.comm, is_blocked):

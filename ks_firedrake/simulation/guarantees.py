@@ -76,7 +76,7 @@ def guarantees(system: System, integrator: Integrator, state: State) -> Report:
         )
 
     for name, signal in scheme.model.signals.items():
-        on_mesh = of_mesh(scheme.signal_graph) if signal.diffuses else None
+        on_mesh = None if system.balances[name].is_monotone else of_mesh(scheme.signal_graph)
         has_sink = not signal.kernel and can_be_negative(signal.production, name)
         how = "at any dt" + "; its sink stops where it runs out" * has_sink
         objection = _why_signed(system, signal, can_be_negative) or on_mesh or unpromised("signs")

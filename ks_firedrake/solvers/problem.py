@@ -50,6 +50,8 @@ class Problem:
         self._linear_stages: dict[str, LinearStage] = {}
         self.fluid = FluidStage(system, system.fluid) if system.fluid else None
         self._graph = next(iter(system.balances.values())).graph
+        #: Of the fields in space.
+        self.degree = self._graph.degree
         # This refuses bad options before the run.
         bounded_snes(system.comm, system.density_options, LinearMethod({})).destroy()
 
@@ -124,7 +126,7 @@ class Problem:
         self.system.limits.check(
             start, "a stage starts with {} beyond its bounds, and needs problem.limited()"
         )
-        least = _WORTH_SLACK if self._graph.degree == 1 else _WORTH_SLACK_AT_HIGH_DEGREE
+        least = _WORTH_SLACK if self.degree == 1 else _WORTH_SLACK_AT_HIGH_DEGREE
         has_slack = is_predicted and self.allows_slack and self._graph.size >= least
         return self.system.limits.stage(start, t, dt, known, _SLACK * has_slack)
 

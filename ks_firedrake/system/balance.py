@@ -64,7 +64,8 @@ class Balance:
             terms += [Term(name, "growth", label, equation.growth, places)] * equation.grows
             inflow = Term(name, "boundary", Label.INFLOW, equation.boundary.source, graph)
             return terms + [inflow] * bool(equation.boundary.fluxes)
-        moving = Label.TRANSPORT if equation.has_link_terms else Label.TRANSPORT | Label.LINEAR
+        is_nonlinear = equation.has_link_terms or self.transport.is_limited
+        moving = Label.TRANSPORT if is_nonlinear else Label.TRANSPORT | Label.LINEAR
         terms = [Term(name, "transport", moving, self.transport, graph)] * self.moves
         decay = Term(
             name, "decay", label | Label.LINEAR, -equation.decay * symbol(name), places, equation.decay
@@ -103,7 +104,7 @@ class Balance:
     def is_monotone(self) -> bool:
         """Across a negative link a signal may truly be negative, and a bound would add to it."""
         spreads = self._signal and (self._signal.diffuses or (self.moves and self.graph.degree > 1))
-        return not (spreads and self.graph.negative_links)
+        return not (spreads and self.graph.negative_links) or self.transport.is_limited
 
     @until_changed
     def margins(self) -> tuple[float, float]:

@@ -13,20 +13,27 @@ from ufl.classes import GE, GT, LE, LT
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..expressions import Expr, Slot, as_constant, derivative, names_in, substitute, symbol
+from ..meshes.graph import Graph
 from ..model.network import Channel
 from ..parallel import global_max
+from ..schemes.limiter import NEARLY_EMPTY_AT_HIGH_DEGREE
 from ..tolerances import ALMOST_ZERO
 from .balance import Balance
 from .state import State
 from .terms import Rows, Stage
 
 #: A sink that stays finite while its field vanishes has no finite rate. This much empties a volume.
-LARGEST_LOSS_PER_STEP = 1e12
+_LARGEST_LOSS = 1e12
 # A channel that would overfill a field fades out over this share of its bound. A ramp is as wide.
 _LAST_ROOM = 1e-6
 _HALF_WIDTH = _LAST_ROOM / 2
 # A field without a bound has a ramp at 0 too. It is as wide as one at this share of the field's size.
 _LEAST_LEVEL = 1e-3
+
+
+def largest_loss(graph: Graph) -> float:
+    """In one step, as a multiple of what is left. The trace that this leaves must be empty to a limiter."""
+    return _LARGEST_LOSS / (NEARLY_EMPTY_AT_HIGH_DEGREE if graph.degree > 1 else 1)
 
 
 class Guarded(NamedTuple):
@@ -88,7 +95,7 @@ class Guards:
         self._t, self._numbers = stage.t, dict[str, float]()
         for name, each in rows.items():
             is_bounded = name in stage.non_negative and each.pace > 0
-            self._numbers[_loss_cap(name)] = LARGEST_LOSS_PER_STEP * each.pace if is_bounded else np.inf
+            self._numbers[_loss_cap(name)] = largest_loss(each.graph) * each.pace if is_bounded else np.inf
             if self._levels.get(name):
                 size = 0.0 if is_bounded else global_max(each.graph.comm, np.abs(stage.known[name].values))
                 self._numbers[_least_level(name)] = _LEAST_LEVEL * size

@@ -26,7 +26,7 @@ from ..schemes import slots
 from ..tolerances import ALMOST_ZERO
 from .balance import Balance
 from .blocks import Block, Layer
-from .guards import LARGEST_LOSS_PER_STEP, Guarded, Guards
+from .guards import Guarded, Guards, largest_loss
 from .quantities import Inputs, Quantities
 from .state import State
 from .terms import Label, Rates, Rows, Stage
@@ -172,7 +172,7 @@ class LaggedReactions:
                 decay = averaged(term.coefficient)
                 parts = -ufl.min_value(decay, 0) * symbol(balance.name), ufl.max_value(decay, 0)
             elif is_bounded:
-                parts = _patankar(averaged(term.formula), balance.name, bound)
+                parts = _patankar(averaged(term.formula), balance.name, bound, largest_loss(balance.graph))
             else:
                 parts = _damped(averaged(term.formula), balance.name)
             gain, loss = gain + parts[0], loss + parts[1]
@@ -196,7 +196,7 @@ def _damped(reaction: Expr, name: str) -> tuple[Expr, Expr]:
     return reaction + loss * symbol(name), loss
 
 
-def _patankar(reaction: Expr, name: str, upper_bound: Expr | None) -> tuple[Expr, Expr]:
+def _patankar(reaction: Expr, name: str, upper_bound: Expr | None, most: float) -> tuple[Expr, Expr]:
     """Gain and loss with 0 ≤ gain ≤ loss·upper_bound, which equal the reaction at the old value.
 
     This is Patankar's trick, with the loss raised to the linearised one for stability.
@@ -205,7 +205,7 @@ def _patankar(reaction: Expr, name: str, upper_bound: Expr | None) -> tuple[Expr
     loss = ufl.max_value(_damped(reaction, name)[1], ufl.conditional(old > 0, -reaction / old, 0))
     if upper_bound is not None:
         loss = ufl.max_value(loss, ufl.conditional(old < upper_bound, reaction / (upper_bound - old), 0))
-    loss = ufl.min_value(loss, LARGEST_LOSS_PER_STEP / _DT.here)
+    loss = ufl.min_value(loss, most / _DT.here)
     # The limits act only where the reaction would push a field through the bound that it sits on.
     gain = ufl.max_value(reaction + loss * old, 0)
     return (gain if upper_bound is None else ufl.min_value(gain, loss * upper_bound)), loss

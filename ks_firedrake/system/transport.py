@@ -100,6 +100,7 @@ class FluxRates(Rates):
             slots.SECOND: graph.second,
             slots.FIXED: balance.is_fixed,
             slots.RATE: rows.rate,
+            slots.BOUNDED: 0.0,
             **(self.potential.arrays if self.potential else {}),
         }
         #: What the flux reads besides those and the field itself.
@@ -133,6 +134,7 @@ class FluxRates(Rates):
     def prepare(self, stage: Stage) -> None:
         self._t = stage.t
         if self.potential is None:
+            self._data[slots.BOUNDED] = self._balance.name in stage.non_negative
             self._data[slots.CONDUCTANCE] = self._balance.conductances(stage.known, stage.t)
         elif not self.potential.steering:
             self.potential.update_drift(stage.known, stage.t)

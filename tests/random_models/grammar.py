@@ -259,13 +259,18 @@ class _SmoothDrawing(_Drawing):
 
     def pick(self, choices):
         smooth = [each for each in choices if not (isinstance(each, str) and self._ROUGH.search(each))]
-        if choices is KERNELS:
-            return "4*exp(-400*r^2)"
         return super().pick(smooth or ["1"])
 
     def formula(self, templates, name, other=None):
-        replaced = {id(DEGENERATE): DIFFUSIONS, id(INITIAL): INITIAL[:1], id(TRANSFERS): TRANSFERS[:2]}
+        replaced = {id(DEGENERATE): DIFFUSIONS, id(TRANSFERS): TRANSFERS[:2]}
         return super().formula(replaced.get(id(templates), templates), name, other)
+
+    def _signal(self, name):
+        terms = super()._signal(name)
+        return terms | {"kernel": "cos(pi*r)^8", "radius": 0.5} if "kernel" in terms else terms
+
+    def _initial(self, name):
+        return f"0.8 + 0.4*cos(2*pi*(x - {self.number(0, 1)}))"
 
     def _mesh(self):
         return {"lower": [0], "upper": [1], "cells": 48, "periodic": ["x"]}

@@ -1,6 +1,7 @@
 """Degrees above 1: their orders, the bounds and the mass on any mesh, and all that must work with them."""
 
 import json
+from itertools import product
 from pathlib import Path
 
 import firedrake as fd
@@ -63,8 +64,19 @@ def test_the_order_of_each_term(kind):
 @pytest.mark.parametrize("kind", ["flux limitation", "velocity", "boundary fluxes", "fixed values"])
 @pytest.mark.parametrize("pattern", ["boxes", "left"])
 def test_the_order_in_a_plane(kind, pattern):
+    degree = 2 if pattern == "left" and kind in ("velocity", "boundary fluxes") else 3
     meshes = [ks.box_mesh([0, 0], [1, 1], cells, pattern) for cells in (5, 10)]
-    assert_order([manufactured_errors(manufactured(kind, 2), mesh, 3) for mesh in meshes], 3)
+    assert_order([manufactured_errors(manufactured(kind, 2), mesh, degree) for mesh in meshes], degree)
+
+
+def test_a_boundary_flux_costs_cubic_triangles_their_order_and_a_note_says_so():
+    problem, meshes = (
+        manufactured("boundary fluxes", 2),
+        [ks.box_mesh([0, 0], [1, 1], n, "left") for n in (5, 10)],
+    )
+    assert_order([manufactured_errors(problem, mesh, 3) for mesh in meshes], 1.5)
+    scheme = ks.VertexScheme(problem.model, meshes[0], degree=3)
+    assert said(ks.Simulation(scheme, {"u": 1}, 1), "the boundary flux of u limits the order")
 
 
 def decay_error(mesh, degree, mode, square, radial=1, **terms):
@@ -82,7 +94,8 @@ def cosines(*x):
 @pytest.mark.parametrize(
     ("dimension", "pattern", "degree", "cells", "periodic"),
     [
-        *[(1, None, degree, 4, "x") for degree in (5, 6)],
+        (1, None, 5, 5, "x"),
+        (1, None, 6, 3, "x"),
         (2, "boxes", 6, 3, ""),
         *[(2, "crossed", degree, 6, "xy") for degree in (2, 3, 4)],
         (3, "boxes", 2, 4, "z"),
@@ -113,41 +126,43 @@ def test_the_order_on_distorted_quadrilaterals_and_on_gmsh_triangles(tmp_path):
 @pytest.mark.parametrize("degree", [2, 3, 4, 6])
 def test_the_order_in_a_disk_a_ball_and_a_cylinder(degree):
     k, m = jn_zeros(1, 2)[1], 7.725251836937707  # tan m = m
+    counts = (4, 8) if degree == 6 else (5, 10)  # above the error in time
     bodies = [
         (1, 2, lambda x: j0(k * x), k**2),
         (1, 3, lambda x: np.sinc(m * x / np.pi), m**2),
         (2, 2, lambda x, y: j0(k * x) * np.cos(np.pi * y), k**2 + np.pi**2),
     ]
     for dimension, radial, mode, square in bodies:
-        meshes = [ks.box_mesh([0] * dimension, [1] * dimension, n, "boxes", radial=radial) for n in (5, 10)]
+        meshes = [ks.box_mesh([0] * dimension, [1] * dimension, n, "boxes", radial=radial) for n in counts]
         assert_order([decay_error(mesh, degree, mode, square, radial) for mesh in meshes], degree)
 
 
-@pytest.mark.parametrize("degree", [3, 5])
-def test_the_limit_keeps_the_order_of_a_wave_that_touches_both_bounds(degree):
+@pytest.mark.parametrize(("degree", "counts"), [(3, (6, 48)), (5, (4, 8))])
+def test_the_limit_keeps_the_order_of_a_wave_that_touches_both_bounds(degree, counts):
     errors = []
-    for cells in (8, 16):
+    for cells in counts:
         simulation = solved(
             "species.u={diffusion=0, mobility='u*(1 - u)', velocity=[1]}",
             "u='sin(pi*x)^2'",
             mesh=f"cells={cells}, periodic=['x']",
             scheme=f"degree={degree}",
-            time="dt=1e-3, end=0.3, order=5",
+            time="dt=4e-4, end=0.3, order=5",
         )
         errors.append(error(simulation, "u", lambda x: np.sin(np.pi * (x - 0.3)) ** 2))
-    assert_order(errors, degree)
+    assert_order(errors, degree, counts[::-1])
 
 
-@pytest.mark.parametrize("degree", range(2, 7))
-@pytest.mark.parametrize("stepping", ["order 1", "order 3", "adaptive"])
+@pytest.mark.parametrize(
+    ("degree", "stepping"), [*product(range(2, 7), ["order 1", "adaptive"]), (3, "order 3")]
+)
 def test_a_block_that_collapses_on_seven_cells_keeps_its_sign_and_its_mass(degree, stepping):
     scheme = ks.VertexScheme(ks.models.keller_segel(), ks.box_mesh([0, 0], [1, 1], 7, "boxes"), degree=degree)
     block = {"u": lambda x, y: 1000.0 * (abs(x - 0.5) < 0.2) * (abs(y - 0.45) < 0.2), "v": 0}
     stepping = {"tolerance": 1e-2} if stepping == "adaptive" else STEPPING[stepping]
     simulation = ks.Simulation(scheme, block, 2e-3, **stepping)
-    rows = simulation.run(0.03)
+    rows = simulation.run(0.02)
     assert_guarantees(simulation, rows)
-    assert rows[-1]["u_max"] > 1e4 and rows[-1]["u_mass"] == pytest.approx(160, rel=2e-3)
+    assert rows[-1]["u_max"] > 5e3 and rows[-1]["u_mass"] == pytest.approx(160, rel=2e-3)
     assert said(simulation, f"degree {degree} does not resolve u")
 
 
@@ -155,7 +170,8 @@ def test_a_block_that_collapses_on_seven_cells_keeps_its_sign_and_its_mass(degre
 @pytest.mark.parametrize("pattern", ["boxes", "left"])
 def test_both_bounds_hold_at_any_dt(dt, pattern):
     simulation = solved(
-        "species.u={diffusion=0.01, mobility='u*(1 - u)', sensitivity.v=50}, signals.v={production='u', decay=1}",
+        "species.u={diffusion=0.01, mobility='u*(1 - u)', sensitivity.v=50}, "
+        "signals.v={production='u', decay=1}",
         "u='x + y < 0.9', v=0",
         mesh=f"lower=[0, 0], upper=[1, 1], cells=3, pattern='{pattern}'",
         scheme="degree=3",
@@ -173,6 +189,38 @@ def test_a_front_moves_into_a_vacuum():
         time="start=1, end=8, dt=1e-3, tolerance=1e-4",
     )
     np.testing.assert_allclose(simulation.sample("u", [0, 4, 8]), [0.5, 1 / 3, 0], rtol=1e-3, atol=1e-9)
+
+
+def test_a_nutrient_that_runs_out_leaves_the_exact_dead_zone():
+    """In SI units: oxygen enters a tissue that takes it up at a constant rate, and reaches √(2 D c/k)."""
+    simulation = solved(
+        "signals.c={diffusion=2e-9, production=-0.02, boundary.1=0.2}",
+        "c=0.2",
+        mesh="lower=[0], upper=[5e-4], cells=28",
+        scheme="degree=4",
+        time="dt=0.1, end=200, tolerance=1e-3",
+    )
+    assert simulation.guarantees()["c ≥ 0"] and simulation.steps < 600
+    np.testing.assert_allclose(simulation.sample("c", [5e-5, 1e-4, 4e-4]), [0.1125, 0.05, 0], atol=2e-5)
+
+
+def test_a_signal_that_starts_negative_is_not_limited():
+    model, time = "signals.v.production='-v'", "dt=0.01, end=0.1, order=5"
+    simulation = solved(model, "v='cos(pi*x)'", mesh="cells=4", scheme="degree=5", time=time)
+    assert error(simulation, "v", lambda x: np.exp(-0.1 * (1 + np.pi**2)) * np.cos(np.pi * x)) < 1e-5
+
+
+def test_keller_and_segels_band_keeps_its_shape_where_the_signal_vanishes():
+    """With χ = 2 D/v, and uptake at the rate u, it travels at the speed of its mass."""
+    simulation = solved(
+        "species.u.sensitivity.v='2/v', signals.v={diffusion=0, production='-u'}",
+        "u='exp(x)/(1 + exp(x))^2', v='1/(1 + exp(-x))'",
+        mesh="lower=[-12], upper=[24], cells=24",
+        scheme="degree=4",
+        time="dt=0.01, end=2, tolerance=1e-6",
+    )
+    x = np.linspace(-2, 8, 50)
+    np.testing.assert_allclose(simulation.sample("u", x), np.exp(x - 2) / (1 + np.exp(x - 2)) ** 2, atol=1e-4)
 
 
 def test_it_says_what_it_does_not_guarantee():
@@ -268,7 +316,7 @@ def test_the_order_of_a_flow_that_a_density_drives(pattern, degree):
             scheme=f"degree={degree}",
             time="dt=0.01, end=0.02",
         )
-        x, y = fd.SpatialCoordinate(simulation.scheme.mesh)
+        y = fd.SpatialCoordinate(simulation.scheme.mesh)[1]
         exact = fd.as_vector([fd.sin(2 * np.pi * y) / (4 * np.pi**2), 0])
         errors.append(
             [

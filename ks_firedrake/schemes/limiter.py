@@ -1,0 +1,35 @@
+"""Limits what passes along a link, so that nothing leaves an empty volume or enters a full one."""
+
+import ufl
+
+from ..expressions import ENDS, Expr
+from . import slots
+from .fluxes import donor_and_receiver
+
+#: A flow is limited once its donor holds less than this share of what its receiver does.
+NEARLY_EMPTY = 1 / 2
+#: A high degree waits to the very last, since any change of a smooth flow would cost its order.
+NEARLY_EMPTY_AT_HIGH_DEGREE = 1e-10
+
+
+def limited(flux: Expr, least: float, bound: Expr | None = None, spares_fixed: bool = False) -> Expr:
+    """The flux, unchanged between volumes that are neither.
+
+    :param least: one of the shares above.
+    :param bound: the upper one, if there is any.
+    :param spares_fixed: whether a node with a fixed value may give and take anything.
+    """
+    values = [slots.U.at(end) for end in ENDS]
+    limit = _share(flux > 0, values, least, spares_fixed)
+    if bound is not None:  # room flows the other way
+        limit *= _share(flux < 0, [bound - value for value in values], least, spares_fixed)
+    return limit * flux
+
+
+def _share(from_first: Expr, amounts: list[Expr], least: float, spares_fixed: bool) -> Expr:
+    """1 where the two ends are alike, and 0 where the giving end has nothing."""
+    giver, taker = donor_and_receiver(from_first, *amounts)
+    is_short = giver < least * taker
+    if spares_fixed:
+        is_short = ufl.And(is_short, donor_and_receiver(from_first, *map(slots.FIXED.at, ENDS))[0] < 1)
+    return ufl.conditional(is_short, giver / (least * taker), 1)
