@@ -38,6 +38,13 @@ def step():
             yield f"{label}, {version}: set-up {found['set_up']:.2f} s, a step {1e3 * found['step']:.2f} ms"
 
 
+def line():
+    """A small run on an interval, as fits repeat it."""
+    found = measure("small_runs")
+    for label, seconds, peak in zip(("the package", "LSODA"), found["seconds"], found["peaks"]):
+        yield f"{label}: {seconds:.3f} s, peak {peak:.4f}"
+
+
 def described(found):
     return (
         f"peak {found['u_max']:.3g} in {found['seconds']:.0f} s, {found['step']} steps, "
@@ -109,7 +116,7 @@ def coverage():
 
 PARTS = {
     part.__name__: part
-    for part in (step, collapse, blow_up_time, radial, cube, scaling, high_degree, fits, coverage)
+    for part in (step, line, collapse, blow_up_time, radial, cube, scaling, high_degree, fits, coverage)
 }
 
 if __name__ == "__main__":

@@ -47,7 +47,8 @@ def stepping(steps, cells, **settings):
 
 def scaling(dimension, cells, degree):
     """By dt, the mean wall time of the steps after the first, and the most memory, for each unknown."""
-    weak_drift = {"scheme": "vertex", "scheme__degree": degree, "model__parameters__k1": 1e-3}  # no collapse
+    # So that no step ends in a collapse.
+    weak_drift = {"scheme": "vertex", "scheme__degree": degree, "model__parameters__k1": 1e-3}
     bulge(dimension, 4, **weak_drift).step()
     before, first, found = peak_bytes(), bulge(dimension, cells, **weak_drift), {}
     unknowns = first.diagnostics["unknowns"]
@@ -72,6 +73,29 @@ def collapse(case, peak, **settings):
         "drift": max(abs(row["u_mass"] / rows[0]["u_mass"] - 1) for row in rows),
         "blow_up_time": ks.collapse_report(simulation).blow_up_time,
     }
+
+
+def small_runs():
+    """The least seconds for one run of logistic Keller–Segel on 200 intervals: ours, and SciPy's."""
+    from script import on_a_line
+
+    def ripple(x):
+        return 1 + 0.05 * np.cos(0.3 * np.pi * x) + 0.03 * np.cos(0.4 * np.pi * x)
+
+    species = ks.Species(sensitivity={"v": 4.5}, growth=lambda u: u * (1 - u))
+    model, mesh = (
+        ks.Model({"u": species}, {"v": ks.Signal(production=lambda u: u, decay=1)}),
+        ks.box_mesh(0, 10, 200),
+    )
+
+    def ours():
+        simulation = ks.Simulation(ks.VertexScheme(model, mesh), {"u": ripple, "v": 1}, 1e-2, tolerance=1e-3)
+        return simulation.run(100)[-1]["u_max"]
+
+    runs = np.array(
+        [[timed(ours), timed(lambda: on_a_line(ripple, 4.5, 10, 200, 100).max())] for _ in range(10)]
+    )
+    return {"seconds": runs[..., 0].min(axis=0).tolist(), "peaks": runs[0, :, 1].tolist()}
 
 
 def fitting(dimension, cells, seeds):

@@ -1,4 +1,7 @@
-"""Reference solutions that owe nothing to the package: cosine series, and exponential Runge–Kutta."""
+"""An expert's script, which also gives the references: cosine series, and exponential Runge–Kutta.
+
+It needs a square and constant diffusion, and promises no positivity.
+"""
 
 from math import factorial
 
@@ -9,10 +12,11 @@ def phi(order, z):
     """Σ z^j/(j + order)!, by its series where the closed form would cancel."""
     small, large = np.where(abs(z) < 1, z, 0), np.where(abs(z) < 1, 1, z)
     closed = (np.exp(large) - sum(large**j / factorial(j) for j in range(order))) / large**order
-    return np.where(abs(z) < 1, sum(small**j / factorial(j + order) for j in range(18)), closed)
+    series = np.polyval([1 / factorial(j + order) for j in reversed(range(18))], small)
+    return np.where(abs(z) < 1, series, closed)
 
 
-def reference(problem, modes, steps):
+def solve(problem, modes, steps):
     """A function that gives the last density at any points."""
     (lower, upper), dt = problem.sides, problem.end / steps
     offsets = (np.arange(modes) + 0.5) * (upper - lower) / modes
