@@ -78,9 +78,12 @@ class SolverOptions:
         try:
             yield
         except PETSc.Error as error:
+            if error.__cause__:  # one of our own callbacks has raised that, as on Ctrl-C
+                raise error.__cause__ from None
             if error.ierr == _NO_MEMORY:
                 raise MemoryError(_cause(error)) from None
             chosen = [name for name in self.names() if re.match(OF_A_SOLVER, name)]
+            chosen = [name for name in chosen if name in self.given or self.prefix + name not in ours]
             if error.ierr not in _REFUSALS and not chosen:
                 raise
             raise InputError(f"PETSc refuses the solver options: {_cause(error)}") from None

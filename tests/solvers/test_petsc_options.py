@@ -159,3 +159,16 @@ def test_a_monitor_in_a_case_file_is_on_or_off(value, capfd):
     run_case("one-bulge", solver__density__snes_monitor=value, solver__signal__ksp_view=value, **SMALL)
     said = capfd.readouterr().out
     assert ("SNES Function norm" in said) == ("KSP Object" in said) == (value == "true")
+
+
+def test_an_interruption_inside_a_solve_is_not_blamed_on_the_options():
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    scheme = ks.VertexScheme(
+        ks.Model({"u": ks.Species()}), ks.box_mesh(0, 1, 9), density_options={"snes_max_it": 9}
+    )
+    simulation = ks.Simulation(scheme, {"u": lambda x: 1 + x}, 0.1)
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("ks_firedrake.solvers.stage.StageEquations.assemble_jacobian", interrupt)
+        simulation.step()
