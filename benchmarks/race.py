@@ -31,9 +31,9 @@ DIFFERENCES = {
 }
 # Modes and steps:
 SPECTRAL = {
-    "bulge": [(96, 10), (128, 20)],
-    "merge": [(64, 30), (80, 60)],
-    "plateaus": [(44, 50), (64, 100)],
+    "bulge": [(84, 8), (96, 10)],
+    "merge": [(58, 24), (80, 70)],
+    "plateaus": [(48, 50), (68, 100)],
     "spots": [(36, 200), (44, 400)],
 }
 # Cells, degree and tolerance:

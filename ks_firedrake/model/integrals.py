@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -163,6 +163,7 @@ def _degree(expr: sympy.Expr) -> float:
     return 1.0 if expr == _X else sum(map(_degree, expr.args))
 
 
+@lru_cache(maxsize=64)
 def _integrate(integrand: sympy.Expr) -> sympy.Expr:
     if integrand.is_rational_function(_X):
         _, factors = sympy.factor_list(sympy.denom(sympy.cancel(integrand)), _X)
