@@ -32,7 +32,7 @@ class StabilityVerdict:
     #: Of the domain's wavenumbers: the nearest to the fastest; and the fastest that grows, with its rate.
     nearest: float | None = None
     mode: tuple[float, float] | None = None
-    #: How many cells that mode's wavelength spans.
+    #: How many cells that mode's wavelength spans. One of a high degree counts as so many.
     cells: float | None = None
     has_flux: bool = True
     has_two_graphs: bool = False
@@ -142,7 +142,7 @@ def _add_the_domain(
         found.mode = 0.0, uniform_rate
     elif best:
         corners = cell_corners(scheme.mesh)
-        spacing = global_max(scheme.comm, corners.max(axis=1) - corners.min(axis=1))
+        spacing = global_max(scheme.comm, np.ptp(corners, axis=1)) / scheme.signal_graph.degree
         found.mode = float(best[0].wavenumber), float(rates.max())
         found.cells = 2 * math.pi / found.mode[0] / spacing
         # A wave shorter than two cells would pass for a longer one.

@@ -212,6 +212,11 @@ class Graph(Places):
         return sizes ** (1 / mesh.topological_dimension)
 
     @cached_property
+    def resolutions(self) -> np.ndarray:
+        """The usual distance between the nodes around each."""
+        return self.spacings
+
+    @cached_property
     def link_vectors(self) -> np.ndarray:
         """From each link's first end to its second, the short way round a periodic domain."""
         vectors = self._ghosted_positions[self.second] - self._ghosted_positions[self.first]

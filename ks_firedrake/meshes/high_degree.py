@@ -58,6 +58,14 @@ class HighDegreeGraph(Graph):
         positions[self.cell_nodes] = self.in_cells(self.element.nodes)
         return positions
 
+    @cached_property
+    def resolutions(self) -> np.ndarray:
+        """The nodes crowd at a cell's rim, but resolve no more there."""
+        sizes = (self._sizes(self.element.nodes) * self.element.weights).sum(axis=1, keepdims=True)
+        ones = np.ones(self.cell_nodes.shape)
+        sums, counts = (sum_at_nodes(self.space, self.cell_nodes, each) for each in (sizes * ones, ones))
+        return (sums / counts) ** (1 / self.dimension) / self.degree
+
     def subcells(self) -> tuple[np.ndarray, np.ndarray]:
         parts = self.element.subcells
         corners = self.in_cells(self.element.nodes)[:, parts]

@@ -32,7 +32,7 @@ class Peak:
     place: list[float]
     #: The distance at which the density has fallen to a quarter; infinite if it never does.
     width: float
-    #: The size of the peak's own volume, as a length.
+    #: The distance between the nodes there.
     spacing: float
     #: From the peak to each of this rank's volumes.
     distances: np.ndarray
@@ -84,7 +84,7 @@ def highest_peak(scheme: Scheme, values: np.ndarray) -> Peak:
     digits = 14 - math.floor(math.log10(np.abs([lower, upper]).max()) + 0.5)
     places = graph.positions[highest].round(digits) + 0.0
     last = np.lexsort(places.T[::-1])[-1:]
-    ours = list(zip(places[last].tolist(), graph.spacings[highest[last]].tolist()))
+    ours = list(zip(places[last].tolist(), graph.resolutions[highest[last]].tolist()))
     place, spacing = max(candidate for part in comm.allgather(ours) for candidate in part)
 
     offsets = np.abs(graph.positions - place)

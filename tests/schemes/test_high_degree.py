@@ -164,6 +164,7 @@ def test_a_block_that_collapses_on_seven_cells_keeps_its_sign_and_its_mass(degre
     assert_guarantees(simulation, rows)
     assert rows[-1]["u_max"] > 5e3 and rows[-1]["u_mass"] == pytest.approx(160, rel=2e-3)
     assert said(simulation, f"degree {degree} does not resolve u")
+    assert not ks.collapse_report(simulation).resolved
 
 
 @pytest.mark.parametrize("dt", [1e-2, 1, 1e3])
@@ -284,6 +285,27 @@ def test_frames_hold_the_polynomials_and_start_another_run(mesh, tmp_path):
         if degree == 3:
             np.testing.assert_allclose(values(other), values(simulation), rtol=1e-9)
     assert run.summary().axes
+
+
+def test_the_systems_jacobian_is_the_derivative_of_its_rate():
+    problem, random = manufactured("flux limitation", 2), np.random.default_rng(0)
+    system = ks.System(ks.VertexScheme(problem.model, ks.box_mesh([0, 0], [1, 1], 2, "boxes"), degree=3))
+    y = system.vector({name: problem.values(name, 0) for name in "uv"})
+    y.array[:] += 0.1 * random.random(y.size)  # a link that is exactly flat has a rule of its own
+    direction = y.duplicate()
+    direction.array[:] = random.standard_normal(y.size)
+    expected = (system.rate(0, y + 1e-7 * direction) - system.rate(0, y - 1e-7 * direction)).array / 2e-7
+    np.testing.assert_allclose((system.jacobian(0, y) * direction).array, expected, atol=1e-5)
+
+
+def test_check_counts_the_nodes_of_a_wavelength(cli):
+    settings = {
+        "model": "{name='keller-segel', parameters.k1=5}",
+        "initial": "{u=1, v=1}",
+        "scheme": "{degree=4}",
+    }
+    printed = cli("check", "one-bulge", "--no-plots", mesh="{lower=[0], upper=[10], cells=6}", **settings).out
+    assert "does not resolve" not in printed and "100% of the true one" in printed
 
 
 def test_a_picture_keeps_its_mass_and_its_bounds(tmp_path):
