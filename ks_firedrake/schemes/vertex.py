@@ -17,12 +17,15 @@ from .scheme import Scheme
 class VertexScheme(Scheme):
     """All fields at the vertices, with Voronoi volumes and links along the edges.
 
-    It takes the arguments of :class:`Scheme`, and its default flux is "centred".
+    Its default flux is "centred".
 
     >>> ks.VertexScheme(ks.models.keller_segel(), ks.box_mesh(0, 1, 10), degree=4)
     <VertexScheme with the flux Centred: u, v on 41 nodes>
 
+    :param model: the equations.
+    :param mesh: any Firedrake mesh.
     :param degree: above 1, the fields are polynomials on each cell, and the order is degree + 1.
+    :param options: the other arguments of :class:`Scheme`, such as `flux`.
     """
 
     default_flux = "centred"

@@ -96,10 +96,17 @@ def test_the_lock_holds_from_the_first_step_to_the_last(name, command, monkeypat
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_an_interrupted_search_keeps_the_last_finished_run(number, command, monkeypatch):
     signal_once(monkeypatch, number, lambda simulation: simulation.scheme.density_graph.size == 129)
-    command("accuracy", "--accuracy", "1e-5", status=128 + number)
+    command("accuracy", "--accuracy", "1e-5", "--set", "scheme.degree=1", status=128 + number)
     found, rows = json.loads(Path("out/accuracy.json").read_text()), read_rows("out")
     assert (rows[-1]["t"], rows[-1]["unknowns"], found["cells"]) == (0.01, 65, 64)
     assert 1e-4 < found["error"] < 1e-3 and "interrupted" in found["reason"] and not found["reached"]
+
+
+def test_a_search_that_is_interrupted_at_a_high_degree_does_not_go_back_to_degree_1(command, monkeypatch):
+    signal_once(monkeypatch, signal.SIGTERM, lambda simulation: simulation.scheme.degree > 1)
+    command("accuracy", "--accuracy", "1e-5", status=143)
+    found = json.loads(Path("out/accuracy.json").read_text())
+    assert (found["cells"], found["degree"]) == (32, 1) and "interrupted" in found["reason"]
 
 
 def test_an_interrupted_study_keeps_its_finished_levels(command, monkeypatch):
