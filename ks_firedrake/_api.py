@@ -23,6 +23,7 @@ from .model.potential import Entropy, PorousMedium, Potential, VolumeFillingEntr
 from .model.signal import Signal
 from .model.species import Species
 from .model.stability import LinearStability
+from .output.diagram import Diagram, load_branches
 from .output.figures.summary import plot
 from .output.folder import OutputFolder
 from .output.progress import Progress
@@ -36,5 +37,7 @@ from .schemes.weak_form import WeakFormScheme
 from .simulation.observer import Observer
 from .simulation.refinement import Refinement
 from .simulation.simulation import Simulation
+from .studies.branches import branches
 from .studies.fitting import fit
+from .studies.steady import SteadyState, steady_state
 from .system.system import System

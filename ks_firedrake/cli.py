@@ -66,6 +66,18 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--overwrite", action="store_true", help="replace an earlier fit in the folder")
     fit.add_argument("--no-plots", action="store_true", help="don't draw fit.png and summary.png")
 
+    steady = add("steady", "find the steady state nearest a case's start, and its stability", takes_case=True)
+    steady.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: output/NAME-steady")
+    steady.add_argument("--overwrite", action="store_true", help="replace earlier results in the folder")
+    steady.add_argument("--no-plots", action="store_true", help="don't draw summary.png")
+
+    branches = add("branches", "follow steady states along a parameter, and draw them", takes_case=True)
+    branches.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: output/NAME-branches")
+    existing = branches.add_mutually_exclusive_group()
+    existing.add_argument("--resume", action="store_true", help="go on with the folder's diagram")
+    existing.add_argument("--overwrite", action="store_true", help="replace earlier results in the folder")
+    branches.add_argument("--no-plots", action="store_true", help="don't draw branches.png")
+
     add("cases", "list the built-in cases, or print one as a file to edit").add_argument(
         "name", nargs="?", metavar="NAME"
     )
@@ -73,7 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     check.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: output/NAME-check")
     check.add_argument("--no-plots", action="store_true", help="don't draw initial.png")
 
-    plot = add("plot", "draw the figures of a finished, running or interrupted run")
+    plot = add("plot", "draw the figures of a run or a diagram, finished or not")
     plot.add_argument("folder", type=Path, metavar="DIR")
     plot.add_argument("--animate", action="store_true", help="also write animation.gif")
 

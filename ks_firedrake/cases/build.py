@@ -11,7 +11,7 @@ import tomli_w
 import ufl
 from mpi4py import MPI
 
-from ..errors import about
+from ..errors import InputError, about
 from ..expressions import symbol
 from ..model.terms import PLACE_AND_TIME
 from ..output import files
@@ -19,6 +19,7 @@ from ..parallel import on_each_rank
 from ..schemes.scheme import Scheme
 from ..simulation.refinement import Refinement
 from ..simulation.simulation import Simulation
+from .branches_section import read_branches
 from .document import apply_setting, check_depth, name_of_case, read_document
 from .fit_section import read_fit
 from .initial_section import InitialSection
@@ -30,7 +31,8 @@ from .scheme_section import SchemeSection
 from .table import Table
 from .time_section import TimeSection
 
-_SECTIONS = ["model", "mesh", "initial", "scheme", "time", "refine", "output", "solver", "exact", "fit"]
+_SECTIONS = ["model", "mesh", "initial", "scheme", "time", "refine", "output", "solver", "exact"]
+_SECTIONS += ["fit", "branches"]
 
 
 def load_case(
@@ -86,11 +88,12 @@ class Case:
         #: Those of the model and of the initial data, as Constants.
         self.parameters = parameters | self.initial.parameters
         is_plain = "radial" not in self.resolved["mesh"] and "refine" not in root
+        is_plain &= "time" in root and "branches" not in root
         self.scheme = SchemeSection(
             root, suits_dg=is_plain and self.model.is_classical and bool(self.model.species)
         )
         self.time = time = TimeSection(root)
-        self.start, self.end, self.stop_at_density = time.start, time.end, time.stop_at_density
+        self.start, self.stop_at_density = time.start, time.stop_at_density
         self.dt, self.tolerance = time.dt, time.tolerance
         self.refinement = _read_refinement(root) if "refine" in root else None
         names = self.parameters | {name: symbol(name) for name in PLACE_AND_TIME}
@@ -102,10 +105,22 @@ class Case:
         exact = root.table("exact", fields)
         self.exact = {name: exact.formula(name, names) for name in exact.content}
         self.fit = read_fit(root, fields, self.parameters)
+        self.branches = read_branches(root, self.parameters)
+
+    @property
+    def end(self) -> float:
+        """The time at which a run ends."""
+        self._require_time()
+        return self.time.end
+
+    def _require_time(self) -> None:
+        if not self.dt:
+            raise InputError(f"{self._label}: time: is missing. A run needs time.dt and time.end.")
 
     def __repr__(self) -> str:
         fields = ", ".join(self.model.field_names)
-        return f"<Case {self._label}: {fields} from t = {self.start:g} to {self.end:g}>"
+        span = f" from t = {self.start:g} to {self.end:g}" if self.dt else ""
+        return f"<Case {self._label}: {fields}{span}>"
 
     def changed(self, settings: Sequence[str]) -> "Case":
         """Another case, which differs from the file and its first settings by these."""
@@ -132,6 +147,8 @@ class Case:
         :param scheme: one from `build_scheme`, to save building it again.
         :param changes: other arguments for the Simulation than the case's.
         """
+        if "dt" not in changes:
+            self._require_time()
         scheme, time = scheme or self.build_scheme(), self.time
         # A named model has Constants of its own, which the integrals must follow.
         models_own = {self.parameters[name]: c for name, c in scheme.model.named if name in self.parameters}

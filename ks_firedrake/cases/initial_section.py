@@ -1,10 +1,11 @@
 """[initial]: formulas, seeded noise, measurements and earlier runs."""
 
+import math
 import zlib
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..errors import InputError, about
 from ..expressions import Expr, as_constant, names_in, substitute, symbol
 from ..model.equations import Model, check_name
 from ..model.terms import PLACE_AND_TIME
+from ..output.diagram import load_branches
 from ..output.stored_run import load_run
 from ..schemes.scheme import Scheme
 from ..simulation.initial import InitialData
@@ -25,6 +27,18 @@ _FILE_KEYS = [
     *("file", "columns", "channel", "page", "sheet", "scale", "offset", "clip"),
     *("origin", "decimal", "header", "row_labels", "range", "time_unit", "missing"),
 ]
+_RUN_KEYS = ["run", "field", "t", "branch", "value", "crossing"]
+
+
+class _Stored(NamedTuple):
+    """A field in an output folder: of a run at a time, or of a diagram's branch at a value."""
+
+    folder: Path
+    field: str
+    t: float | None
+    branch: int | None = None
+    value: float = 0.0
+    crossing: int | None = None
 
 
 class InitialSection:
@@ -38,17 +52,17 @@ class InitialSection:
         names = {**parameters, **self.parameters, **{name: symbol(name) for name in PLACE_AND_TIME}}
         self._formulas: dict[str, Expr] = {}
         self._measured: dict[str, Measured] = {}
-        self._runs: dict[str, tuple[Path, str, float | None]] = {}
-        #: The fields and times read from those runs. Each is read once, as a command may replace its folder.
-        self.stored: dict[tuple[Path, str, float | None], tuple[InitialData, float]] = {}
+        self._runs: dict[str, _Stored] = {}
+        #: The fields read from those folders, and notes. Each is read once, as a command may replace its folder.
+        self.stored: dict[_Stored, tuple[InitialData, list[str]]] = {}
+        self._models = parameters
         self._notes = case.notes
         for name in fields:
             value = section.content.get(name)
             if isinstance(value, str) and value.lower().endswith(SUFFIXES):
                 value = section.content[name] = {"file": value}
             if isinstance(value, dict) and "run" in map(str.lower, value):
-                table = section.table(name, ["run", "field", "t"])
-                self._runs[name] = table.file("run"), table.text("field", name), table.number("t", None)
+                self._runs[name] = _stored(section.table(name, _RUN_KEYS), name)
             elif isinstance(value, dict):
                 self._measured[name] = _measured(section.table(name, _FILE_KEYS), name)
             elif value is not None or name not in model.elliptic:
@@ -69,15 +83,40 @@ class InitialSection:
         for name, expr in self._formulas.items():
             found[name] = _typed(expr, f"{self._seed} {name}", scheme, t)
         for name, source in self._runs.items():
-            folder, field, time = source
             if source not in self.stored:
                 with about(f"initial.{name}"):
-                    run = load_run(folder, comm=scheme.comm)
-                    self.stored[source] = run.field(field, time), run.times[-1] if time is None else time
-            found[name], time = self.stored[source]
-            note = f"initial.{name}: read {field} at t = {time:.6g} from {folder}."
-            self._notes += [note] * (note not in self._notes)
+                    self.stored[source] = self._read(source, scheme)
+            found[name], notes = self.stored[source]
+            self._notes += [note for each in notes if (note := f"initial.{name}: {each}") not in self._notes]
         return found
+
+    def _read(self, source: _Stored, scheme: Scheme) -> tuple[InitialData, list[str]]:
+        folder, field, time, branch, value, crossing = source
+        if branch is None:
+            run = load_run(folder, comm=scheme.comm)
+            function, time = run.field(field, time), run.times[-1] if time is None else time
+            return function, [f"read {field} at t = {time:.6g} from {folder}."]
+        diagram = load_branches(folder, comm=scheme.comm)
+        state, parameter = diagram.state(branch, value, crossing), diagram.parameter
+        notes = [f"read {field} from {folder}: {state}."]
+        if parameter in self._models and not math.isclose(
+            float(self._models[parameter]), value, rel_tol=1e-6
+        ):
+            notes.append(
+                f"this case has {parameter} = {float(self._models[parameter]):.7g}, so it is not at rest."
+            )
+        return state.field(field), notes
+
+
+def _stored(table: Table, name: str) -> _Stored:
+    is_of_a_diagram = any(key in table for key in ("branch", "value", "crossing"))
+    if is_of_a_diagram and "t" in table:
+        raise InputError(f"{table.path}: give t for a run, or branch and value for a diagram, not both.")
+    source = _Stored(table.file("run"), table.text("field", name), table.number("t", None))
+    if is_of_a_diagram:
+        branch, value = table.count("branch", least=0), table.number("value")
+        return source._replace(branch=branch, value=value, crossing=table.count("crossing", None))
+    return source
 
 
 def _own_parameters(section: Table, models: Mapping[str, Expr]) -> dict[str, Expr]:

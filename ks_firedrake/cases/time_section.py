@@ -12,19 +12,20 @@ _MOST_STEPS = 1e12
 
 
 class TimeSection:
-    """Its attributes are the keys of [time]."""
+    """Its attributes are the keys of [time]. A case for steady states need have none, and its `dt` is then 0."""
 
     def __init__(self, case: Table) -> None:
-        time = case.table("time", _KEYS, required=True)
-        self.start: float = time.number("start", 0)
-        self.dt: float = time.number("dt", above=0)
-        self.end: float = time.number("end", above=self.start)
+        time = case.table("time", _KEYS)
+        is_given = "time" in case
+        self.start: float = time.number("start", 0) if is_given else 0.0
+        self.dt: float = time.number("dt", above=0) if is_given else 0.0
+        self.end: float = time.number("end", above=self.start) if is_given else 0.0
         self.max_dt: float | None = time.number("max_dt", None, above=0)
         self.tolerance: float | None = time.number("tolerance", None, above=0)
         self.stop_at_density: float | None = time.number("stop_at_density", None, above=0)
         check_tolerance("time.tolerance:", self.tolerance)
         span = self.end - self.start
-        if self.tolerance is None and span / self.dt > _MOST_STEPS:
+        if self.tolerance is None and span > _MOST_STEPS * self.dt:
             raise InputError(
                 f"time.dt: would take {span / self.dt:.0e} steps. Raise it, or set time.tolerance."
             )

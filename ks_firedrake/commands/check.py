@@ -22,7 +22,7 @@ _RIGHT_ANGLE = 90 + 1e-6
 
 def main(arguments: Namespace) -> int:
     case = load_case(arguments.case, arguments.set)
-    simulation = case.simulation()
+    simulation = case.simulation(dt=case.dt or 1)
     introduce(case, simulation.scheme)
     for note in simulation.notes:
         say(f"note: {note}")

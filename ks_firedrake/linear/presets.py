@@ -52,6 +52,9 @@ PRESETS: dict[str, Preset] = {
     "symmetric multigrid": _MULTIGRID | {"ksp_type": "cg", "mg_levels_pc_type": "sor"},
     "poisson cholesky": _DIRECT | {"pc_type": "cholesky"},
     "poisson multigrid": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_max_it": 200},
+    # An unstable state's matrix is indefinite, so it needs pivoting, and room for that.
+    "steady lu": _DIRECT | {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200},
+    "bordered": {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "ksp_max_it": 300, "ksp_gmres_restart": 150},
     # Old factors that need more iterations than this are replaced at once.
     "fluid lu": _FLUID | {"pc_type": "lu", "ksp_rtol": 1e-9, "ksp_max_it": 30},
     "fluid fieldsplit": _FLUID

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 # As shares of the diagonal. The second is wider, since a negative link costs guarantees.
 _NO_LINK, _NO_NEGATIVE_LINK = 1e-12, 1e-8
+# The second difference of a wave that spans ten cells, as a share of its range.
+_BEND = 0.2
 
 
 class Numbering:
@@ -188,6 +190,15 @@ class Graph(Places):
         from .means import Means
 
         return Means(self)
+
+    def unresolved(self, values: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
+        """Some places, and at which of them a field has detail that the mesh cannot follow.
+
+        :param size: what that detail is measured against.
+        """
+        values, weights = self.with_ghosts(values), self.transmissibility
+        bends = 2 * self.dimension * self.outflow(weights * (values[self.first] - values[self.second]))
+        return self.positions, np.abs(bends) > _BEND * size * self.sum_over_links(np.abs(weights))
 
     def sum_over_links(self, weights: np.ndarray) -> np.ndarray:
         """For each owned volume, the sum of `weights` over its links."""

@@ -20,6 +20,8 @@ from .memory import check_memory
 
 # A node on the axis would have no volume. It gets this share of a neighbour's, too little to be an error.
 _ON_THE_AXIS = 1e-6
+# The highest degree may contribute this share of a field's size.
+_ROUGH = 0.05
 
 
 class HighDegreeGraph(Graph):
@@ -82,10 +84,10 @@ class HighDegreeGraph(Graph):
         matrix.diagonalScale(L=self.vector(1 / sum_at_nodes(self.space, self.cell_nodes, sizes)))
         return matrix
 
-    def roughness(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each cell: its centre, and how far a field is from any polynomial of a lower degree."""
+    def unresolved(self, values: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
+        """The cells' centres, and where a field is far from any polynomial of a lower degree."""
         rest = self.with_halos(values)[self.cell_nodes] @ self.element.highest_part.T
-        return self._corners.mean(axis=1), np.abs(rest).max(axis=1)
+        return self._corners.mean(axis=1), np.abs(rest).max(axis=1) > _ROUGH * size
 
     def with_halos(self, values: np.ndarray) -> np.ndarray:
         """Owned values, extended to all of Firedrake's local nodes."""

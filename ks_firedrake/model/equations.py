@@ -165,6 +165,11 @@ class Model:
         self._structure = self._present_structure()
         return self
 
+    def depends_on(self, constants: Collection[Constant]) -> bool:
+        """Whether a change of any of them may change a term."""
+        held = self.constants if self._remake else _constants(self.expressions)
+        return not set(map(id, held)).isdisjoint(map(id, constants))
+
     def refreshed(
         self, tables: Mapping[str, Table] | None = None, solenoidal: Collection[str] | None = None
     ) -> "Model":

@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+from collections.abc import Collection
 from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
@@ -18,8 +19,9 @@ from .series import frame_files
 
 # The checkpoint comes first, so that a half-cleared folder cannot be resumed.
 _RESULTS = (
-    *(files.CHECKPOINT, files.TABLE, files.SERIES, *files.DERIVED),
+    *(files.CHECKPOINT, files.BRANCHES_CHECKPOINT, files.TABLE, files.SERIES, *files.DERIVED),
     *(files.FIT, files.CONVERGENCE, files.CONVERGENCE_FIGURE),
+    *(files.BRANCHES, files.POINTS, files.DIAGRAM, files.BRANCHES_FIGURE),
 )
 
 
@@ -76,6 +78,16 @@ class Claim:
         on_root(self._comm, make)
         return self._draft
 
+    def clear(self) -> None:
+        """Remove all results from the folder. Other files stay."""
+        on_root(self._comm, self._remove_results)
+
+    def _remove_results(self, kept: Collection[Path] = ()) -> None:
+        with files.writing(self.path):
+            for path in results_in(self.path):
+                if path not in kept and path.resolve() != self._source.resolve():
+                    path.unlink(missing_ok=True)
+
     def publish(self) -> None:
         """Replace all results in the folder by the draft's. Other files stay."""
         with StopOnSignal():
@@ -89,9 +101,7 @@ class Claim:
         }
         with files.writing(self.path):
             (self.path / files.CHECKPOINT).unlink(missing_ok=True)
-            for path in results_in(self.path):
-                if path not in new and path.resolve() != self._source.resolve():
-                    path.unlink(missing_ok=True)
+            self._remove_results(new)
             for path in sorted(new, key=lambda path: path.name == files.CHECKPOINT):
                 path.parent.mkdir(exist_ok=True)
                 new[path].replace(path)

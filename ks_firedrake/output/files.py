@@ -15,8 +15,10 @@ CASE, TABLE, SERIES, FRAMES = "case.toml", "diagnostics.csv", "solution.pvd", "s
 CHECKPOINT, COLLAPSE, SUMMARY, ANIMATION = "checkpoint.npz", "collapse.json", "summary.png", "animation.gif"
 ACCURACY, FIT, FIT_FIGURE = "accuracy.json", "fit.json", "fit.png"
 CONVERGENCE, CONVERGENCE_FIGURE, INITIAL_FIGURE = "convergence.csv", "convergence.png", "initial.png"
+STEADY, BRANCHES, POINTS, DIAGRAM = "steady.json", "branches.csv", "points.json", "diagram.json"
+BRANCHES_FIGURE, BRANCHES_CHECKPOINT = "branches.png", "branches.npz"
 #: What a run outdates by going on.
-DERIVED = (COLLAPSE, SUMMARY, ANIMATION, ACCURACY, FIT_FIGURE)
+DERIVED = (COLLAPSE, SUMMARY, ANIMATION, ACCURACY, FIT_FIGURE, STEADY)
 #: A stored case begins with this, and goes on with its name.
 CASE_HEADER, CASE_NAME = (
     "# Written by ks-firedrake: the case as run, with every default filled in.\n",
@@ -72,9 +74,9 @@ def write_json(path: Path, content: Any) -> None:
         partial.write_text(json.dumps(content, indent=1), encoding="utf-8")
 
 
-def write_figure(path: Path, figure: Any) -> None:
+def write_figure(path: Path, figure: Any, dpi: int = 110) -> None:
     with replacing(path) as partial:
-        figure.savefig(partial, format="png", dpi=110)
+        figure.savefig(partial, format="png", dpi=dpi)
 
 
 def lock(folder: Path, owner: object = None) -> None:

@@ -110,28 +110,32 @@ class FrameWriter(Observer):
         return self._start + (self._end - self._start) * (frame / self._count)
 
     def _write(self, simulation: Simulation) -> None:
-        comm, step = simulation.scheme.comm, simulation.steps
-        piece = _piece(simulation)
-        parts = [rank for rank, cells in enumerate(comm.allgather(len(piece.cells[0]))) if cells]
-        name = frame_name(step) + (".vtu" if comm.size == 1 else ".pvtu")
-
-        def write_piece() -> None:
-            path = self._folder / (name if comm.size == 1 else frame_name(step, comm.rank) + ".vtu")
-            if comm.rank in parts:
-                with replacing(path) as partial:
-                    meshio.vtu.write(partial, _in_ascii(piece), compression=None)
-
-        def write_lists() -> None:
-            if comm.size > 1:
-                _write_parallel_header(
-                    self._folder / name, piece, [frame_name(step, part) + ".vtu" for part in parts]
-                )
+        def list_if_due() -> None:
             if len(self._entries) < _MANY_FRAMES or time.monotonic() >= self._listing_due:
                 self.list_all()
 
-        on_each_rank(comm, write_piece)
-        self._entries.append(Entry(simulation.t, name))
-        on_root(comm, write_lists)
+        self._entries.append(Entry(simulation.t, write_frame(simulation, self._folder, simulation.steps)))
+        on_root(simulation.scheme.comm, list_if_due)
+
+
+def write_frame(simulation: Simulation, folder: Path, step: int) -> str:
+    """Write the present fields, and return the file's name in the folder."""
+    comm, piece = simulation.scheme.comm, _piece(simulation)
+    parts = [rank for rank, cells in enumerate(comm.allgather(len(piece.cells[0]))) if cells]
+    name = frame_name(step) + (".vtu" if comm.size == 1 else ".pvtu")
+
+    def write_piece() -> None:
+        if comm.rank in parts:
+            with replacing(
+                folder / (name if comm.size == 1 else frame_name(step, comm.rank) + ".vtu")
+            ) as partial:
+                meshio.vtu.write(partial, _in_ascii(piece), compression=None)
+
+    on_each_rank(comm, write_piece)
+    if comm.size > 1:
+        pieces = [frame_name(step, part) + ".vtu" for part in parts]
+        on_root(comm, lambda: _write_parallel_header(folder / name, piece, pieces))
+    return name
 
 
 def present_frame(simulation: Simulation) -> Frame:

@@ -36,9 +36,13 @@ class StopOnSignal(Observer):
             signal.signal(number, signal.SIG_DFL)
 
     def handle(self, simulation: Simulation) -> None:
-        self.received = simulation.scheme.comm.allreduce(self._pending, MPI.MAX)
-        if self.received:
+        if self.has_come(simulation.scheme.comm):
             simulation.stop(INTERRUPTED)
+
+    def has_come(self, comm: MPI.Comm) -> bool:
+        """Whether any rank has had a signal."""
+        self.received = comm.allreduce(self._pending, MPI.MAX)
+        return bool(self.received)
 
     @property
     def status(self) -> int:

@@ -26,6 +26,8 @@ class Results(ABC):
 
     #: The times of the frames.
     times: np.ndarray
+    #: What a figure's title says in place of the time.
+    occasion: str | None = None
 
     @abstractmethod
     def _frame_at(self, index: int) -> Frame: ...
@@ -85,7 +87,7 @@ class Results(ABC):
         """
         from .figures.single import field_figure
 
-        return field_figure(self._frame(name, t), name)
+        return field_figure(self._frame(name, t), name, self.occasion)
 
     def _frame(self, name: str, t: float | None) -> Frame:
         frame = self._frame_at(self._index(t))

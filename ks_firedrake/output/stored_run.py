@@ -2,6 +2,7 @@
 
 import json
 import os
+from abc import abstractmethod
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -46,33 +47,18 @@ def load_run(folder: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> "
     return Run(Path(folder), comm)
 
 
-class Run(Results):
-    """A stored run. Its frames are read when they are asked for."""
+class StoredFrames(Results):
+    """Frames from files, which have no mesh of their own.
 
-    def __init__(self, folder: Path, comm: MPI.Comm) -> None:
-        if not (folder / files.TABLE).exists():
-            raise InputError(f"{folder} is no output folder: it has no {files.TABLE}.")
-        self.folder, self._comm = folder.absolute(), comm
-        # The frames first: a row is written before its frame, so each then has its row.
-        self._entries = read_series(folder)
-        self.times = np.array([entry.t for entry in self._entries])
-        #: The table: an array for each column, with NaN for empty cells.
-        self.diagnostics = read_table(folder / files.TABLE)
-        self._read = lru_cache(maxsize=4)(read_frame)
+    :param comm: for the meshes of the Functions.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
         self._mesh: tuple[np.ndarray, MeshGeometry] | None = None
 
-    def __repr__(self) -> str:
-        t = self.diagnostics["t"]
-        return f"<Run in {self.folder}: {len(t) - 1} steps to t = {t[-1]:.6g}, {len(self.times)} frames>"
-
-    def _frame_at(self, index: int) -> Frame:
-        return self._read(self.folder, self._entries[index])
-
-    def summary(self) -> "Figure":
-        """The figure of summary.png."""
-        from .figures.summary import summary_figure
-
-        return summary_figure(self.folder, self.diagnostics, self._entries)
+    @abstractmethod
+    def _radial_dimensions(self) -> int | None: ...
 
     def field(self, name: str, t: float | None = None) -> fd.Function:
         """The field as a Firedrake Function, which can also start another run.
@@ -108,6 +94,39 @@ class Run(Results):
                 radial.radial(mesh, dimensions)
             self._mesh = frame.corners, mesh
         return self._mesh[1]
+
+
+class Run(StoredFrames):
+    """A stored run. Its frames are read when they are asked for."""
+
+    def __init__(self, folder: Path, comm: MPI.Comm) -> None:
+        if (folder / files.DIAGRAM).exists():
+            raise InputError(
+                f"{folder} holds a diagram. Name a branch and a value, or read it with load_branches."
+            )
+        if not (folder / files.TABLE).exists():
+            raise InputError(f"{folder} is no output folder: it has no {files.TABLE}.")
+        super().__init__(comm)
+        self.folder = folder.absolute()
+        # The frames first: a row is written before its frame, so each then has its row.
+        self._entries = read_series(folder)
+        self.times = np.array([entry.t for entry in self._entries])
+        #: The table: an array for each column, with NaN for empty cells.
+        self.diagnostics = read_table(folder / files.TABLE)
+        self._read = lru_cache(maxsize=4)(read_frame)
+
+    def __repr__(self) -> str:
+        t = self.diagnostics["t"]
+        return f"<Run in {self.folder}: {len(t) - 1} steps to t = {t[-1]:.6g}, {len(self.times)} frames>"
+
+    def _frame_at(self, index: int) -> Frame:
+        return self._read(self.folder, self._entries[index])
+
+    def summary(self) -> "Figure":
+        """The figure of summary.png."""
+        from .figures.summary import summary_figure
+
+        return summary_figure(self.folder, self.diagnostics, self._entries)
 
     def _radial_dimensions(self) -> int | None:
         """Only the checkpoint says so. A folder that has lost it still opens."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ..integrators.history import History
-from ..meshes.high_degree import HighDegreeGraph
+from ..meshes.graph import Graph
 from ..meshes.radial import body_dimension
 from ..parallel import anywhere, first_place, global_max
 from ..schemes.fluxes import Centred
@@ -17,8 +17,6 @@ from .unsteadiness import Swings
 
 # Beyond this cell Péclet number, a centred flux makes ripples behind a change by this share of the peak.
 _PECLET, _STEEP = 2, 0.1
-# The highest degree may contribute this share of a field's size.
-_ROUGH = 0.05
 # The first steps are looked at, and then one in so many.
 _STEPS_BETWEEN_LOOKS = 8
 # A kernel's mean distance must span so many cells.
@@ -99,7 +97,7 @@ class Adviser:
             if ("bound", name) not in self._told:
                 found["bound", name] = _bound_note(system, name, past.state, row, largest[name])
         is_looked_at = row["step"] == 1 or row["step"] % _STEPS_BETWEEN_LOOKS == 0
-        if is_looked_at and isinstance(graph := system.scheme.signal_graph, HighDegreeGraph):
+        if is_looked_at and (graph := system.scheme.signal_graph).degree > 1:
             for name in system.balances:
                 if ("rough", name) not in self._told:
                     found["rough", name] = _roughness_note(graph, name, past.state, row)
@@ -142,10 +140,9 @@ def _bound_note(system: System, name: str, state: State, row: Row, largest: floa
     return None
 
 
-def _roughness_note(graph: HighDegreeGraph, name: str, state: State, row: Row) -> str | None:
+def _roughness_note(graph: Graph, name: str, state: State, row: Row) -> str | None:
     """Of a field that the polynomials cannot follow."""
-    centres, roughness = graph.roughness(state[name].values)
-    is_rough = roughness > _ROUGH * magnitude(row, name)
+    centres, is_rough = graph.unresolved(state[name].values, magnitude(row, name))
     if not anywhere(graph.comm, is_rough):
         return None
     return (

@@ -115,7 +115,8 @@ class Simulation:
         self.steps_taken: list[Taken] | None = None
         #: Steps of another run, to be made in place of adaptive ones. Then the two differ smoothly.
         self.steps_to_repeat: deque[Taken] = deque()
-        self._asked_for = (dict(integrals or {}), dict(probes or {}))
+        #: The integrals and the probes.
+        self.asked_for = (dict(integrals or {}), dict(probes or {}))
         self._stepper: Stepper
         self._energy: float | None
         # The numbers that the next step is compared with, unless the fields have been replaced.
@@ -388,6 +389,12 @@ class Simulation:
         system.succeed(self.system)
         self._start_from(self._problem(system), clock, past)
 
+    def start_at(self, state: State) -> None:
+        """Take up another state at the present time, and give it a row."""
+        problem = self._stepper.problem if self.system.scheme is self.scheme else self._problem(self.system)
+        self._start_from(problem, self.clock, History((state,)))
+        self._record(Advance())
+
     def _problem(self, system: System) -> Problem:
         return Problem(system, self.memory.scales, adaptive=self.tolerance is not None)
 
@@ -400,7 +407,7 @@ class Simulation:
             self.functions = system.functions()
             self._fields = {name: self.functions[name] for name in system.balances}
         if system.scheme is not earlier:
-            self._readings = Readings(*self._asked_for, system)
+            self._readings = Readings(*self.asked_for, system)
         self.scheme: Scheme = system.scheme
         system.default_functions, system.data = self.functions, past.state
         self._before, self._parameters = {}, system.parameters.accepted

@@ -106,7 +106,7 @@ class System:
         :param y: their values.
         """
         functions = self.functions()
-        self.write(self.state(self._blocks(y)), functions)
+        self.write(self.state(self.blocks(y)), functions)
         return functions
 
     @property
@@ -164,7 +164,7 @@ class System:
         far = whole.far.product(tangent, lasts=True) if whole.far else lambda _: 0.0
 
         def multiply(values: np.ndarray) -> np.ndarray:
-            changes, product = self._blocks(values), np.empty(whole.owned)
+            changes, product = self.blocks(values), np.empty(whole.owned)
             near.mult(whole.vector(values), whole.vector(product))
             product += far(changes)
             rates = self._constrained({name: product[part] for name, part in whole.parts.items()}, changes)
@@ -206,7 +206,7 @@ class System:
             raise InputError(
                 f"F has no derivative by {name} at {value:g}: it jumps there, or its change is round-off."
             )
-        return self._vector(self._blocks(found))
+        return self._vector(self.blocks(found))
 
     @property
     def bounds(self) -> tuple[PETSc.Vec, PETSc.Vec]:
@@ -330,7 +330,7 @@ class System:
             self._whole = Subsystem(
                 list(self.balances.values()), Treatment.TYPED, with_fluid=bool(self.fluid)
             )
-        state = self.state(self._blocks(y))
+        state = self.state(self.blocks(y))
         self._whole.prepare(Stage(state, float(t), np.inf, state, non_negative=()))
         self._whole.evaluate(state)
         return self._whole, state
@@ -372,7 +372,8 @@ class System:
         )
         return PETSc.Vec().createWithArray(values, (len(values), None), comm=self.comm)
 
-    def _blocks(self, y: PETSc.Vec) -> dict[str, np.ndarray]:
+    def blocks(self, y: PETSc.Vec) -> dict[str, np.ndarray]:
+        """A copy of y, cut into the fields and a fluid."""
         values = np.array(y.array_r if isinstance(y, PETSc.Vec) else y, dtype=float)
         ends = list(accumulate(layer.places.owned for layer in self._layers))
         if anywhere(self.comm, values.shape != (ends[-1],)):

@@ -27,8 +27,11 @@ class NotebookFigure(Figure):
         return picture.getvalue()
 
 
-def field_figure(frame: Frame, name: str) -> Figure:
-    """Of a vector, it shows the length."""
+def field_figure(frame: Frame, name: str, occasion: str | None = None) -> Figure:
+    """Of a vector, it shows the length.
+
+    :param occasion: what the title says in place of the time.
+    """
     if frame.fields[name].ndim > 2:
         lengths = np.linalg.norm(frame.fields[name], axis=-1)
         frame = Frame(frame.t, frame.kind, frame.corners, frame.fields | {f"|{name}|": lengths})
@@ -39,7 +42,7 @@ def field_figure(frame: Frame, name: str) -> Figure:
         figsize=(11, 1 + 9.5 * max(height / width, 1 / 8)) if is_wide else (6, 4.6), layout="constrained"
     )
     axes = figure.add_subplot(projection="3d" if layout == "surface" else None)
-    axes.set_title(f"{name} at t = {frame.t:.6g}")
+    axes.set_title(f"{name}, {occasion}" if occasion else f"{name} at t = {frame.t:.6g}")
     if layout == "line":
         axes.plot(*profile(frame, name))
         axes.set(xlabel="x", ylabel=name)

@@ -15,6 +15,7 @@ from PIL import Image
 
 from ...errors import InputError
 from .. import files
+from ..diagram import load_branches
 from ..series import Entry, Frame, read_frame, read_series
 from ..table import read_table
 from .fields import (
@@ -40,7 +41,7 @@ _SPECIES_COLOURS, _SIGNAL_COLOURS = "magma", "viridis"
 
 
 def plot(folder: str | os.PathLike, *, animate: bool = False) -> Path:
-    """Draw summary.png for a finished, running or interrupted run. Call it on one rank.
+    """Draw summary.png for a run, or branches.png for a diagram, finished or not. Call it on one rank.
 
     :param folder: the run's.
     :param animate: draw animation.gif too.
@@ -48,6 +49,9 @@ def plot(folder: str | os.PathLike, *, animate: bool = False) -> Path:
     :raises InputError: if it is no output folder, or is damaged.
     """
     folder = Path(folder)
+    if (folder / files.DIAGRAM).exists() and not animate:
+        files.write_figure(folder / files.BRANCHES_FIGURE, load_branches(folder).figure(), dpi=200)
+        return folder / files.BRANCHES_FIGURE
     if not (folder / files.TABLE).exists():
         raise InputError(f"{folder} is no output folder: it has no {files.TABLE}.")
     table, entries = read_table(folder / files.TABLE), read_series(folder)

@@ -1,0 +1,38 @@
+"""ks-firedrake steady"""
+
+from argparse import Namespace
+
+from ..cases.build import load_case
+from ..cases.record import CaseRecord, protect_users_case_file
+from ..output import files
+from ..output.folder import OutputFolder
+from ..parallel import on_root
+from ..studies.steady import steady_state
+from .console import claim_folder, introduce, say, warn_of_unused_options
+
+
+def main(arguments: Namespace) -> int:
+    case = load_case(arguments.case, arguments.set)
+    with claim_folder(case, arguments, f"{case.name}-steady") as claim:
+        protect_users_case_file(case, claim.path)
+        state = steady_state(case)
+        simulation, draft = state.simulation, claim.draft()
+        introduce(case, simulation.scheme)
+        warn_of_unused_options(simulation.scheme)
+        simulation.run(simulation.t, [OutputFolder(draft, frames=1), CaseRecord(case, draft)])
+
+        def complete() -> None:
+            (draft / files.COLLAPSE).unlink(missing_ok=True)  # a state at rest has no history to judge
+            files.write_json(draft / files.STEADY, state.as_json())
+
+        on_root(case.comm, complete)
+        claim.publish()
+        for note in state.notes:
+            say(f"note: {note}")
+        say(state)
+        if not arguments.no_plots:
+            from ..output.figures.summary import plot
+
+            on_root(case.comm, lambda: plot(claim.path))
+    say(f"output in {claim.path}")
+    return 0

@@ -1,0 +1,1 @@
+"""States with F = 0: finding them, their eigenvalues, and the branches that they form."""

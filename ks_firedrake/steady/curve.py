@@ -1,0 +1,179 @@
+"""One branch, followed by its arclength."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import SolverError
+from ..model.fluid import PRESSURE
+from ..parallel import global_sum
+from .equations import SteadyEquations
+from .newton import Solution, Travels, solve
+from .remarks import unresolved_state
+from .spectrum import Spectrum, spectrum
+
+#: Of arclength, in which a field's own size and the parameter's unit count as 1.
+LONGEST_STEP, FIRST_STEP = 0.08, 5e-3
+# A step so short may go round a corner, as where a node meets its bound. Below the second, the branch ends.
+_CORNER, _SHORTEST_STEP = 2e-4, 1e-6
+# A step aims at turning by the first angle, and is made again if it turns by the second.
+_AIMED_AT, _TOO_SHARP = 0.15, 0.35
+_ITERATIONS, _STABLE_ONES = 12, 4
+# A field that begins to grow from 0 is measured against what it would gain over this arclength.
+_FIRST_SIZE = 0.2
+# A field dies out if a straight step would leave no more than this share of it. Steps go this share of the way.
+_LEFT_OVER, _OF_THE_WAY = 0.05, 0.8
+
+
+@dataclass(frozen=True)
+class Metric:
+    """Measures changes of a point, whatever the units."""
+
+    equations: SteadyEquations
+    #: For each field, the largest root mean square that it has had. One that has been 0 does not count yet.
+    sizes: np.ndarray
+    #: The parameter's value, on which its unit depends.
+    value: float
+
+    def normal(self, change: np.ndarray) -> np.ndarray:
+        """What other changes are multiplied with, for their product with this one."""
+        equations = self.equations
+        sizes = equations.spread(np.where(self.sizes > 0, self.sizes, np.inf))
+        of_value = change[-1] / equations.parameter.unit(self.value) ** 2 / equations.comm.size
+        return np.append(change[:-1] / sizes * equations.shares / sizes, of_value)
+
+    def product(self, first: np.ndarray, second: np.ndarray) -> float:
+        return global_sum(self.equations.comm, self.normal(first) * second)
+
+    def length(self, change: np.ndarray) -> float:
+        return math.sqrt(self.product(change, change))
+
+    def cosine(self, first: np.ndarray, second: np.ndarray) -> float:
+        return self.product(first, second) / (self.length(first) * self.length(second) or math.inf)
+
+    def at(self, sample: "Sample") -> "Metric":
+        """For the steps from there on."""
+        equations, slope = self.equations, sample.tangent / self.length(sample.tangent)
+        sizes, gains = (
+            np.sqrt(equations.sums(equations.shares * each[:-1] ** 2)) for each in (sample.point, slope)
+        )
+        sizes = np.maximum(sizes, np.where(self.sizes > 0, self.sizes, _FIRST_SIZE * gains))
+        counts = ~sample.is_zero & [name != PRESSURE for name in equations.parts]
+        return Metric(equations, np.where(counts, sizes, self.sizes), sample.point[-1])
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A steady state on a branch."""
+
+    point: np.ndarray
+    #: The way on, of any length.
+    tangent: np.ndarray
+    spectrum: Spectrum
+    #: By field: its scale, and whether it is 0.
+    scales: np.ndarray
+    is_zero: np.ndarray
+    #: Whether it is a pattern that can slide or turn.
+    is_mobile: bool
+    #: The field and the place, if the mesh is too coarse for it.
+    unresolved: str | None
+
+    @classmethod
+    def of(cls, solution: Solution, tangent: np.ndarray, expected: int = 0) -> "Sample":
+        """:param expected: about how many eigenvalues are unstable."""
+        linear, point = solution.steps.linear, solution.point
+        linear.equations.state(linear.point)  # the last step has changed the parameter by a trace
+        found = spectrum(linear, _STABLE_ONES, expected)
+        unresolved = unresolved_state(linear.equations, point, linear.field_scales)
+        return cls(
+            point, tangent, found, linear.field_scales, linear.is_zero, solution.steps.is_pinning, unresolved
+        )
+
+    @property
+    def value(self) -> float:
+        return float(self.point[-1])
+
+
+def on_plane(
+    equations: SteadyEquations, guess: np.ndarray, normal: np.ndarray
+) -> tuple[Solution, np.ndarray]:
+    """The state on the plane through a guess, and the tangent that crosses it in the normal's direction."""
+    solution = solve(equations, guess, normal, _ITERATIONS)
+    return solution, solution.steps.tangent()
+
+
+def at_value(equations: SteadyEquations, guess: np.ndarray, direction: float) -> tuple[Solution, np.ndarray]:
+    """The same for the guess's own value of the parameter."""
+    solution, tangent = on_plane(equations, guess, np.append(0 * guess[:-1], np.sign(direction)))
+    solution.point[-1] = guess[-1]  # it is so up to round-off
+    return solution, tangent
+
+
+def between(metric: Metric, first: Sample, second: Sample, share: float) -> np.ndarray:
+    """The point on the cubic that joins two samples."""
+    chord = second.point - first.point
+    leaving, arriving = (
+        each.tangent * (metric.length(chord) / metric.length(each.tangent)) - chord
+        for each in (first, second)
+    )
+    bulge = share * (1 - share) * ((1 - share) * leaving - share * arriving)
+    return metric.equations.moved(first.point + share * chord, bulge)
+
+
+def way_to_extinction(metric: Metric, sample: Sample) -> tuple[float, str]:
+    """The arclength after which a whole field would turn negative, and that field; or infinity."""
+    equations, y = metric.equations, sample.point[:-1]
+    slope, is_bounded = (
+        sample.tangent[:-1] / metric.length(sample.tangent),
+        equations.bounds(sample.point)[0] == 0,
+    )
+    squares, products, of_slopes = (
+        equations.sums(equations.shares * is_bounded * each) for each in (y * y, y * slope, slope * slope)
+    )
+    dies = ~sample.is_zero & (products < 0) & (products**2 > (1 - _LEFT_OVER**2) * squares * of_slopes)
+    ways = [(-products[k] / of_slopes[k], name) for k, name in enumerate(equations.parts) if dies[k]]
+    return min(ways, default=(math.inf, ""))
+
+
+def step_from(metric: Metric, last: Sample, length: float) -> tuple[Sample, float]:
+    """The next sample, at most so far on and within the range; and the length for the step after it.
+
+    Raises SolverError if there is none.
+    """
+    length = min(length, _OF_THE_WAY * way_to_extinction(metric, last)[0])
+    while True:
+        try:
+            solution, tangent = _stepped(metric, last, length)
+        except SolverError as error:
+            if length < _SHORTEST_STEP or (isinstance(error, Travels) and length < FIRST_STEP):
+                raise
+            length /= 3
+            continue
+        chord = solution.point - last.point
+        turn = max(_angle(metric, last.tangent, tangent), 2 * _angle(metric, last.tangent, chord))
+        is_near = metric.length(chord) < 2 * max(length, 5 * _CORNER)
+        if is_near and (turn < _TOO_SHARP or length < _CORNER):
+            growth = np.clip(_AIMED_AT / (turn or _AIMED_AT / 2), 1 / 2, 2) if turn < _TOO_SHARP else 4
+            return Sample.of(solution, tangent, last.spectrum.unstable), min(length * growth, LONGEST_STEP)
+        if length < _SHORTEST_STEP:
+            raise SolverError("the state jumps there")
+        length /= 2
+
+
+def _stepped(metric: Metric, last: Sample, length: float) -> tuple[Solution, np.ndarray]:
+    equations, change = metric.equations, last.tangent * (length / metric.length(last.tangent))
+    low, high = equations.parameter.range
+    if low < last.value + change[-1] < high:
+        solution, tangent = on_plane(equations, equations.moved(last.point, change), metric.normal(change))
+        if low < solution.point[-1] < high:
+            return solution, tangent
+        change = solution.point - last.point
+    end = high if change[-1] > 0 else low
+    change *= (end - last.value) / change[-1]
+    guess = equations.moved(np.append(last.point[:-1], end), np.append(change[:-1], 0))
+    return at_value(equations, guess, change[-1])
+
+
+def _angle(metric: Metric, first: np.ndarray, second: np.ndarray) -> float:
+    return math.acos(np.clip(metric.cosine(first, second), -1, 1))

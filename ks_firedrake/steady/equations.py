@@ -1,0 +1,183 @@
+"""F(y; p) = 0 within the bounds, with the conserved totals of the initial data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..linear.options import SolverOptions
+from ..model.fluid import PRESSURE, VELOCITY
+from ..parallel import anywhere, global_max, total
+from ..system.state import State
+from ..system.system import System
+from ..tolerances import SAME
+from .symmetries import Symmetries
+
+# The step of a difference quotient, as a share of the parameter's unit.
+_DIFFERENCE = 1e-7
+# Near 0, a parameter's unit is so many times its value; but at least this share of a range that holds 0.
+_OWN_SIZES, _LEAST_UNIT = 2, 1 / 500
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """The one that varies from `first` to `last`."""
+
+    name: str
+    first: float
+    last: float
+    assign: Callable[[float], None]
+    #: The initial data's y for the value last assigned. None if they don't depend on it.
+    initial: Callable[[], np.ndarray] | None = None
+
+    @property
+    def range(self) -> tuple[float, float]:
+        return min(self.first, self.last), max(self.first, self.last)
+
+    def unit(self, value: float) -> float:
+        """A change that counts as large at this value."""
+        low, high = self.range
+        least = _LEAST_UNIT * (high - low) * (low <= 0 <= high)
+        return min((high - low) / 2, max(_OWN_SIZES * abs(value), least))
+
+
+#: Stands in where nothing varies.
+_NONE = Parameter("", 0.0, 1.0, lambda _: None)
+
+
+class SteadyEquations:
+    """A *point* is an array of this rank's part of y, and then the parameter's value, or 0 without one.
+
+    :param start: has the totals that are kept.
+    """
+
+    def __init__(self, system: System, start: State, t: float, parameter: Parameter = _NONE) -> None:
+        model = system.scheme.model
+        if "t" in model.arguments:
+            raise InputError(
+                "the model depends on t, so it has no steady state. Put a parameter in t's place."
+            )
+        if len(model.elliptic) == len(model.field_names) and (not model.fluid or model.fluid.is_stokes):
+            raise InputError(
+                "no field has a time derivative, so a state is neither stable nor unstable. "
+                "Give a signal tau = 1: the steady states stay the same."
+            )
+        self.system, self.t, self.parameter, self.comm = system, t, parameter, system.comm
+        self.options, self.symmetries = SolverOptions("steady_", None), Symmetries(system)
+        shares = {name: field.graph.volumes for name, field in start.items()}
+        if system.fluid:
+            shares |= {VELOCITY: np.ones(system.fluid.velocity_size), PRESSURE: system.fluid.graph.volumes}
+        ends = np.cumsum([len(each) for each in shares.values()]).tolist()
+        #: Where each field lies in a point. A fluid's velocity and pressure count as fields.
+        self.parts = {name: slice(end - len(shares[name]), end) for name, end in zip(shares, ends)}
+        #: How many entries belong to the model's own fields, which come first.
+        self.field_entries = ends[len(start) - 1]
+        #: Each entry's share of its field's domain.
+        self.shares = np.concatenate(list(shares.values()))
+        self.shares /= self.spread(self.sums(self.shares))
+        #: The point of the initial data.
+        self.start = self.point(start, parameter.first)
+        self._value, self._conserved = self.start[-1], self._invariants()
+        self._initial = self.start[:-1]
+
+    def point(self, state: State, value: float) -> np.ndarray:
+        return np.concatenate([*state.blocks.values(), [value]])
+
+    def state(self, point: np.ndarray) -> State:
+        self._assign(point[-1])
+        return self.system.state(self.system.blocks(point[:-1]))
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """By field, over all ranks."""
+        return total(self.comm, np.array([values[part].sum() for part in self.parts.values()]))
+
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        """Each field's largest magnitude."""
+        return np.array([global_max(self.comm, np.abs(values[part])) for part in self.parts.values()])
+
+    def spread(self, by_field: np.ndarray) -> np.ndarray:
+        """From a number for each field to one for each entry of y."""
+        return np.repeat(by_field, [part.stop - part.start for part in self.parts.values()])
+
+    def rate(self, point: np.ndarray) -> np.ndarray:
+        self._assign(point[-1])
+        return self.system.rate(self.t, point[:-1]).array_r.copy()
+
+    def totals(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A column c for each conserved total; and by how much c·y exceeds that of the initial data."""
+        self._assign(point[-1])
+        return self._conserved, total(self.comm, (point[:-1] - self._initial) @ self._conserved)
+
+    def slopes(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of F and of that excess by the parameter. They look towards its range."""
+        value, shifted = point[-1], point.copy()
+        step = _DIFFERENCE * max(self.parameter.unit(value), _DIFFERENCE**0.5 * abs(value))
+        shifted[-1] += step if 2 * value < sum(self.parameter.range) else -step
+        there, here = ((self.rate(each), self.totals(each)[1]) for each in (shifted, point))
+        return (there[0] - here[0]) / (shifted[-1] - value), (there[1] - here[1]) / (shifted[-1] - value)
+
+    def bounds(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self._assign(point[-1])
+        lower, upper = self.system.bounds
+        return lower.array_r.copy(), upper.array_r.copy()
+
+    def moved(self, point: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """The sum of the two, but within the bounds. A field that dies out on the way is exactly 0."""
+        target = point + change
+        lower, upper = self.bounds(target)
+        start, values = np.clip(point[:-1], lower, upper), target[:-1]
+        for bound, side in ((lower, 1), (upper, -1)):
+            beyond = side * (values - bound) < 0
+            rooms = (side * (each[beyond] - bound[beyond]) for each in (start, values))
+            values[beyond] = bound[beyond] + side * _room_left(*rooms)
+        return target
+
+    def without_traces(self, point: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """With 0 for each field that is round-off against its size, if nothing then produces it."""
+        largest = self.largest(point)
+        is_trace = (largest > 0) & (largest < SAME * sizes)
+        while is_trace.any():
+            emptied = np.append(np.where(self.spread(is_trace), 0.0, point[:-1]), point[-1])
+            is_produced = is_trace & (self.largest(self.rate(emptied)) != 0)
+            if not is_produced.any():
+                return emptied
+            is_trace &= ~is_produced
+        return point
+
+    def recalibrate(self, point: np.ndarray) -> bool:
+        """Fit ε and the model's tables to this point. Returns whether that has changed the equations."""
+        state, scheme = self.state(point), self.system.scheme
+        self.system.calibrate(state)
+        return self.system.scheme is not scheme
+
+    def _assign(self, value: float) -> None:
+        if value == self._value:
+            return
+        self._value = np.nan
+        self.parameter.assign(value)
+        self.system.update()
+        if self._conserved.shape[1]:
+            conserved = self._invariants()
+            if conserved.shape != self._conserved.shape:
+                raise InputError("the model conserves other totals here than at the start.")
+            self._conserved = conserved
+            self._initial = self.parameter.initial() if self.parameter.initial else self._initial
+        self._value = value
+
+    def _invariants(self) -> np.ndarray:
+        columns = [each.array_r for each in self.system.invariants]
+        return np.reshape(columns, (len(columns), len(self.shares))).T
+
+    def is_finite(self, values: np.ndarray) -> bool:
+        return not anywhere(self.comm, ~np.isfinite(values))
+
+
+def _room_left(before: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """To a bound that a step would cross.
+
+    A density's tail changes by factors, so the step is taken in its logarithm. One that crosses by very
+    little was aimed at the bound itself, and is reflected.
+    """
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.minimum(-target, before * np.exp(target / before - 1))

@@ -1,0 +1,274 @@
+"""Follows a branch and those that leave it, one step at a time."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import SolverError
+from .curve import FIRST_STEP, Metric, Sample, at_value, on_plane, step_from, way_to_extinction
+from .equations import Parameter, SteadyEquations
+from .events import BRANCH, ENCLOSED, FOLD, HOPF, Event, examined
+from .junctions import Junction, departures
+from .newton import Solution
+from .remarks import threshold_notes
+from .search import nearest_state
+
+_WORDS = {FOLD: "fold", BRANCH: "branch point", HOPF: "Hopf point"}
+_MOST_STEPS, _MOST_BRANCHES = 2000, 200
+# A branch leaves for infinity if a field grows so many times while the parameter moves by this share of its unit.
+_GROWTH, _STANDSTILL = 30, 2e-3
+
+
+@dataclass
+class Branch:
+    """One curve of a diagram."""
+
+    number: int
+    #: The branch that it leaves, and the parameter's value there. Branch 0 leaves none.
+    parent: int | None
+    start: float
+    #: How many switches lead to it from branch 0.
+    depth: int
+    #: Why it goes no further; None while it is being followed.
+    ending: str | None = None
+
+    def lines(self, parameter: str, points: Iterable["Point"]) -> list[str]:
+        """In words, with those of the points that lie on it."""
+        origin = "starts" if self.parent is None else f"leaves branch {self.parent}"
+        lines = [f"branch {self.number} {origin} at {parameter} = {self.start:.7g}"]
+        for point in points:
+            if point.branch == self.number:
+                details = f", multiplicity {point.multiplicity}" * (point.multiplicity > 1)
+                details += f", frequency {point.frequency:.6g}" if point.frequency else ""
+                lines.append(f"  {_WORDS[point.kind]} at {parameter} = {point.value:.7g}{details}")
+        return lines + [f"  {self.ending}"] * bool(self.ending)
+
+
+@dataclass
+class Point:
+    """A fold, a branch point or a Hopf point."""
+
+    #: "fold", "branch" or "hopf".
+    kind: str
+    branch: int
+    value: float
+    #: How many eigenvalues cross there. A complex pair counts once.
+    multiplicity: int
+    #: Of a Hopf point, in radians per unit of time.
+    frequency: float | None
+    #: Its row in the table.
+    row: int
+
+
+class Visit(NamedTuple):
+    """A state that is to become a row."""
+
+    branch: int
+    point: np.ndarray
+    unstable: int
+
+
+@dataclass
+class Trail:
+    """Where the present branch has got to."""
+
+    #: The last two samples, or the only one.
+    samples: list[Sample]
+    sizes: np.ndarray
+    length: float
+    #: The sizes and the parameter's value, when the fields last were far smaller.
+    milestone: tuple[list[float], float]
+    steps: int = 0
+
+
+@dataclass
+class Explorer:
+    """Its fields are all that a checkpoint needs.
+
+    :param depth: the most switches from branch 0.
+    """
+
+    equations: SteadyEquations
+    depth: int
+    branches: list[Branch] = field(default_factory=list)
+    points: list[Point] = field(default_factory=list)
+    junctions: list[Junction] = field(default_factory=list)
+    #: For the user, by subject.
+    notes: dict[str, str] = field(default_factory=dict)
+    rows: int = 0
+    trail: Trail | None = None
+
+    @property
+    def parameter(self) -> Parameter:
+        return self.equations.parameter
+
+    def steps(self) -> Iterator[list[Visit]]:
+        """The new rows of each step. Between two steps, the work may be stored or left."""
+        if not self.branches:
+            yield self._begin()
+        yield from self._follow()
+        for junction in self.junctions:  # it grows meanwhile
+            if not junction.is_explored and self.branches[junction.branch].depth < self.depth:
+                yield from self._explore(junction)
+
+    def _begin(self) -> list[Visit]:
+        equations, parameter = self.equations, self.equations.parameter
+        self.notes |= {note: note for note in threshold_notes(equations)}
+        point = nearest_state(equations, equations.start).point
+        first = Sample.of(*at_value(equations, point, parameter.last - parameter.first))
+        self.branches.append(Branch(0, None, first.value, 0))
+        self._set_out(first, np.zeros(len(equations.parts)), FIRST_STEP)
+        return [self._visit(first)]
+
+    def _set_out(self, first: Sample, sizes: np.ndarray, length: float) -> None:
+        sizes = Metric(self.equations, sizes, first.value).at(first).sizes
+        self.trail = Trail([first], sizes, length, (sizes.tolist(), first.value))
+
+    def _explore(self, junction: Junction) -> Iterator[list[Visit]]:
+        value, tried = float(junction.point[-1]), []
+        try:
+            for departure in departures(self.equations, junction):
+                tried.append(departure is not None)
+                visits = self._leave(junction, *departure) if departure else []
+                yield visits
+                yield from self._follow()
+        except SolverError:
+            tried.append(False)
+        if tried and not any(tried):
+            self.notes[f"lost {value}"] = (
+                f"found no branch that leaves the branch point at {self.where(value)}."
+            )
+        junction.is_explored = True
+
+    def _leave(self, junction: Junction, solution: Solution, tangent: np.ndarray) -> list[Visit]:
+        """Begin a branch with this state, unless one is known to go that way."""
+        equations, linear, value = self.equations, solution.steps.linear, float(junction.point[-1])
+        low, high = equations.parameter.range
+        way, sizes = solution.point - junction.point, np.where(linear.is_zero, 0, linear.field_scales)
+        metric = Metric(equations, np.where(junction.sizes > 0, junction.sizes, sizes), value)
+        if not low < solution.point[-1] < high or not junction.take(metric, way, solution.steps.is_pinning):
+            return []
+        if len(self.branches) >= _MOST_BRANCHES:
+            self.notes["too many"] = (
+                f"only {_MOST_BRANCHES} branches were followed. Narrow the range, or lower the depth."
+            )
+            return []
+        first, parent = Sample.of(solution, tangent), self.branches[junction.branch]
+        self.branches.append(Branch(len(self.branches), parent.number, value, parent.depth + 1))
+        self._set_out(first, junction.sizes, FIRST_STEP)
+        return [self._row(junction.point, first.spectrum.unstable), self._visit(first)]
+
+    def _follow(self) -> Iterator[list[Visit]]:
+        while self.trail:
+            visits: list[Visit] = []
+            try:
+                ending = self._step(self.trail, visits)
+            except SolverError as error:
+                ending = f"it cannot go on from {self.where(self.trail.samples[-1].value)}: {error}"
+            if ending:
+                self.branches[-1].ending, self.trail = ending, None
+            yield visits
+
+    def _step(self, trail: Trail, visits: list[Visit]) -> str | None:
+        """Adds to the visits. Returns why the branch ends there, if it does."""
+        last = trail.samples[-1]
+        metric = Metric(self.equations, trail.sizes, last.value)
+        new, trail.length = step_from(metric, last, trail.length)
+        passed = list(examined(metric, trail.samples[0] if len(trail.samples) > 1 else None, last, new))
+        for place, each in enumerate(passed):
+            if isinstance(each, Sample):
+                visits.append(self._visit(each))
+                trail.samples = [trail.samples[-1], each]
+                continue
+            after = next(later for later in passed[place:] if isinstance(later, Sample))
+            unstable = min(trail.samples[-1].spectrum.unstable, after.spectrum.unstable)
+            visits.append(self._row(each.point, unstable))
+            if ending := self._pass(metric, each, after.is_mobile):
+                return ending
+        trail.steps, metric = trail.steps + 1, metric.at(new)
+        trail.sizes = metric.sizes
+        return self._ending(metric, trail, visits)
+
+    def _ending(self, metric: Metric, trail: Trail, visits: list[Visit]) -> str | None:
+        (before, last), parameter = trail.samples, self.equations.parameter
+        if last.value in parameter.range:
+            return f"it reaches {self.where(last.value)}"
+        way, name = way_to_extinction(metric, last)
+        slowest = [np.abs(each.spectrum.values).min() for each in (before, last)]
+        if way < ENCLOSED / 2 and slowest[1] < slowest[0] / 2:
+            change = last.tangent * (way / metric.length(last.tangent))
+            if parameter.range[0] < last.value + change[-1] < parameter.range[1]:
+                point = self.equations.moved(last.point, change)
+                # Fields that it feeds go with it.
+                point[:-1] *= self.equations.spread(
+                    self.equations.largest(point) > 0.1 * self.equations.largest(last.point)
+                )
+                visits.append(self._row(point, last.spectrum.unstable))
+                self._pass(metric, Event(BRANCH, point, last.tangent), last.is_mobile)
+                return f"{name} dies out at {self.where(point[-1])}"
+        sizes, value = trail.milestone
+        if any(now > _GROWTH * then > 0 for now, then in zip(trail.sizes, sizes)):
+            if abs(last.value - value) < _STANDSTILL * parameter.unit(value):
+                return f"it grows without bound near {self.where(last.value)}"
+            trail.milestone = trail.sizes.tolist(), last.value
+        if trail.steps >= _MOST_STEPS:
+            return f"it was left at {self.where(last.value)}, after {_MOST_STEPS} steps"
+        return None
+
+    def _pass(self, metric: Metric, event: Event, is_mobile: bool) -> str | None:
+        """Note an event in the last row. Returns why the branch ends there, if it does."""
+        branch, value = self.branches[-1], float(event.point[-1])
+        near = (each for each in self.junctions if metric.length(each.point - event.point) < ENCLOSED / 4)
+        nearest = min(near, key=lambda each: metric.length(each.point - event.point), default=None)
+        # A branch's own points may lie as close, and it has passed those only just now.
+        if event.kind == BRANCH and nearest and (nearest.branch != branch.number or event.is_tip):
+            if not event.is_tip and nearest.is_along_parent(metric, event.tangent):
+                return f"it runs into branch {nearest.branch} at {self.where(value)}"
+            nearest.take(metric, -event.tangent, is_mobile)
+            if nearest.take(metric, event.tangent, is_mobile):
+                return None
+            if (branch.parent, branch.start) == (nearest.branch, nearest.point[-1]):
+                return f"it closes a loop at {self.where(value)}"
+            return f"it joins branch {nearest.branch} at {self.where(value)}, and what lies beyond is known"
+        self.points.append(
+            Point(event.kind, branch.number, value, event.multiplicity, event.frequency, self.rows - 1)
+        )
+        if event.unresolved:
+            self.notes.setdefault(
+                f"mode {branch.number}",
+                f"the mesh is too coarse for the mode of the {_WORDS[event.kind]} at {self.where(value)} on "
+                f"branch {branch.number}, so its place may be off. Use more cells.",
+            )
+        if event.kind == BRANCH:
+            self.junctions.append(
+                Junction(event.point, event.tangent, branch.number, metric.sizes, event.multiplicity)
+            )
+        if event.is_tip and is_mobile:
+            return f"beyond {self.where(value)} it repeats itself in another place"
+        return None
+
+    def _visit(self, sample: Sample) -> Visit:
+        number, where = self.branches[-1].number, self.where(sample.value)
+        if sample.unresolved:
+            self.notes.setdefault(
+                f"pattern {number}",
+                f"on branch {number} the mesh is too coarse for {sample.unresolved}, first at {where}. Use more cells.",
+            )
+        return self._row(sample.point, sample.spectrum.unstable)
+
+    def _row(self, point: np.ndarray, unstable: int) -> Visit:
+        self.rows += 1
+        return Visit(self.branches[-1].number, point, unstable)
+
+    def where(self, value: float) -> str:
+        """As "chi = 7.5"."""
+        return f"{self.equations.parameter.name} = {value:.7g}"
+
+    def sample_again(self, point: np.ndarray, tangent: np.ndarray, sizes: np.ndarray) -> Sample:
+        """One that a checkpoint holds."""
+        solution = on_plane(self.equations, point, Metric(self.equations, sizes, point[-1]).normal(tangent))[
+            0
+        ]
+        return Sample.of(solution._replace(point=point), tangent)

@@ -1,0 +1,150 @@
+"""The equations near one point, free of units: each field is divided by its scale, and each row by its size."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import SolverError
+from ..linear.bordered import Border, BorderedSolver
+from ..model.fluid import PRESSURE
+from ..parallel import anywhere, global_max, total
+from ..tolerances import ALMOST_ZERO
+from .equations import SteadyEquations
+
+# A field below this share of what the others would make of it is 0 but for round-off.
+_NOISE = 1e-6
+# A node at a bound whose row is below this share of its field's usual one takes no part in anything.
+_INERT = 1e-8
+# A time step so many times as long as the usual row's. It settles what the equations leave open.
+_NEARLY_INFINITE = 1e13
+
+
+class Linearisation:
+    """In these terms a change x of the scaled fields obeys mass·x′ = jacobian·x.
+
+    A node that its bound holds has the row x = 0 instead. The methods serve only until the parameter changes.
+    """
+
+    def __init__(self, equations: SteadyEquations, point: np.ndarray) -> None:
+        self.equations, self.point, self.comm = equations, point, equations.comm
+        system, y = equations.system, point[:-1]
+        #: F, not scaled.
+        self.rate = equations.rate(point)
+        whole = system.jacobian(equations.t, y)
+        self._far = whole if whole.type == "python" else None
+        self._near = system.jacobian(equations.t, y, sparse=True) if self._far else whole
+        self._input, self._output = self._near.createVecs()
+        fields = [equations.spread(each) for each in np.eye(len(equations.parts))]
+        magnitudes = _magnitudes(self._near)
+        by_field = np.transpose([self._times(magnitudes, field) for field in fields])
+        if not equations.is_finite(by_field.sum(axis=1) + self.rate):
+            raise SolverError("the model is not finite for these fields")
+        largest = equations.largest(point)
+        #: By field: its scale, and whether it is 0 but for round-off.
+        self.field_scales = _scales(equations, largest, by_field)
+        self.is_zero = self.field_scales != largest
+        self.scales = equations.spread(self.field_scales)
+        sizes = by_field @ self.field_scales
+        if self._far:
+            sizes += np.abs(self._times(self._far, self.scales) - self._times(self._near, self.scales))
+        self._mass = system.mass.copy()
+        self._scale(sizes, self._times(_magnitudes(self._mass), self.scales))
+
+    def _scale(self, sizes: np.ndarray, masses: np.ndarray) -> None:
+        equations = self.equations
+        usual_rates = equations.sums(sizes * (masses > 0)) * _inverse(equations.sums(masses))
+        usual_sizes = masses * equations.spread(usual_rates)
+        #: Which nodes are held; and for those, the change of x that takes them to their bound.
+        self.is_held, self._to_bounds = self._held(sizes, usual_sizes)
+        sizes = np.where(sizes > 0, sizes, np.where(usual_sizes > 0, usual_sizes, np.abs(self.rate)))
+        #: What each row is multiplied by.
+        self.row_factors = _inverse(sizes) * ~self.is_held
+        #: The sums of the scaled mass's rows: the time in which each node responds, or 0 without a ∂t.
+        self.times = masses * self.row_factors
+        self._long_step = self.times * equations.spread(usual_rates) / _NEARLY_INFINITE
+        #: No eigenvalue is much larger than the first. The second is about that of the longest wave.
+        self.fastest = global_max(self.comm, 1 / self.times[self.times > 0])
+        graph = equations.system.scheme.signal_graph
+        self.slowest = min(usual_rates[usual_rates > 0], default=1.0) / graph.size ** (2 / graph.dimension)
+        self._sparse = self._near.copy() if self._far else self._near
+        self._input.array[:], self._output.array[:] = self.row_factors, self.scales
+        for matrix in (self._sparse, self._mass):
+            matrix.diagonalScale(self._input, self._output)
+
+    def _held(self, sizes: np.ndarray, usual_sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        equations, y = self.equations, self.point[:-1]
+        lower, upper = equations.bounds(self.point)
+        inside = np.clip(y, lower + ALMOST_ZERO * self.scales, np.nextafter(upper, 0))
+        is_at_bound, pushes = inside != y, self.rate
+        if anywhere(self.comm, is_at_bound):  # a sink may act only while there is anything left
+            pushes = np.where(is_at_bound, equations.rate(np.append(inside, self.point[-1])), pushes)
+        # A node is held if even on its own it would move through the bound, and as far again.
+        gaps = (np.where(pushes < 0, lower, upper) - y) / self.scales
+        with np.errstate(invalid="ignore"):
+            is_pushed = np.abs(pushes) > 2 * sizes * (np.abs(gaps) + ALMOST_ZERO**0.5)
+        is_pushed &= (usual_sizes > 0) & (sizes > 0)
+        is_inert = (sizes <= _INERT * usual_sizes * is_at_bound) & (self.rate == 0)
+        return is_pushed | is_inert, np.where(is_pushed, gaps, 0.0)
+
+    def defect(self, point: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        """The scaled F at another point; and for a held node, what is left of the way to its bound."""
+        way_left = self._to_bounds - (point - self.point)[:-1] / self.scales
+        return np.where(self.is_held, way_left, rate * self.row_factors)
+
+    def times_mass(self, x: np.ndarray) -> np.ndarray:
+        return self._times(self._mass, x)
+
+    def times_jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self._times(self._sparse, x) + (self._far_part(x) if self._far else 0)
+
+    def solver(self, shift: float, border: Border | None = None) -> BorderedSolver:
+        """For shift·mass − jacobian."""
+        matrix = self._sparse.copy()
+        matrix.aypx(-1, self._mass * shift)
+        self._input.array[:] = self.is_held + self._long_step * (shift == 0)
+        matrix.setDiagonal(self._input, PETSc.InsertMode.ADD)
+        far = (lambda x: -self._far_part(x)) if self._far else None
+        return BorderedSolver(matrix, far, border, self.equations.options)
+
+    def _far_part(self, x: np.ndarray) -> np.ndarray:
+        return self.row_factors * self._times(self._far, x * self.scales) - self._times(self._sparse, x)
+
+    def _times(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+        self._input.array[:] = values
+        matrix.mult(self._input, self._output)
+        return self._output.array_r.copy()
+
+
+def _magnitudes(matrix: PETSc.Mat) -> PETSc.Mat:
+    offsets, columns, entries = matrix.getValuesCSR()
+    return PETSc.Mat().createAIJ(matrix.sizes, csr=(offsets, columns, np.abs(entries)), comm=matrix.comm)
+
+
+def _scales(equations: SteadyEquations, largest: np.ndarray, by_field: np.ndarray) -> np.ndarray:
+    """A field's scale is its largest value. One that is 0 gets a scale from those that it is coupled to.
+
+    :param by_field: for each row and each field, the sum of the magnitudes of the Jacobian's entries.
+    """
+    count, is_pressure = len(largest), np.array([name == PRESSURE for name in equations.parts])
+    # Entry (a, b): how much of field a one unit of field b would make.
+    gains = np.zeros((count, count))
+    for index, rows in enumerate(equations.parts.values()):
+        gains[index] = equations.shares[rows] * _inverse(by_field[rows, index]) @ by_field[rows]
+    np.fill_diagonal(total(equations.comm, gains), 0)
+    gains[is_pressure] = 0
+    scales, guesses = largest, np.zeros(count)
+    while True:
+        made, felt = gains @ scales, _inverse(_inverse(scales) @ gains)
+        found = np.where(made > 0, made, felt * (is_pressure | (largest == 0)))
+        is_new = (guesses == 0) & (largest < _NOISE * found)
+        if is_new.any():
+            guesses[is_new] = found[is_new]
+        elif not scales.all():  # nothing tells, and then any will do
+            guesses[np.argmin(scales)] = 1.0
+        else:
+            return scales
+        scales = np.where(guesses > 0, guesses, largest)
+
+
+def _inverse(values: np.ndarray) -> np.ndarray:
+    """0 stays 0."""
+    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)

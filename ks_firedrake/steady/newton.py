@@ -1,0 +1,192 @@
+"""Newton's method for a steady state: at one value of the parameter, or on a plane across a branch."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, SolverError
+from ..linear.bordered import Border
+from ..log import event
+from ..parallel import global_max, global_sum, total
+from .equations import SteadyEquations
+from .linearisation import Linearisation
+
+# The last step, and the residual after it, as shares of the scales. That step leaves about its own square.
+_LAST_STEP, _MOST_RESIDUAL = 1e-8, 1e-9
+# Where the Jacobian is nearly singular, steps stay noisy. Then a residual of this size twice ends them.
+_ROUND_OFF, _NOISY_STEP = 1e-14, 1e-4
+# A step of this size is damped until the next would be smaller, but not below this share.
+_LARGE_STEP, _LEAST_DAMPING = 0.1, 1e-3
+# A pattern is pinned along a motion that changes it by this share of its gradient.
+_TO_BE_PINNED = 1e-2
+# How far it may drift in the time of the slowest diffusion: by shifts, and by turns.
+_DRIFT = {False: 1e-6, True: 1e-2}
+
+_log = logging.getLogger("ks_firedrake")
+
+
+class Solution(NamedTuple):
+    """A steady state, and the last step's equations, which were linearised next to it."""
+
+    point: np.ndarray
+    #: The largest entry of F, as a share of the sum of its row's terms.
+    residual: float
+    steps: "Steps"
+
+
+class Steps:
+    """Newton's linear problem. Its border keeps the totals, pins a pattern, and holds the plane.
+
+    :param normal: of the plane, as a point. Without one, the parameter stays as it is.
+    :param is_pinned: whether a pattern that could slide or turn is held in place.
+    """
+
+    def __init__(
+        self, equations: SteadyEquations, point: np.ndarray, normal: np.ndarray | None, is_pinned: bool = True
+    ) -> None:
+        self._equations, self._varies = equations, normal is not None
+        slopes = equations.slopes(point) if self._varies else None
+        self.linear = linear = Linearisation(equations, point)
+        conserved = equations.totals(point)[0] * linear.scales[:, None]
+        self._amounts = total(equations.comm, np.abs(conserved).sum(axis=0))
+        conserved /= self._amounts
+        motions = equations.symmetries.directions(equations.state(point), linear.field_scales, _TO_BE_PINNED)
+        motions = motions[:, : motions.shape[1] * is_pinned] / linear.scales[:, None]
+        self._pinned = slice(conserved.shape[1], conserved.shape[1] + motions.shape[1])
+        # Each condition needs an unknown: a source for a total, which comes out as 0, and a pattern's speed.
+        columns = [linear.times * np.sign(each) for each in conserved.T] + list(
+            map(linear.times_mass, motions.T)
+        )
+        rows = [*conserved.T, *(equations.shares * motions.T)]
+        corner = np.zeros((len(rows) + self._varies,) * 2)
+        if normal is not None and slopes:
+            self._unit = equations.parameter.unit(point[-1])
+            columns.append(-self._unit * slopes[0] * linear.row_factors)
+            rows.append(normal[:-1] * linear.scales)
+            corner[: len(self._amounts), -1] = self._unit * slopes[1] / self._amounts
+            corner[-1, -1] = self._unit * normal[-1] * equations.comm.size
+        self._columns, across = (
+            np.reshape(each, (len(corner), len(point) - 1)).T for each in (columns, rows)
+        )
+        self._row_sizes = total(equations.comm, np.abs(across).sum(axis=0)) + np.abs(corner).sum(axis=1)
+        border = Border(self._columns, across / self._row_sizes, corner / self._row_sizes[:, None])
+        self._solver = linear.solver(0.0, border)
+
+    @property
+    def is_pinning(self) -> bool:
+        return self._pinned.stop > self._pinned.start
+
+    def correction(self, point: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        """The step from a point. It also sets `speeds`, with which the pattern would have to move."""
+        extra = np.zeros(len(self._row_sizes))
+        extra[: len(self._amounts)] = -self._equations.totals(point)[1] / self._amounts
+        return self.solve(self.linear.defect(point, rate), extra)
+
+    def tangent(self) -> np.ndarray:
+        """The change along the branch that takes it across the plane."""
+        return self.solve(np.zeros(len(self.linear.scales)), np.eye(len(self._row_sizes))[-1])
+
+    def solve(self, source: np.ndarray, extra: np.ndarray | None = None) -> np.ndarray:
+        x, more = self._solver.solve(
+            source, 0 * self._row_sizes if extra is None else extra / self._row_sizes
+        )
+        self.speeds = more[self._pinned]
+        return np.append(x * self.linear.scales, self._unit * more[-1] if self._varies else 0.0)
+
+    def residual(self, point: np.ndarray, rate: np.ndarray, speeds: np.ndarray | None = None) -> float:
+        """:param speeds: of the frame in which it is taken."""
+        carried = 0 if speeds is None else self._columns[:, self._pinned] @ speeds
+        return global_max(self._equations.comm, np.abs(self.linear.defect(point, rate) - carried))
+
+    def sizes(self, change: np.ndarray, scales: np.ndarray) -> tuple[float, float]:
+        """Its largest entry and its root mean square."""
+        x, of_value = np.abs(change[:-1]) / scales, abs(change[-1]) / self._unit if self._varies else 0.0
+        comm, shares = self._equations.comm, self._equations.shares
+        return max(global_max(comm, x), of_value), float(
+            np.hypot(global_sum(comm, shares * x**2) ** 0.5, of_value)
+        )
+
+
+@event("KSSteadyState")
+@np.errstate(all="ignore")  # a guess may overflow, and then fails below
+def solve(equations: SteadyEquations, guess: np.ndarray, normal: np.ndarray | None, most: int) -> Solution:
+    """Raises SolverError unless it has converged in `most` iterations.
+
+    :param normal: of the plane through the guess on which the state is to lie.
+    """
+    try:
+        found = _iterate(equations, guess, normal, most, is_pinned=True)
+        if equations.recalibrate(found.point):
+            found = _iterate(equations, found.point, normal, most, is_pinned=True)
+    except InputError as error:  # the model is not defined there
+        if "PETSc refuses" in str(error):
+            raise
+        raise SolverError(str(error).rstrip(".")) from None
+    drift = float(np.linalg.norm(found.steps.speeds))
+    if drift <= _DRIFT[equations.symmetries.are_turns] * found.steps.linear.slowest:
+        return found
+    try:  # the mesh may hold the pattern a little further on
+        return _iterate(equations, found.point, normal, most, is_pinned=False)
+    except (SolverError, InputError):
+        turn = f"{(2 * np.pi if equations.symmetries.are_turns else 1) / drift:.6g}"
+        raise Travels(
+            f"the pattern there is not at rest: it travels once round the domain in a time of {turn}"
+        ) from None
+
+
+class Travels(SolverError):
+    """What was found is steady only in a moving frame."""
+
+
+def _iterate(
+    equations: SteadyEquations, point: np.ndarray, normal: np.ndarray | None, most: int, is_pinned: bool
+) -> Solution:
+    seen, was_round_off = np.zeros(len(equations.parts)), False
+    for iteration in range(most):
+        steps = Steps(equations, point, normal, is_pinned)
+        linear = steps.linear
+        change = steps.correction(point, linear.rate)
+        speeds, seen = steps.speeds, np.maximum(seen, linear.field_scales * ~linear.is_zero)
+        # A field that is 0 has no scale yet against which its step could be small.
+        scales = equations.spread(np.maximum(linear.field_scales, equations.largest(change) * linear.is_zero))
+        largest, size = steps.sizes(change, scales)
+        before = steps.residual(point, linear.rate, speeds)
+        _log.debug("Newton %d: residual %.3g, step %.3g", iteration, before, largest)
+        if not np.isfinite(largest):
+            raise SolverError("the linearised equations are singular")
+        if largest <= _LAST_STEP or (was_round_off and before <= _ROUND_OFF and largest <= _NOISY_STEP):
+            if largest <= _LAST_STEP:
+                point = equations.moved(point, change)
+            rate = equations.rate(point)
+            if not steps.residual(point, rate, speeds) <= _MOST_RESIDUAL:
+                raise SolverError("no state within the bounds has the totals of the initial data")
+            return Solution(point, steps.residual(point, rate), steps)
+        was_round_off = before <= _ROUND_OFF
+        is_large = size > _LARGE_STEP
+        point = (
+            _damped(equations, steps, change, scales, size) if is_large else equations.moved(point, change)
+        )
+        point = equations.without_traces(point, seen)
+    raise SolverError(f"Newton's method has not converged in {most} steps")
+
+
+def _damped(
+    equations: SteadyEquations, steps: Steps, change: np.ndarray, scales: np.ndarray, size: float
+) -> np.ndarray:
+    """Deuflhard's test: with the same Jacobian, the step from the new point must be smaller."""
+    share, value = 1.0, steps.linear.point[-1]
+    while share >= _LEAST_DAMPING:
+        trial = equations.moved(steps.linear.point, share * change)
+        if (
+            trial[-1] != value
+        ):  # the Jacobian belongs to the old value, and a step along a branch can be redone
+            return trial
+        rate = equations.rate(trial)
+        if (
+            equations.is_finite(rate)
+            and steps.sizes(steps.correction(trial, rate), scales)[1] < (1 - share / 4) * size
+        ):
+            return trial
+        share /= 2
+    raise SolverError("Newton's method gets no nearer to a steady state")

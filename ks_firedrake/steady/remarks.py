@@ -1,0 +1,63 @@
+"""Notes on a steady state that is less than it seems."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from ufl.classes import GE, GT, LE, LT
+from ufl.corealg.traversal import unique_pre_traversal
+
+from ..expressions import Interval, names_in, substitute, value_range
+from ..parallel import anywhere, first_place, global_max, global_min
+from .equations import SteadyEquations
+
+# A field that varies by less than this share of its scale, or takes less part in a mode, has no pattern.
+_NO_PATTERN, _NO_PART = 1e-6, 1e-2
+
+
+def unresolved_state(equations: SteadyEquations, point: np.ndarray, scales: np.ndarray) -> str | None:
+    """Which field has detail that the mesh cannot follow, and where.
+
+    :param scales: each field's.
+    """
+    return _unresolved(equations, point, _NO_PATTERN * scales)
+
+
+def unresolved_mode(equations: SteadyEquations, mode: np.ndarray, scales: np.ndarray) -> str | None:
+    """The same for an eigenvector."""
+    part = (
+        mode.real if _size(equations, mode.real, scales) >= _size(equations, mode.imag, scales) else mode.imag
+    )
+    return _unresolved(equations, part, _NO_PART * _size(equations, part, scales) * scales)
+
+
+def _size(equations: SteadyEquations, values: np.ndarray, scales: np.ndarray) -> float:
+    return float((equations.largest(values) / scales)[: len(equations.system.balances)].max())
+
+
+def _unresolved(equations: SteadyEquations, y: np.ndarray, least: np.ndarray) -> str | None:
+    for (name, balance), floor in zip(equations.system.balances.items(), least):
+        values, comm = y[equations.parts[name]], equations.comm
+        extent = global_max(comm, values) - global_min(comm, values)
+        if extent > floor:
+            places, is_rough = balance.graph.unresolved(values, extent)
+            if anywhere(comm, is_rough):
+                return f"{name} near {first_place(comm, places, is_rough)}"
+    return None
+
+
+def threshold_notes(equations: SteadyEquations) -> Iterator[str]:
+    """Of reactions that switch where a field passes a level other than 0."""
+    model = equations.system.scheme.model
+    for name, equation in model.equations.items():
+        for node in unique_pre_traversal(equation.reaction):
+            fields = (
+                names_in(node).intersection(model.field_names) if isinstance(node, GE | GT | LE | LT) else ()
+            )
+            if fields:
+                gap = substitute(node.ufl_operands[0] - node.ufl_operands[1], dict.fromkeys(fields, 0.0))
+                if value_range(gap, {}) != Interval(0.0, 0.0):
+                    yield (
+                        f"the reactions of {name} switch at a level of {min(fields)}. If they jump there, the mesh "
+                        "pins the place of that switch, and the eigenvalues miss its motion. Smooth it, as with tanh."
+                    )
+                    break

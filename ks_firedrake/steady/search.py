@@ -1,0 +1,98 @@
+"""The steady state nearest to some fields, however far that is."""
+
+import numpy as np
+
+from ..errors import SolverError
+from ..parallel import global_sum
+from ..solvers.problem import Problem
+from .equations import SteadyEquations
+from .linearisation import Linearisation
+from .newton import Solution, Travels, solve
+
+# From the start, and from a state on the way.
+_FIRST_ITERATIONS, _LATER_ITERATIONS = 80, 12
+# If Newton's method has moved the fields by more than this share, another state may be nearer.
+_NEAR = 0.1
+# A step in pseudo-time aims at the first change, and is made again above the second. Its length changes by
+# at most the factor.
+_AIMED_AT, _TOO_MUCH, _FACTOR = 0.15, 0.6, 4
+_MOST_STEPS, _STEPS_BETWEEN_TRIES = 400, 8
+# Fields that have grown so many times have left for good.
+_RUNAWAY = 1e30
+
+
+def nearest_state(equations: SteadyEquations, start: np.ndarray) -> Solution:
+    """By Newton's method, and by following the flow. Raises SolverError if neither finds one."""
+    found, failures = list[np.ndarray](), list[SolverError]()
+    try:
+        solution = solve(equations, start, None, _FIRST_ITERATIONS)
+        if _distance(equations, start, solution.point) <= _NEAR:
+            return solution
+        found.append(solution.point)
+    except SolverError as error:
+        failures.append(error)
+    try:
+        found.append(_by_pseudo_time(equations, start, _MOST_STEPS // (4 if found else 1)))
+    except SolverError as error:
+        failures.append(error)
+    if not found:
+        failure = SolverError(f"found no steady state: {failures[0]}; and in pseudo-time {failures[1]}")
+        failure.advice = (
+            "There may be none. A run shows where the fields go, and its end may be a better start."
+        )
+        raise failure
+    nearest = min(found, key=lambda point: round(_distance(equations, start, point, found), 6))
+    return solve(equations, nearest, None, _LATER_ITERATIONS)
+
+
+def _distance(
+    equations: SteadyEquations, start: np.ndarray, point: np.ndarray, others: list[np.ndarray] | None = None
+) -> float:
+    """The root mean square of the difference, with each field of the model as a share of its largest."""
+    scales = np.max([equations.largest(each) for each in (start, point, *(others or []))], axis=0)
+    scales[(scales == 0) | (np.arange(len(scales)) >= len(equations.system.balances))] = np.inf
+    return (
+        global_sum(equations.comm, equations.shares * ((point - start)[:-1] / equations.spread(scales)) ** 2)
+        ** 0.5
+    )
+
+
+def _by_pseudo_time(equations: SteadyEquations, point: np.ndarray, most: int) -> np.ndarray:
+    """Implicit steps that grow without limit, and so are not put off by an oscillation either."""
+    system, seen = equations.system, equations.largest(point)
+    with np.errstate(all="ignore"):
+        linear = Linearisation(equations, point)
+    dt, limit = _AIMED_AT / linear.slowest / _FACTOR, _RUNAWAY * linear.field_scales
+    cause, problem, scheme = f"the fields do not come to rest in {most} steps", None, None
+    for step in range(1, most + 1):
+        if problem is None or system.scheme is not scheme:
+            problem, scheme = (
+                Problem(system, dict(zip(system.balances, seen.tolist())), adaptive=False),
+                system.scheme,
+            )
+        try:
+            new = equations.point(problem.solve(equations.state(point), equations.t, dt), point[-1])
+        except SolverError:
+            dt /= _FACTOR
+            continue
+        # Against all that a field has been, so that one which dies out does not hold the steps back.
+        largest = np.maximum(seen, equations.largest(new))
+        changes = equations.largest(new - point)[seen > 0] / largest[seen > 0]
+        change = changes[: len(system.balances)].max(initial=0)
+        dt *= np.clip(_AIMED_AT / (change or _AIMED_AT / _FACTOR), 1 / _FACTOR, _FACTOR)
+        if change > _TOO_MUCH and step < most / 4:
+            continue
+        point, seen = new, largest
+        if (seen > limit).any():
+            raise SolverError("the fields grow without bound")
+        equations.recalibrate(point)
+        if step % _STEPS_BETWEEN_TRIES == 0 or change < _AIMED_AT / _FACTOR**4:
+            try:
+                found = solve(equations, point, None, _LATER_ITERATIONS).point
+                if _distance(equations, point, found) <= _NEAR or step > most / 2:
+                    return found
+            except Travels as error:
+                cause = str(error)
+            except SolverError:
+                pass
+    raise SolverError(cause)

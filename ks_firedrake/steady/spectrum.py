@@ -1,0 +1,263 @@
+"""The rightmost eigenvalues of a steady state, with none missed that is unstable.
+
+Those near 0 come from the resolvent. Then a rational function that exceeds 1 exactly to the right of a line,
+and is small along the negative axis, shows whether any other lies there: far up, or as a second copy.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.util import find_spec
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import InputError, SolverError
+from ..linear.options import SolverOptions
+from ..linear.solvers import shell_matrix
+from ..log import event
+from ..parallel import global_sum, total
+from .linearisation import Linearisation
+
+# Unknowns up to which a full matrix is the faster way; and up to which it is a way at all.
+_TINY, _MOST_DENSE = 120, 2500
+# With more eigenvalues than these to find, a full matrix is tried, or else the search ends.
+_MANY, _TOO_MANY = 80, 400
+_TOLERANCE, _MOST_RESTARTS = 1e-10, 200
+# A first look for further eigenvalues has this tolerance and so many vectors, and is trusted below this size.
+_LOOSE, _LOOK, _CLEARLY_NONE = 0.1, 14, 0.85
+# The function's poles lie at most this factor apart. The last lies so many times beyond all eigenvalues.
+_POLE_RATIO, _LAST_POLE, _MOST_POLES = 60, 20, 12
+# Real parts within this share of each other are one cluster, which the line does not cut.
+_CLUSTER = 0.05
+# A real part is 0 below these shares of the largest eigenvalue that was found, and of the largest of all.
+_NOISE_OF_FOUND, _NOISE_OF_ALL = 1e-9, 1e-15
+# An imaginary part below this share of the largest eigenvalue that was found is a double one's round-off.
+_REAL = 1e-7
+# A mode is a pattern's motion if it has this much in common with it, and is so slow against the others.
+_ALIKE, _SLOW, _ANY_MOTION = 0.9, 0.02, 1e-6
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """All unstable eigenvalues and some more, rightmost first."""
+
+    values: np.ndarray
+    #: A column for each: its mode, as a y.
+    modes: np.ndarray
+    #: The same, weighted and of length 1, so that products compare them.
+    shapes: np.ndarray
+    #: The real part up to which one counts as 0.
+    noise: float
+
+    @property
+    def unstable(self) -> int:
+        return int(np.count_nonzero(self.values.real > self.noise))
+
+    @property
+    def neutral(self) -> int:
+        return int(np.count_nonzero(np.abs(self.values.real) <= self.noise))
+
+
+@event("KSSpectrum")
+def spectrum(linear: Linearisation, stable: int, expected: int = 0) -> Spectrum:
+    """Without the zeros of conserved totals, and of shifts and turns.
+
+    :param stable: how many stable ones are wanted at least.
+    :param expected: about how many are unstable.
+    """
+    pencil = _Pencil(linear)
+    motions = linear.equations.symmetries.directions(
+        linear.equations.state(linear.point), linear.field_scales, _ANY_MOTION
+    )
+    found, has_slepc = None, find_spec("slepc4py") is not None
+    if has_slepc and pencil.finite > _TINY:
+        most = _MANY if pencil.size <= _MOST_DENSE else _TOO_MANY
+        found = _by_krylov(pencil, stable + motions.shape[1], expected, most)
+    if found is None and pencil.size <= max(_MOST_DENSE, 10 * _TINY):
+        found = pencil.all_pairs()
+    if found is None and not has_slepc:
+        raise InputError(
+            f"the eigenvalues of {pencil.size} unknowns need SLEPc, and slepc4py is not installed. "
+            f"Install it, or use a mesh with at most {_MOST_DENSE} unknowns."
+        )
+    if found is None:
+        raise SolverError(
+            f"SLEPc cannot tell the rightmost eigenvalues apart, or more than {_TOO_MANY} are not clearly stable. "
+            f"On a mesh with at most {_MOST_DENSE} unknowns, all are computed"
+        )
+    values, vectors = found
+    order = np.lexsort((-values.imag, -values.real))
+    order = order[: np.count_nonzero(values.real > 0) + 3 * stable + motions.shape[1]]
+    values, vectors = values[order], vectors[:, order]
+    reach = float(np.abs(values).max(initial=0))
+    values = np.where(np.abs(values.imag) > _REAL * reach, values, values.real)
+    shapes = pencil.normalised(vectors)
+    kept = ~_are_motions(pencil, values, shapes, motions / linear.scales[:, None])
+    noise = _NOISE_OF_FOUND * min(reach, np.sort(np.abs(values))[:stable].max(initial=0))
+    noise += _NOISE_OF_ALL * min(linear.fastest, 1e8 * reach)
+    return Spectrum(values[kept], (vectors * linear.scales[:, None])[:, kept], shapes[:, kept], noise)
+
+
+class _Pencil:
+    """jacobian·x = λ·mass·x, among the changes that keep the conserved totals."""
+
+    def __init__(self, linear: Linearisation) -> None:
+        self.linear, self.comm, self.owned = linear, linear.comm, len(linear.scales)
+        self.size, self.finite = self.comm.allreduce(self.owned), int(global_sum(self.comm, linear.times > 0))
+        self._weights = np.sqrt(linear.equations.shares) * (linear.times > 0)
+        #: An orthonormal basis of what is left out.
+        self.totals = self.orthonormal(linear.equations.totals(linear.point)[0] * linear.scales[:, None])
+
+    def products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return total(self.comm, np.ascontiguousarray(first.conj().T @ second))
+
+    def without(self, basis: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return x - basis @ self.products(basis, x) if basis.shape[1] else x
+
+    def orthonormal(self, columns: np.ndarray) -> np.ndarray:
+        basis = columns[:, :0]
+        for column in columns.T:
+            column = self.without(basis, self.without(basis, column))
+            basis = np.column_stack([basis, column / global_sum(self.comm, column**2) ** 0.5])
+        return basis
+
+    def normalised(self, vectors: np.ndarray) -> np.ndarray:
+        weighted = self._weights[:, None] * vectors
+        return weighted / np.sqrt(total(self.comm, (np.abs(weighted) ** 2).sum(axis=0)))
+
+    def resolvent(self, shift: float) -> Operator:
+        """It has the eigenvalues 1/(shift − λ)."""
+        solver = self.linear.solver(shift)
+        return lambda x: solver.solve(self.linear.times_mass(x))[0]
+
+    def pairs_in(self, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues and vectors of an invariant subspace."""
+        linear = self.linear
+        weights = (self._weights / np.where(linear.times > 0, linear.times, 1))[:, None]
+        masses, rates = (
+            weights * np.reshape([times(x) for x in basis.T], basis.T.shape).T
+            for times in (linear.times_mass, linear.times_jacobian)
+        )
+        values, mixtures = np.linalg.eig(
+            np.linalg.solve(self.products(masses, masses), self.products(masses, rates))
+        )
+        return values.astype(complex), basis @ mixtures
+
+    def all_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """From the resolvent as a full matrix."""
+        linear = self.linear
+        shift = math.sqrt(linear.slowest * min(linear.fastest, 1e8 * linear.slowest)) * math.e
+        resolvent, first = self.resolvent(shift), sum(self.comm.allgather(self.owned)[: self.comm.rank])
+        own = np.arange(first, first + self.owned)
+        # Only where there is a mass does a column count.
+        counted = np.concatenate(self.comm.allgather(own[linear.times > 0]))
+        columns = [
+            self.without(self.totals, resolvent(self.without(self.totals, 1.0 * (own == i)))) for i in counted
+        ]
+        rows = np.reshape(columns, (len(counted), self.owned)).T
+        square = np.concatenate(self.comm.allgather(rows[linear.times > 0]))
+        inverses, mixtures = self.comm.bcast(np.linalg.eig(square) if self.comm.rank == 0 else None)
+        is_finite = np.abs(inverses) > 1 / (_LAST_POLE * max(linear.fastest, shift))
+        return (shift - 1 / inverses[is_finite]).astype(complex), rows @ mixtures[:, is_finite]
+
+
+def _by_krylov(
+    pencil: _Pencil, stable: int, expected: int, most: int
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """None if there are more than `most` to find, or if they do not converge."""
+    linear, left_out = pencil.linear, pencil.totals.shape[1]
+    near = pencil.resolvent(max(linear.slowest, 1e-10 * linear.fastest) / math.e)
+    wanted = min(expected + 2 * stable + 2, pencil.finite // 4)
+    basis = _extended(pencil, pencil.totals, near, wanted, _TOLERANCE)[0]
+    del near  # its factors
+    if basis.shape[1] == left_out:
+        return None
+    values, vectors = pencil.pairs_in(basis[:, left_out:])
+    lowest = max(2 * np.abs(values).max(), 1e-3 * linear.slowest)
+    highest = _LAST_POLE * max(linear.fastest, lowest)
+    count = min(_MOST_POLES, 1 + math.ceil(math.log(highest / lowest, _POLE_RATIO)))
+    resolvents = {pole: pencil.resolvent(pole) for pole in np.geomspace(lowest, highest, count).tolist()}
+    # What the last pole takes from an eigenvalue on the line, at most.
+    least = 1 / math.hypot(1, 1 / _LAST_POLE)
+    while len(values) <= most:
+        function = _filter(resolvents, _line(values.real, stable))
+        if _extended(pencil, basis, function, 1, _LOOSE, _LOOK)[1] < _CLEARLY_NONE:
+            return values, vectors
+        basis, largest = _extended(pencil, basis, function, max(2, len(values) // 4), _TOLERANCE)
+        if largest == math.inf:
+            return None
+        values, vectors = pencil.pairs_in(basis[:, left_out:])
+        if largest < least:
+            return values, vectors
+    return None
+
+
+def _line(real_parts: np.ndarray, stable: int) -> float:
+    """A real part that has up to so many stable eigenvalues to its right, and lies between clusters."""
+    parts = np.append(0, np.sort(-real_parts[real_parts < 0]))[: stable + 2]
+    gaps = np.flatnonzero(parts[:-1] < (1 - _CLUSTER) * parts[1:])
+    return -float(parts[gaps[-1]] + _CLUSTER / 2 * parts[gaps[-1] + 1]) if len(gaps) else 0.0
+
+
+def _filter(resolvents: dict[float, Operator], line: float) -> Operator:
+    """A Cayley transform about the line for each pole. The last only damps, so that ∞ goes to 0."""
+    *poles, last = resolvents
+
+    def apply(x: np.ndarray) -> np.ndarray:
+        for pole in poles:
+            x = 2 * (pole - line) * resolvents[pole](x) - x
+        return (last - line) * resolvents[last](x)
+
+    return apply
+
+
+def _extended(
+    pencil: _Pencil, basis: np.ndarray, operator: Operator, count: int, tolerance: float, vectors: int = 0
+) -> tuple[np.ndarray, float]:
+    """The basis, with the operator's largest modes outside it; and the largest of those eigenvalues.
+
+    That is infinite if none has converged.
+    """
+    from slepc4py import SLEPc
+
+    def deflated(x: np.ndarray) -> np.ndarray:
+        return pencil.without(basis, operator(pencil.without(basis, x)))
+
+    matrix = shell_matrix(deflated, pencil.owned, pencil.comm)
+    start = matrix.createVecRight()
+    # A new one each time, as a Krylov space holds only one copy of a multiple eigenvalue.
+    start.array[:] = deflated(
+        np.random.default_rng([basis.shape[1], pencil.comm.rank]).normal(size=pencil.owned)
+    )
+    vectors = min(vectors or max(30, 2 * count + 10), pencil.finite - basis.shape[1] - 1)
+    solver = SLEPc.EPS().create(pencil.comm)
+    with SolverOptions("", None).inserted({}):
+        solver.setOperators(matrix)
+        solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        solver.setDimensions(min(count, vectors - 1), vectors)
+        solver.setTolerances(tolerance, _MOST_RESTARTS)
+        solver.setInitialSpace(start)
+        solver.setFromOptions()
+        solver.solve()
+    largest = abs(solver.getEigenvalue(0)) if solver.getConverged() else math.inf
+    found: list[PETSc.Vec] = solver.getInvariantSubspace() if solver.getConverged() else []
+    solver.destroy()
+    return np.column_stack([basis, *(each.array_r for each in found)]), largest
+
+
+def _are_motions(pencil: _Pencil, values: np.ndarray, shapes: np.ndarray, motions: np.ndarray) -> np.ndarray:
+    """For each motion, the slowest mode that looks like one."""
+    chosen = np.zeros(len(values), dtype=bool)
+    if motions.shape[1]:
+        of_fields = slice(pencil.linear.equations.field_entries)
+        shares = np.linalg.norm(
+            pencil.products(pencil.orthonormal(pencil.normalised(motions)), shapes), axis=0
+        )
+        lengths = np.sqrt(total(pencil.comm, (np.abs(shapes[of_fields]) ** 2).sum(axis=0)))
+        sizes = np.abs(values)
+        alike = np.flatnonzero((shares > _ALIKE * lengths) & (sizes < _SLOW * sizes.max()))
+        chosen[alike[np.argsort(sizes[alike])][: motions.shape[1]]] = True
+    return chosen
