@@ -65,7 +65,12 @@ class FluidBlock(Numbering):
         self.drivers = [equation.viscosity, *(equation.force or [ufl.zero()] * 3)[: self.dimension]]
         self._viscosity, self._rate = fd.Function(graph.space), fd.Constant(0.0)
         self._start, self._carrier = fd.Function(self.velocities), fd.Function(self.velocities)
-        self._stokes, self._source = self._forms()
+        self._stokes, pushes, self._momentum = self._forms()
+        # Multiplying is far quicker than assembling, and a linearised fluid needs it very often.
+        self._pushes = [
+            (part, fd.assemble(fd.derivative(pushes, part), mat_type="aij").petscmat)
+            for part in (self._hydrostatics.force, self._hydrostatics.potential)
+        ]
         # The matrix in two parts. That of inertia changes in each stage, but is the same for each direction.
         self._stokes_matrix: fd.matrix.Matrix | None = None
         self._inertia_matrix: fd.matrix.Matrix | None = None
@@ -81,7 +86,8 @@ class FluidBlock(Numbering):
         none = np.empty((0, self.velocities.dof_dset.size, self.dimension))
         self.free_motions = self.walls.free_motions(graph.periodic_axes) if equation.is_stokes else none
 
-    def _forms(self) -> tuple[ufl.Form, ufl.Form]:
+    def _forms(self) -> tuple[ufl.Form, ufl.Form, ufl.Form]:
+        """The operator without inertia, and the two parts of the source: by the force, and by the start."""
         mesh, equation = self.graph.space.mesh(), self.equation
         space, normal = self.velocities * self.graph.space, fd.FacetNormal(mesh)
         (a, p), (w, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
@@ -89,15 +95,13 @@ class FluidBlock(Numbering):
         stress = 2 * self._viscosity * fd.sym(fd.grad(a))
         operator = (fd.inner(stress, fd.grad(w)) - p * fd.div(w) - q * fd.div(a)) * dx
         source = fd.dot(self._hydrostatics.force - fd.grad(self._hydrostatics.potential), w) * dx
-        if not equation.is_stokes:
-            source += equation.inertia * self._rate * fd.dot(self._start, w) * dx
         for marker in equation.markers(OPEN):
             # viscosity·∂a/∂n = p·n, which lets the flow in a pipe leave it unchanged.
             operator -= (
                 self._viscosity * fd.dot(fd.dot(normal, fd.grad(a)), w) * fd.ds(marker, degree=self._cube)
             )
             source += self._hydrostatics.potential * fd.dot(w, normal) * fd.ds(marker, degree=self._cube)
-        return operator, source
+        return operator, source, equation.inertia * self._rate * fd.dot(self._start, w) * dx
 
     def _inertia(self, a: Expr, w: Expr, carrier: Expr) -> ufl.Form:
         """With half of the divergence, being carried adds no kinetic energy."""
@@ -186,7 +190,11 @@ class FluidBlock(Numbering):
         """The source, and the unknowns, each without the part that is hydrostatic."""
         self._hydrostatics.separate(force)
         source, dynamic = self.at_rest(), unknowns.copy()
-        pushes = fd.assemble(self._source).dat[0].data_ro
+        pushes = self.velocity(
+            sum(self._times(matrix, part.dat.data_ro, self.owned) for part, matrix in self._pushes)
+        )
+        if float(self._rate):
+            pushes += fd.assemble(self._momentum).dat[0].data_ro
         self.velocity(source)[:] = pushes - np.tensordot(self._shares(pushes), self._free_momenta, 1)
         self.pressure(dynamic)[:] -= self._hydrostatics.at_vertices()
         return source, dynamic
@@ -329,8 +337,8 @@ class FluidBlock(Numbering):
         """It shares their memory, if that is in one piece."""
         return PETSc.Vec().createWithArray(values.ravel(), (values.size, None), comm=self.comm)
 
-    def _times(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
-        product = np.empty(values.shape)
+    def _times(self, matrix: PETSc.Mat, values: np.ndarray, rows: int | None = None) -> np.ndarray:
+        product = np.empty(values.shape if rows is None else rows)
         matrix.mult(self._wrapped(values), self._wrapped(product))
         return product
 

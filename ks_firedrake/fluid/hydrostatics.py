@@ -21,7 +21,7 @@ class Hydrostatics:
         self.force = fd.Function(fd.VectorFunctionSpace(mesh, graph.space.ufl_element()))
         self.potential = fd.Function(space)
         slope, dx = fd.grad(fd.TestFunction(space)), fd.dx(degree=2 * space.ufl_element().degree())
-        self._source = fd.dot(self.force, slope) * dx
+        self._source = fd.assemble(fd.dot(fd.TrialFunction(self.force.function_space()), slope) * dx).petscmat
         laplacian = fd.assemble(fd.dot(fd.grad(fd.TrialFunction(space)), slope) * dx, mat_type="aij")
         self._solver = PoissonSolver(laplacian.petscmat, mesh.topological_dimension)
         self._sampling = fd.assemble(fd.interpolate(fd.TrialFunction(space), graph.space)).petscmat
@@ -36,7 +36,10 @@ class Hydrostatics:
     def separate(self, force: np.ndarray) -> None:
         """:param force: by vertex and direction."""
         self.force.dat.data_wo[:] = force
-        self.potential.dat.data_wo[:] = self._solver.solve_closely(fd.assemble(self._source).dat.data_ro)
+        source = self._source.createVecLeft()
+        with self.force.dat.vec_ro as vector:
+            self._source.mult(vector, source)
+        self.potential.dat.data_wo[:] = self._solver.solve_closely(source.array_r)
 
     def at_vertices(self) -> np.ndarray:
         return self.on_graph(self.potential.dat.data_ro)

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ..errors import SolverError
 from ..parallel import total
 from .options import SolverOptions
-from .presets import PRESETS
+from .presets import PRESETS, Preset
 from .solvers import LinearSolver, shell_matrix
 
 Product = Callable[[np.ndarray], np.ndarray]
@@ -33,9 +33,14 @@ class BorderedSolver:
     """
 
     def __init__(
-        self, near: PETSc.Mat, far: Product | None, border: Border | None, options: SolverOptions
+        self,
+        near: PETSc.Mat,
+        far: Product | None,
+        border: Border | None,
+        preset: Preset,
+        options: SolverOptions,
     ) -> None:
-        self._factors, self._comm, self._krylov = _Factors(near, options), near.comm.tompi4py(), None
+        self._factors, self._comm, self._krylov = _Factors(near, preset, options), near.comm.tompi4py(), None
         owned = near.local_size[0]
         border = border or Border(np.empty((owned, 0)), np.empty((owned, 0)), np.empty((0, 0)))
         self._whole = _Whole(self._factors, far, border)
@@ -47,20 +52,32 @@ class BorderedSolver:
             self._krylov.ksp.pc.setPythonContext(self._whole)
             self._source, self._solution = operator.createVecs()
 
-    def solve(self, source: np.ndarray, extra: np.ndarray | tuple = ()) -> tuple[np.ndarray, np.ndarray]:
-        """Both the right-hand side and the result come in two parts: A's, and the border's."""
+    def solve(
+        self, source: np.ndarray, extra: np.ndarray | tuple, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Both the right-hand side and the result come in two parts: A's, and the border's.
+
+        :param tolerance: the share of the right-hand side that may be left.
+        """
         if self._krylov is None:
             return self._factors.solve(source), np.empty(0)
         self._source.array[:] = self._whole.joined(source, np.asarray(extra))
-        self._krylov.solve(self._source, self._solution, "the linearised equations")
+        self._krylov.ksp.setTolerances(rtol=tolerance)
+        try:
+            self._krylov.solve(self._source, self._solution, "the linearised equations")
+        except SolverError:
+            # Near a singular matrix the solution is huge, and its round-off is all that is left.
+            left = self._krylov.residual_norm(self._source, self._solution)
+            if not left <= tolerance / 10 * self._solution.norm():
+                raise
         return self._whole.split(self._solution.array_r.copy())
 
 
 class _Factors:
     """Of a sparse matrix."""
 
-    def __init__(self, matrix: PETSc.Mat, options: SolverOptions) -> None:
-        self.matrix, self._solver = matrix, LinearSolver(PRESETS["steady lu"], options, matrix)
+    def __init__(self, matrix: PETSc.Mat, preset: Preset, options: SolverOptions) -> None:
+        self.matrix, self._solver = matrix, LinearSolver(preset, options, matrix)
         self._solver.set_up()
         if self._solver.ksp.pc.getFailedReason():
             raise SolverError("the linearised equations are singular, or too large to factorise")

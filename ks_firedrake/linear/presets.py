@@ -54,7 +54,14 @@ PRESETS: dict[str, Preset] = {
     "poisson multigrid": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_max_it": 200},
     # An unstable state's matrix is indefinite, so it needs pivoting, and room for that.
     "steady lu": _DIRECT | {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200},
-    "bordered": {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "ksp_max_it": 300, "ksp_gmres_restart": 150},
+    "small steady lu": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "superlu"},
+    # Near a bifurcation, Gram and Schmidt's method loses all digits unless it is applied twice.
+    "bordered": {
+        "ksp_type": "fgmres",
+        "ksp_max_it": 200,
+        "ksp_gmres_restart": 200,
+        "ksp_orthogonalization_cgs_refinement_type": "refine_always",
+    },
     # Old factors that need more iterations than this are replaced at once.
     "fluid lu": _FLUID | {"pc_type": "lu", "ksp_rtol": 1e-9, "ksp_max_it": 30},
     "fluid fieldsplit": _FLUID
@@ -76,6 +83,7 @@ _FLUID_FACTORISED = {2: 1_000_000, 3: 60_000}
 # Unknowns up to which factors beat any iteration; from which multigrid pays; and from which it beats even a
 # signal's factors, unless they last long.
 _TINY, _FOR_MULTIGRID, _LARGE = 300, 20_000, 200_000
+_FOR_SUPERLU = 4000
 # Stiffnesses up to which Jacobi, and then incomplete Cholesky, are the fastest for a signal.
 _FOR_JACOBI, _FOR_INCOMPLETE, _FOR_INCOMPLETE_IF_SMALL = 20, 500, 2000
 # A preconditioner that is applied once must be as strong as for a matrix so many times as stiff.
@@ -211,6 +219,12 @@ def for_signal_in_a_sweep(
 def for_poisson(unknowns: int, dimension: int) -> Preset:
     """For a Laplacian without boundary values."""
     return PRESETS["poisson cholesky" if unknowns <= _FACTORISED[dimension] else "poisson multigrid"]
+
+
+def for_steady_states(unknowns: int, graph: Graph) -> Preset:
+    """MUMPS has the better factors, and an overhead in each solve."""
+    is_small = graph.comm.size == 1 and (graph.dimension == 1 or unknowns <= _FOR_SUPERLU)
+    return PRESETS["small steady lu" if is_small and PETSc.Sys.hasExternalPackage("superlu") else "steady lu"]
 
 
 def for_fluid(unknowns: Numbering, dimension: int, options: SolverOptions) -> Preset:

@@ -44,7 +44,10 @@ class LinearSolver:
         state = self._matrix.stateGet()
         needs_options = state != self._used_state or self._options.given
         with self._options.inserted(self.preset) if needs_options else nullcontext():
-            self.ksp.solve(source, solution)
+            try:
+                self.ksp.solve(source, solution)
+            except PETSc.Error as error:  # one of our own callbacks may have raised it, as on Ctrl-C
+                raise error.__cause__ or error from None
         if self.ksp.its:
             self._used_state = state
         reason = self.ksp.getConvergedReason()

@@ -196,9 +196,21 @@ class Graph(Places):
 
         :param size: what that detail is measured against.
         """
-        values, weights = self.with_ghosts(values), self.transmissibility
-        bends = 2 * self.dimension * self.outflow(weights * (values[self.first] - values[self.second]))
-        return self.positions, np.abs(bends) > _BEND * size * self.sum_over_links(np.abs(weights))
+        extended, weights = self.with_ghosts(values), self.transmissibility
+        bends = self.outflow(weights * (extended[self.second] - extended[self.first]))
+        # At a boundary, a straight slope would pass for a bend.
+        for slope, along in zip(self.gradient(values).T, self.link_vectors.T):
+            bends -= slope * self.outflow(weights * along)
+        most = _BEND * size * self.sum_over_links(np.abs(weights)) / (2 * self.dimension)
+        return self.positions, np.abs(bends) > most
+
+    def gradient(self, values: np.ndarray) -> np.ndarray:
+        """By node and direction. It needs the links alone, so a field may be constant on cells."""
+        values = self.with_ghosts(values)
+        rises = self.transmissibility * (values[self.second] - values[self.first]) / 2
+        return np.transpose(
+            [self.sum_over_links(rises * along) / self.volumes for along in self.link_vectors.T]
+        )
 
     def sum_over_links(self, weights: np.ndarray) -> np.ndarray:
         """For each owned volume, the sum of `weights` over its links."""

@@ -118,6 +118,7 @@ class DiagramFolder:
             "notes": explorer.notes,
             "junctions": junctions,
             "trail": trail,
+            "was_resolved": explorer.was_resolved,
             "values": [float(point[-1]) for point in points],
         }
         arrays = self._nodes | {"header": np.array(json.dumps(header, default=np.ndarray.tolist))}
@@ -178,6 +179,7 @@ class DiagramFolder:
         points = self._stored_points(StoredNodes(self._equations.system, arrays, path), header["values"])
         self._rows, self._frames = header["rows"], header["frames"]
         explorer.rows, explorer.notes = len(self._rows), header["notes"]
+        explorer.was_resolved = header["was_resolved"]
         explorer.branches = [Branch(**each) for each in header["branches"]]
         explorer.points = [Point(**each) for each in header["points"]]
         for each in header["junctions"]:

@@ -14,10 +14,13 @@ from ..system.system import System
 from ..tolerances import SAME
 from .symmetries import Symmetries
 
-# The step of a difference quotient, as a share of the parameter's unit.
-_DIFFERENCE = 1e-7
+# The step of a difference quotient, as a share of the parameter's unit. It is long, since its error keeps the
+# state's symmetries, and round-off does not. Near a branch point, only that would be amplified.
+_DIFFERENCE = 5e-4
+# A species that is empty or full everywhere is linearised so many ε inside; one that grows, at this density.
+_INSIDE, _TRACE = 1e4, 1e-60
 # Near 0, a parameter's unit is so many times its value; but at least this share of a range that holds 0.
-_OWN_SIZES, _LEAST_UNIT = 2, 1 / 500
+_OWN_SIZES, _LEAST_UNIT = 2, 1 / 100
 
 
 @dataclass(frozen=True)
@@ -112,7 +115,7 @@ class SteadyEquations:
     def slopes(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of F and of that excess by the parameter. They look towards its range."""
         value, shifted = point[-1], point.copy()
-        step = _DIFFERENCE * max(self.parameter.unit(value), _DIFFERENCE**0.5 * abs(value))
+        step = _DIFFERENCE * self.parameter.unit(value)
         shifted[-1] += step if 2 * value < sum(self.parameter.range) else -step
         there, here = ((self.rate(each), self.totals(each)[1]) for each in (shifted, point))
         return (there[0] - here[0]) / (shifted[-1] - value), (there[1] - here[1]) / (shifted[-1] - value)
@@ -132,6 +135,17 @@ class SteadyEquations:
             rooms = (side * (each[beyond] - bound[beyond]) for each in (start, values))
             values[beyond] = bound[beyond] + side * _room_left(*rooms)
         return target
+
+    def off_the_kinks(self, point: np.ndarray) -> np.ndarray:
+        """The y at which the Jacobian is taken. A flux has none where all of a species is at one bound."""
+        y, scheme = point[:-1].copy(), self.system.scheme
+        for name, species in scheme.model.species.items():
+            values, (below, above) = y[self.parts[name]], scheme.regularised[name].margins
+            if not anywhere(self.comm, values != 0):
+                values += _TRACE if species.grows else max(_INSIDE * below, _TRACE)
+            elif not anywhere(self.comm, values != species.upper_bound):
+                values -= _INSIDE * above
+        return y
 
     def without_traces(self, point: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """With 0 for each field that is round-off against its size, if nothing then produces it."""

@@ -110,7 +110,10 @@ def _partners(metric: Metric, first: Sample, second: Sample) -> dict[int, int]:
     """For the eigenvalues of one sample, the numbers of the same ones in another. A pair has one number."""
     ours, theirs = (np.flatnonzero(each.spectrum.values.imag >= 0) for each in (first, second))
     products = first.spectrum.shapes[:, ours].conj().T @ second.spectrum.shapes[:, theirs]
-    overlaps = np.abs(total(metric.equations.comm, np.ascontiguousarray(products)))
+    squares = np.abs(total(metric.equations.comm, np.ascontiguousarray(products))) ** 2
+    # Any mixture of a multiple eigenvalue's modes is a mode too, so their spaces are compared.
+    left, right = first.spectrum.copies[np.ix_(ours, ours)], second.spectrum.copies[np.ix_(theirs, theirs)]
+    overlaps = np.sqrt(left @ squares @ right / np.minimum(left.sum(axis=1)[:, None], right.sum(axis=0)))
     gaps = np.abs(first.spectrum.values[ours, None] - second.spectrum.values[theirs])
     rows, columns = scipy.optimize.linear_sum_assignment(
         0.2 * gaps / (gaps.max(initial=0) or 1) - overlaps**2
@@ -136,7 +139,7 @@ def _turn(metric: Metric, left: Sample, right: Sample) -> float | None:
     """Where the parameter turns back, if it does."""
     along = np.append(0 * left.point[:-1], 1)
     old, new = (metric.cosine(along, each.tangent) for each in (left, right))
-    return old / (old - new) if old * new < 0 and max(abs(old), abs(new)) > _UPRIGHT else None
+    return old / (old - new) if old * new < 0 and min(abs(old), abs(new)) > _UPRIGHT else None
 
 
 def _close_calls(metric: Metric, before: Sample, left: Sample, right: Sample) -> list[float]:

@@ -12,11 +12,14 @@ from .equations import Parameter, SteadyEquations
 from .events import BRANCH, ENCLOSED, FOLD, HOPF, Event, examined
 from .junctions import Junction, departures
 from .newton import Solution
-from .remarks import threshold_notes
+from .remarks import DOUBTFUL, threshold_notes, unresolved_state
 from .search import nearest_state
 
 _WORDS = {FOLD: "fold", BRANCH: "branch point", HOPF: "Hopf point"}
 _MOST_STEPS, _MOST_BRANCHES = 2000, 200
+# With so many times as much detail as the mesh resolves, or after so many steps with too much, a branch would
+# go on with states that only the mesh has.
+_HOPELESS, _MOST_UNRESOLVED = 3, 60
 # A branch leaves for infinity if a field grows so many times while the parameter moves by this share of its unit.
 _GROWTH, _STANDSTILL = 30, 2e-3
 
@@ -81,6 +84,8 @@ class Trail:
     #: The sizes and the parameter's value, when the fields last were far smaller.
     milestone: tuple[list[float], float]
     steps: int = 0
+    #: For how many steps the mesh has been too coarse.
+    unresolved: int = 0
 
 
 @dataclass
@@ -98,6 +103,8 @@ class Explorer:
     #: For the user, by subject.
     notes: dict[str, str] = field(default_factory=dict)
     rows: int = 0
+    #: Whether the mesh has been fine enough anywhere. It never is for a jump that the model prescribes.
+    was_resolved: bool = False
     trail: Trail | None = None
 
     @property
@@ -185,7 +192,7 @@ class Explorer:
             after = next(later for later in passed[place:] if isinstance(later, Sample))
             unstable = min(trail.samples[-1].spectrum.unstable, after.spectrum.unstable)
             visits.append(self._row(each.point, unstable))
-            if ending := self._pass(metric, each, after.is_mobile):
+            if ending := self._pass(metric, each, after):
                 return ending
         trail.steps, metric = trail.steps + 1, metric.at(new)
         trail.sizes = metric.sizes
@@ -206,8 +213,19 @@ class Explorer:
                     self.equations.largest(point) > 0.1 * self.equations.largest(last.point)
                 )
                 visits.append(self._row(point, last.spectrum.unstable))
-                self._pass(metric, Event(BRANCH, point, last.tangent), last.is_mobile)
+                self._pass(metric, Event(BRANCH, point, last.tangent), last)
                 return f"{name} dies out at {self.where(point[-1])}"
+        trail.unresolved = trail.unresolved + 1 if last.unresolved else 0
+        self.was_resolved |= not before.unresolved
+        if (
+            self.was_resolved
+            and last.unresolved
+            and (
+                trail.unresolved > _MOST_UNRESOLVED
+                or unresolved_state(self.equations, last.point, last.scales, _HOPELESS)
+            )
+        ):
+            return f"the mesh cannot follow it beyond {self.where(last.value)}"
         sizes, value = trail.milestone
         if any(now > _GROWTH * then > 0 for now, then in zip(trail.sizes, sizes)):
             if abs(last.value - value) < _STANDSTILL * parameter.unit(value):
@@ -217,17 +235,18 @@ class Explorer:
             return f"it was left at {self.where(last.value)}, after {_MOST_STEPS} steps"
         return None
 
-    def _pass(self, metric: Metric, event: Event, is_mobile: bool) -> str | None:
-        """Note an event in the last row. Returns why the branch ends there, if it does."""
+    def _pass(self, metric: Metric, event: Event, beside: Sample) -> str | None:
+        """Note an event in the last row, next to a sample. Returns why the branch ends there, if it does."""
         branch, value = self.branches[-1], float(event.point[-1])
-        near = (each for each in self.junctions if metric.length(each.point - event.point) < ENCLOSED / 4)
+        reach = ENCLOSED if event.is_tip else ENCLOSED / 4
+        near = (each for each in self.junctions if metric.length(each.point - event.point) < reach)
         nearest = min(near, key=lambda each: metric.length(each.point - event.point), default=None)
         # A branch's own points may lie as close, and it has passed those only just now.
         if event.kind == BRANCH and nearest and (nearest.branch != branch.number or event.is_tip):
             if not event.is_tip and nearest.is_along_parent(metric, event.tangent):
                 return f"it runs into branch {nearest.branch} at {self.where(value)}"
-            nearest.take(metric, -event.tangent, is_mobile)
-            if nearest.take(metric, event.tangent, is_mobile):
+            nearest.take(metric, -event.tangent, beside.is_mobile)
+            if nearest.take(metric, event.tangent, beside.is_mobile):
                 return None
             if (branch.parent, branch.start) == (nearest.branch, nearest.point[-1]):
                 return f"it closes a loop at {self.where(value)}"
@@ -245,7 +264,10 @@ class Explorer:
             self.junctions.append(
                 Junction(event.point, event.tangent, branch.number, metric.sizes, event.multiplicity)
             )
-        if event.is_tip and is_mobile:
+        if event.kind == BRANCH and beside.unresolved and self.was_resolved and branch.depth < self.depth:
+            self.junctions[-1].is_explored = True
+            self.notes["left"] = "where the mesh is too coarse for a branch, none that leaves it is followed."
+        if event.is_tip and beside.is_mobile:
             return f"beyond {self.where(value)} it repeats itself in another place"
         return None
 
@@ -256,6 +278,8 @@ class Explorer:
                 f"pattern {number}",
                 f"on branch {number} the mesh is too coarse for {sample.unresolved}, first at {where}. Use more cells.",
             )
+        if sample.spectrum.is_doubtful:
+            self.notes.setdefault("doubtful", f"from {where} on branch {number}, {DOUBTFUL}")
         return self._row(sample.point, sample.spectrum.unstable)
 
     def _row(self, point: np.ndarray, unstable: int) -> Visit:

@@ -18,6 +18,8 @@ _SAME_WAY, _ALONG_THE_PARENT = 0.97, 0.999
 _SAME_SHAPE = 0.1
 # The first step is tried with amplitudes that differ by this factor, until its length is right to the second.
 _FACTOR, _ABOUT_RIGHT, _MOST_TRIALS = 3.0, 4.0, 90
+# So many directions are tried at random too, where three modes or more cross together.
+_SCATTERED = 30
 # A mode's entries below this share of its largest are 0.
 _NEGLIGIBLE = 1e-3
 
@@ -129,7 +131,7 @@ def _kernel(
     """The scaled directions across the parent in which F does not change. A singular solve brings them out."""
     rng = np.random.default_rng(equations.comm.rank)
     sources = rng.normal(size=(count + 2, len(scales) - 1)) * steps.linear.times
-    found = np.transpose([steps.solve(source) / scales for source in sources])
+    found = np.transpose([steps.solve(source, tolerance=_NEGLIGIBLE / 100) / scales for source in sources])
     squares, mixtures = np.linalg.eigh(total(equations.comm, found.T @ (weights[:, None] * found)))
     return found @ mixtures[:, -count:] / np.sqrt(squares[-count:])
 
@@ -169,4 +171,5 @@ def _mixtures(count: int) -> list[np.ndarray]:
         for weights in itertools.product(levels[1:], repeat=size)
         if max(map(abs, weights)) == 1
     ]
-    return found
+    scattered = np.random.default_rng(0).normal(size=(_SCATTERED * (count > 2), count))
+    return [*found, *scattered, *-scattered]

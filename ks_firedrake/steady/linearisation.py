@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 from ..errors import SolverError
 from ..linear.bordered import Border, BorderedSolver
+from ..linear.presets import for_steady_states
 from ..model.fluid import PRESSURE
 from ..parallel import anywhere, global_max, total
 from ..tolerances import ALMOST_ZERO
@@ -14,21 +15,27 @@ from .equations import SteadyEquations
 _NOISE = 1e-6
 # A node at a bound whose row is below this share of its field's usual one takes no part in anything.
 _INERT = 1e-8
+# Below this share of its most, a species counts as absent.
+_EMPTY = 1e-9
+# Flows between volumes cancel far better than to this share of their sizes.
+_UNBALANCED = 1e-8
 # A time step so many times as long as the usual row's. It settles what the equations leave open.
-_NEARLY_INFINITE = 1e13
+_NEARLY_INFINITE, _SHORTER = 1e13, 1e3
 
 
 class Linearisation:
     """In these terms a change x of the scaled fields obeys mass·x′ = jacobian·x.
 
     A node that its bound holds has the row x = 0 instead. The methods serve only until the parameter changes.
+
+    :param held: further nodes that are held.
     """
 
-    def __init__(self, equations: SteadyEquations, point: np.ndarray) -> None:
+    def __init__(self, equations: SteadyEquations, point: np.ndarray, held: np.ndarray | None = None) -> None:
         self.equations, self.point, self.comm = equations, point, equations.comm
-        system, y = equations.system, point[:-1]
         #: F, not scaled.
         self.rate = equations.rate(point)
+        system, y = equations.system, equations.off_the_kinks(point)
         whole = system.jacobian(equations.t, y)
         self._far = whole if whole.type == "python" else None
         self._near = system.jacobian(equations.t, y, sparse=True) if self._far else whole
@@ -47,14 +54,25 @@ class Linearisation:
         if self._far:
             sizes += np.abs(self._times(self._far, self.scales) - self._times(self._near, self.scales))
         self._mass = system.mass.copy()
-        self._scale(sizes, self._times(_magnitudes(self._mass), self.scales))
+        self._scale(sizes, self._times(_magnitudes(self._mass), self.scales), held)
 
-    def _scale(self, sizes: np.ndarray, masses: np.ndarray) -> None:
+    def _flows_into(self, nodes: np.ndarray) -> np.ndarray:
+        """For each entry of y, what a unit of it sends into those of these nodes that are of its own field."""
+        flows = np.zeros(len(nodes))
+        for part in self.equations.parts.values():
+            self._input.zeroEntries()
+            self._input.array[part] = nodes[part]
+            self._near.multTranspose(self._input, self._output)
+            flows[part] = self._output.array_r[part]
+        return flows
+
+    def _scale(self, sizes: np.ndarray, masses: np.ndarray, held: np.ndarray | None) -> None:
         equations = self.equations
         usual_rates = equations.sums(sizes * (masses > 0)) * _inverse(equations.sums(masses))
         usual_sizes = masses * equations.spread(usual_rates)
         #: Which nodes are held; and for those, the change of x that takes them to their bound.
         self.is_held, self._to_bounds = self._held(sizes, usual_sizes)
+        self.is_held |= held is not None and held
         sizes = np.where(sizes > 0, sizes, np.where(usual_sizes > 0, usual_sizes, np.abs(self.rate)))
         #: What each row is multiplied by.
         self.row_factors = _inverse(sizes) * ~self.is_held
@@ -65,6 +83,10 @@ class Linearisation:
         self.fastest = global_max(self.comm, 1 / self.times[self.times > 0])
         graph = equations.system.scheme.signal_graph
         self.slowest = min(usual_rates[usual_rates > 0], default=1.0) / graph.size ** (2 / graph.dimension)
+        #: About the norm of the scaled Jacobian's product with a long wave of height 1.
+        self.smooth_response = graph.size ** (0.5 - 2 / graph.dimension)
+        # What would flow into the further held nodes stays where it is, so that the totals are kept.
+        self._kept = 0 if held is None else self._flows_into(held) * self.row_factors * self.scales
         self._sparse = self._near.copy() if self._far else self._near
         self._input.array[:], self._output.array[:] = self.row_factors, self.scales
         for matrix in (self._sparse, self._mass):
@@ -85,6 +107,20 @@ class Linearisation:
         is_inert = (sizes <= _INERT * usual_sizes * is_at_bound) & (self.rate == 0)
         return is_pushed | is_inert, np.where(is_pushed, gaps, 0.0)
 
+    def where_occupied(self) -> "Linearisation":
+        """Without the nodes that a species which does not grow leaves empty, or fills.
+
+        A flux has no derivative there, and whatever is put there only drains away.
+        """
+        held = np.zeros(len(self.scales), dtype=bool)
+        for name, species in self.equations.system.scheme.model.species.items():
+            part = self.equations.parts[name]
+            room = np.minimum(self.point[part], species.upper_bound - self.point[part])
+            if not species.grows:
+                held[part] = room < _EMPTY * global_max(self.comm, room)
+        held &= self.times > 0
+        return Linearisation(self.equations, self.point, held) if anywhere(self.comm, held) else self
+
     def defect(self, point: np.ndarray, rate: np.ndarray) -> np.ndarray:
         """The scaled F at another point; and for a held node, what is left of the way to its bound."""
         way_left = self._to_bounds - (point - self.point)[:-1] / self.scales
@@ -93,17 +129,29 @@ class Linearisation:
     def times_mass(self, x: np.ndarray) -> np.ndarray:
         return self._times(self._mass, x)
 
-    def times_jacobian(self, x: np.ndarray) -> np.ndarray:
-        return self._times(self._sparse, x) + (self._far_part(x) if self._far else 0)
+    def is_drifting(self, change: np.ndarray) -> bool:
+        """Whether a Newton step is finite only by the long time step, since nothing balances a net source."""
+        rates, stored = self.rate * (self.times > 0), self._long_step * change[:-1] / self.scales
+        net, gross, kept = map(
+            self.equations.sums, (rates, np.abs(rates), stored * _inverse(self.row_factors))
+        )
+        return bool(((np.abs(net) > _UNBALANCED * gross) & (np.abs(kept - net) < np.abs(net) / 10)).any())
 
     def solver(self, shift: float, border: Border | None = None) -> BorderedSolver:
         """For shift·mass − jacobian."""
         matrix = self._sparse.copy()
         matrix.aypx(-1, self._mass * shift)
-        self._input.array[:] = self.is_held + self._long_step * (shift == 0)
+        # Factors of a matrix that is singular to round-off would be noise, so they take a shorter step.
+        surplus = _SHORTER * self._long_step * (shift == 0)
+        self._input.array[:] = self.is_held - self._kept + self._long_step * (shift == 0) + surplus
         matrix.setDiagonal(self._input, PETSc.InsertMode.ADD)
-        far = (lambda x: -self._far_part(x)) if self._far else None
-        return BorderedSolver(matrix, far, border, self.equations.options)
+
+        def rest(x: np.ndarray) -> np.ndarray:
+            return -surplus * x - (self._far_part(x) if self._far else 0)
+
+        far = rest if self._far or shift == 0 else None
+        preset = for_steady_states(matrix.size[0], self.equations.system.scheme.signal_graph)
+        return BorderedSolver(matrix, far, border, preset, self.equations.options)
 
     def _far_part(self, x: np.ndarray) -> np.ndarray:
         return self.row_factors * self._times(self._far, x * self.scales) - self._times(self._sparse, x)

@@ -16,6 +16,8 @@ from .linearisation import Linearisation
 _LAST_STEP, _MOST_RESIDUAL = 1e-8, 1e-9
 # Where the Jacobian is nearly singular, steps stay noisy. Then a residual of this size twice ends them.
 _ROUND_OFF, _NOISY_STEP = 1e-14, 1e-4
+# What a linear solve may leave.
+_LINEAR = 1e-8
 # A step of this size is damped until the next would be smaller, but not below this share.
 _LARGE_STEP, _LEAST_DAMPING = 0.1, 1e-3
 # A pattern is pinned along a motion that changes it by this share of its gradient.
@@ -70,6 +72,8 @@ class Steps:
             np.reshape(each, (len(corner), len(point) - 1)).T for each in (columns, rows)
         )
         self._row_sizes = total(equations.comm, np.abs(across).sum(axis=0)) + np.abs(corner).sum(axis=1)
+        # A smooth error leaves so little in the rows of F. The border's must not count for more.
+        self._row_sizes /= linear.smooth_response
         border = Border(self._columns, across / self._row_sizes, corner / self._row_sizes[:, None])
         self._solver = linear.solver(0.0, border)
 
@@ -87,10 +91,11 @@ class Steps:
         """The change along the branch that takes it across the plane."""
         return self.solve(np.zeros(len(self.linear.scales)), np.eye(len(self._row_sizes))[-1])
 
-    def solve(self, source: np.ndarray, extra: np.ndarray | None = None) -> np.ndarray:
-        x, more = self._solver.solve(
-            source, 0 * self._row_sizes if extra is None else extra / self._row_sizes
-        )
+    def solve(
+        self, source: np.ndarray, extra: np.ndarray | None = None, tolerance: float = _LINEAR
+    ) -> np.ndarray:
+        """The change of the point for a scaled right-hand side, and that of the border."""
+        x, more = self._solver.solve(source, (0 if extra is None else extra) / self._row_sizes, tolerance)
         self.speeds = more[self._pinned]
         return np.append(x * self.linear.scales, self._unit * more[-1] if self._varies else 0.0)
 
@@ -156,6 +161,8 @@ def _iterate(
         if not np.isfinite(largest):
             raise SolverError("the linearised equations are singular")
         if largest <= _LAST_STEP or (was_round_off and before <= _ROUND_OFF and largest <= _NOISY_STEP):
+            if linear.is_drifting(change):
+                raise SolverError("the fields keep changing, if only slowly")
             if largest <= _LAST_STEP:
                 point = equations.moved(point, change)
             rate = equations.rate(point)

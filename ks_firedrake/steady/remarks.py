@@ -13,13 +13,21 @@ from .equations import SteadyEquations
 # A field that varies by less than this share of its scale, or takes less part in a mode, has no pattern.
 _NO_PATTERN, _NO_PART = 1e-6, 1e-2
 
+DOUBTFUL = (
+    "a flow makes the modes so nearly parallel that round-off decides the eigenvalues. They are not to be "
+    "trusted, and a disturbance may grow by many digits while it is carried away. A run shows what happens."
+)
 
-def unresolved_state(equations: SteadyEquations, point: np.ndarray, scales: np.ndarray) -> str | None:
+
+def unresolved_state(
+    equations: SteadyEquations, point: np.ndarray, scales: np.ndarray, leniency: float = 1
+) -> str | None:
     """Which field has detail that the mesh cannot follow, and where.
 
     :param scales: each field's.
+    :param leniency: so many times as much detail is let pass.
     """
-    return _unresolved(equations, point, _NO_PATTERN * scales)
+    return _unresolved(equations, point, _NO_PATTERN * scales, leniency)
 
 
 def unresolved_mode(equations: SteadyEquations, mode: np.ndarray, scales: np.ndarray) -> str | None:
@@ -34,12 +42,14 @@ def _size(equations: SteadyEquations, values: np.ndarray, scales: np.ndarray) ->
     return float((equations.largest(values) / scales)[: len(equations.system.balances)].max())
 
 
-def _unresolved(equations: SteadyEquations, y: np.ndarray, least: np.ndarray) -> str | None:
+def _unresolved(
+    equations: SteadyEquations, y: np.ndarray, least: np.ndarray, leniency: float = 1
+) -> str | None:
     for (name, balance), floor in zip(equations.system.balances.items(), least):
         values, comm = y[equations.parts[name]], equations.comm
         extent = global_max(comm, values) - global_min(comm, values)
         if extent > floor:
-            places, is_rough = balance.graph.unresolved(values, extent)
+            places, is_rough = balance.graph.unresolved(values, leniency * extent)
             if anywhere(comm, is_rough):
                 return f"{name} near {first_place(comm, places, is_rough)}"
     return None

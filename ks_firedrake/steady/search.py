@@ -17,8 +17,8 @@ _NEAR = 0.1
 # at most the factor.
 _AIMED_AT, _TOO_MUCH, _FACTOR = 0.15, 0.6, 4
 _MOST_STEPS, _STEPS_BETWEEN_TRIES = 400, 8
-# Fields that have grown so many times have left for good.
-_RUNAWAY = 1e30
+# Fields that still change in a step so many times as long as the slowest diffusion will never rest.
+_FOR_EVER = 1e10
 
 
 def nearest_state(equations: SteadyEquations, start: np.ndarray) -> Solution:
@@ -62,7 +62,7 @@ def _by_pseudo_time(equations: SteadyEquations, point: np.ndarray, most: int) ->
     system, seen = equations.system, equations.largest(point)
     with np.errstate(all="ignore"):
         linear = Linearisation(equations, point)
-    dt, limit = _AIMED_AT / linear.slowest / _FACTOR, _RUNAWAY * linear.field_scales
+    dt = _AIMED_AT / linear.slowest / _FACTOR
     cause, problem, scheme = f"the fields do not come to rest in {most} steps", None, None
     for step in range(1, most + 1):
         if problem is None or system.scheme is not scheme:
@@ -83,7 +83,7 @@ def _by_pseudo_time(equations: SteadyEquations, point: np.ndarray, most: int) ->
         if change > _TOO_MUCH and step < most / 4:
             continue
         point, seen = new, largest
-        if (seen > limit).any():
+        if dt * linear.slowest > _FOR_EVER and change > _AIMED_AT / _FACTOR:
             raise SolverError("the fields grow without bound")
         equations.recalibrate(point)
         if step % _STEPS_BETWEEN_TRIES == 0 or change < _AIMED_AT / _FACTOR**4:

@@ -7,6 +7,7 @@ and is small along the negative axis, shows whether any other lies there: far up
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
@@ -22,22 +23,27 @@ from .linearisation import Linearisation
 # Unknowns up to which a full matrix is the faster way; and up to which it is a way at all.
 _TINY, _MOST_DENSE = 120, 2500
 # With more eigenvalues than these to find, a full matrix is tried, or else the search ends.
-_MANY, _TOO_MANY = 80, 400
-_TOLERANCE, _MOST_RESTARTS = 1e-10, 200
+_MANY, _TOO_MANY = 150, 800
+_TOLERANCE, _MOST_RESTARTS, _MOST_AT_ONCE = 1e-10, 100, 36
 # A first look for further eigenvalues has this tolerance and so many vectors, and is trusted below this size.
 _LOOSE, _LOOK, _CLEARLY_NONE = 0.1, 14, 0.85
 # The function's poles lie at most this factor apart. The last lies so many times beyond all eigenvalues.
 _POLE_RATIO, _LAST_POLE, _MOST_POLES = 60, 20, 12
+_CLEAR_OF_ZERO = 1e-11
 # Real parts within this share of each other are one cluster, which the line does not cut.
 _CLUSTER = 0.05
 # A real part is 0 below these shares of the largest eigenvalue that was found, and of the largest of all.
 _NOISE_OF_FOUND, _NOISE_OF_ALL = 1e-9, 1e-15
-# An imaginary part below this share of the largest eigenvalue that was found is a double one's round-off.
-_REAL = 1e-7
+# Eigenvalues within this share of the largest that was found are copies of one. So may two conjugates be.
+_SAME = 1e-7
+# The condition number of the first stable modes, above which their eigenvalues are in doubt.
+_PARALLEL = 1e10
 # A mode is a pattern's motion if it has this much in common with it, and is so slow against the others.
 _ALIKE, _SLOW, _ANY_MOTION = 0.9, 0.02, 1e-6
 
 Operator = Callable[[np.ndarray], np.ndarray]
+#: Of a vector and perhaps a tolerance. It has the eigenvalues 1/(pole − λ).
+Resolvent = Callable[..., np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,10 @@ class Spectrum:
     modes: np.ndarray
     #: The same, weighted and of length 1, so that products compare them.
     shapes: np.ndarray
+    #: For each two, whether they are copies of a multiple one.
+    copies: np.ndarray
+    #: Whether the modes are so nearly parallel that round-off decides the values, as in a fast flow.
+    is_doubtful: bool
     #: The real part up to which one counts as 0.
     noise: float
 
@@ -68,6 +78,7 @@ def spectrum(linear: Linearisation, stable: int, expected: int = 0) -> Spectrum:
     :param stable: how many stable ones are wanted at least.
     :param expected: about how many are unstable.
     """
+    linear = linear.where_occupied()
     pencil = _Pencil(linear)
     motions = linear.equations.symmetries.directions(
         linear.equations.state(linear.point), linear.field_scales, _ANY_MOTION
@@ -93,12 +104,25 @@ def spectrum(linear: Linearisation, stable: int, expected: int = 0) -> Spectrum:
     order = order[: np.count_nonzero(values.real > 0) + 3 * stable + motions.shape[1]]
     values, vectors = values[order], vectors[:, order]
     reach = float(np.abs(values).max(initial=0))
-    values = np.where(np.abs(values.imag) > _REAL * reach, values, values.real)
-    shapes = pencil.normalised(vectors)
+    is_real = np.abs(values.imag) <= _SAME * reach
+    vectors = np.where(is_real, vectors.real + vectors.imag, vectors)
+    values = np.where(is_real, values.real, values)
+    shapes, copies = pencil.normalised(vectors), np.abs(values[:, None] - values) <= _SAME * reach
+    for multiple in np.unique(copies[copies.sum(axis=1) > 1], axis=0):
+        shapes[:, multiple] = pencil.orthonormal(shapes[:, multiple])
     kept = ~_are_motions(pencil, values, shapes, motions / linear.scales[:, None])
+    leading = shapes[:, np.count_nonzero(values.real > 0) :][:, : 3 * stable]
+    is_doubtful = bool(leading.size and pencil.condition(leading) > _PARALLEL)
     noise = _NOISE_OF_FOUND * min(reach, np.sort(np.abs(values))[:stable].max(initial=0))
     noise += _NOISE_OF_ALL * min(linear.fastest, 1e8 * reach)
-    return Spectrum(values[kept], (vectors * linear.scales[:, None])[:, kept], shapes[:, kept], noise)
+    return Spectrum(
+        values[kept],
+        (vectors * linear.scales[:, None])[:, kept],
+        shapes[:, kept],
+        copies[kept][:, kept],
+        is_doubtful,
+        noise,
+    )
 
 
 class _Pencil:
@@ -108,11 +132,12 @@ class _Pencil:
         self.linear, self.comm, self.owned = linear, linear.comm, len(linear.scales)
         self.size, self.finite = self.comm.allreduce(self.owned), int(global_sum(self.comm, linear.times > 0))
         self._weights = np.sqrt(linear.equations.shares) * (linear.times > 0)
+        totals = linear.equations.totals(linear.point)[0] * (linear.scales * (linear.times > 0))[:, None]
         #: An orthonormal basis of what is left out.
-        self.totals = self.orthonormal(linear.equations.totals(linear.point)[0] * linear.scales[:, None])
+        self.totals = self.orthonormal(totals[:, total(self.comm, np.abs(totals).sum(axis=0)) > 0])
 
     def products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return total(self.comm, np.ascontiguousarray(first.conj().T @ second))
+        return total(self.comm, np.ascontiguousarray((first.T @ second.conj()).conj()))
 
     def without(self, basis: np.ndarray, x: np.ndarray) -> np.ndarray:
         return x - basis @ self.products(basis, x) if basis.shape[1] else x
@@ -121,30 +146,36 @@ class _Pencil:
         basis = columns[:, :0]
         for column in columns.T:
             column = self.without(basis, self.without(basis, column))
-            basis = np.column_stack([basis, column / global_sum(self.comm, column**2) ** 0.5])
+            basis = np.column_stack([basis, column / global_sum(self.comm, np.abs(column) ** 2) ** 0.5])
         return basis
+
+    def condition(self, columns: np.ndarray) -> float:
+        """Of a matrix whose rows are spread over the ranks."""
+        return float(np.linalg.cond(np.concatenate(self.comm.allgather(np.linalg.qr(columns, mode="r")))))
 
     def normalised(self, vectors: np.ndarray) -> np.ndarray:
         weighted = self._weights[:, None] * vectors
         return weighted / np.sqrt(total(self.comm, (np.abs(weighted) ** 2).sum(axis=0)))
 
-    def resolvent(self, shift: float) -> Operator:
-        """It has the eigenvalues 1/(shift − λ)."""
-        solver = self.linear.solver(shift)
-        return lambda x: solver.solve(self.linear.times_mass(x))[0]
+    def resolvent(self, pole: float) -> Resolvent:
+        solver = self.linear.solver(pole)
+        return lambda x, tolerance=_TOLERANCE: solver.solve(self.linear.times_mass(x), (), tolerance)[0]
 
-    def pairs_in(self, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The eigenvalues and vectors of an invariant subspace."""
-        linear = self.linear
-        weights = (self._weights / np.where(linear.times > 0, linear.times, 1))[:, None]
-        masses, rates = (
-            weights * np.reshape([times(x) for x in basis.T], basis.T.shape).T
-            for times in (linear.times_mass, linear.times_jacobian)
+    def pairs_in(
+        self, basis: np.ndarray, resolvents: dict[float, Resolvent]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues and vectors of an invariant subspace. Each comes from the pole nearest in size."""
+        poles = np.array(list(resolvents))
+        parts = [
+            self.products(basis, np.column_stack(list(map(each, basis.T)))) for each in resolvents.values()
+        ]
+        mixtures = np.linalg.eig(np.tensordot(poles, parts, 1))[1]
+        inverses = np.array(
+            [np.linalg.solve(mixtures, part @ mixtures).diagonal() for part in parts], dtype=complex
         )
-        values, mixtures = np.linalg.eig(
-            np.linalg.solve(self.products(masses, masses), self.products(masses, rates))
-        )
-        return values.astype(complex), basis @ mixtures
+        values = poles[:, None] - 1 / inverses
+        errors = np.abs(values - poles[:, None]) ** 2 / poles[:, None]
+        return values[errors.argmin(axis=0), np.arange(len(mixtures))], basis @ mixtures
 
     def all_pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """From the resolvent as a full matrix."""
@@ -169,29 +200,32 @@ def _by_krylov(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """None if there are more than `most` to find, or if they do not converge."""
     linear, left_out = pencil.linear, pencil.totals.shape[1]
-    near = pencil.resolvent(max(linear.slowest, 1e-10 * linear.fastest) / math.e)
+    # A conserved total has the eigenvalue 0, from which the pole must keep clear.
+    pole = max(linear.slowest, _CLEAR_OF_ZERO * linear.fastest * bool(left_out)) / math.e
+    near = {pole: pencil.resolvent(pole)}
     wanted = min(expected + 2 * stable + 2, pencil.finite // 4)
-    basis = _extended(pencil, pencil.totals, near, wanted, _TOLERANCE)[0]
-    del near  # its factors
+    basis = _extended(pencil, pencil.totals, near[pole], wanted, _TOLERANCE)[0]
     if basis.shape[1] == left_out:
         return None
-    values, vectors = pencil.pairs_in(basis[:, left_out:])
-    lowest = max(2 * np.abs(values).max(), 1e-3 * linear.slowest)
+    values, vectors = pencil.pairs_in(basis[:, left_out:], near)
+    lowest = max(2 * np.abs(values).max(), 2 * pole * bool(left_out), pole / _POLE_RATIO)
     highest = _LAST_POLE * max(linear.fastest, lowest)
     count = min(_MOST_POLES, 1 + math.ceil(math.log(highest / lowest, _POLE_RATIO)))
-    resolvents = {pole: pencil.resolvent(pole) for pole in np.geomspace(lowest, highest, count).tolist()}
-    # What the last pole takes from an eigenvalue on the line, at most.
+    resolvents = {each: pencil.resolvent(each) for each in np.geomspace(lowest, highest, count).tolist()}
+    # What the last pole leaves of an eigenvalue on the line, at least.
     least = 1 / math.hypot(1, 1 / _LAST_POLE)
+    wanted = 2
     while len(values) <= most:
-        function = _filter(resolvents, _line(values.real, stable))
-        if _extended(pencil, basis, function, 1, _LOOSE, _LOOK)[1] < _CLEARLY_NONE:
+        function = partial(_filtered, resolvents, _line(values.real, stable))
+        if _extended(pencil, basis, partial(function, _LOOSE**4), 1, _LOOSE, _LOOK)[1] < _CLEARLY_NONE:
             return values, vectors
-        basis, largest = _extended(pencil, basis, function, max(2, len(values) // 4), _TOLERANCE)
+        basis, largest = _extended(pencil, basis, partial(function, _TOLERANCE), wanted, _TOLERANCE)
         if largest == math.inf:
             return None
-        values, vectors = pencil.pairs_in(basis[:, left_out:])
+        values, vectors = pencil.pairs_in(basis[:, left_out:], near | resolvents)
         if largest < least:
             return values, vectors
+        wanted = min(3 * wanted, _MOST_AT_ONCE)
     return None
 
 
@@ -202,16 +236,12 @@ def _line(real_parts: np.ndarray, stable: int) -> float:
     return -float(parts[gaps[-1]] + _CLUSTER / 2 * parts[gaps[-1] + 1]) if len(gaps) else 0.0
 
 
-def _filter(resolvents: dict[float, Operator], line: float) -> Operator:
+def _filtered(resolvents: dict[float, Resolvent], line: float, tolerance: float, x: np.ndarray) -> np.ndarray:
     """A Cayley transform about the line for each pole. The last only damps, so that ∞ goes to 0."""
     *poles, last = resolvents
-
-    def apply(x: np.ndarray) -> np.ndarray:
-        for pole in poles:
-            x = 2 * (pole - line) * resolvents[pole](x) - x
-        return (last - line) * resolvents[last](x)
-
-    return apply
+    for pole in poles:
+        x = 2 * (pole - line) * resolvents[pole](x, tolerance) - x
+    return (last - line) * resolvents[last](x, tolerance)
 
 
 def _extended(

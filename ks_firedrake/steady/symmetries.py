@@ -59,22 +59,13 @@ class Symmetries:
             graph, rows = field.graph, slice(start, start + field.graph.owned)
             start += graph.owned
             if field.span[1] - field.span[0] > _UNIFORM * scale:
-                gradient, weights = _gradient(graph, field.values), graph.volumes / scale**2
+                gradient, weights = graph.gradient(field.values), graph.volumes / scale**2
                 velocities = np.array([motion(graph.positions) for motion in self._motions])
                 found[rows] = np.einsum("mnd,nd->nm", velocities, gradient)
                 products += found[rows].T @ (weights[:, None] * found[rows])
                 steepest += np.einsum("n,mnd,ne->", weights, velocities**2, gradient**2)
         squares, mixtures = np.linalg.eigh(total(self._comm, products))
         return found @ mixtures[:, squares > least**2 * total(self._comm, steepest)]
-
-
-def _gradient(graph: Graph, values: np.ndarray) -> np.ndarray:
-    """From the links alone, so that it serves for fields that are constant on cells too."""
-    values = graph.with_ghosts(values)
-    rises = graph.transmissibility * (values[graph.second] - values[graph.first]) / 2
-    return np.transpose(
-        [graph.sum_over_links(rises * along) / graph.volumes for along in graph.link_vectors.T]
-    )
 
 
 def _shift(velocity: np.ndarray) -> Motion:

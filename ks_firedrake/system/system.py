@@ -6,12 +6,14 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from petsc4py import PETSc
 
 from ..data.other_fields import as_field, nodal_values
 from ..errors import InputError, about, unknown
 from ..expressions import linear_relations
-from ..fluid.block import Drive
+from ..fluid.block import Drive, FluidBlock
+from ..fluid.exchange import carrying, pushing
 from ..linear.solvers import shell_matrix
 from ..model.fluid import PRESSURE, VELOCITY
 from ..model.network import Weights, total_name
@@ -142,7 +144,7 @@ class System:
 
         :param t: the time.
         :param y: as for `rate`.
-        :param sparse: leave those couplings out, for a preconditioner. It is then always an AIJ matrix.
+        :param sparse: leave those couplings out or approximate them, for a preconditioner. It is then always an AIJ matrix.
         """
         whole, state = self._evaluated(t, y)
         near, tangent, fluid = whole.differentiate().copy(), whole.tangent(), self.fluid
@@ -160,7 +162,9 @@ class System:
             if not fluid:
                 return near
             layers = [Layer("fields", whole), Layer(FLUID_BLOCK, fluid)]
-            return stacked(layers, [Block.of(part, layer, layer) for part, layer in zip((near, own), layers)])
+            both = stacked(layers, [Block.of(part, layer, layer) for part, layer in zip((near, own), layers)])
+            both.axpy(1, self._between_fluid_and_fields(fluid, state, t))
+            return both
         far = whole.far.product(tangent, lasts=True) if whole.far else lambda _: 0.0
 
         def multiply(values: np.ndarray) -> np.ndarray:
@@ -178,6 +182,23 @@ class System:
             return np.concatenate(list(rates.values()))
 
         return shell_matrix(multiply, sum(layer.places.owned for layer in self._layers), self.comm)
+
+    def _between_fluid_and_fields(self, fluid: FluidBlock, state: State, t: float) -> PETSc.Mat:
+        """About what the force and the flow add to the Jacobian."""
+        *fields, of_fluid = self._layers
+        blocks, force = [Block.diagonal(fluid.at_rest(), of_fluid)], self.quantities.drivers[1:]
+        for layer in (each for each in fields if each.places is fluid.graph):
+            name, balance = layer.name, self.balances[layer.name]
+            if self.scheme.model.equations[name].is_in_fluid:
+                matrix = carrying(fluid, state[name].values)
+                matrix.diagonalScale(L=fluid.graph.vector(1 - balance.is_fixed))
+                blocks.append(Block.of(matrix, layer, of_fluid))
+            if name in self.scheme.model.fields_in(*force):
+                slopes = [self.quantities.slopes(part).get(name, ufl.zero()) for part in force]
+                found = self.quantities.evaluate(slopes, fluid.graph, state, t)
+                by_node = np.transpose([each + np.zeros(fluid.graph.owned) for each in found])
+                blocks.append(Block.of(pushing(fluid, by_node), of_fluid, layer))
+        return stacked(self._layers, blocks)
 
     @property
     def parameters(self) -> Parameters:

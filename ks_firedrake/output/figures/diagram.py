@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _MARKERS = {"fold": ("s", "fold"), "branch": ("o", "branch point"), "hopf": ("^", "Hopf point")}
 _STYLES: dict[bool, dict[str, Any]] = {
-    True: {"linewidth": 2.4, "solid_capstyle": "round"},
+    True: {"linewidth": 2.4, "solid_capstyle": "round", "zorder": 2.5},
     False: {"linewidth": 1.1, "linestyle": (0, (4, 2))},
 }
 # Okabe and Ito's, which are told apart by the colour-blind too; and then more.
@@ -116,7 +116,10 @@ def _draw_branch(axes: Axes, diagram: "Diagram", number: int, column: str, colou
     for is_stable, pieces in groupby((unstable[:-1] + unstable[1:] == 0).tolist()):
         end = start + len(list(pieces))
         part, start = rows[start : end + 1], end
-        axes.plot(table["value"][part], table[column][part], color=colour, **_STYLES[is_stable])
+        curve = table["value"][part], table[column][part]
+        if not is_stable:  # dashes drawn over other dashes would look solid
+            axes.plot(*curve, color="white", linewidth=1.6, solid_capstyle="butt")
+        axes.plot(*curve, color=colour, **_STYLES[is_stable])
 
 
 def _mark_points(axes: Axes, diagram: "Diagram", column: str) -> None:
@@ -175,7 +178,7 @@ def _label(
     """Each curve gets its numbers, at the state whose picture is shown."""
     for group in groups:
         place, colour = [diagram.table[name][rows[group[0]]] for name in ("value", column)], colours[group[0]]
-        axes.plot(*place, ".", color=colour, markersize=8)
+        axes.plot(*place, ".", color=colour, markersize=8, zorder=3)
         is_run = len(group) > 2 and group[-1] - group[0] == len(group) - 1
         text = f"{group[0]}–{group[-1]}" if is_run else ", ".join(map(str, group))
         axes.annotate(
