@@ -91,3 +91,10 @@ def test_a_demo_runs_on_two_ranks_with_petsc_options(tmp_path):
 def test_petsc_ts(demo):
     difference, drift = demo(cells=8, end=2.0)
     assert 0 < difference < 1e-4 and abs(drift) < 1e-9
+
+
+def test_hysteresis_loop(demo):
+    diagram, values, up, down = demo(cells=40, stops=8)
+    onset, fold = (next(p.value for p in diagram.points if p.kind == kind) for kind in ("branch", "fold"))
+    assert list(up > 0.3) == list(values > onset) and list(down > 0.3) == list(values > fold)
+    assert (up < down - 0.1).any()

@@ -88,15 +88,23 @@ def departures(
     scales = np.append(steps.linear.scales, equations.parameter.unit(metric.value))
     weights = np.append(equations.shares, 1 / equations.comm.size)
     kernel = _aligned(equations, _kernel(equations, steps, scales, weights, junction.multiplicity))
-    lower, upper = equations.bounds(junction.point)
+    is_empty, is_full = (
+        np.append(junction.point[:-1] == each, False) for each in equations.bounds(junction.point)
+    )
+    is_at_bound = is_empty | is_full
     # Patterns that are told apart only by higher terms need a larger amplitude for that.
     length, amplitude = FIRST_STEP * (1 if junction.multiplicity == 1 else 4), FIRST_STEP
     for mixture in _mixtures(junction.multiplicity):
         way = kernel @ mixture
+        # A branch that has run into a bound is left along that bound.
+        parent = np.where(is_at_bound, junction.tangent / scales, 0)
+        products = total(equations.comm, np.array([parent @ way, parent @ parent]))
+        if global_max(equations.comm, np.abs(parent)) > _NEGLIGIBLE * metric.length(junction.tangent):
+            way -= products[0] / products[1] * junction.tangent / scales
         way /= global_max(equations.comm, np.abs(way))
-        room = np.where(way[:-1] < 0, junction.point[:-1] - lower, upper - junction.point[:-1])
-        if anywhere(equations.comm, (room <= 0) & (np.abs(way[:-1]) > _NEGLIGIBLE)):
-            continue  # it would take a density below 0
+        way[is_at_bound & (np.abs(way) < _NEGLIGIBLE)] = 0
+        if anywhere(equations.comm, (is_empty & (way < 0)) | (is_full & (way > 0))):
+            continue  # it would take a density through its bound
         found, amplitude = _first_step(
             metric, junction, way * scales, way * weights / scales, length, amplitude
         )

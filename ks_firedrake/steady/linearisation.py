@@ -8,7 +8,7 @@ from ..linear.bordered import Border, BorderedSolver
 from ..linear.presets import for_steady_states
 from ..model.fluid import PRESSURE
 from ..parallel import anywhere, global_max, total
-from ..tolerances import ALMOST_ZERO
+from ..tolerances import ALMOST_ZERO, ROUND_OFF
 from .equations import SteadyEquations
 
 # A field below this share of what the others would make of it is 0 but for round-off.
@@ -101,8 +101,9 @@ class Linearisation:
             pushes = np.where(is_at_bound, equations.rate(np.append(inside, self.point[-1])), pushes)
         # A node is held if even on its own it would move through the bound, and as far again.
         gaps = (np.where(pushes < 0, lower, upper) - y) / self.scales
+        noise = np.where(pushes < 0, ALMOST_ZERO**0.5, 10 * ROUND_OFF)
         with np.errstate(invalid="ignore"):
-            is_pushed = np.abs(pushes) > 2 * sizes * (np.abs(gaps) + ALMOST_ZERO**0.5)
+            is_pushed = np.abs(pushes) > 2 * sizes * (np.abs(gaps) + noise)
         is_pushed &= (usual_sizes > 0) & (sizes > 0)
         is_inert = (sizes <= _INERT * usual_sizes * is_at_bound) & (self.rate == 0)
         return is_pushed | is_inert, np.where(is_pushed, gaps, 0.0)
@@ -178,7 +179,9 @@ def _scales(equations: SteadyEquations, largest: np.ndarray, by_field: np.ndarra
     for index, rows in enumerate(equations.parts.values()):
         gains[index] = equations.shares[rows] * _inverse(by_field[rows, index]) @ by_field[rows]
     np.fill_diagonal(total(equations.comm, gains), 0)
-    gains[is_pressure] = 0
+    # What acts on an empty species is mostly in proportion to the trace of it that the Jacobian is given.
+    is_species = np.array([name in equations.system.species for name in equations.parts])
+    gains[is_pressure | (is_species & (largest == 0))] = 0
     scales, guesses = largest, np.zeros(count)
     while True:
         made, felt = gains @ scales, _inverse(_inverse(scales) @ gains)

@@ -117,8 +117,8 @@ def test_each_builtin_case_prints_checks_and_runs(name, cli):
 
 def test_each_catalogue_model_has_a_builtin_case():
     assert {
-        tomllib.loads(path.read_text("utf-8"))["model"]["name"] for path in builtin_cases().values()
-    } == set(CATALOGUE)
+        tomllib.loads(path.read_text("utf-8"))["model"].get("name") for path in builtin_cases().values()
+    } - {None} == set(CATALOGUE)
 
 
 def test_check_reports_guarantees_and_stability(cli):

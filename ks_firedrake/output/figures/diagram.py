@@ -206,10 +206,11 @@ def _draw_patterns(
             frame.fields[name] = np.full(values.shape, values.mean())
         if layout_of(frame) == "line":
             x, y = profile(frame, name)
+            x = (x - frame.corners[..., 0].min()) / np.ptp(frame.corners[..., 0])
             axes.fill_between(x, y, min(y.min(), 0), color=colours[number], alpha=0.15, linewidth=0)
             axes.plot(x, y, color=colours[number], linewidth=1.2)
             axes.set(
-                xlim=(x[0], x[-1]),
+                xlim=(0, 1),
                 ylim=(min(y.min(), 0), max(y.max(), 0) * 1.15 or None),
                 xticks=[],
                 yticks=[],
