@@ -114,9 +114,30 @@ def coverage():
     yield f"{found['covered']:.1%} of the intervals of two standard errors hold the truth"
 
 
+def branches():
+    """A point on a patterned branch, with its eigenvalues and its frame; and the most memory."""
+    for dimension, sizes in ((1, (500, 5000, 50_000)), (2, (21, 70, 222)), (3, (7, 16, 24))):
+        for cells in sizes:
+            found = measure("branch_points", dimension=dimension, cells=cells)
+            cost = f"{found['seconds']:.3g} s, {found['bytes'] / 1e6:.0f} MB"
+            yield f"{dimension}D, {found['unknowns']} unknowns: {cost}"
+
+
 PARTS = {
     part.__name__: part
-    for part in (step, line, collapse, blow_up_time, radial, cube, scaling, high_degree, fits, coverage)
+    for part in (
+        step,
+        line,
+        collapse,
+        blow_up_time,
+        radial,
+        cube,
+        scaling,
+        high_degree,
+        fits,
+        coverage,
+        branches,
+    )
 }
 
 if __name__ == "__main__":

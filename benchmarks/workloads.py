@@ -105,6 +105,30 @@ def fitting(dimension, cells, seeds):
     return {"seconds": np.median(seconds), "covered": np.mean(np.abs(errors) < 2)}
 
 
+def branch_points(dimension, cells):
+    """Logistic Keller–Segel in a box that is half a wave long."""
+    from firedrake import Constant
+
+    chi = Constant(5, name="chi")
+    species = ks.Species(sensitivity={"v": chi}, growth=lambda u: u * (1 - u))
+    model = ks.Model({"u": species}, {"v": ks.Signal(production=lambda u: u, decay=1)})
+    mesh = ks.box_mesh(
+        [0] * dimension, [np.pi, 2, 1.5][:dimension], cells, "boxes" if dimension > 1 else None
+    )
+    scheme = ks.VertexScheme(model, mesh)
+    initial = {"u": lambda x: 0.8 + 0.7 * np.cos(x), "v": lambda x: 0.8 + 0.35 * np.cos(x)}
+    state = ks.steady_state(scheme, initial)
+    assert state.diagnostics["u_max"] > 1.2
+    seconds, diagram = timed(
+        lambda: ks.branches(scheme, state.fields, parameter=chi, range=(5, 6), depth=0, progress=False)
+    )
+    return {
+        "unknowns": 2 * scheme.density_graph.size,
+        "seconds": seconds / len(diagram.table["value"]),
+        "bytes": peak_bytes(),
+    }
+
+
 if __name__ == "__main__":
     # In one write, since the ranks share the stream.
     sys.stdout.write("RESULT " + json.dumps(globals()[NAME](**ARGUMENTS)) + "\n")

@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A ValueError: a model, mesh, option or file that cannot be used. The message names the cause."""
 
 
+class OptionsError(InputError):
+    """PETSc refuses the user's options, and so would at any other guess too."""
+
+
 class SolverError(RuntimeError):
     """A step could not be solved. The simulation still holds its last good state."""
 

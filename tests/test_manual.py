@@ -17,6 +17,7 @@ from support import ROOT, python_command, spawn
 import ks_firedrake as ks
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+API = (ROOT / "docs/api.md").read_text(encoding="utf-8")
 
 
 def examples(page):
@@ -54,10 +55,9 @@ def test_the_readme_links_every_page():
 
 def documented():
     """The public objects, and the methods that the API page lists."""
-    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     found = {}
     for name, members in re.findall(
-        r"auto(?:class|function|exception):: (\w+)\n(?: +:members:([\w,\s]+))?", page
+        r"auto(?:class|function|exception):: (\w+)(?:\(\))?\n(?: +:members:([\w,\s]+))?", API
     ):
         found[name] = getattr(ks, name)
         methods = {
@@ -72,7 +72,8 @@ def test_every_public_name_documents_its_arguments():
     assert set(ks.__all__) - set(objects) == {"models", "presets"}
     for name, each in objects.items():
         is_inherited = inspect.isclass(each) and "__init__" not in vars(each)
-        arguments = [] if is_inherited else inspect.signature(each).parameters
+        is_result = f":: {name}()" in API  # users get one back, and never make it
+        arguments = [] if is_inherited or is_result else inspect.signature(each).parameters
         assert each.__doc__, name
         assert [a for a in arguments if a != "self" and f":param {a}:" not in each.__doc__] == [], name
 
@@ -102,7 +103,7 @@ LAYERS = [
     *("errors", "process", "display", "tolerances", "verdicts", "log", "parallel", "locating", "internals"),
     "elements",
     *("expressions", "model", "meshes", "linear", "schemes", "data", "fluid", "system"),
-    *("solvers", "integrators", "simulation", "analysis", "output", "cases", "studies", "commands"),
+    *("solvers", "integrators", "simulation", "steady", "analysis", "output", "cases", "studies", "commands"),
 ]
 
 

@@ -53,7 +53,7 @@ class InitialSection:
         self._formulas: dict[str, Expr] = {}
         self._measured: dict[str, Measured] = {}
         self._runs: dict[str, _Stored] = {}
-        #: The fields read from those folders, and notes. Each is read once, as a command may replace its folder.
+        #: What was read from those, with notes. Each is read once, as a command may replace its folder.
         self.stored: dict[_Stored, tuple[InitialData, list[str]]] = {}
         self._models = parameters
         self._notes = case.notes

@@ -12,7 +12,7 @@ _MOST_STEPS = 1e12
 
 
 class TimeSection:
-    """Its attributes are the keys of [time]. A case for steady states need have none, and its `dt` is then 0."""
+    """Its attributes are the keys of [time]. Without that table, which only a run needs, `dt` is 0."""
 
     def __init__(self, case: Table) -> None:
         time = case.table("time", _KEYS)

@@ -191,7 +191,7 @@ class FluidBlock(Numbering):
         self._hydrostatics.separate(force)
         source, dynamic = self.at_rest(), unknowns.copy()
         pushes = self.velocity(
-            sum(self._times(matrix, part.dat.data_ro, self.owned) for part, matrix in self._pushes)
+            np.add(*(self._times(matrix, part.dat.data_ro, self.owned) for part, matrix in self._pushes))
         )
         if float(self._rate):
             pushes += fd.assemble(self._momentum).dat[0].data_ro

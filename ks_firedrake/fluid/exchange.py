@@ -1,4 +1,4 @@
-"""How a fluid and a field act on each other, by plain finite elements. That is enough for a preconditioner."""
+"""How a fluid and a field act on each other, by plain finite elements, for a preconditioner."""
 
 import firedrake as fd
 import numpy as np

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from petsc4py import PETSc
 
-from ..errors import InputError
+from ..errors import InputError, OptionsError
 
 OptionValue: TypeAlias = str | int | float | bool | None
 Options: TypeAlias = Mapping[str, OptionValue]
@@ -86,7 +86,7 @@ class SolverOptions:
             chosen = [name for name in chosen if name in self.given or self.prefix + name not in ours]
             if error.ierr not in _REFUSALS and not chosen:
                 raise
-            raise InputError(f"PETSc refuses the solver options: {_cause(error)}") from None
+            raise OptionsError(f"PETSc refuses the solver options: {_cause(error)}") from None
         finally:
             self.unused = {name for name in self.unused if not self._table.used(self.prefix + name)}
             for name in ours:

@@ -58,7 +58,7 @@ class Diagram:
             self.parameter: str = summary["parameter"]
             #: Whether all branches have been followed to their ends.
             self.complete: bool = summary["complete"]
-            #: Each has its `number`, the `parent` that it leaves at the value `start`, a `depth` and its `ending`.
+            #: Each has a `number`, the `parent` that it leaves at `start`, a `depth` and an `ending`.
             self.branches = [Branch(**each) for each in summary["branches"]]
             #: Each has its `kind`, `branch`, `value`, `multiplicity`, `frequency` and `row`.
             self.points = [Point(**each) for each in points]
@@ -72,6 +72,8 @@ class Diagram:
         #: The columns of branches.csv, as arrays.
         self.table = read_table(folder / files.BRANCHES, "value")
         self._entries = read_series(folder)
+        if any(each.row >= len(self.table["value"]) for each in self.points):
+            raise InputError(f"{folder / files.BRANCHES} is damaged: it lacks the rows of some points.")
 
     def __repr__(self) -> str:
         return f"<Diagram along {self.parameter}: {len(self.branches)} branches, {len(self.points)} points>"
@@ -124,7 +126,7 @@ class Diagram:
                 f"crossing: branch {branch} has {len(passes)} at this value, and not {crossing}."
             )
         first, second = passes[crossing - 1]
-        frame = self.frame(rows[first]) if first == second else self._interpolated(rows, first, value)
+        frame = self.frame(rows[first]) if first == second else self._interpolated(rows, int(first), value)
         words = f"branch {branch} at {self.parameter} = {value:.7g}"
         words += f", crossing {crossing} of {len(passes)}" * (len(passes) > 1)
         return BranchState(frame, counts[crossing - 1], words, self._radial, self._comm)

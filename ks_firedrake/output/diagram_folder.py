@@ -218,7 +218,8 @@ class DiagramFolder:
             for name in (files.TABLE, files.BRANCHES, files.CONVERGENCE, files.FIT)
         ):
             raise InputError(
-                f"{self._path} has no diagram to resume. To start again, use --overwrite, or overwrite=True in Python."
+                f"{self._path} has no diagram to resume. "
+                "To start again, use --overwrite, or overwrite=True in Python."
             )
 
 

@@ -22,7 +22,7 @@ _AIMED_AT, _TOO_SHARP = 0.15, 0.35
 _ITERATIONS, _STABLE_ONES = 12, 4
 # A field that begins to grow from 0 is measured against what it would gain over this arclength.
 _FIRST_SIZE = 0.2
-# A field dies out if a straight step would leave no more than this share of it. Steps go this share of the way.
+# A field dies out if a straight step would leave only this share of it. Steps go this share of the way.
 _LEFT_OVER, _OF_THE_WAY = 0.05, 0.8
 
 

@@ -15,6 +15,7 @@ from ..errors import SolverError
 from ..parallel import total
 from .curve import Metric, Sample, between, on_plane
 from .remarks import unresolved_mode
+from .spectrum import Spectrum
 
 FOLD, BRANCH, HOPF = "fold", "branch", "hopf"
 #: An event is enclosed in so short an arclength, and then interpolated. That leaves about the square.
@@ -51,7 +52,7 @@ class _Crossing(NamedTuple):
 
     share: float
     #: Its number in the first sample's spectrum.
-    index_before: int
+    index_before: int | None
     frequency: float
     #: Whether it is real on one side and complex on the other.
     is_mixed: bool
@@ -89,7 +90,7 @@ def _where_to_look(metric: Metric, before: Sample | None, left: Sample, right: S
         return 0.5
     if not shares:
         return None
-    # Just beyond it, seen from the nearer end. That encloses it, and keeps clear of the singular point itself.
+    # Just beyond it, seen from the nearer end. That encloses it, and keeps clear of the singular point.
     share, beyond = min(shares), max(ENCLOSED / 4 / width, 0.01)
     return share + beyond if share < 0.5 else share - beyond
 
@@ -159,42 +160,43 @@ def _close_calls(metric: Metric, before: Sample, left: Sample, right: Sample) ->
     return found
 
 
-def _events(metric: Metric, left: Sample, right: Sample) -> Iterator[Event]:
+def _events(metric: Metric, left: Sample, right: Sample) -> list[Event]:
+    """Those between two samples that enclose them."""
     width, turn = metric.length(right.point - left.point), _turn(metric, left, right)
     crossings, is_explained = _crossings(metric, left, right)
-
-    def event(kind: str, share: float, **more: bool) -> Event:
-        ends = [each.tangent / metric.length(each.tangent) for each in (left, right)]
-        return Event(
-            kind, between(metric, left, right, share), (1 - share) * ends[0] + share * ends[1], **more
-        )  # type: ignore[arg-type]
-
-    if not is_explained and not crossings:  # the modes change too fast to be followed, as at a corner
-        change = right.spectrum.unstable - left.spectrum.unstable
-        more = (right if change > 0 else left).spectrum
-        values = more.values[more.unstable - abs(change) : more.unstable]
-        crossings = [_Crossing(0.5, -1, value.imag, False) for value in values if value.imag >= 0]
+    if not (crossings or is_explained):
+        crossings = _by_count(left.spectrum, right.spectrum)
     real = [each for each in crossings if each.is_mixed or not each.frequency]
     fold = min(real, key=lambda each: abs(each.share - turn)) if turn and real else None
-    found = [(turn, event(BRANCH, turn, is_tip=True))] if turn and not real else []
-    for crossing in crossings:
-        kind = FOLD if crossing is fold else BRANCH if crossing in real else HOPF
-        twins = [
-            index
-            for index, (share, each) in enumerate(found)
-            if each.kind == kind and abs(share - crossing.share) * width < _SAME_PLACE
-        ]
-        if twins:
-            share, twin = found[twins[0]]
-            found[twins[0]] = share, replace(twin, multiplicity=twin.multiplicity + 1)
-            continue
+    found: list[tuple[float, Event]] = []
+    if turn:  # a fold if an eigenvalue crosses too; and else it only touches the axis
+        event = _event_at(metric, left, right, turn, FOLD if fold else BRANCH, fold)
+        found.append((turn, replace(event, is_tip=not fold)))
+    for kind, ones in ((BRANCH, real), (HOPF, [each for each in crossings if each not in real])):
+        ones = [each for each in ones if each is not fold]
+        while ones:
+            count = sum((each.share - ones[0].share) * width < _SAME_PLACE for each in ones)
+            event = _event_at(metric, left, right, ones[0].share, kind, ones[0])
+            found.append((ones[0].share, replace(event, multiplicity=count)))
+            ones = ones[count:]
+    return [event for _, event in sorted(found, key=lambda pair: pair[0])]
+
+
+def _by_count(first: Spectrum, second: Spectrum) -> list[_Crossing]:
+    """Where the modes change too fast to be followed, as at a corner, only their number tells."""
+    fewer, more = sorted((first, second), key=lambda each: each.unstable)
+    values = more.values[fewer.unstable : more.unstable]
+    return [_Crossing(0.5, None, value.imag, False) for value in values if value.imag >= 0]
+
+
+def _event_at(
+    metric: Metric, left: Sample, right: Sample, share: float, kind: str, crossing: _Crossing | None
+) -> Event:
+    old, new = (each.tangent / metric.length(each.tangent) for each in (left, right))
+    event = Event(kind, between(metric, left, right, share), (1 - share) * old + share * new)
+    if crossing and kind == HOPF:
+        event = replace(event, frequency=crossing.frequency)
+    if crossing and crossing.index_before is not None:
         mode = left.spectrum.modes[:, crossing.index_before]
-        new = replace(
-            event(kind, turn if turn and kind == FOLD else crossing.share),
-            frequency=crossing.frequency if kind == HOPF else None,
-            unresolved=unresolved_mode(metric.equations, mode, left.scales)
-            if crossing.index_before >= 0
-            else None,
-        )
-        found.append((crossing.share, new))
-    yield from (each for _, each in sorted(found, key=lambda pair: pair[0]))
+        event = replace(event, unresolved=unresolved_mode(metric.equations, mode, left.scales))
+    return event

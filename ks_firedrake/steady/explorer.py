@@ -20,7 +20,7 @@ _MOST_STEPS, _MOST_BRANCHES = 2000, 200
 # With so many times as much detail as the mesh resolves, or after so many steps with too much, a branch would
 # go on with states that only the mesh has.
 _HOPELESS, _MOST_UNRESOLVED = 3, 60
-# A branch leaves for infinity if a field grows so many times while the parameter moves by this share of its unit.
+# A branch leaves for infinity if a field grows so many times within this share of the parameter's unit.
 _GROWTH, _STANDSTILL = 30, 2e-3
 
 
@@ -203,7 +203,7 @@ class Explorer:
         if last.value in parameter.range:
             return f"it reaches {self.where(last.value)}"
         way, name = way_to_extinction(metric, last)
-        slowest = [np.abs(each.spectrum.values).min() for each in (before, last)]
+        slowest = [np.abs(each.spectrum.values).min(initial=np.inf) for each in (before, last)]
         if way < ENCLOSED / 2 and slowest[1] < slowest[0] / 2:
             change = last.tangent * (way / metric.length(last.tangent))
             if parameter.range[0] < last.value + change[-1] < parameter.range[1]:
@@ -276,7 +276,8 @@ class Explorer:
         if sample.unresolved:
             self.notes.setdefault(
                 f"pattern {number}",
-                f"on branch {number} the mesh is too coarse for {sample.unresolved}, first at {where}. Use more cells.",
+                f"on branch {number} the mesh is too coarse for {sample.unresolved}, "
+                f"first at {where}. Use more cells.",
             )
         if sample.spectrum.is_doubtful:
             self.notes.setdefault("doubtful", f"from {where} on branch {number}, {DOUBTFUL}")

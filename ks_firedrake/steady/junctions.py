@@ -12,7 +12,7 @@ from .curve import FIRST_STEP, Metric, on_plane
 from .equations import SteadyEquations
 from .newton import Solution, Steps
 
-# Two ways out are the same if their cosine is above this. Along the parent branch, it must be above the second.
+# The cosines above which two ways out are the same, and one is the parent branch itself.
 _SAME_WAY, _ALONG_THE_PARENT = 0.97, 0.999
 # Two patterns are the same but for their place, if their skewness and kurtosis agree to this.
 _SAME_SHAPE = 0.1
@@ -136,7 +136,7 @@ def _first_step(
 def _kernel(
     equations: SteadyEquations, steps: Steps, scales: np.ndarray, weights: np.ndarray, count: int
 ) -> np.ndarray:
-    """The scaled directions across the parent in which F does not change. A singular solve brings them out."""
+    """The scaled directions across the parent in which F does not change, by inverse iteration."""
     rng = np.random.default_rng(equations.comm.rank)
     sources = rng.normal(size=(count + 2, len(scales) - 1)) * steps.linear.times
     found = np.transpose([steps.solve(source, tolerance=_NEGLIGIBLE / 100) / scales for source in sources])
@@ -147,13 +147,13 @@ def _kernel(
 def _aligned(equations: SteadyEquations, kernel: np.ndarray) -> np.ndarray:
     """Another basis, which does not depend on the ranks, and has the mesh's mirror symmetries.
 
-    Each vector is the one with the highest value at some node: the lowest at which that is nearly the highest.
+    Each vector is the one that is highest at some node: the first by place where it is nearly at its peak.
     """
     comm, graphs = equations.comm, [each.graph for each in equations.system.balances.values()]
     places = np.concatenate(
         [np.column_stack([np.full(each.owned, k), each.positions]) for k, each in enumerate(graphs)]
     )
-    basis = []
+    basis: list[np.ndarray] = []
     for _ in range(kernel.shape[1]):
         heights = np.linalg.norm(kernel[: len(places)], axis=1)
         high = np.flatnonzero(heights >= 0.83 * global_max(comm, heights))

@@ -1,4 +1,4 @@
-"""The equations near one point, free of units: each field is divided by its scale, and each row by its size."""
+"""The equations near one point, without units: a field is divided by its scale, and a row by its size."""
 
 import numpy as np
 from petsc4py import PETSc
@@ -46,9 +46,9 @@ class Linearisation:
         if not equations.is_finite(by_field.sum(axis=1) + self.rate):
             raise SolverError("the model is not finite for these fields")
         largest = equations.largest(point)
-        #: By field: its scale, and whether it is 0 but for round-off.
+        #: By field: its scale, whether it is 0 but for round-off, and whether it is exactly so.
         self.field_scales = _scales(equations, largest, by_field)
-        self.is_zero = self.field_scales != largest
+        self.is_zero, self.is_absent = self.field_scales != largest, largest == 0
         self.scales = equations.spread(self.field_scales)
         sizes = by_field @ self.field_scales
         if self._far:
@@ -57,7 +57,7 @@ class Linearisation:
         self._scale(sizes, self._times(_magnitudes(self._mass), self.scales), held)
 
     def _flows_into(self, nodes: np.ndarray) -> np.ndarray:
-        """For each entry of y, what a unit of it sends into those of these nodes that are of its own field."""
+        """For each entry of y, what a unit of it sends into these nodes of its own field."""
         flows = np.zeros(len(nodes))
         for part in self.equations.parts.values():
             self._input.zeroEntries()
@@ -80,7 +80,7 @@ class Linearisation:
         self.times = masses * self.row_factors
         self._long_step = self.times * equations.spread(usual_rates) / _NEARLY_INFINITE
         #: No eigenvalue is much larger than the first. The second is about that of the longest wave.
-        self.fastest = global_max(self.comm, 1 / self.times[self.times > 0])
+        self.fastest = global_max(self.comm, _inverse(self.times))
         graph = equations.system.scheme.signal_graph
         self.slowest = min(usual_rates[usual_rates > 0], default=1.0) / graph.size ** (2 / graph.dimension)
         #: About the norm of the scaled Jacobian's product with a long wave of height 1.

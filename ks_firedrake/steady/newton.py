@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, SolverError
+from ..errors import InputError, OptionsError, SolverError
 from ..linear.bordered import Border
 from ..log import event
 from ..parallel import global_max, global_sum, total
+from ..tolerances import NEARLY_SAME
 from .equations import SteadyEquations
 from .linearisation import Linearisation
 
@@ -48,32 +49,34 @@ class Steps:
         self, equations: SteadyEquations, point: np.ndarray, normal: np.ndarray | None, is_pinned: bool = True
     ) -> None:
         self._equations, self._varies = equations, normal is not None
-        slopes = equations.slopes(point) if self._varies else None
+        self._unit = equations.parameter.unit(point[-1])
+        slopes = equations.slopes(point) if self._varies else None  # first, as that changes the parameter
         self.linear = linear = Linearisation(equations, point)
-        conserved = equations.totals(point)[0] * linear.scales[:, None]
-        self._amounts = total(equations.comm, np.abs(conserved).sum(axis=0))
-        conserved /= self._amounts
-        motions = equations.symmetries.directions(equations.state(point), linear.field_scales, _TO_BE_PINNED)
-        motions = motions[:, : motions.shape[1] * is_pinned] / linear.scales[:, None]
-        self._pinned = slice(conserved.shape[1], conserved.shape[1] + motions.shape[1])
-        # Each condition needs an unknown: a source for a total, which comes out as 0, and a pattern's speed.
-        columns = [linear.times * np.sign(each) for each in conserved.T] + list(
-            map(linear.times_mass, motions.T)
-        )
-        rows = [*conserved.T, *(equations.shares * motions.T)]
+        # Each condition is a row, and needs an unknown with a column.
+        rows, columns = list[np.ndarray](), list[np.ndarray]()
+        for conserved in equations.totals(point)[0].T:  # its unknown is a source, which comes out as 0
+            rows.append(conserved * linear.scales)
+            columns.append(linear.times * np.sign(conserved))
+        self._totals = len(rows)
+        if is_pinned:  # the unknown is the pattern's speed
+            for motion in equations.symmetries.directions(
+                equations.state(point), linear.field_scales, _TO_BE_PINNED
+            ).T:
+                rows.append(equations.shares * motion / linear.scales)
+                columns.append(linear.times_mass(motion / linear.scales))
+        self._pinned = slice(self._totals, len(rows))
         corner = np.zeros((len(rows) + self._varies,) * 2)
-        if normal is not None and slopes:
-            self._unit = equations.parameter.unit(point[-1])
-            columns.append(-self._unit * slopes[0] * linear.row_factors)
+        if normal is not None and slopes:  # the unknown is the parameter, in its unit
             rows.append(normal[:-1] * linear.scales)
-            corner[: len(self._amounts), -1] = self._unit * slopes[1] / self._amounts
+            columns.append(-self._unit * slopes[0] * linear.row_factors)
+            corner[: self._totals, -1] = self._unit * slopes[1]
             corner[-1, -1] = self._unit * normal[-1] * equations.comm.size
         self._columns, across = (
             np.reshape(each, (len(corner), len(point) - 1)).T for each in (columns, rows)
         )
-        self._row_sizes = total(equations.comm, np.abs(across).sum(axis=0)) + np.abs(corner).sum(axis=1)
-        # A smooth error leaves so little in the rows of F. The border's must not count for more.
-        self._row_sizes /= linear.smooth_response
+        # A smooth error leaves little in the rows of F, and the border's rows must not count for more.
+        sizes = total(equations.comm, np.abs(across).sum(axis=0)) + np.abs(corner).sum(axis=1)
+        self._row_sizes = sizes / linear.smooth_response
         border = Border(self._columns, across / self._row_sizes, corner / self._row_sizes[:, None])
         self._solver = linear.solver(0.0, border)
 
@@ -84,7 +87,7 @@ class Steps:
     def correction(self, point: np.ndarray, rate: np.ndarray) -> np.ndarray:
         """The step from a point. It also sets `speeds`, with which the pattern would have to move."""
         extra = np.zeros(len(self._row_sizes))
-        extra[: len(self._amounts)] = -self._equations.totals(point)[1] / self._amounts
+        extra[: self._totals] = -self._equations.totals(point)[1]
         return self.solve(self.linear.defect(point, rate), extra)
 
     def tangent(self) -> np.ndarray:
@@ -96,7 +99,10 @@ class Steps:
     ) -> np.ndarray:
         """The change of the point for a scaled right-hand side, and that of the border."""
         x, more = self._solver.solve(source, (0 if extra is None else extra) / self._row_sizes, tolerance)
-        self.speeds = more[self._pinned]
+        self.speeds, largest = more[self._pinned], self._equations.largest(x)
+        # A field that is exactly 0 would take round-off for its size.
+        is_noise = self.linear.is_absent & (largest < NEARLY_SAME * max(*largest, *np.abs(more)))
+        x[self._equations.spread(is_noise)] = 0
         return np.append(x * self.linear.scales, self._unit * more[-1] if self._varies else 0.0)
 
     def residual(self, point: np.ndarray, rate: np.ndarray, speeds: np.ndarray | None = None) -> float:
@@ -124,9 +130,9 @@ def solve(equations: SteadyEquations, guess: np.ndarray, normal: np.ndarray | No
         found = _iterate(equations, guess, normal, most, is_pinned=True)
         if equations.recalibrate(found.point):
             found = _iterate(equations, found.point, normal, most, is_pinned=True)
+    except OptionsError:
+        raise
     except InputError as error:  # the model is not defined there
-        if "PETSc refuses" in str(error):
-            raise
         raise SolverError(str(error).rstrip(".")) from None
     drift = float(np.linalg.norm(found.steps.speeds))
     if drift <= _DRIFT[equations.symmetries.are_turns] * found.steps.linear.slowest:

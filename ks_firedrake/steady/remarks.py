@@ -67,7 +67,8 @@ def threshold_notes(equations: SteadyEquations) -> Iterator[str]:
                 gap = substitute(node.ufl_operands[0] - node.ufl_operands[1], dict.fromkeys(fields, 0.0))
                 if value_range(gap, {}) != Interval(0.0, 0.0):
                     yield (
-                        f"the reactions of {name} switch at a level of {min(fields)}. If they jump there, the mesh "
-                        "pins the place of that switch, and the eigenvalues miss its motion. Smooth it, as with tanh."
+                        f"the reactions of {name} switch at a level of {min(fields)}. If they jump there, "
+                        "the mesh pins the place of that switch, and the eigenvalues miss its motion. "
+                        "Smooth it, as with tanh."
                     )
                     break

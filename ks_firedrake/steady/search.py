@@ -23,12 +23,12 @@ _FOR_EVER = 1e10
 
 def nearest_state(equations: SteadyEquations, start: np.ndarray) -> Solution:
     """By Newton's method, and by following the flow. Raises SolverError if neither finds one."""
-    found, failures = list[np.ndarray](), list[SolverError]()
+    found, failures = list[Solution](), list[SolverError]()
     try:
         solution = solve(equations, start, None, _FIRST_ITERATIONS)
         if _distance(equations, start, solution.point) <= _NEAR:
             return solution
-        found.append(solution.point)
+        found.append(solution)
     except SolverError as error:
         failures.append(error)
     try:
@@ -41,8 +41,8 @@ def nearest_state(equations: SteadyEquations, start: np.ndarray) -> Solution:
             "There may be none. A run shows where the fields go, and its end may be a better start."
         )
         raise failure
-    nearest = min(found, key=lambda point: round(_distance(equations, start, point, found), 6))
-    return solve(equations, nearest, None, _LATER_ITERATIONS)
+    points = [each.point for each in found]
+    return min(found, key=lambda each: round(_distance(equations, start, each.point, points), 6))
 
 
 def _distance(
@@ -57,7 +57,7 @@ def _distance(
     )
 
 
-def _by_pseudo_time(equations: SteadyEquations, point: np.ndarray, most: int) -> np.ndarray:
+def _by_pseudo_time(equations: SteadyEquations, point: np.ndarray, most: int) -> Solution:
     """Implicit steps that grow without limit, and so are not put off by an oscillation either."""
     system, seen = equations.system, equations.largest(point)
     with np.errstate(all="ignore"):
@@ -79,17 +79,17 @@ def _by_pseudo_time(equations: SteadyEquations, point: np.ndarray, most: int) ->
         largest = np.maximum(seen, equations.largest(new))
         changes = equations.largest(new - point)[seen > 0] / largest[seen > 0]
         change = changes[: len(system.balances)].max(initial=0)
-        dt *= np.clip(_AIMED_AT / (change or _AIMED_AT / _FACTOR), 1 / _FACTOR, _FACTOR)
+        dt /= np.clip(change / _AIMED_AT, 1 / _FACTOR, _FACTOR)
         if change > _TOO_MUCH and step < most / 4:
             continue
-        point, seen = new, largest
+        point, seen = equations.without_traces(new, largest), largest
         if dt * linear.slowest > _FOR_EVER and change > _AIMED_AT / _FACTOR:
             raise SolverError("the fields grow without bound")
         equations.recalibrate(point)
         if step % _STEPS_BETWEEN_TRIES == 0 or change < _AIMED_AT / _FACTOR**4:
             try:
-                found = solve(equations, point, None, _LATER_ITERATIONS).point
-                if _distance(equations, point, found) <= _NEAR or step > most / 2:
+                found = solve(equations, point, None, _LATER_ITERATIONS)
+                if _distance(equations, point, found.point) <= _NEAR or step > most / 2:
                     return found
             except Travels as error:
                 cause = str(error)

@@ -83,21 +83,24 @@ def spectrum(linear: Linearisation, stable: int, expected: int = 0) -> Spectrum:
     motions = linear.equations.symmetries.directions(
         linear.equations.state(linear.point), linear.field_scales, _ANY_MOTION
     )
+    if pencil.finite <= pencil.totals.shape[1]:  # the bounds and the totals leave nothing free
+        none = np.empty((pencil.owned, 0), dtype=complex)
+        return Spectrum(np.empty(0, dtype=complex), none, none, np.empty((0, 0), dtype=bool), False, 0.0)
     found, has_slepc = None, find_spec("slepc4py") is not None
     if has_slepc and pencil.finite > _TINY:
-        most = _MANY if pencil.size <= _MOST_DENSE else _TOO_MANY
+        most = _MANY if pencil.finite <= _MOST_DENSE else _TOO_MANY
         found = _by_krylov(pencil, stable + motions.shape[1], expected, most)
-    if found is None and pencil.size <= max(_MOST_DENSE, 10 * _TINY):
+    if found is None and pencil.finite <= _MOST_DENSE:
         found = pencil.all_pairs()
     if found is None and not has_slepc:
         raise InputError(
-            f"the eigenvalues of {pencil.size} unknowns need SLEPc, and slepc4py is not installed. "
+            f"the eigenvalues of {pencil.finite} unknowns need SLEPc, and slepc4py is not installed. "
             f"Install it, or use a mesh with at most {_MOST_DENSE} unknowns."
         )
     if found is None:
         raise SolverError(
-            f"SLEPc cannot tell the rightmost eigenvalues apart, or more than {_TOO_MANY} are not clearly stable. "
-            f"On a mesh with at most {_MOST_DENSE} unknowns, all are computed"
+            f"SLEPc cannot tell the rightmost eigenvalues apart, or more than {_TOO_MANY} are not clearly "
+            f"stable. On a mesh with at most {_MOST_DENSE} unknowns, all are computed"
         )
     values, vectors = found
     order = np.lexsort((-values.imag, -values.real))
@@ -130,7 +133,8 @@ class _Pencil:
 
     def __init__(self, linear: Linearisation) -> None:
         self.linear, self.comm, self.owned = linear, linear.comm, len(linear.scales)
-        self.size, self.finite = self.comm.allreduce(self.owned), int(global_sum(self.comm, linear.times > 0))
+        #: How many unknowns have a time derivative, and are not held.
+        self.finite = int(global_sum(self.comm, linear.times > 0))
         self._weights = np.sqrt(linear.equations.shares) * (linear.times > 0)
         totals = linear.equations.totals(linear.point)[0] * (linear.scales * (linear.times > 0))[:, None]
         #: An orthonormal basis of what is left out.
@@ -169,13 +173,18 @@ class _Pencil:
         parts = [
             self.products(basis, np.column_stack(list(map(each, basis.T)))) for each in resolvents.values()
         ]
-        mixtures = np.linalg.eig(np.tensordot(poles, parts, 1))[1]
+        sums, mixtures = np.linalg.eig(np.tensordot(poles, parts, 1))
         inverses = np.array(
             [np.linalg.solve(mixtures, part @ mixtures).diagonal() for part in parts], dtype=complex
         )
         values = poles[:, None] - 1 / inverses
         errors = np.abs(values - poles[:, None]) ** 2 / poles[:, None]
-        return values[errors.argmin(axis=0), np.arange(len(mixtures))], basis @ mixtures
+        values, seconds = (
+            values[errors.argmin(axis=0), np.arange(len(mixtures))],
+            np.flatnonzero(sums.imag < 0),
+        )
+        values[seconds] = values[seconds - 1].conj()  # exactly, so that sorting keeps a pair in order
+        return values, basis @ mixtures
 
     def all_pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """From the resolvent as a full matrix."""
@@ -249,12 +258,21 @@ def _extended(
 ) -> tuple[np.ndarray, float]:
     """The basis, with the operator's largest modes outside it; and the largest of those eigenvalues.
 
-    That is infinite if none has converged.
+    That is infinite if none has converged, or too few are left for a Krylov space.
     """
     from slepc4py import SLEPc
 
+    vectors = vectors or max(30, 2 * count + 10)
+    if basis.shape[1] + vectors >= pencil.finite:
+        return basis, math.inf
+    failures: list[BaseException] = []
+
     def deflated(x: np.ndarray) -> np.ndarray:
-        return pencil.without(basis, operator(pencil.without(basis, x)))
+        try:
+            return x if failures else pencil.without(basis, operator(pencil.without(basis, x)))
+        except BaseException as error:  # SLEPc cannot be left in the middle, not even on Ctrl-C
+            failures.append(error)
+            return x
 
     matrix = shell_matrix(deflated, pencil.owned, pencil.comm)
     start = matrix.createVecRight()
@@ -262,16 +280,17 @@ def _extended(
     start.array[:] = deflated(
         np.random.default_rng([basis.shape[1], pencil.comm.rank]).normal(size=pencil.owned)
     )
-    vectors = min(vectors or max(30, 2 * count + 10), pencil.finite - basis.shape[1] - 1)
     solver = SLEPc.EPS().create(pencil.comm)
     with SolverOptions("", None).inserted({}):
         solver.setOperators(matrix)
         solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        solver.setDimensions(min(count, vectors - 1), vectors)
+        solver.setDimensions(count, vectors)
         solver.setTolerances(tolerance, _MOST_RESTARTS)
         solver.setInitialSpace(start)
         solver.setFromOptions()
         solver.solve()
+    if failures:
+        raise failures[0]
     largest = abs(solver.getEigenvalue(0)) if solver.getConverged() else math.inf
     found: list[PETSc.Vec] = solver.getInvariantSubspace() if solver.getConverged() else []
     solver.destroy()

@@ -4,11 +4,11 @@ import os
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from ..cases.build import Case
 from ..cases.record import protect_users_case_file, write_case
@@ -94,7 +94,7 @@ def follow_branches(
     if "parameter" not in options or "range" not in options:
         raise InputError("branches: needs a parameter and its range: in a case file, under [branches].")
     depth, case = options.get("depth", 1), source if isinstance(source, Case) else None
-    if not (isinstance(depth, Real) and depth >= 0 and depth % 1 == 0):
+    if not (isinstance(depth, int | np.integer) and depth >= 0):
         raise InputError(f"branches.depth: must be a whole number from 0 up; it is {depth!r}.")
     varied = ParameterRange(source, initial, options["parameter"], options["range"])
     if case:

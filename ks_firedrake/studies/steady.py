@@ -86,7 +86,9 @@ class SteadyState:
             if value.imag >= 0
         ]
         more = ", …" * (len(shown) > 2 * _STABLE_ONES)
-        return "\n".join([*lines, f"  rightmost eigenvalues: {', '.join(shown[: 2 * _STABLE_ONES])}{more}"])
+        return "\n".join(
+            [*lines, f"  rightmost eigenvalues: {', '.join(shown[: 2 * _STABLE_ONES]) or 'none'}{more}"]
+        )
 
     @property
     def _stability(self) -> str:

@@ -144,7 +144,7 @@ class System:
 
         :param t: the time.
         :param y: as for `rate`.
-        :param sparse: leave those couplings out or approximate them, for a preconditioner. It is then always an AIJ matrix.
+        :param sparse: leave those couplings out or approximate them. That gives an AIJ preconditioner.
         """
         whole, state = self._evaluated(t, y)
         near, tangent, fluid = whole.differentiate().copy(), whole.tangent(), self.fluid

@@ -91,6 +91,20 @@ def test_the_nearest_state_is_taken(start, nearest):
     assert state.unstable == (nearest == 0.3)
 
 
+@pytest.mark.parametrize(
+    ("terms", "level"), [("growth='-u*mean(u)'", 0), ("mobility='u*(2 - u)', growth='1 + x'", 2)]
+)
+def test_a_state_at_a_bound_that_is_reached_slowly_or_by_force(terms, level):
+    state = steady(f"species.u={{{terms}}}", "u='1 + x/2'", mesh="cells=10")
+    assert state.diagnostics["u_min"] == state.diagnostics["u_max"] == level and "stable" in str(state)
+
+
+def test_a_field_that_does_not_move_has_one_eigenvalue_many_times():
+    state = steady("species.u={diffusion=0, growth='u*(1 - u)'}", "u='0.9 + x/5'", mesh="cells=130")
+    np.testing.assert_allclose(state.eigenvalues, [-1] * 6)
+    assert steady("species.u={diffusion=0, growth='u*(1 - u)'}", "u=0", mesh="cells=130").unstable == 131
+
+
 def test_a_total_that_fields_share_is_kept():
     model = "species.a={growth='3*b - a^2'}, species.b={growth='(a^2 - 3*b)/2'}"
     state = steady(model, "a='2*x', b=4")  # a + 2b = 9, and 3b = a²

@@ -22,6 +22,7 @@ _STYLES: dict[bool, dict[str, Any]] = {
     True: {"linewidth": 2.4, "solid_capstyle": "round", "zorder": 2.5},
     False: {"linewidth": 1.1, "linestyle": (0, (4, 2))},
 }
+_MARKED: dict[str, Any] = {"markersize": 5.5, "markerfacecolor": "white", "color": "black", "zorder": 3}
 # Okabe and Ito's, which are told apart by the colour-blind too; and then more.
 _COLOURS = [
     "#0072B2",
@@ -32,7 +33,8 @@ _COLOURS = [
     "#56B4E9",
     *colormaps["Dark2"](range(2, 8)),
 ]
-_MOST_PICTURES = 18
+# Beside the diagram: so many pictures, in so many inches.
+_MOST_PICTURES, _WIDEST = 18, 3.6
 # An axis is logarithmic if its positive values differ by this factor.
 _WIDE = 300
 # Two curves coincide to this share of the axes.
@@ -51,17 +53,12 @@ def diagram_figure(diagram: "Diagram", column: str | None) -> Figure:
     }
     shown = list(colours)[:_MOST_PICTURES]
     width, height, _ = np.ptp(diagram.frame(0).corners, axis=(0, 1))
-    shape = 0.55 if height == 0 else float(np.clip(height / width, 0.2, 5))
-    across = int(np.clip(round(np.sqrt(len(shown) * shape * 0.7)), 1, len(shown)))
-    down = -(-len(shown) // across)
-    side = float(np.clip(across * (4.4 / max(down, 2) - 0.3) / shape, 1.7, 4.6))
+    down, across, side = _grid(len(shown), 0.55 if height == 0 else float(np.clip(height / width, 0.2, 5)))
     figure = NotebookFigure(figsize=(6.4 + side, 4.8), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=[6.4, side])
+    left, right = figure.subfigures(1, 2, width_ratios=[6.4, side], squeeze=False)[0]
     axes = left.subplots()
     for group in reversed(groups):
-        for number in group:
-            if number == group[0]:
-                _draw_branch(axes, diagram, number, column, colours[number])
+        _draw_branch(axes, diagram, group[0], column, colours[group[0]])
     _mark_points(axes, diagram, column)
     rows = _rows_to_show(diagram, groups, column)
     _label(axes, diagram, groups, column, rows, colours)
@@ -75,6 +72,19 @@ def diagram_figure(diagram: "Diagram", column: str | None) -> Figure:
     axes.margins(x=0.02)
     axes.spines[["top", "right"]].set_visible(False)
     return figure
+
+
+def _grid(count: int, shape: float) -> tuple[int, int, float]:
+    """The rows and columns that make the pictures largest, and their whole width in inches.
+
+    :param shape: a picture's height over its width.
+    """
+
+    def width(across: int) -> float:
+        return min(_WIDEST / across, (4.4 / -(-count // across) - 0.25) / shape, 1.6)
+
+    across = max(range(1, count + 1), key=width)
+    return -(-count // across), across, max(across * (width(across) + 0.1), 1.2)
 
 
 def _telling_column(diagram: "Diagram") -> str:
@@ -106,7 +116,10 @@ def _coinciding(diagram: "Diagram", column: str) -> list[list[int]]:
     outlines = {number: outline(number) for number in np.unique(diagram.table["branch"]).astype(int).tolist()}
     for number, own in outlines.items():
         alike = [group for group in groups if np.abs(outlines[group[0]] - own).mean() < _COINCIDE]
-        alike[0].append(number) if alike else groups.append([number])
+        if alike:
+            alike[0].append(number)
+        else:
+            groups.append([number])
     return groups
 
 
@@ -128,20 +141,9 @@ def _mark_points(axes: Axes, diagram: "Diagram", column: str) -> None:
         for kind in _STYLES
     ]
     for kind, (marker, label) in _MARKERS.items():
-        rows = [
-            each.row for each in diagram.points if each.kind == kind and each.row < len(diagram.table[column])
-        ]
-        style = {
-            "markersize": 5.5,
-            "markerfacecolor": "white",
-            "color": "black",
-            "markeredgewidth": 0.9,
-            "zorder": 3,
-        }
-        if rows:
-            legend += axes.plot(
-                diagram.table["value"][rows], diagram.table[column][rows], marker, label=label, **style
-            )  # type: ignore[arg-type]
+        if rows := [each.row for each in diagram.points if each.kind == kind]:
+            places = diagram.table["value"][rows], diagram.table[column][rows]
+            legend += axes.plot(*places, marker, label=label, **_MARKED)
     axes.legend(
         handles=legend, loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, fontsize="small"
     )
@@ -153,9 +155,7 @@ def _rows_to_show(diagram: "Diagram", groups: list[list[int]], column: str) -> d
     for group in groups:
         rows = diagram.rows(group[0])
         others = places[~np.isin(diagram.table["branch"], group)]
-        crowd = np.concatenate(
-            [others, places[[each.row for each in diagram.points if each.row < len(places)]], [[-9, -9]]]
-        )
+        crowd = np.concatenate([others, places[[each.row for each in diagram.points]], [[-9, -9]]])
         room = np.linalg.norm(places[rows, None] - crowd, axis=2).min(axis=1)
         inside = np.minimum(places[rows, 0], 1 - places[rows, 0])
         best = places[
@@ -197,7 +197,7 @@ def _draw_patterns(
     panel: SubFigure, diagram: "Diagram", rows: dict[int, int], colours: dict[int, Any], grid: tuple[int, int]
 ) -> None:
     """Of the first field, each on its own scale."""
-    name, cells = diagram.fields[0], panel.add_gridspec(max(grid[0], 2), grid[1])
+    name, cells = diagram.fields[0], panel.add_gridspec(*grid)
     for place, (number, row) in enumerate(sorted(rows.items())):
         frame = diagram.frame(row)
         axes = panel.add_subplot(cells[place], projection="3d" if layout_of(frame) == "surface" else None)
@@ -207,6 +207,7 @@ def _draw_patterns(
         if layout_of(frame) == "line":
             x, y = profile(frame, name)
             x = (x - frame.corners[..., 0].min()) / np.ptp(frame.corners[..., 0])
+            axes.set_box_aspect(0.55)
             axes.fill_between(x, y, min(y.min(), 0), color=colours[number], alpha=0.15, linewidth=0)
             axes.plot(x, y, color=colours[number], linewidth=1.2)
             axes.set(
