@@ -116,7 +116,7 @@ def branch_points(dimension, cells):
         [0] * dimension, [np.pi, 2, 1.5][:dimension], cells, "boxes" if dimension > 1 else None
     )
     scheme = ks.VertexScheme(model, mesh)
-    initial = {"u": lambda x: 0.8 + 0.7 * np.cos(x), "v": lambda x: 0.8 + 0.35 * np.cos(x)}
+    initial = {"u": lambda x, *_: 0.8 + 0.7 * np.cos(x), "v": lambda x, *_: 0.8 + 0.35 * np.cos(x)}
     state = ks.steady_state(scheme, initial)
     assert state.diagnostics["u_max"] > 1.2
     seconds, diagram = timed(

@@ -101,7 +101,7 @@ class Steps:
         x, more = self._solver.solve(source, (0 if extra is None else extra) / self._row_sizes, tolerance)
         self.speeds, largest = more[self._pinned], self._equations.largest(x)
         # A field that is exactly 0 would take round-off for its size.
-        is_noise = self.linear.is_absent & (largest < NEARLY_SAME * max(*largest, *np.abs(more)))
+        is_noise = self.linear.is_absent & (largest < NEARLY_SAME * np.abs([*largest, *more]).max())
         x[self._equations.spread(is_noise)] = 0
         return np.append(x * self.linear.scales, self._unit * more[-1] if self._varies else 0.0)
 
