@@ -116,7 +116,7 @@ def coverage():
 
 def branches():
     """A point on a patterned branch, with its eigenvalues and its frame; and the most memory."""
-    for dimension, sizes in ((1, (500, 5000, 50_000)), (2, (21, 70, 222)), (3, (7, 16, 24))):
+    for dimension, sizes in ((1, (500, 5000, 50_000)), (2, (21, 70, 222)), (3, (7, 16))):
         for cells in sizes:
             found = measure("branch_points", dimension=dimension, cells=cells)
             cost = f"{found['seconds']:.3g} s, {found['bytes'] / 1e6:.0f} MB"

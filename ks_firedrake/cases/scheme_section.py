@@ -57,13 +57,6 @@ class SchemeSection:
             if options.resolved:
                 self._options[f"{key}_options"] = options.resolved
 
-    def prefer_vertices(self) -> None:
-        """Unless the case chooses, use the scheme of second order."""
-        if not self.is_chosen:
-            self._kind, self.defaults_to_first_order = VertexScheme, False
-            self._section.resolved.pop("flux", None)
-            self._section.keep("name", "vertex")
-
     def build(self, model: Model, mesh: MeshGeometry) -> Scheme:
         def of_kind(kind: type[Scheme]) -> Scheme:
             with users_code() if self._runs_users_code else nullcontext():

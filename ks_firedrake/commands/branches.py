@@ -6,12 +6,12 @@ from functools import partial
 from ..cases.build import load_case
 from ..parallel import on_root
 from ..studies.branches import follow_branches
+from ..studies.steady import of_second_order
 from .console import claim_folder, introduce, say, warn_of_unused_options
 
 
 def main(arguments: Namespace) -> int:
-    case = load_case(arguments.case, arguments.set)
-    case.scheme.prefer_vertices()
+    case = of_second_order(load_case(arguments.case, arguments.set))
     with claim_folder(case, arguments, f"{case.name}-branches", "Use --resume or --overwrite") as claim:
         scheme = follow_branches(
             case, None, case.branches, claim, arguments.resume, say, partial(introduce, case)

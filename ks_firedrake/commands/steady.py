@@ -7,12 +7,12 @@ from ..cases.record import CaseRecord, protect_users_case_file
 from ..output import files
 from ..output.folder import OutputFolder
 from ..parallel import on_root
-from ..studies.steady import steady_state
+from ..studies.steady import of_second_order, steady_state
 from .console import claim_folder, introduce, say, warn_of_unused_options
 
 
 def main(arguments: Namespace) -> int:
-    case = load_case(arguments.case, arguments.set)
+    case = of_second_order(load_case(arguments.case, arguments.set))
     with claim_folder(case, arguments, f"{case.name}-steady") as claim:
         protect_users_case_file(case, claim.path)
         state = steady_state(case)

@@ -1,7 +1,7 @@
 """solution.pvd and the frames that it lists. Reading them needs no Firedrake."""
 
 import xml.etree.ElementTree as ET
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -23,6 +23,8 @@ KINDS = {
 }
 #: The array that holds a degree above 1. The frame's cells are then the elements' subcells, in their order.
 DEGREE = "polynomial degree"
+# What a solve may leave in a uniform state, as a share of it.
+_NOISE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,13 @@ class Frame:
     def _reordered(self, by_corner: np.ndarray) -> np.ndarray:
         """From VTK's order of corners to that of `Cells`."""
         return by_corner[:, np.argsort(KINDS[self.kind][1])]
+
+    def levelled(self, name: str) -> "Frame":
+        """With that field uniform if it is so but for round-off, which a picture would show as a pattern."""
+        values = self.fields[name]
+        if np.ptp(values) > _NOISE * np.abs(values).max():
+            return self
+        return replace(self, fields=self.fields | {name: np.full(values.shape, values.mean())})
 
     def nodes(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The cells' centres or the vertices, sorted, and the field's values there."""

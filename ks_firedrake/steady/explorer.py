@@ -141,8 +141,8 @@ class Explorer:
                 visits = self._leave(junction, *departure) if departure else []
                 yield visits
                 yield from self._follow()
-        except SolverError:
-            tried.append(False)
+        except SolverError as error:
+            self.notes[f"lost {value}"] = f"branches that leave {self.where(value)} may be missing: {error}."
         if tried and not any(tried):
             self.notes[f"lost {value}"] = (
                 f"found no branch that leaves the branch point at {self.where(value)}."

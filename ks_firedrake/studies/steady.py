@@ -151,14 +151,20 @@ def _upright(equations: SteadyEquations, mode: np.ndarray, scales: np.ndarray) -
 
 
 def as_source(case: Source) -> Case | Scheme | Simulation:
-    """A case gets the scheme of second order, unless it chooses another."""
     if isinstance(case, str | os.PathLike):
         case = load_case(case)
     if not isinstance(case, Case | Scheme | Simulation):
         raise InputError(f"expected a case, a scheme or a simulation, not {case!r}.")
-    if isinstance(case, Case):
-        case.scheme.prefer_vertices()
-    return case
+    return of_second_order(case) if isinstance(case, Case) else case
+
+
+def of_second_order(case: Case) -> Case:
+    """With the scheme `vertex`, unless it chooses a scheme or a flux."""
+    if case.scheme.is_chosen:
+        return case
+    other = case.changed(["scheme.name=vertex"])
+    other.assign({name: float(value) for name, value in case.parameters.items()})
+    return other
 
 
 def own_simulation(

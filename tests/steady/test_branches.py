@@ -1,9 +1,11 @@
+import runpy
+
 import firedrake as fd
 import numpy as np
 import pytest
 import steady_cases
 from steady_cases import CONVECTION, CROWDED, LAYER, LOGISTIC, MAINI, diagram, found, interval
-from support import python_command, said, spawn, typed_case
+from support import ROOT, python_command, said, spawn, typed_case
 
 import ks_firedrake as ks
 
@@ -41,6 +43,30 @@ def test_hopf_points_of_the_brusselator():
     assert found(result, "hopf") == pytest.approx([0.5130199, 1.0260398], rel=3e-6)
     assert [each.frequency for each in result.points] == pytest.approx([2.139509] * 2, rel=3e-6)
     assert set(result.table["unstable"]) == {0, 2, 4}
+
+
+def test_a_tubular_reactor_oscillates_between_two_hopf_points():
+    """Heinemann and Poore's, with a flow through it. Runs say on which side of each it comes to rest."""
+    moves = "diffusion=0.2, velocity=[1], boundary={1={flux=1}, 2='outflow'}"
+    model = (
+        f"parameters={{Da=0.1}}, species.c={{{moves}, growth='-Da*c*exp(25 - 25/T)'}}, "
+        f"signals.T={{{moves}, production='2.5*(1 - T) + 0.5*Da*c*exp(25 - 25/T)'}}"
+    )
+    case = typed_case(model, "c=1, T=1", mesh="cells=50")
+    result = diagram(case, "Da", [0.15, 0.2])
+    first, second = found(result, "hopf")
+    for value, is_stable in (
+        (first - 2e-3, True),
+        (first + 2e-3, False),
+        (second - 2e-3, False),
+        (second + 2e-3, True),
+    ):
+        case.assign({"Da": value})
+        state = result.state(0, value)
+        start = {"c": state.field("c"), "T": fd.assemble(1.0001 * state.field("T"))}
+        rows = ks.Simulation(case.build_scheme(), start, dt=0.05, order=3).run(16)
+        early, late = (np.ptp([row["c_mass"] for row in part]) for part in (rows[40:140], rows[-100:]))
+        assert (late < early) == is_stable == (state.unstable == 0)
 
 
 def test_close_points_and_a_closed_loop():
@@ -243,3 +269,12 @@ def test_two_ranks_agree_with_one(tmp_path):
         for branch in range(count):
             first, second = (each.state(branch, one.ends[1]).arrays("u")[1] for each in (one, two))
             np.testing.assert_allclose(first, second, rtol=1e-6)
+
+
+def test_a_weak_form():
+    galerkin = runpy.run_path(ROOT / "demos/plain_galerkin.py")["Galerkin"]
+    scheme = galerkin(ks.models.keller_segel(), ks.box_mesh(0, np.pi, 20))
+    result = ks.branches(scheme, {"u": 1, "v": 1}, parameter="k1", range=(1.9, 2.05), progress=False)
+    assert found(result, "branch") == pytest.approx([2], rel=3e-3)
+    assert result.table["u_max"][-1] > 1.2 and result.table["unstable"][-1] == 0
+    np.testing.assert_allclose(result.table["u_mass"], np.pi, rtol=1e-11)

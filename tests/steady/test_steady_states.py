@@ -232,6 +232,16 @@ def test_notes_say_what_is_in_doubt():
     assert said(family, "do not settle the stability") and family.diagnostics["s_mass"] == pytest.approx(1)
 
 
+def test_a_case_keeps_its_scheme_and_gives_its_present_parameters():
+    case = ks.load_case("one-bulge", ["scheme={}", "mesh.cells=4", "initial={u=1, v=1}"])
+    case.assign({"k4": 3})
+    state = ks.steady_state(case)
+    assert state.diagnostics["v_max"] == pytest.approx(3) and isinstance(
+        state.simulation.scheme, ks.VertexScheme
+    )
+    assert isinstance(case.simulation().scheme, ks.DGScheme)
+
+
 def test_a_simulation_is_read_and_left_alone():
     simulation = typed_case(CROWDED, PLATEAU, mesh=RING, output="probes={middle=0}").simulation()
     before = simulation.run(1)[-1]["u_max"]

@@ -181,38 +181,37 @@ def _label(
         axes.plot(*place, ".", color=colour, markersize=8, zorder=3)
         is_run = len(group) > 2 and group[-1] - group[0] == len(group) - 1
         text = f"{group[0]}–{group[-1]}" if is_run else ", ".join(map(str, group))
-        axes.annotate(
-            text,
-            (place[0], place[1]),
-            (-2, 4),
-            textcoords="offset points",
-            color=colour,
-            ha="right",
-            fontsize="small",
-            weight="bold",
-        )
+        around = np.clip(rows[group[0]] + np.array([-1, 1]), *diagram.rows(group[0])[[0, -1]])
+        # Above the curve, on the side to which it falls.
+        side = 1 if np.diff(_places(diagram, column)[around], axis=0).prod() < 0 else -1
+        style: dict[str, Any] = {
+            "color": colour,
+            "fontsize": "small",
+            "weight": "bold",
+            "textcoords": "offset points",
+        }
+        axes.annotate(text, (place[0], place[1]), (3 * side, 4), ha="left" if side > 0 else "right", **style)
 
 
 def _draw_patterns(
     panel: SubFigure, diagram: "Diagram", rows: dict[int, int], colours: dict[int, Any], grid: tuple[int, int]
 ) -> None:
-    """Of the first field, each on its own scale."""
+    """Of the first field. Colours have a scale for each, and curves share one if that hides none."""
     name, cells = diagram.fields[0], panel.add_gridspec(*grid)
+    peaks = diagram.table[f"{name}_max"][list(rows.values())]
     for place, (number, row) in enumerate(sorted(rows.items())):
-        frame = diagram.frame(row)
+        frame = diagram.frame(row).levelled(name)
         axes = panel.add_subplot(cells[place], projection="3d" if layout_of(frame) == "surface" else None)
-        values = frame.fields[name]
-        if np.ptp(values) <= 1e-7 * np.abs(values).max():  # round-off is no pattern
-            frame.fields[name] = np.full(values.shape, values.mean())
         if layout_of(frame) == "line":
             x, y = profile(frame, name)
             x = (x - frame.corners[..., 0].min()) / np.ptp(frame.corners[..., 0])
+            top = peaks.max() if y.max() > peaks.max() / 10 or y.max() == 0 else y.max()
             axes.set_box_aspect(0.55)
             axes.fill_between(x, y, min(y.min(), 0), color=colours[number], alpha=0.15, linewidth=0)
             axes.plot(x, y, color=colours[number], linewidth=1.2)
             axes.set(
                 xlim=(0, 1),
-                ylim=(min(y.min(), 0), max(y.max(), 0) * 1.15 or None),
+                ylim=(min(y.min(), 0), max(top, 0) * 1.15 or None),
                 xticks=[],
                 yticks=[],
             )

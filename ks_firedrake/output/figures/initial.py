@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from ..files import write_figure
 from ..series import Frame
-from .fields import add_colour_bar, colour_scale, draw_field, layout_of, peak_place, profile, slice_level
+from .fields import colour_scale, layout_of
+from .single import draw_panel
 
 # More points than these would hide the field.
 _MOST_DOTS = 2000
@@ -24,24 +25,19 @@ def plot_initial(
     for place, name in enumerate(names, 1):
         axes = figure.add_subplot(rows, columns, place, projection="3d" if layout == "surface" else None)
         points, values = measured.get(name, (np.empty((0, 2)), np.empty(0)))
-        title, has_dots = f"{name} at t = {frame.t:.6g}", 0 < len(values) <= _MOST_DOTS
+        has_dots = 0 < len(values) <= _MOST_DOTS
+        draw_panel(figure, axes, frame, name, f"{name} at t = {frame.t:.6g}")
         if layout == "line":
-            axes.plot(*profile(frame, name), label="on the mesh")
             ends = frame.corners[..., 0].min(), frame.corners[..., 0].max()
-            axes.set(xlabel="x", ylabel=name, xlim=ends + np.ptp(ends) * np.array([-0.03, 0.03]))
-            if has_dots:
-                axes.plot(points[:, 0], values, "k.", label="in the file")
-                axes.legend()
-        else:
-            scale, focus = colour_scale([frame], name), peak_place(frame, name)
-            draw_field(axes, frame, name, scale, "magma", focus)
-            add_colour_bar(figure, axes, scale, "magma", name)
-            title += f", z = {slice_level(frame, 2, focus):.3g}" if layout == "volume" else ""
-            if has_dots and layout == "plane":
-                axes.autoscale(False)
-                axes.scatter(
-                    points[:, 0], points[:, 1], c=values, s=18, norm=scale, cmap="magma", edgecolors="grey"
-                )
-                title += ", and the file's points"
-        axes.set_title(title)
+            axes.set_xlim(*ends + np.ptp(ends) * np.array([-0.03, 0.03]))
+        if has_dots and layout == "line":
+            axes.plot(points[:, 0], values, "k.", label="in the file")
+            axes.legend()
+        if has_dots and layout == "plane":
+            scale = colour_scale([frame], name)
+            axes.autoscale(False)
+            axes.scatter(
+                points[:, 0], points[:, 1], c=values, s=18, norm=scale, cmap="magma", edgecolors="grey"
+            )
+            axes.set_title(f"{axes.get_title()}, and the file's points")
     write_figure(path, figure)

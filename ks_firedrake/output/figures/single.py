@@ -1,6 +1,7 @@
 """A figure of one field at one time."""
 
 import io
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -42,15 +43,22 @@ def field_figure(frame: Frame, name: str, occasion: str | None = None) -> Figure
         figsize=(11, 1 + 9.5 * max(height / width, 1 / 8)) if is_wide else (6, 4.6), layout="constrained"
     )
     axes = figure.add_subplot(projection="3d" if layout == "surface" else None)
-    axes.set_title(f"{name}, {occasion}" if occasion else f"{name} at t = {frame.t:.6g}")
-    if layout == "line":
-        axes.plot(*profile(frame, name))
-        axes.set(xlabel="x", ylabel=name)
-        return figure
-    scale = colour_scale([frame], name)
-    draw_field(axes, frame, name, scale, "magma", peak_place(frame, name))
+    draw_panel(
+        figure, axes, frame, name, f"{name}, {occasion}" if occasion else f"{name} at t = {frame.t:.6g}"
+    )
     draw_streamlines(axes, frame)
-    if layout == "volume":
-        axes.set_title(f"{axes.get_title()}, z = {slice_level(frame, 2, peak_place(frame, name)):.3g}")
-    add_colour_bar(figure, axes, scale, "magma", name)
     return figure
+
+
+def draw_panel(figure: Figure, axes: Any, frame: Frame, name: str, title: str) -> None:
+    """A field as a curve; or in colours with their bar, and a volume by a slice through its peak."""
+    if layout_of(frame) == "line":
+        axes.plot(*profile(frame, name), label="on the mesh")
+        axes.set(xlabel="x", ylabel=name, title=title)
+        return
+    scale, focus = colour_scale([frame], name), peak_place(frame, name)
+    draw_field(axes, frame, name, scale, "magma", focus)
+    add_colour_bar(figure, axes, scale, "magma", name)
+    axes.set_title(
+        title + (f", z = {slice_level(frame, 2, focus):.3g}" if layout_of(frame) == "volume" else "")
+    )

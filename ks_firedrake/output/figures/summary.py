@@ -31,6 +31,7 @@ from .fields import (
 )
 from .histories import Table, draw_collapse, draw_histories, field_names, species_names
 from .single import NotebookFigure
+from .steady import steady_figure
 
 # A first cell of this share of the length would be lost on a linear axis.
 _FINE_AT_THE_ORIGIN = 1e-5
@@ -84,6 +85,8 @@ def _collapse_report(folder: Path) -> dict[str, Any]:
 
 def summary_figure(folder: Path, table: Table, entries: list[Entry]) -> Figure:
     frames = [read_frame(folder, entry) for entry in _spread(entries, 4)]
+    if frames and (folder / files.STEADY).exists():
+        return steady_figure(folder, frames[0], field_names(table))
     names, report = field_names(table) if frames else [], _collapse_report(folder)
     if frames and layout_of(frames[0]) == "line":
         frames = [read_frame(folder, entry) for entry in _spread(entries, 400)]
