@@ -47,13 +47,20 @@ def _parser() -> argparse.ArgumentParser:
             )
         return command
 
-    run = add("run", "run a case and write its output folder", takes_case=True)
-    run.add_argument("-o", "--output", type=Path, metavar="DIR", help="the folder (default: output/NAME)")
-    existing = run.add_mutually_exclusive_group()
-    existing.add_argument("--resume", action="store_true", help="go on from the folder's checkpoint")
-    existing.add_argument("--overwrite", action="store_true", help="replace an earlier run in the folder")
-    run.add_argument("--no-plots", action="store_true", help="don't draw summary.png")
+    def add_output(
+        command: argparse.ArgumentParser, folder: str, figures: str, resumes: bool = False
+    ) -> None:
+        command.add_argument("-o", "--output", type=Path, metavar="DIR", help=f"default: output/{folder}")
+        existing = command.add_mutually_exclusive_group()
+        if resumes:
+            existing.add_argument("--resume", action="store_true", help="go on from the folder's checkpoint")
+        existing.add_argument(
+            "--overwrite", action="store_true", help="replace earlier results in the folder"
+        )
+        command.add_argument("--no-plots", action="store_true", help=f"don't draw {figures}")
 
+    run = add("run", "run a case and write its output folder", takes_case=True)
+    add_output(run, "NAME", "summary.png", resumes=True)
     run.add_argument(
         "--accuracy",
         type=float,
@@ -62,21 +69,11 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     fit = add("fit", "find the parameters with which a case matches its measurements", takes_case=True)
-    fit.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: output/NAME-fit")
-    fit.add_argument("--overwrite", action="store_true", help="replace an earlier fit in the folder")
-    fit.add_argument("--no-plots", action="store_true", help="don't draw fit.png and summary.png")
-
+    add_output(fit, "NAME-fit", "fit.png and summary.png")
     steady = add("steady", "find the steady state nearest a case's start, and its stability", takes_case=True)
-    steady.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: output/NAME-steady")
-    steady.add_argument("--overwrite", action="store_true", help="replace earlier results in the folder")
-    steady.add_argument("--no-plots", action="store_true", help="don't draw summary.png")
-
+    add_output(steady, "NAME-steady", "summary.png")
     branches = add("branches", "follow steady states along a parameter, and draw them", takes_case=True)
-    branches.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: output/NAME-branches")
-    existing = branches.add_mutually_exclusive_group()
-    existing.add_argument("--resume", action="store_true", help="go on with the folder's diagram")
-    existing.add_argument("--overwrite", action="store_true", help="replace earlier results in the folder")
-    branches.add_argument("--no-plots", action="store_true", help="don't draw branches.png")
+    add_output(branches, "NAME-branches", "branches.png", resumes=True)
 
     add("cases", "list the built-in cases, or print one as a file to edit").add_argument(
         "name", nargs="?", metavar="NAME"

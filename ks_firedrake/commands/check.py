@@ -31,8 +31,11 @@ def main(arguments: Namespace) -> int:
     if case.refinement:
         say("  Refinement keeps bounds and mass. Its change of the energy is the column transfer_energy.")
     say("\nLinear stability")
-    for line in stability_verdict(simulation).lines():
+    stability = stability_verdict(simulation)
+    for line in stability.lines():
         say(f"  {line}")
+    if stability.obstacle and "t" not in case.model.arguments:
+        say("  `ks-firedrake steady` looks for a steady state on this mesh, and gives its stability.")
     if not arguments.no_plots:
         _draw(case, simulation, arguments.output or Path("output", f"{case.name}-check"))
     return 0

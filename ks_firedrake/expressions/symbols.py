@@ -104,7 +104,7 @@ def substitute(expr: Expr, values: dict[str, Expr]) -> Expr:
         for name, value in values.items()
     }
 
-    def visit(node: Expr) -> Expr:  # ufl.replace takes five times as long, which is much of a small run
+    def visit(node: Expr) -> Expr:  # ufl.replace is slow enough to be much of a small run
         if id(node) not in replaced:
             operands = tuple(map(visit, node.ufl_operands))
             is_same = all(map(operator.is_, operands, node.ufl_operands))

@@ -127,9 +127,13 @@ def stiffness_form(space: WithGeometry) -> ufl.Form:
     return integrand * fd.dx(scheme="KMV", degree=1)  # the trapezoidal rule
 
 
+def is_extruded_or_curved(mesh: MeshGeometry) -> bool:
+    return bool(mesh.extruded) or mesh.coordinates.ufl_element().degree() != 1
+
+
 def _corner_rule_is_consistent(mesh: MeshGeometry) -> bool:
     """It is exact for linear fields on any quadrilateral, but among hexahedra only on parallelepipeds."""
-    if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
+    if is_extruded_or_curved(mesh):
         return False
     if mesh.topological_dimension == 2:
         return True

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..locating import corner_basis
 from ..tolerances import ROUND_OFF, SAME
 from . import radial
-from .geometry import cell_corners, is_periodic, node_positions
+from .geometry import cell_corners, is_extruded_or_curved, is_periodic, node_positions
 from .graph import Graph, Numbering, sum_at_nodes
 from .memory import check_memory
 
@@ -33,7 +33,7 @@ class HighDegreeGraph(Graph):
     is_lumped = True
 
     def __init__(self, mesh: MeshGeometry, degree: int) -> None:
-        if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
+        if is_extruded_or_curved(mesh):
             raise InputError("degree: above 1, it needs a mesh that is neither extruded nor curved.")
         self._corners, self.degree = cell_corners(mesh), degree
         self.element: Element = element(mesh.topological_dimension, self._corners.shape[1], degree)

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..steady.explorer import Branch, Point
+from ..steady.records import Branch, Point
 from . import files
 from .archive import check_version
 from .diagram_folder import FORMAT_VERSION

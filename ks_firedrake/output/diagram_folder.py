@@ -18,8 +18,9 @@ from ..meshes.radial import radial_dimensions
 from ..model.fluid import PRESSURE, VELOCITY
 from ..parallel import gather, on_each_rank, on_root, total
 from ..simulation.simulation import Simulation
-from ..steady.explorer import Branch, Explorer, Point, Trail, Visit
+from ..steady.explorer import Explorer, Trail, Visit
 from ..steady.junctions import Junction
+from ..steady.records import Branch, Point
 from . import files
 from .archive import (
     StoredNodes,

@@ -13,6 +13,7 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 
 from ..errors import InputError
+from ..meshes.geometry import is_extruded_or_curved
 from ..meshes.high_degree import HighDegreeGraph
 from ..parallel import on_each_rank, on_root
 from ..simulation.observer import INTERRUPTED, Observer
@@ -146,7 +147,7 @@ def present_frame(simulation: Simulation) -> Frame:
 
 def check_writable(mesh: MeshGeometry) -> None:
     """Refuse a mesh that frames cannot hold."""
-    if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
+    if is_extruded_or_curved(mesh):
         raise InputError("frames cannot hold an extruded or curved mesh. Use Firedrake's VTKFile.")
 
 

@@ -19,6 +19,7 @@ from ..expressions import (
 )
 from ..meshes import radial
 from ..meshes.boundary import areas, check_markers
+from ..meshes.geometry import is_extruded_or_curved
 from ..meshes.graph import Graph
 from ..model.derived import FluidVelocity, Gradient
 from ..model.equations import Model
@@ -105,7 +106,7 @@ def _check_for_fluid(graph: Graph) -> None:
         raise InputError("fluid: flow with radial symmetry is not supported. Use a 3D mesh.")
     if not 2 <= mesh.topological_dimension == mesh.geometric_dimension:
         raise InputError("fluid: needs a flat 2D mesh or a 3D one. On a line or a surface, give a velocity.")
-    if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
+    if is_extruded_or_curved(mesh):
         raise InputError("fluid: needs a mesh that is neither extruded nor curved.")
     if graph.degree == 1 and graph.space != fd.FunctionSpace(mesh, "CG", 1):
         raise InputError("fluid: needs a scheme whose signals lie at the vertices, where its pressure does.")

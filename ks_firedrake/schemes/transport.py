@@ -112,7 +112,7 @@ class SpeciesTransport:
 
     @cached_property
     def smooth_flux(self) -> LinkFlux:
-        """One with no logarithm or limiter, and so tame near the bounds: a first guess for hard stages."""
+        """One with no logarithm and a gentle limit, tame near the bounds: a first guess for hard stages."""
         species, fitted, density = self._species, ScharfetterGummel(), self._typical_density
         if self._is_high:
             return self._of_high_degree(_NEARLY_EMPTY_IN_A_GUESS)

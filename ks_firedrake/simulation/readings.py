@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError, about
 from ..expressions import COORDINATES, Program, symbol
 from ..locating import NEAR, Cells
-from ..meshes.geometry import cell_corners
+from ..meshes.geometry import cell_corners, is_extruded_or_curved
 from ..meshes.high_degree import HighDegreeGraph
 from ..model.derived import Coefficient, Gradient
 from ..model.terms import Term, TermReader
@@ -62,7 +62,7 @@ class Probes:
         mesh, self._comm = scheme.mesh, scheme.comm
         if points.ndim != 2 or points.shape[1] != mesh.geometric_dimension or not np.isfinite(points).all():
             raise InputError(f"a point needs {mesh.geometric_dimension} finite coordinate(s) on this mesh.")
-        if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
+        if is_extruded_or_curved(mesh):
             raise InputError(
                 "points cannot be read on an extruded or curved mesh. Use Firedrake's PointEvaluator."
             )

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..linear.options import SolverOptions
 from ..model.fluid import PRESSURE, VELOCITY
-from ..parallel import anywhere, global_max, total
+from ..parallel import anywhere, global_max, global_sum, total
 from ..system.state import State
 from ..system.system import System
 from ..tolerances import SAME
@@ -180,8 +180,17 @@ class SteadyEquations:
         self._value = value
 
     def _invariants(self) -> np.ndarray:
-        columns = [each.array_r for each in self.system.invariants]
+        totals = [(each.array_r.copy(), is_promised) for each, is_promised in self.system.closed_totals()]
+        columns = [each for each, is_promised in totals if is_promised or self._is_kept(each)]
         return np.reshape(columns, (len(columns), len(self.shares))).T
+
+    def _is_kept(self, amounts: np.ndarray) -> bool:
+        """A user's flux or weak form may keep a total without a promise. Ripples on the data show it."""
+        y, mass = self.start[:-1], self.system.mass
+        rippled = np.where(y == 0, 0.1, y) * np.random.default_rng(0).uniform(0.9, 1, len(y))
+        masses = mass.getRowSum().array_r
+        gains = self.system.rate(self.t, rippled).array_r * amounts / np.where(masses > 0, masses, np.inf)
+        return abs(global_sum(self.comm, gains)) <= SAME * global_sum(self.comm, np.abs(gains))
 
     def is_finite(self, values: np.ndarray) -> bool:
         return not anywhere(self.comm, ~np.isfinite(values))

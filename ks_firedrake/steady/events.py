@@ -14,10 +14,10 @@ import scipy
 from ..errors import SolverError
 from ..parallel import total
 from .curve import Metric, Sample, between, on_plane
+from .records import BRANCH, FOLD, HOPF
 from .remarks import unresolved_mode
 from .spectrum import Spectrum
 
-FOLD, BRANCH, HOPF = "fold", "branch", "hopf"
 #: An event is enclosed in so short an arclength, and then interpolated. That leaves about the square.
 ENCLOSED = 2e-3
 # Events that are nearer to each other are one multiple event.

@@ -1,6 +1,6 @@
 """Follows a branch and those that leave it, one step at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,60 +9,19 @@ import numpy as np
 from ..errors import SolverError
 from .curve import FIRST_STEP, Metric, Sample, at_value, on_plane, step_from, way_to_extinction
 from .equations import Parameter, SteadyEquations
-from .events import BRANCH, ENCLOSED, FOLD, HOPF, Event, examined
+from .events import ENCLOSED, Event, examined
 from .junctions import Junction, departures
 from .newton import Solution
-from .remarks import DOUBTFUL, threshold_notes, unresolved_state
+from .records import BRANCH, WORDS, Branch, Point
+from .remarks import DOUBTFUL, NEUTRAL, threshold_notes, unresolved_state
 from .search import nearest_state
 
-_WORDS = {FOLD: "fold", BRANCH: "branch point", HOPF: "Hopf point"}
 _MOST_STEPS, _MOST_BRANCHES = 2000, 200
 # With so many times as much detail as the mesh resolves, or after so many steps with too much, a branch would
 # go on with states that only the mesh has.
 _HOPELESS, _MOST_UNRESOLVED = 3, 60
 # A branch leaves for infinity if a field grows so many times within this share of the parameter's unit.
 _GROWTH, _STANDSTILL = 30, 2e-3
-
-
-@dataclass
-class Branch:
-    """One curve of a diagram."""
-
-    number: int
-    #: The branch that it leaves, and the parameter's value there. Branch 0 leaves none.
-    parent: int | None
-    start: float
-    #: How many switches lead to it from branch 0.
-    depth: int
-    #: Why it goes no further; None while it is being followed.
-    ending: str | None = None
-
-    def lines(self, parameter: str, points: Iterable["Point"]) -> list[str]:
-        """In words, with those of the points that lie on it."""
-        origin = "starts" if self.parent is None else f"leaves branch {self.parent}"
-        lines = [f"branch {self.number} {origin} at {parameter} = {self.start:.7g}"]
-        for point in points:
-            if point.branch == self.number:
-                details = f", multiplicity {point.multiplicity}" * (point.multiplicity > 1)
-                details += f", frequency {point.frequency:.6g}" if point.frequency else ""
-                lines.append(f"  {_WORDS[point.kind]} at {parameter} = {point.value:.7g}{details}")
-        return lines + [f"  {self.ending}"] * bool(self.ending)
-
-
-@dataclass
-class Point:
-    """A fold, a branch point or a Hopf point."""
-
-    #: "fold", "branch" or "hopf".
-    kind: str
-    branch: int
-    value: float
-    #: How many eigenvalues cross there. A complex pair counts once.
-    multiplicity: int
-    #: Of a Hopf point, in radians per unit of time.
-    frequency: float | None
-    #: Its row in the table.
-    row: int
 
 
 class Visit(NamedTuple):
@@ -126,12 +85,12 @@ class Explorer:
         point = nearest_state(equations, equations.start).point
         first = Sample.of(*at_value(equations, point, parameter.last - parameter.first))
         self.branches.append(Branch(0, None, first.value, 0))
-        self._set_out(first, np.zeros(len(equations.parts)), FIRST_STEP)
+        self._set_out(first, np.zeros(len(equations.parts)))
         return [self._visit(first)]
 
-    def _set_out(self, first: Sample, sizes: np.ndarray, length: float) -> None:
+    def _set_out(self, first: Sample, sizes: np.ndarray) -> None:
         sizes = Metric(self.equations, sizes, first.value).at(first).sizes
-        self.trail = Trail([first], sizes, length, (sizes.tolist(), first.value))
+        self.trail = Trail([first], sizes, FIRST_STEP, (sizes.tolist(), first.value))
 
     def _explore(self, junction: Junction) -> Iterator[list[Visit]]:
         value, tried = float(junction.point[-1]), []
@@ -164,7 +123,7 @@ class Explorer:
             return []
         first, parent = Sample.of(solution, tangent), self.branches[junction.branch]
         self.branches.append(Branch(len(self.branches), parent.number, value, parent.depth + 1))
-        self._set_out(first, junction.sizes, FIRST_STEP)
+        self._set_out(first, junction.sizes)
         return [self._row(junction.point, first.spectrum.unstable), self._visit(first)]
 
     def _follow(self) -> Iterator[list[Visit]]:
@@ -194,45 +153,54 @@ class Explorer:
             visits.append(self._row(each.point, unstable))
             if ending := self._pass(metric, each, after):
                 return ending
+        if last.spectrum.neutral and new.spectrum.neutral and trail.length > 4 * FIRST_STEP:
+            self.notes.setdefault(
+                "neutral", f"at {self.where(new.value)} on branch {len(self.branches) - 1}, {NEUTRAL}"
+            )
         trail.steps, metric = trail.steps + 1, metric.at(new)
         trail.sizes = metric.sizes
-        return self._ending(metric, trail, visits)
+        if new.value in self.parameter.range:
+            return f"it reaches {self.where(new.value)}"
+        return self._extinction(metric, trail, visits) or self._too_fine(trail) or self._endless(trail)
 
-    def _ending(self, metric: Metric, trail: Trail, visits: list[Visit]) -> str | None:
-        (before, last), parameter = trail.samples, self.equations.parameter
-        if last.value in parameter.range:
-            return f"it reaches {self.where(last.value)}"
+    def _extinction(self, metric: Metric, trail: Trail, visits: list[Visit]) -> str | None:
+        """Where a whole field and an eigenvalue reach 0, the branch meets one without that field."""
+        equations, last = self.equations, trail.samples[-1]
         way, name = way_to_extinction(metric, last)
-        slowest = [np.abs(each.spectrum.values).min(initial=np.inf) for each in (before, last)]
-        if way < ENCLOSED / 2 and slowest[1] < slowest[0] / 2:
-            change = last.tangent * (way / metric.length(last.tangent))
-            if parameter.range[0] < last.value + change[-1] < parameter.range[1]:
-                point = self.equations.moved(last.point, change)
-                # Fields that it feeds go with it.
-                point[:-1] *= self.equations.spread(
-                    self.equations.largest(point) > 0.1 * self.equations.largest(last.point)
-                )
-                visits.append(self._row(point, last.spectrum.unstable))
-                self._pass(metric, Event(BRANCH, point, last.tangent), last)
-                return f"{name} dies out at {self.where(point[-1])}"
+        before, now = (np.abs(each.spectrum.values).min(initial=np.inf) for each in trail.samples)
+        if not (way < ENCLOSED / 2 and now < before / 2):
+            return None
+        change = last.tangent * (way / metric.length(last.tangent))
+        if not self.parameter.range[0] < last.value + change[-1] < self.parameter.range[1]:
+            return None
+        point = equations.moved(last.point, change)
+        survives = (
+            equations.largest(point) > equations.largest(last.point) / 10
+        )  # fields that it feeds go too
+        point[:-1] *= equations.spread(survives)
+        visits.append(self._row(point, last.spectrum.unstable))
+        self._pass(metric, Event(BRANCH, point, last.tangent), last)
+        return f"{name} dies out at {self.where(point[-1])}"
+
+    def _too_fine(self, trail: Trail) -> str | None:
+        before, last = trail.samples
         trail.unresolved = trail.unresolved + 1 if last.unresolved else 0
         self.was_resolved |= not before.unresolved
-        if (
-            self.was_resolved
-            and last.unresolved
-            and (
-                trail.unresolved > _MOST_UNRESOLVED
-                or unresolved_state(self.equations, last.point, last.scales, _HOPELESS)
-            )
-        ):
+        if not (self.was_resolved and last.unresolved):
+            return None
+        is_hopeless = unresolved_state(self.equations, last.point, last.scales, _HOPELESS)
+        if is_hopeless or trail.unresolved > _MOST_UNRESOLVED:
             return f"the mesh cannot follow it beyond {self.where(last.value)}"
-        sizes, value = trail.milestone
+        return None
+
+    def _endless(self, trail: Trail) -> str | None:
+        value, (sizes, earlier) = trail.samples[-1].value, trail.milestone
         if any(now > _GROWTH * then > 0 for now, then in zip(trail.sizes, sizes)):
-            if abs(last.value - value) < _STANDSTILL * parameter.unit(value):
-                return f"it grows without bound near {self.where(last.value)}"
-            trail.milestone = trail.sizes.tolist(), last.value
+            if abs(value - earlier) < _STANDSTILL * self.parameter.unit(earlier):
+                return f"it grows without bound near {self.where(value)}"
+            trail.milestone = trail.sizes.tolist(), value
         if trail.steps >= _MOST_STEPS:
-            return f"it was left at {self.where(last.value)}, after {_MOST_STEPS} steps"
+            return f"it was left at {self.where(value)}, after {_MOST_STEPS} steps"
         return None
 
     def _pass(self, metric: Metric, event: Event, beside: Sample) -> str | None:
@@ -257,7 +225,7 @@ class Explorer:
         if event.unresolved:
             self.notes.setdefault(
                 f"mode {branch.number}",
-                f"the mesh is too coarse for the mode of the {_WORDS[event.kind]} at {self.where(value)} on "
+                f"the mesh is too coarse for the mode of the {WORDS[event.kind]} at {self.where(value)} on "
                 f"branch {branch.number}, so its place may be off. Use more cells.",
             )
         if event.kind == BRANCH:
@@ -293,7 +261,6 @@ class Explorer:
 
     def sample_again(self, point: np.ndarray, tangent: np.ndarray, sizes: np.ndarray) -> Sample:
         """One that a checkpoint holds."""
-        solution = on_plane(self.equations, point, Metric(self.equations, sizes, point[-1]).normal(tangent))[
-            0
-        ]
+        normal = Metric(self.equations, sizes, point[-1]).normal(tangent)
+        solution, _ = on_plane(self.equations, point, normal)
         return Sample.of(solution._replace(point=point), tangent)

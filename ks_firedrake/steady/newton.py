@@ -59,9 +59,8 @@ class Steps:
             columns.append(linear.times * np.sign(conserved))
         self._totals = len(rows)
         if is_pinned:  # the unknown is the pattern's speed
-            for motion in equations.symmetries.directions(
-                equations.state(point), linear.field_scales, _TO_BE_PINNED
-            ).T:
+            state = equations.state(point)
+            for motion in equations.symmetries.directions(state, linear.field_scales, _TO_BE_PINNED).T:
                 rows.append(equations.shares * motion / linear.scales)
                 columns.append(linear.times_mass(motion / linear.scales))
         self._pinned = slice(self._totals, len(rows))
@@ -112,11 +111,10 @@ class Steps:
 
     def sizes(self, change: np.ndarray, scales: np.ndarray) -> tuple[float, float]:
         """Its largest entry and its root mean square."""
-        x, of_value = np.abs(change[:-1]) / scales, abs(change[-1]) / self._unit if self._varies else 0.0
-        comm, shares = self._equations.comm, self._equations.shares
-        return max(global_max(comm, x), of_value), float(
-            np.hypot(global_sum(comm, shares * x**2) ** 0.5, of_value)
-        )
+        comm, x = self._equations.comm, np.abs(change[:-1]) / scales
+        of_value = abs(change[-1]) / self._unit
+        squares = global_sum(comm, self._equations.shares * x**2) + of_value**2
+        return max(global_max(comm, x), of_value), squares**0.5
 
 
 @event("KSSteadyState")
@@ -173,13 +171,13 @@ def _iterate(
                 point = equations.moved(point, change)
             rate = equations.rate(point)
             if not steps.residual(point, rate, speeds) <= _MOST_RESIDUAL:
-                raise SolverError("no state within the bounds has the totals of the initial data")
+                raise SolverError("the bounds leave a residual that no step removes")
             return Solution(point, steps.residual(point, rate), steps)
         was_round_off = before <= _ROUND_OFF
-        is_large = size > _LARGE_STEP
-        point = (
-            _damped(equations, steps, change, scales, size) if is_large else equations.moved(point, change)
-        )
+        if size > _LARGE_STEP:
+            point = _damped(equations, steps, change, scales, size)
+        else:
+            point = equations.moved(point, change)
         point = equations.without_traces(point, seen)
     raise SolverError(f"Newton's method has not converged in {most} steps")
 
@@ -191,15 +189,13 @@ def _damped(
     share, value = 1.0, steps.linear.point[-1]
     while share >= _LEAST_DAMPING:
         trial = equations.moved(steps.linear.point, share * change)
-        if (
-            trial[-1] != value
-        ):  # the Jacobian belongs to the old value, and a step along a branch can be redone
+        if trial[-1] != value:  # the Jacobian is the old value's, and a step along a branch can be redone
             return trial
         rate = equations.rate(trial)
-        if (
-            equations.is_finite(rate)
-            and steps.sizes(steps.correction(trial, rate), scales)[1] < (1 - share / 4) * size
-        ):
+        following = (
+            steps.sizes(steps.correction(trial, rate), scales)[1] if equations.is_finite(rate) else np.inf
+        )
+        if following < (1 - share / 4) * size:
             return trial
         share /= 2
     raise SolverError("Newton's method gets no nearer to a steady state")

@@ -13,6 +13,10 @@ from .equations import SteadyEquations
 # A field that varies by less than this share of its scale, or takes less part in a mode, has no pattern.
 _NO_PATTERN, _NO_PART = 1e-6, 1e-2
 
+NEUTRAL = (
+    "an eigenvalue has a real part of 0, up to round-off, so they do not settle the stability. "
+    "The state is a bifurcation point, or one of a family, or moves too slowly to tell."
+)
 DOUBTFUL = (
     "a flow makes the modes so nearly parallel that round-off decides the eigenvalues. They are not to be "
     "trusted, and a disturbance may grow by many digits while it is carried away. A run shows what happens."

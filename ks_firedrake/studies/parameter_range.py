@@ -75,7 +75,7 @@ class ParameterRange:
         initial = self._varying_data(simulation, ends)
         self._assign(ends[0])
         system = simulation.system
-        if not (system.scheme.model.depends_on(self._constants) or (initial and system.invariants)):
+        if not (system.scheme.model.depends_on(self._constants) or (initial and system.closed_totals())):
             raise InputError(
                 f"branches.parameter: {self.name} is in no term of the model, and changes no conserved total."
             )
@@ -102,7 +102,7 @@ class ParameterRange:
     def _form(self, simulation: Simulation, value: float) -> object:
         self._assign(value)
         try:
-            return len(simulation.system.invariants), simulation.system.scheme.model.elliptic
+            return len(simulation.system.closed_totals()), simulation.system.scheme.model.elliptic
         except InputError:
             return None
 
@@ -120,7 +120,7 @@ class ParameterRange:
             return np.concatenate(list((blocks | sampled).values()))
 
         self._assign(ends[0])
-        if not simulation.system.invariants:
+        if not simulation.system.closed_totals():
             return None
         found = []
         for share in _PROBES:

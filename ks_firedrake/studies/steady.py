@@ -17,7 +17,7 @@ from ..simulation.diagnostics import Row
 from ..simulation.initial import InitialData
 from ..simulation.simulation import Simulation
 from ..steady.equations import SteadyEquations
-from ..steady.remarks import DOUBTFUL, threshold_notes, unresolved_mode, unresolved_state
+from ..steady.remarks import DOUBTFUL, NEUTRAL, threshold_notes, unresolved_mode, unresolved_state
 from ..steady.search import nearest_state
 from ..steady.spectrum import spectrum
 
@@ -126,12 +126,7 @@ def steady_state(case: Source, initial: Mapping[str, InitialData] | None = None)
         place := unresolved_mode(equations, found.modes[:, found.unstable - 1], linear.field_scales)
     ):
         notes.append(f"the mesh is too coarse for an unstable mode of {place}, so their number may be off.")
-    notes += [DOUBTFUL] * found.is_doubtful
-    if found.neutral:
-        notes.append(
-            "an eigenvalue has a real part of 0, up to round-off, so they do not settle the stability. "
-            "This state is a bifurcation point, or one of a family, or moves too slowly to tell."
-        )
+    notes += [DOUBTFUL] * found.is_doubtful + [NEUTRAL] * bool(found.neutral)
     simulation.start_at(equations.state(solution.point))
     fields = dict(simulation.functions)
     for name in simulation.fields:

@@ -246,6 +246,10 @@ class System:
     @property
     def invariants(self) -> list[PETSc.Vec]:
         """Each c for which c·y is known to stay constant. `c.getName()` says what it sums."""
+        return [amounts for amounts, is_promised in self.closed_totals() if is_promised]
+
+    def closed_totals(self) -> list[tuple[PETSc.Vec, bool]]:
+        """Those that no reaction or boundary changes, and whether the scheme promises to keep each."""
         self.update()
         closed = [
             name
@@ -259,9 +263,9 @@ class System:
                 for name, weight in weights.items()
             }
             leaks = any("mass" in self.scheme.faults(name) for name in weights if name in self.species)
-            if not (leaks or all(self.balances[name].is_elliptic for name in weights)):
-                found.append(self._vector(amounts))
-                found[-1].setName(total_name(self.scheme.model, weights))
+            if not all(self.balances[name].is_elliptic for name in weights):
+                found.append((self._vector(amounts), not leaks))
+                found[-1][0].setName(total_name(self.scheme.model, weights))
         return found
 
     @property

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
 from ...errors import unknown
+from ...steady.records import BRANCH, FOLD, HOPF, WORDS
 from ..files import VELOCITY
 from .fields import colour_scale, draw_field, draw_streamlines, layout_of, peak_place, profile
 from .single import NotebookFigure
@@ -17,7 +18,7 @@ from .single import NotebookFigure
 if TYPE_CHECKING:
     from ..diagram import Diagram
 
-_MARKERS = {"fold": ("s", "fold"), "branch": ("o", "branch point"), "hopf": ("^", "Hopf point")}
+_MARKERS = {FOLD: "s", BRANCH: "o", HOPF: "^"}
 _STYLES: dict[bool, dict[str, Any]] = {
     True: {"linewidth": 2.4, "solid_capstyle": "round", "zorder": 2.5},
     False: {"linewidth": 1.1, "linestyle": (0, (4, 2))},
@@ -140,10 +141,10 @@ def _mark_points(axes: Axes, diagram: "Diagram", column: str) -> None:
         Line2D([], [], color="black", label="stable" if kind else "unstable", **_STYLES[kind])
         for kind in _STYLES
     ]
-    for kind, (marker, label) in _MARKERS.items():
+    for kind, marker in _MARKERS.items():
         if rows := [each.row for each in diagram.points if each.kind == kind]:
             places = diagram.table["value"][rows], diagram.table[column][rows]
-            legend += axes.plot(*places, marker, label=label, **_MARKED)
+            legend += axes.plot(*places, marker, label=WORDS[kind], **_MARKED)
     axes.legend(
         handles=legend, loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, fontsize="small"
     )
