@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 from mpi4py import MPI
 
 from ..errors import InputError
@@ -23,8 +24,8 @@ if TYPE_CHECKING:
 
 # A value names a row up to this share of itself, so that it may be typed as it was printed.
 _SAME_VALUE = 5e-7
-# A row serves for a cubic if it lies at least this share of the gap beyond it.
-_APART = 0.3
+# So many further rows on each side serve for interpolating, if they lie this share of the gap apart.
+_BEYOND, _APART = 2, 0.3
 
 
 def load_branches(folder: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> "Diagram":
@@ -132,7 +133,7 @@ class Diagram:
         return BranchState(frame, counts[crossing - 1], words, self._radial, self._comm)
 
     def _interpolated(self, rows: np.ndarray, place: int, value: float) -> Frame:
-        """By a cubic in the arclength, through the two rows around the value and one more on each side."""
+        """By a polynomial in the arclength, through the rows around the value."""
         base, values = self.frame(rows[place]), self.table["value"][rows]
         fields = {place: base.fields, place + 1: _on_cells_of(base, self.frame(rows[place + 1]))}
         sizes = {name: max(np.abs(each[name]).max() for each in fields.values()) or 1 for name in self.fields}
@@ -147,11 +148,13 @@ class Diagram:
         gap = distance(place, place + 1)
         lengths = {place: 0.0, place + 1: 1.0}
         for end, side in ((place, -1), (place + 1, 1)):
+            most = len(lengths) + _BEYOND
             for other in range(end + side, len(rows) if side > 0 else -1, side):
+                if len(lengths) == most:
+                    break
                 fields[other] = _on_cells_of(base, self.frame(rows[other]))
                 if distance(end, other) > _APART * gap:
-                    lengths[other] = lengths[end] + side * distance(end, other) / gap
-                    break
+                    lengths[other], end = lengths[end] + side * distance(end, other) / gap, other
         chosen, basis = list(lengths), np.linalg.inv(np.vander(list(lengths.values())))
         roots = np.roots(basis @ (values[chosen] - value))
         straight = (value - values[place]) / (values[place + 1] - values[place])
@@ -159,10 +162,10 @@ class Diagram:
         blended = {}
         for name in base.fields:
             known = np.array([fields[each][name] for each in chosen])
-            cubic = np.tensordot(weights, known, 1)
-            # A cubic may swing through a bound, which a straight line cannot.
-            is_within = known.min() <= cubic.min() and cubic.max() <= known.max()
-            blended[name] = cubic if is_within else (1 - straight) * known[0] + straight * known[1]
+            curved = np.tensordot(weights, known, 1)
+            # A polynomial may swing through a bound, which a straight line cannot.
+            is_within = known.min() <= curved.min() and curved.max() <= known.max()
+            blended[name] = curved if is_within else (1 - straight) * known[0] + straight * known[1]
         return replace(base, fields=blended)
 
     def figure(self, column: str | None = None) -> "Figure":
@@ -201,15 +204,11 @@ def _on_cells_of(base: Frame, frame: Frame) -> dict[str, np.ndarray]:
     if np.array_equal(base.corners, frame.corners):
         return frame.fields
 
-    def order(of: Frame) -> np.ndarray:
-        lowest, highest = (
-            np.broadcast_to(end(of.corners, axis=1, keepdims=True), of.corners.shape)
-            for end in (np.min, np.max)
-        )
-        middle = np.broadcast_to(np.sort(of.corners, axis=1)[:, 1:2], of.corners.shape)
-        return np.lexsort(np.concatenate([lowest, highest, middle, of.corners], axis=2).reshape(-1, 12).T)
-
-    places = order(frame)[np.argsort(order(base))]
+    # A corner is moved towards its cell's centre, so that each has a place of its own.
+    ours, theirs = (
+        (9 * each.corners + each.corners.mean(axis=1, keepdims=True)).reshape(-1, 3) for each in (base, frame)
+    )
+    places = scipy.spatial.KDTree(theirs).query(ours)[1]
     return {
         name: values.reshape(-1, *values.shape[2:])[places].reshape(values.shape)
         for name, values in frame.fields.items()

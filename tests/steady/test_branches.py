@@ -267,7 +267,8 @@ def test_two_ranks_agree_with_one(tmp_path):
             [each.value for each in one.points], rel=1e-7
         )
         for branch in range(count):
-            first, second = (each.state(branch, one.ends[1]).arrays("u")[1] for each in (one, two))
+            states = [each.state(branch, one.ends[1]) for each in (one, two)]
+            first, second = (each.sample("u", None, states[0].arrays("u")[0]) for each in states)
             np.testing.assert_allclose(first, second, rtol=1e-6)
 
 

@@ -29,7 +29,7 @@ def test_a_flat_state_has_the_eigenvalues_of_linear_theory():
     assert state.diagnostics["u_mass"] == pytest.approx(10, abs=1e-11)
 
 
-@pytest.mark.parametrize(("cells", "degree"), [(400, 1), (40, 3)])
+@pytest.mark.parametrize(("cells", "degree"), [(400, 1), (80, 3)])
 def test_a_state_may_be_empty_in_places(cells, degree):
     mesh = f"lower=[-2], upper=[2], cells={cells}"
     state = steady(
