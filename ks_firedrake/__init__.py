@@ -29,6 +29,8 @@ __all__ = [  # noqa: F405
     "Mobility",
     "Model",
     "Observer",
+    "Outcome",
+    "OutcomeWatch",
     "OutputError",
     "OutputFolder",
     "PorousMedium",
@@ -46,6 +48,7 @@ __all__ = [  # noqa: F405
     "SplitStep",
     "SteadyState",
     "Step",
+    "Sweep",
     "System",
     "Upwind",
     "VertexScheme",
@@ -63,6 +66,7 @@ __all__ = [  # noqa: F405
     "load_branches",
     "load_case",
     "load_run",
+    "load_sweep",
     "mean",
     "models",
     "plot",
@@ -71,6 +75,7 @@ __all__ = [  # noqa: F405
     "read_gmsh",
     "sphere_mesh",
     "steady_state",
+    "sweep",
     "verify",
 ]
 

@@ -2,6 +2,7 @@
 
 # ruff: noqa: F401
 from .analysis.collapse import collapse_report
+from .analysis.outcome import Outcome, OutcomeWatch
 from .analysis.verification import verify
 from .cases.build import load_case
 from .data.measured import Measured
@@ -29,6 +30,7 @@ from .output.folder import OutputFolder
 from .output.progress import Progress
 from .output.snapshots import Snapshots
 from .output.stored_run import load_run
+from .output.sweep import Sweep, load_sweep
 from .schemes.dg import DGScheme
 from .schemes.fluxes import Centred, Flux, Limited, ScharfetterGummel, Upwind
 from .schemes.scheme import Scheme
@@ -40,4 +42,5 @@ from .simulation.simulation import Simulation
 from .studies.branches import branches
 from .studies.fitting import fit
 from .studies.steady import SteadyState, steady_state
+from .studies.sweep import sweep
 from .system.system import System

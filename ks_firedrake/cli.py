@@ -1,7 +1,6 @@
 """The ks-firedrake command. It loads Firedrake only for the subcommands that solve."""
 
 import argparse
-import gc
 import io
 import os
 import re
@@ -10,12 +9,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 
 from . import __version__
 from .cases.library import builtin_case, builtin_cases
 from .errors import InputError, Interrupted, OutputError, SolverError, require_firedrake
-from .process import as_a_command, find_writable_caches
+from .process import as_a_command, find_writable_caches, import_for_good
 
 _PETSC_HELP = (
     "PETSc options are typed as in any PETSc program. Bare ones (-snes_monitor, -ksp_type gmres) go to the "
@@ -53,11 +51,15 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("-o", "--output", type=Path, metavar="DIR", help=f"default: output/{folder}")
         existing = command.add_mutually_exclusive_group()
         if resumes:
-            existing.add_argument("--resume", action="store_true", help="go on from the folder's checkpoint")
+            existing.add_argument("--resume", action="store_true", help="go on with the work in the folder")
         existing.add_argument(
             "--overwrite", action="store_true", help="replace earlier results in the folder"
         )
         command.add_argument("--no-plots", action="store_true", help=f"don't draw {figures}")
+
+    def add_workers(command: argparse.ArgumentParser, default: int | None) -> None:
+        summary = f"make so many runs at once (default: {default or 'one on each core'})"
+        command.add_argument("-j", "--workers", type=int, default=default, metavar="N", help=summary)
 
     run = add("run", "run a case and write its output folder", takes_case=True)
     add_output(run, "NAME", "summary.png", resumes=True)
@@ -70,6 +72,11 @@ def _parser() -> argparse.ArgumentParser:
 
     fit = add("fit", "find the parameters with which a case matches its measurements", takes_case=True)
     add_output(fit, "NAME-fit", "fit.png and summary.png")
+    add_workers(fit, 1)
+    sweep = add("sweep", "run each combination of some values, and draw the outcomes", takes_case=True)
+    add_output(sweep, "NAME-sweep", "sweep.png", resumes=True)
+    add_workers(sweep, None)
+    sweep.add_argument("--time-limit", type=float, metavar="SECONDS", help="end a run that takes longer")
     steady = add("steady", "find the steady state nearest a case's start, and its stability", takes_case=True)
     add_output(steady, "NAME-steady", "summary.png")
     branches = add("branches", "follow steady states along a parameter, and draw them", takes_case=True)
@@ -82,7 +89,7 @@ def _parser() -> argparse.ArgumentParser:
     check.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: output/NAME-check")
     check.add_argument("--no-plots", action="store_true", help="don't draw initial.png")
 
-    plot = add("plot", "draw the figures of a run or a diagram, finished or not")
+    plot = add("plot", "draw the figures of a run, a sweep or a diagram, finished or not")
     plot.add_argument("folder", type=Path, metavar="DIR")
     plot.add_argument("--animate", action="store_true", help="also write animation.gif")
 
@@ -97,6 +104,7 @@ def _parser() -> argparse.ArgumentParser:
         "-o", "--output", type=Path, metavar="DIR", help="default: output/NAME-in-space or -in-time"
     )
     converge.add_argument("--overwrite", action="store_true", help="replace an earlier study in the folder")
+    add_workers(converge, 1)
     return parser
 
 
@@ -104,10 +112,10 @@ def _split_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]]:
     """Ours and PETSc's. argparse would read -options_file as -o."""
     ours, petsc, takes_value = list[str](), list[str](), False
     for word in words:
-        is_option = bool(re.match(r"-[A-Za-z]\S", word))
+        is_option = bool(re.match(r"(?!-j=?\d+$)-[A-Za-z]\S", word))
         is_ours = (
             word.startswith("--")
-            or word in ("-o", "-h")
+            or re.fullmatch(r"-o|-h|-j=?\d*", word)
             or word in builtin_cases()
             or word.lower().endswith(".toml")
         )
@@ -122,18 +130,6 @@ def _cases(name: str | None) -> None:
         return
     for case, path in builtin_cases().items():
         print(f"{case:25}", path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# "))
-
-
-def _import_for_good(name: str) -> ModuleType:
-    """Modules stay to the end. If the collector looks through them, start and exit take two seconds more."""
-    if name in sys.modules or f"{__package__}{name}" in sys.modules:
-        return import_module(name, __package__)
-    gc.disable()
-    try:
-        return import_module(name, __package__)
-    finally:
-        gc.freeze()
-        gc.enable()
 
 
 def _dispatch(arguments: argparse.Namespace, petsc: list[str]) -> int:
@@ -151,10 +147,10 @@ def _dispatch(arguments: argparse.Namespace, petsc: list[str]) -> int:
         find_writable_caches()
         # Importing Firedrake hands sys.argv to PETSc, which would report any signal as a crash.
         typed, sys.argv = sys.argv, [sys.argv[0], "-no_signal_handler", *petsc]
-        _import_for_good("firedrake")
+        import_for_good("firedrake")
         sys.argv = typed
         import_module(".internals", __package__).check_firedrake()
-        return _import_for_good(f".commands.{arguments.command}").main(arguments)
+        return import_for_good(f"{__package__}.commands.{arguments.command}").main(arguments)
     return 0
 
 

@@ -1,5 +1,6 @@
 """What a process meets around its work: signals, a console that fails, and caches that it may not write."""
 
+import gc
 import os
 import signal
 import sys
@@ -7,8 +8,9 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from importlib import import_module
 from pathlib import Path
-from types import FrameType
+from types import FrameType, ModuleType
 from typing import Any, TextIO
 
 from .errors import Interrupted
@@ -75,6 +77,18 @@ def as_a_command() -> Iterator[Console]:
             yield output
     finally:
         restore_signals(before)
+
+
+def import_for_good(name: str) -> ModuleType:
+    """Modules stay to the end. If the collector looks through them, start and exit take two seconds more."""
+    if name in sys.modules:
+        return sys.modules[name]
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def find_writable_caches() -> None:

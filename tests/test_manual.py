@@ -101,9 +101,9 @@ def test_objects_show_what_they_are():
 
 LAYERS = [
     *("errors", "process", "display", "tolerances", "verdicts", "log", "parallel", "locating", "internals"),
-    "elements",
+    *("elements", "workers"),
     *("expressions", "model", "meshes", "linear", "schemes", "data", "fluid", "system"),
-    *("solvers", "integrators", "simulation", "steady", "analysis", "output", "cases", "studies", "commands"),
+    *("solvers", "integrators", "steady", "simulation", "analysis", "output", "cases", "studies", "commands"),
 ]
 
 

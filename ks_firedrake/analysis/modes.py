@@ -17,7 +17,7 @@ from ..schemes.scheme import Scheme
 _MOST_INDICES = {1: 2000, 2: 150, 3: 30}
 # Those of any other domain come from a sparse factorisation, which must stay quick.
 _MOST_UNKNOWNS = {1: 10**6, 2: 200_000, 3: 15_000}
-_EIGENVECTORS = 8
+_EIGENVECTORS, _LISTED = 8, 150
 # A scaled eigenvalue below this belongs to the constant.
 _ZERO = 1e-13
 
@@ -39,6 +39,14 @@ def domain_modes(scheme: Scheme, targets: list[float]) -> list[Mode] | None:
     if graph.size > _MOST_UNKNOWNS[mesh.topological_dimension]:
         return None
     return _mesh_modes(scheme, targets)
+
+
+def domain_wavenumbers(scheme: Scheme) -> np.ndarray:
+    """Those of the longest waves. Shorter ones lie so close together that a sample stands for them."""
+    modes = domain_modes(scheme, []) or []
+    longest = np.unique([mode.wavenumber for mode in modes])[:_LISTED]
+    first = longest[-1] if modes else np.pi / np.ptp(scheme.signal_graph.bounding_box, axis=0).max()
+    return np.append(longest, np.geomspace(first, 1e3 * first, _LISTED))
 
 
 def _box_modes(scheme: Scheme, targets: list[float]) -> list[Mode]:

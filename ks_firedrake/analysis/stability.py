@@ -107,13 +107,16 @@ class StabilityVerdict:
         return lines if is_good else [*lines, f"the pattern would grow at the wrong pace. {remedy}"]
 
 
+def field_means(simulation: Simulation) -> dict[str, float]:
+    volume = simulation.scheme.density_graph.total_volume
+    return {name: simulation.diagnostics[f"{name}_mass"] / volume for name in simulation.fields}
+
+
 def stability_verdict(simulation: Simulation) -> StabilityVerdict:
     """For the constant steady state that the means of the present fields lead to."""
     scheme = simulation.scheme
-    volume = scheme.density_graph.total_volume
-    means = {name: simulation.diagnostics[f"{name}_mass"] / volume for name in simulation.fields}
     try:
-        theory = LinearStability(scheme.model, means)
+        theory = LinearStability(scheme.model, field_means(simulation))
     except InputError as reason:
         return StabilityVerdict(obstacle=str(reason))
     found = StabilityVerdict(state=theory.state, instability=theory.instability())

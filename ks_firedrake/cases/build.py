@@ -4,11 +4,13 @@ import copy
 import json
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 import ufl
+from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
 from ..errors import InputError, about
@@ -17,10 +19,11 @@ from ..model.terms import PLACE_AND_TIME
 from ..output import files
 from ..parallel import on_each_rank
 from ..schemes.scheme import Scheme
+from ..simulation.diagnostics import Row
 from ..simulation.refinement import Refinement
 from ..simulation.simulation import Simulation
 from .branches_section import read_branches
-from .document import apply_setting, check_depth, name_of_case, read_document
+from .document import apply_setting, check_depth, name_of_case, read_document, set_key
 from .fit_section import read_fit
 from .initial_section import InitialSection
 from .library import find_case
@@ -28,11 +31,12 @@ from .mesh_section import read_mesh
 from .model_section import read_model
 from .output_section import OutputSection
 from .scheme_section import SchemeSection
+from .sweep_section import read_sweep
 from .table import Table
 from .time_section import TimeSection
 
-_SECTIONS = ["model", "mesh", "initial", "scheme", "time", "refine", "output", "solver", "exact"]
-_SECTIONS += ["fit", "branches"]
+_OF_A_RUN = ["model", "mesh", "initial", "scheme", "time", "refine", "output", "solver"]
+_SECTIONS = [*_OF_A_RUN, "exact", "fit", "branches", "sweep"]
 
 
 def load_case(
@@ -69,6 +73,28 @@ def _changed(
         return on_each_rank(comm, lambda: Case(document, path, label, comm))
 
 
+@dataclass(frozen=True)
+class Recipe:
+    """What another process needs to read the same case."""
+
+    document: dict[str, Any]
+    path: Path
+    label: str
+    name: str
+
+    def changed(self, values: Mapping[str, Any]) -> "Recipe":
+        """:param values: by dotted key. None removes one."""
+        document = copy.deepcopy(self.document)
+        for dotted, value in values.items():
+            set_key(document, dotted, value)
+        return replace(self, document=document)
+
+    def case(self, values: Mapping[str, Any] | None = None, comm: MPI.Comm = MPI.COMM_SELF) -> "Case":
+        case = _changed(self.changed(values or {}).document, (), self.path, self.label, comm)
+        case.name = self.name
+        return case
+
+
 class Case:
     """The content of a case file. `simulation().run(case.end)` runs it."""
 
@@ -88,12 +114,13 @@ class Case:
         #: Those of the model and of the initial data, as Constants.
         self.parameters = parameters | self.initial.parameters
         is_plain = "radial" not in self.resolved["mesh"] and "refine" not in root
-        is_plain &= "time" in root and "branches" not in root
+        is_plain &= "time" in root and "branches" not in root and "sweep" not in root
         self.scheme = SchemeSection(
             root, suits_dg=is_plain and self.model.is_classical and bool(self.model.species)
         )
         self.time = time = TimeSection(root)
         self.start, self.stop_at_density = time.start, time.stop_at_density
+        self.stop_when_steady = time.stop_when_steady
         self.dt, self.tolerance = time.dt, time.tolerance
         self.refinement = _read_refinement(root) if "refine" in root else None
         names = self.parameters | {name: symbol(name) for name in PLACE_AND_TIME}
@@ -106,6 +133,8 @@ class Case:
         self.exact = {name: exact.formula(name, names) for name in exact.content}
         self.fit = read_fit(root, fields, self.parameters)
         self.branches = read_branches(root, self.parameters)
+        self.sweep = read_sweep(root, self.parameters, _OF_A_RUN)
+        self._as_read = {name: float(each) for name, each in self.parameters.items()}
 
     @property
     def end(self) -> float:
@@ -128,18 +157,34 @@ class Case:
         other.name, other.initial.stored = self.name, self.initial.stored
         return other
 
+    def recipe(self) -> Recipe:
+        """With the parameters' present values."""
+        present = {name: float(each) for name, each in self.parameters.items()}
+        assigned = {
+            self.key_of(name): value for name, value in present.items() if value != self._as_read[name]
+        }
+        return Recipe(self._document, self.path.absolute(), self._label, self.name).changed(assigned)
+
+    def key_of(self, parameter: str) -> str:
+        return f"{'initial' if parameter in self.initial.parameters else 'model'}.parameters.{parameter}"
+
     def assign(self, values: Mapping[str, float]) -> None:
         """Give some parameters other values."""
         for name, value in values.items():
             self.parameters[name].assign(value)
-            section = "initial" if name in self.initial.parameters else "model"
-            self.resolved[section]["parameters"][name] = value
+            self.resolved[self.key_of(name).partition(".")[0]]["parameters"][name] = value
         self.model = self._make_model()
 
-    def build_scheme(self, halvings: int = 0) -> Scheme:
-        """Build the mesh, with its cells halved so many times, and the scheme."""
+    def build_mesh(self, halvings: int = 0) -> MeshGeometry:
+        """With its cells halved so many times."""
         with about(self._label):
-            return self.scheme.build(self.model, self._make_mesh(halvings, self.comm))
+            return self._make_mesh(halvings, self.comm)
+
+    def build_scheme(self, halvings: int = 0, *, mesh: MeshGeometry | None = None) -> Scheme:
+        """Build the scheme, and unless it is given, the mesh."""
+        mesh = self.build_mesh(halvings) if mesh is None else mesh
+        with about(self._label):
+            return self.scheme.build(self.model, mesh)
 
     def simulation(self, scheme: Scheme | None = None, **changes: Any) -> Simulation:
         """Build the mesh, the scheme and the initial state.
@@ -169,6 +214,16 @@ class Case:
             simulation = Simulation(scheme, self.initial.data(scheme, time.start), **arguments | changes)
         self.scheme.record_epsilon(simulation.scheme)
         return simulation
+
+    def run(self, simulation: Simulation, observers: Any = ()) -> list[Row]:
+        """Run to the case's end, or until one of its reasons to stop.
+
+        :param simulation: from `simulation()`.
+        :param observers: as for :meth:`Simulation.run`.
+        """
+        return simulation.run(
+            self.end, observers, stop_at_density=self.stop_at_density, stop_when_steady=self.stop_when_steady
+        )
 
     def as_toml(self) -> str:
         """The case with every default filled in, and paths made absolute."""

@@ -99,21 +99,38 @@ def apply_setting(document: dict[str, Any], setting: str) -> None:
         value = tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
         value = text.strip()
-    *path, last = dotted.split(".")
-    if (fold(last) in ("file", "run") or fold(dotted) == "fit.data") and isinstance(value, str) and value:
+    if names_a_file(dotted) and isinstance(value, str) and value:
         value = str(Path(value).absolute())  # as typed in the shell, not relative to the case file
+    if set_key(document, dotted, value if text.strip() else None) is None and not text.strip():
+        raise InputError(f"--set {setting}: the case has no such key to remove.")
 
-    def existing(table: dict[str, Any], key: str) -> str:
-        alike = [other for other in table if fold(other) == fold(key)]
-        return alike[0] if len(alike) == 1 else key.strip()
 
-    table = document
-    for key in path:
-        key = existing(table, key)
+def names_a_file(dotted: str) -> bool:
+    return fold(dotted).rpartition(".")[2] in ("file", "run") or fold(dotted) == "fit.data"
+
+
+def set_key(document: dict[str, Any], dotted: str, value: Any) -> Any:
+    """None removes the key. Returns the value that it had."""
+    table, parts = document, [part.strip().strip("\"'") for part in dotted.split(".")]
+    while True:
+        key, parts = _first_key(table, parts)
+        if not parts:
+            break
         if not isinstance(table.get(key), dict):
             table[key] = {}
         table = table[key]
-    if text.strip():
-        table[existing(table, last)] = value
-    elif table.pop(existing(table, last), None) is None:
-        raise InputError(f"--set {setting}: the case has no such key to remove.")
+    before = table.get(key)
+    table[key] = value
+    if value is None:
+        del table[key]
+    return before
+
+
+def _first_key(table: dict[str, Any], parts: list[str]) -> tuple[str, list[str]]:
+    """As the table spells it, and the parts after it. A key of [sweep] may have dots itself."""
+    for count in range(len(parts), 0, -1):
+        key = ".".join(parts[:count])
+        alike = [other for other in table if fold(other) == fold(key)]
+        if key in table or len(alike) == 1:
+            return key if key in table else alike[0], parts[count:]
+    return parts[0], parts[1:]

@@ -18,6 +18,7 @@ class OutputSection:
         outside = [f"{t:g}" for t in self.times or [] if not start <= t <= end]
         if outside:
             case.notes.append(f"the run does not reach these output.times: {', '.join(outside)}.")
+        self.has_own_frames = "frames" in section
         self.frames: int = section.count("frames", DEFAULT_FRAMES if self.times is None else 1, least=0)
         self.checkpoint_every: int | None = section.count("checkpoint_every", None)
         integrals, probes = section.table("integrals"), section.table("probes")

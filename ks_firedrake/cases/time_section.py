@@ -7,7 +7,8 @@ from ..integrators.integrator import Integrator
 from .model_section import python_object, users_code
 from .table import Table
 
-_KEYS = ["dt", "end", "tolerance", "order", "integrator", "start", "max_dt", "stop_at_density"]
+_KEYS = ["dt", "end", "tolerance", "order", "integrator", "start", "max_dt"]
+_KEYS += ["stop_at_density", "stop_when_steady"]
 _MOST_STEPS = 1e12
 
 
@@ -23,6 +24,7 @@ class TimeSection:
         self.max_dt: float | None = time.number("max_dt", None, above=0)
         self.tolerance: float | None = time.number("tolerance", None, above=0)
         self.stop_at_density: float | None = time.number("stop_at_density", None, above=0)
+        self.stop_when_steady = "stop_when_steady" in time and time.flag("stop_when_steady", False)
         check_tolerance("time.tolerance:", self.tolerance)
         span = self.end - self.start
         if self.tolerance is None and span > _MOST_STEPS * self.dt:

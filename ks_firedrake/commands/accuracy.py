@@ -61,6 +61,8 @@ def run_to_accuracy(case: Case, arguments: Namespace) -> int:
         raise InputError("--accuracy starts each run afresh, and cannot --resume. Use --overwrite.")
     with claim_folder(case, arguments, _default_name(case)) as claim:
         protect_users_case_file(case, claim.path)
+        if case.stop_when_steady:
+            say("note: --accuracy compares runs at time.end, so it does not stop when they are steady.")
         rounds, signals = _Rounds(claim), claim.signals
         search = AccuracySearch(case, arguments.accuracy, rounds.run)
 

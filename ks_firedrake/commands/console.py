@@ -2,38 +2,19 @@
 
 import sys
 from argparse import Namespace
-from difflib import get_close_matches
 from pathlib import Path
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from ..analysis.collapse import collapse_report
 from ..cases.build import Case
+from ..linear.unused import unused_option_notes
 from ..output.claim import Claim
+from ..output.stored_run import read_outcome
 from ..parallel import on_root
 from ..schemes.scheme import Scheme
 from ..simulation.simulation import Simulation
 from ..verdicts import Report
-
-# PETSc reads these when it shuts down.
-_READ_LAST = ("options_", "memory_", "malloc_", "citations", "objects_")
-# The options that a misspelt one is compared with.
-_OF_SNES = [
-    "monitor",
-    "type",
-    "view",
-    "rtol",
-    "atol",
-    "stol",
-    "max_it",
-    "converged_reason",
-    "linesearch_type",
-]
-_OF_KSP = ["ksp_monitor", "ksp_type", "ksp_view", "ksp_rtol", "ksp_max_it", "ksp_converged_reason", "pc_type"]
-_COMMON = ["pc_factor_levels", "pc_factor_mat_solver_type", "log_view", "options_file"]
-_COMMON += [f"snes_{name}" for name in _OF_SNES]
-_COMMON += [prefix + name for prefix in ("", "signal_", "fluid_") for name in _OF_KSP]
 
 
 def say(text: object) -> None:
@@ -88,6 +69,7 @@ def conclude(simulation: Simulation, folder: Path, plots: bool) -> None:
         say(f"  fluid speed: max {row['fluid_speed_max']:.6g}, rms {row['fluid_speed_rms']:.6g}")
     if simulation.system.species:
         say(collapse_report(simulation))
+    say(f"outcome: {on_root(simulation.scheme.comm, lambda: read_outcome(folder))}")
     for message in simulation.broken.values():
         say(f"warning: {message}")
     if plots:
@@ -98,10 +80,6 @@ def conclude(simulation: Simulation, folder: Path, plots: bool) -> None:
 
 
 def warn_of_unused_options(scheme: Scheme) -> None:
-    table = PETSc.Options()
-    typed = [name for name in table.getAll() if not table.used(name) and not name.startswith(_READ_LAST)]
-    for name in dict.fromkeys(typed + scheme.unused_options()):
-        nearest = [other for other in get_close_matches(name, _COMMON, n=1, cutoff=0.8) if other != name]
-        hint = f"Did you mean -{nearest[0]}?" if nearest else "It is misspelt, or for another solver."
+    for note in unused_option_notes(scheme.unused_options()):
         if scheme.comm.rank == 0:
-            print(f"warning: PETSc has not used the option -{name}. {hint}", file=sys.stderr, flush=True)
+            print(f"warning: {note}", file=sys.stderr, flush=True)

@@ -2,16 +2,18 @@
 
 import math
 from argparse import Namespace
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 from ..cases.build import load_case
-from ..errors import InputError
+from ..errors import InputError, Interrupted
 from ..output import files
 from ..output.figures.convergence import plot_convergence
 from ..output.table import write_table
 from ..parallel import on_root
 from ..studies.convergence import Level, convergence_levels, uses_exact
+from ..workers import helpers
 from .console import claim_folder, say, warn_of_unused_options
 
 
@@ -24,18 +26,20 @@ def main(arguments: Namespace) -> int:
     size, against = "dt" if in_time else "h", "the exact solution" if exact else "the next finer run"
     title = f"L² error at t = {case.end:g}, against {against}"
     with claim_folder(case, arguments, f"{case.path.stem}-in-{arguments.variable}") as claim, claim.signals:
-        if case.time.tolerance or case.refinement or case.stop_at_density:
+        if case.time.tolerance or case.refinement or case.stop_at_density or case.stop_when_steady:
             say("note: a study runs to time.end with fixed steps, and without local refinement.")
         say(title)
         rows: list[dict[str, float]] = []
-        for level in convergence_levels(case, arguments.levels, in_time, claim.signals):
-            rows.append(_row(level, rows[-1] if rows else None, size))
-            on_root(case.comm, partial(_write, claim.draft(), rows, size, f"{case.name}: {title}"))
-            claim.publish()
-            if len(rows) == 1:
-                warn_of_unused_options(level.scheme)
-                say("".join(f"{name:>13}" for name in rows[0]))
-            say("".join(map(_cell, rows[-1].values())))
+        with helpers(arguments.workers, case.comm, claim.signals.pending) as workers, suppress(Interrupted):
+            for level in convergence_levels(case, arguments.levels, in_time, claim.signals, workers):
+                rows.append(_row(level, rows[-1] if rows else None, size))
+                on_root(case.comm, partial(_write, claim.draft(), rows, size, f"{case.name}: {title}"))
+                claim.publish()
+                if len(rows) == 1:
+                    if not workers:  # only they have used any
+                        warn_of_unused_options(level.scheme)
+                    say("".join(f"{name:>13}" for name in rows[0]))
+                say("".join(map(_cell, rows[-1].values())))
     if rows:
         say(f"{'interrupted: ' * bool(claim.signals.received)}table and plot in {claim.path}")
     return claim.signals.status if claim.signals.received else 0

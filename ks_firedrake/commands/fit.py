@@ -37,7 +37,7 @@ def main(arguments: Namespace) -> int:
             claim.publish()
 
         with claim.signals:
-            result = fitting.solve(keep, claim.signals)
+            result = fitting.solve(keep, claim.signals, arguments.workers)
             _drafted(result, case, claim)
             claim.publish()
         try:

@@ -45,6 +45,8 @@ def _run(case: Case, claim: Claim, arguments: Namespace) -> int:
     guarantees = simulation.guarantees()
     resumed = arguments.resume and folder.resume(simulation, case.end)
     introduce(case, simulation.scheme)
+    if case.sweep:
+        say("note: this is one run, with the case's own values. `ks-firedrake sweep` makes those of [sweep].")
     note_failures(guarantees)
     if resumed:
         say(f"resuming from step {simulation.steps}, t = {simulation.t:.9g}")
@@ -55,7 +57,7 @@ def _run(case: Case, claim: Claim, arguments: Namespace) -> int:
     with signals:
         observers = [signals, folder, CaseRecord(case, path), _OptionWatch(), Progress()]
         try:
-            simulation.run(case.end, observers, stop_at_density=case.stop_at_density)
+            case.run(simulation, observers)
         except SolverError as error:
             failure = error
     if signals.received:

@@ -22,7 +22,8 @@ def main(arguments: Namespace) -> int:
         simulation.run(simulation.t, [OutputFolder(draft, frames=1), CaseRecord(case, draft)])
 
         def complete() -> None:
-            (draft / files.COLLAPSE).unlink(missing_ok=True)  # a state at rest has no history to judge
+            for name in (files.COLLAPSE, files.OUTCOME):  # a state at rest has no history to judge
+                (draft / name).unlink(missing_ok=True)
             files.write_json(draft / files.STEADY, state.as_json())
 
         on_root(case.comm, complete)

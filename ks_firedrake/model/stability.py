@@ -98,6 +98,11 @@ class LinearStability:
         rates, noise = self._rates(wavenumbers)
         return rates > noise
 
+    def largest_rate(self, wavenumbers: np.ndarray) -> float:
+        """Of these modes and the uniform one. A rate of 0, as of a conserved total, is left out."""
+        rates, noise = self._rates(np.append(0.0, wavenumbers))
+        return float(rates[np.abs(rates) > noise].max())
+
     def discrete_growth_rate(self, for_species: float, for_signals: float, overlap: float) -> float:
         """The rate that a scheme gives a mode.
 

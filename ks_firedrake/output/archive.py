@@ -31,6 +31,15 @@ def write_archive(path: Path, arrays: Mapping[str, Any]) -> None:
         np.savez(stream, **arrays)
 
 
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    """Of an archive that a folder can do without. There are none if it is missing or damaged."""
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            return dict(archive)
+    except Exception:  # zipfile and NumPy fail in many ways on a damaged file
+        return {}
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
     """Its header and its arrays. Whatever fails meanwhile counts as damage."""
@@ -50,9 +59,7 @@ def reading(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]
 
 def check_version(version: Any, latest: int) -> None:
     if version not in range(1, latest + 1):
-        raise InputError(
-            f"has checkpoint format {version}, and this release reads up to {latest}. Upgrade it."
-        )
+        raise InputError(f"has format {version}, and this release reads up to {latest}. Upgrade it.")
 
 
 def probe_scales(simulation: Simulation) -> dict[str, float]:

@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
@@ -20,8 +20,9 @@ from .series import frame_files
 # The checkpoint comes first, so that a half-cleared folder cannot be resumed.
 _RESULTS = (
     *(files.CHECKPOINT, files.BRANCHES_CHECKPOINT, files.TABLE, files.SERIES, *files.DERIVED),
-    *(files.FIT, files.CONVERGENCE, files.CONVERGENCE_FIGURE),
+    *(files.COURSE, files.FIT, files.CONVERGENCE, files.CONVERGENCE_FIGURE),
     *(files.BRANCHES, files.POINTS, files.DIAGRAM, files.BRANCHES_FIGURE),
+    *(files.SWEEP, files.SWEEP_TABLE, files.SWEEP_FIGURE),
 )
 
 
@@ -83,10 +84,8 @@ class Claim:
         on_root(self._comm, self._remove_results)
 
     def _remove_results(self, kept: Collection[Path] = ()) -> None:
-        with files.writing(self.path):
-            for path in results_in(self.path):
-                if path not in kept and path.resolve() != self._source.resolve():
-                    path.unlink(missing_ok=True)
+        source = self._source.resolve()
+        remove_results(self.path, lambda path: path in kept or path.resolve() == source)
 
     def publish(self) -> None:
         """Replace all results in the folder by the draft's. Other files stay."""
@@ -115,7 +114,15 @@ def check_is_free(folder: Path, ways_out: str | None) -> None:
         raise InputError(f"{folder} exists and is not empty. {ways_out}, or choose another folder.")
 
 
-def results_in(folder: Path) -> list[Path]:
+def remove_results(folder: Path, is_kept: Callable[[Path], bool] = lambda _: False) -> None:
     """All that a command may have written there."""
-    stored_case = [folder / files.CASE] * files.is_stored_case(folder / files.CASE)
-    return [folder / name for name in _RESULTS] + stored_case + frame_files(folder)
+    with files.writing(folder):
+        for member in folder.glob(f"{files.MEMBER}[0-9]*/") if (folder / files.SWEEP).exists() else ():
+            remove_results(member, is_kept)
+            for emptied in (member / files.FRAMES, member):
+                with suppress(OSError):  # it holds something of the user's
+                    emptied.rmdir()
+        stored_case = [folder / files.CASE] * files.is_stored_case(folder / files.CASE)
+        for path in [*(folder / name for name in _RESULTS), *stored_case, *frame_files(folder)]:
+            if not is_kept(path):
+                path.unlink(missing_ok=True)

@@ -17,8 +17,12 @@ ACCURACY, FIT, FIT_FIGURE = "accuracy.json", "fit.json", "fit.png"
 CONVERGENCE, CONVERGENCE_FIGURE, INITIAL_FIGURE = "convergence.csv", "convergence.png", "initial.png"
 STEADY, BRANCHES, POINTS, DIAGRAM = "steady.json", "branches.csv", "points.json", "diagram.json"
 BRANCHES_FIGURE, BRANCHES_CHECKPOINT = "branches.png", "branches.npz"
+OUTCOME, COURSE = "outcome.json", "course.npz"
+SWEEP, SWEEP_TABLE, SWEEP_FIGURE, STATUS = "sweep.json", "sweep.csv", "sweep.png", "status.json"
+#: The folder of a sweep's run is called so, with its number.
+MEMBER = "run-"
 #: What a run outdates by going on.
-DERIVED = (COLLAPSE, SUMMARY, ANIMATION, ACCURACY, FIT_FIGURE, STEADY)
+DERIVED = (STATUS, OUTCOME, COLLAPSE, SUMMARY, ANIMATION, ACCURACY, FIT_FIGURE, STEADY)
 #: A stored case begins with this, and goes on with its name.
 CASE_HEADER, CASE_NAME = (
     "# Written by ks-firedrake: the case as run, with every default filled in.\n",
@@ -67,6 +71,16 @@ def replacing(path: Path) -> Iterator[Path]:
         finally:
             with suppress(OSError):
                 partial.unlink()
+
+
+def read_json(path: Path) -> Any:
+    """None if there is no such file."""
+    try:
+        return json.loads(path.read_bytes())
+    except FileNotFoundError:
+        return None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {error}.") from None
 
 
 def write_json(path: Path, content: Any) -> None:

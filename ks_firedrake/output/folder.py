@@ -1,4 +1,4 @@
-"""An observer that keeps a whole output folder: table, frames, checkpoint and collapse report."""
+"""An observer that keeps a whole output folder: table, frames, checkpoint and verdicts."""
 
 import math
 import os
@@ -11,16 +11,19 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ..analysis.collapse import collapse_report
+from ..analysis.outcome import Outcome, OutcomeWatch
 from ..errors import InputError
 from ..parallel import on_root
 from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
 from . import files
+from .archive import read_arrays, write_archive
 from .checkpoint import load_checkpoint, save_checkpoint
-from .claim import check_is_free, results_in
+from .claim import check_is_free, remove_results
 from .files import lock, release
 from .frames import FrameWriter, check_writable
 from .series import frame_files, read_series, step_of, write_series
+from .space_time import SpaceTime
 from .table import TableWriter, read_table
 
 DEFAULT_FRAMES = 20
@@ -31,7 +34,7 @@ _CHECKPOINT_SHARE = 0.05
 
 
 class OutputFolder(Observer):
-    """Writes diagnostics.csv, solution.pvd and checkpoint.npz into a folder as the run goes.
+    """Writes diagnostics.csv, solution.pvd and checkpoint.npz as the run goes, and outcome.json at its end.
 
     :param path: the folder.
     :param frames: how many frames follow the first, evenly spaced in time; 0 for none at all. The
@@ -63,6 +66,12 @@ class OutputFolder(Observer):
             self._frames = FrameWriter(self.path, max(frames, 1), () if times is None else times)
         self._checkpoint_every, self._overwrite = checkpoint_every, overwrite
         self._last_row: dict | None = None
+        self._watch, self._space_time = OutcomeWatch(), SpaceTime()
+
+    @property
+    def outcome(self) -> Outcome | None:
+        """The :class:`Outcome` of the last run, or None before it has ended."""
+        return self._watch.outcome
 
     def resume(self, simulation: Simulation, end: float = math.inf) -> bool:
         """Load the checkpoint, and drop the rows and frames that came after it.
@@ -86,6 +95,10 @@ class OutputFolder(Observer):
             raise InputError(f"time.end: {end:g} is before the checkpoint's time {simulation.t:g}.")
         on_root(comm, lambda: self._cut_back(simulation.diagnostics))
         self._last_row = simulation.diagnostics
+        self._watch, self._space_time = OutcomeWatch(), SpaceTime()
+        if course := on_root(comm, lambda: read_arrays(self.path / files.COURSE)):
+            self._watch.course.restore(course, simulation.t)
+            self._space_time.restore(course, simulation.t)
         return True
 
     @contextmanager
@@ -106,10 +119,13 @@ class OutputFolder(Observer):
             on_root(comm, self._make)
         on_root(comm, lambda: lock(self.path))
         if fresh:
-            on_root(comm, self._clear)
+            on_root(comm, lambda: remove_results(self.path))
             on_root(comm, lambda: self._table.start(simulation.diagnostics))
             self._last_row = simulation.diagnostics
+            self._watch, self._space_time = OutcomeWatch(), SpaceTime()
         self._frames.start(simulation, end)
+        self._watch.start(simulation, end)
+        self._space_time.record(simulation)
         self._checkpoint_due = time.monotonic() + _SECONDS_BETWEEN_CHECKPOINTS
         if fresh:
             self._checkpoint(simulation)
@@ -128,6 +144,8 @@ class OutputFolder(Observer):
         overdue = on_root(simulation.scheme.comm, append)
         self._last_row = simulation.diagnostics
         self._frames.handle(simulation)
+        self._watch.handle(simulation)
+        self._space_time.record(simulation)
         if self._checkpoint_every:
             overdue = simulation.steps % self._checkpoint_every == 0
         if overdue:
@@ -135,11 +153,16 @@ class OutputFolder(Observer):
 
     def finish(self, simulation: Simulation) -> None:
         self._frames.finish(simulation)
+        self._space_time.record(simulation, is_last=True)
         self._checkpoint(simulation)
         if simulation.system.species:
             report = collapse_report(simulation)
             content = asdict(report) | {"text": str(report)}
             on_root(simulation.scheme.comm, lambda: files.write_json(self.path / files.COLLAPSE, content))
+        self._watch.finish(simulation)
+        on_root(
+            simulation.scheme.comm, lambda: files.write_json(self.path / files.OUTCOME, vars(self.outcome))
+        )
         release(self.path)
 
     def _checkpoint(self, simulation: Simulation) -> None:
@@ -147,6 +170,9 @@ class OutputFolder(Observer):
         on_root(simulation.scheme.comm, self._table.sync)
         if isinstance(self._frames, FrameWriter):
             on_root(simulation.scheme.comm, self._frames.list_all)
+        if simulation.steps:
+            course = self._watch.course.arrays() | self._space_time.arrays()
+            on_root(simulation.scheme.comm, lambda: write_archive(self.path / files.COURSE, course))
         save_checkpoint(simulation, self.path / files.CHECKPOINT)
         self._checkpoint_due = started + max(
             _SECONDS_BETWEEN_CHECKPOINTS, (time.monotonic() - started) / _CHECKPOINT_SHARE
@@ -156,11 +182,6 @@ class OutputFolder(Observer):
         with files.writing(self.path):
             check_is_free(self.path, None if self._overwrite else _WAYS_OUT)
             self.path.mkdir(parents=True, exist_ok=True)
-
-    def _clear(self) -> None:
-        with files.writing(self.path):
-            for path in results_in(self.path):
-                path.unlink(missing_ok=True)
 
     def _check_nothing_to_lose(self) -> None:
         names = {path.name.removesuffix(files.PARTIAL) for path in self.path.glob("*")}

@@ -39,6 +39,11 @@ class StopOnSignal(Observer):
         if self.has_come(simulation.scheme.comm):
             simulation.stop(INTERRUPTED)
 
+    def pending(self) -> int:
+        """The number of a signal that this rank has had, or 0. It then counts as received."""
+        self.received = self.received or self._pending
+        return self._pending
+
     def has_come(self, comm: MPI.Comm) -> bool:
         """Whether any rank has had a signal."""
         self.received = comm.allreduce(self._pending, MPI.MAX)

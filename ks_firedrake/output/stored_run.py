@@ -13,6 +13,7 @@ import scipy
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
+from ..analysis.outcome import Outcome
 from ..data.other_fields import as_field
 from ..errors import InputError
 from ..meshes import radial
@@ -45,6 +46,15 @@ def load_run(folder: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> "
     :raises InputError: if it is no output folder, or is damaged.
     """
     return Run(Path(folder), comm)
+
+
+def read_outcome(folder: Path) -> Outcome | None:
+    """None if the run has not ended, or an earlier release wrote the folder."""
+    stored = files.read_json(folder / files.OUTCOME)
+    try:
+        return stored and Outcome(**stored)
+    except TypeError as error:
+        raise InputError(f"{folder / files.OUTCOME} is damaged: {error}.") from None
 
 
 class StoredFrames(Results):
@@ -104,6 +114,8 @@ class Run(StoredFrames):
             raise InputError(
                 f"{folder} holds a diagram. Name a branch and a value, or read it with load_branches."
             )
+        if (folder / files.SWEEP).exists():
+            raise InputError(f"{folder} holds a sweep. Name one of its runs, or read it with load_sweep.")
         if not (folder / files.TABLE).exists():
             raise InputError(f"{folder} is no output folder: it has no {files.TABLE}.")
         super().__init__(comm)
@@ -113,6 +125,8 @@ class Run(StoredFrames):
         self.times = np.array([entry.t for entry in self._entries])
         #: The table: an array for each column, with NaN for empty cells.
         self.diagnostics = read_table(folder / files.TABLE)
+        #: The :class:`Outcome`; None if the run has not ended, or is from version 0.2 or earlier.
+        self.outcome = read_outcome(folder)
         self._read = lru_cache(maxsize=4)(read_frame)
 
     def __repr__(self) -> str:

@@ -125,17 +125,17 @@ def _complete_rows(path: Path) -> list[list[str]]:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}.") from None
 
 
-def read_table(path: Path, key: str = "t") -> dict[str, np.ndarray]:
+def read_table(path: Path, key: str | None = "t") -> dict[str, np.ndarray]:
     """The columns by name, with NaN for empty cells. A column that holds any text is text.
 
     :param key: a column of numbers that it must have.
     """
     header, *lines = _complete_rows(path) or [[]]
     # Format 1 wrote what an observer had added beyond the header's last column.
-    if key not in header or not lines or any(len(line) < len(header) for line in lines):
+    if (key and key not in header) or not lines or any(len(line) < len(header) for line in lines):
         raise InputError(f"{path} is damaged, or has no rows yet.")
     columns = {name: _numbers_or_text(cells) for name, cells in zip(header, zip(*lines))}
-    if columns[key].dtype != float:
+    if key and columns[key].dtype != float:
         raise InputError(f"{path} is damaged: its {'times' if key == 't' else key + 's'} are not numbers.")
     return columns
 

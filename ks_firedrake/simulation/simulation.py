@@ -41,6 +41,7 @@ from .memory import Memory, has_broken_up
 from .observer import Observers
 from .readings import Integral, Probes, Readings
 from .refinement import Refinement, allow_for_transfer, check_refinable, looking_ahead, refined
+from .resting import StopWhenSteady
 
 # A jump in the initial data is never resolved, however often it is sampled again.
 _MOST_INITIAL_REFINEMENTS = 12
@@ -278,16 +279,26 @@ class Simulation:
             failure.advice = _KEPT if isinstance(error, TermError) else f"{_KEPT} {_ADVICE}"
             raise failure from None
 
-    def run(self, end: float, observers: Any = (), *, stop_at_density: float | None = None) -> list[Row]:
+    def run(
+        self,
+        end: float,
+        observers: Any = (),
+        *,
+        stop_at_density: float | None = None,
+        stop_when_steady: bool = False,
+    ) -> list[Row]:
         """Step until a time. Call it again to go on.
 
         :param end: that time.
         :param observers: an :class:`Observer` or a function of the simulation, or several.
         :param stop_at_density: end the run when a species reaches this.
+        :param stop_when_steady: end it at a state that is at rest and stable.
         :returns: the diagnostics of the starting state and of every step.
         :raises SolverError: as `step` does, once the observers have finished.
         """
         end, watching = float(end), Observers(observers)
+        if stop_when_steady:
+            watching = Observers([StopWhenSteady(), watching])
         if not self.t <= end < math.inf:
             raise InputError(f"end must be finite and not before t = {self.t:g}; it is {end}.")
         self.stop_reason = None

@@ -53,11 +53,14 @@ class SteadyEquations:
     """A *point* is an array of this rank's part of y, and then the parameter's value, or 0 without one.
 
     :param start: has the totals that are kept.
+    :param is_frozen: take the system as a run has it at this moment: at this t, and with its ε and tables.
     """
 
-    def __init__(self, system: System, start: State, t: float, parameter: Parameter = _NONE) -> None:
-        model = system.scheme.model
-        if "t" in model.arguments:
+    def __init__(
+        self, system: System, start: State, t: float, parameter: Parameter = _NONE, is_frozen: bool = False
+    ) -> None:
+        model, self._is_frozen = system.scheme.model, is_frozen
+        if "t" in model.arguments and not is_frozen:
             raise InputError(
                 "the model depends on t, so it has no steady state. Put a parameter in t's place."
             )
@@ -162,7 +165,8 @@ class SteadyEquations:
     def recalibrate(self, point: np.ndarray) -> bool:
         """Fit ε and the model's tables to this point. Returns whether that has changed the equations."""
         state, scheme = self.state(point), self.system.scheme
-        self.system.calibrate(state)
+        if not self._is_frozen:
+            self.system.calibrate(state)
         return self.system.scheme is not scheme
 
     def _assign(self, value: float) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from ..cases.build import Case
+from ..cases.build import Case, Recipe
 from ..data.formulas import Formula
 from ..errors import about
 from ..expressions import substitute
@@ -17,6 +17,7 @@ from ..parallel import global_sum
 from ..schemes.scheme import Scheme
 from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
+from ..workers import Workers
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,9 @@ def uses_exact(case: Case, in_time: bool) -> bool:
     return bool(case.exact) and not in_time
 
 
-def convergence_levels(case: Case, count: int, in_time: bool, observer: Observer) -> Iterator[Level]:
+def convergence_levels(
+    case: Case, count: int, in_time: bool, observer: Observer, workers: Workers | None = None
+) -> Iterator[Level]:
     """L² errors at the end time: against [exact], else against the next finer run.
 
     Against [exact], dt falls so fast that the error in time keeps up with that in space.
@@ -45,11 +48,18 @@ def convergence_levels(case: Case, count: int, in_time: bool, observer: Observer
     if exact and degree > 1 and not (order or case.time.integrator):
         order = min(degree + 1, HIGHEST_ORDER)
     shortening = max(4, 2 ** math.ceil((degree + 1) / (order or getattr(case.time.integrator, "order", 1))))
-    for level in range(count):
-        scheme = coarse.scheme if coarse and in_time else case.build_scheme(level)
-        dt = case.time.dt / (2 if in_time else shortening if exact else 1) ** level
-        fine = case.simulation(scheme, dt=dt, order=order, tolerance=None, refinement=None, max_dt=None)
-        fine.run(case.end, observer)
+    halvings = [0 if in_time else level for level in range(count)]
+    steps = [case.time.dt / (2 if in_time else shortening if exact else 1) ** level for level in range(count)]
+    elsewhere = workers and workers.map(
+        _end_values, [(case.recipe(), *each, order) for each in zip(halvings, steps)]
+    )
+    for halving, dt in zip(halvings, steps):
+        fine = _start(case, coarse.scheme if coarse and in_time else case.build_scheme(halving), dt, order)
+        if elsewhere:
+            for name, values in next(elsewhere).items():
+                fine.fields[name].dat.data_wo[:] = values
+        else:
+            fine.run(case.end, observer)
         if fine.stop_reason:
             return
         if exact:
@@ -57,13 +67,25 @@ def convergence_levels(case: Case, count: int, in_time: bool, observer: Observer
             for name, expr in case.exact.items():
                 with about(f"exact.{name}"):
                     at_end = Formula(substitute(expr, {"t": float(case.end)}))
-                    references[name] = at_end(*scheme.graph_of(name).positions.T)
+                    references[name] = at_end(*fine.scheme.graph_of(name).positions.T)
             yield _level(fine, references)
         elif coarse:
             yield _level(
                 coarse, {name: _sampled(f, coarse.scheme.graph_of(name)) for name, f in fine.fields.items()}
             )
         coarse = fine
+
+
+def _start(case: Case, scheme: Scheme, dt: float, order: int | None) -> Simulation:
+    return case.simulation(scheme, dt=dt, order=order, tolerance=None, refinement=None, max_dt=None)
+
+
+def _end_values(recipe: Recipe, halvings: int, dt: float, order: int | None) -> dict[str, np.ndarray]:
+    """A worker's task. One rank numbers the same mesh alike in any process."""
+    case = recipe.case()
+    simulation = _start(case, case.build_scheme(halvings), dt, order)
+    simulation.run(case.end)
+    return {name: field.values for name, field in simulation.past.state.items()}
 
 
 def _sampled(function: fd.Function, graph: Graph) -> np.ndarray:

@@ -3,23 +3,23 @@
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
 
 from ..analysis.fit_result import FitResult
-from ..cases.build import Case, load_case
+from ..cases.build import Case, Recipe, load_case
 from ..data.columns import Columns
 from ..data.observations import Data, Weights, read_observations
 from ..errors import InputError, about, unknown
 from ..output.interruption import StopOnSignal
 from ..simulation.simulation import Simulation
+from ..workers import helpers
 from .least_squares import LeastSquares
 from .misfit import Misfit
-from .prediction import Predictor
+from .prediction import Predictor, Simulate
 from .variables import Variable
-
-Simulate = Callable[[Mapping[str, float]], Simulation]
 
 
 def fit(
@@ -34,6 +34,7 @@ def fit(
     decimal: str | None = None,
     range: str | None = None,
     time_unit: str | None = None,
+    workers: int = 1,
     progress: bool | Callable[[FitResult], Any] = True,
 ) -> FitResult:
     """Find the parameters with which a model matches measurements best, by least squares.
@@ -53,6 +54,7 @@ def fit(
     :param decimal: "." or ",", where the file leaves it open.
     :param range: the cells that hold the table, as in "B3:M10".
     :param time_unit: the model's, to which the file's times are converted: "ms", "s", "min", "h" or "d".
+    :param workers: so many processes share the runs for the derivatives, one for each parameter.
     :param progress: whether to print what was read and each improvement; or a function to give each to.
     :returns: the `parameters`, each with `value` and `standard_error`; `correlations`, `converged`, `notes`.
     :raises InputError: for data that do not fit the model or its mesh.
@@ -67,9 +69,8 @@ def fit(
     if progress is True and MPI.COMM_WORLD.rank == 0:
         print(*(f"note: {note}" for note in fitting.notes), sep="\n")
     with StopOnSignal() as signals:
-        return fitting.solve(
-            progress if callable(progress) else print_progress if progress else lambda _: None, signals
-        )
+        report = progress if callable(progress) else print_progress if progress else lambda _: None
+        return fitting.solve(report, signals, workers)
 
 
 class Fitting:
@@ -97,14 +98,24 @@ class Fitting:
         #: What was read, for the start and for the fit.
         self.notes = [*first.notes, *(f"fit: {note}" for note in self._data.notes)]
 
-    def solve(self, report: Callable[[FitResult], Any], signals: StopOnSignal) -> FitResult:
+    def solve(self, report: Callable[[FitResult], Any], signals: StopOnSignal, workers: int = 1) -> FitResult:
         """:param report: is given each improvement."""
-        with about("fit"):
-            misfit = Misfit(Predictor(self._simulate, self._data, signals), self._data, self._guesses, report)
+        source = self._case.recipe() if isinstance(self._case, Case) else self._case
+        with about("fit"), helpers(workers, self.scheme.comm, signals.pending) as pool:
+            predict = Predictor(
+                self._simulate, self._data, signals, partial(_remade, source, self._guesses), pool
+            )
+            misfit = Misfit(predict, self._data, self._guesses, report)
             result = LeastSquares(misfit, self._variables).solve()
         if isinstance(self._case, Case):
             self._case.assign(result.values)
         return result
+
+
+def _remade(source: Recipe | Callable[..., Simulation], guesses: dict[str, float]) -> Simulate:
+    return (
+        _of_case(source.case(), guesses) if isinstance(source, Recipe) else _of_function(source, guesses)
+    )[0]
 
 
 def _of_case(case: Case, free: Sequence[str] | Mapping[str, float]) -> tuple[Simulate, dict[str, float]]:

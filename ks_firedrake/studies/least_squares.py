@@ -65,10 +65,8 @@ class LeastSquares:
             return start | {name: each.value(x) for name, each, x in zip(names, variables, point)}
 
         def jacobian(point: np.ndarray) -> np.ndarray:
-            trial, rates = misfit.trial(values(point)), map(Variable.rate, variables, point)
-            return np.transpose(
-                [misfit.slope(trial, *each) * each[-1] for each in zip(names, variables, rates)]
-            )
+            trial, rates = misfit.trial(values(point)), list(map(Variable.rate, variables, point))
+            return misfit.slopes(trial, self._variables, dict(zip(names, rates))).T * rates
 
         if not names:
             return True
@@ -153,8 +151,7 @@ class LeastSquares:
         return unit and float(np.linalg.norm(self._slope(name) * unit))
 
     def _slope(self, name: str) -> np.ndarray:
-        variable = self._variables[name]
-        return self._misfit.slope(self._misfit.best, name, variable, variable.unit)
+        return self._misfit.slopes(self._misfit.best, self._variables, {name: self._variables[name].unit})[0]
 
     def _judged(self, converged: bool) -> FitResult:
         misfit, names, effective = self._misfit, list(self._variables), self._effective()

@@ -92,25 +92,28 @@ class Misfit:
             self._last = Trial(values, self._predict(values))
         return self.best if values == self.best.values else self._last
 
-    def slope(self, trial: Trial, name: str, variable: Variable, unit: float) -> np.ndarray:
-        """Of the residuals by a parameter. Its run repeats the trial's steps.
+    def slopes(self, trial: Trial, variables: Mapping[str, Variable], units: dict[str, float]) -> np.ndarray:
+        """Of the residuals, with a row for each parameter in `units`. Their runs repeat the trial's steps.
 
-        :param unit: a large change of the parameter there.
+        :param units: a large change of each parameter there.
         """
-        if name not in trial.slopes or not 1 / SAME_UNIT <= unit / trial.slopes[name][1] <= SAME_UNIT:
-            trial.slopes[name] = self._difference(trial, name, variable, unit), unit
-        return self._weights * trial.slopes[name][0]
-
-    def _difference(self, trial: Trial, name: str, variable: Variable, unit: float) -> np.ndarray:
-        value, step = trial.values[name], min(_DIFFERENCE * unit, (variable.upper - variable.lower) / 2)
-        for moved in (value + step, value - step):
-            if variable.lower <= moved <= variable.upper and moved != value:
-                try:
-                    found = self._predict(trial.values | {name: moved}, like=trial.prediction)
-                    return (found.values - trial.prediction.values) / (moved - value)
-                except (SolverError, InputError):
-                    self.failures += 1
-        raise SolverError(f"the runs fail on both sides of {name} = {value:g}.")
+        ways = {
+            name: _neighbours(trial.values[name], variables[name], unit)
+            for name, unit in units.items()
+            if name not in trial.slopes or not 1 / SAME_UNIT <= unit / trial.slopes[name][1] <= SAME_UNIT
+        }
+        while ways:
+            for name in (name for name in ways if not ways[name]):
+                raise SolverError(f"the runs fail on both sides of {name} = {trial.values[name]:g}.")
+            moves = {name: left.pop(0) for name, left in ways.items()}
+            points = [trial.values | {name: moved} for name, moved in moves.items()]
+            for (name, moved), found in zip(moves.items(), self._predict.several(points, trial.prediction)):
+                self.failures += found is None
+                if found:
+                    change = found.values - trial.prediction.values
+                    trial.slopes[name] = change / (moved - trial.values[name]), units[name]
+                    del ways[name]
+        return self._weights * np.array([trial.slopes[name][0] for name in units])
 
     def effect(self, values: dict[str, float]) -> float:
         """How much other values change the best model; NaN if they are absurd enough for the run to fail."""
@@ -139,6 +142,16 @@ class Misfit:
             typical = _norm((weights * deviations)[telling]) / math.sqrt(max(telling.sum(), 1))
             weights[rows] /= max(typical, _LEAST_NOISE * np.abs(weights * data.values)[rows].max()) or 1.0
         return weights
+
+
+def _neighbours(value: float, variable: Variable, unit: float) -> list[float]:
+    """Where a difference may be taken: above, or if that run fails, below."""
+    step = min(_DIFFERENCE * unit, (variable.upper - variable.lower) / 2)
+    return [
+        each
+        for each in (value + step, value - step)
+        if variable.lower <= each <= variable.upper and each != value
+    ]
 
 
 def _norm(values: np.ndarray) -> float:

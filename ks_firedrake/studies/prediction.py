@@ -1,8 +1,9 @@
 """What a model gives at the times and points of some observations, and how that changes with a parameter."""
 
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from uuid import UUID, uuid4
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from ..integrators.stepper import Taken
 from ..output.interruption import StopOnSignal
 from ..simulation.readings import Probes
 from ..simulation.simulation import Simulation
+from ..workers import Workers
 
+Simulate = Callable[[Mapping[str, float]], Simulation]
 # A trial may take this many times the steps of the first run, and a few more, before it counts as failed.
 _MOST_STEPS, _SPARE_STEPS = 20, 500
 
@@ -27,15 +30,20 @@ class Prediction:
 
 
 class Predictor:
-    """:param simulate: makes a simulation at its start, for values of the free parameters."""
+    """:param simulate: makes a simulation at its start, for values of the free parameters.
+    :param remake: makes that function in another process.
+    """
 
     def __init__(
         self,
-        simulate: Callable[[Mapping[str, float]], Simulation],
+        simulate: Simulate,
         data: Observations,
         signals: StopOnSignal,
+        remake: Callable[[], Simulate],
+        workers: Workers | None = None,
     ) -> None:
         self._simulate, self._data, self._signals = simulate, data, signals
+        self._remake, self.workers, self._name = remake, workers, uuid4()
         self._points, self._point_of = np.unique(data.points, axis=0, return_inverse=True)
         #: By time and field, in rising order, the observations' numbers.
         self._rows: dict[float, dict[str, list[int]]] = {t: {} for t in np.unique(data.times).tolist()}
@@ -68,6 +76,15 @@ class Predictor:
         self._most_steps = min(self._most_steps, _MOST_STEPS * simulation.steps + _SPARE_STEPS)
         return Prediction(values, simulation.steps_taken)
 
+    def several(self, points: list[dict[str, float]], like: Prediction) -> Iterator[Prediction | None]:
+        """Runs that repeat the same steps. One that fails gives None."""
+        if self.workers is None or len(points) == 1:
+            return (_attempt(self, each, like) for each in points)
+        self.runs += len(points)
+        return self.workers.map(
+            _elsewhere, [(self._name, self._remake, self._data, each, like) for each in points]
+        )
+
     def _limit_steps(self, simulation: Simulation) -> None:
         if simulation.steps > self._most_steps:
             simulation.stop("it took far more steps than the others")
@@ -76,3 +93,26 @@ class Predictor:
         if self._probes is None or self._probes[0] is not simulation.scheme.mesh:
             self._probes = simulation.scheme.mesh, Probes(self._points, simulation.scheme)
         return self._probes[1]
+
+
+def _attempt(predict: Predictor, parameters: Mapping[str, float], like: Prediction) -> Prediction | None:
+    try:
+        return predict(parameters, like)
+    except (SolverError, InputError):
+        return None
+
+
+# A worker sets a fit up once.
+_OF_THIS_WORKER: dict[UUID, Predictor] = {}
+
+
+def _elsewhere(
+    name: UUID,
+    remake: Callable[[], Simulate],
+    data: Observations,
+    parameters: dict[str, float],
+    like: Prediction,
+) -> Prediction | None:
+    if name not in _OF_THIS_WORKER:
+        _OF_THIS_WORKER[name] = Predictor(remake(), data, StopOnSignal(), remake)
+    return _attempt(_OF_THIS_WORKER[name], parameters, like)

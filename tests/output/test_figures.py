@@ -36,7 +36,7 @@ def test_no_part_of_a_ridge_is_taken_for_a_peak():
 @pytest.mark.parametrize("highest", [1.37, 4.22e5])
 def test_a_colour_bar_ends_at_the_maximum(highest):
     frame, figure = frame_of(lambda x, y: np.where(np.hypot(x, y) < 0.02, highest, 1)), Figure()
-    add_colour_bar(figure, figure.add_subplot(), colour_scale([frame], "u"), "magma", "u")
+    add_colour_bar(figure, figure.add_subplot(), colour_scale(frame, "u"), "magma", "u")
     bar = figure.axes[1]
     assert float(bar.get_yticklabels()[-1].get_text()) == highest
     assert bar.get_ylim()[1] == pytest.approx(highest, rel=1e-12)

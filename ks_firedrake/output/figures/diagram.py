@@ -217,7 +217,7 @@ def _draw_patterns(
                 yticks=[],
             )
         else:
-            draw_field(axes, frame, name, colour_scale([frame], name), "viridis", peak_place(frame, name))
+            draw_field(axes, frame, name, colour_scale(frame, name), "viridis", peak_place(frame, name))
             if (
                 VELOCITY in frame.fields
                 and diagram.table["fluid_speed_max"][row] > 1e-6 * diagram.table["fluid_speed_max"].max()

@@ -59,16 +59,18 @@ def peak_place(frame: Frame, name: str) -> np.ndarray:
     return frame.corners[cell][values[cell] == values[cell].max()].mean(axis=0)
 
 
-def colour_scale(frames: Sequence[Frame], name: str) -> Normalize:
-    """One scale for all frames; logarithmic if a linear one would show nothing but the peak."""
-    lowest = min(frame.fields[name].min() for frame in frames)
-    highest = max(frame.fields[name].max() for frame in frames)
-    means = [_mean(frame, name) for frame in frames]
-    typical = max(means)
-    if lowest >= 0 and highest > _PEAKED * typical > 0:
-        # Along a radius, the mean grows with a collapse, and would hide the earlier frames.
-        floor = _BELOW_THE_MEAN * (means[0] if layout_of(frames[0]) == "line" and means[0] > 0 else typical)
-        return LogNorm(max(lowest, floor), highest, clip=True)
+def colour_scale(frame: Frame, name: str) -> Normalize:
+    return scale_for(frame.fields[name], [_mean(frame, name)])
+
+
+def scale_for(values: np.ndarray, means: Sequence[float]) -> Normalize:
+    """Logarithmic if a linear one would show nothing but the peak.
+
+    :param means: at each time. Along a radius they grow with a collapse, so the first sets the floor.
+    """
+    lowest, highest = values.min(), values.max()
+    if lowest >= 0 and highest > _PEAKED * max(means) > 0:
+        return LogNorm(max(lowest, _BELOW_THE_MEAN * (means[0] or max(means))), highest, clip=True)
     return Normalize(lowest, highest if highest > lowest else lowest + (abs(lowest) or 1))
 
 

@@ -1,6 +1,6 @@
 """The panels that show diagnostics over time, and the core of a collapse."""
 
-from itertools import takewhile
+from itertools import dropwhile, takewhile
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,8 @@ _SHOWN_WIDTHS, _FULL_WIDTHS, _MOST_DOTS = 6, 10, 20_000
 
 
 def field_names(table: Table) -> list[str]:
-    """Their columns come before the energy, and the user's own after it."""
-    columns = takewhile(lambda column: column != "energy", table)
+    """Their columns come between the step and the energy. Any others are the user's own."""
+    columns = takewhile(lambda column: column != "energy", dropwhile(lambda column: column != "step", table))
     return [column.removesuffix("_mass") for column in columns if column.endswith("_mass")]
 
 

@@ -34,7 +34,7 @@ def plot_initial(
             axes.plot(points[:, 0], values, "k.", label="in the file")
             axes.legend()
         if has_dots and layout == "plane":
-            scale = colour_scale([frame], name)
+            scale = colour_scale(frame, name)
             axes.autoscale(False)
             axes.scatter(
                 points[:, 0], points[:, 1], c=values, s=18, norm=scale, cmap="magma", edgecolors="grey"

@@ -56,7 +56,7 @@ def draw_panel(figure: Figure, axes: Any, frame: Frame, name: str, title: str) -
         axes.plot(*profile(frame, name), label="on the mesh")
         axes.set(xlabel="x", ylabel=name, title=title)
         return
-    scale, focus = colour_scale([frame], name), peak_place(frame, name)
+    scale, focus = colour_scale(frame, name), peak_place(frame, name)
     draw_field(axes, frame, name, scale, "magma", focus)
     add_colour_bar(figure, axes, scale, "magma", name)
     axes.set_title(

@@ -1,15 +1,11 @@
 """summary.png and animation.gif"""
 
-import json
 import os
 import textwrap
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure, SubFigure
 from PIL import Image
 
@@ -17,6 +13,8 @@ from ...errors import InputError
 from .. import files
 from ..diagram import load_branches
 from ..series import Entry, Frame, read_frame, read_series
+from ..stored_run import read_outcome
+from ..sweep import load_sweep
 from ..table import read_table
 from .fields import (
     add_colour_bar,
@@ -31,10 +29,9 @@ from .fields import (
 )
 from .histories import Table, draw_collapse, draw_histories, field_names, species_names
 from .single import NotebookFigure
+from .space_time import Profiles, draw_space_time, stored_profiles
 from .steady import steady_figure
 
-# A first cell of this share of the length would be lost on a linear axis.
-_FINE_AT_THE_ORIGIN = 1e-5
 # Above an animated curve, as a share of its range.
 _HEADROOM = 0.05
 _WIDTH, _ROW_HEIGHT = 14, 3.4
@@ -42,7 +39,7 @@ _SPECIES_COLOURS, _SIGNAL_COLOURS = "magma", "viridis"
 
 
 def plot(folder: str | os.PathLike, *, animate: bool = False) -> Path:
-    """Draw summary.png for a run, or branches.png for a diagram, finished or not. Call it on one rank.
+    """Draw the figure of a run, a sweep or a diagram, finished or not. Call it on one rank.
 
     :param folder: the run's.
     :param animate: draw animation.gif too.
@@ -53,6 +50,9 @@ def plot(folder: str | os.PathLike, *, animate: bool = False) -> Path:
     if (folder / files.DIAGRAM).exists() and not animate:
         files.write_figure(folder / files.BRANCHES_FIGURE, load_branches(folder).figure(), dpi=200)
         return folder / files.BRANCHES_FIGURE
+    if (folder / files.SWEEP).exists() and not animate:
+        files.write_figure(folder / files.SWEEP_FIGURE, load_sweep(folder).figure(), dpi=150)
+        return folder / files.SWEEP_FIGURE
     if not (folder / files.TABLE).exists():
         raise InputError(f"{folder} is no output folder: it has no {files.TABLE}.")
     table, entries = read_table(folder / files.TABLE), read_series(folder)
@@ -74,22 +74,16 @@ def _colours(table: Table, name: str) -> str:
     return _SPECIES_COLOURS if name in species_names(table) else _SIGNAL_COLOURS
 
 
-def _collapse_report(folder: Path) -> dict[str, Any]:
-    try:
-        return json.loads((folder / files.COLLAPSE).read_text(encoding="utf-8"))
-    except FileNotFoundError:  # the run has not ended
-        return {}
-    except (OSError, ValueError) as error:
-        raise InputError(f"{folder / files.COLLAPSE} is damaged: {error}.") from None
-
-
 def summary_figure(folder: Path, table: Table, entries: list[Entry]) -> Figure:
     frames = [read_frame(folder, entry) for entry in _spread(entries, 4)]
     if frames and (folder / files.STEADY).exists():
         return steady_figure(folder, frames[0], field_names(table))
-    names, report = field_names(table) if frames else [], _collapse_report(folder)
-    if frames and layout_of(frames[0]) == "line":
-        frames = [read_frame(folder, entry) for entry in _spread(entries, 400)]
+    profiles = stored_profiles(folder, field_names(table))
+    if frames and not profiles and layout_of(frames[0]) == "line":
+        many = [read_frame(folder, entry) for entry in _spread(entries, 400)]
+        profiles = {name: Profiles.of(many, name) for name in field_names(table)}
+    names = field_names(table) if frames or profiles else []
+    report, outcome = files.read_json(folder / files.COLLAPSE) or {}, read_outcome(folder)
     # A core of a few cells has nothing more to show than the title says.
     shows_core = bool(
         report.get("blow_up_time") is not None and (report["resolved"] or np.ptp(table["unknowns"]) > 0)
@@ -102,10 +96,12 @@ def summary_figure(folder: Path, table: Table, entries: list[Entry]) -> Figure:
     title = f"{folder.resolve().name}: {table['step'][-1]:.0f} steps, {table['unknowns'][-1]:.0f} unknowns"
     if report.get("collapses") or report.get("resolved") is False:
         title += "\n" + textwrap.fill(report["text"][0].upper() + report["text"][1:], 150)
+    if outcome and not report.get("collapses"):
+        title += "\n" + textwrap.fill(f"Outcome: {outcome}", 150)
     figure.suptitle(title, parse_math=False)
     for name, panel in zip(names, panels):
-        if layout_of(frames[0]) == "line":
-            _draw_lines(panel, frames, name, _colours(table, name))
+        if profiles:
+            draw_space_time(panel, profiles[name], name, _colours(table, name))
         else:
             _draw_snapshots(panel, frames, name, _colours(table, name), peak_place(frames[-1], names[0]))
     draw_histories(panels[len(names)], table)
@@ -119,15 +115,16 @@ def summary_figure(folder: Path, table: Table, entries: list[Entry]) -> Figure:
 def _draw_snapshots(
     panel: SubFigure, frames: list[Frame], name: str, colours: str, focus: np.ndarray
 ) -> None:
-    layout, scale = layout_of(frames[0]), colour_scale(frames, name)
-    views = [(frame, 2) for frame in frames]
+    """Each has a colour scale of its own. One for all would blank the early frames of a growing peak."""
+    layout, views = layout_of(frames[0]), [(frame.levelled(name), 2) for frame in frames]
     if layout == "volume":
-        views = [*views[:-1][:2], *((frames[-1], axis) for axis in (2, 1, 0))]
+        views = [*views[:-1][:2], *((views[-1][0], axis) for axis in (2, 1, 0))]
     projection = {"projection": "3d"} if layout == "surface" else {}
     width, height, _ = np.ptp(frames[0].corners, axis=(0, 1))
     lines = 2 if layout == "plane" and width > 3 * height and len(views) == 4 else 1
     row = panel.subplots(lines, len(views) // lines, squeeze=False, subplot_kw=projection).ravel()
     for axes, (frame, cut) in zip(row, views):
+        scale = colour_scale(frame, name)
         draw_field(axes, frame, name, scale, colours, focus, cut)
         if layout == "plane":
             ring_narrow_peaks(axes, frame, name)
@@ -135,43 +132,14 @@ def _draw_snapshots(
             draw_streamlines(axes, frame)
         place = f", {'xyz'[cut]} = {slice_level(frame, cut, focus):.3g}" if layout == "volume" else ""
         axes.set_title(f"{name} at t = {frame.t:.4g}{place}", fontsize="medium" if place else "large")
-    add_colour_bar(panel, row, scale, colours, name)
-
-
-def _draw_lines(panel: SubFigure, frames: list[Frame], name: str, colours: str) -> None:
-    lines, space_time = panel.subplots(1, 2)
-    scale = colour_scale(frames, name)
-    chosen = np.unique(np.linspace(0, len(frames) - 1, 5).round().astype(int))
-    for index, shade in zip(chosen, np.linspace(0.8, 0.1, len(chosen))):
-        lines.plot(
-            *profile(frames[index], name), color=colormaps[colours](shade), label=f"t = {frames[index].t:.4g}"
-        )
-    lines.set(xlabel="x", ylabel=name, title=f"{name} at {len(chosen)} times")
-    if isinstance(scale, LogNorm):
-        lines.set(yscale="log", ylim=(scale.vmin, 2 * (scale.vmax or 1)))
-    lines.legend(loc="center left", bbox_to_anchor=(1, 0.5))
-    x = np.unique(frames[-1].corners[..., 0])
-    values = [np.maximum(np.interp(x, *profile(frame, name)), scale.vmin or -np.inf) for frame in frames]
-    space_time.pcolormesh(
-        x, [frame.t for frame in frames], values, norm=scale, cmap=colours, shading="nearest"
-    )
-    space_time.set(xlabel="x", ylabel="t", title=f"{name} in space and time")
-    if frames[-1].t > frames[0].t:
-        space_time.set_ylim(frames[0].t, frames[-1].t)
-    if x[0] == 0 and x[1] < _FINE_AT_THE_ORIGIN * x[-1]:
-        for axes in (lines, space_time):
-            axes.set(xscale="log", xlim=(x[1], x[-1]))
-    add_colour_bar(panel, space_time, scale, colours, name)
+        add_colour_bar(panel, axes, scale, colours, "")
 
 
 def _animation(folder: Path, table: Table, entries: list[Entry]) -> None:
     if len(entries) < 2:
         raise InputError(f"{folder} has too few frames to animate. Run the case with output.frames above 0.")
-    samples, names = [read_frame(folder, entry) for entry in _spread(entries, 8)], field_names(table)
-    scales: dict[str, Normalize] = {name: colour_scale(samples, name) for name in names}
-    for name, scale in scales.items():  # the samples may miss the highest frame
-        scale.vmax = max(scale.vmax or 0, table[f"{name}_max"].max())
-    layout, focus = layout_of(samples[0]), peak_place(samples[-1], names[0])
+    last, names = read_frame(folder, entries[-1]), field_names(table)
+    layout, focus = layout_of(last), peak_place(last, names[0])
     pictures = []
     for entry in _spread(entries, 200):
         frame, figure = read_frame(folder, entry), Figure(figsize=(4.8 * len(names), 4), dpi=80)
@@ -186,10 +154,12 @@ def _animation(folder: Path, table: Table, entries: list[Entry]) -> None:
                 margin = _HEADROOM * (highest - lowest or abs(highest) or 1)
                 axes.set(xlabel="x", ylim=(lowest, highest + margin))
             else:
-                draw_field(axes, frame, name, scales[name], _colours(table, name), focus)
+                frame = frame.levelled(name)
+                scale = colour_scale(frame, name)
+                draw_field(axes, frame, name, scale, _colours(table, name), focus)
                 if name in species_names(table):
                     draw_streamlines(axes, frame)
-                add_colour_bar(figure, axes, scales[name], _colours(table, name), "")
+                add_colour_bar(figure, axes, scale, _colours(table, name), "")
             axes.set_title(f"{name} at t = {frame.t:.4g}")
         canvas = FigureCanvasAgg(figure)
         canvas.draw()

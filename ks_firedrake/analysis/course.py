@@ -1,0 +1,82 @@
+"""The little that is kept of a run's steps, to tell afterwards how it has ended."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..meshes.graph import Graph
+from ..parallel import total
+from ..simulation.simulation import Simulation
+from .travel import motion_of
+
+# A field is kept as its means against plane waves. Their phases change by these across the domain.
+_WAVES = np.array([[0, 0, 0], [2.3, 0.9, 1.6], [-1.1, 4.7, -2.9], [7.9, -3.1, 5.3], [13.7, 10.1, -8.3]])
+# Once there are so many steps, those go that their neighbours give to this share; and then the oldest.
+_MOST_STEPS, _REDUNDANT = 8000, 1e-4
+# The motion is measured at intervals of this share of the time so far, but at least of this share of the run.
+_OF_THE_AGE, _OF_THE_RUN = 1 / 24, 1 / 100
+
+
+class Course:
+    """It does not depend on the frames, the mesh's numbering or the ranks."""
+
+    def __init__(self) -> None:
+        self.times: list[float] = []
+        #: For each of those, a few weighted means of each field.
+        self.means: list[np.ndarray] = []
+        #: Now and then: the time, and the `Motion` of the first field.
+        self.motions: list[list[float]] = []
+        self._weights: dict[Graph, np.ndarray] = {}
+
+    def record(self, simulation: Simulation, end: float) -> None:
+        """Take note of the present state, unless the time has stood still."""
+        t, state, start = simulation.t, simulation.past.state, simulation.memory.start
+        if self.times and t <= self.times[-1]:
+            return
+        if not all(field.graph in self._weights for field in state.values()):
+            self._weights = {field.graph: _weights(field.graph) for field in state.values()}
+        means = np.array([self._weights[field.graph] @ field.values for field in state.values()])
+        self.times.append(t)
+        self.means.append(total(simulation.scheme.comm, means))
+        if len(self.times) > _MOST_STEPS:
+            self._thin_out()
+        interval = max(_OF_THE_AGE * (t - start), _OF_THE_RUN * (end - start))
+        is_due = t >= end or t >= (self.motions[-1][0] if self.motions else start) + interval
+        if is_due and simulation.past.steps:
+            self.motions.append([t, *motion_of(simulation.past)])
+
+    def _thin_out(self) -> None:
+        times, means = np.array(self.times), np.array(self.means)
+        before, middle, after = slice(None, -2, 2), slice(1, -1, 2), slice(2, None, 2)
+        shares = (times[middle] - times[before]) / (times[after] - times[before])
+        between = means[before] + shares[:, None, None] * (means[after] - means[before])
+        ranges = np.ptp(means[len(means) // 2 :], axis=0).max(axis=1, keepdims=True)
+        is_kept = np.ones(len(times), dtype=bool)
+        is_kept[middle] = (np.abs(between - means[middle]) > _REDUNDANT * ranges).any(axis=(1, 2))
+        newest = slice(-3 * _MOST_STEPS // 4, None)
+        self.times, self.means = times[is_kept][newest].tolist(), list(means[is_kept][newest])
+
+    def scaled(self, since: float, least: np.ndarray) -> np.ndarray:
+        """The means with a row for each time, and each field's as shares of their largest since then.
+
+        :param least: for each field, the smallest size that it is divided by.
+        """
+        means = np.array(self.means)
+        sizes = np.maximum(np.abs(means[np.array(self.times) >= since]).max(axis=(0, 2)), least)
+        return (means / np.where(sizes > 0, sizes, 1)[:, None]).reshape(len(means), -1)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: np.array(getattr(self, name)) for name in ("times", "means", "motions")}
+
+    def restore(self, arrays: Mapping[str, np.ndarray], until: float) -> None:
+        """From `arrays()`, without what came after that time."""
+        is_kept = arrays["times"] <= until
+        self.times, self.means = arrays["times"][is_kept].tolist(), list(arrays["means"][is_kept])
+        self.motions = [row for row in arrays["motions"].tolist() if row[0] <= until]
+
+
+def _weights(graph: Graph) -> np.ndarray:
+    lower, upper = graph.bounding_box
+    places = (graph.positions - lower) / np.where(upper > lower, upper - lower, 1)
+    phases = _WAVES[:, : len(lower)] @ places.T + np.arange(len(_WAVES))[:, None]
+    return np.cos(phases) * graph.volumes / graph.total_volume

@@ -1,0 +1,70 @@
+"""Recognises an oscillation: the fields return to where they were and keep their swing."""
+
+from itertools import pairwise
+
+import numpy as np
+import scipy
+
+from .trends import levels_off
+
+# So many cycles must have been seen, each with so many steps. Unstable steps swing within fewer.
+_LEAST_CYCLES, _LEAST_STEPS = 3, 8
+# After a cycle the fields must return to within this share of the swing, or so many tolerances of the run.
+_RETURNS, _NOISE = 0.02, 5
+# Over all the cycles they may drift so many times as far. No shorter cycle may come within this factor.
+_DRIFT, _CLEARLY = 3, 3
+# A smaller swing, as a share of the fields, may be the solvers' noise.
+_LEAST_SWING = 1e-6
+# A relative change of the swing or the period that counts as none, if the run's tolerance is no larger.
+_UNNOTICED = 2e-3
+# One cycle may pass a level so many times, as after its period has doubled.
+_MOST_PASSES = 32
+_POINTS_PER_STEP = 8
+
+
+def steady_period(times: np.ndarray, means: np.ndarray, since: float, tolerance: float) -> float | None:
+    """None unless the fields have repeated themselves from that time on, and for three cycles at least.
+
+    :param means: a row of them for each time, without units.
+    """
+    recent = means[times >= since]
+    column, swing = int(np.ptp(recent, axis=0).argmax()), np.ptp(recent, axis=0).max()
+    if swing < _LEAST_SWING or len(times) < _LEAST_CYCLES * _LEAST_STEPS:
+        return None
+    # The times at which the mean that swings most rises through the middle of its range.
+    span = np.ptp(times)
+    times, since = (times - times[0]) / span, (since - times[0]) / span
+    curve = scipy.interpolate.CubicSpline(times, means[:, column])
+    passes = curve.solve(recent[:, column].min() + swing / 2, extrapolate=False)
+    passes = passes[curve(passes, 1) > 0]
+    path = scipy.interpolate.CubicSpline(times, means)
+    allowed, least = max(_RETURNS, _NOISE * tolerance), np.inf
+    for per_cycle in range(1, min((len(passes) - 1) // _LEAST_CYCLES, _MOST_PASSES) + 1):
+        returns = passes[::-per_cycle][::-1]
+        returns = returns[-max(int(np.sum(returns >= since)), _LEAST_CYCLES + 1) :]
+        states = path(returns) / swing
+        miss = np.abs(np.diff(states, axis=0)).max()
+        if miss <= allowed:
+            # Among many multiples of a noisy cycle, one may return by chance. So it must do so far better.
+            is_clear = _CLEARLY * miss < least and np.ptp(states, axis=0).max() <= _DRIFT * allowed
+            periods = np.diff(returns)[len(returns) // 2 - 1 :]
+            lasts = is_clear and _lasts(curve, returns, max(_UNNOTICED, tolerance))
+            return float(periods.mean() * span) if lasts else None
+        least = min(least, miss)
+    return None
+
+
+def _lasts(curve: scipy.interpolate.CubicSpline, returns: np.ndarray, unnoticed: float) -> bool:
+    """Whether the cycles between these times are resolved, go on to the end, and tend to one shape."""
+    times, periods = curve.x, np.diff(returns)
+    if (
+        np.diff(np.searchsorted(times, returns)).min() < _LEAST_STEPS
+        or times[-1] - returns[-1] > 1.1 * periods[-1]
+    ):
+        return False
+    dense = np.interp(np.arange(0, len(times) - 1, 1 / _POINTS_PER_STEP), np.arange(len(times)), times)
+    values = curve(dense)
+    swings = np.array(
+        [np.ptp(values[first:last]) for first, last in pairwise(np.searchsorted(dense, returns))]
+    )
+    return levels_off(returns[1:], swings, unnoticed) and levels_off(returns[1:], periods, unnoticed)

@@ -1,0 +1,77 @@
+"""Recognises a front or a band: all its level sets move at one speed, and it keeps its shape."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..integrators.history import History
+from ..meshes.graph import Graph
+from ..parallel import total
+from .trends import LAST_PART, levels_off
+
+# Places agree if their speed is within the first share of the usual. They must hold the second of the change.
+_AGREES, _MOST = 0.2, 0.8
+# Relative changes over the run's last part that count as none.
+_SAME_SPEED, _SAME_SLOPE = 1e-2, 5e-3
+# In that time, a front must move by this share of its width. A peak that creeps is not travelling.
+_FAR = 0.25
+_LEAST_SAMPLES = 4
+
+
+class Motion(NamedTuple):
+    """Of a field at one time."""
+
+    #: The share of its change that one speed explains, and that speed.
+    share: float = 0.0
+    speed: float = 0.0
+    #: Its mean slope where it changes, and the distance over which that would span its range.
+    slope: float = 0.0
+    width: float = 0.0
+
+
+def motion_of(past: History) -> Motion:
+    """Of the first field, in the middle of the last step."""
+    name, dt = next(iter(past.state)), past.steps[0]
+    early, late = (past.extrapolated(-share * dt, len(past.states))[name] for share in (0.55, 0.45))
+    graph, rate = late.graph, (late.values - early.values) / (0.1 * dt)
+    gradient, extent = graph.gradient((early.values + late.values) / 2), float(np.ptp(past.state[name].span))
+    # A front moves along its normal, whatever its shape. A blob moves in one direction as a whole.
+    slopes = [np.linalg.norm(gradient, axis=1)]
+    if gradient.shape[1] > 1:
+        weighted = gradient.T * graph.volumes * np.abs(rate)
+        sums = total(graph.comm, weighted @ np.column_stack([gradient, rate]))
+        velocity = np.linalg.lstsq(sums[:, :-1], sums[:, -1], rcond=None)[0]
+        slopes.append(np.abs(gradient @ velocity) / (np.linalg.norm(velocity) or 1))
+    return max(_explained(graph, np.abs(rate), each, extent) for each in slopes)
+
+
+def _explained(graph: Graph, rates: np.ndarray, slopes: np.ndarray, extent: float) -> Motion:
+    """How far rates = speed·slopes. Each place counts by its change, so that parts at rest don't."""
+    changes = graph.volumes * rates
+    change, by_rate, by_slope = total(
+        graph.comm, np.array([changes.sum(), changes @ rates, changes @ slopes])
+    )
+    if not (by_rate > 0 and by_slope > 0):
+        return Motion()
+    volumes = graph.volumes * (np.abs(rates - by_rate / by_slope * slopes) <= _AGREES * rates)
+    agreed, its_slope = total(graph.comm, np.array([volumes @ rates, volumes @ slopes]))
+    if not its_slope > 0:
+        return Motion()
+    return Motion(agreed / change, agreed / its_slope, by_slope / change, extent * change / by_slope)
+
+
+def steady_speed(motions: list[list[float]], start: float, end: float) -> float | None:
+    """None unless the field has travelled through the run's last part.
+
+    :param motions: each a time and a `Motion`.
+    """
+    span = LAST_PART * (end - start)
+    recent = [row for row in motions if row[0] >= end - span]
+    if len(recent) < _LEAST_SAMPLES or recent[-1][0] - recent[0][0] < span / 2:
+        return None
+    times, shares, speeds, slopes, widths = np.transpose(recent)
+    if shares.min() < _MOST or speeds[-1] * span < _FAR * widths[-1]:
+        return None
+    if not (levels_off(times, speeds, _SAME_SPEED) and levels_off(times, slopes, _SAME_SLOPE)):
+        return None
+    return float(speeds[len(speeds) // 2 :].mean())

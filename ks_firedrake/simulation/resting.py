@@ -1,0 +1,63 @@
+"""Ends a run at a state that is at rest and stable."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..errors import InputError
+from ..parallel import global_maxima
+from ..steady.rest import ARRIVED, Rest, nearest_rest
+from .observer import Observer
+
+if TYPE_CHECKING:
+    from .simulation import Simulation
+
+AT_REST = "the fields are at rest"
+# Fields that would still move by more than this share in as long again are not worth a look.
+_SLOW = 1e-3
+
+
+def pace(simulation: "Simulation") -> float:
+    """How far the last step's speed would take a field in as long again, as a share of its largest size."""
+    past, scales = simulation.past, simulation.memory.scales
+    if not past.steps:
+        return 0.0
+    changes = [np.abs(field.values - past.states[1][name].values) for name, field in past.state.items()]
+    largest = global_maxima(simulation.scheme.comm, changes) / [scales[name] or 1.0 for name in past.state]
+    return float(largest.max()) * (simulation.t - simulation.memory.start) / past.steps[0]
+
+
+def rest_of(simulation: "Simulation", within: float) -> Rest:
+    return nearest_rest(
+        simulation.system, simulation.past.state, simulation.t, simulation.memory.scales, within
+    )
+
+
+class StopWhenSteady(Observer):
+    """A look costs as much as several steps. So after one, it waits until the fields may have arrived."""
+
+    def start(self, simulation: "Simulation", end: float) -> None:
+        # The next look is due at this age of the run, or once the pace has fallen to this.
+        self._age, self._pace = 0.0, _SLOW
+        if "t" in simulation.scheme.model.arguments:
+            self._give_up(simulation, "the model depends on t, so a state at rest need not stay so.")
+
+    def handle(self, simulation: "Simulation") -> None:
+        if self._age == math.inf or simulation.stop_reason:
+            return
+        age, now = simulation.t - simulation.memory.start, pace(simulation)
+        if not (now < self._pace or (age >= self._age and now < _SLOW)):
+            return
+        try:
+            rest = rest_of(simulation, ARRIVED)
+        except InputError as error:
+            self._give_up(simulation, str(error))
+            return
+        if rest.is_stable:
+            simulation.stop(AT_REST)
+        self._age, self._pace = 2 * age, now * ARRIVED / rest.distance / 2 if rest.distance > ARRIVED else 0.0
+
+    def _give_up(self, simulation: "Simulation", cause: str) -> None:
+        self._age = math.inf
+        simulation.notes.append(f"stop_when_steady will not end this run: {cause}")

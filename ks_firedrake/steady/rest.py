@@ -1,0 +1,92 @@
+"""Whether a run has come to rest: how far its fields are from a steady state, and whether that is stable."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..errors import InputError, SolverError
+from ..model.fluid import PRESSURE, SPEED, VELOCITY
+from ..system.state import State
+from ..system.system import System
+from ..tolerances import NEARLY_SAME
+from .equations import SteadyEquations
+from .newton import Steps, solve
+from .remarks import unresolved_state
+from .spectrum import spectrum
+
+#: Fields within this share of a steady state have arrived there.
+ARRIVED = 1e-6
+_MOST_ITERATIONS = 20
+
+
+@dataclass(frozen=True)
+class Rest:
+    """The steady state nearest to some fields. Only the distance is known of one that is far away."""
+
+    #: The largest difference, as a share of the field; or for one that dies out, of its largest size so far.
+    distance: float
+    #: Whether small disturbances are known to die away. If not, `doubt` says why.
+    is_stable: bool = False
+    doubt: str = "the fields are still changing"
+    #: The fields that are 0 there.
+    absent: frozenset[str] = field(default_factory=frozenset)
+    is_uniform: bool = False
+    #: A field whose detail the mesh cannot follow, and the place.
+    unresolved: str | None = None
+
+
+def nearest_rest(system: System, state: State, t: float, largest: Mapping[str, float], within: float) -> Rest:
+    """It changes nothing in the system, and takes a model that depends on t as it is now.
+
+    :param largest: each field's largest size so far.
+    :param within: the distance beyond which no more is asked.
+    :raises InputError: if the eigenvalues cannot be had for such a model, or for so many unknowns.
+    """
+    equations = SteadyEquations(system, state, t, is_frozen=True)
+    try:
+        with np.errstate(all="ignore"):
+            return _nearest_rest(equations, largest, within)
+    except SolverError:
+        return Rest(np.inf)
+
+
+def _nearest_rest(equations: SteadyEquations, largest: Mapping[str, float], within: float) -> Rest:
+    system, start, names = equations.system, equations.start, list(equations.parts)
+    # An elliptic signal and the pressure only mirror the other fields.
+    counts = np.array([name != PRESSURE and name not in system.scheme.model.elliptic for name in names])
+    first = Steps(equations, start, None)
+    so_far = [largest.get(SPEED if name == VELOCITY else name, 0.0) for name in names]
+    sizes = np.maximum(so_far, first.linear.field_scales)
+    estimate = (equations.largest(first.correction(start, first.linear.rate)) / sizes)[counts].max()
+    if not estimate <= 2 * within:
+        return Rest(float(np.nan_to_num(estimate, nan=np.inf)))
+
+    point, _, steps = solve(equations, start, None, _MOST_ITERATIONS)
+    scales = equations.largest(point)
+    is_absent = steps.linear.is_zero | (scales <= NEARLY_SAME * equations.largest(start))
+    scales = np.where(is_absent, sizes, scales)
+    distance = float((equations.largest(point - start) / scales)[counts].max())
+    if distance > within:
+        return Rest(distance)
+
+    limit, absent = equations.state(point), frozenset(np.compress(is_absent, names).tolist())
+    is_flat = [np.ptp(each.span) <= ARRIVED * scale for each, scale in zip(limit.values(), scales)]
+    doubt = _doubt(steps, may_be_neutral=distance <= ARRIVED or absent.issuperset(system.species or names))
+    return Rest(distance, not doubt, doubt, absent, all(is_flat), unresolved_state(equations, point, scales))
+
+
+def _doubt(steps: Steps, may_be_neutral: bool) -> str:
+    """Why the state may not last, if there is a reason."""
+    try:
+        found = spectrum(steps.linear, stable=2)
+    except SolverError as error:
+        raise InputError(str(error)) from None
+    if found.unstable:
+        rate = found.values[0].real
+        return (
+            f"the fields are near a steady state that is unstable: a disturbance grows at the rate {rate:.3g}"
+        )
+    if found.neutral and not may_be_neutral:
+        return "the fields are near a steady state that is neither stable nor unstable"
+    return ""

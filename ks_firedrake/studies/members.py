@@ -1,0 +1,131 @@
+"""One run of a sweep, as a worker makes it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from firedrake.mesh import MeshGeometry
+
+from ..analysis.outcome import COLLAPSE
+from ..cases.build import Case, Recipe
+from ..cases.record import CaseRecord
+from ..errors import InputError, OutputError, SolverError
+from ..linear.unused import unused_option_notes
+from ..output import files
+from ..output.claim import remove_results
+from ..output.folder import OutputFolder
+from ..output.interruption import StopOnSignal
+from ..output.sweep import DONE
+from ..output.sweep_folder import Status
+from ..simulation.simulation import Simulation
+
+Values = Mapping[str, Any]
+# A worker keeps its last mesh, by the table that describes it, with the notes on reading it.
+_MESHES: dict[str, tuple[MeshGeometry, list[str]]] = {}
+
+
+@dataclass(frozen=True)
+class CaseFamily:
+    """The runs of a case with other values for some keys."""
+
+    recipe: Recipe
+    #: For each swept key, where it stands in the case.
+    dotted: dict[str, str]
+
+    def case(self, values: Values) -> Case:
+        return self.recipe.case({self.dotted[key]: value for key, value in values.items()})
+
+    def simulation(self, values: Values) -> Simulation:
+        return _simulation(self.case(values))
+
+    def run(self, values: Values, path: Path, signals: StopOnSignal) -> Status:
+        case = self.case(values)
+        simulation, folder = _simulation(case), case.output.folder(path, overwrite=True)
+        status = _status(
+            simulation, folder, lambda: case.run(simulation, [signals, folder, CaseRecord(case, path)])
+        )
+        status.notes[:0] = case.notes
+        return status
+
+
+def _simulation(case: Case) -> Simulation:
+    key, known = repr(case.resolved["mesh"]), len(case.notes)
+    if key not in _MESHES:
+        _MESHES.clear()
+        _MESHES[key] = case.build_mesh(), case.notes[known:]
+    mesh, case.notes[known:] = _MESHES[key]
+    return case.simulation(case.build_scheme(mesh=mesh))
+
+
+@dataclass(frozen=True)
+class FunctionFamily:
+    """The runs of the simulations that a function makes."""
+
+    function: Callable[..., Simulation]
+    end: float
+    stop_when_steady: bool
+
+    def simulation(self, values: Values) -> Simulation:
+        simulation = self.function(**values)
+        if not isinstance(simulation, Simulation) or simulation.steps:
+            raise InputError("the function must return a new Simulation, which has not run yet.")
+        return simulation
+
+    def run(self, values: Values, path: Path, signals: StopOnSignal) -> Status:
+        simulation, folder = self.simulation(values), OutputFolder(path, frames=1, overwrite=True)
+        return _status(
+            simulation,
+            folder,
+            lambda: simulation.run(self.end, [signals, folder], stop_when_steady=self.stop_when_steady),
+        )
+
+
+Family = CaseFamily | FunctionFamily
+
+
+class _CannotResume(Exception):
+    """What an earlier try has left is damaged."""
+
+
+def run_member(family: Family, values: Values, path: Path) -> Status:
+    """Whatever goes wrong is its status. It goes on from its checkpoint, if it has one."""
+    try:
+        with StopOnSignal() as signals:
+            try:
+                status = family.run(values, path, signals)
+            except _CannotResume:
+                remove_results(path)
+                status = family.run(values, path, signals)
+        if signals.received:
+            status.status = "was interrupted"
+    except Exception as error:
+        status = Status(failure_of(error))
+    files.release(path)
+    status.write(path)
+    return status
+
+
+def _status(simulation: Simulation, folder: OutputFolder, run: Callable[[], Any]) -> Status:
+    notes, status = list(simulation.notes), DONE
+    if (folder.path / files.CHECKPOINT).exists():
+        try:
+            folder.resume(simulation)
+        except InputError:
+            raise _CannotResume from None
+    try:
+        run()
+    except SolverError as error:  # no solver can follow a blow-up to its end
+        status = DONE if folder.outcome and folder.outcome.outcome == COLLAPSE else failure_of(error)
+    guarantees = simulation.guarantees()
+    notes += [f"{name} is not guaranteed: {guarantees[name].reason}." for name in guarantees.failures]
+    notes += [*simulation.notes, *simulation.broken.values()]
+    notes += unused_option_notes(simulation.scheme.unused_options())
+    return Status(status, vars(folder.outcome), simulation.diagnostics, list(dict.fromkeys(notes)))
+
+
+def failure_of(error: Exception) -> str:
+    """A status, in one line."""
+    is_ours = isinstance(error, InputError | SolverError | OutputError)
+    cause = str(error.args[0]) if is_ours else f"{type(error).__name__}: {error}"
+    return "failed: " + " ".join(cause.split())

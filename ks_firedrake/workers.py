@@ -1,0 +1,214 @@
+"""Processes for independent runs: on this machine, or one beside each rank of an MPI job.
+
+Threads or `mpi4py.futures` hand out the tasks. Each thread or rank passes its task on to a process that
+`loky` keeps for it, so a crash or a time limit costs that task alone. This module must start no MPI.
+"""
+
+import math
+import os
+import re
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent import futures
+from contextlib import ExitStack, nullcontext, suppress
+from queue import Empty, SimpleQueue
+from typing import TYPE_CHECKING, Any, Self, cast
+
+import cloudpickle
+import loky
+
+from .errors import InputError, Interrupted, SolverError
+from .process import import_for_good
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+# Seconds: between two looks at the signals, and for a task to end in order once it has been asked to.
+_PAUSE, _GRACE = 0.1, 5.0
+# With these variables, a process would try to join the MPI job that it was started from.
+_OF_THE_JOB = re.compile(
+    r"(PMIX?|PRTE|HYDRA|SLURM)_|OMPI_(?!(CC|CXX|FC)$|MCA_)|OMPI_MCA_(ess|orte|pmix|initial|num_procs)"
+)
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+class WorkerLost(SolverError):
+    """A task has crashed its process, or has run past its time limit."""
+
+
+def check_count(workers: Any) -> int:
+    """None stands for one on each core."""
+    if workers is None:
+        return loky.cpu_count(only_physical_cores=True)
+    if not (hasattr(workers, "__index__") and workers >= 1):
+        raise InputError(f"the number of workers must be a whole number from 1 up; it is {workers!r}.")
+    return int(workers)
+
+
+def helpers(count: int, comm: "MPI.Comm", has_signal: Callable[[], int]) -> "Workers | nullcontext[None]":
+    """For a study that can make its runs itself, as it does if the count is 1."""
+    if check_count(count) == 1:
+        return nullcontext()
+    if comm.size > 1:
+        raise InputError("the ranks of mpiexec share each run here. Use them or several workers, not both.")
+    return Workers(count, comm, has_signal)
+
+
+class Workers:
+    """Enter it on all ranks. Rank 0 then gives the tasks; the others serve it, and go on once it has left.
+
+    :param count: of processes, if `comm` has one rank. Otherwise each rank but the first has one.
+    :param has_signal: returns the number of a signal that has come, or 0.
+    """
+
+    def __init__(self, count: int, comm: "MPI.Comm", has_signal: Callable[[], int]) -> None:
+        self.count, self._comm = count if comm.size == 1 else comm.size - 1, cast("MPI.Intracomm", comm)
+        self._has_signal, self._pending = has_signal, set[futures.Future]()
+
+    def __enter__(self) -> Self:
+        from mpi4py.futures import MPICommExecutor
+        from petsc4py import PETSc
+
+        options = [word for name, value in PETSc.Options().getAll().items() for word in (f"-{name}", value)]
+        self._is_leaving, own = False, self.count if self._comm.size == 1 else min(self._comm.rank, 1)
+        processes = [
+            _Process(list(filter(None, options)), lambda: self._is_leaving or bool(self._has_signal()))
+            for _ in range(own)
+        ]
+        with ExitStack() as stack:
+            for process in processes:
+                _IDLE.put(process)
+                stack.callback(lambda: _IDLE.get().close())
+            self._executor: Any = stack.enter_context(
+                futures.ThreadPoolExecutor(self.count)
+                if self._comm.size == 1
+                else MPICommExecutor(self._comm)
+            )
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._is_leaving = True
+        for future in self._pending:
+            future.cancel()
+        self._stack.close()
+
+    def submit(
+        self, function: Callable[..., Any], *arguments: Any, seconds: float = math.inf
+    ) -> futures.Future:
+        """:param seconds: after so many, the task gets SIGTERM; and its future raises `WorkerLost`."""
+        try:
+            task = cloudpickle.dumps((function, arguments))
+        except Exception as error:
+            raise InputError(
+                f"the function cannot be sent to a worker: {error}. Let it make its own mesh and model."
+            ) from None
+        self._pending.add(future := self._executor.submit(_pass_on, task, seconds))
+        return future
+
+    def completed(self, tasks: Iterable[futures.Future]) -> Iterator[list[futures.Future]]:
+        """Those that have just ended, or after a pause none. Raises Interrupted on a signal."""
+        left, ended = set(tasks), SimpleQueue[futures.Future]()
+        for future in left:
+            future.add_done_callback(ended.put)
+        while left:
+            found = []
+            with suppress(Empty):
+                found.append(ended.get(timeout=_PAUSE))
+            if number := self._has_signal():
+                raise Interrupted(number)
+            left.difference_update(found)
+            self._pending.difference_update(found)
+            yield found
+
+    def map(self, function: Callable[..., Any], arguments: Iterable[Sequence[Any]]) -> Iterator[Any]:
+        """The results, in order. A task's error is raised here."""
+        for future in [self.submit(function, *each) for each in arguments]:
+            for _ in self.completed([future]):
+                pass
+            yield future.result()
+
+
+class _Process:
+    """One worker. It starts with its first task, and again after a crash.
+
+    :param options: for its PETSc.
+    """
+
+    def __init__(self, options: list[str], must_stop: Callable[[], bool]) -> None:
+        self._options, self._must_stop = options, must_stop
+        self._executor: Any = None
+
+    def run(self, task: bytes, seconds: float) -> Any:
+        try:
+            identity = self._started()
+        except loky.BrokenProcessPool:  # it has died while it was idle
+            self.close()
+            identity = self._started()
+        if self._must_stop():
+            raise WorkerLost("was interrupted")
+        future, deadline = self._executor.submit(_perform, task), time.monotonic() + seconds
+        while not futures.wait([future], _PAUSE).done:
+            if (is_late := time.monotonic() > deadline) or self._must_stop():
+                with suppress(ProcessLookupError):
+                    os.kill(identity, signal.SIGTERM)
+                if not futures.wait([future], _GRACE).done or future.exception():
+                    self.close()
+                raise WorkerLost(
+                    f"ran past the time limit of {seconds:g} s" if is_late else "was interrupted"
+                )
+        try:
+            return future.result()
+        except loky.BrokenProcessPool as error:
+            self.close()
+            cause = re.search(r"exit codes of the workers are \{(.+)\}", str(error))
+            raise WorkerLost(f"crashed its worker{f': {cause[1]}' if cause else ''}") from None
+
+    def _started(self) -> int:
+        """Its process id, once it has imported Firedrake."""
+        if self._executor is None:
+            self._executor = loky.ProcessPoolExecutor(
+                1, initializer=_prepare, initargs=(os.getpid(), self._options), env=_ONE_THREAD | os.environ
+            )
+        return self._executor.submit(os.getpid).result()
+
+    def close(self) -> None:
+        if self._executor is not None:
+            self._executor.shutdown(kill_workers=True)
+            self._executor = None
+
+
+_IDLE = SimpleQueue[_Process]()
+
+
+def _pass_on(task: bytes, seconds: float) -> Any:
+    process = _IDLE.get()
+    try:
+        return process.run(task, seconds)
+    finally:
+        _IDLE.put(process)
+
+
+def _perform(task: bytes) -> Any:
+    function, arguments = cloudpickle.loads(task)
+    return function(*arguments)
+
+
+def _prepare(parent: int, options: list[str]) -> None:
+    """A worker's first deed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # its parent decides what Ctrl-C means
+    threading.Thread(target=_die_with, args=[parent], daemon=True).start()
+    for name in filter(_OF_THE_JOB.match, list(os.environ)):
+        del os.environ[name]
+    sys.argv = [sys.argv[0], "-no_signal_handler", *options]
+    import_for_good("firedrake")
+    import_for_good(f"{__package__}._api")
+
+
+def _die_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(_PAUSE)
+    os._exit(1)
