@@ -6,14 +6,14 @@ import os
 import re
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from importlib import import_module
 from pathlib import Path
 
 from . import __version__
 from .cases.library import builtin_case, builtin_cases
 from .errors import InputError, Interrupted, OutputError, SolverError, require_firedrake
-from .process import as_a_command, find_writable_caches, import_for_good
+from .process import as_a_command, find_writable_caches, import_firedrake, import_for_good
 
 _PETSC_HELP = (
     "PETSc options are typed as in any PETSc program. Bare ones (-snes_monitor, -ksp_type gmres) go to the "
@@ -145,12 +145,14 @@ def _dispatch(arguments: argparse.Namespace, petsc: list[str]) -> int:
             if option == "-options_file" and not os.path.isfile(value):
                 raise InputError(f"-options_file: there is no file {value!r}.")
         find_writable_caches()
-        # Importing Firedrake hands sys.argv to PETSc, which would report any signal as a crash.
-        typed, sys.argv = sys.argv, [sys.argv[0], "-no_signal_handler", *petsc]
-        import_for_good("firedrake")
-        sys.argv = typed
-        import_module(".internals", __package__).check_firedrake()
-        return import_for_good(f"{__package__}.commands.{arguments.command}").main(arguments)
+        with ExitStack() as stack:
+            if arguments.command == "sweep":
+                from .workers import started_early
+
+                stack.enter_context(started_early(arguments.workers, petsc))
+            import_firedrake(petsc)
+            import_module(".internals", __package__).check_firedrake()
+            return import_for_good(f"{__package__}.commands.{arguments.command}").main(arguments)
     return 0
 
 

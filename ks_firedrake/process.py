@@ -6,7 +6,7 @@ import signal
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from importlib import import_module
 from pathlib import Path
@@ -89,6 +89,13 @@ def import_for_good(name: str) -> ModuleType:
     finally:
         gc.freeze()
         gc.enable()
+
+
+def import_firedrake(options: Sequence[str]) -> None:
+    """That hands sys.argv to PETSc, which would report any signal as a crash."""
+    typed, sys.argv = sys.argv, [sys.argv[0], "-no_signal_handler", *options]
+    import_for_good("firedrake")
+    sys.argv = typed
 
 
 def find_writable_caches() -> None:

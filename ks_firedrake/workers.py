@@ -4,16 +4,16 @@ Threads or `mpi4py.futures` hand out the tasks. Each thread or rank passes its t
 `loky` keeps for it, so a crash or a time limit costs that task alone. This module must start no MPI.
 """
 
+import gc
 import math
 import os
 import re
 import signal
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
-from contextlib import ExitStack, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any, Self, cast
 
@@ -21,7 +21,7 @@ import cloudpickle
 import loky
 
 from .errors import InputError, Interrupted, SolverError
-from .process import import_for_good
+from .process import import_firedrake, import_for_good
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -32,6 +32,11 @@ _PAUSE, _GRACE = 0.1, 5.0
 _OF_THE_JOB = re.compile(
     r"(PMIX?|PRTE|HYDRA|SLURM)_|OMPI_(?!(CC|CXX|FC)$|MCA_)|OMPI_MCA_(ess|orte|pmix|initial|num_procs)"
 )
+# Python's 700 would cost a small run a twentieth of its time.
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
+_OF_A_RANK = re.compile("PMIX?_RANK$")
+# So many start before it is known how many runs there are. Each gets so many tries at starting.
+_MOST_EARLY, _MOST_STARTS = 4, 3
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
@@ -74,12 +79,10 @@ class Workers:
 
         options = [word for name, value in PETSc.Options().getAll().items() for word in (f"-{name}", value)]
         self._is_leaving, own = False, self.count if self._comm.size == 1 else min(self._comm.rank, 1)
-        processes = [
-            _Process(list(filter(None, options)), lambda: self._is_leaving or bool(self._has_signal()))
-            for _ in range(own)
-        ]
         with ExitStack() as stack:
-            for process in processes:
+            for _ in range(own):
+                process = _EARLY.pop() if _EARLY else _Process()
+                process.options, process.must_stop = list(filter(None, options)), self._must_stop
                 _IDLE.put(process)
                 stack.callback(lambda: _IDLE.get().close())
             self._executor: Any = stack.enter_context(
@@ -89,6 +92,9 @@ class Workers:
             )
             self._stack = stack.pop_all()
         return self
+
+    def _must_stop(self) -> bool:
+        return self._is_leaving or bool(self._has_signal())
 
     def __exit__(self, *exception: Any) -> None:
         self._is_leaving = True
@@ -133,26 +139,29 @@ class Workers:
 
 
 class _Process:
-    """One worker. It starts with its first task, and again after a crash.
+    """One worker. It starts with its first task, and again after a crash."""
 
-    :param options: for its PETSc.
-    """
-
-    def __init__(self, options: list[str], must_stop: Callable[[], bool]) -> None:
-        self._options, self._must_stop = options, must_stop
+    def __init__(self, options: Sequence[str] = ()) -> None:
+        #: For its PETSc.
+        self.options = options
+        self.must_stop: Callable[[], bool] = lambda: False
         self._executor: Any = None
 
+    def start(self) -> futures.Future:
+        """The result is its process id, once it has imported Firedrake."""
+        if self._executor is None:
+            self._executor = loky.ProcessPoolExecutor(
+                1, initializer=_prepare, initargs=(os.getpid(), self.options), env=_ONE_THREAD | os.environ
+            )
+        return self._executor.submit(os.getpid)
+
     def run(self, task: bytes, seconds: float) -> Any:
-        try:
-            identity = self._started()
-        except loky.BrokenProcessPool:  # it has died while it was idle
-            self.close()
-            identity = self._started()
-        if self._must_stop():
+        identity = self._identity()
+        if self.must_stop():
             raise WorkerLost("was interrupted")
         future, deadline = self._executor.submit(_perform, task), time.monotonic() + seconds
         while not futures.wait([future], _PAUSE).done:
-            if (is_late := time.monotonic() > deadline) or self._must_stop():
+            if (is_late := time.monotonic() > deadline) or self.must_stop():
                 with suppress(ProcessLookupError):
                     os.kill(identity, signal.SIGTERM)
                 if not futures.wait([future], _GRACE).done or future.exception():
@@ -167,13 +176,15 @@ class _Process:
             cause = re.search(r"exit codes of the workers are \{(.+)\}", str(error))
             raise WorkerLost(f"crashed its worker{f': {cause[1]}' if cause else ''}") from None
 
-    def _started(self) -> int:
-        """Its process id, once it has imported Firedrake."""
-        if self._executor is None:
-            self._executor = loky.ProcessPoolExecutor(
-                1, initializer=_prepare, initargs=(os.getpid(), self._options), env=_ONE_THREAD | os.environ
-            )
-        return self._executor.submit(os.getpid).result()
+    def _identity(self) -> int:
+        """One that has died between two tasks is replaced, and no task is to blame."""
+        for _ in range(_MOST_STARTS):
+            with suppress(loky.BrokenProcessPool):
+                return self.start().result()
+            self.close()
+            if self.must_stop():
+                raise WorkerLost("was interrupted")
+        raise SolverError("a worker process cannot start. What it has printed should say why")
 
     def close(self) -> None:
         if self._executor is not None:
@@ -181,7 +192,21 @@ class _Process:
             self._executor = None
 
 
-_IDLE = SimpleQueue[_Process]()
+_IDLE, _EARLY = SimpleQueue[_Process](), list[_Process]()
+
+
+@contextmanager
+def started_early(count: int | None, options: Sequence[str]) -> Iterator[None]:
+    """Let some workers import Firedrake while this process does. A later `Workers` takes them over."""
+    if not any(map(_OF_A_RANK.match, os.environ)):
+        _EARLY.extend(_Process(options) for _ in range(min(check_count(count), _MOST_EARLY)))
+    try:
+        for process in _EARLY:
+            process.start()
+        yield
+    finally:
+        while _EARLY:
+            _EARLY.pop().close()
 
 
 def _pass_on(task: bytes, seconds: float) -> Any:
@@ -197,15 +222,15 @@ def _perform(task: bytes) -> Any:
     return function(*arguments)
 
 
-def _prepare(parent: int, options: list[str]) -> None:
+def _prepare(parent: int, options: Sequence[str]) -> None:
     """A worker's first deed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # its parent decides what Ctrl-C means
     threading.Thread(target=_die_with, args=[parent], daemon=True).start()
     for name in filter(_OF_THE_JOB.match, list(os.environ)):
         del os.environ[name]
-    sys.argv = [sys.argv[0], "-no_signal_handler", *options]
-    import_for_good("firedrake")
+    import_firedrake(options)
     import_for_good(f"{__package__}._api")
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
 
 def _die_with(parent: int) -> None:

@@ -14,7 +14,7 @@ _WAVES = np.array([[0, 0, 0], [2.3, 0.9, 1.6], [-1.1, 4.7, -2.9], [7.9, -3.1, 5.
 # Once there are so many steps, those go that their neighbours give to this share; and then the oldest.
 _MOST_STEPS, _REDUNDANT = 8000, 1e-4
 # The motion is measured at intervals of this share of the time so far, but at least of this share of the run.
-_OF_THE_AGE, _OF_THE_RUN = 1 / 24, 1 / 100
+_OF_THE_AGE, _OF_THE_RUN = 1 / 24, 1 / 40
 
 
 class Course:

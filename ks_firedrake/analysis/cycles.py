@@ -9,7 +9,7 @@ from .trends import levels_off
 
 # So many cycles must have been seen, each with so many steps. Unstable steps swing within fewer.
 _LEAST_CYCLES, _LEAST_STEPS = 3, 8
-# After a cycle the fields must return to within this share of the swing, or so many tolerances of the run.
+# A cycle must repeat the last to this share of the swing, or so many tolerances of the run.
 _RETURNS, _NOISE = 0.02, 5
 # Over all the cycles they may drift so many times as far. No shorter cycle may come within this factor.
 _DRIFT, _CLEARLY = 3, 3
@@ -19,7 +19,8 @@ _LEAST_SWING = 1e-6
 _UNNOTICED = 2e-3
 # One cycle may pass a level so many times, as after its period has doubled.
 _MOST_PASSES = 32
-_POINTS_PER_STEP = 8
+# Cycles are compared at so many phases, and their swing is found from so many points in each step.
+_PHASES, _POINTS_PER_STEP = 100, 8
 
 
 def steady_period(times: np.ndarray, means: np.ndarray, since: float, tolerance: float) -> float | None:
@@ -42,11 +43,13 @@ def steady_period(times: np.ndarray, means: np.ndarray, since: float, tolerance:
     for per_cycle in range(1, min((len(passes) - 1) // _LEAST_CYCLES, _MOST_PASSES) + 1):
         returns = passes[::-per_cycle][::-1]
         returns = returns[-max(int(np.sum(returns >= since)), _LEAST_CYCLES + 1) :]
-        states = path(returns) / swing
-        miss = np.abs(np.diff(states, axis=0)).max()
+        cycles = path(np.linspace(returns[:-1], returns[1:], _PHASES, axis=1)) / swing
+        miss = np.abs(np.diff(cycles, axis=0)).mean(axis=1).max()
         if miss <= allowed:
             # Among many multiples of a noisy cycle, one may return by chance. So it must do so far better.
-            is_clear = _CLEARLY * miss < least and np.ptp(states, axis=0).max() <= _DRIFT * allowed
+            is_clear = (
+                _CLEARLY * miss < least and np.ptp(cycles, axis=0).mean(axis=0).max() <= _DRIFT * allowed
+            )
             periods = np.diff(returns)[len(returns) // 2 - 1 :]
             lasts = is_clear and _lasts(curve, returns, max(_UNNOTICED, tolerance))
             return float(periods.mean() * span) if lasts else None

@@ -10,7 +10,6 @@ from typing import Any
 
 import tomli_w
 import ufl
-from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
 from ..errors import InputError, about
@@ -175,16 +174,10 @@ class Case:
             self.resolved[self.key_of(name).partition(".")[0]]["parameters"][name] = value
         self.model = self._make_model()
 
-    def build_mesh(self, halvings: int = 0) -> MeshGeometry:
-        """With its cells halved so many times."""
+    def build_scheme(self, halvings: int = 0) -> Scheme:
+        """Build the mesh, with its cells halved so many times, and the scheme."""
         with about(self._label):
-            return self._make_mesh(halvings, self.comm)
-
-    def build_scheme(self, halvings: int = 0, *, mesh: MeshGeometry | None = None) -> Scheme:
-        """Build the scheme, and unless it is given, the mesh."""
-        mesh = self.build_mesh(halvings) if mesh is None else mesh
-        with about(self._label):
-            return self.scheme.build(self.model, mesh)
+            return self.scheme.build(self.model, self._make_mesh(halvings, self.comm))
 
     def simulation(self, scheme: Scheme | None = None, **changes: Any) -> Simulation:
         """Build the mesh, the scheme and the initial state.

@@ -61,7 +61,7 @@ def swept_values(section: Table) -> dict[str, list[Any]]:
             for each in values:
                 if isinstance(each, float):
                     as_number(each)
-            if len(set(map(repr, values))) < len(values):
+            if len({repr(each) if isinstance(each, list | dict) else each for each in values}) < len(values):
                 raise InputError("has the same value twice.")
     return found
 

@@ -65,6 +65,10 @@ class Means:
         self._formulas[mean, on_links].follow(t)
         return self._formulas[mean, on_links]
 
+    def forget_formulas(self) -> None:
+        """They would pile up where one graph serves many models."""
+        self._formulas.clear()
+
     def regions(self, kind: int | str) -> Regions:
         """The links, the volumes, or the shares of the boundary with this id."""
         if kind not in self._regions:

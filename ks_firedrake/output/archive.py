@@ -5,12 +5,14 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy
 
 from ..errors import InputError
 from ..meshes.geometry import is_periodic, node_positions, scalars_of
+from ..meshes.graph import Graph
 from ..parallel import gather, on_each_rank
 from ..simulation.simulation import Simulation
 from ..system.system import System
@@ -24,6 +26,9 @@ from .fingerprints import (
     node_keys,
     velocity_keys,
 )
+
+# They take longer to assemble than a small run's checkpoint takes to write.
+_KEYS = WeakKeyDictionary[Graph, np.ndarray]()
 
 
 def write_archive(path: Path, arrays: Mapping[str, Any]) -> None:
@@ -117,11 +122,11 @@ class StoredNodes:
 
 def _node_keys(system: System) -> dict[str, np.ndarray]:
     scheme = system.scheme
-    by_graph = {
-        graph: node_keys(graph) for graph in dict.fromkeys([scheme.density_graph, scheme.signal_graph])
-    }
+    for graph in (scheme.density_graph, scheme.signal_graph):
+        if graph not in _KEYS:
+            _KEYS[graph] = node_keys(graph)
     spaces = {"species_nodes": scheme.density_graph.space, "signal_nodes": scheme.signal_graph.space}
-    keys = {"species_nodes": by_graph[scheme.density_graph], "signal_nodes": by_graph[scheme.signal_graph]}
+    keys = {"species_nodes": _KEYS[scheme.density_graph], "signal_nodes": _KEYS[scheme.signal_graph]}
     if system.fluid:
         keys["velocity_nodes"] = velocity_keys(system.fluid.velocities)
         spaces["velocity_nodes"] = scalars_of(system.fluid.velocities)

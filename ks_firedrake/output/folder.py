@@ -171,12 +171,14 @@ class OutputFolder(Observer):
         if isinstance(self._frames, FrameWriter):
             on_root(simulation.scheme.comm, self._frames.list_all)
         if simulation.steps:
-            course = self._watch.course.arrays() | self._space_time.arrays()
-            on_root(simulation.scheme.comm, lambda: write_archive(self.path / files.COURSE, course))
+            on_root(simulation.scheme.comm, self._write_course)
         save_checkpoint(simulation, self.path / files.CHECKPOINT)
         self._checkpoint_due = started + max(
             _SECONDS_BETWEEN_CHECKPOINTS, (time.monotonic() - started) / _CHECKPOINT_SHARE
         )
+
+    def _write_course(self) -> None:
+        write_archive(self.path / files.COURSE, self._watch.course.arrays() | self._space_time.arrays())
 
     def _make(self) -> None:
         with files.writing(self.path):

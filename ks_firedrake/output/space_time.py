@@ -44,7 +44,7 @@ class SpaceTime:
         self._rows = {name: [values[row] for row in rows] for name, values in self._rows.items()}
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """`t`; and for each field, `x_NAME` and `values_NAME`, which has a row for each time."""
+        """On rank 0: `t`; and for each field, `x_NAME` and `values_NAME`, which has a row for each time."""
         places = {f"x_{name}": x for name, x in self._places.items()}
         values = {f"values_{name}": np.array(rows) for name, rows in self._rows.items()}
         return {"t": np.array(self._times)} | places | values

@@ -44,6 +44,10 @@ class Calibration:
     densities: dict[str, float]
     tables: dict[str, Table] = field(default_factory=dict)
 
+    @classmethod
+    def guessed(cls, model: Model) -> Self:
+        return cls({name: typical_density(each) for name, each in model.species.items()})
+
 
 def typical_density(species: SpeciesEquation) -> float:
     """A first guess, before there are data: 1, unless the mobility has a scale far from that."""
@@ -95,7 +99,7 @@ class Scheme(ABC):
         self.epsilon = DEFAULT_EPSILON if epsilon is None else float(epsilon)
         self.uses_epsilon = self.flux is None or self.flux.regularised
         model = model.refreshed()
-        self.calibration = Calibration({name: typical_density(each) for name, each in model.species.items()})
+        self.calibration = Calibration.guessed(model)
         self.density_options = SolverOptions("", density_options)
         self.signal_options = SolverOptions("signal_", signal_options)
         self.fluid_options = SolverOptions("fluid_", fluid_options)
@@ -125,8 +129,11 @@ class Scheme(ABC):
         """This scheme, with its graphs, for another model of the same fields."""
         if model is self.model:
             return self.updated()
-        other = copy.copy(self)
-        other._discretise(model.refreshed(), self.mesh)
+        other, model = copy.copy(self), model.refreshed()
+        other.calibration = Calibration.guessed(model)
+        for graph in (self.density_graph, self.signal_graph):
+            graph.means.forget_formulas()
+        other._discretise(model, self.mesh)
         return other
 
     def updated(self) -> Self:

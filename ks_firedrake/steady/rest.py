@@ -58,11 +58,12 @@ def _nearest_rest(equations: SteadyEquations, largest: Mapping[str, float], with
     first = Steps(equations, start, None)
     so_far = [largest.get(SPEED if name == VELOCITY else name, 0.0) for name in names]
     sizes = np.maximum(so_far, first.linear.field_scales)
-    estimate = (equations.largest(first.correction(start, first.linear.rate)) / sizes)[counts].max()
+    change = first.correction(start, first.linear.rate)
+    estimate = (equations.largest(change) / sizes)[counts].max()
     if not estimate <= 2 * within:
         return Rest(float(np.nan_to_num(estimate, nan=np.inf)))
 
-    point, _, steps = solve(equations, start, None, _MOST_ITERATIONS)
+    point, _, steps = solve(equations, equations.moved(start, change), None, _MOST_ITERATIONS)
     scales = equations.largest(point)
     is_absent = steps.linear.is_zero | (scales <= NEARLY_SAME * equations.largest(start))
     scales = np.where(is_absent, sizes, scales)

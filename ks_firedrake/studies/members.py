@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from firedrake.mesh import MeshGeometry
-
 from ..analysis.outcome import COLLAPSE
 from ..cases.build import Case, Recipe
 from ..cases.record import CaseRecord
@@ -18,11 +16,12 @@ from ..output.folder import OutputFolder
 from ..output.interruption import StopOnSignal
 from ..output.sweep import DONE
 from ..output.sweep_folder import Status
+from ..schemes.scheme import Scheme
 from ..simulation.simulation import Simulation
 
 Values = Mapping[str, Any]
-# A worker keeps its last mesh, by the table that describes it, with the notes on reading it.
-_MESHES: dict[str, tuple[MeshGeometry, list[str]]] = {}
+# A worker keeps its last mesh and graphs, and the notes on making them, by the tables that describe them.
+_LAST_SCHEME: dict[str, tuple[Scheme, list[str]]] = {}
 
 
 @dataclass(frozen=True)
@@ -50,12 +49,14 @@ class CaseFamily:
 
 
 def _simulation(case: Case) -> Simulation:
-    key, known = repr(case.resolved["mesh"]), len(case.notes)
-    if key not in _MESHES:
-        _MESHES.clear()
-        _MESHES[key] = case.build_mesh(), case.notes[known:]
-    mesh, case.notes[known:] = _MESHES[key]
-    return case.simulation(case.build_scheme(mesh=mesh))
+    tables, known = repr([case.resolved[name] for name in ("mesh", "scheme", "solver")]), len(case.notes)
+    if tables in _LAST_SCHEME:
+        scheme, case.notes[known:] = _LAST_SCHEME[tables]
+        return case.simulation(scheme.for_model(case.model))
+    scheme = case.build_scheme()
+    _LAST_SCHEME.clear()
+    _LAST_SCHEME[tables] = scheme, case.notes[known:]
+    return case.simulation(scheme)
 
 
 @dataclass(frozen=True)
@@ -90,17 +91,18 @@ class _CannotResume(Exception):
 
 def run_member(family: Family, values: Values, path: Path) -> Status:
     """Whatever goes wrong is its status. It goes on from its checkpoint, if it has one."""
-    try:
-        with StopOnSignal() as signals:
+    with StopOnSignal() as signals:
+        try:
             try:
                 status = family.run(values, path, signals)
             except _CannotResume:
                 remove_results(path)
                 status = family.run(values, path, signals)
-        if signals.received:
-            status.status = "was interrupted"
-    except Exception as error:
-        status = Status(failure_of(error))
+        except Exception as error:
+            status = Status(failure_of(error))
+    # Ctrl-C also ends a compiler, which is no failure of the run.
+    if signals.received or (status.status != DONE and signals.pending()):
+        status.status = "was interrupted"
     files.release(path)
     status.write(path)
     return status

@@ -129,7 +129,9 @@ class Plan:
         family = CaseFamily(
             recipe.changed({"sweep": None, "scheme.name": case.resolved["scheme"]["name"]}), dotted
         )
-        _check_some_case_is_read(family, case.sweep)
+        # Parameters are known to exist, and a user's function might crash on one of their values.
+        known = set(map(case.key_of, case.parameters))
+        _check_some_case_is_read(family, {key: case.sweep[key] for key in dotted if dotted[key] not in known})
         return cls(family, case.sweep, case)
 
     @property
@@ -206,7 +208,7 @@ def run_sweep(
 def _opening(folder: SweepFolder, workers: int) -> str:
     runs, missing = len(folder.values), len(folder.missing())
     words = f"{runs} run{'s' * (runs > 1)} over {', '.join(folder.keys)}"
-    words += f", of which {runs - missing} are done already" * (missing < runs)
+    words += f", with {runs - missing} done already" * (missing < runs)
     return words + f", on {workers} worker{'s' * (workers > 1)}" * bool(missing)
 
 

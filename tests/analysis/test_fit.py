@@ -261,3 +261,9 @@ def test_fields_measured_at_different_rates_are_drawn(cli):
 def test_weights_that_are_all_0_are_refused():
     with pytest.raises(ks.InputError, match="all are 0"):
         decay_fit("growth='-k*u'", {"k": 1}, weights={"u": 0})
+
+
+def test_workers_change_no_result(cli):
+    write_mode()
+    alone, shared = (ks.fit("mode.toml", workers=count, progress=False) for count in (1, 2))
+    assert shared.values == pytest.approx(alone.values, rel=1e-9) and shared.runs == alone.runs

@@ -1,0 +1,281 @@
+"""Outcomes against linear theory, exact waves, and SciPy's solutions of the kinetics."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from support import assert_same_numbers, read_rows, said, spawn_cli, typed_case
+
+import ks_firedrake as ks
+from ks_firedrake.analysis import course, outcome
+from ks_firedrake.analysis.pattern import count_peaks, wavelength
+from ks_firedrake.analysis.trends import levels_off
+
+# On this interval, the flat state is unstable above chi = 4.2124.
+FIVE, RIPPLE = "lower=[0], upper=[5], cells=50", "u='1 + 0.01*cos(0.4*pi*x)', v=1"
+LONG, EDGE = "lower=[0], upper=[60], cells=200", "u='1/(1 + exp(x - 10))'"
+
+
+def logistic(chi):
+    return f"species.u={{sensitivity.v={chi}, growth='u*(1 - u)'}}, signals.v={{production='u', decay=1}}"
+
+
+def bistable(a):
+    return f"species.u.growth='u*(1 - u)*(u - {a})'"
+
+
+def brusselator(b):
+    return f"species.p.growth='1 - {b + 1}*p + p^2*q', species.q.growth='{b}*p - p^2*q'"
+
+
+def until(end, tolerance=1e-3, stop=False):
+    return f"dt=0.01, end={end}, tolerance={tolerance}, stop_when_steady={str(stop).lower()}"
+
+
+def ended(*tables, **more):
+    case, watch = typed_case(*tables, **more), ks.OutcomeWatch()
+    simulation = case.simulation()
+    case.run(simulation, watch)
+    return watch.outcome, simulation
+
+
+def brusselators_period(b):
+    def rate(_, y):
+        return [1 - (b + 1) * y[0] + y[0] ** 2 * y[1], b * y[0] - y[0] ** 2 * y[1]]
+
+    found = solve_ivp(rate, (0, 100), [1.2, 2], "LSODA", events=lambda _, y: y[0] - 1, rtol=1e-10, atol=1e-12)
+    return found.t_events[0][-1] - found.t_events[0][-3]
+
+
+@pytest.mark.parametrize("stop", [False, True])
+def test_either_side_of_the_onset(stop):
+    below, _ = ended(logistic(3.8), RIPPLE, mesh=FIVE, time=until(300, stop=stop))
+    above, simulation = ended(logistic(5.4), RIPPLE, mesh=FIVE, time=until(300, stop=stop))
+    assert below == ks.Outcome("uniform")
+    assert above == ks.Outcome("steady", peaks=2, wavelength=pytest.approx(5, rel=1e-3))
+    assert (simulation.t < 100) == stop
+    exact = ks.steady_state(simulation).diagnostics["u_max"]
+    assert simulation.diagnostics["u_max"] == pytest.approx(exact, rel=2e-6)
+
+
+@pytest.mark.parametrize("start", ["u='1 + 1e-8*cos(0.4*pi*x)', v=1", "u=1, v=1"])
+def test_a_slow_instability_is_not_uniform_and_stops_no_run(start):
+    found, simulation = ended(
+        logistic(4.25), start, mesh="lower=[0], upper=[5], cells=200", time=until(100, stop=True)
+    )
+    rate = ks.LinearStability(simulation.scheme.model, {}).growth_rate(0.4 * np.pi)
+    assert (found.outcome, simulation.t) == ("unsettled", 100)
+    assert float(found.remark.split()[-1]) == pytest.approx(rate, rel=0.02)
+
+
+def test_a_run_passes_a_saddle_and_stops_at_the_pattern():
+    found, simulation = ended(logistic(5), "u='1.2 + 1e-9*x', v=1", mesh=FIVE, time=until(1e4, stop=True))
+    assert found.outcome == "steady" and 50 < simulation.t < 1000
+
+
+def test_looking_for_rest_changes_no_number():
+    def rows(stop):
+        case = typed_case(logistic(5.4), RIPPLE, mesh=FIVE, time="dt=0.5, end=100")
+        return case.simulation().run(100, stop_when_steady=stop)
+
+    short, whole = rows(True), rows(False)
+    assert len(short) < len(whole)
+    assert_same_numbers(short, whole[: len(short)], rtol=0)
+
+
+def test_a_later_dose_is_waited_for():
+    found, simulation = ended("species.u.growth='(50 < t < 51) + 1 - u'", "u=1", time=until(200, stop=True))
+    assert (found.outcome, simulation.t) == ("uniform", 200)
+    assert said(simulation, "depends on t") and simulation.memory.scales["u"] > 1.5
+
+
+@pytest.mark.parametrize("b", [3, 6])
+def test_a_clock_has_the_period_of_its_kinetics(b):
+    found, _ = ended(brusselator(b), "p=1.2, q=2", mesh="cells=2", time=until(70))
+    assert found == ks.Outcome("oscillating", period=pytest.approx(brusselators_period(b), rel=2e-3))
+
+
+@pytest.mark.parametrize("b", [1.95, 1.995, 2])
+def test_a_damped_oscillation_is_no_clock(b):
+    assert ended(brusselator(b), "p=1.2, q=2", mesh="cells=2", time=until(100))[0].outcome == "unsettled"
+
+
+def test_a_loose_tolerance_gives_no_multiple_of_the_period():
+    found, _ = ended(
+        brusselator(2.05), "p='1.2 + 0.1*cos(pi*x)', q=2", mesh="cells=10", time=until(150, 1e-2)
+    )
+    assert found.period in (None, pytest.approx(6.30, rel=1e-2))
+
+
+@pytest.mark.parametrize(
+    ("drive", "period"),
+    [
+        ("sin(t)", 2 * np.pi),
+        ("0.8*sin(2*t) + 0.1*sin(t)", 2 * np.pi),
+        ("sin(t)*cos(pi*x)", 2 * np.pi),  # its extremes and its mass have half that period, or none
+        ("0.5*sin(t) + 0.5*sin(1.618*t)", None),
+    ],
+)
+def test_a_driven_field_has_the_period_of_the_drive(drive, period):
+    found, _ = ended(f"species.u.growth='50*(2 + {drive} - u)'", "u=2", mesh="cells=8", time=until(30))
+    assert (found.outcome, found.period) == (
+        ("oscillating", pytest.approx(period, rel=1e-3)) if period else ("unsettled", None)
+    )
+
+
+def test_a_long_record_is_thinned_out_without_harm(monkeypatch):
+    monkeypatch.setattr(course, "_MOST_STEPS", 1200)
+    case, watch = typed_case("species.u.growth='2 + sin(t) - u'", "u=2", mesh="cells=2"), ks.OutcomeWatch()
+    case.simulation(tolerance=None, dt=0.025).run(70, watch)
+    assert len(watch.course.times) <= 1200
+    assert watch.outcome.period == pytest.approx(2 * np.pi, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("start", "more"),
+    [
+        (EDGE, {"mesh": LONG}),
+        ("u='abs(x - 30) < 5'", {"mesh": LONG}),
+        (EDGE, {"mesh": "lower=[0], upper=[60], cells=20", "scheme": "degree=4"}),
+        (EDGE, {"mesh": "lower=[0, 0], upper=[60, 2], cells=[180, 2]"}),
+    ],
+)
+def test_a_bistable_front_has_its_exact_speed(start, more):
+    found, _ = ended(bistable(0.3), start, time=until(60), **more)
+    assert found == ks.Outcome("travelling", peaks=1, speed=pytest.approx(0.4 / 2**0.5, rel=3e-3))
+
+
+def test_fishers_front_approaches_its_speed_algebraically():
+    mesh = "lower=[0], upper=[100], cells=400"
+    found, _ = ended("species.u.growth='u*(1 - u)'", "u='x < 5'", mesh=mesh, time=until(40))
+    assert found.speed == pytest.approx(2 - 1.5 / 37 + 1.5 * np.pi**0.5 / 37**1.5, rel=5e-3)
+
+
+def test_a_blob_is_carried_across_a_torus():
+    torus = "lower=[0, 0], upper=['2*pi', '2*pi'], cells=6, periodic=['x', 'y'], pattern='boxes'"
+    model, blob = "species.u={velocity=[0.8, 0.6], diffusion=0}", "u='1 + exp(cos(x) + cos(y))'"
+    found, _ = ended(model, blob, mesh=torus, time=until(10, 1e-4), scheme="degree=4")
+    assert (found.outcome, found.peaks, found.speed) == ("travelling", 1, pytest.approx(1, rel=1e-3))
+
+
+@pytest.mark.parametrize("diffusion", [0, 0.02])
+def test_a_wave_travels_unless_it_fades(diffusion):
+    found, _ = ended(
+        f"species.u={{velocity=[-2], diffusion={diffusion}}}",
+        "u='1 + 0.5*sin(2*pi*x/25)'",
+        mesh="lower=[0], upper=[100], cells=20, periodic=['x']",
+        time=until(60, 1e-4),
+        scheme="degree=4",
+    )
+    assert (found.peaks, found.wavelength) == (4, pytest.approx(25, rel=1e-3))
+    moving = ("travelling", pytest.approx(12.5, rel=1e-3), pytest.approx(2, rel=1e-3))
+    assert (found.outcome, found.period, found.speed) == (("unsettled", None, None) if diffusion else moving)
+
+
+def test_spreading_by_diffusion_is_not_travelling():
+    assert ended("species.u={}", "u='x < 30'", mesh=LONG, time=until(20))[0].outcome == "unsettled"
+
+
+@pytest.mark.parametrize(("supply", "expected"), [(0.005, "extinct"), (0.02, "unsettled")])
+def test_a_trace_that_will_grow_back_is_not_extinct(supply, expected):
+    model = f"species.u.growth='u*(v - 1)', signals.v={{production={supply}, decay=0.01}}"
+    found, simulation = ended(model, "u=1, v=0", mesh="cells=2", time=until(60))
+    assert simulation.diagnostics["u_max"] < 1e-10 and found.outcome == expected
+
+
+@pytest.mark.parametrize(
+    ("model", "start", "expected"),
+    [
+        ("species.u.growth='u*(1 - 1e8*u)'", "u=1", "uniform"),
+        ("species.u.growth=-1", "u='1 + x'", "extinct"),
+        ("species.s.growth='-2*s*i', species.i.growth='2*s*i - i'", "s=1, i='0.01*x'", "uniform"),
+        ("species.u.sensitivity.v=1, signals.v={production='u', tau=0}", "u='1 + x'", "uniform"),
+        ("species.u={diffusion='u', external='8*x^2'}", "u=1", "steady"),
+        ("signals.v={boundary={1=1, 2=0}}", "v=0", "steady"),
+    ],
+)
+def test_other_ways_to_come_to_rest(model, start, expected):
+    found, simulation = ended(model, start, mesh="cells=20", time=until(200, stop=True))
+    assert found.outcome == expected and simulation.t < 100
+
+
+def test_a_mesh_too_large_for_eigenvalues_has_linear_theory(monkeypatch):
+    monkeypatch.setitem(outcome._MOST_UNKNOWNS, 1, 10)
+    assert ended(logistic(3), RIPPLE, mesh=FIVE, time=until(100))[0].outcome == "uniform"
+    for start in (RIPPLE, "u=1, v=1"):
+        found, _ = ended(logistic(5.4), start, mesh=FIVE, time=until(100))
+        assert found.outcome == "unsettled" and "not computed" in found.remark
+
+
+def test_a_collapse(cli):
+    assert "outcome: collapse" in cli("run", "radial-collapse", "--no-plots", time__stop_at_density=1e8).out
+
+
+def test_units_and_frames_do_not_matter(cli):
+    length, time, density = 2e-5, 300, 1e14
+
+    def found(frames, model, start, **more):
+        Path("case.toml").write_text(typed_case(model, start, **more).as_toml())
+        cli("run", "case.toml", "-o", "out", "--overwrite", "--no-plots", output__frames=frames)
+        return json.loads(Path("out/outcome.json").read_text())
+
+    plain = found(20, bistable(0.3), EDGE, mesh=LONG, time=until(60))
+    model = (
+        f"species.u={{diffusion={length**2 / time}, growth='u*(1 - u/{density})*(u/{density} - 0.3)/{time}'}}"
+    )
+    in_si = found(
+        0,
+        model,
+        f"u='{density}/(1 + exp(x/{length} - 10))'",
+        mesh=f"lower=[0], upper=[{60 * length}], cells=200",
+        time=until(60 * time),
+    )
+    assert in_si == plain | {"speed": pytest.approx(plain["speed"] * length / time, rel=1e-3)}
+    assert len(ks.load_run("out").summary().axes) > 4  # space against time needs no frames
+
+
+def test_a_resumed_run_on_two_ranks_remembers_its_course(cli, tmp_path):
+    case = typed_case(brusselator(3), "p=1.2, q=2", mesh="cells=4", time=until(40))
+    Path("clock.toml").write_text(case.as_toml())
+    assert "outcome: oscillating, period 7.15" in cli("run", "clock.toml", "-o", "out", "--no-plots").out
+    spawn_cli(tmp_path, "run", "clock.toml", "-o", "out", "--resume", ranks=2, time__end=42)
+    assert ks.load_run("out").outcome.period == pytest.approx(brusselators_period(3), rel=2e-3)
+    assert read_rows("out")[-1]["t"] == 42
+
+
+def test_a_pattern_on_two_ranks(tmp_path):
+    mesh = "lower=[0, 0], upper=[5, 1], cells=[30, 4]"
+    case = typed_case(logistic(5.4), RIPPLE, mesh=mesh, time=until(300, stop=True))
+    (tmp_path / "case.toml").write_text(case.as_toml())
+    printed = spawn_cli(tmp_path, "run", "case.toml", "-o", "out", "--no-plots", ranks=2).stdout
+    assert "at rest" in printed and "outcome: steady, 2 peaks, wavelength 5\n" in printed
+
+
+def hexagons(x, y):
+    return 3 + np.cos(2 * y) + 2 * np.cos(3**0.5 * x) * np.cos(y)
+
+
+@pytest.mark.parametrize(
+    ("mesh", "degree", "density", "peaks", "length"),
+    [
+        (lambda: ks.box_mesh(0, 6, 90), 1, lambda x: np.exp(9 * np.cos(np.pi * x)), 4, 2),
+        (lambda: ks.box_mesh(0, 6, 90, periodic=["x"]), 1, lambda x: 2 + np.sin(np.pi * x), 3, 2),
+        (lambda: ks.box_mesh(0, 6, 3), 10, lambda x: 2 + np.cos(np.pi * x), 4, 2),
+        (lambda: ks.box_mesh(0, 6, 90), 1, lambda x: 2 + np.cos(np.pi * x / 6) + np.cos(40 * x) / 50, 1, 12),
+        (lambda: ks.box_mesh((0, 0), (4 * np.pi / 3**0.5, 2 * np.pi), 40), 1, hexagons, 8, np.pi),
+        (lambda: ks.box_mesh((0, 0), (2, 2), 24, "boxes"), 1, lambda x, y: 2 + np.cos(6 * (x + y)), 5, 0.74),
+        (lambda: ks.disk_mesh(1, 60), 1, lambda x, y: 2 + np.cos(4 * np.pi * x + 1.5), 5, 0.5),
+    ],
+)
+def test_peaks_and_wavelengths(mesh, degree, density, peaks, length):
+    scheme = ks.VertexScheme(ks.Model({"u": ks.Species()}), mesh(), degree=degree)
+    field = ks.Simulation(scheme, {"u": density}, 1).past.state["u"]
+    assert (count_peaks(field), wavelength(field)) == (peaks, pytest.approx(length, rel=0.04))
+
+
+def test_a_trend_that_does_not_shrink_never_levels_off():
+    t = np.linspace(20, 30, 8)
+    assert levels_off(t, 2 - 1.5 / t, 1e-3) and levels_off(t, 1 + np.exp(-t / 5), 1e-3)
+    assert not levels_off(t, np.exp(-t / 2000), 1e-3) and not levels_off(t, t**-0.1, 1e-3)
