@@ -13,7 +13,7 @@ from ..steady.rest import ARRIVED, Rest
 from . import collapse
 from .course import Course
 from .cycles import steady_period
-from .pattern import count_peaks, wavelength
+from .pattern import peaks_and_wavelength
 from .stability import stability_verdict
 from .travel import steady_speed
 from .trends import LAST_PART
@@ -36,7 +36,7 @@ class Outcome:
     outcome: str
     #: How many the first species has at the end. One at a wall counts.
     peaks: int | None = None
-    #: Of its pattern: 2π/k for the strongest waves.
+    #: On a line, the mean distance between those; otherwise 2π/k for its strongest waves.
     wavelength: float | None = None
     #: The time after which all fields repeat themselves.
     period: float | None = None
@@ -161,11 +161,11 @@ def _with_pattern(found: Outcome, simulation: Simulation) -> Outcome:
     least = (ARRIVED if found.outcome == STEADY else _NEAR) * magnitude(simulation.diagnostics, name)
     if found.outcome in (EXTINCT, UNIFORM) or np.ptp(field.span) <= least:
         return found
-    peaks = count_peaks(field)
+    peaks, wavelength = peaks_and_wavelength(field)
     # A lone peak is half a wave or a whole one at rest, or on a ring. Otherwise it is a front or a blob.
     repeats = (
         peaks > 1 or found.outcome == STEADY or (found.outcome != UNSETTLED and field.graph.periods.any())
     )
     return replace(
-        found, peaks=peaks, wavelength=wavelength(field) if repeats and found.outcome != COLLAPSE else None
+        found, peaks=peaks, wavelength=wavelength if repeats and found.outcome != COLLAPSE else None
     )

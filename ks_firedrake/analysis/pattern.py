@@ -1,6 +1,7 @@
 """Counts a field's peaks, and finds its wavelength."""
 
-from itertools import combinations
+from itertools import combinations, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -17,11 +18,33 @@ _MOST_POINTS = {1: 8192, 2: 256, 3: 48}
 _BAND = 1.3
 
 
-def count_peaks(field: Field) -> int:
-    """One at a wall counts, and a plateau or a ridge counts once."""
-    comm = field.graph.comm
-    values, pairs = gather(comm, field.values), gather(comm, _adjacent(field.graph))
-    return on_root(comm, lambda: _count_peaks(values, pairs))
+class _Domain(NamedTuple):
+    """Its bounding box."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    is_periodic: list[bool]
+    #: A point that is farther from any node lies outside. None if the domain fills the box.
+    reach: float | None
+
+
+def peaks_and_wavelength(field: Field) -> tuple[int, float]:
+    """A peak at a wall counts, and a plateau or a ridge counts once."""
+    graph = field.graph
+    parts = field.values, _adjacent(graph), graph.positions, graph.resolutions
+    values, pairs, places, spacings = (gather(graph.comm, part) for part in parts)
+    domain = _Domain(
+        *graph.bounding_box, graph.periodic_axes, None if graph.fills_its_box else spacings.max(initial=0)
+    )
+    deviations = values - graph.mean(field.values)
+
+    def measure() -> tuple[int, float]:
+        peaks = _peaks(values, pairs)
+        if places.shape[1] == 1:
+            return len(peaks), _distance_between(peaks, places[:, 0], values, domain)
+        return len(peaks), _strongest_wave(places, deviations, graph.dimension, domain)
+
+    return on_root(graph.comm, measure)
 
 
 def _adjacent(graph: Graph) -> np.ndarray:
@@ -33,7 +56,7 @@ def _adjacent(graph: Graph) -> np.ndarray:
     return graph.space.dof_dset.lgmap.indices[nodes][:, corners].reshape(-1, 2)
 
 
-def _count_peaks(values: np.ndarray, pairs: np.ndarray) -> int:
+def _peaks(values: np.ndarray, pairs: np.ndarray) -> list[int]:
     """Each node climbs to a summit. From the highest pass down, the lower of two summits is absorbed."""
     order = np.argsort(values)
     heights, ranks = values[order], np.argsort(order)
@@ -46,45 +69,56 @@ def _count_peaks(values: np.ndarray, pairs: np.ndarray) -> int:
     passes = np.unique(np.transpose([lower, summit[lower], summit[higher]])[is_pass], axis=0)[::-1]
     joined = scipy.cluster.hierarchy.DisjointSet(np.unique(summit).tolist())
     top = {each: each for each in joined}
-    count, least = 0, _PROMINENT * np.ptp(values)
+    found, least = [], _PROMINENT * np.ptp(values)
     for level, *sides in passes.tolist():
         absorbed, kept = sorted(top[joined[side]] for side in sides)
         if joined.merge(*sides):
             top[joined[kept]] = kept
-            count += heights[absorbed] - heights[level] >= least
+            found += [absorbed] * int(heights[absorbed] - heights[level] >= least)
     # The highest of each part of the mesh is never absorbed.
-    return int(count + sum(heights[max(part)] - heights[0] >= least for part in joined.subsets()))
+    found += [max(part) for part in joined.subsets() if heights[max(part)] - heights[0] >= least]
+    return order[found].tolist()
 
 
-def wavelength(field: Field) -> float:
-    """2π/k, for the waves that hold most of the field's variation."""
-    graph = field.graph
-    (lower, upper), is_periodic, is_box = graph.bounding_box, graph.periodic_axes, graph.fills_its_box
-    places, values, spacings = (
-        gather(graph.comm, part) for part in (graph.positions, field.values, graph.resolutions)
-    )
-    values = values - graph.mean(field.values)
+def _distance_between(peaks: list[int], x: np.ndarray, values: np.ndarray, domain: _Domain) -> float:
+    """The mean one, on a line. A wall is a mirror, so a lone peak has its images for neighbours."""
+    left, right = domain.lower[0], domain.upper[0]
+    if domain.is_periodic[0]:
+        return float(right - left) / len(peaks)
+    order = np.argsort(x)
+    x, values, tops = x[order], values[order], np.sort(np.argsort(order)[peaks])
+    # The top of a plateau may lie anywhere, so a peak's place is the middle of its upper half.
+    valleys = [values.min(), *(values[first:last].min() for first, last in pairwise(tops)), values.min()]
+    places = []
+    for top, beside in zip(tops, pairwise(valleys)):
+        level = (values[top] + max(beside)) / 2
+        below = np.flatnonzero(values < level)
+        before, after = below[below < top], below[below > top]
+        if len(before) and len(after):
+            flanks = [before[-1], before[-1] + 1], [after[0], after[0] - 1]
+            places.append(np.mean([np.interp(level, values[each], x[each]) for each in flanks]))
+        else:
+            places.append(right if len(before) else left)
+    if len(places) == 1:
+        return float(right - left) * (2 if places[0] in (left, right) else 1)
+    return float(np.ptp(places)) / (len(places) - 1)
 
-    def find() -> float:
-        axes = np.flatnonzero(upper > lower)
-        count = min(int(4 * len(values) ** (1 / graph.dimension)), _MOST_POINTS[len(axes)])
-        sides = [lower[axis] + (upper - lower)[axis] * (np.arange(count) + 0.5) / count for axis in axes]
-        grid = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1)
-        reach = np.inf if is_box else max(spacings.max(), (upper - lower).max() / count)
-        nearest = scipy.spatial.KDTree(places[:, axes]).query(grid, distance_upper_bound=reach)[1]
-        amplitudes, squares = np.append(values, 0.0)[nearest], np.zeros(grid.shape[:-1])
-        for index, axis in enumerate(axes):
-            if is_periodic[axis]:
-                amplitudes, waves = (
-                    scipy.fft.fft(amplitudes, axis=index, norm="ortho"),
-                    np.fft.fftfreq(count) * count,
-                )
-            else:
-                amplitudes, waves = scipy.fft.dct(amplitudes, axis=index, norm="ortho"), np.arange(count) / 2
-            np.moveaxis(squares, index, -1)[...] += (waves / (upper - lower)[axis]) ** 2
-        frequencies, powers = np.sqrt(squares[squares > 0]), np.abs(amplitudes[squares > 0]) ** 2
-        strongest = frequencies[powers.argmax()]
-        is_near = (frequencies < _BAND * strongest) & (_BAND * frequencies > strongest)
-        return float(1 / np.average(frequencies[is_near], weights=powers[is_near]))
 
-    return on_root(graph.comm, find)
+def _strongest_wave(places: np.ndarray, deviations: np.ndarray, dimension: int, domain: _Domain) -> float:
+    """2π/k, for the waves that hold most of the variation."""
+    axes, lengths = np.flatnonzero(domain.upper > domain.lower), domain.upper - domain.lower
+    count = min(int(4 * len(places) ** (1 / dimension)), _MOST_POINTS[len(axes)])
+    sides = [domain.lower[axis] + lengths[axis] * (np.arange(count) + 0.5) / count for axis in axes]
+    grid = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1)
+    reach = np.inf if domain.reach is None else max(domain.reach, lengths.max() / count)
+    nearest = scipy.spatial.KDTree(places[:, axes]).query(grid, distance_upper_bound=reach)[1]
+    amplitudes, squares = np.append(deviations, 0.0)[nearest], np.zeros(grid.shape[:-1])
+    for index, axis in enumerate(axes):
+        transform = scipy.fft.fft if domain.is_periodic[axis] else scipy.fft.dct
+        waves = np.fft.fftfreq(count) * count if domain.is_periodic[axis] else np.arange(count) / 2
+        amplitudes = transform(amplitudes, axis=index, norm="ortho")
+        np.moveaxis(squares, index, -1)[...] += (waves / lengths[axis]) ** 2
+    frequencies, powers = np.sqrt(squares[squares > 0]), np.abs(amplitudes[squares > 0]) ** 2
+    strongest = frequencies[np.argmax(powers / frequencies)]  # the harmonics of spikes are nearly as strong
+    is_near = (frequencies < _BAND * strongest) & (_BAND * frequencies > strongest)
+    return float(1 / np.average(frequencies[is_near], weights=powers[is_near]))

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
+from textwrap import indent
 
 from ..analysis.stability import stability_verdict
 from ..cases.build import Case, load_case
@@ -26,6 +27,7 @@ def main(arguments: Namespace) -> int:
     introduce(case, simulation.scheme)
     for note in simulation.notes:
         say(f"note: {note}")
+    say(f"\nEquations\n{indent(str(case.model), '  ')}")
     say(f"\nMesh\n{_mesh_report(simulation.scheme)}")
     say(f"\nGuarantees\n{simulation.guarantees()}")
     if case.refinement:

@@ -84,9 +84,10 @@ def _run_the_best(result: FitResult, case: Case, claim: Claim, said: list[str], 
         if note not in said:
             say(f"note: {note}")
     if plots:
-        from ..output.figures.fit import plot_fit
+        from ..output.figures.fit import fit_figure
 
-        on_root(case.comm, lambda: plot_fit(claim.path / files.FIT_FIGURE, result, load_run(claim.path)))
+        path = claim.path / files.FIT_FIGURE
+        on_root(case.comm, lambda: files.write_figure(path, fit_figure(result, load_run(claim.path))))
     conclude(simulation, claim.path, plots)
     if failure:
         raise failure

@@ -13,6 +13,7 @@ from ..errors import InputError, about
 from ..expressions import Expr, Program, constant_value, constants_in, names_in, parameters_in, symbol
 from .derived import Convolution, DomainIntegral, Gradient
 from .fluid import PRESSURE, SPEED, VELOCITY, Fluid, FluidEquation
+from .printing import equations_as_latex, equations_as_text
 from .quadrature import Table
 from .signal import Signal, SignalEquation
 from .species import Species, SpeciesEquation
@@ -26,8 +27,11 @@ class Model:
     """The equations, with no mesh yet. They are checked when the model is made.
 
     >>> cells = ks.Species(mobility=lambda u: u * (1 - u), sensitivity={"v": 20})
-    >>> ks.Model({"u": cells}, {"v": ks.Signal(production=lambda u: u, decay=1)})
-    <Model of the species u and the signal v>
+    >>> print(ks.Model({"u": cells}, {"v": ks.Signal(production=lambda u: u, decay=1)}))
+    ∂t u = Δu − ∇·(20 u (1 − u) ∇v)
+    ∂t v = Δv + u − v
+
+    A notebook shows the same equations typeset.
 
     :param species: a :class:`Species` for each name. There may be none, if there are signals.
     :param signals: a :class:`Signal` for each name.
@@ -93,6 +97,12 @@ class Model:
         parts = [f"the species {', '.join(self.species)}"] * bool(self.species)
         parts += [f"the signal{'s' * (len(self.signals) > 1)} {', '.join(self.signals)}"] * bool(self.signals)
         return f"<Model of {' and '.join(parts + ['a fluid'] * bool(self.fluid))}>"
+
+    def __str__(self) -> str:
+        return equations_as_text(self)
+
+    def _repr_latex_(self) -> str:
+        return equations_as_latex(self)
 
     def _read_fluid(self, fluid: Fluid, reader: TermReader) -> FluidEquation:
         if not isinstance(fluid, Fluid):

@@ -191,6 +191,7 @@ class SpeciesEquation(Equation):
     def _read_diffusion(self, given: Species, reader: TermReader) -> None:
         name, u = self.name, symbol(self.name)
         self._given_potential: Potential | None = None
+        self.has_given_potential = given.potential is not None
         if given.potential is None:
             with about("diffusion"):
                 diffusion = reader.number_of(name, 1 if given.diffusion is None else given.diffusion)

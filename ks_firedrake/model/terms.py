@@ -66,6 +66,8 @@ class BoundaryTerms:
     sources: dict[int, Expr]
     #: Those whose flux is given as 0, which is the default and so changes nothing.
     walls: list[int]
+    #: Those whose flux is what a velocity carries out.
+    outflows: list[int]
 
     def __bool__(self) -> bool:
         return bool(self.values or self.fluxes)
@@ -198,7 +200,8 @@ class TermReader:
         for marker in passages:
             if marker not in given:
                 fluxes[marker] = sources[marker] = -self._leaving(marker, name, velocity, True) * symbol(name)
-        return BoundaryTerms(values, fluxes, sources, walls)
+        outflows = [marker for marker in fluxes if not isinstance(given.get(marker), Mapping)]
+        return BoundaryTerms(values, fluxes, sources, walls, outflows)
 
     def _leaving(self, marker: int, name: str, velocity: list[Expr], is_in_fluid: bool) -> Expr:
         """The share of a volume that the velocity takes out through a boundary, per time."""

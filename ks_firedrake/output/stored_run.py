@@ -142,6 +142,9 @@ class Run(StoredFrames):
 
         return summary_figure(self.folder, self.diagnostics, self._entries)
 
+    def _repr_png_(self) -> bytes:
+        return self.summary()._repr_png_()  # type: ignore[attr-defined]
+
     def _radial_dimensions(self) -> int | None:
         """Only the checkpoint says so. A folder that has lost it still opens."""
         try:

@@ -7,6 +7,7 @@ from typing import Any
 
 import contourpy
 import numpy as np
+import scipy
 
 from ..analysis.modes import domain_wavenumbers
 from ..analysis.stability import field_means
@@ -28,17 +29,20 @@ def find_onset(family: Family, keys: Mapping[str, list[Any]], workers: Workers) 
         return []
     others, (count, halvings) = {key: values[0] for key, values in keys.items()}, _GRIDS[len(axes)]
 
-    def fill(rates: np.ndarray, wanted: np.ndarray) -> None:
+    def fill(wanted: np.ndarray) -> None:
         points = _values_at(axes, np.argwhere(wanted) / (len(rates) - 1))
         tasks = [(family, others | {axis.key: x for axis, x in zip(axes, point)}) for point in points]
-        rates[wanted] = list(workers.map(growth_rate, tasks))
+        rates[wanted], is_known[wanted] = list(workers.map(growth_rate, tasks)), True
 
-    rates = np.empty((count,) * len(axes))
+    rates, is_known = np.empty((count,) * len(axes)), np.zeros((count,) * len(axes), dtype=bool)
     try:
-        fill(rates, np.ones(rates.shape, dtype=bool))
+        fill(~is_known)
         for _ in range(halvings):
-            rates, shares = _halved(rates), _halved(np.heaviside(rates, 0))
-            fill(rates, (shares > 0) & (shares < 1))
+            rates, was_known = _halved(rates), is_known
+            is_known = np.zeros(rates.shape, dtype=bool)
+            is_known[(slice(None, None, 2),) * len(axes)] = was_known
+            while (wanted := _at_the_onset(rates) & ~is_known).any():
+                fill(wanted)
     except WorkerLost:
         return []
     return [_values_at(axes, curve / (len(rates) - 1)) for curve in _zeros(rates)]
@@ -46,6 +50,12 @@ def find_onset(family: Family, keys: Mapping[str, list[Any]], workers: Workers) 
 
 def _values_at(axes: list[Axis], shares: np.ndarray) -> list[list[float]]:
     return np.transpose([axis.at(along) for axis, along in zip(axes, shares.T)]).tolist()
+
+
+def _at_the_onset(rates: np.ndarray) -> np.ndarray:
+    """The points that have a neighbour on its other side."""
+    grows, decays = rates > 0, rates <= 0
+    return (grows & scipy.ndimage.binary_dilation(decays)) | (decays & scipy.ndimage.binary_dilation(grows))
 
 
 def _halved(values: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from support import assert_same_numbers, read_rows, said, spawn_cli, typed_case
 
 import ks_firedrake as ks
 from ks_firedrake.analysis import course, outcome
-from ks_firedrake.analysis.pattern import count_peaks, wavelength
+from ks_firedrake.analysis.pattern import peaks_and_wavelength
 from ks_firedrake.analysis.trends import levels_off
 
 # On this interval, the flat state is unstable above chi = 4.2124.
@@ -262,6 +262,8 @@ def hexagons(x, y):
     [
         (lambda: ks.box_mesh(0, 6, 90), 1, lambda x: np.exp(9 * np.cos(np.pi * x)), 4, 2),
         (lambda: ks.box_mesh(0, 6, 90, periodic=["x"]), 1, lambda x: 2 + np.sin(np.pi * x), 3, 2),
+        (lambda: ks.box_mesh(0, 6, 90), 1, lambda x: 2 + np.cos(np.pi * x) * (x < 4.5), 3, 2),
+        (lambda: ks.box_mesh(0, 6, 90), 1, lambda x: 2 + np.tanh(9 * np.cos(np.pi * x)) + x / 1e3, 4, 2),
         (lambda: ks.box_mesh(0, 6, 3), 10, lambda x: 2 + np.cos(np.pi * x), 4, 2),
         (lambda: ks.box_mesh(0, 6, 90), 1, lambda x: 2 + np.cos(np.pi * x / 6) + np.cos(40 * x) / 50, 1, 12),
         (lambda: ks.box_mesh((0, 0), (4 * np.pi / 3**0.5, 2 * np.pi), 40), 1, hexagons, 8, np.pi),
@@ -272,7 +274,7 @@ def hexagons(x, y):
 def test_peaks_and_wavelengths(mesh, degree, density, peaks, length):
     scheme = ks.VertexScheme(ks.Model({"u": ks.Species()}), mesh(), degree=degree)
     field = ks.Simulation(scheme, {"u": density}, 1).past.state["u"]
-    assert (count_peaks(field), wavelength(field)) == (peaks, pytest.approx(length, rel=0.04))
+    assert peaks_and_wavelength(field) == (peaks, pytest.approx(length, rel=0.04))
 
 
 def test_a_trend_that_does_not_shrink_never_levels_off():

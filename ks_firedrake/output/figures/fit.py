@@ -1,6 +1,5 @@
 """fit.png: for each measured field, the data beside the model, and the residuals."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,16 +8,16 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from ...analysis.fit_result import FitResult
-from ..files import write_figure
 from ..results import Results
+from .single import NotebookFigure
 
 _MOST_CURVES = 12
 
 
-def plot_fit(path: Path, result: FitResult, run: Results) -> None:
-    """:param run: the one with the best values."""
+def fit_figure(result: FitResult, run: Results | None = None) -> Figure:
+    """:param run: the one with the best values. Without it, curves join the model's values at the data."""
     data = result.data
-    figure = Figure(figsize=(13, 0.6 + 4 * len(data.names)), layout="constrained")
+    figure = NotebookFigure(figsize=(13, 0.6 + 4 * len(data.names)), layout="constrained")
     values = [
         f"{name} = {each.value:.4g} ± {each.standard_error:.2g}" for name, each in result.parameters.items()
     ]
@@ -32,10 +31,12 @@ def plot_fit(path: Path, result: FitResult, run: Results) -> None:
             "s": np.clip(4000 / rows.sum(), 3, 18),
         }
         times = np.unique(data.times[rows])
-        if data.points.shape[1] == 1 and len(times) <= _MOST_CURVES and np.isin(times, run.times).all():
+        if data.points.shape[1] == 1 and len(times) <= _MOST_CURVES and np.ptp(x) > 0:
             for t in times:
-                points, curve = run.arrays(name, t)
-                compared.plot(points[:, 0], curve, color=colours.to_rgba(t))
+                is_now = data.times[rows] == t
+                points, curve = run.arrays(name, t) if run and t in run.times else (x[is_now], model[is_now])
+                order = np.argsort(points.ravel())
+                compared.plot(points.ravel()[order], curve[order], color=colours.to_rgba(t))
             compared.scatter(x, measured, **dots)
             compared.set(xlabel="x", ylabel=name, title=f"{name}: data (dots) and model (lines)")
             residuals.scatter(x, measured - model, **dots)
@@ -49,4 +50,4 @@ def plot_fit(path: Path, result: FitResult, run: Results) -> None:
         residuals.axhline(0, color="grey", linewidth=1)
         residuals.set(ylabel="data − model", title=f"Residuals of {name}")
         figure.colorbar(colours, ax=residuals, label="t")
-    write_figure(path, figure)
+    return figure

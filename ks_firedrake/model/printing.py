@@ -1,0 +1,178 @@
+"""Writes a model's equations out, so that its user sees what has been understood."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import sympy
+from sympy.core.parameters import distribute
+
+from .fluid import FluidEquation
+from .notation import FLOW, Parameter, Terms, is_negative, written
+from .signal import SignalEquation
+from .species import SpeciesEquation
+from .terms import Equation
+
+if TYPE_CHECKING:
+    from .equations import Model
+
+_IN_LATEX = {
+    "∂t ": r"\partial_t ",
+    "∇·": r"\nabla \cdot ",
+    "·": r" \cdot ",
+    "∇": r"\nabla ",
+    "Δ": r"\Delta ",
+    "∫": r"\int ",
+    "ᵀ": "^T",
+    "(": r"\left(",
+    ")": r"\right)",
+}
+# A diffusion that follows from a potential is simplified, if it has no more operations than these.
+_SHORT = 40
+
+#: A summand: its coefficient, and how it is written around that, as in "∇·({}∇u)".
+Summand = tuple[sympy.Expr, str]
+
+
+def equations_as_text(model: "Model") -> str:
+    return "\n".join(_Writer(model, in_latex=False).lines())
+
+
+def equations_as_latex(model: "Model") -> str:
+    lines = " \\\\\n".join(f"& {line}" for line in _Writer(model, in_latex=True).lines())
+    return f"$$\\begin{{aligned}}\n{lines}\n\\end{{aligned}}$$"
+
+
+class _Writer:
+    """For one model and one style."""
+
+    def __init__(self, model: "Model", in_latex: bool) -> None:
+        self._model, self._in_latex = model, in_latex
+        self._terms = Terms(model.derived, model.named, model.field_names)
+
+    def lines(self) -> list[str]:
+        with distribute(False):  # or SymPy would multiply 2 (1 − u) out
+            return list(self._lines())
+
+    def _lines(self) -> Iterator[str]:
+        model = self._model
+        for species in model.species.values():
+            yield self._species(species)
+            yield from self._boundary(species)
+        for signal in model.signals.values():
+            yield self._with_kernel(signal) if signal.kernel else self._signal(signal)
+            yield from self._boundary(signal)
+        if model.fluid:
+            yield from self._fluid(model.fluid)
+        values = [f"{self._of(name)} = {self._of(value)}" for name, value in self._terms.parameters.items()]
+        if values:
+            yield self._words("with ") + self._words(", ").join(sorted(values, key=str.lower))
+
+    def _of(self, expr: sympy.Expr | str) -> str:
+        return written(sympy.Symbol(expr) if isinstance(expr, str) else expr, self._in_latex)
+
+    def _words(self, text: str) -> str:
+        return rf"\text{{{text}}}" if self._in_latex else text
+
+    def _form(self, form: str, *names: sympy.Expr | str) -> str:
+        """With the names in place of each %s. Any {} is left for a coefficient."""
+        for sign, command in _IN_LATEX.items() if self._in_latex else ():
+            form = form.replace(sign, command)
+        return form % tuple(map(self._of, names))
+
+    def _sum(self, summands: Sequence[Summand]) -> str:
+        text, minus = "", "-" if self._in_latex else "−"
+        for coefficient, form in summands:
+            if coefficient == 0:
+                continue
+            if form == "{}":
+                part = self._of(coefficient)
+            else:
+                factor = self._factor(-coefficient if is_negative(coefficient) else coefficient)
+                part = minus * is_negative(coefficient) + form.replace("{}", factor, 1)
+            if text:
+                part = f" {minus} {part[1:].lstrip()}" if part.startswith(minus) else f" + {part}"
+            text += part
+        return text or "0"
+
+    def _factor(self, coefficient: sympy.Expr) -> str:
+        if coefficient == 1:
+            return ""
+        is_loose = coefficient.is_Add or "/" in self._of(coefficient)
+        return self._form("(%s)" if is_loose else "%s", coefficient) + (r"\," if self._in_latex else " ")
+
+    def _diffusion(self, coefficient: sympy.Expr, name: str) -> Summand:
+        varies = coefficient.free_symbols - coefficient.atoms(Parameter)
+        return coefficient, self._form("∇·({}∇%s)" if varies else "{}Δ%s", name)
+
+    def _left_side(self, equation: Equation, tau: sympy.Expr) -> str:
+        summands = [(tau, self._form("{}∂t %s", equation.name))]
+        if equation.velocity:
+            velocity = FLOW if equation.is_in_fluid else self._terms.vector(equation.velocity)
+            summands.append((velocity, self._form("∇·({}%s)", equation.name)))
+        return self._sum(summands)
+
+    def _species(self, species: SpeciesEquation) -> str:
+        terms, name = species.terms, species.name
+        diffusion, mobility = self._terms(terms["diffusion"]), self._terms(terms["mobility"])
+        if species.has_given_potential and sympy.count_ops(diffusion) <= _SHORT:
+            with distribute(True):
+                diffusion = sympy.simplify(diffusion)
+        summands = [self._diffusion(diffusion, name)]
+        for key, term in terms.items():
+            if key.startswith("sensitivity."):
+                summands.append(
+                    (-mobility * self._terms(term), self._form("∇·({}∇%s)", key.partition(".")[2]))
+                )
+        if (external := self._terms(species.external)) != 0:
+            summands.append((mobility, self._form("∇·({}∇(%s))", external)))
+        right = self._sum([*summands, (self._terms(terms["growth"]), "{}")])
+        return f"{self._left_side(species, sympy.S.One)} = {right}"
+
+    def _signal(self, signal: SignalEquation) -> str:
+        tau, diffusion, production, decay = (
+            self._terms(signal.terms[key]) for key in ("tau", "diffusion", "production", "decay")
+        )
+        summands = [self._diffusion(diffusion, signal.name), (production, "{}")]
+        summands.append((-decay, self._form("{}%s", signal.name)))
+        if not signal.mean_zero:
+            return f"{self._left_side(signal, tau)} = {self._sum(summands)}"
+        mean = sympy.Function("mean")
+        right = self._sum([*summands, (-mean(production), "{}")])
+        constraint = self._form("%s = 0", mean(sympy.Symbol(signal.name)))
+        return f"{self._left_side(signal, tau)} = {right}{self._words(', with ')}{constraint}"
+
+    def _with_kernel(self, signal: SignalEquation) -> str:
+        kernel, production, radius = (
+            self._terms(signal.terms[key]) for key in ("kernel", "production", "radius")
+        )
+        integral = (
+            self._form("%s = ∫ ", signal.name) + self._factor(kernel) + self._factor(production).rstrip()
+        )
+        return f"{integral}{self._words(' over the places at a distance ')}r < {self._of(radius)}"
+
+    def _boundary(self, equation: Equation) -> Iterator[str]:
+        name, boundary = self._of(equation.name), equation.boundary
+        for marker, value in boundary.values.items():
+            yield self._on(marker) + f"{name} = {self._of(self._terms(value))}"
+        for marker, flux in boundary.fluxes.items():
+            if marker in boundary.outflows:
+                yield self._on(marker) + name + self._words(" flows out")
+            else:
+                yield f"{self._on(marker)}{self._words('inflow of ')}{name} = {self._of(self._terms(flux))}"
+
+    def _on(self, marker: int) -> str:
+        return (r"\quad " if self._in_latex else "  ") + self._words(f"on boundary {marker}: ")
+
+    def _fluid(self, fluid: FluidEquation) -> Iterator[str]:
+        left = self._sum([(self._terms(fluid.inertia), self._form("{}(∂t %s + %s·∇%s)", *[FLOW] * 3))])
+        viscosity, strain = self._terms(fluid.viscosity), "(∇%s + ∇%sᵀ)"
+        summands = [
+            (viscosity, self._form("∇·" + (strain if viscosity == 1 else f"({{}}{strain})"), FLOW, FLOW))
+        ]
+        summands.append((-sympy.S.One, self._form("{}∇%s", "𝑝" if "p" in self._model.field_names else "p")))
+        summands += [(self._terms.vector(fluid.force), "{}")] if fluid.force else []
+        yield f"{left} = {self._sum(summands)}{self._words(', ')}{self._form('∇·%s = 0', FLOW)}"
+        for marker, kind in fluid.kinds.items():
+            yield self._on(marker) + self._words(kind)
+        for marker, velocity in fluid.velocities.items():
+            yield self._on(marker) + self._form("%s = %s", FLOW, self._terms.vector(velocity))
