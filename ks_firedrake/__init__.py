@@ -6,21 +6,29 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError, OutputError, SolverError, require_firedrake
 from .process import find_writable_caches
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from ._api import *  # noqa: F403
 
 __all__ = [  # noqa: F405
     "BDF",
+    "Branch",
+    "BranchState",
+    "Case",
     "Centred",
+    "CollapseReport",
     "DGScheme",
     "Diagram",
     "Entropy",
+    "Field",
+    "FitResult",
     "Fluid",
     "Flux",
     "Graph",
+    "History",
     "InputError",
+    "Instability",
     "Integrator",
     "Limited",
     "LinearMobility",
@@ -33,10 +41,14 @@ __all__ = [  # noqa: F405
     "OutcomeWatch",
     "OutputError",
     "OutputFolder",
+    "Point",
     "PorousMedium",
     "Potential",
+    "Problem",
     "Progress",
     "Refinement",
+    "Report",
+    "Run",
     "SaturatingMobility",
     "ScharfetterGummel",
     "Scheme",
@@ -46,11 +58,13 @@ __all__ = [  # noqa: F405
     "SolverError",
     "Species",
     "SplitStep",
+    "State",
     "SteadyState",
     "Step",
     "Sweep",
     "System",
     "Upwind",
+    "Verdict",
     "VertexScheme",
     "VolumeFillingEntropy",
     "VolumeFillingMobility",

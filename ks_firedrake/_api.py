@@ -1,12 +1,13 @@
 """The public names that need Firedrake; the package imports this module on first use."""
 
 # ruff: noqa: F401
-from .analysis.collapse import collapse_report
+from .analysis.collapse import CollapseReport, collapse_report
 from .analysis.outcome import Outcome, OutcomeWatch
 from .analysis.verification import verify
-from .cases.build import load_case
+from .cases.build import Case, load_case
 from .data.measured import Measured
 from .integrators.bdf import BDF
+from .integrators.history import History
 from .integrators.integrator import Integrator, Step
 from .integrators.split_step import SplitStep
 from .linear.presets import PRESETS as presets
@@ -23,13 +24,14 @@ from .model.operators import grad, integral, mean
 from .model.potential import Entropy, PorousMedium, Potential, VolumeFillingEntropy
 from .model.signal import Signal
 from .model.species import Species
-from .model.stability import LinearStability
-from .output.diagram import Diagram, load_branches
+from .model.stability import Instability, LinearStability
+from .output.diagram import BranchState, Diagram, load_branches
 from .output.figures.summary import plot
+from .output.fit_result import FitResult
 from .output.folder import OutputFolder
 from .output.progress import Progress
 from .output.snapshots import Snapshots
-from .output.stored_run import load_run
+from .output.stored_run import Run, load_run
 from .output.sweep import Sweep, load_sweep
 from .schemes.dg import DGScheme
 from .schemes.fluxes import Centred, Flux, Limited, ScharfetterGummel, Upwind
@@ -39,8 +41,12 @@ from .schemes.weak_form import WeakFormScheme
 from .simulation.observer import Observer
 from .simulation.refinement import Refinement
 from .simulation.simulation import Simulation
+from .solvers.problem import Problem
+from .steady.records import Branch, Point
 from .studies.branches import branches
 from .studies.fitting import fit
 from .studies.steady import SteadyState, steady_state
 from .studies.sweep import sweep
+from .system.state import Field, State
 from .system.system import System
+from .verdicts import Report, Verdict

@@ -25,15 +25,19 @@ def monitored(cause: str) -> Objection:
 class Verdict:
     """Whether a property holds: it does if there are no `objections`, and then `ground` says why."""
 
+    #: Each has its `cause`, and `is_monitored` if the property may well hold all the same.
     objections: tuple[Objection, ...]
+    #: Why it holds, if it does.
     ground: str = ""
 
     @property
     def holds(self) -> bool:
+        """The verdict's own truth value is the same."""
         return not self.objections
 
     @property
     def reason(self) -> str:
+        """The objections or the ground, in words."""
         return "; ".join(map(str, self.objections)) or self.ground
 
     def __bool__(self) -> bool:
@@ -47,10 +51,11 @@ def verdict(objections: Iterable[Objection | str | None], ground: str = "") -> V
 
 
 class Report(dict[str, Verdict]):
-    """A verdict for each property's name. `str()` gives a table."""
+    """A dictionary with a :class:`Verdict` for each property's name. `str()` gives a table."""
 
     @property
     def failures(self) -> list[str]:
+        """The names of those that do not hold."""
         return [name for name, verdict in self.items() if not verdict]
 
     def __str__(self) -> str:

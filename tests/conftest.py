@@ -37,6 +37,7 @@ QUICK = [
     "measured_data",
     "meshes",
     "models",
+    "printing",
     "refinement",
     "results",
     "slips",

@@ -1,6 +1,8 @@
 """Each demo at a tiny size, with a number that it must produce."""
 
+import json
 import runpy
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -98,3 +100,13 @@ def test_hysteresis_loop(demo):
     onset, fold = (next(p.value for p in diagram.points if p.kind == kind) for kind in ("branch", "fold"))
     assert list(up > 0.3) == list(values > onset) and list(down > 0.3) == list(values > fold)
     assert (up < down - 0.1).any()
+
+
+def test_the_notebook_shows_each_result(tmp_path):
+    shutil.copy(ROOT / "demos/tour.ipynb", tmp_path)
+    spawn(python_command("-m", "jupyter", "execute", "--inplace", "tour.ipynb"), tmp_path)
+    cells = json.loads((tmp_path / "tour.ipynb").read_text(encoding="utf-8"))["cells"]
+    model, *results = (cell["outputs"][-1]["data"] for cell in cells if cell["cell_type"] == "code")
+    assert r"\chi\,u\,\left(1 - u\right)\,\nabla v" in "".join(model["text/latex"])
+    assert len(results) == 4 and all("image/png" in each for each in results)
+    assert float("".join(results[-1]["text/plain"]).split()[6]) == pytest.approx(10, abs=0.3)

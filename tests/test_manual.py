@@ -1,7 +1,9 @@
 """The manual builds, and its examples run.
 
 A page's `python` blocks run in one namespace, a `toml` block that starts with `# NAME.toml` is saved
-under that name, and the `ks-firedrake` lines of `sh` blocks run. `console` blocks are for reading.
+under that name, one with `# add to NAME.toml` is appended, and the `ks-firedrake` lines of `sh` blocks run.
+A `text` block right after a block that runs holds lines that it must print, with … for any part left out.
+`console` blocks are for reading.
 """
 
 import ast
@@ -21,25 +23,61 @@ API = (ROOT / "docs/api.md").read_text(encoding="utf-8")
 
 
 def examples(page):
-    return re.findall(r"(?ms)^```(python|toml|sh)\n(.*?)^```", page.read_text(encoding="utf-8"))
+    block = r"\n((?:(?!```).*\n)*)```\n"
+    return re.findall(
+        f"(?m)^```(python|toml|sh){block}(?:\n```text{block})?", page.read_text(encoding="utf-8")
+    )
+
+
+def assert_prints(printed, shown):
+    """Those lines, in order. A number may differ by 1e-3, as it may on another machine."""
+    lines = (" ".join(line.split()) for line in printed.splitlines())
+    number = r"(-?\d+\.?\d*(?:e[-+]?\d+)?)"
+    for expected in (" ".join(line.split()) for line in shown.splitlines() if line.strip("… ")):
+        parts = re.split(number, expected)
+        pattern = number.join(re.escape(part).replace("…", ".*?") for part in parts[::2])
+        values = pytest.approx(list(map(float, parts[1::2])), rel=1e-3)
+        matches = (re.fullmatch(pattern, line) for line in lines)
+        assert any(found and list(map(float, found.groups())) == values for found in matches), (
+            expected,
+            printed,
+        )
+
+
+def test_printed_lines_are_held_to_their_words_numbers_and_order():
+    assert_prints("a: 1.0001\nb 7 s\nc", "a: 1\nb … s")
+    for shown in ("a: 1.1", "a = 1", "c\na: 1"):
+        with pytest.raises(AssertionError):
+            assert_prints("a: 1.0001\nb 7 s\nc", shown)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples(page, cli):
+def test_examples(page, cli, capsys):
     namespace, ran = {}, 0
-    for language, code in examples(page):
+    for language, code, shown in examples(page):
+        printed = ""
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
-            ran += 1
-        elif name := re.match(r"# (\S+\.toml)", code):
-            Path(name[1]).write_text(code, encoding="utf-8")
-            ran += bool(cli("check", name[1]).out)
+            printed, ran = capsys.readouterr().out, ran + 1
+        elif name := re.match(r"# (add to )?(\S+\.toml)", code):
+            with open(name[2], "a" if name[1] else "w", encoding="utf-8") as file:
+                file.write(code)
+            ran += bool(cli("check", name[2], "--no-plots").out)
         for words, target in re.findall(r"(?m)^(?:scripts/env )?ks-firedrake ([^>#\n]*)(?:> (\S+))?", code):
             printed = cli(*shlex.split(words)).out
             ran += 1
             if target:
                 Path(target).write_text(printed, encoding="utf-8")
+        assert_prints(printed, shown)
     assert ran >= len(examples(page))
+
+
+def test_troubleshooting_quotes_true_messages():
+    texts = [node.value for layer in LAYERS for node, _ in nodes_of(layer) if isinstance(node, ast.Constant)]
+    source, page = "\n".join(map(str, texts)), (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8")
+    cells = re.findall(r"(?m)^\| (`.*?) \|", page.partition("## Errors")[2])
+    quoted = re.findall("`(.*?)`", " ".join(cells))
+    assert len(quoted) > 20 and [each for each in quoted if each not in source] == []
 
 
 def test_sphinx_builds_without_warnings(tmp_path):

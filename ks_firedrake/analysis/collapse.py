@@ -35,17 +35,21 @@ _CORNER = 0.25
 
 @dataclass(frozen=True)
 class CollapseReport:
-    """The highest peak of a species. `str()` gives it in words."""
+    """What :func:`collapse_report` returns, on the highest peak of a species. `str()` gives it in words."""
 
+    #: Its name.
     species: str
     #: "collapse", "bounded so far" or "cannot tell on this mesh".
     verdict: str
     #: Whether the verdict is "collapse".
     collapses: bool
+    #: Whether the peak is at least 2.5 cells wide.
     resolved: bool
     #: Whether the peak has at least doubled over the second half of the run.
     growing: bool
+    #: Its height.
     peak: float
+    #: Its coordinates.
     place: list[float]
     #: The distance at which the density has fallen to a quarter; None if it never does.
     width: float | None
@@ -85,9 +89,7 @@ def collapse_report(simulation: Simulation, species: str | None = None) -> Colla
 
     :param simulation: at any step.
     :param species: by default the one whose peak stands highest above its mean.
-    :returns: a report, which prints as a sentence. It has `verdict`, `collapses`, `resolved`, `growing`,
-        `peak`, `place`, `width`, `core_mass`, `critical_mass`, `blow_up_time`, `blow_up_error`
-        and `time_left`.
+    :returns: a :class:`CollapseReport`.
     :raises InputError: for a model of signals alone.
     """
     scheme, row, memory = simulation.scheme, simulation.diagnostics, simulation.memory

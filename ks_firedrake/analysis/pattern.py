@@ -88,17 +88,17 @@ def _distance_between(peaks: list[int], x: np.ndarray, values: np.ndarray, domai
     order = np.argsort(x)
     x, values, tops = x[order], values[order], np.sort(np.argsort(order)[peaks])
     # The top of a plateau may lie anywhere, so a peak's place is the middle of its upper half.
-    valleys = [values.min(), *(values[first:last].min() for first, last in pairwise(tops)), values.min()]
+    valleys = [values[first : last + 1].min() for first, last in pairwise([0, *tops, len(x)])]
     places = []
     for top, beside in zip(tops, pairwise(valleys)):
+        if values[top] - max(beside) < _PROMINENT * np.ptp(values):  # it reaches a wall
+            places.append(left if beside[0] > beside[1] else right)
+            continue
         level = (values[top] + max(beside)) / 2
         below = np.flatnonzero(values < level)
-        before, after = below[below < top], below[below > top]
-        if len(before) and len(after):
-            flanks = [before[-1], before[-1] + 1], [after[0], after[0] - 1]
-            places.append(np.mean([np.interp(level, values[each], x[each]) for each in flanks]))
-        else:
-            places.append(right if len(before) else left)
+        before, after = below[below < top][-1], below[below > top][0]
+        flanks = [before, before + 1], [after, after - 1]
+        places.append(np.mean([np.interp(level, values[each], x[each]) for each in flanks]))
     if len(places) == 1:
         return float(right - left) * (2 if places[0] in (left, right) else 1)
     return float(np.ptp(places)) / (len(places) - 1)
@@ -118,7 +118,21 @@ def _strongest_wave(places: np.ndarray, deviations: np.ndarray, dimension: int, 
         waves = np.fft.fftfreq(count) * count if domain.is_periodic[axis] else np.arange(count) / 2
         amplitudes = transform(amplitudes, axis=index, norm="ortho")
         np.moveaxis(squares, index, -1)[...] += (waves / lengths[axis]) ** 2
-    frequencies, powers = np.sqrt(squares[squares > 0]), np.abs(amplitudes[squares > 0]) ** 2
-    strongest = frequencies[np.argmax(powers / frequencies)]  # the harmonics of spikes are nearly as strong
-    is_near = (frequencies < _BAND * strongest) & (_BAND * frequencies > strongest)
-    return float(1 / np.average(frequencies[is_near], weights=powers[is_near]))
+    order = np.argsort(squares, axis=None)[1:]  # without the mean
+    return 1 / _dominant(np.sqrt(squares.ravel()[order]), np.abs(amplitudes.ravel()[order]) ** 2)
+
+
+def _dominant(frequencies: np.ndarray, powers: np.ndarray) -> float:
+    """The mean of the strongest band of some rising frequencies."""
+    held, moments = (np.append(0, np.cumsum(each)) for each in (powers, powers * frequencies))
+
+    def band(middle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first, last = np.searchsorted(frequencies, [middle / _BAND, middle * _BAND])
+        return held[last] - held[first], moments[last] - moments[first]
+
+    # The harmonics of spikes hold as much as their first wave, so higher bands must hold more.
+    middle = frequencies[np.argmax(band(frequencies)[0] / np.sqrt(frequencies))]
+    for _ in range(2):
+        power, moment = band(middle)
+        middle = moment / power
+    return float(middle)

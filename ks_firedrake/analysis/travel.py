@@ -11,8 +11,9 @@ from .trends import LAST_PART, levels_off
 
 # Places agree if their speed is within the first share of the usual. They must hold the second of the change.
 _AGREES, _MOST = 0.2, 0.8
-# Relative changes over the run's last part that count as none.
-_SAME_SPEED, _SAME_SLOPE = 1e-2, 5e-3
+# Relative changes over the run's last part that count as none. The second is for a slope that changes
+# smoothly, as that of a fading wave does.
+_SAME, _SAME_SLOPE = 0.05, 5e-3
 # In that time, a front must move by this share of its width. A peak that creeps is not travelling.
 _FAR = 0.25
 _LEAST_SAMPLES = 4
@@ -72,6 +73,9 @@ def steady_speed(motions: list[list[float]], start: float, end: float) -> float 
     times, shares, speeds, slopes, widths = np.transpose(recent)
     if shares.min() < _MOST or speeds[-1] * span < _FAR * widths[-1]:
         return None
-    if not (levels_off(times, speeds, _SAME_SPEED) and levels_off(times, slopes, _SAME_SLOPE)):
+    may_fade = slopes[-1] < slopes[0]
+    if not (
+        levels_off(times, speeds, _SAME) and levels_off(times, slopes, _SAME_SLOPE, _SAME * (not may_fade))
+    ):
         return None
     return float(speeds[len(speeds) // 2 :].mean())

@@ -50,8 +50,7 @@ def load_case(
     :param case: a name that `ks-firedrake cases` lists, or a path.
     :param settings: changes to it, such as "mesh.cells=200".
     :param comm: the ranks that share its mesh.
-    :returns: a case with `model`, `start`, `end`, `stop_at_density`, `parameters`, `notes`, `simulation()`,
-        `assign(values)`, `changed(settings)` and `as_toml()`.
+    :returns: a :class:`Case`.
     :raises InputError: with the file, the key and the cause.
     """
     path = find_case(os.fspath(case))
@@ -95,7 +94,7 @@ class Recipe:
 
 
 class Case:
-    """The content of a case file. `simulation().run(case.end)` runs it."""
+    """What :func:`load_case` returns: the content of a case file. `case.run(case.simulation())` runs it."""
 
     def __init__(self, document: dict[str, Any], path: Path, label: str, comm: MPI.Comm) -> None:
         self.path, self.comm, self._label, self._document = path, comm, label, document
@@ -107,6 +106,7 @@ class Case:
         #: The nested tables, as they were read and with their defaults.
         self.resolved = root.resolved
         self._make_model, parameters = read_model(root)
+        #: Its :class:`Model`.
         self.model = self._make_model()
         self._make_mesh = read_mesh(root)
         self.initial = InitialSection(root, self.model, parameters)
@@ -118,7 +118,11 @@ class Case:
             root, suits_dg=is_plain and self.model.is_classical and bool(self.model.species)
         )
         self.time = time = TimeSection(root)
-        self.start, self.stop_at_density = time.start, time.stop_at_density
+        #: The time of the initial data.
+        self.start = time.start
+        #: The density at which a run ends, or None.
+        self.stop_at_density = time.stop_at_density
+        #: Whether a run ends at a state that is at rest and stable.
         self.stop_when_steady = time.stop_when_steady
         self.dt, self.tolerance = time.dt, time.tolerance
         self.refinement = _read_refinement(root) if "refine" in root else None
@@ -132,6 +136,7 @@ class Case:
         self.exact = {name: exact.formula(name, names) for name in exact.content}
         self.fit = read_fit(root, fields, self.parameters)
         self.branches = read_branches(root, self.parameters)
+        #: The values of each key of `[sweep]`.
         self.sweep = read_sweep(root, self.parameters, _OF_A_RUN)
         self._as_read = {name: float(each) for name, each in self.parameters.items()}
 
@@ -150,8 +155,14 @@ class Case:
         span = f" from t = {self.start:g} to {self.end:g}" if self.dt else ""
         return f"<Case {self._label}: {fields}{span}>"
 
+    def _repr_latex_(self) -> str:
+        return self.model._repr_latex_()
+
     def changed(self, settings: Sequence[str]) -> "Case":
-        """Another case, which differs from the file and its first settings by these."""
+        """Another case, which differs from the file and its first settings by some more.
+
+        :param settings: such as "mesh.cells=200".
+        """
         other = _changed(self._document, settings, self.path, self._label, self.comm)
         other.name, other.initial.stored = self.name, self.initial.stored
         return other
@@ -168,7 +179,10 @@ class Case:
         return f"{'initial' if parameter in self.initial.parameters else 'model'}.parameters.{parameter}"
 
     def assign(self, values: Mapping[str, float]) -> None:
-        """Give some parameters other values."""
+        """Give some parameters other values.
+
+        :param values: by name.
+        """
         for name, value in values.items():
             self.parameters[name].assign(value)
             self.resolved[self.key_of(name).partition(".")[0]]["parameters"][name] = value

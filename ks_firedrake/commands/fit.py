@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.fit_result import FitResult
 from ..cases.build import Case, load_case
 from ..cases.record import CaseRecord, protect_users_case_file, write_case
 from ..data.observations import Observations
 from ..errors import SolverError
 from ..output import files
 from ..output.claim import Claim
+from ..output.fit_result import FitResult
 from ..output.folder import OutputFolder
 from ..output.stored_run import load_run
 from ..parallel import on_root

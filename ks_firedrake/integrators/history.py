@@ -17,13 +17,11 @@ _CLOSEST = 1 / 20
 
 @dataclass(frozen=True)
 class History:
-    """It never changes, so a step that fails needs no undoing.
+    """The `past` that an :class:`Integrator` gets. It never changes, so a failed step needs no undoing."""
 
-    :param states: the newest first. A run starts with one, and again after a jump in the model.
-    :param steps: the time from each state's predecessor to that state.
-    """
-
+    #: The newest first. A run starts with one, and again after a jump in the model.
     states: tuple[State, ...]
+    #: The time from each state's predecessor to that state.
     steps: tuple[float, ...] = ()
     #: The order of the formula that gave the newest state.
     order: int = 0
@@ -86,7 +84,11 @@ class History:
         }
 
     def extrapolated(self, dt: float, count: int) -> State:
-        """The polynomial through the newest `count` states, `dt` after the newest."""
+        """The value of the polynomial through the newest states.
+
+        :param dt: how long after the newest.
+        :param count: of those states.
+        """
         if (dt, count) not in self._trends:
             self._trends[dt, count] = self.combined(extrapolation_weights(self.ages[:count], dt))
         return self._trends[dt, count]

@@ -32,8 +32,11 @@ _PRECISION = 1e-12
 class Instability:
     """The wavenumbers that grow, and the fastest of them. Either may be 0 or infinite."""
 
+    #: The lowest and the highest wavenumber of each range that grows.
     bands: list[tuple[float, float]]
+    #: The one that grows fastest.
     fastest_wavenumber: float
+    #: Its rate of growth.
     fastest_rate: float
 
 
@@ -129,7 +132,7 @@ class LinearStability:
     def instability(self) -> Instability | None:
         """Which modes grow, on an infinite domain.
 
-        :returns: None if none does; otherwise their `bands`, `fastest_wavenumber` and `fastest_rate`.
+        :returns: None if none does; otherwise an :class:`Instability`.
         """
         wavenumbers = _WAVENUMBERS.copy()
         rates = self.growth_rate(wavenumbers)

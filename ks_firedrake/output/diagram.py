@@ -59,9 +59,9 @@ class Diagram:
             self.parameter: str = summary["parameter"]
             #: Whether all branches have been followed to their ends.
             self.complete: bool = summary["complete"]
-            #: Each has a `number`, the `parent` that it leaves at `start`, a `depth` and an `ending`.
+            #: A :class:`Branch` for each, in order.
             self.branches = [Branch(**each) for each in summary["branches"]]
-            #: Each has its `kind`, `branch`, `value`, `multiplicity`, `frequency` and `row`.
+            #: A :class:`Point` for each fold, branch point and Hopf point.
             self.points = [Point(**each) for each in points]
             #: What you should know about it.
             self.notes: list[str] = summary["notes"]
@@ -182,11 +182,13 @@ class Diagram:
 
 
 class BranchState(StoredFrames):
-    """One state of a diagram."""
+    """What :meth:`Diagram.state` returns. It has the methods of a :class:`Run` with one frame."""
 
     def __init__(self, frame: Frame, unstable: int, words: str, radial: int | None, comm: MPI.Comm) -> None:
         super().__init__(comm)
-        self.times, self.unstable = np.zeros(1), unstable
+        self.times = np.zeros(1)
+        #: How many of its eigenvalues are unstable.
+        self.unstable = unstable
         self._only, self.occasion, self._radial = frame, words, radial
 
     def __repr__(self) -> str:

@@ -42,7 +42,7 @@ def load_run(folder: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> "
 
     :param folder: the run's.
     :param comm: for the meshes of the Functions.
-    :returns: a run with `times`, `diagnostics`, `summary()` and the methods of :class:`Snapshots`.
+    :returns: a :class:`Run`.
     :raises InputError: if it is no output folder, or is damaged.
     """
     return Run(Path(folder), comm)
@@ -74,6 +74,9 @@ class StoredFrames(Results):
         """The field as a Firedrake Function, which can also start another run.
 
         Its mesh has the boundary id 1 all round, and is cut open where the run's was periodic.
+
+        :param name: the field.
+        :param t: one of `times`; None for the last.
         """
         frame = self._frame(name, t)
         mesh, (points, values) = self._mesh_of(frame), frame.nodes(name)
@@ -107,7 +110,7 @@ class StoredFrames(Results):
 
 
 class Run(StoredFrames):
-    """A stored run. Its frames are read when they are asked for."""
+    """What :func:`load_run` returns. It reads frames as they are asked for. A notebook shows its summary."""
 
     def __init__(self, folder: Path, comm: MPI.Comm) -> None:
         if (folder / files.DIAGRAM).exists():
@@ -119,13 +122,15 @@ class Run(StoredFrames):
         if not (folder / files.TABLE).exists():
             raise InputError(f"{folder} is no output folder: it has no {files.TABLE}.")
         super().__init__(comm)
+        #: Where it is stored.
         self.folder = folder.absolute()
         # The frames first: a row is written before its frame, so each then has its row.
         self._entries = read_series(folder)
+        #: The times of the frames.
         self.times = np.array([entry.t for entry in self._entries])
         #: The table: an array for each column, with NaN for empty cells.
         self.diagnostics = read_table(folder / files.TABLE)
-        #: The :class:`Outcome`; None if the run has not ended, or is from version 0.2 or earlier.
+        #: The :class:`Outcome`; None if the run has not ended, or version 0.2 wrote it.
         self.outcome = read_outcome(folder)
         self._read = lru_cache(maxsize=4)(read_frame)
 

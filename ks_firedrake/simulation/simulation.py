@@ -332,7 +332,7 @@ class Simulation:
     def guarantees(self) -> Report:
         """Which of positivity, mass balance and the energy law hold here, and why the others don't.
 
-        :returns: a report, as :func:`verify` does.
+        :returns: a :class:`Report`.
         """
         return guarantees(self.system, self.integrator, self.past.state)
 

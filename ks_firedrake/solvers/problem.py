@@ -31,16 +31,18 @@ _RELAXATION_FACTOR, _MOST_RELAXATIONS = 8, 100
 
 
 class Problem:
-    """Both solves return the y with M (y − start) = dt·F(t, y), or raise SolverError.
+    """What an :class:`Integrator` gets. It chooses which fields share a solver, and makes each on demand.
 
-    It chooses which fields share a solver. Each solver is made when it is first needed.
-
-    :param largest: each field's largest magnitude so far, which the caller keeps up to date.
-    :param adaptive: whether the steps' errors are controlled.
+    Both solves return the :class:`State` y with M (y − start) = dt·F(t, y), or raise SolverError.
     """
 
     def __init__(self, system: System, largest: dict[str, float], adaptive: bool) -> None:
-        self.system, self.largest, self.adaptive = system, largest, adaptive
+        #: The :class:`System` whose stages it solves.
+        self.system = system
+        #: Each field's largest magnitude so far, which the simulation keeps up to date.
+        self.largest = largest
+        #: Whether the steps' errors are controlled.
+        self.adaptive = adaptive
         #: Whether a predicted stage may be solved only as far as the tolerance needs.
         self.allows_slack = False
         #: Of the solves that involve a species.
@@ -61,6 +63,8 @@ class Problem:
         """Solve for all fields in one Newton iteration.
 
         :param start: a state within the bounds; see `limited`.
+        :param t: the time at the stage's end.
+        :param dt: its length.
         :param guess: where Newton begins, by default at `start`.
         :param is_predicted: whether the guess is as accurate as the step, so that its fluid may carry.
         """
@@ -81,8 +85,15 @@ class Problem:
     ) -> State:
         """Solve for each signal, and then for each species with the new signals.
 
-        Each takes the other fields from `lagged`, by default `start`, and linearises its reaction there.
         Fields that turn into each other are solved together, as are nonlinear elliptic signals.
+
+        :param start: as for `solve`.
+        :param t: likewise.
+        :param dt: likewise.
+        :param guess: likewise.
+        :param lagged: gives each field the others, and the place at which its reaction is linearised.
+            By default it is `start`.
+        :param is_predicted: as for `solve`.
         """
         stage, guess = self._stage(start, t, dt, lagged or start, is_predicted), guess or start
         return (
@@ -92,10 +103,10 @@ class Problem:
         )
 
     def limited(self, history: State, anchor: State) -> State:
-        """`history`, brought within the bounds with each field's mass kept, if a field can have that mass.
+        """A state within the bounds that has each field's mass, if a field can have that mass.
 
-        A combination of states, such as 2·b − a, needs this before it can start a stage. `anchor` is a
-        true state nearby. What is cut off at a bound is made up for where the two differ.
+        :param history: a combination of states, such as 2·b − a. It needs this before it can start a stage.
+        :param anchor: a true state nearby. What is cut off at a bound is made up for where the two differ.
         """
         return self.system.limits.limited(history, anchor)
 

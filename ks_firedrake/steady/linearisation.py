@@ -15,8 +15,8 @@ from .equations import SteadyEquations
 _NOISE = 1e-6
 # A node at a bound whose row is below this share of its field's usual one takes no part in anything.
 _INERT = 1e-8
-# Below this share of its most, a species counts as absent.
-_EMPTY = 1e-9
+# Below the first share of its most, a species counts as absent; and where the last step has left the second.
+_EMPTY, _DRAINING = 1e-9, 0.75
 # Flows between volumes cancel far better than to this share of their sizes.
 _UNBALANCED = 1e-8
 # A time step so many times as long as the usual row's. It settles what the equations leave open.
@@ -33,6 +33,8 @@ class Linearisation:
 
     def __init__(self, equations: SteadyEquations, point: np.ndarray, held: np.ndarray | None = None) -> None:
         self.equations, self.point, self.comm = equations, point, equations.comm
+        #: Where Newton's last step has led from there.
+        self.reached = point
         #: F, not scaled.
         self.rate = equations.rate(point)
         system, y = equations.system, equations.off_the_kinks(point)
@@ -116,9 +118,11 @@ class Linearisation:
         held = np.zeros(len(self.scales), dtype=bool)
         for name, species in self.equations.system.scheme.model.species.items():
             part = self.equations.parts[name]
-            room = np.minimum(self.point[part], species.upper_bound - self.point[part])
+            room, left = (
+                np.minimum(y[part], species.upper_bound - y[part]) for y in (self.point, self.reached)
+            )
             if not species.grows:
-                held[part] = room < _EMPTY * global_max(self.comm, room)
+                held[part] = (left < _EMPTY * global_max(self.comm, room)) | (left < _DRAINING * room)
         held &= self.times > 0
         return Linearisation(self.equations, self.point, held) if anywhere(self.comm, held) else self
 

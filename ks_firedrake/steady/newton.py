@@ -168,7 +168,7 @@ def _iterate(
             if linear.is_drifting(change):
                 raise SolverError("the fields keep changing, if only slowly")
             if largest <= _LAST_STEP:
-                point = equations.moved(point, change)
+                point = linear.reached = equations.moved(point, change)
             rate = equations.rate(point)
             if not steps.residual(point, rate, speeds) <= _MOST_RESIDUAL:
                 raise SolverError("the bounds leave a residual that no step removes")

@@ -12,9 +12,11 @@ WORDS = {FOLD: "fold", BRANCH: "branch point", HOPF: "Hopf point"}
 class Branch:
     """One curve of a diagram."""
 
+    #: As in the column `branch`.
     number: int
-    #: The branch that it leaves, and the parameter's value there. Branch 0 leaves none.
+    #: The branch that it leaves. Branch 0 leaves none.
     parent: int | None
+    #: The parameter's value where it begins.
     start: float
     #: How many switches lead to it from branch 0.
     depth: int
@@ -39,7 +41,9 @@ class Point:
 
     #: "fold", "branch" or "hopf".
     kind: str
+    #: The number of the first branch that passes it.
     branch: int
+    #: The parameter's.
     value: float
     #: How many eigenvalues cross there. A complex pair counts once.
     multiplicity: int

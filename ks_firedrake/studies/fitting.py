@@ -8,11 +8,11 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..analysis.fit_result import FitResult
 from ..cases.build import Case, Recipe, load_case
 from ..data.columns import Columns
 from ..data.observations import Data, Weights, read_observations
 from ..errors import InputError, about, unknown
+from ..output.fit_result import FitResult
 from ..output.interruption import StopOnSignal
 from ..simulation.simulation import Simulation
 from ..workers import helpers
@@ -56,7 +56,7 @@ def fit(
     :param time_unit: the model's, to which the file's times are converted: "ms", "s", "min", "h" or "d".
     :param workers: so many processes share the runs for the derivatives, one for each parameter.
     :param progress: whether to print what was read and each improvement; or a function to give each to.
-    :returns: the `parameters`, each with `value` and `standard_error`; `correlations`, `converged`, `notes`.
+    :returns: a :class:`FitResult`.
     :raises InputError: for data that do not fit the model or its mesh.
     :raises SolverError: if the run for the first guess fails.
     """

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 import scipy
 
-from ..analysis.fit_result import FitResult
 from ..errors import Interrupted
+from ..output.fit_result import FitResult
 from .misfit import Misfit
 from .variables import SAME_UNIT, Edge, Variable, find_edge
 

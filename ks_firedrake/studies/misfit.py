@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy
 
-from ..analysis.fit_result import FitResult, Parameter
 from ..data.observations import Observations
 from ..errors import InputError, SolverError
+from ..output.fit_result import FitResult, Parameter
 from .prediction import Prediction, Predictor
 from .variables import SAME_UNIT, Edge, Variable
 

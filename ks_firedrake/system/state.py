@@ -20,10 +20,13 @@ def inflow_of(species: str) -> str:
 
 
 class Field:
-    """The owned values of one field. They are never changed, so that their averages can be kept."""
+    """One field of a :class:`State`."""
 
     def __init__(self, values: np.ndarray, graph: Graph, sampling: Sampling) -> None:
-        self.values, self.graph = values, graph
+        #: At this rank's nodes. Never change them: what is computed from them is kept.
+        self.values = values
+        #: The :class:`Graph` of those nodes.
+        self.graph = graph
         self._sampling = sampling
         self._sampled: dict[Places, np.ndarray] = {graph: values}
         self._gradients: dict[tuple[int, Places], np.ndarray] = {}
@@ -65,18 +68,18 @@ class Field:
 
 
 class State(Mapping[str, Field]):
-    """The fields by name. States can be added, subtracted, and multiplied or divided by numbers.
-
-    :param gained: the mass that reactions and boundaries have added to each species since the step
-        began. It takes part in the arithmetic, so that the mass balance is known whatever an integrator does.
-    :param fluid: the unknowns of the model's fluid, which are never changed either.
-    """
+    """A :class:`Field` for each name. States can be added, subtracted, and scaled by numbers."""
 
     # NumPy's numbers must leave `number * state` to this class.
     __array_ufunc__ = None
 
     def __init__(self, fields: dict[str, Field], gained: dict[str, float], fluid: np.ndarray | None) -> None:
-        self._fields, self.gained, self.fluid = fields, gained, fluid
+        self._fields = fields
+        #: The mass that reactions and boundaries have added to each species since the step began. It takes
+        #: part in the arithmetic, so that the mass balance is known whatever an integrator does.
+        self.gained = gained
+        #: The unknowns of the model's fluid, or None. They are never changed either.
+        self.fluid = fluid
 
     def __getitem__(self, name: str) -> Field:
         return self._fields[name]

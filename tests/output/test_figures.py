@@ -40,3 +40,13 @@ def test_a_colour_bar_ends_at_the_maximum(highest):
     bar = figure.axes[1]
     assert float(bar.get_yticklabels()[-1].get_text()) == highest
     assert bar.get_ylim()[1] == pytest.approx(highest, rel=1e-12)
+
+
+def test_each_frame_of_a_growing_peak_has_its_own_colour_scale(tmp_path):
+    model = ks.Model({"u": ks.Species(diffusion=0, growth=lambda u: 5 * u)})
+    simulation = ks.Simulation(
+        ks.VertexScheme(model, square(4)), {"u": lambda x, y: 2 + x}, 0.1, tolerance=1e-3
+    )
+    simulation.run(3, ks.OutputFolder(tmp_path, frames=3))
+    limits = [axes.collections[0].get_clim() for axes in ks.load_run(tmp_path).summary().subfigs[0].axes]
+    np.testing.assert_allclose(limits, np.outer(np.exp([0, 5, 10, 15]), [1.5, 2.5]), rtol=1e-2)

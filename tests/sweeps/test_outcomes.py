@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 from support import assert_same_numbers, read_rows, said, spawn_cli, typed_case
 
 import ks_firedrake as ks
@@ -281,3 +282,18 @@ def test_a_trend_that_does_not_shrink_never_levels_off():
     t = np.linspace(20, 30, 8)
     assert levels_off(t, 2 - 1.5 / t, 1e-3) and levels_off(t, 1 + np.exp(-t / 5), 1e-3)
     assert not levels_off(t, np.exp(-t / 2000), 1e-3) and not levels_off(t, t**-0.1, 1e-3)
+
+
+def test_a_bacterial_pulse_has_about_the_speed_of_its_theory(cli):
+    speed = brentq(lambda speed: 1 - speed - speed / (4 + speed**2) ** 0.5, 0, 1)
+    cli("run", "bacterial-pulse", "-o", "out", "--no-plots", output__frames=0)
+    assert ks.load_run("out").outcome == ks.Outcome("travelling", 1, speed=pytest.approx(speed, rel=0.04))
+
+
+@pytest.mark.parametrize("end", [2, 6])
+def test_what_is_left_around_a_droplet_is_no_instability(end):
+    simulation = ks.load_case("porous-medium").simulation()
+    simulation.run(end)
+    assert ks.steady_state(simulation).eigenvalues[0].real < -1
+    simulation.run(50, watch := ks.OutcomeWatch(), stop_when_steady=True)
+    assert watch.outcome.outcome == "steady" and simulation.t < 20

@@ -25,6 +25,8 @@ _INVISIBLE, _APART = 0.024, 0.1
 _BESIDE, _POLAR_CAP, _SLIVER = 1e-12, 0.1, 1e-3
 # A tick above this share of a colour bar would touch the label of the maximum.
 _CLEAR_OF_THE_TOP = 0.9
+# Beside a map that is flatter, a colour bar of its height would have no room for labels.
+_FLAT = 0.6
 # A peak of this many times the mean would leave all else dark on a linear scale.
 _PEAKED = 15
 # A logarithmic scale reaches down to this share of the mean.
@@ -155,7 +157,10 @@ def ring_narrow_peaks(axes: Axes, frame: Frame, name: str) -> None:
 
 def add_colour_bar(panel: FigureBase, axes: Any, scale: Normalize, colours: str, label: str) -> None:
     """Its top is labelled with the maximum."""
-    bar: Any = panel.colorbar(ScalarMappable(scale, colours), ax=axes, label=label, pad=0.02)
+    # A map keeps its shape, and may be lower than its place in the figure.
+    is_map = axes.name != "3d" and axes.get_aspect() == 1 and axes.get_data_ratio() > _FLAT
+    place = {"cax": axes.inset_axes([1.03, 0, 0.05, 1])} if is_map else {"ax": axes, "pad": 0.02}
+    bar: Any = panel.colorbar(ScalarMappable(scale, colours), label=label, **place)
     ticks: Any = bar.get_ticks()
     if isinstance(scale, LogNorm):
         ticks = LogLocator(subs=(1, 3) if len(ticks) < 6 else (1,), numticks=8).tick_values(

@@ -7,7 +7,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from ...analysis.fit_result import FitResult
+from ..fit_result import FitResult
 from ..results import Results
 from .single import NotebookFigure
 

@@ -133,6 +133,8 @@ def _draw_snapshots(
         place = f", {'xyz'[cut]} = {slice_level(frame, cut, focus):.3g}" if layout == "volume" else ""
         axes.set_title(f"{name} at t = {frame.t:.4g}{place}", fontsize="medium" if place else "large")
         add_colour_bar(panel, axes, scale, colours, "")
+        if layout == "plane":
+            axes.label_outer()
 
 
 def _animation(folder: Path, table: Table, entries: list[Entry]) -> None:

@@ -3,11 +3,14 @@
 import itertools
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..data.observations import Observations
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Derivatives by differences are good to about this share. A smaller effect cannot be told from none.
 _NO_EFFECT = 1e-4
@@ -27,22 +30,28 @@ class Parameter:
 
 @dataclass
 class FitResult:
-    """What `fit` has found. `str()` gives a table."""
+    """What :func:`fit` returns. `print` gives a table, and a notebook shows its figure."""
 
+    #: By name. Each has its `value`, and a `standard_error` that is infinite if the data leave it open.
     parameters: dict[str, Parameter]
-    #: The measurements, with `fields`, `times`, `points` and `values`; and the model's values for those.
+    #: The measurements, with `fields`, `times`, `points` and `values`: arrays with an entry for each.
     data: Observations
+    #: The model's value for each of those.
     model: np.ndarray
+    #: Whether the search has ended at a minimum.
     converged: bool = False
+    #: Whether Ctrl-C has ended it.
     was_interrupted: bool = False
     #: Between the parameters, in their order.
     correlations: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     #: What a reader of these numbers must know.
     notes: list[str] = field(default_factory=list)
+    #: How many it has taken.
     runs: int = 0
 
     @property
     def values(self) -> dict[str, float]:
+        """The parameters' values, by name."""
         return {name: parameter.value for name, parameter in self.parameters.items()}
 
     @property
@@ -51,7 +60,18 @@ class FitResult:
         squares = (self.model - self.data.values) ** 2
         return {name: math.sqrt(squares[self.data.fields == name].mean()) for name in self.data.names}
 
+    def figure(self) -> "Figure":
+        """A Matplotlib figure of the data, the model and the residuals."""
+        from .figures.fit import fit_figure
+
+        return fit_figure(self)
+
+    def _repr_png_(self) -> bytes:
+        return self.figure()._repr_png_()  # type: ignore[attr-defined]
+
     def as_json(self) -> dict[str, Any]:
+        """The content of fit.json."""
+
         def number(value: float) -> float | None:
             return float(value) if math.isfinite(value) else None
 
