@@ -150,6 +150,7 @@ def _dispatch(arguments: argparse.Namespace, petsc: list[str]) -> int:
                 from .workers import started_early
 
                 stack.enter_context(started_early(arguments.workers, petsc))
+                import_module("mpi4py.MPI")  # mpi4py.futures needs threads, which PETSc would not ask for
             import_firedrake(petsc)
             import_module(".internals", __package__).check_firedrake()
             return import_for_good(f"{__package__}.commands.{arguments.command}").main(arguments)

@@ -110,7 +110,14 @@ def _behaviour(simulation: Simulation, course: Course) -> Outcome:
         return Outcome(TRAVELLING, period=period, speed=speed)
     if period:
         return Outcome(OSCILLATING, period=period)
-    return Outcome(UNSETTLED, remark=rest.doubt if rest.distance <= _NEAR else Rest.doubt)
+    if rest.distance <= _NEAR:
+        return Outcome(UNSETTLED, remark=rest.doubt)
+    change = (
+        "are still changing"
+        if pace(simulation) > ARRIVED
+        else "hardly change, but are near no steady state that was found"
+    )
+    return Outcome(UNSETTLED, remark=f"the fields {change}")
 
 
 def _populations(simulation: Simulation) -> list[str]:

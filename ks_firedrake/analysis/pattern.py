@@ -13,9 +13,11 @@ from ..system.state import Field
 # A peak must rise this share of the field's range above the highest pass to a higher one.
 _PROMINENT = 0.05
 # The grid for the wavelength has at most so many points along a side, by the number of sides.
-_MOST_POINTS = {1: 8192, 2: 256, 3: 48}
+_MOST_POINTS = {2: 256, 3: 48}
 # Waves within this factor of the strongest one's wavenumber belong to the pattern. Its harmonics do not.
 _BAND = 1.3
+# The harmonics of spikes hold more than their first wave, so a band counts for less by this power of k.
+_HANDICAP = 1.5
 
 
 class _Domain(NamedTuple):
@@ -28,8 +30,8 @@ class _Domain(NamedTuple):
     reach: float | None
 
 
-def peaks_and_wavelength(field: Field) -> tuple[int, float]:
-    """A peak at a wall counts, and a plateau or a ridge counts once."""
+def peaks_and_wavelength(field: Field) -> tuple[int, float | None]:
+    """A peak at a wall counts, and a plateau or a ridge counts once. A curved surface has no plane waves."""
     graph = field.graph
     parts = field.values, _adjacent(graph), graph.positions, graph.resolutions
     values, pairs, places, spacings = (gather(graph.comm, part) for part in parts)
@@ -38,11 +40,12 @@ def peaks_and_wavelength(field: Field) -> tuple[int, float]:
     )
     deviations = values - graph.mean(field.values)
 
-    def measure() -> tuple[int, float]:
+    def measure() -> tuple[int, float | None]:
         peaks = _peaks(values, pairs)
         if places.shape[1] == 1:
             return len(peaks), _distance_between(peaks, places[:, 0], values, domain)
-        return len(peaks), _strongest_wave(places, deviations, graph.dimension, domain)
+        is_flat = np.count_nonzero(domain.upper > domain.lower) == graph.dimension > 1
+        return len(peaks), _strongest_wave(places, deviations, domain) if is_flat else None
 
     return on_root(graph.comm, measure)
 
@@ -104,10 +107,10 @@ def _distance_between(peaks: list[int], x: np.ndarray, values: np.ndarray, domai
     return float(np.ptp(places)) / (len(places) - 1)
 
 
-def _strongest_wave(places: np.ndarray, deviations: np.ndarray, dimension: int, domain: _Domain) -> float:
+def _strongest_wave(places: np.ndarray, deviations: np.ndarray, domain: _Domain) -> float:
     """2π/k, for the waves that hold most of the variation."""
     axes, lengths = np.flatnonzero(domain.upper > domain.lower), domain.upper - domain.lower
-    count = min(int(4 * len(places) ** (1 / dimension)), _MOST_POINTS[len(axes)])
+    count = min(int(4 * len(places) ** (1 / len(axes))), _MOST_POINTS[len(axes)])
     sides = [domain.lower[axis] + lengths[axis] * (np.arange(count) + 0.5) / count for axis in axes]
     grid = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1)
     reach = np.inf if domain.reach is None else max(domain.reach, lengths.max() / count)
@@ -130,8 +133,7 @@ def _dominant(frequencies: np.ndarray, powers: np.ndarray) -> float:
         first, last = np.searchsorted(frequencies, [middle / _BAND, middle * _BAND])
         return held[last] - held[first], moments[last] - moments[first]
 
-    # The harmonics of spikes hold as much as their first wave, so higher bands must hold more.
-    middle = frequencies[np.argmax(band(frequencies)[0] / np.sqrt(frequencies))]
+    middle = frequencies[np.argmax(band(frequencies)[0] / frequencies**_HANDICAP)]
     for _ in range(2):
         power, moment = band(middle)
         middle = moment / power

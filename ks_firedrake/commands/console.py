@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 
 from mpi4py import MPI
@@ -80,6 +81,10 @@ def conclude(simulation: Simulation, folder: Path, plots: bool) -> None:
 
 
 def warn_of_unused_options(scheme: Scheme) -> None:
-    for note in unused_option_notes(scheme.unused_options()):
-        if scheme.comm.rank == 0:
+    warn(unused_option_notes(scheme.unused_options()))
+
+
+def warn(notes: Iterable[str]) -> None:
+    for note in notes:
+        if MPI.COMM_WORLD.rank == 0:
             print(f"warning: {note}", file=sys.stderr, flush=True)

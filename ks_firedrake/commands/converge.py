@@ -14,7 +14,7 @@ from ..output.table import write_table
 from ..parallel import on_root
 from ..studies.convergence import Level, convergence_levels, uses_exact
 from ..workers import helpers
-from .console import claim_folder, say, warn_of_unused_options
+from .console import claim_folder, say, warn
 
 
 def main(arguments: Namespace) -> int:
@@ -36,8 +36,7 @@ def main(arguments: Namespace) -> int:
                 on_root(case.comm, partial(_write, claim.draft(), rows, size, f"{case.name}: {title}"))
                 claim.publish()
                 if len(rows) == 1:
-                    if not workers:  # only they have used any
-                        warn_of_unused_options(level.scheme)
+                    warn(level.notes)
                     say("".join(f"{name:>13}" for name in rows[0]))
                 say("".join(map(_cell, rows[-1].values())))
     if rows:

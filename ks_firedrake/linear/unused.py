@@ -33,3 +33,10 @@ def unused_option_notes(given: list[str]) -> Iterator[str]:
         nearest = [other for other in get_close_matches(name, _COMMON, n=1, cutoff=0.8) if other != name]
         hint = f"Did you mean -{nearest[0]}?" if nearest else "It is misspelt, or for another solver."
         yield f"PETSc has not used the option -{name}. {hint}"
+
+
+def leave_options_to_workers() -> None:
+    """PETSc would warn of them all at its exit, as this process solves nothing."""
+    table = PETSc.Options()
+    for name in table.getAll():
+        table.hasName(name)

@@ -1,7 +1,7 @@
 """Whether a run has come to rest: how far its fields are from a steady state, and whether that is stable."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,9 +28,9 @@ class Rest:
     distance: float
     #: Whether small disturbances are known to die away. If not, `doubt` says why.
     is_stable: bool = False
-    doubt: str = "the fields are still changing"
+    doubt: str = ""
     #: The fields that are 0 there.
-    absent: frozenset[str] = field(default_factory=frozenset)
+    absent: frozenset[str] = frozenset()
     is_uniform: bool = False
     #: A field whose detail the mesh cannot follow, and the place.
     unresolved: str | None = None

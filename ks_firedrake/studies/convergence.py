@@ -12,6 +12,7 @@ from ..data.formulas import Formula
 from ..errors import about
 from ..expressions import substitute
 from ..integrators.bdf import HIGHEST_ORDER
+from ..linear.unused import leave_options_to_workers, unused_option_notes
 from ..meshes.graph import Graph
 from ..parallel import global_sum
 from ..schemes.scheme import Scheme
@@ -28,6 +29,8 @@ class Level:
     h: float
     dt: float
     errors: dict[str, float]
+    #: On the PETSc options that its run has not used.
+    notes: list[str]
 
 
 def uses_exact(case: Case, in_time: bool) -> bool:
@@ -56,10 +59,13 @@ def convergence_levels(
     for halving, dt in zip(halvings, steps):
         fine = _start(case, coarse.scheme if coarse and in_time else case.build_scheme(halving), dt, order)
         if elsewhere:
-            for name, values in next(elsewhere).items():
+            leave_options_to_workers()
+            fields, notes = next(elsewhere)
+            for name, values in fields.items():
                 fine.fields[name].dat.data_wo[:] = values
         else:
             fine.run(case.end, observer)
+            notes = list(unused_option_notes(fine.scheme.unused_options()))
         if fine.stop_reason:
             return
         if exact:
@@ -68,11 +74,10 @@ def convergence_levels(
                 with about(f"exact.{name}"):
                     at_end = Formula(substitute(expr, {"t": float(case.end)}))
                     references[name] = at_end(*fine.scheme.graph_of(name).positions.T)
-            yield _level(fine, references)
+            yield _level(fine, references, notes)
         elif coarse:
-            yield _level(
-                coarse, {name: _sampled(f, coarse.scheme.graph_of(name)) for name, f in fine.fields.items()}
-            )
+            sampled = {name: _sampled(f, coarse.scheme.graph_of(name)) for name, f in fine.fields.items()}
+            yield _level(coarse, sampled, notes)
         coarse = fine
 
 
@@ -80,12 +85,15 @@ def _start(case: Case, scheme: Scheme, dt: float, order: int | None) -> Simulati
     return case.simulation(scheme, dt=dt, order=order, tolerance=None, refinement=None, max_dt=None)
 
 
-def _end_values(recipe: Recipe, halvings: int, dt: float, order: int | None) -> dict[str, np.ndarray]:
+def _end_values(
+    recipe: Recipe, halvings: int, dt: float, order: int | None
+) -> tuple[dict[str, np.ndarray], list[str]]:
     """A worker's task. One rank numbers the same mesh alike in any process."""
     case = recipe.case()
     simulation = _start(case, case.build_scheme(halvings), dt, order)
     simulation.run(case.end)
-    return {name: field.values for name, field in simulation.past.state.items()}
+    fields = {name: field.values for name, field in simulation.past.state.items()}
+    return fields, list(unused_option_notes(simulation.scheme.unused_options()))
 
 
 def _sampled(function: fd.Function, graph: Graph) -> np.ndarray:
@@ -99,11 +107,11 @@ def _sampled(function: fd.Function, graph: Graph) -> np.ndarray:
     return evaluator.evaluate(function)[start : start + graph.owned]
 
 
-def _level(simulation: Simulation, references: dict[str, np.ndarray]) -> Level:
+def _level(simulation: Simulation, references: dict[str, np.ndarray], notes: list[str]) -> Level:
     scheme, errors = simulation.scheme, {}
     for name, reference in references.items():
         squares = scheme.graph_of(name).volumes * (simulation.fields[name].dat.data_ro - reference) ** 2
         errors[name] = float(np.sqrt(global_sum(scheme.comm, squares)))
     cells = scheme.comm.allreduce(scheme.mesh.cell_set.size)
     h = (scheme.density_graph.total_volume / cells) ** (1 / scheme.mesh.topological_dimension)
-    return Level(scheme, h, simulation.dt, errors)
+    return Level(scheme, h, simulation.dt, errors, notes)

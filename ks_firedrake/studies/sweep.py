@@ -20,6 +20,7 @@ from ..cases.record import protect_users_case_file, write_case
 from ..cases.sweep_section import swept_values
 from ..cases.table import Table
 from ..errors import InputError, Interrupted
+from ..linear.unused import leave_options_to_workers
 from ..output import files
 from ..output.claim import Claim
 from ..output.figures.summary import plot
@@ -139,7 +140,8 @@ class Plan:
         if isinstance(self.family, FunctionFamily):
             return {"time": [self.family.end, self.family.stop_when_steady]}
         assert self.case
-        return {key: each for key, each in without_empty_tables(self.case.resolved).items() if key != "sweep"}
+        tables = without_empty_tables(self.case.resolved)
+        return {key: each for key, each in tables.items() if key not in ("sweep", "solver")}
 
 
 def _check_some_case_is_read(family: CaseFamily, keys: dict[str, list[Any]]) -> None:
@@ -200,6 +202,7 @@ def run_sweep(
                 folder.save()
 
     on_root(comm, begin)
+    leave_options_to_workers()
     with claim.signals:
         on_each_rank(comm, work)
         claim.signals.has_come(comm)

@@ -254,6 +254,10 @@ def test_a_pattern_on_two_ranks(tmp_path):
     assert "at rest" in printed and "outcome: steady, 2 peaks, wavelength 5\n" in printed
 
 
+def spikes(x, y):
+    return np.exp(8 * hexagons(x, y))
+
+
 def hexagons(x, y):
     return 3 + np.cos(2 * y) + 2 * np.cos(3**0.5 * x) * np.cos(y)
 
@@ -269,13 +273,15 @@ def hexagons(x, y):
         (lambda: ks.box_mesh(0, 6, 90), 1, lambda x: 2 + np.cos(np.pi * x / 6) + np.cos(40 * x) / 50, 1, 12),
         (lambda: ks.box_mesh((0, 0), (4 * np.pi / 3**0.5, 2 * np.pi), 40), 1, hexagons, 8, np.pi),
         (lambda: ks.box_mesh((0, 0), (2, 2), 24, "boxes"), 1, lambda x, y: 2 + np.cos(6 * (x + y)), 5, 0.74),
+        (lambda: ks.box_mesh((0, 0), (4 * np.pi / 3**0.5, 2 * np.pi), 60), 1, spikes, 8, np.pi),
+        (lambda: ks.sphere_mesh(1, 8), 1, lambda x, y, z: z**2, 2, None),
         (lambda: ks.disk_mesh(1, 60), 1, lambda x, y: 2 + np.cos(4 * np.pi * x + 1.5), 5, 0.5),
     ],
 )
 def test_peaks_and_wavelengths(mesh, degree, density, peaks, length):
     scheme = ks.VertexScheme(ks.Model({"u": ks.Species()}), mesh(), degree=degree)
     field = ks.Simulation(scheme, {"u": density}, 1).past.state["u"]
-    assert peaks_and_wavelength(field) == (peaks, pytest.approx(length, rel=0.04))
+    assert peaks_and_wavelength(field) == (peaks, length and pytest.approx(length, rel=0.04))
 
 
 def test_a_trend_that_does_not_shrink_never_levels_off():

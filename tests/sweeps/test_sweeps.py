@@ -136,7 +136,8 @@ def test_a_run_that_fails_crashes_or_hangs_stops_no_other(cli):
 
 def test_a_crash_under_mpiexec_is_a_row_too(cli, tmp_path):
     write_fated([1, 0])
-    spawn_cli(tmp_path, "sweep", "fated.toml", "-o", "out", "--no-plots", ranks=2)
+    done = spawn_cli(tmp_path, "sweep", "fated.toml", "-o", "out", "--no-plots", "-snes_monitor", ranks=2)
+    assert "SNES Function norm" in done.stdout and "Warning" not in done.stderr
     assert [each.split()[0] for each in statuses("out")] == ["crashed", "done"]
 
 

@@ -57,7 +57,8 @@ def draw_space_time(panel: SubFigure, profiles: Profiles, name: str, colours: st
 
     if t[-1] > t[0]:
         even = np.linspace(t[0], t[-1], _ROWS)
-        t, values = even, np.transpose([np.interp(even, t, column) for column in values.T])
+        shades = np.asarray(scale(values))  # a blend of the values would hide the smaller on a log scale
+        t, values = even, scale.inverse(np.transpose([np.interp(even, t, column) for column in shades.T]))
         picture.set_ylim(t[0], t[-1])
     picture.pcolormesh(x, t, values, norm=scale, cmap=colours, shading="nearest", rasterized=True)
     picture.set(xlabel="x", ylabel="t", title=f"{name} in space and time")
