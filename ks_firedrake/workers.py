@@ -32,7 +32,7 @@ _PAUSE, _GRACE = 0.1, 5.0
 _OF_THE_JOB = re.compile(
     r"(PMIX?|PRTE|HYDRA|SLURM)_|OMPI_(?!(CC|CXX|FC)$|MCA_)|OMPI_MCA_(ess|orte|pmix|initial|num_procs)"
 )
-# Python's 700 would cost a small run a twentieth of its time.
+# Firedrake makes many short-lived objects. At Python's default, the collector would run all the time.
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
 _OF_A_RANK = re.compile("PMIX?_RANK$")
 # So many start before it is known how many runs there are. Each gets so many tries at starting.

@@ -7,7 +7,7 @@ import numpy as np
 from ..meshes.graph import Graph
 from ..parallel import total
 from ..simulation.simulation import Simulation
-from .travel import motion_of
+from .travel import Motion, motion_of
 
 # A field is kept as its means against plane waves. Their phases change by these across the domain.
 _WAVES = np.array([[0, 0, 0], [2.3, 0.9, 1.6], [-1.1, 4.7, -2.9], [7.9, -3.1, 5.3], [13.7, 10.1, -8.3]])
@@ -15,6 +15,8 @@ _WAVES = np.array([[0, 0, 0], [2.3, 0.9, 1.6], [-1.1, 4.7, -2.9], [7.9, -3.1, 5.
 _MOST_STEPS, _REDUNDANT = 8000, 1e-4
 # The motion is measured at intervals of this share of the time so far, but at least of this share of the run.
 _OF_THE_AGE, _OF_THE_RUN = 1 / 24, 1 / 40
+# A measurement can cost as much as a step, so intervals are this much longer while nothing travels.
+_WHILE_NOTHING_TRAVELS = 4
 
 
 class Course:
@@ -40,10 +42,14 @@ class Course:
         self.means.append(total(simulation.scheme.comm, means))
         if len(self.times) > _MOST_STEPS:
             self._thin_out()
-        interval = max(_OF_THE_AGE * (t - start), _OF_THE_RUN * (end - start))
-        is_due = t >= end or t >= (self.motions[-1][0] if self.motions else start) + interval
-        if is_due and simulation.past.steps:
+        if simulation.past.steps and t >= min(end, self._next_motion(start, end)):
             self.motions.append([t, *motion_of(simulation.past)])
+
+    def _next_motion(self, start: float, end: float) -> float:
+        """When the motion is measured next."""
+        last, *motion = self.motions[-1] if self.motions else [start]
+        interval = max(_OF_THE_AGE * (last - start), _OF_THE_RUN * (end - start))
+        return last + interval * (1 if Motion(*motion).has_one_speed else _WHILE_NOTHING_TRAVELS)
 
     def _thin_out(self) -> None:
         times, means = np.array(self.times), np.array(self.means)

@@ -29,6 +29,10 @@ class Motion(NamedTuple):
     slope: float = 0.0
     width: float = 0.0
 
+    @property
+    def has_one_speed(self) -> bool:
+        return self.share >= _MOST
+
 
 def motion_of(past: History) -> Motion:
     """Of the first field, in the middle of the last step."""
