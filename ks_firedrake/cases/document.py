@@ -128,7 +128,8 @@ def set_key(document: dict[str, Any], dotted: str, value: Any) -> Any:
 
 def _first_key(table: dict[str, Any], parts: list[str]) -> tuple[str, list[str]]:
     """As the table spells it, and the parts after it. A key of [sweep] may have dots itself."""
-    for count in range(len(parts), 0, -1):
+    most_parts = 1 + max((key.count(".") for key in table), default=0)
+    for count in range(most_parts, 0, -1):
         key = ".".join(parts[:count])
         alike = [other for other in table if fold(other) == fold(key)]
         if key in table or len(alike) == 1:

@@ -22,7 +22,18 @@ time = {dt = 0.001, end = 0.01}
 fit = {data = "data.csv", free = ["k"]}
 """
 COMMANDS = {
-    "run": (["run"], {"case.toml", "checkpoint.npz", "collapse.json", "diagnostics.csv", "solution.pvd"}),
+    "run": (
+        ["run"],
+        {
+            "case.toml",
+            "checkpoint.npz",
+            "collapse.json",
+            "course.npz",
+            "diagnostics.csv",
+            "outcome.json",
+            "solution.pvd",
+        },
+    ),
     "accuracy": (["run", "--accuracy", "1e-2"], {"accuracy.json"}),
     "fit": (["fit"], {"fit.json"}),
     "converge": (["converge", "--levels", "3"], {"convergence.csv", "convergence.png"}),
