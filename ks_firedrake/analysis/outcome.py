@@ -1,6 +1,6 @@
 """How a run has ended."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,42 +13,27 @@ from ..steady.rest import ARRIVED, Rest
 from . import collapse
 from .course import Course
 from .cycles import steady_period
+from .outcome_record import (  # noqa: F401
+    COLLAPSE,
+    EXTINCT,
+    MEASURES,
+    OSCILLATING,
+    OUTCOMES,
+    STEADY,
+    TRAVELLING,
+    UNIFORM,
+    UNSETTLED,
+    Outcome,
+)
 from .pattern import peaks_and_wavelength
 from .stability import stability_verdict
 from .travel import steady_speed
 from .trends import LAST_PART
 
-EXTINCT, UNIFORM, STEADY, OSCILLATING = "extinct", "uniform", "steady", "oscillating"
-TRAVELLING, COLLAPSE, UNSETTLED = "travelling", "collapse", "unsettled"
-OUTCOMES = (EXTINCT, UNIFORM, STEADY, OSCILLATING, TRAVELLING, COLLAPSE, UNSETTLED)
-MEASURES = ("peaks", "wavelength", "period", "speed")
 # Fields within this share of a stable state have settled there. A fainter ripple is no pattern yet.
 _NEAR = 1e-3
 # By dimension, the unknowns up to which the eigenvalues take less than about a minute.
 _MOST_UNKNOWNS = {1: 2_000_000, 2: 300_000, 3: 30_000}
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """How a run has ended, as in outcome.json. What does not apply is None. `str()` gives it in words."""
-
-    #: "extinct", "uniform", "steady", "oscillating", "travelling", "collapse" or "unsettled".
-    outcome: str
-    #: How many the first species has at the end. One at a wall counts.
-    peaks: int | None = None
-    #: On a line, the mean distance between those; otherwise 2π/k for its strongest waves.
-    wavelength: float | None = None
-    #: The time after which all fields repeat themselves.
-    period: float | None = None
-    #: Of a front or a band. It is never negative.
-    speed: float | None = None
-    #: Why the run is unsettled, or what casts doubt on another outcome.
-    remark: str | None = None
-
-    def __str__(self) -> str:
-        words = [self.outcome, *[f"{self.peaks} peak{'s' * (self.peaks != 1)}"] * bool(self.peaks)]
-        words += [f"{name} {value:.4g}" for name in MEASURES[1:] if (value := getattr(self, name))]
-        return ", ".join(words) + f": {self.remark}" * bool(self.remark)
 
 
 class OutcomeWatch(Observer):
@@ -60,9 +45,13 @@ class OutcomeWatch(Observer):
     >>> _ = simulation.run(1000, watch, stop_when_steady=True)
     >>> print(watch.outcome)
     steady, 1 peak, wavelength 6
+
+    :param eigenvalues: whether to compute the stability of a state at rest. That takes LU factorisations,
+        which can need more memory than the run. Without it, only linear theory can confirm such a state.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, eigenvalues: bool = True) -> None:
+        self.eigenvalues = eigenvalues
         #: The :class:`Outcome` of the last run, or None before it has ended.
         self.outcome: Outcome | None = None
         self.course = Course()
@@ -80,10 +69,10 @@ class OutcomeWatch(Observer):
         if simulation.stop_reason == INTERRUPTED or not simulation.steps:
             self.outcome = Outcome(UNSETTLED, remark="the run has not ended")
         else:
-            self.outcome = _with_pattern(_behaviour(simulation, self.course), simulation)
+            self.outcome = _with_pattern(_behaviour(simulation, self.course, self.eigenvalues), simulation)
 
 
-def _behaviour(simulation: Simulation, course: Course) -> Outcome:
+def _behaviour(simulation: Simulation, course: Course, eigenvalues: bool) -> Outcome:
     verdicts = [collapse.collapse_report(simulation).verdict] if simulation.system.species else []
     if collapse.COLLAPSE in verdicts:
         return Outcome(COLLAPSE)
@@ -98,7 +87,7 @@ def _behaviour(simulation: Simulation, course: Course) -> Outcome:
     is_driven = (
         "t" in simulation.scheme.model.arguments and np.ptp(means[times >= since], axis=0).max() > _NEAR
     )
-    rest = _rest(simulation, is_driven)
+    rest = _rest(simulation, is_driven, eigenvalues)
     if rest.is_stable and rest.absent.issuperset(_populations(simulation)):
         return Outcome(EXTINCT)
     if rest.is_stable and rest.distance <= _NEAR:
@@ -125,7 +114,7 @@ def _populations(simulation: Simulation) -> list[str]:
     return simulation.system.species or list(simulation.fields)
 
 
-def _rest(simulation: Simulation, is_driven: bool) -> Rest:
+def _rest(simulation: Simulation, is_driven: bool, eigenvalues: bool) -> Rest:
     row, scales, graph = simulation.diagnostics, simulation.memory.scales, simulation.scheme.signal_graph
     # Once the species are gone, it does not matter how far the signals are from rest.
     has_faded = all(magnitude(row, name) <= ARRIVED * scales[name] for name in _populations(simulation))
@@ -134,6 +123,8 @@ def _rest(simulation: Simulation, is_driven: bool) -> Rest:
     unknowns = sum(field.graph.size for field in simulation.past.state.values())
     unknowns += simulation.system.fluid.size if simulation.system.fluid else 0
     try:
+        if not eigenvalues and simulation.stop_reason != AT_REST:
+            raise InputError("output.eigenvalues is false")
         if unknowns > _MOST_UNKNOWNS[graph.dimension] and simulation.stop_reason != AT_REST:
             raise InputError(f"{unknowns} unknowns are too many. `ks-firedrake steady` has no such limit")
         return rest_of(simulation, np.inf if has_faded else _NEAR)

@@ -13,7 +13,9 @@ class OutputSection:
     """:param names: what the integrals' formulas may use."""
 
     def __init__(self, case: Table, names: Mapping[str, Expr], start: float, end: float) -> None:
-        section = case.table("output", ["frames", "times", "checkpoint_every", "integrals", "probes"])
+        section = case.table(
+            "output", ["frames", "times", "checkpoint_every", "integrals", "probes", "eigenvalues"]
+        )
         self.times = section.series("times") if "times" in section else None
         outside = [f"{t:g}" for t in self.times or [] if not start <= t <= end]
         if outside:
@@ -21,6 +23,8 @@ class OutputSection:
         self.has_own_frames = "frames" in section
         self.frames: int = section.count("frames", DEFAULT_FRAMES if self.times is None else 1, least=0)
         self.checkpoint_every: int | None = section.count("checkpoint_every", None)
+        # The default is not recorded, so that a sweep stored without this key can be resumed.
+        self.eigenvalues = section.flag("eigenvalues", True) if "eigenvalues" in section else True
         integrals, probes = section.table("integrals"), section.table("probes")
         for table in (integrals, probes):
             for name in table.content:
@@ -36,4 +40,5 @@ class OutputSection:
             times=self.times,
             checkpoint_every=self.checkpoint_every,
             overwrite=overwrite,
+            eigenvalues=self.eigenvalues,
         )

@@ -11,7 +11,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ..analysis.collapse import collapse_report
-from ..analysis.outcome import Outcome, OutcomeWatch
+from ..analysis.outcome import OutcomeWatch
+from ..analysis.outcome_record import Outcome
 from ..errors import InputError
 from ..parallel import on_root
 from ..simulation.observer import Observer
@@ -43,6 +44,7 @@ class OutputFolder(Observer):
     :param checkpoint_every: steps between checkpoints. By default there is one a minute, or fewer
         if they would take over 5% of the time. The first and the last state always get one.
     :param overwrite: replace the files of an earlier run. Without it, the folder must be empty or resumed.
+    :param eigenvalues: whether the outcome may compute them; see :class:`OutcomeWatch`.
     :raises InputError: at the start of a run, if the folder is in use or not empty.
     :raises OutputError: during a run, if a file cannot be written.
     """
@@ -55,6 +57,7 @@ class OutputFolder(Observer):
         times: Iterable[float] | None = None,
         checkpoint_every: int | None = None,
         overwrite: bool = False,
+        eigenvalues: bool = True,
     ) -> None:
         if frames is None:
             frames = DEFAULT_FRAMES if times is None else 1
@@ -66,7 +69,7 @@ class OutputFolder(Observer):
             self._frames = FrameWriter(self.path, max(frames, 1), () if times is None else times)
         self._checkpoint_every, self._overwrite = checkpoint_every, overwrite
         self._last_row: dict | None = None
-        self._watch, self._space_time = OutcomeWatch(), SpaceTime()
+        self._watch, self._space_time = OutcomeWatch(eigenvalues), SpaceTime()
 
     @property
     def outcome(self) -> Outcome | None:
@@ -95,7 +98,7 @@ class OutputFolder(Observer):
             raise InputError(f"time.end: {end:g} is before the checkpoint's time {simulation.t:g}.")
         on_root(comm, lambda: self._cut_back(simulation.diagnostics))
         self._last_row = simulation.diagnostics
-        self._watch, self._space_time = OutcomeWatch(), SpaceTime()
+        self._watch, self._space_time = OutcomeWatch(self._watch.eigenvalues), SpaceTime()
         if course := on_root(comm, lambda: read_arrays(self.path / files.COURSE)):
             self._watch.course.restore(course, simulation.t)
             self._space_time.restore(course, simulation.t)
@@ -122,7 +125,7 @@ class OutputFolder(Observer):
             on_root(comm, lambda: remove_results(self.path))
             on_root(comm, lambda: self._table.start(simulation.diagnostics))
             self._last_row = simulation.diagnostics
-            self._watch, self._space_time = OutcomeWatch(), SpaceTime()
+            self._watch, self._space_time = OutcomeWatch(self._watch.eigenvalues), SpaceTime()
         self._frames.start(simulation, end)
         self._watch.start(simulation, end)
         self._space_time.record(simulation)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from mpi4py import MPI
 
-from ..analysis.outcome import OUTCOMES
+from ..analysis.outcome_record import OUTCOMES
 from ..errors import InputError, unknown
 from . import files
 from .archive import check_version
@@ -117,14 +117,35 @@ class Sweep:
         lines = [f"{is_done.sum()} of {len(self)} runs done" + f": {', '.join(parts)}" * bool(parts)]
         return "\n".join(lines + [f"note: {note}" for note in self.notes])
 
-    def grid(self, column: str) -> np.ndarray:
+    def grid(self, column: str, over_cycle: bool = False) -> np.ndarray:
         """A column of `table`, with an axis for each key.
 
         :param column: its name.
+        :param over_cycle: for a column such as `u_max` or `u_min`, and each run that has a period, take the
+            extreme over the last cycle. The table's own value is from the phase at which the run ended.
         """
         if column not in self.table:
             raise unknown("column", column, self.table)
-        return self.table[column].reshape(self._shape)
+        values = self.table[column]
+        if over_cycle and column.endswith(("_max", "_min")) and self._is_measured(column):
+            values = values.copy()
+            for index in np.flatnonzero(self.table["period"] > 0):
+                values[index] = self._cycle_extreme(int(index), column)
+        return values.reshape(self._shape)
+
+    def _is_measured(self, column: str) -> bool:
+        """Whether a column comes from the runs. The swept keys stand before `status`."""
+        names = list(self.table)
+        return names.index(column) > names.index("status")
+
+    def _cycle_extreme(self, index: int, column: str) -> float:
+        """The extreme of a column over a run's last period; NaN if the run's own table is gone."""
+        path = run_folder(self.folder, index, len(self)) / files.TABLE
+        rows = read_table(path) if path.exists() else {}
+        if column not in rows:
+            return math.nan
+        cycle = rows[column][rows["t"] >= rows["t"][-1] - self.table["period"][index]]
+        return float(cycle.max() if column.endswith("_max") else cycle.min())
 
     def run(self, which: int | Mapping[str, Any]) -> Run:
         """One of its runs, as :func:`load_run` gives it.
