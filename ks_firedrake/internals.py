@@ -1,6 +1,7 @@
 """All that this package uses of Firedrake beyond its public interface, and the releases that have it."""
 
 import ctypes
+import os
 import re
 from importlib.metadata import PackageNotFoundError, version
 
@@ -10,9 +11,17 @@ from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 from petsc4py import PETSc
 from pyop2 import compilation
+from pyop2.configuration import configuration
+
+from .process import keep_ignoring_hang_ups, processor_name
 
 OLDEST_FIREDRAKE = (2026, 10)
 _LOADED: dict[tuple[str, tuple[str, ...]], ctypes.CDLL] = {}
+
+keep_ignoring_hang_ups()
+# PyOP2 compiles with -march=native, but its cache key does not name the processor. On a cluster with a shared
+# cache, a kernel from a newer node would crash an older one with an illegal instruction.
+configuration["cache_dir"] = os.path.join(configuration["cache_dir"], processor_name())
 
 
 def unsupported(release: str, scalar: type) -> str | None:

@@ -1,13 +1,15 @@
 """What a process meets around its work: signals, a console that fails, and caches that it may not write."""
 
 import gc
+import hashlib
 import os
+import platform
 import signal
 import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from importlib import import_module
 from pathlib import Path
 from types import FrameType, ModuleType
@@ -31,6 +33,16 @@ def handle_signals(handler: Handler) -> dict[int, Any]:
 def restore_signals(before: dict[int, Any]) -> None:
     for number, handler in before.items():
         signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def keep_ignoring_hang_ups() -> None:
+    """PETSc's signal handler overrides nohup, and would report a closed terminal as a crash.
+
+    Python does not see that handler, and still knows that the signal was ignored at its start.
+    """
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    if is_main_thread and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
@@ -96,6 +108,14 @@ def import_firedrake(options: Sequence[str]) -> None:
     typed, sys.argv = sys.argv, [sys.argv[0], "-no_signal_handler", *options]
     import_for_good("firedrake")
     sys.argv = typed
+
+
+def processor_name(description: Path = Path("/proc/cpuinfo")) -> str:
+    """A short name that differs between processors with different instruction sets."""
+    features = platform.processor() if sys.platform != "linux" else ""
+    with suppress(OSError), description.open(encoding="utf-8", errors="replace") as lines:
+        features = next((line for line in lines if line.startswith(("flags", "Features", "cpu\t"))), "")
+    return f"{platform.machine()}-{hashlib.sha256(features.encode()).hexdigest()[:8]}"
 
 
 def find_writable_caches() -> None:

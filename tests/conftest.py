@@ -15,10 +15,14 @@ os.environ |= {
     # The same for Open MPI 5.
     "PRTE_MCA_hwloc_default_binding_policy": "none",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    # Ranks on one machine share memory. Network transports are slow to start, and TCP can hang.
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "^tcp,ofi,uct,usnic,openib",
 }
 import pytest
 import support
 from hypothesis import HealthCheck, settings
+from two_ranks import petsc_options_of
 
 from ks_firedrake.cli import main
 
@@ -27,7 +31,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-# The files that `pytest -m quick` runs.
+# `pytest -m quick` runs these files, and the tests that are marked with `@pytest.mark.quick`.
 QUICK = [
     "bisection",
     "elliptic_signals",
@@ -87,13 +91,17 @@ def keep_to_one_core():
 
 @pytest.fixture
 def cli(tmp_path, monkeypatch):
-    """Runs the command in this process, in an empty folder, and checks its exit status."""
+    """Runs the command in this process, in an empty folder, and checks its exit status.
+
+    PETSc's options take effect, except those that it reads only at its start or exit. What PETSc itself
+    prints is found in `capfd`.
+    """
     monkeypatch.chdir(tmp_path)
 
     def call(*words, status=0, **settings):
-        out, err = io.StringIO(), io.StringIO()
-        with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
-            returned = main(support.command_words(words, settings))
+        out, err, words = io.StringIO(), io.StringIO(), support.command_words(words, settings)
+        with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err), petsc_options_of(words):
+            returned = main(words)
         assert returned == status, out.getvalue() + err.getvalue()
         return SimpleNamespace(out=out.getvalue(), err=err.getvalue())
 

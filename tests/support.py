@@ -1,14 +1,18 @@
 """Helpers shared by the tests."""
 
+import atexit
+import contextlib
 import csv
 import os
 import subprocess
 import sys
+import time
 import xml.etree.ElementTree as ET
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+from two_ranks import TwoRanks, kill_tree
 
 import ks_firedrake as ks
 
@@ -17,6 +21,10 @@ DATA = ROOT / "tests" / "data"
 CASES = ROOT / "tests" / "cases"
 # A child of an MPI process would try to join its job, so children get the environment from before.
 ENVIRONMENT = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
+#: The seconds after which another process counts as hung.
+TIMEOUT = 300
+_TWO_RANKS = TwoRanks(ENVIRONMENT)
+atexit.register(_TWO_RANKS.close)
 #: Each way to step, as arguments of a Simulation.
 STEPPING = {f"order {order}": {"order": order} for order in range(1, 6)} | {"adaptive": {"tolerance": 1e-3}}
 
@@ -33,19 +41,51 @@ def python_command(*words, ranks=1):
     return (["mpiexec", "-n", str(ranks)] if ranks > 1 else []) + [sys.executable, *map(str, words)]
 
 
-def spawn(command, cwd, status=0, **options):
-    options = {"env": ENVIRONMENT, "timeout": 300, "stdin": subprocess.DEVNULL} | options
-    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, **options)
-    assert done.returncode == status, done.stdout + done.stderr
-    return done
+@contextlib.contextmanager
+def started(command, cwd=None, **options):
+    """A running process. However the test ends, neither it nor its ranks or workers are left behind."""
+    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, cwd=cwd, text=True, **{"env": ENVIRONMENT} | streams | options) as process:
+        try:
+            yield process
+        finally:
+            kill_tree(process)
+
+
+def wait_for(condition, process, pause=0.02):
+    deadline = time.monotonic() + TIMEOUT
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(pause)
+
+
+def spawn(command, cwd, status=0, timeout=TIMEOUT, **options):
+    """Runs a new process, which takes seconds if it imports Firedrake."""
+    with started(command, cwd, **options) as process:
+        out, err = process.communicate(timeout=timeout)
+    assert process.returncode == status, f"{out}{err}"
+    return subprocess.CompletedProcess(command, status, out, err)
+
+
+def on_two_ranks(cwd, *words, status=0):
+    """Runs a script with its arguments on a pair of ranks that the tests share. It must patch nothing."""
+    return _TWO_RANKS.run(list(map(str, words)), Path(cwd).absolute(), status, TIMEOUT)
 
 
 def spawn_cli(cwd, *words, ranks=1, status=0, **settings):
-    done = spawn(
-        python_command("-m", "ks_firedrake", *command_words(words, settings), ranks=ranks), cwd, status
-    )
+    """Runs the command in a new process, or with `ranks=2` on the shared pair of ranks."""
+    words = ["-m", "ks_firedrake", *command_words(words, settings)]
+    if ranks == 2:
+        done = on_two_ranks(cwd, *words, status=status)
+    else:
+        done = spawn(python_command(*words, ranks=ranks), cwd, status)
     assert "Traceback" not in done.stderr, done.stderr
     return done
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
 def read_rows(folder):

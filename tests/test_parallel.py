@@ -1,7 +1,7 @@
 import numpy as np
 import parallel_cases
 import pytest
-from support import assert_guarantees, assert_same_numbers, python_command, read_rows, spawn
+from support import assert_guarantees, assert_same_numbers, on_two_ranks, read_rows
 
 from ks_firedrake.output.series import read_frame, read_series
 
@@ -9,7 +9,7 @@ from ks_firedrake.output.series import read_frame, read_series
 def test_two_ranks_agree_with_one(tmp_path):
     # One rank goes first, so that no second rank has to wait while the kernels compile.
     on_one = {name: parallel_cases.run(name) for name in parallel_cases.CASES}
-    spawn(python_command(parallel_cases.__file__, tmp_path, ranks=2), tmp_path)
+    on_two_ranks(tmp_path, parallel_cases.__file__, tmp_path)
     for name, (simulation, expected) in on_one.items():
         print(name)
         rows = read_rows(tmp_path / name)
