@@ -97,21 +97,3 @@ def _mesh_modes(scheme: Scheme, targets: list[float]) -> list[Mode]:
         )
 
     return [mode(*pair) for pair in on_root(comm, solve)]
-
-
-def as_seen(scheme: Scheme, mode: Mode) -> tuple[float, float, float]:
-    """The arguments of `LinearStability.discrete_growth_rate`, by projection onto the mode."""
-    species, signals = scheme.density_graph, scheme.signal_graph
-    shapes = {graph: mode.shape(graph) for graph in (species, signals)}
-    norms = {graph: global_sum(graph.comm, graph.volumes * shape**2) for graph, shape in shapes.items()}
-
-    def square(graph: Graph) -> float:
-        values, links = graph.with_ghosts(shapes[graph]), slice(graph.owned_links)
-        drops = values[graph.first[links]] - values[graph.second[links]]
-        return global_sum(graph.comm, graph.transmissibility[links] * drops**2) / (norms[graph] or np.inf)
-
-    if species is signals:
-        return square(species), square(signals), 1.0
-    averaged = scheme.sampling(shapes[signals], signals, species)
-    shared = global_sum(scheme.comm, species.volumes * shapes[species] * averaged)
-    return square(species), square(signals), shared / (np.sqrt(norms[species] * norms[signals]) or np.inf)

@@ -10,9 +10,10 @@ from ..meshes.geometry import cell_corners
 from ..meshes.radial import radial_dimensions
 from ..model.stability import Instability, LinearStability
 from ..parallel import global_max
+from ..schemes.plane_waves import as_seen
 from ..schemes.scheme import Scheme
 from ..simulation.simulation import Simulation
-from .modes import as_seen, domain_modes
+from .modes import domain_modes
 
 _CELLS_PER_WAVE = 10
 # The scheme's growth rate is good within this share of the true one.
@@ -140,7 +141,7 @@ def _add_the_domain(
     growing = np.flatnonzero([any(low < k < high for low, high in instability.bands) for k in wavenumbers])
     rates = theory.growth_rate(wavenumbers[growing])
     best = [modes[index] for index in growing[np.argsort(-rates, kind="stable")][:_MODES_COMPARED]]
-    uniform_rate = theory.growth_rate(0.0) if theory.grows(np.zeros(1))[0] else 0.0
+    uniform_rate = float(theory.leading(np.array(0.0)).real)
     if uniform_rate > rates.max(initial=0):
         found.mode = 0.0, uniform_rate
     elif best:
@@ -150,6 +151,8 @@ def _add_the_domain(
         found.cells = 2 * math.pi / found.mode[0] / spacing
         # A wave shorter than two cells would pass for a longer one.
         visible = [mode for mode in best if scheme.flux and mode.wavenumber * spacing < math.pi]
+        seen = [as_seen(scheme.sampling, mode.shape) for mode in visible]
         found.scheme_rate = max(
-            (float(theory.discrete_growth_rate(*as_seen(scheme, mode))) for mode in visible), default=None
+            (float(theory.discrete_growth_rate(*parts)) for parts in seen if np.isfinite(parts).all()),
+            default=None,
         )

@@ -1,28 +1,22 @@
-"""Notes on what a run does that its user may not expect, though every guarantee holds."""
+"""When a run looks for notes, and the notes that only a run has. The others are in `system/notes.py`."""
 
-from collections.abc import Iterator, Mapping
-
-import numpy as np
+from collections.abc import Collection, Iterator, Mapping
 
 from ..integrators.history import History
-from ..meshes.graph import Graph
 from ..meshes.radial import body_dimension
 from ..parallel import anywhere, first_place, global_max
-from ..schemes.fluxes import Centred
 from ..schemes.scheme import Scheme
-from ..system.state import State
+from ..system.notes import BOUND, INSTABILITY, KINDS, OVERSHOOT, UNRESOLVED, Subject, state_notes
 from ..system.system import System
-from .diagnostics import Row, magnitude
+from .diagnostics import Row
 from .unsteadiness import Swings
 
-# Beyond this cell Péclet number, a centred flux makes ripples behind a change by this share of the peak.
-_PECLET, _STEEP = 2, 0.1
-# The first steps are looked at, and then one in so many.
+# The fields' detail is examined after the first step, and then once in so many.
 _STEPS_BETWEEN_LOOKS = 8
+# The dispersion relation costs as much as a small step, so the gaps between its looks grow by this factor.
+_GROWING_GAPS = 1.3
 # A kernel's mean distance must span so many cells.
 _CELLS_PER_REACH = 1.4
-# A field is at a bound within this share of its largest size, as a guard holds it there.
-_AT_BOUND = 1e-6
 
 
 def notes_at_start(system: System, t: float) -> list[str]:
@@ -30,7 +24,7 @@ def notes_at_start(system: System, t: float) -> list[str]:
 
 
 def _kernel_notes(scheme: Scheme) -> list[str]:
-    """Of each kernel that the mesh does not resolve."""
+    """A note on each kernel that the mesh does not resolve."""
     notes = []
     for name, signal in scheme.model.signals.items():
         if signal.kernel:
@@ -45,9 +39,9 @@ def _kernel_notes(scheme: Scheme) -> list[str]:
 
 
 def _fluid_notes(system: System) -> list[str]:
-    """Of a fluid that carries nothing, or that nothing holds."""
-    notes = []
-    if system.fluid and not any(each.is_in_fluid for each in system.scheme.model.equations.values()):
+    """Notes on a fluid that carries nothing, or that nothing holds."""
+    notes, equations = [], system.scheme.model.equations.values()
+    if system.fluid and not any(equation.is_in_fluid for equation in equations):
         notes.append('the fluid carries nothing: give a species or a signal velocity = "fluid".')
     if system.fluid and len(system.fluid.free_motions):
         notes.append(
@@ -58,7 +52,7 @@ def _fluid_notes(system: System) -> list[str]:
 
 
 def _boundary_notes(scheme: Scheme, t: float) -> Iterator[str]:
-    """Of a potential that jumps or does not fit a periodic seam, and of a velocity that runs into a wall."""
+    """Notes on a potential that jumps or does not fit a periodic seam, and on a velocity into a wall."""
     for name, links in scheme.links.items():
         if links.seam and (note := links.seam.note(t)):
             yield f"{scheme.model.key(name, 'external')} {note}"
@@ -82,94 +76,45 @@ def _boundary_notes(scheme: Scheme, t: float) -> Iterator[str]:
 
 
 class Adviser:
-    """Looks at the steps, and gives each note once."""
+    """Examines a run's states, and gives each note once."""
 
     def __init__(self) -> None:
-        self._told: set[tuple[str, str]] = set()
+        self._told: set[str] = set()
         self._swings: Swings | None = Swings()
+        self._age, self._next_comparison = 0.0, 0.0
 
     def after_step(
         self, system: System, past: History, row: Row, largest: Mapping[str, float], is_fixed: bool
     ) -> list[str]:
-        """:param is_fixed: whether no tolerance controls the steps."""
-        found = {}
-        for name in system.balances:
-            if ("bound", name) not in self._told:
-                found["bound", name] = _bound_note(system, name, past.state, row, largest[name])
-        is_looked_at = row["step"] == 1 or row["step"] % _STEPS_BETWEEN_LOOKS == 0
-        if is_looked_at and (graph := system.scheme.signal_graph).degree > 1:
-            for name in system.balances:
-                if ("rough", name) not in self._told:
-                    found["rough", name] = _roughness_note(graph, name, past.state, row)
-        elif is_looked_at and isinstance(system.scheme.flux, Centred):
-            for name in system.species:
-                if ("overshoot", name) not in self._told:
-                    found["overshoot", name] = _overshoot_note(system, name, past.state, row["t"])
+        """The new notes on the last step.
+
+        :param largest: each field's largest size so far.
+        :param is_fixed: whether no tolerance controls the steps.
+        """
+        kinds = [BOUND]
+        self._age += row["dt"]
+        if row["step"] == 1 or row["step"] % _STEPS_BETWEEN_LOOKS == 0:
+            kinds += [UNRESOLVED, OVERSHOOT]
+            if row["step"] >= self._next_comparison:
+                kinds.append(INSTABILITY)
+                self._next_comparison = _GROWING_GAPS * row["step"]
+        notes = self._new_notes(system, past, row, largest, kinds)
         if is_fixed and self._swings and (swinging := self._swings.unstable_field(past)):
             self._swings = None
-            found["swings", swinging] = (
+            notes.append(
                 f"the steps are unstable, or too long to follow {swinging}: by t = {row['t']:.6g} it swings "
                 "to and fro from one to the next. Give time.tolerance, or a smaller dt."
             )
-        self._told.update(key for key, note in found.items() if note)
-        return list(filter(None, found.values()))
+        return notes
 
+    def at_end(self, system: System, past: History, row: Row, largest: Mapping[str, float]) -> list[str]:
+        """The new notes on the state in which a run ends."""
+        return self._new_notes(system, past, row, largest, KINDS) if self._age else []
 
-def _bound_note(system: System, name: str, state: State, row: Row, largest: float) -> str | None:
-    """Of a field that stops at a bound, where the typed equation would go on."""
-    graph, near, t = state[name].graph, _AT_BOUND * largest, row["t"]
-    for bound, push in system.limits.pushes(name).items():
-        is_there = abs(row[f"{name}_{'max' if bound else 'min'}"] - bound) <= near
-        # A field that never leaves 0 has no size to compare with.
-        if not ((is_there or row["step"] == 1) and name in system.limits.kept_from(state)):
-            continue
-        (outwards,) = system.quantities.evaluate([system.scheme.averaged(push)], graph, state, t)
-        gaps, pushed = np.abs(state[name].values - bound), outwards * row["dt"]
-        is_held = (gaps <= np.maximum(near, _AT_BOUND * pushed)) & (pushed > near)
-        is_held[system.balances[name].fixed_nodes] = False
-        if anywhere(graph.comm, is_held):
-            condition = f"({name} < {bound:g})" if bound else f"({name} > 0)"
-            for_a_signal = (
-                "" if name in system.species else f" To let {name} turn negative, set signed = true."
-            )
-            return (
-                f"{name} has reached {bound:g} at {first_place(graph.comm, graph.positions, is_held)}, "
-                f"t = {t:.6g}, and stops there although its reactions go on. Other fields follow their own "
-                f"equations: to stop a term in those too, multiply it by {condition}.{for_a_signal}"
-            )
-    return None
-
-
-def _roughness_note(graph: Graph, name: str, state: State, row: Row) -> str | None:
-    """Of a field that the polynomials cannot follow."""
-    centres, is_rough = graph.unresolved(state[name].values, magnitude(row, name))
-    if not anywhere(graph.comm, is_rough):
-        return None
-    return (
-        f"degree {graph.degree} does not resolve {name} near {first_place(graph.comm, centres, is_rough)}, "
-        f"t = {row['t']:.6g}, so it may ripple there. Use more cells. "
-        'A shock needs degree 1 and the flux "limited".'
-    )
-
-
-def _overshoot_note(system: System, name: str, state: State, t: float) -> str | None:
-    """Of a species whose centred flux meets a steep front with too little diffusion."""
-    place = _steep_place(system, name, state, t)
-    remedy = '"limited"' if state[name].graph is system.scheme.signal_graph else '"upwind"'
-    return place and (
-        f"the centred flux is likely to overshoot: at {place}, t = {t:.6g}, {name} is steep and its cell "
-        f"Péclet number is above {_PECLET}. Use the flux {remedy}, or a finer mesh."
-    )
-
-
-def _steep_place(system: System, name: str, state: State, t: float) -> str | None:
-    balance, graph = system.balances[name], state[name].graph
-    values = graph.with_ghosts(state[name].values)
-    is_steep = np.abs(values[graph.second] - values[graph.first]) > _STEEP * global_max(graph.comm, values)
-    if not anywhere(graph.comm, is_steep):
-        return None
-    (drift,) = system.quantities.evaluate([system.scheme.drifts[name]], graph, state, t)
-    terms = [balance.transport.drift_per_density, balance.transport.terms["diffusion"]]
-    speed, diffusion = system.quantities.evaluate_on_links(terms, balance.links, state, t, drift)
-    is_steep &= np.abs(speed) > _PECLET * diffusion
-    return first_place(graph.comm, graph.link_middles, is_steep) if anywhere(graph.comm, is_steep) else None
+    def _new_notes(
+        self, system: System, past: History, row: Row, largest: Mapping[str, float], kinds: Collection[str]
+    ) -> list[str]:
+        subject = Subject(system, past.state, row["t"], largest, row["dt"], self._age)
+        notes = state_notes(subject, self._told, kinds)
+        self._told.update(notes)
+        return list(notes.values())

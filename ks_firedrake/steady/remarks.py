@@ -1,6 +1,6 @@
-"""Notes on a steady state that is less than it seems."""
+"""The notes on a steady state: those of `system/notes.py`, and those that concern its spectrum."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 from ufl.classes import GE, GT, LE, LT
@@ -8,6 +8,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..expressions import Interval, names_in, substitute, value_range
 from ..parallel import anywhere, first_place, global_max, global_min
+from ..system.notes import BOUND, INSTABILITY, OVERSHOOT, UNRESOLVED, Subject, state_notes
 from .equations import SteadyEquations
 
 # A field that varies by less than this share of its scale, or takes less part in a mode, has no pattern.
@@ -21,6 +22,29 @@ DOUBTFUL = (
     "a flow makes the modes so nearly parallel that round-off decides the eigenvalues. They are not to be "
     "trusted, and a disturbance may grow by many digits while it is carried away. A run shows what happens."
 )
+
+
+def steady_notes(
+    equations: SteadyEquations,
+    point: np.ndarray,
+    scales: np.ndarray,
+    told: Collection[str] = (),
+    is_on_branch: bool = False,
+) -> dict[str, str]:
+    """The notes on a steady state, by key. Call this on all ranks.
+
+    :param scales: each field's.
+    :param told: the keys of the notes that have been given, which are not looked for again.
+    :param is_on_branch: whether the state is one row of a diagram, which reports a coarse mesh by branch.
+    """
+    state, sizes = equations.state(point), dict(zip(equations.parts, scales.tolist()))
+    subject = Subject(equations.system, state, equations.t, sizes, is_on_branch=is_on_branch)
+    notes = state_notes(subject, told, (BOUND, OVERSHOOT, INSTABILITY))
+    if not (is_on_branch or UNRESOLVED in told) and (place := unresolved_state(equations, point, scales)):
+        notes[UNRESOLVED] = (
+            f"the mesh is too coarse for {place}, so this state may be the mesh's own. Use more cells."
+        )
+    return notes
 
 
 def unresolved_state(

@@ -91,6 +91,10 @@ def growth_rate(family: Family, values: Values) -> float:
             _STARTS.clear()
             _STARTS[start] = domain_wavenumbers(simulation.scheme), field_means(simulation)
         wavenumbers, means = _STARTS[start]
-        return LinearStability(model, means).largest_rate(wavenumbers)
+        return float(
+            (rates := LinearStability(model, means).leading(np.append(0.0, wavenumbers)).real)[
+                rates != 0
+            ].max()
+        )
     except Exception:  # a value between the sweep's own may be one that the user's code does not take
         return math.nan

@@ -1,0 +1,200 @@
+"""Compares a nearly uniform state with the dispersion relation, for an instability that the mesh hides."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.derived import Coefficient, DomainIntegral
+from ..model.dispersion import Dispersion, LinearTerms
+from ..schemes.plane_waves import PlaneWaves
+from ..schemes.scheme import Scheme
+from .state import State
+from .system import System
+
+#: A mesh resolves a mode if it has this many cells per wavelength, and the scheme's rate is right to this.
+CELLS_PER_WAVE, GOOD_RATE = 10, 0.2
+#: Below this fraction of the true rate, the scheme misses an instability.
+MISSED = 0.5
+# The state is sampled at these fractions of the volume. Multiples of the golden ratio alias with no pattern.
+_SAMPLED_AT = np.arange(1, 34) * (math.sqrt(5) - 1) / 2 % 1
+# The wavenumbers that are searched, as multiples of the domain's lowest.
+_SEARCHED = np.logspace(0, 10, 101)
+# Before a scheme is said to miss a mode, this many of the mesh's wavenumbers are tried in its place.
+_TRIED = 24
+# An error of the rate that is below this fraction of its change over an octave only shifts a threshold.
+_MARGINAL = 0.05
+_MOST_HALVINGS = 40
+
+
+@dataclass(frozen=True)
+class MissedInstability:
+    """A mode that grows on a uniform state of the model, but hardly or not at all on this mesh."""
+
+    #: The uniform state.
+    state: dict[str, float]
+    #: The fastest mode's wavenumber and true growth rate. Both are infinite for an ill-posed model.
+    wavenumber: float
+    rate: float
+    #: The largest rate that the scheme gives such a mode; None if the mesh holds none.
+    scheme_rate: float | None
+    #: The power of 2 by which the cells along each side must be multiplied; None if no mesh will do.
+    refinement: int | None
+    #: Whether the mesh resolves the mode, and the state only lies between the true threshold and the mesh's.
+    is_marginal: bool = False
+    #: Whether species and signals live on different graphs, as in the scheme `dg`.
+    has_two_graphs: bool = False
+
+    def __str__(self) -> str:
+        state = ", ".join(f"{name} = {value:.3g}" for name, value in self.state.items())
+        if self.refinement is None:
+            return (
+                f"no mesh can show the instability of the uniform state {state}: the shorter a wave, the "
+                "faster it grows. Add a term that damps short waves, such as a diffusion."
+            )
+        shown = "" if self.scheme_rate is None else f", but here at {self.scheme_rate:.3g} at most"
+        other = ', or fewer with scheme.name = "vertex"' if self.has_two_graphs else ""
+        return (
+            f"this mesh misses an instability of the uniform state {state}: a wave of length "
+            f"{2 * math.pi / self.wavenumber:.3g} should grow at the rate {self.rate:.3g}{shown}. "
+            f"Use {self.refinement} times as many cells along each side{other}."
+        )
+
+
+def missed_instability(system: System, state: State, t: float) -> MissedInstability | None:
+    """The instability that the scheme misses, if the state is nearly uniform over most of the domain.
+
+    The state need not be steady, but must last while the mode grows. Call this on all ranks. A model with a
+    velocity, a kernel or a gradient in a reaction has no such dispersion relation, and gives None.
+    """
+    terms = _linear_terms(system.scheme)
+    if terms is None:
+        return None
+    samples = _samples(system, terms, state, t)
+    try:
+        with np.errstate(all="ignore"):
+            return _Comparison(system.scheme, terms, samples).missed()
+    except (InputError, np.linalg.LinAlgError):  # the model has no linearisation at this state
+        return None
+
+
+def _linear_terms(scheme: Scheme) -> LinearTerms | None:
+    """The model keeps these terms, since differentiating them takes longer than the comparison."""
+    kept = vars(scheme.model)
+    if "_linear_terms" not in kept:
+        try:
+            is_dynamic = len(scheme.model.elliptic) < len(scheme.model.field_names)
+            kept["_linear_terms"] = LinearTerms(scheme.model) if is_dynamic else None
+        except InputError:
+            kept["_linear_terms"] = None
+    return kept["_linear_terms"]
+
+
+def _plane_waves(scheme: Scheme) -> PlaneWaves:
+    """The graphs keep their waves, since all runs of a sweep or a fit share them."""
+    kept = vars(scheme.sampling)
+    if "_plane_waves" not in kept:
+        kept["_plane_waves"] = PlaneWaves(scheme.sampling)
+    return kept["_plane_waves"]
+
+
+def _samples(system: System, terms: LinearTerms, state: State, t: float) -> dict[str, np.ndarray]:
+    """The terms' inputs at nodes that stand for equal volumes. All ranks get all of them."""
+    graph, derived = system.scheme.signal_graph, system.scheme.derived
+    ends = np.cumsum(graph.comm.allgather(graph.volumes.sum()))
+    targets = _SAMPLED_AT * ends[-1]
+    ours = targets[np.searchsorted(ends, targets) == graph.comm.rank]
+    nodes = np.searchsorted(ends[graph.comm.rank] - graph.volumes.sum() + np.cumsum(graph.volumes), ours)
+    inputs, columns = system.quantities.inputs(graph, state, t), []
+    for name in terms.inputs:
+        # The other quantities belong to the boundary, and are 0 in the interior.
+        is_interior = name not in derived or isinstance(derived[name], Coefficient | DomainIntegral)
+        values = np.broadcast_to(inputs[name] if is_interior else 0.0, graph.owned)
+        columns.append(values[nodes.clip(max=graph.owned - 1)])
+    return dict(zip(terms.inputs, np.hstack(graph.comm.allgather(np.array(columns)))))
+
+
+class _Comparison:
+    """The true and the discrete dispersion relation, at the most typical of some local states."""
+
+    def __init__(self, scheme: Scheme, terms: LinearTerms, samples: dict[str, np.ndarray]) -> None:
+        self._scheme, self._terms, self._samples = scheme, terms, samples
+        model, table = scheme.model, np.array(list(samples.values()))
+        offsets = np.abs(table - np.median(table, axis=1, keepdims=True))
+        typical = np.nan_to_num(offsets / offsets.mean(axis=1, keepdims=True)).sum(axis=0).argmin()
+        self._inputs = {name: float(values[typical]) for name, values in samples.items()}
+        self._theory = Dispersion(model, terms, self._inputs)
+        self._waves = _plane_waves(scheme)
+        has_conditions = any(equation.boundary for equation in model.equations.values())
+        self._is_exact = scheme.signal_graph.fills_its_box and not has_conditions
+
+    def missed(self) -> MissedInstability | None:
+        theory, searched = self._theory, self._waves.longest.min() * _SEARCHED
+        rates = theory.leading(searched).real
+        targets = np.append(theory.maxima(searched, rounds=2), searched[rates.argmax()])
+        vectors = self._waves.near(targets, self._is_exact)
+        wavenumbers = np.linalg.norm(vectors, axis=1)
+        true_rates = theory.leading(wavenumbers).real
+        wavenumber, rate = float(wavenumbers[true_rates.argmax()]), float(true_rates.max())
+        if not rate > 0 or self._scheme_rate(vectors[[true_rates.argmax()]]) >= MISSED * rate:
+            return None
+        if not self._is_typical(wavenumber, rate):
+            return None
+        # A slower instability of longer waves does not stand in for this one.
+        lowest = searched[(searched < wavenumber) & (rates <= 0)].max(initial=searched[0])
+        tried = np.geomspace(lowest, max(lowest, np.linalg.norm(np.pi / self._waves.spacings)), _TRIED)
+        scheme_rate = self._scheme_rate(
+            np.vstack([vectors[wavenumbers >= lowest], self._waves.near(tried, self._is_exact)])
+        )
+        if scheme_rate >= MISSED * rate:
+            return None
+        state = {name: self._inputs[name] for name in self._terms.names}
+        if rates[-1] * MISSED > rates[-11] > 0:
+            return MissedInstability(state, math.inf, math.inf, None, None)
+        if rates[-1] >= (1 - GOOD_RATE / 2) * rate:  # the rate levels off, so the longest fast wave will do
+            wavenumber = float(searched[np.argmax(rates >= (1 - GOOD_RATE / 2) * rate)])
+        variation = np.abs(theory.growth_rate(wavenumber * np.array([0.5, 2])) - rate).max()
+        return MissedInstability(
+            state,
+            wavenumber,
+            rate,
+            scheme_rate if scheme_rate > -math.inf else None,
+            self._refinement(wavenumber, rate),
+            is_marginal=bool(rate - scheme_rate < _MARGINAL * variation),
+            has_two_graphs=self._scheme.density_graph is not self._scheme.signal_graph,
+        )
+
+    def _scheme_rate(self, vectors: np.ndarray) -> float:
+        """The largest rate that the scheme gives those of the waves that the mesh holds."""
+        vectors = vectors[self._waves.are_held(vectors)]
+        if not self._scheme.flux:  # a weak form's own rate is not known
+            return float(self._theory.growth_rate(np.linalg.norm(vectors, axis=1)).max(initial=-math.inf))
+        seen = np.reshape([self._waves.as_seen(vector) for vector in vectors], (-1, 3))
+        seen = seen[np.isfinite(seen).all(axis=1)]
+        return float(self._theory.discrete_growth_rate(*seen.T).max(initial=-math.inf))
+
+    def _is_typical(self, wavenumber: float, rate: float) -> bool:
+        """Whether the mode grows about as fast in most of the domain, and still does after one e-folding."""
+        later = dict(self._inputs)
+        for name, change in zip(self._terms.names, self._theory.drift(1 / rate)):
+            later[name] += change
+        if "t" in later:
+            later["t"] += 1 / rate
+        inputs = {name: np.append(values, later[name]) for name, values in self._samples.items()}
+        jacobians, transports, _ = self._terms.at(inputs)
+        systems = jacobians - wavenumber**2 * transports
+        is_finite, ratios = np.isfinite(systems).all(axis=(1, 2)), np.zeros(len(systems))
+        ratios[is_finite] = self._theory.rates_of(systems[is_finite]) / rate
+        agrees = (ratios > MISSED) & (ratios < 1 / MISSED)
+        return bool(agrees[-1] and agrees[:-1].mean() > 1 / 2)
+
+    def _refinement(self, wavenumber: float, rate: float) -> int:
+        """The factor on the cells that resolves the mode, by the symbols of the scheme on a uniform line."""
+        scheme, factors = self._scheme, 2.0 ** np.arange(1, _MOST_HALVINGS + 1)
+        phases = wavenumber * self._waves.spacings.max() / factors
+        squares = wavenumber**2 * (1 - (1 - np.sinc(phases / (2 * np.pi)) ** 2) ** scheme.signal_graph.degree)
+        overlaps = np.ones(len(phases)) if scheme.density_graph is scheme.signal_graph else np.cos(phases / 2)
+        rates = self._theory.discrete_growth_rate(squares, squares, overlaps)
+        is_resolved = (phases <= 2 * np.pi / CELLS_PER_WAVE) & (rates >= (1 - GOOD_RATE) * rate)
+        return int(factors[is_resolved].min(initial=factors[-1]))

@@ -1,0 +1,139 @@
+"""The notes on a state that every command shares: where it is less than it seems.
+
+Each kind of note has a key, such as "bound v", by which a run, a diagram or a fit gives it only once.
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..expressions import Expr
+from ..parallel import anywhere, first_place, global_max
+from ..schemes.fluxes import Centred
+from ..tolerances import NEARLY_SAME
+from .missed_instability import missed_instability
+from .state import State
+from .system import System
+
+# Beyond this cell Péclet number, a centred flux makes ripples behind a change by this fraction of the peak.
+_PECLET, _STEEP = 2, 0.1
+# A field is at a bound within this fraction of its size, as a guard holds it there.
+_AT_BOUND = 1e-6
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A state that is examined, and its circumstances. The defaults are those of a steady state."""
+
+    system: System
+    state: State
+    t: float
+    #: Each field's size: in a run, its largest so far.
+    sizes: Mapping[str, float]
+    #: The step that led here, and for how long the equations have acted.
+    dt: float = 0.0
+    age: float = math.inf
+    #: Whether the state lies on a branch, which passes through thresholds that any mesh shifts a little.
+    is_on_branch: bool = False
+
+    def place(self, positions: np.ndarray, chosen: np.ndarray) -> str | None:
+        """The first of the chosen places, with the time in a run; None if no rank has chosen one."""
+        if not anywhere(self.system.comm, chosen):
+            return None
+        place = first_place(self.system.comm, positions, chosen)
+        return f"{place}, t = {self.t:.6g}" if self.age < math.inf else place
+
+
+def _bound_note(subject: Subject, name: str) -> str | None:
+    """The note on a field that stops at a bound, where the typed equation would go on."""
+    system, field, near = subject.system, subject.state[name], _AT_BOUND * subject.sizes[name]
+    for bound, push in system.limits.pushes(name).items():
+        is_there = abs(field.span[1 if bound else 0] - bound) <= near
+        # After the first step, a field that never leaves 0 has no size to compare with.
+        if not ((is_there or subject.age <= subject.dt) and name in system.limits.kept_from(subject.state)):
+            continue
+        outwards, noise = _with_noise(subject, system.scheme.averaged(push), name)
+        is_held = np.abs(field.values - bound) <= np.maximum(near, _AT_BOUND * outwards * subject.dt)
+        is_held &= outwards > np.maximum(noise, near / subject.age)
+        is_held[system.balances[name].fixed_nodes] = False
+        if place := subject.place(field.graph.positions, is_held):
+            condition = f"({name} < {bound:g})" if bound else f"({name} > 0)"
+            remedy = "" if name in system.species else f" To let {name} turn negative, set signed = true."
+            return (
+                f"{name} has reached {bound:g} at {place}, and stops there although its reactions go on. "
+                f"Other fields follow their own equations: to stop a term in those too, multiply it by "
+                f"{condition}.{remedy}"
+            )
+    return None
+
+
+def _with_noise(subject: Subject, term: Expr, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A term at the nodes of a field, and how much it would change if the fields were slightly off."""
+    quantities, graph = subject.system.quantities, subject.state[name].graph
+    derivatives = {key: part for key, part in quantities.slopes(term).items() if key in subject.state}
+    values, *parts = quantities.evaluate([term, *derivatives.values()], graph, subject.state, subject.t)
+    changes = [np.abs(part) * subject.sizes[key] for key, part in zip(derivatives, parts)]
+    return values, NEARLY_SAME * sum(changes, np.zeros(graph.owned))
+
+
+def _roughness_note(subject: Subject, name: str) -> str | None:
+    """The note on a field that polynomials of a high degree cannot follow."""
+    field = subject.state[name]
+    if field.graph.degree == 1:
+        return None
+    place = subject.place(*field.graph.unresolved(field.values, max(map(abs, field.span))))
+    return place and (
+        f"degree {field.graph.degree} does not resolve {name} near {place}, so it may ripple there. "
+        'Use more cells. A shock needs degree 1 and the flux "limited".'
+    )
+
+
+def _overshoot_note(subject: Subject, name: str) -> str | None:
+    """The note on a species whose centred flux meets a steep front with too little diffusion."""
+    system, state, t = subject.system, subject.state, subject.t
+    balance, graph = system.balances[name], state[name].graph
+    if not (balance.is_species and graph.degree == 1 and isinstance(system.scheme.flux, Centred)):
+        return None
+    values = graph.with_ghosts(state[name].values)
+    is_steep = np.abs(values[graph.second] - values[graph.first]) > _STEEP * global_max(graph.comm, values)
+    if not anywhere(graph.comm, is_steep):
+        return None
+    (drift,) = system.quantities.evaluate([system.scheme.drifts[name]], graph, state, t)
+    terms = [balance.transport.drift_per_density, balance.transport.terms["diffusion"]]
+    speed, diffusion = system.quantities.evaluate_on_links(terms, balance.links, state, t, drift)
+    place = subject.place(graph.link_middles, is_steep & (np.abs(speed) > _PECLET * diffusion))
+    remedy = '"limited"' if graph is system.scheme.signal_graph else '"upwind"'
+    return place and (
+        f"the centred flux is likely to overshoot: at {place}, {name} is steep and its cell "
+        f"Péclet number is above {_PECLET}. Use the flux {remedy}, or a finer mesh."
+    )
+
+
+BOUND, UNRESOLVED, OVERSHOOT, INSTABILITY = KINDS = "bound", "unresolved", "overshoot", "instability"
+_FOR_EACH_FIELD: dict[str, Callable[[Subject, str], str | None]] = {
+    BOUND: _bound_note,
+    UNRESOLVED: _roughness_note,
+    OVERSHOOT: _overshoot_note,
+}
+
+
+def state_notes(
+    subject: Subject, told: Collection[str] = (), kinds: Collection[str] = KINDS
+) -> dict[str, str]:
+    """The notes on a state, by key. Call this on all ranks.
+
+    :param told: the keys of the notes that have been given, which are not looked for again.
+    :param kinds: the kinds of note to look for.
+    """
+    notes = {}
+    for kind, find in _FOR_EACH_FIELD.items():
+        for name in subject.system.balances if kind in kinds else ():
+            if (key := f"{kind} {name}") not in told and (note := find(subject, name)):
+                notes[key] = note
+    if INSTABILITY in kinds and INSTABILITY not in told:
+        missed = missed_instability(subject.system, subject.state, subject.t)
+        if missed and not (missed.is_marginal and subject.is_on_branch):
+            notes[INSTABILITY] = str(missed)
+    return notes
