@@ -22,6 +22,16 @@ _PETSC_HELP = (
 )
 
 
+def _seconds(text: str) -> float:
+    """A duration in seconds, or as H:MM:SS. Two parts are refused, as schedulers read those differently."""
+    with suppress(ValueError):
+        parts = [float(part) for part in text.split(":")]
+        seconds = sum(part * 60**place for place, part in enumerate(reversed(parts)))
+        if len(parts) in (1, 3) and min(parts) >= 0 and seconds > 0:
+            return seconds
+    raise argparse.ArgumentTypeError(f"expected seconds above 0, or H:MM:SS as in 1:30:00; not {text!r}")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="ks-firedrake", description="Chemotaxis on Firedrake.", epilog=_PETSC_HELP
@@ -56,6 +66,9 @@ def _parser() -> argparse.ArgumentParser:
             "--overwrite", action="store_true", help="replace earlier results in the folder"
         )
         command.add_argument("--no-plots", action="store_true", help=f"don't draw {figures}")
+        if resumes:
+            summary = "stop with a checkpoint after this time, in seconds or as H:MM:SS"
+            command.add_argument("--wall-time", type=_seconds, metavar="TIME", help=summary)
 
     def add_workers(command: argparse.ArgumentParser, default: int | None) -> None:
         summary = f"make so many runs at once (default: {default or 'one on each core'})"
@@ -167,7 +180,7 @@ def main(words: Sequence[str] | None = None) -> int:
     if petsc and "case" not in arguments:
         parser.error(f"unrecognized arguments: {' '.join(petsc)}")
     try:
-        with as_a_command() as output:
+        with as_a_command(getattr(arguments, "wall_time", None)) as output:
             status = _dispatch(arguments, petsc)
             output.flush()
         if output.failure and status == 0:

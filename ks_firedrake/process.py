@@ -2,12 +2,14 @@
 
 import gc
 import hashlib
+import math
 import os
 import platform
 import signal
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from importlib import import_module
@@ -22,12 +24,59 @@ Handler = Callable[[int, FrameType | None], Any]
 _CACHES = {"PYOP2_CACHE_DIR": "pyop2", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": "tsfc", "XDG_CACHE_HOME": ""}
 
 
+class _StopRequest:
+    """A request to stop after the present step, from SIGUSR1 or from the wall-time limit.
+
+    The work asks for it between steps. Nothing is raised, as that would leave other ranks waiting for ever.
+    """
+
+    def __init__(self) -> None:
+        self._deadline, self._has_signal = math.inf, False
+
+    def number(self) -> int:
+        """The signal that stands for the request in an exit status, or 0 if there is no request."""
+        if self._has_signal or signal.SIGUSR1 in signal.sigpending():
+            return signal.SIGUSR1
+        return signal.SIGALRM if time.monotonic() >= self._deadline else 0
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        self._has_signal = True
+
+    @contextmanager
+    def listening(self, wall_time: float | None) -> Iterator[None]:
+        """mpiexec forwards SIGUSR1 to a rank's children too. It is blocked so that no compiler dies of it."""
+        if not _is_main_thread():
+            yield
+            return
+        self._deadline = math.inf if wall_time is None else time.monotonic() + wall_time
+        before = {int(signal.SIGUSR1): signal.signal(signal.SIGUSR1, self._note)}
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
+        try:
+            yield
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+            restore_signals(before)
+            self._deadline, self._has_signal = math.inf, False
+
+
+STOP_REQUEST = _StopRequest()
+
+
+def _is_main_thread() -> bool:
+    """No other thread may set a signal's handler."""
+    return threading.current_thread() is threading.main_thread()
+
+
 def handle_signals(handler: Handler) -> dict[int, Any]:
-    """For Ctrl-C, SIGTERM and, unless nohup has turned it off, SIGHUP. Returns the handlers before."""
-    if threading.current_thread() is not threading.main_thread():  # no other may handle signals
+    """Set the handler of the signals that stop the work, and return their earlier handlers."""
+    if not _is_main_thread():
         return {}
-    hang_up = [signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) != signal.SIG_IGN)
-    return {number: signal.signal(number, handler) for number in (signal.SIGINT, signal.SIGTERM, *hang_up)}
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup has not turned it off
+        numbers.append(signal.SIGHUP)
+    if signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL:  # nobody else has a use for it
+        numbers.append(signal.SIGUSR1)
+    return {number: signal.signal(number, handler) for number in numbers}
 
 
 def restore_signals(before: dict[int, Any]) -> None:
@@ -40,8 +89,7 @@ def keep_ignoring_hang_ups() -> None:
 
     Python does not see that handler, and still knows that the signal was ignored at its start.
     """
-    is_main_thread = threading.current_thread() is threading.main_thread()
-    if is_main_thread and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+    if _is_main_thread() and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
 
@@ -81,14 +129,18 @@ class Console:
 
 
 @contextmanager
-def as_a_command() -> Iterator[Console]:
-    """Signals raise `Interrupted`, and printing cannot fail. Yields the standard output."""
-    before, output, errors = handle_signals(_interrupt), Console(sys.stdout), Console(sys.stderr)
-    try:
-        with redirect_stdout(output), redirect_stderr(errors):
+def as_a_command(wall_time: float | None = None) -> Iterator[Console]:
+    """Signals raise `Interrupted`, and printing cannot fail. Yields the standard output.
+
+    :param wall_time: the seconds after which the work is asked to stop.
+    """
+    output, errors = Console(sys.stdout), Console(sys.stderr)
+    with STOP_REQUEST.listening(wall_time), redirect_stdout(output), redirect_stderr(errors):
+        before = handle_signals(_interrupt)
+        try:
             yield output
-    finally:
-        restore_signals(before)
+        finally:
+            restore_signals(before)
 
 
 def import_for_good(name: str) -> ModuleType:

@@ -5,10 +5,12 @@ Threads or `mpi4py.futures` hand out the tasks. Each thread or rank passes its t
 """
 
 import gc
+import io
 import math
 import os
 import re
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
 
 # Seconds: between two looks at the signals, and for a task to end in order once it has been asked to.
 _PAUSE, _GRACE = 0.1, 5.0
+# After SIGUSR1 or the wall-time limit no kill is imminent, so a slow step may take this long to end.
+_PLANNED_GRACE = 60.0
 # With these variables, a process would try to join the MPI job that it was started from.
 _OF_THE_JOB = re.compile(
     r"(PMIX?|PRTE|HYDRA|SLURM)_|OMPI_(?!(CC|CXX|FC)$|MCA_)|OMPI_MCA_(ess|orte|pmix|initial|num_procs)"
@@ -37,7 +41,14 @@ _OBJECTS_BETWEEN_COLLECTIONS = 20_000
 _OF_A_RANK = re.compile("PMIX?_RANK$")
 # So many start before it is known how many runs there are. Each gets so many tries at starting.
 _MOST_EARLY, _MOST_STARTS = 4, 3
-_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+_DEFAULT_VARIABLES = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    # loky would take the 300 MB of a large mesh for a leak, and restart the worker after every run.
+    "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",
+    # The runs report unused options themselves.
+    "FIREDRAKE_DISABLE_OPTIONS_LEFT": "1",
+}
 
 
 class WorkerLost(SolverError):
@@ -80,11 +91,11 @@ class Workers:
         options = [word for name, value in PETSc.Options().getAll().items() for word in (f"-{name}", value)]
         self._is_leaving, own = False, self.count if self._comm.size == 1 else min(self._comm.rank, 1)
         with ExitStack() as stack:
+            stack.callback(_close_idle, own)
             for _ in range(own):
                 process = _EARLY.pop() if _EARLY else _Process()
                 process.options, process.must_stop = list(filter(None, options)), self._must_stop
                 _IDLE.put(process)
-                stack.callback(lambda: _IDLE.get().close())
             self._executor: Any = stack.enter_context(
                 futures.ThreadPoolExecutor(self.count)
                 if self._comm.size == 1
@@ -93,13 +104,16 @@ class Workers:
             self._stack = stack.pop_all()
         return self
 
-    def _must_stop(self) -> bool:
-        return self._is_leaving or bool(self._has_signal())
+    def _must_stop(self) -> int:
+        return self._has_signal() or (signal.SIGTERM if self._is_leaving else 0)
+
+    def stop(self) -> None:
+        """Drop the tasks that have not begun, and wait until the others have stopped."""
+        self._is_leaving = True
+        futures.wait([future for future in self._pending if not future.cancel()])
 
     def __exit__(self, *exception: Any) -> None:
-        self._is_leaving = True
-        for future in self._pending:
-            future.cancel()
+        self.stop()
         self._stack.close()
 
     def submit(
@@ -130,12 +144,16 @@ class Workers:
             self._pending.difference_update(found)
             yield found
 
+    def result(self, task: futures.Future) -> Any:
+        """Wait for a task, and return its result or raise its error. Raises Interrupted on a signal."""
+        for _ in self.completed([task]):
+            pass
+        return task.result()
+
     def map(self, function: Callable[..., Any], arguments: Iterable[Sequence[Any]]) -> Iterator[Any]:
         """The results, in order. A task's error is raised here."""
-        for future in [self.submit(function, *each) for each in arguments]:
-            for _ in self.completed([future]):
-                pass
-            yield future.result()
+        for task in [self.submit(function, *call) for call in arguments]:
+            yield self.result(task)
 
 
 class _Process:
@@ -144,35 +162,42 @@ class _Process:
     def __init__(self, options: Sequence[str] = ()) -> None:
         #: For its PETSc.
         self.options = options
-        self.must_stop: Callable[[], bool] = lambda: False
+        #: Returns the number of the signal on which it must stop, or 0.
+        self.must_stop: Callable[[], int] = lambda: 0
+        # The id of a process that has started and has no task.
+        self._idle_id: int | None = None
         self._executor: Any = None
 
     def start(self) -> futures.Future:
         """The result is its process id, once it has imported Firedrake."""
         if self._executor is None:
             self._executor = loky.ProcessPoolExecutor(
-                1, initializer=_prepare, initargs=(os.getpid(), self.options), env=_ONE_THREAD | os.environ
+                1,
+                initializer=_prepare,
+                initargs=(os.getpid(), self.options),
+                env=_DEFAULT_VARIABLES | os.environ,
             )
         return self._executor.submit(os.getpid)
 
     def run(self, task: bytes, seconds: float) -> Any:
-        identity = self._identity()
-        if self.must_stop():
-            raise WorkerLost("was interrupted")
+        self._check_signal()
+        process_id = self._idle_id = self._identity()
+        self._check_signal()
         future, deadline = self._executor.submit(_perform, task), time.monotonic() + seconds
         while not futures.wait([future], _PAUSE).done:
-            if (is_late := time.monotonic() > deadline) or self.must_stop():
-                with suppress(ProcessLookupError):
-                    os.kill(identity, signal.SIGTERM)
-                if not futures.wait([future], _GRACE).done or future.exception():
-                    self.close()
-                raise WorkerLost(
-                    f"ran past the time limit of {seconds:g} s" if is_late else "was interrupted"
+            if (number := self.must_stop()) or time.monotonic() > deadline:
+                _send(process_id, signal.SIGTERM)
+                grace = _PLANNED_GRACE if number in (signal.SIGUSR1, signal.SIGALRM) else _GRACE
+                if not futures.wait([future], grace).done or future.exception():
+                    self._kill()
+                raise (
+                    Interrupted(number) if number else WorkerLost(f"ran past the time limit of {seconds:g} s")
                 )
         try:
             return future.result()
         except loky.BrokenProcessPool as error:
-            self.close()
+            self._kill()
+            self._check_signal()
             cause = re.search(r"exit codes of the workers are \{(.+)\}", str(error))
             raise WorkerLost(f"crashed its worker{f': {cause[1]}' if cause else ''}") from None
 
@@ -181,18 +206,40 @@ class _Process:
         for _ in range(_MOST_STARTS):
             with suppress(loky.BrokenProcessPool):
                 return self.start().result()
-            self.close()
-            if self.must_stop():
-                raise WorkerLost("was interrupted")
+            self._kill()
+            self._check_signal()
         raise SolverError("a worker process cannot start. What it has printed should say why")
 
-    def close(self) -> None:
+    def _check_signal(self) -> None:
+        if number := self.must_stop():
+            raise Interrupted(number)
+
+    def _kill(self) -> None:
         if self._executor is not None:
             self._executor.shutdown(kill_workers=True)
-            self._executor = None
+        self._executor = self._idle_id = None
+
+    def close(self) -> None:
+        """A healthy worker exits by itself, which flushes the files that a user's function has opened."""
+        if self._idle_id is not None:
+            impatience = threading.Timer(_GRACE, _send, [self._idle_id, signal.SIGKILL])
+            impatience.start()
+            self._executor.shutdown()
+            impatience.cancel()
+        self._kill()
 
 
 _IDLE, _EARLY = SimpleQueue[_Process](), list[_Process]()
+
+
+def _send(process_id: int, number: int) -> None:
+    with suppress(ProcessLookupError):
+        os.kill(process_id, number)
+
+
+def _close_idle(count: int) -> None:
+    with futures.ThreadPoolExecutor(count or 1) as closers:
+        list(closers.map(_Process.close, [_IDLE.get() for _ in range(count)]))
 
 
 @contextmanager
@@ -219,12 +266,20 @@ def _pass_on(task: bytes, seconds: float) -> Any:
 
 def _perform(task: bytes) -> Any:
     function, arguments = cloudpickle.loads(task)
-    return function(*arguments)
+    try:
+        return function(*arguments)
+    finally:
+        with suppress(OSError):
+            sys.stdout.flush()
 
 
 def _prepare(parent: int, options: Sequence[str]) -> None:
     """A worker's first deed."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # its parent decides what Ctrl-C means
+    for number in (signal.SIGINT, signal.SIGUSR1):  # its parent decides what these mean
+        signal.signal(number, signal.SIG_IGN)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1])
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a crash must not lose what a task has printed
+        sys.stdout.reconfigure(line_buffering=True)
     threading.Thread(target=_die_with, args=[parent], daemon=True).start()
     for name in filter(_OF_THE_JOB.match, list(os.environ)):
         del os.environ[name]

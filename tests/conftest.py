@@ -2,6 +2,7 @@ import contextlib
 import gc
 import importlib
 import io
+import math
 import os
 import sys
 from types import SimpleNamespace
@@ -19,11 +20,13 @@ os.environ |= {
     "OMPI_MCA_pml": "ob1",
     "OMPI_MCA_btl": "^tcp,ofi,uct,usnic,openib",
 }
+import cloudpickle
 import pytest
 import support
 from hypothesis import HealthCheck, settings
 from two_ranks import petsc_options_of
 
+from ks_firedrake import workers
 from ks_firedrake.cli import main
 
 settings.register_profile(
@@ -89,6 +92,43 @@ def keep_to_one_core():
             os.sched_setaffinity(0, [cores[worker % len(cores)]])
 
 
+class WorkerPool:
+    """Keeps the package's worker processes from one study to the next, as each takes seconds to start."""
+
+    def __init__(self):
+        self.kept = []
+
+    @contextlib.contextmanager
+    def in_use(self):
+        for process in self.kept:
+            process.must_stop = lambda: 0
+            process.run(cloudpickle.dumps((os.chdir, [os.getcwd()])), math.inf)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(workers, "_EARLY", self.kept)
+            patch.setattr(workers, "_close_idle", self._keep)
+            patch.setattr(workers, "started_early", lambda *_: contextlib.nullcontext())
+            yield
+
+    def _keep(self, count):
+        self.kept += [workers._IDLE.get() for _ in range(count)]
+
+
+@pytest.fixture(scope="session")
+def worker_pool():
+    pool = WorkerPool()
+    yield pool
+    for process in pool.kept:
+        process.close()
+
+
+@pytest.fixture
+def shared_workers(worker_pool, tmp_path, monkeypatch):
+    """Sweeps and `-j` reuse the workers of earlier tests. Give them no PETSc options on the command line."""
+    monkeypatch.chdir(tmp_path)
+    with worker_pool.in_use():
+        yield
+
+
 @pytest.fixture
 def cli(tmp_path, monkeypatch):
     """Runs the command in this process, in an empty folder, and checks its exit status.
@@ -102,7 +142,9 @@ def cli(tmp_path, monkeypatch):
         out, err, words = io.StringIO(), io.StringIO(), support.command_words(words, settings)
         with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err), petsc_options_of(words):
             returned = main(words)
-        assert returned == status, out.getvalue() + err.getvalue()
+        assert returned in (status if isinstance(status, tuple) else [status]), (
+            out.getvalue() + err.getvalue()
+        )
         return SimpleNamespace(out=out.getvalue(), err=err.getvalue())
 
     return call

@@ -8,35 +8,62 @@ from petsc4py import PETSc
 from ..errors import InputError
 from ..linear.options import OF_A_SOLVER
 from ..output import files
+from ..output.contents import is_named_like_a_result, kind_of
+from ..output.folder import has_failed
 from ..parallel import on_root
 from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
 from .build import Case, without_empty_tables
 from .document import read_document
+from .input_files import changed_files, checksums, input_files, stored_checksums
 
 
 class CaseRecord(Observer):
-    """Writes case.toml once the folder is ready."""
+    """Writes case.toml. Beside earlier results it waits for the first step, which shows that the case works.
+
+    It must follow the folder's own observer in the list.
+    """
 
     def __init__(self, case: Case, folder: Path) -> None:
-        self._case, self._path = case, folder / files.CASE
+        self._case, self._folder, self._is_written = case, folder, False
 
     def start(self, simulation: Simulation, end: float) -> None:
-        simulation.notes += on_root(self._case.comm, self._write)
+        if on_root(self._case.comm, lambda: kind_of(self._folder)) is None:
+            self.handle(simulation)
+
+    def handle(self, simulation: Simulation) -> None:
+        if not self._is_written:
+            simulation.notes += on_root(self._case.comm, self._write)
+            self._is_written = True
+
+    def finish(self, simulation: Simulation) -> None:
+        if not has_failed(simulation):
+            self.handle(simulation)
 
     def _write(self) -> list[str]:
-        resolved, notes = self._case.resolved, []
-        if self._path.exists():
-            first = read_document(self._path).get("initial")
-            if first != without_empty_tables(resolved["initial"]):
-                notes.append("a resumed run keeps the initial data that it started from.")
-                resolved["initial"] = first
-        write_case(self._case, self._path.parent)
+        case, folder = self._case, self._folder
+        if not (folder / files.CASE).exists():
+            write_case(case, folder)
+            return []
+        note, first = (
+            "a resumed run keeps the initial data that it started from",
+            read_document(folder / files.CASE),
+        )
+        notes = [
+            f"{path} has changed, but {note}."
+            for path in changed_files(input_files(case, ("initial",)), folder)
+        ]
+        if first.get("initial") != without_empty_tables(case.resolved["initial"]):
+            notes, case.resolved["initial"] = [f"{note}."], first.get("initial")
+        kept = {key: value for key, value in stored_checksums(folder).items() if key.startswith("initial.")}
+        write_case(case, folder, checksums(input_files(case, ("mesh",))) | kept)
         return notes
 
 
-def write_case(case: Case, folder: Path) -> None:
-    """With the command line's solver options. Call it on rank 0."""
+def write_case(case: Case, folder: Path, known_checksums: dict[str, str] | None = None) -> None:
+    """Store the case, the command line's solver options and the input files' checksums. Call it on rank 0."""
+    if sums := checksums(input_files(case)) if known_checksums is None else known_checksums:
+        files.write_json(folder / files.CHECKSUMS, sums)
     for name, value in PETSc.Options().getAll().items():
         prefix, _, rest = name.partition("_")
         key, option = (prefix, rest) if prefix in ("signal", "fluid") else ("density", name)
@@ -48,7 +75,7 @@ def write_case(case: Case, folder: Path) -> None:
 
 
 def protect_users_case_file(case: Case, folder: Path) -> None:
-    """Refuse a folder whose case.toml the user wrote."""
+    """Refuse a folder in which the results would replace a case file or a data file of the user's."""
 
     def check() -> None:
         path = folder / files.CASE
@@ -56,5 +83,8 @@ def protect_users_case_file(case: Case, folder: Path) -> None:
             raise InputError(
                 f"{path} was not written by a run, and would be lost. Choose another output folder."
             )
+        for key, path in input_files(case, ("mesh", "initial", "fit", "sweep")).items():
+            if is_named_like_a_result(path, folder):
+                raise InputError(f"{key}: the results would replace {path}. Choose another output folder.")
 
     on_root(case.comm, check)

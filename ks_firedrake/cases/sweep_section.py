@@ -1,5 +1,6 @@
 """[sweep]: the keys that vary, and their values."""
 
+import datetime
 import math
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -58,12 +59,23 @@ def swept_values(section: Table) -> dict[str, list[Any]]:
     found = {key: _range(each) if isinstance(each, Table) else list(each) for key, each in given.items()}
     for key, values in found.items():
         with about(f"sweep.{key}"):
-            for each in values:
-                if isinstance(each, float):
-                    as_number(each)
+            for value in values:
+                _check_value(value)
             if len({repr(each) if isinstance(each, list | dict) else each for each in values}) < len(values):
                 raise InputError("has the same value twice.")
     return found
+
+
+def _check_value(value: Any) -> None:
+    """Refuse what no key takes, and what the sweep's table could not hold."""
+    if isinstance(value, datetime.date | datetime.time):
+        raise InputError(f"{value} is a date or a time of day. Give a number, or a text in quotes.")
+    if isinstance(value, list | dict):
+        for inner in value.values() if isinstance(value, dict) else value:
+            if not isinstance(inner, float):  # inf may stand for an open bound
+                _check_value(inner)
+    elif isinstance(value, int | float) and not isinstance(value, bool):
+        as_number(value)
 
 
 def _flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -80,6 +92,8 @@ def _range(table: Table) -> list[float]:
     first, last, is_log = table.number("from"), table.number("to"), table.flag("log", False)
     if is_log and not (min(first, last) > 0 or max(first, last) < 0):
         raise InputError(f"{table.path}: with log = true, a range cannot hold 0.")
+    if not math.isfinite(last - first):
+        raise InputError(f"{table.path}: the range is too wide.")
     if table.count("count") == 1 and first != last:
         raise InputError(f"{table.path}.count: must be at least 2, for both ends.")
     values = (np.geomspace if is_log else np.linspace)(first, last, table.count("count"))

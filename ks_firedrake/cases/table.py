@@ -184,6 +184,8 @@ def as_number(value: Any) -> float:
 
 def _count(value: Any, least: int) -> int:
     number = as_number(value)
-    if number != int(number) or not least <= number <= _LARGEST_COUNT:
-        raise InputError(f"must be a whole number from {least} to 1e15; it is {number:g}.")
+    if number != int(number) or number < least:
+        raise InputError(f"must be a whole number from {least} up; it is {number:g}.")
+    if number > _LARGEST_COUNT:
+        raise InputError(f"is too large: {number:g}.")
     return int(number)

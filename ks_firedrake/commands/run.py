@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from ..cases.build import Case, load_case
+from ..cases.input_files import check_inputs_unchanged
 from ..cases.record import CaseRecord, protect_users_case_file
 from ..errors import SolverError
 from ..output.claim import Claim
@@ -41,6 +42,8 @@ def _run(case: Case, claim: Claim, arguments: Namespace) -> int:
     path, signals = claim.path, claim.signals
     folder = case.output.folder(path, arguments.overwrite)
     protect_users_case_file(case, path)
+    if arguments.resume:
+        check_inputs_unchanged(case, path, ("mesh",))
     simulation = case.simulation()
     guarantees = simulation.guarantees()
     resumed = arguments.resume and folder.resume(simulation, case.end)
@@ -59,6 +62,9 @@ def _run(case: Case, claim: Claim, arguments: Namespace) -> int:
         try:
             case.run(simulation, observers)
         except SolverError as error:
+            if folder.outcome is None:  # the first step has failed, and the folder keeps its earlier results
+                say(f"the earlier results in {path} are kept.")
+                raise
             failure = error
     if signals.received:
         say(f"interrupted at step {simulation.steps}, with a checkpoint: go on with --resume.")

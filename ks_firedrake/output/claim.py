@@ -1,9 +1,9 @@
 """A command's hold on its output folder. Each command that writes one goes through this."""
 
 import os
+import platform
 import shutil
 import tempfile
-from collections.abc import Callable, Collection
 from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
@@ -11,19 +11,10 @@ from typing import Any, Self
 
 from mpi4py import MPI
 
-from ..errors import InputError
 from ..parallel import on_root
 from . import files
+from .contents import check_is_free, remove_results, replace_results
 from .interruption import StopOnSignal
-from .series import frame_files
-
-# The checkpoint comes first, so that a half-cleared folder cannot be resumed.
-_RESULTS = (
-    *(files.CHECKPOINT, files.BRANCHES_CHECKPOINT, files.TABLE, files.SERIES, *files.DERIVED),
-    *(files.COURSE, files.FIT, files.CONVERGENCE, files.CONVERGENCE_FIGURE),
-    *(files.BRANCHES, files.POINTS, files.DIAGRAM, files.BRANCHES_FIGURE),
-    *(files.SWEEP, files.SWEEP_TABLE, files.SWEEP_FIGURE),
-)
 
 
 class Claim:
@@ -81,48 +72,28 @@ class Claim:
 
     def clear(self) -> None:
         """Remove all results from the folder. Other files stay."""
-        on_root(self._comm, self._remove_results)
-
-    def _remove_results(self, kept: Collection[Path] = ()) -> None:
-        source = self._source.resolve()
-        remove_results(self.path, lambda path: path in kept or path.resolve() == source)
+        on_root(self._comm, lambda: remove_results(self.path, self._is_source))
 
     def publish(self) -> None:
         """Replace all results in the folder by the draft's. Other files stay."""
         with StopOnSignal():
-            on_root(self._comm, self._move_in)
+            on_root(self._comm, lambda: replace_results(self.path, self._draft, self._is_source))
 
-    def _move_in(self) -> None:
-        new = {
-            self.path / path.relative_to(self._draft): path
-            for path in self._draft.rglob("*")
-            if path.is_file()
-        }
-        with files.writing(self.path):
-            (self.path / files.CHECKPOINT).unlink(missing_ok=True)
-            self._remove_results(new)
-            for path in sorted(new, key=lambda path: path.name == files.CHECKPOINT):
-                path.parent.mkdir(exist_ok=True)
-                new[path].replace(path)
+    def _is_source(self, path: Path) -> bool:
+        return path.resolve() == self._source.resolve()
 
 
-def check_is_free(folder: Path, ways_out: str | None) -> None:
-    """Refuse a file; and a folder that holds anything, if there are `ways_out` of that."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, and the output needs a folder.")
-    if ways_out and folder.exists() and set(os.listdir(folder)) - {files.PARTIAL}:
-        raise InputError(f"{folder} exists and is not empty. {ways_out}, or choose another folder.")
+def folder_or_temporary(folder: str | os.PathLike | None, comm: MPI.Comm) -> tuple[Path, object]:
+    """The given folder, or else a temporary one. The second item keeps a temporary folder alive."""
+    if folder is not None:
+        return Path(folder), None
+    # Each machine has its own /tmp, whereas a cluster shares the working directory.
+    parent = Path.cwd() if len(set(comm.allgather(platform.node()))) > 1 else None
+    keepers = []
 
+    def make() -> str:
+        with files.writing(parent or Path(tempfile.gettempdir())):
+            keepers.append(tempfile.TemporaryDirectory(prefix="ks-firedrake-", dir=parent))
+        return keepers[0].name
 
-def remove_results(folder: Path, is_kept: Callable[[Path], bool] = lambda _: False) -> None:
-    """All that a command may have written there."""
-    with files.writing(folder):
-        for member in folder.glob(f"{files.MEMBER}[0-9]*/") if (folder / files.SWEEP).exists() else ():
-            remove_results(member, is_kept)
-            for emptied in (member / files.FRAMES, member):
-                with suppress(OSError):  # it holds something of the user's
-                    emptied.rmdir()
-        stored_case = [folder / files.CASE] * files.is_stored_case(folder / files.CASE)
-        for path in [*(folder / name for name in _RESULTS), *stored_case, *frame_files(folder)]:
-            if not is_kept(path):
-                path.unlink(missing_ok=True)
+    return Path(on_root(comm, make)), keepers

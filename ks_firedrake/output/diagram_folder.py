@@ -33,6 +33,7 @@ from .archive import (
     write_archive,
 )
 from .claim import Claim
+from .contents import Kind, can_resume
 from .frames import check_writable, write_frame
 from .series import Entry, frame_files, step_of, write_series
 from .table import write_table
@@ -130,11 +131,12 @@ class DiagramFolder:
             )
 
         def write() -> None:
-            # The checkpoint comes last, so that it never tells of more than the tables have.
+            (self._path / files.BRANCHES_FIGURE).unlink(missing_ok=True)
             write_series(self._path, [Entry(float(row), name) for row, name in enumerate(self._frames)])
             write_table(self._path / files.BRANCHES, self._rows)
             files.write_json(self._path / files.POINTS, header["points"])
             files.write_json(self._path / files.DIAGRAM, summary)
+            # The checkpoint comes last, so that it never tells of more than the tables have.
             write_archive(self._path / files.BRANCHES_CHECKPOINT, arrays)
 
         on_root(self._comm, write)
@@ -162,8 +164,7 @@ class DiagramFolder:
     def resume(self) -> None:
         """Give the explorer the checkpoint's state, if there is one."""
         path, explorer = self._path / files.BRANCHES_CHECKPOINT, self._explorer
-        if not on_root(self._comm, path.exists):
-            on_root(self._comm, self._check_nothing_to_lose)
+        if not on_root(self._comm, lambda: can_resume(self._path, Kind.DIAGRAM)):
             return
         with about(str(path)):
             header, arrays = on_each_rank(
@@ -209,19 +210,9 @@ class DiagramFolder:
 
     def _cut_back(self) -> None:
         with files.writing(self._path):
-            later = [path for path in frame_files(self._path) if step_of(path) >= len(self._rows)]
-            for path in [*later, self._path / files.BRANCHES_FIGURE]:
-                path.unlink(missing_ok=True)
-
-    def _check_nothing_to_lose(self) -> None:
-        if any(
-            (self._path / name).exists()
-            for name in (files.TABLE, files.BRANCHES, files.CONVERGENCE, files.FIT)
-        ):
-            raise InputError(
-                f"{self._path} has no diagram to resume. "
-                "To start again, use --overwrite, or overwrite=True in Python."
-            )
+            for path in frame_files(self._path):
+                if step_of(path) >= len(self._rows):
+                    path.unlink()
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -19,10 +19,11 @@ STEADY, BRANCHES, POINTS, DIAGRAM = "steady.json", "branches.csv", "points.json"
 BRANCHES_FIGURE, BRANCHES_CHECKPOINT = "branches.png", "branches.npz"
 OUTCOME, COURSE = "outcome.json", "course.npz"
 SWEEP, SWEEP_TABLE, SWEEP_FIGURE, STATUS = "sweep.json", "sweep.csv", "sweep.png", "status.json"
+CHECKSUMS = "input-checksums.json"
 #: The folder of a sweep's run is called so, with its number.
 MEMBER = "run-"
-#: What a run outdates by going on.
-DERIVED = (STATUS, OUTCOME, COLLAPSE, SUMMARY, ANIMATION, ACCURACY, FIT_FIGURE, STEADY)
+#: The files that a run outdates by taking another step.
+DERIVED = (STATUS, OUTCOME, COLLAPSE, SUMMARY, ANIMATION, ACCURACY)
 #: A stored case begins with this, and goes on with its name.
 CASE_HEADER, CASE_NAME = (
     "# Written by ks-firedrake: the case as run, with every default filled in.\n",

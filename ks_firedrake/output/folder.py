@@ -2,6 +2,7 @@
 
 import math
 import os
+import shutil
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -20,18 +21,23 @@ from ..simulation.simulation import Simulation
 from . import files
 from .archive import read_arrays, write_archive
 from .checkpoint import load_checkpoint, save_checkpoint
-from .claim import check_is_free, remove_results
+from .contents import Kind, can_resume, check_is_free, kind_of, remove_results, replace_results
 from .files import lock, release
 from .frames import FrameWriter, check_writable
 from .series import frame_files, read_series, step_of, write_series
 from .space_time import SpaceTime
-from .table import TableWriter, read_table
+from .table import TableWriter
 
 DEFAULT_FRAMES = 20
 _SECONDS_BETWEEN_CHECKPOINTS = 60
 _WAYS_OUT = "Call resume(simulation) first, pass overwrite=True"
 # Checkpoints take at most this share of a run's time.
 _CHECKPOINT_SHARE = 0.05
+
+
+def has_failed(simulation: Simulation) -> bool:
+    """Whether the run is ending with a SolverError."""
+    return simulation.stop_reason in ("a term went wrong", "the solver gave up")
 
 
 class OutputFolder(Observer):
@@ -43,7 +49,8 @@ class OutputFolder(Observer):
     :param times: further frames. Steps end exactly at these, even fixed ones.
     :param checkpoint_every: steps between checkpoints. By default there is one a minute, or fewer
         if they would take over 5% of the time. The first and the last state always get one.
-    :param overwrite: replace the files of an earlier run. Without it, the folder must be empty or resumed.
+    :param overwrite: replace earlier results, once the first step has succeeded. Without it, the folder must
+        be empty or resumed.
     :param eigenvalues: whether the outcome may compute them; see :class:`OutcomeWatch`.
     :raises InputError: at the start of a run, if the folder is in use or not empty.
     :raises OutputError: during a run, if a file cannot be written.
@@ -69,6 +76,8 @@ class OutputFolder(Observer):
             self._frames = FrameWriter(self.path, max(frames, 1), () if times is None else times)
         self._checkpoint_every, self._overwrite = checkpoint_every, overwrite
         self._last_row: dict | None = None
+        # Where the files go: to a draft, for as long as the folder's earlier results must be kept.
+        self._destination = self.path
         self._watch, self._space_time = OutcomeWatch(eigenvalues), SpaceTime()
 
     @property
@@ -89,13 +98,13 @@ class OutputFolder(Observer):
 
     def _resume(self, simulation: Simulation, end: float) -> bool:
         comm = simulation.scheme.comm
-        if not on_root(comm, (self.path / files.CHECKPOINT).exists):
-            on_root(comm, self._check_nothing_to_lose)
+        if not on_root(comm, lambda: can_resume(self.path, Kind.RUN)):
             self._overwrite = True
             return False
         load_checkpoint(simulation, self.path / files.CHECKPOINT)
         if end < simulation.t:
             raise InputError(f"time.end: {end:g} is before the checkpoint's time {simulation.t:g}.")
+        self._write_to(self.path)
         on_root(comm, lambda: self._cut_back(simulation.diagnostics))
         self._last_row = simulation.diagnostics
         self._watch, self._space_time = OutcomeWatch(self._watch.eigenvalues), SpaceTime()
@@ -117,15 +126,16 @@ class OutputFolder(Observer):
     def start(self, simulation: Simulation, end: float) -> None:
         check_writable(simulation.scheme.mesh)
         comm = simulation.scheme.comm
-        fresh = self._last_row is not simulation.diagnostics
+        fresh = self._last_row is not simulation.diagnostics or self._destination != self.path
         if fresh:
             on_root(comm, self._make)
         on_root(comm, lambda: lock(self.path))
         if fresh:
-            on_root(comm, lambda: remove_results(self.path))
+            self._write_to(on_root(comm, self._empty_destination))
             on_root(comm, lambda: self._table.start(simulation.diagnostics))
             self._last_row = simulation.diagnostics
             self._watch, self._space_time = OutcomeWatch(self._watch.eigenvalues), SpaceTime()
+        self._has_stepped = False
         self._frames.start(simulation, end)
         self._watch.start(simulation, end)
         self._space_time.record(simulation)
@@ -144,6 +154,10 @@ class OutputFolder(Observer):
             self._table.append(simulation.diagnostics)
             return time.monotonic() >= self._checkpoint_due
 
+        if not self._has_stepped:
+            self._publish_draft(simulation.scheme.comm)
+            on_root(simulation.scheme.comm, lambda: self._remove(self.path / name for name in files.DERIVED))
+            self._has_stepped = True
         overdue = on_root(simulation.scheme.comm, append)
         self._last_row = simulation.diagnostics
         self._frames.handle(simulation)
@@ -155,6 +169,11 @@ class OutputFolder(Observer):
             self._checkpoint(simulation)
 
     def finish(self, simulation: Simulation) -> None:
+        if self._destination != self.path and has_failed(simulation):
+            on_root(simulation.scheme.comm, lambda: shutil.rmtree(self._destination, ignore_errors=True))
+            release(self.path)
+            return
+        self._publish_draft(simulation.scheme.comm)
         self._frames.finish(simulation)
         self._space_time.record(simulation, is_last=True)
         self._checkpoint(simulation)
@@ -175,36 +194,50 @@ class OutputFolder(Observer):
             on_root(simulation.scheme.comm, self._frames.list_all)
         if simulation.steps:
             on_root(simulation.scheme.comm, self._write_course)
-        save_checkpoint(simulation, self.path / files.CHECKPOINT)
+        save_checkpoint(simulation, self._destination / files.CHECKPOINT)
         self._checkpoint_due = started + max(
             _SECONDS_BETWEEN_CHECKPOINTS, (time.monotonic() - started) / _CHECKPOINT_SHARE
         )
 
     def _write_course(self) -> None:
-        write_archive(self.path / files.COURSE, self._watch.course.arrays() | self._space_time.arrays())
+        arrays = self._watch.course.arrays() | self._space_time.arrays()
+        write_archive(self._destination / files.COURSE, arrays)
 
     def _make(self) -> None:
         with files.writing(self.path):
             check_is_free(self.path, None if self._overwrite else _WAYS_OUT)
             self.path.mkdir(parents=True, exist_ok=True)
 
-    def _check_nothing_to_lose(self) -> None:
-        names = {path.name.removesuffix(files.PARTIAL) for path in self.path.glob("*")}
-        started_only = names <= {files.TABLE, files.SERIES, files.FRAMES, files.CHECKPOINT}
-        if not started_only or (
-            (self.path / files.TABLE).exists() and len(read_table(self.path / files.TABLE)["t"]) > 1
-        ):
-            raise InputError(
-                f"{self.path} has no checkpoint to resume from. "
-                "To start again, use --overwrite, or overwrite=True in Python."
-            )
+    def _empty_destination(self) -> Path:
+        """A new draft if the folder has results to lose, and otherwise the folder itself."""
+        if kind_of(self.path) is None:
+            remove_results(self.path)
+            return self.path
+        shutil.rmtree(self.path / files.PARTIAL, ignore_errors=True)
+        return self.path / files.PARTIAL
+
+    def _write_to(self, destination: Path) -> None:
+        self._destination, self._table.path = destination, destination / files.TABLE
+        if isinstance(self._frames, FrameWriter):
+            self._frames.folder = destination
+
+    def _publish_draft(self, comm: MPI.Comm) -> None:
+        def publish() -> None:
+            replace_results(self.path, self._destination)
+            shutil.rmtree(self._destination, ignore_errors=True)
+
+        if self._destination != self.path:
+            on_root(comm, publish)
+            self._write_to(self.path)
 
     def _cut_back(self, row: dict) -> None:
         entries = read_series(self.path)
         self._table.resume(row)
         if entries:
             write_series(self.path, [entry for entry in entries if entry.step <= row["step"]])
+        self._remove(path for path in frame_files(self.path) if step_of(path) > row["step"])
+
+    def _remove(self, paths: Iterable[Path]) -> None:
         with files.writing(self.path):
-            later = [path for path in frame_files(self.path) if step_of(path) > row["step"]]
-            for path in later + [self.path / name for name in files.DERIVED]:
+            for path in paths:
                 path.unlink(missing_ok=True)

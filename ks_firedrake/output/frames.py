@@ -62,11 +62,11 @@ class FrameWriter(Observer):
     """
 
     def __init__(self, folder: Path, count: int, times: Iterable[float]) -> None:
-        self._folder, self._count, self._chosen = folder, count, ChosenTimes(times)
+        self.folder, self._count, self._chosen = folder, count, ChosenTimes(times)
 
     def start(self, simulation: Simulation, end: float) -> None:
         self._start, self._end = simulation.memory.start, end
-        self._entries = on_root(simulation.scheme.comm, lambda: read_series(self._folder))
+        self._entries = on_root(simulation.scheme.comm, lambda: read_series(self.folder))
         self._passed = self._frames_due(simulation)
         self._listed, self._listing_due = len(self._entries), 0.0
         if not self._entries:
@@ -93,7 +93,7 @@ class FrameWriter(Observer):
         """Bring solution.pvd up to date. Call it on rank 0."""
         if self._listed < len(self._entries):
             started = time.monotonic()
-            write_series(self._folder, self._entries)
+            write_series(self.folder, self._entries)
             self._listed = len(self._entries)
             self._listing_due = started + (time.monotonic() - started) / _LISTING_SHARE
 
@@ -115,7 +115,7 @@ class FrameWriter(Observer):
             if len(self._entries) < _MANY_FRAMES or time.monotonic() >= self._listing_due:
                 self.list_all()
 
-        self._entries.append(Entry(simulation.t, write_frame(simulation, self._folder, simulation.steps)))
+        self._entries.append(Entry(simulation.t, write_frame(simulation, self.folder, simulation.steps)))
         on_root(simulation.scheme.comm, list_if_due)
 
 

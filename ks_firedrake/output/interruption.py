@@ -1,4 +1,4 @@
-"""Turns Ctrl-C, SIGTERM and SIGHUP into an orderly stop after the present step."""
+"""Turns Ctrl-C, other signals and the wall-time limit into an orderly stop after the present step."""
 
 import signal
 from types import FrameType
@@ -7,7 +7,7 @@ from typing import Any, Self
 from mpi4py import MPI
 
 from ..errors import Interrupted
-from ..process import handle_signals, restore_signals
+from ..process import STOP_REQUEST, handle_signals, restore_signals
 from ..simulation.observer import INTERRUPTED, Observer
 from ..simulation.simulation import Simulation
 
@@ -41,12 +41,13 @@ class StopOnSignal(Observer):
 
     def pending(self) -> int:
         """The number of a signal that this rank has had, or 0. It then counts as received."""
-        self.received = self.received or self._pending
-        return self._pending
+        number = self._pending or STOP_REQUEST.number()
+        self.received = self.received or number
+        return number
 
     def has_come(self, comm: MPI.Comm) -> bool:
         """Whether any rank has had a signal."""
-        self.received = comm.allreduce(self._pending, MPI.MAX)
+        self.received = comm.allreduce(int(self._pending or STOP_REQUEST.number()), MPI.MAX)
         return bool(self.received)
 
     @property

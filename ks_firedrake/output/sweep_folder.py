@@ -11,10 +11,11 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from ..analysis.outcome import Outcome
+from ..analysis.outcome_record import Outcome
 from ..errors import InputError
 from . import files
 from .archive import check_version
+from .contents import START_AGAIN, Kind, can_resume, kind_of, member_folders, remove_results
 from .sweep import DONE, FORMAT_VERSION, WAITING, run_folder
 from .table import write_table
 
@@ -57,6 +58,8 @@ class SweepFolder:
         self.statuses = [Status() for _ in self.values]
         #: None until it has been computed.
         self.onset: list[Any] | None = None
+        #: Notes on input files that may differ between the runs. They last when the sweep is resumed.
+        self.input_notes: list[str] = []
         self._is_saved, self._saving_due = False, 0.0
 
     def of_run(self, index: int) -> Path:
@@ -65,13 +68,27 @@ class SweepFolder:
     def missing(self) -> list[int]:
         return [index for index, each in enumerate(self.statuses) if each.status != DONE]
 
-    def resume(self) -> None:
-        """Take up what the runs have written, if there is a sweep."""
+    def has_results(self) -> bool:
+        """Whether starting afresh would replace anything, be it only a run in a subfolder."""
+        return bool(kind_of(self.path)) or any(map(kind_of, self._present_runs()))
+
+    def clear(self) -> None:
+        """Remove all results, including those from which one of this sweep's runs would resume."""
+        for folder in (self.path, *self._present_runs()):
+            remove_results(folder)
+
+    def _present_runs(self) -> set[Path]:
+        return set(member_folders(self.path)).intersection(map(self.of_run, range(len(self.values))))
+
+    def resume(self) -> bool:
+        """Take up what the runs have written. Returns whether there is a sweep to resume."""
+        if not can_resume(self.path, Kind.SWEEP):
+            if self.has_results():
+                raise InputError(f"{self.path} holds runs, but no sweep to resume. {START_AGAIN}")
+            return False
         stored = files.read_json(self.path / files.SWEEP)
-        if stored is None:
-            if {each.name for each in self.path.iterdir() if not each.name.endswith(files.PARTIAL)}:
-                raise InputError(f"{self.path} has no sweep to resume. Use --overwrite, or another folder.")
-            return
+        if not isinstance(stored, dict):
+            raise InputError(f"{self.path / files.SWEEP} is damaged: it is no JSON object.")
         check_version(stored.get("format_version"), FORMAT_VERSION)
         earlier = stored.get("identity", {})
         if changed := [
@@ -82,7 +99,9 @@ class SweepFolder:
                 "Resume with the case that wrote it, or start again."
             )
         self.onset = stored.get("onset")
+        self.input_notes = stored.get("input_notes", [])
         self.reread(range(len(self.values)))
+        return True
 
     def reread(self, indices: Any) -> None:
         for index in indices:
@@ -99,7 +118,8 @@ class SweepFolder:
         started = time.monotonic()
         rows, renamed = self._rows()
         summary = {"format_version": FORMAT_VERSION, "keys": self.keys, "onset": self.onset}
-        summary |= {"notes": renamed + self._notes(), "identity": self._identity}
+        summary |= {"notes": self.input_notes + renamed + self._notes(), "input_notes": self.input_notes}
+        summary |= {"identity": self._identity}
         files.write_json(self.path / files.SWEEP, summary)
         write_table(self.path / files.SWEEP_TABLE, rows)
         self._is_saved, self._saving_due = True, started + (time.monotonic() - started) / _WRITING_SHARE

@@ -51,7 +51,7 @@ class TableWriter:
     """An observer may add to a row, even after it has been written. The table then gains that column."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self.path = path
         self._columns: list[str] = []
         # The last row itself, its content when it was written, and where in the file it begins.
         self._row: Mapping[str, Any] = {}
@@ -63,14 +63,14 @@ class TableWriter:
 
     def resume(self, row: dict[str, Any]) -> None:
         """Drop the rows after `row`, which a resumed run will write again."""
-        header, *lines = _complete_rows(self._path) or [[]]
+        header, *lines = _complete_rows(self.path) or [[]]
         if "order" not in header:  # format 1, whose steps were all of first order
             lines = [[*line[: len(header)], "" if line[0] == "0" else "1"] for line in lines]
             header = [*header, "order"]
         steps = [line[0] for line in lines]
         if str(row["step"]) not in steps or not set(row) <= set(header):
             raise InputError(
-                f"{self._path} is damaged: it lacks the checkpoint's step {row['step']}, or some columns."
+                f"{self.path} is damaged: it lacks the checkpoint's step {row['step']}, or some columns."
             )
         lines = lines[: steps.index(str(row["step"])) + 1]
         self._rewrite(header, lines, {})
@@ -81,7 +81,7 @@ class TableWriter:
 
     def sync(self) -> None:
         self._amend()
-        with writing(self._path), self._path.open("rb") as stream:
+        with writing(self.path), self.path.open("rb") as stream:
             os.fsync(stream.fileno())
 
     def _amend(self) -> None:
@@ -91,11 +91,11 @@ class TableWriter:
     def _write(self, row: Mapping[str, Any], replace_last: bool) -> None:
         new = [name for name in row if name not in self._columns]
         if new:
-            lines = [line + [""] * len(new) for line in _complete_rows(self._path)[1:]]
+            lines = [line + [""] * len(new) for line in _complete_rows(self.path)[1:]]
             columns = self._columns + new
             self._rewrite(columns, [*lines[: len(lines) - replace_last], list(map(row.get, columns))], row)
             return
-        with writing(self._path), self._path.open("r+b", buffering=0) as stream:
+        with writing(self.path), self.path.open("r+b", buffering=0) as stream:
             size, line = stream.seek(0, os.SEEK_END), _line(map(row.get, self._columns))
             self._offset = stream.seek(self._offset) if replace_last else size
             stream.truncate(self._offset)
@@ -109,7 +109,7 @@ class TableWriter:
 
     def _rewrite(self, columns: list[str], lines: list[list[Any]], last: Mapping[str, Any]) -> None:
         content = [_line(columns), *map(_line, lines)]
-        with replacing(self._path) as partial:
+        with replacing(self.path) as partial:
             partial.write_bytes(b"".join(content))
         self._columns, self._offset = columns, sum(map(len, content[:-1]))
         self._row, self._written = last, dict(last)

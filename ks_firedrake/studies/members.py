@@ -3,15 +3,16 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
-from ..analysis.outcome import COLLAPSE
+from ..analysis.outcome_record import COLLAPSE
 from ..cases.build import Case, Recipe
+from ..cases.input_files import checksum, input_files
 from ..cases.record import CaseRecord
 from ..errors import InputError, OutputError, SolverError
 from ..linear.unused import unused_option_notes
 from ..output import files
-from ..output.claim import remove_results
+from ..output.contents import remove_results
 from ..output.folder import OutputFolder
 from ..output.interruption import StopOnSignal
 from ..output.sweep import DONE
@@ -20,8 +21,24 @@ from ..schemes.scheme import Scheme
 from ..simulation.simulation import Simulation
 
 Values = Mapping[str, Any]
-# A worker keeps its last mesh and graphs, and the notes on making them, by the tables that describe them.
-_LAST_SCHEME: dict[str, tuple[Scheme, list[str]]] = {}
+Result = TypeVar("Result")
+
+
+class LastResult(Generic[Result]):
+    """A cache of one entry. Consecutive tasks of a worker often need the same large object."""
+
+    def __init__(self) -> None:
+        self._entry: dict[str, Result] = {}
+
+    def get(self, key: str, compute: Callable[[], Result]) -> Result:
+        if key not in self._entry:
+            self._entry.clear()
+            self._entry[key] = compute()
+        return self._entry[key]
+
+
+# The mesh and its graphs, and the notes from building them.
+_LAST_SCHEME = LastResult[tuple[Scheme, list[str]]]()
 
 
 @dataclass(frozen=True)
@@ -31,6 +48,8 @@ class CaseFamily:
     recipe: Recipe
     #: For each swept key, where it stands in the case.
     dotted: dict[str, str]
+    #: The checksum of each input file when the sweep began.
+    checksums: dict[Path, str]
 
     def case(self, values: Values) -> Case:
         return self.recipe.case({self.dotted[key]: value for key, value in values.items()})
@@ -40,6 +59,9 @@ class CaseFamily:
 
     def run(self, values: Values, path: Path, signals: StopOnSignal) -> Status:
         case = self.case(values)
+        for file in input_files(case).values():
+            if file in self.checksums and self.checksums[file] != checksum(file):
+                raise InputError(f"{file} has changed since the sweep began.")
         simulation, folder = _simulation(case), case.output.folder(path, overwrite=True)
         status = _status(
             simulation, folder, lambda: case.run(simulation, [signals, folder, CaseRecord(case, path)])
@@ -50,13 +72,8 @@ class CaseFamily:
 
 def _simulation(case: Case) -> Simulation:
     tables, known = repr([case.resolved[name] for name in ("mesh", "scheme", "solver")]), len(case.notes)
-    if tables in _LAST_SCHEME:
-        scheme, case.notes[known:] = _LAST_SCHEME[tables]
-        return case.simulation(scheme.for_model(case.model))
-    scheme = case.build_scheme()
-    _LAST_SCHEME.clear()
-    _LAST_SCHEME[tables] = scheme, case.notes[known:]
-    return case.simulation(scheme)
+    scheme, case.notes[known:] = _LAST_SCHEME.get(tables, lambda: (case.build_scheme(), case.notes[known:]))
+    return case.simulation(scheme.for_model(case.model))
 
 
 @dataclass(frozen=True)
@@ -89,6 +106,16 @@ class _CannotResume(Exception):
     """What an earlier try has left is damaged."""
 
 
+def try_first_step(family: Family, values: Values) -> None:
+    """Raise the error that the run would meet by the end of its first step. Nothing is written."""
+    try:
+        family.simulation(values).step()
+    except (InputError, SolverError):
+        raise
+    except Exception as error:
+        raise InputError(f"{type(error).__name__}: {error}") from None
+
+
 def run_member(family: Family, values: Values, path: Path) -> Status:
     """Whatever goes wrong is its status. It goes on from its checkpoint, if it has one."""
     with StopOnSignal() as signals:
@@ -115,6 +142,8 @@ def _status(simulation: Simulation, folder: OutputFolder, run: Callable[[], Any]
             folder.resume(simulation)
         except InputError:
             raise _CannotResume from None
+    else:
+        remove_results(folder.path)
     try:
         run()
     except SolverError as error:  # no solver can follow a blow-up to its end

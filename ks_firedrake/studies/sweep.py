@@ -2,11 +2,10 @@
 
 import math
 import os
-import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,25 +13,27 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..analysis.outcome import Outcome
+from ..analysis.outcome_record import Outcome
 from ..cases.build import Case, load_case, without_empty_tables
+from ..cases.input_files import changed_files, checksums, input_files, refuse_changed_files, stored_checksums
 from ..cases.record import protect_users_case_file, write_case
 from ..cases.sweep_section import swept_values
-from ..cases.table import Table
-from ..errors import InputError, Interrupted
+from ..cases.table import Table, as_number
+from ..errors import InputError, Interrupted, SolverError, about
 from ..linear.unused import leave_options_to_workers
 from ..output import files
-from ..output.claim import Claim
+from ..output.claim import Claim, folder_or_temporary
+from ..output.contents import member_folders
 from ..output.figures.summary import plot
 from ..output.sweep import DONE, Sweep
 from ..output.sweep_folder import Status, SweepFolder
 from ..parallel import on_each_rank, on_root
 from ..simulation.simulation import Simulation
 from ..workers import WorkerLost, Workers, check_count
-from .members import CaseFamily, Family, FunctionFamily, run_member
+from .members import CaseFamily, Family, FunctionFamily, run_member, try_first_step
 from .onset import find_onset
 
-# If none of so many cases can be read, the mistake is not in their values.
+# If this many runs all fail at once, the mistake is not in their values.
 _TRIED_FIRST = 30
 
 
@@ -62,15 +63,14 @@ def sweep(
     :param workers: how many processes; by default one for each core. Under `mpiexec` the ranks decide.
     :param time_limit: the seconds that a run may take.
     :param resume: make only the runs that are not done in that folder.
-    :param overwrite: replace what it holds.
+    :param overwrite: replace what it holds, once a run has taken its first step.
     :param progress: whether to print each run's outcome.
     :raises InputError: for a key that the case does not have, too many runs, or a folder that is not empty.
     """
     source = load_case(case) if isinstance(case, str | os.PathLike) else case
     plan = Plan.of(source, None if values is None else _plain(values), end, stop_when_steady)
     comm = source.comm if isinstance(source, Case) else MPI.COMM_WORLD
-    keeper = tempfile.TemporaryDirectory(prefix="ks-sweep-") if folder is None and comm.rank == 0 else None
-    path = Path(folder or comm.bcast(keeper and keeper.name))
+    path, keeper = folder_or_temporary(folder, comm)
     ways_out = None if resume or overwrite else "Pass resume=True or overwrite=True"
     say = partial(print, flush=True) if progress else lambda _: None
     with Claim(path, comm, ways_out, getattr(source, "path", path)) as claim:
@@ -99,8 +99,13 @@ class Plan:
 
     family: Family
     keys: dict[str, list[Any]]
-    #: With the `[sweep]`; None for a function.
+    #: What the runs have in common, by table. A resumed sweep must have the same.
+    identity: dict[str, Any]
+    #: The case, including its `[sweep]`; None for a function.
     case: Case | None = None
+    #: The files that the runs read, and their checksums, by key.
+    inputs: dict[str, Path] = field(default_factory=dict)
+    checksums: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -114,7 +119,8 @@ class Plan:
             if not callable(source) or values is None or end is None:
                 raise InputError("sweep: needs a case; or a function, its values and the end of the runs.")
             keys = swept_values(Table(values, "sweep", Path(), []))
-            return cls(FunctionFamily(source, float(end), stop_when_steady), keys)
+            identity = {"time": [float(end), stop_when_steady]}
+            return cls(FunctionFamily(source, float(end), stop_when_steady), keys, identity)
         changes = {"sweep": values, "time.end": end, "time.stop_when_steady": stop_when_steady or None}
         # Frames would take most of a small run's time, and most of a large one's disk.
         changes["output.frames"] = None if source.output.has_own_frames else 1
@@ -127,31 +133,46 @@ class Plan:
         dotted = {key: case.key_of(key) if key in case.parameters else key for key in case.sweep}
         if len(set(dotted.values())) < len(dotted):
             raise InputError(f"{recipe.label}: sweep: has a parameter twice, by its name and by its key.")
+        inputs = input_files(case)
+        sums = on_root(case.comm, lambda: checksums(inputs))
         family = CaseFamily(
-            recipe.changed({"sweep": None, "scheme.name": case.resolved["scheme"]["name"]}), dotted
+            recipe.changed({"sweep": None, "scheme.name": case.resolved["scheme"]["name"]}),
+            dotted,
+            {path: sums[key] for key, path in inputs.items()},
         )
         # Parameters are known to exist, and a user's function might crash on one of their values.
-        known = set(map(case.key_of, case.parameters))
-        _check_some_case_is_read(family, {key: case.sweep[key] for key in dotted if dotted[key] not in known})
-        return cls(family, case.sweep, case)
-
-    @property
-    def identity(self) -> dict[str, Any]:
-        if isinstance(self.family, FunctionFamily):
-            return {"time": [self.family.end, self.family.stop_when_steady]}
-        assert self.case
-        tables = without_empty_tables(self.case.resolved)
-        return {key: each for key, each in tables.items() if key not in ("sweep", "solver")}
+        parameters = [key for key in dotted if dotted[key] in map(case.key_of, case.parameters)]
+        for key in parameters:
+            with about(f"{recipe.label}: sweep.{key}"):
+                _require_one_success(as_number, case.sweep[key])
+        other_keys = {key: case.sweep[key] for key in dotted if key not in parameters}
+        _require_one_success(lambda values: family.case(values).end, _sample_of(other_keys))
+        tables = without_empty_tables(case.resolved)
+        identity = {name: table for name, table in tables.items() if name not in ("sweep", "solver")}
+        return cls(family, case.sweep, identity, case, inputs, sums)
 
 
-def _check_some_case_is_read(family: CaseFamily, keys: dict[str, list[Any]]) -> None:
-    """A misspelt key fails them all, and is no reason to start."""
-    shape, errors = [len(values) for values in keys.values()], []
+def check_sweep(case: Case) -> None:
+    """Raise the InputError with which `sweep` would refuse the case's `[sweep]`, if it has one."""
+    if case.sweep:
+        Plan.of(case)
+
+
+def _sample_of(keys: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
+    """Some combinations of the values, spread over all of them."""
+    shape = [len(values) for values in keys.values()]
     for index in np.random.default_rng(0).permutation(math.prod(shape))[:_TRIED_FIRST]:
+        yield {key: keys[key][k] for key, k in zip(keys, np.unravel_index(index, shape))}
+
+
+def _require_one_success(attempt: Callable[[Any], object], candidates: Iterable[Any]) -> None:
+    """Raise the first error if the attempt fails for every candidate, as it does with a misspelt key."""
+    errors = []
+    for candidate in candidates:
         try:
-            _ = family.case({key: keys[key][k] for key, k in zip(keys, np.unravel_index(index, shape))}).end
+            attempt(candidate)
             return
-        except InputError as error:
+        except (InputError, SolverError) as error:
             errors.append(error)
     raise errors[0]
 
@@ -171,41 +192,100 @@ def run_sweep(
         raise InputError(f"the time limit must be above 0 seconds; it is {time_limit}.")
     if plan.case:
         protect_users_case_file(plan.case, claim.path)
-    folder = SweepFolder(claim.path.absolute(), plan.keys, plan.identity)
-    if not resume:
-        claim.clear()
+    path, signals, seconds = comm.bcast(claim.path.absolute()), claim.signals, time_limit or math.inf
+    if not all(comm.allgather(path.is_dir())):
+        raise InputError(f"not all ranks can see {path}. Choose a folder that all machines share.")
+    folder = SweepFolder(path, plan.keys, plan.identity)
+    is_resumed = on_root(comm, lambda: _prepare(plan, folder, resume))
 
-    def begin() -> None:
-        if resume:
-            folder.resume()
-        with files.writing(claim.path):
-            (claim.path / files.SWEEP_FIGURE).unlink(missing_ok=True)
-        folder.save()
-        if plan.case:
-            write_case(plan.case, claim.path)
-
-    def work() -> None:
-        missing, signals = folder.missing(), claim.signals
-        try:
-            with (
-                Workers(min(count, len(missing) or count), comm, signals.pending) as pool,
-                suppress(Interrupted),
-            ):
-                if comm.rank == 0:
-                    say(_opening(folder, pool.count))
-                    _make_runs(plan.family, folder, pool, time_limit or math.inf, say)
-                    if folder.onset is None:
-                        folder.onset = find_onset(plan.family, plan.keys, pool)
-        finally:
+    def work() -> bool:
+        """Returns whether the folder holds this sweep, which only rank 0 knows."""
+        has_begun = False
+        with (
+            Workers(min(count, len(folder.missing()) or count), comm, signals.pending) as pool,
+            suppress(Interrupted),
+        ):
             if comm.rank == 0:
-                folder.reread(folder.missing())  # those that were under way have written their own
-                folder.save()
+                if not is_resumed:
+                    if folder.has_results():
+                        _try_before_replacing(plan, pool, seconds, say)
+                    folder.clear()
+                has_begun = True
+                _complete(plan, folder, pool, seconds, say)
+        return has_begun
 
-    on_root(comm, begin)
     leave_options_to_workers()
-    with claim.signals:
-        on_each_rank(comm, work)
-        claim.signals.has_come(comm)
+    with signals:
+        has_begun = comm.bcast(on_each_rank(comm, work))
+        signals.has_come(comm)
+    if not has_begun:
+        raise Interrupted(signals.received)
+
+
+def _complete(
+    plan: Plan, folder: SweepFolder, pool: Workers, seconds: float, say: Callable[[str], None]
+) -> None:
+    """Make the missing runs, and keep the folder's own files up to date."""
+    path, missing = folder.path, folder.missing()
+    with files.writing(path):
+        (path / files.SWEEP_FIGURE).unlink(missing_ok=True)
+    folder.save()
+    if plan.case and not (path / files.CASE).exists():
+        write_case(plan.case, path, plan.checksums)
+    elif plan.checksums:
+        files.write_json(path / files.CHECKSUMS, plan.checksums)
+    try:
+        say(_opening(folder, pool.count))
+        _make_runs(plan.family, folder, pool, seconds, say)
+        if folder.onset is None:
+            folder.onset = find_onset(plan.family, plan.keys, pool)
+    finally:
+        pool.stop()
+        folder.reread(folder.missing())  # those that were under way have written their own
+        folder.save()
+        # A resumed sweep may have other solver options. They are recorded once they have worked.
+        if plan.case and folder.missing() != missing:
+            write_case(plan.case, path, plan.checksums)
+
+
+def _prepare(plan: Plan, folder: SweepFolder, resume: bool) -> bool:
+    """Check the folder against the input files. Returns whether a sweep in it is resumed."""
+    written = [path.resolve() for path in (folder.path, *member_folders(folder.path))]
+    for key, path in plan.inputs.items():
+        if path.resolve() in written:
+            raise InputError(
+                f"{key}: the sweep would replace {path}, which its runs read. Choose another folder."
+            )
+    if not (resume and folder.resume()):
+        return False
+    refuse_changed_files(plan.inputs, folder.path)
+    if done := len(folder.values) - len(folder.missing()):
+        stored, runs = stored_checksums(folder.path), f"{done} of the {len(folder.values)} runs"
+        folder.input_notes += [
+            f"{path} has changed since {runs} were made." for path in changed_files(plan.inputs, folder.path)
+        ]
+        folder.input_notes += [
+            f"an earlier release made {runs}, so it is not known whether {path} has changed since."
+            for key, path in plan.inputs.items()
+            if key not in stored
+        ]
+    return True
+
+
+def _try_before_replacing(plan: Plan, pool: Workers, seconds: float, say: Callable[[str], None]) -> None:
+    """Raise an error unless some run can take its first step."""
+
+    def attempt(values: dict[str, Any]) -> None:
+        try:
+            pool.result(pool.submit(try_first_step, plan.family, values, seconds=seconds))
+        except WorkerLost as error:
+            raise SolverError(f"a run {error}.") from None
+
+    try:
+        _require_one_success(attempt, _sample_of(plan.keys))
+    except BaseException:
+        say("no run has taken a first step, so the folder keeps its earlier results.")
+        raise
 
 
 def _opening(folder: SweepFolder, workers: int) -> str:

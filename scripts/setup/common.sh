@@ -90,7 +90,7 @@ compile() { fetch --no-cache-dir --no-build-isolation "$@"; }
 
 python_tools() {
   fetch -U pip
-  fetch wheel setuptools numpy cython mpi4py pkgconfig pybind11 petsctools
+  fetch wheel setuptools numpy cython mpi4py pkgconfig pybind11 petsctools packaging
 }
 
 # The three are thin wrappers: optimising them costs minutes and gains nothing.
