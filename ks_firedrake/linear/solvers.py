@@ -128,3 +128,11 @@ class _Product:
 def shell_matrix(multiply: Callable[[np.ndarray], np.ndarray], owned: int, comm: MPI.Comm) -> PETSc.Mat:
     """A square matrix that is known by its product with this rank's part of a vector."""
     return PETSc.Mat().createPython([(owned, None)] * 2, _Product(multiply), comm=comm).setUp()
+
+
+def times(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+    """The product of a square matrix with this rank's part of a vector."""
+    vector, product = matrix.createVecs()
+    vector.array[:] = values
+    matrix.mult(vector, product)
+    return product.array_r.copy()

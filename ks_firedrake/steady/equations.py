@@ -4,15 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..errors import InputError
 from ..linear.options import SolverOptions
+from ..linear.solvers import shell_matrix, times
 from ..model.fluid import PRESSURE, VELOCITY
-from ..parallel import anywhere, global_max, global_sum, total
+from ..parallel import anywhere, global_max, total
 from ..system.state import State
 from ..system.system import System
-from ..tolerances import SAME
+from ..tolerances import NEARLY_SAME, SAME
 from .symmetries import Symmetries
+from .totals import Totals
 
 # The step of a difference quotient, as a share of the parameter's unit. It is long, since its error keeps the
 # state's symmetries, and round-off does not. Near a branch point, only that would be amplified.
@@ -70,7 +73,7 @@ class SteadyEquations:
                 "Give a signal tau = 1: the steady states stay the same."
             )
         self.system, self.t, self.parameter, self.comm = system, t, parameter, system.comm
-        self.options, self.symmetries = SolverOptions("steady_", None), Symmetries(system)
+        self.options = SolverOptions("steady_", None)
         shares = {name: field.graph.volumes for name, field in start.items()}
         if system.fluid:
             shares |= {VELOCITY: np.ones(system.fluid.velocity_size), PRESSURE: system.fluid.graph.volumes}
@@ -84,8 +87,9 @@ class SteadyEquations:
         self.shares /= self.spread(self.sums(self.shares))
         #: The point of the initial data.
         self.start = self.point(start, parameter.first)
-        self._value, self._conserved = self.start[-1], self._invariants()
-        self._initial = self.start[:-1]
+        self._value, self._initial = self.start[-1], self.start[:-1]
+        self._totals = Totals(system, self.parts, self._initial, t)
+        self.symmetries = Symmetries(system, is_anchored=self._nodal_totals_vary())
 
     def point(self, state: State, value: float) -> np.ndarray:
         return np.concatenate([*state.blocks.values(), [value]])
@@ -107,13 +111,51 @@ class SteadyEquations:
         return np.repeat(by_field, [part.stop - part.start for part in self.parts.values()])
 
     def rate(self, point: np.ndarray) -> np.ndarray:
+        """F. The rows that a total at each node replaces hold what that total lacks."""
         self._assign(point[-1])
-        return self.system.rate(self.t, point[:-1]).array_r.copy()
+        rate = self.system.rate(self.t, point[:-1]).array_r.copy()
+        if self.has_nodal_totals:
+            return np.where(self._totals.is_typed, rate, self._totals.nodal_sums(self._initial - point[:-1]))
+        return rate
+
+    @property
+    def has_nodal_totals(self) -> bool:
+        """Whether immobile fields keep a total at each node."""
+        return bool(self._totals.nodal)
+
+    def mass(self) -> PETSc.Mat:
+        """M as a new matrix, with rows of 0 for the totals at each node."""
+        return self._typed_rows(self.system.mass.copy())
+
+    def jacobian(self, y: np.ndarray, sparse: bool = False) -> PETSc.Mat:
+        """The derivative of `rate` at the present parameter, in the forms that `System.jacobian` has."""
+        matrix, totals = self.system.jacobian(self.t, y, sparse), self._totals
+        if not self.has_nodal_totals:
+            return matrix
+        if matrix.type != "python":
+            self._typed_rows(matrix).axpy(-1, totals.nodal_matrix())
+            return matrix
+        return shell_matrix(
+            lambda x: np.where(totals.is_typed, times(matrix, x), -totals.nodal_sums(x)), len(y), self.comm
+        )
+
+    def _typed_rows(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        factors = matrix.createVecLeft()
+        factors.array[:] = self._totals.is_typed
+        matrix.diagonalScale(L=factors)
+        return matrix
+
+    def _nodal_totals_vary(self) -> bool:
+        sums, sizes = (
+            self._totals.nodal_sums(y) / self.shares for y in (self._initial, np.abs(self._initial))
+        )
+        deviations = sums - self.spread(self.sums(self.shares * sums))
+        return bool((self.largest(deviations) > NEARLY_SAME * self.largest(sizes)).any())
 
     def totals(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A column c for each conserved total; and by how much c·y exceeds that of the initial data."""
         self._assign(point[-1])
-        return self._conserved, total(self.comm, (point[:-1] - self._initial) @ self._conserved)
+        return self._totals.columns, total(self.comm, (point[:-1] - self._initial) @ self._totals.columns)
 
     def slopes(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of F and of that excess by the parameter. They look towards its range."""
@@ -175,26 +217,13 @@ class SteadyEquations:
         self._value = np.nan
         self.parameter.assign(value)
         self.system.update()
-        if self._conserved.shape[1]:
-            conserved = self._invariants()
-            if conserved.shape != self._conserved.shape:
+        if self._totals.columns.shape[1] or self.has_nodal_totals:
+            old, new = self._totals, Totals(self.system, self.parts, self.start[:-1], self.t)
+            if new.columns.shape != old.columns.shape or new.nodal.keys() != old.nodal.keys():
                 raise InputError("the model conserves other totals here than at the start.")
-            self._conserved = conserved
+            self._totals = new
             self._initial = self.parameter.initial() if self.parameter.initial else self._initial
         self._value = value
-
-    def _invariants(self) -> np.ndarray:
-        totals = [(each.array_r.copy(), is_promised) for each, is_promised in self.system.closed_totals()]
-        columns = [each for each, is_promised in totals if is_promised or self._is_kept(each)]
-        return np.reshape(columns, (len(columns), len(self.shares))).T
-
-    def _is_kept(self, amounts: np.ndarray) -> bool:
-        """A user's flux or weak form may keep a total without a promise. Ripples on the data show it."""
-        y, mass = self.start[:-1], self.system.mass
-        rippled = np.where(y == 0, 0.1, y) * np.random.default_rng(0).uniform(0.9, 1, len(y))
-        masses = mass.getRowSum().array_r
-        gains = self.system.rate(self.t, rippled).array_r * amounts / np.where(masses > 0, masses, np.inf)
-        return abs(global_sum(self.comm, gains)) <= SAME * global_sum(self.comm, np.abs(gains))
 
     def is_finite(self, values: np.ndarray) -> bool:
         return not anywhere(self.comm, ~np.isfinite(values))

@@ -13,50 +13,65 @@ from petsc4py import PETSc
 
 from ..linear.options import SolverOptions
 from ..linear.solvers import shell_matrix
+from .eigenpairs import Eigenpairs
 from .pencil import BEYOND_ALL, TOLERANCE, Pencil, Resolvent
+from .slepc_options import APPLIED_HERE, slepc_options
 
 _MOST_RESTARTS, _MOST_AT_ONCE = 100, 36
 # A first look for further eigenvalues has this tolerance and so many vectors, and is trusted below this size.
 _LOOSE, _LOOK, _CLEARLY_NONE = 0.1, 14, 0.85
+# A random start may hold as little as this fraction of the usual amount of a mode.
+_FAINT = 1e-2
 # The function's poles lie this factor apart at most, which keeps it below 0.7 between them.
 _POLE_RATIO, _MOST_POLES = 60, 12
-# A conserved total has the eigenvalue 0, from which a pole keeps this share of the fastest rate away.
-_CLEAR_OF_ZERO = 1e-11
 # Real parts within this share of each other are one cluster, which the line does not cut.
 _CLUSTER = 0.05
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
 
-def by_krylov(pencil: Pencil, stable: int, expected: int, most: int) -> tuple[np.ndarray, np.ndarray] | None:
+def by_krylov(pencil: Pencil, stable: int, expected: int, most: int) -> Eigenpairs | None:
     """None if there are more than `most` to find, or if they do not converge."""
-    linear, left_out = pencil.linear, pencil.totals.shape[1]
-    pole = max(linear.slowest, _CLEAR_OF_ZERO * linear.fastest * bool(left_out)) / math.e
-    near = {pole: pencil.resolvent(pole)}
+    left_out, pole = pencil.totals.shape[1], pencil.lowest_pole
+    near, tolerance = {pole: pencil.resolvent(pole)}, slepc_options().tolerance or TOLERANCE
     wanted = min(expected + 2 * stable + 2, pencil.finite // 4)
-    basis = _extended(pencil, pencil.totals, near[pole], wanted, TOLERANCE)[0]
+    basis = _extended(pencil, pencil.totals, near[pole], wanted, tolerance)[0]
     if basis.shape[1] == left_out:
         return None
-    values, vectors = pencil.pairs_in(basis[:, left_out:], near)
-    lowest = max(2 * np.abs(values).max(), 2 * pole * bool(left_out), pole / _POLE_RATIO)
-    highest = BEYOND_ALL * max(linear.fastest, lowest)
+    pairs = pencil.pairs_in(basis[:, left_out:], near)
+    lowest = max(2 * np.abs(pairs.values).max(), 2 * pole if left_out else pole / _POLE_RATIO)
+    highest = BEYOND_ALL * max(pencil.fastest, lowest)
     count = min(_MOST_POLES, 1 + math.ceil(math.log(highest / lowest, _POLE_RATIO)))
-    resolvents = {each: pencil.resolvent(each) for each in np.geomspace(lowest, highest, count).tolist()}
+    resolvents = {shift: pencil.resolvent(shift) for shift in np.geomspace(lowest, highest, count).tolist()}
     # What the last pole leaves of an eigenvalue on the line, at least.
     least = 1 / math.hypot(1, 1 / BEYOND_ALL)
     wanted = 2
-    while len(values) <= most:
-        function = partial(_filtered, resolvents, _line(values.real, stable))
-        if _extended(pencil, basis, partial(function, _LOOSE**4), 1, _LOOSE, _LOOK)[1] < _CLEARLY_NONE:
-            return values, vectors
-        basis, largest = _extended(pencil, basis, partial(function, TOLERANCE), wanted, TOLERANCE)
+    while len(pairs.values) <= most:
+        function = partial(_filtered, resolvents, _line(pairs.values.real, stable))
+        if _is_complete(pencil, basis, partial(function, _LOOSE**4)):
+            return pairs
+        basis, largest = _extended(pencil, basis, partial(function, TOLERANCE), wanted, tolerance)
         if largest == math.inf:
             return None
-        values, vectors = pencil.pairs_in(basis[:, left_out:], near | resolvents)
-        if largest < least:
-            return values, vectors
+        pairs = pencil.pairs_in(basis[:, left_out:], near | resolvents)
+        if abs(largest) < least:
+            return pairs
         wanted = min(3 * wanted, _MOST_AT_ONCE)
     return None
+
+
+def _is_complete(pencil: Pencil, basis: np.ndarray, function: Operator) -> bool:
+    """Whether a rough look shows clearly that no eigenvalue outside the basis lies right of the line.
+
+    A mode with the eigenvalue 1 must have time to outgrow the others from a random start. That takes
+    longer if their eigenvalues fill a disk than if they are real.
+    """
+    largest = _extended(pencil, basis, function, 1, _LOOSE, _LOOK)[1]
+    if largest.imag and abs(largest) < _CLEARLY_NONE:
+        steps = math.log(_FAINT / math.sqrt(pencil.finite)) / math.log(abs(largest))
+        if steps > _LOOK:
+            largest = _extended(pencil, basis, function, 1, _LOOSE, math.ceil(steps))[1]
+    return abs(largest) < _CLEARLY_NONE
 
 
 def _line(real_parts: np.ndarray, stable: int) -> float:
@@ -76,14 +91,14 @@ def _filtered(resolvents: dict[float, Resolvent], line: float, tolerance: float,
 
 def _extended(
     pencil: Pencil, basis: np.ndarray, operator: Operator, count: int, tolerance: float, vectors: int = 0
-) -> tuple[np.ndarray, float]:
+) -> tuple[np.ndarray, complex]:
     """The basis, with the operator's largest modes outside it; and the largest of those eigenvalues.
 
     That is infinite if none has converged, or too few are left for a Krylov space.
     """
     from slepc4py import SLEPc
 
-    vectors = vectors or max(30, 2 * count + 10)
+    vectors = vectors or max(30, 2 * count + 10, slepc_options().vectors)
     if basis.shape[1] + vectors >= pencil.finite:
         return basis, math.inf
     failures: list[BaseException] = []
@@ -102,7 +117,7 @@ def _extended(
         np.random.default_rng([basis.shape[1], pencil.comm.rank]).normal(size=pencil.owned)
     )
     solver = SLEPc.EPS().create(pencil.comm)
-    with SolverOptions("", None).inserted({}):
+    with SolverOptions("", None).inserted({}, hidden=APPLIED_HERE):
         solver.setOperators(matrix)
         solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         solver.setDimensions(count, vectors)
@@ -112,7 +127,7 @@ def _extended(
         solver.solve()
     if failures:
         raise failures[0]
-    largest = abs(solver.getEigenvalue(0)) if solver.getConverged() else math.inf
+    largest = solver.getEigenvalue(0) if solver.getConverged() else math.inf
     found: list[PETSc.Vec] = solver.getInvariantSubspace() if solver.getConverged() else []
     solver.destroy()
-    return np.column_stack([basis, *(each.array_r for each in found)]), largest
+    return np.column_stack([basis, *(vector.array_r for vector in found)]), largest

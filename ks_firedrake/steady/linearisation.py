@@ -4,23 +4,29 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolverError
+from ..linear.balancing import balancing_factors, magnitudes
 from ..linear.bordered import Border, BorderedSolver
-from ..linear.presets import for_steady_states
+from ..linear.presets import Preset, for_steady_states
+from ..linear.solvers import shell_matrix, times
+from ..model.derived import Convolution, DomainIntegral
 from ..model.fluid import PRESSURE
 from ..parallel import anywhere, global_max, total
 from ..tolerances import ALMOST_ZERO, ROUND_OFF
 from .equations import SteadyEquations
+from .tails import Tails, find_tails
 
 # A field below this share of what the others would make of it is 0 but for round-off.
 _NOISE = 1e-6
 # A node at a bound whose row is below this share of its field's usual one takes no part in anything.
 _INERT = 1e-8
-# Below the first share of its most, a species counts as absent; and where the last step has left the second.
-_EMPTY, _DRAINING = 1e-9, 0.75
 # Flows between volumes cancel far better than to this share of their sizes.
 _UNBALANCED = 1e-8
 # A time step so many times as long as the usual row's. It settles what the equations leave open.
 _NEARLY_INFINITE, _SHORTER = 1e13, 1e3
+# At a multiple root, a state's error is several times the correction that Newton's method would make next.
+_CORRECTIONS = 10
+# The relative step of a difference quotient of the Jacobian.
+_DIFFERENCE = 1e-6
 
 
 class Linearisation:
@@ -28,23 +34,21 @@ class Linearisation:
 
     A node that its bound holds has the row x = 0 instead. The methods serve only until the parameter changes.
 
-    :param held: further nodes that are held.
+    :param tails: for the eigenvalue problem, the treatment of nodes that are nearly empty or full.
     """
 
-    def __init__(self, equations: SteadyEquations, point: np.ndarray, held: np.ndarray | None = None) -> None:
+    def __init__(self, equations: SteadyEquations, point: np.ndarray, tails: Tails | None = None) -> None:
         self.equations, self.point, self.comm = equations, point, equations.comm
-        #: Where Newton's last step has led from there.
-        self.reached = point
+        #: Where Newton's last step has led from there, and the step that it would take next.
+        self.reached, self.error = point, np.zeros(len(point))
         #: F, not scaled.
         self.rate = equations.rate(point)
-        system, y = equations.system, equations.off_the_kinks(point)
-        whole = system.jacobian(equations.t, y)
-        self._far = whole if whole.type == "python" else None
-        self._near = system.jacobian(equations.t, y, sparse=True) if self._far else whole
+        self._lift = tails.lift if tails and anywhere(self.comm, tails.lift != 0) else None
+        self._near, self._far = self._jacobians(equations.off_the_kinks(point))
         self._input, self._output = self._near.createVecs()
         fields = [equations.spread(each) for each in np.eye(len(equations.parts))]
-        magnitudes = _magnitudes(self._near)
-        by_field = np.transpose([self._times(magnitudes, field) for field in fields])
+        entries = magnitudes(self._near)
+        by_field = np.transpose([self._times(entries, field) for field in fields])
         if not equations.is_finite(by_field.sum(axis=1) + self.rate):
             raise SolverError("the model is not finite for these fields")
         largest = equations.largest(point)
@@ -55,8 +59,34 @@ class Linearisation:
         sizes = by_field @ self.field_scales
         if self._far:
             sizes += np.abs(self._times(self._far, self.scales) - self._times(self._near, self.scales))
-        self._mass = system.mass.copy()
-        self._scale(sizes, self._times(_magnitudes(self._mass), self.scales), held)
+        self._mass = equations.mass()
+        masses = self._times(magnitudes(self._mass), self.scales)
+        held = tails.held & (masses > 0) if tails and anywhere(self.comm, tails.held) else None
+        self._scale(sizes, masses, held)
+        #: The factors by which `scales` differs from the fields' scales.
+        self.balancing = np.ones(len(masses))
+
+    def _jacobians(self, y: np.ndarray) -> tuple[PETSc.Mat, PETSc.Mat | None]:
+        """The sparse part of the Jacobian; and the whole of it, if there is a nonlocal part too."""
+        equations, lifted = self.equations, y if self._lift is None else y + self._lift
+        whole = equations.jacobian(lifted)
+        far = whole if whole.type == "python" else None
+        near = equations.jacobian(lifted, sparse=True) if far else whole
+        if self._lift is None:
+            return near, far
+        # The other fields move the true density, not the raised one.
+        difference = equations.jacobian(y, sparse=True)
+        difference.axpy(-1, near)
+        correction, (rows, columns) = near.duplicate(), near.createVecs()
+        for is_species in np.eye(len(equations.parts))[equations.largest(self._lift) > 0]:
+            block = difference.copy()
+            rows.array[:], columns.array[:] = equations.spread(is_species), equations.spread(1 - is_species)
+            block.diagonalScale(rows, columns)
+            correction.axpy(1, block)
+        near.axpy(1, correction)
+        if far:
+            far = shell_matrix(lambda x: times(whole, x) + times(correction, x), len(y), self.comm)
+        return near, far
 
     def _flows_into(self, nodes: np.ndarray) -> np.ndarray:
         """For each entry of y, what a unit of it sends into these nodes of its own field."""
@@ -110,21 +140,65 @@ class Linearisation:
         is_inert = (sizes <= _INERT * usual_sizes * is_at_bound) & (self.rate == 0)
         return is_pushed | is_inert, np.where(is_pushed, gaps, 0.0)
 
-    def where_occupied(self) -> "Linearisation":
-        """Without the nodes that a species which does not grow leaves empty, or fills.
+    def for_eigenvalues(self) -> "Linearisation":
+        """The linearisation at the state that Newton's method has reached, with its thin tails treated."""
+        tails = find_tails(self.equations, self.point, self.reached)
+        linear = Linearisation(self.equations, tails.point, tails)
+        linear.error = self.error * np.append(~tails.is_trace, True)
+        if linear._lift is not None and linear.can_be_balanced:
+            linear.balance()
+        return linear
 
-        A flux has no derivative there, and whatever is put there only drains away.
+    @property
+    def can_be_balanced(self) -> bool:
+        """False once it is. Balancing sees the sparse part alone, and would spoil a nonlocal coupling."""
+        model = self.equations.system.scheme.model
+        is_global = any(isinstance(term, Convolution | DomainIntegral) for term in model.derived.values())
+        is_global |= bool(model.fluid) or any(signal.mean_zero for signal in model.signals.values())
+        return not (is_global or anywhere(self.comm, self.balancing != 1))
+
+    def balance(self) -> None:
+        """Scale out the exponential that a strong drift gives to all modes, and which makes them parallel."""
+        self.balancing = balancing_factors(self._sparse, self._preset, self.equations.options)
+        self.scales, self.row_factors = self.scales * self.balancing, self.row_factors / self.balancing
+        self._input.array[:], self._output.array[:] = 1 / self.balancing, self.balancing
+        for matrix in (self._sparse, self._mass):
+            matrix.diagonalScale(self._input, self._output)
+
+    @property
+    def has_hidden_rates(self) -> bool:
+        """Whether algebraic or nonlocal terms may make an eigenvalue far larger than `fastest`."""
+        equations = self.equations
+        return bool(self._far or equations.system.scheme.model.elliptic or equations.has_nodal_totals)
+
+    def eigenpair_errors(self, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """For each pair, a column with all that may be wrong in jacobian·x − λ·mass·x.
+
+        It adds the residual, the effect of the state's own error, and the round-off of the matrix's entries.
         """
-        held = np.zeros(len(self.scales), dtype=bool)
-        for name, species in self.equations.system.scheme.model.species.items():
-            part = self.equations.parts[name]
-            room, left = (
-                np.minimum(y[part], species.upper_bound - y[part]) for y in (self.point, self.reached)
-            )
-            if not species.grows:
-                held[part] = (left < _EMPTY * global_max(self.comm, room)) | (left < _DRAINING * room)
-        held &= self.times > 0
-        return Linearisation(self.equations, self.point, held) if anywhere(self.comm, held) else self
+        equations, y = self.equations, self.equations.off_the_kinks(self.point)
+        error = _CORRECTIONS * self.error[:-1] - ROUND_OFF * y
+        # Over a step of the size of round-off, a kink of an upwind flux would swamp the smooth change.
+        stretch = max(
+            1.0, _DIFFERENCE / (equations.largest(error) / self.field_scales).max(initial=ROUND_OFF)
+        )
+        near, far = self._jacobians(
+            equations.moved(np.append(y, self.point[-1]), np.append(stretch * error, 0))[:-1]
+        )
+        entries = magnitudes(self._sparse)
+
+        def perturbed_product(x: np.ndarray) -> np.ndarray:
+            product = self._times(self._sparse, x) + (self._far_part(x) if self._far else 0)
+            change = self.row_factors * self._times(far or near, self.scales * x) - product
+            return product + change / stretch + (self._kept - self.is_held) * x
+
+        errors = np.empty(vectors.shape, dtype=complex)
+        for column, value, x in zip(errors.T, values, vectors.T):
+            column[:] = perturbed_product(x.real) - value * self.times_mass(x.real)
+            if value.imag:
+                column += 1j * (perturbed_product(x.imag) - value * self.times_mass(x.imag))
+            column += ROUND_OFF * self._times(entries, np.abs(x)) * np.exp(1j * np.angle(x))
+        return errors
 
     def defect(self, point: np.ndarray, rate: np.ndarray) -> np.ndarray:
         """The scaled F at another point; and for a held node, what is left of the way to its bound."""
@@ -155,8 +229,11 @@ class Linearisation:
             return -surplus * x - (self._far_part(x) if self._far else 0)
 
         far = rest if self._far or shift == 0 else None
-        preset = for_steady_states(matrix.size[0], self.equations.system.scheme.signal_graph)
-        return BorderedSolver(matrix, far, border, preset, self.equations.options)
+        return BorderedSolver(matrix, far, border, self._preset, self.equations.options)
+
+    @property
+    def _preset(self) -> Preset:
+        return for_steady_states(self._sparse.size[0], self.equations.system.scheme.signal_graph)
 
     def _far_part(self, x: np.ndarray) -> np.ndarray:
         return self.row_factors * self._times(self._far, x * self.scales) - self._times(self._sparse, x)
@@ -165,11 +242,6 @@ class Linearisation:
         self._input.array[:] = values
         matrix.mult(self._input, self._output)
         return self._output.array_r.copy()
-
-
-def _magnitudes(matrix: PETSc.Mat) -> PETSc.Mat:
-    offsets, columns, entries = matrix.getValuesCSR()
-    return PETSc.Mat().createAIJ(matrix.sizes, csr=(offsets, columns, np.abs(entries)), comm=matrix.comm)
 
 
 def _scales(equations: SteadyEquations, largest: np.ndarray, by_field: np.ndarray) -> np.ndarray:

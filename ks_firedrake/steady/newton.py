@@ -17,8 +17,8 @@ from .linearisation import Linearisation
 _LAST_STEP, _MOST_RESIDUAL = 1e-8, 1e-9
 # Where the Jacobian is nearly singular, steps stay noisy. Then a residual of this size twice ends them.
 _ROUND_OFF, _NOISY_STEP = 1e-14, 1e-4
-# What a linear solve may leave.
-_LINEAR = 1e-8
+# What a linear solve may leave, for a step and for an estimate of the error.
+_LINEAR, _ESTIMATE = 1e-8, 1e-4
 # A step of this size is damped until the next would be smaller, but not below this share.
 _LARGE_STEP, _LEAST_DAMPING = 0.1, 1e-3
 # A pattern is pinned along a motion that changes it by this share of its gradient.
@@ -83,11 +83,11 @@ class Steps:
     def is_pinning(self) -> bool:
         return self._pinned.stop > self._pinned.start
 
-    def correction(self, point: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    def correction(self, point: np.ndarray, rate: np.ndarray, tolerance: float = _LINEAR) -> np.ndarray:
         """The step from a point. It also sets `speeds`, with which the pattern would have to move."""
         extra = np.zeros(len(self._row_sizes))
         extra[: self._totals] = -self._equations.totals(point)[1]
-        return self.solve(self.linear.defect(point, rate), extra)
+        return self.solve(self.linear.defect(point, rate), extra, tolerance)
 
     def tangent(self) -> np.ndarray:
         """The change along the branch that takes it across the plane."""
@@ -100,7 +100,8 @@ class Steps:
         x, more = self._solver.solve(source, (0 if extra is None else extra) / self._row_sizes, tolerance)
         self.speeds, largest = more[self._pinned], self._equations.largest(x)
         # A field that is exactly 0 would take round-off for its size.
-        is_noise = self.linear.is_absent & (largest < NEARLY_SAME * np.abs([*largest, *more]).max())
+        is_noise = self.linear.is_absent & (self._equations.largest(source) == 0)
+        is_noise &= largest < NEARLY_SAME * np.abs([*largest, *more]).max()
         x[self._equations.spread(is_noise)] = 0
         return np.append(x * self.linear.scales, self._unit * more[-1] if self._varies else 0.0)
 
@@ -138,7 +139,7 @@ def solve(equations: SteadyEquations, guess: np.ndarray, normal: np.ndarray | No
     try:  # the mesh may hold the pattern a little further on
         return _iterate(equations, found.point, normal, most, is_pinned=False)
     except (SolverError, InputError):
-        turn = f"{(2 * np.pi if equations.symmetries.are_turns else 1) / drift:.6g}"
+        turn = f"{equations.symmetries.round_trip / drift:.6g}"
         raise Travels(
             f"the pattern there is not at rest: it travels once round the domain in a time of {turn}"
         ) from None
@@ -172,6 +173,8 @@ def _iterate(
             rate = equations.rate(point)
             if not steps.residual(point, rate, speeds) <= _MOST_RESIDUAL:
                 raise SolverError("the bounds leave a residual that no step removes")
+            linear.error = steps.correction(point, rate, _ESTIMATE)
+            steps.speeds = speeds
             return Solution(point, steps.residual(point, rate), steps)
         was_round_off = before <= _ROUND_OFF
         if size > _LARGE_STEP:

@@ -2,16 +2,28 @@
 
 import math
 from collections.abc import Callable
+from functools import cache, cached_property, partial
 
 import numpy as np
 
+from ..errors import SolverError
 from ..parallel import global_sum, total
+from ..tolerances import ROUND_OFF
+from .eigenpairs import Eigenpairs
 from .linearisation import Linearisation
 
 #: Of the solves, and of the eigenvectors.
 TOLERANCE = 1e-10
-#: No eigenvalue is so many times as large as the fastest rate of a row.
+#: No eigenvalue is so many times as large as `Pencil.fastest`.
 BEYOND_ALL = 20
+# The tolerance of a solve that only estimates an error.
+_ESTIMATE = 1e-4
+# A conserved total has the eigenvalue 0, from which a pole keeps this fraction of the fastest rate away.
+_CLEAR_OF_ZERO = 1e-11
+# A full matrix loses as many digits as an eigenvalue is larger than the pole, so poles lie this factor apart.
+_DENSE_POLE_RATIO = 1e5
+# Eight powers of λ/(pole − λ) leave less than this of a vector, unless some |λ| is above a fifth of the pole.
+_POWERS, _LEFT, _OF_THE_POLE = 8, 1e-8, 0.2
 
 #: Of a vector and perhaps a tolerance. It has the eigenvalues 1/(pole − λ).
 Resolvent = Callable[..., np.ndarray]
@@ -24,10 +36,36 @@ class Pencil:
         self.linear, self.comm, self.owned = linear, linear.comm, len(linear.scales)
         #: How many unknowns have a time derivative, and are not held.
         self.finite = int(global_sum(self.comm, linear.times > 0))
+        self._solver = cache(linear.solver)
         self._weights = np.sqrt(linear.equations.shares) * (linear.times > 0)
         totals = linear.equations.totals(linear.point)[0] * (linear.scales * (linear.times > 0))[:, None]
         #: An orthonormal basis of what is left out.
         self.totals = self.orthonormal(totals[:, total(self.comm, np.abs(totals).sum(axis=0)) > 0])
+
+    @property
+    def lowest_pole(self) -> float:
+        linear = self.linear
+        return max(linear.slowest, _CLEAR_OF_ZERO * linear.fastest if self.totals.shape[1] else 0) / math.e
+
+    @cached_property
+    def fastest(self) -> float:
+        """No eigenvalue is much larger than this.
+
+        The rows' own rates are no bound if an elliptic signal or an integral amplifies a disturbance.
+        """
+        linear, fastest = self.linear, max(self.linear.fastest, self.lowest_pole)
+        if not linear.has_hidden_rates:
+            return fastest
+        # A fluid is left at rest, as a random velocity would not be free of divergence.
+        counts = (linear.times > 0) & (np.arange(self.owned) < linear.equations.field_entries)
+        start = np.random.default_rng(self.comm.rank).normal(size=self.owned) * counts
+        for pole in BEYOND_ALL * fastest * np.logspace(0, 14, 8):
+            x, solver = start, linear.solver(pole)
+            for _ in range(_POWERS):
+                x = x - pole * solver.solve(linear.times_mass(x), (), _ESTIMATE**2)[0]
+            if global_sum(self.comm, counts * x**2) <= _LEFT**2 * global_sum(self.comm, start**2):
+                return float(_OF_THE_POLE * pole)
+        raise SolverError("the equations without a time derivative are singular at this state")
 
     def products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return total(self.comm, np.ascontiguousarray((first.T @ second.conj()).conj()))
@@ -39,7 +77,8 @@ class Pencil:
         basis = columns[:, :0]
         for column in columns.T:
             column = self.without(basis, self.without(basis, column))
-            basis = np.column_stack([basis, column / global_sum(self.comm, np.abs(column) ** 2) ** 0.5])
+            length = global_sum(self.comm, np.abs(column) ** 2) ** 0.5  # 0 for a defective eigenvalue
+            basis = np.column_stack([basis, column / (length or 1)])
         return basis
 
     def condition(self, columns: np.ndarray) -> float:
@@ -47,45 +86,50 @@ class Pencil:
         return float(np.linalg.cond(np.concatenate(self.comm.allgather(np.linalg.qr(columns, mode="r")))))
 
     def normalised(self, vectors: np.ndarray) -> np.ndarray:
-        weighted = self._weights[:, None] * vectors
-        return weighted / np.sqrt(total(self.comm, (np.abs(weighted) ** 2).sum(axis=0)))
+        """The columns with the weights of the L² norm, and of length 1."""
+        return self._weights[:, None] * vectors / self._lengths(vectors)
+
+    def _lengths(self, vectors: np.ndarray) -> np.ndarray:
+        return np.sqrt(total(self.comm, (np.abs(self._weights[:, None] * vectors) ** 2).sum(axis=0)))
 
     def resolvent(self, pole: float) -> Resolvent:
-        solver = self.linear.solver(pole)
+        solver = self._solver(pole)
         return lambda x, tolerance=TOLERANCE: solver.solve(self.linear.times_mass(x), (), tolerance)[0]
 
-    def pairs_in(
-        self, basis: np.ndarray, resolvents: dict[float, Resolvent]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The eigenvalues and vectors of an invariant subspace. Each comes from the pole nearest in size."""
-        poles = np.array(list(resolvents))
-        parts = [
-            self.products(basis, np.column_stack(list(map(each, basis.T)))) for each in resolvents.values()
-        ]
-        sums, mixtures = np.linalg.eig(np.tensordot(poles, parts, 1))
-        inverses = np.array(
-            [np.linalg.solve(mixtures, part @ mixtures).diagonal() for part in parts], dtype=complex
-        )
-        values = poles[:, None] - 1 / inverses
-        errors = np.abs(values - poles[:, None]) ** 2 / poles[:, None]
-        values = values[errors.argmin(axis=0), np.arange(len(mixtures))]
-        seconds = np.flatnonzero(sums.imag < 0)
-        values[seconds] = values[seconds - 1].conj()  # exactly, so that sorting keeps a pair in order
-        return values, basis @ mixtures
+    def pairs_in(self, basis: np.ndarray, resolvents: dict[float, Resolvent]) -> Eigenpairs:
+        """The eigenpairs of an invariant subspace, which has this orthonormal basis."""
+        projections = {
+            pole: self.products(basis, np.column_stack([resolvent(column) for column in basis.T]))
+            for pole, resolvent in resolvents.items()
+        }
+        return Eigenpairs(projections, basis, self.comm)
 
-    def all_pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """From the resolvent as a full matrix."""
-        linear = self.linear
-        shift = math.sqrt(linear.slowest * min(linear.fastest, 1e8 * linear.slowest)) * math.e
-        resolvent, first = self.resolvent(shift), sum(self.comm.allgather(self.owned)[: self.comm.rank])
-        own = np.arange(first, first + self.owned)
+    def all_pairs(self) -> Eigenpairs:
+        """All finite eigenpairs, from resolvents as full matrices."""
+        count = math.ceil(math.log(self.fastest / self.lowest_pole, _DENSE_POLE_RATIO))
+        poles = [math.e**2 * self.lowest_pole * _DENSE_POLE_RATIO**power for power in range(max(count, 1))]
+        resolvents = {pole: self.resolvent(pole) for pole in poles}
+        first = sum(self.comm.allgather(self.owned)[: self.comm.rank])
+        own, has_mass = np.arange(first, first + self.owned), self.linear.times > 0
         # Only where there is a mass does a column count.
-        counted = np.concatenate(self.comm.allgather(own[linear.times > 0]))
-        columns = [
-            self.without(self.totals, resolvent(self.without(self.totals, 1.0 * (own == i)))) for i in counted
-        ]
-        rows = np.reshape(columns, (len(counted), self.owned)).T
-        square = np.concatenate(self.comm.allgather(rows[linear.times > 0]))
-        inverses, mixtures = self.comm.bcast(np.linalg.eig(square) if self.comm.rank == 0 else None)
-        is_finite = np.abs(inverses) > 1 / (BEYOND_ALL * max(linear.fastest, shift))
-        return (shift - 1 / inverses[is_finite]).astype(complex), rows @ mixtures[:, is_finite]
+        counted, projections, basis = np.concatenate(self.comm.allgather(own[has_mass])), {}, 0.0
+        for pole, resolvent in resolvents.items():
+            units = (self.without(self.totals, 1.0 * (own == number)) for number in counted)
+            columns = [self.without(self.totals, resolvent(unit)) for unit in units]
+            rows = np.reshape(columns, (len(counted), self.owned)).T
+            projections[pole] = np.concatenate(self.comm.allgather(rows[has_mass]))
+            basis += pole * rows  # which gives each vector its entries without a mass too
+        return Eigenpairs(projections, np.asarray(basis), self.comm, BEYOND_ALL * self.fastest)
+
+    def residuals(self, pairs: Eigenpairs, chosen: np.ndarray) -> np.ndarray:
+        """How far each of the chosen eigenvalues could be off, if it were perfectly conditioned.
+
+        A stiff row has a large residual that hardly moves a slow eigenvalue. The resolvent weighs that.
+        """
+        values, vectors, poles = pairs.values[chosen], pairs.vectors(chosen), pairs.poles[chosen]
+        errors = self.linear.eigenpair_errors(values, vectors)
+        for error, value, pole in zip(errors.T, values, poles):
+            solve = partial(self._solver(pole).solve, extra=(), tolerance=_ESTIMATE)
+            response = solve(error.real)[0] + (1j * solve(error.imag)[0] if value.imag else 0)
+            error[:] = self.without(self.totals, response)
+        return np.abs(poles - values) * (self._lengths(errors) / self._lengths(vectors) + ROUND_OFF)

@@ -11,6 +11,7 @@ from ..system.state import State
 from ..system.system import System
 from ..tolerances import NEARLY_SAME
 from .equations import SteadyEquations
+from .linearisation import Linearisation
 from .newton import Steps, solve
 from .remarks import unresolved_state
 from .spectrum import spectrum
@@ -34,6 +35,8 @@ class Rest:
     is_uniform: bool = False
     #: A field whose detail the mesh cannot follow, and the place.
     unresolved: str | None = None
+    #: Whether the search failed, so that the distance is unknown. It is then infinite, and `doubt` says why.
+    gave_up: bool = False
 
 
 def nearest_rest(system: System, state: State, t: float, largest: Mapping[str, float], within: float) -> Rest:
@@ -47,8 +50,8 @@ def nearest_rest(system: System, state: State, t: float, largest: Mapping[str, f
     try:
         with np.errstate(all="ignore"):
             return _nearest_rest(equations, largest, within)
-    except SolverError:
-        return Rest(np.inf)
+    except SolverError as error:
+        return Rest(np.inf, doubt=f"the search for a steady state gave up: {error}", gave_up=True)
 
 
 def _nearest_rest(equations: SteadyEquations, largest: Mapping[str, float], within: float) -> Rest:
@@ -60,29 +63,35 @@ def _nearest_rest(equations: SteadyEquations, largest: Mapping[str, float], with
     sizes = np.maximum(so_far, first.linear.field_scales)
     change = first.correction(start, first.linear.rate)
     estimate = (equations.largest(change) / sizes)[counts].max()
-    if not estimate <= 2 * within:
-        return Rest(float(np.nan_to_num(estimate, nan=np.inf)))
+    del first  # its factorisation is large
+    if not np.isfinite(estimate):
+        raise SolverError("the linearised equations are singular")
+    if estimate > 2 * within:
+        return Rest(float(estimate))
 
     point, _, steps = solve(equations, equations.moved(start, change), None, _MOST_ITERATIONS)
-    scales = equations.largest(point)
-    is_absent = steps.linear.is_zero | (scales <= NEARLY_SAME * equations.largest(start))
+    linear, scales = steps.linear, equations.largest(point)
+    del steps
+    is_absent = linear.is_zero | (scales <= NEARLY_SAME * equations.largest(start))
     scales = np.where(is_absent, sizes, scales)
     distance = float((equations.largest(point - start) / scales)[counts].max())
     if distance > within:
         return Rest(distance)
 
     limit, absent = equations.state(point), frozenset(np.compress(is_absent, names).tolist())
-    is_flat = [np.ptp(each.span) <= ARRIVED * scale for each, scale in zip(limit.values(), scales)]
-    doubt = _doubt(steps, may_be_neutral=distance <= ARRIVED or absent.issuperset(system.species or names))
+    is_flat = [np.ptp(field.span) <= ARRIVED * scale for field, scale in zip(limit.values(), scales)]
+    doubt = _doubt(linear, may_be_neutral=distance <= ARRIVED or absent.issuperset(system.species or names))
     return Rest(distance, not doubt, doubt, absent, all(is_flat), unresolved_state(equations, point, scales))
 
 
-def _doubt(steps: Steps, may_be_neutral: bool) -> str:
+def _doubt(linear: Linearisation, may_be_neutral: bool) -> str:
     """Why the state may not last, if there is a reason."""
     try:
-        found = spectrum(steps.linear, stable=2)
+        found = spectrum(linear, stable=2)
     except SolverError as error:
         raise InputError(str(error)) from None
+    if found.is_doubtful:
+        return "the fields are near a steady state whose eigenvalues are lost in round-off"
     if found.unstable:
         rate = found.values[0].real
         return (

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..errors import SolverError
-from ..parallel import global_sum
+from ..linear.solvers import times
+from ..parallel import global_sum, total
 from ..solvers.problem import Problem
 from .equations import SteadyEquations
 from .linearisation import Linearisation
@@ -19,6 +20,9 @@ _AIMED_AT, _TOO_MUCH, _FACTOR = 0.15, 0.6, 4
 _MOST_STEPS, _STEPS_BETWEEN_TRIES = 400, 8
 # Fields that still change in a step so many times as long as the slowest diffusion will never rest.
 _FOR_EVER = 1e10
+# Fields travel if a rigid motion explains their rate of change up to this fraction. It must change them by
+# this fraction of their gradient.
+_RIGID, _VISIBLE = 0.05, 1e-2
 
 
 def nearest_state(equations: SteadyEquations, start: np.ndarray) -> Solution:
@@ -41,15 +45,35 @@ def nearest_state(equations: SteadyEquations, start: np.ndarray) -> Solution:
             "There may be none. A run shows where the fields go, and its end may be a better start."
         )
         raise failure
-    points = [each.point for each in found]
-    return min(found, key=lambda each: round(_distance(equations, start, each.point, points), 6))
+    points = [solution.point for solution in found]
+    return min(found, key=lambda solution: round(_distance(equations, start, solution.point, points), 6))
+
+
+def travel_time(equations: SteadyEquations, start: np.ndarray, found: Solution) -> float | None:
+    """The time in which the start travels once round the domain, if it does so and is far from the state."""
+    scales = equations.largest(start)
+    scales[scales == 0] = np.inf
+    motions = equations.symmetries.directions(equations.state(start), scales, _VISIBLE)
+    if not motions.shape[1] or _distance(equations, start, found.point) <= _RIGID * _NEAR:
+        return None
+    mass = equations.mass()
+    masses = mass.getRowSum().array_r
+    weights = np.sqrt(equations.shares) / equations.spread(scales) / np.where(masses > 0, masses, np.inf)
+    columns = weights[:, None] * np.column_stack(
+        [*(times(mass, motion) for motion in motions.T), equations.rate(start)]
+    )
+    products = total(equations.comm, columns.T @ columns)
+    speeds = np.linalg.lstsq(products[:-1, :-1], products[:-1, -1])[0]
+    if not speeds @ products[:-1, -1] > (1 - _RIGID**2) * products[-1, -1]:
+        return None
+    return equations.symmetries.round_trip / float(np.linalg.norm(speeds))
 
 
 def _distance(
     equations: SteadyEquations, start: np.ndarray, point: np.ndarray, others: list[np.ndarray] | None = None
 ) -> float:
     """The root mean square of the difference, with each field of the model as a share of its largest."""
-    scales = np.max([equations.largest(each) for each in (start, point, *(others or []))], axis=0)
+    scales = np.max([equations.largest(fields) for fields in (start, point, *(others or []))], axis=0)
     scales[(scales == 0) | (np.arange(len(scales)) >= len(equations.system.balances))] = np.inf
     return (
         global_sum(equations.comm, equations.shares * ((point - start)[:-1] / equations.spread(scales)) ** 2)

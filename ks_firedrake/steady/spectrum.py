@@ -1,27 +1,32 @@
 """A steady state's eigenvalues, as far as they tell of its stability."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 
 import numpy as np
+import scipy
 
 from ..errors import InputError, SolverError
 from ..log import event
 from ..parallel import total
+from .eigenpairs import Eigenpairs
 from .krylov import by_krylov
 from .linearisation import Linearisation
 from .pencil import Pencil
+from .slepc_options import slepc_options
 
 # Unknowns up to which a full matrix is the faster way; and up to which it is a way at all.
 _TINY, _MOST_DENSE = 120, 2500
 # With more eigenvalues than these to find, a full matrix is tried, or else the search ends.
 _MANY, _TOO_MANY = 150, 800
-# A real part is 0 below these shares of the few smallest eigenvalues, and of the largest of all.
-_NOISE_OF_FOUND, _NOISE_OF_ALL = 1e-9, 1e-15
-# Eigenvalues within this share of the largest that was found are copies of one. So may two conjugates be.
+# Eigenvalues that differ by less than this fraction of their own size are copies of one.
 _SAME = 1e-7
-# The condition number of the first stable modes, above which their eigenvalues are in doubt.
-_PARALLEL = 1e10
+# An uncertainty above this fraction of the largest eigenvalue found puts all of them in doubt.
+_VAGUE = 0.1
+# Above the first condition number of the stable modes, balancing is tried. Above the second, the eigenvalues
+# are in doubt.
+_SKEWED, _PARALLEL = 1e4, 1e10
 # A mode is a pattern's motion if it has this much in common with it, and is so slow against the others.
 _ALIKE, _SLOW, _ANY_MOTION = 0.9, 0.02, 1e-6
 
@@ -37,18 +42,31 @@ class Spectrum:
     shapes: np.ndarray
     #: For each two, whether they are copies of a multiple one.
     copies: np.ndarray
-    #: Whether the modes are so nearly parallel that round-off decides the values, as in a fast flow.
-    is_doubtful: bool
-    #: The real part up to which one counts as 0.
-    noise: float
+    #: The condition number of the stable modes; infinite if their eigenvalues have no sure digit.
+    condition: float
+    #: For each eigenvalue, how far round-off, the solvers and the state's own error may have moved it.
+    uncertainties: np.ndarray
+    #: Whether a flow may amplify a disturbance by many digits before it decays as the eigenvalues say.
+    is_convective: bool = False
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether the modes are so nearly parallel that round-off decides the values."""
+        return self.condition > _PARALLEL
 
     @property
     def unstable(self) -> int:
-        return int(np.count_nonzero(self.values.real > self.noise))
+        """How many have a real part above their uncertainty. They come first in `values`."""
+        return int(np.count_nonzero(self.values.real > self.uncertainties))
 
     @property
     def neutral(self) -> int:
-        return int(np.count_nonzero(np.abs(self.values.real) <= self.noise))
+        """How many have a real part that cannot be told from 0."""
+        return int(np.count_nonzero(np.abs(self.values.real) <= self.uncertainties))
+
+    @property
+    def noise(self) -> float:
+        return float(self.uncertainties[np.abs(self.values.real).argmin()]) if len(self.values) else 0.0
 
 
 @event("KSSpectrum")
@@ -58,41 +76,73 @@ def spectrum(linear: Linearisation, stable: int, expected: int = 0) -> Spectrum:
     :param stable: how many stable ones are wanted at least.
     :param expected: about how many are unstable.
     """
-    linear = linear.where_occupied()
+    slepc_options()  # a bad option is refused on any mesh, also where SLEPc is not needed
+    linear = linear.for_eigenvalues()
+    found = _spectrum(linear, stable, expected)
+    if found.condition > _SKEWED and linear.can_be_balanced:
+        linear.balance()
+        with suppress(SolverError):
+            balanced = _spectrum(linear, stable, expected)
+            if balanced.condition < found.condition:
+                return replace(balanced, is_convective=found.is_doubtful)
+    return found
+
+
+def _spectrum(linear: Linearisation, stable: int, expected: int) -> Spectrum:
     pencil = Pencil(linear)
     motions = linear.equations.symmetries.directions(
         linear.equations.state(linear.point), linear.field_scales, _ANY_MOTION
     )
     if pencil.finite <= pencil.totals.shape[1]:  # the bounds and the totals leave nothing free
         none = np.empty((pencil.owned, 0), dtype=complex)
-        return Spectrum(np.empty(0, dtype=complex), none, none, np.empty((0, 0), dtype=bool), False, 0.0)
-    values, vectors = _eigenpairs(pencil, stable + motions.shape[1], expected)
-    order = np.lexsort((-values.imag, -values.real))
-    order = order[: np.count_nonzero(values.real > 0) + 3 * stable + motions.shape[1]]
-    values, vectors = values[order], vectors[:, order]
-    reach = float(np.abs(values).max(initial=0))
-    is_real = np.abs(values.imag) <= _SAME * reach
+        copies = np.empty((0, 0), dtype=bool)
+        return Spectrum(np.empty(0, dtype=complex), none, none, copies, 1.0, np.empty(0))
+    pairs = _eigenpairs(pencil, stable + motions.shape[1], expected)
+    chosen = np.lexsort((-pairs.values.imag, -np.abs(pairs.values.imag), -pairs.values.real))
+    chosen = chosen[: np.count_nonzero(pairs.values.real > 0) + 3 * stable + motions.shape[1]]
+    values, vectors = pairs.values[chosen], pairs.vectors(chosen)
+    uncertainties = pairs.uncertainties(chosen, pencil.residuals(pairs, chosen))
+    conjugates = values[:, None] == values.conj()
+    uncertainties = np.maximum(uncertainties, (conjugates * uncertainties).max(axis=1, initial=0))
+
+    margins = np.maximum(uncertainties, _SAME / 2 * np.abs(values))
+    is_real = np.abs(values.imag) <= margins
     vectors = np.where(is_real, vectors.real + vectors.imag, vectors)
     values = np.where(is_real, values.real, values)
-    shapes, copies = pencil.normalised(vectors), np.abs(values[:, None] - values) <= _SAME * reach
-    for multiple in np.unique(copies[copies.sum(axis=1) > 1], axis=0):
-        shapes[:, multiple] = pencil.orthonormal(shapes[:, multiple])
-    kept = ~_are_motions(pencil, values, shapes, motions / linear.scales[:, None])
-    leading = shapes[:, np.count_nonzero(values.real > 0) :][:, : 3 * stable]
-    is_doubtful = bool(leading.size and pencil.condition(leading) > _PARALLEL)
-    noise = _NOISE_OF_FOUND * np.sort(np.abs(values))[:stable].max(initial=0)
-    noise += min(_NOISE_OF_ALL * linear.fastest, _SAME * reach)
+    are_close = np.abs(values[:, None] - values) <= 2 * np.minimum(margins[:, None], margins)
+    groups = scipy.sparse.csgraph.connected_components(are_close)[1]
+    condition = _condition(pencil, values, vectors, uncertainties, groups)
+
+    shapes = pencil.normalised(vectors * linear.balancing[:, None])
+    for group in np.flatnonzero(np.bincount(groups) > 1):
+        shapes[:, groups == group] = pencil.orthonormal(shapes[:, groups == group])
+    motions /= linear.equations.spread(linear.field_scales)[:, None]
+    kept = np.flatnonzero(~_are_motions(pencil, values, shapes, motions))
+    kept = kept[np.argsort(values[kept].real <= uncertainties[kept], kind="stable")]
     return Spectrum(
         values[kept],
         (vectors * linear.scales[:, None])[:, kept],
         shapes[:, kept],
-        copies[kept][:, kept],
-        is_doubtful,
-        noise,
+        groups[kept, None] == groups[kept],
+        condition,
+        uncertainties[kept],
     )
 
 
-def _eigenpairs(pencil: Pencil, stable: int, expected: int) -> tuple[np.ndarray, np.ndarray]:
+def _condition(
+    pencil: Pencil, values: np.ndarray, vectors: np.ndarray, uncertainties: np.ndarray, groups: np.ndarray
+) -> float:
+    """The copies of a multiple eigenvalue count as one mode, since they may well share it."""
+    distinct = np.unique(groups, return_index=True)[1]
+    leading = distinct[values[distinct].real < 0]
+    if not len(leading):
+        return 1.0
+    if uncertainties[leading[0]] > _VAGUE * np.abs(values).max():
+        return np.inf
+    return pencil.condition(pencil.normalised(vectors[:, leading]))
+
+
+def _eigenpairs(pencil: Pencil, stable: int, expected: int) -> Eigenpairs:
     found, has_slepc = None, find_spec("slepc4py") is not None
     if has_slepc and pencil.finite > _TINY:
         most = _MANY if pencil.finite <= _MOST_DENSE else _TOO_MANY

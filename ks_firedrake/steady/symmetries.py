@@ -24,14 +24,17 @@ Motion = Callable[[np.ndarray], np.ndarray]
 
 
 class Symmetries:
-    """Shifts along the periodic directions, and turns of a disk, a ring or a ball, if the model allows."""
+    """Shifts along the periodic directions, and turns of a disk, a ring or a ball, if the model allows.
 
-    def __init__(self, system: System) -> None:
+    :param is_anchored: whether the initial data leave a pattern that cannot move, in totals at each node.
+    """
+
+    def __init__(self, system: System, is_anchored: bool) -> None:
         self._comm, model, graph = system.comm, system.scheme.model, system.scheme.signal_graph
         self._motions: list[Motion] = []
         #: Whether the motions are turns, which no mesh allows exactly.
         self.are_turns = False
-        if any(isinstance(each, Coefficient) for each in model.derived.values()):
+        if is_anchored or any(isinstance(quantity, Coefficient) for quantity in model.derived.values()):
             return
         for axis in np.flatnonzero(graph.periods):
             if COORDINATES[axis] not in model.arguments:
@@ -43,6 +46,11 @@ class Symmetries:
         if not (graph.periods.any() or has_direction or has_sides or model.arguments & set(COORDINATES)):
             self._motions = list(_turns(graph))
             self.are_turns = bool(self._motions)
+
+    @property
+    def round_trip(self) -> float:
+        """The time in which a motion of unit speed takes a pattern once round the domain."""
+        return 2 * np.pi if self.are_turns else 1.0
 
     def directions(self, state: State, scales: np.ndarray, least: float) -> np.ndarray:
         """A column for each independent motion that changes the state: the rate of that change, as a y.

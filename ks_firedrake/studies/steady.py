@@ -17,14 +17,17 @@ from ..simulation.diagnostics import Row
 from ..simulation.initial import InitialData
 from ..simulation.simulation import Simulation
 from ..steady.equations import SteadyEquations
-from ..steady.remarks import DOUBTFUL, NEUTRAL, threshold_notes, unresolved_mode, unresolved_state
-from ..steady.search import nearest_state
-from ..steady.spectrum import spectrum
+from ..steady.remarks import DOUBTFUL, NEUTRAL, steady_notes, threshold_notes, unresolved_mode
+from ..steady.search import nearest_state, travel_time
+from ..steady.slepc_options import slepc_options
+from ..steady.spectrum import Spectrum, spectrum
+from ..system.notes import BOUND, INSTABILITY, UNRESOLVED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Source: TypeAlias = Case | str | os.PathLike | Scheme | Simulation
+STABLE, UNSTABLE, UNDECIDED = "stable", "unstable", "undecided"
 _STABLE_ONES = 6
 
 
@@ -36,7 +39,7 @@ class SteadyState:
     fields: dict[str, fd.Function]
     #: Complex numbers, rightmost first: all unstable ones, and several more.
     eigenvalues: np.ndarray
-    #: How many have a positive real part. A complex pair counts twice.
+    #: How many have a real part above their uncertainty. A complex pair counts twice.
     unstable: int
     #: The largest entry of F, as a share of the sum of its row's terms.
     residual: float
@@ -46,6 +49,11 @@ class SteadyState:
     notes: list[str]
     simulation: Simulation = field(compare=False)
     _modes: np.ndarray
+    #: How far round-off and the solvers may have moved each eigenvalue. The mesh's error adds to that.
+    uncertainties: np.ndarray
+    #: "stable", "unstable", or "undecided" with a note that says why.
+    stability: str
+    _is_held: bool
 
     def mode(self, index: int) -> dict[str, fd.Function]:
         """The real part of an eigenvector, as Functions. It changes some field by up to that field's size.
@@ -67,34 +75,39 @@ class SteadyState:
         pairs = [[value.real, value.imag] for value in self.eigenvalues.tolist()]
         return {
             "eigenvalues": pairs,
+            "uncertainties": self.uncertainties.tolist(),
             "unstable": self.unstable,
+            "stability": self.stability,
             "residual": self.residual,
             "notes": self.notes,
         }
 
     def __repr__(self) -> str:
-        return f"<SteadyState of {', '.join(self.simulation.fields)}: {self._stability}>"
+        return f"<SteadyState of {', '.join(self.simulation.fields)}: {self._verdict}>"
 
     def __str__(self) -> str:
-        lines = [f"steady state, {self._stability}; residual {self.residual:.1e}"]
+        lines = [f"steady state, {self._verdict}; residual {self.residual:.1e}"]
         for name in self.simulation.fields:
             lowest, highest, mass = (self.diagnostics[f"{name}_{what}"] for what in ("min", "max", "mass"))
             lines.append(f"  {name}: min {lowest:.6g}, max {highest:.6g}, mass {mass:.12g}")
         shown = [
-            f"{value.real:.6g}" + f" ± {value.imag:.6g}i" * bool(value.imag)
+            f"{value.real:.6g} ± {value.imag:.6g}i" if value.imag else f"{value.real:.6g}"
             for value in self.eigenvalues
             if value.imag >= 0
         ]
-        more = ", …" * (len(shown) > 2 * _STABLE_ONES)
+        more = ", …" if len(shown) > 2 * _STABLE_ONES else ""
         return "\n".join(
             [*lines, f"  rightmost eigenvalues: {', '.join(shown[: 2 * _STABLE_ONES]) or 'none'}{more}"]
         )
 
     @property
-    def _stability(self) -> str:
-        return (
-            f"unstable in {self.unstable} direction{'s' * (self.unstable > 1)}" if self.unstable else "stable"
-        )
+    def _verdict(self) -> str:
+        verdicts = {
+            STABLE: STABLE,
+            UNSTABLE: f"unstable in {self.unstable} direction{'s' if self.unstable > 1 else ''}",
+            UNDECIDED: "not known to be stable or unstable (see the notes)",
+        }
+        return f"held at a bound, {verdicts[self.stability]}" if self._is_held else verdicts[self.stability]
 
 
 def steady_state(case: Source, initial: Mapping[str, InitialData] | None = None) -> SteadyState:
@@ -110,32 +123,84 @@ def steady_state(case: Source, initial: Mapping[str, InitialData] | None = None)
     :raises InputError: if the model depends on t.
     :raises SolverError: if no steady state is found.
     """
+    listed = slepc_options().stable or _STABLE_ONES
     simulation = own_simulation(as_source(case), initial)
     equations = SteadyEquations(simulation.system, simulation.present_state(), simulation.t)
     solution = nearest_state(equations, equations.start)
     linear = solution.steps.linear
-    found = spectrum(linear, _STABLE_ONES)
-    count = found.unstable + _STABLE_ONES
+    found = spectrum(linear, listed)
+    count = found.unstable + listed
     count += count < len(found.values) and found.values[count - 1].imag > 0  # a pair stays together
-    notes = [*simulation.notes, *threshold_notes(equations)]
-    if place := unresolved_state(equations, solution.point, linear.field_scales):
+    remarks = steady_notes(equations, solution.point, linear.field_scales)
+    remarks |= _spectrum_notes(equations, found, linear.field_scales, UNRESOLVED not in remarks)
+    notes = [*simulation.notes, *threshold_notes(equations), *remarks.values()]
+    if time := travel_time(equations, equations.start, solution):
         notes.append(
-            f"the mesh is too coarse for {place}, so this state may be the mesh's own. Use more cells."
+            f"the initial pattern is not at rest: it travels once round the domain in a time of {time:.3g}. "
+            "The state that was found is another one. A run shows whether the pattern lasts."
         )
-    elif found.unstable and (
-        place := unresolved_mode(equations, found.modes[:, found.unstable - 1], linear.field_scales)
-    ):
-        notes.append(f"the mesh is too coarse for an unstable mode of {place}, so their number may be off.")
-    notes += [DOUBTFUL] * found.is_doubtful + [NEUTRAL] * bool(found.neutral)
     simulation.start_at(equations.state(solution.point))
     fields = dict(simulation.functions)
     for name in simulation.fields:
         as_field(fields[name], simulation.volumes(name))
     modes = np.transpose([_upright(equations, mode, linear.scales) for mode in found.modes.T[:count]])
-    values = found.values[:count]
     return SteadyState(
-        fields, values, found.unstable, solution.residual, simulation.diagnostics, notes, simulation, modes
+        fields,
+        found.values[:count],
+        found.unstable,
+        solution.residual,
+        simulation.diagnostics,
+        notes,
+        simulation,
+        modes,
+        found.uncertainties[:count],
+        _stability(found, remarks),
+        any(key.startswith(BOUND) for key in remarks),
     )
+
+
+def _spectrum_notes(
+    equations: SteadyEquations, found: Spectrum, scales: np.ndarray, is_resolved: bool
+) -> dict[str, str]:
+    """The notes on the eigenvalues, by key.
+
+    :param is_resolved: whether the mesh resolves the state. If not, a note on its modes would add nothing.
+    """
+    if found.is_doubtful:
+        return {UNDECIDED: DOUBTFUL}
+    notes = {UNDECIDED: NEUTRAL} if found.neutral else {}
+    if found.is_convective and not found.unstable:
+        notes["convective"] = (
+            "a flow may amplify a disturbance by many digits while it carries it away, before that decays as "
+            "the eigenvalues say. A run shows what happens."
+        )
+    if not (is_resolved and len(found.values)):
+        return notes
+    if found.unstable:
+        if place := unresolved_mode(equations, found.modes[:, found.unstable - 1], scales):
+            notes["mode"] = (
+                f"the mesh is too coarse for an unstable mode of {place}, so their number may be off."
+            )
+        return notes
+    # The mode of an immobile field may truly sit on one node, and then drives the others from there.
+    model = equations.system.scheme.model
+    moves = np.array([name in model.field_names and model.moves(name) for name in equations.parts])
+    sizes = equations.largest(found.modes[:, 0]) / scales
+    if moves[sizes.argmax()] and (
+        place := unresolved_mode(equations, found.modes[:, 0] * equations.spread(moves), scales)
+    ):
+        notes["mode"] = (
+            f"the mesh is too coarse for the rightmost mode of {place}, so the eigenvalues may be the mesh's "
+            "own. Trust only those that stay the same with more cells."
+        )
+    return notes
+
+
+def _stability(found: Spectrum, notes: Mapping[str, str]) -> str:
+    """The verdict, which is "stable" only if nothing speaks against that."""
+    if found.unstable and not found.is_doubtful:
+        return UNSTABLE
+    return UNDECIDED if UNDECIDED in notes or INSTABILITY in notes else STABLE
 
 
 def _upright(equations: SteadyEquations, mode: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -172,9 +237,12 @@ def own_simulation(
         return Simulation(source, initial or {}, dt=1)
     if isinstance(source, Case):
         simulation = source.simulation(dt=source.dt or 1, refinement=None)
-        simulation.notes += ["[refine] is for runs: the mesh stays as it is."] * bool(source.refinement)
+        if source.refinement:
+            simulation.notes.append("[refine] is for runs: the mesh stays as it is.")
         return simulation
-    data = {name: each for name, each in source.fields.items() if name not in source.scheme.model.elliptic}
+    data = {
+        name: values for name, values in source.fields.items() if name not in source.scheme.model.elliptic
+    }
     integrals, probes = source.asked_for
     simulation = Simulation(source.scheme, data, dt=1, start=source.t, integrals=integrals, probes=probes)
     simulation.start_at(source.present_state())

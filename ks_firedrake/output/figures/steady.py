@@ -12,19 +12,24 @@ from ..series import Frame
 from .fields import draw_streamlines, layout_of
 from .single import NotebookFigure, draw_panel
 
+_TITLES = {
+    "stable": "a stable steady state",
+    "unstable": "an unstable steady state",
+    "undecided": "a steady state whose stability is undecided",
+}
+
 
 def steady_figure(folder: Path, frame: Frame, names: list[str]) -> Figure:
     try:
         stored = json.loads((folder / STEADY).read_bytes())
         eigenvalues, unstable = np.reshape(stored["eigenvalues"], (-1, 2)), stored["unstable"]
+        verdict = _TITLES[stored.get("stability", "unstable" if unstable else "stable")]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{folder / STEADY} is damaged: {error!r}.") from None
     columns = min(len(names) + 1, 3)
     rows = len(names) // columns + 1
     figure = NotebookFigure(figsize=(4.8 * columns, 3.8 * rows), layout="constrained")
-    figure.suptitle(
-        f"{folder.resolve().name}: {'an unstable' if unstable else 'a stable'} steady state", parse_math=False
-    )
+    figure.suptitle(f"{folder.resolve().name}: {verdict}", parse_math=False)
     for place, name in enumerate(names, 1):
         axes = figure.add_subplot(
             rows, columns, place, projection="3d" if layout_of(frame) == "surface" else None

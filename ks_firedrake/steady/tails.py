@@ -1,0 +1,71 @@
+"""Where a species without growth is all but empty, or all but full.
+
+Its flux is regularised there by ε, so the Jacobian at the state itself is not that of the model.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..expressions import evaluate
+from ..parallel import anywhere, global_max
+from ..tolerances import SAME
+from .equations import SteadyEquations
+
+# A species counts as absent below the first fraction of its peak, and where Newton's last step has left
+# less than the second fraction of it.
+_EMPTY, _DRAINING = 1e-9, 0.75
+# A density of this many ε diffuses as the model says, to four digits. It must be below this part of the peak.
+_CLEAR_OF_EPSILON, _THIN = 1e4, 1e-2
+
+
+class Tails(NamedTuple):
+    """How the eigenvalue problem treats such nodes."""
+
+    #: The nodes that are not disturbed. Without diffusion a flux has no derivative there, and whatever is
+    #: put there only drains away.
+    held: np.ndarray
+    #: What is added to y where the species does diffuse. Its flux is linear in a small density, so the
+    #: derivative by that density is the same at the raised value.
+    lift: np.ndarray
+    #: The raised nodes that hold only the solver's noise; and the point with those at their bounds.
+    is_trace: np.ndarray
+    point: np.ndarray
+
+
+def find_tails(equations: SteadyEquations, before: np.ndarray, point: np.ndarray) -> Tails:
+    """:param before: the point from which Newton's last step was taken."""
+    none = np.zeros(len(point) - 1, dtype=bool)
+    tails = Tails(none.copy(), np.zeros(len(none)), none.copy(), point.copy())
+    scheme = equations.system.scheme
+    for name, species in scheme.model.species.items():
+        if species.grows:  # its flux has a term that restores the diffusion below ε
+            continue
+        part, upper = equations.parts[name], species.upper_bound
+        room_before, room = (np.minimum(y[part], upper - y[part]) for y in (before, point))
+        peak, is_low = global_max(equations.comm, room), point[part] < upper / 2
+        is_thin = np.zeros(len(room), dtype=bool)
+        for bound, inwards, margin in zip((0, upper), (1, -1), scheme.regularised[name].margins):
+            floor = max(_CLEAR_OF_EPSILON * margin, _EMPTY * peak)
+            is_free = (is_low == (inwards > 0)) & (equations.system.balances[name].is_fixed[: len(room)] == 0)
+            if floor <= _THIN * peak and anywhere(equations.comm, is_free & (room < floor)):
+                diffuses = is_free & _diffuses(equations, point, name, bound, inwards * floor)
+                tails.lift[part] += diffuses * inwards * (np.hypot(room, floor) - room)
+                is_thin |= diffuses
+        tails.held[part] = ~is_thin & ((room < _EMPTY * peak) | (room < _DRAINING * room_before))
+        tails.is_trace[part] = is_thin & (room < SAME * peak)
+        tails.point[part] = np.where(tails.is_trace[part], np.where(is_low, 0, upper), point[part])
+    return tails
+
+
+def _diffuses(
+    equations: SteadyEquations, point: np.ndarray, name: str, bound: float, gap: float
+) -> np.ndarray:
+    """For each node, whether the diffusion has a positive, finite limit as the density nears its bound."""
+    system, graph = equations.system, equations.system.balances[name].graph
+    inputs = system.quantities.inputs(graph, equations.state(point), equations.t)
+    found = []
+    for distance in (gap, gap / 1000):
+        inputs[name] = bound + distance
+        found.append(evaluate(system.scheme.model.species[name].terms["diffusion"], inputs, graph.owned))
+    return np.abs(found[1] - found[0]) < _THIN * found[0]
