@@ -9,9 +9,12 @@ from ..cases.record import CaseRecord, protect_users_case_file
 from ..errors import InputError, SolverError
 from ..output import files
 from ..output.claim import Claim
+from ..output.contents import kind_of
 from ..parallel import on_root
+from ..simulation.diagnostics import magnitude
 from ..simulation.simulation import Simulation
 from ..studies.accuracy import AccuracySearch, Estimate
+from ..studies.compared_run import VANISHED
 from .console import claim_folder, conclude, introduce, note_failures, say, warn_of_unused_options
 
 
@@ -23,9 +26,9 @@ class _Rounds:
         self._drafted: tuple[Simulation, Path] | None = None
         #: The run that the folder holds, and its estimate.
         self.kept: tuple[Simulation, Estimate] | None = None
-        self.failures: list[str] = []
+        self.failures: list[SolverError] = []
 
-    def run(self, variant: Case, simulation: Simulation, is_judged: bool) -> None:
+    def run(self, variant: Case, simulation: Simulation, is_judged: bool) -> list[float]:
         observers: list[object] = [self._claim.signals]
         if is_judged:
             introduce(variant, simulation.scheme)
@@ -33,9 +36,12 @@ class _Rounds:
             observers += [variant.output.folder(draft, overwrite=True), CaseRecord(variant, draft)]
             self._drafted = simulation, draft
         try:
-            simulation.run(variant.end, observers, stop_at_density=variant.stop_at_density)
+            # Runs are compared at time.end, so stop_when_steady is left out: each would stop at another time.
+            rows = simulation.run(variant.end, observers, stop_at_density=variant.stop_at_density)
         except SolverError as error:  # the search sees that the run has stopped
-            self.failures.append(str(error))
+            self.failures.append(error)
+            return []
+        return [row["t"] for row in rows]
 
     def keep(self, estimate: Estimate) -> None:
         assert self._drafted
@@ -47,6 +53,9 @@ class _Rounds:
     def finish(self, last: Estimate, has_collapsed: bool) -> tuple[Simulation, Estimate]:
         """An unfinished round is kept only if it is the first, or shows a collapse."""
         if self._drafted and (self.kept is None or has_collapsed):
+            # A run that failed at once must not replace the results of an earlier command.
+            if self.failures and not self._drafted[0].steps and kind_of(self._claim.path):
+                raise self.failures[-1]
             self.keep(last)
         if self.kept is None:
             raise InputError(f"--accuracy: {last.reason}.")
@@ -74,7 +83,7 @@ def run_to_accuracy(case: Case, arguments: Namespace) -> int:
             simulation, estimate = rounds.finish(search.search(report), search.has_collapsed)
         warn_of_unused_options(simulation.scheme)
         note_failures(simulation.guarantees())
-        for note in simulation.notes + rounds.failures:
+        for note in [*simulation.notes, *_vanished_notes(simulation), *rounds.failures]:
             say(f"note: {note}")
         conclude(simulation, claim.path, plots=not (arguments.no_plots or signals.received))
     if estimate.reached:
@@ -84,7 +93,17 @@ def run_to_accuracy(case: Case, arguments: Namespace) -> int:
     return signals.status if signals.received else 1
 
 
+def _vanished_notes(simulation: Simulation) -> list[str]:
+    row, scales = simulation.diagnostics, simulation.memory.scales
+    return [
+        f"{name} has fallen below {VANISHED:g} of its largest size. It counts as 0, and its relative error "
+        "is not estimated."
+        for name in simulation.fields
+        if 0 < magnitude(row, name) <= VANISHED * scales[name]
+    ]
+
+
 def _default_name(case: Case) -> str:
-    """That of the case, unless it is stored in that very folder."""
+    """The folder's name: the case's own, unless the case is stored in that very folder."""
     is_taken = Path("output", case.name).resolve() == case.path.parent.resolve()
-    return case.name + "-accuracy" * is_taken
+    return f"{case.name}-accuracy" if is_taken else case.name

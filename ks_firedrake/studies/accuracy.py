@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,12 @@ from ..analysis.stability import stability_verdict
 from ..cases.build import Case
 from ..errors import InputError
 from ..meshes.memory import NotEnoughMemory, check_memory
-from ..model.fluid import VELOCITY
-from ..output.frames import present_frame
-from ..output.series import Frame
+from ..parallel import anywhere
 from ..schemes.fluxes import Upwind
 from ..simulation.observer import INTERRUPTED
 from ..simulation.simulation import Simulation
+from ..system.missed_instability import missed_instability
+from .compared_run import ComparedRun
 from .degree_choice import COST_OF_A_NODE, at_high_degree, halvings_needed
 
 # The range of the time tolerances that are tried. The best accuracy leaves a decade to check it against.
@@ -27,10 +28,12 @@ _GAIN_PER_DECADE = 3
 _LOWEST_ORDER, _NEGLIGIBLE = 0.5, 1e-2
 # Refining in space, or in time, is given up after it has done no good so many times in a row.
 _PATIENCE = 3
+# Errors need not fall before the mesh resolves the fields, so it gets this many more refinements until then.
+_EXTRA_PATIENCE = 3
 # With an error in time of so many times the target, the one in space is not worth its runs yet.
 _HOPELESS = 2
-# A fluid that is no faster than so many times its round-off is at rest.
-_FLUID_NOISE = 1e3
+# Runs on different meshes take different steps, and may differ by this multiple of the error in time.
+_MASKING = 4
 # The finest mesh has so many halvings, and the coarsest of degree 1 so many cells along each side.
 _MOST_HALVINGS, _FEWEST_CELLS = 14, 8
 # A higher order is seen on coarse meshes, but not relied on: a weak singularity may lie beneath it.
@@ -55,10 +58,10 @@ class Estimate:
     degree: int = 1
 
     def __str__(self) -> str:
-        settings = f"mesh.cells = {self.cells}, " * bool(self.cells)
-        settings += (
-            f"scheme.degree = {self.degree}, " * (self.degree > 1) + f"time.tolerance = {self.tolerance:g}"
-        )
+        settings = f"mesh.cells = {self.cells}, " if self.cells else ""
+        if self.degree > 1:
+            settings += f"scheme.degree = {self.degree}, "
+        settings += f"time.tolerance = {self.tolerance:g}"
         space, time = (
             "unknown" if e is None else f"{e:.2g}" for e in (self.error_in_space, self.error_in_time)
         )
@@ -72,66 +75,53 @@ class GaveUp(Exception):
 
 
 class _Stopped(GaveUp):
-    """By a signal."""
+    """A signal has interrupted a run."""
+
+
+class _Blindness(NamedTuple):
+    """Why a mesh and the coarser ones may agree, and all be wrong."""
+
+    cause: str
+    #: The halvings of the cells that should end it; None if no mesh will.
+    halvings: int | None = 1
 
 
 @dataclass
-class _Outcome:
-    """What comparisons need of a run. The run itself would keep its memory."""
+class _Round:
+    """What the comparisons of one judged run have shown, besides its `Estimate`."""
 
-    frame: Frame
-    #: By field, and for a fluid's velocity: the nodes' positions, volumes and values.
-    nodes: dict[str, tuple[np.ndarray, ...]]
-    #: For each of those, the size below which it is round-off.
-    noise: dict[str, float]
-
-    @classmethod
-    def of(cls, simulation: Simulation) -> "_Outcome":
-        state, fluid, comm = simulation.past.state, simulation.system.fluid, simulation.scheme.comm
-        found, noise = {name: (field.graph, field.values) for name, field in state.items()}, {}
-        if fluid and state.fluid is not None:
-            found[VELOCITY], noise[VELOCITY] = (
-                (fluid.graph, fluid.at_vertices(state.fluid)),
-                _FLUID_NOISE * fluid.noise,
-            )
-        nodes = {
-            name: tuple(
-                np.concatenate(comm.allgather(part)) for part in (graph.positions, graph.volumes, values)
-            )
-            for name, (graph, values) in found.items()
-        }
-        return cls(present_frame(simulation), nodes, noise)
-
-    def distance_from(self, coarser: "_Outcome") -> dict[str, float]:
-        distances = {}
-        for name, (positions, volumes, values) in self.nodes.items():
-            others = coarser.frame.sample(name, positions[:, : coarser.frame.dimension])[0]
-            unit = max(np.abs(values).max(), np.abs(others).max())
-            if unit <= max(self.noise.get(name, 0.0), coarser.noise.get(name, 0.0)):
-                distances[name] = 0.0
-                continue
-            error, size = (np.sum(volumes @ (part / unit) ** 2) for part in (values - others, values))
-            distances[name] = math.sqrt(error / size) if size else 1.0
-        return distances
+    #: The field with the largest error in time, and the one with the largest error in space.
+    worst_in_time: str
+    worst_in_space: str = ""
+    #: The largest distance to the run on the next coarser mesh.
+    difference: float = math.inf
+    #: Whether the differences between meshes fall as they should, so that the estimate can be trusted.
+    is_credible: bool = False
+    #: Whether they fail to fall only where the error in time could explain them.
+    is_masked: bool = False
 
 
 class AccuracySearch:
     """Each round judges one run, by two on coarser meshes and one with a looser tolerance.
 
-    :param run: makes a simulation run to its end. Its last argument says whether that run is the one
-        being judged, and so should be stored.
+    :param run: makes a simulation run to its end, and returns the time of each state. Its last argument says
+        whether that run is the one being judged, and so should be stored.
     """
 
-    def __init__(self, case: Case, accuracy: float, run: Callable[[Case, Simulation, bool], None]) -> None:
+    def __init__(
+        self, case: Case, accuracy: float, run: Callable[[Case, Simulation, bool], list[float]]
+    ) -> None:
         if not _BEST_ACCURACY <= accuracy < 1:
             raise InputError(f"--accuracy: must lie between 1e-8 and 1; it is {accuracy:g}.")
         self._case, self._run = case, run
         self.estimate = Estimate(accuracy)
-        self._outcomes: dict[tuple[int, float], _Outcome] = {}
+        self._runs: dict[tuple[int, float, float | None], ComparedRun] = {}
         self._cells = case.resolved["mesh"].get("cells")
         if case.resolved["mesh"].get("shape") in ("ball", "sphere"):
             self._cells = 2 ** (self._cells - 1).bit_length()
-        self._blindness: str | None = None
+        self._blindness: _Blindness | None = None
+        #: A field that the last judged run's mesh did not resolve, at the start or at the end.
+        self._steep_field: str | None = None
         self._degree, self._may_raise_degree = case.scheme.degree or 1, True
         self.has_collapsed = False
         #: The last run that was judged.
@@ -145,7 +135,7 @@ class AccuracySearch:
             self.estimate.reason = str(reason)
         except NotEnoughMemory as error:
             self.estimate.reason = f"memory is too short: {error}".rstrip(".")
-            self.estimate.reason += f". Also, {self._blindness}" if self._blindness else ""
+            self.estimate.reason += f". Also, {self._blindness.cause}" if self._blindness else ""
         return self.estimate
 
     def _search(
@@ -155,35 +145,50 @@ class AccuracySearch:
         in_space: list[float] = []
         in_time: list[float] = []
         while True:
-            estimate, is_credible = self._judge(halvings, tolerance)
+            found, estimate = self._judge(halvings, tolerance), self.estimate
             space, time = estimate.error_in_space, estimate.error_in_time
             assert time is not None
             is_fixed = self._cells is None or case.initial.is_noisy
             allowed_in_time = accuracy / 2 if is_fixed else max(space or 0, accuracy / 2)
-            estimate.reached = is_credible and time <= allowed_in_time and (space or 0) + time <= accuracy
+            estimate.reached = (
+                found.is_credible and time <= allowed_in_time and (space or 0) + time <= accuracy
+            )
             report(estimate)
             if estimate.reached:
                 return
+            can_tighten = tolerance / 10 >= _TIGHTEST
             if time > allowed_in_time:
                 in_time.append(time)
-                if _has_stalled(in_time) or tolerance / 10 < _TIGHTEST:
-                    raise GaveUp("tighter tolerances do not agree any better, as with chaos")
+                _check_progress_in_time(in_time, found.worst_in_time, can_tighten)
+            if time > allowed_in_time or (found.is_masked and can_tighten):
                 tolerance = float(f"{tolerance / 10:.3g}")
                 continue
-            self._check_mesh_can_be_refined()
+            self._check_mesh_can_be_refined(halvings)
             assert space is not None
-            in_space.append(space if is_credible else self._differences(halvings, tolerance))
-            if halvings == _MOST_HALVINGS or (_has_stalled(in_space) and not self._blindness):
-                raise GaveUp(
-                    self._blindness or "finer meshes do not agree any better, as with chaos or a singularity"
-                )
-            needed = halvings_needed(space / accuracy if is_credible else 1, self._highest_order)
+            # Meshes that miss the same thing agree, and must not set the standard for those that see it.
+            in_time, in_space = [], [] if self._blindness else [*in_space, found.difference]
+            self._check_progress_in_space(in_space, found.worst_in_space)
+            needed = halvings_needed(space / accuracy if found.is_credible else 1, self._highest_order)
+            jump = (self._blindness and self._blindness.halvings) or 1
+            needed = max(needed, jump)
             if self._nodes_after(needed) > most_nodes:
                 raise GaveUp("degree 1 is cheaper")
-            if is_credible and self._is_reached_at_high_degree(report, tolerance, needed):
+            if found.is_credible and self._is_reached_at_high_degree(report, tolerance, needed):
                 return
             self._check_memory_for(needed)
-            halvings += 1
+            halvings += jump
+
+    def _check_progress_in_space(self, differences: list[float], name: str) -> None:
+        patience = _PATIENCE + _EXTRA_PATIENCE if self._steep_field else _PATIENCE
+        if not _has_stalled(differences, patience):
+            return
+        cause = "The solution may amplify small errors, as chaos does"
+        if self._steep_field:
+            cause = f"The mesh still does not resolve {self._steep_field}, which may be singular"
+        raise GaveUp(
+            f"after {patience} more halvings of the cells, meshes still differ by {differences[-1]:.2g} "
+            f"in {name}. {cause}"
+        )
 
     def _is_reached_at_high_degree(
         self, report: Callable[[Estimate], None], tolerance: float, needed: int
@@ -212,11 +217,18 @@ class AccuracySearch:
         graph = self.simulation.scheme.density_graph
         return graph.size * 2.0 ** (halvings * graph.dimension)
 
-    def _check_mesh_can_be_refined(self) -> None:
+    def _check_mesh_can_be_refined(self, halvings: int) -> None:
         if self._case.initial.is_noisy:
             raise GaveUp("random() gives other initial data on each mesh, so meshes cannot be compared")
         if self._cells is None:
             raise GaveUp("a mesh from a file cannot be refined along its true boundary. Mesh it more finely")
+        if self.simulation.memory.capped_at:
+            raise GaveUp("the mesh has reached refine.max_unknowns, so it cannot be made finer. Raise that")
+        if halvings >= _MOST_HALVINGS:
+            also = f", and {self._blindness.cause}" if self._blindness else ""
+            raise GaveUp(f"the cells have been halved {halvings} times, which is the limit{also}")
+        if self._blindness and self._blindness.halvings is None:
+            raise GaveUp(self._blindness.cause)
 
     def _first_level(self) -> int:
         """The case's own mesh, if it can be coarsened twice."""
@@ -231,56 +243,73 @@ class AccuracySearch:
                 return 2 - coarsenings
         return 2
 
-    def _judge(self, halvings: int, tolerance: float) -> tuple[Estimate, bool]:
-        """The estimate, and whether the meshes' differences fall as they should."""
+    def _judge(self, halvings: int, tolerance: float) -> _Round:
+        """Make one run and those that it is compared with, and fill in a new `estimate`."""
         self.estimate = estimate = Estimate(
             self.estimate.accuracy, cells=self._cells_at(halvings), tolerance=tolerance, degree=self._degree
         )
-        fine = self._outcome(halvings, tolerance, is_judged=True)
-        looser = self._outcome(halvings, float(f"{10 * tolerance:.3g}"))
-        estimate.error_in_time = time = max(fine.distance_from(looser).values()) / (_GAIN_PER_DECADE - 1)
+        fine = self._result(halvings, tolerance, is_judged=True)
+        in_time = self._errors_in_time(fine, halvings, tolerance)
+        found = _Round(worst_in_time=max(in_time, key=lambda name: in_time[name]))
+        estimate.error_in_time = time = in_time[found.worst_in_time]
         if self._case.initial.is_noisy or time > _HOPELESS * estimate.accuracy:
-            return estimate, False
+            return found
         if self._cells is None:  # one halving of its cells gives an idea
-            estimate.error_in_space = 2 * max(self._outcome(1, tolerance).distance_from(fine).values())
+            estimate.error_in_space = 2 * max(self._result(1, tolerance).distances_from(fine).values())
             estimate.error = estimate.error_in_space + time
-            return estimate, False
-        coarse, coarser = (self._outcome(halvings - k, tolerance) for k in (1, 2))
-        last, before = fine.distance_from(coarse), coarse.distance_from(coarser)
-        errors, is_credible = [], self._blindness is None
+            return found
+
+        coarse, coarser = (self._result(halvings - k, tolerance) for k in (1, 2))
+        last, before = fine.distances_from(coarse), coarse.distances_from(coarser)
+        errors, not_falling = [], {}
         for name, difference in last.items():
             order = math.log2(before[name] / difference) if before[name] and difference else 0.0
-            is_credible &= (
-                order >= _LOWEST_ORDER or max(difference, before[name]) < _NEGLIGIBLE * estimate.accuracy
-            )
+            larger = max(difference, before[name])
+            if order < _LOWEST_ORDER and larger >= _NEGLIGIBLE * estimate.accuracy:
+                not_falling[name] = larger
             # A difference that falls faster than the scheme can converge may be a coincidence.
             difference = max(difference, before[name] / 2 ** (self._highest_order + 1))
             trusted = np.clip(order, _LOWEST_ORDER, min(self._highest_order, _MOST_TRUSTED_ORDER))
-            errors.append((difference / (2**trusted - 1), order))
-        estimate.error_in_space, estimate.observed_order = map(float, max(errors))
-        estimate.error = estimate.error_in_space + time if is_credible else None
-        return estimate, is_credible
+            errors.append((float(difference / (2**trusted - 1)), order, name))
+        estimate.error_in_space, estimate.observed_order, found.worst_in_space = max(errors)
+        found.difference = max(last.values())
+        # Local refinement can bring different meshes to the same one.
+        meshes_differ = fine.is_finer_than(coarse) and coarse.is_finer_than(coarser)
+        if self._blindness is None and meshes_differ and not self.simulation.memory.capped_at:
+            found.is_credible = not not_falling
+            found.is_masked = bool(not_falling) and max(not_falling.values()) < _MASKING * time
+        estimate.error = estimate.error_in_space + time if found.is_credible else None
+        return found
 
-    def _differences(self, halvings: int, tolerance: float) -> float:
-        fine, coarse = (self._outcome(halvings - k, tolerance) for k in (0, 1))
-        return max(fine.distance_from(coarse).values())
+    def _errors_in_time(self, fine: ComparedRun, halvings: int, tolerance: float) -> dict[str, float]:
+        """Each field's error, by a looser tolerance; and by shorter steps, if that does not change them."""
+        looser = self._result(halvings, float(f"{10 * tolerance:.3g}"))
+        errors = {name: gap / (_GAIN_PER_DECADE - 1) for name, gap in fine.distances_from(looser).items()}
+        if step := fine.step_shared_with(looser):
+            # At first order, halving the steps removes half of the error.
+            gaps = fine.distances_from(self._result(halvings, tolerance, max_dt=step / 2))
+            errors = {name: max(error, 2 * gaps[name]) for name, error in errors.items()}
+        return errors
 
     def _cells_at(self, halvings: int) -> int | list[int] | None:
         return self._cells and (np.array(self._cells) * 2.0**halvings).astype(int).tolist()
 
-    def _outcome(self, halvings: int, tolerance: float, is_judged: bool = False) -> _Outcome:
-        if (halvings, tolerance) in self._outcomes and not is_judged:
-            return self._outcomes[halvings, tolerance]
-        case = self._variant(halvings, tolerance)
+    def _result(
+        self, halvings: int, tolerance: float, max_dt: float | None = None, is_judged: bool = False
+    ) -> ComparedRun:
+        key = halvings, tolerance, max_dt
+        if key in self._runs and not is_judged:
+            return self._runs[key]
+        case = self._variant(halvings, tolerance, max_dt)
         simulation = case.simulation(case.build_scheme(0 if self._cells else halvings))
         if is_judged:
-            self.simulation, self._blindness = simulation, _blindness(simulation)
-            scheme = simulation.scheme
+            self.simulation, self._blindness = simulation, _blindness_at_start(simulation)
+            self._steep_field, scheme = _steep_field(simulation), simulation.scheme
             is_at_vertices = scheme.density_graph is scheme.signal_graph
             self._highest_order = (
                 self._degree + 1 if is_at_vertices and not isinstance(scheme.flux, Upwind) else 1
             )
-        self._run(case, simulation, is_judged)
+        times = self._run(case, simulation, is_judged)
         if is_judged and simulation.stop_reason not in (None, INTERRUPTED) and simulation.system.species:
             self.has_collapsed = collapse_report(simulation).collapses
         if self.has_collapsed:
@@ -288,11 +317,17 @@ class AccuracySearch:
         if simulation.stop_reason:
             kind = _Stopped if simulation.stop_reason == INTERRUPTED else GaveUp
             raise kind(f"a run stopped at t = {simulation.t:.6g}, as {simulation.stop_reason}")
-        self._outcomes[halvings, tolerance] = _Outcome.of(simulation)
-        return self._outcomes[halvings, tolerance]
+        if is_judged:
+            # A run may come near an unstable uniform state only late.
+            self._blindness = _missed_instability(simulation) or self._blindness
+            self._steep_field = self._steep_field or _steep_field(simulation)
+        self._runs[key] = ComparedRun.of(simulation, times)
+        return self._runs[key]
 
-    def _variant(self, halvings: int, tolerance: float) -> Case:
+    def _variant(self, halvings: int, tolerance: float, max_dt: float | None) -> Case:
         case, settings = self._case, [f"time.tolerance={tolerance}"]
+        if max_dt:
+            settings.append(f"time.max_dt={max_dt}")
         if self._cells:
             settings.append(f"mesh.cells={self._cells_at(halvings)}")
         if not case.scheme.is_chosen:
@@ -308,12 +343,43 @@ class AccuracySearch:
         check_memory(cells * (self._degree * 2.0**halvings) ** mesh.topological_dimension, mesh.comm)
 
 
-def _blindness(simulation: Simulation) -> str | None:
-    """Why this mesh and the coarser ones may agree, and all be wrong."""
+def _blindness_at_start(simulation: Simulation) -> _Blindness | None:
+    if missed := _missed_instability(simulation):
+        return missed
     for key in simulation.unresolved:
-        return f"the mesh does not resolve {key}"
-    return "the scheme would miss an instability" if stability_verdict(simulation).is_missed else None
+        return _Blindness(f"the mesh does not resolve {key}")
+    # The uniform state that the means lead to may be far from the initial data.
+    return _Blindness("the mesh misses an instability") if stability_verdict(simulation).is_missed else None
 
 
-def _has_stalled(errors: list[float]) -> bool:
-    return len(errors) > _PATIENCE and min(errors[-_PATIENCE:]) > errors[-_PATIENCE - 1] / 2
+def _missed_instability(simulation: Simulation) -> _Blindness | None:
+    missed = missed_instability(simulation.system, simulation.past.state, simulation.t)
+    if missed is None:
+        return None
+    if missed.refinement is None:
+        return _Blindness("the shorter a wave, the faster it grows, so no mesh resolves the solution", None)
+    return _Blindness("the mesh misses an instability", max(round(math.log2(missed.refinement)), 1))
+
+
+def _steep_field(simulation: Simulation) -> str | None:
+    """The name of a field that now has detail which its mesh cannot follow."""
+    for name, field in simulation.past.state.items():
+        size = max(map(abs, field.span))
+        if anywhere(field.graph.comm, field.graph.unresolved(field.values, size)[1]):
+            return name
+    return None
+
+
+def _check_progress_in_time(errors: list[float], name: str, can_tighten: bool) -> None:
+    if _has_stalled(errors, _PATIENCE):
+        raise GaveUp(
+            f"after {_PATIENCE} tighter tolerances, the error in time of {name} is still {errors[-1]:.2g}. "
+            "The solution may amplify small errors, as chaos does"
+        )
+    if not can_tighten:
+        raise GaveUp(f"the tightest tolerance leaves an error in time of {errors[-1]:.2g} in {name}")
+
+
+def _has_stalled(errors: list[float], patience: int) -> bool:
+    """Whether that many refinements have failed to halve the error. An early error may be small by chance."""
+    return len(errors) > patience and errors[-1] > max(errors[-patience - 1 : -1]) / 2

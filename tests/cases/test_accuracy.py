@@ -67,12 +67,13 @@ KNOWN = {
 
 
 def searched(cli, path, accuracy, status=0, **settings):
+    settings = {"output__frames": 1} | settings
     printed = cli(
         "run", path, "--accuracy", accuracy, "-o", "out", "--no-plots", status=status, **settings
     ).out
     found = json.loads(Path("out/accuracy.json").read_text())
     assert found["reached"] == (status == 0) == ("NOT reached" not in printed)
-    return found
+    return found | {"printed": printed}
 
 
 def true_error(name, exact):
@@ -87,9 +88,9 @@ def test_the_true_error_is_what_was_asked_for(cli, name):
     found = searched(cli, "a.toml", accuracy)
     assert accuracy / 100 < true_error("u", exact) < 2 * accuracy and found["error"] <= accuracy
     again = ks.load_case("out/case.toml")
-    assert again.simulation().run(again.end)[-1]["u_max"] == pytest.approx(
-        ks.load_run("out").diagnostics["u_max"][-1], rel=accuracy
-    )
+    if name == "a mode in SI units":  # one repetition shows that the stored case gives the stored run
+        stored = ks.load_run("out").diagnostics["u_max"][-1]
+        assert again.simulation().run(again.end)[-1]["u_max"] == pytest.approx(stored, rel=accuracy)
     assert (again.resolved["mesh"]["cells"], again.time.tolerance) == (found["cells"], found["tolerance"])
 
 
@@ -132,8 +133,8 @@ def test_nor_is_a_collapse(cli):
 def test_nor_chaos(cli, monkeypatch):
     monkeypatch.setattr("ks_firedrake.studies.accuracy._PATIENCE", 2)  # each further try doubles the time
     Path("lorenz.toml").write_text(
-        "model.species.u = {}\nmesh = {lower = [0], upper = [1], cells = 1}\ntime = {dt = 0.01, end = 20}\n"
-        "initial = {u = 1, a = 1, b = 1, c = 20}\n[model.signals]\n"
+        "mesh = {lower = [0], upper = [1], cells = 1}\ntime = {dt = 0.01, end = 11}\n"
+        "initial = {a = 0.01, b = 0.01, c = 15}\n[model.signals]\n"
         "a = {production = '10*(b - a)', signed = true}\n"
         "b = {production = 'a*(28 - c) - b', signed = true}\n"
         "c = {production = 'a*b - 8/3*c', signed = true}\n"
@@ -178,3 +179,44 @@ def test_the_error_of_a_fluid_counts(cli):
     nodes, velocity = ks.load_run("out").arrays("fluid_velocity")
     exact = np.sin(2 * np.pi * nodes[:, 1])
     assert found["error"] / 5 < np.linalg.norm(velocity[:, 0] - exact) / np.linalg.norm(exact) < 2e-2
+
+
+def test_a_narrow_inoculum_is_no_chaos(cli):
+    """Meshes that are too coarse for it agree better than the first ones that sample it."""
+    inoculum = "1 + 100*exp(-((x - 0.33)/0.002)^2)"
+    Path("a.toml").write_text(case("{}", "{lower = [0], upper = [1], cells = 32}", inoculum, 0.1))
+    searched(cli, "a.toml", 1e-2)
+    k = np.pi * np.arange(1, 9)
+    series = 0.4 * np.pi**0.5 * np.cos(0.33 * k) * np.exp(-0.1 * k**2)
+    assert true_error("u", lambda x: 1 + 0.2 * np.pi**0.5 + np.cos(np.outer(x, k)) @ series) < 1e-2
+
+
+def test_a_pattern_that_the_first_meshes_cannot_hold_is_reached(cli):
+    """Schnakenberg's wavelength is 11, and a cell is 12.5 wide. SciPy on 2000 cells has u_max = 1.434."""
+    v = "model.species.v = {diffusion = 10, growth = '0.9 - u^2*v'}\ninitial.v = 0.9"
+    u, mesh = "{growth = '0.1 - u + u^2*v', boundary.1 = 1}", "{lower = [0], upper = [400], cells = 32}"
+    Path("a.toml").write_text(case(u, mesh, "1 + 0.05*exp(-x/50)", 200, v))
+    searched(cli, "a.toml", 0.1)
+    assert ks.load_run("out").diagnostics["u_max"][-1] == pytest.approx(1.434, rel=0.02)
+
+
+@pytest.mark.quick
+def test_runs_with_the_same_steps_do_not_show_an_error_of_0(cli):
+    """max_dt limits every step, at any tolerance."""
+    Path("a.toml").write_text(case("{growth = 'u'}", "{lower = [0], upper = [1], cells = 32}", "1", 1))
+    found = searched(cli, "a.toml", 0.1, time__order=1, time__dt=1 / 64, time__max_dt=1 / 64)
+    assert found["error_in_time"] == pytest.approx(true_error("u", lambda x: np.e + 0 * x), rel=0.6)
+
+
+def test_meshes_that_refinement_has_capped_prove_nothing(cli):
+    Path("a.toml").write_text(case("{}", "{lower = [0], upper = [1], cells = 32}", "exp(-1e4*x^2)", 1e-5))
+    found = searched(cli, "a.toml", 1e-2, status=1, refine__max_unknowns=36)
+    assert "refine.max_unknowns" in found["reason"] and found["error"] is None
+
+
+def test_a_signal_that_has_fallen_to_round_off_is_no_chaos(cli):
+    v = "model.signals.v = {tau = 0, production = 'u'}"
+    mesh = "{lower = [0], upper = [1], cells = 32}"
+    Path("a.toml").write_text(case("{sensitivity.v = 1}", mesh, "1 + 0.5*cos(pi*x)", 10, v))
+    searched(cli, "a.toml", 1e-2)
+    assert true_error("u", np.ones_like) < 1e-8

@@ -1,0 +1,85 @@
+"""What a search for an accuracy keeps of each run, and how two such runs differ."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model.fluid import VELOCITY
+from ..output.frames import present_frame
+from ..output.series import Frame
+from ..simulation.simulation import Simulation
+
+# A fluid that is no faster than this multiple of its round-off is at rest.
+_FLUID_NOISE = 1e3
+#: A field that has fallen below this fraction of its largest size counts as 0. The rest may be round-off.
+VANISHED = 1e-12
+# A step is clearly shorter than another below this fraction of its length.
+_SHORTER = 0.9
+# Two runs may have equally long steps for at most this fraction of the time.
+_MOST_ALIKE = 0.25
+# Halving the cells doubles the nodes or more. A mesh is clearly finer than another above this factor.
+_FINER = 1.3
+
+
+@dataclass
+class ComparedRun:
+    """The last state and the steps of a run. The simulation itself would hold far more memory."""
+
+    frame: Frame
+    #: By field, and for a fluid's velocity: the nodes' positions, volumes and values.
+    nodes: dict[str, tuple[np.ndarray, ...]]
+    #: For each of those, the size below which it is round-off.
+    noise: dict[str, float]
+    #: The start, and the end of each step.
+    times: np.ndarray
+    unknowns: int
+
+    @classmethod
+    def of(cls, simulation: Simulation, times: list[float]) -> "ComparedRun":
+        state, fluid, comm = simulation.past.state, simulation.system.fluid, simulation.scheme.comm
+        found = {name: (field.graph, field.values) for name, field in state.items()}
+        noise = {name: VANISHED * simulation.memory.scales[name] for name in found}
+        if fluid and state.fluid is not None:
+            found[VELOCITY] = fluid.graph, fluid.at_vertices(state.fluid)
+            noise[VELOCITY] = _FLUID_NOISE * fluid.noise
+        nodes = {
+            name: tuple(
+                np.concatenate(comm.allgather(part)) for part in (graph.positions, graph.volumes, values)
+            )
+            for name, (graph, values) in found.items()
+        }
+        unknowns = simulation.scheme.density_graph.size
+        return cls(present_frame(simulation), nodes, noise, np.array(times), unknowns)
+
+    def distances_from(self, other: "ComparedRun") -> dict[str, float]:
+        """The relative L² distance of each field, measured on this run's nodes."""
+        distances = {}
+        for name, (positions, volumes, values) in self.nodes.items():
+            others = other.frame.sample(name, positions[:, : other.frame.dimension])[0]
+            unit = max(np.abs(values).max(), np.abs(others).max())
+            if unit <= max(self.noise[name], other.noise[name]):
+                distances[name] = 0.0
+                continue
+            error, size = (np.sum(volumes @ (part / unit) ** 2) for part in (values - others, values))
+            distances[name] = math.sqrt(error / size) if size else 1.0
+        return distances
+
+    def is_finer_than(self, other: "ComparedRun") -> bool:
+        return self.unknowns > _FINER * other.unknowns
+
+    def step_shared_with(self, looser: "ComparedRun") -> float | None:
+        """The typical step at times when this run's steps are not clearly shorter than those of `looser`.
+
+        None if such times are rare. Otherwise something other than the tolerance has limited the steps, and
+        the two runs can agree whatever their error.
+        """
+        edges = np.union1d(self.times, looser.times)
+        own, others = (
+            np.diff(run.times)[np.searchsorted(run.times, edges[:-1], side="right") - 1]
+            for run in (self, looser)
+        )
+        durations = np.diff(edges) * (own > _SHORTER * others)
+        if durations.sum() <= _MOST_ALIKE * np.ptp(edges):
+            return None
+        return float(np.average(own, weights=durations))
