@@ -59,7 +59,7 @@ class CollapseReport:
     critical_mass: float | None
     #: None without a collapse, or if the mesh did not resolve the peak all the way.
     blow_up_time: float | None
-    #: How far the true time may lie from that, either way.
+    #: A rough estimate of that time's error, from the peak's resolution and the steps. It is not a bound.
     blow_up_error: float | None
     #: From now to this run's blow-up. It stays exact when `blow_up_time` has become equal to t.
     time_left: float | None
@@ -77,6 +77,7 @@ class CollapseReport:
                 text += f" (8π{scaled} is {self.critical_mass:.4g})"
             if self.blow_up_time is not None:
                 text += f", blow-up time {self.blow_up_time:.6g} ± {self.blow_up_error:.2g}"
+                text += " (a rough estimate of the error, not a bound)"
             elif self.resolved:
                 text += ". The mesh or the steps were too coarse to tell when"
         if not self.resolved:

@@ -6,8 +6,12 @@ import numpy as np
 
 from ..meshes.graph import Graph
 from ..parallel import total
+from ..simulation.diagnostics import magnitude
 from ..simulation.simulation import Simulation
+from .crests import Crests
+from .pattern import FAINT
 from .travel import Motion, motion_of
+from .trends import LAST_PART
 
 # A field is kept as its means against plane waves. Their phases change by these across the domain.
 _WAVES = np.array([[0, 0, 0], [2.3, 0.9, 1.6], [-1.1, 4.7, -2.9], [7.9, -3.1, 5.3], [13.7, 10.1, -8.3]])
@@ -20,7 +24,7 @@ _WHILE_NOTHING_TRAVELS = 4
 
 
 class Course:
-    """It does not depend on the frames, the mesh's numbering or the ranks."""
+    """A record of a run, which does not depend on the frames, the mesh's numbering or the ranks."""
 
     def __init__(self) -> None:
         self.times: list[float] = []
@@ -28,6 +32,8 @@ class Course:
         self.means: list[np.ndarray] = []
         #: Now and then: the time, and the `Motion` of the first field.
         self.motions: list[list[float]] = []
+        #: The crests of the first field, in the run's last part.
+        self.crests = Crests()
         self._weights: dict[Graph, np.ndarray] = {}
 
     def record(self, simulation: Simulation, end: float) -> None:
@@ -44,6 +50,9 @@ class Course:
             self._thin_out()
         if simulation.past.steps and t >= min(end, self._next_motion(start, end)):
             self.motions.append([t, *motion_of(simulation.past)])
+        if t >= end - LAST_PART * (end - start):
+            name, field = next(iter(state.items()))
+            self.crests.record(t, field, FAINT * magnitude(simulation.diagnostics, name))
 
     def _next_motion(self, start: float, end: float) -> float:
         """When the motion is measured next."""
@@ -72,13 +81,21 @@ class Course:
         return (means / np.where(sizes > 0, sizes, 1)[:, None]).reshape(len(means), -1)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {name: np.array(getattr(self, name)) for name in ("times", "means", "motions")}
+        lists = {
+            "times": self.times,
+            "means": self.means,
+            "motions": self.motions,
+            "crests": self.crests.rows,
+        }
+        return {name: np.array(rows) for name, rows in lists.items()}
 
     def restore(self, arrays: Mapping[str, np.ndarray], until: float) -> None:
         """From `arrays()`, without what came after that time."""
         is_kept = arrays["times"] <= until
         self.times, self.means = arrays["times"][is_kept].tolist(), list(arrays["means"][is_kept])
         self.motions = [row for row in arrays["motions"].tolist() if row[0] <= until]
+        if "crests" in arrays:  # earlier releases kept none
+            self.crests.rows = [row for row in arrays["crests"].tolist() if row[0] <= until]
 
 
 def _weights(graph: Graph) -> np.ndarray:

@@ -9,19 +9,30 @@ import scipy
 from ..meshes.graph import Graph
 from ..parallel import gather, on_root
 from ..system.state import Field
+from ..tolerances import NEARLY_SAME
 
+#: A ripple below this fraction of a field is no pattern yet.
+FAINT = 1e-3
 # A peak must rise this share of the field's range above the highest pass to a higher one.
 _PROMINENT = 0.05
-# The grid for the wavelength has at most so many points along a side, by the number of sides.
-_MOST_POINTS = {2: 256, 3: 48}
+# On a line, a gap of over this many times the median lies outside the pattern, as ahead of an invasion.
+_EMPTY_GAP = 3
+# The grid for the wavelength has the mesh's spacing, or half of it while it has fewer points than this.
+_SMALL_GRID = 2**15
+# A locally refined mesh would need a huge grid. It gets at most this many points for each node, or in all.
+_MOST_PER_NODE, _LARGE_GRID = 8, 2**20
+# A grid that is coarser than the mesh must have this many points for each of the field's typical waves.
+_POINTS_PER_WAVE = 4
 # Waves within this factor of the strongest one's wavenumber belong to the pattern. Its harmonics do not.
 _BAND = 1.3
 # The harmonics of spikes hold more than their first wave, so a band counts for less by this power of k.
 _HANDICAP = 1.5
+# A wave that is longer than the strongest by more than this factor is a modulation, and gains no more by it.
+_MOST_HARMONICS = 16
 
 
 class _Domain(NamedTuple):
-    """Its bounding box."""
+    """The bounding box of a mesh."""
 
     lower: np.ndarray
     upper: np.ndarray
@@ -39,13 +50,18 @@ def peaks_and_wavelength(field: Field) -> tuple[int, float | None]:
         *graph.bounding_box, graph.periodic_axes, None if graph.fills_its_box else spacings.max(initial=0)
     )
     deviations = values - graph.mean(field.values)
+    unit = float(np.ptp(field.span)) or 1.0
+    # The root mean squares of the gradient's components, and of the field about its mean.
+    slopes = np.sqrt([graph.mean(along**2) for along in graph.gradient(field.values / unit).T])
+    amplitude = graph.mean(((field.values - graph.mean(field.values)) / unit) ** 2) ** 0.5
 
     def measure() -> tuple[int, float | None]:
         peaks = _peaks(values, pairs)
         if places.shape[1] == 1:
             return len(peaks), _distance_between(peaks, places[:, 0], values, domain)
         is_flat = np.count_nonzero(domain.upper > domain.lower) == graph.dimension > 1
-        return len(peaks), _strongest_wave(places, deviations, domain) if is_flat else None
+        counts = _grid_counts(places, pairs, domain, slopes / amplitude) if is_flat else None
+        return len(peaks), None if counts is None else _strongest_wave(places, deviations, domain, counts)
 
     return on_root(graph.comm, measure)
 
@@ -71,7 +87,7 @@ def _peaks(values: np.ndarray, pairs: np.ndarray) -> list[int]:
     is_pass = summit[lower] != summit[higher]
     passes = np.unique(np.transpose([lower, summit[lower], summit[higher]])[is_pass], axis=0)[::-1]
     joined = scipy.cluster.hierarchy.DisjointSet(np.unique(summit).tolist())
-    top = {each: each for each in joined}
+    top = {node: node for node in joined}
     found, least = [], _PROMINENT * np.ptp(values)
     for level, *sides in passes.tolist():
         absorbed, kept = sorted(top[joined[side]] for side in sides)
@@ -84,10 +100,10 @@ def _peaks(values: np.ndarray, pairs: np.ndarray) -> list[int]:
 
 
 def _distance_between(peaks: list[int], x: np.ndarray, values: np.ndarray, domain: _Domain) -> float:
-    """The mean one, on a line. A wall is a mirror, so a lone peak has its images for neighbours."""
+    """The mean distance on a line. A wall is a mirror, so a lone peak has its images for neighbours."""
     left, right = domain.lower[0], domain.upper[0]
     if domain.is_periodic[0]:
-        return float(right - left) / len(peaks)
+        return _mean_gap(np.diff(np.sort(x[peaks]), append=x[peaks].min() + right - left))
     order = np.argsort(x)
     x, values, tops = x[order], values[order], np.sort(np.argsort(order)[peaks])
     # The top of a plateau may lie anywhere, so a peak's place is the middle of its upper half.
@@ -101,22 +117,52 @@ def _distance_between(peaks: list[int], x: np.ndarray, values: np.ndarray, domai
         below = np.flatnonzero(values < level)
         before, after = below[below < top][-1], below[below > top][0]
         flanks = [before, before + 1], [after, after - 1]
-        places.append(np.mean([np.interp(level, values[each], x[each]) for each in flanks]))
+        places.append(np.mean([np.interp(level, values[flank], x[flank]) for flank in flanks]))
     if len(places) == 1:
         return float(right - left) * (2 if places[0] in (left, right) else 1)
-    return float(np.ptp(places)) / (len(places) - 1)
+    return _mean_gap(np.diff(places))
 
 
-def _strongest_wave(places: np.ndarray, deviations: np.ndarray, domain: _Domain) -> float:
+def _mean_gap(gaps: np.ndarray) -> float:
+    return float(gaps[gaps <= _EMPTY_GAP * np.median(gaps)].mean())
+
+
+def _grid_counts(
+    places: np.ndarray, pairs: np.ndarray, domain: _Domain, wavenumbers: np.ndarray
+) -> np.ndarray | None:
+    """The number of grid points along each side. None if no grid that fits in memory resolves the field.
+
+    :param wavenumbers: the field's typical wavenumber along each coordinate.
+    """
+    axes = np.flatnonzero(domain.upper > domain.lower)
+    lengths, sample = (domain.upper - domain.lower)[axes], pairs[:: 1 + len(pairs) // _LARGE_GRID]
+    gaps = np.abs(places[sample[:, 0]] - places[sample[:, 1]])[:, axes]
+    gaps_along = [gap[gap > NEARLY_SAME * length] for gap, length in zip(gaps.T, lengths)]
+    counts = np.round(
+        [length / np.median(gap) if len(gap) else 1 for gap, length in zip(gaps_along, lengths)]
+    )
+    counts = np.maximum(counts, 2)
+    excess = counts.prod() / max(_LARGE_GRID, _MOST_PER_NODE * len(places))
+    if excess <= 1:
+        return counts.astype(int) * (2 if counts.prod() < _SMALL_GRID else 1)
+    counts = np.ceil(counts / excess ** (1 / len(axes)))
+    waves = wavenumbers[axes] * lengths / (2 * np.pi)
+    return counts.astype(int) if (counts >= _POINTS_PER_WAVE * waves).all() else None
+
+
+def _strongest_wave(places: np.ndarray, deviations: np.ndarray, domain: _Domain, counts: np.ndarray) -> float:
     """2π/k, for the waves that hold most of the variation."""
     axes, lengths = np.flatnonzero(domain.upper > domain.lower), domain.upper - domain.lower
-    count = min(int(4 * len(places) ** (1 / len(axes))), _MOST_POINTS[len(axes)])
-    sides = [domain.lower[axis] + lengths[axis] * (np.arange(count) + 0.5) / count for axis in axes]
+    # A point midway between two nodes would take either value, by round-off.
+    sides = [
+        domain.lower[axis] + lengths[axis] * (np.arange(count) + 0.499) / count
+        for axis, count in zip(axes, counts)
+    ]
     grid = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1)
-    reach = np.inf if domain.reach is None else max(domain.reach, lengths.max() / count)
+    reach = np.inf if domain.reach is None else max(domain.reach, *lengths[axes] / counts)
     nearest = scipy.spatial.KDTree(places[:, axes]).query(grid, distance_upper_bound=reach)[1]
     amplitudes, squares = np.append(deviations, 0.0)[nearest], np.zeros(grid.shape[:-1])
-    for index, axis in enumerate(axes):
+    for index, (axis, count) in enumerate(zip(axes, counts)):
         transform = scipy.fft.fft if domain.is_periodic[axis] else scipy.fft.dct
         waves = np.fft.fftfreq(count) * count if domain.is_periodic[axis] else np.arange(count) / 2
         amplitudes = transform(amplitudes, axis=index, norm="ortho")
@@ -127,13 +173,15 @@ def _strongest_wave(places: np.ndarray, deviations: np.ndarray, domain: _Domain)
 
 def _dominant(frequencies: np.ndarray, powers: np.ndarray) -> float:
     """The mean of the strongest band of some rising frequencies."""
-    held, moments = (np.append(0, np.cumsum(each)) for each in (powers, powers * frequencies))
+    held, moments = (np.append(0, np.cumsum(terms)) for terms in (powers, powers * frequencies))
 
     def band(middle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         first, last = np.searchsorted(frequencies, [middle / _BAND, middle * _BAND])
         return held[last] - held[first], moments[last] - moments[first]
 
-    middle = frequencies[np.argmax(band(frequencies)[0] / frequencies**_HANDICAP)]
+    in_bands = band(frequencies)[0]
+    lowest = frequencies[in_bands.argmax()] / _MOST_HARMONICS
+    middle = frequencies[np.argmax(in_bands / np.maximum(frequencies, lowest) ** _HANDICAP)]
     for _ in range(2):
         power, moment = band(middle)
         middle = moment / power

@@ -12,6 +12,7 @@ from ..simulation.memory import PeakRecord
 _FASTER = 0.8
 # Doublings are compared in groups. A core near its critical mass jitters on the mesh, and needs large ones.
 _USUAL_GROUP, _LARGEST_GROUP = 3, 10
+# The next three factors are empirical, from the classical model in a disk, so the error is no bound.
 # The relative errors of the terms at a peak: this times (spacing/width)², and this times (dt·rate)^order.
 _ERROR_IN_SPACE, _ERROR_IN_TIME = 0.5, 0.5
 # The share of those errors that does not cancel between attraction and diffusion.
@@ -77,7 +78,7 @@ class Rise:
         return math.inf
 
     def timing_error(self, diffusion: Callable[[float], float], tolerance: float | None) -> float:
-        """How much earlier or later the peak may have got here than in the exact solution.
+        """A rough estimate of how much earlier or later the exact solution reaches this height.
 
         A peak grows by the small difference between attraction and diffusion. So a relative error in
         those two shifts its time by far more, as it does just above the critical mass.

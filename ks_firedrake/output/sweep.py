@@ -87,6 +87,8 @@ class Sweep:
             #: Where the constant state loses its stability in linear theory: arrays with a row for each point
             #: of a curve, and a column for each key that is drawn. With one key, each is a single point.
             self.onset = [np.array(curve, dtype=float) for curve in stored["onset"] or []]
+            #: For each curve of `onset`: "stationary", "wave", "uniform" or "hopf"; or "" if not stored.
+            self.onset_kinds: list[str] = stored.get("onset_kinds") or [""] * len(self.onset)
             #: What you should know about its runs.
             self.notes: list[str] = stored["notes"]
             self._shape = [len(values) for values in self.keys.values()]

@@ -2,6 +2,7 @@
 
 import math
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 AT_REST = "the fields are at rest"
 # Fields that would still move by more than this share in as long again are not worth a look.
 _SLOW = 1e-3
+# The state at which each run was stopped. Its outcome would otherwise compute the eigenvalues again.
+_ARRIVALS: WeakKeyDictionary["Simulation", Rest] = WeakKeyDictionary()
 
 
 def pace(simulation: "Simulation") -> float:
@@ -28,10 +31,14 @@ def pace(simulation: "Simulation") -> float:
     return float(largest.max()) * (simulation.t - simulation.memory.start) / past.steps[0]
 
 
-def rest_of(simulation: "Simulation", within: float) -> Rest:
-    return nearest_rest(
-        simulation.system, simulation.past.state, simulation.t, simulation.memory.scales, within
-    )
+def rest_of(simulation: "Simulation", t: float, within: float) -> Rest:
+    """The steady state nearest to the present fields, for the model as it is at the time `t`."""
+    return nearest_rest(simulation.system, simulation.past.state, t, simulation.memory.scales, within)
+
+
+def arrival_of(simulation: "Simulation") -> Rest | None:
+    """The steady state at which `stop_when_steady` has just ended the run, if it has."""
+    return _ARRIVALS.get(simulation) if simulation.stop_reason == AT_REST else None
 
 
 class StopWhenSteady(Observer):
@@ -50,11 +57,12 @@ class StopWhenSteady(Observer):
         if not (now < self._pace or (age >= self._age and now < _SLOW)):
             return
         try:
-            rest = rest_of(simulation, ARRIVED)
+            rest = rest_of(simulation, simulation.t, ARRIVED)
         except InputError as error:
             self._give_up(simulation, str(error))
             return
         if rest.is_stable:
+            _ARRIVALS[simulation] = rest
             simulation.stop(AT_REST)
         self._age, self._pace = 2 * age, now * ARRIVED / rest.distance / 2 if rest.distance > ARRIVED else 0.0
 

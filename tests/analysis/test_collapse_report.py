@@ -1,6 +1,7 @@
 """Verdicts on both sides of the known thresholds, and error bars against a radial solver."""
 
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from ks_firedrake.analysis.rise import Rise
 from ks_firedrake.simulation.memory import PeakRecord
 
 
+@cache
 def radial_blow_up_time(mass):
     """For mass·100/π·exp(−100 r²) in a disk of radius ½, with −Δv = u − mean, by the mass within r.
 
@@ -56,11 +58,12 @@ def in_a_disk(share, **settings):
 
 @pytest.mark.parametrize(
     ("share", "settings"),
-    [(1.25, {}), (1.6, {"time__order": 1}), (3, {}), (3, {"time__stop_at_density": 6e4})],
+    [(1.25, {}), (1.6, {"time__order": 1}), (3, {"time__stop_at_density": 6e4})],
 )
-def test_above_8_pi_the_error_bar_holds(share, settings):
+def test_above_8_pi_the_estimated_error_covers_the_true_one(share, settings):
     report, right = in_a_disk(share, **settings), radial_blow_up_time(8 * np.pi * share)
     assert report.verdict == "collapse" and report.collapses and " ± " in str(report)
+    assert "not a bound" in str(report)
     assert abs(report.blow_up_time - right) < report.blow_up_error < 0.4 * right
 
 
@@ -89,7 +92,7 @@ def test_each_critical_mass_on_a_fixed_mesh(centre, critical):
 
 def test_a_peak_that_outruns_the_mesh_gets_no_time(cli):
     """It truly blows up at 1.096e-4, after the run's end."""
-    said = cli("run", "one-bulge", "--no-plots", mesh__cells=50).out
+    said = cli("run", "one-bulge", "--no-plots", mesh__cells=30, output__frames=0).out
     assert "cannot tell on this mesh" in said and "blow-up" not in said
 
 

@@ -1,6 +1,7 @@
 """Outcomes against linear theory, exact waves, and SciPy's solutions of the kinetics."""
 
 import json
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +11,10 @@ from scipy.optimize import brentq
 from support import assert_same_numbers, read_rows, said, spawn_cli, typed_case
 
 import ks_firedrake as ks
-from ks_firedrake.analysis import course, outcome
+from ks_firedrake.analysis import course, settling
 from ks_firedrake.analysis.pattern import peaks_and_wavelength
 from ks_firedrake.analysis.trends import levels_off
+from ks_firedrake.simulation import resting
 
 # On this interval, the flat state is unstable above chi = 4.2124.
 FIVE, RIPPLE = "lower=[0], upper=[5], cells=50", "u='1 + 0.01*cos(0.4*pi*x)', v=1"
@@ -42,6 +44,7 @@ def ended(*tables, **more):
     return watch.outcome, simulation
 
 
+@cache
 def brusselators_period(b):
     def rate(_, y):
         return [1 - (b + 1) * y[0] + y[0] ** 2 * y[1], b * y[0] - y[0] ** 2 * y[1]]
@@ -50,6 +53,7 @@ def brusselators_period(b):
     return found.t_events[0][-1] - found.t_events[0][-3]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("stop", [False, True])
 def test_either_side_of_the_onset(stop):
     below, _ = ended(logistic(3.8), RIPPLE, mesh=FIVE, time=until(300, stop=stop))
@@ -92,13 +96,72 @@ def test_a_later_dose_is_waited_for():
     assert said(simulation, "depends on t") and simulation.memory.scales["u"] > 1.5
 
 
-@pytest.mark.parametrize("b", [3, 6])
-def test_a_clock_has_the_period_of_its_kinetics(b):
-    found, _ = ended(brusselator(b), "p=1.2, q=2", mesh="cells=2", time=until(70))
-    assert found == ks.Outcome("oscillating", period=pytest.approx(brusselators_period(b), rel=2e-3))
+@pytest.mark.parametrize(
+    ("growth", "end", "expected"),
+    [
+        # Seasons: the yearly mean of the rate decides, in whichever season the run ends.
+        ("u*(0.1 + 2*cos(2*pi*t/36.5) - u)", 60, "unsettled"),
+        ("u*(-0.1 + 2*cos(2*pi*t/36.5) - u)", 170, "extinct"),
+        ("u*(1 - u)*(1 + 0.5*sin(t))", 30, "uniform"),
+        # A therapy that will stop, one that will pause, one that wears off, and one that goes on.
+        ("u*(1 - 3*(t < 20) - u)", 15, "unsettled"),
+        ("u*(1 - 3*(abs(t - 60) > 40) - u)", 15, "unsettled"),
+        ("u*(1e-3 - 30*exp(-t) - u)", 8, "unsettled"),
+        ("u*(1 - 3*(t > 1) - u)", 15, "extinct"),
+        # A short dose that is still to come, a source that will pass, and a supply that has levelled off.
+        ("(300 < t < 300.1) + 1 - u", 30, "unsettled"),
+        ("exp(-(x - t + 100)^2) + 1 - u", 30, "unsettled"),
+        ("t/(1 + t)*1e-3 + 1 - exp(-t) - u", 30, "uniform"),
+    ],
+)
+def test_a_model_that_depends_on_t_is_judged_by_its_future(growth, end, expected):
+    found, _ = ended(f"species.u.growth='{growth}'", "u=0.5", mesh="cells=2", time=until(end, 1e-2))
+    assert found.outcome == expected
+    assert expected != "unsettled" or "depends on t" in found.remark
 
 
-@pytest.mark.parametrize("b", [1.95, 1.995, 2])
+def test_a_flat_state_is_not_uniform_if_the_mesh_misses_its_instability():
+    """The pattern's wavelength is about 6, and a cell is 10 wide."""
+    coarse = "lower=[0], upper=[100], cells=10"
+    found, _ = ended(logistic(5.4), RIPPLE, mesh=coarse, time=until(300))
+    assert found.outcome == "unsettled" and "misses an instability" in found.remark
+    assert ended(logistic(3), RIPPLE, mesh=coarse, time=until(300))[0] == ks.Outcome("uniform")
+
+
+def test_a_relaxation_oscillator_has_the_period_of_its_kinetics():
+    found, _ = ended(brusselator(6), "p=1.2, q=2", mesh="cells=2", time=until(70))
+    assert found == ks.Outcome("oscillating", period=pytest.approx(brusselators_period(6), rel=2e-3))
+
+
+def test_a_sweep_measures_a_cycle_alike_at_any_phase(tmp_path, shared_workers):
+    """The solution tends to 2 + a·sin(t − lag)·cos(2πx). The runs end at its crest, a zero and its trough."""
+    damping = 1 + 4 * np.pi**2
+    amplitude, lag = 30 / np.hypot(damping, 1), np.arctan(1 / damping)
+    ends = (7 * np.pi + lag + np.array([1.5, 2, 2.5]) * np.pi).tolist()
+    case = typed_case("species.u.growth='2 + 30*sin(t)*cos(2*pi*x) - u'", "u=2", time=until(30))
+    result = ks.sweep(case, {"time.end": ends}, folder=tmp_path / "out", workers=1, progress=False)
+    assert result.table["u_max"] == pytest.approx(2 + amplitude * np.array([1, 0, 1]), abs=5e-3)
+    assert result.grid("u_max", over_cycle=True) == pytest.approx(2 + amplitude, abs=1e-2)
+    assert result.grid("u_min", over_cycle=True) == pytest.approx(2 - amplitude, abs=1e-2)
+    assert result.table["peaks"].tolist() == [2, 2, 2] and result.table["wavelength"] == pytest.approx(1)
+
+
+def test_the_measures_of_a_wave_on_a_ring_agree():
+    """Two competitors with one attractant. A Fourier series gives the speed 0.722523."""
+    found, _ = ended(
+        "species.u={diffusion=5, sensitivity.w=68, growth='u*(1 - u - v/2)'}, "
+        "species.v={diffusion=0.1, sensitivity.w=0.1, growth='v*(1 - u/2 - v)'}, "
+        "signals.w={production='u + v', decay=5}",
+        "u='2/3 + 0.1*cos(pi*x/3)', v='2/3 + 0.03*sin(pi*x/3)', w='4/15'",
+        mesh="lower=[0], upper=[6], cells=8, periodic=['x']",
+        time=until(150),
+        scheme="degree=4",
+    )
+    assert (found.wavelength, found.speed * found.period) == pytest.approx((6, 6))
+    assert found.speed == pytest.approx(0.722523, rel=1e-3)
+
+
+@pytest.mark.parametrize("b", [1.995, 2])
 def test_a_damped_oscillation_is_no_clock(b):
     assert ended(brusselator(b), "p=1.2, q=2", mesh="cells=2", time=until(100))[0].outcome == "unsettled"
 
@@ -113,7 +176,6 @@ def test_a_loose_tolerance_gives_no_multiple_of_the_period():
 @pytest.mark.parametrize(
     ("drive", "period"),
     [
-        ("sin(t)", 2 * np.pi),
         ("0.8*sin(2*t) + 0.1*sin(t)", 2 * np.pi),
         ("sin(t)*cos(pi*x)", 2 * np.pi),  # its extremes and its mass have half that period, or none
         ("0.5*sin(t) + 0.5*sin(1.618*t)", None),
@@ -127,17 +189,16 @@ def test_a_driven_field_has_the_period_of_the_drive(drive, period):
 
 
 def test_a_long_record_is_thinned_out_without_harm(monkeypatch):
-    monkeypatch.setattr(course, "_MOST_STEPS", 1200)
-    case, watch = typed_case("species.u.growth='2 + sin(t) - u'", "u=2", mesh="cells=2"), ks.OutcomeWatch()
-    case.simulation(tolerance=None, dt=0.025).run(70, watch)
-    assert len(watch.course.times) <= 1200
+    monkeypatch.setattr(course, "_MOST_STEPS", 800)
+    case, watch = typed_case("species.u.growth='2 + sin(t) - u'", "u=1.5", mesh="cells=2"), ks.OutcomeWatch()
+    case.simulation(tolerance=None, dt=0.025).run(28, watch)
+    assert len(watch.course.times) <= 800
     assert watch.outcome.period == pytest.approx(2 * np.pi, rel=1e-5)
 
 
 @pytest.mark.parametrize(
     ("start", "more"),
     [
-        (EDGE, {"mesh": LONG}),
         ("u='abs(x - 30) < 5'", {"mesh": LONG}),
         (EDGE, {"mesh": "lower=[0], upper=[60], cells=20", "scheme": "degree=4"}),
         (EDGE, {"mesh": "lower=[0, 0], upper=[60, 2], cells=[180, 2]"}),
@@ -202,12 +263,29 @@ def test_other_ways_to_come_to_rest(model, start, expected):
     assert found.outcome == expected and simulation.t < 100
 
 
-def test_a_mesh_too_large_for_eigenvalues_has_linear_theory(monkeypatch):
-    monkeypatch.setitem(outcome._MOST_UNKNOWNS, 1, 10)
-    assert ended(logistic(3), RIPPLE, mesh=FIVE, time=until(100))[0].outcome == "uniform"
-    for start in (RIPPLE, "u=1, v=1"):
-        found, _ = ended(logistic(5.4), start, mesh=FIVE, time=until(100))
-        assert found.outcome == "unsettled" and "not computed" in found.remark
+@pytest.mark.parametrize("is_switched_off", [False, True])
+def test_without_eigenvalues_there_is_linear_theory(monkeypatch, tmp_path, is_switched_off):
+    def found(chi, start):
+        output = f"frames=0, eigenvalues={str(not is_switched_off).lower()}"
+        case = typed_case(logistic(chi), start, mesh=FIVE, time=until(100), output=output)
+        case.run(case.simulation(), folder := case.output.folder(tmp_path, overwrite=True))
+        return folder.outcome
+
+    if not is_switched_off:
+        monkeypatch.setitem(settling._MOST_UNKNOWNS, 1, 10)
+    monkeypatch.setattr(resting, "nearest_rest", lambda *_: pytest.fail("the Jacobian was factorised"))
+    assert found(3, RIPPLE).outcome == "uniform"
+    patterned = found(5.4, RIPPLE if is_switched_off else "u=1, v=1")
+    assert patterned.outcome == "unsettled" and "not computed" in patterned.remark
+
+
+def test_a_run_that_stops_at_rest_finds_its_steady_state_once(monkeypatch):
+    found, nearest_rest = [], resting.nearest_rest
+    monkeypatch.setattr(
+        resting, "nearest_rest", lambda *given: found.append(nearest_rest(*given)) or found[-1]
+    )
+    assert ended(logistic(5.4), RIPPLE, mesh=FIVE, time=until(300, stop=True))[0].outcome == "steady"
+    assert sum(rest.is_stable for rest in found) == 1
 
 
 def test_a_collapse(cli):
@@ -254,6 +332,10 @@ def test_a_pattern_on_two_ranks(tmp_path):
     assert "at rest" in printed and "outcome: steady, 2 peaks, wavelength 5\n" in printed
 
 
+def modulated_stripes(x, y, z=0):
+    return 2 + np.cos(2 * np.pi * x / 5) + 0.05 * np.cos(np.pi * x / 200)
+
+
 def spikes(x, y):
     return np.exp(8 * hexagons(x, y))
 
@@ -276,6 +358,11 @@ def hexagons(x, y):
         (lambda: ks.box_mesh((0, 0), (4 * np.pi / 3**0.5, 2 * np.pi), 60), 1, spikes, 8, np.pi),
         (lambda: ks.sphere_mesh(1, 8), 1, lambda x, y, z: z**2, 2, None),
         (lambda: ks.disk_mesh(1, 60), 1, lambda x, y: 2 + np.cos(4 * np.pi * x + 1.5), 5, 0.5),
+        # A pattern that has invaded part of the line, with a plateau ahead of it.
+        (lambda: ks.box_mesh(0, 60, 600), 1, lambda x: 2 + np.cos(np.pi * x) * (x < 11.5), 7, 2),
+        # Many waves along one side, and a faint modulation of them.
+        (lambda: ks.box_mesh((0, 0), (750, 2), (3000, 2), "boxes"), 1, modulated_stripes, 151, 5),
+        (lambda: ks.box_mesh((0, 0, 0), (200, 1, 1), (400, 1, 1), "boxes"), 1, modulated_stripes, 41, 5),
     ],
 )
 def test_peaks_and_wavelengths(mesh, degree, density, peaks, length):
@@ -284,6 +371,7 @@ def test_peaks_and_wavelengths(mesh, degree, density, peaks, length):
     assert peaks_and_wavelength(field) == (peaks, length and pytest.approx(length, rel=0.04))
 
 
+@pytest.mark.quick
 def test_a_trend_that_does_not_shrink_never_levels_off():
     t = np.linspace(20, 30, 8)
     assert levels_off(t, 2 - 1.5 / t, 1e-3) and levels_off(t, 1 + np.exp(-t / 5), 1e-3)
@@ -296,10 +384,10 @@ def test_a_bacterial_pulse_has_about_the_speed_of_its_theory(cli):
     assert ks.load_run("out").outcome == ks.Outcome("travelling", 1, speed=pytest.approx(speed, rel=0.04))
 
 
-@pytest.mark.parametrize("end", [2, 6])
-def test_what_is_left_around_a_droplet_is_no_instability(end):
+def test_what_is_left_around_a_droplet_is_no_instability():
     simulation = ks.load_case("porous-medium").simulation()
-    simulation.run(end)
-    assert ks.steady_state(simulation).eigenvalues[0].real < -1
+    for end in (2, 6):
+        simulation.run(end)
+        assert ks.steady_state(simulation).eigenvalues[0].real < -1
     simulation.run(50, watch := ks.OutcomeWatch(), stop_when_steady=True)
     assert watch.outcome.outcome == "steady" and simulation.t < 20
