@@ -13,7 +13,13 @@ from pathlib import Path
 from . import __version__
 from .cases.library import builtin_case, builtin_cases
 from .errors import InputError, Interrupted, OutputError, SolverError, require_firedrake
-from .process import as_a_command, find_writable_caches, import_firedrake, import_for_good
+from .process import (
+    as_a_command,
+    avoid_tcp_on_one_machine,
+    find_writable_caches,
+    import_firedrake,
+    import_for_good,
+)
 
 _PETSC_HELP = (
     "PETSc options are typed as in any PETSc program. Bare ones (-snes_monitor, -ksp_type gmres) go to the "
@@ -158,6 +164,7 @@ def _dispatch(arguments: argparse.Namespace, petsc: list[str]) -> int:
             if option == "-options_file" and not os.path.isfile(value):
                 raise InputError(f"-options_file: there is no file {value!r}.")
         find_writable_caches()
+        avoid_tcp_on_one_machine()
         with ExitStack() as stack:
             if arguments.command == "sweep":
                 from .workers import started_early

@@ -11,7 +11,6 @@ from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 from petsc4py import PETSc
 from pyop2 import compilation
-from pyop2.configuration import configuration
 
 from .process import keep_ignoring_hang_ups, processor_name
 
@@ -21,7 +20,8 @@ _LOADED: dict[tuple[str, tuple[str, ...]], ctypes.CDLL] = {}
 keep_ignoring_hang_ups()
 # PyOP2 compiles with -march=native, but its cache key does not name the processor. On a cluster with a shared
 # cache, a kernel from a newer node would crash an older one with an illegal instruction.
-configuration["cache_dir"] = os.path.join(configuration["cache_dir"], processor_name())
+_OPTIONS = firedrake.parameters["pyop2_options"]
+_OPTIONS["cache_dir"] = os.path.join(_OPTIONS["cache_dir"], processor_name())
 
 
 def unsupported(release: str, scalar: type) -> str | None:

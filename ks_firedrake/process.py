@@ -162,6 +162,13 @@ def import_firedrake(options: Sequence[str]) -> None:
     sys.argv = typed
 
 
+def avoid_tcp_on_one_machine() -> None:
+    """Open MPI's TCP transport can hang where no interface suits it. Call this before MPI starts."""
+    ranks = os.environ.get("OMPI_COMM_WORLD_SIZE")
+    if ranks and ranks == os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE"):
+        os.environ.setdefault("OMPI_MCA_btl", "^tcp")
+
+
 def processor_name(description: Path = Path("/proc/cpuinfo")) -> str:
     """A short name that differs between processors with different instruction sets."""
     features = platform.processor() if sys.platform != "linux" else ""

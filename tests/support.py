@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import csv
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -23,8 +24,8 @@ CASES = ROOT / "tests" / "cases"
 ENVIRONMENT = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
 #: The seconds after which another process counts as hung.
 TIMEOUT = 300
-_TWO_RANKS = TwoRanks(ENVIRONMENT)
-atexit.register(_TWO_RANKS.close)
+TWO_RANKS = TwoRanks(ENVIRONMENT)
+atexit.register(TWO_RANKS.close)
 #: Each way to step, as arguments of a Simulation.
 STEPPING = {f"order {order}": {"order": order} for order in range(1, 6)} | {"adaptive": {"tolerance": 1e-3}}
 
@@ -69,8 +70,8 @@ def spawn(command, cwd, status=0, timeout=TIMEOUT, **options):
 
 
 def on_two_ranks(cwd, *words, status=0):
-    """Runs a script with its arguments on a pair of ranks that the tests share. It must patch nothing."""
-    return _TWO_RANKS.run(list(map(str, words)), Path(cwd).absolute(), status, TIMEOUT)
+    """Runs a script with its arguments on a pair of ranks that the tests share. It must undo its patches."""
+    return TWO_RANKS.run(list(map(str, words)), Path(cwd).absolute(), status, TIMEOUT)
 
 
 def spawn_cli(cwd, *words, ranks=1, status=0, **settings):
@@ -82,6 +83,32 @@ def spawn_cli(cwd, *words, ranks=1, status=0, **settings):
         done = spawn(python_command(*words, ranks=ranks), cwd, status)
     assert "Traceback" not in done.stderr, done.stderr
     return done
+
+
+def before_each_step(monkeypatch, action):
+    step = ks.Simulation.step
+    monkeypatch.setattr(ks.Simulation, "step", lambda self, until: (action(self), step(self, until))[1])
+
+
+def signal_once(monkeypatch, number, condition):
+    """Signals this process before the first step at which the condition holds for the simulation."""
+    sent = []
+
+    def send(simulation):
+        if not sent and condition(simulation):
+            sent.append(os.kill(os.getpid(), number))
+
+    before_each_step(monkeypatch, send)
+
+
+@contextlib.contextmanager
+def terminal_attached():
+    """SIGHUP then reaches this process and its children, even if pytest runs under nohup."""
+    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGHUP, before)
 
 
 def contents(folder):

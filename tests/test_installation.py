@@ -11,6 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from support import ENVIRONMENT, ROOT, python_command, read_rows, spawn
 
+import ks_firedrake as ks
+from ks_firedrake.process import avoid_tcp_on_one_machine, processor_name
+
 WITHOUT_CHECKOUT = {name: value for name, value in ENVIRONMENT.items() if name != "PYTHONPATH"}
 
 
@@ -122,6 +125,61 @@ def test_without_packages_the_source_build_takes_over_or_a_message_does(has_mana
         assert (
             said.splitlines()[-2].startswith("Get micromamba") and len(said.splitlines()) == 2 + has_manager
         )
+
+
+def test_another_system_is_told_that_the_build_is_for_linux(new_machine, tmp_path):
+    (tmp_path / "bin/uname").unlink()
+    (tmp_path / "bin/uname").write_text("#!/bin/sh\necho Darwin\n")
+    (tmp_path / "bin/uname").chmod(0o755)
+    assert "only on Linux" in new_machine(status=1).stderr and not (tmp_path / "calls").exists()
+
+
+@pytest.mark.parametrize(("machine", "has_wheel"), [("x86_64", True), ("aarch64", False)])
+def test_gmsh_is_installed_only_where_it_has_a_wheel(machine, has_wheel, tmp_path):
+    script = f"""
+import platform, runpy, subprocess, sys
+from importlib import metadata
+
+def version(name):
+    raise metadata.PackageNotFoundError(name)
+
+platform.machine, sys.platform, metadata.version = lambda: "{machine}", "linux", version
+subprocess.call = lambda command, **_: print(*command)
+runpy.run_path("scripts/setup/install_requirements.py", run_name="__main__")
+"""
+    asked = spawn(python_command("-c", script), ROOT).stdout.split()
+    assert "pytest" in asked and "scipy>=1.12" in asked and ("gmsh" in asked) == has_wheel
+
+
+def test_each_kind_of_processor_has_its_own_kernels(tmp_path):
+    from ks_firedrake.internals import compile_c
+
+    names = []
+    for speed, flags in ((2100, "sse2 avx2"), (3400, "sse2 avx2"), (2100, "sse2 avx2 avx512f")):
+        (tmp_path / "cpuinfo").write_text(f"processor\t: 0\ncpu MHz\t\t: {speed}\nflags\t\t: {flags}\n")
+        names.append(processor_name(tmp_path / "cpuinfo"))
+    assert names[0] == names[1] != names[2]
+    library = compile_c("int one(void) { return 1; }", (), ks.box_mesh(0, 1, 1).comm)
+    assert library.one() == 1 and f"/{processor_name()}/" in library._name
+
+
+def test_the_manuals_cluster_recipe_starts_one_rank_more_than_there_are_cores(tmp_path):
+    (options,) = re.findall(r"mpiexec -n 65 (.*)ks-firedrake", (ROOT / "docs/sweeps.md").read_text("utf-8"))
+    # The other tests allow this through the environment, which a user does not.
+    plain = {name: value for name, value in ENVIRONMENT.items() if "_MCA_" not in name}
+    ranks = os.cpu_count() + 1
+    done = spawn(["mpiexec", "-n", str(ranks), *options.split(), "echo", "here"], tmp_path, env=plain)
+    assert done.stdout.count("here") == ranks
+
+
+@pytest.mark.parametrize(
+    ("here", "chosen", "used"), [("4", None, "^tcp"), ("2", None, None), ("4", "tcp", "tcp")]
+)
+def test_tcp_is_turned_off_only_on_one_machine(here, chosen, used, monkeypatch):
+    variables = {"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_LOCAL_SIZE": here}
+    monkeypatch.setattr(os, "environ", variables | ({"OMPI_MCA_btl": chosen} if chosen else {}))
+    avoid_tcp_on_one_machine()
+    assert dict(os.environ).get("OMPI_MCA_btl") == used
 
 
 def test_a_wheel_works_outside_the_checkout(checkout, tmp_path):

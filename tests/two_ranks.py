@@ -95,6 +95,10 @@ class TwoRanks:
                 statuses += os.read(self._pipes[2], 1)
         return statuses
 
+    def send_signal(self, number):
+        """Signals mpiexec itself, as a user or a scheduler would."""
+        self._process.send_signal(number)
+
     def close(self):
         if self._process is not None:
             kill_tree(self._process)

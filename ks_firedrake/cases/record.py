@@ -56,7 +56,7 @@ class CaseRecord(Observer):
         if first.get("initial") != without_empty_tables(case.resolved["initial"]):
             notes, case.resolved["initial"] = [f"{note}."], first.get("initial")
         kept = {key: value for key, value in stored_checksums(folder).items() if key.startswith("initial.")}
-        write_case(case, folder, checksums(input_files(case, ("mesh",))) | kept)
+        write_case(case, folder, checksums(input_files(case)) | kept)
         return notes
 
 

@@ -1,34 +1,15 @@
-"""What the checkpoints of runs and of diagrams share: an archive that any number of ranks can read."""
+"""NumPy archives that are replaced whole, and whose damage is noticed."""
 
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
-import scipy
 
 from ..errors import InputError
-from ..meshes.geometry import is_periodic, node_positions, scalars_of
-from ..meshes.graph import Graph
-from ..parallel import gather, on_each_rank
-from ..simulation.simulation import Simulation
-from ..system.system import System
-from ..tolerances import NEARLY_SAME
 from .files import replacing
-from .fingerprints import (
-    Fingerprint,
-    differences,
-    mesh_fingerprint,
-    model_fingerprint,
-    node_keys,
-    velocity_keys,
-)
-
-# They take longer to assemble than a small run's checkpoint takes to write.
-_KEYS = WeakKeyDictionary[Graph, np.ndarray]()
 
 
 def write_archive(path: Path, arrays: Mapping[str, Any]) -> None:
@@ -65,91 +46,3 @@ def reading(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]
 def check_version(version: Any, latest: int) -> None:
     if version not in range(1, latest + 1):
         raise InputError(f"has format {version}, and this release reads up to {latest}. Upgrade it.")
-
-
-def probe_scales(simulation: Simulation) -> dict[str, float]:
-    """The sizes of this run's fields, places and times."""
-    corners = np.abs(simulation.scheme.signal_graph.bounding_box).max(axis=0).tolist()
-    time = abs(simulation.t) + float(simulation.dt)
-    return simulation.memory.scales | dict(zip("xyz", corners)) | {"t": time}
-
-
-def identity(simulation: Simulation, scales: dict[str, float]) -> dict[str, Fingerprint]:
-    first = simulation.unrefined
-    return {
-        "model": model_fingerprint(simulation.scheme.model, scales),
-        "mesh": mesh_fingerprint(first),
-        "scheme": {"unknowns": [first.density_graph.size]},
-    }
-
-
-def check_identity(stored: Mapping[str, Fingerprint], present: Mapping[str, Fingerprint]) -> None:
-    for part in present:
-        if changed := differences(stored[part], present[part]):
-            raise InputError(
-                f"was written for another {part} (it differs in {', '.join(changed)}). "
-                "Resume with the case that wrote it, or start again."
-            )
-
-
-def gathered_nodes(system: System) -> dict[str, np.ndarray]:
-    """The entries that say which node a value belongs to; complete on rank 0."""
-    return {name: gather(system.comm, keys) for name, keys in _node_keys(system).items()}
-
-
-class StoredNodes:
-    """Shares out the values of an archive that rank 0 has read."""
-
-    def __init__(self, system: System, arrays: Mapping[str, np.ndarray], path: Path) -> None:
-        self._comm, self._arrays, self._path = system.comm, arrays, path
-        self._keys, self._present = _node_keys(system), system.comm.bcast(list(arrays))
-        self._places: dict[str, list[np.ndarray] | None] = {}
-
-    def values(self, entry: str, nodes: str) -> np.ndarray:
-        """This rank's part of an entry that has a row for each of these nodes."""
-        if nodes not in self._places:
-            names = [name for name in (nodes, f"{nodes}_positions") if name in self._present]
-            wanted = self._comm.gather(np.hstack([self._keys[name] for name in names]))
-            self._places[nodes] = on_each_rank(
-                self._comm,
-                lambda: (
-                    wanted and _match(np.hstack([self._arrays[name] for name in names]), wanted, self._path)
-                ),
-            )
-        by_rank = self._places[nodes]
-        return self._comm.scatter(by_rank and [self._arrays[entry][chosen] for chosen in by_rank])
-
-
-def _node_keys(system: System) -> dict[str, np.ndarray]:
-    scheme = system.scheme
-    for graph in (scheme.density_graph, scheme.signal_graph):
-        if graph not in _KEYS:
-            _KEYS[graph] = node_keys(graph)
-    spaces = {"species_nodes": scheme.density_graph.space, "signal_nodes": scheme.signal_graph.space}
-    keys = {"species_nodes": _KEYS[scheme.density_graph], "signal_nodes": _KEYS[scheme.signal_graph]}
-    if system.fluid:
-        keys["velocity_nodes"] = velocity_keys(system.fluid.velocities)
-        spaces["velocity_nodes"] = scalars_of(system.fluid.velocities)
-    if is_periodic(scheme.mesh):
-        keys |= {f"{name}_positions": node_positions(space) for name, space in spaces.items()}
-    return keys
-
-
-def _match(stored: Any, wanted: list[np.ndarray], path: Path) -> list[np.ndarray]:
-    """For each rank's nodes, their places among the stored ones."""
-    points, near = np.concatenate(wanted), NEARLY_SAME * np.abs(stored).max()
-    places = np.arange(len(points))
-    if points.shape != stored.shape or np.abs(points - stored).max() > near:
-        distances, nearest = scipy.spatial.KDTree(stored).query(points, k=2)
-        places = nearest[:, 0]
-        # Of two nodes with the same point, only one that agrees to the last bit is surely the right one.
-        if np.any((distances[:, 1] <= near) & ((distances[:, 0] > 0) | (distances[:, 1] == 0))):
-            raise InputError(
-                f"{path}: is from an earlier release, and does not tell all nodes of a periodic mesh apart. "
-                "Resume it once on the number of ranks that wrote it."
-            )
-        if len(np.unique(places)) != len(stored) or distances[:, 0].max() > near:
-            raise InputError(
-                f"{path}: was written for another mesh. Resume with the case that wrote it, or start again."
-            )
-    return np.split(places, np.cumsum([len(part) for part in wanted[:-1]]))

@@ -28,16 +28,9 @@ from ..simulation.simulation import Simulation
 from ..simulation.watch import Watch
 from ..system.state import FLUID_BLOCK, State
 from ..system.system import System
-from .archive import (
-    StoredNodes,
-    check_identity,
-    check_version,
-    gathered_nodes,
-    identity,
-    probe_scales,
-    reading,
-    write_archive,
-)
+from .archive import check_version, reading, write_archive
+from .fingerprints import check_identity, identity, probe_scales
+from .stored_nodes import StoredNodes, gathered_nodes
 
 FORMAT_VERSION = 2
 

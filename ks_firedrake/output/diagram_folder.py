@@ -22,20 +22,13 @@ from ..steady.explorer import Explorer, Trail, Visit
 from ..steady.junctions import Junction
 from ..steady.records import Branch, Point
 from . import files
-from .archive import (
-    StoredNodes,
-    check_identity,
-    check_version,
-    gathered_nodes,
-    identity,
-    probe_scales,
-    reading,
-    write_archive,
-)
+from .archive import check_version, reading, write_archive
 from .claim import Claim
 from .contents import Kind, can_resume
+from .fingerprints import check_identity, identity, probe_scales
 from .frames import check_writable, write_frame
 from .series import Entry, frame_files, step_of, write_series
+from .stored_nodes import StoredNodes, gathered_nodes
 from .table import write_table
 
 FORMAT_VERSION = 1

@@ -4,12 +4,14 @@ They are part of the checkpoint format: a change here needs a new format version
 """
 
 import zlib
+from collections.abc import Mapping
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 
+from ..errors import InputError
 from ..expressions import COORDINATES, Expr, evaluate
 from ..locating import corner_basis
 from ..meshes.geometry import cell_corners, scalars_of
@@ -22,6 +24,7 @@ from ..model.sensing_kernel import DISTANCE
 from ..model.terms import PLACE_AND_TIME
 from ..parallel import global_sum
 from ..schemes.scheme import Scheme
+from ..simulation.simulation import Simulation
 
 Fingerprint = dict[str, list[float]]
 # Terms are tried at these multiples of each argument's scale. Checkpoints hold the results: keep them.
@@ -76,6 +79,31 @@ def differences(stored: Fingerprint, present: Fingerprint) -> list[str]:
         return len(first) == len(second) and np.allclose(first, second, rtol=_SAME, atol=0)
 
     return [key for key in stored | present if not same(stored.get(key, []), present.get(key, []))]
+
+
+def probe_scales(simulation: Simulation) -> dict[str, float]:
+    """The sizes of this run's fields, places and times."""
+    corners = np.abs(simulation.scheme.signal_graph.bounding_box).max(axis=0).tolist()
+    time = abs(simulation.t) + float(simulation.dt)
+    return simulation.memory.scales | dict(zip("xyz", corners)) | {"t": time}
+
+
+def identity(simulation: Simulation, scales: dict[str, float]) -> dict[str, Fingerprint]:
+    first = simulation.unrefined
+    return {
+        "model": model_fingerprint(simulation.scheme.model, scales),
+        "mesh": mesh_fingerprint(first),
+        "scheme": {"unknowns": [first.density_graph.size]},
+    }
+
+
+def check_identity(stored: Mapping[str, Fingerprint], present: Mapping[str, Fingerprint]) -> None:
+    for part in present:
+        if changed := differences(stored[part], present[part]):
+            raise InputError(
+                f"was written for another {part} (it differs in {', '.join(changed)}). "
+                "Resume with the case that wrote it, or start again."
+            )
 
 
 def node_keys(graph: Graph) -> np.ndarray:

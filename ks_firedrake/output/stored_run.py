@@ -7,29 +7,20 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import firedrake as fd
 import numpy as np
-import scipy
-from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
-from ..analysis.outcome import Outcome
-from ..data.other_fields import as_field
+from ..analysis.outcome_record import Outcome
 from ..errors import InputError
-from ..meshes import radial
-from ..meshes.arrays import MeshArrays, build_mesh
-from ..meshes.geometry import node_positions, voronoi_form
-from ..meshes.high_degree import HighDegreeGraph, space_of_degree
 from . import files
 from .results import Results
-from .series import KINDS, Frame, read_frame, read_series
+from .series import Frame, read_frame, read_series
 from .table import read_table
 
 if TYPE_CHECKING:
+    import firedrake as fd
+    from firedrake.mesh import MeshGeometry
     from matplotlib.figure import Figure
-
-# The places of VTK's corners in PETSc's order, where that is another.
-_CORNERS = {"tetra": [1, 0, 2, 3], "hexahedron": [0, 3, 2, 1, 4, 5, 6, 7]}
 
 
 def load_run(folder: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> "Run":
@@ -70,7 +61,7 @@ class StoredFrames(Results):
     @abstractmethod
     def _radial_dimensions(self) -> int | None: ...
 
-    def field(self, name: str, t: float | None = None) -> fd.Function:
+    def field(self, name: str, t: float | None = None) -> "fd.Function":
         """The field as a Firedrake Function, which can also start another run.
 
         Its mesh has the boundary id 1 all round, and is cut open where the run's was periodic.
@@ -78,35 +69,13 @@ class StoredFrames(Results):
         :param name: the field.
         :param t: one of `times`; None for the last.
         """
-        frame = self._frame(name, t)
-        mesh, (points, values) = self._mesh_of(frame), frame.nodes(name)
-        scalars = (
-            fd.FunctionSpace(mesh, "DG", 0) if name in frame.on_cells else space_of_degree(mesh, frame.degree)
-        )
-        space = fd.VectorFunctionSpace(mesh, scalars.ufl_element()) if values.ndim > 1 else scalars
-        function = fd.Function(space, name=name)
-        function.dat.data_wo[:] = values[scipy.spatial.KDTree(points).query(node_positions(scalars))[1]]
-        if frame.degree > 1:
-            return as_field(function, HighDegreeGraph(mesh, frame.degree).volumes)
-        lumped = radial.weight(mesh) * fd.TestFunction(scalars) * fd.dx
-        return as_field(
-            function, fd.assemble(lumped if frame.on_cells else voronoi_form(scalars)).dat.data_ro
-        )
+        from .frame_functions import function_of, mesh_of  # only this method needs Firedrake
 
-    def _mesh_of(self, frame: Frame) -> MeshGeometry:
-        """Frames on the same mesh share it, so that their Functions can be combined."""
+        frame = self._frame(name, t)
+        # Frames on the same mesh share it, so that their Functions can be combined.
         if self._mesh is None or not np.array_equal(self._mesh[0], frame.corners):
-            corners = frame.mesh_corners[:, _CORNERS.get(frame.kind, slice(None)), : frame.dimension]
-            vertices, cells = np.unique(corners.reshape(-1, frame.dimension), axis=0, return_inverse=True)
-            arrays = MeshArrays(
-                KINDS[frame.kind][0], vertices, cells.reshape(corners.shape[:2]), lambda _: [1]
-            )
-            mesh = build_mesh(lambda: arrays, self._comm)
-            dimensions = self._radial_dimensions()
-            if dimensions:
-                radial.radial(mesh, dimensions)
-            self._mesh = frame.corners, mesh
-        return self._mesh[1]
+            self._mesh = frame.corners, mesh_of(frame, self._radial_dimensions(), self._comm)
+        return function_of(frame, name, self._mesh[1])
 
 
 class Run(StoredFrames):

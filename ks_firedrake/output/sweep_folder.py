@@ -68,6 +68,14 @@ class SweepFolder:
     def missing(self) -> list[int]:
         return [index for index, each in enumerate(self.statuses) if each.status != DONE]
 
+    def begun_runs(self) -> list[Path]:
+        """The folders of the runs that are done, or would go on from a checkpoint."""
+        return [
+            self.of_run(index)
+            for index, status in enumerate(self.statuses)
+            if status.status == DONE or (self.of_run(index) / files.CHECKPOINT).exists()
+        ]
+
     def has_results(self) -> bool:
         """Whether starting afresh would replace anything, be it only a run in a subfolder."""
         return bool(kind_of(self.path)) or any(map(kind_of, self._present_runs()))

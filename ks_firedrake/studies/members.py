@@ -22,6 +22,7 @@ from ..simulation.simulation import Simulation
 
 Values = Mapping[str, Any]
 Result = TypeVar("Result")
+_FAILED = "failed: "
 
 
 class LastResult(Generic[Result]):
@@ -142,6 +143,9 @@ def _status(simulation: Simulation, folder: OutputFolder, run: Callable[[], Any]
             folder.resume(simulation)
         except InputError:
             raise _CannotResume from None
+        earlier = Status.read(folder.path)
+        if not earlier.status.startswith(_FAILED):  # its notes are about steps that will not be made again
+            notes += earlier.notes
     else:
         remove_results(folder.path)
     try:
@@ -159,4 +163,4 @@ def failure_of(error: Exception) -> str:
     """A status, in one line."""
     is_ours = isinstance(error, InputError | SolverError | OutputError)
     cause = str(error.args[0]) if is_ours else f"{type(error).__name__}: {error}"
-    return "failed: " + " ".join(cause.split())
+    return _FAILED + " ".join(cause.split())

@@ -258,18 +258,27 @@ def _prepare(plan: Plan, folder: SweepFolder, resume: bool) -> bool:
             )
     if not (resume and folder.resume()):
         return False
-    refuse_changed_files(plan.inputs, folder.path)
-    if done := len(folder.values) - len(folder.missing()):
-        stored, runs = stored_checksums(folder.path), f"{done} of the {len(folder.values)} runs"
-        folder.input_notes += [
-            f"{path} has changed since {runs} were made." for path in changed_files(plan.inputs, folder.path)
-        ]
-        folder.input_notes += [
-            f"an earlier release made {runs}, so it is not known whether {path} has changed since."
-            for key, path in plan.inputs.items()
-            if key not in stored
-        ]
+    _compare_inputs(plan, folder)
     return True
+
+
+def _compare_inputs(plan: Plan, folder: SweepFolder) -> None:
+    """Refuse to mix runs from old and new data. A file that no stored run has read may be mended."""
+    stored, begun = stored_checksums(folder.path), folder.begun_runs()
+    read = [stored_checksums(run).values() for run in begun]
+    inputs = {
+        key: path
+        for key, path in plan.inputs.items()
+        if any(not sums or stored.get(key) in sums for sums in read)
+    }
+    refuse_changed_files(inputs, folder.path)
+    runs = f"{len(begun)} of the {len(folder.values)} runs"
+    for path in changed_files(inputs, folder.path):
+        folder.input_notes.append(f"{path} has changed since {runs} were made.")
+    if inputs and not stored:
+        folder.input_notes.append(
+            f"an earlier release made {runs}, so it is not known whether their input files have changed."
+        )
 
 
 def _try_before_replacing(plan: Plan, pool: Workers, seconds: float, say: Callable[[str], None]) -> None:

@@ -89,6 +89,7 @@ def test_nothing_is_overwritten_unasked(cli):
         (["run", "one-bulge", "-options_file", "none"], "no file 'none'"),
         (["check", "one-bulge", "--set", "mesh.pattern=left", "--set", "scheme.name=dg"], "vertex scheme"),
         (["run", "one-bulge", "--set", "a." * 3000 + "b=1"], "nested too deeply"),
+        (["run", "one-bulge", "--set", "scheme.degree=0"], "scheme.degree: must be a whole number from 1 up"),
         (["cases", "colapse"], "Did you mean 'collapse'"),
         (["plot", "."], "no output folder"),
         (["converge", "one-bulge", "--levels", "2"], "--levels"),
@@ -109,7 +110,7 @@ def test_a_failed_solve_has_status_1_and_leaves_readable_output(cli):
 @pytest.mark.parametrize("name", builtin_cases())
 def test_each_builtin_case_prints_checks_and_runs(name, cli):
     Path("case.toml").write_text(cli("cases", name).out, encoding="utf-8")
-    assert "Guarantees" in cli("check", "case.toml", mesh__cells=8).out
+    assert "Guarantees" in cli("check", "case.toml", "--no-plots", mesh__cells=8).out
     case = ks.load_case("case.toml", ["mesh.cells=16"])
     simulation = case.simulation()
     assert_guarantees(simulation, simulation.run(5 * case.dt))
@@ -122,16 +123,18 @@ def test_each_catalogue_model_has_a_builtin_case():
 
 
 def test_check_reports_guarantees_and_stability(cli):
-    fine, coarse = (cli("check", "saturating-mobility", mesh__cells=cells).out for cells in (110, 20))
+    fine, coarse = (
+        cli("check", "saturating-mobility", "--no-plots", mesh__cells=cells).out for cells in (110, 20)
+    )
     # The band's ends solve k⁴ − 0.9 k² + 0.1 = 0.
     assert "{:.5g} < k < {:.5g}".format(*np.sqrt(np.sort(np.roots([1, -0.9, 0.1])))) in fine
     assert "the mesh resolves it" in fine and "does not resolve" in coarse
     assert "NO   none is recognised, as u grows" in fine
     assert (
         "stable: no wavenumber grows"
-        in cli("check", "saturating-mobility", model__parameters__c=3, mesh__cells=4).out
+        in cli("check", "saturating-mobility", "--no-plots", model__parameters__c=3, mesh__cells=4).out
     )
-    assert "not analysed" in cli("check", "haptotaxis", mesh__cells=4).out
+    assert "not analysed" in cli("check", "haptotaxis", "--no-plots", mesh__cells=4).out
 
 
 @pytest.mark.parametrize(
@@ -179,8 +182,8 @@ def test_a_collapse_is_reported_in_the_log_and_the_folder(cli):
 
 
 def test_the_default_scheme_is_named_as_of_first_order(cli):
-    assert "dg is of first order" in cli("check", "one-bulge", mesh__cells=4).out
-    assert "first order" not in cli("check", "one-bulge", mesh__cells=4, scheme__name="dg").out
+    assert "dg is of first order" in cli("check", "one-bulge", "--no-plots", mesh__cells=4).out
+    assert "first order" not in cli("check", "one-bulge", "--no-plots", mesh__cells=4, scheme__name="dg").out
 
 
 def test_a_terminal_gets_a_bar():

@@ -1,17 +1,27 @@
-"""Each command that writes a folder locks it, replaces it whole, and loses nothing to a signal."""
+"""Each command that writes a folder locks it, and loses nothing to a signal."""
 
+import contextlib
 import fcntl
 import json
 import os
 import signal
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ENVIRONMENT, python_command, read_frames, read_rows, spawn
+from support import (
+    ENVIRONMENT,
+    before_each_step,
+    python_command,
+    read_frames,
+    read_rows,
+    signal_once,
+    spawn,
+    terminal_attached,
+)
 
 import ks_firedrake as ks
+from ks_firedrake.cli import main
 
 CASE = """
 model = {parameters.k = 0.5, species.u.growth = "-k*u"}
@@ -22,21 +32,10 @@ time = {dt = 0.001, end = 0.01}
 fit = {data = "data.csv", free = ["k"]}
 """
 COMMANDS = {
-    "run": (
-        ["run"],
-        {
-            "case.toml",
-            "checkpoint.npz",
-            "collapse.json",
-            "course.npz",
-            "diagnostics.csv",
-            "outcome.json",
-            "solution.pvd",
-        },
-    ),
-    "accuracy": (["run", "--accuracy", "1e-2"], {"accuracy.json"}),
-    "fit": (["fit"], {"fit.json"}),
-    "converge": (["converge", "--levels", "3"], {"convergence.csv", "convergence.png"}),
+    "run": ["run", "--no-plots"],
+    "accuracy": ["run", "--accuracy", "1e-2", "--no-plots"],
+    "fit": ["fit", "--no-plots"],
+    "converge": ["converge", "--levels", "3"],
 }
 
 
@@ -46,39 +45,13 @@ def command(cli):
     Path("data.csv").write_text("t,x,u\n0.005,0.5,0.9951\n0.01,0.5,0.99\n")
 
     def call(name, *words, **options):
-        plots = ["--no-plots"] * (name != "converge")
-        return cli(*COMMANDS[name][0], "decay.toml", "-o", "out", *plots, *words, **options)
+        return cli(*COMMANDS[name], "decay.toml", "-o", "out", *words, **options)
 
     return call
 
 
 def files_in(folder):
     return {str(path.relative_to(folder)) for path in Path(folder).rglob("*") if path.is_file()}
-
-
-def before_each_step(monkeypatch, action):
-    step = ks.Simulation.step
-    monkeypatch.setattr(ks.Simulation, "step", lambda self, until: (action(self), step(self, until))[1])
-
-
-def signal_once(monkeypatch, number, condition):
-    sent = []
-
-    def send(simulation):
-        if not sent and condition(simulation):
-            sent.append(os.kill(os.getpid(), number))
-
-    before_each_step(monkeypatch, send)
-
-
-def test_each_command_replaces_the_others_results_whole(command):
-    for name in ["fit", "run", "converge", "accuracy", "fit", "converge", "run"]:
-        command(name, "--overwrite", output__frames=3)
-        Path("out/mine.txt").write_text("mine")
-        of_a_run = (
-            set() if name == "converge" else COMMANDS["run"][1] | {file for _, file in read_frames("out")}
-        )
-        assert files_in("out") == {"mine.txt"} | of_a_run | COMMANDS[name][1]
 
 
 @pytest.mark.parametrize("name", COMMANDS)
@@ -107,7 +80,8 @@ def test_the_lock_holds_from_the_first_step_to_the_last(name, command, monkeypat
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_an_interrupted_search_keeps_the_last_finished_run(number, command, monkeypatch):
     signal_once(monkeypatch, number, lambda simulation: simulation.scheme.density_graph.size == 129)
-    command("accuracy", "--accuracy", "1e-5", "--set", "scheme.degree=1", status=128 + number)
+    with terminal_attached():
+        command("accuracy", "--accuracy", "1e-5", "--set", "scheme.degree=1", status=128 + number)
     found, rows = json.loads(Path("out/accuracy.json").read_text()), read_rows("out")
     assert (rows[-1]["t"], rows[-1]["unknowns"], found["cells"]) == (0.01, 65, 64)
     assert 1e-4 < found["error"] < 1e-3 and "interrupted" in found["reason"] and not found["reached"]
@@ -161,25 +135,21 @@ def test_a_stored_case_keeps_its_name(command, cli):
     assert "case.toml" in files_in("output/decay") - files_in("out")
 
 
-def test_a_full_console_costs_no_work(command, tmp_path):
-    words = python_command("-m", "ks_firedrake", "run", "decay.toml", "-o", "out", "--no-plots")
-    with open("/dev/full", "w") as full:
-        done = subprocess.run(words, stdout=full, stderr=subprocess.PIPE, text=True, env=ENVIRONMENT)
-    assert done.returncode == 1 and "could not be printed: No space" in done.stderr
-    assert "Traceback" not in done.stderr and read_rows("out")[-1]["t"] == 0.01
+def test_a_full_console_costs_no_work(command, capsys):
+    with open("/dev/full", "w") as full, contextlib.redirect_stdout(full):
+        assert main(["run", "decay.toml", "-o", "out", "--no-plots"]) == 1
+    assert "could not be printed: No space" in capsys.readouterr().err and read_rows("out")[-1]["t"] == 0.01
 
 
-def test_a_reader_that_leaves_ends_the_run_with_a_checkpoint(command, cli):
-    words = ["run", "decay.toml", "-o", "out", "--no-plots", "--set", "time.end=1"]
-    process = subprocess.Popen(
-        python_command("-m", "ks_firedrake", *words), stdout=subprocess.PIPE, env=ENVIRONMENT
-    )
-    while b"step 0" not in process.stdout.readline():
-        assert process.poll() is None
-    process.stdout.close()
-    assert process.wait() == 141
+def test_a_reader_that_leaves_ends_the_run_with_a_checkpoint(command, cli, monkeypatch):
+    words = ["run", "decay.toml", "-o", "out", "--no-plots", "--set", "time.end=0.1"]
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # as in the command, where PETSc handles no signals
+    reader, writer = os.pipe()
+    with monkeypatch.context() as patch, open(writer, "w") as pipe, contextlib.redirect_stdout(pipe):
+        before_each_step(patch, lambda simulation: simulation.steps == 3 and os.close(reader))
+        assert main(words) == 141
     last = int(read_rows("out")[-1]["step"])
-    assert 0 < last < 1000 and f"resuming from step {last}," in cli(*words, "--resume").out
+    assert 3 < last < 100 and f"resuming from step {last}," in cli(*words, "--resume").out
 
 
 def test_a_cache_that_cannot_be_written_is_replaced(tmp_path):

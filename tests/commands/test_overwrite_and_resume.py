@@ -207,16 +207,19 @@ def test_resume_notices_changed_files(name, with_files, cli):
 def test_a_sweep_notices_changes_in_swept_files_and_in_code(with_files, cli):
     code = "import ks_firedrake as ks\ndef make(k={}):\n    return ks.Model({{'u': ks.Species(growth=k)}})\n"
     Path("model.py").write_text(code.format(1))
-    shutil.copy("start.csv", "other.csv")
+    Path("other.csv").write_text("broken")
     settings = {"model": "{name = 'model.py:make'}", "sweep": "{'initial.u' = ['start.csv', 'other.csv']}"}
     words = [*words_of("sweep"), "--resume"]
-    cli(*words, **settings)
+    assert "1 of 2 runs done" in cli(*words, **settings).out
+    Path("other.csv").write_text("x,u\n0,2\n1,2\n")  # no run has been made from it
+    assert "2 of 2 runs done" in cli(*words, **settings).out
     Path("model.py").write_text(code.format(1) + "# mended\n")
     for _ in range(2):
         assert cli(*words, **settings).out.count("model.py has changed since 2 of the 2 runs") == 1
     Path("other.csv").write_text("x,u\n0,1\n1,1\n")
     assert "other.csv has changed" in cli(*words, status=2, **settings).err
-    Path("out/input-checksums.json").unlink()
+    for path in list(Path("out").rglob("input-checksums.json")):  # as an earlier release left it
+        path.unlink()
     assert "not known whether" in cli(*words, **settings).out
 
 

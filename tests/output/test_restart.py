@@ -5,26 +5,30 @@ import os
 import resource
 import shutil
 import signal
-import subprocess
 import textwrap
-import time
 
 import numpy as np
 import pytest
 from support import (
     DATA,
-    ENVIRONMENT,
     assert_same_numbers,
     command_words,
+    contents,
+    on_two_ranks,
     python_command,
     read_frames,
     read_rows,
-    spawn,
+    signal_once,
     spawn_cli,
+    started,
+    terminal_attached,
+    wait_for,
 )
 
+from ks_firedrake.cli import main
+
 RUN = ("run", "one-bulge", "--no-plots", "-o")
-FIXED = {"mesh__cells": 12, "time__end": 3e-4, "output__frames": 30, "output__checkpoint_every": 3}
+FIXED = {"mesh__cells": 12, "time__end": 1e-4, "output__frames": 10, "output__checkpoint_every": 3}
 REFINED = {
     "model": "{species.u.sensitivity.v=1, signals.v={tau=0, production='u', decay=1, boundary={2=1}}}",
     "mesh__cells": 4,
@@ -35,10 +39,6 @@ REFINED = {
 }
 
 
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
 def assert_same_run(folder, unbroken):
     assert_same_numbers(read_rows(folder), read_rows(unbroken), 1e-9)
     frames = read_frames(folder)
@@ -46,15 +46,11 @@ def assert_same_run(folder, unbroken):
     assert all((folder / file).exists() for _, file in frames)
 
 
-def start_and_wait_for(condition, tmp_path):
-    command = python_command("-m", "ks_firedrake", *command_words([*RUN, "broken", "--resume"], FIXED))
-    process = subprocess.Popen(
-        command, cwd=tmp_path, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
-    )
-    while not condition():
-        assert process.poll() is None, process.stdout.read()
-        time.sleep(2e-4)
-    return process
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    assert main(command_words([*RUN, folder], FIXED)) == 0
+    return folder
 
 
 def has_rows(folder, count):
@@ -63,38 +59,49 @@ def has_rows(folder, count):
     ) > count
 
 
-def test_killed_at_random_moments(cli, tmp_path):
-    folder, random = tmp_path / "broken", np.random.default_rng(1)
-    for rows, in_checkpoint in (
-        (0, False),
-        (random.integers(20, 60), True),
-        (random.integers(100, 150), False),
+def test_killed_at_its_start_and_during_a_checkpoint(cli, tmp_path, unbroken):
+    folder = tmp_path / "broken"
+    command = python_command("-m", "ks_firedrake", *command_words([*RUN, "broken", "--resume"], FIXED))
+    for due in (
+        lambda: has_rows(folder, 0),
+        lambda: has_rows(folder, 10) and (folder / "checkpoint.npz.partial").exists(),
     ):
-
-        def due(rows=rows, in_checkpoint=in_checkpoint):
-            return has_rows(folder, rows) and (
-                not in_checkpoint or (folder / "checkpoint.npz.partial").exists()
-            )
-
-        with start_and_wait_for(due, tmp_path) as process:
-            process.kill()
+        with started(command) as process:
+            wait_for(due, process, pause=2e-4)
     cli(*RUN, "broken", "--resume", **FIXED)
-    cli(*RUN, "unbroken", **FIXED)
-    assert_same_run(folder, tmp_path / "unbroken")
-    assert sorted(os.listdir(folder / "solution")) == sorted(os.listdir(tmp_path / "unbroken" / "solution"))
+    assert_same_run(folder, unbroken)
+    assert sorted(os.listdir(folder / "solution")) == sorted(os.listdir(unbroken / "solution"))
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
-def test_a_signal_writes_a_checkpoint_and_leaves(number, cli, tmp_path):
-    process = start_and_wait_for(lambda: has_rows(tmp_path / "broken", 12), tmp_path)
-    process.send_signal(number)
-    output = process.communicate()[0]
-    assert process.returncode == 128 + number and "--resume" in output and "Traceback" not in output
-    last = int(read_rows(tmp_path / "broken")[-1]["step"])
+@pytest.mark.quick
+def test_each_signal_writes_a_checkpoint_and_leaves(cli, tmp_path, monkeypatch, unbroken):
+    for count, number in enumerate([signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1], start=1):
+        with monkeypatch.context() as patch, terminal_attached():
+            signal_once(patch, number, lambda simulation, count=count: simulation.steps == 13 * count)
+            assert "go on with --resume" in cli(*RUN, "broken", "--resume", status=128 + number, **FIXED).out
+        assert read_rows("broken")[-1]["step"] == 13 * count + 1
     cli("plot", "broken")
-    assert f"resuming from step {last}," in cli(*RUN, "broken", "--resume", **FIXED).out
-    cli(*RUN, "unbroken", **FIXED)
-    assert_same_run(tmp_path / "broken", tmp_path / "unbroken")
+    assert "resuming from step 53," in cli(*RUN, "broken", "--resume", **FIXED).out
+    assert_same_run(tmp_path / "broken", unbroken)
+
+
+def test_a_script_under_nohup_survives_a_hang_up_and_stops_in_order_on_sigterm(tmp_path):
+    script = """
+        import os, signal, sys
+        import firedrake
+        import ks_firedrake as ks
+        from ks_firedrake.cli import main
+
+        ks.box_mesh(0, 1, 2)
+        os.kill(os.getpid(), signal.SIGHUP)
+        sys.exit(main(["run", "one-bulge", "-o", "out", "--set", "mesh.cells=12", "--set", "time.end=1"]))
+    """
+    with started(["nohup", *python_command("-c", textwrap.dedent(script))], tmp_path) as process:
+        for rows, number in ((2, signal.SIGHUP), (50, signal.SIGTERM)):
+            wait_for(lambda rows=rows: has_rows(tmp_path / "out", rows), process)
+            process.send_signal(number)
+        out, err = process.communicate(timeout=100)
+    assert process.returncode == 143 and "go on with --resume" in out and "Traceback" not in err
 
 
 @pytest.mark.parametrize(
@@ -167,19 +174,20 @@ def test_a_damaged_checkpoint_harms_nothing(damage, message, cli, tmp_path):
 
 
 def test_a_full_disk_gives_an_error_and_the_run_can_go_on(cli, tmp_path):
-    cli(*RUN, "unbroken", **FIXED)
+    longer = FIXED | {"time__end": 3e-4, "output__frames": 30}
+    cli(*RUN, "unbroken", **longer)
     cli(*RUN, "broken", **FIXED | {"time__end": 1e-5, "output__frames": 1})
     # A limit on the size of files stops the table half way, as a full disk would.
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, limits[1]))
     try:
-        assert "cannot write" in cli(*RUN, "broken", "--resume", status=1, **FIXED).err
+        assert "cannot write" in cli(*RUN, "broken", "--resume", status=1, **longer).err
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert 10 < len(read_rows("broken")) < 300 and None not in [
         row["dissipation_decay"] for row in read_rows("broken")[1:]
     ]
-    cli(*RUN, "broken", "--resume", **FIXED)
+    cli(*RUN, "broken", "--resume", **longer)
     assert_same_run(tmp_path / "broken", tmp_path / "unbroken")
 
 
@@ -188,19 +196,22 @@ def test_an_error_on_one_rank_ends_both(cli, tmp_path):
     # Only the second rank writes this file.
     script = """
         import os, sys
+        import pytest
         from ks_firedrake.cli import main
         from ks_firedrake.output.folder import OutputFolder
 
         start, obstacle = OutputFolder.start, "out/solution/step_0000010_1.vtu"
-        OutputFolder.start = lambda *arguments: (start(*arguments), os.makedirs(obstacle, exist_ok=True))
-        sys.exit(main())
+
+        def start_and_block(*arguments):
+            start(*arguments)
+            os.makedirs(obstacle, exist_ok=True)
+
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(OutputFolder, "start", start_and_block)
+            sys.exit(main())
     """
     (tmp_path / "block.py").write_text(textwrap.dedent(script))
-    done = spawn(
-        python_command("block.py", *command_words([*RUN, "out", "--resume"], FIXED), ranks=2),
-        tmp_path,
-        status=1,
-    )
+    done = on_two_ranks(tmp_path, "block.py", *command_words([*RUN, "out", "--resume"], FIXED), status=1)
     assert (
         "error: cannot write out/solution/step_0000010_1.vtu" in done.stderr
         and "Traceback" not in done.stderr

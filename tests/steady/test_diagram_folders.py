@@ -1,15 +1,15 @@
 import json
+import os
 import shutil
 import signal
-import subprocess
-import time
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import DATA, ENVIRONMENT, command_words, python_command, read_rows, spawn_cli
+from support import DATA, command_words, python_command, read_rows, spawn_cli, started, wait_for
 
 import ks_firedrake as ks
+from ks_firedrake.output import diagram_folder
 
 SMALL = {"mesh__cells": 64, "branches__range": "[6, 7.5]", "output__probes__wall": 0}
 
@@ -59,22 +59,15 @@ def test_a_failure_at_the_start_leaves_the_folder_as_it_was(cli, whole):
     assert_same(ks.load_branches("out"), whole)
 
 
-@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGKILL, 2)])
-def test_an_interruption_loses_nothing(number, ranks, whole, tmp_path):
+def test_a_kill_loses_nothing_that_two_ranks_cannot_make_again(whole, tmp_path):
     words = ["branches", "hysteresis", "-o", "out", "--no-plots"]
-    command = python_command("-m", "ks_firedrake", *command_words(words, SMALL))
-    with subprocess.Popen(command, cwd=tmp_path, env=ENVIRONMENT, stdout=subprocess.PIPE) as process:
-        while not (tmp_path / "out/solution/step_0000045.vtu").exists():
-            assert process.poll() is None
-            time.sleep(0.005)
-        process.send_signal(number)
-        process.communicate()
-    assert process.returncode == (143 if number == signal.SIGTERM else -number)
+    with started(python_command("-m", "ks_firedrake", *command_words(words, SMALL)), tmp_path) as process:
+        wait_for((tmp_path / "out/solution/step_0000045.vtu").exists, process, pause=0.005)
     part = ks.load_branches(tmp_path / "out")
-    assert not part.complete and (number == signal.SIGKILL or len(part.table["value"]) > 45)
+    assert not part.complete
     assert (
         f"resuming after {len(part.table['value'])} rows"
-        in spawn_cli(tmp_path, *words, "--resume", ranks=ranks, **SMALL).stdout
+        in spawn_cli(tmp_path, *words, "--resume", ranks=2, **SMALL).stdout
     )
     assert_same(ks.load_branches(tmp_path / "out"), whole)
     # Between rows that different numbers of ranks have written.
@@ -84,6 +77,25 @@ def test_an_interruption_loses_nothing(number, ranks, whole, tmp_path):
         each.state(branch, value).arrays("u")[1] for each in (whole, ks.load_branches(tmp_path / "out"))
     )
     np.testing.assert_allclose(first, second, rtol=1e-5)
+
+
+def test_a_signal_loses_no_row(cli, whole, monkeypatch):
+    words, write = (
+        ["branches", "hysteresis", "-o", "out", "--no-plots", "--resume"],
+        diagram_folder.write_frame,
+    )
+
+    def write_and_signal(simulation, folder, row):
+        if row == 45:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return write(simulation, folder, row)
+
+    monkeypatch.setattr(diagram_folder, "write_frame", write_and_signal)
+    cli(*words, status=143, **SMALL)
+    part = ks.load_branches("out")
+    assert not part.complete and len(part.table["value"]) > 45
+    assert f"resuming after {len(part.table['value'])} rows" in cli(*words, **SMALL).out
+    assert_same(ks.load_branches("out"), whole)
 
 
 def test_resuming_can_go_deeper_and_refuses_another_case(cli, whole):

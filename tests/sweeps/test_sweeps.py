@@ -4,17 +4,18 @@ import csv
 import os
 import shutil
 import signal
-import subprocess
 import time
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
-from support import DATA, ENVIRONMENT, python_command, read_rows, spawn_cli
+from mpi4py import MPI
+from support import DATA, ENVIRONMENT, on_two_ranks, python_command, read_rows, spawn_cli, started, wait_for
 
 import ks_firedrake as ks
 from ks_firedrake.output.sweep_folder import Status, SweepFolder
+from ks_firedrake.workers import Workers
 
 LOGISTIC = """
 model = {parameters = {chi = 3, r = 1}, species.u = {sensitivity.v = "chi", growth = "r*u*(1 - u)"}, \
@@ -29,6 +30,7 @@ import os, signal, time
 import ks_firedrake as ks
 
 def make(fate=0):
+    print("making fate", fate)
     if os.path.exists("cursed"):
         if fate == 1:
             os.kill(os.getpid(), signal.SIGSEGV)
@@ -66,18 +68,10 @@ def write_fated(fates):
     Path("cursed").touch()
 
 
-def started(*words):
+def started_sweep(*words):
     command = python_command("-m", "ks_firedrake", "sweep", *words, "-o", "out", "--no-plots")
-    return subprocess.Popen(
-        command, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True, start_new_session=True
-    )
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 200
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
+    buffered = {name: value for name, value in ENVIRONMENT.items() if name != "PYTHONUNBUFFERED"}
+    return started(command, env=buffered, start_new_session=True)
 
 
 def onset(r):
@@ -86,7 +80,7 @@ def onset(r):
     return ((squares + r) * (squares + 1) / squares).min(axis=0)
 
 
-def test_a_phase_diagram_is_the_same_on_any_workers(cli, tmp_path):
+def test_a_phase_diagram_is_the_same_on_any_workers(cli, tmp_path, shared_workers):
     sweep = "[sweep]\nchi = [3, 5.4]\nr = {from = 0.25, to = 4, count = 3, log = true}\ninitial.seed = [1, 2]"
     Path("case.toml").write_text(LOGISTIC + sweep)
     assert "12 of 12 runs done" in cli("sweep", "case.toml", "-o", "two", "-j2").out
@@ -111,12 +105,13 @@ def test_a_phase_diagram_is_the_same_on_any_workers(cli, tmp_path):
     assert "sweep.png" in cli("plot", "two").out and Path("two/sweep.png").exists()
 
 
-def test_a_run_that_fails_crashes_or_hangs_stops_no_other(cli):
+def test_a_run_that_fails_crashes_or_hangs_stops_no_other(cli, shared_workers, monkeypatch):
+    monkeypatch.setattr("ks_firedrake.workers._GRACE", 0.5)
     write_fated([1, 0, 2, 3, 4])
     cli("sweep", "fated.toml", "-o", "out", "-j", 2, "--time-limit", 15)
     crashed, first, late, failed, last = statuses("out")
     assert (first, last) == ("done", "done") and "crashed its worker: SIGSEGV" in crashed
-    assert late == "ran past the time limit of 15 s" and failed.endswith("line 14: no such fate")
+    assert late == "ran past the time limit of 15 s" and failed.endswith("line 15: no such fate")
     assert not psutil.pid_exists(int(Path("hanging").read_text()))
 
     Path("cursed").unlink()
@@ -141,13 +136,14 @@ def test_a_crash_under_mpiexec_is_a_row_too(cli, tmp_path):
     assert [each.split()[0] for each in statuses("out")] == ["crashed", "done"]
 
 
-def test_a_kill_loses_no_finished_run_and_leaves_no_worker(cli):
+def test_a_kill_loses_no_finished_run_and_leaves_no_worker(cli, shared_workers):
     write_fated([0, 4, 2, 5])
-    process = started("fated.toml", "-j", 1)
-    wait_for(lambda: Path("hanging").exists() and Path("hanging").read_text())
-    worker = psutil.Process(int(Path("hanging").read_text()))
-    process.kill()
-    process.communicate(timeout=60)  # a worker that lives on would hold the pipe open
+    with started_sweep("fated.toml", "-j", 1) as process:
+        wait_for(lambda: Path("hanging").exists() and Path("hanging").read_text(), process)
+        worker = psutil.Process(int(Path("hanging").read_text()))
+        process.kill()
+        printed = process.communicate(timeout=60)[0]  # a worker that lives on would hold the pipe open
+    assert "making fate 4" in printed and "making fate 2" in printed
     assert not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE
     Path("cursed").unlink()
     Path("out/run-2").mkdir()
@@ -156,20 +152,23 @@ def test_a_kill_loses_no_finished_run_and_leaves_no_worker(cli):
     assert ks.load_sweep("out").table["u_max"] == pytest.approx([1, 5, 3, 6])
 
 
-def test_ctrl_c_leaves_checkpoints_to_go_on_from(cli):
+def test_ctrl_c_leaves_checkpoints_to_go_on_from(cli, shared_workers):
     write_fated([0, 4])
-    settings = ["--set", "time.end=2500", "-j", 1]
-    process = started("fated.toml", *settings)
-    wait_for(lambda: Path("out/run-0/case.toml").exists())
-    os.killpg(process.pid, signal.SIGINT)
-    assert "go on with --resume" in process.communicate(timeout=60)[0] and process.returncode == 130
+    settings = ["--set", "time.end=1000", "-j", 1]
+    with started_sweep("fated.toml", *settings) as process:
+        wait_for(Path("out/run-0/case.toml").exists, process)
+        os.killpg(process.pid, signal.SIGINT)
+        assert "go on with --resume" in process.communicate(timeout=60)[0] and process.returncode == 130
     assert statuses("out") == ["was interrupted", "not run yet"]
-    first = read_rows("out/run-0")
+    first, status = read_rows("out/run-0"), Status.read(Path("out/run-0"))
+    status.notes.append("a note on an early step")
+    status.write(Path("out/run-0"))
     cli("sweep", "fated.toml", "-o", "out", "--resume", "--no-plots", *settings)
     assert statuses("out") == ["done", "done"] and read_rows("out/run-0")[: len(first)] == first
+    assert "in run 0: a note on an early step" in ks.load_sweep("out").notes
 
 
-def test_a_function_is_swept_from_python():
+def test_a_function_is_swept_from_python(shared_workers):
     def make(k1):
         scheme = ks.VertexScheme(ks.models.keller_segel(k1=k1), ks.box_mesh(0, np.pi, 30))
         return ks.Simulation(scheme, {"u": lambda x: 1 + np.cos(x) / 10, "v": 1}, dt=0.1, tolerance=1e-2)
@@ -179,6 +178,41 @@ def test_a_function_is_swept_from_python():
     assert np.ravel(result.onset) == pytest.approx([2], rel=1e-4)
     assert result.run(1).outcome.wavelength == pytest.approx(2 * np.pi)
     assert result._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_worker_may_grow_and_what_it_writes_is_not_lost(tmp_path, monkeypatch, capfd):
+    def grow():
+        # The memory and the open file both outlast the task.
+        os.kept = np.ones(50_000_000), open(tmp_path / "log", "a")  # noqa: SIM115
+        print("to the file", file=os.kept[1])
+        print("to the console", end="")
+        time.sleep(1.1)  # loky looks at the memory once a second
+        return os.getpid()
+
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
+    with Workers(1, MPI.COMM_SELF, lambda: 0) as pool:
+        assert pool.result(pool.submit(grow)) == pool.result(pool.submit(os.getpid))
+    assert (tmp_path / "log").read_text() == "to the file\n" and capfd.readouterr() == ("to the console", "")
+
+
+def test_ranks_on_several_machines_get_a_folder_that_all_can_see(tmp_path):
+    script = """
+import os, platform, tempfile
+import pytest
+from mpi4py import MPI
+from ks_firedrake.output.claim import folder_or_temporary
+
+assert str(folder_or_temporary(None, MPI.COMM_WORLD)[0].parent) == tempfile.gettempdir()
+with pytest.MonkeyPatch.context() as patch:
+    patch.setattr(platform, "node", lambda: f"node-{MPI.COMM_WORLD.rank}")
+    path, keeper = folder_or_temporary(None, MPI.COMM_WORLD)
+assert path.is_dir() and str(path.parent) == os.getcwd()
+MPI.COMM_WORLD.barrier()
+del keeper
+"""
+    (tmp_path / "script.py").write_text(script)
+    on_two_ranks(tmp_path, "script.py")
+    assert os.listdir(tmp_path) == ["script.py"]
 
 
 @pytest.mark.parametrize(
@@ -192,6 +226,14 @@ def test_a_function_is_swept_from_python():
         ("sweep.chi = 3", "expected a list"),
         ("sweep.chi = []", "expected a list"),
         ("sweep.chi = [1, nan]", "must be finite"),
+        ("sweep.chi = [1, 2024-01-31]", "2024-01-31 is a date"),
+        ("sweep.time.end = [10:30:00]", "a time of day"),
+        ("sweep.mesh.cells = [[4, 2024-01-31T10:00:00]]", "is a date"),
+        (f"sweep.chi = [1, {10**400}]", "too large"),
+        (f"sweep.mesh.cells = [{10**30}]", "too large"),
+        ("sweep.chi = [true, 'much']", "sweep.chi: expected a number"),
+        ("sweep.scheme.degree = [0, -1]", "a whole number from 1 up"),
+        ("sweep.chi = {from = -1e308, to = 1e308, count = 3}", "too wide"),
         ("sweep.chi = [1, 2, 1.0]", "same value twice"),
         ("sweep.chi = {from = 1, to = 2}", "sweep.chi.count: is missing"),
         ("sweep.chi = {from = 0, to = 2, count = 3, log = true}", "cannot hold 0"),
@@ -199,6 +241,7 @@ def test_a_function_is_swept_from_python():
         ("sweep.chi = {from = 1, to = 2, count = 1e15}", "too many runs"),
         ("sweep = {chi = {from = 1, to = 2, count = 999}, r = {from = 1, to = 2, count = 999}}", "999 × 999"),
     ],
+    ids=lambda text: text[:40],
 )
 def test_a_bad_sweep_is_refused_before_anything_is_written(sweep, message, tmp_path):
     (tmp_path / "case.toml").write_text(LOGISTIC + sweep)
@@ -233,7 +276,7 @@ def test_clashing_columns_and_text_survive_the_table(tmp_path):
     assert "sweep.u_max" in str(result) and len(result.figure().axes) == 2
 
 
-def test_a_stored_sweep_opens_and_resumes(cli):
+def test_a_stored_sweep_opens_and_resumes(cli, shared_workers):
     shutil.copytree(DATA / "sweep-format-1", "out")
     assert str(ks.load_sweep("out")).startswith("2 of 2 runs done: 1 uniform, 1 steady")
     assert ks.load_sweep("out").run(1).outcome.peaks == 2
@@ -244,7 +287,7 @@ def test_a_stored_sweep_opens_and_resumes(cli):
     cli("plot", "out/run-1")
 
 
-def test_a_convergence_study_is_the_same_on_workers(cli):
+def test_a_convergence_study_is_the_same_on_workers(cli, shared_workers):
     Path("case.toml").write_text(LOGISTIC)
     for workers in (1, 2):
         settings = {"time": "{dt = 0.1, end = 1}", "initial__u": "1 + cos(pi*x)/2"}
