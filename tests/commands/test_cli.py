@@ -74,7 +74,7 @@ def test_nothing_is_overwritten_unasked(cli):
     assert "--overwrite" in cli("run", "one-bulge", "-o", "out", status=2, **SMALL).err
     cli("run", "one-bulge", "-o", "out", "--overwrite", status=2, initial__u=-1)
     assert len(read_rows("out")) == 5
-    cli("run", "one-bulge", "-o", "out", "--overwrite", output__frames=0, **SMALL)
+    cli("run", "one-bulge", "-o", "out", "--overwrite", "--no-plots", output__frames=0, **SMALL)
     assert Path("out/notes.txt").read_text() == "mine" and not list(Path("out").rglob("*.vtu"))
     Path("case.toml").write_text(cli("cases", "one-bulge").out)
     assert "would be lost" in cli("run", "case.toml", "-o", ".", "--overwrite", status=2).err
@@ -95,6 +95,7 @@ def test_nothing_is_overwritten_unasked(cli):
         (["converge", "one-bulge", "--levels", "2"], "--levels"),
     ],
 )
+@pytest.mark.quick
 def test_bad_input_has_status_2(words, message, cli):
     assert message in cli(*words, status=2).err
     assert not Path("output").exists()
@@ -110,7 +111,9 @@ def test_a_failed_solve_has_status_1_and_leaves_readable_output(cli):
 @pytest.mark.parametrize("name", builtin_cases())
 def test_each_builtin_case_prints_checks_and_runs(name, cli):
     Path("case.toml").write_text(cli("cases", name).out, encoding="utf-8")
-    assert "Guarantees" in cli("check", "case.toml", "--no-plots", mesh__cells=8).out
+    # These cover the kinds of pictures: a plane, a radius, a fluid, and several species.
+    plots = [] if name in ("one-bulge", "radial-collapse", "bioconvection", "two-species") else ["--no-plots"]
+    assert "Guarantees" in cli("check", "case.toml", *plots, mesh__cells=8).out
     case = ks.load_case("case.toml", ["mesh.cells=16"])
     simulation = case.simulation()
     assert_guarantees(simulation, simulation.run(5 * case.dt))

@@ -126,8 +126,8 @@ def test_overwrite_replaces_all_results_and_nothing_else(out, cli, finished):
         shutil.rmtree("out")
 
 
-@pytest.mark.parametrize("out", ["run", "sweep", "converge"], indirect=True)
-@pytest.mark.parametrize("name", [name for name in WRITERS if name != "accuracy"])
+@pytest.mark.parametrize("out", ["run", "sweep"], indirect=True)
+@pytest.mark.parametrize("name", WRITERS)
 def test_results_go_only_once_the_new_input_works(name, out, cli):
     before = contents("out")
     for fault, settings in FAILING_AT_ONCE.items():

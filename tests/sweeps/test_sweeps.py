@@ -168,6 +168,15 @@ def test_ctrl_c_leaves_checkpoints_to_go_on_from(cli, shared_workers):
     assert "in run 0: a note on an early step" in ks.load_sweep("out").notes
 
 
+def test_a_run_and_a_sweep_note_an_instability_that_the_mesh_misses(cli, shared_workers):
+    # The largest k² of two cells is 0.64, which grows only above chi = 11.9.
+    Path("case.toml").write_text(LOGISTIC + "sweep.initial.seed = [1]")
+    settings = {"mesh__cells": 2, "model__parameters": "{chi = 10, r = 4}"}
+    assert onset(4) < 10
+    for command in (["run"], ["sweep", "-j1"]):
+        assert "instability" in cli(*command, "case.toml", "--no-plots", **settings).out
+
+
 def test_a_function_is_swept_from_python(shared_workers):
     def make(k1):
         scheme = ks.VertexScheme(ks.models.keller_segel(k1=k1), ks.box_mesh(0, np.pi, 30))
