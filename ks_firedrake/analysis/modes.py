@@ -1,8 +1,8 @@
-"""The standing waves that a domain allows, and how a scheme's graphs see them."""
+"""The standing waves that a domain allows."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -11,13 +11,14 @@ import scipy
 from ..meshes import radial
 from ..meshes.graph import Graph
 from ..parallel import gather, global_sum, on_root
+from ..schemes.plane_waves import PlaneWaves
 from ..schemes.scheme import Scheme
 
-# The modes of a box are listed up to this many along each side, by its dimension, and around a target.
-_MOST_INDICES = {1: 2000, 2: 150, 3: 30}
-# Those of any other domain come from a sparse factorisation, which must stay quick.
+# Unless the domain is a box, its modes come from a sparse factorisation, which must stay quick.
 _MOST_UNKNOWNS = {1: 10**6, 2: 200_000, 3: 15_000}
 _EIGENVECTORS, _LISTED = 8, 150
+# With fewer cells per wavelength, an eigenvector of the mesh says nothing about the domain.
+_FEWEST_CELLS = 3
 # A scaled eigenvalue below this belongs to the constant.
 _ZERO = 1e-13
 
@@ -33,33 +34,27 @@ class Mode:
 
 def domain_modes(scheme: Scheme, targets: list[float]) -> list[Mode] | None:
     """The longest waves, and those whose wavenumbers are near the targets. None if that would take long."""
-    graph, mesh = scheme.signal_graph, scheme.mesh
+    graph, waves, wanted = scheme.signal_graph, PlaneWaves(scheme.sampling), np.array(targets)
     if graph.fills_its_box:
-        return _box_modes(scheme, targets)
-    if graph.size > _MOST_UNKNOWNS[mesh.topological_dimension]:
+        return _plane_modes(waves, np.unique(np.vstack([waves.lowest(_LISTED), waves.near(wanted)]), axis=0))
+    if graph.size > _MOST_UNKNOWNS[scheme.mesh.topological_dimension]:
         return None
-    return _mesh_modes(scheme, targets)
+    # A domain has modes near any wave that is too short for its mesh, but the mesh has no such eigenvector.
+    is_short = wanted * waves.spacings.min() > 2 * np.pi / _FEWEST_CELLS
+    short = _plane_modes(waves, waves.along_axes(wanted[is_short]))
+    return _mesh_modes(scheme, wanted[~is_short].tolist()) + short
 
 
 def domain_wavenumbers(scheme: Scheme) -> np.ndarray:
-    """Those of the longest waves. Shorter ones lie so close together that a sample stands for them."""
+    """The wavenumbers of the longest waves. Shorter ones lie so close that a sample stands for them."""
     modes = domain_modes(scheme, []) or []
-    longest = np.unique([mode.wavenumber for mode in modes])[:_LISTED]
+    longest = np.unique([mode.wavenumber for mode in modes])
     first = longest[-1] if modes else np.pi / np.ptp(scheme.signal_graph.bounding_box, axis=0).max()
     return np.append(longest, np.geomspace(first, 1e3 * first, _LISTED))
 
 
-def _box_modes(scheme: Scheme, targets: list[float]) -> list[Mode]:
-    lower, upper = scheme.signal_graph.bounding_box
-    longest = np.pi / (upper - lower) * np.where(scheme.signal_graph.periodic_axes, 2, 1)
-    counts = itertools.product(range(_MOST_INDICES[len(lower)]), repeat=len(lower))
-    along_sides = [np.diag(rounded(k / longest)) for k in targets for rounded in (np.floor, np.ceil)]
-    vectors = np.unique(np.concatenate([np.array(list(counts)), *along_sides]), axis=0)[1:] * longest
-
-    def mode(vector: np.ndarray, wavenumber: float) -> Mode:
-        return Mode(wavenumber, lambda graph: np.cos(vector * (graph.positions - lower)).prod(axis=1))
-
-    return list(map(mode, vectors, np.linalg.norm(vectors, axis=1).tolist()))
+def _plane_modes(waves: PlaneWaves, vectors: np.ndarray) -> list[Mode]:
+    return [Mode(float(np.linalg.norm(vector)), partial(waves.values, vector)) for vector in vectors]
 
 
 def _mesh_modes(scheme: Scheme, targets: list[float]) -> list[Mode]:

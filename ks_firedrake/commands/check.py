@@ -6,6 +6,7 @@ from textwrap import indent
 
 from ..analysis.stability import stability_verdict
 from ..cases.build import Case, load_case
+from ..cases.input_files import input_files
 from ..errors import OutputError
 from ..meshes.geometry import is_straight_simplex_mesh, largest_angle
 from ..output import files
@@ -14,6 +15,11 @@ from ..parallel import on_root
 from ..schemes.dg import DGScheme
 from ..schemes.scheme import Scheme
 from ..simulation.simulation import Simulation
+from ..studies.fitting import Fitting
+from ..studies.parameter_range import ParameterRange
+from ..studies.steady import of_second_order
+from ..studies.sweep import check_sweep
+from ..system.missed_instability import missed_instability
 from ..verdicts import Report, Verdict, verdict
 from .console import introduce, say
 
@@ -24,8 +30,10 @@ _RIGHT_ANGLE = 90 + 1e-6
 def main(arguments: Namespace) -> int:
     case = load_case(arguments.case, arguments.set)
     simulation = case.simulation(dt=case.dt or 1)
+    _check_studies(case)
     introduce(case, simulation.scheme)
-    for note in simulation.notes:
+    missed = missed_instability(simulation.system, simulation.past.state, simulation.t)
+    for note in filter(None, [*simulation.notes, missed]):
         say(f"note: {note}")
     say(f"\nEquations\n{indent(str(case.model), '  ')}")
     say(f"\nMesh\n{_mesh_report(simulation.scheme)}")
@@ -43,11 +51,31 @@ def main(arguments: Namespace) -> int:
     return 0
 
 
+def _check_studies(case: Case) -> None:
+    """Raise InputError for a [sweep], [branches] or [fit] that its own command would refuse."""
+    check_sweep(case)
+    # The other two assign to the parameters, so each gets a copy of the case.
+    if case.branches:
+        varied = ParameterRange(
+            of_second_order(case.changed([])), None, case.branches["parameter"], case.branches["range"]
+        )
+        with varied.at_first_value():
+            pass
+    if case.fit:
+        copy = case.changed([])
+        Fitting(copy, copy.fit)
+
+
 def _draw(case: Case, simulation: Simulation, folder: Path) -> None:
     """A check holds even where its picture cannot be made."""
     from ..output.figures.initial import plot_initial
 
     path, frame = folder / files.INITIAL_FIGURE, present_frame(simulation)
+    if path.resolve() in [file.resolve() for file in input_files(case).values()]:
+        say(
+            f"\nnote: the initial state is not drawn, since {path} is an input. Give another folder after -o."
+        )
+        return
     try:
         on_root(case.comm, lambda: plot_initial(path, frame, list(simulation.fields), case.initial.points))
         say(f"\nThe initial state is drawn in {path}")

@@ -1,7 +1,6 @@
 """The dispersion relation: the rates of small waves on a uniform state."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +8,9 @@ import numpy as np
 import scipy
 
 from ..errors import InputError
-from ..expressions import Expr, Program, derivative, names_in, substitute, symbol
-from ..tolerances import ALMOST_ZERO, SAME
-from .derived import Convolution, Gradient
+from ..tolerances import SAME
 from .equations import Model
+from .linear_terms import Coefficients, LinearTerms
 from .steady_state import slaved
 
 #: The kinds of instability, by whether the growing mode varies in space and whether it oscillates in time.
@@ -23,10 +21,8 @@ _WAVENUMBERS = np.logspace(-40, 40, 4001)
 _ENTRY_ERROR = 2e-14
 # The relative change of each field that shows how strongly the matrix entries depend on it.
 _NUDGE = 1e-6
-# A term such as tanh(|∇v|)/|∇v| has only a limit where v is flat, so it is evaluated at two faint gradients.
-_FAINT_GRADIENTS, _HAS_LIMIT = (1e-100, -1e-90), {"rtol": 1e-9, "atol": 1e-50}
-# Each round of the search for a maximum samples its bracket at these fractions, and narrows it eightfold.
-_BRACKET = np.linspace(0, 1, 17)
+# A search for maxima divides the gaps beside each of them at these fractions, at most so many times over.
+_DIVISIONS, _MOST_ROUNDS = np.arange(1, 8) / 8, 14
 # Growth rates that agree to this fraction form a plateau.
 _PLATEAU = 1e-7
 
@@ -57,77 +53,26 @@ def kind_of(wavenumber: float, frequency: float) -> str:
     return HOPF if frequency else UNIFORM
 
 
-class LinearTerms:
-    """A model's reactions R, their Jacobian J and its transport coefficients T, ready to be evaluated.
-
-    :raises InputError: if the model has a term whose effect on a wave is not of the form J − k² T.
-    """
-
-    def __init__(self, model: Model) -> None:
-        for name, equation in model.equations.items():
-            if equation.velocity:
-                raise InputError(f"{name} is carried by a velocity")
-            if model.derived.holds(equation.terms.get("growth", equation.terms.get("production")), Gradient):
-                raise InputError(f"the reaction of {name} holds a gradient")
-        if any(isinstance(quantity, Convolution) for quantity in model.derived.values()):
-            raise InputError("the model has a kernel")
-        self.names = names = model.field_names
-        reactions = [equation.reaction for equation in model.equations.values()]
-        terms = [derivative(reaction, column) for reaction in reactions for column in names]
-        terms += [_transport(model, row, column) for row in names for column in names] + reactions
-        self._program = Program(terms)
-        needed = set().union(*(names_in(term) for term in terms if isinstance(term, Expr)))
-        self._gradients = [name for name in needed if isinstance(model.derived.get(name), Gradient)]
-        #: The names whose values the terms need: the fields, and any coordinates, t or integrals.
-        self.inputs = sorted(needed.union(names).difference(self._gradients))
-
-    def at(self, inputs: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """J, T and R where the fields are flat. Arrays of inputs give leading axes.
-
-        :raises InputError: if a term has no limit there.
-        """
-        shape, count = np.broadcast_shapes(*map(np.shape, inputs.values())), len(self.names)
-        tables = []
-        for gradient in _FAINT_GRADIENTS[: 2 if self._gradients else 1]:
-            values = self._program.run({**inputs, **dict.fromkeys(self._gradients, gradient)})
-            tables.append(np.stack([value + np.zeros(shape) for value in values], axis=-1))
-        if self._gradients and not np.allclose(tables[0], tables[1], equal_nan=True, **_HAS_LIMIT):
-            raise InputError("a term has no limit where the fields are flat")
-        rows = tables[0].reshape(*shape, -1, count)
-        return rows[..., :count, :], rows[..., count:-1, :], rows[..., -1, :]
-
-
-def _transport(model: Model, row: str, column: str) -> Expr:
-    """The coefficient of Δ(column) in the equation of `row`."""
-    if row in model.signals:
-        return model.signals[row].diffusion if row == column else 0
-    species = model.species[row]
-    if row == column:
-        # A diffusion M·F'' that follows from a potential is 0·∞ where the species has died out.
-        return substitute(species.terms["diffusion"], {row: symbol(row) + ALMOST_ZERO})
-    return -species.terms["mobility"] * species.terms.get(f"sensitivity.{column}", 0)
-
-
 class Dispersion:
-    """The rates σ of the modes exp(σt) cos(kx) at one state: the eigenvalues of σ·tau·y = (J − k² T) y.
+    """The rates σ of the modes exp(σt + ikx) at one state: the eigenvalues of σ·tau·y = (J − ikA − k²T) y.
 
     :param inputs: a number for each of the terms' inputs.
-    :raises InputError: if J or T is not finite there.
+    :raises InputError: if a coefficient is not finite there.
     """
 
     def __init__(self, model: Model, terms: LinearTerms, inputs: Mapping[str, float]) -> None:
         names = model.field_names
         factors = 1 + _NUDGE * np.eye(len(names), len(names) + 1, 1)
         nudged = {name: inputs[name] * row for name, row in zip(names, factors)}
-        jacobians, transports, reactions = terms.at({**inputs, **nudged})
-        self._jacobian, self._transport, self._reactions = jacobians[0], transports[0], reactions[0]
-        if not np.isfinite([self._jacobian, self._transport]).all():
+        nearby = terms.at({**inputs, **nudged})
+        self._terms = Coefficients(*(values[0] for values in nearby))
+        if not np.isfinite(self._terms[:3]).all():
             raise InputError("the model is singular at its constant state")
         # An entry such as 1 − u at u = 1 inherits the round-off of the state, however small it is itself.
-        self._jacobian_sizes, self._transport_sizes = (
+        self._sizes = [
             np.abs(matrices[0]) + np.nansum(np.abs(matrices - matrices[0]), axis=0) / _NUDGE
-            for matrices in (jacobians, transports)
-        )
+            for matrices in nearby[:3]
+        ]
         self._tau = np.array([model.tau(name) for name in names])
         self._is_species = np.array([name in model.species for name in names])
         self._has_mean_zero = np.array(
@@ -158,38 +103,44 @@ class Dispersion:
         """For each wavenumber, the rightmost σ whose real part is not round-off; or 0 if there is none."""
         return _leading(*self._eigenvalues(wavenumbers))
 
-    def discrete_growth_rate(self, for_species: Any, for_signals: Any, overlap: Any) -> Any:
-        """The rate that a scheme gives a mode. The arguments may be arrays of one shape.
+    def discrete_growth_rate(
+        self, for_species: Any, for_signals: Any, overlap: Any, spacing: Any = 0.0, is_upwind: bool = False
+    ) -> Any:
+        """The rate that a scheme gives a mode. The numbers may be arrays of one shape.
 
         :param for_species: k², as the species' graph sees the mode; `for_signals` likewise.
         :param overlap: the fraction of the mode that survives a move from one graph to the other.
+        :param spacing: the h of the difference quotients for ∂x.
+        :param is_upwind: whether a velocity carries the species by upwinding, which diffuses by |a|h/2.
         """
-        for_species, for_signals, overlap = (
-            np.asarray(part)[..., None, None] for part in (for_species, for_signals, overlap)
+        for_species, for_signals, overlap, spacing = (
+            np.asarray(part)[..., None, None] for part in (for_species, for_signals, overlap, spacing)
         )
-        squares = np.where(self._is_species[:, None], for_species, for_signals)
-        fractions = np.where(self._is_species[:, None] == self._is_species, 1.0, overlap)
-        return self.rates_of(fractions * (self._jacobian - squares * self._transport))
+        terms, squares = self._terms, np.where(self._is_species[:, None], for_species, for_signals)
+        smearing = np.diag(np.abs(terms.velocities) * (self._is_species & is_upwind)) * spacing / 2
+        # A central difference sees sin(kh)/h where the second difference sees (2 sin(kh/2)/h)².
+        sines = np.sqrt(np.maximum(squares * (1 - squares * spacing**2 / 4), 0))
+        systems = terms.jacobian - 1j * sines * terms.advection - squares * (terms.transport + smearing)
+        return self.rates_of(systems * np.where(self._is_species[:, None] == self._is_species, 1.0, overlap))
 
     def rates_of(self, systems: np.ndarray) -> Any:
-        """The largest real part of σ, with each of these matrices in place of J − k² T."""
+        """The largest real part of σ, with each of these matrices in place of J − ikA − k²T."""
         return np.linalg.eigvals(slaved(systems, self._tau)).real.max(axis=-1)
 
     def drift(self, duration: float) -> np.ndarray:
         """How far the reactions move each field in this time, by a linearly implicit Euler step."""
         moves, change = ~self._has_mean_zero, np.zeros(len(self._tau))
-        matrix = np.diag(self._tau / duration) - self._jacobian
-        change[moves] = np.linalg.solve(matrix[np.ix_(moves, moves)], self._reactions[moves])
+        matrix = np.diag(self._tau / duration) - self._terms.jacobian
+        change[moves] = np.linalg.solve(matrix[np.ix_(moves, moves)], self._terms.reactions[moves])
         return change
 
     def _eigenvalues(self, wavenumbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each wavenumber all σ, rightmost first, and a bound on the error of each."""
-        squares = wavenumbers[..., None, None] ** 2
-        systems = self._jacobian - squares * self._transport
+        systems, k = self._terms.system(wavenumbers), np.abs(wavenumbers)[..., None, None]
         # A signal of mean 0 has no uniform mode, so that mode is coupled to nothing.
         for index in np.flatnonzero(self._has_mean_zero):
             systems[wavenumbers == 0, index] = np.eye(len(self._tau))[index]
-        sizes = self._jacobian_sizes + squares * self._transport_sizes
+        sizes = self._sizes[0] + k * self._sizes[1] + k**2 * self._sizes[2]
         # With these signs, eliminating the elliptic signals adds up magnitudes where it would cancel terms.
         is_elliptic = self._tau == 0
         sizes = np.where(is_elliptic[:, None] & is_elliptic, np.abs(systems), sizes)
@@ -198,39 +149,43 @@ class Dispersion:
         order = np.argsort(-values.real, axis=-1)
         return np.take_along_axis(values, order, -1), np.take_along_axis(errors, order, -1)
 
-    def maxima(self, wavenumbers: np.ndarray, rounds: int) -> np.ndarray:
-        """The wavenumbers between these sorted samples at which a rate has a maximum that may be positive.
+    def scan(self, wavenumbers: np.ndarray, precision: float) -> tuple[np.ndarray, np.ndarray]:
+        """These wavenumbers and more around each maximum of the growth rate, and the rates there.
 
-        Every eigenvalue is searched, since a narrow band may lie beneath a slower mode at all samples.
+        Every eigenvalue is searched, since a narrow band may lie beneath a slower mode at all samples. A
+        wavenumber at which a rate has faded into its round-off says nothing, and is left out.
 
-        :param rounds: each makes the result eight times more precise.
+        :param wavenumbers: in ascending order.
+        :param precision: to this fraction a positive maximum is found. Any other is searched until it is
+            clearly negative.
         """
         values, errors = self._eigenvalues(wavenumbers)
-        rates = values.real
-        before, after = rates[1:-1] - rates[:-2], rates[1:-1] - rates[2:]
-        # A smooth maximum exceeds the best sample by less than that sample exceeds its lower neighbour.
-        is_top = (before >= 0) & (after >= 0) & (before + after > np.maximum(-rates, errors)[1:-1])
-        places, branches = np.nonzero(is_top)
-        low, high, rows = wavenumbers[places], wavenumbers[places + 2], np.arange(len(places))
-        for _ in range(rounds if len(places) else 0):
-            samples = low[:, None] + (high - low)[:, None] * _BRACKET
-            best = self._eigenvalues(samples)[0].real[rows, 1:-1, branches].argmax(axis=1)
-            low, high = samples[rows, best], samples[rows, best + 2]
-        return (low + high) / 2
+        for _ in range(_MOST_ROUNDS):
+            rates = values.real
+            before, after = rates[1:-1] - rates[:-2], rates[1:-1] - rates[2:]
+            # A smooth maximum exceeds the best sample by less than that sample exceeds its neighbours.
+            enough = np.maximum(np.maximum(-rates, precision * rates), errors)[1:-1]
+            tops = np.flatnonzero(((before >= 0) & (after >= 0) & (before + after > enough)).any(axis=1))
+            if not len(tops):
+                break
+            gaps = np.union1d(tops, tops + 1)
+            added = (wavenumbers[gaps, None] + np.diff(wavenumbers)[gaps, None] * _DIVISIONS).ravel()
+            wavenumbers, order = np.unique(np.append(wavenumbers, added), return_index=True)
+            values, errors = (
+                np.vstack(pair)[order] for pair in zip((values, errors), self._eigenvalues(added))
+            )
+        leading, faded = _leading(values, errors).real, np.sum(np.abs(values.real) <= errors, axis=-1)
+        is_clear = (leading > 0) | (faded == faded.min())  # a field that never changes has 0 at all of them
+        return wavenumbers[is_clear], leading[is_clear]
 
     def instability(self) -> Instability | None:
         """Which modes grow, on an infinite domain.
 
         :returns: None if none does; otherwise an :class:`Instability`.
         """
-        wavenumbers = np.union1d(_WAVENUMBERS, self.maxima(_WAVENUMBERS, rounds=8))
-        values, errors = self._eigenvalues(wavenumbers)
-        rates, unclear = _leading(values, errors).real, np.sum(np.abs(values.real) <= errors, axis=-1)
+        wavenumbers, rates = self.scan(_WAVENUMBERS, precision=0.0)
         if not np.any(rates > 0):
             return None
-        # Where a rate has faded into its round-off, the sample takes the verdict of its neighbours.
-        is_clear = (rates > 0) | (unclear == unclear.min())
-        wavenumbers, rates = wavenumbers[is_clear], rates[is_clear]
         edges = [self._edge(*wavenumbers[index : index + 2]) for index in np.flatnonzero(np.diff(rates > 0))]
         if rates[0] > 0:
             edges.insert(0, 0.0)
@@ -264,20 +219,17 @@ def _with_errors(matrices: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, n
     two-sided Rayleigh quotient with the eigenvectors x and y has the error |y|·sizes·|x|·ε instead.
     """
     values, right = np.linalg.eig(matrices)
-    bound = _ENTRY_ERROR * np.abs(np.linalg.eigvals(sizes)).max(axis=-1, keepdims=True)
-    errors = np.broadcast_to(bound, values.shape)
-    # Columns and rows are scaled for the determinant, since the fields may have any units.
-    scaled = right / np.abs(right).max(axis=-1, keepdims=True)
-    is_regular = np.abs(np.linalg.det(scaled / np.abs(scaled).max(axis=-2, keepdims=True))) > SAME
-    with suppress(np.linalg.LinAlgError):
-        left = np.linalg.inv(np.where(is_regular[..., None, None], right, np.eye(values.shape[-1])))
-        projected = left @ matrices @ right
-        refined = np.diagonal(projected, axis1=-2, axis2=-1)
-        own = _ENTRY_ERROR * np.diagonal(np.abs(left) @ sizes @ np.abs(right), axis1=-2, axis2=-1)
-        # What the inexact eigenvectors leave off the diagonal shifts each eigenvalue at second order.
-        couplings = np.abs(projected * projected.swapaxes(-1, -2)) * (1 - np.eye(values.shape[-1]))
-        gaps = np.abs(refined[..., None] - refined[..., None, :])
-        own = own + 2 * np.fmin(couplings / gaps, np.sqrt(couplings)).sum(axis=-1)
-        is_better = is_regular[..., None] & (own < errors)
-        values, errors = np.where(is_better, refined, values), np.where(is_better, own, errors)
-    return values, errors
+    errors = _ENTRY_ERROR * np.abs(np.linalg.eigvals(sizes)).max(axis=-1, keepdims=True)
+    identity = np.eye(values.shape[-1])
+    is_regular = np.abs(np.linalg.det(right)) > 0
+    left = np.linalg.inv(np.where(is_regular[..., None, None], right, identity))
+    projected = left @ matrices @ right
+    refined = np.diagonal(projected, axis1=-2, axis2=-1)
+    own = _ENTRY_ERROR * np.diagonal(np.abs(left) @ sizes @ np.abs(right), axis1=-2, axis2=-1)
+    # What the inexact eigenvectors leave off the diagonal shifts each eigenvalue at second order.
+    couplings = np.abs(projected * projected.swapaxes(-1, -2)) * (1 - identity)
+    gaps = np.abs(refined[..., None] - refined[..., None, :])
+    own = own + 2 * np.fmin(couplings / gaps, np.sqrt(couplings)).sum(axis=-1)
+    own = own + np.abs(refined) * np.abs(np.diagonal(left @ right, axis1=-2, axis2=-1) - 1)
+    is_better = is_regular[..., None] & (own < errors)
+    return np.where(is_better, refined, values), np.where(is_better, own, errors)

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 from ..errors import InputError, about, unknown
 from .derived import Coefficient, DomainIntegral
-from .dispersion import Dispersion, Instability, LinearTerms
+from .dispersion import Dispersion, Instability
 from .equations import Model
+from .linear_terms import LinearTerms, direction_in
 from .steady_state import steady_state
 from .terms import PLACE_AND_TIME
 
@@ -33,8 +34,11 @@ class LinearStability(Dispersion):
             raise InputError("the model depends on place or time")
         _check_is_covered(model)
         terms = LinearTerms(model)
+        state, is_reached = steady_state(model, {name: float(near.get(name, 1.0)) for name in names})
         #: The steady value of each field.
-        self.state = steady_state(model, {name: float(near.get(name, 1.0)) for name in names})
+        self.state = state
+        #: False if the reactions were still circling that state when the search ended.
+        self.is_reached = is_reached
         super().__init__(model, terms, self.state)
 
     def __repr__(self) -> str:
@@ -50,6 +54,8 @@ def _check_is_covered(model: Model) -> None:
             raise InputError(
                 f"{kind} has {'fixed boundary values' if equation.boundary.values else 'a boundary flux'}"
             )
+    if term := direction_in(model):
+        raise InputError(term)
     kinds = {Coefficient: "depends on place", DomainIntegral: "holds an integral"}
     for quantity in model.derived.values():
         if type(quantity) in kinds:

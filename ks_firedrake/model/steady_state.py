@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 import scipy
@@ -15,12 +16,15 @@ from .network import Network
 _SPANS, _STEPS_PER_SPAN = 24, 600
 # An elliptic signal relaxes this much faster than anything else, which spares a solver for constraints.
 _FAST = 1e-6
-# A steady state this close, as a share of each field's largest size, is where the reactions are going.
+# The reactions are going to a steady state that is this close, relative to each field's value there. A field
+# that dies out is measured against its largest size instead.
 _NEAR = 1e-3
+# LSODA starts with explicit steps, and fails on a span of more than so many of the fastest reaction's times.
+_STIFF = 1e7
 _NEWTON_STEPS, _CONVERGED = 200, 1e-13
-# Rates below this share of the fastest count as 0.
+# Rates below this fraction of the fastest count as 0.
 _NEUTRAL = 1e-11
-# Below this share of its scale, a field is extinct and a reaction is at rest.
+# Below this fraction of its scale, a field is extinct and a reaction is at rest.
 _VANISHED = 1e3 * _CONVERGED
 # The path only has to lead near the right state, but must not lose a trace that grows back.
 _PATH_TOLERANCES = {"rtol": 1e-6, "atol": 1e-14}
@@ -38,22 +42,28 @@ def slaved(system: np.ndarray, tau: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")  # a model without a steady state leads the search through overflow
-def steady_state(model: Model, start: Mapping[str, float]) -> dict[str, float]:
-    """Follow the reactions from `start`, which keeps their totals. For a cycle, the state inside it."""
+def steady_state(model: Model, start: Mapping[str, float]) -> tuple[dict[str, float], bool]:
+    """Follow the reactions from `start`, which keeps their totals.
+
+    :returns: the state, and whether the reactions reach it. If they do not, they circle it.
+    """
     fixed = {name: 0.0 for name, signal in model.signals.items() if signal.mean_zero}
     names = [name for name in model.field_names if name not in fixed]
-    values = _Kinetics(model, names, fixed).follow(np.array([start[name] for name in names]))
+    kinetics = _Kinetics(model, names, fixed)
+    values = kinetics.follow(np.array([start[name] for name in names]))
     if values is None or any(value < 0 for name, value in zip(names, values) if name in model.species):
-        raise InputError("the reactions lead from the initial data to no constant steady state")
+        raise InputError(
+            "no constant steady state was found by following the reactions from the initial data"
+        )
     found = fixed | dict(zip(names, values.tolist()))
-    return {name: found[name] for name in model.field_names}
+    return {name: found[name] for name in model.field_names}, not kinetics.has_circled
 
 
 class _Kinetics:
     """tau·dy/dt = R(y), for the fields of a well-stirred model."""
 
     def __init__(self, model: Model, names: list[str], others: dict[str, float]) -> None:
-        self._names, self._others = names, others
+        self._names, self._others, self.has_circled = names, others, False
         reactions = [model.equations[name].reaction for name in names]
         self._reactions = Program(reactions)
         self._slopes = Program([derivative(reaction, name) for reaction in reactions for name in names])
@@ -89,9 +99,12 @@ class _Kinetics:
                 return None
             values, sizes = path[-1], np.maximum(sizes, np.abs(path).max(axis=0))
             if not is_complete:
+                self.has_circled = True
                 return self._inside_cycle(path[len(path) // 2 :], sizes)
             root = self._root(values, sizes, everything)
-            if root is not None and np.all(np.abs(root - values) <= _NEAR * sizes):
+            if root is not None and np.all(
+                np.abs(root - values) <= _NEAR * np.where(root, np.abs(root), sizes)
+            ):
                 rates = self.rates(root)
                 is_there = np.all(np.abs(root - values) <= 10 * _CONVERGED * np.abs(root))
                 if is_there or rates.real.max() <= _NEUTRAL * np.abs(rates).max():
@@ -120,15 +133,18 @@ class _Kinetics:
         for _ in values:  # a field that starts from 0 takes its size from its supply, perhaps along a chain
             sizes = np.where(sizes > 0, sizes, reach * np.abs(self.reactions(sizes) / tau))
         units = np.where(sizes > 0, sizes, 1.0)
-        solver = scipy.integrate.LSODA(
+        is_stiff = span * self._pace(values) > _STIFF
+        solver = (scipy.integrate.BDF if is_stiff else scipy.integrate.LSODA)(
             lambda _, y: span * self.reactions(y * units) / (tau * units),
             t0=0.0,
             y0=values / units,
             t_bound=1.0,
+            jac=lambda _, y: span * self.jacobian(y * units) * units / (tau * units)[:, None],
             **_PATH_TOLERANCES,
         )
         path = [values]
-        with warnings.catch_warnings(action="ignore"):  # a path that runs away ends in a failure
+        # A path that runs away ends in a failure, or in a matrix that is not finite.
+        with warnings.catch_warnings(action="ignore"), suppress(ValueError):
             while solver.status == "running" and len(path) <= _STEPS_PER_SPAN * len(values):
                 solver.step()
                 path.append(solver.y * units)
@@ -136,7 +152,7 @@ class _Kinetics:
 
     def _root(self, values: np.ndarray, sizes: np.ndarray, moving: np.ndarray) -> np.ndarray | None:
         """Newton's method for the `moving` fields."""
-        values, inertia = values.copy(), self._pace(values) * self._inertia(sizes)
+        values, inertia = values.copy(), self._inertia(values, sizes)
         for _ in range(_NEWTON_STEPS):
             reactions = self.reactions(values)[moving]
             if not reactions.any():
@@ -159,13 +175,18 @@ class _Kinetics:
         """A field that rises for ever changes little against its own size too, but nothing holds it."""
         return np.abs(self.reactions(values)) <= _VANISHED * (np.abs(self.jacobian(values)) @ scales)
 
-    def _inertia(self, sizes: np.ndarray) -> np.ndarray:
-        """Where steady states form a family, the Jacobian is singular. This holds Newton to the totals."""
-        inertia = _NEUTRAL * np.diag(self._tau)
+    def _inertia(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Where steady states form a family, the Jacobian is singular. This holds Newton to the totals.
+
+        Each field's part goes with its own rate, so that a fast reaction does not freeze a slow one.
+        """
+        pace, rates = self._pace(values), np.abs(self.jacobian(values)) @ sizes / (self._tau * sizes)
+        rates = np.where(np.isfinite(rates) & (rates > 0), np.minimum(rates, pace), pace)
+        inertia = _NEUTRAL * np.diag(rates * self._tau)
         for total in self._totals:
             amounts = np.sign(total) * self._tau * sizes
             if total @ amounts:
-                inertia += np.outer(amounts, total * self._tau) / (total @ amounts)
+                inertia += rates[total != 0].max() * np.outer(amounts, total * self._tau) / (total @ amounts)
         return inertia
 
 

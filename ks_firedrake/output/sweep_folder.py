@@ -58,6 +58,7 @@ class SweepFolder:
         self.statuses = [Status() for _ in self.values]
         #: None until it has been computed.
         self.onset: list[Any] | None = None
+        self.onset_kinds: list[str] | None = None
         #: Notes on input files that may differ between the runs. They last when the sweep is resumed.
         self.input_notes: list[str] = []
         self._is_saved, self._saving_due = False, 0.0
@@ -106,7 +107,7 @@ class SweepFolder:
                 f"{self.path} holds another sweep: it differs in [{'], ['.join(changed)}]. "
                 "Resume with the case that wrote it, or start again."
             )
-        self.onset = stored.get("onset")
+        self.onset, self.onset_kinds = stored.get("onset"), stored.get("onset_kinds")
         self.input_notes = stored.get("input_notes", [])
         self.reread(range(len(self.values)))
         return True
@@ -126,6 +127,7 @@ class SweepFolder:
         started = time.monotonic()
         rows, renamed = self._rows()
         summary = {"format_version": FORMAT_VERSION, "keys": self.keys, "onset": self.onset}
+        summary["onset_kinds"] = self.onset_kinds
         summary |= {"notes": self.input_notes + renamed + self._notes(), "input_notes": self.input_notes}
         summary |= {"identity": self._identity}
         files.write_json(self.path / files.SWEEP, summary)

@@ -11,8 +11,8 @@ from ..parallel import global_sum, total
 from ..tolerances import NEARLY_SAME
 from .sampling import Sampling
 
-# The modes of a box are listed up to this many along each side, by its dimension.
-_MOST_INDICES = {1: 2000, 2: 150, 3: 30}
+# By dimension, the most modes across a box that are combined with those along it. So many lie close enough.
+_MOST_ACROSS = {1: 1, 2: 1000, 3: 40}
 # A wave whose mean square on a graph is below this fraction of the usual one falls between the nodes.
 _VANISHES = 0.05
 
@@ -46,12 +46,14 @@ class PlaneWaves:
     """Products of cosines along the axes, each given by its wave vector.
 
     They are the modes of a box with closed or periodic sides. On any other domain they stand for its modes.
+
+    :param axis: take only the waves that vary along this axis alone.
     """
 
-    def __init__(self, sampling: Sampling) -> None:
+    def __init__(self, sampling: Sampling, axis: int | None = None) -> None:
         self._sampling, graph = sampling, sampling.signals
         self._lower, upper = graph.bounding_box
-        self._axes = np.flatnonzero(upper > self._lower)
+        self._axes = np.flatnonzero(upper > self._lower) if axis is None else np.array([axis])
         #: Along each axis, the wavenumber of the longest wave.
         self.longest = (np.pi * np.where(graph.periodic_axes, 2, 1))[self._axes] / (upper - self._lower)[
             self._axes
@@ -62,34 +64,45 @@ class PlaneWaves:
     def spacings(self) -> np.ndarray:
         """Along each axis, the distance between the nodes, averaged over the domain."""
         graph = self._sampling.signals
-        extents = np.ptp(cell_corners(graph.space.mesh()), axis=1)[:, self._axes]
-        sizes = extents.prod(axis=1) if graph.dimension == len(self._axes) else np.ones(len(extents))
-        return total(graph.comm, sizes @ extents) / global_sum(graph.comm, sizes) / graph.degree
+        extents = np.ptp(cell_corners(graph.space.mesh()), axis=1)
+        sizes = extents.max(axis=1) ** graph.dimension
+        return (
+            total(graph.comm, sizes @ extents[:, self._axes]) / global_sum(graph.comm, sizes) / graph.degree
+        )
 
-    @cached_property
-    def _listed(self) -> tuple[np.ndarray, np.ndarray]:
-        """The wave vectors of the box's longest modes, and their wavenumbers, in ascending order."""
+    def lowest(self, count: int) -> np.ndarray:
+        """The wave vectors of a box's longest modes, in order."""
+        reach = count ** (1 / len(self.longest)) * self.longest.min()
+        while True:
+            vectors = _lattice((reach / self.longest).astype(int) + 1)[1:] * self.longest
+            wavenumbers = np.linalg.norm(vectors, axis=1)
+            if np.count_nonzero(wavenumbers <= reach) >= count:
+                return vectors[np.argsort(wavenumbers, kind="stable")[:count]]
+            reach *= 2
+
+    def along_axes(self, wavenumbers: np.ndarray) -> np.ndarray:
+        """Wave vectors of these lengths, along each axis and along the diagonal."""
         count = len(self.longest)
-        vectors = np.indices([_MOST_INDICES[count]] * count).reshape(count, -1).T[1:] * self.longest
-        wavenumbers = np.linalg.norm(vectors, axis=1)
-        order = np.argsort(wavenumbers, kind="stable")
-        return vectors[order], wavenumbers[order]
+        directions = np.eye(1) if count == 1 else np.vstack([np.eye(count), np.full(count, count**-0.5)])
+        return (wavenumbers[:, None, None] * directions).reshape(-1, count)
 
-    def near(self, targets: np.ndarray, is_exact: bool) -> np.ndarray:
-        """Wave vectors whose lengths are near these wavenumbers.
-
-        :param is_exact: take the box's own modes on either side of each target. Otherwise any length will do.
-        """
-        count = len(self.longest)
-        directions = np.unique(np.vstack([np.eye(count), np.full(count, count**-0.5)]), axis=0)
-        vectors = (targets[:, None, None] * directions).reshape(-1, count)
-        if not is_exact:
-            return vectors
-        listed, wavenumbers = self._listed
-        places = np.searchsorted(wavenumbers, targets)[:, None] + np.arange(-count, count)
-        rounded = [rounding(vectors / self.longest) * self.longest for rounding in (np.floor, np.ceil)]
-        vectors = np.unique(np.vstack([listed[places.clip(0, len(listed) - 1).ravel()], *rounded]), axis=0)
-        return vectors[vectors.any(axis=1)]
+    def near(self, wavenumbers: np.ndarray) -> np.ndarray:
+        """The wave vectors of a box's modes on either side of each wavenumber, in several directions."""
+        count, long_side = len(self.longest), self.longest.argmin()
+        indices = self.along_axes(wavenumbers) / self.longest
+        found = [np.floor(indices), np.ceil(indices)]
+        for wavenumber in wavenumbers if count > 1 else ():  # an oblique mode may be the nearest
+            counts = np.minimum(wavenumber / self.longest + 2, _MOST_ACROSS[count]).astype(int)
+            counts[long_side] = 1
+            across = _lattice(counts).astype(float)
+            left = np.maximum(wavenumber**2 - ((across * self.longest) ** 2).sum(axis=1), 0)
+            for rounding in (np.floor, np.ceil):
+                across[:, long_side] = rounding(np.sqrt(left) / self.longest[long_side])
+                gaps = np.linalg.norm(across * self.longest, axis=1) - wavenumber
+                is_on_its_side = gaps <= 0 if rounding is np.floor else gaps >= 0
+                found.append(across[[np.where(is_on_its_side, np.abs(gaps), np.inf).argmin()]])
+        indices = np.vstack(found)
+        return indices[indices.any(axis=1)] * self.longest
 
     def are_held(self, vectors: np.ndarray) -> np.ndarray:
         """Whether the mesh holds each wave. One shorter than two cells would pass for a longer one."""
@@ -100,7 +113,12 @@ class PlaneWaves:
         return np.cos(vector * (graph.positions - self._lower)[:, self._axes]).prod(axis=1)
 
     def as_seen(self, vector: np.ndarray) -> tuple[float, float, float]:
-        """The function of that name, for a wave."""
+        """The arguments of `Dispersion.discrete_growth_rate` for a wave."""
         if (key := vector.tobytes()) not in self._seen:
             self._seen[key] = as_seen(self._sampling, lambda graph: self.values(vector, graph))
         return self._seen[key]
+
+
+def _lattice(counts: np.ndarray) -> np.ndarray:
+    """A row for each combination of whole numbers below these counts, beginning with zeros."""
+    return np.indices(tuple(counts)).reshape(len(counts), -1).T

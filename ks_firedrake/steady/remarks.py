@@ -11,7 +11,7 @@ from ..parallel import anywhere, first_place, global_max, global_min
 from ..system.notes import BOUND, INSTABILITY, OVERSHOOT, UNRESOLVED, Subject, state_notes
 from .equations import SteadyEquations
 
-# A field that varies by less than this share of its scale, or takes less part in a mode, has no pattern.
+# A field that varies by less than this fraction of its scale, or takes less part in a mode, has no pattern.
 _NO_PATTERN, _NO_PART = 1e-6, 1e-2
 
 NEUTRAL = (
@@ -59,7 +59,7 @@ def unresolved_state(
 
 
 def unresolved_mode(equations: SteadyEquations, mode: np.ndarray, scales: np.ndarray) -> str | None:
-    """The same for an eigenvector."""
+    """Which field has detail in this eigenvector that the mesh cannot follow, and where."""
     part = (
         mode.real if _size(equations, mode.real, scales) >= _size(equations, mode.imag, scales) else mode.imag
     )
@@ -84,7 +84,7 @@ def _unresolved(
 
 
 def threshold_notes(equations: SteadyEquations) -> Iterator[str]:
-    """Of reactions that switch where a field passes a level other than 0."""
+    """A note on each field whose reactions switch where a field passes a level other than 0."""
     model = equations.system.scheme.model
     for name, equation in model.equations.items():
         for node in unique_pre_traversal(equation.reaction):

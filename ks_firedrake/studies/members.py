@@ -1,16 +1,19 @@
 """One run of a sweep, as a worker makes it."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from ..analysis.outcome_record import COLLAPSE
+from ..analysis.stability import Start
 from ..cases.build import Case, Recipe
 from ..cases.input_files import checksum, input_files
 from ..cases.record import CaseRecord
 from ..errors import InputError, OutputError, SolverError
 from ..linear.unused import unused_option_notes
+from ..model.equations import Model
 from ..output import files
 from ..output.contents import remove_results
 from ..output.folder import OutputFolder
@@ -40,6 +43,7 @@ class LastResult(Generic[Result]):
 
 # The mesh and its graphs, and the notes from building them.
 _LAST_SCHEME = LastResult[tuple[Scheme, list[str]]]()
+_LAST_START = LastResult[Start]()
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,13 @@ class CaseFamily:
 
     def simulation(self, values: Values) -> Simulation:
         return _simulation(self.case(values))
+
+    def model_and_start(self, values: Values) -> tuple[Model, Start]:
+        """A run's model and its start. Runs with the same mesh and initial data share the start."""
+        case = self.case(values)
+        tables = repr([case.resolved[name] for name in ("mesh", "initial")])
+        used = [float(value) for name, value in case.parameters.items() if name in re.split(r"\W", tables)]
+        return case.model, _LAST_START.get(tables + repr(used), lambda: Start.of(_simulation(case)))
 
     def run(self, values: Values, path: Path, signals: StopOnSignal) -> Status:
         case = self.case(values)
@@ -90,6 +101,11 @@ class FunctionFamily:
         if not isinstance(simulation, Simulation) or simulation.steps:
             raise InputError("the function must return a new Simulation, which has not run yet.")
         return simulation
+
+    def model_and_start(self, values: Values) -> tuple[Model, Start]:
+        """A run's model and its start."""
+        simulation = self.simulation(values)
+        return simulation.scheme.model, Start.of(simulation)
 
     def run(self, values: Values, path: Path, signals: StopOnSignal) -> Status:
         simulation, folder = self.simulation(values), OutputFolder(path, frames=1, overwrite=True)

@@ -238,7 +238,7 @@ def _complete(
         say(_opening(folder, pool.count))
         _make_runs(plan.family, folder, pool, seconds, say)
         if folder.onset is None:
-            folder.onset = find_onset(plan.family, plan.keys, pool)
+            folder.onset, folder.onset_kinds = find_onset(plan.family, plan.keys, pool)
     finally:
         pool.stop()
         folder.reread(folder.missing())  # those that were under way have written their own

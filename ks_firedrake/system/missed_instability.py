@@ -1,13 +1,17 @@
 """Compares a nearly uniform state with the dispersion relation, for an instability that the mesh hides."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..model.derived import Coefficient, DomainIntegral
-from ..model.dispersion import Dispersion, LinearTerms
+from ..model.dispersion import Dispersion
+from ..model.linear_terms import LinearTerms, direction_in
+from ..schemes.fluxes import Upwind
 from ..schemes.plane_waves import PlaneWaves
 from ..schemes.scheme import Scheme
 from .state import State
@@ -19,8 +23,8 @@ CELLS_PER_WAVE, GOOD_RATE = 10, 0.2
 MISSED = 0.5
 # The state is sampled at these fractions of the volume. Multiples of the golden ratio alias with no pattern.
 _SAMPLED_AT = np.arange(1, 34) * (math.sqrt(5) - 1) / 2 % 1
-# The wavenumbers that are searched, as multiples of the domain's lowest.
-_SEARCHED = np.logspace(0, 10, 101)
+# The wavenumbers that are searched, as multiples of the domain's lowest, and the precision of the top rate.
+_SEARCHED, _PRECISION = np.logspace(0, 9, 73), 0.02
 # Before a scheme is said to miss a mode, this many of the mesh's wavenumbers are tried in its place.
 _TRIED = 24
 # An error of the rate that is below this fraction of its change over an octave only shifts a threshold.
@@ -66,37 +70,30 @@ def missed_instability(system: System, state: State, t: float) -> MissedInstabil
     """The instability that the scheme misses, if the state is nearly uniform over most of the domain.
 
     The state need not be steady, but must last while the mode grows. Call this on all ranks. A model with a
-    velocity, a kernel or a gradient in a reaction has no such dispersion relation, and gives None.
+    kernel or a fluid is not compared, and gives None.
     """
-    terms = _linear_terms(system.scheme)
-    if terms is None:
+    scheme, model = system.scheme, system.scheme.model
+    if len(model.elliptic) == len(model.field_names):
         return None
-    samples = _samples(system, terms, state, t)
-    try:
-        with np.errstate(all="ignore"):
-            return _Comparison(system.scheme, terms, samples).missed()
-    except (InputError, np.linalg.LinAlgError):  # the model has no linearisation at this state
-        return None
-
-
-def _linear_terms(scheme: Scheme) -> LinearTerms | None:
-    """The model keeps these terms, since differentiating them takes longer than the comparison."""
-    kept = vars(scheme.model)
-    if "_linear_terms" not in kept:
+    # Under a flow, the waves along each axis have a dispersion relation of their own.
+    for axis in range(scheme.signal_graph.dimension) if direction_in(model) else [None]:
         try:
-            is_dynamic = len(scheme.model.elliptic) < len(scheme.model.field_names)
-            kept["_linear_terms"] = LinearTerms(scheme.model) if is_dynamic else None
-        except InputError:
-            kept["_linear_terms"] = None
-    return kept["_linear_terms"]
+            terms = _kept(model, LinearTerms, axis or 0)
+            with np.errstate(all="ignore"):
+                missed = _Comparison(scheme, terms, _samples(system, terms, state, t), axis).missed()
+        except (InputError, np.linalg.LinAlgError):  # the model has no linearisation at this state
+            return None
+        if missed:
+            return missed
+    return None
 
 
-def _plane_waves(scheme: Scheme) -> PlaneWaves:
-    """The graphs keep their waves, since all runs of a sweep or a fit share them."""
-    kept = vars(scheme.sampling)
-    if "_plane_waves" not in kept:
-        kept["_plane_waves"] = PlaneWaves(scheme.sampling)
-    return kept["_plane_waves"]
+def _kept(owner: Any, make: Callable[[Any, Any], Any], axis: int | None) -> Any:
+    """`make(owner, axis)`, which the owner keeps for later states, and for the other runs of a sweep."""
+    kept = vars(owner).setdefault("_for_dispersion", {})
+    if axis not in kept:
+        kept[axis] = make(owner, axis)
+    return kept[axis]
 
 
 def _samples(system: System, terms: LinearTerms, state: State, t: float) -> dict[str, np.ndarray]:
@@ -118,39 +115,49 @@ def _samples(system: System, terms: LinearTerms, state: State, t: float) -> dict
 class _Comparison:
     """The true and the discrete dispersion relation, at the most typical of some local states."""
 
-    def __init__(self, scheme: Scheme, terms: LinearTerms, samples: dict[str, np.ndarray]) -> None:
+    def __init__(
+        self, scheme: Scheme, terms: LinearTerms, samples: dict[str, np.ndarray], axis: int | None
+    ) -> None:
         self._scheme, self._terms, self._samples = scheme, terms, samples
         model, table = scheme.model, np.array(list(samples.values()))
         offsets = np.abs(table - np.median(table, axis=1, keepdims=True))
         typical = np.nan_to_num(offsets / offsets.mean(axis=1, keepdims=True)).sum(axis=0).argmin()
         self._inputs = {name: float(values[typical]) for name, values in samples.items()}
         self._theory = Dispersion(model, terms, self._inputs)
-        self._waves = _plane_waves(scheme)
+        self._waves: PlaneWaves = _kept(scheme.sampling, PlaneWaves, axis)
+        graph = scheme.signal_graph
+        #: Whether a flow carries the waves out of the domain.
+        self._is_open = axis is not None and not graph.periodic_axes[axis]
+        # Only a closed box has known modes. Any other domain is taken to hold all waves that fit into it.
         has_conditions = any(equation.boundary for equation in model.equations.values())
-        self._is_exact = scheme.signal_graph.fills_its_box and not has_conditions
+        is_closed_box = graph.fills_its_box and not (has_conditions or self._is_open)
+        self._modes_near = self._waves.near if is_closed_box else self._waves.along_axes
 
     def missed(self) -> MissedInstability | None:
-        theory, searched = self._theory, self._waves.longest.min() * _SEARCHED
-        rates = theory.leading(searched).real
-        targets = np.append(theory.maxima(searched, rounds=2), searched[rates.argmax()])
-        vectors = self._waves.near(targets, self._is_exact)
+        theory = self._theory
+        searched, rates = theory.scan(self._waves.longest.min() * _SEARCHED, _PRECISION)
+        if not rates.max() > 0:
+            return None
+        # The domain's fastest mode lies beside one of the maxima.
+        is_top = np.diff(np.sign(np.diff(rates, prepend=-math.inf, append=-math.inf))) < 0
+        targets = searched[is_top & (rates > 0)]
+        targets = targets[np.argsort(-rates[is_top & (rates > 0)])[:_TRIED]]
+        vectors = self._modes_near(targets)
         wavenumbers = np.linalg.norm(vectors, axis=1)
         true_rates = theory.leading(wavenumbers).real
         wavenumber, rate = float(wavenumbers[true_rates.argmax()]), float(true_rates.max())
         if not rate > 0 or self._scheme_rate(vectors[[true_rates.argmax()]]) >= MISSED * rate:
             return None
-        if not self._is_typical(wavenumber, rate):
+        if not self._is_typical(wavenumber, rate) or self._is_washed_out(wavenumber, rate):
             return None
         # A slower instability of longer waves does not stand in for this one.
         lowest = searched[(searched < wavenumber) & (rates <= 0)].max(initial=searched[0])
         tried = np.geomspace(lowest, max(lowest, np.linalg.norm(np.pi / self._waves.spacings)), _TRIED)
-        scheme_rate = self._scheme_rate(
-            np.vstack([vectors[wavenumbers >= lowest], self._waves.near(tried, self._is_exact)])
-        )
+        scheme_rate = self._scheme_rate(np.vstack([vectors[wavenumbers >= lowest], self._modes_near(tried)]))
         if scheme_rate >= MISSED * rate:
             return None
         state = {name: self._inputs[name] for name in self._terms.names}
-        if rates[-1] * MISSED > rates[-11] > 0:
+        if rates[-1] * MISSED > theory.growth_rate(searched[-1] / 10) > 0:
             return MissedInstability(state, math.inf, math.inf, None, None)
         if rates[-1] >= (1 - GOOD_RATE / 2) * rate:  # the rate levels off, so the longest fast wave will do
             wavenumber = float(searched[np.argmax(rates >= (1 - GOOD_RATE / 2) * rate)])
@@ -172,7 +179,23 @@ class _Comparison:
             return float(self._theory.growth_rate(np.linalg.norm(vectors, axis=1)).max(initial=-math.inf))
         seen = np.reshape([self._waves.as_seen(vector) for vector in vectors], (-1, 3))
         seen = seen[np.isfinite(seen).all(axis=1)]
-        return float(self._theory.discrete_growth_rate(*seen.T).max(initial=-math.inf))
+        for_species, for_signals, overlaps = seen.T
+        rates = self._discrete_rates(for_species, for_signals, overlaps, self._waves.spacings.max())
+        return float(rates.max(initial=-math.inf))
+
+    def _discrete_rates(self, for_species: Any, for_signals: Any, overlaps: Any, spacing: Any) -> np.ndarray:
+        if self._scheme.signal_graph.degree > 1:  # its first derivatives are far better than differences
+            spacing = 0.0
+        is_upwind = isinstance(self._scheme.flux, Upwind)
+        return self._theory.discrete_growth_rate(for_species, for_signals, overlaps, spacing, is_upwind)
+
+    def _is_washed_out(self, wavenumber: float, rate: float) -> bool:
+        """Whether the mode crosses the domain at its group velocity before it has grown by the factor e."""
+        if not self._is_open:
+            return False
+        nearby = wavenumber * np.array([0.99, 1.01])
+        speed = np.ptp(self._theory.leading(nearby).imag) / np.ptp(nearby)
+        return bool(speed > rate * np.pi / self._waves.longest[0])
 
     def _is_typical(self, wavenumber: float, rate: float) -> bool:
         """Whether the mode grows about as fast in most of the domain, and still does after one e-folding."""
@@ -182,8 +205,7 @@ class _Comparison:
         if "t" in later:
             later["t"] += 1 / rate
         inputs = {name: np.append(values, later[name]) for name, values in self._samples.items()}
-        jacobians, transports, _ = self._terms.at(inputs)
-        systems = jacobians - wavenumber**2 * transports
+        systems = self._terms.at(inputs).system(np.array(wavenumber))
         is_finite, ratios = np.isfinite(systems).all(axis=(1, 2)), np.zeros(len(systems))
         ratios[is_finite] = self._theory.rates_of(systems[is_finite]) / rate
         agrees = (ratios > MISSED) & (ratios < 1 / MISSED)
@@ -195,6 +217,6 @@ class _Comparison:
         phases = wavenumber * self._waves.spacings.max() / factors
         squares = wavenumber**2 * (1 - (1 - np.sinc(phases / (2 * np.pi)) ** 2) ** scheme.signal_graph.degree)
         overlaps = np.ones(len(phases)) if scheme.density_graph is scheme.signal_graph else np.cos(phases / 2)
-        rates = self._theory.discrete_growth_rate(squares, squares, overlaps)
+        rates = self._discrete_rates(squares, squares, overlaps, phases / wavenumber)
         is_resolved = (phases <= 2 * np.pi / CELLS_PER_WAVE) & (rates >= (1 - GOOD_RATE) * rate)
         return int(factors[is_resolved].min(initial=factors[-1]))

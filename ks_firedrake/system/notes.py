@@ -21,6 +21,8 @@ from .system import System
 _PECLET, _STEEP = 2, 0.1
 # A field is at a bound within this fraction of its size, as a guard holds it there.
 _AT_BOUND = 1e-6
+# A sink that is below this fraction of its largest value belongs to a tail, which round-off may empty.
+_TAIL = 1e-4
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,10 @@ def _bound_note(subject: Subject, name: str) -> str | None:
         if not ((is_there or subject.age <= subject.dt) and name in system.limits.kept_from(subject.state)):
             continue
         outwards, noise = _with_noise(subject, system.scheme.averaged(push), name)
-        is_held = np.abs(field.values - bound) <= np.maximum(near, _AT_BOUND * outwards * subject.dt)
-        is_held &= outwards > np.maximum(noise, near / subject.age)
+        # A push counts if it adds up over the run, unless it is a thin tail's; or if it matters in one step.
+        adds_up = outwards > max(near / subject.age, _TAIL * global_max(system.comm, outwards))
+        is_held = (adds_up | (outwards * subject.dt > near)) & (outwards > noise)
+        is_held &= np.abs(field.values - bound) <= np.maximum(near, _AT_BOUND * outwards * subject.dt)
         is_held[system.balances[name].fixed_nodes] = False
         if place := subject.place(field.graph.positions, is_held):
             condition = f"({name} < {bound:g})" if bound else f"({name} > 0)"

@@ -1,20 +1,28 @@
 """The steady state that is analysed, the domain's own modes, and the scheme's rate for them."""
 
 import re
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from PIL import Image
 from scipy.special import jnp_zeros
 from support import CASES, run_case
 
 import ks_firedrake as ks
+from ks_firedrake.studies.onset import find_onset
+from ks_firedrake.studies.sweep import Plan
+
+WAVE = CASES / "stability" / "wave.toml"
 
 
 @pytest.fixture
 def check(cli):
     def stability(name, **settings):
         case = CASES / "stability" / f"{name}.toml"
-        return cli("check", case if case.exists() else name, **settings).out.partition("Linear stability")[2]
+        said = cli("check", case if case.exists() else name, "--no-plots", **settings).out
+        return said.partition("Linear stability")[2]
 
     return stability
 
@@ -128,3 +136,89 @@ def test_an_unknown_field_is_refused():
 def test_a_rate_for_each_wavenumber():
     theory = ks.LinearStability(ks.models.keller_segel(k1=4, k3=0, tau=0), {"u": 1})
     np.testing.assert_allclose(theory.growth_rate(np.array([0, 1.0, 3.0])), [0, 3, -5], atol=1e-13)
+
+
+def wave_rates(chi, d):
+    """The rightmost eigenvalue of wave.toml, for each mode of its interval."""
+    reactions = np.array([[-2 / 3, -1 / 3, 0], [-1 / 3, -2 / 3, 0], [1, 1, -5]])
+    spreading = np.array([[5, 0, -chi * 2 / 3], [0, d, -0.1 * 2 / 3], [0, 0, 1]])
+    squares = (np.arange(1, 12)[:, None, None] * np.pi / 6) ** 2
+    return np.sort_complex(np.linalg.eigvals(reactions - squares * spreading))[:, -1]
+
+
+def test_a_wave_instability_is_told_from_a_stationary_one(check):
+    wave, stationary = (check("wave", model__parameters__d=d).partition("fastest mode")[2] for d in (0.1, 1))
+    assert "a wave instability" in wave and "a stationary instability" in stationary
+    assert number("frequency", wave) == pytest.approx(max(wave_rates(66, 0.1)).imag, rel=1e-4)
+    assert "frequency" not in stationary
+
+
+def test_each_kind_of_onset_is_a_line_of_its_own():
+    plan = Plan.of(ks.load_case(WAVE))
+    in_this_process = SimpleNamespace(map=lambda function, tasks: [function(*task) for task in tasks])
+    curves, kinds = find_onset(plan.family, plan.keys, in_this_process)
+    assert sorted(kinds) == ["stationary", "wave"]
+    for curve, kind in zip(curves, kinds):
+        for chi, d in curve:
+            below, above = (max(wave_rates(chi * factor, d)) for factor in (0.9995, 1.0005))
+            assert below.real < 0 < above.real and bool(above.imag) == (kind == "wave")
+
+
+def test_a_band_ends_although_another_field_never_changes():
+    species = {"u": ks.Species(sensitivity={"v": 5}), "w": ks.Species(diffusion=0)}
+    model = ks.Model(species, {"v": ks.Signal(production=lambda u: u, decay=1)})
+    assert ks.LinearStability(model, {}).instability().bands == [(0, pytest.approx(2))]
+
+
+def test_a_slow_instability_is_not_lost_beside_a_fast_signal():
+    model = ks.models.keller_segel(k0=1e-18, k1=5e-18)
+    assert ks.LinearStability(model, {}).instability().bands == [(0, pytest.approx(2))]
+
+
+def test_data_far_above_several_states_reach_the_highest():
+    model = ks.Model({"u": ks.Species(growth=lambda u: -u * (u - 1) * (u - 2) / (1 + u**2))})
+    assert ks.LinearStability(model, {"u": 1e5}).state["u"] == pytest.approx(2)
+
+
+def test_a_stable_state_inside_a_cycle_is_not_said_to_be_reached(check):
+    gain = "(-0.1 + (v^2 + w^2) - (v^2 + w^2)^2)"
+    signals = f"signals.v={{signed=true, production='{gain}*v - w'}}"
+    signals += f", signals.w={{signed=true, production='{gain}*w + v'}}"
+    near, far = (check("ring", model=f"{{{signals}}}", initial=f"{{v={v}, w=0}}") for v in (0.1, 1))
+    assert "stable: no" in near and "circling" not in near and "circling" in far
+
+
+def test_a_narrow_band_may_hold_only_an_oblique_mode(check):
+    """The mode (120, 240) has k = 1, and those along the sides miss it by more than the band's width."""
+    model = "{species.u={sensitivity.v=4.000001, growth='u*(1 - u)'}, signals.v={production='u', decay=1}}"
+    sides = [np.pi * 180.3, np.pi * 240 / (1 - (120 / 180.3) ** 2) ** 0.5]
+    said = check("ring", model=model, initial="{u=1, v=1}", mesh=f"{{lower=[0, 0], upper={sides}, cells=4}}")
+    assert number("fastest mode: k =", said) == pytest.approx(1, rel=1e-4)
+
+
+def test_a_disk_is_not_called_stable_because_its_mesh_is_coarse(check):
+    settings = {"mesh": "{shape='disk', radius=500, cells=6}", "scheme__name": "vertex"}
+    model = "{species.u={sensitivity.v=5, growth='u*(1 - u)'}, signals.v={production='u', decay=1}}"
+    assert "would miss this mode" in check("ring", model=model, initial="{u=1, v=1}", **settings)
+
+
+@pytest.mark.parametrize(
+    ("table", "settings"),
+    [
+        ("sweep", "{'mesh.cels'=[4, 8]}"),
+        ("branches", "{parameter='unused', range=[1, 2]}"),
+        ("fit", "{data='data.csv', free=['chi']}"),
+    ],
+)
+def test_check_refuses_what_the_tables_own_command_refuses(cli, table, settings):
+    Path("data.csv").write_text("t,x,u\n1,100,1\n")
+    changes = {table: settings, "model__parameters__unused": 1}
+    assert cli("check", WAVE, status=2, **changes).err == cli(table, WAVE, status=2, **changes).err
+
+
+def test_check_does_not_draw_over_its_input(cli):
+    Image.new("L", (2, 2), 100).save("initial.png")
+    picture = Path("initial.png").read_bytes()
+    settings = {"initial__u": Path("initial.png").absolute(), "mesh": "{lower=[0, 0], upper=[1, 1], cells=2}"}
+    assert "is not drawn" in cli("check", WAVE, "-o", ".", **settings).out
+    assert Path("initial.png").read_bytes() == picture

@@ -15,10 +15,10 @@ def theory(k, diffusion, drift, growth, decay, tau=1):
     return np.linalg.eigvals([[growth - diffusion * k**2, drift * k**2], [1, -(k**2) - decay]]).real.max()
 
 
-def measured_rate(model, state, k, scheme, dt, settle):
+def measured_rate(model, state, k, scheme, settle):
     mesh = ks.box_mesh([0], [np.pi / k], 200)
     initial = state | {"u": lambda x: state["u"] * (1 + 1e-6 * np.cos(k * x))}
-    simulation = ks.Simulation(scheme(model, mesh), initial, dt)
+    simulation = ks.Simulation(scheme(model, mesh), initial, settle / 40, order=3)
     amplitudes = []
     for end in (settle, 1.5 * settle):
         row = simulation.run(end)[-1]
@@ -28,15 +28,15 @@ def measured_rate(model, state, k, scheme, dt, settle):
 
 K_LOGISTIC, K_SATURATING = (7 * 32 / 0.0625) ** 0.25, 0.1**0.25
 MODES = {
-    "classical, unstable": (ks.models.keller_segel, {}, 4, 4, 1, theory(1, 1, 4, 0, 1), 2e-3, 2),
-    "classical, stable": (ks.models.keller_segel, {}, 1, 1, 1, theory(1, 1, 1, 0, 1), 4e-3, 3),
-    "elliptic, unstable": (ks.models.keller_segel, {"tau": 0}, 4, 4, 1, theory(1, 1, 4, 0, 1, 0), 4e-3, 0.4),
-    "elliptic, stable": (ks.models.keller_segel, {"tau": 0}, 1, 1, 1, theory(1, 1, 1, 0, 1, 0), 4e-3, 0.4),
+    "classical, unstable": (ks.models.keller_segel, {}, 4, 4, 1, theory(1, 1, 4, 0, 1), 2),
+    "classical, stable": (ks.models.keller_segel, {}, 1, 1, 1, theory(1, 1, 1, 0, 1), 3),
+    "elliptic, unstable": (ks.models.keller_segel, {"tau": 0}, 4, 4, 1, theory(1, 1, 4, 0, 1, 0), 0.4),
+    "elliptic, stable": (ks.models.keller_segel, {"tau": 0}, 1, 1, 1, theory(1, 1, 1, 0, 1, 0), 0.4),
     **{
         f"logistic, beta {beta}": (
             ks.models.logistic_growth,
             {"beta": beta},
-            *(1, 1 / 32, K_LOGISTIC, theory(K_LOGISTIC, 0.0625, beta, -7, 32), 1e-3, 0.3),
+            *(1, 1 / 32, K_LOGISTIC, theory(K_LOGISTIC, 0.0625, beta, -7, 32), 0.3),
         )
         for beta in (16, 17)
     },
@@ -44,7 +44,7 @@ MODES = {
         f"saturating, c {c}": (
             ks.models.saturating_mobility,
             {"c": c},
-            *(1, 10, K_SATURATING, theory(K_SATURATING, 1, c / 2, -1, 0.1), 1e-2, 8),
+            *(1, 10, K_SATURATING, theory(K_SATURATING, 1, c / 2, -1, 0.1), 8),
         )
         for c in (3.3, 3.6)
     },
@@ -52,22 +52,21 @@ MODES = {
         f"receptor, chi {chi}": (
             ks.models.receptor_saturation,
             {"chi": chi},
-            *(1, 1, 1, theory(1, 1, chi / 1.5**2, 0, 1), 4e-3, 3),
+            *(1, 1, 1, theory(1, 1, chi / 1.5**2, 0, 1), 3),
         )
         for chi in (4, 5)
     },
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", MODES)
 def test_growth_rate_of_a_small_mode(name):
-    make, parameters, u, v, k, expected, dt, settle = MODES[name]
+    make, parameters, u, v, k, expected, settle = MODES[name]
     model = make(**parameters)
     assert ks.LinearStability(model, {"u": u, "v": v}).growth_rate(k) == pytest.approx(expected, rel=1e-8)
     for scheme in (ks.DGScheme, ks.VertexScheme):
-        assert measured_rate(model, {"u": u, "v": v}, k, scheme, dt, settle) == pytest.approx(
-            expected, rel=0.02
-        )
+        assert measured_rate(model, {"u": u, "v": v}, k, scheme, settle) == pytest.approx(expected, rel=0.02)
 
 
 @pytest.mark.parametrize(
@@ -270,7 +269,7 @@ def test_a_limited_speed_bounds_the_slope_of_a_steady_peak():
     simulation, _ = run_case("flux-limitation", mesh__upper=[1], mesh__cells=200)
     (x,) = points(simulation)
     steepest = np.abs(np.diff(np.log(values(simulation)[x.argsort()])) * 200).max()
-    assert 0.95 * 10 < steepest < 10
+    assert 0.95 * 10 < steepest < 10 and not simulation.notes
     assert ks.LinearStability(simulation.scheme.model, {"u": 1}).growth_rate(2) == pytest.approx(
         theory(2, 0.1, 5, 0, 1), rel=1e-8
     )
@@ -283,7 +282,7 @@ def test_a_bacterial_pulse_has_the_speed_of_a_stiff_response():
     for end in (20, 30):
         simulation.run(end)
         centres.append(np.average(points(simulation)[0], weights=values(simulation) ** 4))
-    assert np.diff(centres)[0] / 10 == pytest.approx(expected, rel=0.01)
+    assert np.diff(centres)[0] / 10 == pytest.approx(expected, rel=0.01) and not simulation.notes
 
 
 def test_adhesion_grows_by_the_kernels_transform_and_loses_energy():
@@ -300,4 +299,5 @@ def test_a_collapse_in_a_ball_has_six_over_the_time_left():
     simulation, rows = run_case("radial-collapse")
     assert_guarantees(simulation, rows)
     report = ks.collapse_report(simulation)
+    assert all(note.startswith("refined") for note in simulation.notes)
     assert report.collapses and report.peak * report.time_left == pytest.approx(6, rel=0.02)

@@ -98,12 +98,14 @@ def test_a_step_on_pyadjoints_tape_says_that_it_records_nothing():
         pyadjoint.pause_annotation()
 
 
-@pytest.mark.parametrize("scheme", [ks.DGScheme, ks.VertexScheme])
-@pytest.mark.parametrize("stepping", [{}, {"tolerance": 1e-2}])
 @pytest.mark.parametrize(
-    "mobility",
-    [lambda u: u * fd.sqrt(1 - u), lambda u: u * (u < 1)],
-    ids=["root", "jump"],
+    ("mobility", "stepping", "scheme"),
+    [  # each pair of choices occurs once
+        (lambda u: u * fd.sqrt(1 - u), {}, ks.DGScheme),
+        (lambda u: u * fd.sqrt(1 - u), {"tolerance": 1e-2}, ks.VertexScheme),
+        (lambda u: u * (u < 1), {}, ks.VertexScheme),
+        (lambda u: u * (u < 1), {"tolerance": 1e-2}, ks.DGScheme),
+    ],
 )
 def test_a_mobility_that_ends_abruptly_under_a_strong_drift(mobility, stepping, scheme):
     """The cells end up packed against the right wall."""

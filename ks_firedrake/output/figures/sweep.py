@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from ...analysis.outcome import MEASURES, OUTCOMES
+from ...analysis.outcome_record import MEASURES, OUTCOMES
 from ..sweep import DONE, WAITING, Axis, Sweep, axes_of
 from .histories import field_names
 from .single import NotebookFigure
@@ -24,7 +24,14 @@ _FAILED = "failed"
 # After Okabe and Ito, which the colour-blind tell apart too.
 _COLOURS = dict(zip(OUTCOMES, ["#4D4D4D", "#56B4E9", "#009E73", "#E69F00", "#0072B2", "#D55E00", "#CC79A7"]))
 _COLOURS |= {_FAILED: "#DDDDDD", WAITING: "white"}
-_ONSET: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.5}
+# By the kind of an onset, its label and its line style. The sweeps of earlier releases have no kinds.
+_ONSETS = {
+    "stationary": ("stationary onset", "--"),
+    "wave": ("wave onset", ":"),
+    "hopf": ("Hopf onset", "-."),
+    "uniform": ("uniform onset", "-"),
+    "": ("linear onset", "--"),
+}
 _MOST_PANELS, _MOST_TICKS = 24, 7
 # A scale is logarithmic if its positive values differ by this factor.
 _WIDE = 300
@@ -36,7 +43,7 @@ def sweep_figure(sweep: Sweep, column: str | None) -> Figure:
     kinds = np.where(status == DONE, sweep.grid("outcome"), np.where(status == WAITING, WAITING, _FAILED))
 
     def arranged(grid: np.ndarray) -> np.ndarray:
-        """By the keys that are drawn, and then by seed."""
+        """The grid with an axis for each key that is drawn, and a last one for the seeds."""
         drawn = [list(sweep.keys).index(axis.key) for axis in axes]
         return np.moveaxis(grid, drawn, range(len(axes))).reshape(
             *([grid.shape[k] for k in drawn] or [1]), -1
@@ -45,9 +52,10 @@ def sweep_figure(sweep: Sweep, column: str | None) -> Figure:
     extremes = [f"{name}_{end}" for name in field_names(sweep.table)[:1] for end in ("max", "min")]
     names = [column] if column else extremes[: 2 if len(axes) < 2 else 1]
     measures = {
-        name: arranged(np.where(status == DONE, sweep.grid(name), np.nan)) for name in [*names, *MEASURES]
+        name: arranged(np.where(status == DONE, sweep.grid(name, over_cycle=True), np.nan))
+        for name in [*names, *MEASURES]
     }
-    measures = {name: each for name, each in measures.items() if np.isfinite(each).any()}
+    measures = {name: values for name, values in measures.items() if np.isfinite(values).any()}
     figure = NotebookFigure(layout="constrained")
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # no seed may have a measure
         if len(axes) < 2:
@@ -63,12 +71,17 @@ def sweep_figure(sweep: Sweep, column: str | None) -> Figure:
         for kind, colour in _COLOURS.items()
         if kind in kinds
     ]
-    handles += [Line2D([], [], label="linear onset", **_ONSET)] * bool(sweep.onset)
+    handles += [Line2D([], [], **_onset_style(kind)) for kind in dict.fromkeys(sweep.onset_kinds)]
     seeds = arranged(kinds).shape[-1]
     summary = "median and range" if len(axes) < 2 else "a cell is shared out by outcome; measures are medians"
     title = f"{seeds} seeds: {summary}" if seeds > 1 else None
     figure.legend(handles=handles, loc="outside lower center", ncols=6, frameon=False, title=title)
     return figure
+
+
+def _onset_style(kind: str) -> dict[str, Any]:
+    label, style = _ONSETS.get(kind, _ONSETS[""])
+    return {"label": label, "linestyle": style, "color": "black", "linewidth": 1.5}
 
 
 def _label(name: str) -> str:
@@ -114,8 +127,8 @@ def _draw_curves(
         if name == "peaks":
             panel.yaxis.set_major_locator(MaxNLocator(4, integer=True))
         panel.grid(alpha=0.3)
-    for panel, curve in itertools.product([band, *panels], sweep.onset):
-        panel.axvline(curve[0, 0], **_ONSET)
+    for panel, (curve, kind) in itertools.product([band, *panels], zip(sweep.onset, sweep.onset_kinds)):
+        panel.axvline(curve[0, 0], **_onset_style(kind))
     _set_axis([band, *panels][-1], "x", axis)
     figure.align_ylabels()
 
@@ -139,8 +152,10 @@ def _draw_maps(
         figure.colorbar(shown, ax=panel, ticks=MaxNLocator(integer=True) if name == "peaks" else None)
     for panel in panels:
         _frame(panel, axes)
-        for curve in sweep.onset:
-            panel.plot(*curve.T, **_ONSET, path_effects=[withStroke(linewidth=3, foreground="white")])
+        for curve, kind in zip(sweep.onset, sweep.onset_kinds):
+            panel.plot(
+                *curve.T, **_onset_style(kind), path_effects=[withStroke(linewidth=3, foreground="white")]
+            )
 
 
 def _draw_slices(figure: Figure, axes: list[Axis], kinds: np.ndarray) -> None:
