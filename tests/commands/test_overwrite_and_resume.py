@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from support import contents, read_rows
+from support import contents, read_rows, spawn_cli
 
 import ks_firedrake as ks
 from ks_firedrake.cli import main
@@ -37,6 +37,7 @@ CONTINUES = {"run": ["run", "fit", "accuracy"], "diagram": ["diagram"], "sweep":
 FAILING_AT_ONCE = {
     "data": {"initial__u": -1},
     "option": {"solver__density__ksp_type": "gmress"},
+    "option, from a steady state": {"solver__density__ksp_type": "gmress", "initial__u": 0.5},
     "term": {"model__species__u__growth": "k*sqrt(-t)"},
 }
 
@@ -133,6 +134,16 @@ def test_results_go_only_once_the_new_input_works(name, out, cli):
     for fault, settings in FAILING_AT_ONCE.items():
         cli(*words_of(name), "--overwrite", status=(1, 2), **settings)
         assert contents("out") == before, fault
+
+
+@pytest.mark.parametrize("out", ["diagram"], indirect=True)
+def test_two_ranks_replace_results_only_after_their_first_step(out):
+    before, words = contents("out"), [*words_of("run"), "--overwrite"]
+    spawn_cli(".", *words, ranks=2, status=1, **FAILING_AT_ONCE["term"])
+    assert contents("out") == before
+    spawn_cli(".", *words, ranks=2)
+    run = ks.load_run("out")
+    assert run.times.tolist() == [0, 0.02] and run.sample("u", 0, [0, 1]) == pytest.approx([0.7, 0.5])
 
 
 @pytest.mark.parametrize("out", ["run"], indirect=True)
