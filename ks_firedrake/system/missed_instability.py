@@ -41,8 +41,6 @@ class MissedInstability:
     #: The fastest mode's wavenumber and true growth rate. Both are infinite for an ill-posed model.
     wavenumber: float
     rate: float
-    #: The largest rate that the scheme gives such a mode; None if the mesh holds none.
-    scheme_rate: float | None
     #: The power of 2 by which the cells along each side must be multiplied; None if no mesh will do.
     refinement: int | None
     #: Whether the mesh resolves the mode, and the state only lies between the true threshold and the mesh's.
@@ -57,12 +55,11 @@ class MissedInstability:
                 f"no mesh can show the instability of the uniform state {state}: the shorter a wave, the "
                 "faster it grows. Add a term that damps short waves, such as a diffusion."
             )
-        shown = "" if self.scheme_rate is None else f", but here at {self.scheme_rate:.3g} at most"
-        other = ', or fewer with scheme.name = "vertex"' if self.has_two_graphs else ""
+        other = ' With scheme.name = "vertex", fewer may do.' if self.has_two_graphs else ""
         return (
             f"this mesh misses an instability of the uniform state {state}: a wave of length "
-            f"{2 * math.pi / self.wavenumber:.3g} should grow at the rate {self.rate:.3g}{shown}. "
-            f"Use {self.refinement} times as many cells along each side{other}."
+            f"{2 * math.pi / self.wavenumber:.3g} should grow at the rate {self.rate:.3g}. "
+            f"Use {self.refinement} times as many cells along each side.{other}"
         )
 
 
@@ -138,6 +135,10 @@ class _Comparison:
         searched, rates = theory.scan(self._waves.longest.min() * _SEARCHED, _PRECISION)
         if not rates.max() > 0:
             return None
+        is_ill_posed = rates[-1] * MISSED > theory.growth_rate(searched[-1] / 10) > 0
+        is_fast = rates >= (1 - GOOD_RATE / 2) * rates.max()
+        if is_fast[-1]:  # the rate levels off for short waves, so the longest of the fast ones will do
+            searched, rates = searched[: is_fast.argmax() + 1], rates[: is_fast.argmax() + 1]
         # The domain's fastest mode lies beside one of the maxima.
         is_top = np.diff(np.sign(np.diff(rates, prepend=-math.inf, append=-math.inf))) < 0
         targets = searched[is_top & (rates > 0)]
@@ -157,16 +158,13 @@ class _Comparison:
         if scheme_rate >= MISSED * rate:
             return None
         state = {name: self._inputs[name] for name in self._terms.names}
-        if rates[-1] * MISSED > theory.growth_rate(searched[-1] / 10) > 0:
-            return MissedInstability(state, math.inf, math.inf, None, None)
-        if rates[-1] >= (1 - GOOD_RATE / 2) * rate:  # the rate levels off, so the longest fast wave will do
-            wavenumber = float(searched[np.argmax(rates >= (1 - GOOD_RATE / 2) * rate)])
+        if is_ill_posed:
+            return MissedInstability(state, math.inf, math.inf, None)
         variation = np.abs(theory.growth_rate(wavenumber * np.array([0.5, 2])) - rate).max()
         return MissedInstability(
             state,
             wavenumber,
             rate,
-            scheme_rate if scheme_rate > -math.inf else None,
             self._refinement(wavenumber, rate),
             is_marginal=bool(rate - scheme_rate < _MARGINAL * variation),
             has_two_graphs=self._scheme.density_graph is not self._scheme.signal_graph,
