@@ -1,7 +1,8 @@
 """Chooses the size of each step, and retries the ones that fail."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 import numpy as np
@@ -11,11 +12,12 @@ from ..parallel import global_maxima
 from ..solvers.newton import Iterations
 from ..solvers.problem import Problem
 from ..system.energy import DISSIPATION_TERMS
+from ..system.forcing import just_after
 from ..system.state import State
 from ..tolerances import NEARLY_SAME
 from .error_control import Measure, onset_floors, step_tolerance
 from .history import History
-from .integrator import Integrator, Step, Trial, checked
+from .integrator import Integrator, Step, Trial, checked, growth_factor
 
 _MOST_HALVINGS = 10
 # Where a reaction runs away, its implicit step exists only below the reaction's own time. Likewise, limited
@@ -42,6 +44,14 @@ _RECOVERING = 1.5
 _FROZEN, _CALM = 1e-10, 1e-4
 # Where a field runs out, steps get as short as the round-off of t, and need a few to recover.
 _MOST_FROZEN_STEPS = 20
+# A step is rejected if a growing mode asks for one that is shorter by this factor.
+_TOO_LONG = 0.4
+# A growing mode is faint if it is this many times as fast as all that the error estimate sees. Its second
+# harmonic, which is that much faster again, is then hidden too.
+_HARMONIC = 2
+
+#: Of a step's old and new state, its end and its size. It gives the modulus of a growing mode's rate, or 0.
+GrowingModes = Callable[[State, State, float, float], float]
 
 
 @dataclass(frozen=True)
@@ -71,6 +81,8 @@ class Advance:
     energy_round_off: float = 0.0
     note: str | None = None
     taken: Taken | None = None
+    #: Whether there is a growing mode that is too faint for the error estimate.
+    follows_faint_mode: bool = False
     #: For each species whose mobility is negative somewhere, the place.
     overfull: dict[str, str] = field(default_factory=dict)
 
@@ -147,10 +159,13 @@ class Stepper:
         halfway = self._subdivide(past, t - dt / 2, dt / 2, advance, failures)
         return self._subdivide(halfway, t, dt / 2, advance, failures)
 
-    def adaptive(self, plan: Plan, until: float, tolerance: float, max_dt: float, elapsed: float) -> Advance:
+    def adaptive(
+        self, plan: Plan, until: float, tolerance: float, max_dt: float, elapsed: float, growing: GrowingModes
+    ) -> Advance:
         """An accepted step, of the planned size at most. The plan is changed for the next one.
 
         :param elapsed: the time over which a field's speed is judged; see `Measure`.
+        :param growing: tells the rate of a growing mode, which the step must resolve.
         """
         advance = self._new_advance(plan.dt)
         tolerance = step_tolerance(tolerance, self._integrator.order)
@@ -161,6 +176,13 @@ class Stepper:
             measure = Measure(self.problem, past, span.t, span.dt, elapsed, leeway * tolerance, floors)
             try:
                 trial = self._integrator.trial(self.problem, past, span.t, span.dt, measure, order)
+                if trial.error <= 1:
+                    trial = self._with_abrupt_start(trial, past, span, measure)
+                if trial.error <= 1:
+                    rate = growing(past.state, trial.parts[-1].state, span.t, span.dt)
+                    trial, advance.follows_faint_mode = self._with_growing_mode(
+                        trial, rate * span.dt, tolerance
+                    )
                 asked, growth, order = order, trial.growth, trial.next_order
                 if trial.error <= 1:
                     past = self._accept_trial(past, span, trial, advance)
@@ -190,6 +212,39 @@ class Stepper:
         plan.floors = {name: floor for name, floor in floors.items() if self.problem.largest[name] < floor}
         advance.taken = Taken(span.end, span.switches, asked, plan.dt)
         return advance
+
+    def _with_abrupt_start(self, trial: Trial, past: History, span: _Span, measure: Measure) -> Trial:
+        """Adds the error that step doubling cannot see, as it evaluates no term before the middle of a step.
+
+        The first part of the step is made again, with the terms as they are at its start.
+        """
+        now, first = float(self.clock), trial.parts[0].state
+        if len(trial.parts) == 1 or not self._forcing.starts_abruptly(past.state, now, span.t):
+            return trial
+        early = self._integrator.step(self.problem, past, just_after(now, span.t), span.dt / len(trial.parts))
+        error = trial.error + measure(checked(early).state - first, trial.parts[-1].state)
+        return replace(trial, error=error, growth=min(trial.growth, growth_factor(error, 1)))
+
+    def _with_growing_mode(self, trial: Trial, length: float, tolerance: float) -> tuple[Trial, bool]:
+        """Holds the relative error in a growing mode, about |λ·dt|^(order + 1), to the tolerance.
+
+        :param length: |λ·dt|, for the mode's rate λ.
+        :returns: the trial with that limit, and whether the mode is faint.
+        """
+        if not length:
+            return trial, False
+        order, length = trial.parts[-1].order, length / len(trial.parts)
+        is_faint = _HARMONIC * ((order + 1) * trial.error * tolerance) ** (1 / (order + 1)) < length
+
+        def growth(order: int) -> float:
+            return tolerance ** (1 / (order + 1)) / (_HARMONIC * length if is_faint else length)
+
+        if growth(order) < _TOO_LONG:
+            return replace(trial, error=math.inf, growth=growth(order), next_order=order), is_faint
+        if growth(trial.next_order) >= trial.growth:
+            return trial, is_faint
+        order = min(order + 1, self._integrator.order)
+        return replace(trial, growth=min(trial.growth, growth(order)), next_order=order), is_faint
 
     def repeated(self, taken: Taken, plan: Plan, until: float) -> Advance:
         """The step of another run, with no control of its error. A switch that has moved is followed."""

@@ -9,7 +9,7 @@ import ufl
 
 from ..display import call_of
 from ..errors import InputError, unknown
-from ..expressions import Expr, as_constant, tabulate
+from ..expressions import Expr, as_constant, names_in, tabulate
 from ..model.mobility import sample_densities
 from ..model.species import SpeciesEquation
 from ..tolerances import NEARLY_SAME
@@ -140,6 +140,21 @@ class Uncapped(Flux):
 
     def carried(self, donor: Side, receiver: Side, species: SpeciesEquation) -> Expr:
         return (donor.u + receiver.u) / 2
+
+
+class Fickian(Flux):
+    """Linear diffusion, for a species that `only_diffuses`."""
+
+    regularised = False
+
+    def __call__(self, K: Side, L: Side, species: SpeciesEquation) -> Expr:
+        return species.diffusion(K.u) * (K.u - L.u)
+
+
+def only_diffuses(species: SpeciesEquation) -> bool:
+    """Whether a growing species moves by a constant diffusion and by nothing else."""
+    is_steered = names_in(species.drift) or species.has_link_terms
+    return species.grows and not (is_steered or names_in(species.terms["diffusion"]))
 
 
 class ScharfetterGummel(Flux):

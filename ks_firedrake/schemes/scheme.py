@@ -25,7 +25,7 @@ from ..model.quadrature import Table
 from ..model.species import SpeciesEquation
 from ..parallel import anywhere
 from ..verdicts import Objection, monitored
-from .fluxes import FLUXES, FluxChoice, as_flux
+from .fluxes import FLUXES, Fickian, FluxChoice, as_flux, only_diffuses
 from .links import Links
 from .sampling import Sampling
 from .signal_transport import SignalTransport
@@ -74,6 +74,8 @@ class Scheme(ABC):
 
     #: None for a scheme that takes no flux.
     default_flux: ClassVar[str | None] = "upwind"
+    #: See `with_linear_diffusion`.
+    has_linear_diffusion = False
 
     def __init__(
         self,
@@ -134,6 +136,26 @@ class Scheme(ABC):
         for graph in (self.density_graph, self.signal_graph):
             graph.means.forget_formulas()
         other._discretise(model, self.mesh)
+        return other
+
+    def with_linear_diffusion(self) -> Self:
+        """This scheme, with the flux D (u_K − u_L) for each species that only grows and diffuses.
+
+        The flux along the gradient of μ = D log u serves the energy law, which such a model does not have.
+        Its error drives a front that should stand still.
+        """
+        if (
+            self.has_linear_diffusion
+            or type(self.flux) not in FLUXES.values()
+            or self.density_graph.degree > 1
+        ):
+            return self
+        scheme = self.updated()
+        if not any(map(only_diffuses, scheme.model.species.values())):
+            return self
+        other = copy.copy(scheme)
+        other.has_linear_diffusion = True
+        other._discretise(scheme.model, scheme.mesh)
         return other
 
     def updated(self) -> Self:
@@ -264,9 +286,9 @@ class Scheme(ABC):
     def species_transport(self, name: str) -> Any:
         """How a species moves: here, by the flux along the links of its graph."""
         assert self.flux
-        return SpeciesTransport(
-            self.regularised[name], self.links[name], self.flux, self.calibration.densities[name]
-        )
+        is_linear = self.has_linear_diffusion and only_diffuses(self.model.species[name])
+        flux, density = Fickian() if is_linear else self.flux, self.calibration.densities[name]
+        return SpeciesTransport(self.regularised[name], self.links[name], flux, density)
 
     def faults(self, species: str) -> dict[str, Objection]:
         """Why the transport of a species may break "positivity", "mass", "consistency" or "energy"."""

@@ -17,7 +17,7 @@ from pyadjoint import annotate_tape
 
 from ..errors import InputError, SolverError, TermError, unknown
 from ..integrators.bdf import choose_integrator
-from ..integrators.error_control import check_tolerance
+from ..integrators.error_control import check_tolerance, step_tolerance
 from ..integrators.history import History
 from ..integrators.integrator import Integrator
 from ..integrators.split_step import SplitStep
@@ -35,6 +35,7 @@ from .advice import Adviser, notes_at_start
 from .detail import unresolved_formulas
 from .diagnostics import Row, diagnostics_row, field_columns
 from .garbage import free_dropped
+from .growth import GrowthWatch
 from .guarantees import guarantees
 from .initial import InitialData, check_densities, initial_state
 from .memory import Memory, has_broken_up
@@ -42,6 +43,7 @@ from .observer import Observers
 from .readings import Integral, Probes, Readings
 from .refinement import Refinement, allow_for_transfer, check_refinable, looking_ahead, refined
 from .resting import StopWhenSteady
+from .step_checks import StepChecks
 
 # A jump in the initial data is never resolved, however often it is sampled again.
 _MOST_INITIAL_REFINEMENTS = 12
@@ -51,6 +53,10 @@ _KEPT = "The fields hold the last good state."
 _ADVICE = (
     "Try a smaller dt or a time tolerance, a larger epsilon, or "
     "-pc_type lu; -snes_monitor and -snes_converged_reason show what the solver did."
+)
+_SAMPLED = (
+    "a term holds t in so many places that its course over a step could not be bounded. It was sampled "
+    "instead, which can miss a very brief switch or pulse. Simplify it so that t occurs less often."
 )
 
 
@@ -122,9 +128,10 @@ class Simulation:
         self._energy: float | None
         # The numbers that the next step is compared with, unless the fields have been replaced.
         self._before: Row
-        self._adviser = Adviser()
+        self._adviser, self._growth = Adviser(), GrowthWatch()
+        self._step_checks = StepChecks(self._growth)
         with SET_UP:
-            self._set_up(System(scheme), initial)
+            self._set_up(System(scheme if tolerance is None else scheme.with_linear_diffusion()), initial)
 
     def _set_up(self, system: System, initial: Mapping[str, InitialData]) -> None:
         check_fieldsplit(system, splits=isinstance(self.integrator, SplitStep))
@@ -251,10 +258,22 @@ class Simulation:
         self.notes += self._adviser.after_step(
             self.system, self.past, self.diagnostics, self.memory.scales, is_fixed=self.tolerance is None
         )
+        self.notes += self._notes_on_step_size(advance)
         for options in (self.scheme.density_options, self.scheme.signal_options):
             self.notes += [note for note in options.notes.values() if note not in self.notes]
         free_dropped(self.scheme.comm)
         return self.diagnostics
+
+    def _notes_on_step_size(self, advance: Advance) -> list[str]:
+        notes = self._step_checks.after_step(
+            self._stepper.problem, self.integrator, self.past, self.diagnostics
+        )
+        if self.tolerance is not None:
+            tolerance = step_tolerance(self.tolerance, self.integrator.order)
+            notes += self._growth.after_step(self.past.state, self.t, advance, tolerance)
+        if self.system.forcing.has_sampled and _SAMPLED not in self.notes:
+            notes.append(_SAMPLED)
+        return notes
 
     def _warn_of_taping(self) -> None:
         if annotate_tape():
@@ -273,7 +292,9 @@ class Simulation:
             if self.steps_to_repeat and self.steps_to_repeat[0].end > self.clock:
                 return self._stepper.repeated(self.steps_to_repeat[0], self.memory.plan, until)
             elapsed = self.t - start + dt
-            return self._stepper.adaptive(self.memory.plan, until, self.tolerance, max_dt, elapsed)
+            return self._stepper.adaptive(
+                self.memory.plan, until, self.tolerance, max_dt, elapsed, self._growth
+            )
         except SolverError as error:
             failure = type(error)(f"step {self.steps + 1}, from t = {self.t:.9g}: {error}")
             failure.advice = _KEPT if isinstance(error, TermError) else f"{_KEPT} {_ADVICE}"
@@ -317,6 +338,8 @@ class Simulation:
                 break
             self._stop_if_dense(stop_at_density)
             watching.handle(self)
+        if not failure:
+            self.notes += self._adviser.at_end(self.system, self.past, self.diagnostics, self.memory.scales)
         watching.finish(self)
         if failure:
             raise failure
@@ -423,6 +446,7 @@ class Simulation:
         system.default_functions, system.data = self.functions, past.state
         self._before, self._parameters = {}, system.parameters.accepted
         self._stepper = Stepper(problem, self.integrator, clock, past)
+        self._growth.begin(system, self.memory.start)
         self._publish()
 
     def _publish(self) -> None:

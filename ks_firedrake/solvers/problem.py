@@ -139,6 +139,7 @@ class Problem:
         )
         least = _WORTH_SLACK if self.degree == 1 else _WORTH_SLACK_AT_HIGH_DEGREE
         has_slack = is_predicted and self.allows_slack and self._graph.size >= least
+        has_slack = has_slack and not _moves_as_a_whole(start, known)
         return self.system.limits.stage(start, t, dt, known, _SLACK * has_slack)
 
     def _together(self, stage: Stage, guess: State) -> State:
@@ -245,6 +246,16 @@ class Problem:
             for state in filter(None, [stage.known, self._last.equations.latest if self._last else None]):
                 self.system.checks.everywhere(state, stage.t)
             raise
+
+
+def _moves_as_a_whole(start: State, guess: State) -> bool:
+    """Whether a field changes by more in a stage than it varies in space.
+
+    What a loose solve leaves of that change would be a larger ripple than the field's own, and the error
+    control would follow it.
+    """
+    spans = [(start[name].span, field.span) for name, field in guess.items()]
+    return any(low > old_high or high < old_low for (old_low, old_high), (low, high) in spans)
 
 
 def check_fieldsplit(system: System, splits: bool) -> None:

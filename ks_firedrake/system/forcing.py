@@ -1,26 +1,38 @@
 """Looks ahead in the terms that depend on time, so that no step passes over what they do."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from ufl.classes import BinaryCondition, Conditional, Division, Product, Sum
+import ufl
+from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..expressions import Expr, Interval, Program, enclose, names_in, substitute
+from ..expressions import Expr, Interval, Program, enclose, names_in, substitute, symbol
 from ..meshes.graph import Graph
 from ..parallel import global_maxima
 from .balance import Balance
+from .pulses import Course
 from .quantities import Inputs, Quantities
 from .state import State
 
-# Within a step, a term may leave the range of its two end values by this share of its size.
+# Within a step, a term may leave the range of its two end values by this fraction of its size.
 _UNSEEN = 0.02
-# The excess of a bound that is merely too wide halves with the interval. That of a real pulse stays.
-_PERSISTENT, _SURE_DEPTH = 0.7, 3
-# Searches give up after this many intervals, as for a comparison of two equal formulas.
+# A fixed step may miss this fraction of the largest size that the term has had so far.
+_UNSEEN_IF_FIXED = 0.2
+# The search for a switch gives up after this many intervals, as for a comparison of two equal formulas.
 _MOST_INTERVALS = 400
-_PIECES = 32
+# An interval that may hold a switch is cut into this many pieces; or is sampled, once the search gives up.
+_PIECES, _SAMPLES = 32, 4096
+_COMPOSITE = (classes.Sum, classes.Product, classes.Division, classes.Conditional)
+_PULSE_SHAPES = (
+    classes.Exp,
+    classes.Sin,
+    classes.Cos,
+    classes.MinValue,
+    classes.MaxValue,
+    classes.Conditional,
+)
 
 
 class Switch(NamedTuple):
@@ -36,32 +48,39 @@ class Forcing:
     def __init__(self, balances: Mapping[str, Balance], quantities: Quantities) -> None:
         self._balances, self._quantities, scheme = balances, quantities, quantities.scheme
         self._comm = scheme.comm
-        parts: dict[Graph, list[Expr]] = {}
-        conditions = []
         model = scheme.model
         terms = [
             (scheme.graph_of(name), term)
-            for name, each in model.equations.items()
-            for term in each.terms.values()
+            for name, equation in model.equations.items()
+            for term in equation.terms.values()
         ]
         terms += [(quantities.integrands[name][1], term) for name, term in model.derived.integrands().items()]
         if model.fluid:
             terms += [(scheme.signal_graph, term) for term in model.fluid.terms.values()]
-        for graph, term in terms:
-            if "t" in names_in(term):
-                parts.setdefault(graph, []).extend(_parts(term))
-                conditions += [
-                    node
-                    for node in unique_pre_traversal(term)
-                    if isinstance(node, BinaryCondition) and names_in(node) == {"t"}
-                ]
-        self._parts = {graph: Program(list(dict.fromkeys(found))) for graph, found in parts.items()}
+        terms = [(graph, term) for graph, term in terms if "t" in names_in(term)]
+        self.depends_on_time = bool(terms)
+        nodes = (node for _, term in terms for node in unique_pre_traversal(term))
+        conditions = list(dict.fromkeys(filter(_compares_the_time, nodes)))
         self._conditions = Program(conditions)
-        self.depends_on_time = bool(parts)
+        # Pulses are sought between switches, where each of these comparisons has one known outcome.
+        self._outcomes = [f"@comparison {index}" for index in range(len(conditions))]
+        known = {node: ufl.ne(symbol(name), 0) for node, name in zip(conditions, self._outcomes)}
+        changing: dict[Graph, list[Expr]] = {}
+        for graph, term in terms:
+            if "t" in names_in(smooth := ufl.replace(term, known)):
+                changing.setdefault(graph, []).append(smooth)
+        self._terms = {graph: Program(found) for graph, found in changing.items()}
+        self._parts = {
+            graph: Program(list(dict.fromkeys(part for term in found for part in _parts(term))))
+            for graph, found in changing.items()
+        }
+        self._largest = {graph: np.zeros(len(found)) for graph, found in changing.items()}
+        #: Whether a search has given up, and has had to rely on samples.
+        self.has_sampled = False
 
     def switches_at(self, t: float, dt: float) -> bool:
         """Whether a comparison of the time changes right after `t`, for a step of about `dt`."""
-        return bool(self._conditions.results) and self._differ(t, t + _resolution(t, t + dt))
+        return bool(self._conditions.results) and self._differ(t, just_after(t, t + dt))
 
     def next_switch(self, t: float, end: float) -> Switch | None:
         """The first change in a comparison of the time, later than right after `t`."""
@@ -69,54 +88,80 @@ class Forcing:
         pending = [(t + resolution, end)] if self._conditions.results and t + resolution < end else []
         for _ in range(_MOST_INTERVALS):
             if not pending:
-                break
+                return None
             lower, upper = pending.pop()
-            if upper - lower <= resolution:
+            times = _subdivision(lower, upper, resolution, _PIECES)
+            if len(times) == 2:
                 if self._differ(lower, upper):
                     return Switch(lower, upper)
                 continue
-            times = np.unique(np.linspace(lower, upper, _PIECES + 1))
             found = enclose(self._conditions, {}, {"t": Interval(times[:-1], times[1:])})
             unsure = np.any([found[node].lower != found[node].upper for node in self._conditions.results], 0)
+            # The bounds are rounded otherwise than the values, and may place a switch in the next piece.
+            unsure |= self._changes(times)
             pending += [(float(times[i]), float(times[i + 1])) for i in np.flatnonzero(unsure)[::-1]]
-        return None
+        return self._sampled_switch(pending[-1][0], end, resolution) if pending else None
+
+    def _sampled_switch(self, lower: float, upper: float, resolution: float) -> Switch | None:
+        self.has_sampled = True
+        while len(times := _subdivision(lower, upper, resolution, _SAMPLES)) > 2:
+            changes = np.flatnonzero(self._changes(times))
+            if not len(changes):
+                return None
+            lower, upper = times[changes[0] : changes[0] + 2].tolist()
+        return Switch(lower, upper) if self._differ(lower, upper) else None
+
+    def _changes(self, times: np.ndarray) -> np.ndarray:
+        """For each two neighbouring times, whether some comparison has another outcome at the second."""
+        return np.diff(self._conditions.run({"t": times})).any(axis=0)
 
     def _differ(self, first: float, second: float) -> bool:
         return self._conditions.run({"t": first}) != self._conditions.run({"t": second})
 
     def hides_a_pulse(self, state: State, t: float, end: float) -> bool:
-        """Whether a term, or a part of it, does something between two times that neither shows."""
-        with np.errstate(all="ignore"):
-            return any(self._search(graph, program, state, t, end) for graph, program in self._parts.items())
+        """Whether a part of a term leaves the range of its values at two times that enclose no switch."""
+        courses = self._courses(self._parts, state, t, end).values()
+        return any(self._has_pulse(course, _UNSEEN * course.sizes) for course in courses)
 
-    def _search(self, graph: Graph, program: Program, state: State, t: float, end: float) -> bool:
-        ends = [program.run(self._quantities.inputs(graph, state, time)) for time in (t, end)]
-        seen = [Interval(np.minimum(a, b), np.maximum(a, b)) for a, b in zip(*ends)]
-        slack = _UNSEEN * global_maxima(self._comm, [np.maximum(-part.lower, part.upper) for part in seen])
+    def starts_abruptly(self, state: State, t: float, end: float) -> bool:
+        """Whether a part of a term changes mostly in the first half of the time from `t` to `end`."""
+        courses = self._courses(self._parts, state, t, end).values()
+        return any(course.starts_abruptly(_UNSEEN * course.sizes) for course in courses)
 
-        def excess(lower: float, upper: float) -> np.ndarray:
-            times = Interval(np.float64(lower), np.float64(upper))
-            found = enclose(program, self._quantities.inputs(graph, state, t), {"t": times})
-            beyond = [
-                np.fmax(part.lower - found[node].lower, found[node].upper - part.upper)
-                for part, node in zip(seen, program.results)
-            ]
-            return global_maxima(self._comm, beyond)
+    def is_resolved(self, state: State, t: float, end: float) -> bool:
+        """Whether no whole term has a pulse or an abrupt start between two times that enclose no switch.
 
-        pending = [(t, end, 0, np.zeros(len(seen)))]
-        for _ in range(_MOST_INTERVALS):
-            if not pending:
-                break
-            lower, upper, depth, wider = pending.pop()
-            possible, middle = excess(lower, upper), (lower + upper) / 2
-            suspect = possible > slack
-            if depth > _SURE_DEPTH:
-                suspect &= possible >= _PERSISTENT * wider
-            if suspect.any() and lower < middle < upper:
-                if np.any(excess(middle, middle) > slack):
-                    return True
-                pending += [(middle, upper, depth + 1, possible), (lower, middle, depth + 1, possible)]
-        return False
+        Each term is judged by the largest size that it has had in any call so far.
+        """
+        for graph, course in self._courses(self._terms, state, t, end).items():
+            self._largest[graph] = np.maximum(self._largest[graph], course.sizes)
+            slack = _UNSEEN_IF_FIXED * self._largest[graph]
+            if course.starts_abruptly(slack) or self._has_pulse(course, slack):
+                return False
+        return True
+
+    def _courses(
+        self, programs: dict[Graph, Program], state: State, t: float, end: float
+    ) -> dict[Graph, Course]:
+        start = just_after(t, end)
+        if not (programs and start < end):
+            return {}
+        given = dict(zip(self._outcomes, self._conditions.run({"t": (t + end) / 2})))
+
+        def inputs_on(graph: Graph) -> Callable[[float], Inputs]:
+            return lambda time: Inputs(self._quantities, graph, state, given | {"t": time})
+
+        return {
+            graph: Course(program, inputs_on(graph), (start, end), _resolution(t, end), self._comm)
+            for graph, program in programs.items()
+        }
+
+    def _has_pulse(self, course: Course, slack: np.ndarray) -> bool:
+        found = course.has_pulse(slack)
+        if found is None:
+            found = course.has_sampled_pulse(slack)
+            self.has_sampled = self.has_sampled or not found
+        return found
 
     def size_ahead(
         self, name: str, state: State, starting: dict[str, float], times: list[float], dt: float, size: float
@@ -155,10 +200,27 @@ def _resolution(t: float, end: float) -> float:
     return max(np.spacing(abs(t)), np.spacing(end - t) / 2).item()
 
 
-def _parts(term: Expr) -> Iterator[Expr]:
-    """A term, and its summands and factors that depend on time: a small pulse may ride on a large ramp."""
+def just_after(t: float, end: float) -> float:
+    """The first time after `t` that a step from `t` to `end` can tell from `t`."""
+    return t + _resolution(t, end)
+
+
+def _subdivision(lower: float, upper: float, resolution: float, pieces: int) -> np.ndarray:
+    """Evenly spaced times from `lower` to `upper`. There are only these two if none fits between them."""
+    return np.unique(np.linspace(lower, upper, pieces + 1 if upper - lower > resolution else 2))
+
+
+def _compares_the_time(node: Expr) -> bool:
+    return isinstance(node, classes.BinaryCondition) and names_in(node) == {"t"}
+
+
+def _parts(term: Expr, is_outer: bool = True) -> Iterator[Expr]:
+    """The parts of a term that are searched for pulses on their own scales, as one may ride on a large ramp.
+
+    These are its summands and factors, and any function inside it that can have the shape of a pulse.
+    """
     if "t" in names_in(term):
-        yield term
-        if isinstance(term, Sum | Product | Division | Conditional):
-            for operand in term.ufl_operands[isinstance(term, Conditional) :]:
-                yield from _parts(operand)
+        if isinstance(term, _PULSE_SHAPES) or (is_outer and not isinstance(term, classes.Condition)):
+            yield term
+        for operand in term.ufl_operands:
+            yield from _parts(operand, is_outer and isinstance(term, _COMPOSITE))

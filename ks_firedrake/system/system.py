@@ -29,6 +29,7 @@ from .differences import slope_by_differences
 from .energy import Energy
 from .forcing import Forcing
 from .limits import Limits
+from .local_theory import LocalTheory
 from .quantities import Quantities
 from .state import FLUID_BLOCK, Field, State, inflow_of
 from .subsystem import Subsystem
@@ -71,6 +72,7 @@ class System:
         self.traces = Traces(self.balances, self.quantities, self.limits)
         self.coupling = Coupling(self.balances, self.quantities)
         self.forcing = Forcing(self.balances, self.quantities)
+        self.local_theory = LocalTheory(self.balances, self.quantities)
         self.energy = Energy(self.balances, self.quantities)
         self._followed = scheme.parameters.accepted
         self._whole: Subsystem | None = None

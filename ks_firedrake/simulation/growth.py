@@ -1,0 +1,233 @@
+"""Finds the growing modes of the state that a run follows, so that its steps can resolve them.
+
+The error control sees only what is in the solution. A mode that is still faint is damped by a long implicit
+step, and a run would then follow an unstable state for ever.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError, SolverError
+from ..integrators.stepper import Advance
+from ..parallel import global_maxima
+from ..steady.equations import SteadyEquations
+from ..steady.linearisation import Linearisation
+from ..steady.spectrum import spectrum
+from ..system.state import State
+from ..system.system import System
+from ..tolerances import NEARLY_SAME, ROUND_OFF, SAME
+
+# A mode counts if it would grow by this many e-folds in the time that the run has taken so far.
+_LEAST_GROWTH = 0.1
+# A faint mode that has grown by this many e-folds would have emerged from round-off, so it is absent.
+_ABSENT = -math.log(ROUND_OFF) + 5
+# After this many e-folds of a faint mode, the eigenvalues must confirm the rate of the local theory.
+_CONFIRMED_AFTER = 2
+# The bound of the local theory overestimates the rates of a pattern about tenfold. So the eigenvalues are
+# computed only for steps that are this many times longer than its inverse.
+_LONG_STEP = 3
+# Eigenvalues cost as much as 5 to 30 steps. So they are computed again only once the fields have changed by
+# this fraction, and then after a wait of this many steps, which grows by this factor while no mode grows.
+_CHANGED, _FIRST_WAIT, _LONGER_WAIT = 0.05, 4, 1.5
+# While a mode grows, the steps are short against its time, and its rate lasts for this many of them.
+_UNSTABLE_WAIT = 24
+# The wait also ends once dt has grown by this factor; or, in a model that depends on t, the run's age has.
+_LONGER_STEP, _OLDER = 4, 1.1
+# Where only the bound of the local theory is used, a change of the fields counts by this fraction.
+_ROUGH_BOUND = 0.1
+# By dimension, the unknowns up to which eigenvalues are computed during a run.
+_MOST_UNKNOWNS = {1: 200_000, 2: 30_000, 3: 5000}
+# A long step of a model that depends on t could pass over a whole window of instability.
+_FRACTIONS_OF_A_STEP = (0.25, 0.5, 0.75)
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    """The growing modes of one state."""
+
+    state: State
+    t: float
+    dt: float
+    rates: np.ndarray
+    #: The upper bound on the rates.
+    bound: float = math.inf
+    #: Whether the rates come from the local theory.
+    is_local: bool = False
+
+
+class GrowthWatch:
+    """Uses the local theory for a nearly uniform state, and the eigenvalues of the system for any other."""
+
+    def __init__(self) -> None:
+        #: The rate of the growing mode that needs the shortest steps, at the last state that was asked about.
+        self.rate = 0j
+        # The e-folds by which a mode has grown while it was too faint for the error control, and since when.
+        self._faint_growth, self._faint_since = 0.0, 0.0
+        self._has_varied, self._trusts_theory = False, True
+        self._told: set[str] = set()
+        self._notes: list[str] = []
+
+    def begin(self, system: System, start: float) -> None:
+        """Forget the estimates, since the equations or the fields have been replaced."""
+        self._system, self._start = system, start
+        self._local: _Estimate | None = None
+        self._exact: _Estimate | None = None
+        self._without_mode: State | None = None
+        self._wait, self._waited = float(_FIRST_WAIT), 0
+
+    def __call__(self, old: State, new: State, t: float, dt: float) -> float:
+        """The modulus of the `rate` for a step that ends at `t`, or 0 if no mode grows."""
+        self.rate = 0j
+        if self._without_mode and _change(self._without_mode, new) < _CHANGED:
+            return 0.0
+        self._without_mode, local = None, self._local_estimate(old, new, t, dt)
+        rates = local.rates
+        if not self._is_local(new):
+            rates = self._exact_rates(new, t, dt, local.bound)
+        self.rate = self._fastest(rates, t)
+        return abs(self.rate)
+
+    def of_uniform_state(self, old: State, new: State, t: float, dt: float) -> complex:
+        """The rate by the local theory alone, which costs little. It is 0 where that does not apply."""
+        return self._fastest(self._local_estimate(old, new, t, dt).rates, t) if self._is_local(new) else 0j
+
+    def confirms(self, rate: complex, state: State, t: float) -> bool:
+        """Whether the system has such a mode, or is too large to tell. If not, the theory is dropped."""
+        exact = self._eigenvalues(state, t)
+        self._trusts_theory = exact is None or 2 * abs(self._fastest(exact, t)) > abs(rate)
+        return self._trusts_theory
+
+    def after_step(self, state: State, t: float, advance: Advance, tolerance: float) -> list[str]:
+        """Takes note of an accepted step, and returns any new notes.
+
+        :param tolerance: the relative error that one step may make.
+        """
+        self._waited += 1
+        before = self._faint_growth
+        if advance.follows_faint_mode:
+            self._faint_since = self._faint_since if before else t - advance.dt
+            self._faint_growth += self.rate.real * advance.dt
+        elif not self.rate:
+            self._faint_growth = 0.0
+        is_to_confirm = before < _CONFIRMED_AFTER <= self._faint_growth and self._is_local(state)
+        if is_to_confirm and not self.confirms(self.rate, state, t):
+            self._faint_growth = 0.0
+        if self._faint_growth > -math.log(tolerance):
+            self._tell(
+                "faint",
+                f"the solution is unstable from about t = {self._faint_since:.4g}, to a disturbance that is "
+                "smaller than the errors that the tolerance allows. The steps follow its growth, but the "
+                "time at which it shows, and its phase, may come from those errors. Compare with a smaller "
+                "time.tolerance, or put a disturbance into the data.",
+            )
+        if self._faint_growth > _ABSENT:
+            self._without_mode, self._faint_growth = state, 0.0
+        notes, self._notes = self._notes, []
+        return notes
+
+    def _tell(self, key: str, note: str) -> None:
+        if key not in self._told:
+            self._told.add(key)
+            self._notes.append(note)
+
+    def _fastest(self, rates: np.ndarray, t: float) -> complex:
+        return complex(max(rates[rates.real * (t - self._start) > _LEAST_GROWTH], key=abs, default=0))
+
+    def _is_local(self, state: State) -> bool:
+        theory = self._system.local_theory
+        return self._trusts_theory and theory.is_complete and theory.is_nearly_uniform(state)
+
+    def _local_estimate(self, old: State, new: State, t: float, dt: float) -> _Estimate:
+        theory, last, is_local = self._system.local_theory, self._local, self._is_local(new)
+        depends_on_time = self._system.forcing.depends_on_time
+        # Fields that have always been uniform hold no wave that could grow.
+        self._has_varied = self._has_varied or any(_variation(field.span) > SAME for field in new.values())
+        if last and not theory.is_complete:
+            return last
+        if last and not depends_on_time and last.is_local == is_local:
+            # A longer step is sensitive to a smaller change of the rates. The bound alone need not be sharp.
+            change = _change(last.state, new) * (max(1, dt * last.bound) if is_local else _ROUGH_BOUND)
+            if change < _CHANGED:
+                return last
+        bound, rates = theory.growth_bound(new, t), [np.empty(0)]
+        if is_local:
+            fractions = _FRACTIONS_OF_A_STEP if depends_on_time and dt * bound > 1 else ()
+            rates = [
+                theory.rates(old + fraction * (new - old), t - (1 - fraction) * dt, self._has_varied)
+                for fraction in fractions
+            ]
+            rates.append(theory.rates(new, t, self._has_varied))
+        self._local = _Estimate(new, t, dt, np.concatenate(rates), bound, is_local)
+        return self._local
+
+    def _exact_rates(self, state: State, t: float, dt: float, bound: float) -> np.ndarray:
+        last, depends_on_time = self._exact, self._system.forcing.depends_on_time
+        known = last.rates if last else np.empty(0)
+        was_unstable = bool(self._fastest(known, t))
+        if dt * bound < _LONG_STEP and not was_unstable:
+            return np.empty(0)
+        if last:
+            is_due = self._waited >= self._wait or dt >= _LONGER_STEP * last.dt
+            if depends_on_time and bound < math.inf:
+                is_due = is_due or t - self._start > _OLDER * (last.t - self._start)
+            if not (is_due and (depends_on_time or _change(last.state, state) > _CHANGED)):
+                return known
+        rates = self._eigenvalues(state, t)
+        if rates is None and depends_on_time and bound < math.inf:
+            self._tell(
+                "unknown",
+                f"from t = {t:.4g} the steps are long enough to damp a faint instability, and the "
+                "eigenvalues that would show one could not be computed. To rule it out, set "
+                f"time.max_dt = {1 / bound:.2g}.",
+            )
+        self._exact = _Estimate(state, t, dt, np.empty(0) if rates is None else rates)
+        rate = self._fastest(self._exact.rates, t)
+        if (
+            last and abs(rate) * dt > 1 and not was_unstable
+        ):  # the steps since the last look may have damped it
+            self._faint_since = self._faint_since if self._faint_growth else last.t
+            self._faint_growth += min(rate.real * max(t - dt - last.t, 0) / 2, _ABSENT / 2)
+        self._waited, self._wait = 0, _UNSTABLE_WAIT if rate else _LONGER_WAIT * self._wait
+        return self._exact.rates
+
+    def _eigenvalues(self, state: State, t: float) -> np.ndarray | None:
+        """The unstable eigenvalues of the system at this state, or None if they cannot be had."""
+        system = self._system
+        unknowns = sum(field.graph.size for field in state.values()) + (
+            system.fluid.size if system.fluid else 0
+        )
+        if unknowns > _MOST_UNKNOWNS[system.scheme.signal_graph.dimension]:
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                equations = SteadyEquations(system, state, t, is_frozen=True)
+                linear = Linearisation(equations, equations.start)
+                found = spectrum(linear, stable=1)
+        except (InputError, SolverError):
+            return None
+        if found.is_doubtful:
+            return None
+        # A species that is absent could invade, but the equations keep it absent.
+        rates = [
+            value
+            for value, shape in zip(found.values[: found.unstable], found.shapes.T)
+            if equations.largest(shape)[linear.is_absent].max(initial=0) < NEARLY_SAME
+        ]
+        return np.array(rates, dtype=complex)
+
+
+def _variation(span: tuple[float, float]) -> float:
+    low, high = span
+    return (high - low) / (max(high, -low) or 1.0)
+
+
+def _change(old: State, new: State) -> float:
+    """The largest difference between two states, relative to the size of the field in which it lies."""
+    fields = list(new.values())
+    changes = global_maxima(
+        fields[0].graph.comm, [np.abs(new[name].values - old[name].values) for name in new]
+    )
+    sizes = [max(*map(abs, old[name].span), *map(abs, new[name].span)) or 1.0 for name in new]
+    return float((changes / sizes).max())

@@ -1,0 +1,145 @@
+"""Notes on steps that are too long for the model, where no error control would notice."""
+
+import numpy as np
+
+from ..errors import SolverError
+from ..integrators.history import History
+from ..integrators.integrator import Integrator
+from ..integrators.split_step import SplitStep
+from ..parallel import global_maxima
+from ..solvers.problem import Problem
+from ..system.forcing import Forcing, Switch, just_after
+from ..tolerances import NEARLY_SAME
+from .diagnostics import Row
+from .growth import GrowthWatch
+
+# A rate that is wrong by this fraction gets a note. So does a dose whose length is wrong by the second.
+_WRONG_RATE, _WRONG_DOSE = 1 / 3, 0.1
+# The growth of a mode must be wrong by this many e-folds too.
+_WRONG_GROWTH = 0.5
+# Growth rates are estimated in the first steps, and then once in this many.
+_STEPS_BETWEEN_ESTIMATES = 8
+# Lagging a term can matter once dt times the strongest feedback exceeds this.
+_STRONG_FEEDBACK = 0.3
+# The splitting is first tested at this step, and then whenever the number of steps has doubled.
+_FIRST_TEST = 4
+_REMEDY = "Give time.tolerance, or a smaller dt."
+
+
+class StepChecks:
+    """Looks at each step, and gives each kind of note once."""
+
+    def __init__(self, growth: GrowthWatch) -> None:
+        self._growth = growth
+        self._told: set[str] = set()
+        # The e-folds of the present instability, and an estimate of the steps' error in them.
+        self._e_folds, self._e_fold_error = 0.0, 0.0
+        self._repeat_test_at = 0
+        # The time of the last switch, and for how long the steps have used the terms that hold since then.
+        self._last_switch: float | None = None
+        self._covered = 0.0
+
+    def after_step(self, problem: Problem, integrator: Integrator, past: History, row: Row) -> list[str]:
+        """The notes that are new. A tolerance makes the checks needless, except that of the splitting."""
+        found: dict[str, str | None] = {}
+        forcing, is_fixed = problem.system.forcing, not problem.adaptive
+        if "forcing" not in self._told and is_fixed and forcing.depends_on_time:
+            found["forcing"] = self._forcing_note(forcing, past, row, integrator.order)
+        if "rate" not in self._told and is_fixed and len(past.states) > 1:
+            found["rate"] = self._growth_note(past, row)
+        if "rate" not in self._told and not found.get("rate") and type(integrator) is SplitStep:
+            found["rate"] = self._splitting_note(problem, past, row)
+        self._told.update(kind for kind, note in found.items() if note)
+        return [note for note in found.values() if note]
+
+    def _forcing_note(self, forcing: Forcing, past: History, row: Row, order: int) -> str | None:
+        start, end = row["t"] - row["dt"], row["t"]
+        if self._last_switch is None:
+            self._last_switch = start
+        while switch := _first_switch(forcing, start, end):
+            length = switch.after - self._last_switch
+            is_wrong = abs(self._covered - length) > _WRONG_DOSE * length > NEARLY_SAME * row["dt"]
+            if is_wrong and order == 1:
+                return (
+                    f"the terms that hold from t = {self._last_switch:.6g} to {switch.after:.6g} act for "
+                    f"a time of {self._covered:.3g} instead of {length:.3g}, since a step of first order "
+                    "takes them at its end. With time.tolerance or time.order = 2, steps stop at each switch."
+                )
+            if not forcing.is_resolved(past.state, start, switch.before):
+                return _unresolved_term(row)
+            start, self._last_switch, self._covered = switch.after, switch.after, 0.0
+        self._covered += row["dt"]
+        return None if forcing.is_resolved(past.state, start, end) else _unresolved_term(row)
+
+    def _growth_note(self, past: History, row: Row) -> str | None:
+        """A step of order k gets the exponent λ·dt of a mode wrong by about |λ·dt|^(k + 1)/(k + 1)."""
+        steps = 1 if row["step"] <= _STEPS_BETWEEN_ESTIMATES else _STEPS_BETWEEN_ESTIMATES
+        if row["step"] % steps:
+            return None
+        dt, power = past.steps[0], row["order"] + 1
+        rate = self._growth.of_uniform_state(past.states[1], past.state, row["t"], dt)
+        self._e_folds = self._e_folds + steps * rate.real * dt if rate else 0.0
+        self._e_fold_error = self._e_fold_error + steps * abs(rate * dt) ** power / power if rate else 0.0
+        is_wrong = self._e_fold_error > max(_WRONG_GROWTH, _WRONG_RATE * self._e_folds)
+        if not (is_wrong and self._growth.confirms(rate, past.state, row["t"])):
+            return None
+        oscillation = f" and oscillates with the period {2 * np.pi / abs(rate.imag):.3g}" if rate.imag else ""
+        return (
+            f"at t = {row['t']:.6g} a disturbance grows at the rate {rate.real:.3g}{oscillation}. Steps of "
+            f"{dt:.3g} are too long to follow it, and may damp it. {_REMEDY}"
+        )
+
+    def _splitting_note(self, problem: Problem, past: History, row: Row) -> str | None:
+        """Where large terms cancel and one of them lags, each step makes about the same change at any dt."""
+        step, is_repeat = row["step"], row["step"] == self._repeat_test_at
+        if not (is_repeat or (step >= _FIRST_TEST and step.bit_count() == 1)):
+            return None
+        if len(past.states) < 3 or past.steps[0] != past.steps[1]:
+            return None
+        if (
+            problem.system.local_theory.feedback_bound(past.state, row["t"]) * past.steps[0]
+            < _STRONG_FEEDBACK
+        ):
+            return None
+        if not _depends_on_dt(problem, past, row["t"]):
+            return None
+        if not is_repeat:  # the same happens for a moment wherever the fields turn back
+            self._repeat_test_at = step + max(2, step // 4)
+            return None
+        return (
+            f"at t = {row['t']:.6g}, two steps change the fields quite differently from one step of twice "
+            "the length. So dt sets the pace of this run, and not the model: the split step lags terms that "
+            "nearly cancel, or is too long. Set time.order = 2 or more, best with a time.tolerance."
+        )
+
+
+def _first_switch(forcing: Forcing, start: float, end: float) -> Switch | None:
+    if start < end and forcing.switches_at(start, end - start):
+        return Switch(start, just_after(start, end))
+    return forcing.next_switch(start, end)
+
+
+def _unresolved_term(row: Row) -> str:
+    return (
+        f"in the step to t = {row['t']:.6g}, a term changes faster in time than steps of {row['dt']:.3g} can "
+        f"follow, so a dose or a pulse is missed or misjudged. {_REMEDY}"
+    )
+
+
+def _depends_on_dt(problem: Problem, past: History, t: float) -> bool:
+    """Whether every changing field ends up elsewhere if the last two steps are made as one.
+
+    A single field may do so harmlessly, as it follows a slower one with a lag of one step.
+    """
+    system, old = problem.system, past.states[2]
+    try:
+        doubled = SplitStep().step(problem, History((old,)), t, 2 * past.steps[0]).state
+    except SolverError:
+        return False
+    verdicts = []
+    for name, field in past.state.items():
+        differences = [np.abs(field.values - other[name].values) for other in (old, doubled)]
+        change, error, size = global_maxima(system.comm, [*differences, np.abs(field.values)])
+        if change > NEARLY_SAME * size and not system.balances[name].is_elliptic:
+            verdicts.append(error > _WRONG_RATE * change)
+    return bool(verdicts) and all(verdicts)

@@ -1,0 +1,139 @@
+"""Linear theory with frozen coefficients, which cheaply tells how fast a disturbance may grow."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+import ufl
+
+from ..expressions import Expr, derivative, names_in, summands
+from ..model.derived import Convolution, DomainIntegral, Gradient
+from ..model.linear_terms import transport_coefficient
+from ..model.steady_state import slaved
+from ..parallel import global_maxima, total
+from ..tolerances import NEARLY_SAME
+from .balance import Balance
+from .quantities import Quantities
+from .state import State
+
+# Fields that vary by less than this fraction of their size are treated as uniform.
+_NEARLY_UNIFORM = 0.5
+# The ratio of two neighbouring wavenumbers that are tried.
+_WAVENUMBER_RATIO = 1.4
+
+
+class LocalTheory:
+    """A wave exp(σt) cos(kx) obeys σ·tau·y = (J − k² T) y, where J and T are taken from the present fields.
+
+    J is the Jacobian of the reactions, and T holds the coefficients of diffusion and taxis.
+    """
+
+    def __init__(self, balances: Mapping[str, Balance], quantities: Quantities) -> None:
+        self._balances, self._quantities, self._model = balances, quantities, quantities.scheme.model
+        self._graph = quantities.scheme.signal_graph
+
+    @cached_property
+    def is_complete(self) -> bool:
+        """Whether J and T hold all couplings between fields. They miss nonlocal terms and flows."""
+        model = self._model
+        if model.fluid or any(
+            isinstance(term, Convolution | DomainIntegral) for term in model.derived.values()
+        ):
+            return False
+        for name, equation in model.equations.items():
+            quantities = map(model.derived.get, names_in(self._balances[name].sources))
+            others = {quantity.field for quantity in quantities if isinstance(quantity, Gradient)}
+            if (others | model.fields_in(*equation.velocity, *equation.boundary.values.values())) - {name}:
+                return False
+        return True
+
+    def is_nearly_uniform(self, state: State) -> bool:
+        spans = [state[name].span for name, balance in self._balances.items() if not balance.is_elliptic]
+        return all(high - low <= _NEARLY_UNIFORM * max(high, -low) for low, high in spans)
+
+    def rates(self, state: State, t: float, with_waves: bool) -> np.ndarray:
+        """All σ that have a positive real part, for the mean coefficients of a nearly uniform state.
+
+        :param with_waves: whether wavenumbers above 0 count.
+        """
+        weights = self._graph.volumes / self._graph.total_volume
+        entries = self._evaluated(self._entries, state, t)
+        jacobian, transport = self._matrices(total(self._graph.comm, entries @ weights))
+        rates = self._eigenvalues(jacobian, transport, state, self._wavenumbers[: None if with_waves else 1])
+        return rates[rates.real > NEARLY_SAME * np.abs(rates)]
+
+    def growth_bound(self, state: State, t: float) -> float:
+        """An upper bound on the rate of any growing mode. It is infinite unless the theory `is_complete`."""
+        return self._majorant_rate(self._entries, state, t)
+
+    def feedback_bound(self, state: State, t: float) -> float:
+        """The bound that would hold if no two terms cancelled, as they may not when a split step lags one."""
+        return self._majorant_rate(self._gross_entries, state, t)
+
+    def _majorant_rate(self, terms: list[Expr], state: State, t: float) -> float:
+        """The Perron root of the matrix with the least damping and the largest couplings of any node."""
+        if not self.is_complete:
+            return np.inf
+        entries = self._evaluated(terms, state, t)
+        highest, deepest = (
+            self._matrices(global_maxima(self._graph.comm, part)) for part in (entries, -entries)
+        )
+        is_own, sizes = np.eye(len(self._balances), dtype=bool), np.maximum(highest, deepest)
+        jacobian, transport = np.where(is_own, highest[0], sizes[0]), -np.where(is_own, deepest[1], sizes[1])
+        return float(
+            np.abs(self._eigenvalues(jacobian, transport, state, self._wavenumbers).real.max(initial=0))
+        )
+
+    def _eigenvalues(
+        self, jacobian: np.ndarray, transport: np.ndarray, state: State, wavenumbers: np.ndarray
+    ) -> np.ndarray:
+        systems = jacobian - wavenumbers[:, None, None] ** 2 * transport
+        tau = np.array([balance.tau for balance in self._balances.values()])
+        for index, name in enumerate(self._balances):
+            # An absent field stays absent, and a signal with a mean of 0 has no uniform mode.
+            is_absent = tau[index] > 0 and state[name].span == (0, 0)
+            is_left_out = is_absent | (self._balances[name].has_mean_zero & (wavenumbers == 0))
+            systems[is_left_out, index] = 0
+            systems[is_left_out, index, index] = -1
+        try:
+            return np.linalg.eigvals(slaved(systems, tau)).ravel()
+        except np.linalg.LinAlgError:  # an elliptic signal is singular at one of the wavenumbers
+            return self._eigenvalues(jacobian, transport, state, wavenumbers[1:])
+
+    @cached_property
+    def _wavenumbers(self) -> np.ndarray:
+        """0, and a geometric sequence from the longest wave of the domain to the shortest of the mesh."""
+        graph = self._graph
+        lower, upper = graph.bounding_box
+        lowest = (np.pi * (1 + np.array(graph.periodic_axes)) / (upper - lower).clip(min=1e-300)).min()
+        highest = max(np.pi / -global_maxima(graph.comm, [-graph.spacings])[0], lowest)
+        count = 1 + int(np.log(highest / lowest) / np.log(_WAVENUMBER_RATIO))
+        return np.append(0.0, lowest * _WAVENUMBER_RATIO ** np.arange(count))
+
+    @cached_property
+    def _entries(self) -> list[Expr]:
+        """The entries of J, and then those of T, row by row."""
+        pairs = list(product(self._balances, repeat=2))
+        jacobian = [derivative(self._balances[row].sources, column) for row, column in pairs]
+        return jacobian + [transport_coefficient(self._model, row, column) for row, column in pairs]
+
+    @cached_property
+    def _gross_entries(self) -> list[Expr]:
+        """The entries without what could offset a lagged term: reactions' signs and species' diffusion."""
+        entries, pairs = list(self._entries), list(product(self._balances, repeat=2))
+        for index, (row, column) in enumerate(pairs):
+            balance = self._balances[row]
+            if not (balance.is_elliptic and row == column):
+                entries[index] = sum(abs(derivative(term, column)) for term in summands(balance.sources))
+            if balance.is_species and row == column:
+                entries[len(pairs) + index] = ufl.zero()
+        return entries
+
+    def _evaluated(self, terms: list[Expr], state: State, t: float) -> np.ndarray:
+        """A row of nodal values for each term. Where one is singular, it counts as 0."""
+        values = np.array(self._quantities.evaluate(terms, self._graph, state, t))
+        return np.where(np.isfinite(values), values, 0.0)
+
+    def _matrices(self, entries: np.ndarray) -> np.ndarray:
+        return entries.reshape(2, len(self._balances), len(self._balances))

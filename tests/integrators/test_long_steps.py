@@ -1,0 +1,152 @@
+"""A long step must pass over no dose and no growing mode. If dt is fixed, a note must say that it does."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from support import said, solved, typed_case
+
+BRUSSELATOR = "species.p.growth='1 - ({b} + 1)*p + p^2*q', species.q.growth='({b})*p - p^2*q'"
+FAINT, TOO_LONG, FROZEN = "smaller than the errors", "too long to follow it", "dt sets the pace"
+
+
+def total(source, time):
+    simulation = solved(f"signals.v.production='{source}'", "v=0", mesh="cells=1", time=time)
+    return simulation.diagnostics["v_max"], simulation.notes
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("source", "right"),
+    [
+        ("62 < t < 65", 3),  # it spans a power of 2, where the spacing of floats changes
+        ("sin(2*pi*t/24) > 0.9", 240 * np.arccos(0.9) / np.pi),
+        ("if(t > 100, 100*exp(-100*(t - 100)), 0)", 1),  # it is over before the middle of the planned step
+        ("exp(t/1e6 + 0.01*exp(-(t - 150)^2))", 1e6 * np.expm1(240e-6) + 0.017790),
+    ],
+)
+def test_a_dose_is_delivered(source, right):
+    found, notes = total(source, "dt=0.1, end=240, tolerance=1e-6")
+    assert found == pytest.approx(right, rel=1e-5) and not notes
+
+
+def test_step_doubling_sees_a_term_that_ends_early_in_a_step():
+    found, _ = total("1 - tanh(1000*(t - 37))", "dt=0.1, end=200, tolerance=1e-3, order=1")
+    assert found == pytest.approx(74, rel=2e-3)
+
+
+def test_a_comparison_that_cannot_be_bounded_is_sampled_and_says_so():
+    source = "(exp(t) > exp(t - 1e-9*(t - 2)*(2.5 - t)))"
+    found, notes = total(source, "dt=1, end=4, tolerance=1e-3")
+    assert found == pytest.approx(0.5, rel=1e-3) and "was sampled" in notes[0]
+
+
+@pytest.mark.parametrize(
+    ("source", "time", "words"),
+    [
+        ("62 < t < 65", "dt=1", "act for a time of 2 instead of 3"),
+        ("62.1 < t < 62.2", "dt=1", "act for a time of 0 instead of 0.1"),
+        ("exp(-((t - 62.4)/0.05)^2)", "dt=1, order=2", "a dose or a pulse is missed"),
+        ("62 < t < 65", "dt=1, order=2", None),
+        ("(20 < t < 60) + 1 - cos(t/3)", "dt=1", None),
+    ],
+)
+def test_a_fixed_step_that_misjudges_a_dose_says_so(source, time, words):
+    _, notes = total(source, time + ", end=70")
+    assert [words in note for note in notes] == [True] if words else not notes
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        BRUSSELATOR.format(b="1 + t/100"),
+        BRUSSELATOR.format(b="b") + ", signals.b.production=0.01",
+        # With a gradient in another field, the state is not uniform, and only its eigenvalues can tell.
+        BRUSSELATOR.format(b="1 + t/100") + ", signals.b={boundary={1=0, 2=1}}",
+    ],
+)
+def test_a_slow_passage_through_a_hopf_point_ends_on_the_cycle(model):
+    """The state (1, b) is unstable from t = 100 on. By t = 207 there is a cycle, which keeps far from it."""
+    initial = "p=1, q=1" + (", b=1" if "signals" in model else "")
+    simulation = solved(model, initial, mesh="cells=2", time="dt=0.01, end=235, tolerance=1e-2")
+    row = simulation.diagnostics
+    assert abs(row["p_max"] - 1) + abs(row["q_max"] - 3.35) > 0.3 and said(simulation, FAINT)
+
+
+def test_fixed_steps_that_damp_a_growing_oscillation_say_so():
+    model, initial = BRUSSELATOR.format(b=2.2), "p=1.001, q=2.2"
+    assert said(solved(model, initial, mesh="cells=2", time="dt=0.5, end=20"), TOO_LONG)
+    assert not solved(model, initial, mesh="cells=2", time="dt=0.25, end=20, order=3").notes
+
+
+def test_a_pattern_that_forms_late_has_the_right_height():
+    """Finite differences on 400 cells give 3.240, and this mesh gives 3.269 at a tolerance of 1e-7."""
+    model = "species.u={sensitivity.v=8, growth='0.1*u*(1 - u)'}, signals.v={production='u', decay=1}"
+    simulation = solved(
+        model,
+        "u='1e-3*exp(-x^2)', v=0",
+        mesh="lower=0, upper=10, cells=100",
+        time="dt=0.01, end=120, tolerance=1e-3",
+    )
+    assert simulation.diagnostics["u_max"] == pytest.approx(3.269, rel=0.015) and not simulation.notes
+
+
+@pytest.mark.parametrize(
+    ("model", "initial"),
+    [
+        ("species.u.growth='u*(1 - u)', species.w.growth='w*(u - w)'", "u=0.5, w=0"),
+        (
+            "species.u.growth='u*(1 - u)', species.w.growth='w*(u - w)', signals.v.boundary={1=0, 2=1}",
+            "u=0.5, w=0, v=0",
+        ),
+        ("species.u.sensitivity.v=20, signals.v={production='u', decay=1}", "u=1, v=1"),
+    ],
+)
+def test_a_mode_that_the_data_do_not_hold_costs_no_steps(model, initial):
+    simulation = solved(model, initial, mesh="cells=8", time="dt=0.01, end=1e5, tolerance=1e-2")
+    assert simulation.steps < 200 and not said(simulation, FAINT)
+
+
+@pytest.mark.parametrize(("time", "is_frozen"), [("", True), (", order=2", False)])
+def test_a_split_step_that_freezes_a_growth_says_so(time, is_frozen):
+    """(v − u)/d stands for a Laplacian. The mode grows at 0.1133, and its peak should reach 0.530."""
+    model = (
+        "species.u={diffusion='1e-3 + u*(1 - u)*(4000/3 - 0.16)', mobility='u*(1 - u)',"
+        "sensitivity.v='4000/3'}, signals.v={tau=0, diffusion=1e-5, decay=1, production='u'}"
+    )
+    mesh = "lower=0, upper=10, cells=100"
+    simulation = solved(model, "u='0.5 + 0.001*cos(0.8*pi*x)'", mesh=mesh, time="dt=0.5, end=30" + time)
+    assert simulation.diagnostics["u_max"] == pytest.approx(0.501 if is_frozen else 0.530, abs=5e-4)
+    assert said(simulation, FROZEN) == is_frozen
+
+
+def test_a_fast_signal_that_lags_by_a_step_gets_no_such_note():
+    model = "species.u.growth='u*(1 - v)', signals.v={production='1000*u', decay=1000}"
+    simulation = solved(model, "u=0.1, v=0.1", mesh="cells=2", time="dt=0.05, end=4")
+    right = solve_ivp(lambda _, u: u * (1 - u), (0, 4), [0.1], rtol=1e-8).y[0, -1]
+    assert simulation.diagnostics["u_max"] == pytest.approx(right, rel=0.02) and not simulation.notes
+
+
+@pytest.mark.parametrize("scheme", ["dg", "vertex"])
+def test_balanced_fronts_stand_still(scheme):
+    """Allen–Cahn with equal wells, whose two fronts attract each other at a speed of about 1e-12."""
+    simulation = solved(
+        "species.u.growth='4*u*(1 - u)*(u - 0.5)'",
+        "u='19 < x < 41'",
+        mesh="lower=0, upper=60, cells=300",
+        time="dt=0.01, end=3000, tolerance=1e-3",
+        scheme=f"name='{scheme}'",
+    )
+    assert simulation.diagnostics["u_mass"] == pytest.approx(22, rel=1e-3)
+
+
+def test_steps_do_not_follow_the_noise_of_loose_solves():
+    """The ripple dies away faster than the mean settles. The mesh is large enough for loose solves."""
+    case = typed_case(
+        "species.u={sensitivity.v=1, growth='u*(1 - u)'}, signals.v={production='u', decay=1}",
+        "u='0.8 + 0.1*cos(pi*x/2)*cos(pi*y/4)', v=1",
+        mesh="lower=[0, 0], upper=[4, 4], cells=100, pattern='boxes'",
+        time="dt=0.01, end=12, tolerance=1e-2",
+    )
+    simulation = case.simulation()
+    simulation.run(case.end, lambda simulation: simulation.steps > 120 and simulation.stop("it crawls"))
+    assert simulation.t == 12
