@@ -121,6 +121,8 @@ def declines_for_good(simulation: Simulation, fraction: float) -> bool:
         if any(any(value_range(term, ranges)) for term in supplies):
             return False
         rates = _bounds(Program([derivative(species.reaction, name)]), ranges, times, times)[1]
+        # A death rate may overflow. A milder one is an upper bound too.
+        rates = np.maximum(rates, -1 / widths[0])
         if not np.isfinite(rates).all():
             return False
         variances = (widths * np.diff(rates, prepend=rates[0])) ** 2 / 2

@@ -130,7 +130,9 @@ def _as_wave_train(found: Outcome, graph: Graph) -> Outcome:
     if not (found.speed and found.period and found.wavelength):
         return found
     distance, wavelength = found.speed * found.period, found.wavelength
-    if graph.dimension == 1 and graph.periods.any():  # one wave may have several peaks
+    if graph.dimension == 1 and not graph.periods.any():
+        return replace(found, wavelength=distance)
+    if graph.dimension == 1:  # one wave may have several peaks
         length = float(graph.periods.max())
         wavelength = length / max(round(length / distance), 1)
     if abs(distance / wavelength - 1) > _SAME_LENGTH:  # such as a blob that crosses a torus

@@ -120,7 +120,9 @@ def _distance_between(peaks: list[int], x: np.ndarray, values: np.ndarray, domai
         places.append(np.mean([np.interp(level, values[flank], x[flank]) for flank in flanks]))
     if len(places) == 1:
         return float(right - left) * (2 if places[0] in (left, right) else 1)
-    return _mean_gap(np.diff(places))
+    # With a boundary value or an outflow, the highest point at a wall need not be a wave's crest.
+    inner = [place for place in places if left < place < right]
+    return _mean_gap(np.diff(inner if len(inner) > 1 else places))
 
 
 def _mean_gap(gaps: np.ndarray) -> float:

@@ -165,7 +165,7 @@ def test_meshes_that_would_sample_a_block_alike_do_not_agree_on_a_wrong_mass(cli
 def test_a_point_source_is_resolved_before_its_place_is_trusted(cli):
     """The meshes of 8, 16 and 32 cells all put it at x = 0.5."""
     source = "{growth = '250*(abs(x - 0.51) < 0.002)', boundary = {1 = 0, 2 = 0}}"
-    Path("a.toml").write_text(case(source, "{lower = [0], upper = [1], cells = 32}", "0", 3))
+    Path("a.toml").write_text(case(source, "{lower = [0], upper = [1], cells = 32}", "x*(1 - x)*2", 1))
     assert searched(cli, "a.toml", 2e-3)["cells"] > 250
     assert true_error("u", lambda x: np.minimum(0.49 * x, 0.51 * (1 - x))) < 2e-3
 
@@ -191,13 +191,30 @@ def test_a_narrow_inoculum_is_no_chaos(cli):
     assert true_error("u", lambda x: 1 + 0.2 * np.pi**0.5 + np.cos(np.outer(x, k)) @ series) < 1e-2
 
 
+def schnakenberg(end, cells=1600):
+    """The field u of the case below, by finite differences with SciPy's LSODA."""
+    x = np.linspace(0, 400, cells + 1)
+
+    def rates(_, y):
+        fields = y.reshape(-1, 2)
+        u, v = fields.T
+        laplacians = np.diff(np.pad(fields, [(1, 1), (0, 0)], "reflect"), 2, axis=0) / x[1] ** 2
+        change = laplacians * [1, 10] + np.transpose([0.1 - u + u**2 * v, 0.9 - u**2 * v])
+        change[0, 0] = 0
+        return change.ravel()
+
+    start = np.transpose([1 + 0.05 * np.exp(-x / 50) * (x > 0), np.full(len(x), 0.9)]).ravel()
+    u = solve_ivp(rates, (0, end), start, "LSODA", [end], rtol=1e-7, atol=1e-9, lband=2, uband=2).y[::2, 0]
+    return lambda places: np.interp(places, x, u)
+
+
 def test_a_pattern_that_the_first_meshes_cannot_hold_is_reached(cli):
-    """Schnakenberg's wavelength is 11, and a cell is 12.5 wide. SciPy on 2000 cells has u_max = 1.434."""
+    """The wavelength is 11, and a cell is 12.5 wide."""
     v = "model.species.v = {diffusion = 10, growth = '0.9 - u^2*v'}\ninitial.v = 0.9"
     u, mesh = "{growth = '0.1 - u + u^2*v', boundary.1 = 1}", "{lower = [0], upper = [400], cells = 32}"
-    Path("a.toml").write_text(case(u, mesh, "1 + 0.05*exp(-x/50)", 200, v))
-    searched(cli, "a.toml", 0.1)
-    assert ks.load_run("out").diagnostics["u_max"][-1] == pytest.approx(1.434, rel=0.02)
+    Path("a.toml").write_text(case(u, mesh, "1 + 0.05*exp(-x/50)", 100, v))
+    searched(cli, "a.toml", 0.04)
+    assert true_error("u", schnakenberg(100)) < 0.04 < true_error("u", np.ones_like) / 2
 
 
 @pytest.mark.quick

@@ -76,7 +76,7 @@ def trial(seed, mutation=None):
     from ks_firedrake.studies.accuracy import AccuracySearch
 
     random, family = Random(seed), FAMILIES[seed % len(FAMILIES)]
-    units, accuracy = Units.random(random), log_uniform(random, 5e-4, 2e-2)
+    units, accuracy = Units.random(random), log_uniform(random, 1e-3, 3e-2)
     tables, solution = family(random, units)
     if mutation:
         term, species = mutation.split()[1], tables["model"]["species"]["u"]

@@ -108,6 +108,7 @@ def test_a_later_dose_is_waited_for():
         ("u*(1 - 3*(abs(t - 60) > 40) - u)", 15, "unsettled"),
         ("u*(1e-3 - 30*exp(-t) - u)", 8, "unsettled"),
         ("u*(1 - 3*(t > 1) - u)", 15, "extinct"),
+        ("-exp(t/10)*u", 10, "extinct"),
         # A short dose that is still to come, a source that will pass, and a supply that has levelled off.
         ("(300 < t < 300.1) + 1 - u", 30, "unsettled"),
         ("exp(-(x - t + 100)^2) + 1 - u", 30, "unsettled"),
@@ -144,6 +145,12 @@ def test_a_sweep_measures_a_cycle_alike_at_any_phase(tmp_path, shared_workers):
     assert result.grid("u_max", over_cycle=True) == pytest.approx(2 + amplitude, abs=1e-2)
     assert result.grid("u_min", over_cycle=True) == pytest.approx(2 - amplitude, abs=1e-2)
     assert result.table["peaks"].tolist() == [2, 2, 2] and result.table["wavelength"] == pytest.approx(1)
+
+
+def test_the_measures_of_a_wave_from_an_inlet_agree():
+    model = "species.u={velocity=[2], diffusion=0, boundary={1='2 + sin(2*pi*t/1.5)', 2='outflow'}}"
+    found, _ = ended(model, "u=2", mesh="lower=[0], upper=[5], cells=10", time=until(9), scheme="degree=4")
+    assert (found.wavelength, found.period, found.speed) == pytest.approx((3, 1.5, 2), rel=5e-3)
 
 
 def test_the_measures_of_a_wave_on_a_ring_agree():
@@ -186,6 +193,15 @@ def test_a_driven_field_has_the_period_of_the_drive(drive, period):
     assert (found.outcome, found.period) == (
         ("oscillating", pytest.approx(period, rel=1e-3)) if period else ("unsettled", None)
     )
+
+
+def test_a_resumed_run_remembers_the_crests_of_its_cycle(cli):
+    """The field is all but flat from the first end to the second."""
+    case = typed_case("species.u.growth='2 + 30*sin(t)*cos(2*pi*x) - u'", "u=2", time=until(25.1))
+    Path("a.toml").write_text(case.as_toml())
+    cli("run", "a.toml", "-o", "out", "--no-plots", output__frames=0)
+    cli("run", "a.toml", "-o", "out", "--no-plots", "--resume", output__frames=0, time__end=25.157)
+    assert (ks.load_run("out").outcome.peaks, ks.load_run("out").outcome.wavelength) == (2, 1)
 
 
 def test_a_long_record_is_thinned_out_without_harm(monkeypatch):
@@ -360,6 +376,8 @@ def hexagons(x, y):
         (lambda: ks.disk_mesh(1, 60), 1, lambda x, y: 2 + np.cos(4 * np.pi * x + 1.5), 5, 0.5),
         # A pattern that has invaded part of the line, with a plateau ahead of it.
         (lambda: ks.box_mesh(0, 60, 600), 1, lambda x: 2 + np.cos(np.pi * x) * (x < 11.5), 7, 2),
+        # A wave that the walls cut off on its flanks.
+        (lambda: ks.box_mesh(0, 10, 100), 1, lambda x: 2 + np.cos(2 * np.pi * (x - 2) / 3), 5, 3),
         # Many waves along one side, and a faint modulation of them.
         (lambda: ks.box_mesh((0, 0), (750, 2), (3000, 2), "boxes"), 1, modulated_stripes, 151, 5),
         (lambda: ks.box_mesh((0, 0, 0), (200, 1, 1), (400, 1, 1), "boxes"), 1, modulated_stripes, 41, 5),
