@@ -13,18 +13,7 @@ from ..steady.rest import ARRIVED
 from . import collapse
 from .course import Course
 from .cycles import steady_period
-from .outcome_record import (  # noqa: F401
-    COLLAPSE,
-    EXTINCT,
-    MEASURES,
-    OSCILLATING,
-    OUTCOMES,
-    STEADY,
-    TRAVELLING,
-    UNIFORM,
-    UNSETTLED,
-    Outcome,
-)
+from .outcome_record import COLLAPSE, EXTINCT, OSCILLATING, STEADY, TRAVELLING, UNIFORM, UNSETTLED, Outcome
 from .pattern import FAINT, peaks_and_wavelength
 from .settling import NEAR, settled_outcome
 from .travel import steady_speed

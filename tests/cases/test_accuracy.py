@@ -212,9 +212,9 @@ def test_a_pattern_that_the_first_meshes_cannot_hold_is_reached(cli):
     """The wavelength is 11, and a cell is 12.5 wide."""
     v = "model.species.v = {diffusion = 10, growth = '0.9 - u^2*v'}\ninitial.v = 0.9"
     u, mesh = "{growth = '0.1 - u + u^2*v', boundary.1 = 1}", "{lower = [0], upper = [400], cells = 32}"
-    Path("a.toml").write_text(case(u, mesh, "1 + 0.05*exp(-x/50)", 100, v))
+    Path("a.toml").write_text(case(u, mesh, "1 + 0.05*exp(-x/50)", 160, v))
     searched(cli, "a.toml", 0.04)
-    assert true_error("u", schnakenberg(100)) < 0.04 < true_error("u", np.ones_like) / 2
+    assert true_error("u", schnakenberg(160)) < 0.04 < true_error("u", np.ones_like) / 2
 
 
 @pytest.mark.quick
