@@ -7,7 +7,6 @@ import random
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 import ks_firedrake as ks
 from ks_firedrake.analysis.stability import stability_verdict
@@ -63,10 +62,10 @@ class Problem:
         best = int(self.rate(k).argmax())
         if best in (0, 1, len(k) - 1):
             return k[best]
-        found = minimize_scalar(
-            lambda ratio: -self.rate(ratio * k[best]), bounds=(0.99, 1.01), options={"xatol": 1e-10}
-        )
-        return found.x * k[best]
+        for _ in range(4):
+            k = np.linspace(k[max(best - 1, 0)], k[min(best + 1, len(k) - 1)], 101)
+            best = int(self.rate(k).argmax())
+        return k[best]
 
 
 def taxis(draw):

@@ -149,7 +149,9 @@ def _draw_maps(
         scale = LogNorm() if _is_wide(medians) else None
         panel.add_collection(shown := PolyCollection(cells, array=medians, norm=scale, antialiaseds=False))
         panel.set_title(_label(name), fontsize="medium", parse_math=False)
-        figure.colorbar(shown, ax=panel, ticks=MaxNLocator(integer=True) if name == "peaks" else None)
+        figure.colorbar(
+            shown, ax=panel, ticks=MaxNLocator(integer=True, min_n_ticks=1) if name == "peaks" else None
+        )
     for panel in panels:
         _frame(panel, axes)
         for curve, kind in zip(sweep.onset, sweep.onset_kinds):
