@@ -14,7 +14,6 @@ from ..errors import InputError
 from ..steady.records import Branch, Point
 from . import files
 from .archive import check_version
-from .diagram_folder import FORMAT_VERSION
 from .series import Frame, read_frame, read_series
 from .stored_run import StoredFrames
 from .table import read_table
@@ -22,6 +21,9 @@ from .table import read_table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+#: The version of a diagram's folder.
+FORMAT_VERSION = 1
+INCOMPLETE = "the diagram is incomplete"
 # A value names a row up to this share of itself, so that it may be typed as it was printed.
 _SAME_VALUE = 5e-7
 # So many further rows on each side serve for interpolating, if they lie this share of the gap apart.
@@ -57,7 +59,7 @@ class Diagram:
             check_version(summary["format_version"], FORMAT_VERSION)
             #: The name of the parameter.
             self.parameter: str = summary["parameter"]
-            #: Whether all branches have been followed to their ends.
+            #: False if the work was interrupted, or a note says that branches or points may be missing.
             self.complete: bool = summary["complete"]
             #: A :class:`Branch` for each, in order.
             self.branches = [Branch(**each) for each in summary["branches"]]
@@ -81,8 +83,8 @@ class Diagram:
 
     def __str__(self) -> str:
         lines = [line for branch in self.branches for line in branch.lines(self.parameter, self.points)]
-        lines += ["  it is unfinished"] * (not self.complete)
-        return "\n".join(lines + [f"note: {note}" for note in self.notes])
+        lines += [f"note: {note}" for note in self.notes]
+        return "\n".join(lines if self.complete else [*lines, INCOMPLETE])
 
     def rows(self, branch: int) -> np.ndarray:
         """The numbers of a branch's rows in `table`.

@@ -141,7 +141,8 @@ def step_from(metric: Metric, last: Sample, length: float) -> tuple[Sample, floa
 
     Raises SolverError if there is none.
     """
-    length = min(length, _OF_THE_WAY * way_to_extinction(metric, last)[0])
+    if (way := way_to_extinction(metric, last)[0]) > _SHORTEST_STEP:
+        length = min(length, _OF_THE_WAY * way)
     while True:
         try:
             solution, tangent = _stepped(metric, last, length)

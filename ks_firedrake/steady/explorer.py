@@ -1,19 +1,23 @@
 """Follows a branch and those that leave it, one step at a time."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import SolverError
-from .curve import FIRST_STEP, Metric, Sample, at_value, on_plane, step_from, way_to_extinction
+from ..system.notes import INSTABILITY
+from .crossings import unclear_count
+from .curve import FIRST_STEP, Metric, Sample, at_value, on_plane, step_from
 from .equations import Parameter, SteadyEquations
-from .events import ENCLOSED, Event, examined
-from .junctions import Junction, departures
+from .events import ENCLOSED, Event, Stretch, examined, is_at_every_node
+from .extinction import extinction_ahead
+from .junctions import Direction, Junction, departures, directions, nearer_state
 from .newton import Solution
 from .records import BRANCH, WORDS, Branch, Point
-from .remarks import DOUBTFUL, NEUTRAL, threshold_notes, unresolved_state
+from .remarks import DOUBTFUL, NEUTRAL, steady_notes, threshold_notes, unresolved_state
 from .search import nearest_state
 
 _MOST_STEPS, _MOST_BRANCHES = 2000, 200
@@ -22,6 +26,10 @@ _MOST_STEPS, _MOST_BRANCHES = 2000, 200
 _HOPELESS, _MOST_UNRESOLVED = 3, 60
 # A branch leaves for infinity if a field grows so many times within this share of the parameter's unit.
 _GROWTH, _STANDSTILL = 30, 2e-3
+# A step that ends too near a crossing to tell the eigenvalue's sign is made again, with this fraction of it.
+_SHORTER = 0.6
+# The subject of a note begins with this if the note says that something may be missing from the diagram.
+_GAP = "gap: "
 
 
 class Visit(NamedTuple):
@@ -70,14 +78,39 @@ class Explorer:
     def parameter(self) -> Parameter:
         return self.equations.parameter
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether a note says that branches or points within the range and the depth may be missing."""
+        return INSTABILITY in self.notes or any(subject.startswith(_GAP) for subject in self.notes)
+
+    def _note_gap(self, subject: str, note: str) -> None:
+        self.notes.setdefault(_GAP + subject, note)
+
     def steps(self) -> Iterator[list[Visit]]:
         """The new rows of each step. Between two steps, the work may be stored or left."""
+        self.notes.pop("depth", None)  # a diagram may be resumed with a greater depth
         if not self.branches:
             yield self._begin()
         yield from self._follow()
         for junction in self.junctions:  # it grows meanwhile
             if not junction.is_explored and self.branches[junction.branch].depth < self.depth:
                 yield from self._explore(junction)
+        self._note_depth()
+
+    def _note_depth(self) -> None:
+        unknown = [junction for junction in self.junctions if not (junction.is_explored or junction.taken)]
+        if left := [junction for junction in unknown if self._may_be_left(junction)]:
+            others = f" and at {len(left) - 1} more" if len(left) > 1 else ""
+            self.notes["depth"] = (
+                f"the branches that leave at the branch point {self.where(left[0].point[-1])} of branch "
+                f"{left[0].branch}{others} were not followed. For those, set depth = {self.depth + 1}."
+            )
+
+    def _may_be_left(self, junction: Junction) -> bool:
+        try:
+            return bool(directions(self.equations, junction))
+        except SolverError:
+            return True
 
     def _begin(self) -> list[Visit]:
         equations, parameter = self.equations, self.equations.parameter
@@ -85,45 +118,66 @@ class Explorer:
         point = nearest_state(equations, equations.start).point
         first = Sample.of(*at_value(equations, point, parameter.last - parameter.first))
         self.branches.append(Branch(0, None, first.value, 0))
-        self._set_out(first, np.zeros(len(equations.parts)))
+        self._set_out(first, Metric(equations, np.zeros(len(equations.parts)), first.value).at(first).sizes)
         return [self._visit(first)]
 
     def _set_out(self, first: Sample, sizes: np.ndarray) -> None:
-        sizes = Metric(self.equations, sizes, first.value).at(first).sizes
         self.trail = Trail([first], sizes, FIRST_STEP, (sizes.tolist(), first.value))
 
     def _explore(self, junction: Junction) -> Iterator[list[Visit]]:
-        value, tried = float(junction.point[-1]), []
+        where, found = self.where(junction.point[-1]), list[bool]()
+        subject = f"switch {junction.branch} {where}"
         try:
             for departure in departures(self.equations, junction):
-                tried.append(departure is not None)
-                visits = self._leave(junction, *departure) if departure else []
-                yield visits
+                found.append(departure is not None)
+                yield self._leave(junction, *departure) if departure else []
                 yield from self._follow()
         except SolverError as error:
-            self.notes[f"lost {value}"] = f"branches that leave {self.where(value)} may be missing: {error}."
-        if tried and not any(tried):
-            self.notes[f"lost {value}"] = (
-                f"found no branch that leaves the branch point at {self.where(value)}."
+            self._note_gap(subject, f"branches that leave {where} may be missing: {error}.")
+        if is_at_every_node(self.equations, junction.multiplicity):
+            self._note_gap(
+                "every node",
+                f"at {where} each node can switch on its own, since nothing couples the nodes. "
+                "Only the branches on which all do so together are followed.",
+            )
+        elif found and not any(found):
+            self._note_gap(subject, f"found no branch that leaves the branch point at {where}.")
+        elif junction.multiplicity == 1 and not all(found):
+            self._note_gap(subject, f"found only one half of the branch that crosses at {where}.")
+        elif junction.multiplicity > 2 and found:
+            self.notes.setdefault(
+                "directions",
+                f"at {where}, {junction.multiplicity} modes cross together. Branches were sought in "
+                f"{len(found)} directions there, and others may exist.",
             )
         junction.is_explored = True
 
-    def _leave(self, junction: Junction, solution: Solution, tangent: np.ndarray) -> list[Visit]:
-        """Begin a branch with this state, unless one is known to go that way."""
+    def _leave(
+        self, junction: Junction, direction: Direction, solution: Solution, tangent: np.ndarray
+    ) -> list[Visit]:
+        """Begin a branch that leads through this state, unless one is known to go that way."""
         equations, linear, value = self.equations, solution.steps.linear, float(junction.point[-1])
-        low, high = equations.parameter.range
         way, sizes = solution.point - junction.point, np.where(linear.is_zero, 0, linear.field_scales)
         metric = Metric(equations, np.where(junction.sizes > 0, junction.sizes, sizes), value)
-        if not low < solution.point[-1] < high or not junction.take(metric, way, solution.steps.is_pinning):
+        if not junction.take(metric, way, solution.steps.is_pinning):
             return []
         if len(self.branches) >= _MOST_BRANCHES:
-            self.notes["too many"] = (
-                f"only {_MOST_BRANCHES} branches were followed. Narrow the range, or lower the depth."
+            self._note_gap(
+                "too many",
+                f"only {_MOST_BRANCHES} branches were followed. Narrow the range, or lower the depth.",
             )
             return []
-        first, parent = Sample.of(solution, tangent), self.branches[junction.branch]
+        first = Sample.of(solution, tangent)
+        sizes = Metric(equations, junction.sizes, first.value).at(first).sizes
+        if nearer := nearer_state(equations, junction, direction, first.point):
+            sample = Sample.of(*nearer, first.spectrum.unstable)
+            first = sample if unclear_count(sample.spectrum) <= unclear_count(first.spectrum) else first
+        low, high = equations.parameter.range
+        if not low < first.value < high:
+            return []
+        parent = self.branches[junction.branch]
         self.branches.append(Branch(len(self.branches), parent.number, value, parent.depth + 1))
-        self._set_out(first, junction.sizes)
+        self._set_out(first, sizes)
         return [self._row(junction.point, first.spectrum.unstable), self._visit(first)]
 
     def _follow(self) -> Iterator[list[Visit]]:
@@ -132,27 +186,39 @@ class Explorer:
             try:
                 ending = self._step(self.trail, visits)
             except SolverError as error:
-                ending = f"it cannot go on from {self.where(self.trail.samples[-1].value)}: {error}"
+                ending = self._given_up(f"it cannot go on from {self._where_now()}: {error}")
             if ending:
                 self.branches[-1].ending, self.trail = ending, None
             yield visits
 
+    def _given_up(self, ending: str) -> str:
+        """Note that the present branch is not followed to its end, and return the reason."""
+        self._note_gap(
+            "ending",
+            f"not every branch could be followed to its end, first branch {self.branches[-1].number} at "
+            f"{self._where_now()}. States and points beyond are missing.",
+        )
+        return ending
+
+    def _where_now(self) -> str:
+        assert self.trail
+        return self.where(self.trail.samples[-1].value)
+
     def _step(self, trail: Trail, visits: list[Visit]) -> str | None:
-        """Adds to the visits. Returns why the branch ends there, if it does."""
+        """Take one step, and add its rows to the visits. Returns why the branch ends there, if it does."""
         last = trail.samples[-1]
         metric = Metric(self.equations, trail.sizes, last.value)
         new, trail.length = step_from(metric, last, trail.length)
-        passed = list(examined(metric, trail.samples[0] if len(trail.samples) > 1 else None, last, new))
-        for place, each in enumerate(passed):
-            if isinstance(each, Sample):
-                visits.append(self._visit(each))
-                trail.samples = [trail.samples[-1], each]
-                continue
-            after = next(later for later in passed[place:] if isinstance(later, Sample))
-            unstable = min(trail.samples[-1].spectrum.unstable, after.spectrum.unstable)
-            visits.append(self._row(each.point, unstable))
-            if ending := self._pass(metric, each, after):
-                return ending
+        new = _clear_of_crossings(metric, last, new)
+        for stretch in examined(metric, trail.samples[0] if len(trail.samples) > 1 else None, last, new):
+            self._check(stretch)
+            unstable = min(stretch.left.spectrum.unstable, stretch.right.spectrum.unstable)
+            for event in stretch.events:
+                visits.append(self._row(event.point, unstable))
+                if ending := self._pass(metric, event, stretch.right):
+                    return ending
+            visits.append(self._visit(stretch.right))
+            trail.samples = [stretch.left, stretch.right]
         if last.spectrum.neutral and new.spectrum.neutral and trail.length > 4 * FIRST_STEP:
             self.notes.setdefault(
                 "neutral", f"at {self.where(new.value)} on branch {len(self.branches) - 1}, {NEUTRAL}"
@@ -163,24 +229,36 @@ class Explorer:
             return f"it reaches {self.where(new.value)}"
         return self._extinction(metric, trail, visits) or self._too_fine(trail) or self._endless(trail)
 
+    def _check(self, stretch: Stretch) -> None:
+        """Note where the listed points may not be the whole story."""
+        left, right = stretch.left, stretch.right
+        where = f"between {self.where(left.value)} and {right.value:.7g} on branch {self.branches[-1].number}"
+        if not stretch.is_explained:
+            self._note_gap(
+                "unexplained",
+                f"{where}, the number of unstable eigenvalues goes from {left.spectrum.unstable} to "
+                f"{right.spectrum.unstable}, and no listed point explains that. The eigenvalues are too near "
+                "the imaginary axis for their accuracy, here and perhaps further on.",
+            )
+        if stretch.is_too_wide:
+            self._note_gap(
+                f"location {self.branches[-1].number}",
+                f"{where}, no further state could be computed accurately, so a point there may be misplaced "
+                "or missing.",
+            )
+
     def _extinction(self, metric: Metric, trail: Trail, visits: list[Visit]) -> str | None:
-        """Where a whole field and an eigenvalue reach 0, the branch meets one without that field."""
-        equations, last = self.equations, trail.samples[-1]
-        way, name = way_to_extinction(metric, last)
-        before, now = (np.abs(each.spectrum.values).min(initial=np.inf) for each in trail.samples)
-        if not (way < ENCLOSED / 2 and now < before / 2):
+        before, last = trail.samples
+        if not (end := extinction_ahead(metric, before, last)):
             return None
-        change = last.tangent * (way / metric.length(last.tangent))
-        if not self.parameter.range[0] < last.value + change[-1] < self.parameter.range[1]:
-            return None
-        point = equations.moved(last.point, change)
-        survives = (
-            equations.largest(point) > equations.largest(last.point) / 10
-        )  # fields that it feeds go too
-        point[:-1] *= equations.spread(survives)
-        visits.append(self._row(point, last.spectrum.unstable))
-        self._pass(metric, Event(BRANCH, point, last.tangent), last)
-        return f"{name} dies out at {self.where(point[-1])}"
+        value = end.point[-1]
+        visits.append(self._row(end.point, last.spectrum.unstable))
+        if value in self.parameter.range:
+            return f"it reaches {self.where(value)}, where {end.name} is 0"
+        if not end.is_branch_point:
+            return f"{end.name} reaches 0 at {self.where(value)}, and beyond that it would be negative"
+        self._pass(metric, Event(BRANCH, end.point, last.tangent), last)
+        return f"{end.name} dies out at {self.where(value)}"
 
     def _too_fine(self, trail: Trail) -> str | None:
         before, last = trail.samples
@@ -190,7 +268,7 @@ class Explorer:
             return None
         is_hopeless = unresolved_state(self.equations, last.point, last.scales, _HOPELESS)
         if is_hopeless or trail.unresolved > _MOST_UNRESOLVED:
-            return f"the mesh cannot follow it beyond {self.where(last.value)}"
+            return self._given_up(f"the mesh cannot follow it beyond {self.where(last.value)}")
         return None
 
     def _endless(self, trail: Trail) -> str | None:
@@ -200,15 +278,17 @@ class Explorer:
                 return f"it grows without bound near {self.where(value)}"
             trail.milestone = trail.sizes.tolist(), value
         if trail.steps >= _MOST_STEPS:
-            return f"it was left at {self.where(value)}, after {_MOST_STEPS} steps"
+            return self._given_up(f"it was left at {self.where(value)}, after {_MOST_STEPS} steps")
         return None
 
     def _pass(self, metric: Metric, event: Event, beside: Sample) -> str | None:
         """Note an event in the last row, next to a sample. Returns why the branch ends there, if it does."""
         branch, value = self.branches[-1], float(event.point[-1])
         reach = ENCLOSED if event.is_tip else ENCLOSED / 4
-        near = (each for each in self.junctions if metric.length(each.point - event.point) < reach)
-        nearest = min(near, key=lambda each: metric.length(each.point - event.point), default=None)
+        distances = [metric.length(junction.point - event.point) for junction in self.junctions]
+        nearest = self.junctions[np.argmin(distances)] if min(distances, default=reach) < reach else None
+        if nearest and nearest.point[-1] == branch.start and self.trail and not self.trail.steps:
+            nearest = None  # the branch has only just left it
         # A branch's own points may lie as close, and it has passed those only just now.
         if event.kind == BRANCH and nearest and (nearest.branch != branch.number or event.is_tip):
             if not event.is_tip and nearest.is_along_parent(metric, event.tangent):
@@ -224,7 +304,7 @@ class Explorer:
         )
         if event.unresolved:
             self.notes.setdefault(
-                f"mode {branch.number}",
+                "mode",
                 f"the mesh is too coarse for the mode of the {WORDS[event.kind]} at {self.where(value)} on "
                 f"branch {branch.number}, so its place may be off. Use more cells.",
             )
@@ -234,7 +314,9 @@ class Explorer:
             )
         if event.kind == BRANCH and beside.unresolved and self.was_resolved and branch.depth < self.depth:
             self.junctions[-1].is_explored = True
-            self.notes["left"] = "where the mesh is too coarse for a branch, none that leaves it is followed."
+            self._note_gap(
+                "left", "where the mesh is too coarse for a branch, none that leaves it is followed."
+            )
         if event.is_tip and beside.is_mobile:
             return f"beyond {self.where(value)} it repeats itself in another place"
         return None
@@ -243,12 +325,15 @@ class Explorer:
         number, where = self.branches[-1].number, self.where(sample.value)
         if sample.unresolved:
             self.notes.setdefault(
-                f"pattern {number}",
+                "pattern",
                 f"on branch {number} the mesh is too coarse for {sample.unresolved}, "
                 f"first at {where}. Use more cells.",
             )
         if sample.spectrum.is_doubtful:
-            self.notes.setdefault("doubtful", f"from {where} on branch {number}, {DOUBTFUL}")
+            self._note_gap("doubtful", f"from {where} on branch {number}, {DOUBTFUL}")
+        found = steady_notes(self.equations, sample.point, sample.scales, self.notes, is_on_branch=True)
+        for subject, note in found.items():
+            self.notes[subject] = f"first at {where} on branch {number}, {note}"
         return self._row(sample.point, sample.spectrum.unstable)
 
     def _row(self, point: np.ndarray, unstable: int) -> Visit:
@@ -264,3 +349,13 @@ class Explorer:
         normal = Metric(self.equations, sizes, point[-1]).normal(tangent)
         solution, _ = on_plane(self.equations, point, normal)
         return Sample.of(solution._replace(point=point), tangent)
+
+
+def _clear_of_crossings(metric: Metric, last: Sample, new: Sample) -> Sample:
+    """Take a shorter step in place of one that ends so near a crossing that a sign is in doubt."""
+    unclear = unclear_count(new.spectrum)
+    if unclear > unclear_count(last.spectrum) and new.value not in metric.equations.parameter.range:
+        with suppress(SolverError):
+            shorter, _ = step_from(metric, last, _SHORTER * metric.length(new.point - last.point))
+            return shorter if unclear_count(shorter.spectrum) < unclear else new
+    return new

@@ -1,26 +1,33 @@
 """Branch points, and the first steps onto the branches that leave them."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import SolverError
-from ..parallel import anywhere, global_max, total
+from ..parallel import anywhere, global_max, global_sum, total
 from .curve import FIRST_STEP, Metric, on_plane
 from .equations import SteadyEquations
-from .newton import Solution, Steps
+from .events import is_at_every_node
+from .newton import Solution
+from .null_space import mixtures, null_space, weights_of
 
 # The cosines above which two ways out are the same, and one is the parent branch itself.
 _SAME_WAY, _ALONG_THE_PARENT = 0.97, 0.999
 # Two patterns are the same but for their place, if their skewness and kurtosis agree to this.
 _SAME_SHAPE = 0.1
-# The first step is tried with amplitudes that differ by this factor, until its length is right to the second.
-_FACTOR, _ABOUT_RIGHT, _MOST_TRIALS = 3.0, 4.0, 90
-# So many directions are tried at random too, where three modes or more cross together.
-_SCATTERED = 30
-# A mode's entries below this share of its largest are 0.
+# The first step's amplitude changes by at least the first factor, until its length is right to the second.
+_FACTOR, _ABOUT_RIGHT = 3.0, 4.0
+# It is tried so many times; and so many, if it brings in a field that has no size yet.
+_MOST_TRIALS, _MOST_BLIND_TRIALS = 9, 90
+# A state is compared with the parent if their directions have this cosine. It is the parent's own if it
+# differs by less than the fraction of its distance from the branch point.
+_NEAR_THE_PARENT, _SAME_STATE = 0.9, 1e-3
+# A branch's first row lies within this fraction of the parameter's unit from the branch point.
+_FIRST_OFFSET = 2e-4
+# A mode's entries below this fraction of its largest are 0.
 _NEGLIGIBLE = 1e-3
 
 
@@ -75,109 +82,128 @@ def _shape(metric: Metric, way: np.ndarray) -> np.ndarray:
     return np.array([third / second**1.5, fourth / second**2])[:, : len(counts)] * counts
 
 
+class Direction(NamedTuple):
+    """A direction in which a branch may leave a junction."""
+
+    #: A change of the point, of about the size of the fields.
+    way: np.ndarray
+    #: The normal of planes that such a branch crosses, and the parent does not.
+    normal: np.ndarray
+    #: Whether it brings in a field that is absent on the parent.
+    is_invasion: bool
+
+
+def directions(equations: SteadyEquations, junction: Junction) -> list[Direction]:
+    """The directions to try. Those that would take a density through its bound are left out."""
+    comm, metric = equations.comm, Metric(equations, junction.sizes, junction.point[-1])
+    null, scales = null_space(metric, junction.point, junction.tangent, junction.multiplicity)
+    weights, parent = weights_of(equations), junction.tangent / scales
+    is_empty, is_full = (
+        np.append(junction.point[:-1] == bound, False) for bound in equations.bounds(junction.point)
+    )
+    is_absent, moves = equations.largest(junction.point) == 0, equations.largest(parent) > 0
+    is_dying, is_invading = (np.append(equations.spread(is_absent & has), False) for has in (moves, ~moves))
+    across_parent = metric.normal(junction.tangent) / metric.product(junction.tangent, junction.tangent)
+    is_uniform = is_at_every_node(equations, junction.multiplicity)
+    found = []
+    for mixture in _uniform_mixtures(equations, null) if is_uniform else mixtures(junction.multiplicity):
+        way = null @ mixture
+        if anywhere(comm, is_dying & is_empty):  # the parent has run into a bound, so leave along that bound
+            products = total(comm, np.array([way, parent]) @ (parent * is_dying))
+            way = np.where(is_dying, 0, way - products[0] / products[1] * parent)
+        way /= global_max(comm, np.abs(way))
+        way[(is_empty | is_full) & (np.abs(way) < _NEGLIGIBLE)] = 0
+        if anywhere(comm, (is_empty & (way < 0)) | (is_full & (way > 0))):
+            continue
+        is_invasion = global_max(comm, np.abs(way[is_invading])) > _NEGLIGIBLE
+        normal = way * weights / scales * (is_invading if is_invasion else 1)
+        normal -= global_sum(comm, normal * junction.tangent) * across_parent
+        found.append(Direction(way * scales, normal, is_invasion))
+    return found
+
+
+def _uniform_mixtures(equations: SteadyEquations, null: np.ndarray) -> list[np.ndarray]:
+    """The weights of the null vector that is the same at all nodes, with both signs, if there is one."""
+    means = np.array([equations.sums(equations.shares * vector[:-1]) for vector in null.T])
+    squares = sum(equations.sums(equations.shares * vector[:-1] ** 2) for vector in null.T) / null.shape[1]
+    field = int(np.argmax(squares))
+    mixture = means[:, field]
+    return [mixture, -mixture] if mixture @ mixture > squares[field] / 2 else []
+
+
 def departures(
     equations: SteadyEquations, junction: Junction
-) -> Iterator[tuple[Solution, np.ndarray] | None]:
-    """For each direction that is tried, a state just off the junction and its tangent; None if none is found.
+) -> Iterator[tuple[Direction, Solution, np.ndarray] | None]:
+    """For each direction, a state just off the junction and its tangent; or None if none is found.
 
-    Many may lie on the same branch.
+    Many may lie on the same branch, but none lies on the parent.
     """
     metric = Metric(equations, junction.sizes, junction.point[-1])
-    with np.errstate(all="ignore"):
-        steps = Steps(equations, junction.point, metric.normal(junction.tangent))
-    scales = np.append(steps.linear.scales, equations.parameter.unit(metric.value))
-    weights = np.append(equations.shares, 1 / equations.comm.size)
-    kernel = _aligned(equations, _kernel(equations, steps, scales, weights, junction.multiplicity))
-    is_empty, is_full = (
-        np.append(junction.point[:-1] == each, False) for each in equations.bounds(junction.point)
-    )
-    is_at_bound = is_empty | is_full
     # Patterns that are told apart only by higher terms need a larger amplitude for that.
     length, amplitude = FIRST_STEP * (1 if junction.multiplicity == 1 else 4), FIRST_STEP
-    for mixture in _mixtures(junction.multiplicity):
-        way = kernel @ mixture
-        # A branch that has run into a bound is left along that bound.
-        parent = np.where(is_at_bound, junction.tangent / scales, 0)
-        products = total(equations.comm, np.array([parent @ way, parent @ parent]))
-        if global_max(equations.comm, np.abs(parent)) > _NEGLIGIBLE * metric.length(junction.tangent):
-            way -= products[0] / products[1] * junction.tangent / scales
-        way /= global_max(equations.comm, np.abs(way))
-        way[is_at_bound & (np.abs(way) < _NEGLIGIBLE)] = 0
-        if anywhere(equations.comm, (is_empty & (way < 0)) | (is_full & (way > 0))):
-            continue  # it would take a density through its bound
-        found, amplitude = _first_step(
-            metric, junction, way * scales, way * weights / scales, length, amplitude
-        )
-        yield found
+    for direction in directions(equations, junction):
+        found, amplitude = _first_step(metric, junction, direction, length, amplitude)
+        if found and (direction.is_invasion or not _is_on_parent(metric, junction, found[0].point)):
+            yield direction, *found
+        else:
+            yield None
 
 
 def _first_step(
-    metric: Metric, junction: Junction, way: np.ndarray, normal: np.ndarray, length: float, first: float
+    metric: Metric, junction: Junction, direction: Direction, length: float, first: float
 ) -> tuple[tuple[Solution, np.ndarray] | None, float]:
-    """A field that is 0 has no size, so the amplitude is found by trial. It is returned too."""
-    equations, amplitude, found, factors = metric.equations, first, None, set[float]()
-    has_size = metric.length(way) > _NEGLIGIBLE
-    for _ in range(_MOST_TRIALS // (1 + 9 * has_size)):
+    """A state at about this arclength from the junction, and its amplitude, which is found by trial."""
+    equations, amplitude, found, were_short = metric.equations, first, None, set[bool]()
+    has_size = metric.length(direction.way) > _NEGLIGIBLE and not direction.is_invasion
+    for _ in range(_MOST_TRIALS if has_size else _MOST_BLIND_TRIALS):
         try:
-            solution, tangent = on_plane(equations, equations.moved(junction.point, amplitude * way), normal)
+            guess = equations.moved(junction.point, amplitude * direction.way)
+            solution, tangent = on_plane(equations, guess, direction.normal)
             distance = metric.length(solution.point - junction.point)
         except SolverError:
             distance = np.inf
         if distance <= _ABOUT_RIGHT * length:
             found = solution, tangent
-        factor = _FACTOR if distance < length / _ABOUT_RIGHT else 1 / _FACTOR
-        factors.add(factor)
-        if found and (distance >= length / _ABOUT_RIGHT or len(factors) > 1):
+        is_short = distance < length / _ABOUT_RIGHT
+        were_short.add(is_short)
+        if found and (not is_short or len(were_short) > 1):
             return found, amplitude
-        amplitude *= factor
+        amplitude *= _FACTOR if is_short else 1 / _FACTOR
     return None, first
 
 
-def _kernel(
-    equations: SteadyEquations, steps: Steps, scales: np.ndarray, weights: np.ndarray, count: int
-) -> np.ndarray:
-    """The scaled directions across the parent in which F does not change, by inverse iteration."""
-    rng = np.random.default_rng(equations.comm.rank)
-    sources = rng.normal(size=(count + 2, len(scales) - 1)) * steps.linear.times
-    found = np.transpose([steps.solve(source, tolerance=_NEGLIGIBLE / 100) / scales for source in sources])
-    squares, mixtures = np.linalg.eigh(total(equations.comm, found.T @ (weights[:, None] * found)))
-    return found @ mixtures[:, -count:] / np.sqrt(squares[-count:])
-
-
-def _aligned(equations: SteadyEquations, kernel: np.ndarray) -> np.ndarray:
-    """Another basis, which does not depend on the ranks, and has the mesh's mirror symmetries.
-
-    Each vector is the one that is highest at some node: the first by place where it is nearly at its peak.
-    """
-    comm, graphs = equations.comm, [each.graph for each in equations.system.balances.values()]
-    places = np.concatenate(
-        [np.column_stack([np.full(each.owned, k), each.positions]) for k, each in enumerate(graphs)]
+def _is_on_parent(metric: Metric, junction: Junction, point: np.ndarray) -> bool:
+    """Whether Newton's method has led back to the parent, judged by the parent's state at the same place."""
+    way, tangent = point - junction.point, junction.tangent
+    is_new = (metric.sizes == 0) & (
+        metric.equations.largest(junction.point) < _NEGLIGIBLE * metric.equations.largest(way)
     )
-    basis: list[np.ndarray] = []
-    for _ in range(kernel.shape[1]):
-        heights = np.linalg.norm(kernel[: len(places)], axis=1)
-        high = np.flatnonzero(heights >= 0.83 * global_max(comm, heights))
-        ours = [
-            (places[node].tolist(), kernel[node].tolist())
-            for node in high[np.lexsort(places[high].T[::-1])[:1]]
-        ]
-        row = np.array(min(each for part in comm.allgather(ours) for each in part)[1])
-        row = row / np.linalg.norm(row) if row.any() else np.eye(len(row))[len(basis)]
-        basis.append(kernel @ row)
-        kernel = kernel - np.outer(basis[-1], row)
-    return np.transpose(basis)
+    if is_new.any() or abs(metric.cosine(way, tangent)) < _NEAR_THE_PARENT:
+        return False
+    along = tangent * (metric.product(way, tangent) / metric.product(tangent, tangent))
+    try:
+        guess = metric.equations.moved(junction.point, along)
+        parent, _ = on_plane(metric.equations, guess, metric.normal(tangent))
+    except SolverError:
+        return junction.is_along_parent(metric, way)
+    return metric.length(parent.point - point) < _SAME_STATE * metric.length(way)
 
 
-def _mixtures(count: int) -> list[np.ndarray]:
-    """Weights for the kernel's vectors, spread over all directions. The simplest come first."""
-    levels = [0, 1, -1, *[0.4, -0.4] * (count == 2)]
-    most = 4 if count <= 4 else 2
-    found = [
-        np.bincount(places, weights, count)
-        for size in range(1, min(count, most) + 1)
-        for places in itertools.combinations(range(count), size)
-        for weights in itertools.product(levels[1:], repeat=size)
-        if max(map(abs, weights)) == 1
-    ]
-    scattered = np.random.default_rng(0).normal(size=(_SCATTERED * (count > 2), count))
-    return [*found, *scattered, *-scattered]
+def nearer_state(
+    equations: SteadyEquations, junction: Junction, direction: Direction, point: np.ndarray
+) -> tuple[Solution, np.ndarray] | None:
+    """A state of a new branch so near the junction that no other point hides in between.
+
+    Returns None if `point` is near enough itself, or no nearer state is found.
+    """
+    found, value = None, junction.point[-1]
+    while abs(point[-1] - value) > _FIRST_OFFSET * equations.parameter.unit(value):
+        try:
+            guess = equations.moved(junction.point, (point - junction.point) / _ABOUT_RIGHT)
+            solution, tangent = on_plane(equations, guess, direction.normal)
+        except SolverError:
+            break
+        if abs(solution.point[-1] - value) > abs(point[-1] - value) / 2:
+            break  # the branches do not quite meet, as where the mesh breaks a symmetry
+        found, point = (solution, tangent), solution.point
+    return found

@@ -64,10 +64,6 @@ class Spectrum:
         """How many have a real part that cannot be told from 0."""
         return int(np.count_nonzero(np.abs(self.values.real) <= self.uncertainties))
 
-    @property
-    def noise(self) -> float:
-        return float(self.uncertainties[np.abs(self.values.real).argmin()]) if len(self.values) else 0.0
-
 
 @event("KSSpectrum")
 def spectrum(linear: Linearisation, stable: int, expected: int = 0) -> Spectrum:

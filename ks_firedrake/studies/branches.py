@@ -1,20 +1,19 @@
 """A bifurcation diagram of a case, or of a scheme and its data."""
 
 import os
-import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from ..cases.build import Case
+from ..cases.input_files import check_inputs_unchanged
 from ..cases.record import protect_users_case_file, write_case
 from ..errors import InputError
-from ..output.claim import Claim
-from ..output.diagram import Diagram
+from ..output.claim import Claim, folder_or_temporary
+from ..output.diagram import INCOMPLETE, Diagram
 from ..output.diagram_folder import DiagramFolder
 from ..output.diagram_progress import DiagramProgress
 from ..output.figures.summary import plot
@@ -66,15 +65,16 @@ def branches(
     comm = source.scheme.comm if isinstance(source, Simulation) else source.comm
     given = {"parameter": parameter, "range": range, "depth": depth}
     options = getattr(source, "branches", {}) | {key: each for key, each in given.items() if each is not None}
-    keeper = tempfile.TemporaryDirectory(prefix="ks-branches-") if folder is None and comm.rank == 0 else None
-    path = Path(folder or comm.bcast(keeper and keeper.name))
+    path, keeper = folder_or_temporary(folder, comm)
     ways_out = None if resume or overwrite else "Pass resume=True or overwrite=True"
     say = partial(print, flush=True) if progress and comm.rank == 0 else lambda _: None
     with Claim(path, comm, ways_out, getattr(source, "path", path)) as claim:
         follow_branches(source, initial, options, claim, resume, say)
     if folder is not None:
         on_root(comm, lambda: plot(path))
-    return Diagram(path, comm, keeper)
+    diagram = Diagram(path, comm, keeper)
+    comm.barrier()  # rank 0 deletes a temporary folder as soon as it drops the diagram
+    return diagram
 
 
 def follow_branches(
@@ -86,7 +86,7 @@ def follow_branches(
     say: Callable[[str], None],
     introduce: Callable[[Scheme], None] = lambda _: None,
 ) -> Scheme:
-    """Write a diagram into the claim's folder, until it is complete or a signal comes.
+    """Write a diagram into the claim's folder, until all is followed or a signal comes.
 
     :param options: `parameter`, `range` and `depth`.
     :param introduce: is called before anything is said.
@@ -99,6 +99,8 @@ def follow_branches(
     varied = ParameterRange(source, initial, options["parameter"], options["range"])
     if case:
         protect_users_case_file(case, claim.path)
+        if resume:
+            check_inputs_unchanged(case, claim.path)
         case.resolved["branches"] = {"parameter": varied.name, "range": varied.ends, "depth": int(depth)}
     with varied.at_first_value() as (simulation, equations):
         explorer = Explorer(equations, int(depth), notes={note: note for note in simulation.notes})
@@ -117,5 +119,7 @@ def follow_branches(
                 if claim.signals.has_come(equations.comm):
                     break
             progress.after_step()
-            folder.save(is_complete=not claim.signals.received)
+            folder.save(is_complete=not (claim.signals.received or explorer.has_gaps))
+        if explorer.has_gaps and not claim.signals.received:
+            say(INCOMPLETE)
     return simulation.scheme

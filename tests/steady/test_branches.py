@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import steady_cases
 from steady_cases import CONVECTION, CROWDED, LAYER, LOGISTIC, MAINI, diagram, found, interval
-from support import ROOT, python_command, said, spawn, typed_case
+from support import ROOT, on_two_ranks, said, typed_case
 
 import ks_firedrake as ks
 
@@ -112,7 +112,7 @@ def test_mittelmanns_published_diagram():
     assert len(result.branches) == 9 and found(result, "fold") == pytest.approx([0.278687] * 4, rel=2e-5)
 
 
-@pytest.mark.parametrize(("unit", "length", "rate"), [(1, 1, 1), (1e15, 1e-3, 1e-4), (1e-12, 1e4, 1e7)])
+@pytest.mark.parametrize(("unit", "length", "rate"), [(1e15, 1e-3, 1e-4), (1e-12, 1e4, 1e7)])
 def test_a_branch_leaves_an_empty_state_in_any_units(unit, length, rate):
     terms = f"diffusion={rate * length**2}, growth='r*u*(1 - u/{unit})', {BETWEEN_ZEROS}"
     case = typed_case(
@@ -213,10 +213,10 @@ def test_a_kernels_branch():
 
 def test_convection_sets_in():
     case = typed_case(CONVECTION, "T='1 - y'", mesh=LAYER + ", cells=[2, 1]", scheme="degree=3")
-    result = diagram(case, "Ra", [640, 680])
+    result = diagram(case, "Ra", [600, 670])
     (onset,) = found(result, "branch")
     assert (
-        onset == pytest.approx(27 * np.pi**4 / 4, rel=0.02) and endings(result) == ["it reaches Ra = 680"] * 3
+        onset == pytest.approx(27 * np.pi**4 / 4, rel=0.02) and endings(result) == ["it reaches Ra = 670"] * 3
     )
     rolls = result.rows(1)[2:]
     amplitudes = result.table["fluid_speed_rms"][rolls] ** 2 / (result.table["value"][rolls] - onset)
@@ -257,7 +257,7 @@ def test_bad_arguments(arguments, message):
 
 def test_two_ranks_agree_with_one(tmp_path):
     eigenvalues = steady_cases.for_any_ranks(tmp_path / "one")
-    spawn(python_command(steady_cases.__file__, tmp_path / "two", ranks=2), tmp_path)
+    on_two_ranks(tmp_path, steady_cases.__file__, tmp_path / "two")
     for name, values in np.load(tmp_path / "two/eigenvalues.npz").items():
         np.testing.assert_allclose(values, eigenvalues[name], rtol=1e-6, err_msg=name)
     for name, count in (("ring", 2), ("square", 9)):

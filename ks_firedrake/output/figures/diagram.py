@@ -66,7 +66,7 @@ def diagram_figure(diagram: "Diagram", column: str | None) -> Figure:
     _draw_patterns(right, diagram, {number: rows[number] for number in shown}, colours, (down, across))
     name, _, what = column.rpartition("_")
     axes.set(xlabel=diagram.parameter, ylabel=f"{what} {name}" if what in ("max", "min") else column)
-    axes.set_title("" if diagram.complete else "unfinished", loc="right", fontsize="small")
+    axes.set_title("" if diagram.complete else "incomplete", loc="right", fontsize="small")
     for values, scale in ((table["value"], axes.set_xscale), (table[column], axes.set_yscale)):
         if values.min() > 0 and values.max() > _WIDE * values.min() and np.median(values) < values.max() / 10:
             scale("log")
