@@ -232,6 +232,11 @@ class Simulation:
             advance = self._advance(until)
             if tries_left:
                 self.system.calibrate(self.past.state)
+            else:
+                self.notes.append(
+                    f"step {self.steps + 1} kept reaching values for which ε or the model's tabulated "
+                    "integrals were not made, so it may be inaccurate. Use a smaller dt."
+                )
             if self.system.scheme is self.scheme:
                 break
             # The step has reached values for which ε or a table was not made, and is made again.

@@ -23,6 +23,8 @@ _STEPS_BETWEEN_ESTIMATES = 8
 _STRONG_FEEDBACK = 0.3
 # The splitting is first tested at this step, and then whenever the number of steps has doubled.
 _FIRST_TEST = 4
+# A higher order that falls back on the first in this many successive steps gets a note.
+_MANY_FALLBACKS = 5
 _REMEDY = "Give time.tolerance, or a smaller dt."
 
 
@@ -34,7 +36,7 @@ class StepChecks:
         self._told: set[str] = set()
         # The e-folds of the present instability, and an estimate of the steps' error in them.
         self._e_folds, self._e_fold_error = 0.0, 0.0
-        self._repeat_test_at = 0
+        self._repeat_test_at = self._first_order_steps = 0
         # The time of the last switch, and for how long the steps have used the terms that hold since then.
         self._last_switch: float | None = None
         self._covered = 0.0
@@ -49,8 +51,20 @@ class StepChecks:
             found["rate"] = self._growth_note(past, row)
         if "rate" not in self._told and not found.get("rate") and type(integrator) is SplitStep:
             found["rate"] = self._splitting_note(problem, past, row)
+        if "order" not in self._told and is_fixed and integrator.order > 1:
+            found["order"] = self._order_note(row, integrator.order)
         self._told.update(kind for kind, note in found.items() if note)
         return [note for note in found.values() if note]
+
+    def _order_note(self, row: Row, order: int) -> str | None:
+        """A step falls back on the first order where its solve fails, or a bound or the energy law would."""
+        self._first_order_steps = self._first_order_steps + 1 if row["order"] == 1 else 0
+        if self._first_order_steps < _MANY_FALLBACKS:
+            return None
+        return (
+            f"the last {_MANY_FALLBACKS} steps up to t = {row['t']:.6g} were of order 1, and not {order}: at "
+            f"this dt a higher order fails, or would break a bound or the energy law. {_REMEDY}"
+        )
 
     def _forcing_note(self, forcing: Forcing, past: History, row: Row, order: int) -> str | None:
         start, end = row["t"] - row["dt"], row["t"]
