@@ -9,6 +9,7 @@ import scipy
 
 from ..errors import InputError
 from ..expressions import Program, derivative
+from ..tolerances import ROUND_OFF
 from .equations import Model
 from .network import Network
 
@@ -133,9 +134,17 @@ class _Kinetics:
         for _ in values:  # a field that starts from 0 takes its size from its supply, perhaps along a chain
             sizes = np.where(sizes > 0, sizes, reach * np.abs(self.reactions(sizes) / tau))
         units = np.where(sizes > 0, sizes, 1.0)
+        magnitudes = np.abs(self.jacobian(values))
+
+        def rates(_: float, y: np.ndarray) -> np.ndarray:
+            """A fast reaction at rest gives exactly 0, since its round-off would stall the solver."""
+            reactions = self.reactions(y * units)
+            reactions[np.abs(reactions) < 4 * ROUND_OFF * magnitudes @ np.abs(y * units)] = 0
+            return span * reactions / (tau * units)
+
         is_stiff = span * self._pace(values) > _STIFF
         solver = (scipy.integrate.BDF if is_stiff else scipy.integrate.LSODA)(
-            lambda _, y: span * self.reactions(y * units) / (tau * units),
+            rates,
             t0=0.0,
             y0=values / units,
             t_bound=1.0,
