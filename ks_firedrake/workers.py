@@ -164,8 +164,8 @@ class _Process:
         self.options = options
         #: Returns the number of the signal on which it must stop, or 0.
         self.must_stop: Callable[[], int] = lambda: 0
-        # The id of a process that has started and has no task.
-        self._idle_id: int | None = None
+        # None until the process has started and has been given a task.
+        self._process_id: int | None = None
         self._executor: Any = None
 
     def start(self) -> futures.Future:
@@ -181,7 +181,7 @@ class _Process:
 
     def run(self, task: bytes, seconds: float) -> Any:
         self._check_signal()
-        process_id = self._idle_id = self._identity()
+        process_id = self._process_id = self._identity()
         self._check_signal()
         future, deadline = self._executor.submit(_perform, task), time.monotonic() + seconds
         while not futures.wait([future], _PAUSE).done:
@@ -190,9 +190,9 @@ class _Process:
                 grace = _PLANNED_GRACE if number in (signal.SIGUSR1, signal.SIGALRM) else _GRACE
                 if not futures.wait([future], grace).done or future.exception():
                     self._kill()
-                raise (
-                    Interrupted(number) if number else WorkerLost(f"ran past the time limit of {seconds:g} s")
-                )
+                if number:
+                    raise Interrupted(number)
+                raise WorkerLost(f"ran past the time limit of {seconds:g} s")
         try:
             return future.result()
         except loky.BrokenProcessPool as error:
@@ -217,12 +217,12 @@ class _Process:
     def _kill(self) -> None:
         if self._executor is not None:
             self._executor.shutdown(kill_workers=True)
-        self._executor = self._idle_id = None
+        self._executor = self._process_id = None
 
     def close(self) -> None:
         """A healthy worker exits by itself, which flushes the files that a user's function has opened."""
-        if self._idle_id is not None:
-            impatience = threading.Timer(_GRACE, _send, [self._idle_id, signal.SIGKILL])
+        if self._process_id is not None:
+            impatience = threading.Timer(_GRACE, _send, [self._process_id, signal.SIGKILL])
             impatience.start()
             self._executor.shutdown()
             impatience.cancel()

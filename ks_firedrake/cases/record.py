@@ -45,16 +45,12 @@ class CaseRecord(Observer):
         if not (folder / files.CASE).exists():
             write_case(case, folder)
             return []
-        note, first = (
-            "a resumed run keeps the initial data that it started from",
-            read_document(folder / files.CASE),
-        )
-        notes = [
-            f"{path} has changed, but {note}."
-            for path in changed_files(input_files(case, ("initial",)), folder)
-        ]
-        if first.get("initial") != without_empty_tables(case.resolved["initial"]):
-            notes, case.resolved["initial"] = [f"{note}."], first.get("initial")
+        note = "a resumed run keeps the initial data that it started from."
+        changed = changed_files(input_files(case, ("initial",)), folder)
+        notes = [f"{path} has changed, but {note}" for path in changed]
+        first = read_document(folder / files.CASE).get("initial")
+        if first != without_empty_tables(case.resolved["initial"]):
+            notes, case.resolved["initial"] = [note], first
         kept = {key: value for key, value in stored_checksums(folder).items() if key.startswith("initial.")}
         write_case(case, folder, checksums(input_files(case)) | kept)
         return notes
@@ -62,7 +58,7 @@ class CaseRecord(Observer):
 
 def write_case(case: Case, folder: Path, known_checksums: dict[str, str] | None = None) -> None:
     """Store the case, the command line's solver options and the input files' checksums. Call it on rank 0."""
-    if sums := checksums(input_files(case)) if known_checksums is None else known_checksums:
+    if sums := known_checksums or checksums(input_files(case)):
         files.write_json(folder / files.CHECKSUMS, sums)
     for name, value in PETSc.Options().getAll().items():
         prefix, _, rest = name.partition("_")

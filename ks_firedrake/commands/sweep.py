@@ -6,7 +6,8 @@ from ..cases.build import load_case
 from ..output.figures.summary import plot
 from ..output.sweep import DONE, load_sweep
 from ..parallel import on_root
-from ..studies.sweep import Plan, run_sweep
+from ..studies.sweep import run_sweep
+from ..studies.sweep_plan import Plan
 from .console import claim_folder, say
 
 

@@ -25,13 +25,13 @@ from . import files
 from .archive import check_version, reading, write_archive
 from .claim import Claim
 from .contents import Kind, can_resume
+from .diagram import FORMAT_VERSION
 from .fingerprints import check_identity, identity, probe_scales
 from .frames import check_writable, write_frame
 from .series import Entry, frame_files, step_of, write_series
 from .stored_nodes import StoredNodes, gathered_nodes
 from .table import write_table
 
-FORMAT_VERSION = 1
 # Saving takes at most this share of the time, and is due no sooner than after so many seconds.
 _SAVING_SHARE, _LEAST_PAUSE = 0.03, 2.0
 # The columns of a run that only a step has.

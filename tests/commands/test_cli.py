@@ -1,5 +1,6 @@
 import io
 import json
+import shutil
 import sys
 import tomllib
 from pathlib import Path
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from PIL import Image
 from support import (
+    DATA,
     assert_guarantees,
     assert_same_numbers,
     column,
@@ -30,6 +32,22 @@ def test_help_and_cases_load_no_firedrake(tmp_path):
         done = spawn(python_command("-X", "importtime", "-m", "ks_firedrake", *words), tmp_path)
         assert "run" in done.stdout or "one-bulge" in done.stdout
         assert "numpy" not in done.stderr and "petsc" not in done.stderr
+
+
+def test_plot_loads_no_firedrake(cli, tmp_path):
+    cli("run", "one-bulge", "-o", "run", "--no-plots", **SMALL)
+    for name in ("sweep", "diagram"):
+        shutil.copytree(DATA / f"{name}-format-1", name)
+    script = """
+import sys
+from ks_firedrake.cli import main
+
+sys.modules["firedrake"] = sys.modules["petsc4py"] = None
+sys.exit(main() or main(["plot", "sweep"]) or main(["plot", "diagram"]))
+"""
+    done = spawn(python_command("-c", script, "plot", "run", "--animate"), tmp_path)
+    assert done.stdout.split()[1::2] == ["run/animation.gif", "sweep/sweep.png", "diagram/branches.png"]
+    assert not done.stderr
 
 
 def test_a_run_writes_its_folder_and_the_written_case_repeats_it(cli):

@@ -195,7 +195,7 @@ def with_files(cli, shared_workers):
     return {"initial__u": "start.csv", "mesh": "{file = 'line.msh'}"}
 
 
-@pytest.mark.parametrize("name", ["run", "sweep"])
+@pytest.mark.parametrize("name", CONTINUES)
 def test_resume_notices_changed_files(name, with_files, cli):
     words = [*words_of(name), "--resume"]
     cli(*words, **with_files)
