@@ -19,6 +19,10 @@ CONVECTION = (
     "parameters={Ra=700}, signals.T={velocity='fluid', boundary={3=1, 4=0}}, "
     "fluid={force=[0, 'Ra*T'], boundary={1='slip', 2='slip', 3='slip', 4='slip'}}"
 )
+RECEPTORS = (
+    "parameters={off=1}, species.L={growth='off*C - L*R'}, species.R={diffusion=0, growth='off*C - L*R'}, "
+    "species.C={diffusion=0, growth='L*R - off*C'}"
+)
 LAYER = "lower=[0, 0], upper=['sqrt(2)', 1], pattern='boxes'"
 PLATEAU = (
     "u='0.2 + 0.29*cos(0.1*pi*x) + 0.19*cos(0.2*pi*x) + 0.07*cos(0.3*pi*x)', "
@@ -58,6 +62,8 @@ def for_any_ranks(folder):
         "fluid": typed_case(CONVECTION, "T='1 - y'", mesh=LAYER + ", cells=4"),
         "kernel": typed_case(kernel, "u=1", mesh=interval(6, 150, ", periodic='x'")),
         "tails": typed_case("species.u={external='30*x^2'}", "u=1", mesh=interval(1.5, 300)),
+        "receptors": typed_case(RECEPTORS, "L='4*x', R='1 + x', C=0", mesh="cells=20"),
+        "an empty rank": typed_case(RECEPTORS, "L='4*x', R='1 + x', C=0", mesh="cells=1"),
     }
     return {name: ks.steady_state(case).eigenvalues[:5] for name, case in states.items()}
 

@@ -20,8 +20,10 @@ from .totals import Totals
 # The step of a difference quotient, as a share of the parameter's unit. It is long, since its error keeps the
 # state's symmetries, and round-off does not. Near a branch point, only that would be amplified.
 _DIFFERENCE = 5e-4
-# A species that is empty or full everywhere is linearised so many ε inside; one that grows, at this density.
-_INSIDE, _TRACE = 1e4, 1e-60
+# A species that is empty or full everywhere is linearised so many ε inside its bounds.
+_INSIDE = 1e4
+#: An empty species that grows is linearised at this density.
+TRACE = 1e-60
 # Near 0, a parameter's unit is so many times its value; but at least this share of a range that holds 0.
 _OWN_SIZES, _LEAST_UNIT = 2, 1 / 100
 
@@ -88,7 +90,7 @@ class SteadyEquations:
         #: The point of the initial data.
         self.start = self.point(start, parameter.first)
         self._value, self._initial = self.start[-1], self.start[:-1]
-        self._totals = Totals(system, self.parts, self._initial, t)
+        self._totals = Totals(system, self.parts, self._initial, t, list(system.balances))
         self.symmetries = Symmetries(system, is_anchored=self._nodal_totals_vary())
 
     def point(self, state: State, value: float) -> np.ndarray:
@@ -114,14 +116,22 @@ class SteadyEquations:
         """F. The rows that a total at each node replaces hold what that total lacks."""
         self._assign(point[-1])
         rate = self.system.rate(self.t, point[:-1]).array_r.copy()
-        if self.has_nodal_totals:
+        if self.replaced:
             return np.where(self._totals.is_typed, rate, self._totals.nodal_sums(self._initial - point[:-1]))
         return rate
 
     @property
-    def has_nodal_totals(self) -> bool:
-        """Whether immobile fields keep a total at each node."""
-        return bool(self._totals.nodal)
+    def replaced(self) -> list[str]:
+        """The immobile fields whose equations give way to a total that is kept at each node."""
+        return list(self._totals.nodal)
+
+    def choose_replaced(self, point: np.ndarray) -> None:
+        """Let each total at a node replace the field that holds most of it here. That changes `rate`."""
+        if self.replaced and (order := self._totals.better_order(dict(zip(self.parts, self.largest(point))))):
+            self._totals = self._new_totals(order)
+
+    def _new_totals(self, order: list[str]) -> Totals:
+        return Totals(self.system, self.parts, self.start[:-1], self.t, order)
 
     def mass(self) -> PETSc.Mat:
         """M as a new matrix, with rows of 0 for the totals at each node."""
@@ -130,7 +140,7 @@ class SteadyEquations:
     def jacobian(self, y: np.ndarray, sparse: bool = False) -> PETSc.Mat:
         """The derivative of `rate` at the present parameter, in the forms that `System.jacobian` has."""
         matrix, totals = self.system.jacobian(self.t, y, sparse), self._totals
-        if not self.has_nodal_totals:
+        if not self.replaced:
             return matrix
         if matrix.type != "python":
             self._typed_rows(matrix).axpy(-1, totals.nodal_matrix())
@@ -187,7 +197,7 @@ class SteadyEquations:
         for name, species in scheme.model.species.items():
             values, (below, above) = y[self.parts[name]], scheme.regularised[name].margins
             if not anywhere(self.comm, values != 0):
-                values += _TRACE if species.grows else max(_INSIDE * below, _TRACE)
+                values += TRACE if species.grows else max(_INSIDE * below, TRACE)
             elif not anywhere(self.comm, values != species.upper_bound):
                 values -= _INSIDE * above
         return y
@@ -198,7 +208,8 @@ class SteadyEquations:
         is_trace = (largest > 0) & (largest < SAME * sizes)
         while is_trace.any():
             emptied = np.append(np.where(self.spread(is_trace), 0.0, point[:-1]), point[-1])
-            is_produced = is_trace & (self.largest(self.rate(emptied)) != 0)
+            self._assign(point[-1])
+            is_produced = is_trace & (self.largest(self.system.rate(self.t, emptied[:-1]).array_r) != 0)
             if not is_produced.any():
                 return emptied
             is_trace &= ~is_produced
@@ -217,9 +228,9 @@ class SteadyEquations:
         self._value = np.nan
         self.parameter.assign(value)
         self.system.update()
-        if self._totals.columns.shape[1] or self.has_nodal_totals:
-            old, new = self._totals, Totals(self.system, self.parts, self.start[:-1], self.t)
-            if new.columns.shape != old.columns.shape or new.nodal.keys() != old.nodal.keys():
+        if self._totals.columns.shape[1] or self.replaced:
+            old, new = self._totals, self._new_totals(self._totals.order)
+            if new.columns.shape != old.columns.shape or len(new.nodal) != len(old.nodal):
                 raise InputError("the model conserves other totals here than at the start.")
             self._totals = new
             self._initial = self.parameter.initial() if self.parameter.initial else self._initial

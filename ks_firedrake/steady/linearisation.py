@@ -1,6 +1,7 @@
 """The equations near one point, without units: a field is divided by its scale, and a row by its size."""
 
 import numpy as np
+import scipy
 from petsc4py import PETSc
 
 from ..errors import SolverError
@@ -12,7 +13,7 @@ from ..model.derived import Convolution, DomainIntegral
 from ..model.fluid import PRESSURE
 from ..parallel import anywhere, global_max, total
 from ..tolerances import ALMOST_ZERO, ROUND_OFF
-from .equations import SteadyEquations
+from .equations import TRACE, SteadyEquations
 from .tails import Tails, find_tails
 
 # A field below this share of what the others would make of it is 0 but for round-off.
@@ -52,9 +53,12 @@ class Linearisation:
         if not equations.is_finite(by_field.sum(axis=1) + self.rate):
             raise SolverError("the model is not finite for these fields")
         largest = equations.largest(point)
+        gains = _gains(equations, largest, by_field)
         #: By field: its scale, whether it is 0 but for round-off, and whether it is exactly so.
-        self.field_scales = _scales(equations, largest, by_field)
+        self.field_scales = _scales(equations, largest, gains)
         self.is_zero, self.is_absent = self.field_scales != largest, largest == 0
+        if tails:
+            self.field_scales[self.is_absent] = _balanced(self.field_scales, gains, self.is_absent)
         self.scales = equations.spread(self.field_scales)
         sizes = by_field @ self.field_scales
         if self._far:
@@ -169,7 +173,7 @@ class Linearisation:
     def has_hidden_rates(self) -> bool:
         """Whether algebraic or nonlocal terms may make an eigenvalue far larger than `fastest`."""
         equations = self.equations
-        return bool(self._far or equations.system.scheme.model.elliptic or equations.has_nodal_totals)
+        return bool(self._far or equations.system.scheme.model.elliptic or equations.replaced)
 
     def eigenpair_errors(self, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """For each pair, a column with all that may be wrong in jacobian·x − λ·mass·x.
@@ -244,32 +248,51 @@ class Linearisation:
         return self._output.array_r.copy()
 
 
-def _scales(equations: SteadyEquations, largest: np.ndarray, by_field: np.ndarray) -> np.ndarray:
-    """A field's scale is its largest value. One that is 0 gets a scale from those that it is coupled to.
+def _gains(equations: SteadyEquations, largest: np.ndarray, by_field: np.ndarray) -> np.ndarray:
+    """Entry (a, b) says how much of field a one unit of field b would make.
 
     :param by_field: for each row and each field, the sum of the magnitudes of the Jacobian's entries.
     """
-    count, is_pressure = len(largest), np.array([name == PRESSURE for name in equations.parts])
-    # Entry (a, b): how much of field a one unit of field b would make.
-    gains = np.zeros((count, count))
+    gains, species = np.zeros((len(largest),) * 2), equations.system.scheme.model.species
     for index, rows in enumerate(equations.parts.values()):
         gains[index] = equations.shares[rows] * _inverse(by_field[rows, index]) @ by_field[rows]
     np.fill_diagonal(total(equations.comm, gains), 0)
-    # What acts on an empty species is mostly in proportion to the trace of it that the Jacobian is given.
-    is_species = np.array([name in equations.system.species for name in equations.parts])
-    gains[is_pressure | (is_species & (largest == 0))] = 0
-    scales, guesses = largest, np.zeros(count)
+    for index, name in enumerate(equations.parts):
+        if name == PRESSURE:
+            gains[index] = 0
+        elif name in species and largest[index] == 0:
+            # What acts on an empty species is in proportion to the trace of it that the Jacobian is given,
+            # unless other empty fields produce it, as the stages of an invader do.
+            gains[index] *= species[name].grows & (largest == 0) & (gains[index] > TRACE**0.5)
+    return gains
+
+
+def _scales(equations: SteadyEquations, largest: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """A field's scale is its largest value. One that is 0 gets a scale from those that it is coupled to."""
+    count, is_pressure = len(largest), np.array([name == PRESSURE for name in equations.parts])
+    scales, guesses, gains = largest, np.zeros(count), gains.copy()
     while True:
         made, felt = gains @ scales, _inverse(_inverse(scales) @ gains)
         found = np.where(made > 0, made, felt * (is_pressure | (largest == 0)))
         is_new = (guesses == 0) & (largest < _NOISE * found)
         if is_new.any():
             guesses[is_new] = found[is_new]
+            # A guessed scale must not in turn make round-off of the fields from which it was guessed.
+            gains[(is_new[:, None] & (largest[:, None] < _NOISE * gains * scales)).T] = 0
         elif not scales.all():  # nothing tells, and then any will do
             guesses[np.argmin(scales)] = 1.0
         else:
             return scales
         scales = np.where(guesses > 0, guesses, largest)
+
+
+def _balanced(scales: np.ndarray, gains: np.ndarray, is_absent: np.ndarray) -> np.ndarray:
+    """Scales for the absent fields, with which each acts on the others as strongly as they act on it."""
+    if np.count_nonzero(is_absent) < 2:
+        return scales[is_absent]
+    among = (gains * scales / scales[:, None])[np.ix_(is_absent, is_absent)]
+    factors = scipy.linalg.matrix_balance(among, permute=False, separate=True)[1][0]
+    return scales[is_absent] * factors / factors.max()
 
 
 def _inverse(values: np.ndarray) -> np.ndarray:

@@ -49,6 +49,7 @@ class Steps:
         self, equations: SteadyEquations, point: np.ndarray, normal: np.ndarray | None, is_pinned: bool = True
     ) -> None:
         self._equations, self._varies = equations, normal is not None
+        equations.choose_replaced(point)
         self._unit = equations.parameter.unit(point[-1])
         slopes = equations.slopes(point) if self._varies else None  # first, as that changes the parameter
         self.linear = linear = Linearisation(equations, point)
@@ -140,13 +141,17 @@ def solve(equations: SteadyEquations, guess: np.ndarray, normal: np.ndarray | No
         return _iterate(equations, found.point, normal, most, is_pinned=False)
     except (SolverError, InputError):
         turn = f"{equations.symmetries.round_trip / drift:.6g}"
-        raise Travels(
+        failure = Travels(
             f"the pattern there is not at rest: it travels once round the domain in a time of {turn}"
-        ) from None
+        )
+        failure.point = found.point
+        raise failure from None
 
 
 class Travels(SolverError):
     """What was found is steady only in a moving frame."""
+
+    point: np.ndarray
 
 
 def _iterate(

@@ -7,7 +7,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from ..errors import SolverError
-from ..parallel import global_sum, total
+from ..parallel import global_sum, on_root, total
 from ..tolerances import ROUND_OFF
 from .eigenpairs import Eigenpairs
 from .linearisation import Linearisation
@@ -109,16 +109,17 @@ class Pencil:
         count = math.ceil(math.log(self.fastest / self.lowest_pole, _DENSE_POLE_RATIO))
         poles = [math.e**2 * self.lowest_pole * _DENSE_POLE_RATIO**power for power in range(max(count, 1))]
         resolvents = {pole: self.resolvent(pole) for pole in poles}
-        first = sum(self.comm.allgather(self.owned)[: self.comm.rank])
-        own, has_mass = np.arange(first, first + self.owned), self.linear.times > 0
-        # Only where there is a mass does a column count.
-        counted, projections, basis = np.concatenate(self.comm.allgather(own[has_mass])), {}, 0.0
+        has_mass, projections, basis = self.linear.times > 0, {}, 0.0
+        # An orthonormal basis of the changes that have a mass and keep the totals.
+        totals = np.concatenate(self.comm.allgather(self.totals[has_mass]))
+        free = on_root(self.comm, lambda: np.linalg.qr(totals, mode="complete")[0][:, totals.shape[1] :])
+        first = sum(self.comm.allgather(np.count_nonzero(has_mass))[: self.comm.rank])
+        ours = np.zeros((self.owned, free.shape[1]))
+        ours[has_mass] = free[first : first + np.count_nonzero(has_mass)]
         for pole, resolvent in resolvents.items():
-            units = (self.without(self.totals, 1.0 * (own == number)) for number in counted)
-            columns = [self.without(self.totals, resolvent(unit)) for unit in units]
-            rows = np.reshape(columns, (len(counted), self.owned)).T
-            projections[pole] = np.concatenate(self.comm.allgather(rows[has_mass]))
-            basis += pole * rows  # which gives each vector its entries without a mass too
+            images = self.without(self.totals, np.column_stack([resolvent(column) for column in ours.T]))
+            projections[pole] = self.products(ours, images)
+            basis += pole * images  # which gives each vector its entries without a mass too
         return Eigenpairs(projections, np.asarray(basis), self.comm, BEYOND_ALL * self.fastest)
 
     def residuals(self, pairs: Eigenpairs, chosen: np.ndarray) -> np.ndarray:
@@ -132,4 +133,7 @@ class Pencil:
             solve = partial(self._solver(pole).solve, extra=(), tolerance=_ESTIMATE)
             response = solve(error.real)[0] + (1j * solve(error.imag)[0] if value.imag else 0)
             error[:] = self.without(self.totals, response)
-        return np.abs(poles - values) * (self._lengths(errors) / self._lengths(vectors) + ROUND_OFF)
+        # A singular solve would pass for an eigenvalue that lies exactly at its pole.
+        distances = np.maximum(np.abs(poles - values), ROUND_OFF * poles)
+        relative = self._lengths(errors) / self._lengths(vectors) + ROUND_OFF
+        return distances * relative + ROUND_OFF * poles**2 / distances

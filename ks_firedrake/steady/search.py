@@ -6,6 +6,7 @@ from ..errors import SolverError
 from ..linear.solvers import times
 from ..parallel import global_sum, total
 from ..solvers.problem import Problem
+from ..tolerances import SAME
 from .equations import SteadyEquations
 from .linearisation import Linearisation
 from .newton import Solution, Travels, solve
@@ -18,6 +19,8 @@ _NEAR = 0.1
 # at most the factor.
 _AIMED_AT, _TOO_MUCH, _FACTOR = 0.15, 0.6, 4
 _MOST_STEPS, _STEPS_BETWEEN_TRIES = 400, 8
+# The search ends once so many tries have found a travelling pattern next to the fields.
+_ARRIVALS = 3
 # Fields that still change in a step so many times as long as the slowest diffusion will never rest.
 _FOR_EVER = 1e10
 # Fields travel if a rigid motion explains their rate of change up to this fraction. It must change them by
@@ -40,7 +43,8 @@ def nearest_state(equations: SteadyEquations, start: np.ndarray) -> Solution:
     except SolverError as error:
         failures.append(error)
     if not found:
-        failure = SolverError(f"found no steady state: {failures[0]}; and in pseudo-time {failures[1]}")
+        causes = "; and in pseudo-time ".join(dict.fromkeys(map(str, failures)))
+        failure = SolverError(f"found no steady state: {causes}")
         failure.advice = (
             "There may be none. A run shows where the fields go, and its end may be a better start."
         )
@@ -86,7 +90,7 @@ def _by_pseudo_time(equations: SteadyEquations, point: np.ndarray, most: int) ->
     system, seen = equations.system, equations.largest(point)
     with np.errstate(all="ignore"):
         linear = Linearisation(equations, point)
-    dt = _AIMED_AT / linear.slowest / _FACTOR
+    dt, elapsed, arrivals, has_failed = _AIMED_AT / linear.slowest / _FACTOR, 0.0, 0, False
     cause, problem, scheme = f"the fields do not come to rest in {most} steps", None, None
     for step in range(1, most + 1):
         if problem is None or system.scheme is not scheme:
@@ -97,16 +101,19 @@ def _by_pseudo_time(equations: SteadyEquations, point: np.ndarray, most: int) ->
         try:
             new = equations.point(problem.solve(equations.state(point), equations.t, dt), point[-1])
         except SolverError:
-            dt /= _FACTOR
+            dt, has_failed = dt / _FACTOR, True
+            if dt < SAME * elapsed:
+                raise SolverError("the steps become too short to go on, as at a blow-up") from None
             continue
         # Against all that a field has been, so that one which dies out does not hold the steps back.
         largest = np.maximum(seen, equations.largest(new))
         changes = equations.largest(new - point)[seen > 0] / largest[seen > 0]
         change = changes[: len(system.balances)].max(initial=0)
-        dt /= np.clip(change / _AIMED_AT, 1 / _FACTOR, _FACTOR)
+        taken, dt = dt, dt / np.clip(change / _AIMED_AT, 1 if has_failed else 1 / _FACTOR, _FACTOR)
+        has_failed = False
         if change > _TOO_MUCH and step < most / 4:
             continue
-        point, seen = equations.without_traces(new, largest), largest
+        point, seen, elapsed = equations.without_traces(new, largest), largest, elapsed + taken
         if dt * linear.slowest > _FOR_EVER and change > _AIMED_AT / _FACTOR:
             raise SolverError("the fields grow without bound")
         equations.recalibrate(point)
@@ -117,6 +124,9 @@ def _by_pseudo_time(equations: SteadyEquations, point: np.ndarray, most: int) ->
                     return found
             except Travels as error:
                 cause = str(error)
+                arrivals += _distance(equations, point, error.point) <= _NEAR
+                if arrivals == _ARRIVALS:
+                    raise
             except SolverError:
                 pass
     raise SolverError(cause)

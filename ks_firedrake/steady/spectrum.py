@@ -27,6 +27,8 @@ _VAGUE = 0.1
 # Above the first condition number of the stable modes, balancing is tried. Above the second, the eigenvalues
 # are in doubt.
 _SKEWED, _PARALLEL = 1e4, 1e10
+# A flow whose modes grow by this factor across the domain amplifies a disturbance about as much.
+_AMPLIFIED = 1e13
 # A mode is a pattern's motion if it has this much in common with it, and is so slow against the others.
 _ALIKE, _SLOW, _ANY_MOTION = 0.9, 0.02, 1e-6
 
@@ -75,12 +77,18 @@ def spectrum(linear: Linearisation, stable: int, expected: int = 0) -> Spectrum:
     slepc_options()  # a bad option is refused on any mesh, also where SLEPc is not needed
     linear = linear.for_eigenvalues()
     found = _spectrum(linear, stable, expected)
-    if found.condition > _SKEWED and linear.can_be_balanced:
+    is_imprecise = found.uncertainties.max(initial=0) > np.abs(found.values).max(initial=0) / _SKEWED
+    if (is_imprecise or found.condition > _SKEWED) and linear.can_be_balanced:
         linear.balance()
         with suppress(SolverError):
             balanced = _spectrum(linear, stable, expected)
-            if balanced.condition < found.condition:
-                return replace(balanced, is_convective=found.is_doubtful)
+            if not balanced.is_doubtful and (
+                found.is_doubtful or balanced.uncertainties.max() < found.uncertainties.max()
+            ):
+                spans = linear.equations.largest(linear.balancing) * linear.equations.largest(
+                    1 / linear.balancing
+                )
+                return replace(balanced, is_convective=bool(spans.max() > _AMPLIFIED))
     return found
 
 

@@ -7,11 +7,13 @@ import scipy
 from petsc4py import PETSc
 
 from ..expressions import linear_relations
-from ..model.derived import DomainIntegral
+from ..model.derived import Convolution, DomainIntegral
 from ..model.network import Weights
 from ..parallel import global_sum, total
 from ..system.system import System
 from ..tolerances import NEARLY_SAME, SAME
+
+_SMALL_PART = 0.1
 
 
 class Totals:
@@ -21,21 +23,49 @@ class Totals:
 
     :param parts: where each field lies in y.
     :param y: the initial data.
+    :param order: the model's fields. The last ones are replaced first.
     """
 
-    def __init__(self, system: System, parts: Mapping[str, slice], y: np.ndarray, t: float) -> None:
-        self._system, self._parts, self._y, self._t = system, parts, y, t
+    def __init__(
+        self, system: System, parts: Mapping[str, slice], y: np.ndarray, t: float, order: list[str]
+    ) -> None:
+        self._system, self._parts, self._y, self._t, self.order = system, parts, y, t, order
         #: The weights of each total that is kept at each node, by the field whose equation it replaces.
         self.nodal = dict(self._nodal())
-        candidates = [(amounts.array_r.copy(), promised) for amounts, promised in system.closed_totals()]
-        candidates += [(self._amounts(weights), False) for weights in self._kept_by_integrals()]
-        columns = [amounts for amounts, promised in candidates if promised or self._is_kept(amounts)]
+        columns = [
+            amounts.array_r.copy()
+            for amounts, is_promised in system.closed_totals()
+            if is_promised or self._is_kept(self._per_mass(amounts.array_r))
+        ]
+        for weights in self._kept_by_integrals():
+            if self._is_kept(self._spread(weights)):
+                columns.append(self._amounts(weights))
         #: A column c for each other total c·y.
         self.columns = self._independent(np.reshape(columns, (len(columns), len(y))).T)
         #: False for the rows of F that a total replaces.
         self.is_typed = np.ones(len(y), dtype=bool)
         for name in self.nodal:
             self.is_typed[parts[name]] = False
+
+    def better_order(self, sizes: Mapping[str, float]) -> list[str] | None:
+        """An order that replaces the largest part of each total, if a small part is replaced now.
+
+        As a difference of large numbers, a small part would lose its digits.
+        """
+        fractions = dict.fromkeys(self.order, 0.0)
+        for weights in self.nodal.values():
+            amounts = {
+                name: abs(weight) * self._system.balances[name].tau * sizes[name]
+                for name, weight in weights.items()
+            }
+            for name, amount in amounts.items():
+                fractions[name] = max(fractions[name], amount / max(amounts.values()) if amount else 0.0)
+        order = sorted(self.order, key=fractions.__getitem__)
+        return (
+            order
+            if order != self.order and any(fractions[name] < _SMALL_PART for name in self.nodal)
+            else None
+        )
 
     def nodal_sums(self, y: np.ndarray) -> np.ndarray:
         """Each node's totals in the rows that they replace, and 0 in the other rows."""
@@ -66,14 +96,20 @@ class Totals:
             amounts[self._parts[name]] = weight * balance.tau * balance.graph.volumes
         return amounts
 
-    def _closed_fields(self) -> list[str]:
-        balances = self._system.balances
-        return [name for name, balance in balances.items() if not (balance.is_open or balance.is_elliptic)]
+    def _spread(self, weights: Weights) -> np.ndarray:
+        return np.concatenate(
+            [np.full(len(self._y[part]), weights.get(name, 0.0)) for name, part in self._parts.items()]
+        )
+
+    def _per_mass(self, amounts: np.ndarray) -> np.ndarray:
+        masses = self._system.mass.getRowSum().array_r
+        return amounts / np.where(masses > 0, masses, np.inf)
 
     def _nodal(self) -> Iterator[tuple[str, Weights]]:
         """The combinations of immobile fields in which the reactions cancel."""
         balances = self._system.balances
-        immobile = [name for name in self._closed_fields() if not balances[name].moves]
+        closed = [name for name in self.order if not (balances[name].is_open or balances[name].is_elliptic)]
+        immobile = [name for name in closed if not balances[name].moves]
         for graph in dict.fromkeys(balances[name].graph for name in immobile):
             names = [name for name in immobile if balances[name].graph is graph]
             independent, coefficients = linear_relations([balances[name].sources for name in names])
@@ -83,13 +119,15 @@ class Totals:
                     yield name, {name: 1.0} | {names[other]: -factor for other, factor in others if factor}
 
     def _kept_by_integrals(self) -> list[Weights]:
-        """Reactions that contain integrals may cancel over the domain, as with a replicator's mean fitness.
+        """Reactions with integrals or kernels may cancel over the domain, as a replicator's do.
 
         The formulas do not show that, so the reactions are integrated for random fields.
         """
-        system, names = self._system, self._closed_fields()
-        derived = system.scheme.model.derived
-        if not any(derived.holds(system.balances[name].sources, DomainIntegral) for name in names):
+        system, derived = self._system, self._system.scheme.model.derived
+        names = [name for name, balance in system.balances.items() if not balance.is_open]
+        if not any(
+            derived.holds(system.balances[name].sources, (DomainIntegral, Convolution)) for name in names
+        ):
             return []
         net, gross = np.zeros((2, len(names) + 3, len(names)))
         for sample in range(len(net)):
@@ -115,13 +153,10 @@ class Totals:
             0.9, 1, len(self._y)
         )
 
-    def _is_kept(self, amounts: np.ndarray) -> bool:
-        """Whether F keeps a total that the scheme does not promise, as a user's flux or weak form may."""
-        system, masses = self._system, self._system.mass.getRowSum().array_r
-        gains = (
-            system.rate(self._t, self._rippled(0)).array_r * amounts / np.where(masses > 0, masses, np.inf)
-        )
-        return abs(global_sum(system.comm, gains)) <= SAME * global_sum(system.comm, np.abs(gains))
+    def _is_kept(self, factors: np.ndarray) -> bool:
+        """Whether the rows of F cancel with these factors, for a total that the scheme does not promise."""
+        gains, comm = factors * self._system.rate(self._t, self._rippled(0)).array_r, self._system.comm
+        return abs(global_sum(comm, gains)) <= SAME * global_sum(comm, np.abs(gains))
 
     def _independent(self, columns: np.ndarray) -> np.ndarray:
         """Eliminate the replaced fields from these totals, and drop each total that the others imply."""

@@ -17,7 +17,14 @@ from ..simulation.diagnostics import Row
 from ..simulation.initial import InitialData
 from ..simulation.simulation import Simulation
 from ..steady.equations import SteadyEquations
-from ..steady.remarks import DOUBTFUL, NEUTRAL, steady_notes, threshold_notes, unresolved_mode
+from ..steady.remarks import (
+    DOUBTFUL,
+    NEUTRAL,
+    steady_notes,
+    threshold_notes,
+    unresolved_mode,
+    unresolved_state,
+)
 from ..steady.search import nearest_state, travel_time
 from ..steady.slepc_options import slepc_options
 from ..steady.spectrum import Spectrum, spectrum
@@ -29,6 +36,8 @@ if TYPE_CHECKING:
 Source: TypeAlias = Case | str | os.PathLike | Scheme | Simulation
 STABLE, UNSTABLE, UNDECIDED = "stable", "unstable", "undecided"
 _STABLE_ONES = 6
+# A mode with so many times the detail that a state may have has about four nodes to a wave, or fewer.
+_ZIGZAG = 4
 
 
 @dataclass(repr=False)
@@ -91,8 +100,8 @@ class SteadyState:
             lowest, highest, mass = (self.diagnostics[f"{name}_{what}"] for what in ("min", "max", "mass"))
             lines.append(f"  {name}: min {lowest:.6g}, max {highest:.6g}, mass {mass:.12g}")
         shown = [
-            f"{value.real:.6g} ± {value.imag:.6g}i" if value.imag else f"{value.real:.6g}"
-            for value in self.eigenvalues
+            _printed(value, uncertainty)
+            for value, uncertainty in zip(self.eigenvalues, self.uncertainties)
             if value.imag >= 0
         ]
         more = ", …" if len(shown) > 2 * _STABLE_ONES else ""
@@ -174,26 +183,29 @@ def _spectrum_notes(
             "a flow may amplify a disturbance by many digits while it carries it away, before that decays as "
             "the eigenvalues say. A run shows what happens."
         )
-    if not (is_resolved and len(found.values)):
+    if not is_resolved:
         return notes
     if found.unstable:
         if place := unresolved_mode(equations, found.modes[:, found.unstable - 1], scales):
             notes["mode"] = (
                 f"the mesh is too coarse for an unstable mode of {place}, so their number may be off."
             )
-        return notes
-    # The mode of an immobile field may truly sit on one node, and then drives the others from there.
-    model = equations.system.scheme.model
-    moves = np.array([name in model.field_names and model.moves(name) for name in equations.parts])
-    sizes = equations.largest(found.modes[:, 0]) / scales
-    if moves[sizes.argmax()] and (
-        place := unresolved_mode(equations, found.modes[:, 0] * equations.spread(moves), scales)
-    ):
+    elif len(found.values) and not found.neutral and (place := _zigzag(equations, found.modes[:, 0], scales)):
         notes["mode"] = (
-            f"the mesh is too coarse for the rightmost mode of {place}, so the eigenvalues may be the mesh's "
+            f"the rightmost mode zigzags from node to node in {place}, so the eigenvalues may be the mesh's "
             "own. Trust only those that stay the same with more cells."
         )
     return notes
+
+
+def _zigzag(equations: SteadyEquations, mode: np.ndarray, scales: np.ndarray) -> str | None:
+    """Where a mode's main field varies on the scale of the mesh, if it does."""
+    mode, model = _upright(equations, mode, equations.spread(scales)).real, equations.system.scheme.model
+    name = model.field_names[int((equations.largest(mode) / scales)[: len(model.field_names)].argmax())]
+    if not model.moves(name):  # then the model's own mode may sit on one node
+        return None
+    is_main = np.array([other == name for other in equations.parts])
+    return unresolved_state(equations, mode * equations.spread(is_main), scales, _ZIGZAG)
 
 
 def _stability(found: Spectrum, notes: Mapping[str, str]) -> str:
@@ -201,6 +213,14 @@ def _stability(found: Spectrum, notes: Mapping[str, str]) -> str:
     if found.unstable and not found.is_doubtful:
         return UNSTABLE
     return UNDECIDED if UNDECIDED in notes or INSTABILITY in notes else STABLE
+
+
+def _printed(value: complex, uncertainty: float) -> str:
+    """An eigenvalue or a pair, with up to six digits, of which only the last two may be uncertain."""
+    parts = np.array([value.real, value.imag] if value.imag else [value.real])
+    digits = np.log10(np.clip(100 * np.abs(parts) / uncertainty, 10, 1e6)).round().astype(int)
+    rounded = [float(f"{part:.{count}g}") for part, count in zip(parts, digits)]
+    return " ± ".join(f"{part:g}" for part in rounded) + ("i" if value.imag else "")
 
 
 def _upright(equations: SteadyEquations, mode: np.ndarray, scales: np.ndarray) -> np.ndarray:

@@ -5,19 +5,27 @@ import firedrake as fd
 import numpy as np
 import pytest
 import scipy
-from steady_cases import CONVECTION, CROWDED, LAYER, LOGISTIC, PLATEAU, SIGNAL, interval
+from steady_cases import CONVECTION, CROWDED, LAYER, LOGISTIC, PLATEAU, RECEPTORS, SIGNAL, interval
 from support import read_frames, read_rows, said, typed_case
 
 import ks_firedrake as ks
-from ks_firedrake.steady import spectrum
+from ks_firedrake.steady import rest, spectrum
 
 RING = "lower=[-10], upper=[10], cells=200, periodic='x'"
+# Upwind transport alone has a single mode, which no scaling makes well conditioned.
+ONE_WAY = "species.u={diffusion=0, velocity=[1], growth='1 - u', boundary={1=1, 2='outflow'}}"
+HOPF_PAIR = (
+    "parameters={w=%g}, signals.a={production='0.3*a - w*b', signed=true}, "
+    "signals.b={production='0.3*b + w*a', signed=true}, "
+    "species.u={diffusion=1e-3, growth='u*(1 - u)'}"  # a hundred stable eigenvalues near 0
+)
 
 
 def steady(*tables, **more):
     return ks.steady_state(typed_case(*tables, **more))
 
 
+@pytest.mark.quick
 def test_a_flat_state_has_the_eigenvalues_of_linear_theory():
     model, initial = "name='keller-segel', parameters={k1=5}", "u='1 + 0.001*cos(0.3*pi*x)', v=1"
     state = steady(model, initial, mesh=interval(10, 30), scheme="degree=6")
@@ -47,13 +55,84 @@ def test_a_dead_zone(uptake):
     state = steady(f"signals.v={{production='{uptake}', boundary={{1=1}}}}", "v=1", mesh="cells=200")
     (x,) = state.simulation.scheme.signal_graph.positions.T
     np.testing.assert_allclose(state.fields["v"].dat.data_ro, np.maximum(1 - 2 * x, 0) ** 2, atol=1e-12)
-    assert state.eigenvalues[0] == pytest.approx(-4 * np.pi**2, rel=1e-3) and not state.notes
+    assert state.eigenvalues[0] == pytest.approx(-4 * np.pi**2, rel=1e-3)
+    assert len(state.notes) == said(state, "v has reached 0") == (uptake == "-8")
 
 
 def test_thin_tails_leave_the_eigenvalues_alone():
     state = steady("species.u={external='30*x^2'}", "u=1", mesh="lower=[-2], upper=[2], cells=400")
     assert state.diagnostics["u_min"] < 1e-15
     np.testing.assert_allclose(state.eigenvalues[:4], -60 * np.arange(1, 5), rtol=5e-3)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(("mobility", "level"), [("u", 1e-6), ("u*(1 - u)", 1 - 1e-4)])
+def test_a_sediment_has_the_eigenvalues_of_its_whole_depth(mobility, level):
+    # In a full layer, the holes settle upwards. Either way the tail falls to 1e-20 or less.
+    state = steady(f"species.u={{mobility='{mobility}', external='50*x'}}", f"u={level}", mesh="cells=400")
+    np.testing.assert_allclose(state.eigenvalues[:4], -625 - (np.pi * np.arange(1, 5)) ** 2, rtol=3e-3)
+    assert state.stability == "stable" and not state.notes
+
+
+@pytest.mark.parametrize("cells", [20, 200])
+def test_slow_eigenvalues_stay_apart_and_complex_beside_fast_ones(cells):
+    model = "species.u={growth='1e-7*(1 - 3.1*u + u^2*v)'}, species.v={growth='1e-7*(2.1*u - u^2*v)'}"
+    state, exact = steady(model, "u=1.1, v=2", mesh=f"cells={cells}"), 1e-7 * np.roots([1, -0.1, 1])
+    assert state.unstable == 2 and not state.notes
+    assert np.all(np.abs(state.eigenvalues[:2] - exact) < state.uncertainties[:2])
+    assert state.uncertainties[0] < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("model", "initial"),
+    [
+        ("species.u={growth='(u - 1)^2'}", "u=1.1"),  # Newton's method leaves an error of 1e-6
+        ("species.u={growth='u*(1 - v)'}, species.v={growth='v*(u - 1)'}", "u=1.1, v=1"),
+    ],
+)
+def test_a_real_part_of_zero_decides_nothing(model, initial):
+    state = steady(model, initial, mesh="cells=10")
+    assert state.stability == "undecided" and state.unstable == 0 and said(state, "do not settle")
+    assert "steady state, not known to be stable" in str(state)
+
+
+def test_a_defective_eigenvalue_is_no_reason_for_doubt():
+    model = "species.a={growth='1 - a'}, species.b={growth='a - b'}, species.c={growth='b - c'}"
+    state = steady(model, "a=1, b=1, c=1", mesh="cells=10")
+    assert state.stability == "stable" and not state.notes
+    assert np.all(np.abs(state.eigenvalues[:3] + 1) < state.uncertainties[:3])
+
+
+@pytest.mark.parametrize("cells", [20, 200])
+def test_an_elliptic_signal_may_make_an_eigenvalue_faster_than_any_term(cells):
+    model = (
+        "signals.u={production='w - u'}, "
+        "signals.w={tau=0, diffusion=0, decay=1, production='1 + 1e7*(mean(u) - 1)'}"
+    )
+    state = steady(model, "u=1", mesh=f"cells={cells}")
+    assert state.unstable == 1 and state.eigenvalues[0] == pytest.approx(1e7 - 1)
+
+
+@pytest.mark.parametrize(("off", "ligand"), [(1, 2), (1e-9, 2), (1e8, 2), (1, 0)])
+def test_immobile_receptors_keep_their_total_at_each_node(off, ligand):
+    state = steady(RECEPTORS.replace("off=1", f"off={off}"), f"L='{2 * ligand}*x', R='1 + cos(pi*x)/2', C=0")
+    (x,) = state.simulation.scheme.density_graph.positions.T
+    free = max(np.roots([1, off + 1 - ligand, -off * ligand]))  # L + L/(L + off) is the total
+    for name, fraction in (("R", off / (free + off)), ("C", free / (free + off))):
+        expected = fraction * (1 + np.cos(np.pi * x) / 2)
+        np.testing.assert_allclose(state.fields[name].dat.data_ro, expected, rtol=1e-6)
+    assert state.stability == "stable" and not state.notes
+
+
+def test_totals_that_integrals_and_kernels_keep():
+    model = "species.u={diffusion=0.01, growth='u*(integral(x^2*u)/integral(u) - x^2)'}"
+    state = steady(model, "u=0.25", mesh="lower=[-2], upper=[2], cells=100")  # a Gaussian of variance 0.1
+    assert state.diagnostics["u_max"] == pytest.approx((0.2 * np.pi) ** -0.5, rel=2e-3) and not state.notes
+    np.testing.assert_allclose(state.eigenvalues[:3], [-0.2, -0.4, -0.6], rtol=3e-3)
+    model = "species.u={diffusion=0, growth='w - u'}, signals.w={production='u', kernel='1 - r', radius=1}"
+    state = steady(model, "u='1 + cos(pi*x/2)'", mesh=interval(4, 52, ", periodic='x'"))
+    assert state.diagnostics["u_max"] == pytest.approx(1) and not state.notes
+    assert state.eigenvalues[0] == pytest.approx(8 / np.pi**2 - 1, rel=0.01)
 
 
 def test_sliding_is_no_instability():
@@ -67,6 +146,13 @@ def test_a_travelling_pattern_is_not_passed_off_as_steady():
     carried = CROWDED.replace("}}", "}, velocity=[0.01]}").replace("decay=1", "decay=1, velocity=[0.01]")
     with pytest.raises(ks.SolverError, match="travels once round the domain in a time of 2000"):
         steady(carried, PLATEAU, mesh=RING.replace("200", "100"))
+
+
+def test_a_state_that_is_found_from_a_travelling_pattern_says_so():
+    model, mesh = "species.u={diffusion=%g, velocity=[0.25]}", "cells=60, periodic='x'"
+    state = steady(model % 1e-4, "u='1 + cos(2*pi*x)/2'", mesh=mesh)
+    assert said(state, "travels once round the domain in a time of 4.")
+    assert not steady(model % 0.1, "u='1 + cos(2*pi*x)/2'", mesh=mesh).notes
 
 
 @pytest.mark.parametrize("growth", ["growth='4*exp(u)', boundary={1=0, 2=0}", "growth=1", "growth=1e-9"])
@@ -96,7 +182,7 @@ def test_the_nearest_state_is_taken(start, nearest):
 )
 def test_a_state_at_a_bound_that_is_reached_slowly_or_by_force(terms, level):
     state = steady(f"species.u={{{terms}}}", "u='1 + x/2'", mesh="cells=10")
-    assert state.diagnostics["u_min"] == state.diagnostics["u_max"] == level and "stable" in str(state)
+    assert state.diagnostics["u_min"] == state.diagnostics["u_max"] == level and not state.unstable
 
 
 def test_a_field_that_does_not_move_has_one_eigenvalue_many_times():
@@ -114,17 +200,25 @@ def test_a_total_that_fields_share_is_kept():
 
 @pytest.mark.parametrize("frequency", [1e2, 1e6])
 def test_an_unstable_pair_far_up_is_not_missed(frequency):
-    model = (
-        f"signals.a={{production='0.3*a - {frequency}*b', signed=true}}, "
-        f"signals.b={{production='0.3*b + {frequency}*a', signed=true}}, "
-        "species.u={diffusion=1e-3, growth='u*(1 - u)'}"  # a hundred stable ones near 0
-    )
-    state = steady(model, "a=0, b=0, u=1", mesh=interval(10, 200))
+    state = steady(HOPF_PAIR % frequency, "a=0, b=0, u=1", mesh=interval(10, 200))
     assert state.unstable == 4
     np.testing.assert_allclose(
         state.eigenvalues[:4].real, np.repeat([0.3, 0.3 - np.pi**2 / 100], 2), rtol=1e-4
     )
     np.testing.assert_allclose(state.eigenvalues[:4].imag, frequency * np.array([1, -1, 1, -1]), rtol=1e-9)
+
+
+def test_slepcs_options_work_or_are_refused(cli):
+    Path("pair.toml").write_text(
+        f"model = {{{HOPF_PAIR % 300}}}\ninitial = {{a=0, b=0, u=1}}\nmesh = {{lower=0, upper=10, cells=60}}"
+    )
+    command = ["steady", "pair.toml", "-o", "out", "--overwrite", "--no-plots"]
+    cli(*command, "-eps_nev", 20, "-eps_ncv", 25, "-eps_tol", 1e-8)
+    stored = json.loads(Path("out/steady.json").read_text())
+    assert stored["unstable"] == 4 and len(stored["eigenvalues"]) >= 24
+    assert stored["eigenvalues"][0] == pytest.approx([0.3, 300])
+    for option in (["-eps_largest_real"], ["-st_type", "sinvert"], ["-eps_tol", 0.1], ["-eps_nev", "all"]):
+        assert option[0] in cli(*command, *option, status=2).err
 
 
 def test_each_copy_of_a_multiple_eigenvalue_counts():
@@ -139,7 +233,14 @@ def test_a_flow_between_boundaries(kind):
     state = steady(model % (14, 0.02), "u=0", mesh="cells=1000")
     np.testing.assert_allclose(state.eigenvalues[:3], 1.5 - 0.02 * (np.pi * np.arange(1, 4)) ** 2, atol=3e-3)
     assert not state.notes
-    assert said(steady(model % (60, 0.002), "u=0", mesh="cells=1000"), "not to be trusted")
+    state = steady(model % (20, 0.005), "u=0", mesh="cells=600")
+    np.testing.assert_allclose(state.eigenvalues[:3], -30 - 0.005 * (np.pi * np.arange(1, 4)) ** 2, rtol=0.02)
+    assert said(state, "amplify a disturbance by many digits") and state.stability == "stable"
+
+
+def test_a_flow_without_diffusion_leaves_the_stability_undecided():
+    state = steady(ONE_WAY, "u=1", scheme="flux='upwind'", mesh="cells=200")
+    assert said(state, "not to be trusted") and state.stability == "undecided"
 
 
 def test_a_species_that_is_empty_or_full_still_diffuses():
@@ -228,8 +329,27 @@ def test_notes_say_what_is_in_doubt():
         steady("species.u={growth='1000*u*(1 - u)'}", "u=0", mesh="cells=20"), "an unstable mode of u"
     )
     assert said(steady("species.u={growth='(u > 0.5) - u'}", "u=1"), "switch at a level of u")
+    outflow = "species.u={diffusion=0, velocity=[1], growth=1, boundary.2='outflow'}"
+    assert said(steady(outflow, "u=0"), "the eigenvalues may be the mesh's own")
+    held = steady("signals.u={production='-1 - u'}", "u=1")
+    assert said(held, "signed") and "held at a bound" in str(held)
     family = steady("species.s={growth='-s*i'}, species.i={growth='s*i - 2*i'}", "s=1, i=0")
     assert said(family, "do not settle the stability") and family.diagnostics["s_mass"] == pytest.approx(1)
+
+
+def test_a_run_near_rest_is_told_what_is_unknown(monkeypatch):
+    def nearest(*tables, **more):
+        simulation = typed_case(*tables, **more).simulation()
+        return rest.nearest_rest(simulation.system, simulation.present_state(), 0, {"u": 1.0}, within=0.5)
+
+    far = nearest("species.u={growth='100 - u'}", "u=1")
+    assert far.distance == pytest.approx(99) and not far.gave_up
+    failed = nearest("species.u={growth='1e-4 + (u - 1)^2'}", "u=1.1")
+    assert failed.gave_up and not failed.is_stable and "gave up" in failed.doubt
+    assert nearest("species.u={growth='1 - u'}", "u=1").is_stable
+    monkeypatch.setattr(spectrum.Spectrum, "is_doubtful", True)
+    doubtful = nearest("species.u={growth='1 - u'}", "u=1")
+    assert not doubtful.is_stable and "round-off" in doubtful.doubt
 
 
 def test_a_case_keeps_its_scheme_and_gives_its_present_parameters():
@@ -266,11 +386,13 @@ def test_the_command_needs_no_time(cli):
     printed = cli("steady", "hysteresis", "-o", "out", time="", branches="", mesh__cells=50).out
     assert "scheme vertex" in printed and "unstable in 1 direction" in printed
     stored = json.loads(Path("out/steady.json").read_text())
+    assert stored["stability"] == "unstable" and stored["uncertainties"][0] < 1e-9
     assert stored["unstable"] == 1 and stored["eigenvalues"][0][0] > 0 == stored["eigenvalues"][0][1]
     assert len(read_rows("out")) == len(read_frames("out")) == 1 and Path("out/summary.png").exists()
     assert ks.load_run("out").sample("u", None, 3) == pytest.approx(0.2)
     assert "Guarantees" in cli("check", "out/case.toml", "--no-plots").out
     for command in ("run", "converge"):
         assert "time: is missing" in cli(command, "out/case.toml", status=2).err
-    cli("steady", "out/case.toml", "-o", "out", "--overwrite", status=1, model__signals__v__decay=0)
+    unbounded = {"model__signals__v__decay": 0, "model__species__u__sensitivity": "{}", "mesh__cells": 4}
+    cli("steady", "out/case.toml", "-o", "out", "--overwrite", status=1, **unbounded)
     assert json.loads(Path("out/steady.json").read_text()) == stored
