@@ -167,7 +167,7 @@ class Totals:
             columns = np.where(np.abs(columns - multiple) > SAME * np.abs(columns), columns - multiple, 0)
         scaled = self._by_field(columns) / np.where(sizes > 0, sizes, 1)[:, None]
         kept: list[int] = []
-        for index in np.flatnonzero(scaled.any(axis=0)):
+        for index in np.flatnonzero(scaled.any(axis=0)).tolist():
             scaled[:, index] /= np.abs(scaled[:, index]).max()
             if np.linalg.matrix_rank(scaled[:, [*kept, index]], NEARLY_SAME) > len(kept):
                 kept.append(index)

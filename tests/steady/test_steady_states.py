@@ -126,7 +126,7 @@ def test_immobile_receptors_keep_their_total_at_each_node(off, ligand):
 
 def test_totals_that_integrals_and_kernels_keep():
     model = "species.u={diffusion=0.01, growth='u*(integral(x^2*u)/integral(u) - x^2)'}"
-    state = steady(model, "u=0.25", mesh="lower=[-2], upper=[2], cells=100")  # a Gaussian of variance 0.1
+    state = steady(model, "u=0.25", mesh="lower=[-2], upper=[2], cells=200")  # a Gaussian of variance 0.1
     assert state.diagnostics["u_max"] == pytest.approx((0.2 * np.pi) ** -0.5, rel=2e-3) and not state.notes
     np.testing.assert_allclose(state.eigenvalues[:3], [-0.2, -0.4, -0.6], rtol=3e-3)
     model = "species.u={diffusion=0, growth='w - u'}, signals.w={production='u', kernel='1 - r', radius=1}"
