@@ -93,7 +93,8 @@ class _Box(Element):
     def __init__(self, dimension: int, degree: int) -> None:
         super().__init__(dimension, degree)
         top = legendre.Legendre.basis(degree)
-        ticks = np.array([-1, *top.deriv().roots(), 1])
+        # The roots are real, but NumPy 2.5 and later return them as complex numbers.
+        ticks = np.array([-1, *top.deriv().roots().real, 1])
         ticks = (ticks - ticks[::-1]) / 2
         self._ticks, self._shares = (ticks + 1) / 2, 1 / (degree * (degree + 1) * top(ticks) ** 2)
         self._series = np.linalg.inv(legendre.legvander(ticks, degree))
