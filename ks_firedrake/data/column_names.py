@@ -13,6 +13,10 @@ _PLACES = {"position", "pos", "coordinate", "coord", "centroid", "centre", "cent
 _ALONG_A_LINE = {"", "r", "radius", "radial", "depth", "height", "arc length"}
 _TIMES = {"t", "time", "timepoint", "time point", "elapsed", "elapsed time", "zeit", "temps", "tiempo"}
 _REPLICATES = {"rep", "replicate", "replica", "repeat", "trial", "run", "sample", "well", "exp", "experiment"}
+_STATISTICS = {
+    *("sd", "std", "stdev", "stddev", "dev", "deviation", "se", "sem", "stderr", "err", "error"),
+    *("ci", "cv", "var", "variance", "sigma", "σ", "uncertainty", "min", "max"),
+}
 _TEMPERATURE = re.compile(r"[°º].*|(?i:deg.*|celsius|kelvin)|[CKF]")
 #: What exports call a first column that only counts the rows.
 COUNTERS = ("", "#", "<>", "row", "index", "no", "no.", "nr", "id", "unnamed: 0")
@@ -85,6 +89,11 @@ def time_unit_in(name: str) -> str:
 
 def is_summary(label: str) -> bool:
     return bool(_SUMMARY.fullmatch(label))
+
+
+def is_statistic(name: str) -> bool:
+    """Whether a column describes the scatter of a measurement, and is not the measurement itself."""
+    return "±" in name or not _STATISTICS.isdisjoint(_words(split_unit(name)[0].replace(".", "")))
 
 
 def is_unit(text: str) -> bool:

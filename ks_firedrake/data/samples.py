@@ -84,14 +84,20 @@ class SampleReader:
         if len(wanted) == 1 and is_one_field:
             roles.values = {name: [] for name in roles.values} | {wanted[0]: spare}
             return
-        example = (
-            '"*"' if is_one_field and len(spare) > 1 else self._as_typed(spare[-1]) if spare else '"..."'
-        )
-        missing = [f"{axis} = {k}, " for k, axis in enumerate(request.axes, 1) if axis not in roles.places]
+        several = is_one_field and len(spare) > 1
         raise InputError(
             f"has no column for {' or '.join(wanted)}, among {listed(self._all_columns())}. "
-            f"Say which is which, as in columns = {{ {''.join(missing)}{wanted[0]} = {example} }}."
+            f"Say which is which, as in columns = {{ {self._example_roles(spare, several)} }}."
         )
+
+    def _example_roles(self, spare: list[Column], several: bool) -> str:
+        """Suggest a column for each missing role, in the table's order. Error bars are never suggested."""
+        candidates = [self._as_typed(column) for column in spare if not names.is_statistic(column.name)]
+        axes = [axis for axis in self._request.axes if axis not in self.roles.places]
+        field_name = self._request.wanted[0]
+        example = dict.fromkeys([*axes, field_name], '"..."')
+        example |= {field_name: '"*"'} if several else dict(zip(example, candidates))
+        return ", ".join(f"{role} = {column}" for role, column in example.items())
 
     def _all_columns(self) -> list[str]:
         is_empty = {column: not self.table.kinds(column).any() for column in self.table.columns}

@@ -13,7 +13,9 @@ from ..errors import InputError
 from .pictures import INDEX, Picture, check_page, check_palette, check_pixels
 
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_ORIENTATION_TAG = 274
+_ORIENTATION_TAG, _LUMA_TAG, _BLACK_AND_WHITE_TAG = 274, 529, 532
+# TIFF's default weights of red, green and blue in the luma, as pairs of numerator and denominator.
+_LUMA_WEIGHTS = (299, 1000, 587, 1000, 114, 1000)
 _WHITE_16_BIT = 65535
 # ImageJ stores signed integers as unsigned ones, with this calibration. Its functions 0 to 3 are polynomials.
 _SIGNED, _POLYNOMIALS = [-32768, 1], range(4)
@@ -44,6 +46,10 @@ def _pages(file: Any, page: int | None) -> tuple[np.ndarray, str, list[str]]:
     stacked = [axis for axis in axes if axis not in "YXCS"]
     count = shape[axes.index(stacked[0])] if stacked else 1
     check_page(page, count)
+    if page is None and len(alike) > 1 and first.kind == "ome":
+        raise InputError(
+            f"holds {count} separate images, such as wells or stage positions. Choose one, as in page = 1."
+        )
     if len(stacked) > 1 + (page is not None):
         hint = (
             f"Choose along its {stacked[0]}, as in page = 1"
@@ -99,9 +105,16 @@ def _as_values(file: Any, stored: np.ndarray, axes: str, channel: str | int | No
         colours = np.asarray(first.colormap).T
         check_palette(colours[np.unique(stored)], channel)
         stored, axes, white = colours[stored], axes + "S", _WHITE_16_BIT
+    elif kind == "MINISWHITE" and stored.dtype == bool and first.software.startswith("tifffile"):
+        remarks.append(
+            "it is a mask that tifffile wrote, so True is read as 1 although viewers show it black"
+        )
     elif kind == "MINISWHITE":
         stored = white - stored.astype(float)
         remarks.append("it stores white as 0, and is read as it is shown")
+    elif kind == "YCBCR" and "JP" not in first.compression.name:  # the JPEG decoders return RGB
+        stored = _rgb_from_ycbcr(stored, axes.index("S"), first.tags, white)
+        remarks.append("its YCbCr colours are converted to RGB")
     if imagej and "cf" in imagej:
         stored, white = _calibrated(stored, imagej, remarks)
 
@@ -109,6 +122,23 @@ def _as_values(file: Any, stored: np.ndarray, axes: str, channel: str | int | No
     stored = np.moveaxis(stored, [axes.index("Y"), axes.index("X"), *channels], range(-2 - len(channels), 0))
     rows, columns, *depths = stored.shape[-2 - len(channels) :]
     return Picture(stored.reshape(-1, rows, columns, math.prod(depths)), white, "C" not in axes, remarks)
+
+
+def _rgb_from_ycbcr(stored: np.ndarray, axis: int, tags: Any, white: int) -> np.ndarray:
+    """Convert the three samples along `axis` to red, green and blue, with the file's own coefficients."""
+
+    def fractions(tag: int, default: tuple[int, ...]) -> np.ndarray:
+        return np.divide(*np.reshape(tags.valueof(tag, default), (-1, 2)).T)
+
+    middle = (white + 1) // 2
+    full_range = (0, 1, white, 1, middle, 1, white, 1, middle, 1, white, 1)
+    zeros, tops = fractions(_BLACK_AND_WHITE_TAG, full_range).reshape(3, 2).T
+    scaled = (np.moveaxis(stored, axis, -1) - zeros) * [white, middle - 1, middle - 1] / (tops - zeros)
+    luma, blue_chroma, red_chroma = np.moveaxis(scaled, -1, 0)
+    red_weight, green_weight, blue_weight = fractions(_LUMA_TAG, _LUMA_WEIGHTS)
+    red, blue = luma + 2 * (1 - red_weight) * red_chroma, luma + 2 * (1 - blue_weight) * blue_chroma
+    green = (luma - red_weight * red - blue_weight * blue) / green_weight
+    return np.stack([red, green, blue], axis).round().clip(0, white).astype(stored.dtype)
 
 
 def _calibrated(stored: np.ndarray, imagej: dict, remarks: list[str]) -> tuple[np.ndarray, float]:

@@ -106,7 +106,8 @@ def test_scattered_points(tmp_path):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("x,y,a,b\n0,0,1,2\n", {}, r'columns = \{ u = "b" \}'),
+        ("x,y,a,b\n0,0,1,2\n", {}, r'columns = \{ u = "a" \}'),
+        ("x,y,S.D.,mean,SEM\n0,0,1,2,3\n", {}, r'columns = \{ u = "mean" \}'),
         ("px,py,n\n0,0,1\n1,0,1\n0,1,1\n1,1,1\n", {}, r"columns = \{ x = 1, y = 2, u = 3 \}"),
         (",5,7,9\n0.3,1,1,1\n0.8,1,1,1\n", {}, "row_labels = true"),
         ("x,y,u\n0,0,1\n", {"columns": {"u": "Densty"}}, "columns.u: unknown column 'Densty'"),
@@ -266,6 +267,12 @@ def time_series(path):
     tifffile.imwrite(path, np.array([0 * STORED, STORED]), imagej=True, metadata={"axes": "TYX"})
 
 
+def separate_images(path):
+    with tifffile.TiffWriter(path, ome=True) as file:
+        file.write(0 * STORED)
+        file.write(STORED)
+
+
 MICROSCOPY = {
     "inverted float.tif": (as_imagej(GRID.astype("f4"), photometric="miniswhite"), {}, GRID, "inverted LUT"),
     "inverted mask.tif": (as_imagej(STORED, photometric="miniswhite"), {}, GRID, "inverted LUT"),
@@ -293,6 +300,14 @@ MICROSCOPY = {
         GRID,
         "page 2 of 2",
     ),
+    "numpy mask.tif": (lambda path: tifffile.imwrite(path, GRID > 0.3), {}, GRID > 0.3, "True is read as 1"),
+    "fax.tif": (
+        lambda path: tifffile.imwrite(path, GRID > 0.3, photometric="miniswhite", software="a scanner"),
+        {},
+        GRID < 0.3,
+        "white as 0",
+    ),
+    "wells.ome.tif": (separate_images, {"page": 2}, GRID, "page 2 of 2"),
     "threshold.tif": (
         as_imagej(np.where(GRID, GRID, np.nan).astype("f4")),
         {"missing": 0},
@@ -324,6 +339,24 @@ def test_a_cameras_preview_is_left_out(tmp_path):
     photo, preview = Image.new("L", (24, 16), 128), Image.new("L", (6, 4), 0)
     photo.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[preview])
     np.testing.assert_allclose(as_picture(tmp_path / "a.jpg")[0], 128 / 255)
+
+
+@pytest.mark.parametrize("compression", [None, "lzw", "jpeg"])
+def test_ycbcr_is_read_as_the_colour_that_it_shows(compression, tmp_path):
+    colour = Image.new("RGB", (16, 16), (200, 30, 90))
+    if compression == "jpeg":
+        tifffile.imwrite(tmp_path / "a.tif", np.asarray(colour), compression=compression)
+    else:
+        stored = np.asarray(colour.convert("YCbCr"))
+        tifffile.imwrite(tmp_path / "a.tif", stored, photometric="ycbcr", compression=compression)
+    found = [as_picture(tmp_path / "a.tif", channel=name)[0].mean() for name in ("red", "green", "blue")]
+    np.testing.assert_allclose(255 * np.array(found), [200, 30, 90], atol=2.5)
+
+
+def test_separate_images_are_no_layers(tmp_path):
+    separate_images(tmp_path / "a.ome.tif")
+    with pytest.raises(ks.InputError, match=r"2 separate images.*page = 1"):
+        started(ks.Measured(tmp_path / "a.ome.tif"), ks.box_mesh([0] * 3, [1] * 3, 2))
 
 
 def test_times_are_no_layers(tmp_path):
