@@ -1,5 +1,6 @@
 """Which fields turn into which, and the totals that this leaves unchanged."""
 
+from collections import deque
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -50,8 +51,11 @@ class Network:
             if constant_value(equation.reaction) != 0
         }
         self._reactions = Program(list(reactions.values()) * (len(reactions) > 1))
-        self._found_for = self._present_numbers()
-        terms = _shared_terms(reactions) if len(reactions) > 1 else []
+        # The last few values of the Constants that this network is known to suit. A difference quotient by
+        # a parameter goes back and forth between them.
+        self._suits = deque([self._present_numbers()], maxlen=4)
+        self._summands = {name: summands(expr) for name, expr in reactions.items()}
+        self._terms = terms = _shared_terms(self._summands) if len(reactions) > 1 else []
         separate = [yields for _, uses in terms for yields in _separate_reactions(uses)]
         self.totals = _totals(separate, _sealed(model, reactions)) if terms else []
 
@@ -62,18 +66,22 @@ class Network:
         self._form: list[object] = [self.exchanging, list(map(list, self.totals))]
         self._numbers: list[Expr] = []
         if involved:
-            for term, uses in _shared_terms({name: reactions[name] for name in self.exchanging}):
+            for term, uses in _shared_terms({name: self._summands[name] for name in self.exchanging}):
                 for yields in filter(None, _separate_reactions(uses)):
                     self._add(term, yields)
 
     def follow(self, model: Model) -> bool:
         """Take up the present values of the Constants. Returns False if that needs other channels."""
-        if self._present_numbers() == self._found_for:
+        if (numbers := self._present_numbers()) in self._suits:
+            return True
+        terms = _shared_terms(self._summands)
+        if [(id(term), uses) for term, uses in terms] == [(id(term), uses) for term, uses in self._terms]:
+            self._suits.append(numbers)
             return True
         fresh = Network(model)
         if fresh._form != self._form:
             return False
-        self.totals, self._found_for = fresh.totals, fresh._found_for
+        self.totals, self._suits, self._terms = fresh.totals, fresh._suits, terms
         for ours, theirs in zip(self._numbers, fresh._numbers):
             ours.assign(float(theirs))
         return True
@@ -107,9 +115,9 @@ def total_name(model: Model, weights: Weights) -> str:
     return " ".join(["total", *terms[1:]])
 
 
-def _shared_terms(reactions: Mapping[str, Expr]) -> list[tuple[Expr, _Uses]]:
-    """The reactions' independent terms, each with its uses."""
-    owners, terms = zip(*((name, term) for name, expr in reactions.items() for term in summands(expr)))
+def _shared_terms(reactions: Mapping[str, list[Expr]]) -> list[tuple[Expr, _Uses]]:
+    """The independent ones among the summands of each field's reaction, each with its uses."""
+    owners, terms = zip(*((name, term) for name, parts in reactions.items() for term in parts))
     independent, coefficients = linear_relations(terms)
     return [
         (terms[index], [(name, factor) for name, factor in zip(owners, row) if factor])
