@@ -4,6 +4,7 @@ import operator
 import random
 from collections.abc import Callable, Collection, Iterable, Sequence
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 import ufl
@@ -13,7 +14,7 @@ from ufl.classes import Division, Product, Sum
 
 from ..tolerances import SAME
 from .program import Node, Program, evaluate
-from .symbols import Expr, derivative, names_in, substitute, symbol
+from .symbols import COORDINATES, Expr, derivative, names_in, substitute, symbol
 
 _RATIONAL: dict[str, Callable[..., Fraction]] = {
     "Sum": operator.add,
@@ -24,22 +25,40 @@ _RATIONAL: dict[str, Callable[..., Fraction]] = {
 _HIGHEST_POWER = 12
 # An expression is probed over as many decades each way as any units could need.
 _DECADES = 45
+_PLACE_AND_TIME = {*COORDINATES, "t"}
 
 
 def summands(expr: Expr) -> list[Expr]:
-    """The terms of a sum as it was written. A product is multiplied out if just one factor is a sum."""
-    expr = ufl.as_ufl(expr)
-    if not names_in(expr):
+    """The terms of a sum as it was written. A product is multiplied out if just one factor is a sum.
+
+    Parts whose poles in space may cancel stay together, as in (1 - cos(x))/x^2 or 1/x - 1/sin(x).
+    """
+    terms = _summands(ufl.as_ufl(expr), set())
+    singular = [term for term in terms if names_in(term) <= _PLACE_AND_TIME and _may_have_a_pole(term)]
+    if len(singular) < 2:
+        return terms
+    return [term for term in terms if not any(term is other for other in singular)] + [sum(singular)]
+
+
+def _summands(expr: Expr, whole: set[str]) -> list[Expr]:
+    """:param whole: a part that depends on these names alone is not split."""
+    if names_in(expr) <= whole:
         return [expr]
     if isinstance(expr, Sum):
-        return [term for operand in expr.ufl_operands for term in summands(operand)]
+        return [term for operand in expr.ufl_operands for term in _summands(operand, whole)]
     if isinstance(expr, Division):
         above, below = expr.ufl_operands
-        return [term / below for term in summands(above)]
-    if isinstance(expr, Product) and sum(len(summands(factor)) > 1 for factor in _factors(expr)) == 1:
-        left, right = map(summands, expr.ufl_operands)
+        whole = whole if names_in(below).isdisjoint(COORDINATES) else _PLACE_AND_TIME
+        return [term / below for term in _summands(above, whole)]
+    if isinstance(expr, Product) and sum(len(_summands(factor, whole)) > 1 for factor in _factors(expr)) == 1:
+        left, right = (_summands(operand, whole) for operand in expr.ufl_operands)
         return [first * second for first in left for second in right]
     return [expr]
+
+
+def _may_have_a_pole(term: Expr) -> bool:
+    denominators = (factor.ufl_operands[1] for factor in _factors(term) if isinstance(factor, Division))
+    return any(not names_in(denominator).isdisjoint(COORDINATES) for denominator in denominators)
 
 
 def _factors(expr: Expr) -> list[Expr]:
@@ -105,15 +124,11 @@ def _sample(program: Program, seed: int) -> list[Fraction]:
 
     A true exponential or comparison could be 0 at every point tried, and hide its factors.
     """
-
-    def drawn(*key: object) -> Fraction:
-        return Fraction(random.Random(repr((seed, key))).randrange(2, 2**20))
-
     values: dict[Node, Fraction] = {}
     for node in program.nodes:
         operands = [values[operand] for operand in node.operands]
         if node.kind in ("integer", "parameter") and np.isfinite(node.number):
-            values[node] = Fraction(repr(node.number))  # as it was typed, so that 0.1 + 0.2 is 0.3
+            values[node] = _as_typed(repr(node.number))
         elif node.kind in _RATIONAL:
             values[node] = _RATIONAL[node.kind](*operands)
         elif node.kind == "Division" and operands[1]:
@@ -121,8 +136,19 @@ def _sample(program: Program, seed: int) -> list[Fraction]:
         elif node.kind == "Power" and operands[0] and _is_small_integer(operands[1]):
             values[node] = operands[0] ** int(operands[1])
         else:
-            values[node] = drawn(node.kind, _label(node), *map(hash, operands))
+            values[node] = _drawn(repr((seed, (node.kind, _label(node), *map(hash, operands)))))
     return [values[result] for result in program.results]
+
+
+@lru_cache(maxsize=1024)
+def _as_typed(number: str) -> Fraction:
+    """The decimal's exact value, so that 0.1 + 0.2 is 0.3."""
+    return Fraction(number)
+
+
+@lru_cache(maxsize=4096)
+def _drawn(key: str) -> Fraction:
+    return Fraction(random.Random(key).randrange(2, 2**20))
 
 
 def _label(node: Node) -> object:

@@ -62,6 +62,9 @@ def _hull(*values: Any) -> Interval:
 
 
 def _product(first: Interval, second: Interval) -> Interval:
+    for factor, other in ((first, second), (second, first)):
+        if factor.lower is factor.upper and np.ndim(factor.lower) == 0 and factor.lower != 0:
+            return _hull(*(factor.lower * end for end in other))  # a shortcut for a constant coefficient
     return _hull(*(np.where((a == 0) | (b == 0), 0.0, a * b) for a in first for b in second))
 
 

@@ -1,7 +1,7 @@
 """Flattens scalar UFL expressions to a list of operations, and runs that list with NumPy."""
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from hashlib import blake2b
@@ -14,6 +14,7 @@ from firedrake import Constant
 from ufl import classes
 
 from ..errors import InputError
+from .singularities import Singularities
 from .spline import Spline
 from .symbols import Expr, name_of, names_in, symbol
 
@@ -97,25 +98,33 @@ class Program:
     def comparisons(self) -> list[Node]:
         return [node for node in self.nodes if node.kind in ("LT", "LE", "GT", "GE")]
 
-    def run(self, inputs: Mapping[str, Any]) -> list[np.ndarray]:
-        values = self._values(inputs)
+    def run(self, inputs: Mapping[str, Any], with_limits: bool = True) -> list[np.ndarray]:
+        """Return the results. A removable singularity in space, as of sin(x)/x, is replaced by its limit."""
+        values = self.values(inputs)
+        if with_limits and self._singularities:
+            return self._singularities.removed(values, inputs)
         return [values[result] for result in self.results]
+
+    @cached_property
+    def _singularities(self) -> Singularities:
+        return Singularities(self)
 
     def outcomes(self, inputs: Mapping[str, np.ndarray]) -> np.ndarray:
         """Whether each comparison holds, for inputs of one length."""
-        values, count = self._values(inputs), len(next(iter(inputs.values())))
+        values, count = self.values(inputs), len(next(iter(inputs.values())))
         return np.reshape([np.broadcast_to(values[node], count) for node in self.comparisons], (-1, count))
 
     def leaves_floats(self, inputs: Mapping[str, Any]) -> np.ndarray:
         """Where some operation is close to overflow or underflow, so that a result says nothing."""
-        sizes = [np.abs(value) for node, value in self._values(inputs).items() if node.kind in _CAN_OVERFLOW]
+        sizes = [np.abs(value) for node, value in self.values(inputs).items() if node.kind in _CAN_OVERFLOW]
         extreme = [(size > _EXTREME) | ((size < 1 / _EXTREME) & (size > 0)) for size in sizes]
         return reduce(np.logical_or, extreme, np.array(False))
 
-    def _values(self, inputs: Mapping[str, Any]) -> dict[Node, Any]:
+    def values(self, inputs: Mapping[str, Any], nodes: Iterable[Node] | None = None) -> dict[Node, Any]:
+        """Return the value of each node, or of those in `nodes`, which must list operands first."""
         values: dict[Node, Any] = {}
         with np.errstate(all="ignore"):
-            for node in self.nodes:
+            for node in self.nodes if nodes is None else nodes:
                 values[node] = node.evaluate([values[operand] for operand in node.operands], inputs)
         return values
 

@@ -26,6 +26,8 @@ _OVERLAP = 1e-14
 _PERSISTENT = 0.7
 # Segments are split into so many parts at once, since each round costs the same.
 _PARTS_OF_SEGMENT = 16
+# A piece that holds 0/0 is searched down to this fraction of its first size. Round-off rules beyond that.
+_NEAREST_TO_INDETERMINATE = 1 / 16
 _AT_ONCE = 50_000
 
 
@@ -37,6 +39,8 @@ class Survey(NamedTuple):
     #: How far the bounds exceed those samples; and whether a comparison may change within the piece.
     excess: np.ndarray
     switches: np.ndarray
+    #: Whether a quotient may be 0/0 within the piece, as sin(x)/x is. The bounds then say nothing.
+    is_indeterminate: np.ndarray
 
 
 @dataclass
@@ -61,14 +65,23 @@ def survey(program: Program, boxes: Interval, samples: np.ndarray, t: float, by_
     """:param samples: by formula, sample and box."""
     finite = np.where(np.isfinite(samples), samples, np.nan)
     lowest, highest = np.fmin.reduce(finite, axis=1), np.fmax.reduce(finite, axis=1)
-    excess, switches = np.zeros_like(lowest), np.zeros(lowest.shape[1], dtype=bool)
+    excess = np.zeros_like(lowest)
+    switches, is_indeterminate = np.zeros((2, lowest.shape[1]), dtype=bool)
     if by_bounds:
         found = enclose(program, {"t": t}, dict(zip(COORDINATES, map(Interval, *boxes))))
         for row, node in enumerate(program.results):
             excess[row] = np.fmax(lowest[row] - found[node].lower, found[node].upper - highest[row])
         for node in program.comparisons:
             switches |= found[node].lower != found[node].upper
-    return Survey(lowest, highest, excess, switches)
+        for node in program.of_kind("Division"):
+            is_indeterminate |= np.logical_and(*(_may_vanish(found[part]) for part in node.operands))
+    return Survey(lowest, highest, excess, switches, is_indeterminate)
+
+
+def _may_vanish(bounds: Interval) -> np.ndarray:
+    """Whether an interval holds 0, up to round-off: sin(pi*x) is 1e-16 at x = 1."""
+    margin = np.nan_to_num(NEARLY_SAME * (bounds.upper - bounds.lower), posinf=0)
+    return (bounds.lower <= margin) & (bounds.upper >= -margin)
 
 
 def widened(corners: np.ndarray, graph: Graph) -> np.ndarray:
@@ -78,10 +91,14 @@ def widened(corners: np.ndarray, graph: Graph) -> np.ndarray:
     return np.clip(corners + outwards * _OVERLAP * np.maximum(-lower, upper), lower, upper)
 
 
-def values_at(program: Program, points: np.ndarray, t: float) -> np.ndarray:
-    """By formula, for points whose first index is the direction."""
+def values_at(program: Program, points: np.ndarray, t: float, with_limits: bool = False) -> np.ndarray:
+    """By formula, for points whose first index is the direction.
+
+    :param with_limits: take the limit at a removable singularity, which is costly along a line of poles.
+    """
     inputs: Mapping[str, np.ndarray | float] = {**dict(zip(COORDINATES, points)), "t": t}
-    return np.array([np.broadcast_to(each, points.shape[1:]) for each in program.run(inputs)], dtype=float)
+    results = program.run(inputs, with_limits)
+    return np.array([np.broadcast_to(result, points.shape[1:]) for result in results], dtype=float)
 
 
 @np.errstate(all="ignore")
@@ -106,6 +123,8 @@ def integrate(program: Program, regions: Regions, t: float, budget: int, by_boun
         steps.append(global_maxima(comm, list(spreads[:, seen.switches])))
         slopes = np.maximum(slopes, global_maxima(comm, list(spreads)) * parts ** (depth - 1))
         hides = (seen.excess > HIDDEN * ranges[:, None]) & (seen.excess >= _PERSISTENT * earlier_excess)
+        if parts ** (1 - depth) <= _NEAREST_TO_INDETERMINATE:
+            hides &= ~seen.is_indeterminate
         splits = seen.switches | (hides | (bends > _BENT * ranges[:, None])).any(axis=0)
         wanted = global_sum(comm, splits) * len(children)
         if (wanted > budget and depth > 1) or parts**-depth < NEARLY_SAME:
@@ -120,7 +139,7 @@ def integrate(program: Program, regions: Regions, t: float, budget: int, by_boun
         origins, earlier_excess = (
             np.tile(each[..., splits], len(children)) for each in (origins, seen.excess)
         )
-    own = values_at(program, regions.corners[:, 0].T, t) * sums[0]
+    own = values_at(program, regions.corners[:, 0].T, t, with_limits=True) * sums[0]
     summed = np.array([regions.summed(regions.owners, each) for each in [*sums, *own]])
     # Across a jump, the pieces' spread does not fall with their size.
     jumps = (steps[-1] > _PERSISTENT * steps[-2]) & (steps[-1] > _LEAST_JUMP * ranges)
@@ -139,17 +158,21 @@ def _measured(
         wider = widened(some, regions.graph)
         inside, outside = values_at(program, points, t), values_at(program, wider, t)
         boxes = Interval(wider.min(axis=1), wider.max(axis=1))
+        seen = survey(program, boxes, np.concatenate([inside, outside], axis=1), t, by_bounds)
+        if (chosen := seen.is_indeterminate).any():
+            outside[..., chosen] = values_at(program, wider[..., chosen], t, with_limits=True)
+            seen = survey(program, boxes, np.concatenate([inside, outside], axis=1), t, by_bounds)
         found.append(
             [
                 np.array([weights, *(weights * inside)]).sum(axis=1),
                 inside.min(axis=1),
                 inside.max(axis=1),
                 np.abs(inside.mean(axis=1) - outside.mean(axis=1)),
-                *survey(program, boxes, np.concatenate([inside, outside], axis=1), t, by_bounds),
+                *seen,
             ]
         )
-    amounts, lowest, highest, bends, *seen = (np.concatenate(each, axis=-1) for each in zip(*found))
-    return amounts, Interval(lowest, highest), bends, Survey(*seen)
+    amounts, lowest, highest, bends, *surveyed = (np.concatenate(each, axis=-1) for each in zip(*found))
+    return amounts, Interval(lowest, highest), bends, Survey(*surveyed)
 
 
 def _stretch(tangents: np.ndarray) -> np.ndarray:

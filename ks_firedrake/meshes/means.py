@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..expressions import COORDINATES, Interval, Program, value_range
+from ..expressions import COORDINATES, Interval, Program, derivative, enclose, value_range
 from ..model.derived import Mean
 from ..parallel import anywhere, first_place, global_maxima, global_sum
 from ..tolerances import NEARLY_SAME
@@ -19,6 +19,8 @@ from .regions import Regions, boundary_regions, has_regions, link_regions, volum
 _FAR_OFF, _OFF, _WRONG_SIZE = 0.4, 0.1, 0.02
 # A formula that changes by less than this share within each cell, and hides nothing, needs no closer look.
 _GENTLE = 0.5
+# A nearly linear formula may change by this much between nodes. A boundary's mean is off by a quarter of it.
+_NEARLY_LINEAR = 1 / 3
 # A mesh resolves a formula if the means come this close to its extremes.
 _REACHED = 0.25
 # The pieces that may be made at once, for a formula that stands still and for one that moves.
@@ -29,6 +31,8 @@ _TIMES_BETWEEN_LOOKS, _MOST_OPERATIONS, _SMALL = 16, 100, 5000
 _ABRUPT = 2.5
 # A range below this share of a formula's values may be round-off.
 _NOTICEABLE = 1e-6
+_NOT_SMOOTH = ("Conditional", "Abs", "MaxValue", "MinValue", "Atan2", "spline")
+_BOXES_AT_ONCE = 4000
 _LINKS, _VOLUMES = "links", "volumes"
 
 
@@ -105,6 +109,7 @@ class _Formula:
         is_short, compares = len(self._judged.nodes) <= _MOST_OPERATIONS, bool(self._judged.comparisons)
         self._is_always_looked_at = compares or (is_short and self._graph.size <= _SMALL)
         self._by_bounds = compares or is_short or not self._moves
+        self._has_kinks = any(node.kind in _NOT_SMOOTH for node in self._judged.nodes)
         # A boundary in 1D is a point, and x == 0 can only mean a node.
         is_pointwise = isinstance(kind, int) and self._graph.dimension == 1
         is_pointwise |= bool(self._judged.of_kind("EQ")) and not compares
@@ -130,6 +135,8 @@ class _Formula:
         least_span = self._span_over_time()
         if self._is_gentle(self._owner.boxes, HIDDEN, t, least_span):
             return
+        if self._is_nearly_linear(t, least_span):
+            return
         if self._graph.degree > 1 and self._is_gentle(self._owner.smaller_boxes, _OFF, t, least_span):
             return
         found = self._integrals(self._judged, t)
@@ -139,8 +146,8 @@ class _Formula:
             self.means = self._means_of(found, t)
             across_a_cell = 2 * found.slopes / np.sqrt(self._graph.dimension)  # those are along a diagonal
             self.is_abrupt = self.jumps or bool(np.any(across_a_cell > _ABRUPT * found.ranges))
-            if self._kind != _LINKS:
-                self.lost_detail = self._lost(found)
+        if self._kind != _LINKS:
+            self.lost_detail = self._lost(found)
 
     def _span_over_time(self) -> float:
         """Or 0, if that is not known. The far tail of a coming pulse is steep, but is nothing."""
@@ -156,14 +163,43 @@ class _Formula:
 
     def _is_gentle(self, boxes: Interval, may_hide: float, t: float, least_span: float) -> bool:
         comm = self._graph.comm
-        corners = np.stack(list(itertools.product(*zip(*boxes))), axis=1)
-        seen = survey(self._judged, boxes, values_at(self._judged, corners, t), t, self._by_bounds)
+        seen = survey(self._judged, boxes, values_at(self._judged, _corners(boxes), t), t, self._by_bounds)
         for lowest, highest, excess in zip(seen.lowest, seen.highest, seen.excess):
             deepest, top, change, hidden = global_maxima(comm, [-lowest, highest, highest - lowest, excess])
             span = max(top + deepest, NEARLY_SAME * max(top, deepest), least_span)
             if change > _GENTLE * span or hidden > may_hide * span:
                 return False
         return not anywhere(comm, seen.switches)
+
+    def _is_nearly_linear(self, t: float, least_span: float) -> bool:
+        """Whether the formula changes little between any two nodes, and stays close to a straight line.
+
+        Plain interval bounds on a sum of many waves are far too wide to show that. This test bounds the
+        second derivatives instead: over a length h, f differs from its chord by at most max|f″|·h²/8.
+        """
+        if not self._by_bounds or self._has_kinks:
+            return False
+        comm = self._graph.comm
+        boxes = self._owner.smaller_boxes if self._graph.degree > 1 else self._owner.boxes
+        parts = np.array_split(np.array(boxes), 1 + boxes.lower.shape[1] // _BOXES_AT_ONCE, axis=2)
+        values = np.concatenate([values_at(self._judged, _corners(part), t)[0] for part in parts], axis=1)
+        deepest, top, change = global_maxima(comm, [-values, values, np.ptp(values, axis=0)])
+        span = max(top + deepest, least_span)
+        if anywhere(comm, ~np.isfinite(values)) or change > _NEARLY_LINEAR * span:
+            return False
+
+        def stays_close(lower: np.ndarray, upper: np.ndarray) -> bool:
+            found = enclose(self._curvatures, {"t": t}, dict(zip(COORDINATES, map(Interval, lower, upper))))
+            largest = (np.maximum(-found[node].lower, found[node].upper) for node in self._curvatures.results)
+            deviations = sum(curvature * h**2 / 8 for curvature, h in zip(largest, upper - lower))
+            return bool(np.all(deviations <= _OFF / 2 * span))
+
+        return not anywhere(comm, not all(stays_close(*part) for part in parts))
+
+    @cached_property
+    def _curvatures(self) -> Program:
+        """The second derivative along each axis."""
+        return Program([derivative(derivative(self._mean.formula, axis), axis) for axis in COORDINATES])
 
     def _is_missed(self, found: Integrals, row: int) -> bool:
         """Whether the values at the regions' own points give a wrong picture."""
@@ -193,12 +229,18 @@ class _Formula:
         # The resistance of a diffusion that vanishes at a node is infinite, and has no size to resolve.
         if anywhere(graph.comm, np.isinf(found.sampled)):
             return is_lost
-        if not self.jumps:
+        is_sampled = self.means is None
+        if not (self.jumps or is_sampled):
             is_lost = np.abs(found.integrals[0] - found.sampled[0]) > _OFF * found.ranges[0] * found.sizes
         for side, extremes in ((1, found.highest[0]), (-1, found.lowest[0])):
-            reached = side * found.integrals[0] / found.sizes
+            reached = side * (found.sampled if is_sampled else found.integrals)[0] / found.sizes
             for _ in range(2):  # at the corner of a patch, the nearest full volume is two links away
                 reached = np.fmax.reduce(graph.with_ghosts(reached)[graph.neighbours], axis=1)
             short = side * extremes[is_ours] - reached[owners[is_ours]]
-            is_lost[owners[is_ours][short > _REACHED * found.ranges[0]]] = True
+            is_lost[owners[is_ours][short > (_FAR_OFF if is_sampled else _REACHED) * found.ranges[0]]] = True
         return is_lost
+
+
+def _corners(boxes: Interval | np.ndarray) -> np.ndarray:
+    """Return the corners of boxes, by direction, corner and box."""
+    return np.stack(list(itertools.product(*zip(*boxes))), axis=1)

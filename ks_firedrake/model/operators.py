@@ -17,6 +17,14 @@ VECTOR_FOR_NUMBER = (
     "is a vector, where a number belongs. Take its length, as in abs(grad(v)), or a product, as in "
     "dot(grad(u), grad(v))."
 )
+MATRIX_FOR_NUMBER = (
+    "is a matrix, where a number belongs. A diffusion or a sensitivity is the same in all directions."
+)
+_SECOND_DERIVATIVE = (
+    "may hold first derivatives alone of a field or a Function. Write div(D grad u) as a diffusion, and "
+    "-div(u chi grad v) as a sensitivity. Elsewhere, (w - u)/eps approximates the Laplacian of u, if eps is "
+    "small and w is a signal with tau = 0, diffusion = eps, production = u and decay = 1."
+)
 
 
 class _Gradient(ufl.classes.Grad):
@@ -76,7 +84,7 @@ def lowered(expr: Expr, derived: Derived) -> Expr:
     """Gradients, integrals and Functions become symbols, which are entered into `derived`."""
     expr = _with_indicators(expr)
     if expr.ufl_shape:
-        raise InputError(VECTOR_FOR_NUMBER)
+        raise InputError(VECTOR_FOR_NUMBER if len(expr.ufl_shape) == 1 else MATRIX_FOR_NUMBER)
     if any(isinstance(node, classes.Expr) and _is_vector(node) for node in unique_pre_traversal(expr)):
         expr = expand_indices(apply_derivatives(apply_algebra_lowering(expr)))
     done: dict[int, Expr] = {}
@@ -133,16 +141,18 @@ def _component(node: Expr, derived: Derived) -> Expr:
         return node
     if isinstance(whole, classes.SpatialCoordinate):
         return symbol(COORDINATES[axis])
-    inner = whole.ufl_operands[0] if isinstance(whole, classes.Grad) else whole
-    if isinstance(inner, Function):
-        return derived.symbol(Coefficient(node, inner))
-    if isinstance(inner, classes.Grad):
-        raise InputError("may hold first derivatives alone. For second ones, add a signal with tau = 0.")
+    inner, order = whole, 0
+    while isinstance(inner, classes.Grad):
+        inner, order = inner.ufl_operands[0], order + 1
     name = name_of(inner)
     if name in COORDINATES:
-        return as_constant(float(name == COORDINATES[axis]))
+        return as_constant(float(order == 1 and name == COORDINATES[axis]))
     if name == "t" or isinstance(inner, OverDomain):
         return as_constant(0.0)
+    if order > 1:
+        raise InputError(_SECOND_DERIVATIVE)
+    if isinstance(inner, Function):
+        return derived.symbol(Coefficient(node, inner))
     if name is None:
         raise InputError(f"a {type(inner).__name__} cannot be evaluated point by point.")
     return derived.symbol(Gradient(name, axis))

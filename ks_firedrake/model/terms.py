@@ -25,7 +25,7 @@ from ..expressions import (
     symbol_in,
 )
 from .derived import BoundaryArea, BoundaryNormal, Coefficient, Derived, FluidOutflow, FluidVelocity, Outflow
-from .operators import VECTOR_FOR_NUMBER, lowered
+from .operators import MATRIX_FOR_NUMBER, VECTOR_FOR_NUMBER, lowered
 from .sensing_kernel import DISTANCE
 
 Term: TypeAlias = Scalar | Expr | Callable[..., Expr]
@@ -123,8 +123,9 @@ class TermReader:
             term = self._by_name(term, allowed)
         if isinstance(term, np.ndarray) and term.shape == ():
             term = term.item()
-        if isinstance(term, list | tuple):
-            raise InputError(VECTOR_FOR_NUMBER)
+        if isinstance(term, list | tuple | np.ndarray):
+            has_rows = any(isinstance(entry, list | tuple | np.ndarray) for entry in term)
+            raise InputError(MATRIX_FOR_NUMBER if has_rows else VECTOR_FOR_NUMBER)
         if not isinstance(term, Real | ufl.classes.Expr):
             raise InputError(f"expected a number, a Constant or a function, not {term!r}.")
         expr = as_constant(term) if isinstance(term, Real) else lowered(term, self.derived)

@@ -2,10 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
 from ..data.formulas import Formula
+from ..expressions import evaluate
 from ..meshes.graph import Graph
 from ..model.averages import means_in, resistance
 from ..model.derived import Mean
+from ..parallel import anywhere, first_place
 from ..schemes.scheme import Scheme
 
 
@@ -14,13 +18,24 @@ def unresolved_formulas(scheme: Scheme, initial: Mapping[str, Formula], t: float
     places: dict[str, str] = {}
     for key, graph, means in _formulas(scheme, initial):
         for mean in means:
-            if key not in places and (place := graph.means.unresolved(mean, t)):
+            if key not in places and (place := graph.means.unresolved(mean, t) or _pole(key, graph, mean, t)):
                 places[key] = place
     return {
         key: f"the mesh does not resolve {key}, which has detail narrower than a cell near {place}. "
         "Check the result on a finer mesh."
         for key, place in places.items()
     }
+
+
+def _pole(key: str, graph: Graph, mean: Mean, t: float) -> str | None:
+    """Find a node at which a part of a reaction is infinite although the whole is not, as in sin(u*x)/x.
+
+    The part is averaged on its own, so the term's value at that node is wrong.
+    """
+    if mean.is_weighted or not key.endswith((".growth", ".production", ".decay")):
+        return None
+    is_pole = np.isinf(evaluate(mean.formula, {**graph.coordinates, "t": t}, graph.owned))
+    return first_place(graph.comm, graph.positions, is_pole) if anywhere(graph.comm, is_pole) else None
 
 
 def _formulas(scheme: Scheme, initial: Mapping[str, Formula]) -> Iterator[tuple[str, Graph, list[Mean]]]:
