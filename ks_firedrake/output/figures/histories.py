@@ -4,17 +4,21 @@ from itertools import dropwhile, takewhile
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import LogNorm
+from matplotlib.axes import Axes
+from matplotlib.colors import TABLEAU_COLORS, LogNorm
 from matplotlib.figure import SubFigure
+from matplotlib.rcsetup import cycler
 
 from ..series import Frame
 from .fields import add_colour_bar, draw_field, layout_of
 
 Table = dict[str, np.ndarray]
-# The picture of a core and its profile reach down to these shares of the peak.
+# The picture of a core and its profile reach down to these shares of the peak. So do the histories.
 _DARKEST, _DEEPEST = 1e-4, 1e-12
 # In the core's widths: how far its picture reaches, and from where on a profile is thinned to so many dots.
 _SHOWN_WIDTHS, _FULL_WIDTHS, _MOST_DOTS = 6, 10, 20_000
+_MOST_LABELS_INSIDE, _LABELS_PER_ROW = 8, 12
+_STYLES = cycler(linestyle=["-", "--", ":", "-."]) * cycler(color=list(TABLEAU_COLORS))
 
 
 def field_names(table: Table) -> list[str]:
@@ -30,15 +34,16 @@ def species_names(table: Table) -> list[str]:
 def draw_histories(panel: SubFigure, table: Table) -> None:
     t, has_energy = table["t"], not np.isnan(table["energy"]).all()
     maxima, minima, mass, *rest = panel.subplots(1, 3 + has_energy)
+    for axes in (maxima, minima, mass):
+        axes.set_prop_cycle(_STYLES)
     for axes, end, title in ((maxima, "max", "Maximum"), (minima, "min", "Minimum")):
         series = [table[f"{name}_{end}"] for name in field_names(table)]
         for name, values in zip(field_names(table), series):
             axes.plot(t, values, label=name)
-        positive = np.concatenate(series)[np.concatenate(series) > 0]
-        if np.min(series) >= 0 and all(v.max() > 0 for v in series) and positive.max() > 30 * positive.min():
-            axes.set_yscale("log", nonpositive="mask")
+        # A tail far below its field's size would squeeze all other curves into a line.
+        floor = _DEEPEST * min(table[f"{name}_max"].max() for name in field_names(table))
+        _choose_scale(axes, np.array(series), floor)
         axes.set_title(title)
-        axes.legend()
 
     reacts = False
     for name in species_names(table):
@@ -50,7 +55,12 @@ def draw_histories(panel: SubFigure, table: Table) -> None:
         for name in field_names(table):
             mass.plot(t, table[f"{name}_mass"], label=name)
         mass.set_title("Integral", pad=14)
-    mass.legend()
+    if len(field_names(table)) <= _MOST_LABELS_INSIDE:
+        for axes in (maxima, minima, mass):
+            axes.legend()
+    else:
+        columns = min(len(maxima.lines), _LABELS_PER_ROW)
+        panel.legend(handles=maxima.lines, loc="outside lower center", ncols=columns, fontsize="small")
     for axes in rest:
         axes.plot(t, table["energy"], color="black")
         axes.set_title("Energy", pad=14)
@@ -58,6 +68,17 @@ def draw_histories(panel: SubFigure, table: Table) -> None:
         axes.set_xlabel("t")
         axes.ticklabel_format(axis="x", scilimits=(-2, 4))
         axes.grid(alpha=0.3)
+
+
+def _choose_scale(axes: Axes, series: np.ndarray, floor: float) -> None:
+    """Make the axis logarithmic if the curves span decades, and cut it off at `floor`."""
+    if series.min() < 0 or series.max(axis=1).min() <= 0 or series.max() <= floor:
+        return
+    lowest, highest = series[series > 0].min(), series.max()
+    if highest > 30 * max(lowest, floor):
+        axes.set_yscale("log", nonpositive="mask")
+        if lowest < floor:
+            axes.set_ylim(floor, highest * (highest / floor) ** 0.05)
 
 
 def draw_collapse(panel: SubFigure, table: Table, report: dict[str, Any], last: Frame | None) -> None:
