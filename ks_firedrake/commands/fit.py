@@ -1,5 +1,6 @@
 """ks-firedrake fit"""
 
+import re
 from argparse import Namespace
 from pathlib import Path
 
@@ -80,8 +81,10 @@ def _run_the_best(result: FitResult, case: Case, claim: Claim, said: list[str], 
     if claim.signals.received:
         return
     warn_of_unused_options(simulation.scheme)
+    # This run may go on beyond the data, and gain more notes. Its steps differ, and so do its notes' numbers.
+    known = [_without_numbers(note) for note in (*said, *result.notes)]
     for note in simulation.notes:
-        if note not in said:
+        if _without_numbers(note) not in known:
             say(f"note: {note}")
     if plots:
         from ..output.figures.fit import fit_figure
@@ -91,6 +94,10 @@ def _run_the_best(result: FitResult, case: Case, claim: Claim, said: list[str], 
     conclude(simulation, claim.path, plots)
     if failure:
         raise failure
+
+
+def _without_numbers(note: str) -> str:
+    return re.sub(r"(?<!\w)-?\d[\d.e+-]*", "", note)
 
 
 def _frame_times(data: Observations) -> list[float]:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +13,14 @@ from ..data.observations import Observations
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Derivatives by differences are good to about this share. A smaller effect cannot be told from none.
-_NO_EFFECT = 1e-4
-# A parameter takes part in a combination without effect if it has this share in it.
-_INVOLVED = 1e-2
+#: Derivatives by differences are good to about this fraction. A smaller effect cannot be told from none.
+NO_EFFECT = 1e-4
+# A flat direction moves a parameter if its component is this many times what the derivatives' error explains.
+_INVOLVED = 3
+# The linearisation is in doubt if the other parameters enlarge a standard error by this factor.
+_INFLATED = 100
+# A derivative says nothing if its error is this fraction of it.
+_NOISY = 0.3
 _ENTANGLED = 0.99
 
 
@@ -103,10 +108,14 @@ class FitResult:
 
     __repr__ = __str__
 
-    def find_errors(self, residuals: np.ndarray, jacobian: np.ndarray) -> None:
-        """From the model, linearised at the best values, with the noise that the residuals show.
+    def find_errors(
+        self, residuals: np.ndarray, jacobian: np.ndarray, slope_errors: Mapping[str, float] | None = None
+    ) -> tuple[float, list[str]]:
+        """Find the standard errors of the linearised model, with the noise that the residuals show.
 
         :param jacobian: of the weighted `residuals` by the parameters; 0 for one that has no effect.
+        :param slope_errors: the relative errors of its columns, by parameter.
+        :returns: the variance of the noise, and the parameters whose errors are too large to be trusted.
         """
         names, count = list(self.parameters), len(self.parameters)
         # Values that no parameter can change, such as the initial data, tell nothing of the noise either.
@@ -115,12 +124,18 @@ class FitResult:
         variance = residuals[counts] @ residuals[counts] / freedom if freedom > 0 else math.inf
         lengths = np.where(is_idle, 1.0, np.linalg.norm(jacobian, axis=0))
         squares, directions = np.linalg.eigh((jacobian / lengths).T @ (jacobian / lengths))
-        is_seen = squares > _NO_EFFECT**2
-        is_open = np.linalg.norm(directions[:, ~is_seen], axis=1) > _INVOLVED
+        is_seen = squares > NO_EFFECT**2
         inverse = (directions[:, is_seen] / squares[is_seen]) @ directions[:, is_seen].T
-        spreads = np.where(is_open, np.nan, np.sqrt(inverse.diagonal()))
+        inflations = np.sqrt(inverse.diagonal())
+        is_open = np.linalg.norm(directions[:, ~is_seen], axis=1) > np.minimum(
+            _INVOLVED * NO_EFFECT * inflations, 1 / _INFLATED
+        )
+        # Only the part of a derivative that no other one imitates says anything about its parameter.
+        column_errors = np.array([(slope_errors or {}).get(name, 0.0) for name in names])
+        is_noisy = ~is_open & (inflations * column_errors > _NOISY)
+        spreads = np.where(is_open | is_noisy, np.nan, inflations)
         self.correlations = inverse / np.outer(spreads, spreads)
-        errors = np.where(is_open, np.inf, math.sqrt(variance) * spreads / lengths)
+        errors = np.where(is_open | is_noisy, np.inf, math.sqrt(variance) * spreads / lengths)
         self.parameters = {name: Parameter(self.values[name], float(e)) for name, e in zip(names, errors)}
 
         if freedom <= 0 and not is_idle.all():
@@ -130,8 +145,15 @@ class FitResult:
             )
         tied = np.compress(is_open & ~is_idle, names)
         if tied.size:
+            flat = np.count_nonzero(~is_seen) - np.count_nonzero(is_idle)
+            listed = ", ".join([*tied[:-2], " and ".join(tied[-2:])])
             self.notes.append(
-                f"the data cannot tell {' and '.join(tied)} apart. Fix one, or measure another field."
+                f"the data cannot tell {listed} apart. "
+                f"Fix {'one' if flat == 1 else f'{flat} of them'}, or measure another field."
+            )
+        for name in np.compress(is_noisy, names):
+            self.notes.append(
+                f"{name} has no standard error, since its effect is lost in the solvers' round-off."
             )
         for first, second in itertools.combinations(range(count), 2):
             correlation = self.correlations[first, second]
@@ -140,6 +162,16 @@ class FitResult:
                     f"the data can hardly tell {names[first]} and {names[second]} apart: "
                     f"their correlation is {correlation:.4f}."
                 )
-        for name, each in self.parameters.items():
-            if abs(each.value) / 2 < each.standard_error < np.inf:
+        is_loose = (errors > np.abs(list(self.values.values())) / 3) | (inflations > _INFLATED)
+        return float(variance), np.compress(is_loose & ~is_open, names).tolist()
+
+    def withdraw_errors(self, reason: str) -> None:
+        """Mark all standard errors as unknown, with a note."""
+        self.parameters = {name: Parameter(value) for name, value in self.values.items()}
+        self.notes.append(f"no error is given, since {reason}.")
+
+    def note_poorly_determined(self) -> None:
+        """Add a note on each value that its standard error cannot tell from 0."""
+        for name, parameter in self.parameters.items():
+            if abs(parameter.value) / 2 < parameter.standard_error < np.inf:
                 self.notes.append(f"{name} is poorly determined: it lies within two standard errors of 0.")

@@ -1,19 +1,21 @@
-"""Fits parameters with SciPy's `least_squares`, and scans those that it could not follow."""
+"""Fits parameters by local searches, scans those that a search cannot follow, and judges the result."""
 
 import math
 from collections.abc import Mapping
 
 import numpy as np
-import scipy
 
-from ..errors import Interrupted
+from ..errors import Interrupted, SolverError
 from ..output.fit_result import FitResult
 from .misfit import Misfit
+from .search import independent, search
+from .valleys import Valleys
 from .variables import SAME_UNIT, Edge, Variable, find_edge
 
-# A search ends when a step changes the variables, or the sum of squares, by less.
-_SMALL_STEP, _SMALL_GAIN = 1e-4, 1e-6
-_MOST_TRIALS_PER_PARAMETER, _MOST_SEARCHES = 50, 8
+# A search ends when a step lowers the sum of squares by less than this fraction.
+_SMALL_GAIN = 1e-6
+# How often the scales may be found anew, and how often a valley may lead to a better minimum.
+_MOST_SEARCHES, _MOST_MINIMA = 12, 4
 # As shares of the misfit: an effect that a search would not follow, and one that a scan looks for.
 _WEAK, _NOTICEABLE = 1e-3, 0.1
 # As shares of the data: what may be the solvers' error in a derivative or a scan; and the runs' own error.
@@ -32,7 +34,10 @@ class LeastSquares:
 
     def solve(self) -> FitResult:
         try:
-            return self._judged(self._searches())
+            for _ in range(_MOST_MINIMA):
+                if result := self._judged(self._searches()):
+                    return result
+            return self._unconverged()
         except Interrupted:
             result = self._misfit.result()
             result.was_interrupted = True
@@ -44,45 +49,20 @@ class LeastSquares:
         self._find_scales()
         for _ in range(_MOST_SEARCHES):
             units = {name: self._variables[name].unit for name in self._effective()}
-            converged, found = self._search(list(units)), self._misfit.best
+            moving = {name: self._variables[name] for name in independent(self._slopes())}
+            converged, found = search(self._misfit, moving, _SMALL_GAIN), self._misfit.best
             has_new_weights = self._misfit.reweigh()
             self._find_scales()
             are_finer = [
                 SAME_UNIT * self._variables[name].unit < units.get(name, np.inf) for name in self._effective()
             ]
-            if converged and self._misfit.best is found and not has_new_weights and not any(are_finer):
+            is_unchanged = self._misfit.best is found and not has_new_weights and not any(are_finer)
+            if converged and is_unchanged and (len(moving) == len(units) or self._is_stationary()):
                 self._scan_together()
                 if self._misfit.best is found:
                     return True
                 self._find_scales()
         return False
-
-    def _search(self, names: list[str]) -> bool:
-        misfit, start = self._misfit, self._misfit.best.values
-        variables = [self._variables[name] for name in names]
-
-        def values(point: np.ndarray) -> dict[str, float]:
-            return start | {name: each.value(x) for name, each, x in zip(names, variables, point)}
-
-        def jacobian(point: np.ndarray) -> np.ndarray:
-            trial, rates = misfit.trial(values(point)), list(map(Variable.rate, variables, point))
-            return misfit.slopes(trial, self._variables, dict(zip(names, rates))).T * rates
-
-        if not names:
-            return True
-        # Unlike the default method, this one takes no scale from the bounds, and may start on one.
-        found = scipy.optimize.least_squares(
-            lambda point: misfit.residuals(values(point)),
-            np.zeros(len(names)),
-            jacobian,
-            bounds=np.transpose([each.limits for each in variables]),
-            method="dogbox",
-            xtol=_SMALL_STEP,
-            ftol=_SMALL_GAIN,
-            gtol=_NOISE**2,
-            max_nfev=_MOST_TRIALS_PER_PARAMETER * len(names),
-        )
-        return found.status != 0
 
     def _find_scales(self) -> None:
         """Start each variable from its best value. One that has next to no effect there is scanned."""
@@ -135,8 +115,8 @@ class LeastSquares:
     @property
     def _levels(self) -> tuple[float, float]:
         """The effect that a scan looks for, and the one that may be noise."""
-        noise = _NOISE * self._misfit.size
-        return max(_NOTICEABLE * self._misfit.least, 10 * noise), noise
+        misfit, noise = self._misfit, _NOISE * self._misfit.size
+        return max(min(_NOTICEABLE * misfit.least, misfit.scatter), 10 * noise), noise
 
     def _is_weak(self, effect: float) -> bool:
         return effect <= max(_WEAK * self._misfit.least, _NOISE * self._misfit.size)
@@ -153,36 +133,64 @@ class LeastSquares:
     def _slope(self, name: str) -> np.ndarray:
         return self._misfit.slopes(self._misfit.best, self._variables, {name: self._variables[name].unit})[0]
 
-    def _judged(self, converged: bool) -> FitResult:
-        misfit, names, effective = self._misfit, list(self._variables), self._effective()
+    def _slopes(self) -> dict[str, np.ndarray]:
+        """Return the derivatives by the effective parameters. Those that lie on a bound come last."""
+        return {name: self._slope(name) for name in sorted(self._effective(), key=self._is_on_a_bound)}
+
+    def _is_on_a_bound(self, name: str) -> bool:
+        return min(map(abs, self._variables[name].limits)) < _ON_A_BOUND
+
+    def _is_stationary(self) -> bool:
+        """Whether a further Gauss–Newton step would gain nothing against the noise."""
+        misfit = self._misfit
+        free = [slope for name, slope in self._slopes().items() if not self._is_on_a_bound(name)]
+        if not free:
+            return True
+        columns = np.transpose(free) / np.linalg.norm(free, axis=1)
+        step = np.linalg.lstsq(columns, misfit.residuals(misfit.best.values), rcond=_RESOLVED)[0]
+        return bool(np.linalg.norm(columns @ step) <= max(misfit.scatter, _RESOLVED * misfit.size))
+
+    def _judged(self, converged: bool) -> FitResult | None:
+        """Return the result with its errors and notes; or None if their check has found better values."""
+        if not (converged and self._is_stationary()):
+            return self._unconverged()
+        misfit, slopes, result = self._misfit, self._slopes(), self._misfit.result()
         residuals = misfit.residuals(misfit.best.values)
-        jacobian = np.transpose([self._slope(name) if name in effective else 0 * residuals for name in names])
-        result = misfit.result()
-        result.find_errors(residuals, jacobian)
-        for name in (name for name in names if name not in effective):
-            result.notes.append(
-                _why_undetermined(name, misfit.best.values[name], misfit.best.edges.get(name, []))
-            )
-        on_a_bound = [name for name in effective if min(map(abs, self._variables[name].limits)) < _ON_A_BOUND]
-        result.notes += [
-            f"{name} has ended on a bound, where its standard error says little." for name in on_a_bound
-        ]
-        # At a minimum, a further step of Gauss and Newton gains nothing against the noise.
-        free = jacobian[:, [name not in on_a_bound for name in names]]
-        free = free / np.maximum(np.linalg.norm(free, axis=0), np.finfo(float).tiny)
-        gain = np.linalg.norm(free @ np.linalg.lstsq(free, residuals, rcond=_RESOLVED)[0])
-        noise = max(misfit.least / math.sqrt(len(residuals)), _RESOLVED * misfit.size)
-        result.converged = bool(converged and gain <= noise)
-        if not result.converged:
-            cause = f" {misfit.failures} runs failed on the way." * bool(misfit.failures)
-            result.notes.append(
-                f"the search ended short of a minimum.{cause} Try another first guess, or bounds."
-            )
+        jacobian = np.transpose([slopes.get(name, 0 * residuals) for name in self._variables])
+        slope_errors = misfit.slope_errors({name: self._variables[name] for name in slopes})
+        variance, loose = result.find_errors(residuals, jacobian, slope_errors)
+        if variance > 0 and any(math.isfinite(p.standard_error) for p in result.parameters.values()):
+            valleys = Valleys(misfit, self._variables, slopes, variance)
+            try:
+                better = valleys.explore(loose)
+            except SolverError:  # no derivative could be taken, so nothing vouches for the errors
+                result.withdraw_errors("the runs fail along a valley of the misfit")
+            else:
+                if better:
+                    misfit.residuals(better)
+                    return None
+                valleys.correct(result)
+        result.converged, result.runs = True, misfit.runs
+        result.note_poorly_determined()
+        for name, value in result.values.items():
+            if name not in slopes:
+                result.notes.append(_why_undetermined(name, value, misfit.best.edges.get(name, [])))
+            elif self._is_on_a_bound(name):
+                result.notes.append(f"{name} has ended on a bound, where its standard error says little.")
+        return result
+
+    def _unconverged(self) -> FitResult:
+        result, failures = self._misfit.result(), self._misfit.failures
+        cause = f" {failures} runs failed on the way." if failures else ""
+        result.notes.append(
+            f"the search ended short of a minimum, so no error is given.{cause} "
+            "Try another first guess, or bounds."
+        )
         return result
 
 
 def _why_undetermined(name: str, value: float, edges: list[Edge]) -> str:
     if not edges:
-        return f"the data do not depend on {name}, so it is undetermined."
+        return f"the data do not depend on {name} at any value that was tried, so it is undetermined."
     sides = [f"{'above' if edge.value < value else 'below'} {edge.quiet:.2g}" for edge in edges]
     return f"the data only bound {name}: any value {' and '.join(sides)} fits about as well."

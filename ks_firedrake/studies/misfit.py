@@ -1,5 +1,6 @@
 """How far a model is from the data at any values of its parameters, and the best values so far."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -8,9 +9,9 @@ import numpy as np
 import scipy
 
 from ..data.observations import Observations
-from ..errors import InputError, SolverError
+from ..errors import SolverError
 from ..output.fit_result import FitResult, Parameter
-from .prediction import Prediction, Predictor
+from .prediction import FAILURES, Prediction, Predictor
 from .variables import SAME_UNIT, Edge, Variable
 
 # Of a variable, for a derivative. The solvers' error, 1e-11, is then as harmless as the curvature.
@@ -57,7 +58,27 @@ class Misfit:
 
     def result(self) -> FitResult:
         parameters = {name: Parameter(value) for name, value in self.best.values.items()}
-        return FitResult(parameters, self._data, self.best.prediction.values, runs=self._predict.runs)
+        prediction = self.best.prediction
+        return FitResult(parameters, self._data, prediction.values, notes=[*prediction.notes], runs=self.runs)
+
+    def started_at(self, values: dict[str, float]) -> "Misfit | None":
+        """Return a silent copy whose best trial has these values; or None if their run fails."""
+        other = copy.copy(self)
+        try:
+            other.best = other._last = Trial(values, self._predict(values))
+        except FAILURES:
+            return None
+        other._report = lambda _: None
+        return other
+
+    @property
+    def runs(self) -> int:
+        return self._predict.runs
+
+    @property
+    def scatter(self) -> float:
+        """The root mean square of the best residuals."""
+        return self.least / math.sqrt(len(self._weights))
 
     @property
     def size(self) -> float:
@@ -76,7 +97,7 @@ class Misfit:
         """
         try:
             trial = self.trial(values)
-        except (SolverError, InputError, OverflowError):
+        except FAILURES:
             self.failures += 1
             return np.full(len(self._weights), np.inf)
         found, best = (
@@ -115,11 +136,23 @@ class Misfit:
                     del ways[name]
         return self._weights * np.array([trial.slopes[name][0] for name in units])
 
+    def slope_errors(self, variables: Mapping[str, Variable]) -> dict[str, float]:
+        """Return the relative error of each derivative at the best values, from a step twice as long."""
+        units = {name: variable.unit for name, variable in variables.items()}
+        if not units:
+            return {}
+        slopes = self.slopes(self.best, variables, units)
+        longer = {name: 2 * self.best.slopes[name][1] for name in units}
+        again = self.slopes(Trial(self.best.values, self.best.prediction), variables, longer)
+        return {
+            name: _norm(second - first) / _norm(first) for name, first, second in zip(units, slopes, again)
+        }
+
     def effect(self, values: dict[str, float]) -> float:
         """How much other values change the best model; NaN if they are absurd enough for the run to fail."""
         try:
             found = self._predict(self.best.values | values, like=self.best.prediction)
-        except (SolverError, ValueError, ArithmeticError, MemoryError):
+        except (*FAILURES, ValueError):
             return math.nan
         return _norm(self._weights * (found.values - self.best.prediction.values))
 

@@ -18,6 +18,8 @@ from ..workers import Workers
 Simulate = Callable[[Mapping[str, float]], Simulation]
 # A trial may take this many times the steps of the first run, and a few more, before it counts as failed.
 _MOST_STEPS, _SPARE_STEPS = 20, 500
+#: What a run may raise for absurd values of its parameters.
+FAILURES = (SolverError, InputError, ArithmeticError, MemoryError)
 
 
 @dataclass
@@ -27,6 +29,8 @@ class Prediction:
     values: np.ndarray
     #: The adaptive steps that gave them.
     steps: list[Taken]
+    #: The notes that the run gained while it stepped.
+    notes: list[str]
 
 
 class Predictor:
@@ -62,7 +66,7 @@ class Predictor:
                 f"the data begin at t = {data.times.min():g}, before the run does at {simulation.t:g}."
             )
         simulation.steps_taken, simulation.steps_to_repeat = [], deque(like.steps if like else [])
-        values = np.empty(len(data.values))
+        values, notes_at_start = np.empty(len(data.values)), len(simulation.notes)
         for t, by_field in self._rows.items():
             simulation.run(t, [self._signals, self._limit_steps])
             if self._signals.received:
@@ -74,7 +78,7 @@ class Predictor:
                     simulation.fields[name], self._point_of.ravel()[rows]
                 )
         self._most_steps = min(self._most_steps, _MOST_STEPS * simulation.steps + _SPARE_STEPS)
-        return Prediction(values, simulation.steps_taken)
+        return Prediction(values, simulation.steps_taken, simulation.notes[notes_at_start:])
 
     def several(self, points: list[dict[str, float]], like: Prediction) -> Iterator[Prediction | None]:
         """Runs that repeat the same steps. One that fails gives None."""
@@ -98,7 +102,7 @@ class Predictor:
 def _attempt(predict: Predictor, parameters: Mapping[str, float], like: Prediction) -> Prediction | None:
     try:
         return predict(parameters, like)
-    except (SolverError, InputError):
+    except FAILURES:
         return None
 
 

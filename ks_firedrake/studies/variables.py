@@ -5,11 +5,16 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ..errors import InputError
 
 # A scan reaches so many decades up from a value and down, and to these sizes from any smaller one or from 0.
 _DECADES_UP, _DECADES_DOWN, _LARGE, _TINY = 12, 30, 1e6, 1e-30
-# It places an edge within this factor.
+_DECADES_BETWEEN_TRIALS = 2
+# One search changes a positive parameter by this factor at most, so it cannot run off along a flat valley.
+_LARGEST_FACTOR = 1e3
+# A scan places an edge within this factor.
 _SHARP = 2
 #: A derivative or a search serves for units that differ by up to this factor.
 SAME_UNIT = 10
@@ -33,7 +38,7 @@ class Variable:
         self.reach = 0.0
 
     @property
-    def _is_logarithm(self) -> bool:
+    def is_logarithm(self) -> bool:
         return self.lower >= 0 and self.origin > self.reach
 
     @property
@@ -45,17 +50,20 @@ class Variable:
     def limits(self) -> tuple[float, float]:
         """Of the variable."""
         lower = min(self.origin, self.reach * 1e-9) if self._stays_positive else self.lower
-        if self._is_logarithm:
-            return math.log(lower / self.origin) if lower else -math.inf, math.log(self.upper / self.origin)
+        if self.is_logarithm:
+            ends = np.clip(
+                [lower / self.origin, self.upper / self.origin], 1 / _LARGEST_FACTOR, _LARGEST_FACTOR
+            )
+            return math.log(ends[0]), math.log(ends[1])
         return (lower - self.origin) / self.unit, (self.upper - self.origin) / self.unit
 
     def value(self, variable: float) -> float:
-        value = self.origin * math.exp(variable) if self._is_logarithm else self.origin + self.unit * variable
+        value = self.origin * math.exp(variable) if self.is_logarithm else self.origin + self.unit * variable
         return self.clipped(value)  # against round-off
 
     def rate(self, variable: float) -> float:
         """The derivative of `value`."""
-        return self.value(variable) if self._is_logarithm else self.unit
+        return self.value(variable) if self.is_logarithm else self.unit
 
     def clipped(self, value: float) -> float:
         return float(min(max(value, sys.float_info.min if self._stays_positive else self.lower), self.upper))
@@ -90,14 +98,19 @@ def find_edge(
     :param effect: the change that a value makes to the model; NaN if its run fails.
     """
     at_far = effect(far)
-    if at_far <= noise:
-        return None
+    if at_far <= noise:  # an effect need not be monotone, so the decades in between are tried too
+        count = math.ceil(abs(math.log10(abs(far)) - math.log10(abs(near))) / _DECADES_BETWEEN_TRIALS)
+        between = np.geomspace(near, far, count + 1)[1:-1].tolist()
+        found = next(((value, size) for value in between if (size := effect(value)) > noise), None)
+        if found is None:
+            return None
+        far, at_far = found
     noticeable = min(at_far / 2, noticeable) if at_far > noise else noticeable
     while not 1 / _SHARP <= far / near <= _SHARP:
         middle = math.copysign(math.sqrt(abs(near)) * math.sqrt(abs(far)), far)
-        found = effect(middle)
-        if found < noticeable:
+        at_middle = effect(middle)
+        if at_middle < noticeable:
             near = middle
         else:
-            far, at_far = middle, found
+            far, at_far = middle, at_middle
     return None if math.isnan(at_far) else Edge(far, near)

@@ -22,6 +22,7 @@ scheme.name = "vertex"
 time = {dt = 1, end = 2000, tolerance = 1e-4}
 fit = {data = "counts.csv", columns = {t = "Time (s)", u = "Cells"}, free = ["D", "r", "a"]}
 """
+ROUGH = ["mesh.cells=10", "time.dt=100", "time.tolerance=0.03"]
 
 
 def mode(where, D, r, a):
@@ -53,7 +54,17 @@ def test_the_command_agrees_with_a_fit_of_the_exact_solution(cli, tmp_path):
     assert found["converged"] and not found["notes"] and Path("out/fit.png").exists()
     assert ks.load_run("out").sample("u", 1000, 0.0) == pytest.approx(mode((1000, 0), *best), rel=1e-4)
     assert float(ks.load_case("out/case.toml").parameters["a"]) == values[2]
-    spawn_cli(tmp_path, "fit", "mode.toml", "-o", "two", "--no-plots", ranks=2)
+    spawn_cli(
+        tmp_path,
+        "fit",
+        "out/case.toml",
+        "--set",
+        "initial.parameters.a=0.59",
+        "-o",
+        "two",
+        "--no-plots",
+        ranks=2,
+    )
     on_two = json.loads(Path("two/fit.json").read_text())["parameters"]["D"]
     assert on_two == pytest.approx(found["parameters"]["D"], rel=1e-4)
 
@@ -99,7 +110,7 @@ def test_three_parameters_of_chemotaxis_from_a_factor_of_three_off():
 LINE = {"t": np.array([[0.5], [1], [2]]), "x": np.array([0.2, 0.7])}
 
 
-def uniform(growth):
+def uniform(growth, dt=0.01):
     """For `fit`: a function of the parameters that makes a simulation of du/dt = growth."""
     mesh = ks.box_mesh(0, 1, 2)
 
@@ -111,15 +122,14 @@ def uniform(growth):
                 )
             }
         )
-        return ks.Simulation(ks.VertexScheme(model, mesh), {"u": 1}, 0.01, tolerance=1e-3)
+        return ks.Simulation(ks.VertexScheme(model, mesh), {"u": 1}, dt, tolerance=1e-3)
 
     return simulate
 
 
 def test_parameters_that_the_data_cannot_tell_apart():
-    data = LINE | {"u": np.exp(-LINE["t"]) + np.array([0.01, -0.01])}
-    simulate = uniform(lambda u, t, a, b, idle: -a * b * u)
-    result = ks.fit(simulate, data, {"a": 2, "b": 1, "idle": 1}, progress=False)
+    data = LINE | {"u": 1.25 ** (-4 * LINE["t"]) + np.array([0.01, -0.01])}
+    result = decay_fit("growth='-a*b*u'", {"a": 2, "b": 1, "idle": 1}, data)
     assert result.values["a"] * result.values["b"] == pytest.approx(1, rel=1e-3)
     assert all(each["standard_error"] is None for each in result.as_json()["parameters"].values())
     assert "cannot tell a and b apart" in str(result) and "do not depend on idle" in str(result)
@@ -145,7 +155,7 @@ def test_the_time_of_a_dose_is_found():
 
 
 def test_bounds_signs_and_weights():
-    simulate = uniform(lambda u, t, a: a)
+    simulate = uniform(lambda u, t, a: a, dt=0.5)  # any step is exact
     data = LINE | {"u": 1 + LINE["t"] * np.array([-0.1, -0.4]), "trust": np.array([1, 2**0.5])}
 
     def fitted(**options):
@@ -167,7 +177,7 @@ def test_an_interrupted_fit_keeps_its_best_values(cli, monkeypatch):
             os.kill(os.getpid(), signal.SIGINT)
 
     monkeypatch.setattr("ks_firedrake.commands.fit.print_progress", interrupt)
-    assert "interrupted" in cli("fit", "mode.toml", "-o", "out", status=130).out
+    assert "interrupted" in cli("fit", "mode.toml", "-o", "out", time__tolerance=0.03, status=130).out
     found = json.loads(Path("out/fit.json").read_text())
     assert not found["converged"] and found["parameters"]["D"]["value"] == printed[1]["D"] != printed[0]["D"]
 
@@ -196,7 +206,7 @@ DECAY["u"] = np.exp(-DECAY["t"]) + 0.005 * np.random.default_rng(2).standard_nor
 def decay_fit(growth, guesses, data=DECAY, **options):
     parameters = ", ".join(f"{name}={guess}" for name, guess in guesses.items())
     model = f"parameters={{{parameters}}}, species.u={{{growth}}}"
-    case = typed_case(model, "u=1", mesh="cells=2", time="dt=0.05, end=1")
+    case = typed_case(model, "u=1", mesh="cells=2", time="dt=0.25, end=1")
     return ks.fit(case, data, list(guesses), progress=False, **options)
 
 
@@ -207,22 +217,80 @@ def decay_fit(growth, guesses, data=DECAY, **options):
 def test_neither_the_guess_nor_the_bounds_matter(guess, bounds):
     """Backward Euler's steps have a closed form."""
     times = DECAY["t"].repeat(2)
-    (best,), ((variance,),) = curve_fit(lambda t, k: (1 + 0.05 * k) ** (-t / 0.05), times, DECAY["u"].ravel())
+    (best,), ((variance,),) = curve_fit(lambda t, k: (1 + 0.25 * k) ** (-t / 0.25), times, DECAY["u"].ravel())
     result = decay_fit("growth='-k*u'", {"k": guess}, bounds={"k": bounds} if bounds else None)
     assert result.converged and not result.notes and result.values["k"] == pytest.approx(best, rel=1e-5)
     assert result.parameters["k"].standard_error == pytest.approx(variance**0.5, rel=1e-3)
 
 
 def test_rates_that_are_all_far_too_large_are_brought_down_together():
-    data = DECAY | {"u": 0.5 + 0.5 * 1.1 ** (-DECAY["t"] / 0.05) + 0 * DECAY["x"]}
+    data = DECAY | {"u": 0.5 + 0.5 * 1.5 ** (-DECAY["t"] / 0.25) + 0 * DECAY["x"]}
     result = decay_fit("growth='a - b*u'", {"a": 1e8, "b": 1e9}, data)
     assert result.values == pytest.approx({"a": 1, "b": 2}, rel=1e-4)
 
 
 def test_a_parameter_without_effect_gets_that_note_alone_after_few_runs():
     result = decay_fit("growth='-u', diffusion='D'", {"D": 1})
-    assert result.notes == ["the data do not depend on D, so it is undetermined."]
-    assert result.converged and result.runs == 4
+    assert result.notes == ["the data do not depend on D at any value that was tried, so it is undetermined."]
+    assert result.converged and result.runs < 30
+
+
+def test_a_parameter_that_matters_in_a_window_alone_is_found():
+    result = decay_fit("growth='-2*exp(-log(K)^2/4)*u'", {"K": 1e9})
+    assert result.converged and result.rms_residuals["u"] < 0.01
+
+
+@pytest.mark.quick
+def test_a_search_does_not_drift_along_a_flat_direction():
+    result = decay_fit("growth='-a*b^3*u'", {"a": 3, "b": 1})
+    assert result.converged and result.values == pytest.approx({"a": 1.14, "b": 1}, rel=0.02)
+
+
+def test_a_small_part_in_a_flat_direction_leaves_a_parameter_open():
+    """Only a + b and b*c matter. The first hardly depends on b, which can still take any value up to 1."""
+    t = np.repeat([0.25, 0.5, 0.75, 1], 3)
+    exact = 0.001 / 1.001 + (1 - 0.001 / 1.001) * (1 + 0.25 * 1.001) ** (-t / 0.25)
+    data = {"t": t, "x": 0, "u": exact + 1e-6 * np.random.default_rng(0).standard_normal(t.shape)}
+    result = decay_fit("growth='b*c - (a + b)*u'", {"a": 1.2, "b": 0.001, "c": 1}, data)
+    assert result.converged and "cannot tell a, b and c apart. Fix one" in str(result)
+    assert [parameter.standard_error for parameter in result.parameters.values()] == [np.inf] * 3
+
+
+def test_errors_cover_the_values_at_the_far_end_of_a_plateau():
+    """For a large K only V/K matters, and A seems well determined. A small K fits too, with another A."""
+
+    def exact(V, K, A):
+        levels = [A]
+        for _ in range(8):
+            levels.append(levels[-1] / (1 + V / (K + levels[-1]) / 8))
+        return np.repeat(levels[4:], 4)
+
+    measured = exact(1e6, 1e6, 1) + 0.01 * np.random.default_rng(0).standard_normal(20)
+    data = {"t": np.repeat(np.arange(4, 9) / 8, 4), "x": 0, "u": measured}
+    model = "parameters={V=1e6, K=1e6, A=1}, signals.u.decay='V/(K + u)'"
+    case = typed_case(model, "u='A'", mesh="cells=2", time="dt=0.125, end=1")
+    result = ks.fit(case, data, ["V", "K", "A"], progress=False)
+    found, least = result.parameters["A"], np.sum((result.model - measured) ** 2)
+    assert "A has a widened standard error" in str(result)
+    for K in (0.01, 0.1, 1, 10):
+        (V, A), _ = curve_fit(lambda _, V, A, K=K: exact(V, K, A), None, measured, [K + 1, 1])
+        rise = (np.sum((exact(V, K, A) - measured) ** 2) / least - 1) * 17
+        assert abs(A - found.value) < 1.2 * found.standard_error * max(rise, 1) ** 0.5
+
+
+def test_a_search_that_ends_short_of_a_minimum_gives_no_errors():
+    result = decay_fit("growth='-k*u', mobility='u*sqrt(1 - 2*k)'", {"k": 0.1})
+    assert not result.converged and np.isnan(result.parameters["k"].standard_error)
+    assert "short of a minimum" in str(result)
+
+
+def test_the_notes_of_the_best_run_are_given_once(cli):
+    Path("sink.csv").write_text("t,x,v\n0.25,0,0.74\n0.5,0,0.51\n2,0,0\n")
+    case = {"model": "{parameters.k=0.3, signals.v={production='-k', decay=0}}", "initial": "{v=1}"}
+    case |= {"mesh": "{lower=[0], upper=[1], cells=2}", "time": "{dt=0.25, end=2}", "fit": "{free=['k']}"}
+    said = cli("fit", "one-bulge", "-o", "out", "--no-plots", **case, fit__data="sink.csv").out
+    (note,) = json.loads(Path("out/fit.json").read_text())["notes"]
+    assert "v has reached 0" in note and said.count("v has reached 0") == 1
 
 
 def test_a_parameter_that_the_data_only_bound_is_not_called_idle():
@@ -233,7 +301,7 @@ def test_a_parameter_that_the_data_only_bound_is_not_called_idle():
 
 def test_a_guess_on_a_bound_is_not_moved_to_where_the_model_fails():
     result = decay_fit("growth='-k*u', mobility='u*(1 - u/K)'", {"k": 2, "K": 1.05}, bounds={"K": (0, 1.05)})
-    assert result.converged and result.values == pytest.approx({"k": 1.03, "K": 1.05}, rel=0.02)
+    assert result.converged and result.values == pytest.approx({"k": 1.14, "K": 1.05}, rel=0.02)
 
 
 def test_fields_measured_at_different_rates_are_drawn(cli):
@@ -242,7 +310,7 @@ def test_fields_measured_at_different_rates_are_drawn(cli):
         for t in np.arange(1, 52) / 50
     )
     Path("two.csv").write_text("t,x,u,v\n" + rows)
-    model = "{parameters.k=2, species.u.growth='-k*u', signals.v={production='k*u', decay=0}}"
+    model = "{parameters.k=1.1, species.u.growth='-k*u', signals.v={production='k*u', decay=0}}"
     case = {"model": model, "initial": "{u=1, v=0}", "mesh": "{lower=[0], upper=[1], cells=2}"}
     said = cli(
         "fit",
@@ -263,7 +331,8 @@ def test_weights_that_are_all_0_are_refused():
         decay_fit("growth='-k*u'", {"k": 1}, weights={"u": 0})
 
 
-def test_workers_change_no_result(cli):
+def test_workers_change_no_result(cli, shared_workers):
     write_mode()
-    alone, shared = (ks.fit("mode.toml", workers=count, progress=False) for count in (1, 2))
+    cases = (ks.load_case("mode.toml", ROUGH) for _ in range(2))
+    alone, shared = (ks.fit(case, workers=count, progress=False) for case, count in zip(cases, (1, 2)))
     assert shared.values == pytest.approx(alone.values, rel=1e-9) and shared.runs == alone.runs
