@@ -10,6 +10,7 @@ from typing import Any
 
 from ..errors import InputError, about, unknown
 from ..expressions import Expr, as_constant, evaluate
+from ..model.operators import MATRIX_FOR_NUMBER
 from .document import fold
 from .formulas import parse_formula
 
@@ -142,6 +143,8 @@ class Table:
     def term(self, key: str, names: Mapping[str, Expr], default: Any = REQUIRED) -> Expr:
         """A formula that may hold gradients and integrals."""
         with self.value(key, default) as value:
+            if isinstance(value, list) and any(isinstance(row, list) for row in value):
+                raise InputError(MATRIX_FOR_NUMBER)
             if isinstance(value, list):
                 raise InputError("is a vector, where a number or a formula belongs.")
             return self._parsed(self.keep(key, _as_written(value)), names, operators=True)
