@@ -78,6 +78,10 @@ def _unresolved(
         extent = global_max(comm, values) - global_min(comm, values)
         if extent > floor:
             places, is_rough = balance.graph.unresolved(values, leniency * extent)
+            if not equations.system.scheme.model.moves(name):  # it keeps the jumps of its initial data
+                start = equations.start[equations.parts[name]]
+                size = global_max(comm, start) - global_min(comm, start)
+                is_rough &= ~((size > floor) & balance.graph.unresolved(start, size)[1])
             if anywhere(comm, is_rough):
                 return f"{name} near {first_place(comm, places, is_rough)}"
     return None

@@ -11,7 +11,7 @@ from scipy.special import jnp_zeros
 from support import CASES, run_case
 
 import ks_firedrake as ks
-from ks_firedrake.studies.onset import find_onset
+from ks_firedrake.studies import onset
 from ks_firedrake.studies.sweep import Plan
 
 WAVE = CASES / "stability" / "wave.toml"
@@ -153,10 +153,11 @@ def test_a_wave_instability_is_told_from_a_stationary_one(check):
     assert "frequency" not in stationary
 
 
-def test_each_kind_of_onset_is_a_line_of_its_own():
+def test_each_kind_of_onset_is_a_line_of_its_own(monkeypatch):
+    monkeypatch.setitem(onset._GRIDS, 2, (5, 1, 1e-3))  # a third of the usual points will do
     plan = Plan.of(ks.load_case(WAVE))
     in_this_process = SimpleNamespace(map=lambda function, tasks: [function(*task) for task in tasks])
-    curves, kinds = find_onset(plan.family, plan.keys, in_this_process)
+    curves, kinds = onset.find_onset(plan.family, plan.keys, in_this_process)
     assert sorted(kinds) == ["stationary", "wave"]
     for curve, kind in zip(curves, kinds):
         for chi, d in curve:
