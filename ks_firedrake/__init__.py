@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError, OutputError, SolverError, require_firedrake
 from .process import find_writable_caches
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from ._api import *  # noqa: F403
