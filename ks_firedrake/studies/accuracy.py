@@ -28,6 +28,8 @@ _GAIN_PER_DECADE = 3
 _LOWEST_ORDER, _NEGLIGIBLE = 0.5, 1e-2
 # Refining in space, or in time, is given up after it has done no good so many times in a row.
 _PATIENCE = 3
+# Together they must divide the error by these factors. A front that the mesh smears gains only 2.8.
+_LEAST_GAIN_IN_SPACE, _LEAST_GAIN_IN_TIME = 2, 5
 # Errors need not fall before the mesh resolves the fields, so it gets this many more refinements until then.
 _EXTRA_PATIENCE = 3
 # With an error in time of so many times the target, the one in space is not worth its runs yet.
@@ -180,7 +182,7 @@ class AccuracySearch:
 
     def _check_progress_in_space(self, differences: list[float], name: str) -> None:
         patience = _PATIENCE + _EXTRA_PATIENCE if self._steep_field else _PATIENCE
-        if not _has_stalled(differences, patience):
+        if not _has_stalled(differences, patience, _LEAST_GAIN_IN_SPACE):
             return
         cause = "The solution may amplify small errors, as chaos does"
         if self._steep_field:
@@ -371,7 +373,7 @@ def _steep_field(simulation: Simulation) -> str | None:
 
 
 def _check_progress_in_time(errors: list[float], name: str, can_tighten: bool) -> None:
-    if _has_stalled(errors, _PATIENCE):
+    if _has_stalled(errors, _PATIENCE, _LEAST_GAIN_IN_TIME):
         raise GaveUp(
             f"after {_PATIENCE} tighter tolerances, the error in time of {name} is still {errors[-1]:.2g}. "
             "The solution may amplify small errors, as chaos does"
@@ -380,6 +382,6 @@ def _check_progress_in_time(errors: list[float], name: str, can_tighten: bool) -
         raise GaveUp(f"the tightest tolerance leaves an error in time of {errors[-1]:.2g} in {name}")
 
 
-def _has_stalled(errors: list[float], patience: int) -> bool:
-    """Whether that many refinements have failed to halve the error. An early error may be small by chance."""
-    return len(errors) > patience and errors[-1] > max(errors[-patience - 1 : -1]) / 2
+def _has_stalled(errors: list[float], patience: int, gain: float) -> bool:
+    """Whether that many refinements have failed to gain this factor. One error may be small by chance."""
+    return len(errors) > patience and errors[-1] > max(errors[-patience - 1 : -1]) / gain
