@@ -131,9 +131,9 @@ def test_nor_is_a_collapse(cli):
 
 
 def test_nor_chaos(cli, monkeypatch):
-    monkeypatch.setattr("ks_firedrake.studies.accuracy._PATIENCE", 2)  # each further try doubles the time
+    monkeypatch.setattr("ks_firedrake.studies.accuracy._PATIENCE", 1)  # each further try doubles the time
     Path("lorenz.toml").write_text(
-        "mesh = {lower = [0], upper = [1], cells = 1}\ntime = {dt = 0.01, end = 11}\n"
+        "mesh = {lower = [0], upper = [1], cells = 1}\ntime = {dt = 0.01, end = 14}\n"
         "initial = {a = 0.01, b = 0.01, c = 15}\n[model.signals]\n"
         "a = {production = '10*(b - a)', signed = true}\n"
         "b = {production = 'a*(28 - c) - b', signed = true}\n"
