@@ -113,7 +113,7 @@ class Forcing:
 
     def _changes(self, times: np.ndarray) -> np.ndarray:
         """For each two neighbouring times, whether some comparison has another outcome at the second."""
-        return np.diff(self._conditions.run({"t": times})).any(axis=0)
+        return np.logical_or.reduce(np.diff(self._conditions.run({"t": times})))
 
     def _differ(self, first: float, second: float) -> bool:
         return self._conditions.run({"t": first}) != self._conditions.run({"t": second})

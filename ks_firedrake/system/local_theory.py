@@ -77,7 +77,7 @@ class LocalTheory:
             return np.inf
         entries = self._evaluated(terms, state, t)
         highest, deepest = (
-            self._matrices(global_maxima(self._graph.comm, part)) for part in (entries, -entries)
+            self._matrices(global_maxima(self._graph.comm, list(part))) for part in (entries, -entries)
         )
         is_own, sizes = np.eye(len(self._balances), dtype=bool), np.maximum(highest, deepest)
         jacobian, transport = np.where(is_own, highest[0], sizes[0]), -np.where(is_own, deepest[1], sizes[1])

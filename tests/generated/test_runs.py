@@ -10,7 +10,7 @@ def test_a_run_agrees_with_a_cosine_series(seed):
     assert_right(runs.trial, [seed])
 
 
-@pytest.mark.parametrize(("mutation", "seed"), zip(runs.MUTATIONS, (2, 3, 4)))
+@pytest.mark.parametrize(("mutation", "seed"), list(zip(runs.MUTATIONS, (2, 3, 4))))
 def test_a_run_with_a_wrong_coefficient_does_not(mutation, seed):
     assert_caught(runs.trial, mutation, [seed])
 
