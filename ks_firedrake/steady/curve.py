@@ -154,12 +154,19 @@ def step_from(metric: Metric, last: Sample, length: float) -> tuple[Sample, floa
         chord = solution.point - last.point
         turn = max(_angle(metric, last.tangent, tangent), 2 * _angle(metric, last.tangent, chord))
         is_near = metric.length(chord) < 2 * max(length, 5 * _CORNER)
+        is_near &= not _has_lost_a_field(metric.equations, last, solution.point)
         if is_near and (turn < _TOO_SHARP or length < _CORNER):
             growth = np.clip(_AIMED_AT / (turn or _AIMED_AT / 2), 1 / 2, 2) if turn < _TOO_SHARP else 4
             return Sample.of(solution, tangent, last.spectrum.unstable), min(length * growth, LONGEST_STEP)
         if length < _SHORTEST_STEP:
             raise SolverError("the state jumps there")
         length /= 2
+
+
+def _has_lost_a_field(equations: SteadyEquations, last: Sample, point: np.ndarray) -> bool:
+    """Whether a field that was growing is gone. The step has then fallen onto the branch without it."""
+    grows = equations.sums(equations.shares * last.point[:-1] * last.tangent[:-1]) > 0
+    return bool((grows & ~last.is_zero & (equations.largest(point) == 0)).any())
 
 
 def _stepped(metric: Metric, last: Sample, length: float) -> tuple[Solution, np.ndarray]:

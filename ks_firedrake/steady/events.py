@@ -59,16 +59,20 @@ def examined(metric: Metric, before: Sample | None, first: Sample, last: Sample)
 
     :param before: the sample before the first.
     """
-    samples, too_wide = [first, last], list[bool]()
+    samples, too_wide, divided = [first, last], list[bool](), list[float]()
     most = _MOST_SAMPLES + _SAMPLES_PER_CROSSING * abs(last.spectrum.unstable - first.spectrum.unstable)
     while (place := len(too_wide)) < len(samples) - 1:
         left, right = samples[place : place + 2]
         fractions = _where_to_look(metric, samples[place - 1] if place else before, left, right)
+        width = metric.length(right.point - left.point)
+        if fractions and len(divided) >= 2 and divided[-2] / 2 < width < divided[-1] < divided[-2]:
+            fractions = [0.5, *fractions]  # interpolation is only creeping towards the event
         trials = (_sample_at(metric, left, right, fraction) for fraction in fractions if len(samples) < most)
         if inner := next(filter(None, trials), None):
             samples.insert(place + 1, inner)
+            divided.append(width)
         else:
-            too_wide.append(bool(fractions) and metric.length(right.point - left.point) > _TOO_WIDE)
+            too_wide.append(bool(fractions) and width > _TOO_WIDE)
     stretches = []
     for (left, right), is_too_wide in zip(pairwise(samples), too_wide):
         crossings = crossings_between(metric, left.spectrum, right.spectrum)
