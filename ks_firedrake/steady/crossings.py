@@ -34,7 +34,7 @@ class Crossing(NamedTuple):
     #: By how much it changes the number of unstable eigenvalues.
     change: int
     #: Its index in the first sample's spectrum, if it could be followed.
-    index: int | None
+    eigenvalue: int | None
     #: Whether linear interpolation can be trusted with its place and its kind.
     is_smooth: bool
 

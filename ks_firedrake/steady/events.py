@@ -90,7 +90,7 @@ def _where_to_look(metric: Metric, before: Sample | None, left: Sample, right: S
     crossings = crossings_between(metric, left.spectrum, right.spectrum)
     if width <= ENCLOSED:
         return [0.5, 0.25] if width > _SAME_PLACE and _is_ambiguous(left, crossings) else []
-    if any(crossing.index is None for crossing in crossings):
+    if any(crossing.eigenvalue is None for crossing in crossings):
         return [0.5, 0.25]
     turn = _turn(metric, left, right)
     fractions = [crossing.fraction for crossing in crossings] or ([turn] if turn else [])
@@ -112,7 +112,7 @@ def _is_ambiguous(left: Sample, crossings: list[Crossing]) -> bool:
     """
     if not all(crossing.is_smooth for crossing in crossings):
         return True
-    real = [crossing.index for crossing in crossings if not crossing.frequency]
+    real = [crossing.eigenvalue for crossing in crossings if not crossing.frequency]
     return not all(left.spectrum.copies[pair] for pair in combinations(real, 2))
 
 
@@ -170,11 +170,11 @@ def _event_at(
     event = Event(kind, between(metric, left, right, fraction), (1 - fraction) * old + fraction * new)
     if crossing and kind == HOPF:
         event = replace(event, frequency=crossing.frequency)
-    if crossing is None or crossing.index is None:
+    if crossing is None or crossing.eigenvalue is None:
         return event
-    if is_at_every_node(metric.equations, left.spectrum.copies[crossing.index].sum()):
+    if is_at_every_node(metric.equations, left.spectrum.copies[crossing.eigenvalue].sum()):
         return event  # those modes are rough on any mesh
-    mode = left.spectrum.modes[:, crossing.index]
+    mode = left.spectrum.modes[:, crossing.eigenvalue]
     return replace(event, unresolved=unresolved_mode(metric.equations, mode, left.scales))
 
 
