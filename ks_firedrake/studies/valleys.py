@@ -22,9 +22,11 @@ _FIRST_STEP, _LONGEST_STEP, _FARTHEST = 0.3, 3.0, 12.0
 _EXPLORED = 4.0
 # A valley ends where χ² has risen by this much, which is three standard errors.
 _END_OF_VALLEY = 9.0
+# A prediction needs no new fit if its χ² has risen by less.
+_GOOD_ENOUGH = 2.0
 # A long step is shortened, without a new fit, if its prediction raises χ² by this much.
-_HOPELESS = 100.0
-# A new fit of the other parameters stops when a step lowers χ² by less.
+_HOPELESS = 30.0
+# A new fit of the other parameters stops when a step removes less than this fraction of the rise in χ².
 _SMALL_GAIN = 0.1
 # A standard error is replaced only if it is too small by this factor.
 _TOO_SMALL = 1.5
@@ -165,16 +167,18 @@ class Valleys:
         tried = []
         for misfit in filter(None, map(self._misfit.started_at, starts)):
             tried.append(misfit)
-            if self._rise(misfit) <= 1:
+            if self._rise(misfit) <= _GOOD_ENOUGH:
                 break
         if not tried:
             return None
         misfit = min(tried, key=self._rise)
-        if 1 < abs(self._rise(misfit)) < hopeless:
-            variables = {name: copy.copy(self._variables[name]) for name in self._fitted if name != moved}
+        variables = {name: copy.copy(self._variables[name]) for name in self._fitted if name != moved}
+        # Beyond a valley's end, an exact minimum is costly and useless. Each search must halve the rise.
+        while _GOOD_ENOUGH < (rise := self._rise(misfit)) < hopeless:
             for name, variable in variables.items():
                 variable.origin = misfit.best.values[name]
-            search(misfit, variables, _SMALL_GAIN * min(self._variance / self._misfit.least**2, 1))
+            search(misfit, variables, _SMALL_GAIN * rise * self._variance / misfit.least**2)
+            hopeless = rise / 2
         return _Point(moved, misfit.best.values, self._rise(misfit))
 
     def _rise(self, misfit: Misfit) -> float:
