@@ -1,6 +1,7 @@
 """Solves with a sparse matrix that has a few full rows and columns added, or a part that is not sparse."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from .presets import PRESETS, Preset
 from .solvers import LinearSolver, shell_matrix
 
 Product = Callable[[np.ndarray], np.ndarray]
+# The fraction of the residual that a step of iterative refinement may leave.
+_REFINED = 1e-4
 
 
 class Border(NamedTuple):
@@ -53,11 +56,13 @@ class BorderedSolver:
             self._source, self._solution = operator.createVecs()
 
     def solve(
-        self, source: np.ndarray, extra: np.ndarray | tuple, tolerance: float
+        self, source: np.ndarray, extra: np.ndarray | tuple, tolerance: float, refine: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Both the right-hand side and the result come in two parts: A's, and the border's.
 
         :param tolerance: the share of the right-hand side that may be left.
+        :param refine: add a step of iterative refinement. A slow mode needs it if only the border has a
+            right-hand side, since a large error in that mode leaves a tiny residual.
         """
         if self._krylov is None:
             return self._factors.solve(source), np.empty(0)
@@ -70,7 +75,14 @@ class BorderedSolver:
             left = self._krylov.residual_norm(self._source, self._solution)
             if not left <= tolerance / 10 * self._solution.norm():
                 raise
-        return self._whole.split(self._solution.array_r.copy())
+        solution = self._solution.array_r.copy()
+        if refine:
+            self._source.array[:] -= self._whole.multiply(solution)
+            self._krylov.ksp.setTolerances(rtol=_REFINED)
+            with suppress(SolverError):  # then the residual was round-off already
+                self._krylov.solve(self._source, self._solution, "the linearised equations")
+                solution += self._solution.array_r
+        return self._whole.split(solution)
 
 
 class _Factors:

@@ -20,6 +20,8 @@ from .tails import Tails, find_tails
 _NOISE = 1e-6
 # A node at a bound whose row is below this share of its field's usual one takes no part in anything.
 _INERT = 1e-8
+# A coupling below this fraction of a field's own terms comes from the trace that the Jacobian is given.
+_BY_TRACE = 1e-30
 # Flows between volumes cancel far better than to this share of their sizes.
 _UNBALANCED = 1e-8
 # A time step so many times as long as the usual row's. It settles what the equations leave open.
@@ -53,9 +55,10 @@ class Linearisation:
         if not equations.is_finite(by_field.sum(axis=1) + self.rate):
             raise SolverError("the model is not finite for these fields")
         largest = equations.largest(point)
-        gains = _gains(equations, largest, by_field)
+        self._mass, gains = equations.mass(), _gains(equations, largest, by_field)
+        stiffness = np.ones(len(fields)) if largest.all() else self._stiffness(fields, by_field)
         #: By field: its scale, whether it is 0 but for round-off, and whether it is exactly so.
-        self.field_scales = _scales(equations, largest, gains)
+        self.field_scales = _scales(equations, point, gains, stiffness)
         self.is_zero, self.is_absent = self.field_scales != largest, largest == 0
         if tails:
             self.field_scales[self.is_absent] = _balanced(self.field_scales, gains, self.is_absent)
@@ -63,12 +66,33 @@ class Linearisation:
         sizes = by_field @ self.field_scales
         if self._far:
             sizes += np.abs(self._times(self._far, self.scales) - self._times(self._near, self.scales))
-        self._mass = equations.mass()
+        #: By field: whether it is absent, and no change of the fields that are present would produce it.
+        self.is_isolated = self._isolated(by_field)
         masses = self._times(magnitudes(self._mass), self.scales)
         held = tails.held & (masses > 0) if tails and anywhere(self.comm, tails.held) else None
         self._scale(sizes, masses, held)
         #: The factors by which `scales` differs from the fields' scales.
         self.balancing = np.ones(len(masses))
+
+    def _stiffness(self, fields: list[np.ndarray], by_field: np.ndarray) -> np.ndarray:
+        """For each field, its rate at the scale of the mesh over the fastest rate of a uniform change."""
+        equations, masses = self.equations, self._mass.getRowSum().array_r
+        counts = (masses > 0) & (np.arange(len(masses)) < equations.field_entries)
+        per_mass = _inverse(equations.sums(masses * counts))
+        own = sum(field * column for field, column in zip(fields, by_field.T))
+        uniform = sum(field * np.abs(self._times(self._near, field)) for field in fields)
+        fine, smooth = (equations.sums(sizes * counts) * per_mass for sizes in (own, uniform))
+        # Where the uniform rates are round-off, there is no slower scale than that of transport.
+        slow = smooth[smooth > fine / _NEARLY_INFINITE].max(initial=0)
+        return np.maximum(fine / slow, 1) if slow else np.ones(len(fields))
+
+    def _isolated(self, by_field: np.ndarray) -> np.ndarray:
+        isolated = self.is_absent & (not self._far)  # `by_field` lacks the nonlocal couplings
+        if isolated.any():
+            terms = np.array([self.equations.sums(column) for column in by_field.T]).T * self.field_scales
+            for _ in isolated:  # a field that is produced produces others in turn
+                isolated &= terms[:, ~isolated].sum(axis=1) <= _BY_TRACE * terms.diagonal()
+        return isolated
 
     def _jacobians(self, y: np.ndarray) -> tuple[PETSc.Mat, PETSc.Mat | None]:
         """The sparse part of the Jacobian; and the whole of it, if there is a nonlocal part too."""
@@ -267,12 +291,26 @@ def _gains(equations: SteadyEquations, largest: np.ndarray, by_field: np.ndarray
     return gains
 
 
-def _scales(equations: SteadyEquations, largest: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """A field's scale is its largest value. One that is 0 gets a scale from those that it is coupled to."""
+def _scales(
+    equations: SteadyEquations, point: np.ndarray, gains: np.ndarray, stiffness: np.ndarray
+) -> np.ndarray:
+    """A field's scale is its largest value. One that is 0 gets a scale from those that it is coupled to.
+
+    :param stiffness: by how much the gains underrate each field's response to a smooth source. Left out, it
+        would make an absent field's modes nearly parallel to those of the others.
+    """
+    largest = equations.largest(point)
     count, is_pressure = len(largest), np.array([name == PRESSURE for name in equations.parts])
     scales, guesses, gains = largest, np.zeros(count), gains.copy()
+    is_absent = (largest == 0) & (np.arange(count) < len(equations.system.balances))
+    making, feeling = (np.where(ones, stiffness[:, None], 1) for ones in (is_absent[:, None], is_absent))
+    by_totals = np.zeros_like(gains)
+    for amounts in equations.totals(point)[0].T if is_absent.any() else ():  # a total couples its fields too
+        weights = equations.sums(np.abs(amounts))
+        by_totals = np.maximum(by_totals, np.outer(_inverse(weights) * (largest > 0), weights * is_absent))
     while True:
-        made, felt = gains @ scales, _inverse(_inverse(scales) @ gains)
+        made = (making * gains) @ scales
+        felt = _inverse(_inverse(scales) @ np.maximum(feeling * gains, by_totals))
         found = np.where(made > 0, made, felt * (is_pressure | (largest == 0)))
         is_new = (guesses == 0) & (largest < _NOISE * found)
         if is_new.any():

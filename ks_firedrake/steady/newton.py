@@ -53,11 +53,15 @@ class Steps:
         self._unit = equations.parameter.unit(point[-1])
         slopes = equations.slopes(point) if self._varies else None  # first, as that changes the parameter
         self.linear = linear = Linearisation(equations, point)
+        # The fields that the parameter or a total may bring into being.
+        self._is_driven = equations.largest(slopes[0] if slopes else 0 * point) > 0
         # Each condition is a row, and needs an unknown with a column.
         rows, columns = list[np.ndarray](), list[np.ndarray]()
         for conserved in equations.totals(point)[0].T:  # its unknown is a source, which comes out as 0
             rows.append(conserved * linear.scales)
             columns.append(linear.times * np.sign(conserved))
+            is_counted = equations.largest(conserved) > 0
+            self._is_driven |= is_counted & linear.is_absent[is_counted].all()
         self._totals = len(rows)
         if is_pinned:  # the unknown is the pattern's speed
             state = equations.state(point)
@@ -92,17 +96,26 @@ class Steps:
 
     def tangent(self) -> np.ndarray:
         """The change along the branch that takes it across the plane."""
-        return self.solve(np.zeros(len(self.linear.scales)), np.eye(len(self._row_sizes))[-1])
+        return self.solve(np.zeros(len(self.linear.scales)), np.eye(len(self._row_sizes))[-1], refine=True)
 
     def solve(
-        self, source: np.ndarray, extra: np.ndarray | None = None, tolerance: float = _LINEAR
+        self,
+        source: np.ndarray,
+        extra: np.ndarray | None = None,
+        tolerance: float = _LINEAR,
+        refine: bool = False,
     ) -> np.ndarray:
         """The change of the point for a scaled right-hand side, and that of the border."""
-        x, more = self._solver.solve(source, (0 if extra is None else extra) / self._row_sizes, tolerance)
+        x, more = self._solver.solve(
+            source, (0 if extra is None else extra) / self._row_sizes, tolerance, refine
+        )
         self.speeds, largest = more[self._pinned], self._equations.largest(x)
         # A field that is exactly 0 would take round-off for its size.
-        is_noise = self.linear.is_absent & (self._equations.largest(source) == 0)
+        has_source = self._equations.largest(source) > 0
+        is_noise = self.linear.is_absent & ~has_source
         is_noise &= largest < NEARLY_SAME * np.abs([*largest, *more]).max()
+        if not (self.linear.is_isolated & (has_source | self._is_driven)).any():
+            is_noise |= self.linear.is_isolated
         x[self._equations.spread(is_noise)] = 0
         return np.append(x * self.linear.scales, self._unit * more[-1] if self._varies else 0.0)
 
