@@ -129,14 +129,14 @@ class Forcing:
         return any(course.starts_abruptly(_UNSEEN * course.sizes) for course in courses)
 
     def is_resolved(self, state: State, t: float, end: float) -> bool:
-        """Whether no whole term has a pulse or an abrupt start between two times that enclose no switch.
+        """Whether no whole term has a pulse or fades abruptly between two times that enclose no switch.
 
         Each term is judged by the largest size that it has had in any call so far.
         """
         for graph, course in self._courses(self._terms, state, t, end).items():
             self._largest[graph] = np.maximum(self._largest[graph], course.sizes)
             slack = _UNSEEN_IF_FIXED * self._largest[graph]
-            if course.starts_abruptly(slack) or self._has_pulse(course, slack):
+            if course.fades_abruptly(slack) or self._has_pulse(course, slack):
                 return False
         return True
 

@@ -52,6 +52,13 @@ class Course:
         return bool(np.any(early > _ABRUPT * late + slack))
 
     @np.errstate(all="ignore")
+    def fades_abruptly(self, slack: np.ndarray) -> bool:
+        """Whether a result's largest magnitude falls mostly in the first half. A moving patch's does not."""
+        samples = self._ends[0], self._program.run(self._inputs(sum(self._span) / 2)), self._ends[1]
+        first, middle, last = (global_maxima(self._comm, list(map(np.abs, values))) for values in samples)
+        return bool(np.any(first - middle > _ABRUPT * np.abs(middle - last) + slack))
+
+    @np.errstate(all="ignore")
     def has_pulse(self, slack: np.ndarray) -> bool | None:
         """Whether a result leaves the range of its two end values, or None if the search gives up.
 

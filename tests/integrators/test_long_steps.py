@@ -10,7 +10,7 @@ FAINT, TOO_LONG, FROZEN = "smaller than the errors", "too long to follow it", "d
 
 
 def total(source, time):
-    simulation = solved(f"signals.v.production='{source}'", "v=0", mesh="cells=1", time=time)
+    simulation = solved(f"signals.v.production='{source}'", "v=0", mesh="cells=4", time=time)
     return simulation.diagnostics["v_max"], simulation.notes
 
 
@@ -46,6 +46,8 @@ def test_a_comparison_that_cannot_be_bounded_is_sampled_and_says_so():
         ("62 < t < 65", "dt=1", "act for a time of 2 instead of 3"),
         ("62.1 < t < 62.2", "dt=1", "act for a time of 0 instead of 0.1"),
         ("exp(-((t - 62.4)/0.05)^2)", "dt=1, order=2", "a dose or a pulse is missed"),
+        ("if(t > 62, exp(-20*(t - 62)), 0)", "dt=1, order=2", "a dose or a pulse is missed"),
+        ("abs(x + 0.503 - t/35) < 0.25", "dt=1", None),
         ("62 < t < 65", "dt=1, order=2", None),
         ("(20 < t < 60) + 1 - cos(t/3)", "dt=1", None),
     ],
