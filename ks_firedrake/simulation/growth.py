@@ -39,6 +39,8 @@ _LONGER_STEP, _OLDER = 4, 1.1
 _ROUGH_BOUND = 0.1
 # By dimension, the unknowns up to which eigenvalues are computed during a run.
 _MOST_UNKNOWNS = {1: 200_000, 2: 30_000, 3: 5000}
+# The limit for a model with nonlocal terms or a fluid, whose eigenvalues need iterative solves.
+_MOST_UNKNOWNS_IF_NONLOCAL = 1000
 # A long step of a model that depends on t could pass over a whole window of instability.
 _FRACTIONS_OF_A_STEP = (0.25, 0.5, 0.75)
 
@@ -65,7 +67,7 @@ class GrowthWatch:
         self.rate = 0j
         # The e-folds by which a mode has grown while it was too faint for the error control, and since when.
         self._faint_growth, self._faint_since = 0.0, 0.0
-        self._has_varied, self._trusts_theory = False, True
+        self._has_varied, self._trusts_theory, self._has_failed = False, True, False
         self._told: set[str] = set()
         self._notes: list[str] = []
 
@@ -166,7 +168,9 @@ class GrowthWatch:
         last, depends_on_time = self._exact, self._system.forcing.depends_on_time
         known = last.rates if last else np.empty(0)
         was_unstable = bool(self._fastest(known, t))
-        if dt * bound < _LONG_STEP and not was_unstable:
+        # Without a bound, the eigenvalues are sought only where faint modes are common.
+        is_suspect = bound < math.inf or depends_on_time or self._system.local_theory.is_nearly_uniform(state)
+        if not (was_unstable or (is_suspect and dt * bound >= _LONG_STEP)) or self._has_failed:
             return np.empty(0)
         if last:
             is_due = self._waited >= self._wait or dt >= _LONGER_STEP * last.dt
@@ -175,6 +179,7 @@ class GrowthWatch:
             if not (is_due and (depends_on_time or _change(last.state, state) > _CHANGED)):
                 return known
         rates = self._eigenvalues(state, t)
+        self._has_failed = rates is None
         if rates is None and depends_on_time and bound < math.inf:
             self._tell(
                 "unknown",
@@ -198,7 +203,8 @@ class GrowthWatch:
         unknowns = sum(field.graph.size for field in state.values()) + (
             system.fluid.size if system.fluid else 0
         )
-        if unknowns > _MOST_UNKNOWNS[system.scheme.signal_graph.dimension]:
+        most = _MOST_UNKNOWNS[system.scheme.signal_graph.dimension]
+        if unknowns > (most if system.local_theory.is_complete else _MOST_UNKNOWNS_IF_NONLOCAL):
             return None
         try:
             with np.errstate(all="ignore"):
