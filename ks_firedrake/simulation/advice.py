@@ -6,7 +6,7 @@ from ..integrators.history import History
 from ..meshes.radial import body_dimension
 from ..parallel import anywhere, first_place, global_max
 from ..schemes.scheme import Scheme
-from ..system.notes import BOUND, INSTABILITY, KINDS, OVERSHOOT, UNRESOLVED, Subject, state_notes
+from ..system.notes import BOUND, FRONT, INSTABILITY, KINDS, OVERSHOOT, UNRESOLVED, Subject, state_notes
 from ..system.system import System
 from .diagnostics import Row
 from .unsteadiness import Swings
@@ -79,7 +79,8 @@ class Adviser:
     """Examines a run's states, and gives each note once."""
 
     def __init__(self) -> None:
-        self._told: set[str] = set()
+        #: The keys of the notes on the state that have been given.
+        self.told: set[str] = set()
         self._swings: Swings | None = Swings()
         self._age, self._next_comparison = 0.0, 0.0
 
@@ -94,7 +95,7 @@ class Adviser:
         kinds = [BOUND]
         self._age += row["dt"]
         if row["step"] == 1 or row["step"] % _STEPS_BETWEEN_LOOKS == 0:
-            kinds += [UNRESOLVED, OVERSHOOT]
+            kinds += [UNRESOLVED, FRONT, OVERSHOOT]
             if row["step"] >= self._next_comparison:
                 kinds.append(INSTABILITY)
                 self._next_comparison = _GROWING_GAPS * row["step"]
@@ -115,6 +116,6 @@ class Adviser:
         self, system: System, past: History, row: Row, largest: Mapping[str, float], kinds: Collection[str]
     ) -> list[str]:
         subject = Subject(system, past.state, row["t"], largest, row["dt"], self._age)
-        notes = state_notes(subject, self._told, kinds)
-        self._told.update(notes)
+        notes = state_notes(subject, self.told, kinds)
+        self.told.update(notes)
         return list(notes.values())

@@ -54,7 +54,7 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
             else:
                 raise InputError("is missing.")
             lowest = global_min(graph.comm, values)
-            if name in model.signals and lowest < 0:
+            if name in model.signals and lowest < 0 and not model.signals[name].signed:
                 notes.append(
                     f"initial.{name} is negative in places (to {lowest:.3g}), so {name} ≥ 0 may fail."
                 )

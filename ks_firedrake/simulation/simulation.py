@@ -202,6 +202,10 @@ class Simulation:
         """For each of the `guarantees` that has failed in this run, when and how it first did."""
         return self.memory.watch.broken
 
+    def has_noted(self, kind: str, name: str) -> bool:
+        """Whether a field has had a note of this kind, which is one of those in `system/notes.py`."""
+        return f"{kind} {name}" in self._adviser.told
+
     @property
     def past(self) -> History:
         """The last accepted states."""

@@ -97,6 +97,8 @@ def _doubt(linear: Linearisation, may_be_neutral: bool) -> str:
         return (
             f"the fields are near a steady state that is unstable: a disturbance grows at the rate {rate:.3g}"
         )
-    if found.neutral and not may_be_neutral:
+    # An undamped oscillation never comes to rest, unless long steps have damped it.
+    oscillates = np.any((np.abs(found.values.real) <= found.uncertainties) & (found.values.imag != 0))
+    if oscillates or (found.neutral and not may_be_neutral):
         return "the fields are near a steady state that is neither stable nor unstable"
     return ""

@@ -134,9 +134,11 @@ class Forcing:
         Each term is judged by the largest size that it has had in any call so far.
         """
         for graph, course in self._courses(self._terms, state, t, end).items():
+            # A term that earlier steps have seen at this size may end at any time, as at a switch.
+            is_new = course.sizes > 2 * self._largest[graph]
             self._largest[graph] = np.maximum(self._largest[graph], course.sizes)
             slack = _UNSEEN_IF_FIXED * self._largest[graph]
-            if course.fades_abruptly(slack) or self._has_pulse(course, slack):
+            if course.fades_abruptly(np.where(is_new, slack, np.inf)) or self._has_pulse(course, slack):
                 return False
         return True
 

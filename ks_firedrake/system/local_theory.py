@@ -71,6 +71,11 @@ class LocalTheory:
         """The bound that would hold if no two terms cancelled, as they may not when a split step lags one."""
         return self._majorant_rate(self._gross_entries, state, t)
 
+    def own_terms(self, name: str) -> list[Expr]:
+        """A field's diagonal entries of J and T: the derivative of its reactions, and its diffusion."""
+        count = len(self._balances)
+        return self._entries[list(self._balances).index(name) * (count + 1) :: count**2]
+
     def _majorant_rate(self, terms: list[Expr], state: State, t: float) -> float:
         """The Perron root of the matrix with the least damping and the largest couplings of any node."""
         if not self.is_complete:

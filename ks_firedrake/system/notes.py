@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..expressions import Expr
+from ..expressions import Expr, names_in
 from ..parallel import anywhere, first_place, global_max
 from ..schemes.fluxes import Centred
 from ..tolerances import NEARLY_SAME
@@ -23,6 +23,10 @@ _PECLET, _STEEP = 2, 0.1
 _AT_BOUND = 1e-6
 # A sink that is below this fraction of its largest value belongs to a tail, which round-off may empty.
 _TAIL = 1e-4
+# Beyond this value of growth rate × h²/diffusion, a front's speed is off by several percent, or is 0.
+_DAMKOHLER = 1
+# Within a front, a field passes these fractions of its range, although no node may have such a value.
+_LEVELS_IN_A_FRONT = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 @dataclass(frozen=True)
@@ -94,6 +98,27 @@ def _roughness_note(subject: Subject, name: str) -> str | None:
     )
 
 
+def _front_note(subject: Subject, name: str) -> str | None:
+    """The note on a steep field whose own growth makes fronts that are thinner than a cell."""
+    system, field = subject.system, subject.state[name]
+    graph, (low, high), balance = field.graph, field.span, system.balances[name]
+    is_reacting = balance.moves and not balance.is_elliptic and name in names_in(balance.sources)
+    if not (is_reacting and graph.degree == 1 and high - low > _STEEP * subject.sizes[name]):
+        return None
+    is_steep, is_thin = graph.unresolved(field.values, high - low)[1], np.zeros(graph.owned, dtype=bool)
+    for fraction in _LEVELS_IN_A_FRONT if anywhere(system.comm, is_steep) else ():
+        level = subject.state.replaced({name: np.full(graph.owned, low + fraction * (high - low))})
+        rate, diffusion = system.quantities.evaluate(
+            system.local_theory.own_terms(name), graph, level, subject.t
+        )
+        is_thin |= (diffusion > 0) & (rate * graph.resolutions**2 > _DAMKOHLER * diffusion)
+    place = subject.place(graph.positions, is_steep & is_thin)
+    return place and (
+        f"a front of {name} near {place}, is thinner than a cell. The mesh may give it the wrong speed, "
+        "pin it or lose it. Use cells that are narrower than √(diffusion/growth rate)."
+    )
+
+
 def _overshoot_note(subject: Subject, name: str) -> str | None:
     """The note on a species whose centred flux meets a steep front with too little diffusion."""
     system, state, t = subject.system, subject.state, subject.t
@@ -115,10 +140,12 @@ def _overshoot_note(subject: Subject, name: str) -> str | None:
     )
 
 
-BOUND, UNRESOLVED, OVERSHOOT, INSTABILITY = KINDS = "bound", "unresolved", "overshoot", "instability"
+KINDS = "bound", "unresolved", "front", "overshoot", "instability"
+BOUND, UNRESOLVED, FRONT, OVERSHOOT, INSTABILITY = KINDS
 _FOR_EACH_FIELD: dict[str, Callable[[Subject, str], str | None]] = {
     BOUND: _bound_note,
     UNRESOLVED: _roughness_note,
+    FRONT: _front_note,
     OVERSHOOT: _overshoot_note,
 }
 

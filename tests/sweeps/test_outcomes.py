@@ -409,3 +409,11 @@ def test_what_is_left_around_a_droplet_is_no_instability():
         assert ks.steady_state(simulation).eigenvalues[0].real < -1
     simulation.run(50, watch := ks.OutcomeWatch(), stop_when_steady=True)
     assert watch.outcome.outcome == "steady" and simulation.t < 20
+
+
+def test_an_oscillation_that_fixed_steps_have_damped_is_not_at_rest(cli):
+    """The orbits of Lotka and Volterra's model are closed."""
+    model = "{species.u.growth='u*(1 - v)', species.v.growth='v*(u - 1)'}"
+    tables = {"model": model, "mesh": "{lower=0, upper=1, cells=2}", "initial": "{u=2, v=1}"}
+    printed = cli("run", "one-bulge", "--no-plots", time="{dt=0.4, end=100}", **tables).out
+    assert "unsettled: the fields are near a steady state that is neither stable nor unstable" in printed
