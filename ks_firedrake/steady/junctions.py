@@ -183,6 +183,9 @@ def _is_on_parent(metric: Metric, junction: Junction, point: np.ndarray) -> bool
     along = tangent * (metric.product(way, tangent) / metric.product(tangent, tangent))
     try:
         guess = metric.equations.moved(junction.point, along)
+        is_cut_off = (metric.equations.largest(guess) == 0) & (metric.equations.largest(along) > 0)
+        if is_cut_off.any():  # a field of the parent would be negative on this side
+            return False
         parent, _ = on_plane(metric.equations, guess, metric.normal(tangent))
     except SolverError:
         return junction.is_along_parent(metric, way)

@@ -56,6 +56,16 @@ def test_an_invasion_without_diffusion_follows_the_uniform_branch():
     assert last_row(result, 1)["u_min"] == pytest.approx(1.1) and said(result, "nothing couples the nodes")
 
 
+def test_both_halves_of_the_empty_branch_leave_an_extinction_at_the_parameter_0():
+    model = "parameters={r=1}, species.u.growth='r*u - u^2'"
+    result = diagram(typed_case(model, "u=1", mesh="cells=8"), "r", [1, -1])
+    assert_no_doubt(result)
+    ends = sorted(
+        (last_row(result, branch)["value"], last_row(result, branch)["unstable"]) for branch in (1, 2)
+    )
+    assert ends == [(-1, 0), (1, 1)]
+
+
 def test_two_species_invade_at_once():
     model = (
         "parameters={r=0}, species.u={growth='u*(r - 1 - u - w/2)'}, species.w={growth='w*(r - 1 - w - u/2)'}"
