@@ -23,6 +23,8 @@ _ENTRY_ERROR = 2e-14
 _NUDGE = 1e-6
 # A search for maxima divides the gaps beside each of them at these fractions, at most so many times over.
 _DIVISIONS, _MOST_ROUNDS = np.arange(1, 8) / 8, 14
+# A round refines this many maxima at most, those that may reach highest. Round-off can make ever more.
+_MOST_TOPS = 16
 # Growth rates that agree to this fraction form a plateau.
 _PLATEAU = 1e-7
 
@@ -165,7 +167,9 @@ class Dispersion:
             before, after = rates[1:-1] - rates[:-2], rates[1:-1] - rates[2:]
             # A smooth maximum exceeds the best sample by less than that sample exceeds its neighbours.
             enough = np.maximum(np.maximum(-rates, precision * rates), errors)[1:-1]
-            tops = np.flatnonzero(((before >= 0) & (after >= 0) & (before + after > enough)).any(axis=1))
+            is_top = (before >= 0) & (after >= 0) & (before + after > enough)
+            reach = np.where(is_top, rates[1:-1] + before + after, -np.inf).max(axis=1)
+            tops = np.argsort(-reach, kind="stable")[: min(is_top.any(axis=1).sum(), _MOST_TOPS)]
             if not len(tops):
                 break
             gaps = np.union1d(tops, tops + 1)
