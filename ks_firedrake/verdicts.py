@@ -11,6 +11,8 @@ class Objection:
     cause: str
     #: Whether it may well hold all the same, so that a run watches it.
     is_monitored: bool = False
+    #: Whether the user has asked for the property not to hold, so that it needs no note.
+    is_intended: bool = False
 
     def __str__(self) -> str:
         return "only monitored: " * self.is_monitored + self.cause
@@ -57,6 +59,15 @@ class Report(dict[str, Verdict]):
     def failures(self) -> list[str]:
         """The names of those that do not hold."""
         return [name for name, verdict in self.items() if not verdict]
+
+    @property
+    def notes(self) -> list[str]:
+        """A sentence on each property that does not hold, unless the user has asked for that."""
+        return [
+            f"{name} is not guaranteed: {self[name].reason}."
+            for name in self.failures
+            if not any(objection.is_intended for objection in self[name].objections)
+        ]
 
     def __str__(self) -> str:
         width = max(map(len, self), default=0)

@@ -98,11 +98,13 @@ def _time_of_maximum(program: Program, sign: int, box: Mapping[str, Interval], e
     return float(best_time)
 
 
-def declines_for_good(simulation: Simulation, fraction: float) -> bool:
+def declines_for_good(simulation: Simulation, fraction: float, strictly: bool = True) -> bool:
     """Whether every species is bound to stay below a fraction of its largest density, and to tend to 0.
 
     If growth ≤ r(t)·u everywhere, the mass grows at most by exp ∫ r dt. This settles a seasonal model, whose
     rate is positive at times but negative on average. False means only that the bound is too weak to tell.
+
+    :param strictly: whether the bound must fall. Otherwise r ≤ 0 will do for a species that has some loss.
     """
     model, now = simulation.scheme.model, simulation.t
     ceilings = {name: fraction * simulation.memory.scales[name] for name in model.species}
@@ -128,6 +130,9 @@ def declines_for_good(simulation: Simulation, fraction: float) -> bool:
         variances = (widths * np.diff(rates, prepend=rates[0])) ** 2 / 2
         exponents = np.cumsum(widths * rates) + _MARGIN * np.sqrt(np.cumsum(variances))
         is_falling = exponents[-1] < min(exponents[-_SAMPLES], 0)
+        if not (strictly or is_falling) and rates.max() <= 0:
+            at_ceiling = value_range(substitute(species.reaction, {name: ceilings[name]}), ranges)
+            is_falling = at_ceiling[1] < 0 or bool(species.boundary.values)
         room = math.log(ceilings[name]) - math.log(densities[name]) if densities[name] else math.inf
         if not (is_falling and exponents.max() < room):
             return False

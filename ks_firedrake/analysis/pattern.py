@@ -15,6 +15,8 @@ from ..tolerances import NEARLY_SAME
 FAINT = 1e-3
 # A peak must rise this share of the field's range above the highest pass to a higher one.
 _PROMINENT = 0.05
+# A level is a background if this fraction of the nodes lie that close to it.
+_BACKGROUND = 1 / 3
 # On a line, a gap of over this many times the median lies outside the pattern, as ahead of an invasion.
 _EMPTY_GAP = 3
 # The grid for the wavelength has the mesh's spacing, or half of it while it has fewer points than this.
@@ -96,7 +98,15 @@ def _peaks(values: np.ndarray, pairs: np.ndarray) -> list[int]:
             found += [absorbed] * int(heights[absorbed] - heights[level] >= least)
     # The highest of each part of the mesh is never absorbed.
     found += [max(part) for part in joined.subsets() if heights[max(part)] - heights[0] >= least]
-    return order[found].tolist()
+    return order[_above_background(found, heights)].tolist()
+
+
+def _above_background(peaks: list[int], heights: np.ndarray) -> list[int]:
+    """A resting level is no peak where a pulse rises from it, even if the pulse leaves a trough behind."""
+    level, least = np.median(heights), _PROMINENT * np.ptp(heights)
+    is_resting = np.mean(np.abs(heights - level) < least) > _BACKGROUND
+    higher = [peak for peak in peaks if heights[peak] - level >= least]
+    return higher if is_resting and higher else peaks
 
 
 def _distance_between(peaks: list[int], x: np.ndarray, values: np.ndarray, domain: _Domain) -> float:

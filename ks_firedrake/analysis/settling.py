@@ -39,6 +39,10 @@ def settled_outcome(simulation: Simulation, eigenvalues: bool) -> Outcome | None
         return None
     within = np.inf if has_faded else NEAR
     found = _outcome_at(simulation, simulation.t, within, eigenvalues)
+    # Under an algebraic decay, as by −u², the empty state has the eigenvalue 0 and Newton's method crawls.
+    is_open = found is None or found.outcome == UNSETTLED
+    if has_faded and is_open and declines_for_good(simulation, NEAR, strictly=False):
+        return Outcome(EXTINCT)
     if not depends_on_time or found is None or found.outcome == UNSETTLED:
         return found
 

@@ -54,8 +54,8 @@ def introduce(case: Case, scheme: Scheme) -> None:
 
 
 def note_failures(guarantees: Report) -> None:
-    for name in guarantees.failures:
-        say(f"note: {name} is not guaranteed: {guarantees[name].reason}.")
+    for note in guarantees.notes:
+        say(f"note: {note}")
 
 
 def conclude(simulation: Simulation, folder: Path, plots: bool) -> None:

@@ -1,13 +1,14 @@
 """The states that a run has just passed through."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
 
+from ..parallel import global_max
 from ..system.state import State
 from ..system.system import System
 
@@ -60,6 +61,12 @@ class History:
                 steps.append(gap)
                 gap = 0.0
         return replace(self, states=tuple(states), steps=tuple(steps))
+
+    def last_change(self, sizes: Mapping[str, float]) -> float:
+        """The largest change of any field in the last step, as a fraction of that field's given size."""
+        fields, earlier = self.state.items(), self.states[1]
+        changes = [np.abs(new.values - earlier[name].values) / (sizes[name] or 1.0) for name, new in fields]
+        return global_max(next(iter(self.state.values())).graph.comm, np.concatenate(changes))
 
     def combined(self, weights: Sequence[float]) -> State:
         """Σ weight·state over the newest states, for weights that add up to 1."""

@@ -155,7 +155,7 @@ def _why_signed(system: System, signal: SignalEquation, can_be_negative: SignTes
     if signal.kernel and signal.kernel.changes_sign:
         return "its kernel is negative in places"
     if signal.signed:
-        return "it is declared signed"
+        return Objection("it is declared signed", is_intended=True)
     if signal.name in system.limits.freed:
         return "it starts negative, or may be so at a boundary"
     if signal.elliptic and can_be_negative(signal.production, signal.name):

@@ -4,10 +4,7 @@ import math
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
 from ..errors import InputError
-from ..parallel import global_maxima
 from ..steady.rest import ARRIVED, Rest, nearest_rest
 from .observer import Observer
 
@@ -23,12 +20,10 @@ _ARRIVALS: WeakKeyDictionary["Simulation", Rest] = WeakKeyDictionary()
 
 def pace(simulation: "Simulation") -> float:
     """How far the last step's speed would take a field in as long again, as a share of its largest size."""
-    past, scales = simulation.past, simulation.memory.scales
-    if not past.steps:
-        return 0.0
-    changes = [np.abs(field.values - past.states[1][name].values) for name, field in past.state.items()]
-    largest = global_maxima(simulation.scheme.comm, changes) / [scales[name] or 1.0 for name in past.state]
-    return float(largest.max()) * (simulation.t - simulation.memory.start) / past.steps[0]
+    past, memory = simulation.past, simulation.memory
+    return (
+        past.last_change(memory.scales) * (simulation.t - memory.start) / past.steps[0] if past.steps else 0.0
+    )
 
 
 def rest_of(simulation: "Simulation", t: float, within: float) -> Rest:

@@ -23,6 +23,8 @@ _STEPS_BETWEEN_ESTIMATES = 8
 _STRONG_FEEDBACK = 0.3
 # The splitting is first tested at this step, and then whenever the number of steps has doubled.
 _FIRST_TEST = 4
+# From this step on, fields that keep moving get a note if their pace is wrong by this fraction.
+_AFTER_TRANSIENTS, _WRONG_PACE = 16, 0.1
 # A higher order that falls back on the first in this many successive steps gets a note.
 _MANY_FALLBACKS = 5
 _REMEDY = "Give time.tolerance, or a smaller dt."
@@ -115,15 +117,18 @@ class StepChecks:
             < _STRONG_FEEDBACK
         ):
             return None
-        if not _depends_on_dt(problem, past, row["t"]):
+        # A run that settles forgets its early errors, but a front or a cycle keeps them.
+        keeps_moving = step >= _AFTER_TRANSIENTS and past.last_change(problem.largest) * step > 1
+        error = _step_doubling_error(problem, past, row["t"])
+        if error <= (_WRONG_PACE if keeps_moving else _WRONG_RATE):
             return None
         if not is_repeat:  # the same happens for a moment wherever the fields turn back
             self._repeat_test_at = step + max(2, step // 4)
             return None
         return (
-            f"at t = {row['t']:.6g}, two steps change the fields quite differently from one step of twice "
-            "the length. So dt sets the pace of this run, and not the model: the split step lags terms that "
-            "nearly cancel, or is too long. Set time.order = 2 or more, best with a time.tolerance."
+            f"at t = {row['t']:.6g}, two steps differ from one step of twice the length by {error:.0%} of "
+            "their change. So dt sets the pace of this run, at least in part: the split step is too long, or "
+            "lags terms that nearly cancel. Set time.order = 2 or more, best with a time.tolerance."
         )
 
 
@@ -140,20 +145,20 @@ def _unresolved_term(row: Row) -> str:
     )
 
 
-def _depends_on_dt(problem: Problem, past: History, t: float) -> bool:
-    """Whether every changing field ends up elsewhere if the last two steps are made as one.
+def _step_doubling_error(problem: Problem, past: History, t: float) -> float:
+    """By what fraction of their change the fields end up elsewhere if the last two steps are made as one.
 
-    A single field may do so harmlessly, as it follows a slower one with a lag of one step.
+    It is the least of any field, since one may harmlessly follow a slower one with a lag of one step.
     """
     system, old = problem.system, past.states[2]
     try:
         doubled = SplitStep().step(problem, History((old,)), t, 2 * past.steps[0]).state
     except SolverError:
-        return False
-    verdicts = []
+        return 0.0
+    errors = []
     for name, field in past.state.items():
         differences = [np.abs(field.values - other[name].values) for other in (old, doubled)]
         change, error, size = global_maxima(system.comm, [*differences, np.abs(field.values)])
         if change > NEARLY_SAME * size and not system.balances[name].is_elliptic:
-            verdicts.append(error > _WRONG_RATE * change)
-    return bool(verdicts) and all(verdicts)
+            errors.append(float(error / change))
+    return min(errors, default=0.0)

@@ -197,7 +197,9 @@ class SteadyEquations:
         for name, species in scheme.model.species.items():
             values, (below, above) = y[self.parts[name]], scheme.regularised[name].margins
             if not anywhere(self.comm, values != 0):
-                values += TRACE if species.grows else max(_INSIDE * below, TRACE)
+                # A disturbance is 0 at a fixed node, which puts the flux beside it on one side of a kink.
+                is_free = self.system.balances[name].is_fixed[: len(values)] == 0
+                values += TRACE * is_free if species.grows else max(_INSIDE * below, TRACE)
             elif not anywhere(self.comm, values != species.upper_bound):
                 values -= _INSIDE * above
         return y

@@ -219,7 +219,8 @@ class Explorer:
                     return ending
             visits.append(self._visit(stretch.right))
             trail.samples = [stretch.left, stretch.right]
-        if last.spectrum.neutral and new.spectrum.neutral and trail.length > 4 * FIRST_STEP:
+        is_neutral = last.spectrum.neutral and new.spectrum.neutral and not new.spectrum.unstable
+        if is_neutral and trail.length > 4 * FIRST_STEP:
             self.notes.setdefault(
                 "neutral", f"at {self.where(new.value)} on branch {len(self.branches) - 1}, {NEUTRAL}"
             )

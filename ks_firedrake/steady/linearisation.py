@@ -14,7 +14,7 @@ from ..model.fluid import PRESSURE
 from ..parallel import anywhere, global_max, total
 from ..tolerances import ALMOST_ZERO, ROUND_OFF
 from .equations import TRACE, SteadyEquations
-from .tails import Tails, find_tails
+from .tails import Tails, dead_core, find_tails
 
 # A field below this share of what the others would make of it is 0 but for round-off.
 _NOISE = 1e-6
@@ -128,11 +128,14 @@ class Linearisation:
 
     def _scale(self, sizes: np.ndarray, masses: np.ndarray, held: np.ndarray | None) -> None:
         equations = self.equations
-        usual_rates = equations.sums(sizes * (masses > 0)) * _inverse(equations.sums(masses))
+        is_dead = dead_core(equations, self.point, self.field_scales)
+        counts = (masses > 0) & ~is_dead
+        usual_rates = equations.sums(sizes * counts) * _inverse(equations.sums(masses * counts))
         usual_sizes = masses * equations.spread(usual_rates)
         #: Which nodes are held; and for those, the change of x that takes them to their bound.
         self.is_held, self._to_bounds = self._held(sizes, usual_sizes)
-        self.is_held |= held is not None and held
+        self.is_held |= is_dead | (held is not None and held)
+        self._to_bounds[is_dead] = -(self.point[:-1] / self.scales)[is_dead]
         sizes = np.where(sizes > 0, sizes, np.where(usual_sizes > 0, usual_sizes, np.abs(self.rate)))
         #: What each row is multiplied by.
         self.row_factors = _inverse(sizes) * ~self.is_held

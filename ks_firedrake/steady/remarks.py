@@ -8,19 +8,19 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..expressions import Interval, names_in, substitute, value_range
 from ..parallel import anywhere, first_place, global_max, global_min
-from ..system.notes import BOUND, INSTABILITY, OVERSHOOT, UNRESOLVED, Subject, state_notes
+from ..system.notes import BOUND, INSTABILITY, OVERSHOOT, UNRESOLVED, WASHOUT, Subject, state_notes
 from .equations import SteadyEquations
 
 # A field that varies by less than this fraction of its scale, or takes less part in a mode, has no pattern.
 _NO_PATTERN, _NO_PART = 1e-6, 1e-2
 
 NEUTRAL = (
-    "an eigenvalue has a real part of 0, up to round-off, so they do not settle the stability. "
+    "the eigenvalues do not settle the stability, since one has a real part of 0, up to round-off. "
     "The state is a bifurcation point, or one of a family, or moves too slowly to tell."
 )
 DOUBTFUL = (
-    "a flow makes the modes so nearly parallel that round-off decides the eigenvalues. They are not to be "
-    "trusted, and a disturbance may grow by many digits while it is carried away. A run shows what happens."
+    "round-off decides the eigenvalues, so they are not to be trusted. The usual causes are a fast flow, "
+    "which makes the modes nearly parallel, and a term with an infinite slope. A run shows what happens."
 )
 
 
@@ -39,7 +39,7 @@ def steady_notes(
     """
     state, sizes = equations.state(point), dict(zip(equations.parts, scales.tolist()))
     subject = Subject(equations.system, state, equations.t, sizes, is_on_branch=is_on_branch)
-    notes = state_notes(subject, told, (BOUND, OVERSHOOT, INSTABILITY))
+    notes = state_notes(subject, told, (BOUND, OVERSHOOT, WASHOUT, INSTABILITY))
     if not (is_on_branch or UNRESOLVED in told) and (place := unresolved_state(equations, point, scales)):
         notes[UNRESOLVED] = (
             f"the mesh is too coarse for {place}, so this state may be the mesh's own. Use more cells."

@@ -1,7 +1,4 @@
-"""Where a species without growth is all but empty, or all but full.
-
-Its flux is regularised there by ε, so the Jacobian at the state itself is not that of the model.
-"""
+"""Where a field is all but empty or all but full, so that the Jacobian there is not that of the model."""
 
 from typing import NamedTuple
 
@@ -17,10 +14,12 @@ from .equations import SteadyEquations
 _EMPTY, _DRAINING = 1e-9, 0.75
 # A density of this many ε diffuses as the model says, to four digits. It must be below this part of the peak.
 _CLEAR_OF_EPSILON, _THIN = 1e4, 1e-2
+# Below this fraction of its size, a field is 0 in a dead core. Newton's last step may be as large.
+_DEAD = 1e-8
 
 
 class Tails(NamedTuple):
-    """How the eigenvalue problem treats such nodes."""
+    """How the eigenvalue problem treats a species without growth, whose flux is regularised there by ε."""
 
     #: The nodes that are not disturbed. Without diffusion a flux has no derivative there, and whatever is
     #: put there only drains away.
@@ -69,3 +68,26 @@ def _diffuses(
         inputs[name] = bound + distance
         found.append(evaluate(system.scheme.model.species[name].terms["diffusion"], inputs, graph.owned))
     return np.abs(found[1] - found[0]) < _THIN * found[0]
+
+
+def dead_core(equations: SteadyEquations, point: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """The entries of y that a sink with an infinite slope, such as −√u, holds at 0 against any disturbance.
+
+    :param scales: each field's.
+    """
+    system, state = equations.system, equations.state(point)
+    raised, is_steep = point.copy(), np.zeros(len(point) - 1, dtype=bool)
+    for (name, field), floor in zip(state.items(), _DEAD * scales):
+        part, is_low = equations.parts[name], (field.values >= 0) & (field.values < floor)
+        is_low[system.balances[name].fixed_nodes] = False
+        if field.span[1] > floor and anywhere(equations.comm, is_low):
+            slope = system.local_theory.own_terms(name)[:1]
+            near, nearer = (
+                system.quantities.evaluate(
+                    slope, field.graph, state.replaced({name: np.full(len(is_low), level)}), equations.t
+                )[0]
+                for level in (floor, floor * SAME)
+            )
+            is_steep[part] = is_low & (nearer < 2 * near) & (near < 0)
+            raised[part][is_steep[part]] = floor
+    return is_steep & (equations.rate(raised) < 0) if anywhere(equations.comm, is_steep) else is_steep

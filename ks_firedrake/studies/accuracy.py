@@ -17,7 +17,7 @@ from ..schemes.fluxes import Upwind
 from ..simulation.observer import INTERRUPTED
 from ..simulation.simulation import Simulation
 from ..system.missed_instability import missed_instability
-from ..system.notes import FRONT
+from ..system.notes import FRONT, WASHOUT
 from .compared_run import ComparedRun
 from .degree_choice import COST_OF_A_NODE, at_high_degree, halvings_needed
 
@@ -322,7 +322,9 @@ class AccuracySearch:
             raise kind(f"a run stopped at t = {simulation.t:.6g}, as {simulation.stop_reason}")
         if is_judged:
             # A run may come near an unstable uniform state only late.
-            self._blindness = _missed_instability(simulation) or _thin_front(simulation) or self._blindness
+            self._blindness = (
+                _missed_instability(simulation) or _noted_blindness(simulation) or self._blindness
+            )
             self._steep_field = self._steep_field or _steep_field(simulation)
         self._runs[key] = ComparedRun.of(simulation, times)
         return self._runs[key]
@@ -364,11 +366,13 @@ def _missed_instability(simulation: Simulation) -> _Blindness | None:
     return _Blindness("the mesh misses an instability", max(round(math.log2(missed.refinement)), 1))
 
 
-def _thin_front(simulation: Simulation) -> _Blindness | None:
-    """Meshes that all pin a front, or all lose it, agree with each other."""
+def _noted_blindness(simulation: Simulation) -> _Blindness | None:
+    """Meshes that all pin a front, or all lose it or a population, agree with each other."""
     for name in simulation.fields:
         if simulation.has_noted(FRONT, name):
             return _Blindness(f"a front of {name} is thinner than a cell")
+        if simulation.has_noted(WASHOUT, name):
+            return _Blindness(f"the mesh decides whether the flow washes {name} out")
     return None
 
 

@@ -168,9 +168,7 @@ def _status(simulation: Simulation, folder: OutputFolder, run: Callable[[], Any]
         run()
     except SolverError as error:  # no solver can follow a blow-up to its end
         status = DONE if folder.outcome and folder.outcome.outcome == COLLAPSE else failure_of(error)
-    guarantees = simulation.guarantees()
-    notes += [f"{name} is not guaranteed: {guarantees[name].reason}." for name in guarantees.failures]
-    notes += [*simulation.notes, *simulation.broken.values()]
+    notes += [*simulation.guarantees().notes, *simulation.notes, *simulation.broken.values()]
     notes += unused_option_notes(simulation.scheme.unused_options())
     return Status(status, vars(folder.outcome), simulation.diagnostics, list(dict.fromkeys(notes)))
 

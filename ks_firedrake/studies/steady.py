@@ -28,7 +28,7 @@ from ..steady.remarks import (
 from ..steady.search import nearest_state, travel_time
 from ..steady.slepc_options import slepc_options
 from ..steady.spectrum import Spectrum, spectrum
-from ..system.notes import BOUND, INSTABILITY, UNRESOLVED
+from ..system.notes import BOUND, INSTABILITY, UNRESOLVED, WASHOUT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -177,7 +177,7 @@ def _spectrum_notes(
     """
     if found.is_doubtful:
         return {UNDECIDED: DOUBTFUL}
-    notes = {UNDECIDED: NEUTRAL} if found.neutral else {}
+    notes = {UNDECIDED: NEUTRAL} if found.neutral and not found.unstable else {}
     if found.is_convective and not found.unstable:
         notes["convective"] = (
             "a flow may amplify a disturbance by many digits while it carries it away, before that decays as "
@@ -210,6 +210,8 @@ def _zigzag(equations: SteadyEquations, mode: np.ndarray, scales: np.ndarray) ->
 
 def _stability(found: Spectrum, notes: Mapping[str, str]) -> str:
     """The verdict, which is "stable" only if nothing speaks against that."""
+    if any(key.startswith(WASHOUT) for key in notes):
+        return UNDECIDED
     if found.unstable and not found.is_doubtful:
         return UNSTABLE
     return UNDECIDED if UNDECIDED in notes or INSTABILITY in notes else STABLE

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..expressions import Expr, names_in
 from ..parallel import anywhere, first_place, global_max
-from ..schemes.fluxes import Centred
+from ..schemes.fluxes import Centred, ScharfetterGummel, Upwind
 from ..tolerances import NEARLY_SAME
 from .missed_instability import missed_instability
 from .state import State
@@ -27,6 +27,8 @@ _TAIL = 1e-4
 _DAMKOHLER = 1
 # Within a front, a field passes these fractions of its range, although no node may have such a value.
 _LEVELS_IN_A_FRONT = (0.05, 0.25, 0.5, 0.75, 0.95)
+# Any mesh shifts a threshold a little. A shift by more than this fraction gets a note.
+_WRONG_THRESHOLD = 0.1
 
 
 @dataclass(frozen=True)
@@ -140,13 +142,46 @@ def _overshoot_note(subject: Subject, name: str) -> str | None:
     )
 
 
-KINDS = "bound", "unresolved", "front", "overshoot", "instability"
-BOUND, UNRESOLVED, FRONT, OVERSHOOT, INSTABILITY = KINDS
+def _washout_note(subject: Subject, name: str) -> str | None:
+    """The note on a species that a flow washes out of the model but not out of the mesh, or the reverse.
+
+    A rare species with the growth rate r resists a flow of speed c if r > c²/4D. If its nodes pass it on at
+    the rates a downstream and b upstream, the threshold of the mesh is (√a − √b)² instead.
+    """
+    system, balance, graph = subject.system, subject.system.balances[name], subject.state[name].graph
+    species, flux = system.scheme.model.species.get(name), system.scheme.flux
+    if not (species and species.grows and species.velocity and balance.is_open and graph.degree == 1):
+        return None
+    terms = [*system.local_theory.own_terms(name), sum(part**2 for part in species.velocity)]
+    rare = subject.state.replaced({name: np.zeros(graph.owned)})
+    rate, diffusion, squared_speed = system.quantities.evaluate(terms, graph, rare, subject.t)
+    with np.errstate(all="ignore"):  # without diffusion the values are NaN, and count for nothing
+        peclet = np.sqrt(squared_speed) * graph.resolutions / diffusion
+        if isinstance(flux, ScharfetterGummel):
+            upstream = peclet / np.expm1(peclet)
+        else:
+            upstream = 1.0 if isinstance(flux, Upwind) else np.maximum(1 - peclet / 2, 0)
+        true = squared_speed / (4 * diffusion)
+        discrete = diffusion * ((np.sqrt(upstream + peclet) - np.sqrt(upstream)) / graph.resolutions) ** 2
+        is_off = np.abs(discrete / true - 1) > _WRONG_THRESHOLD
+    persists, seems_to_persist = (anywhere(system.comm, rate > threshold) for threshold in (true, discrete))
+    if persists == seems_to_persist or not anywhere(system.comm, is_off & (rate > np.fmin(true, discrete))):
+        return None
+    model, mesh = ("resists", "is washed out") if persists else ("is washed out by", "may persist")
+    return (
+        f"in the model a rare {name} {model} the flow, but on this mesh it {mesh}. "
+        "Use cells that are several times narrower than diffusion/speed."
+    )
+
+
+KINDS = "bound", "unresolved", "front", "overshoot", "washout", "instability"
+BOUND, UNRESOLVED, FRONT, OVERSHOOT, WASHOUT, INSTABILITY = KINDS
 _FOR_EACH_FIELD: dict[str, Callable[[Subject, str], str | None]] = {
     BOUND: _bound_note,
     UNRESOLVED: _roughness_note,
     FRONT: _front_note,
     OVERSHOOT: _overshoot_note,
+    WASHOUT: _washout_note,
 }
 
 

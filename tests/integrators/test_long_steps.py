@@ -121,6 +121,14 @@ def test_a_split_step_that_freezes_a_growth_says_so(time, is_frozen):
     assert said(simulation, FROZEN) == is_frozen
 
 
+@pytest.mark.parametrize(("dt", "is_slow"), [(2, True), (0.25, False)])
+def test_fixed_steps_that_slow_a_front_say_so(dt, is_slow):
+    mesh, time = "lower=0, upper=40, cells=150", f"dt={dt}, end=60"
+    simulation = solved("species.u.growth='u*(1 - u)*(u - 0.3)'", "u='x < 10'", mesh=mesh, time=time)
+    speed = (simulation.diagnostics["u_mass"] - 10) / 60
+    assert said(simulation, FROZEN) == is_slow == (speed < 0.85 * 0.4 / 2**0.5)
+
+
 def test_a_fast_signal_that_lags_by_a_step_gets_no_such_note():
     model = "species.u.growth='u*(1 - v)', signals.v={production='1000*u', decay=1000}"
     simulation = solved(model, "u=0.1, v=0.1", mesh="cells=2", time="dt=0.05, end=4")

@@ -49,6 +49,14 @@ def test_an_infection_invades_a_habitat_with_hostile_ends():
     assert end["I_max"] > 1e4 and (end["value"], end["unstable"]) == (0.15, 0)
 
 
+def test_a_washout_is_the_same_point_on_both_branches():
+    """The population of a river is lost at c² = 4 (1 − π²/L²), where the empty state becomes stable."""
+    model = "parameters={c=1}, species.u={velocity=['c'], growth='u*(1 - u)', boundary={1=0, 2=0}}"
+    result = diagram(typed_case(model, "u='sin(pi*x/10)'", mesh=interval(10, 50)), "c", [1.7, 2.1])
+    assert_no_doubt(result)
+    assert found(result, "branch") == pytest.approx([2 * (1 - np.pi**2 / 100) ** 0.5], rel=5e-3)
+
+
 def test_an_invasion_without_diffusion_follows_the_uniform_branch():
     model = "parameters={r=0}, species.u={diffusion=0, growth='u*(r - u)'}"
     result = diagram(typed_case(model, "u=0", mesh="cells=20"), "r", [-1, 1.1])

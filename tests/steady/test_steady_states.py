@@ -59,6 +59,29 @@ def test_a_dead_zone(uptake):
     assert len(state.notes) == said(state, "v has reached 0") == (uptake == "-8")
 
 
+def test_a_dead_core_has_the_eigenvalues_of_its_living_shell():
+    """At a distance s from the core, u ∝ s⁴. So a mode obeys Bessel's equation of order 5/2."""
+    model = "species.u={growth='-100*sqrt(u)', boundary={1=1, 2=1}}"
+    simulation = typed_case(model, "u=1", mesh="cells=100").simulation()
+    simulation.run(1)
+    for state in (steady(model, "u=1", mesh="cells=100"), ks.steady_state(simulation)):
+        assert state.stability == "stable" and not state.notes
+        assert state.eigenvalues[0].real == pytest.approx(-(5.76346**2) / 0.12, rel=3e-3)
+
+
+@pytest.mark.parametrize(("cells", "stability"), [(50, "undecided"), (800, "stable")])
+def test_a_mesh_that_saves_a_population_from_washout_says_so(cells, stability):
+    """The growth rate 20 is below c²/4D = 25. Upwinding on 50 cells lowers that threshold to 13.4."""
+    model = "species.u={diffusion=0.01, velocity=[1], growth='20*u*(1 - u)', boundary={1=0, 2='outflow'}}"
+    state = steady(model, "u=0", mesh=f"cells={cells}", scheme="flux='upwind'")
+    assert state.stability == stability and said(state, "washed out") == (cells == 50)
+
+
+def test_an_unstable_state_needs_no_note_on_an_eigenvalue_of_0():
+    state = steady("species.u.growth='u*(1 - u)', species.w.growth='-w^2'", "u=0, w=0", mesh="cells=4")
+    assert state.stability == "unstable" and not state.notes
+
+
 def test_thin_tails_leave_the_eigenvalues_alone():
     state = steady("species.u={external='30*x^2'}", "u=1", mesh="lower=[-2], upper=[2], cells=400")
     assert state.diagnostics["u_min"] < 1e-15

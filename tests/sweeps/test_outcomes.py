@@ -375,7 +375,7 @@ def hexagons(x, y):
         (lambda: ks.sphere_mesh(1, 8), 1, lambda x, y, z: z**2, 2, None),
         (lambda: ks.disk_mesh(1, 60), 1, lambda x, y: 2 + np.cos(4 * np.pi * x + 1.5), 5, 0.5),
         # A pattern that has invaded part of the line, with a plateau ahead of it.
-        (lambda: ks.box_mesh(0, 60, 600), 1, lambda x: 2 + np.cos(np.pi * x) * (x < 11.5), 7, 2),
+        (lambda: ks.box_mesh(0, 60, 600), 1, lambda x: 2 + np.cos(np.pi * x) * (x < 11.5), 6, 2),
         # A wave that the walls cut off on its flanks.
         (lambda: ks.box_mesh(0, 10, 100), 1, lambda x: 2 + np.cos(2 * np.pi * (x - 2) / 3), 5, 3),
         # Many waves along one side, and a faint modulation of them.
@@ -417,3 +417,13 @@ def test_an_oscillation_that_fixed_steps_have_damped_is_not_at_rest(cli):
     tables = {"model": model, "mesh": "{lower=0, upper=1, cells=2}", "initial": "{u=2, v=1}"}
     printed = cli("run", "one-bulge", "--no-plots", time="{dt=0.4, end=100}", **tables).out
     assert "unsettled: the fields are near a steady state that is neither stable nor unstable" in printed
+
+
+def test_an_algebraic_decay_ends_in_extinction():
+    assert ended("species.u.growth='-u^2'", "u='1 + x'", time=until(1e7))[0] == ks.Outcome("extinct")
+
+
+def test_a_resting_level_behind_a_pulse_is_no_second_peak():
+    pulse = "u='1 + exp(-(x - 30)^2) - 0.3*exp(-(x - 25)^2/9)'"
+    field = typed_case("species.u={}", pulse, mesh=LONG).simulation().past.state["u"]
+    assert peaks_and_wavelength(field)[0] == 1

@@ -218,3 +218,8 @@ def test_a_builtin_case_has_no_note(name):
         simulation.system, simulation.past.state, simulation.t, simulation.memory.scales, case.dt, case.dt
     )
     assert not simulation.notes and not state_notes(subject)
+
+
+def test_a_signal_that_is_declared_signed_needs_no_note_on_its_sign():
+    claims = typed_case("signals.v={production=-1, signed=true}", "v=0").simulation().guarantees()
+    assert "v ≥ 0" in claims.failures and not any("v ≥ 0" in note for note in claims.notes)
