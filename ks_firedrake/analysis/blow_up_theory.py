@@ -48,7 +48,14 @@ def can_blow_up(model: Model, name: str, dimension: int, present: Mapping[str, f
             return -math.inf
         return math.inf if math.isinf(high) else math.log(high / low) / math.log(_FAR[1] / _FAR[0])
 
-    if power(species.growth) > 1 + _SAME_POWER:
+    def runs_out(substrate: str) -> bool:
+        """Whether the growth is superlinear only with this field, and consumes it as fast."""
+        is_needed = power(species.growth, {substrate: np.zeros(2)}) <= 1 + _SAME_POWER
+        loss = power(-ufl.as_ufl(model.equations[substrate].reaction))
+        return is_needed and loss >= power(species.growth) - _SAME_POWER
+
+    others = model.fields_in(species.growth) - {name, *model.elliptic}
+    if power(species.growth) > 1 + _SAME_POWER and not any(map(runs_out, others)):
         return True
     # A signal may as well fall without bound as rise, and then attracts if its sensitivity is negative.
     for signal, side in itertools.product(species.sensitivity, (1, -1)):

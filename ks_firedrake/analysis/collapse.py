@@ -45,7 +45,7 @@ class CollapseReport:
     collapses: bool
     #: Whether the peak is at least 2.5 cells wide.
     resolved: bool
-    #: Whether the peak has at least doubled over the second half of the run.
+    #: Whether the peak has at least doubled over the second half of the run, and has not stalled since.
     growing: bool
     #: Its height.
     peak: float
@@ -131,14 +131,13 @@ def collapse_report(simulation: Simulation, species: str | None = None) -> Colla
         if not error < _USEFUL * (simulation.t - memory.start + left):
             left = error = None
 
+    halfway = np.interp((memory.start - simulation.t) / 2, rise.times, rise.heights)
     return CollapseReport(
         species=name,
         verdict=verdict,
         collapses=verdict == COLLAPSE,
         resolved=now.resolved,
-        growing=bool(
-            peak.height > 2 * np.interp((memory.start - simulation.t) / 2, rise.times, rise.heights)
-        ),
+        growing=bool(peak.height > 2 * halfway and not rise.has_stalled()),
         peak=peak.height,
         place=peak.place,
         width=peak.width if math.isfinite(peak.width) else None,

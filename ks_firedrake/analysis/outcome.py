@@ -21,6 +21,8 @@ from .trends import LAST_PART
 
 # A wave's speed times its period is taken for its wavelength if the two agree to this fraction.
 _SAME_LENGTH = 0.1
+# A front that is no wave train may have this many peaks: its crest, and the plateaus on its two sides.
+_PEAKS_OF_A_FRONT = 3
 
 
 class OutcomeWatch(Observer):
@@ -101,9 +103,9 @@ def _with_pattern(found: Outcome, simulation: Simulation, course: Course) -> Out
         return found
     peaks, wavelength = pattern or peaks_and_wavelength(field)
     # A lone peak is half a wave or a whole one at rest, or on a ring. Otherwise it is a front or a blob.
-    repeats = (
-        peaks > 1 or found.outcome == STEADY or (found.outcome != UNSETTLED and field.graph.periods.any())
-    )
+    is_ring = found.outcome != UNSETTLED and field.graph.periods.any()
+    is_front = found.outcome == TRAVELLING and not found.period
+    repeats = found.outcome == STEADY or is_ring or peaks > (_PEAKS_OF_A_FRONT if is_front else 1)
     found = replace(
         found, peaks=peaks, wavelength=wavelength if repeats and found.outcome != COLLAPSE else None
     )

@@ -21,6 +21,8 @@ _AMPLIFIED = 1 / 3
 _LEAST_CELLS = 1.5
 # A record is part of the climb if it is higher by this factor; a peak has faded below this share of its top.
 _HIGHER, _FADED = 1.05, 0.2
+# Only a peak that has grown by less than this factor since its last record can have stalled.
+_STALLED = 1.5
 
 
 class Rise:
@@ -53,6 +55,13 @@ class Rise:
         levels = self.heights[-1] / 2.0 ** np.arange(int(math.log2(self.growth)) + 1)
         return -np.diff(np.interp(-1 / levels, -1 / self.heights, self.times))
 
+    def has_stalled(self) -> bool:
+        """Whether the last tenth or so of the climb has taken longer than the whole doubling before it."""
+        if len(self.heights) < 3 or self.heights[-1] > _STALLED * self.heights[-2]:
+            return False
+        halfway = np.interp(-2 / self.heights[-2], -1 / self.heights, self.times)
+        return bool(-self.times[-2] > self.times[-2] - halfway)
+
     def accelerates(self) -> bool:
         """Whether each of the last two doublings was faster than the one before."""
         times = self.doubling_times()[:3]
@@ -64,7 +73,7 @@ class Rise:
         for size in range(2, min(len(times) // 3, _LARGEST_GROUP) + 1):
             groups = times[: 3 * size].reshape(3, size).sum(axis=1)
             if np.all(groups[:-1] < _FASTER**size * groups[1:]):
-                return True
+                return not self.has_stalled()
         return False
 
     def time_left(self) -> float:

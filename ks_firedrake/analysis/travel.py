@@ -7,6 +7,7 @@ import numpy as np
 from ..integrators.history import History
 from ..meshes.graph import Graph
 from ..parallel import total
+from .pattern import FAINT
 from .trends import LAST_PART, levels_off
 
 # Places agree if their speed is within the first share of the usual. They must hold the second of the change.
@@ -35,8 +36,11 @@ class Motion(NamedTuple):
 
 
 def motion_of(past: History) -> Motion:
-    """Of the first field, in the middle of the last step."""
-    name, dt = next(iter(past.state)), past.steps[0]
+    """Of the first field that is not flat, in the middle of the last step."""
+    varied = (
+        name for name, field in past.state.items() if np.ptp(field.span) > FAINT * max(map(abs, field.span))
+    )
+    name, dt = next(varied, next(iter(past.state))), past.steps[0]
     early, late = (past.extrapolated(-share * dt, len(past.states))[name] for share in (0.55, 0.45))
     graph, rate = late.graph, (late.values - early.values) / (0.1 * dt)
     gradient, extent = graph.gradient((early.values + late.values) / 2), float(np.ptp(past.state[name].span))

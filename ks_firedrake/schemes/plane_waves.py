@@ -15,6 +15,8 @@ from .sampling import Sampling
 _MOST_ACROSS = {1: 1, 2: 1000, 3: 40}
 # A wave whose mean square on a graph is below this fraction of the usual one falls between the nodes.
 _VANISHES = 0.05
+# A wave whose phase changes by less than this from node to node is integrated well by its nodal values.
+_LONG = 2
 
 
 def as_seen(sampling: Sampling, shape: Callable[[Graph], np.ndarray]) -> tuple[float, float, float]:
@@ -58,7 +60,7 @@ class PlaneWaves:
         self.longest = (np.pi * np.where(graph.periodic_axes, 2, 1))[self._axes] / (upper - self._lower)[
             self._axes
         ]
-        self._seen: dict[bytes, tuple[float, float, float]] = {}
+        self._seen: dict[tuple[bytes, bool], tuple[float, float, float]] = {}
 
     @cached_property
     def spacings(self) -> np.ndarray:
@@ -112,11 +114,27 @@ class PlaneWaves:
         """A wave's values at the nodes of a graph."""
         return np.cos(vector * (graph.positions - self._lower)[:, self._axes]).prod(axis=1)
 
-    def as_seen(self, vector: np.ndarray) -> tuple[float, float, float]:
-        """The arguments of `Dispersion.discrete_growth_rate` for a wave."""
-        if (key := vector.tobytes()) not in self._seen:
-            self._seen[key] = as_seen(self._sampling, lambda graph: self.values(vector, graph))
+    def as_seen(self, vector: np.ndarray, is_mode: bool) -> tuple[float, float, float]:
+        """The arguments of `Dispersion.discrete_growth_rate` for a wave.
+
+        :param is_mode: whether it is a mode of the domain. If not, only the mesh's error in it counts.
+        """
+        if (key := (vector.tobytes(), is_mode)) not in self._seen:
+            *squares, overlap = as_seen(self._sampling, lambda graph: self.values(vector, graph))
+            is_long = (vector * self.spacings < _LONG).all()
+            factor = vector @ vector / self._rayleigh_quotient(vector) if is_long and not is_mode else 1.0
+            self._seen[key] = factor * squares[0], factor * squares[1], overlap
         return self._seen[key]
+
+    def _rayleigh_quotient(self, vector: np.ndarray) -> float:
+        """∫|∇w|²/∫w² with the exact gradient of a wave w. It is k² only if w is a mode of the domain."""
+        graph = self._sampling.signals
+        squares = np.cos(vector * (graph.positions - self._lower)[:, self._axes]) ** 2
+        slopes = sum(
+            k**2 * (1 - squares[:, axis]) * np.delete(squares, axis, axis=1).prod(axis=1)
+            for axis, k in enumerate(vector)
+        )
+        return graph.mean(slopes) / graph.mean(squares.prod(axis=1))
 
 
 def _lattice(counts: np.ndarray) -> np.ndarray:

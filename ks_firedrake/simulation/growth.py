@@ -41,6 +41,8 @@ _ROUGH_BOUND = 0.1
 _MOST_UNKNOWNS = {1: 200_000, 2: 30_000, 3: 5000}
 # The limit for a model with nonlocal terms or a fluid, whose eigenvalues need iterative solves.
 _MOST_UNKNOWNS_IF_NONLOCAL = 1000
+# Below this fraction of its peak, a field is a trace.
+_TRACE = 1e-6
 # A long step of a model that depends on t could pass over a whole window of instability.
 _FRACTIONS_OF_A_STEP = (0.25, 0.5, 0.75)
 
@@ -215,11 +217,17 @@ class GrowthWatch:
             return None
         if found.is_doubtful:
             return None
-        # A species that is absent could invade, but the equations keep it absent.
+        # A species that is absent could invade, but the equations keep it absent. Where it is a trace, the
+        # error control follows it on its own scale.
+        is_trace = np.zeros(len(linear.scales), dtype=bool)
+        for name in system.traces.regrowing:
+            low, high = state[name].span
+            is_trace[equations.parts[name]] = (low >= 0) & (state[name].values < _TRACE * high)
         rates = [
             value
             for value, shape in zip(found.values[: found.unstable], found.shapes.T)
             if equations.largest(shape)[linear.is_absent].max(initial=0) < NEARLY_SAME
+            and equations.largest(shape * is_trace).max() < equations.largest(shape).max()
         ]
         return np.array(rates, dtype=complex)
 

@@ -90,4 +90,11 @@ def _check_model_is_defined(system: System, state: State, t: float) -> None:
             for key in (f"sensitivity.{signal}" for signal in species.sensitivity):
                 system.checks.at_nodes(name, key, species.terms[key], state, t)
     except TermError as error:
-        raise InputError(f"{error}, so the model is not defined for these initial data.") from None
+        is_undefined = "is not finite" in str(error)
+        empty = [name for name in state if is_undefined and state[name].span[0] == 0]
+        hint = (
+            f" If it has a limit where {empty[0]} is 0, write if({empty[0]} > 0, TERM, LIMIT)."
+            if empty
+            else ""
+        )
+        raise InputError(f"{error}, so the model is not defined for these initial data.{hint}") from None

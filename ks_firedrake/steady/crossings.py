@@ -16,6 +16,8 @@ from .spectrum import Spectrum
 _CLEAR = 10
 # Two modes can belong to the same eigenvalue only if the cosine between them exceeds this.
 _LEAST_OVERLAP = 0.3
+# Below this cosine, a real eigenvalue may have been mistaken for a neighbour that it has overtaken.
+_SAME_MODE = 0.98
 # In matching eigenvalues, their relative difference has this weight against the overlap of their modes.
 _WEIGHT_OF_VALUES = 0.2
 # A complex pair is interpolated only if it moves by less than this fraction of its frequency.
@@ -50,6 +52,11 @@ def _is_clear(spectrum: Spectrum) -> np.ndarray:
 
 def partners(metric: Metric, first: Spectrum, second: Spectrum) -> dict[int, int]:
     """Map the indices of one spectrum to those of the same eigenvalues in another. A pair has one index."""
+    return {ours: theirs for ours, theirs, _ in _matches(metric, first, second)}
+
+
+def _matches(metric: Metric, first: Spectrum, second: Spectrum) -> list[tuple[int, int, float]]:
+    """The two indices of each eigenvalue that could be followed, and the cosine between its two modes."""
     ours, theirs = (np.flatnonzero(spectrum.values.imag >= 0) for spectrum in (first, second))
     products = first.shapes[:, ours].conj().T @ second.shapes[:, theirs]
     squares = np.abs(total(metric.equations.comm, np.ascontiguousarray(products))) ** 2
@@ -59,19 +66,19 @@ def partners(metric: Metric, first: Spectrum, second: Spectrum) -> dict[int, int
     old, new = first.values[ours, None], second.values[theirs]
     differences = np.abs(old - new) / (np.abs(old) + np.abs(new) + second.uncertainties[theirs])
     rows, columns = scipy.optimize.linear_sum_assignment(_WEIGHT_OF_VALUES * differences - overlaps**2)
-    return {
-        int(ours[row]): int(theirs[column])
+    return [
+        (int(ours[row]), int(theirs[column]), float(overlaps[row, column]))
         for row, column in zip(rows, columns)
         if overlaps[row, column] > _LEAST_OVERLAP
-    }
+    ]
 
 
 def crossings_between(metric: Metric, first: Spectrum, second: Spectrum) -> list[Crossing]:
     """The crossings in their order. An eigenvalue whose sign is in doubt on both sides has none."""
-    found, matched = list[Crossing](), partners(metric, first, second)
+    found, matched = list[Crossing](), _matches(metric, first, second)
     was_clear, is_clear = _is_clear(first), _is_clear(second)
     rest = second.unstable - first.unstable
-    for ours, theirs in matched.items():
+    for ours, theirs, overlap in matched:
         old, new, is_unstable = first.values[ours], second.values[theirs], theirs < second.unstable
         if (ours < first.unstable) == is_unstable:
             continue
@@ -85,12 +92,12 @@ def crossings_between(metric: Metric, first: Spectrum, second: Spectrum) -> list
             is_smooth = abs(new - old) < _SMALL_MOVE * frequency
         else:
             frequency = float((new if is_unstable else old).imag)
-            is_smooth = old.imag == new.imag
+            is_smooth = old.imag == new.imag and overlap > _SAME_MODE
         found.append(Crossing(fraction, frequency, change, ours, bool(is_smooth)))
     if rest > 0:
-        found += _not_followed(second, set(matched.values()), rest)
+        found += _not_followed(second, {theirs for _, theirs, _ in matched}, rest)
     elif rest < 0:
-        found += _not_followed(first, set(matched), rest)
+        found += _not_followed(first, {ours for ours, _, _ in matched}, rest)
     return sorted(found, key=lambda crossing: crossing.fraction)
 
 

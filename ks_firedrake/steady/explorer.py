@@ -13,7 +13,7 @@ from .crossings import unclear_count
 from .curve import FIRST_STEP, Metric, Sample, at_value, on_plane, step_from
 from .equations import Parameter, SteadyEquations
 from .events import ENCLOSED, Event, Stretch, examined, is_at_every_node
-from .extinction import extinction_ahead
+from .extinction import AT_THE_END, extinction_ahead
 from .junctions import Direction, Junction, departures, directions, nearer_state
 from .newton import Solution
 from .records import BRANCH, WORDS, Branch, Point
@@ -278,6 +278,9 @@ class Explorer:
             if abs(value - earlier) < _STANDSTILL * self.parameter.unit(earlier):
                 return f"it grows without bound near {self.where(value)}"
             trail.milestone = trail.sizes.tolist(), value
+        end = min(self.parameter.range, key=lambda end: abs(end - value))
+        if abs(value - end) < abs(trail.samples[0].value - end) < AT_THE_END * self.parameter.unit(value):
+            return f"it tends to {self.where(end)}, and was followed to {value:.3g}"
         if trail.steps >= _MOST_STEPS:
             return self._given_up(f"it was left at {self.where(value)}, after {_MOST_STEPS} steps")
         return None

@@ -9,8 +9,8 @@ from ..tolerances import ALMOST_ZERO
 from .curve import Metric, Sample, way_to_extinction
 from .events import ENCLOSED
 
-# A field that vanishes within this fraction of the parameter's unit from an end of the range does so at it.
-_AT_THE_END = 1e-5
+#: A value within this fraction of the parameter's unit from an end of the range counts as that end.
+AT_THE_END = 1e-5
 # Fields that keep less than this fraction of their size vanish together.
 _REMAINDER = 0.1
 
@@ -32,7 +32,7 @@ def extinction_ahead(metric: Metric, before: Sample, last: Sample) -> Extinction
     change, ends = last.tangent * (way / metric.length(last.tangent)), equations.parameter.range
     value = last.value + change[-1]
     end = min(ends, key=lambda end: abs(end - value))
-    if abs(end - value) < _AT_THE_END * equations.parameter.unit(value):
+    if abs(end - value) < AT_THE_END * equations.parameter.unit(value):
         value = end
     # A field that decays exponentially always seems about to vanish, and its end comes no nearer.
     elif not (ends[0] < value < ends[1] and way < way_to_extinction(metric, before)[0] / 2):

@@ -252,13 +252,14 @@ def of_second_order(case: Case) -> Case:
 def own_simulation(
     source: Case | Scheme | Simulation, initial: Mapping[str, InitialData] | None
 ) -> Simulation:
-    """A new one, which holds the fields and takes no step."""
+    """A new one, which holds the fields and takes no step. That of a run keeps the run's own flux."""
     if isinstance(source, Scheme) == (initial is None):
         raise InputError("initial: a scheme needs initial data, and a case or a simulation has its own.")
     if isinstance(source, Scheme):
-        return Simulation(source, initial or {}, dt=1)
+        return Simulation(source.with_linear_diffusion(), initial or {}, dt=1)
     if isinstance(source, Case):
-        simulation = source.simulation(dt=source.dt or 1, refinement=None)
+        scheme = source.build_scheme().with_linear_diffusion()
+        simulation = source.simulation(scheme, dt=source.dt or 1, refinement=None)
         if source.refinement:
             simulation.notes.append("[refine] is for runs: the mesh stays as it is.")
         return simulation

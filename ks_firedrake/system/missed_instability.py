@@ -127,8 +127,8 @@ class _Comparison:
         self._is_open = axis is not None and not graph.periodic_axes[axis]
         # Only a closed box has known modes. Any other domain is taken to hold all waves that fit into it.
         has_conditions = any(equation.boundary for equation in model.equations.values())
-        is_closed_box = graph.fills_its_box and not (has_conditions or self._is_open)
-        self._modes_near = self._waves.near if is_closed_box else self._waves.along_axes
+        self._is_closed_box = graph.fills_its_box and not (has_conditions or self._is_open)
+        self._modes_near = self._waves.near if self._is_closed_box else self._waves.along_axes
 
     def missed(self) -> MissedInstability | None:
         theory = self._theory
@@ -175,7 +175,7 @@ class _Comparison:
         vectors = vectors[self._waves.are_held(vectors)]
         if not self._scheme.flux:  # a weak form's own rate is not known
             return float(self._theory.growth_rate(np.linalg.norm(vectors, axis=1)).max(initial=-math.inf))
-        seen = np.reshape([self._waves.as_seen(vector) for vector in vectors], (-1, 3))
+        seen = np.reshape([self._waves.as_seen(vector, self._is_closed_box) for vector in vectors], (-1, 3))
         seen = seen[np.isfinite(seen).all(axis=1)]
         for_species, for_signals, overlaps = seen.T
         rates = self._discrete_rates(for_species, for_signals, overlaps, self._waves.spacings.max())
