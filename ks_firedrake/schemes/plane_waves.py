@@ -130,11 +130,11 @@ class PlaneWaves:
         """∫|∇w|²/∫w² with the exact gradient of a wave w. It is k² only if w is a mode of the domain."""
         graph = self._sampling.signals
         squares = np.cos(vector * (graph.positions - self._lower)[:, self._axes]) ** 2
-        slopes = sum(
+        slopes = [
             k**2 * (1 - squares[:, axis]) * np.delete(squares, axis, axis=1).prod(axis=1)
             for axis, k in enumerate(vector)
-        )
-        return graph.mean(slopes) / graph.mean(squares.prod(axis=1))
+        ]
+        return graph.mean(np.sum(slopes, axis=0)) / graph.mean(squares.prod(axis=1))
 
 
 def _lattice(counts: np.ndarray) -> np.ndarray:

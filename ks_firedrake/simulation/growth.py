@@ -41,8 +41,8 @@ _ROUGH_BOUND = 0.1
 _MOST_UNKNOWNS = {1: 200_000, 2: 30_000, 3: 5000}
 # The limit for a model with nonlocal terms or a fluid, whose eigenvalues need iterative solves.
 _MOST_UNKNOWNS_IF_NONLOCAL = 1000
-# Below this fraction of its peak, a field is a trace.
-_TRACE = 1e-6
+# Below this fraction of its peak, a field without a supply is a trace.
+_TRACE = 1e-2
 # A long step of a model that depends on t could pass over a whole window of instability.
 _FRACTIONS_OF_A_STEP = (0.25, 0.5, 0.75)
 
@@ -222,7 +222,9 @@ class GrowthWatch:
         is_trace = np.zeros(len(linear.scales), dtype=bool)
         for name in system.traces.regrowing:
             low, high = state[name].span
-            is_trace[equations.parts[name]] = (low >= 0) & (state[name].values < _TRACE * high)
+            is_low = (low >= 0) & (state[name].values < _TRACE * high)
+            is_unsupplied = (system.traces.pace(name, state, t) > 0) | (state[name].values == 0)
+            is_trace[equations.parts[name]] = is_low & is_unsupplied
         rates = [
             value
             for value, shape in zip(found.values[: found.unstable], found.shapes.T)

@@ -157,6 +157,8 @@ def step_from(metric: Metric, last: Sample, length: float) -> tuple[Sample, floa
         is_near &= not _has_lost_a_field(metric.equations, last, solution.point)
         if is_near and (turn < _TOO_SHARP or length < _CORNER):
             growth = np.clip(_AIMED_AT / (turn or _AIMED_AT / 2), 1 / 2, 2) if turn < _TOO_SHARP else 4
+            # Round-off may bend the tangents of a stiff model, and no shorter step would cure that.
+            growth = max(growth, min(2, FIRST_STEP / length))
             return Sample.of(solution, tangent, last.spectrum.unstable), min(length * growth, LONGEST_STEP)
         if length < _SHORTEST_STEP:
             raise SolverError("the state jumps there")

@@ -167,7 +167,7 @@ class Linearisation:
         noise = np.where(pushes < 0, ALMOST_ZERO**0.5, 10 * ROUND_OFF)
         with np.errstate(invalid="ignore"):
             is_pushed = np.abs(pushes) > 2 * sizes * (np.abs(gaps) + noise)
-        is_pushed &= (usual_sizes > 0) & (sizes > 0)
+        is_pushed &= (usual_sizes > 0) & (sizes > 0) & (self._lift is None or self._lift == 0)
         is_inert = (sizes <= _INERT * usual_sizes * is_at_bound) & (self.rate == 0)
         return is_pushed | is_inert, np.where(is_pushed, gaps, 0.0)
 

@@ -13,6 +13,7 @@ from ..expressions import (
     Kernel,
     Slot,
     derivative,
+    evaluate,
     finite_or_zero,
     names_in,
     substitute,
@@ -94,13 +95,15 @@ class ReactionRates(Rates):
                     layers = Layer(name, places), Layer(other, places)
                     self.blocks.append(Block(*layers, places.numbers, places.numbers, self.data[target]))
                 targets.append(target)
-                stores.append(
-                    (f"{target.variable}[{place} {{}}", slots.VOLUME.here * _finite_slope(source, other))
-                )
+                slope = _finite_slope(source, other)
+                if self.guards and other == name and _grows_like_a_root(source, name):
+                    # Near 0 Newton's method would head for the negative root. A fixed-point step does not.
+                    slope = ufl.conditional(2 * slope * _DT.here > 1, 0, slope)
+                stores.append((f"{target.variable}[{place} {{}}", slots.VOLUME.here * slope))
         return Kernel(places.comm, stores, targets=targets, indices=indices)
 
     def prepare(self, stage: Stage) -> None:
-        self.data["t"] = stage.t
+        self.data["t"], self.data[_DT] = stage.t, stage.dt
         if self.guards:
             self.data |= self.guards.caps(stage, self._rows)
 
@@ -124,6 +127,13 @@ def _finite_slope(source: Expr, name: str) -> Expr:
     field = symbol(name)
     nudged = ufl.conditional(ufl.eq(field, 0), _NUDGE, field)
     return finite_or_zero(substitute(derivative(source, name), {name: nudged}))
+
+
+def _grows_like_a_root(source: Expr, name: str) -> bool:
+    """Whether its slope tends to +∞ like a power as the field tends to 0, as that of u^(2/3) does."""
+    inputs = dict.fromkeys(names_in(source), 1.0) | {name: np.array([ALMOST_ZERO, _NUDGE])}
+    near, nearer = evaluate(derivative(source, name), inputs, 2)
+    return bool(nearer > 1e3 * near > 0)
 
 
 class LaggedReactions:

@@ -5,10 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 import scipy
 import ufl
+from ufl.classes import BinaryCondition
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ..expressions import Expr, derivative, names_in, substitute, summands, value_range
 from ..model.parameters import until_changed
-from ..tolerances import NEARLY_SAME
+from ..tolerances import ALMOST_ZERO, NEARLY_SAME
 from .balance import Balance
 from .limits import Limits
 from .quantities import Quantities
@@ -69,7 +71,11 @@ class Traces:
         ]
         through = [each for each in through if other in derived.behind([each])]
         slope = sum(derivative(sources, each) for each in through)
-        return substitute(slope, dict.fromkeys([name, other, *through], 0.0))
+        # A trace is positive, so a term such as if(u > 0, …) is switched on for it.
+        empty, slope = [name, other, *through], ufl.as_ufl(slope)
+        conditions = [node for node in unique_pre_traversal(slope) if isinstance(node, BinaryCondition)]
+        for_a_trace = {node: substitute(node, dict.fromkeys(empty, ALMOST_ZERO)) for node in conditions}
+        return substitute(ufl.replace(slope, for_a_trace) if conditions else slope, dict.fromkeys(empty, 0.0))
 
 
 def _may_grow(rates: np.ndarray) -> bool:

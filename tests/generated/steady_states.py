@@ -259,6 +259,8 @@ def compare(problem, cells, found, eigenvalues, state):
     allowed = of_mesh + TOLERANCE * np.abs(exact[:count].real)
     if (np.abs(exact[:count].real) < 2 * of_mesh).any():
         raise Inconclusive("the mesh decides the sign of an eigenvalue")
+    if np.abs(exact[:count].real).min() < 1e-13 * np.abs(exact).max():
+        raise Inconclusive("the oracle's eigenvalues are lost in round-off")
     for name, values in zip(problem.fields, fields):
         error = np.abs(found(name, grid.nodes) - values).max()
         if error > 1e-2 * np.abs(values).max() + 1e-9:

@@ -18,6 +18,10 @@ def test_steady_states_and_spectra():
     assert_right(steady_states.trial, range(2 * len(steady_states.FAMILIES)))
 
 
+def test_no_node_of_a_thin_tail_is_held_at_0():
+    assert_right(steady_states.trial, [345])
+
+
 @pytest.mark.parametrize("mutation", steady_states.MUTATIONS)
 def test_a_fault_is_caught(mutation):
     assert_caught(steady_states.trial, mutation, SEEDS[mutation])

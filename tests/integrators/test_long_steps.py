@@ -5,6 +5,8 @@ import pytest
 from scipy.integrate import solve_ivp
 from support import said, solved, typed_case
 
+import ks_firedrake as ks
+
 BRUSSELATOR = "species.p.growth='1 - ({b} + 1)*p + p^2*q', species.q.growth='({b})*p - p^2*q'"
 FAINT, TOO_LONG, FROZEN = "smaller than the errors", "too long to follow it", "dt sets the pace"
 
@@ -160,3 +162,19 @@ def test_steps_do_not_follow_the_noise_of_loose_solves():
     simulation = case.simulation()
     simulation.run(case.end, lambda simulation: simulation.steps > 120 and simulation.stop("it crawls"))
     assert simulation.t == 12
+
+
+def test_a_growth_with_an_infinite_slope_starts_from_an_empty_region():
+    """Diffusion seeds every place at once, and a seed obeys u^(1/4) = 1 − exp(−t/4)."""
+    mesh, time = "lower=0, upper=20, cells=20", "dt=1e-3, end=2, tolerance=1e-3"
+    simulation = typed_case("species.u.growth='u^(3/4) - u'", "u='x < 1'", mesh=mesh, time=time).simulation()
+    assert simulation.run(2)[-1]["u_min"] == pytest.approx((1 - np.exp(-0.5)) ** 4, rel=0.01)
+    assert not simulation.broken
+
+
+def test_the_advice_on_gompertzs_law_in_an_empty_region_works():
+    tables = {"mesh": "lower=0, upper=10, cells=40", "time": "dt=1e-3, end=20, tolerance=1e-4"}
+    with pytest.raises(ks.InputError, match=r"write if\(u > 0, TERM, LIMIT\)"):
+        solved("species.u.growth='-u*log(u)'", "u='x < 1'", **tables)
+    simulation = solved("species.u.growth='if(u > 0, -u*log(u), 0)'", "u='x < 1'", **tables)
+    assert simulation.diagnostics["u_min"] == pytest.approx(1, rel=1e-4) and not simulation.notes

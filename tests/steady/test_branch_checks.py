@@ -57,6 +57,22 @@ def test_a_washout_is_the_same_point_on_both_branches():
     assert found(result, "branch") == pytest.approx([2 * (1 - np.pi**2 / 100) ** 0.5], rel=5e-3)
 
 
+def test_an_invader_whose_eigenvalue_overtakes_a_slow_one():
+    model = "parameters={b=0}, species.s.growth='0.01 - 0.01*s - b*s*i', species.i.growth='b*s*i - 50*i'"
+    result = diagram(
+        typed_case(model, "s=1, i=0", mesh="lower=0, upper=0.01, cells=1"), "b", [0, 1000], depth=0
+    )
+    assert found(result, "branch") == pytest.approx([50], rel=2e-6)
+
+
+def test_a_branch_that_only_tends_to_the_end_of_the_range():
+    """p = a·exp(−a) has a fold at 1/e, and then falls towards 0 for ever."""
+    case = one_equation("p*exp(a) - a").changed(["mesh.upper=[0.01]"])
+    result = diagram(case, "p", [0, 1])
+    assert_no_doubt(result)
+    assert found(result, "fold") == pytest.approx([1 / np.e]) and "it tends to p = 0" in str(result)
+
+
 def test_an_invasion_without_diffusion_follows_the_uniform_branch():
     model = "parameters={r=0}, species.u={diffusion=0, growth='u*(r - u)'}"
     result = diagram(typed_case(model, "u=0", mesh="cells=20"), "r", [-1, 1.1])

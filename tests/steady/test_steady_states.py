@@ -82,6 +82,14 @@ def test_an_unstable_state_needs_no_note_on_an_eigenvalue_of_0():
     assert state.stability == "unstable" and not state.notes
 
 
+def test_a_standing_front_is_found_without_a_time_tolerance():
+    """It is unstable, as the walls attract it: the rate is 24 exp(−10√2)."""
+    front, mesh = "u='1/(1 + exp(x/sqrt(2)))'", "lower=-10, upper=10, cells=100"
+    state = steady("species.u.growth='u*(1 - u)*(u - 0.5)'", front, mesh=mesh, time="dt=1, end=1")
+    assert state.diagnostics["u_mass"] == pytest.approx(10) and state.unstable == 1
+    assert state.eigenvalues[0].real == pytest.approx(24 * np.exp(-10 * 2**0.5), rel=0.02)
+
+
 def test_thin_tails_leave_the_eigenvalues_alone():
     state = steady("species.u={external='30*x^2'}", "u=1", mesh="lower=[-2], upper=[2], cells=400")
     assert state.diagnostics["u_min"] < 1e-15

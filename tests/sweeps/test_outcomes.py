@@ -427,3 +427,33 @@ def test_a_resting_level_behind_a_pulse_is_no_second_peak():
     pulse = "u='1 + exp(-(x - 30)^2) - 0.3*exp(-(x - 25)^2/9)'"
     field = typed_case("species.u={}", pulse, mesh=LONG).simulation().past.state["u"]
     assert peaks_and_wavelength(field)[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("model", "start", "end"),
+    [
+        ("species.b.growth='a*b^2', species.a.growth='-a*b^2'", "a=1, b=0.001", 2000),
+        ("species.u.growth='u^2*(1 - u)'", "u=1e-4", 2e4),
+    ],
+)
+def test_an_ignition_that_has_burnt_out_is_no_collapse(model, start, end):
+    found, simulation = ended(model, start, mesh="cells=4", time=until(end, stop=True))
+    assert found == ks.Outcome("uniform") and not ks.collapse_report(simulation).growing
+
+
+def test_a_substrate_that_runs_out_rules_out_a_collapse_early_on():
+    model = "species.b.growth='a*b^2', species.a.growth='-a*b^2'"
+    _, simulation = ended(model, "a=1, b=0.001", mesh="cells=4", time=until(995))
+    assert ks.collapse_report(simulation, "b").verdict == "bounded so far"
+
+
+def test_a_front_has_no_wavelength():
+    """The prey is highest at the two walls."""
+    model = "species.h.growth='h*(1 - h) - 3*h*p', species.p.growth='p*(3*h - 1)'"
+    found, _ = ended(model, "h=1, p='0.1*(x < 5)'", mesh="lower=0, upper=250, cells=400", time=until(75))
+    assert (found.outcome, found.peaks, found.wavelength) == ("travelling", 2, None)
+
+
+def test_a_front_travels_although_the_first_species_is_flat():
+    found, _ = ended("species.w={}, " + bistable(0.3), "w=1, " + EDGE, mesh=LONG, time=until(60))
+    assert found.outcome == "travelling" and found.speed == pytest.approx(0.4 / 2**0.5, rel=0.01)

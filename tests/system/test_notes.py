@@ -223,3 +223,16 @@ def test_a_builtin_case_has_no_note(name):
 def test_a_signal_that_is_declared_signed_needs_no_note_on_its_sign():
     claims = typed_case("signals.v={production=-1, signed=true}", "v=0").simulation().guarantees()
     assert "v ≥ 0" in claims.failures and not any("v ≥ 0" in note for note in claims.notes)
+
+
+@pytest.mark.parametrize(
+    ("model", "initial"),
+    [
+        # It is stable below 1 + 1.8412², although half a cosine across the disk would grow.
+        ("species.u.sensitivity.v=4, signals.v={tau=0, decay=1, production='u'}", "u=1"),
+        ("species.u={growth='u*(2.7 - u)', boundary.1=0}", "u=0"),
+    ],
+)
+def test_a_wave_that_is_no_mode_of_a_disk_is_not_missed(model, initial):
+    state = ks.steady_state(typed_case(model, initial, mesh="shape='disk', cells=6"))
+    assert state.stability == "stable" and not state.notes
