@@ -78,7 +78,7 @@ def _behaviour(simulation: Simulation, course: Course, eigenvalues: bool) -> Out
         return settled
 
     period = steady_period(times, means, since, simulation.tolerance or 0.0)
-    if speed := steady_speed(course.motions, start, end):
+    if speed := steady_speed(course.motions, start, end, repeats=bool(period)):
         return Outcome(TRAVELLING, period=period, speed=speed)
     if period:
         return Outcome(OSCILLATING, period=period)

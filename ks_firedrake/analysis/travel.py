@@ -69,10 +69,12 @@ def _explained(graph: Graph, rates: np.ndarray, slopes: np.ndarray, extent: floa
     return Motion(agreed / change, agreed / its_slope, by_slope / change, extent * change / by_slope)
 
 
-def steady_speed(motions: list[list[float]], start: float, end: float) -> float | None:
+def steady_speed(motions: list[list[float]], start: float, end: float, repeats: bool) -> float | None:
     """None unless the field has travelled through the run's last part.
 
     :param motions: each a time and a `Motion`.
+    :param repeats: whether the run is known to be periodic. Its slope then changes only with the wave's place
+        among the nodes.
     """
     span = LAST_PART * (end - start)
     recent = [row for row in motions if row[0] >= end - span]
@@ -82,8 +84,7 @@ def steady_speed(motions: list[list[float]], start: float, end: float) -> float 
     if shares.min() < _MOST or speeds[-1] * span < _FAR * widths[-1]:
         return None
     may_fade = slopes[-1] < slopes[0]
-    if not (
-        levels_off(times, speeds, _SAME) and levels_off(times, slopes, _SAME_SLOPE, _SAME * (not may_fade))
-    ):
+    keeps_its_shape = levels_off(times, slopes, _SAME if repeats else _SAME_SLOPE, _SAME * (not may_fade))
+    if not (keeps_its_shape and levels_off(times, speeds, _SAME)):
         return None
     return float(speeds[len(speeds) // 2 :].mean())

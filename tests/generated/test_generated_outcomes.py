@@ -9,6 +9,10 @@ def test_each_family_of_outcomes():
     assert_right(outcomes.trial, range(len(outcomes.FAMILIES)))
 
 
+def test_a_wave_train_travels_although_its_sampled_slope_wobbles():
+    assert_right(outcomes.trial, [125])
+
+
 @pytest.mark.parametrize(
     ("mutation", "seeds"),
     [("rates 5% wrong", [2, 5]), ("lengths 5% wrong", [7]), ("the therapy never stops", [1])],
