@@ -52,11 +52,18 @@ QUICK = [
     "tables",
     "time_steps",
 ]
+# These files have tests that take more than about 15 seconds.
+LONG = ["branches", "demos", "fluid", "manual", "parallel", "random_models", "robustness", "sweeps", "system"]
 
 
 def pytest_itemcollected(item):
     if item.path.stem.removeprefix("test_") in QUICK:
         item.add_marker("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """A worker that runs out of tests takes another's last ones, so the files with long tests come first."""
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in LONG)
 
 
 def pytest_sessionstart(session):

@@ -30,16 +30,6 @@ VARIATIONS = {
     "one cell": [*LINE, "mesh.cells=1"],
     "two triangles": ["mesh.cells=1"],
     "hexahedra": [*CUBE, "mesh.pattern=boxes", "mesh.periodic=z"],
-    "elliptic": ["model.parameters.tau=0", "scheme.flux=scharfetter-gummel"],
-    "mean zero": ["model.parameters.tau=0", "model.parameters.k3=0"],
-    "fixed values": FIXED,
-    "order 3, mean zero": ["time.order=3", "model.parameters.tau=0", "model.parameters.k3=0"],
-    "order 2, fixed values": [*FIXED, "time.order=2"],
-    "order 2, one cell": [*LINE, "mesh.cells=1", "time.order=2"],
-    "exchange": EXCHANGE,
-    "dose": [*FIXED, "model.signals.v.production=u*exp(-((x - 5e3*(t - 3e-3))/0.3)^2)", "time.tolerance=0.1"],
-    "nonlinear elliptic": [*FIXED, "model.signals.v.tau=0", "model.signals.v.decay=v"],
-    "stiff": ["mesh.cells=40", "time.dt=1", "time.end=2"],
     "cross-diffusion": [
         "model={species.u={diffusion='1 + w + x', sensitivity={w=-1, v='2/(1 + abs(grad(v)))'}}}",
         "model.species.w={growth='w*(1 - mean(u*w))', velocity=['y', '-x']}",
@@ -58,19 +48,29 @@ VARIATIONS = {
     "tilted torus": ["model={species.u.external='-9*x', signals.v={}}", "mesh.periodic=['x', 'y']"],
     "ball by its radius": ["mesh.lower=[0]", "mesh.upper=[1]", "mesh.radial=3"],
 }
-# Integrators and nonlinear solvers don't know the scheme, so each of their variations is tried with one.
+# Integrators and solvers don't know the scheme, so each of their variations is tried with one.
 DG_ONLY = {
+    "mean zero": ["model.parameters.tau=0", "model.parameters.k3=0"],
+    "order 2, fixed values": [*FIXED, "time.order=2"],
+    "order 2, one cell": [*LINE, "mesh.cells=1", "time.order=2"],
+    "exchange": EXCHANGE,
+    "nonlinear elliptic": [*FIXED, "model.signals.v.tau=0", "model.signals.v.decay=v"],
+    "stiff": ["mesh.cells=40", "time.dt=1", "time.end=2"],
     "adaptive": ["time.tolerance=1e-2"],
     "order 2, field by field": ["mesh.cells=20", "time.order=2"],
     "order 2, semismooth": ["time.order=2", "solver.density.snes_type=vinewtonssls"],
 }
 VERTEX_ONLY = {
+    "elliptic": ["model.parameters.tau=0", "scheme.flux=scharfetter-gummel"],
+    "fixed values": FIXED,
+    "order 3, mean zero": ["time.order=3", "model.parameters.tau=0", "model.parameters.k3=0"],
+    "dose": [*FIXED, "model.signals.v.production=u*exp(-((x - 5e3*(t - 3e-3))/0.3)^2)", "time.tolerance=0.1"],
     "order 2": ["time.order=2"],
     "adaptive, split": ["mesh.cells=20", "time.tolerance=1e-2"],
     "exchange, adaptive": [*EXCHANGE, "time.tolerance=1e-2"],
     "semismooth": ["solver.density.snes_type=vinewtonssls"],
     "tetrahedra": [*CUBE, "mesh.pattern=tetrahedra", "mesh.periodic=x"],
-    "ball": ["mesh.shape=ball", "mesh.cells=4"],
+    "ball": ["mesh.shape=ball", "mesh.cells=4", "initial.u=20*random()"],
     "sphere": ["mesh.shape=sphere", "mesh.cells=4"],
     "disk": ["mesh.shape=disk"],
     "river": [

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import time
 import xml.etree.ElementTree as ET
-from itertools import pairwise
+from itertools import combinations, pairwise, product
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +28,27 @@ TWO_RANKS = TwoRanks(ENVIRONMENT)
 atexit.register(TWO_RANKS.close)
 #: Each way to step, as arguments of a Simulation.
 STEPPING = {f"order {order}": {"order": order} for order in range(1, 6)} | {"adaptive": {"tolerance": 1e-3}}
+
+
+def every_pair(*axes):
+    """Rows of the product of three or more axes, in which any two values of different axes meet."""
+
+    def pairs(row):
+        return set(combinations(enumerate(row), 2))
+
+    axes = list(map(list, axes))
+    rows, chosen = list(product(*(range(len(axis)) for axis in axes))), []
+    missing = set().union(*map(pairs, rows))
+    while missing:
+        chosen.append(max(rows, key=lambda row: len(pairs(row) & missing)))
+        missing -= pairs(chosen[-1])
+    return [tuple(axis[k] for axis, k in zip(axes, row)) for row in sorted(chosen)]
+
+
+def in_turn(cases, choices, first=0):
+    """Each case with one of the choices, for two axes that have little to do with each other."""
+    choices = list(choices)
+    return [(case, choices[k % len(choices)]) for k, case in enumerate(cases, first)]
 
 
 def command_words(words, settings):

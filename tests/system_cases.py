@@ -5,6 +5,7 @@ import sys
 
 import firedrake as fd
 import numpy as np
+from support import in_turn
 
 import ks_firedrake as ks
 
@@ -51,6 +52,11 @@ KINDS = [(name, "vertex") for name in ON_BOTH_SCHEMES | ON_VERTICES] + [
     (name, "dg") for name in ON_BOTH_SCHEMES
 ]
 INITIAL = {"u": lambda x, y: 1.4 + np.sin(2 * x + y * y) / 2, "v": lambda x, y: 1 + x * np.cos(y + x) / 2}
+
+
+def each_kind_once(*schemes):
+    """The schemes take turns. Their other order gives the rest of `KINDS`."""
+    return in_turn(ON_BOTH_SCHEMES, schemes) + in_turn(ON_VERTICES, ["vertex"])
 
 
 def scheme_of(kind, scheme, p=2.0):

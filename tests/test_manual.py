@@ -147,10 +147,11 @@ LAYERS = [
 
 def nodes_of(layer):
     """Each node of a layer's syntax trees, and its file."""
-    folder = ROOT / "ks_firedrake" / layer
+    folder, found = ROOT / "ks_firedrake" / layer, []
     for path in folder.rglob("*.py") if folder.is_dir() else [folder.with_suffix(".py")]:
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            yield node, path.relative_to(ROOT / "ks_firedrake")
+        name = path.relative_to(ROOT / "ks_firedrake")
+        found += [(node, name) for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
+    return found
 
 
 def imported_by(layer):

@@ -14,8 +14,8 @@ from random_models.shrinking import shrunk
 LINE = {"lower": [0], "upper": [1], "cells": 40}
 DECAYING = {
     "model": {
-        "species": {"u": {"diffusion": "0.05", "growth": "1 + -0.5*u", "sensitivity": {"v": "0.1"}}},
-        "signals": {"v": {"diffusion": "0.05", "decay": "1", "boundary": {"1": "1"}}},
+        "species": {"u": {"diffusion": "0.01", "growth": "1 + -0.5*u", "sensitivity": {"v": "0.1"}}},
+        "signals": {"v": {"diffusion": "0.01", "decay": "1", "boundary": {"1": "1"}}},
     },
     "mesh": LINE,
     "initial": {"u": "1", "v": "1 + cos(pi*x)"},

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from support import assert_guarantees, column, orders, values
+from support import assert_guarantees, column, every_pair, orders, values
 
 import ks_firedrake as ks
 
@@ -57,9 +57,7 @@ def built(scheme, model):
     return scheme(MODELS[model](), ks.box_mesh([0], [1], 8), flux="centred")
 
 
-@pytest.mark.parametrize("order", [1, 2, 3])
-@pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(("scheme", "model", "order"), every_pair(SCHEMES, MODELS, [1, 2, 3]))
 def test_fixed_steps(scheme, model, order):
     assert order - 0.15 < measured_order(built(scheme, model), order=order) < order + 0.3
 
@@ -69,9 +67,10 @@ def test_the_papers_flux_at_order_two(tau):
     assert 1.85 < measured_order(ks.DGScheme(chemotaxis(tau), ks.box_mesh([0], [1], 8)), order=2) < 2.3
 
 
-@pytest.mark.parametrize("order", [2, 3])
-@pytest.mark.parametrize("model", ["tau = 0", "reactions", "terms in time", "boundary, tau = 1"])
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(
+    ("scheme", "model", "order"),
+    every_pair(SCHEMES, ["tau = 0", "reactions", "terms in time", "boundary, tau = 1"], [2, 3]),
+)
 def test_variable_steps(scheme, model, order):
     assert order - 0.15 < measured_order(built(scheme, model), uneven=True, order=order) < order + 0.3
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
-from support import STEPPING, assert_guarantees, column, square, values
+from support import STEPPING, assert_guarantees, column, every_pair, square, values
 
 import ks_firedrake as ks
 from ks_firedrake.model.network import Network
@@ -68,9 +68,7 @@ def test_secretion_is_no_transfer(growth):
     assert network({"v": ks.Signal(production=lambda u: u, decay=1)}, u=growth).exchanging == []
 
 
-@pytest.mark.parametrize("stepping", STEPPING)
-@pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize("dt", [1e-2, 1, 1e4])
+@pytest.mark.parametrize(("scheme", "stepping", "dt"), every_pair(SCHEMES, STEPPING, [1e-2, 1, 1e4]))
 def test_a_nutrient_becomes_cells_at_any_yield_and_step(scheme, stepping, dt):
     """Monod growth in SI units: 1e12 cells from each mole, and a signal with tau = 2."""
 

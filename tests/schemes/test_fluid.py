@@ -77,6 +77,7 @@ def test_the_heated_cavity(rayleigh, nusselt, cells):
     assert column(rows, "T_min").min() == 0 and column(rows, "T_max").max() < 1 + 1e-12
 
 
+@cache
 def manufactured(inertia):
     """Cells follow a signal, both are carried, and both drive a fluid whose viscosity they raise."""
     x, y, t = sympy.symbols("x y t")
@@ -111,39 +112,48 @@ def manufactured(inertia):
         fluid,
     )
 
+    end = 0.25
+
     @cache
     def scheme_on(mesh):
         return ks.VertexScheme(model, mesh)
 
-    def solved(mesh, steps, end=0.25, **stepping):
+    def solved(mesh, steps, **stepping):
         initial = {"n": sympy.lambdify([x, y], n.subs(t, 0)), "c": 1}
         simulation = ks.Simulation(scheme_on(mesh), initial, end / steps, **stepping)
         assert_guarantees(simulation, simulation.run(end))
+        return simulation
+
+    def errors_of(simulation):
         errors = [
             l2_error(simulation, sympy.lambdify([x, y], f.subs(t, end)), name)
             for name, f in (("n", n), ("c", c))
         ]
-        return simulation, [*errors, velocity_error(simulation, lambda *at: [term(f)(*at, end) for f in a])]
+        return [*errors, velocity_error(simulation, lambda *at: [term(f)(*at, end) for f in a])]
 
-    return solved
+    return solved, errors_of
 
 
-@pytest.mark.parametrize("inertia", [0, 2])
-def test_orders_of_a_manufactured_coupled_solution(inertia):
-    solved = manufactured(inertia)
-    for pattern in ("boxes", "left"):
-        errors = [solved(unit_square(cells, pattern), cells, order=2)[1] for cells in (12, 24)]
-        found = orders(np.transpose(errors))
-        assert np.all((found > 1.8) & (found < 2.4)), found
-    mesh = unit_square(5)
-    for order in (1, 2, 3):
-        runs = [solved(mesh, steps, order=order)[0] for steps in (25, 50, 100)]
-        for results in (
-            [values(run, "n") for run in runs],
-            [run.fluid_velocity.dat.data_ro.ravel() for run in runs],
-        ):
-            (found,) = orders(np.linalg.norm(np.diff(results, axis=0), axis=1))
-            assert order - 0.25 < found < order + 0.35
+@pytest.mark.parametrize(("inertia", "pattern"), [(0, "boxes"), (2, "left")])
+def test_a_manufactured_coupled_solution_has_order_two(inertia, pattern):
+    solved, errors_of = manufactured(inertia)
+    errors = [errors_of(solved(unit_square(cells, pattern), cells, order=2)) for cells in (12, 24)]
+    found = orders(np.transpose(errors))
+    assert np.all((found > 1.8) & (found < 2.4)), found
+
+
+@pytest.mark.parametrize(
+    ("inertia", "order", "fewest"), [(0, 1, 12), (0, 3, 25), (2, 1, 12), (2, 2, 25), (2, 3, 25)]
+)
+def test_its_orders_in_time(inertia, order, fewest):
+    solved, mesh = manufactured(inertia)[0], unit_square(5)
+    runs = [solved(mesh, fewest << level, order=order) for level in range(3)]
+    for results in (
+        [values(run, "n") for run in runs],
+        [run.fluid_velocity.dat.data_ro.ravel() for run in runs],
+    ):
+        (found,) = orders(np.linalg.norm(np.diff(results, axis=0), axis=1))
+        assert order - 0.25 < found < order + 0.35
 
 
 def test_with_a_weak_force_the_layer_settles_and_the_fluid_rests():

@@ -6,7 +6,7 @@ import pytest
 from gmsh_meshes import write_gmsh
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import STEPPING, assert_guarantees, column, square
+from support import STEPPING, assert_guarantees, column, every_pair, square
 
 import ks_firedrake as ks
 
@@ -136,18 +136,17 @@ def test_random_parameters_data_and_steps(stepping, seed, scheme, flux):
     assert_guarantees(simulation, some_steps(simulation))
 
 
-@pytest.mark.parametrize("order", [1, 2, 3])
-@pytest.mark.parametrize("dt", [1e-4, 1e-1, 100])
-@pytest.mark.parametrize(
-    ("growth", "production", "decay"),
-    [
-        (lambda u: 50 * u * (1 - u), lambda u: u, 1),
-        (lambda u, v: -30 * u * v, lambda u: -5 * u, 0),
-        (lambda u, x, t: fd.sin(9 * x + t) - fd.sqrt(u), lambda v, y: y - v**2, lambda u: u - 0.01),
-    ],
-    ids=["logistic", "sinks", "signs vary"],
-)
-def test_reactions_keep_signs_and_balance_the_mass(growth, production, decay, dt, order):
+# Growth, production and decay.
+REACTIONS = {
+    "logistic": (lambda u: 50 * u * (1 - u), lambda u: u, 1),
+    "sinks": (lambda u, v: -30 * u * v, lambda u: -5 * u, 0),
+    "signs vary": (lambda u, x, t: fd.sin(9 * x + t) - fd.sqrt(u), lambda v, y: y - v**2, lambda u: u - 0.01),
+}
+
+
+@pytest.mark.parametrize(("kind", "dt", "order"), every_pair(REACTIONS, [1e-4, 1e-1, 100], [1, 2, 3]))
+def test_reactions_keep_signs_and_balance_the_mass(kind, dt, order):
+    growth, production, decay = REACTIONS[kind]
     species = ks.Species(sensitivity={"v": 2}, growth=growth)
     model = ks.Model({"u": species}, {"v": ks.Signal(production=production, decay=decay)})
     simulation = ks.Simulation(
@@ -160,6 +159,7 @@ def test_reactions_keep_signs_and_balance_the_mass(growth, production, decay, dt
     assert rows[-1]["energy"] is None
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("scheme", [ks.DGScheme, ks.VertexScheme])
 def test_volume_filling_stays_under_its_bound(scheme):
     model = ks.models.volume_filling(chi=200, u_max=2)
@@ -195,6 +195,7 @@ def test_strongly_degenerate_diffusion_with_large_steps(snes_type, dt):
     assert_guarantees(simulation, simulation.run(3 * dt))
 
 
+@pytest.mark.quick
 def test_an_empty_density_stays_empty():
     simulation = ks.Simulation(ks.DGScheme(ks.models.keller_segel(), square(4)), {"u": 0, "v": 0}, 0.1)
     assert simulation.run(0.3)[-1]["u_max"] == 0

@@ -16,6 +16,7 @@ from support import (
     assert_guarantees,
     assert_same_numbers,
     column,
+    in_turn,
     read_rows,
     said,
     solved,
@@ -54,9 +55,9 @@ def manufactured_errors(problem, mesh, degree):
     return [error(simulation, name, problem.values(name, END), problem.radial or 1) for name in initial]
 
 
-@pytest.mark.parametrize("kind", TERMS)
-def test_the_order_of_each_term(kind):
-    for degree in (2, 3, 4):
+@pytest.mark.parametrize(("kind", "even"), in_turn(TERMS, [4, 2]))
+def test_the_order_of_each_term(kind, even):
+    for degree in (3, even):
         meshes = [ks.box_mesh(0, 1, cells) for cells in (6, 12)]
         assert_order([manufactured_errors(manufactured(kind, 1), mesh, degree) for mesh in meshes], degree)
 

@@ -13,10 +13,9 @@ from support import (
     assert_same_numbers,
     column,
     l2_error,
+    on_two_ranks,
     orders,
-    python_command,
     read_rows,
-    spawn,
     square,
     values,
 )
@@ -118,7 +117,7 @@ def test_wrong_forms_are_refused(residual, options, cause):
 
 def test_two_ranks_agree_with_one(tmp_path):
     on_one = {name: run(demo_scheme(name), two_kinds(), order=2)[1] for name in ("PapersForm", "Galerkin")}
-    spawn(python_command(__file__, tmp_path, ranks=2), tmp_path)
+    on_two_ranks(tmp_path, __file__, tmp_path)
     for name, expected in on_one.items():
         assert_same_numbers(read_rows(tmp_path / name), expected, 1e-9)
 

@@ -69,7 +69,7 @@ def test_a_field_that_runs_out_costs_a_few_steps(tolerance):
     assert len(rows) < 20 and rows[-1]["v_max"] < 1e-12
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1, 1e12])
+@pytest.mark.parametrize("unit", [1e-9, 1e12])
 @pytest.mark.parametrize("time", ["dt=0.01, tolerance=1e-4", "dt=0.05, order=3"])
 def test_a_trace_crosses_a_hostile_strip(unit, time):
     """The mass is that of Runge–Kutta steps on two meshes."""

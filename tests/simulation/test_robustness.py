@@ -6,7 +6,7 @@ import textwrap
 import time
 
 import pytest
-from support import ENVIRONMENT, command_words, python_command, read_rows, spawn, square
+from support import ENVIRONMENT, command_words, on_two_ranks, python_command, read_rows, spawn, square
 
 import ks_firedrake as ks
 from ks_firedrake.meshes.memory import container_limit
@@ -66,7 +66,7 @@ def test_an_error_that_cannot_be_pickled_reaches_both_ranks(tmp_path):
         with pytest.raises((KeyError, RuntimeError), match="mine"):
             ks.Simulation(scheme, {"u": data}, 0.1)
     """
-    spawn(python_command(script(tmp_path, text), ranks=2), tmp_path, timeout=120)
+    on_two_ranks(tmp_path, script(tmp_path, text))
 
 
 def start_run(folder, *words, **settings):

@@ -212,7 +212,7 @@ def test_a_kernels_branch():
 
 
 def test_convection_sets_in():
-    case = typed_case(CONVECTION, "T='1 - y'", mesh=LAYER + ", cells=[2, 1]", scheme="degree=3")
+    case = typed_case(CONVECTION, "T='1 - y'", mesh=LAYER + ", cells=1", scheme="degree=4")
     result = diagram(case, "Ra", [600, 670])
     (onset,) = found(result, "branch")
     assert (

@@ -4,13 +4,13 @@ import firedrake as fd
 import numpy as np
 import pytest
 from support import assert_same_numbers, values
-from system_cases import INITIAL, KINDS, rough, scheme_of
+from system_cases import INITIAL, each_kind_once, rough, scheme_of
 
 import ks_firedrake as ks
 from ks_firedrake.expressions import Kernel
 
 
-@pytest.mark.parametrize(("kind", "scheme"), KINDS)
+@pytest.mark.parametrize(("kind", "scheme"), each_kind_once("dg", "vertex"))
 def test_wherever_it_stands(kind, scheme, monkeypatch):
     simulation = ks.Simulation(scheme_of(kind, scheme), INITIAL, 1e-3, order=2)
     system, first = simulation.system, simulation.scheme

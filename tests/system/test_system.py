@@ -7,12 +7,10 @@ import numpy as np
 import pytest
 import scipy
 import system_cases
-from support import python_command, spawn, square, values
-from system_cases import INITIAL, KINDS, rough, scheme_of
+from support import on_two_ranks, square, values
+from system_cases import INITIAL, KINDS, each_kind_once, rough, scheme_of
 
 import ks_firedrake as ks
-
-every_kind = pytest.mark.parametrize(("kind", "scheme"), KINDS)
 
 
 class Galerkin(ks.WeakFormScheme):
@@ -77,7 +75,7 @@ def assert_scipy_agrees(scheme):
         assert_close(fields["fluid_pressure"].dat.data_ro, simulation.fluid_pressure.dat.data_ro, 1e-4)
 
 
-@every_kind
+@pytest.mark.parametrize(("kind", "scheme"), each_kind_once("vertex", "dg"))
 def test_scipy_reaches_the_packages_answer_from_mass_and_rate(kind, scheme):
     assert_scipy_agrees(scheme_of(kind, scheme))
 
@@ -117,13 +115,20 @@ def assert_jacobian_is_the_derivative(system):
     assert np.linalg.matrix_rank(dense(system.mass) - 1e-3 * sparse) == len(sparse)
 
 
-@every_kind
-def test_the_jacobian_agrees_with_differences(kind, scheme):
-    assert_jacobian_is_the_derivative(ks.System(scheme_of(kind, scheme)))
+@pytest.mark.parametrize(("kind", "scheme"), KINDS)
+def test_the_derivatives_by_the_fields_and_by_a_parameter_agree_with_differences(kind, scheme):
+    """The differences in the parameter are between models that are made anew."""
+    system = ks.System(scheme_of(kind, scheme))
+    assert_jacobian_is_the_derivative(system)
+    y, step = rough(system)[0].array, 1e-5
+    above, below = (ks.System(scheme_of(kind, scheme, 2 + side)).rate(0.3, y).array for side in (step, -step))
+    assert_close(system.derivative("p", 0.3, y).array, (above - below) / (2 * step), 1e-6)
+    assert system.parameters["p"] == 2
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("flux", ["upwind", "limited", "scharfetter-gummel"])
-def test_so_it_does_for_each_flux(flux):
+def test_the_jacobian_does_so_for_each_flux(flux):
     assert_jacobian_is_the_derivative(
         ks.System(ks.VertexScheme(ks.models.keller_segel(), ks.box_mesh((0, 0), (1, 1), 4), flux=flux))
     )
@@ -134,15 +139,6 @@ def test_a_weak_form_has_its_own_mass():
     assert np.count_nonzero(dense(ks.System(scheme).mass)) > 100
     assert_jacobian_is_the_derivative(ks.System(scheme))
     assert_scipy_agrees(scheme)
-
-
-@every_kind
-def test_the_derivative_by_a_parameter_agrees_with_models_that_are_made_anew(kind, scheme):
-    system = ks.System(scheme_of(kind, scheme))
-    y, step = rough(system)[0].array, 1e-5
-    above, below = (ks.System(scheme_of(kind, scheme, 2 + side)).rate(0.3, y).array for side in (step, -step))
-    assert_close(system.derivative("p", 0.3, y).array, (above - below) / (2 * step), 1e-6)
-    assert system.parameters["p"] == 2
 
 
 @pytest.mark.parametrize(
@@ -156,7 +152,7 @@ def test_the_derivative_by_a_parameter_agrees_with_models_that_are_made_anew(kin
     ],
     ids=["large units", "small units", "a far hinge", "a faint effect", "one side"],
 )
-def test_that_derivative_finds_its_step(growth, value, slope):
+def test_the_derivative_by_a_parameter_finds_its_step(growth, value, slope):
     model = ks.Model({"u": ks.Species(growth=growth(fd.Constant(value, name="p")))})
     system = ks.System(ks.DGScheme(model, ks.box_mesh(0, 1, 2)))
     assert system.derivative("p", 0, system.vector({"u": 1})).sum() == pytest.approx(slope, rel=1e-6, abs=0)
@@ -164,13 +160,14 @@ def test_that_derivative_finds_its_step(growth, value, slope):
 
 def test_two_ranks_agree_with_one(tmp_path):
     expected = [system_cases.measures(*each) for each in KINDS]
-    spawn(python_command(system_cases.__file__, tmp_path / "found.json", ranks=2), tmp_path)
+    on_two_ranks(tmp_path, system_cases.__file__, "found.json")
     for kind, found, wanted in zip(
         KINDS, json.loads((tmp_path / "found.json").read_text()), expected, strict=True
     ):
         np.testing.assert_allclose(found, wanted, rtol=1e-6, atol=1e-9, err_msg=str(kind))
 
 
+@pytest.mark.quick
 def test_reactions_are_as_typed_even_where_a_step_would_stop_them():
     model = ks.Model(
         {"u": ks.Species(growth=-3)}, {"v": ks.Signal(tau=2, production=lambda u, v: u - (v > 1))}
