@@ -11,7 +11,7 @@ from ..output import files
 from ..output.claim import Claim
 from ..output.contents import kind_of
 from ..parallel import on_root
-from ..simulation.diagnostics import magnitude
+from ..simulation.diagnostics import Row, magnitude
 from ..simulation.simulation import Simulation
 from ..studies.accuracy import AccuracySearch, Estimate
 from ..studies.compared_run import VANISHED
@@ -28,7 +28,7 @@ class _Rounds:
         self.kept: tuple[Simulation, Estimate] | None = None
         self.failures: list[SolverError] = []
 
-    def run(self, variant: Case, simulation: Simulation, is_judged: bool) -> list[float]:
+    def run(self, variant: Case, simulation: Simulation, is_judged: bool) -> list[Row]:
         observers: list[object] = [self._claim.signals]
         if is_judged:
             introduce(variant, simulation.scheme)
@@ -37,11 +37,10 @@ class _Rounds:
             self._drafted = simulation, draft
         try:
             # Runs are compared at time.end, so stop_when_steady is left out: each would stop at another time.
-            rows = simulation.run(variant.end, observers, stop_at_density=variant.stop_at_density)
+            return simulation.run(variant.end, observers, stop_at_density=variant.stop_at_density)
         except SolverError as error:  # the search sees that the run has stopped
             self.failures.append(error)
             return []
-        return [row["t"] for row in rows]
 
     def keep(self, estimate: Estimate) -> None:
         assert self._drafted

@@ -18,6 +18,9 @@ _LOOSE, _SHARE_IF_LOOSE = 0.1, 2
 _SHARE_POWER, _SHARE_POWER_AT_FIRST_ORDER = 0.5, 0.3
 # Errors below this share of a field are the solvers' own.
 _NOISE = 1e-12
+# A field may be no more than the round-off of its sources if it has fallen to the first fraction of its
+# largest size, or if steps are shorter than the second fraction of the time so far.
+_FALLEN, _CRAWLING = 1e-6, 2e-3
 # A trace may be so many times less accurate than a peak.
 _TRACE_SLACK = 30
 # A fluid's round-off, as an extrapolation amplifies it.
@@ -126,6 +129,8 @@ class Measure:
         size = max(highest, was_highest, deepest)
         floor = max(self._floors.get(name, 0.0), self._problem.negligible(name), ALMOST_ZERO)
         least, by_volume = max(_NOISE * size, self._tolerance * floor), None
+        if size <= _FALLEN * self._problem.largest.get(name, 0.0) or self._dt < _CRAWLING * self._elapsed:
+            least = max(least, _NOISE * self._inherited(name, new))
         # Where all values are large, their own sizes allow more than the field's does.
         if name in system.traces.regrowing and 0 <= -_TRACE_SLACK * deepest < size:
             lives = living_traces(system, name, before, new, speed, self._t, self._dt)
@@ -138,6 +143,12 @@ class Measure:
             by_volume=by_volume,
             when_run_out=left_by_a_sink(self._problem, name, before, new, self._t, self._dt),
         )
+
+    def _inherited(self, name: str, new: State) -> float:
+        """The size that a field would get in this step, if none of its sources cancelled."""
+        system, balance = self._problem.system, self._problem.system.balances[name]
+        amplification, damping = system.quantities.amplification(balance.sources, name, new, self._t)
+        return global_max(system.comm, amplification / (balance.tau / self._dt + damping))
 
 
 def onset_floors(

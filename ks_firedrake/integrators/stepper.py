@@ -12,7 +12,7 @@ from ..parallel import global_maxima
 from ..solvers.newton import Iterations
 from ..solvers.problem import Problem
 from ..system.energy import DISSIPATION_TERMS
-from ..system.forcing import just_after
+from ..system.forcing import UNSEEN, just_after
 from ..system.state import State
 from ..tolerances import NEARLY_SAME
 from .error_control import Measure, onset_floors, step_tolerance
@@ -26,6 +26,8 @@ _MOST_HALVINGS_IF_HARD = 40
 # A fixed step that starts a formula of high order begins with this share of dt.
 _SHORTEST_START = 2.0**-10
 _MOST_REJECTIONS = 40
+# A field that still passes a window after so many halvings jumps over it, as an elliptic one can.
+_MOST_CUTS_FOR_A_WINDOW = 30
 # As a share of t. The squares of fields that change so fast are about to overflow.
 _SHORTEST_STEP = 1e-60
 # Steps creep up to the time at which a term goes wrong, until they are this share of the time elapsed.
@@ -178,6 +180,8 @@ class Stepper:
                 trial = self._integrator.trial(self.problem, past, span.t, span.dt, measure, order)
                 if trial.error <= 1:
                     trial = self._with_abrupt_start(trial, past, span, measure)
+                if trial.error <= 1 and advance.rejections < _MOST_CUTS_FOR_A_WINDOW:
+                    trial = self._with_windows(trial, past, span)
                 if trial.error <= 1:
                     rate = growing(past.state, trial.parts[-1].state, span.t, span.dt)
                     trial, advance.follows_faint_mode = self._with_growing_mode(
@@ -224,6 +228,13 @@ class Stepper:
         early = self._integrator.step(self.problem, past, just_after(now, span.t), span.dt / len(trial.parts))
         error = trial.error + measure(checked(early).state - first, trial.parts[-1].state)
         return replace(trial, error=error, growth=min(trial.growth, growth_factor(error, 1)))
+
+    def _with_windows(self, trial: Trial, past: History, span: _Span) -> Trial:
+        """Rejects a step that takes a field past the values at which a term acts."""
+        old, new = past.state, trial.parts[-1].state
+        if self.problem.system.windows.passed(old, new, float(self.clock), span.t, UNSEEN):
+            return replace(trial, error=math.inf, growth=0.5)
+        return trial
 
     def _with_growing_mode(self, trial: Trial, length: float, tolerance: float) -> tuple[Trial, bool]:
         """Holds the relative error in a growing mode, about |λ·dt|^(order + 1), to the tolerance.

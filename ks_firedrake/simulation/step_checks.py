@@ -15,6 +15,8 @@ from .growth import GrowthWatch
 
 # A rate that is wrong by this fraction gets a note. So does a dose whose length is wrong by the second.
 _WRONG_RATE, _WRONG_DOSE = 1 / 3, 0.1
+# So does a term that passes its two end values, within one step, by this multiple of their size.
+_MISSED_PEAK = 1
 # The growth of a mode must be wrong by this many e-folds too.
 _WRONG_GROWTH = 0.5
 # Growth rates are estimated in the first steps, and then once in this many.
@@ -49,6 +51,8 @@ class StepChecks:
         forcing, is_fixed = problem.system.forcing, not problem.adaptive
         if "forcing" not in self._told and is_fixed and forcing.depends_on_time:
             found["forcing"] = self._forcing_note(forcing, past, row, integrator.order)
+        if "window" not in self._told and is_fixed and len(past.states) > 1:
+            found["window"] = _window_note(problem, past, row["t"])
         if "rate" not in self._told and is_fixed and len(past.states) > 1:
             found["rate"] = self._growth_note(past, row)
         if "rate" not in self._told and not found.get("rate") and type(integrator) is SplitStep:
@@ -142,6 +146,15 @@ def _unresolved_term(row: Row) -> str:
     return (
         f"in the step to t = {row['t']:.6g}, a term changes faster in time than steps of {row['dt']:.3g} can "
         f"follow, so a dose or a pulse is missed or misjudged. {_REMEDY}"
+    )
+
+
+def _window_note(problem: Problem, past: History, t: float) -> str | None:
+    if not problem.system.windows.passed(past.states[1], past.state, t - past.steps[0], t, _MISSED_PEAK):
+        return None
+    return (
+        f"in the step to t = {t:.6g}, a field passes over a range of values in which a term is far larger "
+        f"than before or after, so that term is missed or misjudged. {_REMEDY}"
     )
 
 

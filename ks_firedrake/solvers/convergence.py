@@ -16,6 +16,8 @@ _CLOSE, _MOST_LEFT, _LINEAR_SHARE = 1e-4, 1e-5, 0.2
 _HOPEFUL, _LAST_ITERATION = 1e-6, 2e-6
 # With the last Jacobian, errors fall by the last factor again. They must reach this; a lost mass, far less.
 _FINISHED, _LOST_COUNTS = 2e-12, 1e3
+# From this iteration on, round-off may be what keeps a solve from ending.
+_STALLING = 4
 # The linear solves' relative tolerance: far from the solution, and its limits.
 _FAR_RTOL, _TIGHTEST_RTOL, _LOOSEST_RTOL = 1e-3, 1e-10, 1e-2
 
@@ -67,6 +69,8 @@ class NewtonControl:
         rtol, atol, stol, _ = snes.getTolerances()
         if not np.isfinite(residual):
             return Reason.DIVERGED_FUNCTION_NANORINF
+        if iteration >= _STALLING:
+            self._equations.allow_for_inputs()
         misplaced, lost = self._equations.errors(of_signals=not self._slack)
         if iteration == 0:
             self._enough = max(rtol, min(self._slack * misplaced, _MOST_LEFT))

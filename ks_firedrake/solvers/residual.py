@@ -77,6 +77,8 @@ class FieldResidual:
         """Set up a stage, to which lagged reactions add `supply`. Returns the first values."""
         balance, graph, start = self.balance, self.graph, stage.start[self.name].values
         self._stage, self._tau = stage, balance.tau or stage.relaxation
+        #: The amount by which the round-off of the sources' inputs changes the residual, once it is known.
+        self.inherited = 0.0
         self.lower_bound = 0.0 if self.name in stage.non_negative and balance.is_monotone else -np.inf
         self._data |= {_START: start, _DT: stage.dt, _TAU: self._tau, _UPPER: balance.upper_bound}
         self._data[_BELOW], self._data[_ABOVE] = balance.margins()
@@ -167,7 +169,7 @@ class FieldResidual:
     def misplaced(self) -> float:
         """The residual's 1-norm beyond its round-off, as a share of the amount. It is 0 only if that is."""
         sums = self.sums
-        beyond = (sums.misplaced - ROUND_OFF * sums.turnover - sums.round_off) / self.amount
+        beyond = (sums.misplaced - ROUND_OFF * sums.turnover - sums.round_off - self.inherited) / self.amount
         return max(beyond, sys.float_info.min * (sums.misplaced > 0))
 
     def lost(self) -> float:
@@ -180,7 +182,7 @@ class FieldResidual:
             lost = abs(sums.stored - sums.gained - sums.drawn) - ROUND_OFF * self.amplified()
         elif not (balance.has_fixed_values or balance.has_mean_zero):
             lost = abs(sums.stored - sums.gained)
-        return max(lost - ROUND_OFF * sums.turnover, 0) / self.amount
+        return max(lost - ROUND_OFF * sums.turnover - self.inherited, 0) / self.amount
 
     def amplified(self) -> float:
         """The amount by which the residual changes if all the values change by their own size."""

@@ -11,6 +11,7 @@ from ..system.state import State
 from ..system.system import System
 from ..system.terms import Label, Stage, Treatment
 from ..system.transport import FluxRates
+from ..tolerances import ROUND_OFF
 from .residual import FieldResidual, Sums
 
 # What a loose linear solve leaves out of the mass is at most this share of it, and so nearly linear.
@@ -216,6 +217,15 @@ class StageEquations:
                 size = sum(abs(weight) * (each.amount + each.sums.flow) for weight, each in parts)
                 lost.append(abs(sum(weight * each.sums.stored for weight, each in parts)) / size)
         return max(each.misplaced() for each in self.fields), max(lost, default=0.0)
+
+    def allow_for_inputs(self) -> None:
+        """From now on, what the round-off of a source's inputs leaves in the residual is no error."""
+        assert self.latest
+        for each in self.fields:
+            change, _ = self._system.quantities.amplification(
+                each.balance.sources, each.name, self.latest, self._stage.t
+            )
+            each.inherited = ROUND_OFF * self._stage.dt * global_sum(self.comm, each.graph.volumes * change)
 
     def is_round_off(self, rtol: float) -> bool:
         """Whether the last 1-norm is within `rtol`, times the Jacobian's amplification of round-off."""

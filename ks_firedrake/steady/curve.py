@@ -19,6 +19,8 @@ LONGEST_STEP, FIRST_STEP = 0.08, 5e-3
 _CORNER, _SHORTEST_STEP = 2e-4, 1e-6
 # A step aims at turning by the first angle, and is made again if it turns by the second.
 _AIMED_AT, _TOO_SHARP = 0.15, 0.35
+# The trapezoidal rule must give each field's change in a step to this fraction.
+_MOST_MISMATCH = 0.1
 _ITERATIONS, _STABLE_ONES = 12, 4
 # A field that begins to grow from 0 is measured against what it would gain over this arclength.
 _FIRST_SIZE = 0.2
@@ -153,6 +155,8 @@ def step_from(metric: Metric, last: Sample, length: float) -> tuple[Sample, floa
             continue
         chord = solution.point - last.point
         turn = max(_angle(metric, last.tangent, tangent), 2 * _angle(metric, last.tangent, chord))
+        if turn < _TOO_SHARP and _has_sidestepped(metric, last, tangent, chord):
+            turn = _TOO_SHARP
         is_near = metric.length(chord) < 2 * max(length, 5 * _CORNER)
         is_near &= not _has_lost_a_field(metric.equations, last, solution.point)
         if is_near and (turn < _TOO_SHARP or length < _CORNER):
@@ -163,6 +167,19 @@ def step_from(metric: Metric, last: Sample, length: float) -> tuple[Sample, floa
         if length < _SHORTEST_STEP:
             raise SolverError("the state jumps there")
         length /= 2
+
+
+def _has_sidestepped(metric: Metric, last: Sample, tangent: np.ndarray, chord: np.ndarray) -> bool:
+    """Whether a field's change disagrees with the tangents at both ends, as across a narrow pair of folds.
+
+    A field with a large offset, such as a temperature in kelvin, hardly counts in the angles. So here each
+    is judged against its own change.
+    """
+    equations = metric.equations
+    old, new = (each * (metric.length(chord) / metric.length(each)) for each in (last.tangent, tangent))
+    mismatch, *changes = (equations.largest(each) for each in (chord - (old + new) / 2, chord, old, new))
+    allowed = np.maximum(_MOST_MISMATCH * np.max(changes, axis=0), _CORNER * last.scales)
+    return bool(((mismatch > allowed) & (metric.sizes > 0)).any())
 
 
 def _has_lost_a_field(equations: SteadyEquations, last: Sample, point: np.ndarray) -> bool:

@@ -26,6 +26,8 @@ _MOST_STEPS, _MOST_BRANCHES = 2000, 200
 _HOPELESS, _MOST_UNRESOLVED = 3, 60
 # A branch leaves for infinity if a field grows so many times within this share of the parameter's unit.
 _GROWTH, _STANDSTILL = 30, 2e-3
+# A branch needs at least this many steps to turn round and come back.
+_SHORTEST_LOOP = 8
 # A step that ends too near a crossing to tell the eigenvalue's sign is made again, with this fraction of it.
 _SHORTER = 0.6
 # The subject of a note begins with this if the note says that something may be missing from the diagram.
@@ -291,7 +293,9 @@ class Explorer:
         reach = ENCLOSED if event.is_tip else ENCLOSED / 4
         distances = [metric.length(junction.point - event.point) for junction in self.junctions]
         nearest = self.junctions[np.argmin(distances)] if min(distances, default=reach) < reach else None
-        if nearest and nearest.point[-1] == branch.start and self.trail and not self.trail.steps:
+        if nearest and nearest.point[-1] == branch.start and self.trail and self.trail.steps < _SHORTEST_LOOP:
+            if event.is_tip:  # round-off has turned the tangent, next to the branch's own origin
+                return None
             nearest = None  # the branch has only just left it
         # A branch's own points may lie as close, and it has passed those only just now.
         if event.kind == BRANCH and nearest and (nearest.branch != branch.number or event.is_tip):

@@ -28,6 +28,8 @@ _UNBALANCED = 1e-8
 _NEARLY_INFINITE, _SHORTER = 1e13, 1e3
 # At a multiple root, a state's error is several times the correction that Newton's method would make next.
 _CORRECTIONS = 10
+# Up to this many unknowns, a full matrix costs less than the thousands of products of an eigenvalue search.
+_MOST_ASSEMBLED = 1000
 # The relative step of a difference quotient of the Jacobian.
 _DIFFERENCE = 1e-6
 
@@ -48,6 +50,7 @@ class Linearisation:
         self.rate = equations.rate(point)
         self._lift = tails.lift if tails and anywhere(self.comm, tails.lift != 0) else None
         self._near, self._far = self._jacobians(equations.off_the_kinks(point))
+        self._is_assembled = not self._far
         self._input, self._output = self._near.createVecs()
         fields = [equations.spread(each) for each in np.eye(len(equations.parts))]
         entries = magnitudes(self._near)
@@ -55,7 +58,7 @@ class Linearisation:
         if not equations.is_finite(by_field.sum(axis=1) + self.rate):
             raise SolverError("the model is not finite for these fields")
         largest = equations.largest(point)
-        self._mass, gains = equations.mass(), _gains(equations, largest, by_field)
+        self._mass, gains = equations.mass(), _gains(equations, largest, by_field + self._far_sizes(fields))
         stiffness = np.ones(len(fields)) if largest.all() else self._stiffness(fields, by_field)
         #: By field: its scale, whether it is 0 but for round-off, and whether it is exactly so.
         self.field_scales = _scales(equations, point, gains, stiffness)
@@ -73,6 +76,16 @@ class Linearisation:
         self._scale(sizes, masses, held)
         #: The factors by which `scales` differs from the fields' scales.
         self.balancing = np.ones(len(masses))
+
+    def _far_sizes(self, fields: list[np.ndarray]) -> np.ndarray | float:
+        """About how strongly each row depends on each field through the nonlocal terms.
+
+        The probe is random, since a kernel may make 0 of a smooth one.
+        """
+        if not self._far:
+            return 0.0
+        probes = np.random.default_rng(self.comm.rank).uniform(size=len(fields[0])) * fields
+        return np.abs([self._times(self._far, each) - self._times(self._near, each) for each in probes]).T
 
     def _stiffness(self, fields: list[np.ndarray], by_field: np.ndarray) -> np.ndarray:
         """For each field, its rate at the scale of the mesh over the fastest rate of a uniform change."""
@@ -175,10 +188,21 @@ class Linearisation:
         """The linearisation at the state that Newton's method has reached, with its thin tails treated."""
         tails = find_tails(self.equations, self.point, self.reached)
         linear = Linearisation(self.equations, tails.point, tails)
+        if linear._far and linear._far.size[0] <= _MOST_ASSEMBLED:
+            linear._assemble_far_part()
         linear.error = self.error * np.append(~tails.is_trace, True)
         if linear._lift is not None and linear.can_be_balanced:
             linear.balance()
         return linear
+
+    def _assemble_far_part(self) -> None:
+        """Add it to the sparse part, column by column, so that a solve needs no iteration."""
+        (first, last), size = self._sparse.owner_range, self._sparse.size[0]
+        columns = [self._far_part(1.0 * (np.arange(first, last) == index)) for index in range(size)]
+        part = scipy.sparse.csr_array(np.transpose(columns))
+        csr = (part.indptr.astype(PETSc.IntType), part.indices.astype(PETSc.IntType), part.data)
+        self._sparse.axpy(1, PETSc.Mat().createAIJ(self._sparse.sizes, csr=csr, comm=self.comm))
+        self._is_assembled = True
 
     @property
     def can_be_balanced(self) -> bool:
@@ -219,7 +243,7 @@ class Linearisation:
         entries = magnitudes(self._sparse)
 
         def perturbed_product(x: np.ndarray) -> np.ndarray:
-            product = self._times(self._sparse, x) + (self._far_part(x) if self._far else 0)
+            product = self._times(self._sparse, x) + self._far_part(x)
             change = self.row_factors * self._times(far or near, self.scales * x) - product
             return product + change / stretch + (self._kept - self.is_held) * x
 
@@ -257,9 +281,9 @@ class Linearisation:
         matrix.setDiagonal(self._input, PETSc.InsertMode.ADD)
 
         def rest(x: np.ndarray) -> np.ndarray:
-            return -surplus * x - (self._far_part(x) if self._far else 0)
+            return -surplus * x - self._far_part(x)
 
-        far = rest if self._far or shift == 0 else None
+        far = None if self._is_assembled and shift else rest
         return BorderedSolver(matrix, far, border, self._preset, self.equations.options)
 
     @property
@@ -267,6 +291,8 @@ class Linearisation:
         return for_steady_states(self._sparse.size[0], self.equations.system.scheme.signal_graph)
 
     def _far_part(self, x: np.ndarray) -> np.ndarray:
+        if self._is_assembled:
+            return np.zeros(len(x))
         return self.row_factors * self._times(self._far, x * self.scales) - self._times(self._sparse, x)
 
     def _times(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:

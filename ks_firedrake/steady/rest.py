@@ -13,6 +13,7 @@ from ..tolerances import NEARLY_SAME
 from .equations import SteadyEquations
 from .linearisation import Linearisation
 from .newton import Steps, solve
+from .regrowth import regrowing_field
 from .remarks import unresolved_state
 from .spectrum import spectrum
 
@@ -80,6 +81,8 @@ def _nearest_rest(equations: SteadyEquations, largest: Mapping[str, float], with
 
     limit, absent = equations.state(point), frozenset(np.compress(is_absent, names).tolist())
     is_flat = [np.ptp(field.span) <= ARRIVED * scale for field, scale in zip(limit.values(), scales)]
+    if name := regrowing_field(linear, point, is_absent):
+        return Rest(distance, doubt=f"{name} is low, but may grow back from its present level")
     doubt = _doubt(linear, may_be_neutral=distance <= ARRIVED or absent.issuperset(system.species or names))
     return Rest(distance, not doubt, doubt, absent, all(is_flat), unresolved_state(equations, point, scales))
 

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..meshes.memory import NotEnoughMemory, check_memory
 from ..parallel import anywhere
 from ..schemes.fluxes import Upwind
+from ..simulation.diagnostics import Row
 from ..simulation.observer import INTERRUPTED
 from ..simulation.simulation import Simulation
 from ..system.missed_instability import missed_instability
@@ -107,12 +108,12 @@ class _Round:
 class AccuracySearch:
     """Each round judges one run, by two on coarser meshes and one with a looser tolerance.
 
-    :param run: makes a simulation run to its end, and returns the time of each state. Its last argument says
-        whether that run is the one being judged, and so should be stored.
+    :param run: makes a simulation run to its end, and returns its diagnostics. Its last argument says whether
+        that run is the one being judged, and so should be stored.
     """
 
     def __init__(
-        self, case: Case, accuracy: float, run: Callable[[Case, Simulation, bool], list[float]]
+        self, case: Case, accuracy: float, run: Callable[[Case, Simulation, bool], list[Row]]
     ) -> None:
         if not _BEST_ACCURACY <= accuracy < 1:
             raise InputError(f"--accuracy: must lie between 1e-8 and 1; it is {accuracy:g}.")
@@ -276,6 +277,8 @@ class AccuracySearch:
             errors.append((float(difference / (2**trusted - 1)), order, name))
         estimate.error_in_space, estimate.observed_order, found.worst_in_space = max(errors)
         found.difference = max(last.values())
+        if self._blindness is None and (flat := fine.flattened_by_the_mesh(coarse, estimate.accuracy)):
+            self._blindness = _Blindness(f"numerical diffusion flattens {flat}")
         # Local refinement can bring different meshes to the same one.
         meshes_differ = fine.is_finer_than(coarse) and coarse.is_finer_than(coarser)
         if self._blindness is None and meshes_differ and not self.simulation.memory.capped_at:
@@ -312,7 +315,7 @@ class AccuracySearch:
             self._highest_order = (
                 self._degree + 1 if is_at_vertices and not isinstance(scheme.flux, Upwind) else 1
             )
-        times = self._run(case, simulation, is_judged)
+        rows = self._run(case, simulation, is_judged)
         if is_judged and simulation.stop_reason not in (None, INTERRUPTED) and simulation.system.species:
             self.has_collapsed = collapse_report(simulation).collapses
         if self.has_collapsed:
@@ -326,7 +329,7 @@ class AccuracySearch:
                 _missed_instability(simulation) or _noted_blindness(simulation) or self._blindness
             )
             self._steep_field = self._steep_field or _steep_field(simulation)
-        self._runs[key] = ComparedRun.of(simulation, times)
+        self._runs[key] = ComparedRun.of(simulation, rows)
         return self._runs[key]
 
     def _variant(self, halvings: int, tolerance: float, max_dt: float | None) -> Case:

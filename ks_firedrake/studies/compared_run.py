@@ -8,6 +8,7 @@ import numpy as np
 from ..model.fluid import VELOCITY
 from ..output.frames import present_frame
 from ..output.series import Frame
+from ..simulation.diagnostics import Row, magnitude
 from ..simulation.simulation import Simulation
 
 # A fluid that is no faster than this multiple of its round-off is at rest.
@@ -20,6 +21,8 @@ _SHORTER = 0.9
 _MOST_ALIKE = 0.25
 # Halving the cells doubles the nodes or more. A mesh is clearly finer than another above this factor.
 _FINER = 1.3
+# A finer mesh flattens a field clearly more slowly below this fraction of the coarser one's rate.
+_CLEARLY_SLOWER = 0.75
 
 
 @dataclass
@@ -34,9 +37,11 @@ class ComparedRun:
     #: The start, and the end of each step.
     times: np.ndarray
     unknowns: int
+    #: By field, at those times: the range of its values, as a fraction of its last size.
+    ranges: dict[str, np.ndarray]
 
     @classmethod
-    def of(cls, simulation: Simulation, times: list[float]) -> "ComparedRun":
+    def of(cls, simulation: Simulation, rows: list[Row]) -> "ComparedRun":
         state, fluid, comm = simulation.past.state, simulation.system.fluid, simulation.scheme.comm
         found = {name: (field.graph, field.values) for name, field in state.items()}
         noise = {name: VANISHED * simulation.memory.scales[name] for name in found}
@@ -50,7 +55,13 @@ class ComparedRun:
             for name, (graph, values) in found.items()
         }
         unknowns = simulation.scheme.density_graph.size
-        return cls(present_frame(simulation), nodes, noise, np.array(times), unknowns)
+        ranges = {
+            name: np.array([row[f"{name}_max"] - row[f"{name}_min"] for row in rows])
+            / (max(magnitude(rows[-1], name), noise[name]) or 1.0)
+            for name in state
+        }
+        times = np.array([row["t"] for row in rows])
+        return cls(present_frame(simulation), nodes, noise, times, unknowns, ranges)
 
     def distances_from(self, other: "ComparedRun") -> dict[str, float]:
         """The relative L² distance of each field, measured on this run's nodes."""
@@ -64,6 +75,28 @@ class ComparedRun:
             error, size = (np.sum(volumes @ (part / unit) ** 2) for part in (values - others, values))
             distances[name] = math.sqrt(error / size) if size else 1.0
         return distances
+
+    def flattened_by_the_mesh(self, coarser: "ComparedRun", accuracy: float) -> str | None:
+        """A field that ends flat in both runs, but whose variation may last to the end on a fine mesh.
+
+        Numerical diffusion flattens a field at a rate that falls at least in proportion to the cells' size.
+        """
+        for name in self.ranges:
+            own, other = (run._flattening_rate(name, accuracy) for run in (self, coarser))
+            if 0 < own < _CLEARLY_SLOWER * other and (2 * own - other) * np.ptp(self.times) < 1:
+                return name
+        return None
+
+    def _flattening_rate(self, name: str, accuracy: float) -> float:
+        """One over the time that a field's range takes from its peak to below the accuracy, or else 0."""
+        ranges = self.ranges[name]
+        above = np.flatnonzero(ranges > accuracy)
+        if not len(above) or above[-1] + 1 == len(ranges):
+            return 0.0
+        around = [above[-1] + 1, above[-1]]
+        return float(
+            1 / (np.interp(accuracy, ranges[around], self.times[around]) - self.times[ranges.argmax()])
+        )
 
     def is_finer_than(self, other: "ComparedRun") -> bool:
         return self.unknowns > _FINER * other.unknowns

@@ -76,7 +76,7 @@ class Balance:
         """The terms that have all of these labels."""
         return [term for term in self.terms if label in term.labels]
 
-    @property
+    @cached_property
     def sources(self) -> Expr:
         """All but the transport, per volume."""
         return ufl.as_ufl(sum(term.formula for term in self.terms if Label.TRANSPORT not in term.labels))

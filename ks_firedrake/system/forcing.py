@@ -16,8 +16,8 @@ from .pulses import Course
 from .quantities import Inputs, Quantities
 from .state import State
 
-# Within a step, a term may leave the range of its two end values by this fraction of its size.
-_UNSEEN = 0.02
+#: Within a step, a term may leave the range of its two end values by this fraction of its size.
+UNSEEN = 0.02
 # A fixed step may miss this fraction of the largest size that the term has had so far.
 _UNSEEN_IF_FIXED = 0.2
 # The search for a switch gives up after this many intervals, as for a comparison of two equal formulas.
@@ -121,12 +121,12 @@ class Forcing:
     def hides_a_pulse(self, state: State, t: float, end: float) -> bool:
         """Whether a part of a term leaves the range of its values at two times that enclose no switch."""
         courses = self._courses(self._parts, state, t, end).values()
-        return any(self._has_pulse(course, _UNSEEN * course.sizes) for course in courses)
+        return any(self._has_pulse(course, UNSEEN * course.sizes) for course in courses)
 
     def starts_abruptly(self, state: State, t: float, end: float) -> bool:
         """Whether a part of a term changes mostly in the first half of the time from `t` to `end`."""
         courses = self._courses(self._parts, state, t, end).values()
-        return any(course.starts_abruptly(_UNSEEN * course.sizes) for course in courses)
+        return any(course.starts_abruptly(UNSEEN * course.sizes) for course in courses)
 
     def is_resolved(self, state: State, t: float, end: float) -> bool:
         """Whether no whole term has a pulse or fades abruptly between two times that enclose no switch.

@@ -27,6 +27,8 @@ _TAIL = 1e-4
 _DAMKOHLER = 1
 # Within a front, a field passes these fractions of its range, although no node may have such a value.
 _LEVELS_IN_A_FRONT = (0.05, 0.25, 0.5, 0.75, 0.95)
+# A switch in the sources is sought in this many parts of the difference between two neighbours.
+_PARTS_OF_A_LINK = 8
 # Any mesh shifts a threshold a little. A shift by more than this fraction gets a note.
 _WRONG_THRESHOLD = 0.1
 
@@ -114,11 +116,29 @@ def _front_note(subject: Subject, name: str) -> str | None:
             system.local_theory.own_terms(name), graph, level, subject.t
         )
         is_thin |= (diffusion > 0) & (rate * graph.resolutions**2 > _DAMKOHLER * diffusion)
-    place = subject.place(graph.positions, is_steep & is_thin)
+    remedy = "Use cells that are narrower than √(diffusion/growth rate)."
+    if not (place := subject.place(graph.positions, is_steep & is_thin)):
+        place = subject.place(graph.positions, _switches_within_a_cell(subject, name))
+        remedy = "Its growth switches on between two nodes. Use more cells, or a smoother switch."
     return place and (
         f"a front of {name} near {place}, is thinner than a cell. The mesh may give it the wrong speed, "
-        "pin it or lose it. Use cells that are narrower than √(diffusion/growth rate)."
+        f"pin it or lose it. {remedy}"
     )
+
+
+def _switches_within_a_cell(subject: Subject, name: str) -> np.ndarray:
+    """The nodes at which a field's sources rise in a step, on the way to its highest neighbour's value."""
+    system, field, graph = subject.system, subject.state[name], subject.state[name].graph
+    step = (graph.with_ghosts(field.values)[field.extreme_neighbours(True)] - field.values) / _PARTS_OF_A_LINK
+    states = [subject.state.replaced({name: field.values + k * step}) for k in range(_PARTS_OF_A_LINK + 1)]
+    term = system.balances[name].sources
+    sources = np.array([system.quantities.means(term, graph, state, subject.t) for state in states])
+    rises = np.diff(sources, axis=0)
+    jump = rises.max(axis=0) - np.median(rises, axis=0)
+    terms = system.local_theory.own_terms(name)
+    diffusion = system.quantities.evaluate(terms, graph, states[_PARTS_OF_A_LINK // 2], subject.t)[1]
+    is_large = jump > _STEEP * global_max(system.comm, np.abs(sources).max(axis=0))
+    return is_large & (diffusion > 0) & (jump * graph.resolutions**2 > _DAMKOHLER * diffusion * step)
 
 
 def _overshoot_note(subject: Subject, name: str) -> str | None:

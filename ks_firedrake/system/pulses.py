@@ -25,6 +25,7 @@ class Course:
 
     :param inputs: gives the program's inputs at a time.
     :param resolution: the shortest time that counts.
+    :param variable: the input that plays the part of the time.
     """
 
     def __init__(
@@ -34,9 +35,10 @@ class Course:
         span: tuple[float, float],
         resolution: float,
         comm: MPI.Comm,
+        variable: str = "t",
     ) -> None:
         self._program, self._inputs, self._comm = program, inputs, comm
-        self._span, self._resolution = span, resolution
+        self._span, self._resolution, self._variable = span, resolution, variable
         self._ends = [program.run(inputs(time)) for time in span]
         self._seen = [Interval(np.minimum(a, b), np.maximum(a, b)) for a, b in zip(*self._ends)]
         #: The largest magnitude of each result at the two ends.
@@ -87,7 +89,7 @@ class Course:
 
     def _excess(self, lower: float, upper: float) -> np.ndarray:
         """A bound on how far each result leaves the range of its end values between these two times."""
-        times = {"t": Interval(np.float64(lower), np.float64(upper))} if lower < upper else {}
+        times = {self._variable: Interval(np.float64(lower), np.float64(upper))} if lower < upper else {}
         found = enclose(self._program, self._inputs(self._span[0] if times else lower), times)
         beyond = [
             np.fmax(seen.lower - found[node].lower, found[node].upper - seen.upper)

@@ -40,7 +40,7 @@ from ..model.derived import (
 )
 from ..model.parameters import until_changed
 from ..model.sensing_kernel import SensingKernel
-from ..parallel import global_sum, require
+from ..parallel import global_max, global_sum, require
 from ..schemes import slots
 from ..schemes.flow import GivenFlow
 from ..schemes.links import ON_LINKS, Links
@@ -134,6 +134,30 @@ class Quantities:
         if isinstance(quantity, FluidVelocity | FluidOutflow):
             return self.of_fluid(quantity, state.blocks[FLUID_BLOCK], places)
         return self.spread(name, self._integral(name, state=state, t=t), places)
+
+    @np.errstate(all="ignore")
+    def amplification(self, term: Expr, name: str, state: State, t: float) -> tuple[np.ndarray, np.ndarray]:
+        """How errors pass through a source of the field `name`. Call this on all ranks.
+
+        Returns, at that field's nodes, the change of the term if each other input changed by its own size,
+        and the rate at which it damps the field itself. For u − 1, the first is large where the term is not.
+        """
+        graph, by_input = state[name].graph, self.slopes(self.scheme.averaged(term))
+        slopes = dict(zip(by_input, self.evaluate(list(by_input.values()), graph, state, t)))
+        none = np.zeros(graph.owned)
+        damping = np.maximum(-slopes.pop(name, none), 0)
+        parts = [np.abs(slope) * self._magnitude(key, graph, state, t) for key, slope in slopes.items()]
+        return np.nan_to_num(sum(parts, none), posinf=0), damping
+
+    def _magnitude(self, name: str, places: Places, state: State, t: float) -> np.ndarray | float:
+        """Of an input; for an integral or a convolution, a bound on the sum of its terms' magnitudes."""
+        if name not in self.integrands:
+            return np.abs(self.inputs(places, state, t)[name])
+        integrand, graph = self.integrands[name]
+        sizes = np.abs(self.evaluate([integrand], graph, state, t)[0])
+        if isinstance(self.derived[name], DomainIntegral):
+            return self.integrated(name, sizes)
+        return self._convolution(name).norm(PETSc.NormType.INFINITY) * global_max(graph.comm, sizes)
 
     def _area(self, quantity: BoundaryArea | BoundaryNormal) -> np.ndarray:
         graph = self.sampling.signals

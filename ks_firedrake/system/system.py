@@ -35,6 +35,7 @@ from .state import FLUID_BLOCK, Field, State, inflow_of
 from .subsystem import Subsystem
 from .terms import Stage, Term, Treatment
 from .traces import Traces
+from .windows import Windows
 
 
 class System:
@@ -72,6 +73,7 @@ class System:
         self.traces = Traces(self.balances, self.quantities, self.limits)
         self.coupling = Coupling(self.balances, self.quantities)
         self.forcing = Forcing(self.balances, self.quantities)
+        self.windows = Windows(self.quantities)
         self.local_theory = LocalTheory(self.balances, self.quantities)
         self.energy = Energy(self.balances, self.quantities)
         self._followed = scheme.parameters.accepted

@@ -237,3 +237,11 @@ def test_a_signal_that_has_fallen_to_round_off_is_no_chaos(cli):
     Path("a.toml").write_text(case("{sensitivity.v = 1}", mesh, "1 + 0.5*cos(pi*x)", 10, v))
     searched(cli, "a.toml", 1e-2)
     assert true_error("u", np.ones_like) < 1e-8
+
+
+def test_meshes_that_all_flatten_a_wave_do_not_reach_the_accuracy(cli, monkeypatch):
+    """Without diffusion the wave lasts, but upwinding leaves e^-20 of it or less on these meshes."""
+    monkeypatch.setattr("ks_firedrake.studies.accuracy._MOST_HALVINGS", 0)
+    ring, flux = "{lower = [0], upper = [1], cells = 32, periodic = 'x'}", "scheme.flux = 'upwind'"
+    Path("a.toml").write_text(case("{diffusion = 0, velocity = [1]}", ring, "2 + sin(4*pi*x)", 10, flux))
+    assert "numerical diffusion flattens u" in searched(cli, "a.toml", 1e-2, status=1)["reason"]

@@ -83,7 +83,7 @@ def trial(seed, mutation=None):
         tables["model"]["species"] = {"u": species | {term: f"1.05*({species[term]})"}}
 
     def run(case, simulation, _):
-        return [row["t"] for row in simulation.run(case.end)]
+        return simulation.run(case.end)
 
     search = AccuracySearch(load(tables), accuracy, run)
     estimate = search.search(lambda _: None)

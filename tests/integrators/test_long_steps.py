@@ -178,3 +178,55 @@ def test_the_advice_on_gompertzs_law_in_an_empty_region_works():
         solved("species.u.growth='-u*log(u)'", "u='x < 1'", **tables)
     simulation = solved("species.u.growth='if(u > 0, -u*log(u), 0)'", "u='x < 1'", **tables)
     assert simulation.diagnostics["u_min"] == pytest.approx(1, rel=1e-4) and not simulation.notes
+
+
+HEATING = "signals.T.production='0.1*(100 - T)', species.u.growth='-u*{window}'"
+
+
+@pytest.mark.parametrize(
+    ("window", "right"),
+    [
+        ("(55 < T < 57)", (43 / 45) ** 10),
+        ("(T > 55)*(T < 57)", (43 / 45) ** 10),
+        ("(55 < mean(T) < 57)", (43 / 45) ** 10),
+        ("exp(-((T - 60)/0.1)^2)", np.exp(-(np.pi**0.5) / 40)),
+    ],
+)
+def test_a_term_that_acts_in_a_window_of_a_field_is_not_passed_over(window, right):
+    time = "dt=0.01, end=200, tolerance=1e-4"
+    simulation = solved(HEATING.format(window=window), "T=20, u=1", mesh="cells=4", time=time)
+    assert simulation.diagnostics["u_max"] == pytest.approx(right, rel=2e-4) and not simulation.notes
+
+
+@pytest.mark.parametrize(("dt", "is_missed"), [(2, True), (0.02, False)])
+def test_a_fixed_step_that_passes_over_a_window_says_so(dt, is_missed):
+    model = HEATING.format(window="(55 < T < 57)")
+    simulation = solved(model, "T=20, u=1", mesh="cells=4", time=f"dt={dt}, end=10")
+    is_right = simulation.diagnostics["u_max"] == pytest.approx((43 / 45) ** 10, rel=0.02)
+    assert said(simulation, "passes over a range of values") == is_missed != is_right
+
+
+def test_a_field_follows_the_far_flank_of_a_window_in_few_steps():
+    """There the last digit of T changes the source by more than Newton's method may lose."""
+    model = "signals.T.production=1, signals.v.production='exp(-((T - 60)/0.1)^2)'"
+    simulation = solved(model, "T=20, v=0", mesh="cells=4", time="dt=1e-3, end=80, tolerance=1e-4")
+    assert simulation.diagnostics["v_max"] == pytest.approx(0.1 * np.pi**0.5, rel=1e-4)
+    assert simulation.steps < 1000
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "species.u.growth='u*(1 - u)', signals.w={production='u*(1 - u)', decay=1}",
+        "species.u.sensitivity.w=0.1, signals.w={production='u - 0.3', decay=1, signed=true}",
+        "species.u.sensitivity.w=1, signals.w={production='u', kernel='cos(r)', radius='pi', signed=true}",
+    ],
+    ids=["a heat of reaction", "a deviation", "a kernel of mean 0"],
+)
+def test_a_field_whose_sources_cancel_does_not_keep_the_steps_short(model):
+    start, ring = "u='0.3 + 0.03*cos(x)'" + ", w=0" * ("kernel" not in model), "upper='2*pi', periodic='x'"
+    case = typed_case(model, start, mesh=f"lower=0, {ring}, cells=24", time="dt=0.01, end=1, tolerance=1e-4")
+    simulation = case.simulation()
+    while simulation.t < 1e4 and simulation.steps < 1000:
+        simulation.step()
+    assert simulation.t >= 1e4 and abs(simulation.diagnostics["w_max"]) < 1e-11

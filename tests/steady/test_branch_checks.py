@@ -238,3 +238,11 @@ def test_a_field_that_a_bound_holds_is_noted_once():
     model = "parameters={p=0}, signals.a={production='p - 10*x', decay=1, diffusion=0.01}"
     result = diagram(typed_case(model, "a=0", mesh="cells=40"), "p", [9, 6])
     assert sum("stops there" in note for note in result.notes) == 1, result.notes
+
+
+@pytest.mark.parametrize("zero", [0, 273])
+def test_a_narrow_pair_of_folds_is_found_in_celsius_and_in_kelvin(zero):
+    case = one_equation(f"p - a + 2/(1 + exp(-5*(a - {zero + 37})))", start=zero + 1)
+    fractions = (1 + np.array([-1, 1]) * 0.6**0.5) / 2
+    right = zero + 37 + np.log(fractions / (1 - fractions)) / 5 - 2 * fractions
+    assert found(diagram(case, "p", [zero + 1, zero + 100]), "fold") == pytest.approx(right, abs=2e-3)

@@ -427,3 +427,10 @@ def test_the_command_needs_no_time(cli):
     unbounded = {"model__signals__v__decay": 0, "model__species__u__sensitivity": "{}", "mesh__cells": 4}
     cli("steady", "out/case.toml", "-o", "out", "--overwrite", status=1, **unbounded)
     assert json.loads(Path("out/steady.json").read_text()) == stored
+
+
+def test_a_signal_that_a_kernel_of_mean_zero_makes_round_off():
+    """The noisy Kuramoto model. Its first mode has the rate −1 + K/2."""
+    model = "species.u.sensitivity.w=1, signals.w={production='u', kernel='cos(r)', radius='pi', signed=true}"
+    case = typed_case(model, "u='1/(2*pi)'", mesh="lower=0, upper='2*pi', cells=48, periodic='x'")
+    assert ks.steady_state(case).eigenvalues[:2] == pytest.approx([-0.5, -0.5], rel=5e-3)

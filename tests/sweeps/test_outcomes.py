@@ -457,3 +457,28 @@ def test_a_front_has_no_wavelength():
 def test_a_front_travels_although_the_first_species_is_flat():
     found, _ = ended("species.w={}, " + bistable(0.3), "w=1, " + EDGE, mesh=LONG, time=until(60))
     assert found.outcome == "travelling" and found.speed == pytest.approx(0.4 / 2**0.5, rel=0.01)
+
+
+ALLEE = "u^2/(100 + u^2) - 0.2 - u/1e9"  # its threshold is 5
+
+
+@pytest.mark.parametrize(("therapy", "expected"), [(7.5, "unsettled"), (14, "extinct")])
+def test_a_remnant_above_its_allee_threshold_is_not_extinct(therapy, expected):
+    model = f"species.u.growth='u*({ALLEE} - 2.7*(t < {therapy}))'"
+    outcome, simulation = ended(model, "u=8e8", mesh="cells=4", time=until(therapy + 0.5))
+    assert simulation.diagnostics["u_max"] < 800 and outcome.outcome == expected
+
+
+def test_nor_does_it_stop_a_run():
+    model = f"species.u.growth='u*({ALLEE} - c)', signals.c.decay=10"
+    outcome, simulation = ended(model, "u=8e8, c=160", mesh="cells=4", time=until(100, stop=True))
+    assert outcome.outcome == "uniform" and simulation.diagnostics["u_max"] == pytest.approx(8e8, rel=1e-3)
+
+
+@pytest.mark.parametrize(("best", "expected"), [(2, "unsettled"), (0.9, "extinct")])
+def test_a_season_may_act_through_a_field_whose_extremes_both_kill(best, expected):
+    model = (
+        f"species.u.growth='u*({best}*exp(-((T - 20)/12)^2) - 1 - u)', "
+        "signals.T={production='20 - 15*sin(2*pi*t/365)', decay=1}"
+    )
+    assert ended(model, "u=1, T=20", mesh="cells=4", time=until(110))[0].outcome == expected
