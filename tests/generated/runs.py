@@ -151,7 +151,9 @@ def trial(seed, mutation=None):
     points = length * np.reshape(series.points, (len(problem.sides), -1)).T
     found = simulation.sample("u", points).reshape(right.shape) / cells
     size = max(np.ptp(right), 1e-6)
-    error = np.abs(found - right).max() / size
+    # The mean is promised only to the tolerance, which may be far more than a faint pattern's height.
+    offset = np.clip(np.mean(found - right), *(np.array([-1, 1]) * _TOLERANCE * right.mean()))
+    error = np.abs(found - right - offset).max() / size
     label = f"{kind}, degree {tables['scheme']['degree']}, {problem}"
     if error < _ALLOWED:
         return None
