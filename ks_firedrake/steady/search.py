@@ -21,7 +21,7 @@ _AIMED_AT, _TOO_MUCH, _FACTOR = 0.15, 0.6, 4
 _MOST_STEPS, _STEPS_BETWEEN_TRIES = 400, 8
 # The search ends once so many tries have found a travelling pattern next to the fields.
 _ARRIVALS = 3
-# Fields that still change in a step so many times as long as the slowest diffusion will never rest.
+# Fields that still grow in a step so many times as long as the slowest diffusion will never rest.
 _FOR_EVER = 1e10
 # Fields travel if a rigid motion explains their rate of change up to this fraction. It must change them by
 # this fraction of their gradient.
@@ -113,9 +113,9 @@ def _by_pseudo_time(equations: SteadyEquations, point: np.ndarray, most: int) ->
         has_failed = False
         if change > _TOO_MUCH and step < most / 4:
             continue
-        point, seen, elapsed = equations.without_traces(new, largest), largest, elapsed + taken
-        if dt * linear.slowest > _FOR_EVER and change > _AIMED_AT / _FACTOR:
+        if dt * linear.slowest > _FOR_EVER and (largest > (1 + _AIMED_AT / _FACTOR) * seen).any():
             raise SolverError("the fields grow without bound")
+        point, seen, elapsed = equations.without_traces(new, largest), largest, elapsed + taken
         equations.recalibrate(point)
         if step % _STEPS_BETWEEN_TRIES == 0 or change < _AIMED_AT / _FACTOR**4:
             try:

@@ -192,6 +192,11 @@ def test_where_there_is_none_it_says_so(growth):
         steady(f"species.u={{{growth}}}", "u=0", mesh="cells=20")
 
 
+def test_a_very_slow_decay_is_not_growth_without_bound():
+    state = steady("species.u={growth='-1e-9*u'}", "u=1", mesh="cells=20")
+    assert state.diagnostics["u_max"] < 1e-12 and state.eigenvalues[0] == pytest.approx(-1e-9, rel=1e-3)
+
+
 @pytest.mark.parametrize("initial", ["u='1e6*(x < 1)', v='1e3*x'", "u='2*random()', v=0"])
 def test_a_poor_start_gets_there(initial):
     case = typed_case(LOGISTIC.replace("chi=4", "chi=6"), initial, mesh=interval(10, 100))
