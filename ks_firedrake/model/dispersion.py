@@ -68,12 +68,13 @@ class Dispersion:
         nudged = {name: inputs[name] * row for name, row in zip(names, factors)}
         nearby = terms.at({**inputs, **nudged})
         self._terms = Coefficients(*(values[0] for values in nearby))
-        if not np.isfinite(self._terms[:3]).all():
+        self._transforms = terms.transforms
+        if not np.isfinite(self._terms[:4]).all():
             raise InputError("the model is singular at its constant state")
         # An entry such as 1 − u at u = 1 inherits the round-off of the state, however small it is itself.
         self._sizes = [
             np.abs(matrices[0]) + np.nansum(np.abs(matrices - matrices[0]), axis=0) / _NUDGE
-            for matrices in nearby[:3]
+            for matrices in nearby[:4]
         ]
         self._tau = np.array([model.tau(name) for name in names])
         self._is_species = np.array([name in model.species for name in names])
@@ -106,7 +107,13 @@ class Dispersion:
         return _leading(*self._eigenvalues(wavenumbers))
 
     def discrete_growth_rate(
-        self, for_species: Any, for_signals: Any, overlap: Any, spacing: Any = 0.0, is_upwind: bool = False
+        self,
+        for_species: Any,
+        for_signals: Any,
+        overlap: Any,
+        spacing: Any = 0.0,
+        is_upwind: bool = False,
+        wavenumber: Any = 0.0,
     ) -> Any:
         """The rate that a scheme gives a mode. The numbers may be arrays of one shape.
 
@@ -114,6 +121,7 @@ class Dispersion:
         :param overlap: the fraction of the mode that survives a move from one graph to the other.
         :param spacing: the h of the difference quotients for ∂x.
         :param is_upwind: whether a velocity carries the species by upwinding, which diffuses by |a|h/2.
+        :param wavenumber: the mode's true k, at which a kernel's exact transform stands in for the scheme's.
         """
         for_species, for_signals, overlap, spacing = (
             np.asarray(part)[..., None, None] for part in (for_species, for_signals, overlap, spacing)
@@ -123,6 +131,7 @@ class Dispersion:
         # A central difference sees sin(kh)/h where the second difference sees (2 sin(kh/2)/h)².
         sines = np.sqrt(np.maximum(squares * (1 - squares * spacing**2 / 4), 0))
         systems = terms.jacobian - 1j * sines * terms.advection - squares * (terms.transport + smearing)
+        systems = systems + self._transforms(wavenumber) * terms.sensed
         return self.rates_of(systems * np.where(self._is_species[:, None] == self._is_species, 1.0, overlap))
 
     def rates_of(self, systems: np.ndarray) -> Any:
@@ -132,17 +141,19 @@ class Dispersion:
     def drift(self, duration: float) -> np.ndarray:
         """How far the reactions move each field in this time, by a linearly implicit Euler step."""
         moves, change = ~self._has_mean_zero, np.zeros(len(self._tau))
-        matrix = np.diag(self._tau / duration) - self._terms.jacobian
+        uniform = np.zeros(())
+        matrix = np.diag(self._tau / duration) - self._terms.system(uniform, self._transforms(uniform)).real
         change[moves] = np.linalg.solve(matrix[np.ix_(moves, moves)], self._terms.reactions[moves])
         return change
 
     def _eigenvalues(self, wavenumbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each wavenumber all σ, rightmost first, and a bound on the error of each."""
-        systems, k = self._terms.system(wavenumbers), np.abs(wavenumbers)[..., None, None]
+        transforms, k = self._transforms(wavenumbers), np.abs(wavenumbers)[..., None, None]
+        systems = self._terms.system(wavenumbers, transforms)
         # A signal of mean 0 has no uniform mode, so that mode is coupled to nothing.
         for index in np.flatnonzero(self._has_mean_zero):
             systems[wavenumbers == 0, index] = np.eye(len(self._tau))[index]
-        sizes = self._sizes[0] + k * self._sizes[1] + k**2 * self._sizes[2]
+        sizes = self._sizes[0] + k * self._sizes[1] + k**2 * self._sizes[2] + abs(transforms) * self._sizes[3]
         # With these signs, eliminating the elliptic signals adds up magnitudes where it would cancel terms.
         is_elliptic = self._tau == 0
         sizes = np.where(is_elliptic[:, None] & is_elliptic, np.abs(systems), sizes)

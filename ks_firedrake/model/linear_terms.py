@@ -1,4 +1,7 @@
-"""A model's equations, linearised about a uniform state: tau ∂t y = J y − A ∂x y + T ∂xx y."""
+"""A model's equations, linearised about a uniform state: tau ∂t y = J y − A ∂x y + T ∂xx y.
+
+A kernel adds K̂(k)·S to J in its signal's row. K̂ is its Fourier transform, and S the production's Jacobian.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,7 +12,7 @@ import ufl
 from ..errors import InputError
 from ..expressions import Expr, Program, derivative, names_in, substitute, symbol
 from ..tolerances import ALMOST_ZERO
-from .derived import Convolution, Gradient
+from .derived import Gradient
 from .equations import Model
 
 # A term such as tanh(|∇v|)/|∇v| has only a limit where v is flat, so it is evaluated at two faint gradients.
@@ -22,14 +25,15 @@ class Coefficients(NamedTuple):
     jacobian: np.ndarray
     advection: np.ndarray
     transport: np.ndarray
+    sensed: np.ndarray
     #: For each field, its reactions and its own velocity.
     reactions: np.ndarray
     velocities: np.ndarray
 
-    def system(self, wavenumbers: np.ndarray) -> np.ndarray:
-        """J − ikA − k²T, which acts on the amplitudes of a wave exp(ikx)."""
+    def system(self, wavenumbers: np.ndarray, transforms: np.ndarray) -> np.ndarray:
+        """J + K̂S − ikA − k²T, which acts on the amplitudes of a wave exp(ikx)."""
         k = wavenumbers[..., None, None]
-        even = self.jacobian - k**2 * self.transport
+        even = self.jacobian + transforms * self.sensed - k**2 * self.transport
         return even - 1j * k * self.advection if self.advection.any() else even
 
 
@@ -44,18 +48,23 @@ def direction_in(model: Model) -> str | None:
 
 
 class LinearTerms:
-    """The formulas of J, A and T, ready to be evaluated.
+    """The formulas of J, A, T and S, ready to be evaluated.
 
     :param axis: the direction in which the waves vary.
+    :param dimension: that of the space, which a kernel's transform depends on.
     :raises InputError: if the model has a term that acts on a wave in another way.
     """
 
-    def __init__(self, model: Model, axis: int = 0) -> None:
+    def __init__(self, model: Model, axis: int = 0, dimension: int = 0) -> None:
         if model.fluid:
             raise InputError("the model has a fluid")
-        if any(isinstance(quantity, Convolution) for quantity in model.derived.values()):
-            raise InputError("the model has a kernel")
         self.names = names = model.field_names
+        self._dimension = dimension
+        self._kernels = {name: signal.kernel for name, signal in model.signals.items() if signal.kernel}
+        productions = {name: model.signals[name].terms["production"] for name in self._kernels}
+        has_gradient = any(model.derived.holds(term, Gradient) for term in productions.values())
+        if self._kernels and (has_gradient or not dimension):
+            raise InputError("the model has a kernel")
         gradients = {key: part for key, part in model.derived.items() if isinstance(part, Gradient)}
         along = {gradient.field: key for key, gradient in gradients.items() if gradient.axis == axis}
 
@@ -64,7 +73,7 @@ class LinearTerms:
 
         reactions = [equation.reaction for equation in model.equations.values()]
         velocities = [ufl.as_ufl(sum(part.velocity[axis : axis + 1])) for part in model.equations.values()]
-        jacobian, advection, transport = [], [], []
+        jacobian, advection, transport, sensed = [], [], [], []
         for row, reaction, velocity in zip(names, reactions, velocities):
             for column in names:
                 carried = derivative(velocity * symbol(row), column) if model.equations[row].velocity else 0
@@ -72,7 +81,8 @@ class LinearTerms:
                 jacobian.append(derivative(reaction, column))
                 advection.append(carried - by_gradient(reaction, column))
                 transport.append(transport_coefficient(model, row, column) - steered)
-        terms = list(map(ufl.as_ufl, [*jacobian, *advection, *transport, *reactions, *velocities]))
+                sensed.append(derivative(productions[row], column) if row in productions else 0)
+        terms = list(map(ufl.as_ufl, [*jacobian, *advection, *transport, *sensed, *reactions, *velocities]))
         self._program = Program(terms)
         needed = {node.value for node in self._program.of_kind("input")}
         self._gradients = needed.intersection(gradients)
@@ -93,8 +103,15 @@ class LinearTerms:
         if self._gradients and not np.allclose(tables[0], tables[1], equal_nan=True, **_HAS_LIMIT):
             raise InputError("a term has no limit where the fields are flat")
         rows = tables[0].reshape(*shape, -1, count)
-        jacobian, advection, transport = np.split(rows[..., :-2, :], 3, axis=-2)
-        return Coefficients(jacobian, advection, transport, rows[..., -2, :], rows[..., -1, :])
+        jacobian, advection, transport, sensed = np.split(rows[..., :-2, :], 4, axis=-2)
+        return Coefficients(jacobian, advection, transport, sensed, rows[..., -2, :], rows[..., -1, :])
+
+    def transforms(self, wavenumbers: np.ndarray) -> np.ndarray:
+        """For each wavenumber a column with K̂ of each field, or 0 for a field without a kernel."""
+        columns = np.zeros((*np.shape(wavenumbers), len(self.names), 1))
+        for name, kernel in self._kernels.items():
+            columns[..., self.names.index(name), 0] = kernel.transform(wavenumbers, self._dimension)
+        return columns
 
 
 def transport_coefficient(model: Model, row: str, column: str) -> Expr:

@@ -116,6 +116,14 @@ class SensingKernel:
         is_regular = np.isfinite(self(np.zeros(1))[0])
         return bool(is_regular and (waves @ parts).min() >= -NEARLY_SAME * np.abs(parts).sum())
 
+    def transform(self, wavenumbers: np.ndarray, dimension: int) -> np.ndarray:
+        """Its Fourier transform, or 0 for waves that are too short for the quadrature."""
+        unit_sphere = 2 * np.pi ** (dimension / 2) / scipy.special.gamma(dimension / 2)
+        parts = self._parts(dimension) * unit_sphere * self.radius**dimension
+        table = np.append(parts.sum(), _waves(dimension) @ parts)
+        spline = scipy.interpolate.CubicSpline(np.append(0, _WAVENUMBERS), table, extrapolate=False)
+        return np.nan_to_num(spline(np.abs(wavenumbers) * self.radius))
+
     def _parts(self, dimension: int) -> np.ndarray:
         """The terms of a quadrature over the ball, up to a factor."""
         return self(self.radius * _FRACTIONS) * _FRACTIONS ** (dimension - 1) * _SHARES
@@ -125,4 +133,6 @@ class SensingKernel:
 def _waves(dimension: int) -> np.ndarray:
     """By wavenumber and distance, the mean of a plane wave over a sphere."""
     order, phases = dimension / 2 - 1, _WAVENUMBERS[:, None] * _FRACTIONS
+    if dimension <= 2:  # these are many times faster than the general formula
+        return np.cos(phases) if dimension == 1 else scipy.special.j0(phases)
     return scipy.special.gamma(order + 1) * scipy.special.jv(order, phases) / (phases / 2) ** order

@@ -1,5 +1,6 @@
 """When a run looks for notes, and the notes that only a run has. The others are in `system/notes.py`."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 
 from ..integrators.history import History
@@ -25,17 +26,25 @@ def notes_at_start(system: System, t: float) -> list[str]:
 
 def _kernel_notes(scheme: Scheme) -> list[str]:
     """A note on each kernel that the mesh does not resolve."""
-    notes = []
-    for name, signal in scheme.model.signals.items():
-        if signal.kernel:
-            reach = signal.kernel.mean_distance(body_dimension(scheme.mesh))
-            spacing = global_max(scheme.comm, scheme.signal_graph.spacings)
-            if reach < _CELLS_PER_REACH * spacing:
-                notes.append(
-                    f"the kernel of {name} reaches {reach:.3g} on average, and a cell is up to {spacing:.3g} "
-                    f"wide, so {name} may be far off. Use a finer mesh."
-                )
-    return notes
+    spacing = global_max(scheme.comm, scheme.signal_graph.spacings)
+    return [
+        f"the kernel of {name} reaches {reach:.3g} on average, and a cell is up to {spacing:.3g} "
+        f"wide, so {name} may be far off. Use a finer mesh."
+        for name, reach in _reaches(scheme).items()
+        if reach < _CELLS_PER_REACH * spacing
+    ]
+
+
+def halvings_for_kernels(scheme: Scheme) -> int:
+    """How often the cells must be halved until the mesh resolves all kernels."""
+    spacing = global_max(scheme.comm, scheme.signal_graph.spacings)
+    reach = min(_reaches(scheme).values(), default=math.inf)
+    return math.ceil(math.log2(max(_CELLS_PER_REACH * spacing / reach, 1)))
+
+
+def _reaches(scheme: Scheme) -> dict[str, float]:
+    kernels = {name: signal.kernel for name, signal in scheme.model.signals.items() if signal.kernel}
+    return {name: kernel.mean_distance(body_dimension(scheme.mesh)) for name, kernel in kernels.items()}
 
 
 def _fluid_notes(system: System) -> list[str]:

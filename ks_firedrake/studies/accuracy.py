@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..meshes.memory import NotEnoughMemory, check_memory
 from ..parallel import anywhere
 from ..schemes.fluxes import Upwind
+from ..simulation.advice import halvings_for_kernels
 from ..simulation.diagnostics import Row
 from ..simulation.observer import INTERRUPTED
 from ..simulation.simulation import Simulation
@@ -235,17 +236,20 @@ class AccuracySearch:
             raise GaveUp(self._blindness.cause)
 
     def _first_level(self) -> int:
-        """The case's own mesh, if it can be coarsened twice."""
+        """The case's own mesh, if it resolves the kernels and can be coarsened twice."""
         if self._cells is None or self._case.initial.is_noisy:
             return 0
+        # A kernel that falls between the nodes has the wrong weight, which can make a run overflow.
+        has_kernel = any(signal.kernel for signal in self._case.model.signals.values())
+        least = min(halvings_for_kernels(self._case.build_scheme()), _MOST_HALVINGS) if has_kernel else 0
         counts, is_round = np.ravel(self._cells), self._case.resolved["mesh"]["shape"] != "box"
         needs_even = is_round or self._case.resolved["mesh"].get("periodic")
         fewest = max(_FEWEST_CELLS if self._degree == 1 else 2, 4 if needs_even else 2)
         for coarsenings in (2, 1):
             divides = not (counts % (2**coarsenings * (2 if needs_even else 1))).any()
             if divides and counts.min() >> coarsenings >= fewest:
-                return 2 - coarsenings
-        return 2
+                return max(2 - coarsenings, least)
+        return max(2, least)
 
     def _judge(self, halvings: int, tolerance: float) -> _Round:
         """Make one run and those that it is compared with, and fill in a new `estimate`."""

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..model.derived import Coefficient, DomainIntegral
+from ..meshes.radial import body_dimension
+from ..model.derived import Coefficient, Convolution, DomainIntegral
 from ..model.dispersion import Dispersion
 from ..model.linear_terms import LinearTerms, direction_in
 from ..schemes.fluxes import Upwind
@@ -30,6 +31,7 @@ _TRIED = 24
 # An error of the rate that is below this fraction of its change over an octave only shifts a threshold.
 _MARGINAL = 0.05
 _MOST_HALVINGS = 40
+_INTERIOR = Coefficient | Convolution | DomainIntegral
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ def missed_instability(system: System, state: State, t: float) -> MissedInstabil
     """The instability that the scheme misses, if the state is nearly uniform over most of the domain.
 
     The state need not be steady, but must last while the mode grows. Call this on all ranks. A model with a
-    kernel or a fluid is not compared, and gives None.
+    fluid is not compared, and gives None.
     """
     scheme, model = system.scheme, system.scheme.model
     if len(model.elliptic) == len(model.field_names):
@@ -75,7 +77,7 @@ def missed_instability(system: System, state: State, t: float) -> MissedInstabil
     # Under a flow, the waves along each axis have a dispersion relation of their own.
     for axis in range(scheme.signal_graph.dimension) if direction_in(model) else [None]:
         try:
-            terms = _kept(model, LinearTerms, axis or 0)
+            terms = _kept(model, LinearTerms, axis or 0, body_dimension(scheme.mesh))
             with np.errstate(all="ignore"):
                 missed = _Comparison(scheme, terms, _samples(system, terms, state, t), axis).missed()
         except (InputError, np.linalg.LinAlgError):  # the model has no linearisation at this state
@@ -85,12 +87,12 @@ def missed_instability(system: System, state: State, t: float) -> MissedInstabil
     return None
 
 
-def _kept(owner: Any, make: Callable[[Any, Any], Any], axis: int | None) -> Any:
-    """`make(owner, axis)`, which the owner keeps for later states, and for the other runs of a sweep."""
+def _kept(owner: Any, make: Callable[..., Any], *arguments: int | None) -> Any:
+    """`make(owner, *arguments)`, which the owner keeps for later states and for a sweep's other runs."""
     kept = vars(owner).setdefault("_for_dispersion", {})
-    if axis not in kept:
-        kept[axis] = make(owner, axis)
-    return kept[axis]
+    if arguments not in kept:
+        kept[arguments] = make(owner, *arguments)
+    return kept[arguments]
 
 
 def _samples(system: System, terms: LinearTerms, state: State, t: float) -> dict[str, np.ndarray]:
@@ -103,7 +105,7 @@ def _samples(system: System, terms: LinearTerms, state: State, t: float) -> dict
     inputs, columns = system.quantities.inputs(graph, state, t), []
     for name in terms.inputs:
         # The other quantities belong to the boundary, and are 0 in the interior.
-        is_interior = name not in derived or isinstance(derived[name], Coefficient | DomainIntegral)
+        is_interior = name not in derived or isinstance(derived[name], _INTERIOR)
         values = np.broadcast_to(inputs[name] if is_interior else 0.0, graph.owned)
         columns.append(values[nodes.clip(max=graph.owned - 1)])
     return dict(zip(terms.inputs, np.hstack(graph.comm.allgather(np.array(columns)))))
@@ -176,16 +178,20 @@ class _Comparison:
         if not self._scheme.flux:  # a weak form's own rate is not known
             return float(self._theory.growth_rate(np.linalg.norm(vectors, axis=1)).max(initial=-math.inf))
         seen = np.reshape([self._waves.as_seen(vector, self._is_closed_box) for vector in vectors], (-1, 3))
-        seen = seen[np.isfinite(seen).all(axis=1)]
-        for_species, for_signals, overlaps = seen.T
-        rates = self._discrete_rates(for_species, for_signals, overlaps, self._waves.spacings.max())
+        is_seen = np.isfinite(seen).all(axis=1)
+        wavenumbers = np.linalg.norm(vectors[is_seen], axis=1)
+        rates = self._discrete_rates(wavenumbers, seen[is_seen].T, self._waves.spacings.max())
         return float(rates.max(initial=-math.inf))
 
-    def _discrete_rates(self, for_species: Any, for_signals: Any, overlaps: Any, spacing: Any) -> np.ndarray:
+    def _discrete_rates(self, wavenumbers: Any, seen: Any, spacing: Any) -> np.ndarray:
+        """:param seen: k² as the species and as the signals see it, and the overlap of their graphs."""
+        for_species, for_signals, overlaps = seen
         if self._scheme.signal_graph.degree > 1:  # its first derivatives are far better than differences
             spacing = 0.0
         is_upwind = isinstance(self._scheme.flux, Upwind)
-        return self._theory.discrete_growth_rate(for_species, for_signals, overlaps, spacing, is_upwind)
+        return self._theory.discrete_growth_rate(
+            for_species, for_signals, overlaps, spacing, is_upwind, wavenumbers
+        )
 
     def _is_washed_out(self, wavenumber: float, rate: float) -> bool:
         """Whether the mode crosses the domain at its group velocity before it has grown by the factor e."""
@@ -203,7 +209,8 @@ class _Comparison:
         if "t" in later:
             later["t"] += 1 / rate
         inputs = {name: np.append(values, later[name]) for name, values in self._samples.items()}
-        systems = self._terms.at(inputs).system(np.array(wavenumber))
+        k = np.array(wavenumber)
+        systems = self._terms.at(inputs).system(k, self._terms.transforms(k))
         is_finite, ratios = np.isfinite(systems).all(axis=(1, 2)), np.zeros(len(systems))
         ratios[is_finite] = self._theory.rates_of(systems[is_finite]) / rate
         agrees = (ratios > MISSED) & (ratios < 1 / MISSED)
@@ -215,6 +222,6 @@ class _Comparison:
         phases = wavenumber * self._waves.spacings.max() / factors
         squares = wavenumber**2 * (1 - (1 - np.sinc(phases / (2 * np.pi)) ** 2) ** scheme.signal_graph.degree)
         overlaps = np.ones(len(phases)) if scheme.density_graph is scheme.signal_graph else np.cos(phases / 2)
-        rates = self._discrete_rates(squares, squares, overlaps, phases / wavenumber)
+        rates = self._discrete_rates(wavenumber, (squares, squares, overlaps), phases / wavenumber)
         is_resolved = (phases <= 2 * np.pi / CELLS_PER_WAVE) & (rates >= (1 - GOOD_RATE) * rate)
         return int(factors[is_resolved].min(initial=factors[-1]))

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy
 from support import said, spawn_cli, typed_case
 
 import ks_firedrake as ks
@@ -160,6 +161,38 @@ def test_upwinding_hides_the_bands_on_a_slope():
     tables, mesh = (model, "u=4.2067, w=0.10697"), "lower=0, upper=200, periodic='x', cells="
     assert missed_at_start(*tables, mesh=mesh + "200", scheme="name='dg'")
     assert not missed_at_start(*tables, mesh=mesh + "200")
+
+
+@pytest.mark.parametrize(
+    ("mesh", "weight", "transform"),
+    [
+        ("lower=0, upper=14, cells=%d, periodic='x'", "1/2", lambda k: np.sin(k) / k),
+        ("lower=0, upper=14, cells=%d, radial=2", "1/pi", lambda k: 2 * scipy.special.j1(k) / k),
+    ],
+)
+def test_a_kernel_acts_by_its_fourier_transform(mesh, weight, transform):
+    """Nonlocal competition within the distance 1 gives a wave the rate −Dk² − K̂(k)."""
+    model = "species.u={diffusion=0.004, growth='u*(1 - c)'}"
+    model += f", signals.c={{kernel='{weight}', radius=1, production='u'}}"
+    k = np.linspace(1, 10, 1000)
+
+    def missed_at_rest(model, cells):
+        rest = ks.steady_state(typed_case(model, "u=1", mesh=mesh % cells, scheme="name='dg'")).simulation
+        return missed_instability(rest.system, rest.past.state, 0)
+
+    missed = missed_at_rest(model, 30)
+    assert missed.rate == pytest.approx((-0.004 * k**2 - transform(k)).max(), rel=0.1)
+    assert not missed_at_rest(model, 30 * missed.refinement)
+    assert not missed_at_rest(model.replace("0.004", "0.02"), 30)
+
+
+def test_accuracy_starts_on_a_mesh_that_resolves_the_kernel(cli):
+    kernel = "kernel='exp(-(r/0.01)^2)/(0.01*sqrt(pi))', radius=0.05, production='u'"
+    settings = {"model": f"{{species.u.growth='c - u^2', signals.c={{{kernel}}}}}", "initial": "{u=0.5}"}
+    settings |= {"mesh": "{lower=0, upper=1, cells=32, periodic='x'}", "time": "{dt=0.01, end=1}"}
+    out = cli("run", "one-bulge", "--accuracy", 0.01, "--no-plots", "-o", "out", **settings).out
+    assert "mesh.cells = 256" in out and "mesh.cells = 128" not in out and "kernel of" not in out
+    assert ks.load_run("out").diagnostics["u_max"][-1] == pytest.approx(1 / (1 + np.exp(-1)), rel=0.01)
 
 
 def test_a_rate_that_levels_off_for_short_waves():
