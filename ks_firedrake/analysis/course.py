@@ -8,6 +8,7 @@ from ..meshes.graph import Graph
 from ..parallel import total
 from ..simulation.diagnostics import magnitude
 from ..simulation.simulation import Simulation
+from ..tolerances import SAME
 from .crests import Crests
 from .pattern import FAINT
 from .travel import Motion, motion_of
@@ -21,6 +22,8 @@ _MOST_STEPS, _REDUNDANT = 8000, 1e-4
 _OF_THE_AGE, _OF_THE_RUN = 1 / 24, 1 / 40
 # A measurement can cost as much as a step, so intervals are this much longer while nothing travels.
 _WHILE_NOTHING_TRAVELS = 4
+# Over a run's last sixth, even a decay like 1/t takes a field below this fraction.
+_STILL_FALLING = 0.9
 
 
 class Course:
@@ -79,6 +82,17 @@ class Course:
         means = np.array(self.means)
         sizes = np.maximum(np.abs(means[np.array(self.times) >= since]).max(axis=(0, 2)), least)
         return (means / np.where(sizes > 0, sizes, 1)[:, None]).reshape(len(means), -1)
+
+    def is_dying_out(self, index: int, since: float, largest: float) -> bool:
+        """Whether a field has been round-off since that time, or has fallen all along and still does.
+
+        :param index: the field's place among the fields.
+        :param largest: its largest size in the run.
+        """
+        times, sizes = np.array(self.times), np.abs(np.array(self.means)[:, index]).max(axis=1)
+        recent, halfway = sizes[times >= since], np.interp((since + times[-1]) / 2, times, sizes)
+        is_falling = (np.diff(recent) <= 0).all() and sizes[-1] < _STILL_FALLING * halfway
+        return bool(is_falling or recent.max() <= SAME * largest)
 
     def arrays(self) -> dict[str, np.ndarray]:
         lists = {

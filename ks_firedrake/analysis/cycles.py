@@ -51,13 +51,13 @@ def steady_period(times: np.ndarray, means: np.ndarray, since: float, tolerance:
                 _CLEARLY * miss < least and np.ptp(cycles, axis=0).mean(axis=0).max() <= _DRIFT * allowed
             )
             periods = np.diff(returns)[len(returns) // 2 - 1 :]
-            lasts = is_clear and _lasts(curve, returns, max(_UNNOTICED, tolerance))
+            lasts = is_clear and _lasts(curve, returns, tolerance)
             return float(periods.mean() * span) if lasts else None
         least = min(least, miss)
     return None
 
 
-def _lasts(curve: scipy.interpolate.CubicSpline, returns: np.ndarray, unnoticed: float) -> bool:
+def _lasts(curve: scipy.interpolate.CubicSpline, returns: np.ndarray, tolerance: float) -> bool:
     """Whether the cycles between these times are resolved, go on to the end, and tend to one shape."""
     times, periods = curve.x, np.diff(returns)
     if (
@@ -70,4 +70,5 @@ def _lasts(curve: scipy.interpolate.CubicSpline, returns: np.ndarray, unnoticed:
     swings = np.array(
         [np.ptp(values[first:last]) for first, last in pairwise(np.searchsorted(dense, returns))]
     )
-    return levels_off(returns[1:], swings, unnoticed) and levels_off(returns[1:], periods, unnoticed)
+    unnoticed = max(_UNNOTICED, tolerance)
+    return all(levels_off(returns[1:], each, unnoticed, error=tolerance / 2) for each in (swings, periods))

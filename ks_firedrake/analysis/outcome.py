@@ -15,7 +15,7 @@ from .course import Course
 from .cycles import steady_period
 from .outcome_record import COLLAPSE, EXTINCT, OSCILLATING, STEADY, TRAVELLING, UNIFORM, UNSETTLED, Outcome
 from .pattern import FAINT, peaks_and_wavelength
-from .settling import NEAR, settled_outcome
+from .settling import NEAR, populations, settled_outcome
 from .travel import steady_speed
 from .trends import LAST_PART
 
@@ -93,8 +93,10 @@ def _with_pattern(found: Outcome, simulation: Simulation, course: Course) -> Out
     """Add the peaks and the wavelength: those of the last state, or of a cycle's most pronounced phase."""
     if found.outcome in (EXTINCT, UNIFORM):
         return found
-    name, field = next(iter(simulation.past.state.items()))
-    pattern = None
+    first, name = next(iter(simulation.fields)), _first_survivor(simulation, course)
+    field, pattern = simulation.past.state[name], None
+    if name != first and found.outcome == OSCILLATING:  # only the first field's crests are on record
+        return found
     if found.outcome == OSCILLATING and found.period:
         # A crest is recognised only once it has passed, so the last whole cycle may lie further back.
         pattern = course.crests.strongest(since=simulation.t - 2 * found.period)
@@ -106,10 +108,24 @@ def _with_pattern(found: Outcome, simulation: Simulation, course: Course) -> Out
     is_ring = found.outcome != UNSETTLED and field.graph.periods.any()
     is_front = found.outcome == TRAVELLING and not found.period
     repeats = found.outcome == STEADY or is_ring or peaks > (_PEAKS_OF_A_FRONT if is_front else 1)
+    if name != first:
+        choice = f"{first} dies out, so the pattern is that of {name}"
+        found = replace(found, remark=f"{found.remark}; {choice}" if found.remark else choice)
     found = replace(
         found, peaks=peaks, wavelength=wavelength if repeats and found.outcome != COLLAPSE else None
     )
     return _as_wave_train(found, field.graph)
+
+
+def _first_survivor(simulation: Simulation, course: Course) -> str:
+    """The first population that is not dying out; or the very first, if all are."""
+    names, memory = populations(simulation), simulation.memory
+    since = simulation.t - LAST_PART * (simulation.t - memory.start)
+    for index, name in enumerate(names):
+        is_rare = magnitude(simulation.diagnostics, name) <= NEAR * memory.scales[name]
+        if not (is_rare and course.is_dying_out(index, since, memory.scales[name])):
+            return name
+    return names[0]
 
 
 def _as_wave_train(found: Outcome, graph: Graph) -> Outcome:

@@ -14,7 +14,7 @@ class Outcome:
 
     #: "extinct", "uniform", "steady", "oscillating", "travelling", "collapse" or "unsettled".
     outcome: str
-    #: The number of peaks of the first species, including any at a wall.
+    #: The number of peaks of the first species that does not die out, including any at a wall.
     peaks: int | None = None
     #: On a line, the mean distance between the peaks; otherwise 2π/k for the strongest waves.
     wavelength: float | None = None

@@ -31,7 +31,7 @@ def settled_outcome(simulation: Simulation, eigenvalues: bool) -> Outcome | None
     """
     # Once the species are gone, it does not matter how far the signals are from rest.
     row, scales = simulation.diagnostics, simulation.memory.scales
-    has_faded = all(magnitude(row, name) <= ARRIVED * scales[name] for name in _populations(simulation))
+    has_faded = all(magnitude(row, name) <= ARRIVED * scales[name] for name in populations(simulation))
     depends_on_time = "t" in simulation.scheme.model.arguments
     if depends_on_time and declines_for_good(simulation, NEAR):
         return Outcome(EXTINCT)
@@ -60,7 +60,7 @@ def settled_outcome(simulation: Simulation, eigenvalues: bool) -> Outcome | None
     return found
 
 
-def _populations(simulation: Simulation) -> list[str]:
+def populations(simulation: Simulation) -> list[str]:
     """The fields that can become extinct."""
     return simulation.system.species or list(simulation.fields)
 
@@ -68,7 +68,7 @@ def _populations(simulation: Simulation) -> list[str]:
 def _outcome_at(simulation: Simulation, t: float, within: float, eigenvalues: bool) -> Outcome | None:
     """The outcome of the present fields, if the model stayed as it is at the time `t`."""
     rest = arrival_of(simulation) or _nearest_rest(simulation, t, within, eigenvalues)
-    is_extinct = rest.is_stable and rest.absent.issuperset(_populations(simulation))
+    is_extinct = rest.is_stable and rest.absent.issuperset(populations(simulation))
     if rest.gave_up and pace(simulation) <= NEAR:
         return Outcome(UNSETTLED, remark=f"the fields hardly change, but {rest.doubt}")
     if rest.distance > NEAR and not is_extinct:

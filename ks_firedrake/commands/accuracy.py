@@ -15,6 +15,7 @@ from ..simulation.diagnostics import Row, magnitude
 from ..simulation.simulation import Simulation
 from ..studies.accuracy import AccuracySearch, Estimate
 from ..studies.compared_run import VANISHED
+from ..system.notes import UNRESOLVED
 from .console import claim_folder, conclude, introduce, note_failures, say, warn_of_unused_options
 
 
@@ -82,8 +83,11 @@ def run_to_accuracy(case: Case, arguments: Namespace) -> int:
             simulation, estimate = rounds.finish(search.search(report), search.has_collapsed)
         warn_of_unused_options(simulation.scheme)
         note_failures(simulation.guarantees())
+        # An estimate that has reached the accuracy shows that no ripple matters at the end.
+        outdated = [simulation.note_on(UNRESOLVED, name) for name in simulation.fields if estimate.reached]
         for note in [*simulation.notes, *_vanished_notes(simulation), *rounds.failures]:
-            say(f"note: {note}")
+            if note not in outdated:
+                say(f"note: {note}")
         conclude(simulation, claim.path, plots=not (arguments.no_plots or signals.received))
     if estimate.reached:
         say(f"accuracy {estimate.accuracy:g} reached with {estimate}")

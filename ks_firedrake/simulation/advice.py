@@ -88,8 +88,8 @@ class Adviser:
     """Examines a run's states, and gives each note once."""
 
     def __init__(self) -> None:
-        #: The keys of the notes on the state that have been given.
-        self.told: set[str] = set()
+        #: The notes on the state that have been given, by key.
+        self.told: dict[str, str] = {}
         self._swings: Swings | None = Swings()
         self._age, self._next_comparison = 0.0, 0.0
 

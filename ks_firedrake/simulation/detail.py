@@ -27,6 +27,12 @@ def unresolved_formulas(scheme: Scheme, initial: Mapping[str, Formula], t: float
     }
 
 
+def has_jumps(scheme: Scheme, initial: Mapping[str, Formula], t: float) -> bool:
+    """Whether any formula jumps from one place to the next."""
+    formulas = _formulas(scheme, initial)
+    return any(graph.means.jumps(mean, t) for _, graph, means in formulas for mean in means)
+
+
 def _pole(key: str, graph: Graph, mean: Mean, t: float) -> str | None:
     """Find a node at which a part of a reaction is infinite although the whole is not, as in sin(u*x)/x.
 

@@ -32,7 +32,7 @@ from ..system.state import State
 from ..system.system import System
 from ..verdicts import Report
 from .advice import Adviser, notes_at_start
-from .detail import unresolved_formulas
+from .detail import has_jumps, unresolved_formulas
 from .diagnostics import Row, diagnostics_row, field_columns
 from .garbage import free_dropped
 from .growth import GrowthWatch
@@ -158,6 +158,8 @@ class Simulation:
         self._record(Advance())
         #: By key, a note on each formula that has detail narrower than a cell.
         self.unresolved = unresolved_formulas(self.scheme, formulas, start)
+        #: Whether a formula jumps in space, which limits the order to 2 and makes the errors erratic.
+        self.has_jumps = has_jumps(self.scheme, formulas, start)
         self.notes += [*self.unresolved.values(), *notes_at_start(self.system, start)]
 
     @property
@@ -202,9 +204,9 @@ class Simulation:
         """For each of the `guarantees` that has failed in this run, when and how it first did."""
         return self.memory.watch.broken
 
-    def has_noted(self, kind: str, name: str) -> bool:
-        """Whether a field has had a note of this kind, which is one of those in `system/notes.py`."""
-        return f"{kind} {name}" in self._adviser.told
+    def note_on(self, kind: str, name: str) -> str | None:
+        """The note of this kind that a field has had, or None. The kinds are those of `system/notes.py`."""
+        return self._adviser.told.get(f"{kind} {name}")
 
     @property
     def past(self) -> History:

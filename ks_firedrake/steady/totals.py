@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 from petsc4py import PETSc
 
-from ..expressions import linear_relations
-from ..model.derived import Convolution, DomainIntegral
+from ..expressions import COORDINATES, linear_relations
+from ..model.derived import Coefficient, Convolution, DomainIntegral
 from ..model.network import Weights
 from ..parallel import global_sum, total
 from ..system.system import System
@@ -37,7 +37,7 @@ class Totals:
             for amounts, is_promised in system.closed_totals()
             if is_promised or self._is_kept(self._per_mass(amounts.array_r))
         ]
-        for weights in self._kept_by_integrals():
+        for weights in self._kept_on_the_whole():
             if self._is_kept(self._spread(weights)):
                 columns.append(self._amounts(weights))
         #: A column c for each other total c·y.
@@ -118,15 +118,18 @@ class Totals:
                     others = zip(independent, coefficients[:, index].tolist())
                     yield name, {name: 1.0} | {names[other]: -factor for other, factor in others if factor}
 
-    def _kept_by_integrals(self) -> list[Weights]:
-        """Reactions with integrals or kernels may cancel over the domain, as a replicator's do.
+    def _kept_on_the_whole(self) -> list[Weights]:
+        """Sources may cancel over the domain, as a replicator's do, or an inflow and an equal outflow.
 
-        The formulas do not show that, so the reactions are integrated for random fields.
+        The formulas do not show that, so the sources are integrated for random fields.
         """
         system, derived = self._system, self._system.scheme.model.derived
-        names = [name for name, balance in system.balances.items() if not balance.is_open]
+        names = [name for name, balance in system.balances.items() if not balance.has_fixed_values]
         if not any(
-            derived.holds(system.balances[name].sources, (DomainIntegral, Convolution)) for name in names
+            balance.is_open
+            or derived.holds(balance.sources, (DomainIntegral, Convolution, Coefficient))
+            or derived.names_in(balance.sources).intersection(COORDINATES)
+            for balance in map(system.balances.__getitem__, names)
         ):
             return []
         net, gross = np.zeros((2, len(names) + 3, len(names)))
@@ -144,6 +147,8 @@ class Totals:
         if not reacts.any():
             return []
         _, singular_values, combinations = np.linalg.svd(net[:, reacts] / sizes[reacts])
+        if np.sum(singular_values < SAME) <= len(system.totals):  # the formulas give those exactly
+            return []
         combinations[np.abs(combinations) < SAME] = 0
         reacting = np.compress(reacts, names).tolist()
         return [dict(zip(reacting, row / sizes[reacts])) for row in combinations[singular_values < SAME]]

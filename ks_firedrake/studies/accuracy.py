@@ -43,6 +43,8 @@ _MASKING = 4
 _MOST_HALVINGS, _FEWEST_CELLS = 14, 8
 # A higher order is seen on coarse meshes, but not relied on: a weak singularity may lie beneath it.
 _MOST_TRUSTED_ORDER = 3
+# A formula that jumps is taken as its mean over each volume, which has this order at any degree.
+_ORDER_WITH_JUMPS = 2
 
 
 @dataclass
@@ -269,15 +271,17 @@ class AccuracySearch:
 
         coarse, coarser = (self._result(halvings - k, tolerance) for k in (1, 2))
         last, before = fine.distances_from(coarse), coarse.distances_from(coarser)
-        errors, not_falling = [], {}
+        errors, not_falling, fastest = [], {}, self._highest_order + 1
+        if self.simulation.has_jumps:  # the error depends on where in its cell a jump happens to lie
+            fastest = min(self._highest_order, _ORDER_WITH_JUMPS)
         for name, difference in last.items():
             order = math.log2(before[name] / difference) if before[name] and difference else 0.0
             larger = max(difference, before[name])
             if order < _LOWEST_ORDER and larger >= _NEGLIGIBLE * estimate.accuracy:
                 not_falling[name] = larger
             # A difference that falls faster than the scheme can converge may be a coincidence.
-            difference = max(difference, before[name] / 2 ** (self._highest_order + 1))
-            trusted = np.clip(order, _LOWEST_ORDER, min(self._highest_order, _MOST_TRUSTED_ORDER))
+            difference = max(difference, before[name] / 2**fastest)
+            trusted = np.clip(order, _LOWEST_ORDER, min(self._highest_order, _MOST_TRUSTED_ORDER, fastest))
             errors.append((float(difference / (2**trusted - 1)), order, name))
         estimate.error_in_space, estimate.observed_order, found.worst_in_space = max(errors)
         found.difference = max(last.values())
@@ -376,9 +380,9 @@ def _missed_instability(simulation: Simulation) -> _Blindness | None:
 def _noted_blindness(simulation: Simulation) -> _Blindness | None:
     """Meshes that all pin a front, or all lose it or a population, agree with each other."""
     for name in simulation.fields:
-        if simulation.has_noted(FRONT, name):
+        if simulation.note_on(FRONT, name):
             return _Blindness(f"a front of {name} is thinner than a cell")
-        if simulation.has_noted(WASHOUT, name):
+        if simulation.note_on(WASHOUT, name):
             return _Blindness(f"the mesh decides whether the flow washes {name} out")
     return None
 

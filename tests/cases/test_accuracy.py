@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from gmsh_meshes import write_gmsh
 from scipy.integrate import solve_ivp
+from scipy.special import erf
 from support import CASES
 
 import ks_firedrake as ks
@@ -57,6 +58,11 @@ KNOWN = {
         ),
         1e-2,
         lambda x, y: 1 + np.exp(-0.08 * np.pi**2) * np.sin(2 * np.pi * (x + y - 0.75)),
+    ),
+    "a patch, whose error falls erratically": (
+        case("{diffusion = 0.01}", "{lower = [0], upper = [10], cells = 40}", "abs(x - 4.3) < 0.11", 2),
+        1e-3,
+        lambda x: (erf((x - 4.19) / 0.08**0.5) - erf((x - 4.41) / 0.08**0.5)) / 2,
     ),
     "a disk": (
         case("{growth = '16*(x^2 + y^2)', boundary.1 = 0}", "{shape = 'disk', cells = 4}", "0", 3),
@@ -245,3 +251,12 @@ def test_meshes_that_all_flatten_a_wave_do_not_reach_the_accuracy(cli, monkeypat
     ring, flux = "{lower = [0], upper = [1], cells = 32, periodic = 'x'}", "scheme.flux = 'upwind'"
     Path("a.toml").write_text(case("{diffusion = 0, velocity = [1]}", ring, "2 + sin(4*pi*x)", 10, flux))
     assert "numerical diffusion flattens u" in searched(cli, "a.toml", 1e-2, status=1)["reason"]
+
+
+def test_ripples_in_the_first_steps_get_no_note_once_the_accuracy_is_reached(cli):
+    mesh = "{lower = [0], upper = [0.01], cells = 40}"
+    text = case("{diffusion = 1e-9, boundary.1 = 1}", mesh, "0", 600)
+    Path("case.toml").write_text(text.replace("species", "signals"))
+    printed = cli("run", "case.toml", "--accuracy", 1e-3, "--no-plots").out
+    assert "degree = 4" in printed.splitlines()[-1] and "does not resolve" not in printed
+    assert "does not resolve" in cli("run", "case.toml", "--no-plots", "--overwrite", scheme__degree=4).out

@@ -155,6 +155,30 @@ def test_immobile_receptors_keep_their_total_at_each_node(off, ligand):
     assert state.stability == "stable" and not state.notes
 
 
+@pytest.mark.parametrize(
+    ("terms", "exact"),
+    [
+        ("boundary={1={flux=1}, 2={flux=-1}}", lambda x: 1.5 - x),
+        ("growth=1, boundary.2.flux=-1", lambda x: 7 / 6 - x**2 / 2),
+        ("growth='cos(pi*x)'", lambda x: 1 + np.cos(np.pi * x) / np.pi**2),
+        ("growth='1e-9*(1 - u)', boundary={1={flux=1e-6}, 2={flux=-1e-6}}", None),
+    ],
+)
+def test_a_total_whose_sources_cancel_over_the_domain(terms, exact):
+    state = steady(f"species.u={{{terms}}}", "u=1")
+    (x,) = state.simulation.scheme.density_graph.positions.T
+    assert state.stability == "stable" and not state.notes
+    assert state.eigenvalues[0] == pytest.approx(-(np.pi**2) if exact else -1e-9, rel=1e-3)
+    assert not exact or np.abs(state.fields["u"].dat.data_ro - exact(x)).max() < 1e-4
+
+
+def test_an_exchange_at_a_wall_keeps_the_total():
+    model = "species.a={growth='b', boundary.1.flux='-5*a*b'}"
+    state = steady(model + ", species.b={growth='-b', boundary.1.flux='5*a*b'}", "a=0.5, b=0.5")
+    assert state.diagnostics["a_mass"] + state.diagnostics["b_mass"] == pytest.approx(1, abs=1e-11)
+    assert state.stability == "stable" and not state.notes
+
+
 def test_totals_that_integrals_and_kernels_keep():
     model = "species.u={diffusion=0.01, growth='u*(integral(x^2*u)/integral(u) - x^2)'}"
     state = steady(model, "u=0.25", mesh="lower=[-2], upper=[2], cells=200")  # a Gaussian of variance 0.1

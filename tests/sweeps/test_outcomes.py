@@ -173,6 +173,20 @@ def test_a_damped_oscillation_is_no_clock(b):
     assert ended(brusselator(b), "p=1.2, q=2", mesh="cells=2", time=until(100))[0].outcome == "unsettled"
 
 
+def test_the_errors_of_loose_steps_do_not_make_a_fading_cycle_last():
+    model = "species.n.growth='n*(1 - n/500 - p)', species.p.growth='p*(n - 1)'"
+    assert ended(model, "n=1.5, p=1", mesh="cells=8", time=until(50, 1e-2))[0].outcome == "unsettled"
+
+
+@pytest.mark.parametrize(("supply", "peaks"), [(0, 1), (1e-6, 2)])
+def test_the_pattern_is_not_that_of_a_species_which_dies_out(supply, peaks):
+    """The survivor peaks in the middle, and so leaves its competitor more room at the two walls."""
+    model = f"species.u.growth='{supply} + u*(0.2 - u - v)', species.v.growth='v*(1 + exp(-(x - 5)^2) - v)'"
+    found, _ = ended(model, "u=0.5, v=0.5", mesh="lower=0, upper=10, cells=50", time=until(60))
+    assert (found.outcome, found.peaks) == ("steady", peaks)
+    assert found.remark == (None if supply else "u dies out, so the pattern is that of v")
+
+
 def test_a_loose_tolerance_gives_no_multiple_of_the_period():
     found, _ = ended(
         brusselator(2.05), "p='1.2 + 0.1*cos(pi*x)', q=2", mesh="cells=10", time=until(150, 1e-2)
