@@ -259,4 +259,4 @@ def test_ripples_in_the_first_steps_get_no_note_once_the_accuracy_is_reached(cli
     Path("case.toml").write_text(text.replace("species", "signals"))
     printed = cli("run", "case.toml", "--accuracy", 1e-3, "--no-plots").out
     assert "degree = 4" in printed.splitlines()[-1] and "does not resolve" not in printed
-    assert "does not resolve" in cli("run", "case.toml", "--no-plots", "--overwrite", scheme__degree=4).out
+    assert "does not resolve" in cli("run", "output/case/case.toml", "--no-plots", "-o", "again").out
