@@ -13,6 +13,7 @@ from ..steady.rest import ARRIVED
 from . import collapse
 from .course import Course
 from .cycles import steady_period
+from .future import extreme_times
 from .outcome_record import COLLAPSE, EXTINCT, OSCILLATING, STEADY, TRAVELLING, UNIFORM, UNSETTLED, Outcome
 from .pattern import FAINT, peaks_and_wavelength
 from .settling import NEAR, populations, settled_outcome
@@ -74,10 +75,12 @@ def _behaviour(simulation: Simulation, course: Course, eigenvalues: bool) -> Out
     # A field that has all but died out must not count as large.
     means = course.scaled(since, NEAR * np.array([simulation.memory.scales[n] for n in simulation.fields]))
     settled = settled_outcome(simulation, eigenvalues)
-    if settled and settled.outcome != UNSETTLED:
+    period = steady_period(times, means, since, simulation.tolerance or 0.0)
+    # A drive keeps up a swing however small that is against the field, as against a temperature in kelvin.
+    is_driven = settled and settled.outcome in (UNIFORM, STEADY) and period and extreme_times(simulation)
+    if settled and settled.outcome != UNSETTLED and not is_driven:
         return settled
 
-    period = steady_period(times, means, since, simulation.tolerance or 0.0)
     if speed := steady_speed(course.motions, start, end, repeats=bool(period)):
         return Outcome(TRAVELLING, period=period, speed=speed)
     if period:

@@ -59,7 +59,8 @@ class Rise:
         """Whether the last tenth or so of the climb has taken longer than the whole doubling before it."""
         if len(self.heights) < 3 or self.heights[-1] > _STALLED * self.heights[-2]:
             return False
-        halfway = np.interp(-2 / self.heights[-2], -1 / self.heights, self.times)
+        is_peak = self.heights > 0  # a species may start from nothing
+        halfway = np.interp(-2 / self.heights[-2], -1 / self.heights[is_peak], self.times[is_peak])
         return bool(-self.times[-2] > self.times[-2] - halfway)
 
     def accelerates(self) -> bool:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..expressions import Expr, names_in
+from ..meshes.boundary import boundary_nodes
 from ..parallel import anywhere, first_place, global_max
 from ..schemes.fluxes import Centred, ScharfetterGummel, Upwind
 from ..tolerances import NEARLY_SAME
@@ -31,6 +32,8 @@ _LEVELS_IN_A_FRONT = (0.05, 0.25, 0.5, 0.75, 0.95)
 _PARTS_OF_A_LINK = 8
 # Any mesh shifts a threshold a little. A shift by more than this fraction gets a note.
 _WRONG_THRESHOLD = 0.1
+# Against this multiple of its range, a layer exp(−x/δ) is unresolved if δ < h. Its flux is then 12% off.
+_LAYER = 2
 
 
 @dataclass(frozen=True)
@@ -141,6 +144,25 @@ def _switches_within_a_cell(subject: Subject, name: str) -> np.ndarray:
     return is_large & (diffusion > 0) & (jump * graph.resolutions**2 > _DAMKOHLER * diffusion * step)
 
 
+def _layer_note(subject: Subject, name: str) -> str | None:
+    """The note on a field whose boundary condition reaches less than a cell into the domain."""
+    field, equation = subject.state[name], subject.system.scheme.model.equations[name]
+    graph, extent, balance = field.graph, float(np.ptp(field.span)), subject.system.balances[name]
+    # A layer at the end of a flow is usually thin, and does not act upstream.
+    diffuses_in = balance.is_open and balance.moves and not equation.velocity
+    if not (diffuses_in and graph.degree == 1 and extent > _TAIL * subject.sizes[name]):
+        return None
+    is_on_boundary = np.zeros(graph.owned)
+    for marker in (*equation.boundary.values, *equation.boundary.fluxes):
+        is_on_boundary[boundary_nodes(graph, marker)] = 1
+    is_beside = graph.with_ghosts(is_on_boundary)[graph.neighbours].any(axis=1)
+    place = subject.place(graph.positions, is_beside & graph.unresolved(field.values, _LAYER * extent)[1])
+    return place and (
+        f"a boundary layer of {name} near {place}, is thinner than a cell. Its value at the wall, or the "
+        "amount that crosses the wall, may be far off. Use more cells."
+    )
+
+
 def _overshoot_note(subject: Subject, name: str) -> str | None:
     """The note on a species whose centred flux meets a steep front with too little diffusion."""
     system, state, t = subject.system, subject.state, subject.t
@@ -194,14 +216,15 @@ def _washout_note(subject: Subject, name: str) -> str | None:
     )
 
 
-KINDS = "bound", "unresolved", "front", "overshoot", "washout", "instability"
-BOUND, UNRESOLVED, FRONT, OVERSHOOT, WASHOUT, INSTABILITY = KINDS
+KINDS = "bound", "unresolved", "front", "overshoot", "washout", "layer", "instability"
+BOUND, UNRESOLVED, FRONT, OVERSHOOT, WASHOUT, LAYER, INSTABILITY = KINDS
 _FOR_EACH_FIELD: dict[str, Callable[[Subject, str], str | None]] = {
     BOUND: _bound_note,
     UNRESOLVED: _roughness_note,
     FRONT: _front_note,
     OVERSHOOT: _overshoot_note,
     WASHOUT: _washout_note,
+    LAYER: _layer_note,
 }
 
 

@@ -209,6 +209,20 @@ def test_a_driven_field_has_the_period_of_the_drive(drive, period):
     )
 
 
+def test_a_drive_counts_although_it_is_faint_against_an_offset():
+    found, _ = ended(
+        "signals.T.boundary.1='310 + 0.2*sin(2*pi*t)'", "T=310", mesh="cells=20", time=until(20, 1e-4)
+    )
+    assert found.outcome == "oscillating" and found.period == pytest.approx(1, rel=1e-2)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_peak_may_rise_from_nothing():
+    model = "species.T={growth='exp(T/(1 + 0.2*T))', boundary.2=0}"
+    found, _ = ended(model, "T=0", mesh="lower=0, upper=2, cells=20", time=until(2))
+    assert found.remark == "the fields are still changing"
+
+
 def test_a_resumed_run_remembers_the_crests_of_its_cycle(cli):
     """The field is all but flat from the first end to the second."""
     case = typed_case("species.u.growth='2 + 30*sin(t)*cos(2*pi*x) - u'", "u=2", time=until(25.1))

@@ -1,4 +1,6 @@
-"""A reaction front that is thinner than a cell gets a note, and `--accuracy` does not accept it."""
+"""A reaction front or a boundary layer that is thinner than a cell gets a note."""
+
+import math
 
 import pytest
 from support import read_rows, said, solved
@@ -34,3 +36,15 @@ def test_a_front_that_a_switch_drives_gets_a_note_if_it_is_pinned(switch, cells,
     )
     is_right = simulation.diagnostics["u_mass"] - 8 == pytest.approx(1 / 0.2475**0.5, rel=0.15)
     assert said(simulation, "switches on between two nodes") == is_pinned != is_right
+
+
+@pytest.mark.parametrize("diffusion", [1e-6, 1e-2])
+@pytest.mark.parametrize("is_flux", [True, False])
+def test_a_boundary_layer_gets_a_note_if_it_is_thinner_than_a_cell(diffusion, is_flux):
+    """By t = 1, a flux 1 gives the wall the value 2/√(πD), and a value 1 lets in the amount 2√(D/π)."""
+    model = f"signals.c={{diffusion={diffusion}, boundary.1={'{flux=1}' if is_flux else 1}}}"
+    simulation = solved(model, "c=0", time="dt=1e-4, end=1, tolerance=1e-3")
+    row = simulation.diagnostics
+    found = row["c_max"] * diffusion if is_flux else row["c_mass"]
+    is_right = found == pytest.approx(2 * (diffusion / math.pi) ** 0.5, rel=0.02)
+    assert said(simulation, "a boundary layer of c") == (diffusion < 1e-4) != is_right
