@@ -61,6 +61,16 @@ class _Estimate:
     is_local: bool = False
 
 
+@dataclass(frozen=True)
+class _Arrival:
+    """A state that a run has reached, and near which it may linger."""
+
+    state: State
+    t: float
+    #: The relative error that a step could make at that time.
+    error: float
+
+
 class GrowthWatch:
     """Uses the local theory for a nearly uniform state, and the eigenvalues of the system for any other."""
 
@@ -79,6 +89,8 @@ class GrowthWatch:
         self._local: _Estimate | None = None
         self._exact: _Estimate | None = None
         self._without_mode: State | None = None
+        self._arrivals: list[_Arrival] = []
+        self._previous: State | None = None
         self._wait, self._waited = float(_FIRST_WAIT), 0
 
     def __call__(self, old: State, new: State, t: float, dt: float) -> float:
@@ -118,10 +130,13 @@ class GrowthWatch:
         is_to_confirm = before < _CONFIRMED_AFTER <= self._faint_growth and self._is_local(state)
         if is_to_confirm and not self.confirms(self.rate, state, t):
             self._faint_growth = 0.0
+        since = self._unstable_since(state, t, advance.dt, tolerance)
         if self._faint_growth > -math.log(tolerance):
+            since = self._faint_since
+        if since is not None:
             self._tell(
                 "faint",
-                f"the solution is unstable from about t = {self._faint_since:.4g}, to a disturbance that is "
+                f"the solution is unstable from about t = {since:.4g}, to a disturbance that is "
                 "smaller than the errors that the tolerance allows. The steps follow its growth, but the "
                 "time at which it shows, and its phase, may come from those errors. Compare with a smaller "
                 "time.tolerance, or put a disturbance into the data.",
@@ -130,6 +145,29 @@ class GrowthWatch:
             self._without_mode, self._faint_growth = state, 0.0
         notes, self._notes = self._notes, []
         return notes
+
+    def _unstable_since(self, state: State, t: float, dt: float, tolerance: float) -> float | None:
+        """When the run reached a pattern that it now leaves by a mode which was then below the steps' error.
+
+        Other motion can keep the steps short, so that nothing looks for a mode that grows from round-off.
+        """
+        arrivals, previous, self._previous = self._arrivals, self._previous, state
+        if "faint" in self._told or previous is None:
+            return None
+        if arrivals and _change(arrivals[-1].state, state) < _CHANGED:
+            return None
+        speed = _change(previous, state) / dt
+        # The pattern may lie at the edge of one arrival's range, so the one before it is kept too.
+        self._arrivals = [*arrivals[-1:], _Arrival(state, t, tolerance * min(speed * (t - self._start), 1))]
+        if not arrivals or self._has_failed or self._is_local(arrivals[-1].state):
+            return None
+        first, last = arrivals[0], arrivals[-1]
+        if not 0 < first.error < _CHANGED:
+            return None
+        # Only a mode with at least this rate has grown from that error to this change, and at this speed.
+        least = math.log(_CHANGED / first.error) / (t - first.t)
+        rates = self._eigenvalues(last.state, last.t) if speed > least * _CHANGED else None
+        return first.t if rates is not None and (rates.real > least).any() else None
 
     def _tell(self, key: str, note: str) -> None:
         if key not in self._told:

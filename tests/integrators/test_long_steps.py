@@ -230,3 +230,15 @@ def test_a_field_whose_sources_cancel_does_not_keep_the_steps_short(model):
     while simulation.t < 1e4 and simulation.steps < 1000:
         simulation.step()
     assert simulation.t >= 1e4 and abs(simulation.diagnostics["w_max"]) < 1e-11
+
+
+@pytest.mark.parametrize("asymmetry", [0, 1e-3])
+def test_a_symmetry_that_round_off_breaks_gets_a_note(asymmetry):
+    """Two equal spikes stay equal in the exact solution, although that is unstable."""
+    model = "species.a={diffusion=0.005, growth='a^2/h - a'}"
+    model += ", signals.h={tau=0.1, diffusion=2, decay=1, production='a^2'}"
+    initial, mesh = f"a='1 - 0.5*cos(2*pi*x) + {asymmetry}*x', h=1", "lower=0, upper=2, cells=120"
+    simulation = solved(model, initial, mesh=mesh, time="dt=0.02, end=70, tolerance=1e-4")
+    halves = np.array_split(simulation.fields["a"].dat.data_ro, 2)
+    assert min(half.max() for half in halves) < simulation.diagnostics["a_max"] / 2
+    assert sum(FAINT in note for note in simulation.notes) == (not asymmetry)
