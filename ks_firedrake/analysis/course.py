@@ -33,7 +33,7 @@ class Course:
         self.times: list[float] = []
         #: For each of those, a few weighted means of each field.
         self.means: list[np.ndarray] = []
-        #: Now and then: the time, and the `Motion` of the first field that is not flat.
+        #: Now and then: the time, and the `Motion` of the first field that is neither flat nor at rest.
         self.motions: list[list[float]] = []
         #: The crests of the first field, in the run's last part.
         self.crests = Crests()

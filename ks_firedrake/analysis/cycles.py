@@ -51,10 +51,19 @@ def steady_period(times: np.ndarray, means: np.ndarray, since: float, tolerance:
                 _CLEARLY * miss < least and np.ptp(cycles, axis=0).mean(axis=0).max() <= _DRIFT * allowed
             )
             periods = np.diff(returns)[len(returns) // 2 - 1 :]
-            lasts = is_clear and _lasts(curve, returns, tolerance)
+            lasts = is_clear and _lasts(curve, returns, tolerance) and _stays(cycles, returns, allowed / 2)
             return float(periods.mean() * span) if lasts else None
         least = min(least, miss)
     return None
+
+
+def _stays(cycles: np.ndarray, returns: np.ndarray, unnoticed: float) -> bool:
+    """Whether the cycles' centres tend to a limit. They don't under seasons with a steady warming.
+
+    :param cycles: by cycle, phase and mean, as shares of the swing.
+    """
+    centres = cycles.mean(axis=1) - cycles.mean(axis=(0, 1))
+    return levels_off(returns[1:], np.exp(centres[:, np.ptp(centres, axis=0).argmax()]), unnoticed)
 
 
 def _lasts(curve: scipy.interpolate.CubicSpline, returns: np.ndarray, tolerance: float) -> bool:

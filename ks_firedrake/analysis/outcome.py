@@ -17,7 +17,7 @@ from .future import extreme_times
 from .outcome_record import COLLAPSE, EXTINCT, OSCILLATING, STEADY, TRAVELLING, UNIFORM, UNSETTLED, Outcome
 from .pattern import FAINT, peaks_and_wavelength
 from .settling import NEAR, populations, settled_outcome
-from .travel import steady_speed
+from .travel import first_moving, steady_speed
 from .trends import LAST_PART
 
 # A wave's speed times its period is taken for its wavelength if the two agree to this fraction.
@@ -100,6 +100,8 @@ def _with_pattern(found: Outcome, simulation: Simulation, course: Course) -> Out
     field, pattern = simulation.past.state[name], None
     if name != first and found.outcome == OSCILLATING:  # only the first field's crests are on record
         return found
+    if found.outcome == TRAVELLING and first_moving(simulation.past) not in (first, name):
+        return found  # the pattern of a habitat at rest is not that of the wave
     if found.outcome == OSCILLATING and found.period:
         # A crest is recognised only once it has passed, so the last whole cycle may lie further back.
         pattern = course.crests.strongest(since=simulation.t - 2 * found.period)

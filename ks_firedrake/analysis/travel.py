@@ -6,15 +6,19 @@ import numpy as np
 
 from ..integrators.history import History
 from ..meshes.graph import Graph
-from ..parallel import total
+from ..parallel import global_max, total
 from .pattern import FAINT
 from .trends import LAST_PART, levels_off
 
 # Places agree if their speed is within the first share of the usual. They must hold the second of the change.
 _AGREES, _MOST = 0.2, 0.8
 # Relative changes over the run's last part that count as none. The second is for a slope that changes
-# smoothly, as that of a fading wave does.
-_SAME, _SAME_SLOPE = 0.05, 5e-3
+# smoothly, as that of a fading wave does, and the third for such a speed.
+_SAME, _SAME_SLOPE, _SAME_SPEED = 0.05, 5e-3, 0.01
+# A field that changes by less than this share of the fastest one's change is at rest.
+_AT_REST = 1e-2
+# A profile rises in place if its extremes do so at this share of its usual rate.
+_IN_PLACE = 0.5
 # In that time, a front must move by this share of its width. A peak that creeps is not travelling.
 _FAR = 0.25
 _LEAST_SAMPLES = 4
@@ -36,11 +40,8 @@ class Motion(NamedTuple):
 
 
 def motion_of(past: History) -> Motion:
-    """Of the first field that is not flat, in the middle of the last step."""
-    varied = (
-        name for name, field in past.state.items() if np.ptp(field.span) > FAINT * max(map(abs, field.span))
-    )
-    name, dt = next(varied, next(iter(past.state))), past.steps[0]
+    """Of the `first_moving` field, in the middle of the last step."""
+    name, dt = first_moving(past), past.steps[0]
     early, late = (past.extrapolated(-share * dt, len(past.states))[name] for share in (0.55, 0.45))
     graph, rate = late.graph, (late.values - early.values) / (0.1 * dt)
     gradient, extent = graph.gradient((early.values + late.values) / 2), float(np.ptp(past.state[name].span))
@@ -51,7 +52,22 @@ def motion_of(past: History) -> Motion:
         sums = total(graph.comm, weighted @ np.column_stack([gradient, rate]))
         velocity = np.linalg.lstsq(sums[:, :-1], sums[:, -1], rcond=None)[0]
         slopes.append(np.abs(gradient @ velocity) / (np.linalg.norm(velocity) or 1))
-    return max(_explained(graph, np.abs(rate), each, extent) for each in slopes)
+    motion = max(_explained(graph, np.abs(rate), each, extent) for each in slopes)
+    # The level sets of a slope also move if it rises in place. But then its two extremes rise with it.
+    rises = np.subtract(late.span, early.span) / (0.1 * dt)
+    rises_in_place = rises.prod() > 0 and np.abs(rises).min() > _IN_PLACE * motion.speed * motion.slope
+    return Motion() if rises_in_place else motion
+
+
+def first_moving(past: History) -> str:
+    """The first field that is neither flat nor at rest; or the very first, if there is none."""
+    changes = {
+        name: global_max(field.graph.comm, np.abs(field.values - past.states[1][name].values)) / extent
+        for name, field in past.state.items()
+        if (extent := np.ptp(field.span)) > FAINT * max(map(abs, field.span))
+    }
+    moving = (name for name, change in changes.items() if change >= _AT_REST * max(changes.values()))
+    return next(moving, next(iter(past.state)))
 
 
 def _explained(graph: Graph, rates: np.ndarray, slopes: np.ndarray, extent: float) -> Motion:
@@ -85,6 +101,6 @@ def steady_speed(motions: list[list[float]], start: float, end: float, repeats: 
         return None
     may_fade = slopes[-1] < slopes[0]
     keeps_its_shape = levels_off(times, slopes, _SAME if repeats else _SAME_SLOPE, _SAME * (not may_fade))
-    if not (keeps_its_shape and levels_off(times, speeds, _SAME)):
+    if not (keeps_its_shape and levels_off(times, speeds, _SAME if repeats else _SAME_SPEED, _SAME)):
         return None
     return float(speeds[len(speeds) // 2 :].mean())

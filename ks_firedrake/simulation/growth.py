@@ -91,6 +91,7 @@ class GrowthWatch:
         self._without_mode: State | None = None
         self._arrivals: list[_Arrival] = []
         self._previous: State | None = None
+        self._looks = 0
         self._wait, self._waited = float(_FIRST_WAIT), 0
 
     def __call__(self, old: State, new: State, t: float, dt: float) -> float:
@@ -164,10 +165,14 @@ class GrowthWatch:
         first, last = arrivals[0], arrivals[-1]
         if not 0 < first.error < _CHANGED:
             return None
-        # Only a mode with at least this rate has grown from that error to this change, and at this speed.
-        least = math.log(_CHANGED / first.error) / (t - first.t)
-        rates = self._eigenvalues(last.state, last.t) if speed > least * _CHANGED else None
-        return first.t if rates is not None and (rates.real > least).any() else None
+        # A mode that has grown from that error to this change took a step or more for each e-fold, and
+        # now moves the fields far faster than they have moved on average.
+        e_folds, duration = max(math.log(_CHANGED / first.error), _CONFIRMED_AFTER), t - first.t
+        if duration < e_folds * dt * 2**self._looks or speed * duration < e_folds * _CHANGED:
+            return None
+        rates = self._eigenvalues(last.state, last.t)
+        self._looks += 1  # a shock starts as abruptly at each node, so each look needs a longer stay
+        return first.t if rates is not None and (rates.real * duration > e_folds).any() else None
 
     def _tell(self, key: str, note: str) -> None:
         if key not in self._told:

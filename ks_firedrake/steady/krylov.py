@@ -7,6 +7,7 @@ and is small along the negative axis, shows whether any other lies there: far up
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -26,6 +27,8 @@ _FAINT = 1e-2
 _POLE_RATIO, _MOST_POLES = 60, 12
 # Real parts within this share of each other are one cluster, which the line does not cut.
 _CLUSTER = 0.05
+# PETSc's code for an error in an external library.
+_LIBRARY_FAILED = 76
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -89,6 +92,17 @@ def _filtered(resolvents: dict[float, Resolvent], line: float, tolerance: float,
     return (last - line) * resolvents[last](x, tolerance)
 
 
+def _solves(solver: Any) -> bool:
+    """False if LAPACK cannot sort the eigenvalues, as for those of a flow without diffusion."""
+    try:
+        solver.solve()
+    except (PETSc.Error, SystemError) as error:  # slepc4py may wrap the first in the second
+        if getattr(error.__cause__ or error, "ierr", None) != _LIBRARY_FAILED:
+            raise
+        return False
+    return True
+
+
 def _extended(
     pencil: Pencil, basis: np.ndarray, operator: Operator, count: int, tolerance: float, vectors: int = 0
 ) -> tuple[np.ndarray, complex]:
@@ -124,9 +138,11 @@ def _extended(
         solver.setTolerances(tolerance, _MOST_RESTARTS)
         solver.setInitialSpace(start)
         solver.setFromOptions()
-        solver.solve()
+        is_solved = _solves(solver)
     if failures:
         raise failures[0]
+    if not is_solved:
+        return basis, math.inf
     largest = solver.getEigenvalue(0) if solver.getConverged() else math.inf
     found: list[PETSc.Vec] = solver.getInvariantSubspace() if solver.getConverged() else []
     solver.destroy()

@@ -475,6 +475,26 @@ def test_a_substrate_that_runs_out_rules_out_a_collapse_early_on():
     assert ks.collapse_report(simulation, "b").verdict == "bounded so far"
 
 
+@pytest.mark.parametrize(
+    ("model", "initial", "mesh"),
+    [
+        ("signals.u={signed=true, boundary={1={flux=1}, 2={flux=-0.9}}}", "u=0", "cells=20"),
+        ("signals.u={decay=10, production='100 + 80*sin(2*pi*t) + t/2'}", "u=10", "cells=2"),
+        (bistable("0.2 - 0.005*x"), "u='x < 8'", "lower=0, upper=80, cells=160"),
+    ],
+    ids=["a slope that rises in place", "seasons on a trend", "a front that slows down"],
+)
+def test_a_steady_drift_is_unsettled(model, initial, mesh):
+    assert ended(model, initial, mesh=mesh, time=until(20, 1e-4))[0].outcome == "unsettled"
+
+
+def test_a_front_travels_through_a_habitat_at_rest():
+    model = "species.m.growth='2 + cos(x) - m', " + bistable(0.25)
+    found, _ = ended(model, "m=1, " + EDGE, mesh=LONG, time=until(80))
+    assert (found.outcome, found.wavelength) == ("travelling", None)
+    assert found.speed == pytest.approx(0.5 / 2**0.5, rel=0.01)
+
+
 def test_a_front_has_no_wavelength():
     """The prey is highest at the two walls."""
     model = "species.h.growth='h*(1 - h) - 3*h*p', species.p.growth='p*(3*h - 1)'"
