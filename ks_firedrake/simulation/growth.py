@@ -80,6 +80,7 @@ class GrowthWatch:
         # The e-folds by which a mode has grown while it was too faint for the error control, and since when.
         self._faint_growth, self._faint_since = 0.0, 0.0
         self._has_varied, self._trusts_theory, self._has_failed = False, True, False
+        self._looks = 0
         self._told: set[str] = set()
         self._notes: list[str] = []
 
@@ -91,7 +92,6 @@ class GrowthWatch:
         self._without_mode: State | None = None
         self._arrivals: list[_Arrival] = []
         self._previous: State | None = None
-        self._looks = 0
         self._wait, self._waited = float(_FIRST_WAIT), 0
 
     def __call__(self, old: State, new: State, t: float, dt: float) -> float:
@@ -170,7 +170,7 @@ class GrowthWatch:
         e_folds, duration = max(math.log(_CHANGED / first.error), _CONFIRMED_AFTER), t - first.t
         if duration < e_folds * dt * 2**self._looks or speed * duration < e_folds * _CHANGED:
             return None
-        rates = self._eigenvalues(last.state, last.t)
+        rates = self._eigenvalues(last.state, last.t, may_iterate=False)
         self._looks += 1  # a shock starts as abruptly at each node, so each look needs a longer stay
         return first.t if rates is not None and (rates.real * duration > e_folds).any() else None
 
@@ -242,8 +242,11 @@ class GrowthWatch:
         self._waited, self._wait = 0, _UNSTABLE_WAIT if rate else _LONGER_WAIT * self._wait
         return self._exact.rates
 
-    def _eigenvalues(self, state: State, t: float) -> np.ndarray | None:
-        """The unstable eigenvalues of the system at this state, or None if they cannot be had."""
+    def _eigenvalues(self, state: State, t: float, may_iterate: bool = True) -> np.ndarray | None:
+        """The unstable eigenvalues of the system at this state, or None if they cannot be had.
+
+        :param may_iterate: whether to try where solves are iterative, which is slow far from rest.
+        """
         system = self._system
         unknowns = sum(field.graph.size for field in state.values()) + (
             system.fluid.size if system.fluid else 0
@@ -255,6 +258,8 @@ class GrowthWatch:
             with np.errstate(all="ignore"):
                 equations = SteadyEquations(system, state, t, is_frozen=True)
                 linear = Linearisation(equations, equations.start)
+                if not (may_iterate or linear.is_assembled):
+                    return None
                 found = spectrum(linear, stable=1)
         except (InputError, SolverError):
             return None

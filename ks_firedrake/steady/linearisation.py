@@ -50,7 +50,8 @@ class Linearisation:
         self.rate = equations.rate(point)
         self._lift = tails.lift if tails and anywhere(self.comm, tails.lift != 0) else None
         self._near, self._far = self._jacobians(equations.off_the_kinks(point))
-        self._is_assembled = not self._far
+        #: Whether a matrix holds the whole Jacobian, so that solves need no iteration.
+        self.is_assembled = not self._far
         self._input, self._output = self._near.createVecs()
         fields = [equations.spread(each) for each in np.eye(len(equations.parts))]
         entries = magnitudes(self._near)
@@ -202,7 +203,7 @@ class Linearisation:
         part = scipy.sparse.csr_array(np.transpose(columns))
         csr = (part.indptr.astype(PETSc.IntType), part.indices.astype(PETSc.IntType), part.data)
         self._sparse.axpy(1, PETSc.Mat().createAIJ(self._sparse.sizes, csr=csr, comm=self.comm))
-        self._is_assembled = True
+        self.is_assembled = True
 
     @property
     def can_be_balanced(self) -> bool:
@@ -283,7 +284,7 @@ class Linearisation:
         def rest(x: np.ndarray) -> np.ndarray:
             return -surplus * x - self._far_part(x)
 
-        far = None if self._is_assembled and shift else rest
+        far = None if self.is_assembled and shift else rest
         return BorderedSolver(matrix, far, border, self._preset, self.equations.options)
 
     @property
@@ -291,7 +292,7 @@ class Linearisation:
         return for_steady_states(self._sparse.size[0], self.equations.system.scheme.signal_graph)
 
     def _far_part(self, x: np.ndarray) -> np.ndarray:
-        if self._is_assembled:
+        if self.is_assembled:
             return np.zeros(len(x))
         return self.row_factors * self._times(self._far, x * self.scales) - self._times(self._sparse, x)
 
