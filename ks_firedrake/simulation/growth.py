@@ -258,7 +258,7 @@ class GrowthWatch:
             with np.errstate(all="ignore"):
                 equations = SteadyEquations(system, state, t, is_frozen=True)
                 linear = Linearisation(equations, equations.start)
-                if not (may_iterate or linear.is_assembled):
+                if not (may_iterate or linear.is_assembled or unknowns <= _MOST_UNKNOWNS_IF_NONLOCAL):
                     return None
                 found = spectrum(linear, stable=1)
         except (InputError, SolverError):
