@@ -14,6 +14,8 @@ from ..system.system import System
 from ..tolerances import NEARLY_SAME, SAME
 
 _SMALL_PART = 0.1
+# A total must also be kept with any field multiplied or divided by this.
+_EXTREME = 1e30
 
 
 class Totals:
@@ -132,16 +134,9 @@ class Totals:
             for balance in map(system.balances.__getitem__, names)
         ):
             return []
-        net, gross = np.zeros((2, len(names) + 3, len(names)))
-        for sample in range(len(net)):
-            blocks = system.blocks(self._rippled(sample))
-            factors = np.exp(np.random.default_rng(sample).uniform(-2, 2, len(blocks)))
-            state = system.state({name: blocks[name] * factor for name, factor in zip(blocks, factors)})
-            for index, balance in enumerate(system.balances[name] for name in names):
-                with np.errstate(all="ignore"):
-                    rates = system.quantities.means(balance.sources, balance.graph, state, self._t)
-                net[sample, index] = global_sum(system.comm, balance.graph.volumes * rates)
-                gross[sample, index] = global_sum(system.comm, balance.graph.volumes * np.abs(rates))
+        count = len(system.blocks(self._y))
+        factors = np.exp(np.random.default_rng(0).uniform(-2, 2, (len(names) + 3, count)))
+        net, gross = self._integrated_sources(names, factors)
         sizes = gross.max(axis=0)
         reacts = np.isfinite(sizes) & (sizes > 0)
         if not reacts.any():
@@ -150,8 +145,30 @@ class Totals:
         if np.sum(singular_values < SAME) <= len(system.totals):  # the formulas give those exactly
             return []
         combinations[np.abs(combinations) < SAME] = 0
-        reacting = np.compress(reacts, names).tolist()
-        return [dict(zip(reacting, row / sizes[reacts])) for row in combinations[singular_values < SAME]]
+        candidates = np.zeros((np.count_nonzero(singular_values < SAME), len(names)))
+        candidates[:, reacts] = combinations[singular_values < SAME] / sizes[reacts]
+        # In some units, one term that cancels hides all others. So each field is made tiny and huge too.
+        exponents = np.vstack([np.eye(count), np.ones(count)])
+        net, gross = self._integrated_sources(names, _EXTREME ** np.vstack([exponents, -exponents]))
+        is_finite = np.isfinite(gross).all(axis=1)
+        return [
+            dict(zip(names, weights))
+            for weights in candidates
+            if np.all(np.abs(net[is_finite] @ weights) <= NEARLY_SAME * gross[is_finite] @ np.abs(weights))
+        ]
+
+    def _integrated_sources(self, names: list[str], factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The integrals of these fields' sources and of their magnitudes, for each row of factors on y."""
+        system, (net, gross) = self._system, np.zeros((2, len(factors), len(names)))
+        for sample, row in enumerate(factors):
+            blocks = system.blocks(self._rippled(sample))
+            state = system.state({name: blocks[name] * factor for name, factor in zip(blocks, row)})
+            for index, balance in enumerate(system.balances[name] for name in names):
+                with np.errstate(all="ignore"):
+                    rates = system.quantities.means(balance.sources, balance.graph, state, self._t)
+                    net[sample, index] = global_sum(system.comm, balance.graph.volumes * rates)
+                    gross[sample, index] = global_sum(system.comm, balance.graph.volumes * np.abs(rates))
+        return net, gross
 
     def _rippled(self, seed: int) -> np.ndarray:
         return np.where(self._y == 0, 0.1, self._y) * np.random.default_rng(seed).uniform(

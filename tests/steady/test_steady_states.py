@@ -172,6 +172,13 @@ def test_a_total_whose_sources_cancel_over_the_domain(terms, exact):
     assert not exact or np.abs(state.fields["u"].dat.data_ro - exact(x)).max() < 1e-4
 
 
+def test_a_large_exchange_does_not_make_a_total_look_kept():
+    """For a trace w of 0.1 in these units, the infection would hide the births and the deaths."""
+    model = "species.u.growth='1 + x - u - 1e15*u*w', species.v.growth='1e15*u*w - v'"
+    state = steady(model + ", species.w.growth='1e-16*v - w'", "u=1, v=0, w=0")
+    assert state.diagnostics["u_mass"] == pytest.approx(1.5) and state.stability == "stable"
+
+
 def test_an_exchange_at_a_wall_keeps_the_total():
     model = "species.a={growth='b', boundary.1.flux='-5*a*b'}"
     state = steady(model + ", species.b={growth='-b', boundary.1.flux='5*a*b'}", "a=0.5, b=0.5")
