@@ -51,14 +51,15 @@ def steady_period(times: np.ndarray, means: np.ndarray, since: float, tolerance:
                 _CLEARLY * miss < least and np.ptp(cycles, axis=0).mean(axis=0).max() <= _DRIFT * allowed
             )
             periods = np.diff(returns)[len(returns) // 2 - 1 :]
-            lasts = is_clear and _lasts(curve, returns, tolerance) and _stays(cycles, returns, allowed / 2)
-            return float(periods.mean() * span) if lasts else None
+            lasts = is_clear and _lasts(curve, returns, tolerance)
+            is_periodic = lasts and _centre_levels_off(cycles, returns, allowed / 2)
+            return float(periods.mean() * span) if is_periodic else None
         least = min(least, miss)
     return None
 
 
-def _stays(cycles: np.ndarray, returns: np.ndarray, unnoticed: float) -> bool:
-    """Whether the cycles' centres tend to a limit. They don't under seasons with a steady warming.
+def _centre_levels_off(cycles: np.ndarray, returns: np.ndarray, unnoticed: float) -> bool:
+    """Whether the average over a cycle tends to a limit, unlike that of seasons on a warming trend.
 
     :param cycles: by cycle, phase and mean, as shares of the swing.
     """

@@ -75,12 +75,14 @@ def _behaviour(simulation: Simulation, course: Course, eigenvalues: bool) -> Out
     # A field that has all but died out must not count as large.
     means = course.scaled(since, NEAR * np.array([simulation.memory.scales[n] for n in simulation.fields]))
     settled = settled_outcome(simulation, eigenvalues)
-    period = steady_period(times, means, since, simulation.tolerance or 0.0)
-    # A drive keeps up a swing however small that is against the field, as against a temperature in kelvin.
-    is_driven = settled and settled.outcome in (UNIFORM, STEADY) and period and extreme_times(simulation)
-    if settled and settled.outcome != UNSETTLED and not is_driven:
+    # Periodic forcing may keep up an oscillation that is tiny against the field, as for one in kelvin.
+    may_be_forced = settled and settled.outcome in (UNIFORM, STEADY) and extreme_times(simulation)
+    if settled and settled.outcome != UNSETTLED and not may_be_forced:
         return settled
 
+    period = steady_period(times, means, since, simulation.tolerance or 0.0)
+    if settled and may_be_forced and not period:
+        return settled
     if speed := steady_speed(course.motions, start, end, repeats=bool(period)):
         return Outcome(TRAVELLING, period=period, speed=speed)
     if period:

@@ -15,12 +15,12 @@ _AGREES, _MOST = 0.2, 0.8
 # Relative changes over the run's last part that count as none. The second is for a slope that changes
 # smoothly, as that of a fading wave does, and the third for such a speed.
 _SAME, _SAME_SLOPE, _SAME_SPEED = 0.05, 5e-3, 0.01
+# In that time, a front must move by this share of its width. A peak that creeps is not travelling.
+_FAR = 0.25
 # A field that changes by less than this share of the fastest one's change is at rest.
 _AT_REST = 1e-2
 # A profile rises in place if its extremes do so at this share of its usual rate.
 _IN_PLACE = 0.5
-# In that time, a front must move by this share of its width. A peak that creeps is not travelling.
-_FAR = 0.25
 _LEAST_SAMPLES = 4
 
 

@@ -10,6 +10,7 @@ from firedrake.mesh import MeshGeometry
 from ufl.classes import CellCoordinate
 
 from ..expressions import Expr
+from ..model.spheres import sphere_area
 from ..parallel import anywhere, global_max
 from ..tolerances import NEARLY_SAME
 from . import radial
@@ -176,7 +177,7 @@ def _shells_form(test: Expr, dimensions: int) -> ufl.Form:
         """(b^N − a^N)/N, as a sum in which nothing cancels."""
         end = middle + side * length / 2
         powers = sum(end**k * middle ** (dimensions - 1 - k) for k in range(dimensions))
-        return radial.sphere_area(dimensions) * powers * length / (2 * dimensions)
+        return sphere_area(dimensions) * powers * length / (2 * dimensions)
 
     inner, outer = half_shell(-1), half_shell(1)
     return (test * (inner + outer) / length + test.dx(0) * (outer - inner) / 2) * fd.dx(degree=1)

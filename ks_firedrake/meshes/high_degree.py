@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from ..elements import Element, element
 from ..errors import InputError
 from ..locating import corner_basis
+from ..model.spheres import sphere_area
 from ..tolerances import ROUND_OFF, SAME
 from . import radial
 from .geometry import cell_corners, is_extruded_or_curved, is_periodic, node_positions
@@ -127,7 +128,7 @@ class HighDegreeGraph(Graph):
     def _measure(self, places: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By cell and place: the weights of a quadrature over the body; and on its axis, those beside."""
         measure, dimensions = self._sizes(places) * weights, radial.radial_dimensions(self.space.mesh()) or 0
-        measure *= radial.sphere_area(dimensions) if dimensions else 1
+        measure *= sphere_area(dimensions) if dimensions else 1
         if dimensions < 2:
             return measure, np.zeros((1, 1))
         radii = self.in_cells(places)[..., 0]

@@ -1,6 +1,5 @@
 """Meshes whose x is a radius: disks, balls and bodies of revolution."""
 
-import math
 from numbers import Real
 from weakref import WeakKeyDictionary
 
@@ -9,6 +8,7 @@ from firedrake.mesh import MeshGeometry
 
 from ..errors import InputError
 from ..expressions import Expr
+from ..model.spheres import sphere_area
 from ..parallel import global_min
 
 # Far beyond this, the volumes near the centre would underflow.
@@ -57,11 +57,6 @@ def like(original: MeshGeometry, mesh: MeshGeometry) -> MeshGeometry:
 def body_dimension(mesh: MeshGeometry) -> int:
     """Of the body that the mesh stands for."""
     return mesh.topological_dimension + (radial_dimensions(mesh) or 1) - 1
-
-
-def sphere_area(dimensions: int) -> float:
-    """Of the unit sphere in so many dimensions: 2, 2π, 4π and so on."""
-    return 2 * math.pi ** (dimensions / 2) / math.gamma(dimensions / 2)
 
 
 def weight(mesh: MeshGeometry, radius: Expr | None = None) -> Expr:

@@ -25,6 +25,7 @@ class Coefficients(NamedTuple):
     jacobian: np.ndarray
     advection: np.ndarray
     transport: np.ndarray
+    #: S, the Jacobian of the productions that kernels act on. Its other rows are 0.
     sensed: np.ndarray
     #: For each field, its reactions and its own velocity.
     reactions: np.ndarray
@@ -51,7 +52,7 @@ class LinearTerms:
     """The formulas of J, A, T and S, ready to be evaluated.
 
     :param axis: the direction in which the waves vary.
-    :param dimension: that of the space, which a kernel's transform depends on.
+    :param dimension: the space's, for a kernel's transform. With 0, a model with a kernel is refused.
     :raises InputError: if the model has a term that acts on a wave in another way.
     """
 

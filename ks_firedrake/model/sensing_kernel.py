@@ -10,6 +10,7 @@ import ufl
 from ..errors import InputError
 from ..expressions import Expr, Program, Slot, symbol
 from ..tolerances import NEARLY_SAME
+from .spheres import sphere_area
 
 DISTANCE = Slot.array("distance")
 # Gauss points on panels that shrink towards 0, where a kernel may be singular or much narrower.
@@ -117,9 +118,8 @@ class SensingKernel:
         return bool(is_regular and (waves @ parts).min() >= -NEARLY_SAME * np.abs(parts).sum())
 
     def transform(self, wavenumbers: np.ndarray, dimension: int) -> np.ndarray:
-        """Its Fourier transform, or 0 for waves that are too short for the quadrature."""
-        unit_sphere = 2 * np.pi ** (dimension / 2) / scipy.special.gamma(dimension / 2)
-        parts = self._parts(dimension) * unit_sphere * self.radius**dimension
+        """The kernel's Fourier transform, or 0 for waves that are too short for the quadrature."""
+        parts = self._parts(dimension) * sphere_area(dimension) * self.radius**dimension
         table = np.append(parts.sum(), _waves(dimension) @ parts)
         spline = scipy.interpolate.CubicSpline(np.append(0, _WAVENUMBERS), table, extrapolate=False)
         return np.nan_to_num(spline(np.abs(wavenumbers) * self.radius))

@@ -13,24 +13,21 @@ from ..parallel import anywhere, first_place
 from ..schemes.scheme import Scheme
 
 
-def unresolved_formulas(scheme: Scheme, initial: Mapping[str, Formula], t: float) -> dict[str, str]:
-    """A note for the key of each."""
+def examine_formulas(scheme: Scheme, initial: Mapping[str, Formula], t: float) -> tuple[dict[str, str], bool]:
+    """By key, a note on each unresolved formula; and whether any formula is discontinuous in space."""
     places: dict[str, str] = {}
+    has_jumps = False
     for key, graph, means in _formulas(scheme, initial):
         for mean in means:
+            has_jumps = has_jumps or graph.means.jumps(mean, t)
             if key not in places and (place := graph.means.unresolved(mean, t) or _pole(key, graph, mean, t)):
                 places[key] = place
-    return {
+    notes = {
         key: f"the mesh does not resolve {key}, which has detail narrower than a cell near {place}. "
         "Check the result on a finer mesh."
         for key, place in places.items()
     }
-
-
-def has_jumps(scheme: Scheme, initial: Mapping[str, Formula], t: float) -> bool:
-    """Whether any formula jumps from one place to the next."""
-    formulas = _formulas(scheme, initial)
-    return any(graph.means.jumps(mean, t) for _, graph, means in formulas for mean in means)
+    return notes, has_jumps
 
 
 def _pole(key: str, graph: Graph, mean: Mean, t: float) -> str | None:

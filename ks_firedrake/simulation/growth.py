@@ -25,6 +25,8 @@ _LEAST_GROWTH = 0.1
 _ABSENT = -math.log(ROUND_OFF) + 5
 # After this many e-folds of a faint mode, the eigenvalues must confirm the rate of the local theory.
 _CONFIRMED_AFTER = 2
+# A mode that ends a pattern must have grown by this many e-folds, however loose the tolerance.
+_LEAST_E_FOLDS = 2
 # The bound of the local theory overestimates the rates of a pattern about tenfold. So the eigenvalues are
 # computed only for steps that are this many times longer than its inverse.
 _LONG_STEP = 3
@@ -80,6 +82,7 @@ class GrowthWatch:
         # The e-folds by which a mode has grown while it was too faint for the error control, and since when.
         self._faint_growth, self._faint_since = 0.0, 0.0
         self._has_varied, self._trusts_theory, self._has_failed = False, True, False
+        # How often `_unstable_since` has computed eigenvalues.
         self._looks = 0
         self._told: set[str] = set()
         self._notes: list[str] = []
@@ -148,9 +151,10 @@ class GrowthWatch:
         return notes
 
     def _unstable_since(self, state: State, t: float, dt: float, tolerance: float) -> float | None:
-        """When the run reached a pattern that it now leaves by a mode which was then below the steps' error.
+        """Detect that the run leaves an unstable pattern through a mode that grew from numerical error.
 
-        Other motion can keep the steps short, so that nothing looks for a mode that grows from round-off.
+        Returns the time at which the run reached that pattern, or None. `_exact_rates` misses such a mode
+        if other transients keep the steps short, as when round-off breaks a symmetry.
         """
         arrivals, previous, self._previous = self._arrivals, self._previous, state
         if "faint" in self._told or previous is None:
@@ -167,11 +171,12 @@ class GrowthWatch:
             return None
         # A mode that has grown from that error to this change took a step or more for each e-fold, and
         # now moves the fields far faster than they have moved on average.
-        e_folds, duration = max(math.log(_CHANGED / first.error), _CONFIRMED_AFTER), t - first.t
+        e_folds, duration = max(math.log(_CHANGED / first.error), _LEAST_E_FOLDS), t - first.t
         if duration < e_folds * dt * 2**self._looks or speed * duration < e_folds * _CHANGED:
             return None
         rates = self._eigenvalues(last.state, last.t, may_iterate=False)
-        self._looks += 1  # a shock starts as abruptly at each node, so each look needs a longer stay
+        # A shock passes the tests above at every node that it reaches, so each look doubles the least stay.
+        self._looks += 1
         return first.t if rates is not None and (rates.real * duration > e_folds).any() else None
 
     def _tell(self, key: str, note: str) -> None:

@@ -32,7 +32,7 @@ from ..system.state import State
 from ..system.system import System
 from ..verdicts import Report
 from .advice import Adviser, notes_at_start
-from .detail import has_jumps, unresolved_formulas
+from .detail import examine_formulas
 from .diagnostics import Row, diagnostics_row, field_columns
 from .garbage import free_dropped
 from .growth import GrowthWatch
@@ -156,10 +156,11 @@ class Simulation:
         problem.system.limits.take_signs(state, state)
         self._start_from(problem, Fraction(start), History((state,)))
         self._record(Advance())
+        unresolved, has_jumps = examine_formulas(self.scheme, formulas, start)
         #: By key, a note on each formula that has detail narrower than a cell.
-        self.unresolved = unresolved_formulas(self.scheme, formulas, start)
+        self.unresolved = unresolved
         #: Whether a formula jumps in space, which limits the order to 2 and makes the errors erratic.
-        self.has_jumps = has_jumps(self.scheme, formulas, start)
+        self.has_jumps = has_jumps
         self.notes += [*self.unresolved.values(), *notes_at_start(self.system, start)]
 
     @property

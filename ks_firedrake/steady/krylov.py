@@ -92,8 +92,8 @@ def _filtered(resolvents: dict[float, Resolvent], line: float, tolerance: float,
     return (last - line) * resolvents[last](x, tolerance)
 
 
-def _solves(solver: Any) -> bool:
-    """False if LAPACK cannot sort the eigenvalues, as for those of a flow without diffusion."""
+def _try_to_solve(solver: Any) -> bool:
+    """Run SLEPc's solver. Returns False if LAPACK fails, as it may for a flow without diffusion."""
     try:
         solver.solve()
     except (PETSc.Error, SystemError) as error:  # slepc4py may wrap the first in the second
@@ -138,7 +138,7 @@ def _extended(
         solver.setTolerances(tolerance, _MOST_RESTARTS)
         solver.setInitialSpace(start)
         solver.setFromOptions()
-        is_solved = _solves(solver)
+        is_solved = _try_to_solve(solver)
     if failures:
         raise failures[0]
     if not is_solved:

@@ -39,7 +39,7 @@ class Totals:
             for amounts, is_promised in system.closed_totals()
             if is_promised or self._is_kept(self._per_mass(amounts.array_r))
         ]
-        for weights in self._kept_on_the_whole():
+        for weights in self._kept_by_cancelling_sources():
             if self._is_kept(self._spread(weights)):
                 columns.append(self._amounts(weights))
         #: A column c for each other total c·y.
@@ -120,7 +120,7 @@ class Totals:
                     others = zip(independent, coefficients[:, index].tolist())
                     yield name, {name: 1.0} | {names[other]: -factor for other, factor in others if factor}
 
-    def _kept_on_the_whole(self) -> list[Weights]:
+    def _kept_by_cancelling_sources(self) -> list[Weights]:
         """Sources may cancel over the domain, as a replicator's do, or an inflow and an equal outflow.
 
         The formulas do not show that, so the sources are integrated for random fields.
@@ -142,11 +142,12 @@ class Totals:
         if not reacts.any():
             return []
         _, singular_values, combinations = np.linalg.svd(net[:, reacts] / sizes[reacts])
-        if np.sum(singular_values < SAME) <= len(system.totals):  # the formulas give those exactly
+        cancelling = combinations[singular_values < SAME]
+        if len(cancelling) <= len(system.totals):  # these are the totals that the formulas already show
             return []
-        combinations[np.abs(combinations) < SAME] = 0
-        candidates = np.zeros((np.count_nonzero(singular_values < SAME), len(names)))
-        candidates[:, reacts] = combinations[singular_values < SAME] / sizes[reacts]
+        cancelling[np.abs(cancelling) < SAME] = 0
+        candidates = np.zeros((len(cancelling), len(names)))
+        candidates[:, reacts] = cancelling / sizes[reacts]
         # In some units, one term that cancels hides all others. So each field is made tiny and huge too.
         exponents = np.vstack([np.eye(count), np.ones(count)])
         net, gross = self._integrated_sources(names, _EXTREME ** np.vstack([exponents, -exponents]))

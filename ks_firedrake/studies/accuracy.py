@@ -271,17 +271,17 @@ class AccuracySearch:
 
         coarse, coarser = (self._result(halvings - k, tolerance) for k in (1, 2))
         last, before = fine.distances_from(coarse), coarse.distances_from(coarser)
-        errors, not_falling, fastest = [], {}, self._highest_order + 1
+        errors, not_falling, best_order = [], {}, self._highest_order + 1
         if self.simulation.has_jumps:  # the error depends on where in its cell a jump happens to lie
-            fastest = min(self._highest_order, _ORDER_WITH_JUMPS)
+            best_order = min(self._highest_order, _ORDER_WITH_JUMPS)
         for name, difference in last.items():
             order = math.log2(before[name] / difference) if before[name] and difference else 0.0
             larger = max(difference, before[name])
             if order < _LOWEST_ORDER and larger >= _NEGLIGIBLE * estimate.accuracy:
                 not_falling[name] = larger
             # A difference that falls faster than the scheme can converge may be a coincidence.
-            difference = max(difference, before[name] / 2**fastest)
-            trusted = np.clip(order, _LOWEST_ORDER, min(self._highest_order, _MOST_TRUSTED_ORDER, fastest))
+            difference = max(difference, before[name] / 2**best_order)
+            trusted = np.clip(order, _LOWEST_ORDER, min(self._highest_order, _MOST_TRUSTED_ORDER, best_order))
             errors.append((float(difference / (2**trusted - 1)), order, name))
         estimate.error_in_space, estimate.observed_order, found.worst_in_space = max(errors)
         found.difference = max(last.values())

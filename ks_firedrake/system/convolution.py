@@ -10,8 +10,9 @@ from petsc4py import PETSc
 from ..errors import InputError
 from ..meshes.graph import Graph
 from ..meshes.memory import available_memory
-from ..meshes.radial import body_dimension, radial_dimensions, sphere_area
+from ..meshes.radial import body_dimension, radial_dimensions
 from ..model.sensing_kernel import PIECE_RULE, SensingKernel
+from ..model.spheres import sphere_area
 from ..parallel import global_max, on_each_rank
 
 # Pairs are found this many at a time, so that little more than the matrix is ever in memory.

@@ -31,6 +31,7 @@ _TRIED = 24
 # An error of the rate that is below this fraction of its change over an octave only shifts a threshold.
 _MARGINAL = 0.05
 _MOST_HALVINGS = 40
+# The derived quantities that have a value in the interior. The others belong to the boundary.
 _INTERIOR = Coefficient | Convolution | DomainIntegral
 
 
@@ -104,7 +105,6 @@ def _samples(system: System, terms: LinearTerms, state: State, t: float) -> dict
     nodes = np.searchsorted(ends[graph.comm.rank] - graph.volumes.sum() + np.cumsum(graph.volumes), ours)
     inputs, columns = system.quantities.inputs(graph, state, t), []
     for name in terms.inputs:
-        # The other quantities belong to the boundary, and are 0 in the interior.
         is_interior = name not in derived or isinstance(derived[name], _INTERIOR)
         values = np.broadcast_to(inputs[name] if is_interior else 0.0, graph.owned)
         columns.append(values[nodes.clip(max=graph.owned - 1)])
