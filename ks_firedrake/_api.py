@@ -5,6 +5,7 @@ from .analysis.collapse import CollapseReport, collapse_report
 from .analysis.outcome import Outcome, OutcomeWatch
 from .analysis.verification import verify
 from .cases.build import Case, load_case
+from .continuation.records import Branch, Point
 from .data.measured import Measured
 from .integrators.bdf import BDF
 from .integrators.history import History
@@ -42,7 +43,6 @@ from .simulation.observer import Observer
 from .simulation.refinement import Refinement
 from .simulation.simulation import Simulation
 from .solvers.problem import Problem
-from .steady.records import Branch, Point
 from .studies.branches import branches
 from .studies.fitting import fit
 from .studies.steady import SteadyState, steady_state

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..meshes.graph import Graph
 from ..parallel import total
-from ..simulation.diagnostics import magnitude
 from ..simulation.simulation import Simulation
 from ..tolerances import SAME
 from .crests import Crests
@@ -54,8 +53,8 @@ class Course:
         if simulation.past.steps and t >= min(end, self._next_motion(start, end)):
             self.motions.append([t, *motion_of(simulation.past)])
         if t >= end - LAST_PART * (end - start):
-            name, field = next(iter(state.items()))
-            self.crests.record(t, field, FAINT * magnitude(simulation.diagnostics, name))
+            field = next(iter(state.values()))
+            self.crests.record(t, field, FAINT * field.magnitude)
 
     def _next_motion(self, start: float, end: float) -> float:
         """When the motion is measured next."""

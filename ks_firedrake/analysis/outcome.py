@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..meshes.graph import Graph
-from ..simulation.diagnostics import magnitude
 from ..simulation.observer import INTERRUPTED, Observer
 from ..simulation.resting import pace
 from ..simulation.simulation import Simulation
@@ -107,7 +106,7 @@ def _with_pattern(found: Outcome, simulation: Simulation, course: Course) -> Out
     if found.outcome == OSCILLATING and found.period:
         # A crest is recognised only once it has passed, so the last whole cycle may lie further back.
         pattern = course.crests.strongest(since=simulation.t - 2 * found.period)
-    least = (ARRIVED if found.outcome == STEADY else FAINT) * magnitude(simulation.diagnostics, name)
+    least = (ARRIVED if found.outcome == STEADY else FAINT) * field.magnitude
     if pattern is None and np.ptp(field.span) <= least:
         return found
     peaks, wavelength = pattern or peaks_and_wavelength(field)
@@ -129,7 +128,7 @@ def _first_survivor(simulation: Simulation, course: Course) -> str:
     names, memory = populations(simulation), simulation.memory
     since = simulation.t - LAST_PART * (simulation.t - memory.start)
     for index, name in enumerate(names):
-        is_rare = magnitude(simulation.diagnostics, name) <= NEAR * memory.scales[name]
+        is_rare = simulation.past.state[name].magnitude <= NEAR * memory.scales[name]
         if not (is_rare and course.is_dying_out(index, since, memory.scales[name])):
             return name
     return names[0]

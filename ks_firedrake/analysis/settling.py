@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..errors import InputError, SolverError
-from ..simulation.diagnostics import magnitude
 from ..simulation.resting import arrival_of, pace, rest_of
 from ..simulation.simulation import Simulation
 from ..steady.rest import ARRIVED, Rest
@@ -30,8 +29,8 @@ def settled_outcome(simulation: Simulation, eigenvalues: bool) -> Outcome | None
     :param eigenvalues: whether the Jacobian may be factorised.
     """
     # Once the species are gone, it does not matter how far the signals are from rest.
-    row, scales = simulation.diagnostics, simulation.memory.scales
-    has_faded = all(magnitude(row, name) <= ARRIVED * scales[name] for name in populations(simulation))
+    state, scales = simulation.past.state, simulation.memory.scales
+    has_faded = all(state[name].magnitude <= ARRIVED * scales[name] for name in populations(simulation))
     depends_on_time = "t" in simulation.scheme.model.arguments
     if depends_on_time and declines_for_good(simulation, NEAR):
         return Outcome(EXTINCT)
@@ -47,16 +46,16 @@ def settled_outcome(simulation: Simulation, eigenvalues: bool) -> Outcome | None
         return found
 
     # The model as it is at this moment says nothing of the next summer, or of the end of a therapy.
-    state = "the species have all but died out" if found.outcome == EXTINCT else "the fields are at rest"
+    words = "the species have all but died out" if found.outcome == EXTINCT else "the fields are at rest"
     times = extreme_times(simulation)
     for t in times[:_MOST_TIMES]:
         later = _outcome_at(simulation, t, within, eigenvalues)
         if later is None or later.outcome != found.outcome:
-            remark = f"{state} for now, but the model depends on t, and its later terms may change that"
+            remark = f"{words} for now, but the model depends on t, and its later terms may change that"
             follows_a_drive = found.outcome != EXTINCT and pace(simulation) > NEAR
             return None if follows_a_drive else Outcome(UNSETTLED, remark=remark)
     if len(times) > _MOST_TIMES:
-        return Outcome(UNSETTLED, remark=f"{state} for now, but the model varies in too many ways to tell")
+        return Outcome(UNSETTLED, remark=f"{words} for now, but the model varies in too many ways to tell")
     return found
 
 
@@ -86,8 +85,7 @@ def _outcome_at(simulation: Simulation, t: float, within: float, eigenvalues: bo
 
 def _nearest_rest(simulation: Simulation, t: float, within: float, eigenvalues: bool) -> Rest:
     """By Newton's method and the eigenvalues where those are affordable, and otherwise by linear theory."""
-    unknowns = sum(field.graph.size for field in simulation.past.state.values())
-    unknowns += simulation.system.fluid.size if simulation.system.fluid else 0
+    unknowns = simulation.system.size
     if unknowns > _LARGE and (rest := _uniform_by_theory(simulation)):
         return rest
     if not eigenvalues:
@@ -106,18 +104,18 @@ def _nearest_rest(simulation: Simulation, t: float, within: float, eigenvalues: 
 
 def _uniform_by_theory(simulation: Simulation) -> Rest | None:
     """The constant state near the fields, if linear theory calls it stable on this domain."""
-    row, model = simulation.diagnostics, simulation.scheme.model
+    state, model = simulation.past.state, simulation.scheme.model
     sizes = simulation.memory.scales
     moving = [name for name in model.field_names if name not in model.elliptic]
-    if any(row[f"{name}_max"] - row[f"{name}_min"] > 2 * NEAR * sizes[name] for name in moving):
+    if any(np.ptp(state[name].span) > 2 * NEAR * sizes[name] for name in moving):
         return None
     theory = stability_verdict(simulation)
     if theory.obstacle or (theory.instability and (theory.mode or theory.nearest is None)):
         return None
     distance = max(
-        abs(row[f"{name}_{end}"] - theory.state[name]) / (abs(theory.state[name]) or sizes[name] or 1.0)
+        abs(extreme - theory.state[name]) / (abs(theory.state[name]) or sizes[name] or 1.0)
         for name in moving
-        for end in ("min", "max")
+        for extreme in state[name].span
     )
     absent = frozenset(name for name, value in theory.state.items() if not value)
     return Rest(distance, is_stable=True, absent=absent, is_uniform=True) if distance <= NEAR else None

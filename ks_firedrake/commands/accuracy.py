@@ -11,7 +11,7 @@ from ..output import files
 from ..output.claim import Claim
 from ..output.contents import kind_of
 from ..parallel import on_root
-from ..simulation.diagnostics import Row, magnitude
+from ..simulation.diagnostics import Row
 from ..simulation.simulation import Simulation
 from ..studies.accuracy import AccuracySearch, Estimate
 from ..studies.compared_run import VANISHED
@@ -97,12 +97,12 @@ def run_to_accuracy(case: Case, arguments: Namespace) -> int:
 
 
 def _vanished_notes(simulation: Simulation) -> list[str]:
-    row, scales = simulation.diagnostics, simulation.memory.scales
+    state, scales = simulation.past.state, simulation.memory.scales
     return [
         f"{name} has fallen below {VANISHED:g} of its largest size. It counts as 0, and its relative error "
         "is not estimated."
         for name in simulation.fields
-        if 0 < magnitude(row, name) <= VANISHED * scales[name]
+        if 0 < state[name].magnitude <= VANISHED * scales[name]
     ]
 
 

@@ -4,10 +4,10 @@ import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
 
-from .block import FluidBlock
+from .taylor_hood import TaylorHood
 
 
-def carrying(fluid: FluidBlock, values: np.ndarray) -> PETSc.Mat:
+def carrying(fluid: TaylorHood, values: np.ndarray) -> PETSc.Mat:
     """The derivative by the fluid's unknowns of the rate of a field that it carries."""
     space = fluid.graph.space
     field, (velocity, _) = fd.Function(space), fd.TrialFunctions(fluid.velocities * space)
@@ -16,7 +16,7 @@ def carrying(fluid: FluidBlock, values: np.ndarray) -> PETSc.Mat:
     return fd.assemble(form, mat_type="aij").petscmat
 
 
-def pushing(fluid: FluidBlock, slopes: np.ndarray) -> PETSc.Mat:
+def pushing(fluid: TaylorHood, slopes: np.ndarray) -> PETSc.Mat:
     """The derivative of the fluid's rate by a field.
 
     :param slopes: the force's derivative by it, by node and direction.

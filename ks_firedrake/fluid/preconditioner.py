@@ -7,13 +7,13 @@ from petsc4py import PETSc
 from ..linear.options import SolverOptions
 from ..linear.presets import PRESETS
 from ..linear.solvers import preconditioner
-from .block import FluidBlock
+from .taylor_hood import TaylorHood
 
 # This share of its diagonal makes the pressure's Laplacian regular.
 _SHIFT = 1e-10
 
 
-def set_up_blocks(ksp: PETSc.KSP, fluid: FluidBlock, scales: np.ndarray, options: SolverOptions) -> None:
+def set_up_blocks(ksp: PETSc.KSP, fluid: TaylorHood, scales: np.ndarray, options: SolverOptions) -> None:
     """Name the two splits, and give each what it needs to know of the problem."""
     matrix, pc = ksp.getOperators()[1], ksp.pc
     first, last = matrix.getOwnershipRange()
@@ -42,7 +42,7 @@ def set_up_blocks(ksp: PETSc.KSP, fluid: FluidBlock, scales: np.ndarray, options
 class _SchurComplement:
     """Cahouet and Chabard's inverse: the sum of those for viscosity alone and for inertia alone."""
 
-    def __init__(self, fluid: FluidBlock, scales: np.ndarray, gradient: PETSc.Mat) -> None:
+    def __init__(self, fluid: TaylorHood, scales: np.ndarray, gradient: PETSc.Mat) -> None:
         volumes = fd.assemble(fd.TestFunction(fluid.graph.space) * fd.dx).dat.data_ro
         self._viscous = 2 * fluid.local_viscosity / (volumes * fluid.pressure(scales) ** 2)
         self._inertial: PETSc.PC | None = None

@@ -129,7 +129,7 @@ def _is_slight(problem: Problem, limiting: State, anchor: State) -> bool:
     """Whether a change of a history keeps every mass, and is small against the fields of `anchor`."""
     for name, balance in problem.system.balances.items():
         change, volumes = limiting[name].values.copy(), balance.graph.volumes
-        change[balance.fixed_nodes] = 0
+        balance.constraints.project(change)
         largest, size = global_maxima(problem.system.comm, [np.abs(change), anchor[name].values])
         if largest <= problem.negligible(name):
             continue

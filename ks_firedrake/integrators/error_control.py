@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..parallel import global_max, global_maxima, global_min
+from ..parallel import global_max, global_min
 from ..solvers.problem import Problem
+from ..system.block import Block
 from ..system.state import State
 from ..tolerances import ALMOST_ZERO
 from .history import History
@@ -23,8 +24,8 @@ _NOISE = 1e-12
 _FALLEN, _CRAWLING = 1e-6, 2e-3
 # A trace may be so many times less accurate than a peak.
 _TRACE_SLACK = 30
-# A fluid's round-off, as an extrapolation amplifies it.
-_FLUID_NOISE = 100
+# An extrapolation amplifies a block's round-off by about this factor.
+_AMPLIFIED_NOISE = 100
 # A field that starts from nothing is followed from this share of the size that it is about to reach.
 _ONSET = 1e-6
 # Sources are sampled up to this many doublings of dt ahead.
@@ -86,36 +87,33 @@ class Measure:
     def __call__(self, error: State, new: State) -> float:
         if new is not self._new:
             self._new, self._allowances = new, [self._allowance(name, new) for name in self._names]
-        ratios, comm = [0.0], self._problem.system.comm
+        ratios, system, comm = [0.0], self._problem.system, self._problem.system.comm
         for name, allowance in zip(self._names, self._allowances):
             values = self._free(name, error, new, allowance)
             above, below = global_max(comm, values), -global_min(comm, values)
             if above > 0 or below > 0:
                 ratios += [max(above, below) / allowance.anywhere, (above + below) / allowance.between_places]
             if allowance.by_volume is not None:
-                ratios.append(global_max(comm, np.abs(error[name].values) / allowance.by_volume))
-        return float(max(*ratios, self._of_fluid(error, new)))
+                relative = np.abs(error[name].values) / allowance.by_volume
+                ratios.append(global_max(comm, relative[system.balances[name].evolving]))
+        ratios += [
+            self._by_size(block, error, new) for name, block in system.blocks.items() if name not in new
+        ]
+        return float(max(ratios))
 
-    def _of_fluid(self, error: State, new: State) -> float:
-        """Against its own speed, which is the first sign of a faint instability."""
-        fluid, old = self._problem.system.fluid, self._past.state.fluid
-        if fluid is None or error.fluid is None or new.fluid is None or old is None:
-            return 0.0
-        speed = max(fluid.top_speed(new.fluid), fluid.top_speed(old), self._floors.get(fluid.speed_name, 0.0))
-        return fluid.top_speed(error.fluid) / (
-            max(self._tolerance * speed, _FLUID_NOISE * fluid.noise) or np.inf
-        )
+    def _by_size(self, block: Block, error: State, new: State) -> float:
+        """A block that is no field is judged against its own size, which shows a faint instability first."""
+        size = max(block.size(new), block.size(self._past.state), self._floors.get(block.size_name, 0.0))
+        return block.size(error) / (max(self._tolerance * size, _AMPLIFIED_NOISE * block.noise) or np.inf)
 
     def _free(self, name: str, error: State, new: State, allowance: _Allowance) -> np.ndarray:
         """The errors that count. Boundary values are given, and a field that has run out is exactly 0."""
-        values, fixed = error[name].values, self._problem.system.balances[name].fixed_nodes
-        if len(followers := new[name].graph.followers):
-            fixed = np.append(fixed, followers)
+        values = error[name].values
         if allowance.when_run_out is not None:  # unless its trend says that it has not done so yet
             trend = np.minimum(new[name].values - values, self._past.state[name].values)
             has_run_out = np.maximum(np.abs(new[name].values), trend) <= allowance.when_run_out
             values = np.where(has_run_out, 0, values)
-        return np.delete(values, fixed) if len(fixed) else values
+        return values[self._problem.system.balances[name].evolving]
 
     def _allowance(self, name: str, new: State) -> _Allowance:
         system, before = self._problem.system, self._past.state
@@ -159,7 +157,7 @@ def onset_floors(
     Growth as t², or on the flank of a Gaussian dose, has the same relative error however early it is.
     """
     times = [t, *(min(t + dt * 2**k, until) for k in range(_LOOK_AHEAD + 1))]
-    before, after = _sizes(problem, old), _sizes(problem, new)
+    before, after = ({name: field.magnitude for name, field in state.items()} for state in (old, new))
     expected = dict(after)
     for _ in new:  # one field may hand the onset on to another
         starting = {name: size for name, size in expected.items() if before[name] < _ONSET * size}
@@ -170,13 +168,7 @@ def onset_floors(
                     problem.system.forcing.size_ahead(name, new, starting, times, dt, after[name]),
                 )
     floors = {name: _ONSET * size for name, size in expected.items() if before[name] < _ONSET * size}
-    fluid = problem.system.fluid
-    if fluid and old.fluid is not None and new.fluid is not None and not fluid.top_speed(old.fluid):
-        # A fluid that starts from rest is judged by the speed that it has after the step that was planned.
-        floors[fluid.speed_name] = fluid.top_speed(new.fluid)
+    for name, block in problem.system.blocks.items():
+        if name not in new and not block.size(old):  # it is judged by its size after the planned step
+            floors[block.size_name] = block.size(new)
     return floors
-
-
-def _sizes(problem: Problem, state: State) -> dict[str, float]:
-    largest = global_maxima(problem.system.comm, [np.abs(field.values) for field in state.values()])
-    return dict(zip(state, largest.tolist()))

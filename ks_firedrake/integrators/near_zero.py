@@ -22,9 +22,7 @@ def living_traces(
     """The volumes in which what is there now decides what will be there later, however little it is."""
     pace, values = system.traces.pace(name, new, t), new[name].values
     lives = (speed <= _OVERRUN * pace) & (pace * dt > _RESOLVED * values)
-    lives &= values < _FROM_NOTHING * old[name].values
-    lives[system.balances[name].fixed_nodes] = lives[new[name].graph.followers] = False
-    return lives
+    return lives & (values < _FROM_NOTHING * old[name].values)
 
 
 def left_by_a_sink(

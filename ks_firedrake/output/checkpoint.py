@@ -26,7 +26,7 @@ from ..schemes.scheme import Calibration
 from ..simulation.memory import Memory, PeakRecord
 from ..simulation.simulation import Simulation
 from ..simulation.watch import Watch
-from ..system.state import FLUID_BLOCK, State
+from ..system.state import State
 from ..system.system import System
 from .archive import check_version, reading, write_archive
 from .fingerprints import check_identity, identity, probe_scales
@@ -35,39 +35,35 @@ from .stored_nodes import StoredNodes, gathered_nodes
 FORMAT_VERSION = 2
 
 
-def _entry(field: int, age: int) -> str:
-    return f"field_{field}_before_{age}" if age else f"field_{field}"
+def _entry(fields: list[str], name: str, age: int) -> str:
+    """The archive's key for a variable's values, `age` steps before the last."""
+    if name not in fields:
+        return f"{name.removeprefix('fluid_')}_{age}"
+    return f"field_{fields.index(name)}" + (f"_before_{age}" if age else "")
 
 
 def save_checkpoint(simulation: Simulation, path: Path) -> None:
     scheme, comm = simulation.scheme, simulation.scheme.comm
-    past = simulation.essential_past()
+    system, past, fields = simulation.system, simulation.essential_past(), list(simulation.system.balances)
     scales = probe_scales(simulation)
     header = {
         "format_version": FORMAT_VERSION,
-        "fields": list(simulation.fields),
+        "fields": fields,
         "probe_scales": scales,
         "identity": identity(simulation, scales),
         "calibration": asdict(scheme.calibration),
         "diagnostics": simulation.diagnostics,
         "memory": asdict(simulation.memory),
-        "freed": sorted(simulation.system.limits.freed),
+        "freed": sorted(system.limits.freed),
         "clock": str(simulation.clock),
         "past": {"steps": past.steps, "order": past.order, "gained": [state.gained for state in past.states]},
     }
     arrays: dict[str, Any] = {"header": np.array(json.dumps(header, default=str))}
-    for index, (name, function) in enumerate(simulation.fields.items()):
-        arrays[_entry(index, 0)] = gather(comm, function.dat.data_ro)
-        for age, state in enumerate(past.states[1:], start=1):
-            arrays[_entry(index, age)] = gather(comm, state[name].values)
-    arrays |= gathered_nodes(simulation.system)
-    fluid = simulation.system.fluid
-    if fluid:
-        for age, state in enumerate([simulation.present_state(), *past.states[1:]]):
-            unknowns = state.fluid
-            assert unknowns is not None
-            arrays[f"velocity_{age}"] = gather(comm, fluid.velocity(unknowns))
-            arrays[f"pressure_{age}"] = gather(comm, fluid.pressure(unknowns))
+    for age, state in enumerate([simulation.present_state(), *past.states[1:]]):
+        for variable, values in zip(system.variables, system.by_variable(state)):
+            shape = (-1, variable.width) if variable.width > 1 else (-1,)
+            arrays[_entry(fields, variable.name, age)] = gather(comm, values.reshape(shape))
+    arrays |= gathered_nodes(system)
     if simulation.memory.refined:
         arrays["vertices"], arrays["cells"], facets = gather_simplices(scheme.mesh)
         arrays |= {f"boundary_{marker}": rows for marker, rows in facets.items()}
@@ -99,17 +95,8 @@ def load_checkpoint(simulation: Simulation, path: Path) -> None:
     values = StoredNodes(system, arrays, path).values
 
     def state(age: int, gained: dict[str, float]) -> State:
-        fields = {}
-        for name in scheme.model.field_names:
-            nodes = "species_nodes" if name in system.species else "signal_nodes"
-            fields[name] = values(_entry(header["fields"].index(name), age), nodes)
-        if system.fluid:
-            parts = (
-                values(f"velocity_{age}", "velocity_nodes").ravel(),
-                values(f"pressure_{age}", "signal_nodes"),
-            )
-            fields[FLUID_BLOCK] = np.concatenate(parts)
-        return system.state(fields, gained)
+        parts = [values(_entry(header["fields"], each.name, age), each.nodes) for each in system.variables]
+        return system.state(system.split(np.concatenate(parts, axis=None)), gained)
 
     states = tuple(state(age, gained) for age, gained in enumerate(header["past"]["gained"]))
     past = History(states, tuple(header["past"]["steps"]), header["past"]["order"])
@@ -150,7 +137,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 def _check_is_complete(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     ages = range(len(header["past"]["gained"]))
-    needed = {_entry(index, age) for index in range(len(header["fields"])) for age in ages}
+    needed = {_entry(header["fields"], name, age) for name in header["fields"] for age in ages}
     needed |= {"species_nodes", "signal_nodes"}
     if header["memory"]["refined"]:
         needed |= {"vertices", "cells"}

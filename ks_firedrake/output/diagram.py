@@ -10,8 +10,8 @@ import numpy as np
 import scipy
 from mpi4py import MPI
 
+from ..continuation.records import Branch, Point
 from ..errors import InputError
-from ..steady.records import Branch, Point
 from . import files
 from .archive import check_version
 from .series import Frame, read_frame, read_series

@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from ..continuation.explorer import Explorer, Trail, Visit
+from ..continuation.junctions import Junction
+from ..continuation.records import Branch, Point
 from ..errors import InputError, about
 from ..meshes.radial import radial_dimensions
-from ..model.fluid import PRESSURE, VELOCITY
 from ..parallel import gather, on_each_rank, on_root, total
 from ..simulation.simulation import Simulation
-from ..steady.explorer import Explorer, Trail, Visit
-from ..steady.junctions import Junction
-from ..steady.records import Branch, Point
+from ..steady.equations import SteadyEquations
 from . import files
 from .archive import check_version, reading, write_archive
 from .claim import Claim
@@ -44,10 +44,12 @@ class DiagramFolder:
     :param simulation: shows the states. It must still hold the initial data, at the range's first value.
     """
 
-    def __init__(self, claim: Claim, simulation: Simulation, explorer: Explorer) -> None:
+    def __init__(
+        self, claim: Claim, simulation: Simulation, equations: SteadyEquations, explorer: Explorer
+    ) -> None:
         check_writable(simulation.scheme.mesh)
         self._claim, self._path, self._simulation, self._explorer = claim, claim.path, simulation, explorer
-        self._equations, self._comm = explorer.equations, explorer.equations.comm
+        self._equations, self._comm = equations, equations.comm
         self._rows: list[dict[str, Any]] = []
         self._frames: list[str] = []
         self._due, self._nodes = 0.0, gathered_nodes(simulation.system)
@@ -118,9 +120,10 @@ class DiagramFolder:
         }
         arrays = self._nodes | {"header": np.array(json.dumps(header, default=np.ndarray.tolist))}
         stacked = np.reshape(points, (len(points), len(self._equations.start))).T
-        for index, (name, part) in enumerate(self._equations.parts.items()):
+        for index, variable in enumerate(self._equations.system.variables):
+            shape = len(variable.weights) // variable.width, variable.width, len(points)
             arrays[f"field_{index}"] = gather(
-                self._comm, stacked[part].reshape(self._shape(name, len(points)))
+                self._comm, stacked[self._equations.parts[variable.name]].reshape(shape)
             )
 
         def write() -> None:
@@ -147,12 +150,6 @@ class DiagramFolder:
             "fields": list(self._simulation.fields),
             "radial": radial_dimensions(self._simulation.scheme.mesh),
         }
-
-    def _shape(self, name: str, count: int) -> tuple[int, ...]:
-        """With a row for each node."""
-        part, fluid = self._equations.parts[name], self._equations.system.fluid
-        width = fluid.dimension if fluid and name == VELOCITY else 1
-        return (part.stop - part.start) // width, width, count
 
     def resume(self) -> None:
         """Give the explorer the checkpoint's state, if there is one."""
@@ -191,13 +188,9 @@ class DiagramFolder:
         on_root(self._comm, self._cut_back)
 
     def _stored_points(self, stored: StoredNodes, values: list[float]) -> np.ndarray:
-        nodes = dict.fromkeys(self._equations.system.species, "species_nodes")
-        nodes |= {VELOCITY: "velocity_nodes", PRESSURE: "signal_nodes"}
         parts = [
-            stored.values(f"field_{index}", nodes.get(name, "signal_nodes")).reshape(
-                part.stop - part.start, len(values)
-            )
-            for index, (name, part) in enumerate(self._equations.parts.items())
+            stored.values(f"field_{index}", variable.nodes).reshape(len(variable.weights), len(values))
+            for index, variable in enumerate(self._equations.system.variables)
         ]
         return np.vstack([*parts, values]).T.copy()
 

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 
-from ..steady.explorer import Explorer
+from ..continuation.explorer import Explorer
 
 _SECONDS_BETWEEN_LINES = 10
 

@@ -33,8 +33,11 @@ class StoredNodes:
         self._keys, self._present = _node_keys(system), system.comm.bcast(list(arrays))
         self._places: dict[str, list[np.ndarray] | None] = {}
 
-    def values(self, entry: str, nodes: str) -> np.ndarray:
-        """This rank's part of an entry that has a row for each of these nodes."""
+    def values(self, entry: str, nodes: str | None) -> np.ndarray:
+        """This rank's part of an entry that has a row for each of these nodes, or one row for rank 0."""
+        if nodes is None:
+            whole = self._comm.bcast(self._arrays.get(entry))
+            return whole if self._comm.rank == 0 else whole[:0]
         if nodes not in self._places:
             names = [name for name in (nodes, f"{nodes}_positions") if name in self._present]
             wanted = self._comm.gather(np.hstack([self._keys[name] for name in names]))
@@ -56,8 +59,8 @@ def _node_keys(system: System) -> dict[str, np.ndarray]:
     spaces = {"species_nodes": scheme.density_graph.space, "signal_nodes": scheme.signal_graph.space}
     keys = {"species_nodes": _KEYS[scheme.density_graph], "signal_nodes": _KEYS[scheme.signal_graph]}
     if system.fluid:
-        keys["velocity_nodes"] = velocity_keys(system.fluid.velocities)
-        spaces["velocity_nodes"] = scalars_of(system.fluid.velocities)
+        keys["velocity_nodes"] = velocity_keys(system.fluid.elements.velocities)
+        spaces["velocity_nodes"] = scalars_of(system.fluid.elements.velocities)
     if is_periodic(scheme.mesh):
         keys |= {f"{name}_positions": node_positions(space) for name, space in spaces.items()}
     return keys

@@ -52,7 +52,7 @@ def _fluid_notes(system: System) -> list[str]:
     notes, equations = [], system.scheme.model.equations.values()
     if system.fluid and not any(equation.is_in_fluid for equation in equations):
         notes.append('the fluid carries nothing: give a species or a signal velocity = "fluid".')
-    if system.fluid and len(system.fluid.free_motions):
+    if system.fluid and len(system.fluid.elements.free_motions):
         notes.append(
             "no wall holds the fluid in place, and it has no inertia. So its mean motion is taken to be 0, "
             "and a net force that would move it as a whole is left out."

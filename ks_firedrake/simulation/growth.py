@@ -253,9 +253,7 @@ class GrowthWatch:
         :param may_iterate: whether to try where solves are iterative, which is slow far from rest.
         """
         system = self._system
-        unknowns = sum(field.graph.size for field in state.values()) + (
-            system.fluid.size if system.fluid else 0
-        )
+        unknowns = system.size
         most = _MOST_UNKNOWNS[system.scheme.signal_graph.dimension]
         if unknowns > (most if system.local_theory.is_complete else _MOST_UNKNOWNS_IF_NONLOCAL):
             return None
@@ -298,5 +296,5 @@ def _change(old: State, new: State) -> float:
     changes = global_maxima(
         fields[0].graph.comm, [np.abs(new[name].values - old[name].values) for name in new]
     )
-    sizes = [max(*map(abs, old[name].span), *map(abs, new[name].span)) or 1.0 for name in new]
+    sizes = [max(old[name].magnitude, new[name].magnitude) or 1.0 for name in new]
     return float((changes / sizes).max())

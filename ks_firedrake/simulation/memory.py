@@ -7,11 +7,11 @@ from fractions import Fraction
 import numpy as np
 
 from ..integrators.stepper import Plan
-from ..model.fluid import SPEED
 from ..parallel import global_max, global_min
 from ..schemes.scheme import Scheme
 from ..system.state import State
-from .diagnostics import Row, magnitude
+from ..system.system import System
+from .diagnostics import Row
 from .watch import Watch
 
 # A peak is recorded whenever it has changed by this factor.
@@ -102,7 +102,7 @@ class Memory:
     plan: Plan
     #: The time at which the run began.
     start: float
-    #: Each field's largest magnitude so far.
+    #: Each block's largest size so far, by its `size_name`.
     scales: dict[str, float] = field(default_factory=dict)
     peaks: dict[str, list[PeakRecord]] = field(default_factory=dict)
     watch: Watch = field(default_factory=Watch)
@@ -110,15 +110,13 @@ class Memory:
     #: The cap on unknowns that ended refinement, or 0.
     capped_at: int = 0
 
-    def record(self, scheme: Scheme, state: State, row: Row, clock: Fraction) -> None:
-        """Take note of a step's row."""
-        for name in state:
-            self.scales[name] = max(self.scales.get(name, 0), magnitude(row, name))
-        if scheme.model.fluid:
-            self.scales[SPEED] = max(self.scales.get(SPEED, 0), row[f"{SPEED}_max"])
-        for name in scheme.model.species:
+    def record(self, system: System, state: State, row: Row, clock: Fraction) -> None:
+        """Take note of a step's state and row."""
+        for block in system.blocks.values():
+            self.scales[block.size_name] = max(self.scales.get(block.size_name, 0), block.size(state))
+        for name in system.species:
             height, records = row[f"{name}_max"], self.peaks.setdefault(name, [])
             last = records[-1].height if records else None
             if last is None or not last / _PEAK_STEP <= height <= _PEAK_STEP * last:
-                peak = highest_peak(scheme, state[name].values)
+                peak = highest_peak(system.scheme, state[name].values)
                 records.append(PeakRecord.of(peak, clock, row["dt"], row["order"]))

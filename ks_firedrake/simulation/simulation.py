@@ -16,12 +16,15 @@ from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape
 
 from ..errors import InputError, SolverError, TermError, unknown
+from ..integrators.adaptive_steps import AdaptiveSteps
 from ..integrators.bdf import choose_integrator
 from ..integrators.error_control import check_tolerance, step_tolerance
+from ..integrators.fixed_steps import FixedSteps
 from ..integrators.history import History
 from ..integrators.integrator import Integrator
+from ..integrators.repeated_steps import RepeatedSteps
 from ..integrators.split_step import SplitStep
-from ..integrators.stepper import Advance, Plan, Stepper, Taken
+from ..integrators.stepper import Advance, Plan, StepController, Stepper, Taken
 from ..log import SET_UP, STEPS, event
 from ..model.fluid import PRESSURE, VELOCITY
 from ..model.terms import Term
@@ -33,7 +36,7 @@ from ..system.system import System
 from ..verdicts import Report
 from .advice import Adviser, notes_at_start
 from .detail import examine_formulas
-from .diagnostics import Row, diagnostics_row, field_columns
+from .diagnostics import Row, diagnostics_row
 from .garbage import free_dropped
 from .growth import GrowthWatch
 from .guarantees import guarantees
@@ -126,8 +129,6 @@ class Simulation:
         self.asked_for = (dict(integrals or {}), dict(probes or {}))
         self._stepper: Stepper
         self._energy: float | None
-        # The numbers that the next step is compared with, unless the fields have been replaced.
-        self._before: Row
         self._adviser, self._growth = Adviser(), GrowthWatch()
         self._step_checks = StepChecks(self._growth)
         with SET_UP:
@@ -139,7 +140,7 @@ class Simulation:
         self.unrefined, start = system.scheme, self.memory.start
         problem, system.calibrator.notes = self._problem(system), self.notes
         state, notes, formulas = initial_state(problem, initial, start)
-        system.calibrate(state, at_start=True)
+        system.fit_to(state, at_start=True)
         if system.scheme is not self.unrefined:
             problem = self._problem(system)
         if self.refinement:
@@ -171,12 +172,12 @@ class Simulation:
     @property
     def fluid_velocity(self) -> fd.Function | None:
         """None without a fluid. You may change its values between steps too."""
-        return self.functions.get(VELOCITY) if self.system.fluid else None
+        return self.functions[VELOCITY] if self.system.fluid else None
 
     @property
     def fluid_pressure(self) -> fd.Function | None:
         """None without a fluid. Without an open end, its mean is 0."""
-        return self.functions.get(PRESSURE) if self.system.fluid else None
+        return self.functions[PRESSURE] if self.system.fluid else None
 
     @property
     def system(self) -> System:
@@ -234,11 +235,10 @@ class Simulation:
         self._follow_outside_changes()
         transfer_energy = self._refine(self.refinement) if self.refinement else None
         for tries_left in reversed(range(_MOST_CALIBRATIONS)):
-            before = self._before or field_columns(self.past.state) | {"energy": self._energy}
-            clock, past, plan = self.clock, self.past, replace(self.memory.plan)
+            clock, past, plan, energy = self.clock, self.past, replace(self.memory.plan), self._energy
             advance = self._advance(until)
             if tries_left:
-                self.system.calibrate(self.past.state)
+                self.system.fit_to(self.past.state)
             else:
                 self.notes.append(
                     f"step {self.steps + 1} kept reaching values for which ε or the model's tabulated "
@@ -257,14 +257,15 @@ class Simulation:
             self.steps_taken.append(advance.taken)
         self._publish()
         self._record(advance)
-        self._before = dict(self.diagnostics)
-        if self._energy is not None:
-            self.diagnostics["energy_rate"] = (self._energy - before["energy"]) / advance.dt
+        rise = 0.0
+        if self._energy is not None and energy is not None:
+            rise = self._energy - energy
+            self.diagnostics["energy_rate"] = rise / advance.dt
         self.diagnostics["transfer_energy"] = transfer_energy
         if advance.note:
             self.notes.append(f"step {self.steps} took {advance.substeps} substeps, as {advance.note}.")
         self.notes += self.memory.watch.check(
-            self.system, before, self.diagnostics, advance, self.memory.scales
+            self.system, past.state, self.past.state, advance, rise, self.memory.scales, self.diagnostics
         )
         self.system.limits.follow_boundaries(self.past.state, self.t)
         self.notes += self._adviser.after_step(
@@ -294,19 +295,21 @@ class Simulation:
                 stacklevel=3,
             )
 
+    def _controller(self) -> StepController:
+        """The controller for the next step, by the present settings."""
+        stepper, plan, start = self._stepper, self.memory.plan, self.memory.start
+        dt, max_dt = float(self.dt), float(self.max_dt or math.inf)
+        if self.tolerance is None:
+            return FixedSteps(stepper, min(dt, max_dt), start)
+        if self.steps_to_repeat and self.steps_to_repeat[0].end > self.clock:
+            return RepeatedSteps(stepper, self.steps_to_repeat[0], plan)
+        return AdaptiveSteps(stepper, plan, self.tolerance, max_dt, self.t - start + dt, self._growth)
+
     def _advance(self, until: float) -> Advance:
-        dt, max_dt, start = float(self.dt), float(self.max_dt or math.inf), self.memory.start
         # A run that is compared with a slightly different one must not carry the solvers' slack.
         self._stepper.problem.allows_slack = self.tolerance is not None and self.steps_taken is None
         try:
-            if self.tolerance is None:
-                return self._stepper.fixed(min(dt, max_dt), start, until)
-            if self.steps_to_repeat and self.steps_to_repeat[0].end > self.clock:
-                return self._stepper.repeated(self.steps_to_repeat[0], self.memory.plan, until)
-            elapsed = self.t - start + dt
-            return self._stepper.adaptive(
-                self.memory.plan, until, self.tolerance, max_dt, elapsed, self._growth
-            )
+            return self._controller().advance(until)
         except SolverError as error:
             failure = type(error)(f"step {self.steps + 1}, from t = {self.t:.9g}: {error}")
             failure.advice = _KEPT if isinstance(error, TermError) else f"{_KEPT} {_ADVICE}"
@@ -456,7 +459,7 @@ class Simulation:
             self._readings = Readings(*self.asked_for, system)
         self.scheme: Scheme = system.scheme
         system.default_functions, system.data = self.functions, past.state
-        self._before, self._parameters = {}, system.parameters.accepted
+        self._parameters = system.parameters.accepted
         self._stepper = Stepper(problem, self.integrator, clock, past)
         self._growth.begin(system, self.memory.start)
         self._publish()
@@ -472,7 +475,7 @@ class Simulation:
             self.system, state, self.steps, self.t, advance, self._energy, elapsed
         )
         self._readings.add_to(self.diagnostics, state, self.fields)
-        self.memory.record(self.scheme, state, self.diagnostics, self.clock)
+        self.memory.record(self.system, state, self.diagnostics, self.clock)
 
     def _follow_outside_changes(self) -> None:
         """The caller may have assigned to a field, or to one of the model's Constants or Functions."""
@@ -482,7 +485,7 @@ class Simulation:
         if changed or (accepted is not self._parameters and system.parameters.differ_from(self._parameters)):
             past = History((self.present_state(),))
             check_densities(system.scheme, past.state)
-            system.calibrate(past.state, at_start=True)
+            system.fit_to(past.state, at_start=True)
             system.limits.take_signs(past.state, changed)
         if past is not self.past or system.scheme is not self.scheme:
             self._start_from(

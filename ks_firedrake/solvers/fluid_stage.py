@@ -6,14 +6,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolverError
-from ..fluid.block import Drive, FluidBlock
 from ..fluid.preconditioner import set_up_blocks
+from ..fluid.taylor_hood import Drive
+from ..linear.options import SolverOptions
 from ..linear.presets import for_fluid
 from ..linear.solvers import LinearSolver
 from ..log import event
 from ..parallel import total
+from ..system.fluid_block import FluidBlock
 from ..system.state import FLUID_BLOCK, State
-from ..system.system import System
 from ..system.terms import Stage
 from ..tolerances import ROUND_OFF
 
@@ -39,8 +40,10 @@ class FluidStage:
     KSP finds the correction to a guess. Its unknowns are scaled, and lie in the free directions.
     """
 
-    def __init__(self, system: System, fluid: FluidBlock) -> None:
-        self._fluid, self._options, self._drive = fluid, system.fluid_options, system.quantities.drive
+    def __init__(self, block: FluidBlock, options: SolverOptions) -> None:
+        self._fluid, self._options, self._drive = block.elements, options, block.drive
+        #: Whether the flow has no inertia, and so follows from the fields at each time.
+        self.is_steady = block.elements.equation.is_stokes
         self._solver: LinearSolver | None = None
         self._version, self._fewest_iterations, self._wasted = -1, 0, 0
         #: How many preconditioners have been made.

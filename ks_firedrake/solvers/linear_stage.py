@@ -29,11 +29,14 @@ _BY_PRECONDITIONING = 1e3
 
 
 class LinearStage:
-    """(tau/dt + loss)·volume·v − transport(v) = (tau/dt·start + gain)·volume. Fixed values are eliminated."""
+    """(tau/dt + loss)·volume·v − transport(v) = (tau/dt·start + gain)·volume.
+
+    Dirichlet values are eliminated, which keeps the matrix symmetric.
+    """
 
     def __init__(self, system: System, name: str) -> None:
         self._balance, self._options = system.balances[name], system.signal_options
-        self._name, self._graph = name, self._balance.graph
+        self._name, self._graph, self._constraints = name, self._balance.graph, self._balance.constraints
         self._reactions, self._rows = LaggedReactions(self._balance), Rows(self._graph)
         moves = self._balance.labelled(Label.TRANSPORT)
         self._transport = FluxRates(self._balance, self._rows, [name]) if moves else None
@@ -47,33 +50,27 @@ class LinearStage:
         """The signal's new values."""
         balance, graph, start = self._balance, self._graph, stage.start[self._name].values
         self._reactions.update(stage)
-        inertia = balance.tau / stage.dt
+        inertia, constraints = balance.tau / stage.dt, self._constraints
         if self._transport is None:
-            return balance.with_fixed_values(self._in_place(start, inertia), stage.known, stage.t)
+            return constraints.imposed(self._in_place(start, inertia), stage.known, stage.t)
         diagonal = (inertia + self._reactions.loss) * graph.volumes
         source = (inertia * start + self._reactions.gain) * graph.volumes
         excess = diagonal @ np.abs(guess) - 10 * np.abs(source).sum()
-        if global_sum(graph.comm, excess) > 0 and not balance.has_fixed_values:
+        if global_sum(graph.comm, excess) > 0 and not constraints:
             # The signal is being wiped out, and would drown in the guess's round-off.
             guess = np.zeros_like(guess)
-        if balance.has_mean_zero:
-            source -= graph.uniform_part(source)
+        constraints.project(source)
         self._transport.prepare(stage)
         self._update_matrix(self._transport, stage, diagonal)
-        if balance.has_fixed_values:  # their pull on their neighbours is a source
+        if constraints.has_values:  # their pull on their neighbours is a source
+            given = constraints.imposed(np.zeros(graph.owned), stage.known, stage.t)
             self._rows.rate.fill(0)
-            self._transport.add_rates(
-                stage.known.replaced({self._name: balance.with_fixed_values(0 * start, stage.known, stage.t)})
-            )
+            self._transport.add_rates(stage.known.replaced({self._name: given}))
             source += self._rows.rate[: graph.owned]
-            source[balance.fixed_nodes] = self._fixed_diagonal * balance.fixed_values(stage.known, stage.t)
+            source[constraints.nodes] = self._fixed_diagonal * given[constraints.nodes]
         source /= self._unit
-        values = balance.with_fixed_values(
-            self._solve_linear(source, guess, stage.slack), stage.known, stage.t
-        )
-        if balance.has_mean_zero:
-            values -= graph.mean(values)
-        elif global_min(graph.comm, values) < 0 <= global_min(graph.comm, source) and balance.is_monotone:
+        values = constraints.imposed(self._solve_linear(source, guess, stage.slack), stage.known, stage.t)
+        if global_min(graph.comm, values) < 0 <= global_min(graph.comm, source) and balance.is_monotone:
             self._solve_with_bounds(source, values)
         return values
 
@@ -93,22 +90,22 @@ class LinearStage:
         self._reuses += 1
         if not (moving or anywhere(graph.comm, diagonal != self._diagonal)):
             return
-        if not (balance.has_mean_zero or balance.has_fixed_values or anywhere(graph.comm, diagonal)):
+        if not (self._constraints or anywhere(graph.comm, diagonal)):
             raise SolverError(f"{self._name} is undetermined: tau is 0 and its decay is 0 everywhere")
         if moving:
             self._conductances, self._spread = conductances, transport.spread(stage.known)
         self._diagonal, self._reuses, entries = diagonal, 0, diagonal + self._spread
-        if balance.has_mean_zero:  # the source sums to 0, so nothing else moves if one node is pulled to 0
-            entries[graph.is_anchor] *= 2
-        # Fixed rows keep their own diagonal, so that they scale like their neighbours.
-        largest, nodes = global_max(graph.comm, entries), balance.fixed_nodes
+        # With a mean of 0 the source sums to 0, so nothing else moves if one node is pulled to 0.
+        entries[self._constraints.pinned] *= 2
+        # Dirichlet rows keep their own diagonal, so that they scale like their neighbours.
+        largest, nodes = global_max(graph.comm, entries), self._constraints.nodes
         self._fixed_diagonal = entries[nodes] = np.where(entries[nodes] > 0, entries[nodes], largest or 1.0)
         # PETSc calls a pivot 0 by its absolute size. A power of 2 changes no digit.
         unit = 2.0 ** math.frexp(largest)[1]
         if moving or not 2**-10 < unit / self._unit < 2**10:
             transport.add_slopes()
             self._unit, slopes.values[:] = unit, slopes.values / -unit
-            is_held = balance.is_fixed[graph.first] + balance.is_fixed[graph.second] > 0
+            is_held = self._constraints.indicator[graph.first] + self._constraints.indicator[graph.second] > 0
             slopes.values[slopes.pattern.forward[is_held]] = slopes.values[
                 slopes.pattern.backward[is_held]
             ] = 0

@@ -59,7 +59,7 @@ class NewtonSolver:
             self._methods = for_one_field(graph, options, by_links)
         else:
             self._methods = for_several_fields(graph, options, signal_options, by_links)
-        if equations.subsystem.is_far:
+        if equations.subsystem.is_nonlocal:
             refuse_for_far_coupling(options)
             self._methods = list(map(with_far_coupling, self._methods))
         self._snes: dict[int, PETSc.SNES] = {}
@@ -153,7 +153,7 @@ class NewtonSolver:
             snes.ksp.pc.setPythonContext(preconditioner)
         operator = matrix
         by_differences = self._differences and self._differences.multiply
-        if by_differences or equations.subsystem.is_far:
+        if by_differences or equations.subsystem.is_nonlocal:
             whole = UncopiedWhenFree(equations.matrix, by_differences or equations.multiply)
             operator = PETSc.Mat().createPython(matrix.sizes, whole, comm=matrix.comm).setUp()
         snes.setJacobian(self._jacobian, operator, matrix)

@@ -10,9 +10,9 @@ from ..linear.presets import PRESETS, LinearMethod, for_signal_in_a_sweep
 from ..linear.solvers import LinearSolver, preconditioner
 from ..meshes.graph import Graph, laplacian_matrix
 from ..parallel import anywhere, global_max, global_maxima, total
+from ..system.residual import FieldResidual
 from .bounded_snes import UncopiedWhenFree
 from .convergence import NewtonControl
-from .residual import FieldResidual
 from .stage import StageEquations
 
 # Factors and coarse matrices are kept until their matrix has changed by this ratio.
@@ -204,7 +204,7 @@ class FieldByField:
         is_symmetric = options.value("snes_type") != "vinewtonssls"  # which weights the rows
         self._blocks = [
             _SpeciesBlock(equations, own, options, method)
-            if own.balance.is_species
+            if own in equations.species
             else _SignalBlock(equations, own, signal_options, is_symmetric)
             for own in equations.fields
         ]

@@ -50,7 +50,7 @@ class Problem:
         self.newton_solvers: dict[tuple[Group, bool], NewtonSolver] = {}
         self._last: NewtonSolver | None = None
         self._linear_stages: dict[str, LinearStage] = {}
-        self.fluid = FluidStage(system, system.fluid) if system.fluid else None
+        self.fluid = FluidStage(system.fluid, system.fluid_options) if system.fluid else None
         self._graph = next(iter(system.balances.values())).graph
         #: Of the fields in space.
         self.degree = self._graph.degree
@@ -128,7 +128,7 @@ class Problem:
 
     def settled(self, state: State, t: float) -> State:
         """`state` with the boundary values set, and the elliptic signals and Stokes flow solved for."""
-        if not (self.fluid and self.system.fluid and self.system.fluid.equation.is_stokes):
+        if not (self.fluid and self.fluid.is_steady):
             return self._settled_fields(state, t)
         stage = self.system.limits.stage(state, t, 1.0, state)
         return self.fluid.solve(lambda each, _: self._settled_fields(each.known, t), stage, state, CONVERGED)
@@ -208,10 +208,8 @@ class Problem:
 
     def _settled_fields(self, state: State, t: float) -> State:
         system, nonlinear = self.system, self.system.coupling.nonlinear_elliptic
-        state = self._with_fixed_values(state, t)
-        for balance in system.balances.values():
-            if not balance.is_species:
-                balance.conductances(state, t)  # a diffusion that cannot be used is refused at once
+        state = system.constrained(state, t)
+        system.checks.diffusions(state, t)
         lone = [
             (name,) for name, each in system.balances.items() if each.is_elliptic and name not in nonlinear
         ]
@@ -226,15 +224,7 @@ class Problem:
                     f"found no solution for {', '.join(group)} with tau = 0: {error}. "
                     "Try a small positive tau."
                 ) from None
-        return self._with_fixed_values(state, t).replaced({}, dict.fromkeys(state.gained, 0.0))
-
-    def _with_fixed_values(self, state: State, t: float) -> State:
-        """One field's may depend on another's, so there is a round for each that is tied."""
-        balances = self.system.balances
-        for _ in range(1 + sum(each.has_tied_values for each in balances.values())):
-            for name, balance in balances.items():
-                state = state.replaced({name: balance.with_fixed_values(state[name].values, state, t)})
-        return state
+        return system.constrained(state, t).replaced({}, dict.fromkeys(state.gained, 0.0))
 
     @contextmanager
     def _blaming_a_term(self, stage: Stage) -> Iterator[None]:

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..parallel import anywhere, global_sum, total
+from ..system.jacobian import Jacobian
 from ..system.reactions import not_finite
+from ..system.residual import SpeciesResidual, Sums, residual_of
 from ..system.state import State
 from ..system.system import System
 from ..system.terms import Label, Stage, Treatment
 from ..system.transport import FluxRates
 from ..tolerances import ROUND_OFF
-from .residual import FieldResidual, Sums
 
 # What a loose linear solve leaves out of the mass is at most this share of it, and so nearly linear.
 _SMALL_SHARE, _SECANT_STEPS = 1e-3, 2
@@ -31,9 +32,10 @@ class StageEquations:
         )
         self.is_adaptive = adaptive
         self._system, self.comm, self.matrix = system, system.comm, subsystem.matrix
-        self.fields = [FieldResidual(subsystem, name) for name in names]
-        species = [each.balance for each in self.fields if each.balance.is_species]
-        self.has_smooth_flux = any(not each.is_weak_form for each in species)
+        self.fields = [residual_of(subsystem, name) for name in names]
+        self.species = [each for each in self.fields if isinstance(each, SpeciesResidual)]
+        self.has_smooth_flux = any(each.is_lumped for each in self.species)
+        species = [each.balance for each in self.species]
         is_tied = self._totals() or any(each.is_open or each.labelled(Label.EXCHANGE) for each in species)
         #: Whether `conserve` can make any step keep all that the stage must.
         self.can_conserve = self.has_smooth_flux and not is_tied
@@ -41,11 +43,13 @@ class StageEquations:
         first = subsystem.transport.get(names[0])
         self._is_scaled = not (lagged and isinstance(first, FluxRates) and not (first.reads or is_tied))
         # A fixed step falls back on the paper's instead, and so keeps its numbers from release to release.
-        self._scales_empty_fields = adaptive and subsystem.is_far
-        arrays = self._diagonal, self._row_scales, self._column_scales, self._units = np.ones(
-            (4, subsystem.owned)
+        self._scales_empty_fields = adaptive and subsystem.is_nonlocal
+        self._diagonal, self._units = np.ones((2, subsystem.owned))
+        # The factors on the Jacobian's rows, on its columns, and on the rows of its nonlocal part.
+        self._scales = np.ones((3, subsystem.owned))
+        self._diagonal_vector, *self._scale_vectors = map(
+            subsystem.vector, [self._diagonal, *self._scales[:2]]
         )
-        self._diagonal_vector, *self._scale_vectors = map(subsystem.vector, arrays[:3])
         self._limits: list[tuple[float, float]] = []
         #: The state of the last residual.
         self.latest: State | None = None
@@ -72,14 +76,8 @@ class StageEquations:
         if self._scales_empty_fields:
             self._scale_empty_fields(first)
         for each in self.fields if self._is_scaled else ():
-            self._units[each.part] = self._column_scales[each.part] = each.unit
-            self._row_scales[each.part] = -stage.dt * each.row_scale
-            if each.balance.has_fixed_values:
-                nodes = each.part.start + each.balance.fixed_nodes
-                self._row_scales[nodes], self._column_scales[nodes] = (
-                    0,
-                    each.unit * each.balance.has_tied_values,
-                )
+            self._units[each.part] = each.unit
+            each.write_scales(*self._scales[:, each.part])
         limits = [
             (each.lower_bound / each.unit, each.balance.upper_bound / each.unit) for each in self.fields
         ]
@@ -117,13 +115,7 @@ class StageEquations:
             self._evaluate([values[each.part] for each in self.fields])
         self._is_at_first = False
         for each in self.fields:
-            np.multiply(each.residual, each.row_scale, out=residual[each.part])
-            if each.balance.has_fixed_values:
-                nodes = each.part.start + each.balance.fixed_nodes
-                is_tied = each.balance.has_tied_values
-                residual[nodes] = (
-                    each.mismatch / each.unit if is_tied else unknowns[nodes] - self._first[nodes]
-                )
+            each.write_residual(residual[each.part])
 
     def _evaluate(self, unknowns: Sequence[np.ndarray]) -> None:
         self.latest = self._stage.known.replaced(
@@ -138,7 +130,8 @@ class StageEquations:
 
     def assemble_jacobian(self) -> None:
         """Fill `matrix`, at the unknowns of the last residual."""
-        matrix = self.subsystem.differentiate()
+        self._jacobian = Jacobian(self.subsystem, lasts=False)
+        matrix = self._jacobian.local
         if self._is_scaled:
             matrix.diagonalScale(*self._scale_vectors)
         else:
@@ -147,22 +140,13 @@ class StageEquations:
         for each in self.fields:
             each.add_mass(self._diagonal[each.part])
         matrix.setDiagonal(self._diagonal_vector)
-        self._tangent = self.subsystem.tangent()
-        if self.subsystem.far:
-            self._far = self.subsystem.far.product(self._tangent, lasts=False)
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
-        """The product with the whole Jacobian, of which `matrix` lacks the far part."""
-        product, scaled = np.empty_like(values), values * self._column_scales
-        changes = {each.name: scaled[each.part] for each in self.fields}
+        """The product with the whole Jacobian, of which `matrix` lacks the nonlocal part."""
+        product, (_, columns, rows) = np.empty_like(values), self._scales
         self.matrix.mult(self.subsystem.vector(values), self.subsystem.vector(product))
-        if self.subsystem.far:
-            product += self._row_scales * self._far(changes)
-        for each in self.fields:
-            if each.balance.has_tied_values:
-                nodes = each.part.start + each.balance.fixed_nodes
-                product[nodes] -= each.balance.fixed_changes(self._tangent, changes) / each.unit
-        return product
+        changes = {each.name: values[each.part] * columns[each.part] for each in self.fields}
+        return product + rows * self._jacobian.nonlocal_product(changes)
 
     def damp(self, step: np.ndarray, conserves: bool) -> int:
         """Shorten a Newton step, which is subtracted, in place.
@@ -181,7 +165,7 @@ class StageEquations:
         return creeping
 
     def _conserve(self, step: np.ndarray) -> None:
-        species = [each for each in self.fields if each.balance.is_species]
+        species = self.species
         if not any(each.reactions for each in species):
             for each in species:
                 each.conserve(step[each.part])
@@ -207,8 +191,8 @@ class StageEquations:
 
         :param of_signals: whether the second counts the signals too, whose amounts are no guarantee.
         """
-        lost = [each.lost() for each in self.fields if of_signals or each.balance.is_species]
-        if not any(each.balance.is_weak_form for each in self.fields):
+        lost = [each.lost() for each in (self.fields if of_signals else self.species)]
+        if all(each.is_lumped for each in self.species):
             # A channel's round-off leaves a total as it is, so a total gets no allowance for it.
             for weights in self._kept_totals:
                 parts = [(weights[each.name], each) for each in self.fields if each.name in weights]
@@ -233,8 +217,7 @@ class StageEquations:
 
     def diffusion_number(self) -> float:
         """dt·diffusion/h² at the mean density: how hard the stage is for a local preconditioner."""
-        rates = [each.diffusion_rate for each in self.fields if each.balance.is_species]
-        return self._stage.dt * max(rates, default=np.inf)
+        return self._stage.dt * max((each.diffusion_rate for each in self.species), default=np.inf)
 
     def solution(self) -> State:
         """The stage's known state, with the fields of the last residual."""

@@ -1,16 +1,13 @@
 """F(y; p) = 0 within the bounds, with the conserved totals of the initial data."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 from petsc4py import PETSc
 
+from ..continuation.unknowns import Parameter, Unknowns
 from ..errors import InputError
 from ..linear.options import SolverOptions
 from ..linear.solvers import shell_matrix, times
-from ..model.fluid import PRESSURE, VELOCITY
-from ..parallel import anywhere, global_max, total
+from ..parallel import anywhere, total
 from ..system.state import State
 from ..system.system import System
 from ..tolerances import NEARLY_SAME, SAME
@@ -24,38 +21,13 @@ _DIFFERENCE = 5e-4
 _INSIDE = 1e4
 #: An empty species that grows is linearised at this density.
 TRACE = 1e-60
-# Near 0, a parameter's unit is so many times its value; but at least this share of a range that holds 0.
-_OWN_SIZES, _LEAST_UNIT = 2, 1 / 100
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """The one that varies from `first` to `last`."""
-
-    name: str
-    first: float
-    last: float
-    assign: Callable[[float], None]
-    #: The initial data's y for the value last assigned. None if they don't depend on it.
-    initial: Callable[[], np.ndarray] | None = None
-
-    @property
-    def range(self) -> tuple[float, float]:
-        return min(self.first, self.last), max(self.first, self.last)
-
-    def unit(self, value: float) -> float:
-        """A change that counts as large at this value."""
-        low, high = self.range
-        least = _LEAST_UNIT * (high - low) * (low <= 0 <= high)
-        return min((high - low) / 2, max(_OWN_SIZES * abs(value), least))
-
 
 #: Stands in where nothing varies.
 _NONE = Parameter("", 0.0, 1.0, lambda _: None)
 
 
-class SteadyEquations:
-    """A *point* is an array of this rank's part of y, and then the parameter's value, or 0 without one.
+class SteadyEquations(Unknowns):
+    """The parts of x are the system's variables. If no parameter varies, a point ends with 0.
 
     :param start: has the totals that are kept.
     :param is_frozen: take the system as a run has it at this moment: at this t, and with its ε and tables.
@@ -74,19 +46,10 @@ class SteadyEquations:
                 "no field has a time derivative, so a state is neither stable nor unstable. "
                 "Give a signal tau = 1: the steady states stay the same."
             )
-        self.system, self.t, self.parameter, self.comm = system, t, parameter, system.comm
-        self.options = SolverOptions("steady_", None)
-        shares = {name: field.graph.volumes for name, field in start.items()}
-        if system.fluid:
-            shares |= {VELOCITY: np.ones(system.fluid.velocity_size), PRESSURE: system.fluid.graph.volumes}
-        ends = np.cumsum([len(each) for each in shares.values()]).tolist()
-        #: Where each field lies in a point. A fluid's velocity and pressure count as fields.
-        self.parts = {name: slice(end - len(shares[name]), end) for name, end in zip(shares, ends)}
+        super().__init__({each.name: each.weights for each in system.variables}, parameter, system.comm)
+        self.system, self.t, self.options = system, t, SolverOptions("steady_", None)
         #: How many entries belong to the model's own fields, which come first.
-        self.field_entries = ends[len(start) - 1]
-        #: Each entry's share of its field's domain.
-        self.shares = np.concatenate(list(shares.values()))
-        self.shares /= self.spread(self.sums(self.shares))
+        self.field_entries = sum(field.graph.owned for field in start.values())
         #: The point of the initial data.
         self.start = self.point(start, parameter.first)
         self._value, self._initial = self.start[-1], self.start[:-1]
@@ -98,19 +61,7 @@ class SteadyEquations:
 
     def state(self, point: np.ndarray) -> State:
         self._assign(point[-1])
-        return self.system.state(self.system.blocks(point[:-1]))
-
-    def sums(self, values: np.ndarray) -> np.ndarray:
-        """By field, over all ranks."""
-        return total(self.comm, np.array([values[part].sum() for part in self.parts.values()]))
-
-    def largest(self, values: np.ndarray) -> np.ndarray:
-        """Each field's largest magnitude."""
-        return np.array([global_max(self.comm, np.abs(values[part])) for part in self.parts.values()])
-
-    def spread(self, by_field: np.ndarray) -> np.ndarray:
-        """From a number for each field to one for each entry of y."""
-        return np.repeat(by_field, [part.stop - part.start for part in self.parts.values()])
+        return self.system.state(self.system.split(point[:-1]))
 
     def rate(self, point: np.ndarray) -> np.ndarray:
         """F. The rows that a total at each node replaces hold what that total lacks."""
@@ -180,17 +131,6 @@ class SteadyEquations:
         lower, upper = self.system.bounds
         return lower.array_r.copy(), upper.array_r.copy()
 
-    def moved(self, point: np.ndarray, change: np.ndarray) -> np.ndarray:
-        """The sum of the two, but within the bounds. A field that dies out on the way is exactly 0."""
-        target = point + change
-        lower, upper = self.bounds(target)
-        start, values = np.clip(point[:-1], lower, upper), target[:-1]
-        for bound, side in ((lower, 1), (upper, -1)):
-            beyond = side * (values - bound) < 0
-            rooms = (side * (each[beyond] - bound[beyond]) for each in (start, values))
-            values[beyond] = bound[beyond] + side * _room_left(*rooms)
-        return target
-
     def off_the_kinks(self, point: np.ndarray) -> np.ndarray:
         """The y at which the Jacobian is taken. A flux has none where all of a species is at one bound."""
         y, scheme = point[:-1].copy(), self.system.scheme
@@ -198,7 +138,7 @@ class SteadyEquations:
             values, (below, above) = y[self.parts[name]], scheme.regularised[name].margins
             if not anywhere(self.comm, values != 0):
                 # A disturbance is 0 at a fixed node, which puts the flux beside it on one side of a kink.
-                is_free = self.system.balances[name].is_fixed[: len(values)] == 0
+                is_free = self.system.balances[name].constraints.indicator[: len(values)] == 0
                 values += TRACE * is_free if species.grows else max(_INSIDE * below, TRACE)
             elif not anywhere(self.comm, values != species.upper_bound):
                 values -= _INSIDE * above
@@ -221,7 +161,7 @@ class SteadyEquations:
         """Fit ε and the model's tables to this point. Returns whether that has changed the equations."""
         state, scheme = self.state(point), self.system.scheme
         if not self._is_frozen:
-            self.system.calibrate(state)
+            self.system.fit_to(state)
         return self.system.scheme is not scheme
 
     def _assign(self, value: float) -> None:
@@ -240,13 +180,3 @@ class SteadyEquations:
 
     def is_finite(self, values: np.ndarray) -> bool:
         return not anywhere(self.comm, ~np.isfinite(values))
-
-
-def _room_left(before: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """To a bound that a step would cross.
-
-    A density's tail changes by factors, so the step is taken in its logarithm. One that crosses by very
-    little was aimed at the bound itself, and is reflected.
-    """
-    with np.errstate(divide="ignore", over="ignore"):
-        return np.minimum(-target, before * np.exp(target / before - 1))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..continuation.problem import WrongKind
 from ..errors import InputError, OptionsError, SolverError
 from ..linear.bordered import Border
 from ..log import event
@@ -161,7 +162,7 @@ def solve(equations: SteadyEquations, guess: np.ndarray, normal: np.ndarray | No
         raise failure from None
 
 
-class Travels(SolverError):
+class Travels(WrongKind):
     """What was found is steady only in a moving frame."""
 
     point: np.ndarray

@@ -1,25 +1,19 @@
 """The directions in which branches may leave a branch point: the null vectors across the parent branch."""
 
-import itertools
-
 import numpy as np
 
 from ..parallel import global_max, global_sum, total
-from .curve import Metric
 from .equations import SteadyEquations
 from .newton import Steps
 
-# The regular Jacobian of the inverse iteration is taken at this arclength from the branch point.
-_NEARBY, _ITERATIONS, _TOLERANCE = 1e-2, 3, 1e-5
+_ITERATIONS, _TOLERANCE = 3, 1e-5
 # A field takes part in a null vector if an iteration amplifies it by at least this fraction of the most,
 # and its entries are above round-off.
 _AMPLIFIED, _ROUND_OFF = 0.3, 1e-14
-# So many directions are tried at random too, where three modes or more cross together.
-_SCATTERED = 30
 
 
 def null_space(
-    metric: Metric, point: np.ndarray, tangent: np.ndarray, count: int
+    equations: SteadyEquations, point: np.ndarray, normal: np.ndarray, nearby: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """An orthonormal basis of `count` null vectors as columns, and the scales by which they are divided.
 
@@ -27,11 +21,10 @@ def null_space(
     that at a nearby point of the parent. This operator is near the identity on all other modes, however
     fast or slow they are. So it also shows which of the absent fields take part, although they have no scale.
     """
-    equations = metric.equations
-    regular_product = _Nearby(metric, point, tangent)
+    regular_product = _Nearby(equations, nearby)
     with np.errstate(all="ignore"):
-        steps = Steps(equations, point, metric.normal(tangent))
-    linear, weights = steps.linear, weights_of(equations)
+        steps = Steps(equations, point, normal)
+    linear, weights = steps.linear, equations.point_weights
     scales = np.append(linear.scales, equations.parameter.unit(point[-1]))
     sources = np.random.default_rng(equations.comm.rank).normal(size=(count, len(point) - 1)) * linear.times
     vectors = [steps.solve(source, tolerance=_TOLERANCE) / scales for source in sources]
@@ -55,18 +48,10 @@ def null_space(
     return _aligned(equations, np.transpose(basis)), scales * factors
 
 
-def weights_of(equations: SteadyEquations) -> np.ndarray:
-    """The weights of a point's entries in the product of two scaled changes."""
-    return np.append(equations.shares, 1 / equations.comm.size)
-
-
 class _Nearby:
     """Multiplies a change of the point by the derivative of F at a regular point of the parent."""
 
-    def __init__(self, metric: Metric, point: np.ndarray, tangent: np.ndarray) -> None:
-        equations, change = metric.equations, -tangent * (_NEARBY / metric.length(tangent))
-        low, high = equations.parameter.range
-        nearby = equations.moved(point, change if low <= point[-1] + change[-1] <= high else -change)
+    def __init__(self, equations: SteadyEquations, nearby: np.ndarray) -> None:
         self._by_parameter = equations.slopes(nearby)[0]
         equations.state(nearby)  # which assigns the parameter
         self._by_fields = equations.jacobian(equations.off_the_kinks(nearby), sparse=True)
@@ -112,18 +97,3 @@ def _aligned(equations: SteadyEquations, null: np.ndarray) -> np.ndarray:
         basis.append(null @ row)
         null = null - np.outer(basis[-1], row)
     return np.transpose(basis)
-
-
-def mixtures(count: int) -> list[np.ndarray]:
-    """Weights for `count` null vectors, spread over all directions. The simplest come first."""
-    levels = [1, -1, 0.4, -0.4] if count == 2 else [1, -1]
-    most = 4 if count <= 4 else 2
-    found = [
-        np.bincount(places, weights, count)
-        for size in range(1, min(count, most) + 1)
-        for places in itertools.combinations(range(count), size)
-        for weights in itertools.product(levels, repeat=size)
-        if max(map(abs, weights)) == 1
-    ]
-    scattered = np.random.default_rng(0).normal(size=(_SCATTERED if count > 2 else 0, count))
-    return [*found, *scattered, *-scattered]

@@ -14,15 +14,6 @@ from .equations import SteadyEquations
 # A field that varies by less than this fraction of its scale, or takes less part in a mode, has no pattern.
 _NO_PATTERN, _NO_PART = 1e-6, 1e-2
 
-NEUTRAL = (
-    "the eigenvalues do not settle the stability, since one has a real part of 0, up to round-off. "
-    "The state is a bifurcation point, or one of a family, or moves too slowly to tell."
-)
-DOUBTFUL = (
-    "round-off decides the eigenvalues, so they are not to be trusted. The usual causes are a fast flow, "
-    "which makes the modes nearly parallel, and a term with an infinite slope. A run shows what happens."
-)
-
 
 def steady_notes(
     equations: SteadyEquations,

@@ -1,12 +1,13 @@
 """A steady state's eigenvalues, as far as they tell of its stability."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
 import scipy
 
+from ..continuation.stability import Spectrum
 from ..errors import InputError, SolverError
 from ..log import event
 from ..parallel import total
@@ -24,47 +25,12 @@ _MANY, _TOO_MANY = 150, 800
 _SAME = 1e-7
 # An uncertainty above this fraction of the largest eigenvalue found puts all of them in doubt.
 _VAGUE = 0.1
-# Above the first condition number of the stable modes, balancing is tried. Above the second, the eigenvalues
-# are in doubt.
-_SKEWED, _PARALLEL = 1e4, 1e10
+# Above this condition number of the stable modes, balancing is tried.
+_SKEWED = 1e4
 # A flow whose modes grow by this factor across the domain amplifies a disturbance about as much.
 _AMPLIFIED = 1e13
 # A mode is a pattern's motion if it has this much in common with it, and is so slow against the others.
 _ALIKE, _SLOW, _ANY_MOTION = 0.9, 0.02, 1e-6
-
-
-@dataclass(frozen=True)
-class Spectrum:
-    """All unstable eigenvalues and some more, rightmost first."""
-
-    values: np.ndarray
-    #: A column for each: its mode, as a y.
-    modes: np.ndarray
-    #: The same, weighted and of length 1, so that products compare them.
-    shapes: np.ndarray
-    #: For each two, whether they are copies of a multiple one.
-    copies: np.ndarray
-    #: The condition number of the stable modes; infinite if their eigenvalues have no sure digit.
-    condition: float
-    #: For each eigenvalue, how far round-off, the solvers and the state's own error may have moved it.
-    uncertainties: np.ndarray
-    #: Whether a flow may amplify a disturbance by many digits before it decays as the eigenvalues say.
-    is_convective: bool = False
-
-    @property
-    def is_doubtful(self) -> bool:
-        """Whether the modes are so nearly parallel that round-off decides the values."""
-        return self.condition > _PARALLEL
-
-    @property
-    def unstable(self) -> int:
-        """How many have a real part above their uncertainty. They come first in `values`."""
-        return int(np.count_nonzero(self.values.real > self.uncertainties))
-
-    @property
-    def neutral(self) -> int:
-        """How many have a real part that cannot be told from 0."""
-        return int(np.count_nonzero(np.abs(self.values.real) <= self.uncertainties))
 
 
 @event("KSSpectrum")

@@ -46,7 +46,9 @@ def find_tails(equations: SteadyEquations, before: np.ndarray, point: np.ndarray
         is_thin = np.zeros(len(room), dtype=bool)
         for bound, inwards, margin in zip((0, upper), (1, -1), scheme.regularised[name].margins):
             floor = max(_CLEAR_OF_EPSILON * margin, _EMPTY * peak)
-            is_free = (is_low == (inwards > 0)) & (equations.system.balances[name].is_fixed[: len(room)] == 0)
+            is_free = (is_low == (inwards > 0)) & (
+                equations.system.balances[name].constraints.indicator[: len(room)] == 0
+            )
             if floor <= _THIN * peak and anywhere(equations.comm, is_free & (room < floor)):
                 diffuses = is_free & _diffuses(equations, point, name, bound, inwards * floor)
                 tails.lift[part] += diffuses * inwards * (np.hypot(room, floor) - room)
@@ -79,7 +81,7 @@ def dead_core(equations: SteadyEquations, point: np.ndarray, scales: np.ndarray)
     raised, is_steep = point.copy(), np.zeros(len(point) - 1, dtype=bool)
     for (name, field), floor in zip(state.items(), _DEAD * scales):
         part, is_low = equations.parts[name], (field.values >= 0) & (field.values < floor)
-        is_low[system.balances[name].fixed_nodes] = False
+        is_low[system.balances[name].constraints.nodes] = False
         if field.span[1] > floor and anywhere(equations.comm, is_low):
             slope = system.local_theory.own_terms(name)[:1]
             near, nearer = (

@@ -126,7 +126,7 @@ class Totals:
         The formulas do not show that, so the sources are integrated for random fields.
         """
         system, derived = self._system, self._system.scheme.model.derived
-        names = [name for name, balance in system.balances.items() if not balance.has_fixed_values]
+        names = [name for name, balance in system.balances.items() if not balance.constraints.has_values]
         if not any(
             balance.is_open
             or derived.holds(balance.sources, (DomainIntegral, Convolution, Coefficient))
@@ -134,7 +134,7 @@ class Totals:
             for balance in map(system.balances.__getitem__, names)
         ):
             return []
-        count = len(system.blocks(self._y))
+        count = len(system.split(self._y))
         factors = np.exp(np.random.default_rng(0).uniform(-2, 2, (len(names) + 3, count)))
         net, gross = self._integrated_sources(names, factors)
         sizes = gross.max(axis=0)
@@ -162,7 +162,7 @@ class Totals:
         """The integrals of these fields' sources and of their magnitudes, for each row of factors on y."""
         system, (net, gross) = self._system, np.zeros((2, len(factors), len(names)))
         for sample, row in enumerate(factors):
-            blocks = system.blocks(self._rippled(sample))
+            blocks = system.split(self._rippled(sample))
             state = system.state({name: blocks[name] * factor for name, factor in zip(blocks, row)})
             for index, balance in enumerate(system.balances[name] for name in names):
                 with np.errstate(all="ignore"):

@@ -11,6 +11,7 @@ import numpy as np
 from ..cases.build import Case
 from ..cases.input_files import check_inputs_unchanged
 from ..cases.record import protect_users_case_file, write_case
+from ..continuation.explorer import Explorer
 from ..errors import InputError
 from ..output.claim import Claim, folder_or_temporary
 from ..output.diagram import INCOMPLETE, Diagram
@@ -22,7 +23,6 @@ from ..schemes.scheme import Scheme
 from ..simulation.garbage import free_dropped
 from ..simulation.initial import InitialData
 from ..simulation.simulation import Simulation
-from ..steady.explorer import Explorer
 from .parameter_range import ParameterRange
 from .steady import Source, as_source
 
@@ -104,7 +104,7 @@ def follow_branches(
         case.resolved["branches"] = {"parameter": varied.name, "range": varied.ends, "depth": int(depth)}
     with varied.at_first_value() as (simulation, equations):
         explorer = Explorer(equations, int(depth), notes={note: note for note in simulation.notes})
-        folder = DiagramFolder(claim, simulation, explorer)
+        folder = DiagramFolder(claim, simulation, equations, explorer)
         if resume:
             folder.resume()
         introduce(simulation.scheme)

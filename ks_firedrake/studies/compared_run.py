@@ -8,7 +8,7 @@ import numpy as np
 from ..model.fluid import VELOCITY
 from ..output.frames import present_frame
 from ..output.series import Frame
-from ..simulation.diagnostics import Row, magnitude
+from ..simulation.diagnostics import Row
 from ..simulation.simulation import Simulation
 
 # A fluid that is no faster than this multiple of its round-off is at rest.
@@ -46,7 +46,7 @@ class ComparedRun:
         found = {name: (field.graph, field.values) for name, field in state.items()}
         noise = {name: VANISHED * simulation.memory.scales[name] for name in found}
         if fluid and state.fluid is not None:
-            found[VELOCITY] = fluid.graph, fluid.at_vertices(state.fluid)
+            found[VELOCITY] = fluid.elements.graph, fluid.elements.at_vertices(state.fluid)
             noise[VELOCITY] = _FLUID_NOISE * fluid.noise
         nodes = {
             name: tuple(
@@ -57,7 +57,7 @@ class ComparedRun:
         unknowns = simulation.scheme.density_graph.size
         ranges = {
             name: np.array([row[f"{name}_max"] - row[f"{name}_min"] for row in rows])
-            / (max(magnitude(rows[-1], name), noise[name]) or 1.0)
+            / (max(state[name].magnitude, noise[name]) or 1.0)
             for name in state
         }
         times = np.array([row["t"] for row in rows])

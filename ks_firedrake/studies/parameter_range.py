@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 
 from ..cases.build import Case
+from ..continuation.unknowns import Parameter
 from ..data.measured import Measured
 from ..data.other_fields import nodal_values
 from ..errors import InputError, about, unknown
@@ -16,7 +17,7 @@ from ..parallel import anywhere
 from ..schemes.scheme import Scheme
 from ..simulation.initial import InitialData
 from ..simulation.simulation import Simulation
-from ..steady.equations import Parameter, SteadyEquations
+from ..steady.problem import SteadyBranches
 from ..tolerances import NEARLY_SAME
 from .steady import own_simulation
 
@@ -52,7 +53,7 @@ class ParameterRange:
             raise InputError(f"branches.parameter: {unknown('parameter', str(parameter), dict(named))}")
 
     @contextmanager
-    def at_first_value(self) -> Iterator[tuple[Simulation, SteadyEquations]]:
+    def at_first_value(self) -> Iterator[tuple[Simulation, SteadyBranches]]:
         """A simulation with the initial data, and the equations. Afterwards the parameter is as it was."""
         before = float(self._constants[0])
         try:
@@ -60,7 +61,7 @@ class ParameterRange:
         finally:
             self._assign_everywhere(before)
 
-    def _set_up(self) -> tuple[Simulation, SteadyEquations]:
+    def _set_up(self) -> tuple[Simulation, SteadyBranches]:
         ends, simulation, notes = self.ends.copy(), self._simulation_at(self.ends[0]), []
         if 0 in ends:
             inner = _INWARDS * sum(ends)
@@ -80,7 +81,7 @@ class ParameterRange:
                 f"branches.parameter: {self.name} is in no term of the model, and changes no conserved total."
             )
         parameter = Parameter(self.name, ends[0], ends[1], self._assign, initial)
-        return simulation, SteadyEquations(system, simulation.present_state(), simulation.t, parameter)
+        return simulation, SteadyBranches(system, simulation.present_state(), simulation.t, parameter)
 
     def _simulation_at(self, value: float) -> Simulation:
         self._assign_everywhere(value)

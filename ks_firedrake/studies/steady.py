@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 
 from ..cases.build import Case, load_case
+from ..continuation.stability import DOUBTFUL, NEUTRAL, Spectrum
 from ..data.other_fields import as_field
 from ..errors import InputError
 from ..output.frames import present_frame
@@ -18,8 +19,6 @@ from ..simulation.initial import InitialData
 from ..simulation.simulation import Simulation
 from ..steady.equations import SteadyEquations
 from ..steady.remarks import (
-    DOUBTFUL,
-    NEUTRAL,
     steady_notes,
     threshold_notes,
     unresolved_mode,
@@ -27,7 +26,7 @@ from ..steady.remarks import (
 )
 from ..steady.search import nearest_state, travel_time
 from ..steady.slepc_options import slepc_options
-from ..steady.spectrum import Spectrum, spectrum
+from ..steady.spectrum import spectrum
 from ..system.notes import BOUND, INSTABILITY, UNRESOLVED, WASHOUT
 
 if TYPE_CHECKING:

@@ -1,14 +1,16 @@
-"""One field's part of the system: its mass, its terms, its bounds and its fixed values."""
+"""One field's part of the system: its terms, its bounds and its constraints."""
 
 from collections.abc import Mapping
 from functools import cached_property, partial
+from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl
 
+from ..data.other_fields import as_field
 from ..expressions import Expr, evaluate, slope, symbol, tabulate
-from ..meshes.boundary import boundary_nodes
-from ..model.averages import averaged, means_in
+from ..model.averages import means_in
 from ..model.derived import Mean
 from ..model.parameters import until_changed
 from ..model.species import SpeciesEquation
@@ -16,42 +18,61 @@ from ..model.terms import PLACE_AND_TIME
 from ..parallel import anywhere, global_sum, require
 from ..schemes.scheme import Scheme
 from ..schemes.weak_form import WeakForm
-from .quantities import Quantities, Tangent
+from .assembly import Submatrix
+from .block import Block, Variable
+from .constraints import constraints_of
+from .quantities import Quantities
 from .state import NO_FIELDS, State
 from .terms import Label, Term
 
 
-class Balance:
-    """tau·volume·∂t field = Σ terms, in each volume whose value is not fixed."""
+class Balance(Block):
+    """The block of one field: tau·volume·∂t field = Σ terms, in each volume without a Dirichlet value."""
 
     def __init__(self, name: str, quantities: Quantities) -> None:
         scheme = quantities.scheme
-        self.name, self.quantities, self.parameters = name, quantities, scheme.parameters
-        self.graph = scheme.graph_of(name)
+        self.name = self.size_name = name
+        self.layout = self.graph = graph = scheme.graph_of(name)
+        self.quantities, self.parameters = quantities, scheme.parameters
         self.links = scheme.links[name]
         self.transport = scheme.transport[name]
         self._model, self._equation = scheme.model, scheme.model.equations[name]
-        self._signal, boundary = scheme.model.signals.get(name), self._equation.boundary
+        self._signal = scheme.model.signals.get(name)
         self.is_species, self.is_elliptic = self._signal is None, name in scheme.model.elliptic
-        #: Nothing but its mean of 0 settles its constant.
-        self.has_mean_zero = bool(self._signal and self._signal.mean_zero)
-        #: Whether any of it crosses the boundary; and whether it does so at fixed values.
-        self.is_open, self.has_fixed_values = bool(boundary), bool(boundary.values)
-        #: Whether those depend on the fields. They are then unknowns like all others.
-        self.has_tied_values = bool(self._model.fields_in(*boundary.values.values()))
-        self._values = [
-            averaged(value, scheme.derived, marker=marker) for marker, value in boundary.values.items()
+        self.variables = [
+            Variable(name, graph.volumes, "species_nodes" if self.is_species else "signal_nodes")
         ]
+        #: Whether any of it crosses the boundary.
+        self.is_open = bool(self._equation.boundary)
         #: A weak form has a mass of its own, and may push against a bound.
         self.is_weak_form = isinstance(self.transport, WeakForm)
-        self.terms = self._terms(scheme)
-        self._fixed = {marker: boundary_nodes(self.graph, marker) for marker in boundary.values}
-        self.fixed_nodes = np.unique(np.concatenate([np.empty(0, dtype=int), *self._fixed.values()]))
-        is_fixed = np.zeros(self.graph.owned)
-        is_fixed[self.fixed_nodes] = 1
-        #: 1 at the fixed nodes, with ghosts.
-        self.is_fixed = self.graph.with_ghosts(is_fixed)
+        self.terms, self.constraints = self._terms(scheme), constraints_of(name, quantities)
+        exempt = np.append(self.constraints.nodes, graph.followers)
+        #: The nodes at which a step can make an error: those that neither are given nor follow others.
+        self.evolving = np.delete(np.arange(graph.owned), exempt) if len(exempt) else slice(None)
         self._conductances = np.empty(0)
+
+    def mass(self) -> list[Submatrix]:
+        if self.is_weak_form:
+            return [Submatrix.of(self.transport.mass(), self.layer, self.layer)]
+        is_free = 1 - self.constraints.indicator[: self.graph.owned]
+        return [Submatrix.diagonal(self.tau * self.graph.volumes * is_free, self.layer)]
+
+    def size(self, state: State) -> float:
+        return state[self.name].magnitude
+
+    def columns(self, state: State) -> dict[str, float]:
+        name, field = self.name, state[self.name]
+        return {f"{name}_min": field.span[0], f"{name}_max": field.span[1], f"{name}_mass": field.mass}
+
+    def functions(self) -> dict[str, Any]:
+        return {self.name: as_field(fd.Function(self.graph.space, name=self.name), self.graph.volumes)}
+
+    def write(self, values: np.ndarray, functions: Mapping[str, Any]) -> None:
+        functions[self.name].dat.data_wo[:] = values
+
+    def read(self, functions: Mapping[str, Any]) -> np.ndarray:
+        return functions[self.name].dat.data_ro
 
     def _terms(self, scheme: Scheme) -> list[Term]:
         name, equation, graph, exchanging = self.name, self._equation, self.graph, scheme.network.exchanging
@@ -97,12 +118,14 @@ class Balance:
         return self._model.tau(self.name)
 
     @property
-    def upper_bound(self) -> float:
+    def upper_bound(self) -> float:  # type: ignore[override]
         return self._model.species[self.name].upper_bound if self.is_species else np.inf
 
     @property
     def is_monotone(self) -> bool:
-        """Across a negative link a signal may truly be negative, and a bound would add to it."""
+        """Whether non-negative data keep it non-negative. If not, a bound would add to the field."""
+        if self._signal and self._signal.mean_zero:
+            return False
         spreads = self._signal and (self._signal.diffuses or (self.moves and self.graph.degree > 1))
         return not (spreads and self.graph.negative_links) or self.transport.is_limited
 
@@ -118,47 +141,6 @@ class Balance:
         )
         below, above = np.where(is_steep, 0.0, regularised.margins if uses_mu else np.inf).tolist()
         return below, above
-
-    def fixed_values(self, state: State, t: float) -> np.ndarray:
-        """The values at `fixed_nodes`. Those that are given are checked, and tied ones by `check_values`."""
-        return self._at_fixed(self._boundary_values(state, t)) if self.has_tied_values else self._given(t=t)
-
-    def fixed_changes(self, tangent: Tangent, changes: Mapping[str, np.ndarray]) -> np.ndarray:
-        """How those values change with the fields."""
-        return self._at_fixed([tangent.of_term(value, self.graph, changes) for value in self._values])
-
-    def check_values(self, state: State, t: float) -> None:
-        """Raises TermError for a fixed value that the field cannot take."""
-        graph = self.graph
-        for (marker, nodes), values in zip(self._fixed.items(), self._boundary_values(state, t)):
-            where = (graph.comm, self._model.key(self.name, f"boundary.{marker}"), graph.positions[nodes], t)
-            require(np.isfinite(values[nodes]), "is not finite", *where)
-            if self.is_species:
-                require(values[nodes] >= 0, "is negative", *where)
-                fault = f"is beyond the mobility's zero at {self.upper_bound:g}"
-                require(values[nodes] <= self.upper_bound, fault, *where)
-
-    @until_changed
-    def _given(self, *, t: float) -> np.ndarray:
-        self.check_values(NO_FIELDS, t)
-        return self._at_fixed(self._boundary_values(NO_FIELDS, t))
-
-    def _boundary_values(self, state: State, t: float) -> list[np.ndarray]:
-        return self.quantities.evaluate(self._values, self.graph, state, t) if self._values else []
-
-    def _at_fixed(self, by_boundary: list[np.ndarray]) -> np.ndarray:
-        """Where two boundaries meet, the later one holds."""
-        values = np.zeros(self.graph.owned if self._fixed else 0)
-        for nodes, given in zip(self._fixed.values(), by_boundary):
-            values[nodes] = given[nodes]
-        return values[self.fixed_nodes]
-
-    def with_fixed_values(self, values: np.ndarray, state: State, t: float) -> np.ndarray:
-        """A copy, if there are any."""
-        if self._fixed:
-            values = values.copy()
-            values[self.fixed_nodes] = self.fixed_values(state, t)
-        return values
 
     def conductances(self, state: State, t: float) -> np.ndarray:
         """A signal's diffusion times each link's transmissibility. It is a new array only if it differs."""

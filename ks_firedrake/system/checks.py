@@ -36,8 +36,13 @@ class TermChecks:
                 terms |= {f"sensitivity.{v}": pull for v, pull in model.species[name].attractions.items()}
             for key, term in terms.items():
                 self.at_nodes(name, key, term, state, t)
-            self._balances[name].check_values(state, t)
+            self._balances[name].constraints.check(state, t)
         self.on_links(state, t)
+
+    def diffusions(self, state: State, t: float) -> None:
+        """The signals' diffusions, as far as they are known before a solve."""
+        for name in self._model.signals:
+            self._balances[name].conductances(state, t)
 
     def at_nodes(self, name: str, key: str, term: Expr, state: State, t: float) -> None:
         """One term of a field."""

@@ -61,7 +61,11 @@ class Coupling:
     def is_linear(self, name: str, stage: Stage) -> bool:
         """Whether one linear solve serves for a signal. For tau = 0, nothing may lag."""
         balance = self._balances[name]
-        if not balance.has_linear_transport or balance.has_tied_values or name in self.nonlinear_elliptic:
+        if (
+            not balance.has_linear_transport
+            or balance.constraints.depends_on_fields
+            or name in self.nonlinear_elliptic
+        ):
             return False
         if not balance.is_elliptic:
             return name not in self._held_by_a_switch

@@ -127,12 +127,12 @@ class Limits:
         return stage._replace(non_negative=[*stage.non_negative, *bounded]) if bounded else stage
 
     def is_negative_at_boundary(self, name: str, state: State, t: float) -> bool:
-        balance = self._balances[name]
-        if balance.is_species or not balance.has_fixed_values:
+        constraints = self._balances[name].constraints
+        if not constraints.has_values or name in self._model.species:
             return False
-        if balance.has_tied_values:  # they are known only after the stage
+        if constraints.depends_on_fields:  # they are known only after the stage
             return self._may_be_negative_at_boundary(name, freed=set(self.freed))
-        return anywhere(self._comm, balance.fixed_values(state, t) < 0)
+        return anywhere(self._comm, constraints.values(state, t) < 0)
 
     @until_changed
     def _may_be_negative_at_boundary(self, name: str, *, freed: set[str]) -> bool:
@@ -154,10 +154,10 @@ class Limits:
             bound = min(balance.upper_bound, self._ceiling(name, blend, anchor))
             if history[name].span[0] < 0 or history[name].span[1] > bound:
                 values[name] = _within(blend, anchor[name].values, balance, bound)
-            if name in values and balance.is_species and balance.has_fixed_values:
+            if name in values and balance.is_species and balance.constraints.has_values:
                 # What is cut off at a fixed value is drawn through the boundary again, and must count once.
                 added = global_sum(
-                    self._comm, (balance.graph.volumes * (values[name] - blend))[balance.fixed_nodes]
+                    self._comm, (balance.graph.volumes * (values[name] - blend))[balance.constraints.nodes]
                 )
                 gained |= {key: history.gained[key] + added for key in (name, inflow_of(name))}
         return history.replaced(values, gained) if values else history
@@ -175,7 +175,7 @@ class Limits:
         # A boundary or a compressing flow can truly raise it.
         balance, flow = self._balances[name], self._balances[name].links.given_flow
         is_source = flow.compressed() if flow else np.zeros(len(blend), dtype=bool)
-        is_source[balance.fixed_nodes] = True
+        is_source[balance.constraints.nodes] = True
         for area in names_in(self._model.equations[name].boundary.source):
             if isinstance(self._model.derived.get(area), BoundaryArea):
                 is_source |= self._quantities.value(area, balance.graph, anchor, 0.0) > 0
@@ -208,12 +208,12 @@ def _within(history: np.ndarray, anchor: np.ndarray, balance: Balance, bound: fl
     comm, volumes = balance.graph.comm, balance.graph.volumes
     cut = np.clip(history, 0, bound)
     change = cut - history
-    change[balance.fixed_nodes] = 0
+    change[balance.constraints.nodes] = 0
     added = global_sum(comm, volumes * change)
     if added == 0:
         return cut
     available = cut.copy() if added > 0 else bound - cut
-    available[balance.fixed_nodes] = 0
+    available[balance.constraints.nodes] = 0
     # Volumes at rest are left alone if the others suffice.
     shares = np.minimum(np.abs(history - anchor), available)
     if global_sum(comm, volumes * shares) < abs(added):

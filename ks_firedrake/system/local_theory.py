@@ -14,6 +14,7 @@ from ..model.steady_state import slaved
 from ..parallel import global_maxima, total
 from ..tolerances import NEARLY_SAME
 from .balance import Balance
+from .constraints import ZeroMean
 from .quantities import Quantities
 from .state import State
 
@@ -98,7 +99,9 @@ class LocalTheory:
         for index, name in enumerate(self._balances):
             # An absent field stays absent, and a signal with a mean of 0 has no uniform mode.
             is_absent = tau[index] > 0 and state[name].span == (0, 0)
-            is_left_out = is_absent | (self._balances[name].has_mean_zero & (wavenumbers == 0))
+            is_left_out = is_absent | (
+                isinstance(self._balances[name].constraints, ZeroMean) & (wavenumbers == 0)
+            )
             systems[is_left_out, index] = 0
             systems[is_left_out, index, index] = -1
         try:

@@ -72,7 +72,7 @@ def _bound_note(subject: Subject, name: str) -> str | None:
         adds_up = outwards > max(near / subject.age, _TAIL * global_max(system.comm, outwards))
         is_held = (adds_up | (outwards * subject.dt > near)) & (outwards > noise)
         is_held &= np.abs(field.values - bound) <= np.maximum(near, _AT_BOUND * outwards * subject.dt)
-        is_held[system.balances[name].fixed_nodes] = False
+        is_held[system.balances[name].constraints.nodes] = False
         if place := subject.place(field.graph.positions, is_held):
             condition = f"({name} < {bound:g})" if bound else f"({name} > 0)"
             remedy = "" if name in system.species else f" To let {name} turn negative, set signed = true."

@@ -22,7 +22,7 @@ from ..expressions import (
     is_internal,
     names_in,
 )
-from ..fluid.block import Drive, FluidBlock, FluidFlow
+from ..fluid.taylor_hood import FluidFlow, TaylorHood
 from ..meshes.boundary import areas
 from ..meshes.graph import Graph, Places
 from ..model.derived import (
@@ -40,7 +40,7 @@ from ..model.derived import (
 )
 from ..model.parameters import until_changed
 from ..model.sensing_kernel import SensingKernel
-from ..parallel import global_max, global_sum, require
+from ..parallel import global_max, global_sum
 from ..schemes import slots
 from ..schemes.flow import GivenFlow
 from ..schemes.links import ON_LINKS, Links
@@ -72,7 +72,7 @@ class Quantities:
     def __init__(self, scheme: Scheme) -> None:
         self.scheme, self.derived, self.parameters = scheme, scheme.derived, scheme.parameters
         self.sampling, model = scheme.sampling, scheme.model
-        self.fluid = FluidBlock(model.fluid, scheme.signal_graph) if model.fluid else None
+        self.fluid = TaylorHood(model.fluid, scheme.signal_graph) if model.fluid else None
         graphs = (scheme.density_graph, scheme.signal_graph)
         self.fluid_flows = {
             graph: FluidFlow(self.fluid, graph, self.sampling) for graph in graphs if self.fluid
@@ -84,8 +84,6 @@ class Quantities:
             on_species = has_species and isinstance(self.derived[name], DomainIntegral)
             graph = scheme.density_graph if on_species else scheme.signal_graph
             self.integrands[name] = scheme.averaged(integrand), graph
-        #: The fluid's viscosity and force.
-        self.drivers = list(map(scheme.averaged, self.fluid.drivers)) if self.fluid else []
         self._programs: dict[tuple[int, ...], tuple[list[Expr], Program]] = {}
         self._matrices: dict[str, tuple[list[float], PETSc.Mat]] = {}
         self._slopes: dict[int, dict[str, Expr]] = {}
@@ -197,19 +195,6 @@ class Quantities:
         elif quantity.axis < fluid.dimension:
             values = fluid.at_vertices(unknowns)[:, quantity.axis].copy()
         return self.sampling(values, fluid.graph, places)
-
-    def drive(self, state: State, t: float) -> Drive:
-        """What the fields do to the fluid. Raises TermError if that cannot be used."""
-        assert self.fluid
-        graph = self.fluid.graph
-        (viscosity, *force) = self.evaluate(self.drivers, self.fluid.graph, state, t)
-        require(
-            np.isfinite(force).all(axis=0), "is not finite", graph.comm, "fluid.force", graph.positions, t
-        )
-        where = (graph.comm, "fluid.viscosity", graph.positions, t)
-        require(np.isfinite(viscosity), "is not finite", *where)
-        require(viscosity > 0, "is not positive", *where)
-        return Drive(viscosity, np.transpose(force))
 
     @until_changed
     def _integral(self, name: str, *, state: State, t: float) -> np.ndarray | float:

@@ -25,8 +25,8 @@ from ..model.network import Channel
 from ..parallel import total
 from ..schemes import slots
 from ..tolerances import ALMOST_ZERO
+from .assembly import Layer, Submatrix
 from .balance import Balance
-from .blocks import Block, Layer
 from .guards import Guarded, Guards, largest_loss
 from .quantities import Inputs, Quantities
 from .state import State
@@ -93,7 +93,7 @@ class ReactionRates(Rates):
                 else:
                     self.data[target] = np.zeros(places.owned)
                     layers = Layer(name, places), Layer(other, places)
-                    self.blocks.append(Block(*layers, places.numbers, places.numbers, self.data[target]))
+                    self.blocks.append(Submatrix(*layers, places.numbers, places.numbers, self.data[target]))
                 targets.append(target)
                 slope = _finite_slope(source, other)
                 if self.guards and other == name and _grows_like_a_root(source, name):

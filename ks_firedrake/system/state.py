@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..meshes.graph import Graph, Places
-from ..parallel import global_max, global_min
+from ..parallel import global_max, global_min, global_sum
 from ..schemes.sampling import Sampling
 
 #: Stands for the fluid's unknowns among the names of the fields.
@@ -32,6 +32,7 @@ class Field:
         self._gradients: dict[tuple[int, Places], np.ndarray] = {}
         self._extremes: dict[bool, np.ndarray] = {}
         self._span: tuple[float, float] | None = None
+        self._mass: float | None = None
 
     @property
     def span(self) -> tuple[float, float]:
@@ -39,6 +40,18 @@ class Field:
         if self._span is None:
             self._span = global_min(self.graph.comm, self.values), global_max(self.graph.comm, self.values)
         return self._span
+
+    @property
+    def magnitude(self) -> float:
+        """Its largest absolute value on any rank."""
+        return max(self.span[1], -self.span[0])
+
+    @property
+    def mass(self) -> float:
+        """Its integral over the domain. Ask for it on all ranks."""
+        if self._mass is None:
+            self._mass = global_sum(self.graph.comm, self.values * self.graph.volumes)
+        return self._mass
 
     def on(self, places: Places) -> np.ndarray:
         """Its values there."""

@@ -13,10 +13,9 @@ from ..log import event
 from ..meshes.graph import GraphMatrix, Numbering, Places
 from ..model.network import Channel
 from ..parallel import global_sum
+from .assembly import NonlocalPart, StackedMatrix, Submatrix
 from .balance import Balance
-from .blocks import Block, BlockMatrix, FarCoupling, Layer
 from .guards import Guards
-from .quantities import Tangent
 from .reactions import LaggedReactions, ReactionRates
 from .state import FLUID_BLOCK, State
 from .terms import Label, Rates, Rows, Stage, Treatment
@@ -38,7 +37,9 @@ class Subsystem(Numbering):
             name: slice(end - n, end) for name, n, end in zip(self.balances, counts, accumulate(counts))
         }
         self.rows = {name: Rows(balance.graph) for name, balance in self.balances.items()}
-        self._quantities, unknowns = balances[0].quantities, [*self.balances, *[FLUID_BLOCK] * with_fluid]
+        #: The constraints of the fields that have any.
+        self.constraints = {each.name: each.constraints for each in balances if each.constraints}
+        self.quantities, unknowns = balances[0].quantities, [*self.balances, *[FLUID_BLOCK] * with_fluid]
 
         moving = [balance for balance in balances if balance.labelled(Label.TRANSPORT)]
         self.transport = {each.name: transport_rates(each, self.rows[each.name], unknowns) for each in moving}
@@ -51,13 +52,15 @@ class Subsystem(Numbering):
         self._terms: list[Rates] = [*self.transport.values(), *self._reactions]
 
         blocks = [block for term in self._terms for block in term.blocks]
-        self._near = [block for block in blocks if block.column_layer.name in self.balances]
-        far = [block for block in blocks if block.column_layer.name not in self.balances]
-        self._layers = [Layer(balance.name, balance.graph) for balance in balances]
-        #: The part of the derivative that couples distant nodes, if there is one.
-        self.far = FarCoupling(self._layers, far, self._quantities.sampling) if far else None
-        #: Whether the matrix lacks a part of the derivative: that one, or that of tied boundary values.
-        self.is_far = bool(far) or any(balance.has_tied_values for balance in balances)
+        self._local = [block for block in blocks if block.column_layer.name in self.balances]
+        distant = [block for block in blocks if block.column_layer.name not in self.balances]
+        self._layers = [balance.layer for balance in balances]
+        #: The part of the Jacobian that couples distant nodes, if there is one.
+        self.nonlocal_part = (
+            NonlocalPart(self._layers, distant, self.quantities.sampling) if distant else None
+        )
+        #: Whether the matrix lacks that part, or the derivative of field-dependent Dirichlet values.
+        self.is_nonlocal = bool(distant) or any(each.depends_on_fields for each in self.constraints.values())
 
     def _implicit_reactions(self, treatment: Treatment, unknowns: Collection[str]) -> list[ReactionRates]:
         """One loop for the reactions at each kind of places, and one for the inflows."""
@@ -72,21 +75,21 @@ class Subsystem(Numbering):
                     label is Label.EXCHANGE and treatment is not Treatment.TYPED
                 ):  # so that guards keep the totals
                     channels = [
-                        c for c in self._quantities.scheme.network.channels if next(iter(c.yields)) == name
+                        c for c in self.quantities.scheme.network.channels if next(iter(c.yields)) == name
                     ]
-                channels = [replace(c, rate=self._quantities.scheme.averaged(c.rate)) for c in channels]
+                channels = [replace(c, rate=self.quantities.scheme.averaged(c.rate)) for c in channels]
                 by_places.setdefault((terms[0].places, label is Label.INFLOW), []).extend(channels)
         found = []
         for (places, is_inflow), channels in by_places.items():
             guards = None if treatment is Treatment.TYPED else Guards(channels, self.balances)
             found.append(
-                ReactionRates(channels, places, self.rows, self._quantities, guards, is_inflow, unknowns)
+                ReactionRates(channels, places, self.rows, self.quantities, guards, is_inflow, unknowns)
             )
         return found
 
     def prepare(self, stage: Stage) -> dict[str, float]:
         """Call it before the first `evaluate` of a stage. Returns what lagged reactions supply in that."""
-        self._t = stage.t
+        self.t = stage.t
         #: For each signal that moves, `FluxRates.spread`.
         self.spreads: dict[str, np.ndarray] = {}
         for name, balance in self.balances.items():
@@ -103,17 +106,25 @@ class Subsystem(Numbering):
 
     @event("KSRate")
     def evaluate(self, state: State) -> None:
-        """Fill `rows` with F. Fixed values are left to the caller."""
-        self._state = state
+        """Fill `rows` with the sums of the terms, before the constraints."""
+        self.state = state
         for rows in self.rows.values():
             rows.rate.fill(0)
             rows.sums.fill(0)
         for term in self._terms:
             term.add_rates(state)
 
+    def rate(self) -> np.ndarray:
+        """F at the last state, with the constraints."""
+        rate = np.concatenate([rows.rate[: rows.graph.owned] for rows in self.rows.values()])
+        for name, constraints in self.constraints.items():
+            given = constraints.values(self.state, self.t)
+            constraints.constrain(rate[self.parts[name]], self.state[name].values, given)
+        return rate
+
     @event("KSJacobian")
     def differentiate(self) -> PETSc.Mat:
-        """∂F/∂y at the last state, without the `far` part. The next call overwrites the matrix."""
+        """The local part of ∂F/∂y at the last state. The next call overwrites the matrix."""
         for rows in self.rows.values():
             rows.slopes.values.fill(0)
         for term in self._terms:
@@ -122,23 +133,19 @@ class Subsystem(Numbering):
 
     @property
     def matrix(self) -> PETSc.Mat:
-        """That matrix before it has values."""
+        """The Jacobian matrix, allocated but not yet filled."""
         return self._matrix.assembled()
 
-    def tangent(self) -> Tangent:
-        """At the last state."""
-        return Tangent(self._quantities, self._state, self._t)
-
     @cached_property
-    def _matrix(self) -> GraphMatrix | BlockMatrix:
+    def _matrix(self) -> GraphMatrix | StackedMatrix:
         slopes = [rows.slopes for rows in self.rows.values()]
-        if len(slopes) == 1 and not self._near:
+        if len(slopes) == 1 and not self._local:
             return slopes[0]
         own = [
-            Block(layer, layer, *each.pattern.coordinates, each.values)
+            Submatrix(layer, layer, *each.pattern.coordinates, each.values)
             for layer, each in zip(self._layers, slopes)
         ]
-        return BlockMatrix(self._layers, own + self._near, self._quantities.sampling)
+        return StackedMatrix(self._layers, own + self._local, self.quantities.sampling)
 
     @contextmanager
     def smoothed(self) -> Iterator[None]:

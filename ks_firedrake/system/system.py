@@ -6,28 +6,27 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from petsc4py import PETSc
 
-from ..data.other_fields import as_field, nodal_values
+from ..data.other_fields import nodal_values
 from ..errors import InputError, about, unknown
 from ..expressions import linear_relations
-from ..fluid.block import Drive, FluidBlock
-from ..fluid.exchange import carrying, pushing
 from ..linear.solvers import shell_matrix
-from ..model.fluid import PRESSURE, VELOCITY
 from ..model.network import Weights, total_name
 from ..model.parameters import Parameters, until_changed
 from ..parallel import anywhere
 from ..schemes.scheme import Scheme
+from .assembly import Layer, Submatrix, stacked
 from .balance import Balance
-from .blocks import Block, Layer, stacked
+from .block import Block, Variable
 from .calibration import Calibrator
 from .checks import TermChecks
 from .coupling import Coupling
 from .differences import slope_by_differences
 from .energy import Energy
+from .fluid_block import FluidBlock
 from .forcing import Forcing
+from .jacobian import Jacobian
 from .limits import Limits
 from .local_theory import LocalTheory
 from .quantities import Quantities
@@ -57,7 +56,7 @@ class System:
         self.comm, self.calibrator = scheme.comm, Calibrator()
         self.density_options, self.signal_options = scheme.density_options, scheme.signal_options
         self.fluid_options = scheme.fluid_options
-        #: A simulation's. They stand in for those of a fluid, where `vector` is not given them.
+        #: A simulation's Functions. They stand in for a block other than a field that `vector` is not given.
         self.default_functions: Mapping[str, fd.Function] = {}
         #: The state that ε, the tables and the signals' bounds were last fitted to.
         self.data: State | None = None
@@ -68,7 +67,12 @@ class System:
         self.scheme, self.quantities = scheme, Quantities(scheme)
         self.balances = {name: Balance(name, self.quantities) for name in scheme.model.field_names}
         self.species = [name for name, balance in self.balances.items() if balance.is_species]
-        self.fluid, self.checks = self.quantities.fluid, TermChecks(self.balances, self.quantities)
+        self.fluid = self.quantities.fluid and FluidBlock(self.quantities.fluid, self.quantities)
+        #: All the blocks, in their order in y.
+        self.blocks: dict[str, Block] = {
+            each.name: each for each in (*self.balances.values(), self.fluid) if each
+        }
+        self.checks = TermChecks(self.balances, self.quantities)
         self.limits = Limits(self.balances, self.quantities, self._freed)
         self.traces = Traces(self.balances, self.quantities, self.limits)
         self.coupling = Coupling(self.balances, self.quantities)
@@ -80,31 +84,54 @@ class System:
         self._whole: Subsystem | None = None
 
     def __repr__(self) -> str:
-        size = sum(layer.places.size for layer in self._layers)
-        return f"<System of {', '.join([*self.balances, *['a fluid'] * bool(self.fluid)])}: {size} unknowns>"
+        return (
+            f"<System of {', '.join(self.balances)}{', a fluid' if self.fluid else ''}: {self.size} unknowns>"
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns on all ranks."""
+        return sum(block.layout.size for block in self.blocks.values())
+
+    @property
+    def variables(self) -> list[Variable]:
+        """The named parts of y, in order."""
+        return [variable for block in self.blocks.values() for variable in block.variables]
 
     def vector(self, fields: Mapping[str, Any]) -> PETSc.Vec:
-        """The y for some fields. Without a simulation, the first call fits ε to their sizes, as a run does.
+        """The y for some fields. If nothing has called `calibrate` yet, it is called with them.
 
         :param fields: by name, what a :class:`Simulation` takes as initial data. A fluid is read from the
             Functions "fluid_velocity" and "fluid_pressure". Without them it is the simulation's, or at rest.
         :raises InputError: if a field is missing or unknown.
         """
-        for name in sorted(set(fields).difference(self.balances, [VELOCITY, PRESSURE] * bool(self.fluid))):
+        blocks = self._blocks_from(fields)
+        if self.data is None:
+            self.calibrate(fields)
+        return self._vector(blocks)
+
+    def calibrate(self, fields: Mapping[str, Any]) -> None:
+        """Fit ε, the model's tables and the signals' bounds to typical fields, as a run does at its start.
+
+        :param fields: as for `vector`.
+        """
+        state = self.state(self._blocks_from(fields))
+        self.fit_to(state, at_start=True)
+        self.limits.take_signs(state, self.balances)
+
+    def _blocks_from(self, fields: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        for name in sorted(set(fields).difference(variable.name for variable in self.variables)):
             raise unknown("field", name, self.balances)
         blocks = {}
-        for name, balance in self.balances.items():
+        for name, block in self.blocks.items():
+            if not isinstance(block, Balance):
+                blocks[name] = block.read({**(self.default_functions or block.functions()), **fields})
+                continue
             with about(name):
                 if name not in fields:
                     raise InputError("is missing.")
-                blocks[name] = nodal_values(fields[name], balance.graph)
-        if self.fluid:
-            functions = {**(self.default_functions or self.functions()), **fields}
-            blocks[FLUID_BLOCK] = self.fluid.unknowns([functions[VELOCITY], functions[PRESSURE]])
-        if self.data is None:
-            self.calibrate(self.state(blocks), at_start=True)
-            self.limits.take_signs(self.state(blocks), self.balances)
-        return self._vector(blocks)
+                blocks[name] = nodal_values(fields[name], block.graph)
+        return blocks
 
     def fields(self, y: PETSc.Vec) -> dict[str, fd.Function]:
         """New Functions, by the names that `vector` takes.
@@ -112,7 +139,7 @@ class System:
         :param y: their values.
         """
         functions = self.functions()
-        self.write(self.state(self.blocks(y)), functions)
+        self.write(self.state(self.split(y)), functions)
         return functions
 
     @property
@@ -128,16 +155,7 @@ class System:
         :param y: a Vec, or this rank's part as an array.
         """
         whole, state = self._evaluated(t, y)
-        rates = self._constrained(
-            {name: rows.rate[: rows.graph.owned] for name, rows in whole.rows.items()}, state.blocks
-        )
-        for name, balance in self.balances.items():
-            rates[name][balance.fixed_nodes] += balance.fixed_values(state, t)
-        if self.fluid:
-            rates[FLUID_BLOCK] = self.fluid.rate(
-                self.quantities.drive(state, t), state.blocks[FLUID_BLOCK], t
-            )
-        return self._vector(rates)
+        return self._wrapped(np.append(whole.rate(), self.fluid.rate(state, t) if self.fluid else []))
 
     def jacobian(self, t: float, y: PETSc.Vec, sparse: bool = False) -> PETSc.Mat:
         """∂F/∂y, as a new matrix.
@@ -151,58 +169,24 @@ class System:
         :param sparse: leave those couplings out or approximate them. That gives an AIJ preconditioner.
         """
         whole, state = self._evaluated(t, y)
-        near, tangent, fluid = whole.differentiate().copy(), whole.tangent(), self.fluid
-        fixed = [whole.numbers[whole.parts[name]][each.fixed_nodes] for name, each in self.balances.items()]
-        near.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        near.zeroRows(np.concatenate(fixed).astype(PETSc.IntType), -1.0)
-        if fluid:
-            own, fluid_change = fluid.linearised(self.quantities.drive(state, t), state.blocks[FLUID_BLOCK])
-        has_mean = [name for name, balance in self.balances.items() if balance.has_mean_zero]
-        if sparse or not (whole.is_far or fluid or has_mean):
-            for name in has_mean:  # one node stands for the mean
-                pin, graph = np.zeros(whole.owned), self.balances[name].graph
-                pin[whole.parts[name]] = -graph.volumes * graph.is_anchor
-                near.setDiagonal(whole.vector(pin), PETSc.InsertMode.ADD)
-            if not fluid:
-                return near
-            layers = [Layer("fields", whole), Layer(FLUID_BLOCK, fluid)]
-            both = stacked(layers, [Block.of(part, layer, layer) for part, layer in zip((near, own), layers)])
-            both.axpy(1, self._between_fluid_and_fields(fluid, state, t))
-            return both
-        far = whole.far.product(tangent, lasts=True) if whole.far else lambda _: 0.0
+        fields, fluid = Jacobian(whole, lasts=True), self.fluid
+        if not fluid:
+            if sparse or fields.is_sparse:
+                return fields.sparse()
+            return shell_matrix(lambda values: fields.product(self.split(values)), whole.owned, self.comm)
+        own, of_fluid = fluid.linearised(state, t, fields.tangent)
+        if sparse:
+            layers = [Layer("fields", whole), fluid.layer]
+            parts = [Submatrix.of(part, layer, layer) for part, layer in zip((fields.sparse(), own), layers)]
+            matrix = stacked(layers, parts)
+            matrix.axpy(1, stacked(self._layers, fluid.couplings(list(self.balances.values()), state, t)))
+            return matrix
 
         def multiply(values: np.ndarray) -> np.ndarray:
-            changes, product = self.blocks(values), np.empty(whole.owned)
-            near.mult(whole.vector(values), whole.vector(product))
-            product += far(changes)
-            rates = self._constrained({name: product[part] for name, part in whole.parts.items()}, changes)
-            for name, balance in self.balances.items():
-                rates[name][balance.fixed_nodes] += balance.fixed_changes(tangent, changes)
-            if fluid:
-                viscosity, *force = (
-                    tangent.of_term(term, fluid.graph, changes) for term in self.quantities.drivers
-                )
-                rates[FLUID_BLOCK] = fluid_change(Drive(viscosity, np.transpose(force)), changes[FLUID_BLOCK])
-            return np.concatenate(list(rates.values()))
+            changes = self.split(values)
+            return np.append(fields.product(changes), of_fluid(changes))
 
-        return shell_matrix(multiply, sum(layer.places.owned for layer in self._layers), self.comm)
-
-    def _between_fluid_and_fields(self, fluid: FluidBlock, state: State, t: float) -> PETSc.Mat:
-        """About what the force and the flow add to the Jacobian."""
-        *fields, of_fluid = self._layers
-        blocks, force = [Block.diagonal(fluid.at_rest(), of_fluid)], self.quantities.drivers[1:]
-        for layer in (each for each in fields if each.places is fluid.graph):
-            name, balance = layer.name, self.balances[layer.name]
-            if self.scheme.model.equations[name].is_in_fluid:
-                matrix = carrying(fluid, state[name].values)
-                matrix.diagonalScale(L=fluid.graph.vector(1 - balance.is_fixed))
-                blocks.append(Block.of(matrix, layer, of_fluid))
-            if name in self.scheme.model.fields_in(*force):
-                slopes = [self.quantities.slopes(part).get(name, ufl.zero()) for part in force]
-                found = self.quantities.evaluate(slopes, fluid.graph, state, t)
-                by_node = np.transpose([each + np.zeros(fluid.graph.owned) for each in found])
-                blocks.append(Block.of(pushing(fluid, by_node), of_fluid, layer))
-        return stacked(self._layers, blocks)
+        return shell_matrix(multiply, whole.owned + fluid.layout.owned, self.comm)
 
     @property
     def parameters(self) -> Parameters:
@@ -231,7 +215,7 @@ class System:
             raise InputError(
                 f"F has no derivative by {name} at {value:g}: it jumps there, or its change is round-off."
             )
-        return self._vector(self.blocks(found))
+        return self._wrapped(found)
 
     @property
     def bounds(self) -> tuple[PETSc.Vec, PETSc.Vec]:
@@ -244,7 +228,7 @@ class System:
             self.limits.follow_boundaries(self.data, 0.0)
         kept = [name for name in [*self.species, *self.limits.unsigned] if name not in self._freed]
         bounded = [name for name in kept if self.balances[name].is_monotone]
-        upper = {name: balance.upper_bound for name, balance in self.balances.items()}
+        upper = {name: block.upper_bound for name, block in self.blocks.items()}
         return self._vector(dict.fromkeys(bounded, 0.0), -np.inf), self._vector(upper, np.inf)
 
     @property
@@ -287,14 +271,17 @@ class System:
         return Subsystem([self.balances[name] for name in names], treatment)
 
     def update(self) -> None:
-        """Take up what has been assigned to the model's Constants and Functions."""
+        """Take up what has been assigned to the model's Constants and Functions.
+
+        This is the one entry point for changed parameters. All that is `until_changed` expires with it.
+        """
         scheme = self.scheme.updated()
         if scheme.parameters.accepted is not self._followed:
             self._adopt(scheme)
             if self.data:
-                self.calibrate(self.data)
+                self.fit_to(self.data)
 
-    def calibrate(self, state: State, at_start: bool = False) -> None:
+    def fit_to(self, state: State, at_start: bool = False) -> None:
         """Make sure that ε and the model's tables suit the sizes of these fields."""
         self.data = state
         self._adopt(self.calibrator.fitted(self.scheme, state, at_start))
@@ -315,7 +302,7 @@ class System:
             name: Field(blocks[name], each.graph, self.scheme.sampling)
             for name, each in self.balances.items()
         }
-        fluid = blocks.get(FLUID_BLOCK, self.fluid.at_rest()) if self.fluid else None
+        fluid = blocks.get(FLUID_BLOCK, self.fluid.elements.at_rest()) if self.fluid else None
         return State(
             fields, dict.fromkeys([*fields, *self.source_columns.values()], 0.0) | dict(gained or {}), fluid
         )
@@ -328,30 +315,26 @@ class System:
         inflows = {f"{name}_inflow": inflow_of(name) for name in stated}
         return {f"{name}_source": name for name in self.species} | inflows
 
+    def constrained(self, state: State, t: float) -> State:
+        """The state with the constraints imposed. One field's Dirichlet values may depend on another's."""
+        active = {name: each.constraints for name, each in self.balances.items() if each.constraints}
+        for _ in range(1 + sum(constraints.depends_on_fields for constraints in active.values())):
+            for name, constraints in active.items():
+                state = state.replaced({name: constraints.imposed(state[name].values, state, t)})
+        return state
+
     def functions(self) -> dict[str, fd.Function]:
-        """A new one for each field, and for a fluid's velocity and pressure."""
-        found = [
-            as_field(fd.Function(each.graph.space, name=name), each.graph.volumes)
-            for name, each in self.balances.items()
-        ]
-        return {each.name(): each for each in [*found, *(self.fluid.functions() if self.fluid else ())]}
+        """A new Function for each variable."""
+        return {name: each for block in self.blocks.values() for name, each in block.functions().items()}
 
     def write(self, state: State, functions: Mapping[str, fd.Function]) -> None:
-        """Copy a state into such Functions."""
-        for name, field in state.items():
-            functions[name].dat.data_wo[:] = field.values
-        if self.fluid and state.fluid is not None:
-            functions[VELOCITY].dat.data_wo[:] = self.fluid.velocity(state.fluid)
-            functions[PRESSURE].dat.data_wo[:] = self.fluid.pressure(state.fluid)
+        """Copy a state into the Functions that `functions` has made."""
+        for name, values in state.blocks.items():
+            self.blocks[name].write(values, functions)
 
     def read(self, functions: Mapping[str, fd.Function]) -> dict[str, np.ndarray]:
-        """The blocks that such Functions hold. Those of the fields are views."""
-        blocks = {name: functions[name].dat.data_ro for name in self.balances}
-        return blocks | (
-            {FLUID_BLOCK: self.fluid.unknowns([functions[VELOCITY], functions[PRESSURE]])}
-            if self.fluid
-            else {}
-        )
+        """The values of each block in the Functions that `functions` has made. They may be views."""
+        return {name: block.read(functions) for name, block in self.blocks.items()}
 
     def _evaluated(self, t: float, y: PETSc.Vec) -> tuple[Subsystem, State]:
         self.update()
@@ -359,54 +342,37 @@ class System:
             self._whole = Subsystem(
                 list(self.balances.values()), Treatment.TYPED, with_fluid=bool(self.fluid)
             )
-        state = self.state(self.blocks(y))
+        state = self.state(self.split(y))
         self._whole.prepare(Stage(state, float(t), np.inf, state, non_negative=()))
         self._whole.evaluate(state)
         return self._whole, state
 
-    def _constrained(
-        self, rates: dict[str, np.ndarray], values: Mapping[str, np.ndarray]
-    ) -> dict[str, np.ndarray]:
-        """Put in the part of the constraints that is linear: a mean of 0, and fixed values."""
-        for name, balance in self.balances.items():
-            graph = balance.graph
-            if balance.has_mean_zero:
-                rates[name] -= graph.uniform_part(rates[name] + graph.volumes * values[name])
-            rates[name][balance.fixed_nodes] = -values[name][balance.fixed_nodes]
-        return rates
-
     @until_changed
     def _mass(self) -> PETSc.Mat:
-        blocks = []
-        for balance, layer in zip(self.balances.values(), self._layers):
-            lumped = balance.tau * balance.graph.volumes * (1 - balance.is_fixed[: balance.graph.owned])
-            blocks.append(
-                Block.of(balance.transport.mass(), layer, layer)
-                if balance.is_weak_form
-                else Block.diagonal(lumped, layer)
-            )
-        if self.fluid:
-            layer = self._layers[-1]
-            blocks += [Block.of(self.fluid.mass(), layer, layer), Block.diagonal(self.fluid.at_rest(), layer)]
-        return stacked(self._layers, blocks)
+        return stacked(self._layers, [part for block in self.blocks.values() for part in block.mass()])
 
     @property
     def _layers(self) -> list[Layer]:
-        fields = [Layer(name, balance.graph) for name, balance in self.balances.items()]
-        return fields + [Layer(FLUID_BLOCK, self.fluid)] * bool(self.fluid)
+        return [block.layer for block in self.blocks.values()]
 
     def _vector(self, blocks: Mapping[str, Any], elsewhere: float = 0.0) -> PETSc.Vec:
-        values = np.concatenate(
-            [blocks.get(name, elsewhere) + np.zeros(places.owned) for name, places in self._layers]
-        )
+        parts = [blocks.get(name, elsewhere) + np.zeros(places.owned) for name, places in self._layers]
+        return self._wrapped(np.concatenate(parts))
+
+    def _wrapped(self, values: np.ndarray) -> PETSc.Vec:
         return PETSc.Vec().createWithArray(values, (len(values), None), comm=self.comm)
 
-    def blocks(self, y: PETSc.Vec) -> dict[str, np.ndarray]:
-        """A copy of y, cut into the fields and a fluid."""
+    def by_variable(self, state: State) -> list[np.ndarray]:
+        """The values of each of the `variables`."""
+        ends = list(accumulate(len(variable.weights) for variable in self.variables))
+        return np.split(np.concatenate(list(state.blocks.values())), ends[:-1])
+
+    def split(self, y: PETSc.Vec) -> dict[str, np.ndarray]:
+        """A copy of y, cut into its blocks."""
         values = np.array(y.array_r if isinstance(y, PETSc.Vec) else y, dtype=float)
-        ends = list(accumulate(layer.places.owned for layer in self._layers))
+        ends = list(accumulate(block.layout.owned for block in self.blocks.values()))
         if anywhere(self.comm, values.shape != (ends[-1],)):
             raise InputError(
                 f"y must have {ends[-1]} entries on this rank, as `vector` gives; it has {values.size}."
             )
-        return {layer.name: part for layer, part in zip(self._layers, np.split(values, ends[:-1]))}
+        return dict(zip(self.blocks, np.split(values, ends[:-1])))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..expressions import Expr
 from ..meshes.graph import Graph, GraphMatrix, Places
-from .blocks import Block
+from .assembly import Submatrix
 from .state import State
 
 
@@ -98,7 +98,7 @@ class Rates(ABC):
     """Evaluates some terms, and adds them to the `Rows` of their fields."""
 
     #: The rest of their derivative. The patterns are fixed, and `add_slopes` fills in the entries.
-    blocks: list[Block]
+    blocks: list[Submatrix]
 
     @abstractmethod
     def prepare(self, stage: Stage) -> None:

@@ -12,8 +12,8 @@ from ..meshes.graph import GraphMatrix
 from ..schemes import slots
 from ..schemes.link_flux import LinkFlux
 from ..schemes.weak_form import WeakForm
+from .assembly import Layer, Submatrix
 from .balance import Balance
-from .blocks import Block, Layer
 from .quantities import Inputs
 from .state import FLUID_BLOCK, State
 from .terms import Rates, Rows, Stage
@@ -98,7 +98,7 @@ class FluxRates(Rates):
             slots.TRANSMISSIBILITY: graph.transmissibility,
             slots.FIRST: graph.first,
             slots.SECOND: graph.second,
-            slots.FIXED: balance.is_fixed,
+            slots.FIXED: balance.constraints.indicator,
             slots.RATE: rows.rate,
             slots.BOUNDED: 0.0,
             **(self.potential.arrays if self.potential else {}),
@@ -118,7 +118,7 @@ class FluxRates(Rates):
         ]
         own = Layer(balance.name, graph)
         self.blocks = [
-            Block(own, Layer(name, graph), *graph.pattern.coordinates, by.values)
+            Submatrix(own, Layer(name, graph), *graph.pattern.coordinates, by.values)
             for name, _, by in self._by_input
         ]
         self._is_carried = (
@@ -128,7 +128,7 @@ class FluxRates(Rates):
             flow, ends = balance.quantities.fluid_flows[graph], np.concatenate([graph.first, graph.second])
             at = np.where(ends < graph.owned, graph.ranges[graph.comm.rank] + ends, -1)
             self.blocks.append(
-                Block(own, Layer(slots.KNOWN_FLOW, flow), at, np.tile(flow.numbers, 2), np.zeros(len(at)))
+                Submatrix(own, Layer(slots.KNOWN_FLOW, flow), at, np.tile(flow.numbers, 2), np.zeros(len(at)))
             )
 
     def prepare(self, stage: Stage) -> None:
@@ -215,7 +215,7 @@ class FormRates(Rates):
                 matrix = fd.assemble(form, mat_type="aij")
                 self._derivatives.append((form, matrix, factors))
                 self.blocks.append(
-                    Block.of(matrix.petscmat, Layer(self._name, self._graph), Layer(name, self._graph))
+                    Submatrix.of(matrix.petscmat, Layer(self._name, self._graph), Layer(name, self._graph))
                 )
 
     def prepare(self, stage: Stage) -> None:

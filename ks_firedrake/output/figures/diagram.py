@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
+from ...continuation.records import BRANCH, FOLD, HOPF, WORDS
 from ...errors import unknown
-from ...steady.records import BRANCH, FOLD, HOPF, WORDS
 from ..files import VELOCITY
 from .fields import colour_scale, draw_field, draw_streamlines, layout_of, peak_place, profile
 from .single import NotebookFigure

@@ -8,10 +8,8 @@ import numpy as np
 
 from ..errors import SolverError
 from .crossings import Crossing, close_calls, crossings_between, unclear_count
-from .curve import Metric, Sample, between, on_plane
-from .equations import SteadyEquations
+from .curve import Metric, Sample, between
 from .records import BRANCH, FOLD, HOPF
-from .remarks import unresolved_mode
 
 #: An event is enclosed in this arclength, and then interpolated. That leaves an error of about the square.
 ENCLOSED = 2e-3
@@ -124,12 +122,12 @@ def _sample_at(metric: Metric, left: Sample, right: Sample, fraction: float) -> 
     """
     chord, guess = right.point - left.point, between(metric, left, right, fraction)
     try:
-        solution, tangent = on_plane(metric.equations, guess, metric.normal(chord))
+        solution = metric.problem.corrected(guess, metric.normal(chord))
     except SolverError:
         return None
     if metric.length(solution.point - guess) > metric.length(chord) * min(fraction, 1 - fraction) / 2:
         return None
-    sample = Sample.of(solution, tangent, max(left.spectrum.unstable, right.spectrum.unstable))
+    sample = Sample.of(metric.problem, solution, max(left.spectrum.unstable, right.spectrum.unstable))
     unclear = max(unclear_count(left.spectrum), unclear_count(right.spectrum))
     return sample if unclear_count(sample.spectrum) <= unclear else None
 
@@ -172,16 +170,7 @@ def _event_at(
         event = replace(event, frequency=crossing.frequency)
     if crossing is None or crossing.eigenvalue is None:
         return event
-    if is_at_every_node(metric.equations, left.spectrum.copies[crossing.eigenvalue].sum()):
+    if metric.problem.is_at_every_node(left.spectrum.copies[crossing.eigenvalue].sum()):
         return event  # those modes are rough on any mesh
     mode = left.spectrum.modes[:, crossing.eigenvalue]
-    return replace(event, unresolved=unresolved_mode(metric.equations, mode, left.scales))
-
-
-def is_at_every_node(equations: SteadyEquations, multiplicity: int) -> bool:
-    """Whether so many eigenvalues belong one to each node, as in a uniform state of an immobile field.
-
-    One of them may have been counted as a fold.
-    """
-    immobile = [balance for balance in equations.system.balances.values() if not balance.moves]
-    return any(multiplicity >= max(balance.graph.size - 1, 2) for balance in immobile)
+    return replace(event, unresolved=metric.problem.unresolved_mode(mode, left.scales))

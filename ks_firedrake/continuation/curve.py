@@ -6,12 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import SolverError
-from ..model.fluid import PRESSURE
 from ..parallel import global_sum
-from .equations import SteadyEquations
-from .newton import Solution, Travels, solve
-from .remarks import unresolved_state
-from .spectrum import Spectrum, spectrum
+from .problem import ContinuationProblem, Corrected, WrongKind
+from .stability import Spectrum
 
 #: Of arclength, in which a field's own size and the parameter's unit count as 1.
 LONGEST_STEP, FIRST_STEP = 0.08, 5e-3
@@ -21,7 +18,6 @@ _CORNER, _SHORTEST_STEP = 2e-4, 1e-6
 _AIMED_AT, _TOO_SHARP = 0.15, 0.35
 # The trapezoidal rule must give each field's change in a step to this fraction.
 _MOST_MISMATCH = 0.1
-_ITERATIONS, _STABLE_ONES = 12, 4
 # A field that begins to grow from 0 is measured against what it would gain over this arclength.
 _FIRST_SIZE = 0.2
 # A field dies out if a straight step would leave only this share of it. Steps go this share of the way.
@@ -32,7 +28,7 @@ _LEFT_OVER, _OF_THE_WAY = 0.05, 0.8
 class Metric:
     """Measures changes of a point, whatever the units."""
 
-    equations: SteadyEquations
+    problem: ContinuationProblem
     #: For each field, the largest root mean square that it has had. One that has been 0 does not count yet.
     sizes: np.ndarray
     #: The parameter's value, on which its unit depends.
@@ -40,13 +36,13 @@ class Metric:
 
     def normal(self, change: np.ndarray) -> np.ndarray:
         """What other changes are multiplied with, for their product with this one."""
-        equations = self.equations
-        sizes = equations.spread(np.where(self.sizes > 0, self.sizes, np.inf))
-        of_value = change[-1] / equations.parameter.unit(self.value) ** 2 / equations.comm.size
-        return np.append(change[:-1] / sizes * equations.shares / sizes, of_value)
+        problem = self.problem
+        sizes = problem.spread(np.where(self.sizes > 0, self.sizes, np.inf))
+        of_value = change[-1] / problem.parameter.unit(self.value) ** 2 / problem.comm.size
+        return np.append(change[:-1] / sizes * problem.shares / sizes, of_value)
 
     def product(self, first: np.ndarray, second: np.ndarray) -> float:
-        return global_sum(self.equations.comm, self.normal(first) * second)
+        return global_sum(self.problem.comm, self.normal(first) * second)
 
     def length(self, change: np.ndarray) -> float:
         return math.sqrt(self.product(change, change))
@@ -56,18 +52,18 @@ class Metric:
 
     def at(self, sample: "Sample") -> "Metric":
         """For the steps from there on."""
-        equations, slope = self.equations, sample.tangent / self.length(sample.tangent)
+        problem, slope = self.problem, sample.tangent / self.length(sample.tangent)
         sizes, gains = (
-            np.sqrt(equations.sums(equations.shares * each[:-1] ** 2)) for each in (sample.point, slope)
+            np.sqrt(problem.sums(problem.shares * each[:-1] ** 2)) for each in (sample.point, slope)
         )
         sizes = np.maximum(sizes, np.where(self.sizes > 0, self.sizes, _FIRST_SIZE * gains))
-        counts = ~sample.is_zero & [name != PRESSURE for name in equations.parts]
-        return Metric(equations, np.where(counts, sizes, self.sizes), sample.point[-1])
+        counts = ~sample.is_zero & [name not in problem.multipliers for name in problem.parts]
+        return Metric(problem, np.where(counts, sizes, self.sizes), sample.point[-1])
 
 
 @dataclass(frozen=True)
 class Sample:
-    """A steady state on a branch."""
+    """A solution on a branch, with its stability."""
 
     point: np.ndarray
     #: The way on, of any length.
@@ -82,14 +78,11 @@ class Sample:
     unresolved: str | None
 
     @classmethod
-    def of(cls, solution: Solution, tangent: np.ndarray, expected: int = 0) -> "Sample":
+    def of(cls, problem: ContinuationProblem, found: Corrected, expected: int = 0) -> "Sample":
         """:param expected: about how many eigenvalues are unstable."""
-        linear, point = solution.steps.linear, solution.point
-        linear.equations.state(linear.point)  # the last step has changed the parameter by a trace
-        found = spectrum(linear, _STABLE_ONES, expected)
-        unresolved = unresolved_state(linear.equations, point, linear.field_scales)
+        spectrum, unresolved = found.spectrum(expected), problem.unresolved(found.point, found.scales)
         return cls(
-            point, tangent, found, linear.field_scales, linear.is_zero, solution.steps.is_pinning, unresolved
+            found.point, found.tangent, spectrum, found.scales, found.is_zero, found.is_mobile, unresolved
         )
 
     @property
@@ -97,19 +90,11 @@ class Sample:
         return float(self.point[-1])
 
 
-def on_plane(
-    equations: SteadyEquations, guess: np.ndarray, normal: np.ndarray
-) -> tuple[Solution, np.ndarray]:
-    """The state on the plane through a guess, and the tangent that crosses it in the normal's direction."""
-    solution = solve(equations, guess, normal, _ITERATIONS)
-    return solution, solution.steps.tangent()
-
-
-def at_value(equations: SteadyEquations, guess: np.ndarray, direction: float) -> tuple[Solution, np.ndarray]:
-    """The same for the guess's own value of the parameter."""
-    solution, tangent = on_plane(equations, guess, np.append(0 * guess[:-1], np.sign(direction)))
+def at_value(problem: ContinuationProblem, guess: np.ndarray, direction: float) -> Corrected:
+    """The solution at the guess's own value of the parameter, with a tangent in this direction of it."""
+    solution = problem.corrected(guess, np.append(0 * guess[:-1], np.sign(direction)))
     solution.point[-1] = guess[-1]  # it is so up to round-off
-    return solution, tangent
+    return solution
 
 
 def between(metric: Metric, first: Sample, second: Sample, share: float) -> np.ndarray:
@@ -120,21 +105,21 @@ def between(metric: Metric, first: Sample, second: Sample, share: float) -> np.n
         for each in (first, second)
     )
     bulge = share * (1 - share) * ((1 - share) * leaving - share * arriving)
-    return metric.equations.moved(first.point + share * chord, bulge)
+    return metric.problem.moved(first.point + share * chord, bulge)
 
 
 def way_to_extinction(metric: Metric, sample: Sample) -> tuple[float, str]:
     """The arclength after which a whole field would turn negative, and that field; or infinity."""
-    equations, y = metric.equations, sample.point[:-1]
+    problem, y = metric.problem, sample.point[:-1]
     slope, is_bounded = (
         sample.tangent[:-1] / metric.length(sample.tangent),
-        equations.bounds(sample.point)[0] == 0,
+        problem.bounds(sample.point)[0] == 0,
     )
     squares, products, of_slopes = (
-        equations.sums(equations.shares * is_bounded * each) for each in (y * y, y * slope, slope * slope)
+        problem.sums(problem.shares * is_bounded * each) for each in (y * y, y * slope, slope * slope)
     )
     dies = ~sample.is_zero & (products < 0) & (products**2 > (1 - _LEFT_OVER**2) * squares * of_slopes)
-    ways = [(-products[k] / of_slopes[k], name) for k, name in enumerate(equations.parts) if dies[k]]
+    ways = [(-products[k] / of_slopes[k], name) for k, name in enumerate(problem.parts) if dies[k]]
     return min(ways, default=(math.inf, ""))
 
 
@@ -147,23 +132,25 @@ def step_from(metric: Metric, last: Sample, length: float) -> tuple[Sample, floa
         length = min(length, _OF_THE_WAY * way)
     while True:
         try:
-            solution, tangent = _stepped(metric, last, length)
+            solution = _stepped(metric, last, length)
         except SolverError as error:
-            if length < _SHORTEST_STEP or (isinstance(error, Travels) and length < FIRST_STEP):
+            if length < _SHORTEST_STEP or (isinstance(error, WrongKind) and length < FIRST_STEP):
                 raise
             length /= 3
             continue
-        chord = solution.point - last.point
+        chord, tangent = solution.point - last.point, solution.tangent
         turn = max(_angle(metric, last.tangent, tangent), 2 * _angle(metric, last.tangent, chord))
         if turn < _TOO_SHARP and _has_sidestepped(metric, last, tangent, chord):
             turn = _TOO_SHARP
         is_near = metric.length(chord) < 2 * max(length, 5 * _CORNER)
-        is_near &= not _has_lost_a_field(metric.equations, last, solution.point)
+        is_near &= not _has_lost_a_field(metric.problem, last, solution.point)
         if is_near and (turn < _TOO_SHARP or length < _CORNER):
             growth = np.clip(_AIMED_AT / (turn or _AIMED_AT / 2), 1 / 2, 2) if turn < _TOO_SHARP else 4
             # Round-off may bend the tangents of a stiff model, and no shorter step would cure that.
             growth = max(growth, min(2, FIRST_STEP / length))
-            return Sample.of(solution, tangent, last.spectrum.unstable), min(length * growth, LONGEST_STEP)
+            return Sample.of(metric.problem, solution, last.spectrum.unstable), min(
+                length * growth, LONGEST_STEP
+            )
         if length < _SHORTEST_STEP:
             raise SolverError("the state jumps there")
         length /= 2
@@ -175,31 +162,31 @@ def _has_sidestepped(metric: Metric, last: Sample, tangent: np.ndarray, chord: n
     A field with a large offset, such as a temperature in kelvin, hardly counts in the angles. So here each
     is judged against its own change.
     """
-    equations = metric.equations
+    problem = metric.problem
     old, new = (each * (metric.length(chord) / metric.length(each)) for each in (last.tangent, tangent))
-    mismatch, *changes = (equations.largest(each) for each in (chord - (old + new) / 2, chord, old, new))
+    mismatch, *changes = (problem.largest(each) for each in (chord - (old + new) / 2, chord, old, new))
     allowed = np.maximum(_MOST_MISMATCH * np.max(changes, axis=0), _CORNER * last.scales)
     return bool(((mismatch > allowed) & (metric.sizes > 0)).any())
 
 
-def _has_lost_a_field(equations: SteadyEquations, last: Sample, point: np.ndarray) -> bool:
+def _has_lost_a_field(problem: ContinuationProblem, last: Sample, point: np.ndarray) -> bool:
     """Whether a field that was growing is gone. The step has then fallen onto the branch without it."""
-    grows = equations.sums(equations.shares * last.point[:-1] * last.tangent[:-1]) > 0
-    return bool((grows & ~last.is_zero & (equations.largest(point) == 0)).any())
+    grows = problem.sums(problem.shares * last.point[:-1] * last.tangent[:-1]) > 0
+    return bool((grows & ~last.is_zero & (problem.largest(point) == 0)).any())
 
 
-def _stepped(metric: Metric, last: Sample, length: float) -> tuple[Solution, np.ndarray]:
-    equations, change = metric.equations, last.tangent * (length / metric.length(last.tangent))
-    low, high = equations.parameter.range
+def _stepped(metric: Metric, last: Sample, length: float) -> Corrected:
+    problem, change = metric.problem, last.tangent * (length / metric.length(last.tangent))
+    low, high = problem.parameter.range
     if low < last.value + change[-1] < high:
-        solution, tangent = on_plane(equations, equations.moved(last.point, change), metric.normal(change))
+        solution = problem.corrected(problem.moved(last.point, change), metric.normal(change))
         if low < solution.point[-1] < high:
-            return solution, tangent
+            return solution
         change = solution.point - last.point
     end = high if change[-1] > 0 else low
     change *= (end - last.value) / change[-1]
-    guess = equations.moved(np.append(last.point[:-1], end), np.append(change[:-1], 0))
-    return at_value(equations, guess, change[-1])
+    guess = problem.moved(np.append(last.point[:-1], end), np.append(change[:-1], 0))
+    return at_value(problem, guess, change[-1])
 
 
 def _angle(metric: Metric, first: np.ndarray, second: np.ndarray) -> float:

@@ -26,25 +26,25 @@ class Extinction(NamedTuple):
 
 def extinction_ahead(metric: Metric, before: Sample, last: Sample) -> Extinction | None:
     """Extrapolate to where a field vanishes, if that is within the range and near enough to be accurate."""
-    equations, (way, name) = metric.equations, way_to_extinction(metric, last)
+    problem, (way, name) = metric.problem, way_to_extinction(metric, last)
     if way > ENCLOSED / 2:
         return None
-    change, ends = last.tangent * (way / metric.length(last.tangent)), equations.parameter.range
+    change, ends = last.tangent * (way / metric.length(last.tangent)), problem.parameter.range
     value = last.value + change[-1]
     end = min(ends, key=lambda end: abs(end - value))
-    if abs(end - value) < AT_THE_END * equations.parameter.unit(value):
+    if abs(end - value) < AT_THE_END * problem.parameter.unit(value):
         value = end
     # A field that decays exponentially always seems about to vanish, and its end comes no nearer.
     elif not (ends[0] < value < ends[1] and way < way_to_extinction(metric, before)[0] / 2):
         return None
-    point = equations.moved(np.append(last.point[:-1], value), np.append(change[:-1], 0))
-    dies = equations.largest(point) < _REMAINDER * equations.largest(last.point)
-    point[:-1] *= equations.spread(~dies)
+    point = problem.moved(np.append(last.point[:-1], value), np.append(change[:-1], 0))
+    dies = problem.largest(point) < _REMAINDER * problem.largest(last.point)
+    point[:-1] *= problem.spread(~dies)
 
     def gains(fraction: float, value: float) -> np.ndarray:
         """The dying fields' net gains, with a fraction of them left. A sink acts only on what is there."""
-        fields = point[:-1] + fraction * equations.spread(dies * metric.sizes)
-        return equations.sums(equations.rate(np.append(fields, value)))[dies]
+        fields = point[:-1] + fraction * problem.spread(dies * metric.sizes)
+        return problem.sums(problem.rate(np.append(fields, value)))[dies]
 
     if value == end:
         return Extinction(point, name, is_branch_point=False)

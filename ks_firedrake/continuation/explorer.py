@@ -2,23 +2,21 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import SolverError
-from ..system.notes import INSTABILITY
 from .crossings import unclear_count
-from .curve import FIRST_STEP, Metric, Sample, at_value, on_plane, step_from
-from .equations import Parameter, SteadyEquations
-from .events import ENCLOSED, Event, Stretch, examined, is_at_every_node
+from .curve import FIRST_STEP, Metric, Sample, at_value, step_from
+from .events import ENCLOSED, Event, Stretch, examined
 from .extinction import AT_THE_END, extinction_ahead
 from .junctions import Direction, Junction, departures, directions, nearer_state
-from .newton import Solution
+from .problem import ContinuationProblem, Corrected
 from .records import BRANCH, WORDS, Branch, Point
-from .remarks import DOUBTFUL, NEUTRAL, steady_notes, threshold_notes, unresolved_state
-from .search import nearest_state
+from .stability import DOUBTFUL, NEUTRAL
+from .unknowns import Parameter
 
 _MOST_STEPS, _MOST_BRANCHES = 2000, 200
 # With so many times as much detail as the mesh resolves, or after so many steps with too much, a branch would
@@ -64,7 +62,7 @@ class Explorer:
     :param depth: the most switches from branch 0.
     """
 
-    equations: SteadyEquations
+    problem: ContinuationProblem
     depth: int
     branches: list[Branch] = field(default_factory=list)
     points: list[Point] = field(default_factory=list)
@@ -78,12 +76,12 @@ class Explorer:
 
     @property
     def parameter(self) -> Parameter:
-        return self.equations.parameter
+        return self.problem.parameter
 
     @property
     def has_gaps(self) -> bool:
         """Whether a note says that branches or points within the range and the depth may be missing."""
-        return INSTABILITY in self.notes or any(subject.startswith(_GAP) for subject in self.notes)
+        return any(subject.startswith(_GAP) or subject in self.problem.gap_notes for subject in self.notes)
 
     def _note_gap(self, subject: str, note: str) -> None:
         self.notes.setdefault(_GAP + subject, note)
@@ -110,17 +108,16 @@ class Explorer:
 
     def _may_be_left(self, junction: Junction) -> bool:
         try:
-            return bool(directions(self.equations, junction))
+            return bool(directions(self.problem, junction))
         except SolverError:
             return True
 
     def _begin(self) -> list[Visit]:
-        equations, parameter = self.equations, self.equations.parameter
-        self.notes |= {note: note for note in threshold_notes(equations)}
-        point = nearest_state(equations, equations.start).point
-        first = Sample.of(*at_value(equations, point, parameter.last - parameter.first))
+        problem, parameter = self.problem, self.problem.parameter
+        self.notes |= {note: note for note in problem.notes_at_start()}
+        first = Sample.of(problem, at_value(problem, problem.first_point(), parameter.last - parameter.first))
         self.branches.append(Branch(0, None, first.value, 0))
-        self._set_out(first, Metric(equations, np.zeros(len(equations.parts)), first.value).at(first).sizes)
+        self._set_out(first, Metric(problem, np.zeros(len(problem.parts)), first.value).at(first).sizes)
         return [self._visit(first)]
 
     def _set_out(self, first: Sample, sizes: np.ndarray) -> None:
@@ -130,13 +127,13 @@ class Explorer:
         where, found = self.where(junction.point[-1]), list[bool]()
         subject = f"switch {junction.branch} {where}"
         try:
-            for departure in departures(self.equations, junction):
+            for departure in departures(self.problem, junction):
                 found.append(departure is not None)
                 yield self._leave(junction, *departure) if departure else []
                 yield from self._follow()
         except SolverError as error:
             self._note_gap(subject, f"branches that leave {where} may be missing: {error}.")
-        if is_at_every_node(self.equations, junction.multiplicity):
+        if self.problem.is_at_every_node(junction.multiplicity):
             self._note_gap(
                 "every node",
                 f"at {where} each node can switch on its own, since nothing couples the nodes. "
@@ -154,14 +151,12 @@ class Explorer:
             )
         junction.is_explored = True
 
-    def _leave(
-        self, junction: Junction, direction: Direction, solution: Solution, tangent: np.ndarray
-    ) -> list[Visit]:
+    def _leave(self, junction: Junction, direction: Direction, solution: Corrected) -> list[Visit]:
         """Begin a branch that leads through this state, unless one is known to go that way."""
-        equations, linear, value = self.equations, solution.steps.linear, float(junction.point[-1])
-        way, sizes = solution.point - junction.point, np.where(linear.is_zero, 0, linear.field_scales)
-        metric = Metric(equations, np.where(junction.sizes > 0, junction.sizes, sizes), value)
-        if not junction.take(metric, way, solution.steps.is_pinning):
+        problem, value = self.problem, float(junction.point[-1])
+        way, sizes = solution.point - junction.point, np.where(solution.is_zero, 0, solution.scales)
+        metric = Metric(problem, np.where(junction.sizes > 0, junction.sizes, sizes), value)
+        if not junction.take(metric, way, solution.is_mobile):
             return []
         if len(self.branches) >= _MOST_BRANCHES:
             self._note_gap(
@@ -169,12 +164,12 @@ class Explorer:
                 f"only {_MOST_BRANCHES} branches were followed. Narrow the range, or lower the depth.",
             )
             return []
-        first = Sample.of(solution, tangent)
-        sizes = Metric(equations, junction.sizes, first.value).at(first).sizes
-        if nearer := nearer_state(equations, junction, direction, first.point):
-            sample = Sample.of(*nearer, first.spectrum.unstable)
+        first = Sample.of(problem, solution)
+        sizes = Metric(problem, junction.sizes, first.value).at(first).sizes
+        if nearer := nearer_state(problem, junction, direction, first.point):
+            sample = Sample.of(problem, nearer, first.spectrum.unstable)
             first = sample if unclear_count(sample.spectrum) <= unclear_count(first.spectrum) else first
-        low, high = equations.parameter.range
+        low, high = problem.parameter.range
         if not low < first.value < high:
             return []
         parent = self.branches[junction.branch]
@@ -209,7 +204,7 @@ class Explorer:
     def _step(self, trail: Trail, visits: list[Visit]) -> str | None:
         """Take one step, and add its rows to the visits. Returns why the branch ends there, if it does."""
         last = trail.samples[-1]
-        metric = Metric(self.equations, trail.sizes, last.value)
+        metric = Metric(self.problem, trail.sizes, last.value)
         new, trail.length = step_from(metric, last, trail.length)
         new = _clear_of_crossings(metric, last, new)
         for stretch in examined(metric, trail.samples[0] if len(trail.samples) > 1 else None, last, new):
@@ -269,7 +264,7 @@ class Explorer:
         self.was_resolved |= not before.unresolved
         if not (self.was_resolved and last.unresolved):
             return None
-        is_hopeless = unresolved_state(self.equations, last.point, last.scales, _HOPELESS)
+        is_hopeless = self.problem.unresolved(last.point, last.scales, _HOPELESS)
         if is_hopeless or trail.unresolved > _MOST_UNRESOLVED:
             return self._given_up(f"the mesh cannot follow it beyond {self.where(last.value)}")
         return None
@@ -339,7 +334,7 @@ class Explorer:
             )
         if sample.spectrum.is_doubtful:
             self._note_gap("doubtful", f"from {where} on branch {number}, {DOUBTFUL}")
-        found = steady_notes(self.equations, sample.point, sample.scales, self.notes, is_on_branch=True)
+        found = self.problem.notes(sample.point, sample.scales, self.notes)
         for subject, note in found.items():
             self.notes[subject] = f"first at {where} on branch {number}, {note}"
         return self._row(sample.point, sample.spectrum.unstable)
@@ -350,19 +345,20 @@ class Explorer:
 
     def where(self, value: float) -> str:
         """As "chi = 7.5"."""
-        return f"{self.equations.parameter.name} = {value:.7g}"
+        return f"{self.problem.parameter.name} = {value:.7g}"
 
     def sample_again(self, point: np.ndarray, tangent: np.ndarray, sizes: np.ndarray) -> Sample:
         """One that a checkpoint holds."""
-        normal = Metric(self.equations, sizes, point[-1]).normal(tangent)
-        solution, _ = on_plane(self.equations, point, normal)
-        return Sample.of(solution._replace(point=point), tangent)
+        normal = Metric(self.problem, sizes, point[-1]).normal(tangent)
+        return Sample.of(
+            self.problem, replace(self.problem.corrected(point, normal), point=point, tangent=tangent)
+        )
 
 
 def _clear_of_crossings(metric: Metric, last: Sample, new: Sample) -> Sample:
     """Take a shorter step in place of one that ends so near a crossing that a sign is in doubt."""
     unclear = unclear_count(new.spectrum)
-    if unclear > unclear_count(last.spectrum) and new.value not in metric.equations.parameter.range:
+    if unclear > unclear_count(last.spectrum) and new.value not in metric.problem.parameter.range:
         with suppress(SolverError):
             shorter, _ = step_from(metric, last, _SHORTER * metric.length(new.point - last.point))
             return shorter if unclear_count(shorter.spectrum) < unclear else new

@@ -10,7 +10,7 @@ import scipy
 
 from ..parallel import total
 from .curve import Metric, Sample
-from .spectrum import Spectrum
+from .stability import Spectrum
 
 # A real part has a clear sign if it is this many times its uncertainty.
 _CLEAR = 10
@@ -59,7 +59,7 @@ def _matches(metric: Metric, first: Spectrum, second: Spectrum) -> list[tuple[in
     """The two indices of each eigenvalue that could be followed, and the cosine between its two modes."""
     ours, theirs = (np.flatnonzero(spectrum.values.imag >= 0) for spectrum in (first, second))
     products = first.shapes[:, ours].conj().T @ second.shapes[:, theirs]
-    squares = np.abs(total(metric.equations.comm, np.ascontiguousarray(products))) ** 2
+    squares = np.abs(total(metric.problem.comm, np.ascontiguousarray(products))) ** 2
     # Any mixture of a multiple eigenvalue's modes is a mode too, so their spaces are compared.
     left, right = first.copies[np.ix_(ours, ours)], second.copies[np.ix_(theirs, theirs)]
     overlaps = np.sqrt(left @ squares @ right / np.minimum(left.sum(axis=1)[:, None], right.sum(axis=0)))

@@ -19,7 +19,7 @@ class Layer(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Block:
+class Submatrix:
     """Entries of a Jacobian, by their layers' global numbers. Those in the row −1 don't count.
 
     The pattern is fixed, and whoever made the block writes into `entries` again and again.
@@ -32,7 +32,7 @@ class Block:
     entries: np.ndarray
 
     @classmethod
-    def of(cls, matrix: PETSc.Mat, row_layer: Layer, column_layer: Layer) -> "Block":
+    def of(cls, matrix: PETSc.Mat, row_layer: Layer, column_layer: Layer) -> "Submatrix":
         """A copy of a matrix."""
         offsets, columns, entries = matrix.getValuesCSR()
         return cls(
@@ -40,7 +40,7 @@ class Block:
         )
 
     @classmethod
-    def diagonal(cls, entries: np.ndarray, layer: Layer) -> "Block":
+    def diagonal(cls, entries: np.ndarray, layer: Layer) -> "Submatrix":
         return cls(layer, layer, layer.places.numbers, layer.places.numbers, entries)
 
 
@@ -64,12 +64,12 @@ class _Stack:
         return np.where(own_numbers < 0, -1, stacked).astype(PETSc.IntType)
 
 
-def stacked(layers: Sequence[Layer], blocks: Sequence[Block]) -> PETSc.Mat:
+def stacked(layers: Sequence[Layer], blocks: Sequence[Submatrix]) -> PETSc.Mat:
     """The square matrix over these layers that has these blocks."""
     return _preallocated(_Stack(layers), _Stack(layers), blocks)
 
 
-def _preallocated(rows: _Stack, columns: _Stack, blocks: Sequence[Block]) -> PETSc.Mat:
+def _preallocated(rows: _Stack, columns: _Stack, blocks: Sequence[Submatrix]) -> PETSc.Mat:
     matrix = PETSc.Mat().create(rows.comm)
     matrix.setSizes([rows.sizes, columns.sizes])
     matrix.setType("aij")
@@ -81,7 +81,7 @@ def _preallocated(rows: _Stack, columns: _Stack, blocks: Sequence[Block]) -> PET
     return matrix
 
 
-def _fill(matrix: PETSc.Mat, blocks: Sequence[Block]) -> None:
+def _fill(matrix: PETSc.Mat, blocks: Sequence[Submatrix]) -> None:
     matrix.setValuesCOO(np.concatenate([block.entries for block in blocks]))
 
 
@@ -91,20 +91,20 @@ def _sampler(stack: _Stack, own: _Stack, sampling: Sampling) -> PETSc.Mat:
     for layer in stack.layers:
         source = by_name[layer.name]
         if layer == source:
-            blocks.append(Block.diagonal(np.ones(layer.places.owned), layer))
+            blocks.append(Submatrix.diagonal(np.ones(layer.places.owned), layer))
         else:
-            blocks.append(Block.of(sampling.matrix(source.places, layer.places), layer, source))
+            blocks.append(Submatrix.of(sampling.matrix(source.places, layer.places), layer, source))
     return _preallocated(stack, own, blocks)
 
 
-class BlockMatrix:
+class StackedMatrix:
     """The derivative of the rates at the fields' `own` layers by the values there.
 
     A block may refer to a field at other places, such as the cell means of a signal. The chain rule is
     then a product with the constant matrices that sample the fields and gather the rates.
     """
 
-    def __init__(self, own: Sequence[Layer], blocks: Sequence[Block], sampling: Sampling) -> None:
+    def __init__(self, own: Sequence[Layer], blocks: Sequence[Submatrix], sampling: Sampling) -> None:
         self._blocks = blocks
         rows = _Stack([*own, *(block.row_layer for block in blocks)])
         columns = _Stack([*own, *(block.column_layer for block in blocks)])
@@ -123,13 +123,13 @@ class BlockMatrix:
         return self._matrix
 
 
-class FarCoupling:
+class NonlocalPart:
     """The part of that derivative which passes through gradients, kernels, integrals and the fluid.
 
     As a matrix it would be wide or full, so it is only ever multiplied with.
     """
 
-    def __init__(self, own: Sequence[Layer], blocks: Sequence[Block], sampling: Sampling) -> None:
+    def __init__(self, own: Sequence[Layer], blocks: Sequence[Submatrix], sampling: Sampling) -> None:
         self._blocks = blocks
         rows = _Stack([block.row_layer for block in blocks])
         self._columns = _Stack([block.column_layer for block in blocks])

@@ -1,4 +1,4 @@
-"""One field's part of a stage: its residual, how far that is from 0, and how far Newton may step."""
+"""One field's rows of a stage: its residual, how far that is from 0, and how far Newton's method may step."""
 
 import math
 import sys
@@ -11,10 +11,10 @@ from mpi4py import MPI
 
 from ..expressions import Kernel, Slot
 from ..parallel import global_max, global_sum, total
-from ..system.state import State, inflow_of
-from ..system.subsystem import Subsystem
-from ..system.terms import Stage
 from ..tolerances import ALMOST_ZERO, ROUND_OFF
+from .state import State, inflow_of
+from .subsystem import Subsystem
+from .terms import Stage
 
 # The share of its gap to a singularity that one Newton step may close.
 _MOST_OF_THE_GAP = 0.99
@@ -29,12 +29,12 @@ _BELOW, _ABOVE = Slot.number("margin below"), Slot.number("margin above")
 
 
 class Sums(NamedTuple):
-    """Of one field, over all ranks, at the last residual. All are amounts of the field."""
+    """Sums over one field's nodes on all ranks, at the last residual. All are amounts of the field."""
 
-    #: Of the residual's magnitudes, and of the residual.
+    #: The sum of the residual's magnitudes, and of the residual.
     misplaced: float
     net: float
-    #: The change since the stage's start; and what must come in, to keep the fixed values.
+    #: The change since the stage's start; and what must come in, to keep the Dirichlet values.
     stored: float
     drawn: float
     #: These five are the `Rows.sums`, over the stage.
@@ -47,9 +47,14 @@ class Sums(NamedTuple):
 
 
 class FieldResidual:
-    """tau·volume·(values − start) − dt·F, as amounts of the field. The solver gets them times `row_scale`."""
+    """tau·volume·(values − start) − dt·F, as amounts of the field. This class serves a signal.
+
+    The solver's unknowns are the values divided by `unit`, and its residual is this one times `row_scale`.
+    """
 
     sums: Sums
+    #: Whether the mass matrix is diagonal, and so is added here.
+    is_lumped = True
 
     def __init__(self, subsystem: Subsystem, name: str) -> None:
         self.name, self.balance, self.part = name, subsystem.balances[name], subsystem.parts[name]
@@ -57,21 +62,19 @@ class FieldResidual:
         #: The implicit reactions and inflows that change it.
         self.reactions = [each for each in subsystem.implicit if name in each.names]
         self.residual, graph = np.zeros(self.graph.owned), self.graph
+        self._constraints = self.balance.constraints
         # Amounts over the mean volume are densities, on a uniform mesh.
         self._weight = graph.size / graph.total_volume
-        #: The solver's unknowns are the values over `unit`.
         self.unit, self.row_scale = 1.0, self._weight
         self._diagonal = np.zeros(graph.owned)
         self._data: dict[str, Any] = {
             _RATE: self._rows.rate,
             _VOLUME: graph.volumes,
-            _FIXED: self.balance.is_fixed,
+            _FIXED: self._constraints.indicator,
             _RESIDUAL: self.residual,
-            _LUMPED: not self.balance.is_weak_form,
+            _LUMPED: self.is_lumped,
         }
         self._assemble, self._limit = _compile_residual(graph.comm), _compile_limit(graph.comm)
-        # A signal of mean 0 is fixed only up to a constant. The equation of this node settles it.
-        self._pinned = np.flatnonzero(graph.is_anchor & self.balance.has_mean_zero)
 
     def begin(self, stage: Stage, guess: np.ndarray, supply: float) -> np.ndarray:
         """Set up a stage, to which lagged reactions add `supply`. Returns the first values."""
@@ -83,137 +86,168 @@ class FieldResidual:
         self._data |= {_START: start, _DT: stage.dt, _TAU: self._tau, _UPPER: balance.upper_bound}
         self._data[_BELOW], self._data[_ABOVE] = balance.margins()
         self._spread = self._subsystem.spreads.get(self.name)
-        held = self._tau * ((start if balance.is_species else np.abs(start)) @ graph.volumes)
-        if balance.has_fixed_values:
-            reach = graph.volumes if self._spread is None else stage.dt * np.abs(self._spread)
-            self._reach = reach[balance.fixed_nodes]
-            held += self._reach @ np.abs(balance.fixed_values(stage.known, stage.t))
+        held, constraints = self._tau * (np.abs(start) @ graph.volumes), self._constraints
+        if constraints:
+            # The amount that a constrained node exchanges with its neighbours, per unit of its value.
+            self._reach = graph.volumes if self._spread is None else stage.dt * np.abs(self._spread)
+            held += self._reach[constraints.nodes] @ np.abs(constraints.values(stage.known, stage.t))
         self._held = global_sum(graph.comm, held) + supply
         return self.admissible(guess)
 
     def admissible(self, values: np.ndarray) -> np.ndarray:
         """A start for Newton's method, from any values."""
-        if not self.balance.is_species:
-            values = np.maximum(values, self.lower_bound)
-        values = self._with_given_values(values)
-        self._pinned_values = values[self._pinned]
+        values = self._constrained(self._within_bounds(values))
+        self._pinned_values = values[self._constraints.pinned]
         return values
 
-    def _with_given_values(self, values: np.ndarray) -> np.ndarray:
-        balance, stage = self.balance, self._stage
-        return values if balance.has_tied_values else balance.with_fixed_values(values, stage.known, stage.t)
+    def _within_bounds(self, values: np.ndarray) -> np.ndarray:
+        return np.maximum(values, self.lower_bound)
+
+    def _constrained(self, values: np.ndarray) -> np.ndarray:
+        """Constraints are imposed exactly, unless they depend on the fields and so need equations."""
+        constraints, stage = self._constraints, self._stage
+        return values if constraints.depends_on_fields else constraints.imposed(values, stage.known, stage.t)
 
     def choose_scales(self, values: np.ndarray) -> None:
-        """So that these values, and the amount, come to about 1. A power of 2 leaves the bounds exact."""
+        """Scale these values, and the amount, to about 1. A power of 2 leaves the bounds exact."""
         density = self.amount / self.graph.total_volume
         size = max(
             global_max(self.graph.comm, np.abs(values)), density / (self._stage.dt * self._rows.pace or 1)
         )
         self.unit, self.row_scale = 2.0 ** round(math.log2(size)), self._weight / density
 
+    def write_scales(self, rows: np.ndarray, columns: np.ndarray, nonlocal_rows: np.ndarray) -> None:
+        """Fill in the factors that turn the rows and columns of ∂F/∂y into those of the solver's Jacobian."""
+        rows[:] = nonlocal_rows[:] = -self._stage.dt * self.row_scale
+        columns[:], nodes = self.unit, self._constraints.nodes
+        # A given value is eliminated from the other rows, which keeps a symmetric matrix so.
+        rows[nodes], columns[nodes] = 0, self.unit * self._constraints.depends_on_fields
+        nonlocal_rows[nodes] = -1 / self.unit
+
     def read(self, unknowns: np.ndarray) -> np.ndarray:
         """The field that these values of the solver stand for."""
-        self.unknowns, values = unknowns, self._with_given_values(unknowns)
-        self._data[_VALUES] = values - self.graph.mean(values) if self.balance.has_mean_zero else values
+        self.unknowns, self._data[_VALUES] = unknowns, self._constrained(unknowns)
         return self._data[_VALUES]
 
     def assemble(self, state: State) -> list[float]:
-        """Fill `residual` from the subsystem's rates. Returns this rank's share of the `sums`."""
-        balance, graph, dt, values = self.balance, self.graph, self._stage.dt, self._data[_VALUES]
-        self._state = state
-        misplaced, net, stored, drawn = self._assemble(graph.owned, self._data).tolist()
-        if balance.has_mean_zero:
-            self.residual -= graph.uniform_part(self.residual)
-            self.residual[self._pinned] += self._pull * (self.unknowns[self._pinned] - self._pinned_values)
-            misplaced = np.abs(self.residual).sum()
-        if balance.has_tied_values:
-            #: How far the fixed nodes are from their values.
-            self.mismatch = values[balance.fixed_nodes] - balance.fixed_values(state, self._stage.t)
-            misplaced += (self._reach + graph.volumes[balance.fixed_nodes] * self._tau) @ np.abs(
-                self.mismatch
-            )
-        if balance.is_weak_form:  # what pushes against a bound is no error
-            unheld = self.residual[np.where(self.residual > 0, values > 0, values < balance.upper_bound)]
-            misplaced, net = np.abs(unheld).sum(), unheld.sum()
+        """Fill `residual` from the subsystem's rates. Returns this rank's part of the `sums`."""
+        dt, values, self._state = self._stage.dt, self._data[_VALUES], state
+        misplaced, net, stored, drawn = self._assemble(self.graph.owned, self._data).tolist()
+        if self._constraints:
+            misplaced = self._constrain(state, values)
         round_off = 0.0 if self._spread is None else ROUND_OFF * dt * (np.abs(self._spread) @ np.abs(values))
         return [misplaced, net, stored, drawn, *(dt * self._rows.sums).tolist(), round_off]
 
-    @property
-    def _pull(self) -> np.ndarray | float:
-        return 0.0 if self._spread is None else self._stage.dt * self._spread[self._pinned]
+    def _constrain(self, state: State, values: np.ndarray) -> float:
+        """Put the constraints into the residual, and return its 1-norm on this rank."""
+        nodes, pinned = self._constraints.nodes, self._constraints.pinned
+        self._constraints.project(self.residual)
+        self.residual[pinned] += self._reach[pinned] * (self.unknowns[pinned] - self._pinned_values)
+        self._given = self._constraints.values(state, self._stage.t)
+        weights = self._reach[nodes] + self.graph.volumes[nodes] * self._tau
+        return np.abs(self.residual).sum() + weights @ np.abs(values[nodes] - self._given)
+
+    def write_residual(self, scaled: np.ndarray) -> None:
+        """Fill in this field's part of the solver's residual."""
+        np.multiply(self.residual, self.row_scale, out=scaled)
+        if self._constraints:
+            nodes = self._constraints.nodes
+            scaled[nodes] = (self.unknowns[nodes] - self._given) / self.unit
 
     def add_mass(self, diagonal: np.ndarray) -> None:
         """Complete this field's part of the Jacobian's diagonal, in place."""
         scale = self.row_scale * self.unit
-        if not self.balance.is_weak_form:
+        if self.is_lumped:
             diagonal += scale * self._tau * self.graph.volumes
-        if self.balance.has_mean_zero:
-            diagonal[self._pinned] += scale * self._pull
-        diagonal[self.balance.fixed_nodes] = 1
+        if self._constraints:
+            diagonal[self._constraints.pinned] += scale * self._reach[self._constraints.pinned]
+            diagonal[self._constraints.nodes] = 1
         self._diagonal = diagonal
 
     @property
     def amount(self) -> float:
         """The scale for all tolerances. Fast reactions that cancel must not loosen them."""
-        balance, sums = self.balance, self.sums
-        supplied = sums.turnover if balance.is_elliptic else abs(sums.gained) * bool(self.reactions)
-        if balance.is_species and balance.has_fixed_values:
-            supplied += abs(sums.stored)
         # A field that has died out is solved to a density whose square does not underflow in a norm.
-        return max(self._held + supplied, ALMOST_ZERO * self.graph.total_volume)
+        return max(self._held + self._supplied(), ALMOST_ZERO * self.graph.total_volume)
+
+    def _supplied(self) -> float:
+        if self.balance.is_elliptic:
+            return self.sums.turnover
+        return abs(self.sums.gained) if self.reactions else 0.0
 
     @property
     def is_empty(self) -> bool:
         return self.amount <= ALMOST_ZERO * self.graph.total_volume
 
     def misplaced(self) -> float:
-        """The residual's 1-norm beyond its round-off, as a share of the amount. It is 0 only if that is."""
+        """The residual's 1-norm beyond its round-off, as a fraction of the amount; 0 only if exact."""
         sums = self.sums
         beyond = (sums.misplaced - ROUND_OFF * sums.turnover - sums.round_off - self.inherited) / self.amount
         return max(beyond, sys.float_info.min * (sums.misplaced > 0))
 
     def lost(self) -> float:
-        """What the residual fails to conserve beyond its round-off, as a share of the amount."""
-        balance, sums, lost = self.balance, self.sums, 0.0
-        if balance.is_weak_form:
-            lost = abs(sums.net) - ROUND_OFF / 10 * self.amplified()
-        elif balance.is_species and balance.has_fixed_values:
-            # The flows at a fixed value don't cancel in pairs, as all others do.
-            lost = abs(sums.stored - sums.gained - sums.drawn) - ROUND_OFF * self.amplified()
-        elif not (balance.has_fixed_values or balance.has_mean_zero):
-            lost = abs(sums.stored - sums.gained)
-        return max(lost - ROUND_OFF * sums.turnover - self.inherited, 0) / self.amount
+        """What the residual fails to conserve beyond its round-off, as a fraction of the amount."""
+        return max(self._imbalance() - ROUND_OFF * self.sums.turnover - self.inherited, 0) / self.amount
+
+    def _imbalance(self) -> float:
+        return 0.0 if self._constraints else abs(self.sums.stored - self.sums.gained)
 
     def amplified(self) -> float:
         """The amount by which the residual changes if all the values change by their own size."""
-        changes = np.abs(self._diagonal * self.unknowns) * (1 - self.balance.is_fixed[: self.graph.owned])
+        is_free = 1 - self._constraints.indicator[: self.graph.owned]
+        changes = np.abs(self._diagonal * self.unknowns) * is_free
         return global_sum(self.graph.comm, changes) / (self.unit * self.row_scale)
 
     def gains(self) -> dict[str, float]:
         """What the stage has added, by the keys of `State.gained`."""
-        balance, sums = self.balance, self.sums
-        added, inflow, noise = sums.gained, sums.inflow, ROUND_OFF * sums.turnover
-        if balance.is_species and balance.has_fixed_values:
-            drawn = _nearest(sums.stored - added, sums.drawn, ROUND_OFF * self.amplified())
-            added, inflow = added + drawn, inflow + drawn
+        return self._gain(self.sums.gained)
+
+    def _gain(self, added: float) -> dict[str, float]:
         # Fast reactions that cancel are known only to their round-off. Within that, the mass knows better.
-        gains = {self.name: _nearest(sums.stored, added, noise)}
-        return gains | {inflow_of(self.name): inflow} if balance.is_species and balance.is_open else gains
+        return {self.name: _nearest(self.sums.stored, added, ROUND_OFF * self.sums.turnover)}
 
     def limit(self, step: np.ndarray) -> int:
-        """See `StageEquations.damp`."""
+        """Shorten a Newton step in place, as `StageEquations.damp` describes."""
         creeping = 0
         if self.lower_bound == 0:
-            is_closed = self.balance.is_species and not (self.balance.is_open or self.reactions)
-            self._data |= {_STEP: step.copy(), _LIMITED: step, _MOST: self._held if is_closed else np.inf}
+            self._data |= {_STEP: step.copy(), _LIMITED: step, _MOST: self._largest_amount()}
             creeping = int(self._limit(self.graph.owned, self._data)[0])
         for reactions in self.reactions:
             if reactions.guards:
                 reactions.guards.limit_step(self.name, self._state, step)
         return creeping
 
+    def _largest_amount(self) -> float:
+        return np.inf
+
+
+class SpeciesResidual(FieldResidual):
+    """A species also accounts for its mass, which is a guarantee."""
+
+    def _within_bounds(self, values: np.ndarray) -> np.ndarray:
+        return values  # SNES projects a guess onto the bounds
+
+    def _supplied(self) -> float:
+        return super()._supplied() + (abs(self.sums.stored) if self._constraints else 0.0)
+
+    def _imbalance(self) -> float:
+        if not self._constraints:
+            return super()._imbalance()
+        # The flows at a Dirichlet node don't cancel in pairs, as all others do.
+        return abs(self.sums.stored - self.sums.gained - self.sums.drawn) - ROUND_OFF * self.amplified()
+
+    def gains(self) -> dict[str, float]:
+        sums, drawn = self.sums, 0.0
+        if self._constraints:
+            drawn = _nearest(sums.stored - sums.gained, sums.drawn, ROUND_OFF * self.amplified())
+        inflow = {inflow_of(self.name): sums.inflow + drawn} if self.balance.is_open else {}
+        return self._gain(sums.gained + drawn) | inflow
+
+    def _largest_amount(self) -> float:
+        return np.inf if self.balance.is_open or self.reactions else self._held
+
     def shape(self, step: np.ndarray) -> np.ndarray:
-        """How mass can be added to a species after this step, without passing a bound."""
+        """How mass can be added after this step, without passing a bound."""
         new, bound = self.unknowns - step, self.balance.upper_bound
         return np.maximum(new if math.isinf(bound) else new * (1 - new / bound), 0)
 
@@ -233,6 +267,28 @@ class FieldResidual:
         return self.balance.diffusion_rate(
             self._stage.known, self._stage.t, self._held / self.graph.total_volume
         )
+
+
+class WeakFormResidual(SpeciesResidual):
+    """A weak form holds its own time derivative. It may push against a bound, which is no error."""
+
+    is_lumped = False
+
+    def assemble(self, state: State) -> list[float]:
+        sums, values = super().assemble(state), self._data[_VALUES]
+        unheld = self.residual[np.where(self.residual > 0, values > 0, values < self.balance.upper_bound)]
+        return [np.abs(unheld).sum(), unheld.sum(), *sums[2:]]
+
+    def _imbalance(self) -> float:
+        return abs(self.sums.net) - ROUND_OFF / 10 * self.amplified()
+
+
+def residual_of(subsystem: Subsystem, name: str) -> FieldResidual:
+    """The rows of a stage for the field of this name."""
+    balance = subsystem.balances[name]
+    if balance.is_weak_form:
+        return WeakFormResidual(subsystem, name)
+    return (SpeciesResidual if balance.is_species else FieldResidual)(subsystem, name)
 
 
 def _nearest(value: float, centre: float, reach: float) -> float:

@@ -15,7 +15,7 @@ from ..expressions import Expr
 from ..meshes.boundary import areas
 from ..meshes.geometry import is_straight_simplex_mesh
 from ..meshes.graph import Graph, Numbering
-from ..model.fluid import OPEN, PRESSURE, SPEED, VELOCITY, FluidEquation
+from ..model.fluid import OPEN, PRESSURE, VELOCITY, FluidEquation
 from ..parallel import anywhere, global_max, global_sum, total
 from ..schemes.flow import Projection
 from ..schemes.sampling import Sampling
@@ -34,14 +34,11 @@ class Drive(NamedTuple):
     force: np.ndarray
 
 
-class FluidBlock(Numbering):
+class TaylorHood(Numbering):
     """A fluid's unknowns are one array: the velocity node by node, and then the pressure.
 
     Each stage is one linear problem, since the velocity that carries the momentum is a known one.
     """
-
-    #: What tables, and the memory of a run, call its speed.
-    speed_name = SPEED
 
     def __init__(self, equation: FluidEquation, graph: Graph) -> None:
         self.equation, self.graph = equation, graph
@@ -346,7 +343,7 @@ class FluidBlock(Numbering):
 class FluidFlow(Numbering):
     """The fluid's velocity on a graph's links, corrected until no volume gains or loses any fluid."""
 
-    def __init__(self, fluid: FluidBlock, graph: Graph, sampling: Sampling) -> None:
+    def __init__(self, fluid: TaylorHood, graph: Graph, sampling: Sampling) -> None:
         super().__init__(graph.links, graph.comm)
         self._fluid, self._graph, self._sampling = fluid, graph, sampling
         self._projection, self._unknowns = Projection(graph), np.empty(0)
