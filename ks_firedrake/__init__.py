@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .errors import InputError, OutputError, SolverError, require_firedrake
-from .process import find_writable_caches
+from .runtime.process import find_writable_caches
 
 __version__ = "0.4.0"
 
@@ -100,7 +100,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     require_firedrake()
     find_writable_caches()
-    import_module(".internals", __name__).check_firedrake()
+    import_module(".runtime.internals", __name__).check_firedrake()
     globals()[name] = getattr(import_module("._api", __name__), name)
     return globals()[name]
 

@@ -26,14 +26,14 @@ from .model.potential import Entropy, PorousMedium, Potential, VolumeFillingEntr
 from .model.signal import Signal
 from .model.species import Species
 from .model.stability import Instability, LinearStability
-from .output.diagram import BranchState, Diagram, load_branches
-from .output.figures.summary import plot
-from .output.fit_result import FitResult
 from .output.folder import OutputFolder
 from .output.progress import Progress
 from .output.snapshots import Snapshots
-from .output.stored_run import Run, load_run
-from .output.sweep import Sweep, load_sweep
+from .results.diagram import BranchState, Diagram, load_branches
+from .results.fit import FitResult
+from .results.plotting import plot
+from .results.run import Run, load_run
+from .results.sweep import Sweep, load_sweep
 from .schemes.dg import DGScheme
 from .schemes.fluxes import Centred, Flux, Limited, ScharfetterGummel, Upwind
 from .schemes.scheme import Scheme

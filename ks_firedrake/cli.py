@@ -13,7 +13,7 @@ from pathlib import Path
 from . import __version__
 from .cases.library import builtin_case, builtin_cases
 from .errors import InputError, Interrupted, OutputError, SolverError, require_firedrake
-from .process import (
+from .runtime.process import (
     as_a_command,
     avoid_tcp_on_one_machine,
     find_writable_caches,
@@ -155,7 +155,7 @@ def _dispatch(arguments: argparse.Namespace, petsc: list[str]) -> int:
     if arguments.command == "cases":
         _cases(arguments.name)
     elif arguments.command == "plot":
-        from .output.figures.summary import plot
+        from .results.plotting import plot
 
         print("wrote", plot(arguments.folder, animate=arguments.animate))
     else:
@@ -167,12 +167,12 @@ def _dispatch(arguments: argparse.Namespace, petsc: list[str]) -> int:
         avoid_tcp_on_one_machine()
         with ExitStack() as stack:
             if arguments.command == "sweep":
-                from .workers import started_early
+                from .runtime.workers import started_early
 
                 stack.enter_context(started_early(arguments.workers, petsc))
                 import_module("mpi4py.MPI")  # mpi4py.futures needs threads, which PETSc would not ask for
             import_firedrake(petsc)
-            import_module(".internals", __package__).check_firedrake()
+            import_module(".runtime.internals", __package__).check_firedrake()
             return import_for_good(f"{__package__}.commands.{arguments.command}").main(arguments)
     return 0
 

@@ -26,8 +26,8 @@ import support
 from hypothesis import HealthCheck, settings
 from two_ranks import petsc_options_of
 
-from ks_firedrake import workers
 from ks_firedrake.cli import main
+from ks_firedrake.runtime import workers
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

@@ -12,7 +12,7 @@ import pytest
 from support import ENVIRONMENT, ROOT, python_command, read_rows, spawn
 
 import ks_firedrake as ks
-from ks_firedrake.process import avoid_tcp_on_one_machine, processor_name
+from ks_firedrake.runtime.process import avoid_tcp_on_one_machine, processor_name
 
 WITHOUT_CHECKOUT = {name: value for name, value in ENVIRONMENT.items() if name != "PYTHONPATH"}
 
@@ -152,7 +152,7 @@ runpy.run_path("scripts/setup/install_requirements.py", run_name="__main__")
 
 
 def test_each_kind_of_processor_has_its_own_kernels(tmp_path):
-    from ks_firedrake.internals import compile_c
+    from ks_firedrake.runtime.internals import compile_c
 
     names = []
     for speed, flags in ((2100, "sse2 avx2"), (3400, "sse2 avx2"), (2100, "sse2 avx2 avx512f")):

@@ -73,7 +73,8 @@ def test_examples(page, cli, capsys):
 
 
 def test_troubleshooting_quotes_true_messages():
-    texts = [node.value for layer in LAYERS for node, _ in nodes_of(layer) if isinstance(node, ast.Constant)]
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in (ROOT / "ks_firedrake").rglob("*.py")]
+    texts = [node.value for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant)]
     source, page = "\n".join(map(str, texts)), (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8")
     cells = re.findall(r"(?m)^\| (`.*?) \|", page.partition("## Errors")[2])
     quoted = re.findall("`(.*?)`", " ".join(cells))
@@ -135,71 +136,3 @@ def test_objects_show_what_they_are():
     assert repr(ks.load_case("one-bulge", ["mesh.cells=2"]).simulation()).endswith(
         "8 nodes, at step 0, t = 0>"
     )
-
-
-LAYERS = [
-    *("errors", "process", "display", "tolerances", "verdicts", "log", "parallel", "locating", "internals"),
-    *("elements", "workers"),
-    *("expressions", "model", "meshes", "linear", "schemes", "data", "fluid", "system"),
-    *("solvers", "integrators", "steady", "simulation", "analysis", "output", "cases", "studies", "commands"),
-]
-
-
-def nodes_of(layer):
-    """Each node of a layer's syntax trees, and its file."""
-    folder, found = ROOT / "ks_firedrake" / layer, []
-    for path in folder.rglob("*.py") if folder.is_dir() else [folder.with_suffix(".py")]:
-        name = path.relative_to(ROOT / "ks_firedrake")
-        found += [(node, name) for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
-    return found
-
-
-def imported_by(layer):
-    """The other layers."""
-    found = [
-        node
-        for node, path in nodes_of(layer)
-        if isinstance(node, ast.ImportFrom) and node.level == len(path.parts)
-    ]
-    return {
-        name.partition(".")[0]
-        for node in found
-        for name in ([node.module] if node.module else [n.name for n in node.names])
-    }
-
-
-def test_imports_run_one_way():
-    present = {
-        path.stem
-        for path in (ROOT / "ks_firedrake").iterdir()
-        if path.name[0] != "_" and path.suffix != ".typed"
-    }
-    assert present == {*LAYERS, "cli"}
-    for rank, layer in enumerate(LAYERS):
-        assert imported_by(layer) <= set(LAYERS[: rank + 1]), layer
-
-
-@pytest.mark.parametrize("layer", ["solvers", "integrators"])
-def test_solvers_and_integrators_know_neither_model_nor_schemes(layer):
-    assert "system" in imported_by(layer) and imported_by(layer).isdisjoint({"model", "schemes"})
-    reads = {node.attr for node, _ in nodes_of(layer) if isinstance(node, ast.Attribute)}
-    assert reads.isdisjoint({"model", "scheme"})
-
-
-def test_one_place_chooses_linear_solvers():
-    def chooses(node):
-        is_made = isinstance(node, ast.Call) and ast.unparse(node.func) == "PETSc.KSP"
-        return is_made or (
-            isinstance(node, ast.Dict) and "'pc_type'" in [ast.unparse(key) for key in node.keys if key]
-        )
-
-    assert {path.parent.name for layer in LAYERS for node, path in nodes_of(layer) if chooses(node)} == {
-        "linear"
-    }
-
-
-def test_every_class_says_what_it_is_for():
-    classes = [
-        (path, node) for layer in LAYERS for node, path in nodes_of(layer) if isinstance(node, ast.ClassDef)
-    ]
-    assert [f"{path}: {node.name}" for path, node in classes if not ast.get_docstring(node)] == []

@@ -3,7 +3,7 @@ import parallel_cases
 import pytest
 from support import assert_guarantees, assert_same_numbers, on_two_ranks, read_rows
 
-from ks_firedrake.output.series import read_frame, read_series
+from ks_firedrake.storage.series import read_frame, read_series
 
 
 def test_two_ranks_agree_with_one(tmp_path):

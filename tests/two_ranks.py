@@ -128,7 +128,7 @@ def _status_of(words):
 def _serve(folder):
     from mpi4py import MPI
 
-    from ks_firedrake.process import import_firedrake
+    from ks_firedrake.runtime.process import import_firedrake
 
     import_firedrake([])
     for stream, name in ((sys.stdout, "stdout"), (sys.stderr, "stderr")):

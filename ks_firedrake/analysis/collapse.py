@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..expressions import evaluate
 from ..meshes.radial import body_dimension
-from ..parallel import global_max, global_min, global_sum
+from ..runtime.parallel import global_max, global_min, global_sum
 from ..simulation.memory import Peak, PeakRecord, highest_peak
 from ..simulation.simulation import Simulation
 from .blow_up_theory import can_blow_up, critical_mass

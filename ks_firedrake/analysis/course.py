@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..meshes.graph import Graph
-from ..parallel import total
+from ..runtime.parallel import total
 from ..simulation.simulation import Simulation
 from ..tolerances import SAME
 from .crests import Crests

@@ -10,7 +10,7 @@ import scipy
 
 from ..meshes import radial
 from ..meshes.graph import Graph
-from ..parallel import gather, global_sum, on_root
+from ..runtime.parallel import gather, global_sum, on_root
 from ..schemes.plane_waves import PlaneWaves
 from ..schemes.scheme import Scheme
 

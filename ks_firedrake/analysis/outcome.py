@@ -6,7 +6,6 @@ import numpy as np
 
 from ..meshes.graph import Graph
 from ..simulation.observer import INTERRUPTED, Observer
-from ..simulation.resting import pace
 from ..simulation.simulation import Simulation
 from ..steady.rest import ARRIVED
 from . import collapse
@@ -88,7 +87,7 @@ def _behaviour(simulation: Simulation, course: Course, eigenvalues: bool) -> Out
         return Outcome(OSCILLATING, period=period)
     if settled:
         return settled
-    if pace(simulation) > ARRIVED:
+    if simulation.pace > ARRIVED:
         return Outcome(UNSETTLED, remark="the fields are still changing")
     return Outcome(UNSETTLED, remark="the fields hardly change, but are near no steady state that was found")
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from ..meshes.graph import Graph
-from ..parallel import gather, on_root
+from ..runtime.parallel import gather, on_root
 from ..system.state import Field
 from ..tolerances import NEARLY_SAME
 

@@ -3,9 +3,8 @@
 import numpy as np
 
 from ..errors import InputError, SolverError
-from ..simulation.resting import arrival_of, pace, rest_of
 from ..simulation.simulation import Simulation
-from ..steady.rest import ARRIVED, Rest
+from ..steady.rest import ARRIVED, Rest, nearest_rest
 from ..system.missed_instability import missed_instability
 from .future import declines_for_good, extreme_times
 from .outcome_record import EXTINCT, STEADY, UNIFORM, UNSETTLED, Outcome
@@ -34,7 +33,7 @@ def settled_outcome(simulation: Simulation, eigenvalues: bool) -> Outcome | None
     depends_on_time = "t" in simulation.scheme.model.arguments
     if depends_on_time and declines_for_good(simulation, NEAR):
         return Outcome(EXTINCT)
-    if not has_faded and pace(simulation) > 1:
+    if not has_faded and simulation.pace > 1:
         return None
     within = np.inf if has_faded else NEAR
     found = _outcome_at(simulation, simulation.t, within, eigenvalues)
@@ -52,7 +51,7 @@ def settled_outcome(simulation: Simulation, eigenvalues: bool) -> Outcome | None
         later = _outcome_at(simulation, t, within, eigenvalues)
         if later is None or later.outcome != found.outcome:
             remark = f"{words} for now, but the model depends on t, and its later terms may change that"
-            follows_a_drive = found.outcome != EXTINCT and pace(simulation) > NEAR
+            follows_a_drive = found.outcome != EXTINCT and simulation.pace > NEAR
             return None if follows_a_drive else Outcome(UNSETTLED, remark=remark)
     if len(times) > _MOST_TIMES:
         return Outcome(UNSETTLED, remark=f"{words} for now, but the model varies in too many ways to tell")
@@ -66,9 +65,9 @@ def populations(simulation: Simulation) -> list[str]:
 
 def _outcome_at(simulation: Simulation, t: float, within: float, eigenvalues: bool) -> Outcome | None:
     """The outcome of the present fields, if the model stayed as it is at the time `t`."""
-    rest = arrival_of(simulation) or _nearest_rest(simulation, t, within, eigenvalues)
+    rest = simulation.arrival or _nearest_rest(simulation, t, within, eigenvalues)
     is_extinct = rest.is_stable and rest.absent.issuperset(populations(simulation))
-    if rest.gave_up and pace(simulation) <= NEAR:
+    if rest.gave_up and simulation.pace <= NEAR:
         return Outcome(UNSETTLED, remark=f"the fields hardly change, but {rest.doubt}")
     if rest.distance > NEAR and not is_extinct:
         return None
@@ -94,10 +93,10 @@ def _nearest_rest(simulation: Simulation, t: float, within: float, eigenvalues: 
         obstacle = f"{unknowns} unknowns are too many. `ks-firedrake steady` has no such limit"
     else:
         try:
-            return rest_of(simulation, t, within)
+            return nearest_rest(simulation.system, simulation.past.state, t, simulation.memory.scales, within)
         except (InputError, SolverError, MemoryError) as error:
             obstacle = str(error).rstrip(".")
-    distance = 0.0 if pace(simulation) < NEAR else np.inf
+    distance = 0.0 if simulation.pace < NEAR else np.inf
     doubt = f"the stability of this state was not computed: {obstacle}"
     return _uniform_by_theory(simulation) or Rest(distance, doubt=doubt)
 

@@ -10,7 +10,7 @@ from ..meshes.geometry import cell_corners
 from ..meshes.radial import radial_dimensions
 from ..model.dispersion import HOPF, STATIONARY, UNIFORM, WAVE, Instability, kind_of
 from ..model.stability import LinearStability
-from ..parallel import global_max
+from ..runtime.parallel import global_max
 from ..schemes.plane_waves import as_seen
 from ..schemes.scheme import Scheme
 from ..simulation.simulation import Simulation

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..integrators.history import History
 from ..meshes.graph import Graph
-from ..parallel import global_max, total
+from ..runtime.parallel import global_max, total
 from .pattern import FAINT
 from .trends import LAST_PART, levels_off
 

@@ -17,7 +17,7 @@ from ..model.mobility import LinearMobility, Mobility, sample_densities
 from ..model.potential import Entropy, Potential
 from ..model.signal import Signal
 from ..model.species import Species, SpeciesEquation
-from ..parallel import global_sum
+from ..runtime.parallel import global_sum
 from ..schemes.dg import DGScheme
 from ..schemes.fluxes import FluxChoice, as_flux
 from ..schemes.scheme import DEFAULT_EPSILON, Scheme, typical_density

@@ -15,12 +15,12 @@ from mpi4py import MPI
 from ..errors import InputError, about
 from ..expressions import symbol
 from ..model.terms import PLACE_AND_TIME
-from ..output import files
-from ..parallel import on_each_rank
+from ..runtime.parallel import on_each_rank
 from ..schemes.scheme import Scheme
 from ..simulation.diagnostics import Row
 from ..simulation.refinement import Refinement
 from ..simulation.simulation import Simulation
+from ..storage import files
 from .branches_section import read_branches
 from .document import apply_setting, check_depth, name_of_case, read_document, set_key
 from .fit_section import read_fit

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..data.text import decode, read_bytes
 from ..errors import InputError
-from ..output import files
+from ..storage import files
 
 LARGEST_FILE = 1_000_000
 _WORD_PROCESSOR = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "‘": "'", "’": "'", "\xa0": " "})

@@ -16,8 +16,8 @@ from ..errors import InputError, about
 from ..expressions import Expr, as_constant, names_in, substitute, symbol
 from ..model.equations import Model, check_name
 from ..model.terms import PLACE_AND_TIME
-from ..output.diagram import load_branches
-from ..output.stored_run import load_run
+from ..results.diagram import load_branches
+from ..results.run import load_run
 from ..schemes.scheme import Scheme
 from ..simulation.initial import InitialData
 from .formulas import RANDOM

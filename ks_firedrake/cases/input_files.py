@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..output import files
 from ..output.contents import START_AGAIN
-from ..output.series import frame_files, step_of
-from ..parallel import on_root
+from ..runtime.parallel import on_root
+from ..storage import files
+from ..storage.series import frame_files, step_of
 from .build import Case
 from .table import Table
 

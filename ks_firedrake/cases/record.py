@@ -7,12 +7,12 @@ from petsc4py import PETSc
 
 from ..errors import InputError
 from ..linear.options import OF_A_SOLVER
-from ..output import files
 from ..output.contents import is_named_like_a_result, kind_of
 from ..output.folder import has_failed
-from ..parallel import on_root
+from ..runtime.parallel import on_root
 from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
+from ..storage import files
 from .build import Case, without_empty_tables
 from .document import read_document
 from .input_files import changed_files, checksums, input_files, stored_checksums

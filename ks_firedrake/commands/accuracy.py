@@ -7,12 +7,12 @@ from pathlib import Path
 from ..cases.build import Case
 from ..cases.record import CaseRecord, protect_users_case_file
 from ..errors import InputError, SolverError
-from ..output import files
 from ..output.claim import Claim
 from ..output.contents import kind_of
-from ..parallel import on_root
+from ..runtime.parallel import on_root
 from ..simulation.diagnostics import Row
 from ..simulation.simulation import Simulation
+from ..storage import files
 from ..studies.accuracy import AccuracySearch, Estimate
 from ..studies.compared_run import VANISHED
 from ..system.notes import UNRESOLVED

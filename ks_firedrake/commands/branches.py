@@ -4,7 +4,7 @@ from argparse import Namespace
 from functools import partial
 
 from ..cases.build import load_case
-from ..parallel import on_root
+from ..runtime.parallel import on_root
 from ..studies.branches import follow_branches
 from ..studies.steady import of_second_order
 from .console import claim_folder, introduce, say, warn_of_unused_options
@@ -21,7 +21,7 @@ def main(arguments: Namespace) -> int:
             return claim.signals.status
         warn_of_unused_options(scheme)
         if not arguments.no_plots:
-            from ..output.figures.summary import plot
+            from ..results.plotting import plot
 
             on_root(case.comm, lambda: plot(claim.path))
     say(f"output in {claim.path}")

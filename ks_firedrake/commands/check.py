@@ -9,12 +9,12 @@ from ..cases.build import Case, load_case
 from ..cases.input_files import input_files
 from ..errors import OutputError
 from ..meshes.geometry import is_straight_simplex_mesh, largest_angle
-from ..output import files
 from ..output.frames import present_frame
-from ..parallel import on_root
+from ..runtime.parallel import on_root
 from ..schemes.dg import DGScheme
 from ..schemes.scheme import Scheme
 from ..simulation.simulation import Simulation
+from ..storage import files
 from ..studies.fitting import Fitting
 from ..studies.parameter_range import ParameterRange
 from ..studies.steady import of_second_order
@@ -68,7 +68,7 @@ def _check_studies(case: Case) -> None:
 
 def _draw(case: Case, simulation: Simulation, folder: Path) -> None:
     """A check holds even where its picture cannot be made."""
-    from ..output.figures.initial import plot_initial
+    from ..figures.initial import plot_initial
 
     path, frame = folder / files.INITIAL_FIGURE, present_frame(simulation)
     if path.resolve() in [file.resolve() for file in input_files(case).values()]:

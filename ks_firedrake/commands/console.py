@@ -11,8 +11,8 @@ from ..analysis.collapse import collapse_report
 from ..cases.build import Case
 from ..linear.unused import unused_option_notes
 from ..output.claim import Claim
-from ..output.stored_run import read_outcome
-from ..parallel import on_root
+from ..results.run import read_outcome
+from ..runtime.parallel import on_root
 from ..schemes.scheme import Scheme
 from ..simulation.simulation import Simulation
 from ..verdicts import Report
@@ -74,7 +74,7 @@ def conclude(simulation: Simulation, folder: Path, plots: bool) -> None:
     for message in simulation.broken.values():
         say(f"warning: {message}")
     if plots:
-        from ..output.figures.summary import plot
+        from ..results.plotting import plot
 
         on_root(simulation.scheme.comm, lambda: plot(folder))
     say(f"output in {folder}")

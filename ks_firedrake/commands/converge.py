@@ -8,12 +8,12 @@ from pathlib import Path
 
 from ..cases.build import load_case
 from ..errors import InputError, Interrupted
-from ..output import files
-from ..output.figures.convergence import plot_convergence
-from ..output.table import write_table
-from ..parallel import on_root
+from ..figures.convergence import plot_convergence
+from ..runtime.parallel import on_root
+from ..runtime.workers import helpers
+from ..storage import files
+from ..storage.table import write_table
 from ..studies.convergence import Level, convergence_levels, uses_exact
-from ..workers import helpers
 from .console import claim_folder, say, warn
 
 _HEADINGS = ("unknowns", "h", "dt", "field", "nodal error", "order", "L² error", "order")

@@ -10,12 +10,12 @@ from ..cases.build import Case, load_case
 from ..cases.record import CaseRecord, protect_users_case_file, write_case
 from ..data.observations import Observations
 from ..errors import SolverError
-from ..output import files
 from ..output.claim import Claim
-from ..output.fit_result import FitResult
 from ..output.folder import OutputFolder
-from ..output.stored_run import load_run
-from ..parallel import on_root
+from ..results.fit import FitResult
+from ..results.run import load_run
+from ..runtime.parallel import on_root
+from ..storage import files
 from ..studies.fitting import Fitting, print_progress
 from .console import claim_folder, conclude, introduce, say, warn_of_unused_options
 
@@ -87,10 +87,8 @@ def _run_the_best(result: FitResult, case: Case, claim: Claim, said: list[str], 
         if _without_numbers(note) not in known:
             say(f"note: {note}")
     if plots:
-        from ..output.figures.fit import fit_figure
-
         path = claim.path / files.FIT_FIGURE
-        on_root(case.comm, lambda: files.write_figure(path, fit_figure(result, load_run(claim.path))))
+        on_root(case.comm, lambda: files.write_figure(path, result.figure(load_run(claim.path))))
     conclude(simulation, claim.path, plots)
     if failure:
         raise failure

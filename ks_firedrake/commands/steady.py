@@ -4,9 +4,9 @@ from argparse import Namespace
 
 from ..cases.build import load_case
 from ..cases.record import CaseRecord, protect_users_case_file
-from ..output import files
 from ..output.folder import OutputFolder
-from ..parallel import on_root
+from ..runtime.parallel import on_root
+from ..storage import files
 from ..studies.steady import of_second_order, steady_state
 from .console import claim_folder, introduce, say, warn_of_unused_options
 
@@ -32,7 +32,7 @@ def main(arguments: Namespace) -> int:
             say(f"note: {note}")
         say(state)
         if not arguments.no_plots:
-            from ..output.figures.summary import plot
+            from ..results.plotting import plot
 
             on_root(case.comm, lambda: plot(claim.path))
     say(f"output in {claim.path}")

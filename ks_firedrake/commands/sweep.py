@@ -3,9 +3,10 @@
 from argparse import Namespace
 
 from ..cases.build import load_case
-from ..output.figures.summary import plot
-from ..output.sweep import DONE, load_sweep
-from ..parallel import on_root
+from ..results.plotting import plot
+from ..results.sweep import load_sweep
+from ..runtime.parallel import on_root
+from ..storage.sweep_table import DONE
 from ..studies.sweep import run_sweep
 from ..studies.sweep_plan import Plan
 from .console import claim_folder, say

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..parallel import total
+from ..runtime.parallel import total
 from .curve import Metric, Sample
 from .stability import Spectrum
 

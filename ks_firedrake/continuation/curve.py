@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import SolverError
-from ..parallel import global_sum
+from ..runtime.parallel import global_sum
 from .problem import ContinuationProblem, Corrected, WrongKind
 from .stability import Spectrum
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import SolverError
-from ..parallel import anywhere, global_max, global_sum, total
+from ..runtime.parallel import anywhere, global_max, global_sum, total
 from .curve import FIRST_STEP, Metric
 from .problem import ContinuationProblem, Corrected
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from ..parallel import global_max, total
+from ..runtime.parallel import global_max, total
 
 # Near 0, a parameter's unit is so many times its value; but at least this share of a range that holds 0.
 _OWN_SIZES, _LEAST_UNIT = 2, 1 / 100

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..locating import Cells
 from ..meshes.graph import Graph
 from ..meshes.radial import radial_dimensions
-from ..parallel import global_sum
+from ..reference_cells.locating import Cells
+from ..runtime.parallel import global_sum
 
 _NEGLIGIBLE = 5e-3
 

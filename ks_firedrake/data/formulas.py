@@ -12,6 +12,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from ..errors import InputError
 from ..expressions import COORDINATES, Expr, as_constant, evaluate, names_in, symbol
 from ..meshes.graph import Graph
+from ..meshes.means import means_on
 from ..model.averages import averaged, means_in
 from ..model.derived import Derived, Mean
 from ..model.operators import lowered
@@ -44,7 +45,7 @@ class Formula:
         for name, mean in derived.items():
             assert isinstance(mean, Mean)
             found, inputs[name] = (
-                graph.means.of(mean, 0.0, if_abrupt=True),
+                means_on(graph).of(mean, 0.0, if_abrupt=True),
                 evaluate(mean.formula, inputs, graph.owned),
             )
             if found is not None:

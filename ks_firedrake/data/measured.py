@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError, about, unknown
 from ..meshes.graph import Graph
-from ..parallel import global_max, global_min, global_sum
+from ..runtime.parallel import global_max, global_min, global_sum
 from .columns import Columns, Request
 from .extents import Box, compare_pixels, compare_points
 from .finding import find_table

@@ -13,12 +13,12 @@ import ufl
 from firedrake.functionspaceimpl import WithGeometry
 
 from ..errors import InputError
-from ..locating import NEAR
 from ..meshes import radial
 from ..meshes.graph import Graph
 from ..meshes.high_degree import HighDegreeGraph, space_of_degree
 from ..meshes.regions import has_regions
-from ..parallel import anywhere, global_sum, on_each_rank
+from ..reference_cells.locating import NEAR
+from ..runtime.parallel import anywhere, global_sum, on_each_rank
 from ..tolerances import NEARLY_SAME
 from .averaging import Averages, keeps_mass, whole_mesh, with_mass
 from .formulas import Formula, as_formula

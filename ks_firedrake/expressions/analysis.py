@@ -13,7 +13,8 @@ from sympy.polys.matrices import DomainMatrix
 from ufl.classes import Division, Product, Sum
 
 from ..tolerances import SAME
-from .program import Node, Program, evaluate
+from .nodes import Node
+from .program import Program, evaluate
 from .symbols import COORDINATES, Expr, derivative, names_in, substitute, symbol
 
 _RATIONAL: dict[str, Callable[..., Fraction]] = {

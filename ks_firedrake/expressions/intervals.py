@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .program import OPERATIONS, Node, Program
+from .nodes import OPERATIONS, Node
+from .program import Program
 from .symbols import Expr, names_in
 
 _RISING = ("Exp", "Tanh", "Sinh", "Atan", "Erf", "Sum", "MaxValue", "MinValue", "AndCondition", "OrCondition")

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..internals import compile_c
-from .program import OPERATIONS, Node, Program
+from ..runtime.internals import compile_c
+from .nodes import OPERATIONS, Node
+from .program import Program
 from .symbols import AT_FIRST, AT_SECOND, UNIFORM, Expr, Slot, array_name
 
 # Fast math, Firedrake's default, would hide NaN and reorder sums that must cancel exactly.

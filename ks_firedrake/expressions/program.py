@@ -1,82 +1,24 @@
 """Flattens scalar UFL expressions to a list of operations, and runs that list with NumPy."""
 
-import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce
 from hashlib import blake2b
 from typing import Any
 
 import numpy as np
-import scipy
 import ufl
 from firedrake import Constant
 from ufl import classes
 
 from ..errors import InputError
+from .nodes import OPERATIONS, Node, values_of
 from .singularities import Singularities
 from .spline import Spline
 from .symbols import Expr, name_of, names_in, symbol
 
-# UFL class name: (C template, NumPy function). Max and min pass NaN on in both.
-OPERATIONS: dict[str, tuple[str, Callable[..., Any]]] = {
-    "Sum": ("{} + {}", np.add),
-    "Product": ("{} * {}", np.multiply),
-    "Division": ("{} / {}", np.divide),
-    "Power": ("pow({}, {})", np.power),
-    "Abs": ("fabs({})", np.abs),
-    "MaxValue": ("{0} > {1} || {0} != {0} ? {0} : {1}", np.maximum),
-    "MinValue": ("{0} < {1} || {0} != {0} ? {0} : {1}", np.minimum),
-    "Conditional": ("{} ? {} : {}", np.where),
-    "LT": ("{} < {}", operator.lt),
-    "GT": ("{} > {}", operator.gt),
-    "LE": ("{} <= {}", operator.le),
-    "GE": ("{} >= {}", operator.ge),
-    "EQ": ("{} == {}", operator.eq),
-    "NE": ("{} != {}", operator.ne),
-    "AndCondition": ("{} && {}", np.logical_and),
-    "OrCondition": ("{} || {}", np.logical_or),
-    "NotCondition": ("!{}", np.logical_not),
-    "Ln": ("log({})", np.log),
-    "Erf": ("erf({})", lambda x: scipy.special.erf(x)),
-    "Atan2": ("atan2({}, {})", np.arctan2),
-    "Acos": ("acos({})", np.arccos),
-    "Asin": ("asin({})", np.arcsin),
-    "Atan": ("atan({})", np.arctan),
-    **{
-        name.capitalize(): (name + "({})", getattr(np, name))
-        for name in ("sqrt", "exp", "cos", "sin", "tan", "cosh", "sinh", "tanh")
-    },
-}
 _CAN_OVERFLOW = ("Product", "Power", "Exp", "Sinh", "Cosh")
 # Sizes beyond this, or below its inverse, are about to leave the range of floats.
 _EXTREME = 1e250
-
-
-@dataclass(frozen=True, eq=False)
-class Node:
-    """An operation, or a leaf: an "input" (by name), a "parameter" or an "integer".
-
-    A parameter's value is an array of one number. It is the Constant's own, so it follows assignments.
-    """
-
-    kind: str
-    operands: tuple["Node", ...]
-    value: Any
-    # Blind to parameter values, so that ordering by it gives the same C code for all of them.
-    shape: bytes
-
-    @property
-    def number(self) -> float:
-        """The present value of a parameter or an integer."""
-        return float(self.value[0]) if self.kind == "parameter" else self.value
-
-    def evaluate(self, operands: Sequence[Any], inputs: Mapping[str, Any]) -> Any:
-        if self.kind == "input":
-            return np.asarray(inputs[self.value], dtype=float)
-        if self.kind == "spline":
-            return self.value.polynomials(*operands)
-        return OPERATIONS[self.kind][1](*operands) if operands else np.float64(self.number)
 
 
 class Program:
@@ -107,7 +49,7 @@ class Program:
 
     @cached_property
     def _singularities(self) -> Singularities:
-        return Singularities(self)
+        return Singularities(list(self.nodes), self.results)
 
     def outcomes(self, inputs: Mapping[str, np.ndarray]) -> np.ndarray:
         """Whether each comparison holds, for inputs of one length."""
@@ -120,13 +62,9 @@ class Program:
         extreme = [(size > _EXTREME) | ((size < 1 / _EXTREME) & (size > 0)) for size in sizes]
         return reduce(np.logical_or, extreme, np.array(False))
 
-    def values(self, inputs: Mapping[str, Any], nodes: Iterable[Node] | None = None) -> dict[Node, Any]:
-        """Return the value of each node, or of those in `nodes`, which must list operands first."""
-        values: dict[Node, Any] = {}
-        with np.errstate(all="ignore"):
-            for node in self.nodes if nodes is None else nodes:
-                values[node] = node.evaluate([values[operand] for operand in node.operands], inputs)
-        return values
+    def values(self, inputs: Mapping[str, Any]) -> dict[Node, Any]:
+        """Return the value of each node."""
+        return values_of(self.nodes, inputs)
 
     def _schedule(self, node: Node) -> None:
         if node not in self.nodes:

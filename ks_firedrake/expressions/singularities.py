@@ -5,15 +5,13 @@ operations. The limit is extrapolated from the nearest points at which round-off
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..tolerances import ROUND_OFF, SAME
+from .nodes import Node, values_of
 from .symbols import COORDINATES
-
-if TYPE_CHECKING:
-    from .program import Node, Program
 
 # A point is approached along these directions and their opposites. None is parallel to a mesh's lines.
 _DIRECTIONS = np.array([[1, 0.618, 0.382], [0.414, -1, 0.732]])
@@ -36,17 +34,17 @@ _PERTURBED_RUNS, _POINTS_AT_ONCE = 3, 200
 class Singularities:
     """The operations of a program that may be singular at some point in space."""
 
-    def __init__(self, program: "Program") -> None:
-        self._program = program
-        self._inputs = [node.value for node in program.of_kind("input")]
+    def __init__(self, nodes: list[Node], results: list[Node]) -> None:
+        self._nodes, self._results = nodes, results
+        self._inputs = [node.value for node in nodes if node.kind == "input"]
         self._axes = [axis for axis in COORDINATES if axis in self._inputs]
         names: dict[Node, set[str]] = {}
-        for node in program.nodes:
+        for node in nodes:
             own = {node.value} if node.kind == "input" else set()
             names[node] = own.union(*(names[operand] for operand in node.operands))
         #: The factors that depend on the place and on no field, and whose zeros make an operation singular.
         self._critical: list[Node] = []
-        pending = [operand for node in program.nodes if (operand := _critical_operand(node))]
+        pending = [operand for node in nodes if (operand := _critical_operand(node))]
         while pending:
             node = pending.pop()
             if node.kind == "Product":
@@ -54,22 +52,22 @@ class Singularities:
             elif set() < names[node] - {"t"} <= set(COORDINATES):
                 self._critical.append(node)
         needed = set(self._critical)
-        for node in reversed(program.nodes):
+        for node in reversed(nodes):
             if node in needed:
                 needed.update(node.operands)
-        self._behind_critical = [node for node in program.nodes if node in needed]
+        self._behind_critical = [node for node in nodes if node in needed]
 
     def __bool__(self) -> bool:
         return bool(self._critical)
 
     @np.errstate(all="ignore")
-    def removed(self, values: Mapping["Node", Any], inputs: Mapping[str, Any]) -> list[np.ndarray]:
+    def removed(self, values: Mapping[Node, Any], inputs: Mapping[str, Any]) -> list[np.ndarray]:
         """Return the program's results, with the limit wherever one exists and round-off spoils the value.
 
         :param values: the value of each of the program's nodes for these `inputs`.
         """
         given = {name: np.asarray(inputs[name], dtype=float) for name in self._inputs}
-        results = [values[result] for result in self._program.results]
+        results = [values[result] for result in self._results]
         is_singular = self._is_singular(values, given)
         if not is_singular.any():
             return results
@@ -85,13 +83,13 @@ class Singularities:
                 flat[:, some] = np.where(is_spoilt & np.isfinite(limits), limits, plain)
         return list(repaired)
 
-    def _is_singular(self, values: Mapping["Node", Any], inputs: dict[str, np.ndarray]) -> np.ndarray:
+    def _is_singular(self, values: Mapping[Node, Any], inputs: dict[str, np.ndarray]) -> np.ndarray:
         """Find the points that lie at an isolated zero of a critical factor, up to round-off."""
         size = max(np.abs(inputs[axis]).max(initial=0) for axis in self._axes) or 1.0
 
-        def moved(fraction: float) -> Mapping["Node", Any]:
+        def moved(fraction: float) -> Mapping[Node, Any]:
             displaced = self._displaced(inputs, fraction * size * _DIRECTIONS[0])
-            return self._program.values(displaced, self._behind_critical)
+            return values_of(self._behind_critical, displaced)
 
         found = np.zeros(np.broadcast_shapes(*(array.shape for array in inputs.values())), dtype=bool)
         near = moved(SAME)
@@ -110,11 +108,11 @@ class Singularities:
         generator, runs = np.random.default_rng(0), []
         for size in [0.0] + [2 * ROUND_OFF] * _PERTURBED_RUNS:
             found: dict[Node, Any] = {}
-            for node in self._program.nodes:
+            for node in self._nodes:
                 value = node.evaluate([found[operand] for operand in node.operands], inputs)
                 is_exact = node.kind in ("integer", "parameter") or value.dtype == bool
                 found[node] = value if is_exact else value * (1 + size * generator.uniform(-1, 1))
-            runs.append([np.broadcast_to(found[result], shape) for result in self._program.results])
+            runs.append([np.broadcast_to(found[result], shape) for result in self._results])
         plain, *perturbed = np.array(runs, dtype=float)
         return plain, np.abs(perturbed - plain).max(axis=0)
 
@@ -142,7 +140,7 @@ class Singularities:
         return np.where(agree, np.where(np.abs(rounded - limit) <= error, rounded, limit), np.nan)
 
 
-def _critical_operand(node: "Node") -> "Node | None":
+def _critical_operand(node: Node) -> Node | None:
     if node.kind == "Division":
         return node.operands[1]
     if node.kind == "Power":

@@ -16,7 +16,7 @@ from ..meshes.boundary import areas
 from ..meshes.geometry import is_straight_simplex_mesh
 from ..meshes.graph import Graph, Numbering
 from ..model.fluid import OPEN, PRESSURE, VELOCITY, FluidEquation
-from ..parallel import anywhere, global_max, global_sum, total
+from ..runtime.parallel import anywhere, global_max, global_sum, total
 from ..schemes.flow import Projection
 from ..schemes.sampling import Sampling
 from .hydrostatics import Hydrostatics

@@ -11,7 +11,7 @@ from ..errors import TermError
 from ..expressions import COORDINATES, Program
 from ..meshes.geometry import node_positions, scalars_of
 from ..model.fluid import OPEN, SLIP, FluidEquation
-from ..parallel import anywhere, global_max, require, total
+from ..runtime.parallel import anywhere, global_max, require, total
 from ..tolerances import ROUND_OFF
 
 # Two walls that meet at more than about 25° make a corner, whose node can slide along neither.

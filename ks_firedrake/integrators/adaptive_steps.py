@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from ..errors import SolverError, TermError
-from ..parallel import global_maxima
+from ..runtime.parallel import global_maxima
 from ..system.forcing import UNSEEN, just_after
 from ..system.state import State
 from ..tolerances import NEARLY_SAME

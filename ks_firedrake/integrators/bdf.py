@@ -5,7 +5,7 @@ from numbers import Integral, Real
 import numpy as np
 
 from ..errors import InputError, SolverError
-from ..parallel import global_maxima, global_sum
+from ..runtime.parallel import global_maxima, global_sum
 from ..solvers.problem import Problem
 from ..system.state import State
 from ..system.terms import Label

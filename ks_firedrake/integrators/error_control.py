@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..parallel import global_max, global_min
+from ..runtime.parallel import global_max, global_min
 from ..solvers.problem import Problem
 from ..system.block import Block
 from ..system.state import State

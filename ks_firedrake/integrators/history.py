@@ -8,7 +8,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from ..parallel import global_max
+from ..runtime.parallel import global_max
 from ..system.state import State
 from ..system.system import System
 

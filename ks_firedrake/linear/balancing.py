@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ..parallel import global_max
+from ..runtime.parallel import global_max
 from .bordered import BorderedSolver
 from .options import SolverOptions
 from .presets import Preset

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolverError
-from ..parallel import total
+from ..runtime.parallel import total
 from .options import SolverOptions
 from .presets import PRESETS, Preset
 from .solvers import LinearSolver, shell_matrix

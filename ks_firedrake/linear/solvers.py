@@ -8,7 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
-from ..parallel import global_sum
+from ..runtime.parallel import global_sum
 from .options import SolverOptions, reason_name
 from .presets import Preset, for_poisson
 

@@ -9,7 +9,7 @@ from firedrake.mesh import MeshGeometry, plex_from_cell_list
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..parallel import gather, on_each_rank
+from ..runtime.parallel import gather, on_each_rank
 
 BoundaryIds = Callable[[tuple[int, ...]], Iterable[int]]
 #: For each cell at a seam, by its vertices' places: the true corner for each of them.

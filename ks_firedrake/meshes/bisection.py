@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from firedrake.mesh import MeshGeometry
 
-from ..internals import refine
+from ..runtime.internals import refine
 from .arrays import MeshArrays, build_mesh, gather_simplices, ids_from
 from .geometry import cell_corners
 

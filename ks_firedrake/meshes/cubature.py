@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..expressions import COORDINATES, Interval, Program, enclose
-from ..parallel import global_maxima, global_sum
+from ..runtime.parallel import global_maxima, global_sum
 from ..tolerances import NEARLY_SAME
 from .graph import Graph
 from .regions import Regions

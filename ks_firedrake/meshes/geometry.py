@@ -11,7 +11,7 @@ from ufl.classes import CellCoordinate
 
 from ..expressions import Expr
 from ..model.spheres import sphere_area
-from ..parallel import anywhere, global_max
+from ..runtime.parallel import anywhere, global_max
 from ..tolerances import NEARLY_SAME
 from . import radial
 

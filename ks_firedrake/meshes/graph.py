@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,13 +12,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..parallel import anywhere, global_max, global_min, global_sum
+from ..runtime.parallel import anywhere, global_max, global_min, global_sum
 from ..tolerances import NEARLY_SAME
 from .geometry import cell_corners, node_positions, periodic_axes
 from .radial import radial_dimensions, weight
-
-if TYPE_CHECKING:
-    from .means import Means
 
 # As shares of the diagonal. The second is wider, since a negative link costs guarantees.
 _NO_LINK, _NO_NEGATIVE_LINK = 1e-12, 1e-8
@@ -185,11 +182,20 @@ class Graph(Places):
         return not anywhere(self.comm, ~np.isclose(lumped, self.volumes, rtol=NEARLY_SAME, atol=0))
 
     @cached_property
-    def means(self) -> "Means":
-        """Of formulas, over its volumes and links."""
-        from .means import Means
+    def attachments(self) -> dict[type, Any]:
+        """Objects that other modules compute from this graph and keep with it, by their class."""
+        return {}
 
-        return Means(self)
+    def gradient_matrix(self, axis: int, target: "Graph") -> PETSc.Mat:
+        """The map from a field to one component of its gradient, averaged around each node of `target`."""
+        test, trial = fd.TestFunction(target.space), fd.TrialFunction(self.space)
+        matrix = fd.assemble(test * trial.dx(axis) * fd.dx(degree=2), mat_type="aij").petscmat
+        matrix.diagonalScale(L=target.vector(1 / fd.assemble(test * fd.dx(degree=2)).dat.data_ro))
+        return matrix
+
+    def subcell_pulls(self) -> np.ndarray | float:
+        """The weight of each corner of a subcell in the centres of that subcell's faces."""
+        return 1.0
 
     def unresolved(self, values: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
         """Some places, and at which of them a field has detail that the mesh cannot follow.

@@ -9,10 +9,10 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from petsc4py import PETSc
 
-from ..elements import Element, element
 from ..errors import InputError
-from ..locating import corner_basis
 from ..model.spheres import sphere_area
+from ..reference_cells.elements import Element, element
+from ..reference_cells.locating import corner_basis
 from ..tolerances import ROUND_OFF, SAME
 from . import radial
 from .geometry import cell_corners, is_extruded_or_curved, is_periodic, node_positions
@@ -74,8 +74,9 @@ class HighDegreeGraph(Graph):
         corners = self.in_cells(self.element.nodes)[:, parts]
         return corners.reshape(-1, *corners.shape[2:]), self.cell_nodes[:, parts].reshape(-1, parts.shape[1])
 
-    def gradient_matrix(self, axis: int) -> PETSc.Mat:
-        """The polynomials' slopes at the nodes. Where cells meet, it is their mean by volume."""
+    def gradient_matrix(self, axis: int, target: Graph) -> PETSc.Mat:
+        """The polynomials' derivatives at the nodes, averaged by volume where cells meet."""
+        assert target is self
         sizes = (self._sizes(self.element.nodes) * self.element.weights).ravel()
         gather = scipy.sparse.csr_array(
             (sizes, (self.cell_nodes.ravel(), np.arange(len(sizes)))),
@@ -84,6 +85,9 @@ class HighDegreeGraph(Graph):
         matrix = self._shared(gather @ self._gradients(self.element.nodes)[axis])
         matrix.diagonalScale(L=self.vector(1 / sum_at_nodes(self.space, self.cell_nodes, sizes)))
         return matrix
+
+    def subcell_pulls(self) -> np.ndarray:
+        return self.element.pulls[self.element.subcells]
 
     def unresolved(self, values: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
         """The cells' centres, and where a field is far from any polynomial of a lower degree."""

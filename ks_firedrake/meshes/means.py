@@ -7,7 +7,7 @@ import numpy as np
 
 from ..expressions import COORDINATES, Interval, Program, derivative, enclose, value_range
 from ..model.derived import Mean
-from ..parallel import anywhere, first_place, global_maxima, global_sum
+from ..runtime.parallel import anywhere, first_place, global_maxima, global_sum
 from ..tolerances import NEARLY_SAME
 from .cubature import HIDDEN, Integrals, integrate, survey, values_at, widened
 from .geometry import cell_corners
@@ -36,8 +36,15 @@ _BOXES_AT_ONCE = 4000
 _LINKS, _VOLUMES = "links", "volumes"
 
 
+def means_on(graph: Graph) -> "Means":
+    """The means of formulas over a graph's volumes and links. They are computed once for each graph."""
+    if Means not in graph.attachments:
+        graph.attachments[Means] = Means(graph)
+    return graph.attachments[Means]
+
+
 class Means:
-    """On one graph."""
+    """The means of formulas on one graph."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
@@ -66,7 +73,7 @@ class Means:
         if (mean, on_links) not in self._formulas:
             kind = _LINKS if on_links else _VOLUMES if mean.marker is None else mean.marker
             self._formulas[mean, on_links] = _Formula(mean, self, kind)
-        self._formulas[mean, on_links].follow(t)
+        self._formulas[mean, on_links].update(t)
         return self._formulas[mean, on_links]
 
     def forget_formulas(self) -> None:
@@ -114,7 +121,7 @@ class _Formula:
         is_pointwise = isinstance(kind, int) and self._graph.dimension == 1
         is_pointwise |= bool(self._judged.of_kind("EQ")) and not compares
         self._can_integrate = has_regions(self._graph) and not is_pointwise
-        self._followed: tuple[list[float], float] = ([np.nan], np.nan)
+        self._updated_for: tuple[list[float], float] = ([np.nan], np.nan)
         self._times_smooth = 0
         self.means: np.ndarray | None = None
         self.jumps = self.is_abrupt = False
@@ -122,13 +129,13 @@ class _Formula:
         self.lost_detail = np.zeros(self._graph.owned, dtype=bool)
 
     @np.errstate(all="ignore")
-    def follow(self, t: float) -> None:
+    def update(self, t: float) -> None:
         numbers, t = [number[0] for number in self._numbers], t if self._moves else 0.0
-        if (numbers, t) == self._followed or not self._can_integrate:
+        if (numbers, t) == self._updated_for or not self._can_integrate:
             return
-        was_smooth = numbers == self._followed[0] and self.means is None
+        was_smooth = numbers == self._updated_for[0] and self.means is None
         self._times_smooth = self._times_smooth + 1 if was_smooth and not self._is_always_looked_at else 0
-        self._followed = numbers, t
+        self._updated_for = numbers, t
         if self._times_smooth % _TIMES_BETWEEN_LOOKS > 1:
             return
         self.means, self.jumps, self.lost_detail = None, False, np.zeros_like(self.lost_detail)

@@ -9,7 +9,7 @@ from firedrake.mesh import MeshGeometry
 from ..errors import InputError
 from ..expressions import Expr
 from ..model.spheres import sphere_area
-from ..parallel import global_min
+from ..runtime.parallel import global_min
 
 # Far beyond this, the volumes near the centre would underflow.
 _MOST_DIMENSIONS = 20

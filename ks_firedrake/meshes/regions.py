@@ -9,7 +9,6 @@ import numpy as np
 from . import radial
 from .boundary import boundary_nodes
 from .graph import Graph, sum_at_nodes
-from .high_degree import HighDegreeGraph
 
 
 @dataclass(frozen=True)
@@ -98,9 +97,7 @@ def _corner_pieces(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
     """By subcell and vertex: the centres of those faces. And the subcells' nodes."""
     corners, nodes = graph.subcells()
     is_voronoi = graph.space.mesh().ufl_cell().is_simplex and graph.dimension > 1 and not graph.is_lumped
-    pulls = np.ones(corners.shape[:2])
-    if isinstance(graph, HighDegreeGraph):
-        pulls = np.resize(graph.element.pulls[graph.element.subcells], pulls.shape)
+    pulls = np.resize(graph.subcell_pulls(), corners.shape[:2])
 
     def centre(face: list[int]) -> np.ndarray:
         points, weights = corners[:, sorted(face)], pulls[:, sorted(face), None]

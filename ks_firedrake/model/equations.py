@@ -13,7 +13,8 @@ from ..errors import InputError, about
 from ..expressions import Expr, Program, constant_value, constants_in, names_in, parameters_in, symbol
 from .derived import Convolution, DomainIntegral, Gradient
 from .fluid import PRESSURE, SPEED, VELOCITY, Fluid, FluidEquation
-from .printing import equations_as_latex, equations_as_text
+from .notation import Terms
+from .printing import EquationWriter
 from .quadrature import Table
 from .signal import Signal, SignalEquation
 from .species import Species, SpeciesEquation
@@ -89,7 +90,7 @@ class Model:
         self._given_names: Mapping[str, Constant] = {}
         self._remake: Callable[[], Model] | None = None
         self._shaping = _constants([expr for each in self.species.values() for expr in each.shaping])
-        self._followed: list[float] | None = _values(self._shaping)
+        self._updated_for: list[float] | None = _values(self._shaping)
         self._switches = Program([term for part in parts for term in part.switches()])
         self._structure = self._present_structure()
 
@@ -99,10 +100,14 @@ class Model:
         return f"<Model of {' and '.join(parts + ['a fluid'] * bool(self.fluid))}>"
 
     def __str__(self) -> str:
-        return equations_as_text(self)
+        return self._written(in_latex=False)
 
     def _repr_latex_(self) -> str:
-        return equations_as_latex(self)
+        return self._written(in_latex=True)
+
+    def _written(self, in_latex: bool) -> str:
+        writer = EquationWriter(Terms(self.derived, self.named, self.field_names), in_latex)
+        return writer.written(self.equations.values(), self.fluid)
 
     def _read_fluid(self, fluid: Fluid, reader: TermReader) -> FluidEquation:
         if not isinstance(fluid, Fluid):
@@ -180,14 +185,14 @@ class Model:
         held = self.constants if self._remake else _constants(self.expressions)
         return not set(map(id, held)).isdisjoint(map(id, constants))
 
-    def refreshed(
+    def updated(
         self, tables: Mapping[str, Table] | None = None, solenoidal: Collection[str] | None = None
     ) -> "Model":
         """This model, brought up to date with its Constants; or a new one, if it needs another form."""
         tables = self._tables if tables is None else tables
         solenoidal = self._solenoidal if solenoidal is None else frozenset(solenoidal)
         is_same = (tables, solenoidal) == (self._tables, self._solenoidal)
-        if is_same and self._follow() and self._present_structure() == self._structure:
+        if is_same and self._update_species() and self._present_structure() == self._structure:
             return self
         given = (self._remake() if self._remake else self)._given
         other = Model(*given, tables=tables, solenoidal=solenoidal)
@@ -198,14 +203,14 @@ class Model:
         """Those of the Constants from which a bound or an integral follows."""
         return _values(self._shaping)
 
-    def _follow(self) -> bool:
-        if self.shaping_values != self._followed:
-            self._followed = None  # until every species has followed
+    def _update_species(self) -> bool:
+        if self.shaping_values != self._updated_for:
+            self._updated_for = None  # until every species is up to date
             for name, species in self.species.items():
                 with about(f"species.{name}", "."):
-                    if not (np.isfinite(self.shaping_values).all() and species.follow()):
+                    if not (np.isfinite(self.shaping_values).all() and species.update()):
                         return False
-            self._followed = self.shaping_values
+            self._updated_for = self.shaping_values
         return True
 
     def _present_structure(self) -> list[object]:

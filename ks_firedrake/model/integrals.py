@@ -83,7 +83,7 @@ class Antiderivative:
     def __call__(self, x: Expr) -> Expr:
         return substitute(self._expression, {_AT: x})
 
-    def follow(self) -> bool:
+    def update(self) -> bool:
         """Take up the present values of the Constants. Returns False if that needs another expression."""
         closed = self._closed_form()
         if closed is not None and self._closed is not None and _copy_numbers(closed, self._closed):

@@ -7,9 +7,9 @@ import numpy as np
 import scipy
 import ufl
 
-from ..display import call_of
 from ..errors import InputError
 from ..expressions import Expr, Program, Scalar, Slot, as_constant, constants_in, derivative, symbol, tabulate
+from ..runtime.display import call_of
 
 #: Two hundred a decade, for densities in any unit.
 MAGNITUDES = np.logspace(-45, 45, 18001)

@@ -70,7 +70,7 @@ class Network:
                 for yields in filter(None, _separate_reactions(uses)):
                     self._add(term, yields)
 
-    def follow(self, model: Model) -> bool:
+    def update(self, model: Model) -> bool:
         """Take up the present values of the Constants. Returns False if that needs other channels."""
         if (numbers := self._present_numbers()) in self._suits:
             return True

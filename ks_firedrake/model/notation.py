@@ -66,7 +66,7 @@ class Terms:
     def __init__(
         self, derived: Derived, named: Sequence[tuple[str, Constant]], fields: Sequence[str]
     ) -> None:
-        self._derived, self._fields = derived, list(map(sympy.Symbol, fields))
+        self._derived, self.fields = derived, list(map(sympy.Symbol, fields))
         self._names = {constant.values().ctypes.data: name for name, constant in reversed(named)}
         #: The values of those that have occurred.
         self.parameters: dict[sympy.Symbol, sympy.Expr] = {}
@@ -79,7 +79,7 @@ class Terms:
 
     def vector(self, parts: Sequence[Expr]) -> sympy.Expr:
         found = list(map(self, parts))
-        for field in self._fields:
+        for field in self.fields:
             factors = {part / _slope(axis, field) for axis, part in zip(COORDINATES, found)}
             if len(found) > 1 and len(factors) == 1:
                 return factors.pop() * _F["Gradient"](field)
@@ -116,11 +116,11 @@ class Terms:
         """A product of gradients has been written out in its components."""
         if not expr.has(_F["Slope"]):
             return expr
-        for first, second in combinations_with_replacement(self._fields, 2):
+        for first, second in combinations_with_replacement(self.fields, 2):
             product = _F["Dot"](first, second) if first != second else _length(first) ** 2
             for axes in (COORDINATES, COORDINATES[:2]):
                 expr = expr.subs(sum(_slope(axis, first) * _slope(axis, second) for axis in axes), product)
-        positive = {_length(field): sympy.Dummy(positive=True) for field in self._fields}
+        positive = {_length(field): sympy.Dummy(positive=True) for field in self.fields}
         return expr.xreplace(positive).xreplace({dummy: length for length, dummy in positive.items()})
 
 

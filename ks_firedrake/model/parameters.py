@@ -10,7 +10,7 @@ from firedrake import Constant
 from mpi4py import MPI
 
 from ..errors import InputError, unknown
-from ..parallel import anywhere
+from ..runtime.parallel import anywhere
 from .derived import Coefficient
 from .equations import Model
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import ufl
 
-from ..display import call_of
 from ..errors import InputError
 from ..expressions import Expr, Scalar, as_constant, slope
+from ..runtime.display import call_of
 from .integrals import Antiderivative
 from .quadrature import Table
 

@@ -1,7 +1,6 @@
 """Writes a model's equations out, so that its user sees what has been understood."""
 
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator, Sequence
 
 import sympy
 from sympy.core.parameters import distribute
@@ -11,9 +10,6 @@ from .notation import FLOW, Parameter, Terms, is_negative, written
 from .signal import SignalEquation
 from .species import SpeciesEquation
 from .terms import Equation
-
-if TYPE_CHECKING:
-    from .equations import Model
 
 _IN_LATEX = {
     "∂t ": r"\partial_t ",
@@ -33,36 +29,29 @@ _SHORT = 40
 Summand = tuple[sympy.Expr, str]
 
 
-def equations_as_text(model: "Model") -> str:
-    return "\n".join(_Writer(model, in_latex=False).lines())
+class EquationWriter:
+    """Writes the equations of one model, as text or in LaTeX."""
 
+    def __init__(self, terms: Terms, in_latex: bool) -> None:
+        self._terms, self._in_latex = terms, in_latex
 
-def equations_as_latex(model: "Model") -> str:
-    lines = " \\\\\n".join(f"& {line}" for line in _Writer(model, in_latex=True).lines())
-    return f"$$\\begin{{aligned}}\n{lines}\n\\end{{aligned}}$$"
-
-
-class _Writer:
-    """For one model and one style."""
-
-    def __init__(self, model: "Model", in_latex: bool) -> None:
-        self._model, self._in_latex = model, in_latex
-        self._terms = Terms(model.derived, model.named, model.field_names)
-
-    def lines(self) -> list[str]:
+    def written(self, equations: Iterable[Equation], fluid: FluidEquation | None) -> str:
         with distribute(False):  # or SymPy would multiply 2 (1 − u) out
-            return list(self._lines())
+            lines = list(self._lines(equations, fluid))
+        if not self._in_latex:
+            return "\n".join(lines)
+        rows = " \\\\\n".join(f"& {line}" for line in lines)
+        return f"$$\\begin{{aligned}}\n{rows}\n\\end{{aligned}}$$"
 
-    def _lines(self) -> Iterator[str]:
-        model = self._model
-        for species in model.species.values():
-            yield self._species(species)
-            yield from self._boundary(species)
-        for signal in model.signals.values():
-            yield self._with_kernel(signal) if signal.kernel else self._signal(signal)
-            yield from self._boundary(signal)
-        if model.fluid:
-            yield from self._fluid(model.fluid)
+    def _lines(self, equations: Iterable[Equation], fluid: FluidEquation | None) -> Iterator[str]:
+        for equation in equations:
+            if isinstance(equation, SpeciesEquation):
+                yield self._species(equation)
+            elif isinstance(equation, SignalEquation):
+                yield self._with_kernel(equation) if equation.kernel else self._signal(equation)
+            yield from self._boundary(equation)
+        if fluid:
+            yield from self._fluid(fluid)
         values = [f"{self._of(name)} = {self._of(value)}" for name, value in self._terms.parameters.items()]
         if values:
             yield self._words("with ") + self._words(", ").join(sorted(values, key=str.lower))
@@ -169,7 +158,9 @@ class _Writer:
         summands = [
             (viscosity, self._form("∇·" + (strain if viscosity == 1 else f"({{}}{strain})"), FLOW, FLOW))
         ]
-        summands.append((-sympy.S.One, self._form("{}∇%s", "𝑝" if "p" in self._model.field_names else "p")))
+        summands.append(
+            (-sympy.S.One, self._form("{}∇%s", "𝑝" if sympy.Symbol("p") in self._terms.fields else "p"))
+        )
         summands += [(self._terms.vector(fluid.force), "{}")] if fluid.force else []
         yield f"{left} = {self._sum(summands)}{self._words(', ')}{self._form('∇·%s = 0', FLOW)}"
         for marker, kind in fluid.kinds.items():

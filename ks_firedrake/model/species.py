@@ -125,7 +125,7 @@ class SpeciesEquation(Equation):
         self._choose_form(tables.get(f"{name}.diffusion"))
         self._kind = self._present_kind()
 
-    def follow(self) -> bool:
+    def update(self) -> bool:
         """Derive again what comes from `shaping`. Returns False if the equation changes its form."""
         with about("mobility"):
             check_mobility(self._own_mobility)
@@ -137,7 +137,7 @@ class SpeciesEquation(Equation):
         self._check_diffusion()
         if self._ratio is not None and not float(self._ratio.assign(self._ratio_of_factors())):
             return False
-        return all(each.follow() for each in self._antiderivatives)
+        return all(each.update() for each in self._antiderivatives)
 
     def _present_kind(self) -> list[object]:
         own, regular = self._own_mobility, [np.isfinite(tabulate(f, 0.0)) for f in self.sensitivity.values()]

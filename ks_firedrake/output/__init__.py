@@ -1,1 +1,1 @@
-"""Observers that write files, and the figures drawn from those files."""
+"""The observers and writers that fill an output folder."""

@@ -21,14 +21,14 @@ from ..integrators.history import History
 from ..integrators.stepper import Plan
 from ..meshes.arrays import MeshArrays, build_mesh, gather_simplices, ids_from
 from ..model.quadrature import Table
-from ..parallel import gather, on_each_rank, on_root
+from ..runtime.parallel import gather, on_each_rank, on_root
 from ..schemes.scheme import Calibration
 from ..simulation.memory import Memory, PeakRecord
 from ..simulation.simulation import Simulation
 from ..simulation.watch import Watch
+from ..storage.archive import check_version, reading, write_archive
 from ..system.state import State
 from ..system.system import System
-from .archive import check_version, reading, write_archive
 from .fingerprints import check_identity, identity, probe_scales
 from .stored_nodes import StoredNodes, gathered_nodes
 

@@ -11,8 +11,8 @@ from typing import Any, Self
 
 from mpi4py import MPI
 
-from ..parallel import on_root
-from . import files
+from ..runtime.parallel import on_root
+from ..storage import files
 from .contents import check_is_free, remove_results, replace_results
 from .interruption import StopOnSignal
 

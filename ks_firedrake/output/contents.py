@@ -16,8 +16,8 @@ from itertools import islice
 from pathlib import Path
 
 from ..errors import InputError
-from . import files
-from .series import frame_files, step_of
+from ..storage import files
+from ..storage.series import frame_files, step_of
 
 
 class Kind(Enum):

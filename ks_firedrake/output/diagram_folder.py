@@ -18,19 +18,19 @@ from ..continuation.junctions import Junction
 from ..continuation.records import Branch, Point
 from ..errors import InputError, about
 from ..meshes.radial import radial_dimensions
-from ..parallel import gather, on_each_rank, on_root, total
+from ..results.diagram import FORMAT_VERSION
+from ..runtime.parallel import gather, on_each_rank, on_root, total
 from ..simulation.simulation import Simulation
 from ..steady.equations import SteadyEquations
-from . import files
-from .archive import check_version, reading, write_archive
+from ..storage import files
+from ..storage.archive import check_version, reading, write_archive
+from ..storage.series import Entry, frame_files, step_of, write_series
+from ..storage.table import write_table
 from .claim import Claim
 from .contents import Kind, can_resume
-from .diagram import FORMAT_VERSION
 from .fingerprints import check_identity, identity, probe_scales
 from .frames import check_writable, write_frame
-from .series import Entry, frame_files, step_of, write_series
 from .stored_nodes import StoredNodes, gathered_nodes
-from .table import write_table
 
 # Saving takes at most this share of the time, and is due no sooner than after so many seconds.
 _SAVING_SHARE, _LEAST_PAUSE = 0.03, 2.0

@@ -13,7 +13,6 @@ from firedrake.functionspaceimpl import WithGeometry
 
 from ..errors import InputError
 from ..expressions import COORDINATES, Expr, evaluate
-from ..locating import corner_basis
 from ..meshes.geometry import cell_corners, scalars_of
 from ..meshes.graph import Graph, sum_at_nodes
 from ..meshes.high_degree import reference_nodes
@@ -22,7 +21,8 @@ from ..model.derived import DomainIntegral, Gradient
 from ..model.equations import Model
 from ..model.sensing_kernel import DISTANCE
 from ..model.terms import PLACE_AND_TIME
-from ..parallel import global_sum
+from ..reference_cells.locating import corner_basis
+from ..runtime.parallel import global_sum
 from ..schemes.scheme import Scheme
 from ..simulation.simulation import Simulation
 

@@ -15,18 +15,18 @@ from ..analysis.collapse import collapse_report
 from ..analysis.outcome import OutcomeWatch
 from ..analysis.outcome_record import Outcome
 from ..errors import InputError
-from ..parallel import on_root
+from ..runtime.parallel import on_root
 from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
-from . import files
-from .archive import read_arrays, write_archive
+from ..storage import files
+from ..storage.archive import read_arrays, write_archive
+from ..storage.files import lock, release
+from ..storage.series import frame_files, read_series, step_of, write_series
+from ..storage.table import TableWriter
 from .checkpoint import load_checkpoint, save_checkpoint
 from .contents import Kind, can_resume, check_is_free, kind_of, remove_results, replace_results
-from .files import lock, release
 from .frames import FrameWriter, check_writable
-from .series import frame_files, read_series, step_of, write_series
 from .space_time import SpaceTime
-from .table import TableWriter
 
 DEFAULT_FRAMES = 20
 _SECONDS_BETWEEN_CHECKPOINTS = 60

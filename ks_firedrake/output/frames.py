@@ -15,11 +15,11 @@ from firedrake.mesh import MeshGeometry
 from ..errors import InputError
 from ..meshes.geometry import is_extruded_or_curved
 from ..meshes.high_degree import HighDegreeGraph
-from ..parallel import on_each_rank, on_root
+from ..runtime.parallel import on_each_rank, on_root
 from ..simulation.observer import INTERRUPTED, Observer
 from ..simulation.simulation import Simulation
-from .files import VELOCITY, replacing
-from .series import DEGREE, KINDS, Entry, Frame, frame_name, read_series, write_series, write_xml
+from ..storage.files import VELOCITY, replacing
+from ..storage.series import DEGREE, KINDS, Entry, Frame, frame_name, read_series, write_series, write_xml
 
 _VTK_NAMES = dict(zip(["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"], KINDS))
 # For VTK's volumes: the neighbours of the first corner, and the corners of the mirror image.

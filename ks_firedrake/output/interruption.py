@@ -7,7 +7,7 @@ from typing import Any, Self
 from mpi4py import MPI
 
 from ..errors import Interrupted
-from ..process import STOP_REQUEST, handle_signals, restore_signals
+from ..runtime.process import STOP_REQUEST, handle_signals, restore_signals
 from ..simulation.observer import INTERRUPTED, Observer
 from ..simulation.simulation import Simulation
 

@@ -7,11 +7,11 @@ import firedrake as fd
 import numpy as np
 
 from ..data.other_fields import as_field
+from ..results.base import Results
 from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
+from ..storage.series import Frame
 from .frames import ChosenTimes, present_frame
-from .results import Results
-from .series import Frame
 
 
 class Snapshots(Observer, Results):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..parallel import gather
+from ..runtime.parallel import gather
 from ..simulation.simulation import Simulation
 
 # It keeps at most so many nodes, and from so many times up to twice as many.

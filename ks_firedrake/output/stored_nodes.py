@@ -11,7 +11,7 @@ import scipy
 from ..errors import InputError
 from ..meshes.geometry import is_periodic, node_positions, scalars_of
 from ..meshes.graph import Graph
-from ..parallel import gather, on_each_rank
+from ..runtime.parallel import gather, on_each_rank
 from ..system.system import System
 from ..tolerances import NEARLY_SAME
 from .fingerprints import node_keys, velocity_keys

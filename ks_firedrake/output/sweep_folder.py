@@ -13,11 +13,12 @@ from typing import Any
 
 from ..analysis.outcome_record import Outcome
 from ..errors import InputError
-from . import files
-from .archive import check_version
+from ..results.sweep import FORMAT_VERSION, run_folder
+from ..storage import files
+from ..storage.archive import check_version
+from ..storage.sweep_table import DONE, WAITING
+from ..storage.table import write_table
 from .contents import START_AGAIN, Kind, can_resume, kind_of, member_folders, remove_results
-from .sweep import DONE, FORMAT_VERSION, WAITING, run_folder
-from .table import write_table
 
 # Writing the table anew takes at most this share of the time.
 _WRITING_SHARE = 0.01

@@ -14,9 +14,10 @@ from ..meshes import radial
 from ..meshes.boundary import areas
 from ..meshes.geometry import interior_facets
 from ..meshes.graph import Graph, laplacian_matrix
+from ..meshes.means import means_on
 from ..model.derived import Coefficient, Derived, Mean
 from ..model.parameters import Parameters, until_changed
-from ..parallel import anywhere, global_max
+from ..runtime.parallel import anywhere, global_max
 from ..tolerances import ROUND_OFF
 from .sampling import function_on_links, on_mesh
 
@@ -160,8 +161,8 @@ class GivenFlow:
         rough = []
         for axis, mean in self._means.items():
             if (
-                self._graph.means.of(mean, t) is not None
-                and (found := self._cells.means.of(mean, t)) is not None
+                means_on(self._graph).of(mean, t) is not None
+                and (found := means_on(self._cells).of(mean, t)) is not None
             ):
                 self._cell_means[axis].dat.data_wo[:] = found
                 rough.append(axis)

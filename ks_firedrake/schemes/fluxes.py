@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
-from ..display import call_of
 from ..errors import InputError, unknown
 from ..expressions import Expr, as_constant, names_in, tabulate
 from ..model.mobility import sample_densities
 from ..model.species import SpeciesEquation
+from ..runtime.display import call_of
 from ..tolerances import NEARLY_SAME
 
 # Beyond this, exp(−Péclet) underflows.

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..meshes.geometry import cell_corners
 from ..meshes.graph import Graph
-from ..parallel import global_sum, total
+from ..runtime.parallel import global_sum, total
 from ..tolerances import NEARLY_SAME
 from .sampling import Sampling
 

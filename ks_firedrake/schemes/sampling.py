@@ -11,9 +11,8 @@ from petsc4py import PETSc
 from ..errors import InputError
 from ..meshes import radial
 from ..meshes.graph import Graph, Places
-from ..meshes.high_degree import HighDegreeGraph
 from ..model.derived import Coefficient
-from ..parallel import global_min
+from ..runtime.parallel import global_min
 
 
 class Overlaps(Places):
@@ -72,7 +71,7 @@ class Sampling:
         if not isinstance(target, Graph):
             return self(self.gradient(values, source, axis, self.species), self.species, target)
         if (source, axis, target) not in self._gradients:
-            self._gradients[source, axis, target] = _gradient_matrix(source, axis, target)
+            self._gradients[source, axis, target] = source.gradient_matrix(axis, target)
         # Without its level, so that the gradient of a uniform field is exactly 0.
         result, variation = np.empty(target.owned), values - global_min(source.comm, values)
         self._gradients[source, axis, target].mult(source.vector(variation), target.vector(result))
@@ -116,15 +115,6 @@ class Sampling:
         by_species.set(1.0)
         self._overlap.multTranspose(by_species, by_signal)
         return weights | {self.signals: 1 / by_signal.array_r}
-
-
-def _gradient_matrix(source: Graph, axis: int, target: Graph) -> PETSc.Mat:
-    if isinstance(source, HighDegreeGraph):
-        return source.gradient_matrix(axis)
-    test, trial = fd.TestFunction(target.space), fd.TrialFunction(source.space)
-    matrix = fd.assemble(test * trial.dx(axis) * fd.dx(degree=2), mat_type="aij").petscmat
-    matrix.diagonalScale(L=target.vector(1 / fd.assemble(test * fd.dx(degree=2)).dat.data_ro))
-    return matrix
 
 
 def _jumps(coefficient: Coefficient) -> bool:

@@ -14,6 +14,7 @@ from ..expressions import COORDINATES, Expr, names_in, summands
 from ..linear.options import Options, SolverOptions
 from ..meshes import radial
 from ..meshes.graph import Graph
+from ..meshes.means import means_on
 from ..model.averages import averaged
 from ..model.derived import BoundaryArea, Derived
 from ..model.equations import Model
@@ -23,7 +24,7 @@ from ..model.network import Network
 from ..model.parameters import Parameters, until_changed
 from ..model.quadrature import Table
 from ..model.species import SpeciesEquation
-from ..parallel import anywhere
+from ..runtime.parallel import anywhere
 from ..verdicts import Objection, monitored
 from .fluxes import FLUXES, Fickian, FluxChoice, as_flux, only_diffuses
 from .links import Links
@@ -100,7 +101,7 @@ class Scheme(ABC):
         self.epsilon_follows = epsilon is None
         self.epsilon = DEFAULT_EPSILON if epsilon is None else float(epsilon)
         self.uses_epsilon = self.flux is None or self.flux.regularised
-        model = model.refreshed()
+        model = model.updated()
         self.calibration = Calibration.guessed(model)
         self.density_options = SolverOptions("", density_options)
         self.signal_options = SolverOptions("signal_", signal_options)
@@ -124,17 +125,17 @@ class Scheme(ABC):
         """This scheme on another mesh, with the present values of the model's Constants."""
         other = copy.copy(self)
         other.calibration = calibration or self.calibration
-        other._discretise(self.model.refreshed(other.calibration.tables), radial.like(self.mesh, mesh))
+        other._discretise(self.model.updated(other.calibration.tables), radial.like(self.mesh, mesh))
         return other
 
     def for_model(self, model: Model) -> Self:
         """This scheme, with its graphs, for another model of the same fields."""
         if model is self.model:
             return self.updated()
-        other, model = copy.copy(self), model.refreshed()
+        other, model = copy.copy(self), model.updated()
         other.calibration = Calibration.guessed(model)
         for graph in (self.density_graph, self.signal_graph):
-            graph.means.forget_formulas()
+            means_on(graph).forget_formulas()
         other._discretise(model, self.mesh)
         return other
 
@@ -167,7 +168,7 @@ class Scheme(ABC):
         if self._is_up_to_date and not parameters.differ_from(parameters.accepted):
             return self
         self._is_up_to_date, parameters.accepted = False, parameters.present()
-        if model.refreshed(solenoidal=self._solenoidal()) is not model or not self.network.follow(model):
+        if model.updated(solenoidal=self._solenoidal()) is not model or not self.network.update(model):
             return self.rebuilt(self.mesh)
         if model.shaping_values != self._checked_for:
             if self._may_hold_numbers():
@@ -222,7 +223,7 @@ class Scheme(ABC):
         self.mesh, self.comm = mesh, mesh.comm
         check_terms(model, self.density_graph, self.signal_graph, has_flux=self.flux is not None)
         self._connect(model)
-        if (fitted := model.refreshed(solenoidal=self._solenoidal())) is not model:
+        if (fitted := model.updated(solenoidal=self._solenoidal())) is not model:
             self._connect(fitted)
         self.network, self._is_up_to_date = Network(self.model), True
         self.regularised = {

@@ -5,10 +5,11 @@ import ufl
 
 from ..expressions import COORDINATES, Expr, Program, names_in, summands
 from ..meshes.graph import Graph
+from ..meshes.means import means_on
 from ..model.averages import means_in
 from ..model.parameters import Parameters, until_changed
 from ..model.terms import PLACE_AND_TIME
-from ..parallel import global_max
+from ..runtime.parallel import global_max
 from ..tolerances import NEARLY_SAME
 
 # A potential whose ends differ by less than this share of its range is meant to be periodic.
@@ -55,7 +56,7 @@ class Seam:
         tilt, step, whole = np.zeros((3, graph.links))
         for program, means in self._parts:
             whole += program.run(middles)[0]
-            is_rough = any(graph.means.of(mean, t) is not None for mean in means)
+            is_rough = any(means_on(graph).of(mean, t) is not None for mean in means)
             for axis in np.flatnonzero(graph.periods):
                 lower, upper = (
                     program.run(middles | {COORDINATES[axis]: end[axis]})[0] for end in graph.bounding_box

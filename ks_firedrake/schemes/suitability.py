@@ -26,7 +26,7 @@ from ..model.equations import Model
 from ..model.potential import Entropy
 from ..model.species import SpeciesEquation
 from ..model.terms import called
-from ..parallel import anywhere
+from ..runtime.parallel import anywhere
 from ..tolerances import SAME
 from . import slots
 from .fluxes import Centred, Flux, Side

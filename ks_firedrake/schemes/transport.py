@@ -20,6 +20,7 @@ from ..expressions import (
     split_product,
     symbol,
 )
+from ..meshes.means import means_on
 from ..model.averages import means_in
 from ..model.quadrature import Table
 from ..model.species import SpeciesEquation
@@ -108,7 +109,7 @@ class SpeciesTransport:
     @property
     def _potential_jumps(self) -> bool:
         means = means_in(self._species.external)
-        return any(self._links.graph.means.jumps(mean, 0.0) for mean in means)
+        return any(means_on(self._links.graph).jumps(mean, 0.0) for mean in means)
 
     @cached_property
     def smooth_flux(self) -> LinkFlux:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 from ..integrators.history import History
 from ..meshes.radial import body_dimension
-from ..parallel import anywhere, first_place, global_max
+from ..runtime.parallel import anywhere, first_place, global_max
 from ..schemes.scheme import Scheme
 from ..system.notes import BOUND, FRONT, INSTABILITY, KINDS, OVERSHOOT, UNRESOLVED, Subject, state_notes
 from ..system.system import System

@@ -7,9 +7,10 @@ import numpy as np
 from ..data.formulas import Formula
 from ..expressions import evaluate
 from ..meshes.graph import Graph
+from ..meshes.means import means_on
 from ..model.averages import means_in, resistance
 from ..model.derived import Mean
-from ..parallel import anywhere, first_place
+from ..runtime.parallel import anywhere, first_place
 from ..schemes.scheme import Scheme
 
 
@@ -19,8 +20,10 @@ def examine_formulas(scheme: Scheme, initial: Mapping[str, Formula], t: float) -
     has_jumps = False
     for key, graph, means in _formulas(scheme, initial):
         for mean in means:
-            has_jumps = has_jumps or graph.means.jumps(mean, t)
-            if key not in places and (place := graph.means.unresolved(mean, t) or _pole(key, graph, mean, t)):
+            has_jumps = has_jumps or means_on(graph).jumps(mean, t)
+            if key not in places and (
+                place := means_on(graph).unresolved(mean, t) or _pole(key, graph, mean, t)
+            ):
                 places[key] = place
     notes = {
         key: f"the mesh does not resolve {key}, which has detail narrower than a cell near {place}. "

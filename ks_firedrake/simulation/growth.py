@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import InputError, SolverError
 from ..integrators.stepper import Advance
-from ..parallel import global_maxima
+from ..runtime.parallel import global_maxima
 from ..steady.equations import SteadyEquations
 from ..steady.linearisation import Linearisation
 from ..steady.spectrum import spectrum

@@ -12,7 +12,7 @@ from ..model.derived import BoundaryArea, Coefficient, Convolution, DomainIntegr
 from ..model.network import total_name
 from ..model.signal import SignalEquation
 from ..model.species import SpeciesEquation
-from ..parallel import anywhere, global_max
+from ..runtime.parallel import anywhere, global_max
 from ..system.state import State
 from ..system.system import System
 from ..verdicts import Objection, Report, monitored, verdict

@@ -10,7 +10,7 @@ from ..data.measured import Measured
 from ..data.other_fields import values_and_formula
 from ..errors import InputError, TermError, about, unknown
 from ..expressions import Expr
-from ..parallel import global_max, global_min
+from ..runtime.parallel import global_max, global_min
 from ..schemes.scheme import Scheme
 from ..solvers.problem import Problem
 from ..system.state import State

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from ..integrators.stepper import Plan
-from ..parallel import global_max, global_min
+from ..runtime.parallel import global_max, global_min
 from ..schemes.scheme import Scheme
 from ..system.state import State
 from ..system.system import System

@@ -8,12 +8,12 @@ import numpy as np
 
 from ..errors import InputError, about
 from ..expressions import COORDINATES, Program, symbol
-from ..locating import NEAR, Cells
 from ..meshes.geometry import cell_corners, is_extruded_or_curved
 from ..meshes.high_degree import HighDegreeGraph
 from ..model.derived import Coefficient, Gradient
 from ..model.terms import Term, TermReader
-from ..parallel import global_sum, total
+from ..reference_cells.locating import NEAR, Cells
+from ..runtime.parallel import global_sum, total
 from ..schemes.sampling import function_at_nodes
 from ..schemes.scheme import Scheme
 from ..schemes.suitability import NeedsVertices

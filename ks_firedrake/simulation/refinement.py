@@ -10,7 +10,7 @@ from ..integrators.history import History, off_the_bounds
 from ..integrators.stepper import Plan
 from ..meshes.bisection import Bisection, PetscBisection
 from ..meshes.geometry import is_periodic, is_straight_simplex_mesh
-from ..parallel import anywhere, global_max, global_sum
+from ..runtime.parallel import anywhere, global_max, global_sum
 from ..schemes.scheme import Scheme
 from ..system.state import State
 from ..system.system import System

@@ -25,12 +25,13 @@ from ..integrators.integrator import Integrator
 from ..integrators.repeated_steps import RepeatedSteps
 from ..integrators.split_step import SplitStep
 from ..integrators.stepper import Advance, Plan, StepController, Stepper, Taken
-from ..log import SET_UP, STEPS, event
 from ..model.fluid import PRESSURE, VELOCITY
 from ..model.terms import Term
-from ..parallel import anywhere
+from ..runtime.log import SET_UP, STEPS, event
+from ..runtime.parallel import anywhere
 from ..schemes.scheme import Scheme
 from ..solvers.problem import Problem, check_fieldsplit
+from ..steady.rest import Rest
 from ..system.state import State
 from ..system.system import System
 from ..verdicts import Report
@@ -42,10 +43,10 @@ from .growth import GrowthWatch
 from .guarantees import guarantees
 from .initial import InitialData, check_densities, initial_state
 from .memory import Memory, has_broken_up
-from .observer import Observers
+from .observer_list import ObserverList
 from .readings import Integral, Probes, Readings
 from .refinement import Refinement, allow_for_transfer, check_refinable, looking_ahead, refined
-from .resting import StopWhenSteady
+from .resting import AT_REST, RestWatch, pace
 from .step_checks import StepChecks
 
 # A jump in the initial data is never resolved, however often it is sampled again.
@@ -116,6 +117,8 @@ class Simulation:
         self.steps = 0
         #: Why the last run ended early, or None.
         self.stop_reason: str | None = None
+        #: The steady state at which `stop_when_steady` has ended the last run, or None.
+        self.arrival: Rest | None = None
         #: Messages for the user, oldest first: ignored data, substeps, refinements.
         self.notes: list[str] = []
         #: The last step's row, with the columns of diagnostics.csv.
@@ -215,6 +218,11 @@ class Simulation:
         """The last accepted states."""
         return self._stepper.past
 
+    @property
+    def pace(self) -> float:
+        """How far the last step's speed would take a field in as long again, relative to its largest size."""
+        return pace(self.past, self.memory, self.t)
+
     def step(self, until: float = math.inf) -> Row:
         """Take one step.
 
@@ -232,7 +240,7 @@ class Simulation:
 
     @event("KSStep")
     def _step(self, until: float) -> Row:
-        self._follow_outside_changes()
+        self._take_up_outside_changes()
         transfer_energy = self._refine(self.refinement) if self.refinement else None
         for tries_left in reversed(range(_MOST_CALIBRATIONS)):
             clock, past, plan, energy = self.clock, self.past, replace(self.memory.plan), self._energy
@@ -267,7 +275,7 @@ class Simulation:
         self.notes += self.memory.watch.check(
             self.system, past.state, self.past.state, advance, rise, self.memory.scales, self.diagnostics
         )
-        self.system.limits.follow_boundaries(self.past.state, self.t)
+        self.system.limits.update_from_boundaries(self.past.state, self.t)
         self.notes += self._adviser.after_step(
             self.system, self.past, self.diagnostics, self.memory.scales, is_fixed=self.tolerance is None
         )
@@ -332,19 +340,18 @@ class Simulation:
         :returns: the diagnostics of the starting state and of every step.
         :raises SolverError: as `step` does, once the observers have finished.
         """
-        end, watching = float(end), Observers(observers)
-        if stop_when_steady:
-            watching = Observers([StopWhenSteady(), watching])
+        end, watching = float(end), ObserverList(observers, self)
         if not self.t <= end < math.inf:
             raise InputError(f"end must be finite and not before t = {self.t:g}; it is {end}.")
-        self.stop_reason = None
+        self.stop_reason = self.arrival = None
         rows = [self.diagnostics]
-        watching.start(self, end)
+        resting = RestWatch(self.system, self.notes) if stop_when_steady else None
+        watching.call("start", end)
         self._stop_if_dense(stop_at_density)
         failure = None
         while self.clock < end and not self.stop_reason:
             try:
-                rows.append(self.step(watching.next_stop(self)))
+                rows.append(self.step(watching.next_stop(end, self.tolerance is not None)))
             except SolverError as error:
                 failure = error
                 self.stop_reason = (
@@ -352,10 +359,13 @@ class Simulation:
                 )
                 break
             self._stop_if_dense(stop_at_density)
-            watching.handle(self)
+            if resting and not self.stop_reason:
+                self.arrival = resting.arrival(self.system, self.past, self.memory, self.t)
+                self.stop_reason = AT_REST if self.arrival else None
+            watching.handle()
         if not failure:
             self.notes += self._adviser.at_end(self.system, self.past, self.diagnostics, self.memory.scales)
-        watching.finish(self)
+        watching.call("finish")
         if failure:
             raise failure
         return rows
@@ -477,7 +487,7 @@ class Simulation:
         self._readings.add_to(self.diagnostics, state, self.fields)
         self.memory.record(self.system, state, self.diagnostics, self.clock)
 
-    def _follow_outside_changes(self) -> None:
+    def _take_up_outside_changes(self) -> None:
         """The caller may have assigned to a field, or to one of the model's Constants or Functions."""
         system, past = self.system, self.past
         system.update()

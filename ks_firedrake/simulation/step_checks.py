@@ -6,7 +6,7 @@ from ..errors import SolverError
 from ..integrators.history import History
 from ..integrators.integrator import Integrator
 from ..integrators.split_step import SplitStep
-from ..parallel import global_maxima
+from ..runtime.parallel import global_maxima
 from ..solvers.problem import Problem
 from ..system.forcing import Forcing, Switch, just_after
 from ..tolerances import NEARLY_SAME

@@ -9,7 +9,7 @@ from firedrake.functionspaceimpl import WithGeometry
 
 from ..meshes.geometry import cell_corners
 from ..meshes.graph import Graph, sum_at_nodes
-from ..parallel import global_min, total
+from ..runtime.parallel import global_min, total
 from ..schemes.scheme import Scheme
 from ..system.state import State
 from ..system.system import System

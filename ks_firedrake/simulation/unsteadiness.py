@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..integrators.history import History
-from ..parallel import total
+from ..runtime.parallel import total
 
 # A step turns if its direction differs from the last one's by 60° or more. A solution that the steps
 # follow turns by little, or else only once, where it goes back.

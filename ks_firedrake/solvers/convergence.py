@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ..parallel import anywhere
+from ..runtime.parallel import anywhere
 from .stage import StageEquations
 
 Reason = PETSc.SNES.ConvergedReason

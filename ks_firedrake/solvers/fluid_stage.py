@@ -11,8 +11,8 @@ from ..fluid.taylor_hood import Drive
 from ..linear.options import SolverOptions
 from ..linear.presets import for_fluid
 from ..linear.solvers import LinearSolver
-from ..log import event
-from ..parallel import total
+from ..runtime.log import event
+from ..runtime.parallel import total
 from ..system.fluid_block import FluidBlock
 from ..system.state import FLUID_BLOCK, State
 from ..system.terms import Stage

@@ -9,8 +9,8 @@ from ..errors import SolverError
 from ..linear.options import SolverOptions, reason_name
 from ..linear.presets import Preset, for_signal
 from ..linear.solvers import LinearSolver
-from ..log import event
-from ..parallel import anywhere, global_max, global_min, global_sum
+from ..runtime.log import event
+from ..runtime.parallel import anywhere, global_max, global_min, global_sum
 from ..system.reactions import LaggedReactions
 from ..system.system import System
 from ..system.terms import Label, Rows, Stage

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from ..errors import InputError, SolverError
 from ..linear.options import SolverOptions, reason_name
 from ..linear.presets import LinearMethod, for_one_field, for_several_fields, with_far_coupling
-from ..log import event
+from ..runtime.log import event
 from ..system.state import State
 from ..system.terms import Stage
 from .bounded_snes import (

@@ -9,7 +9,7 @@ from ..linear.options import SolverOptions
 from ..linear.presets import PRESETS, LinearMethod, for_signal_in_a_sweep
 from ..linear.solvers import LinearSolver, preconditioner
 from ..meshes.graph import Graph, laplacian_matrix
-from ..parallel import anywhere, global_max, global_maxima, total
+from ..runtime.parallel import anywhere, global_max, global_maxima, total
 from ..system.residual import FieldResidual
 from .bounded_snes import UncopiedWhenFree
 from .convergence import NewtonControl

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..parallel import anywhere, global_sum, total
+from ..runtime.parallel import anywhere, global_sum, total
 from ..system.jacobian import Jacobian
 from ..system.reactions import not_finite
 from ..system.residual import SpeciesResidual, Sums, residual_of

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from mpi4py import MPI
 
-from ..parallel import on_root
+from ..runtime.parallel import on_root
 
 # An estimate of an error is multiplied by this.
 _SAFETY = 3

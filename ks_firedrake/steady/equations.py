@@ -7,7 +7,7 @@ from ..continuation.unknowns import Parameter, Unknowns
 from ..errors import InputError
 from ..linear.options import SolverOptions
 from ..linear.solvers import shell_matrix, times
-from ..parallel import anywhere, total
+from ..runtime.parallel import anywhere, total
 from ..system.state import State
 from ..system.system import System
 from ..tolerances import NEARLY_SAME, SAME

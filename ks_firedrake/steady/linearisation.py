@@ -11,7 +11,7 @@ from ..linear.presets import Preset, for_steady_states
 from ..linear.solvers import shell_matrix, times
 from ..model.derived import Convolution, DomainIntegral
 from ..model.fluid import PRESSURE
-from ..parallel import anywhere, global_max, total
+from ..runtime.parallel import anywhere, global_max, total
 from ..tolerances import ALMOST_ZERO, ROUND_OFF
 from .equations import TRACE, SteadyEquations
 from .tails import Tails, dead_core, find_tails

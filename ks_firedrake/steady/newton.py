@@ -8,8 +8,8 @@ import numpy as np
 from ..continuation.problem import WrongKind
 from ..errors import InputError, OptionsError, SolverError
 from ..linear.bordered import Border
-from ..log import event
-from ..parallel import global_max, global_sum, total
+from ..runtime.log import event
+from ..runtime.parallel import global_max, global_sum, total
 from ..tolerances import NEARLY_SAME
 from .equations import SteadyEquations
 from .linearisation import Linearisation

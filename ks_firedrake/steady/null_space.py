@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..parallel import global_max, global_sum, total
+from ..runtime.parallel import global_max, global_sum, total
 from .equations import SteadyEquations
 from .newton import Steps
 

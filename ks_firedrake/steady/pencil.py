@@ -7,7 +7,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from ..errors import SolverError
-from ..parallel import global_sum, on_root, total
+from ..runtime.parallel import global_sum, on_root, total
 from ..tolerances import ROUND_OFF
 from .eigenpairs import Eigenpairs
 from .linearisation import Linearisation

@@ -7,7 +7,7 @@ from ufl.classes import GE, GT, LE, LT
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..expressions import Interval, names_in, substitute, value_range
-from ..parallel import anywhere, first_place, global_max, global_min
+from ..runtime.parallel import anywhere, first_place, global_max, global_min
 from ..system.notes import BOUND, INSTABILITY, OVERSHOOT, UNRESOLVED, WASHOUT, Subject, state_notes
 from .equations import SteadyEquations
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..errors import SolverError
 from ..linear.solvers import times
-from ..parallel import global_sum, total
+from ..runtime.parallel import global_sum, total
 from ..solvers.problem import Problem
 from ..tolerances import SAME
 from .equations import SteadyEquations

@@ -9,8 +9,8 @@ import scipy
 
 from ..continuation.stability import Spectrum
 from ..errors import InputError, SolverError
-from ..log import event
-from ..parallel import total
+from ..runtime.log import event
+from ..runtime.parallel import total
 from .eigenpairs import Eigenpairs
 from .krylov import by_krylov
 from .linearisation import Linearisation

@@ -10,7 +10,7 @@ from ..expressions import COORDINATES
 from ..meshes.graph import Graph
 from ..meshes.radial import radial_dimensions
 from ..model.derived import Coefficient
-from ..parallel import global_max, total
+from ..runtime.parallel import global_max, total
 from ..system.state import State
 from ..system.system import System
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..expressions import evaluate
-from ..parallel import anywhere, global_max
+from ..runtime.parallel import anywhere, global_max
 from ..tolerances import SAME
 from .equations import SteadyEquations
 

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ..expressions import COORDINATES, linear_relations
 from ..model.derived import Coefficient, Convolution, DomainIntegral
 from ..model.network import Weights
-from ..parallel import global_sum, total
+from ..runtime.parallel import global_sum, total
 from ..system.system import System
 from ..tolerances import NEARLY_SAME, SAME
 

@@ -12,7 +12,7 @@ from ..analysis.stability import stability_verdict
 from ..cases.build import Case
 from ..errors import InputError
 from ..meshes.memory import NotEnoughMemory, check_memory
-from ..parallel import anywhere
+from ..runtime.parallel import anywhere
 from ..schemes.fluxes import Upwind
 from ..simulation.advice import halvings_for_kernels
 from ..simulation.diagnostics import Row

@@ -14,11 +14,11 @@ from ..cases.record import protect_users_case_file, write_case
 from ..continuation.explorer import Explorer
 from ..errors import InputError
 from ..output.claim import Claim, folder_or_temporary
-from ..output.diagram import INCOMPLETE, Diagram
 from ..output.diagram_folder import DiagramFolder
 from ..output.diagram_progress import DiagramProgress
-from ..output.figures.summary import plot
-from ..parallel import on_root
+from ..results.diagram import INCOMPLETE, Diagram
+from ..results.plotting import plot
+from ..runtime.parallel import on_root
 from ..schemes.scheme import Scheme
 from ..simulation.garbage import free_dropped
 from ..simulation.initial import InitialData

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..model.fluid import VELOCITY
 from ..output.frames import present_frame
-from ..output.series import Frame
 from ..simulation.diagnostics import Row
 from ..simulation.simulation import Simulation
+from ..storage.series import Frame
 
 # A fluid that is no faster than this multiple of its round-off is at rest.
 _FLUID_NOISE = 1e3

@@ -16,11 +16,11 @@ from ..linear.unused import leave_options_to_workers, unused_option_notes
 from ..meshes import radial
 from ..meshes.geometry import node_positions
 from ..meshes.graph import Graph
-from ..parallel import global_sum
+from ..runtime.parallel import global_sum
+from ..runtime.workers import Workers
 from ..schemes.scheme import Scheme
 from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
-from ..workers import Workers
 
 _LOWEST_QUADRATURE = 4
 

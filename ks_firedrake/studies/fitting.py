@@ -12,10 +12,10 @@ from ..cases.build import Case, Recipe, load_case
 from ..data.columns import Columns
 from ..data.observations import Data, Weights, read_observations
 from ..errors import InputError, about, unknown
-from ..output.fit_result import FitResult
 from ..output.interruption import StopOnSignal
+from ..results.fit import FitResult
+from ..runtime.workers import helpers
 from ..simulation.simulation import Simulation
-from ..workers import helpers
 from .least_squares import LeastSquares
 from .misfit import Misfit
 from .prediction import Predictor, Simulate

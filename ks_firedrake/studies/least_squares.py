@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..errors import Interrupted, SolverError
-from ..output.fit_result import FitResult
+from ..results.fit import FitResult
 from .misfit import Misfit
 from .search import independent, search
 from .valleys import Valleys

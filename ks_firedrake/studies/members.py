@@ -14,14 +14,14 @@ from ..cases.record import CaseRecord
 from ..errors import InputError, OutputError, SolverError
 from ..linear.unused import unused_option_notes
 from ..model.equations import Model
-from ..output import files
 from ..output.contents import remove_results
 from ..output.folder import OutputFolder
 from ..output.interruption import StopOnSignal
-from ..output.sweep import DONE
 from ..output.sweep_folder import Status
 from ..schemes.scheme import Scheme
 from ..simulation.simulation import Simulation
+from ..storage import files
+from ..storage.sweep_table import DONE
 
 Values = Mapping[str, Any]
 Result = TypeVar("Result")

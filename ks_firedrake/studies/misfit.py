@@ -10,7 +10,7 @@ import scipy
 
 from ..data.observations import Observations
 from ..errors import SolverError
-from ..output.fit_result import FitResult, Parameter
+from ..results.fit import FitResult, Parameter
 from .prediction import FAILURES, Prediction, Predictor
 from .variables import SAME_UNIT, Edge, Variable
 

@@ -11,9 +11,9 @@ import scipy
 
 from ..model.dispersion import kind_of
 from ..model.stability import LinearStability
-from ..output.sweep import Axis, axes_of
+from ..runtime.workers import WorkerLost, Workers
+from ..storage.sweep_table import Axis, axes_of
 from ..tolerances import NEARLY_SAME
-from ..workers import WorkerLost, Workers
 from .members import Family, Values
 
 # By the number of keys: the points along each at first, how often the gaps around the onset are halved, and

@@ -13,7 +13,7 @@ from ..continuation.unknowns import Parameter
 from ..data.measured import Measured
 from ..data.other_fields import nodal_values
 from ..errors import InputError, about, unknown
-from ..parallel import anywhere
+from ..runtime.parallel import anywhere
 from ..schemes.scheme import Scheme
 from ..simulation.initial import InitialData
 from ..simulation.simulation import Simulation

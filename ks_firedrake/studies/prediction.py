@@ -11,9 +11,9 @@ from ..data.observations import Observations
 from ..errors import InputError, Interrupted, SolverError
 from ..integrators.stepper import Taken
 from ..output.interruption import StopOnSignal
+from ..runtime.workers import Workers
 from ..simulation.readings import Probes
 from ..simulation.simulation import Simulation
-from ..workers import Workers
 
 Simulate = Callable[[Mapping[str, float]], Simulation]
 # A trial may take this many times the steps of the first run, and a few more, before it counts as failed.

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import scipy
 
-from ..output.fit_result import NO_EFFECT
+from ..results.fit import NO_EFFECT
 from ..tolerances import SAME
 from .misfit import Misfit
 from .variables import Variable

@@ -75,7 +75,7 @@ class SteadyState:
 
         :param name: the field.
         """
-        from ..output.figures.single import field_figure
+        from ..figures.single import field_figure
 
         return field_figure(present_frame(self.simulation), name, "steady state")
 

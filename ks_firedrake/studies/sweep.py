@@ -18,15 +18,16 @@ from ..cases.input_files import changed_files, refuse_changed_files, stored_chec
 from ..cases.record import protect_users_case_file, write_case
 from ..errors import InputError, Interrupted, SolverError
 from ..linear.unused import leave_options_to_workers
-from ..output import files
 from ..output.claim import Claim, folder_or_temporary
 from ..output.contents import member_folders
-from ..output.figures.summary import plot
-from ..output.sweep import DONE, Sweep
 from ..output.sweep_folder import Status, SweepFolder
-from ..parallel import on_each_rank, on_root
+from ..results.plotting import plot
+from ..results.sweep import Sweep
+from ..runtime.parallel import on_each_rank, on_root
+from ..runtime.workers import WorkerLost, Workers, check_count
 from ..simulation.simulation import Simulation
-from ..workers import WorkerLost, Workers, check_count
+from ..storage import files
+from ..storage.sweep_table import DONE
 from .members import Family, run_member, try_first_step
 from .onset import find_onset
 from .sweep_plan import Plan, require_one_success, sample_of

@@ -13,7 +13,7 @@ from ..cases.input_files import checksums, input_files
 from ..cases.sweep_section import swept_values
 from ..cases.table import Table, as_number
 from ..errors import InputError, SolverError, about
-from ..parallel import on_root
+from ..runtime.parallel import on_root
 from ..simulation.simulation import Simulation
 from .members import CaseFamily, Family, FunctionFamily
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..output.fit_result import FitResult, Parameter
+from ..results.fit import FitResult, Parameter
 from .misfit import Misfit
 from .search import independent, search
 from .variables import Variable

@@ -10,12 +10,13 @@ import ufl
 
 from ..data.other_fields import as_field
 from ..expressions import Expr, evaluate, slope, symbol, tabulate
+from ..meshes.means import means_on
 from ..model.averages import means_in
 from ..model.derived import Mean
 from ..model.parameters import until_changed
 from ..model.species import SpeciesEquation
 from ..model.terms import PLACE_AND_TIME
-from ..parallel import anywhere, global_sum, require
+from ..runtime.parallel import anywhere, global_sum, require
 from ..schemes.scheme import Scheme
 from ..schemes.weak_form import WeakForm
 from .assembly import Submatrix
@@ -162,7 +163,9 @@ class Balance(Block):
         """For a smooth formula in the place, by the harmonic mean of the diffusion at a link's ends."""
         assert self._signal
         graph = self.graph
-        is_rough = any(graph.means.of(mean, t, on_links=True) is not None for mean in self._diffusion_means)
+        is_rough = any(
+            means_on(graph).of(mean, t, on_links=True) is not None for mean in self._diffusion_means
+        )
         in_the_middle = is_rough or not self._diffusion_names.issubset(PLACE_AND_TIME)
         if in_the_middle:
             diffusion = self._diffusion_on_links(NO_FIELDS, t)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..expressions import Expr
-from ..parallel import anywhere, first_place, global_max, require
+from ..runtime.parallel import anywhere, first_place, global_max, require
 from ..tolerances import NEARLY_SAME
 from .balance import Balance
 from .quantities import Quantities

@@ -11,7 +11,7 @@ from ..meshes.boundary import boundary_nodes
 from ..meshes.graph import Graph
 from ..model.averages import averaged
 from ..model.parameters import until_changed
-from ..parallel import require
+from ..runtime.parallel import require
 from .quantities import Quantities, Tangent
 from .state import NO_FIELDS, State
 

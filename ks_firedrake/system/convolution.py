@@ -13,7 +13,7 @@ from ..meshes.memory import available_memory
 from ..meshes.radial import body_dimension, radial_dimensions
 from ..model.sensing_kernel import PIECE_RULE, SensingKernel
 from ..model.spheres import sphere_area
-from ..parallel import global_max, on_each_rank
+from ..runtime.parallel import global_max, on_each_rank
 
 # Pairs are found this many at a time, so that little more than the matrix is ever in memory.
 _PAIRS_AT_ONCE = 500_000

@@ -22,7 +22,7 @@ from ..expressions import (
 from ..model.equations import Model
 from ..model.signal import SignalEquation
 from ..model.species import SpeciesEquation
-from ..parallel import anywhere, global_maxima
+from ..runtime.parallel import anywhere, global_maxima
 from .balance import Balance
 from .quantities import Quantities
 from .state import State

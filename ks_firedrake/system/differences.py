@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..parallel import global_max
+from ..runtime.parallel import global_max
 from ..tolerances import SAME
 
 # Steps are this share of the number, times a power of the factor. The powers are tried from 0 outwards:

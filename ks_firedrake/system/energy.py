@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..expressions import AT_FIRST, AT_SECOND, Kernel, Slot, substitute
-from ..log import event
 from ..model.gradient_flow import GradientFlow
 from ..model.parameters import until_changed
-from ..parallel import total
+from ..runtime.log import event
+from ..runtime.parallel import total
 from ..schemes import slots
 from ..tolerances import NEARLY_SAME
 from .balance import Balance

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ..fluid.exchange import carrying, pushing
 from ..fluid.taylor_hood import Drive, TaylorHood
 from ..model.fluid import PRESSURE, SPEED, VELOCITY
-from ..parallel import require
+from ..runtime.parallel import require
 from .assembly import Submatrix
 from .balance import Balance
 from .block import Block, Variable

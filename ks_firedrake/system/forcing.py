@@ -10,7 +10,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..expressions import Expr, Interval, Program, enclose, names_in, substitute, symbol
 from ..meshes.graph import Graph
-from ..parallel import global_maxima
+from ..runtime.parallel import global_maxima
 from .balance import Balance
 from .pulses import Course
 from .quantities import Inputs, Quantities

@@ -15,7 +15,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..expressions import Expr, Slot, as_constant, derivative, names_in, substitute, symbol
 from ..meshes.graph import Graph
 from ..model.network import Channel
-from ..parallel import global_max
+from ..runtime.parallel import global_max
 from ..schemes.limiter import NEARLY_EMPTY_AT_HIGH_DEGREE
 from ..tolerances import ALMOST_ZERO
 from .balance import Balance

@@ -9,7 +9,7 @@ from ..errors import SolverError
 from ..expressions import Expr, Interval, names_in, substitute, symbol, value_range
 from ..model.derived import BoundaryArea, DomainIntegral
 from ..model.parameters import until_changed
-from ..parallel import anywhere, global_maxima, global_sum
+from ..runtime.parallel import anywhere, global_maxima, global_sum
 from ..schemes.fluxes import Limited, Upwind
 from .balance import Balance
 from .quantities import Quantities
@@ -49,7 +49,7 @@ class Limits:
             self.freed.discard(name)
             self.freed.update([name] * (state[name].span[0] < 0))
 
-    def follow_boundaries(self, state: State, t: float) -> None:
+    def update_from_boundaries(self, state: State, t: float) -> None:
         """Free the signals that have a negative boundary value in an accepted state."""
         self.freed.update(name for name in self.unsigned if self.is_negative_at_boundary(name, state, t))
 

@@ -11,7 +11,7 @@ from ..expressions import Expr, derivative, names_in, summands
 from ..model.derived import Convolution, DomainIntegral, Gradient
 from ..model.linear_terms import transport_coefficient
 from ..model.steady_state import slaved
-from ..parallel import global_maxima, total
+from ..runtime.parallel import global_maxima, total
 from ..tolerances import NEARLY_SAME
 from .balance import Balance
 from .constraints import ZeroMean

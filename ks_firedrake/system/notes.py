@@ -11,7 +11,7 @@ import numpy as np
 
 from ..expressions import Expr, names_in
 from ..meshes.boundary import boundary_nodes
-from ..parallel import anywhere, first_place, global_max
+from ..runtime.parallel import anywhere, first_place, global_max
 from ..schemes.fluxes import Centred, ScharfetterGummel, Upwind
 from ..tolerances import NEARLY_SAME
 from .missed_instability import missed_instability

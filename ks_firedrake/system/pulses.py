@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..expressions import Interval, Program, enclose
-from ..parallel import global_maxima
+from ..runtime.parallel import global_maxima
 
 # Where t occurs twice, interval arithmetic overestimates. That excess falls in proportion to the interval or
 # to its square, whereas the excess of a real pulse stays. The ratios count from this many bisections on.

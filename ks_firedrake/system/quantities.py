@@ -25,6 +25,7 @@ from ..expressions import (
 from ..fluid.taylor_hood import FluidFlow, TaylorHood
 from ..meshes.boundary import areas
 from ..meshes.graph import Graph, Places
+from ..meshes.means import means_on
 from ..model.derived import (
     BoundaryArea,
     BoundaryNormal,
@@ -40,7 +41,7 @@ from ..model.derived import (
 )
 from ..model.parameters import until_changed
 from ..model.sensing_kernel import SensingKernel
-from ..parallel import global_max, global_sum
+from ..runtime.parallel import global_max, global_sum
 from ..schemes import slots
 from ..schemes.flow import GivenFlow
 from ..schemes.links import ON_LINKS, Links
@@ -173,14 +174,14 @@ class Quantities:
         mean = cast(Mean, self.derived[name])
         graph = self.sampling.species if mean.marker is None else self.sampling.signals
         graph = places if isinstance(places, Graph) else graph
-        (sampled,), found = self.evaluate([mean.formula], places, NO_FIELDS, t), graph.means.of(mean, t)
+        (sampled,), found = self.evaluate([mean.formula], places, NO_FIELDS, t), means_on(graph).of(mean, t)
         return sampled if found is None else _where_defined(self.sampling(found, graph, places), sampled)
 
     @until_changed
     def _mean_on_links(self, name: str, graph: Graph, *, t: float) -> np.ndarray:
         mean, middles = cast(Mean, self.derived[name]), dict(zip(COORDINATES, graph.link_middles.T))
         sampled = self._program([mean.formula]).run(middles | {"t": t})[0] + np.zeros(graph.links)
-        found = graph.means.of(mean, t, on_links=True)
+        found = means_on(graph).of(mean, t, on_links=True)
         return sampled if found is None else _where_defined(found, sampled)
 
     def of_fluid(

@@ -22,7 +22,7 @@ from ..expressions import (
 )
 from ..meshes.graph import Places
 from ..model.network import Channel
-from ..parallel import total
+from ..runtime.parallel import total
 from ..schemes import slots
 from ..tolerances import ALMOST_ZERO
 from .assembly import Layer, Submatrix

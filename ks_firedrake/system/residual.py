@@ -10,7 +10,7 @@ import ufl
 from mpi4py import MPI
 
 from ..expressions import Kernel, Slot
-from ..parallel import global_max, global_sum, total
+from ..runtime.parallel import global_max, global_sum, total
 from ..tolerances import ALMOST_ZERO, ROUND_OFF
 from .state import State, inflow_of
 from .subsystem import Subsystem

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..meshes.graph import Graph, Places
-from ..parallel import global_max, global_min, global_sum
+from ..runtime.parallel import global_max, global_min, global_sum
 from ..schemes.sampling import Sampling
 
 #: Stands for the fluid's unknowns among the names of the fields.

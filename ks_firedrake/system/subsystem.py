@@ -9,10 +9,10 @@ from itertools import accumulate
 import numpy as np
 from petsc4py import PETSc
 
-from ..log import event
 from ..meshes.graph import GraphMatrix, Numbering, Places
 from ..model.network import Channel
-from ..parallel import global_sum
+from ..runtime.log import event
+from ..runtime.parallel import global_sum
 from .assembly import NonlocalPart, StackedMatrix, Submatrix
 from .balance import Balance
 from .guards import Guards

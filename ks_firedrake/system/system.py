@@ -14,7 +14,7 @@ from ..expressions import linear_relations
 from ..linear.solvers import shell_matrix
 from ..model.network import Weights, total_name
 from ..model.parameters import Parameters, until_changed
-from ..parallel import anywhere
+from ..runtime.parallel import anywhere
 from ..schemes.scheme import Scheme
 from .assembly import Layer, Submatrix, stacked
 from .balance import Balance
@@ -80,7 +80,7 @@ class System:
         self.windows = Windows(self.quantities)
         self.local_theory = LocalTheory(self.balances, self.quantities)
         self.energy = Energy(self.balances, self.quantities)
-        self._followed = scheme.parameters.accepted
+        self._updated_for = scheme.parameters.accepted
         self._whole: Subsystem | None = None
 
     def __repr__(self) -> str:
@@ -225,7 +225,7 @@ class System:
         """
         self.update()
         if self.data:
-            self.limits.follow_boundaries(self.data, 0.0)
+            self.limits.update_from_boundaries(self.data, 0.0)
         kept = [name for name in [*self.species, *self.limits.unsigned] if name not in self._freed]
         bounded = [name for name in kept if self.balances[name].is_monotone]
         upper = {name: block.upper_bound for name, block in self.blocks.items()}
@@ -276,7 +276,7 @@ class System:
         This is the one entry point for changed parameters. All that is `until_changed` expires with it.
         """
         scheme = self.scheme.updated()
-        if scheme.parameters.accepted is not self._followed:
+        if scheme.parameters.accepted is not self._updated_for:
             self._adopt(scheme)
             if self.data:
                 self.fit_to(self.data)
@@ -294,7 +294,7 @@ class System:
     def _adopt(self, scheme: Scheme) -> None:
         if scheme is not self.scheme:
             self._assemble(scheme)
-        self._followed = scheme.parameters.accepted
+        self._updated_for = scheme.parameters.accepted
 
     def state(self, blocks: Mapping[str, np.ndarray], gained: Mapping[str, float] | None = None) -> State:
         """The state with these owned values. A fluid that is not among them is at rest."""

@@ -9,7 +9,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..expressions import Expr, Program, names_in, summands
 from ..meshes.graph import Graph
 from ..model.derived import DomainIntegral
-from ..parallel import global_max
+from ..runtime.parallel import global_max
 from .pulses import Course
 from .quantities import Inputs, Quantities
 from .state import State

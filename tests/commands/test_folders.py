@@ -154,7 +154,7 @@ def test_a_reader_that_leaves_ends_the_run_with_a_checkpoint(command, cli, monke
 
 def test_a_cache_that_cannot_be_written_is_replaced(tmp_path):
     script = (
-        "import os; from ks_firedrake.process import find_writable_caches; find_writable_caches(); "
+        "import os; from ks_firedrake.runtime.process import find_writable_caches; find_writable_caches(); "
         "print(os.environ['PYOP2_CACHE_DIR'])"
     )
     environment = ENVIRONMENT | {"PYOP2_CACHE_DIR": "/proc/self/cache", "TMPDIR": str(tmp_path)}

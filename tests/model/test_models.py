@@ -7,11 +7,11 @@ import ufl
 from support import assert_guarantees, assert_same_numbers, run_case, square
 
 import ks_firedrake as ks
-from ks_firedrake import internals
 from ks_firedrake.expressions.program import Program, tabulate
 from ks_firedrake.expressions.symbols import slope, symbol
 from ks_firedrake.model.gradient_flow import NoEnergyLaw, gradient_flow
 from ks_firedrake.model.integrals import Antiderivative
+from ks_firedrake.runtime import internals
 
 TYPED = """
 [model]

@@ -11,7 +11,7 @@ import pytest
 from support import DATA, read_frames, read_rows, square, values
 
 import ks_firedrake as ks
-from ks_firedrake.internals import unsupported
+from ks_firedrake.runtime.internals import unsupported
 
 
 def model(**terms):

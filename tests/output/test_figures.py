@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from support import square
 
 import ks_firedrake as ks
-from ks_firedrake.output.figures.fields import add_colour_bar, colour_scale, ring_narrow_peaks
-from ks_firedrake.output.figures.histories import draw_histories
+from ks_firedrake.figures.fields import add_colour_bar, colour_scale, ring_narrow_peaks
+from ks_firedrake.figures.histories import draw_histories
 from ks_firedrake.output.frames import present_frame
 
 

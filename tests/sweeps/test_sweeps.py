@@ -15,7 +15,7 @@ from support import DATA, ENVIRONMENT, on_two_ranks, python_command, read_rows, 
 
 import ks_firedrake as ks
 from ks_firedrake.output.sweep_folder import Status, SweepFolder
-from ks_firedrake.workers import Workers
+from ks_firedrake.runtime.workers import Workers
 
 LOGISTIC = """
 model = {parameters = {chi = 3, r = 1}, species.u = {sensitivity.v = "chi", growth = "r*u*(1 - u)"}, \
@@ -106,7 +106,7 @@ def test_a_phase_diagram_is_the_same_on_any_workers(cli, tmp_path, shared_worker
 
 
 def test_a_run_that_fails_crashes_or_hangs_stops_no_other(cli, shared_workers, monkeypatch):
-    monkeypatch.setattr("ks_firedrake.workers._GRACE", 0.5)
+    monkeypatch.setattr("ks_firedrake.runtime.workers._GRACE", 0.5)
     write_fated([1, 0, 2, 3, 4])
     cli("sweep", "fated.toml", "-o", "out", "-j", 2, "--time-limit", 15)
     crashed, first, late, failed, last = statuses("out")

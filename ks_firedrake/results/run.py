@@ -12,10 +12,10 @@ from mpi4py import MPI
 
 from ..analysis.outcome_record import Outcome
 from ..errors import InputError
-from . import files
-from .results import Results
-from .series import Frame, read_frame, read_series
-from .table import read_table
+from ..storage import files
+from ..storage.series import Frame, read_frame, read_series
+from ..storage.table import read_table
+from .base import Results
 
 if TYPE_CHECKING:
     import firedrake as fd
@@ -112,9 +112,9 @@ class Run(StoredFrames):
 
     def summary(self) -> "Figure":
         """The figure of summary.png."""
-        from .figures.summary import summary_figure
+        from ..figures.summary import summary_figure
 
-        return summary_figure(self.folder, self.diagnostics, self._entries)
+        return summary_figure(self.folder, self.diagnostics, self._entries, self.outcome)
 
     def _repr_png_(self) -> bytes:
         return self.summary()._repr_png_()  # type: ignore[attr-defined]

@@ -1,5 +1,6 @@
 """fit.png: for each measured field, the data beside the model, and the residuals."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,25 +8,22 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from ..fit_result import FitResult
-from ..results import Results
+from ..data.observations import Observations
 from .single import NotebookFigure
 
 _MOST_CURVES = 12
+#: The model's nodes and values for a field and a time. Where it gives None, a curve joins the predictions.
+Profile = Callable[[str, float], tuple[np.ndarray, np.ndarray] | None]
 
 
-def fit_figure(result: FitResult, run: Results | None = None) -> Figure:
-    """:param run: the one with the best values. Without it, curves join the model's values at the data."""
-    data = result.data
+def fit_figure(data: Observations, predicted: np.ndarray, title: str, profile: Profile) -> Figure:
+    """:param predicted: the model's value for each measurement."""
     figure = NotebookFigure(figsize=(13, 0.6 + 4 * len(data.names)), layout="constrained")
-    values = [
-        f"{name} = {each.value:.4g} ± {each.standard_error:.2g}" for name, each in result.parameters.items()
-    ]
-    figure.suptitle(",   ".join(values), parse_math=False)
+    figure.suptitle(title, parse_math=False)
     colours = ScalarMappable(Normalize(data.times.min(), data.times.max()), "viridis")
     for name, (compared, residuals) in zip(data.names, figure.subplots(len(data.names), 2, squeeze=False)):
         rows = data.fields == name
-        measured, model, x = data.values[rows], result.model[rows], data.points[rows, 0]
+        measured, model, x = data.values[rows], predicted[rows], data.points[rows, 0]
         dots: dict[str, Any] = {
             "c": colours.to_rgba(data.times[rows]),
             "s": np.clip(4000 / rows.sum(), 3, 18),
@@ -34,7 +32,7 @@ def fit_figure(result: FitResult, run: Results | None = None) -> Figure:
         if data.points.shape[1] == 1 and len(times) <= _MOST_CURVES and np.ptp(x) > 0:
             for t in times:
                 is_now = data.times[rows] == t
-                points, curve = run.arrays(name, t) if run and t in run.times else (x[is_now], model[is_now])
+                points, curve = profile(name, t) or (x[is_now], model[is_now])
                 order = np.argsort(points.ravel())
                 compared.plot(points.ravel()[order], curve[order], color=colours.to_rgba(t))
             compared.scatter(x, measured, **dots)

@@ -14,8 +14,8 @@ from matplotlib.ticker import LogLocator
 from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from ..files import VELOCITY
-from ..series import Frame
+from ..storage.files import VELOCITY
+from ..storage.series import Frame
 
 # A peak of this many times the mean may get a ring, and so may others down to this share of it.
 _RINGED, _BRIGHT, _MOST_RINGS = 100, 0.02, 20

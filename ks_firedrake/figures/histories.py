@@ -9,7 +9,7 @@ from matplotlib.colors import TABLEAU_COLORS, LogNorm
 from matplotlib.figure import SubFigure
 from matplotlib.rcsetup import cycler
 
-from ..series import Frame
+from ..storage.series import Frame
 from .fields import add_colour_bar, draw_field, layout_of
 
 Table = dict[str, np.ndarray]

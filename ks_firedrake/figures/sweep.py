@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections import Counter
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,8 +15,8 @@ from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from ...analysis.outcome_record import MEASURES, OUTCOMES
-from ..sweep import DONE, WAITING, Axis, Sweep, axes_of
+from ..analysis.outcome_record import MEASURES, OUTCOMES
+from ..storage.sweep_table import DONE, WAITING, Axis, axes_of
 from .histories import field_names
 from .single import NotebookFigure
 
@@ -35,6 +35,17 @@ _ONSETS = {
 _MOST_PANELS, _MOST_TICKS = 24, 7
 # A scale is logarithmic if its positive values differ by this factor.
 _WIDE = 300
+
+
+class Sweep(Protocol):
+    """What the figure reads of a sweep."""
+
+    keys: dict[str, list[Any]]
+    table: dict[str, np.ndarray]
+    onset: list[np.ndarray]
+    onset_kinds: list[str]
+
+    def grid(self, column: str, over_cycle: bool = False) -> np.ndarray: ...
 
 
 def sweep_figure(sweep: Sweep, column: str | None) -> Figure:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..files import write_figure
+from ..storage.files import write_figure
 
 
 def plot_convergence(

@@ -1,6 +1,5 @@
 """summary.png and animation.gif"""
 
-import os
 import textwrap
 from pathlib import Path
 
@@ -9,13 +8,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
 from PIL import Image
 
-from ...errors import InputError
-from .. import files
-from ..diagram import load_branches
-from ..series import Entry, Frame, read_frame, read_series
-from ..stored_run import read_outcome
-from ..sweep import load_sweep
-from ..table import read_table
+from ..analysis.outcome_record import Outcome
+from ..errors import InputError
+from ..storage import files
+from ..storage.series import Entry, Frame, read_frame
 from .fields import (
     add_colour_bar,
     colour_scale,
@@ -38,30 +34,6 @@ _WIDTH, _ROW_HEIGHT = 14, 3.4
 _SPECIES_COLOURS, _SIGNAL_COLOURS = "magma", "viridis"
 
 
-def plot(folder: str | os.PathLike, *, animate: bool = False) -> Path:
-    """Draw the figure of a run, a sweep or a diagram, finished or not. Call it on one rank.
-
-    :param folder: the run's.
-    :param animate: draw animation.gif too.
-    :returns: the path of the last picture.
-    :raises InputError: if it is no output folder, or is damaged.
-    """
-    folder = Path(folder)
-    if (folder / files.DIAGRAM).exists() and not animate:
-        files.write_figure(folder / files.BRANCHES_FIGURE, load_branches(folder).figure(), dpi=200)
-        return folder / files.BRANCHES_FIGURE
-    if (folder / files.SWEEP).exists() and not animate:
-        files.write_figure(folder / files.SWEEP_FIGURE, load_sweep(folder).figure(), dpi=150)
-        return folder / files.SWEEP_FIGURE
-    if not (folder / files.TABLE).exists():
-        raise InputError(f"{folder} is no output folder: it has no {files.TABLE}.")
-    table, entries = read_table(folder / files.TABLE), read_series(folder)
-    files.write_figure(folder / files.SUMMARY, summary_figure(folder, table, entries))
-    if animate:
-        _animation(folder, table, entries)
-    return folder / (files.ANIMATION if animate else files.SUMMARY)
-
-
 def _spread(entries: list[Entry], count: int) -> list[Entry]:
     return (
         [entries[i] for i in np.unique(np.linspace(0, len(entries) - 1, count).round().astype(int))]
@@ -74,7 +46,7 @@ def _colours(table: Table, name: str) -> str:
     return _SPECIES_COLOURS if name in species_names(table) else _SIGNAL_COLOURS
 
 
-def summary_figure(folder: Path, table: Table, entries: list[Entry]) -> Figure:
+def summary_figure(folder: Path, table: Table, entries: list[Entry], outcome: Outcome | None) -> Figure:
     frames = [read_frame(folder, entry) for entry in _spread(entries, 4)]
     if frames and (folder / files.STEADY).exists():
         return steady_figure(folder, frames[0], field_names(table))
@@ -83,7 +55,7 @@ def summary_figure(folder: Path, table: Table, entries: list[Entry]) -> Figure:
         many = [read_frame(folder, entry) for entry in _spread(entries, 400)]
         profiles = {name: Profiles.of(many, name) for name in field_names(table)}
     names = field_names(table) if frames or profiles else []
-    report, outcome = files.read_json(folder / files.COLLAPSE) or {}, read_outcome(folder)
+    report = files.read_json(folder / files.COLLAPSE) or {}
     # A core of a few cells has nothing more to show than the title says.
     shows_core = bool(
         report.get("blow_up_time") is not None and (report["resolved"] or np.ptp(table["unknowns"]) > 0)
@@ -137,7 +109,7 @@ def _draw_snapshots(
             axes.label_outer()
 
 
-def _animation(folder: Path, table: Table, entries: list[Entry]) -> None:
+def write_animation(folder: Path, table: Table, entries: list[Entry]) -> None:
     if len(entries) < 2:
         raise InputError(f"{folder} has too few frames to animate. Run the case with output.frames above 0.")
     last, names = read_frame(folder, entries[-1]), field_names(table)

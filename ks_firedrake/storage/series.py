@@ -8,9 +8,9 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from ..elements import Element, element
 from ..errors import InputError
-from ..locating import NEAR, Cells
+from ..reference_cells.elements import Element, element
+from ..reference_cells.locating import NEAR, Cells
 from .files import FRAMES, SERIES, plain_numbers, replacing
 
 #: For each of VTK's cells: its dimension, and the places of its corners in Firedrake's order.

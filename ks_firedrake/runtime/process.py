@@ -17,7 +17,7 @@ from pathlib import Path
 from types import FrameType, ModuleType
 from typing import Any, TextIO
 
-from .errors import Interrupted
+from ..errors import Interrupted
 
 Handler = Callable[[int, FrameType | None], Any]
 # Where Firedrake keeps what it compiles: the variable, and its default below the root.

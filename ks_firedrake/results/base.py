@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, unknown
-from .series import Frame
+from ..storage.series import Frame
 
 if TYPE_CHECKING:
     from firedrake import Function
@@ -85,7 +85,7 @@ class Results(ABC):
         :param name: the field.
         :param t: one of `times`; None for the last.
         """
-        from .figures.single import field_figure
+        from ..figures.single import field_figure
 
         return field_figure(self._frame(name, t), name, self.occasion)
 

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from .errors import TermError
+from ..errors import TermError
 
 Result = TypeVar("Result")
 

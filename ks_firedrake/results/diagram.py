@@ -12,11 +12,11 @@ from mpi4py import MPI
 
 from ..continuation.records import Branch, Point
 from ..errors import InputError
-from . import files
-from .archive import check_version
-from .series import Frame, read_frame, read_series
-from .stored_run import StoredFrames
-from .table import read_table
+from ..storage import files
+from ..storage.archive import check_version
+from ..storage.series import Frame, read_frame, read_series
+from ..storage.table import read_table
+from .run import StoredFrames
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -175,7 +175,7 @@ class Diagram:
 
         :param column: of `table`, for the upright axis. By default it is the first field's maximum.
         """
-        from .figures.diagram import diagram_figure
+        from ..figures.diagram import diagram_figure
 
         return diagram_figure(self, column)
 

@@ -13,17 +13,16 @@ from mpi4py import MPI
 
 from ..analysis.outcome_record import OUTCOMES
 from ..errors import InputError, unknown
-from . import files
-from .archive import check_version
-from .stored_run import Run, load_run
-from .table import read_table
+from ..storage import files
+from ..storage.archive import check_version
+from ..storage.sweep_table import DONE
+from ..storage.table import read_table
+from .run import Run, load_run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
-#: Of the column `status`. Any other says why a run has failed.
-DONE, WAITING = "done", "not run yet"
 
 
 def load_sweep(folder: str | os.PathLike) -> "Sweep":
@@ -37,34 +36,6 @@ def load_sweep(folder: str | os.PathLike) -> "Sweep":
 
 def run_folder(sweep: Path, index: int, count: int) -> Path:
     return sweep / f"{files.MEMBER}{index:0{len(str(count - 1))}d}"
-
-
-class Axis:
-    """A swept key, as a picture has it."""
-
-    def __init__(self, key: str, values: list[Any]) -> None:
-        self.key, self.values = key, values
-        self.is_numeric = all(isinstance(each, Real) and not isinstance(each, bool) for each in values)
-        #: Where each value lies on the axis.
-        self.places = np.array(values if self.is_numeric else range(len(values)), dtype=float)
-        self.is_log = False
-        if self.is_numeric and len(values) > 2 and self.places.min() > 0:
-            gaps, ratios = (np.diff(np.sort(each)) for each in (self.places, np.log(self.places)))
-            self.is_log = bool(ratios.max() / ratios.min() < gaps.max() / gaps.min())
-
-    def at(self, shares: np.ndarray) -> np.ndarray:
-        """The values that lie so far along it."""
-        low, high = self.places.min(), self.places.max()
-        return low * (high / low) ** shares if self.is_log else low + (high - low) * shares
-
-
-def axes_of(keys: Mapping[str, list[Any]]) -> list[Axis]:
-    """Seeds are none, and neither is a key with one value."""
-    return [Axis(key, values) for key, values in keys.items() if len(values) > 1 and not is_seed(key)]
-
-
-def is_seed(key: str) -> bool:
-    return key.lower() in ("seed", "initial.seed")
 
 
 class Sweep:
@@ -180,7 +151,7 @@ class Sweep:
 
         :param column: of `table`, to be drawn in place of the first field's extremes.
         """
-        from .figures.sweep import sweep_figure
+        from ..figures.sweep import sweep_figure
 
         return sweep_figure(self, column)
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...errors import InputError
-from ..files import STEADY
-from ..series import Frame
+from ..errors import InputError
+from ..storage.files import STEADY
+from ..storage.series import Frame
 from .fields import draw_streamlines, layout_of
 from .single import NotebookFigure, draw_panel
 

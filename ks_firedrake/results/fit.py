@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..data.observations import Observations
+from .base import Results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,11 +66,18 @@ class FitResult:
         squares = (self.model - self.data.values) ** 2
         return {name: math.sqrt(squares[self.data.fields == name].mean()) for name in self.data.names}
 
-    def figure(self) -> "Figure":
-        """A Matplotlib figure of the data, the model and the residuals."""
-        from .figures.fit import fit_figure
+    def figure(self, run: Results | None = None) -> "Figure":
+        """A Matplotlib figure of the data, the model and the residuals.
 
-        return fit_figure(self)
+        :param run: one with the best values, for smooth curves between the data.
+        """
+        from ..figures.fit import fit_figure
+
+        def profile(name: str, t: float) -> tuple[np.ndarray, np.ndarray] | None:
+            return run.arrays(name, t) if run and t in run.times else None
+
+        values = [f"{name} = {p.value:.4g} ± {p.standard_error:.2g}" for name, p in self.parameters.items()]
+        return fit_figure(self.data, self.model, ",   ".join(values), profile)
 
     def _repr_png_(self) -> bytes:
         return self.figure()._repr_png_()  # type: ignore[attr-defined]

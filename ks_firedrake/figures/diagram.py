@@ -1,7 +1,7 @@
 """branches.png: the branches with their stability and points, and a picture of each one's pattern."""
 
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib import colormaps
@@ -9,14 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
-from ...continuation.records import BRANCH, FOLD, HOPF, WORDS
-from ...errors import unknown
-from ..files import VELOCITY
+from ..continuation.records import BRANCH, FOLD, HOPF, WORDS, Point
+from ..errors import unknown
+from ..storage.files import VELOCITY
+from ..storage.series import Frame
 from .fields import colour_scale, draw_field, draw_streamlines, layout_of, peak_place, profile
 from .single import NotebookFigure
-
-if TYPE_CHECKING:
-    from ..diagram import Diagram
 
 _MARKERS = {FOLD: "s", BRANCH: "o", HOPF: "^"}
 _STYLES: dict[bool, dict[str, Any]] = {
@@ -42,7 +40,20 @@ _WIDE = 300
 _COINCIDE = 2e-3
 
 
-def diagram_figure(diagram: "Diagram", column: str | None) -> Figure:
+class Diagram(Protocol):
+    """What the figure reads of a diagram."""
+
+    parameter: str
+    complete: bool
+    fields: list[str]
+    table: dict[str, np.ndarray]
+    points: list[Point]
+
+    def rows(self, branch: int) -> np.ndarray: ...
+    def frame(self, row: int) -> Frame: ...
+
+
+def diagram_figure(diagram: Diagram, column: str | None) -> Figure:
     table, column = diagram.table, column or _telling_column(diagram)
     if column not in table:
         raise unknown("column", column, table)
@@ -88,7 +99,7 @@ def _grid(count: int, shape: float) -> tuple[int, int, float]:
     return -(-count // across), across, max(across * (width(across) + 0.1), 1.2)
 
 
-def _telling_column(diagram: "Diagram") -> str:
+def _telling_column(diagram: Diagram) -> str:
     """The first field's maximum, unless that is always the same, as at a fixed boundary value."""
     columns = [f"{name}_{end}" for name in diagram.fields for end in ("max", "min", "mass")]
     varies = (
@@ -97,13 +108,13 @@ def _telling_column(diagram: "Diagram") -> str:
     return next(varies, columns[0])
 
 
-def _places(diagram: "Diagram", column: str) -> np.ndarray:
+def _places(diagram: Diagram, column: str) -> np.ndarray:
     """Of the rows, as shares of the axes."""
     places = np.transpose([diagram.table["value"], diagram.table[column]])
     return (places - places.min(axis=0)) / np.where(np.ptp(places, axis=0) > 0, np.ptp(places, axis=0), 1)
 
 
-def _coinciding(diagram: "Diagram", column: str) -> list[list[int]]:
+def _coinciding(diagram: Diagram, column: str) -> list[list[int]]:
     """The branches' numbers, in groups that would be drawn alike, as mirror images are."""
     places, groups = _places(diagram, column), list[list[int]]()
 
@@ -124,7 +135,7 @@ def _coinciding(diagram: "Diagram", column: str) -> list[list[int]]:
     return groups
 
 
-def _draw_branch(axes: Axes, diagram: "Diagram", number: int, column: str, colour: Any) -> None:
+def _draw_branch(axes: Axes, diagram: Diagram, number: int, column: str, colour: Any) -> None:
     rows, table = diagram.rows(number), diagram.table
     unstable, start = table["unstable"][rows], 0
     for is_stable, pieces in groupby((unstable[:-1] + unstable[1:] == 0).tolist()):
@@ -136,7 +147,7 @@ def _draw_branch(axes: Axes, diagram: "Diagram", number: int, column: str, colou
         axes.plot(*curve, color=colour, **_STYLES[is_stable])
 
 
-def _mark_points(axes: Axes, diagram: "Diagram", column: str) -> None:
+def _mark_points(axes: Axes, diagram: Diagram, column: str) -> None:
     legend = [
         Line2D([], [], color="black", label="stable" if kind else "unstable", **_STYLES[kind])
         for kind in _STYLES
@@ -150,7 +161,7 @@ def _mark_points(axes: Axes, diagram: "Diagram", column: str) -> None:
     )
 
 
-def _rows_to_show(diagram: "Diagram", groups: list[list[int]], column: str) -> dict[int, int]:
+def _rows_to_show(diagram: Diagram, groups: list[list[int]], column: str) -> dict[int, int]:
     """For each branch, the row that lies farthest from the other curves and labels, and within the axes."""
     places, chosen = _places(diagram, column), dict[int, int]()
     for group in groups:
@@ -170,7 +181,7 @@ def _rows_to_show(diagram: "Diagram", groups: list[list[int]], column: str) -> d
 
 def _label(
     axes: Axes,
-    diagram: "Diagram",
+    diagram: Diagram,
     groups: list[list[int]],
     column: str,
     rows: dict[int, int],
@@ -195,7 +206,7 @@ def _label(
 
 
 def _draw_patterns(
-    panel: SubFigure, diagram: "Diagram", rows: dict[int, int], colours: dict[int, Any], grid: tuple[int, int]
+    panel: SubFigure, diagram: Diagram, rows: dict[int, int], colours: dict[int, Any], grid: tuple[int, int]
 ) -> None:
     """Of the first field. Colours have a scale for each, and curves share one if that hides none."""
     name, cells = diagram.fields[0], panel.add_gridspec(*grid)

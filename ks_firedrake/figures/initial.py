@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..files import write_figure
-from ..series import Frame
+from ..storage.files import write_figure
+from ..storage.series import Frame
 from .fields import colour_scale, layout_of
 from .single import draw_panel
 

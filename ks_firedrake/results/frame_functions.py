@@ -11,7 +11,7 @@ from ..meshes import radial
 from ..meshes.arrays import MeshArrays, build_mesh
 from ..meshes.geometry import node_positions, voronoi_form
 from ..meshes.high_degree import HighDegreeGraph, space_of_degree
-from .series import KINDS, Frame
+from ..storage.series import KINDS, Frame
 
 # The places of VTK's corners in PETSc's order, where the two orders differ.
 _CORNERS = {"tetra": [1, 0, 2, 3], "hexahedron": [0, 3, 2, 1, 4, 5, 6, 7]}

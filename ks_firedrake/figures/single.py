@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..series import Frame
+from ..storage.series import Frame
 from .fields import (
     add_colour_bar,
     colour_scale,

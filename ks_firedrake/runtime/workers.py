@@ -22,7 +22,7 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import cloudpickle
 import loky
 
-from .errors import InputError, Interrupted, SolverError
+from ..errors import InputError, Interrupted, SolverError
 from .process import import_firedrake, import_for_good
 
 if TYPE_CHECKING:
@@ -284,7 +284,7 @@ def _prepare(parent: int, options: Sequence[str]) -> None:
     for name in filter(_OF_THE_JOB.match, list(os.environ)):
         del os.environ[name]
     import_firedrake(options)
-    import_for_good(f"{__package__}._api")
+    import_for_good("ks_firedrake._api")
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
 

@@ -9,9 +9,9 @@ from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 from matplotlib.figure import SubFigure
 
-from ..archive import read_arrays
-from ..files import COURSE
-from ..series import Frame
+from ..storage.archive import read_arrays
+from ..storage.files import COURSE
+from ..storage.series import Frame
 from .fields import add_colour_bar, profile, scale_for
 
 # A first cell of this share of the length would be lost on a linear axis.

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from numpy.polynomial import legendre
 
-from .errors import InputError
+from ..errors import InputError
 from .locating import Cells
 
 # Beyond the first, round-off eats what is gained. The others are as far as such elements are known.

@@ -1,0 +1,75 @@
+"""The operations of a flattened expression, and their values in C and in NumPy."""
+
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+# UFL class name: (C template, NumPy function). Max and min pass NaN on in both.
+OPERATIONS: dict[str, tuple[str, Callable[..., Any]]] = {
+    "Sum": ("{} + {}", np.add),
+    "Product": ("{} * {}", np.multiply),
+    "Division": ("{} / {}", np.divide),
+    "Power": ("pow({}, {})", np.power),
+    "Abs": ("fabs({})", np.abs),
+    "MaxValue": ("{0} > {1} || {0} != {0} ? {0} : {1}", np.maximum),
+    "MinValue": ("{0} < {1} || {0} != {0} ? {0} : {1}", np.minimum),
+    "Conditional": ("{} ? {} : {}", np.where),
+    "LT": ("{} < {}", operator.lt),
+    "GT": ("{} > {}", operator.gt),
+    "LE": ("{} <= {}", operator.le),
+    "GE": ("{} >= {}", operator.ge),
+    "EQ": ("{} == {}", operator.eq),
+    "NE": ("{} != {}", operator.ne),
+    "AndCondition": ("{} && {}", np.logical_and),
+    "OrCondition": ("{} || {}", np.logical_or),
+    "NotCondition": ("!{}", np.logical_not),
+    "Ln": ("log({})", np.log),
+    "Erf": ("erf({})", lambda x: scipy.special.erf(x)),
+    "Atan2": ("atan2({}, {})", np.arctan2),
+    "Acos": ("acos({})", np.arccos),
+    "Asin": ("asin({})", np.arcsin),
+    "Atan": ("atan({})", np.arctan),
+    **{
+        name.capitalize(): (name + "({})", getattr(np, name))
+        for name in ("sqrt", "exp", "cos", "sin", "tan", "cosh", "sinh", "tanh")
+    },
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """An operation, or a leaf: an "input" (by name), a "parameter" or an "integer".
+
+    A parameter's value is an array of one number. It is the Constant's own, so it follows assignments.
+    """
+
+    kind: str
+    operands: tuple["Node", ...]
+    value: Any
+    # Blind to parameter values, so that ordering by it gives the same C code for all of them.
+    shape: bytes
+
+    @property
+    def number(self) -> float:
+        """The present value of a parameter or an integer."""
+        return float(self.value[0]) if self.kind == "parameter" else self.value
+
+    def evaluate(self, operands: Sequence[Any], inputs: Mapping[str, Any]) -> Any:
+        if self.kind == "input":
+            return np.asarray(inputs[self.value], dtype=float)
+        if self.kind == "spline":
+            return self.value.polynomials(*operands)
+        return OPERATIONS[self.kind][1](*operands) if operands else np.float64(self.number)
+
+
+def values_of(nodes: Iterable[Node], inputs: Mapping[str, Any]) -> dict[Node, Any]:
+    """Return the value of each node. Operands must come before the operations that use them."""
+    values: dict[Node, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in nodes:
+            values[node] = node.evaluate([values[operand] for operand in node.operands], inputs)
+    return values

@@ -1,0 +1,1 @@
+"""Figures, drawn from stored results alone. They need no Firedrake."""

@@ -1,1 +1,0 @@
-"""Figures, drawn from an output folder alone. They need no Firedrake."""

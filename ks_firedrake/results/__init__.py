@@ -1,0 +1,1 @@
+"""Stored runs, diagrams, sweeps and fits, as objects for users."""

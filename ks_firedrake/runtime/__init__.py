@@ -1,0 +1,1 @@
+"""Processes, MPI, profiling events and Firedrake's internals. Nothing here knows of a model."""
