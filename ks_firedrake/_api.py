@@ -18,10 +18,11 @@ from .meshes.radial import radial
 from .meshes.round import ball_mesh, disk_mesh, sphere_mesh
 from .meshes.structured import box_mesh
 from .model import catalogue as models
+from .model.compartment import Compartment
 from .model.equations import Model
 from .model.fluid import Fluid
 from .model.mobility import LinearMobility, Mobility, SaturatingMobility, VolumeFillingMobility
-from .model.operators import grad, integral, mean
+from .model.operators import at, boundary_integral, grad, integral, mean
 from .model.potential import Entropy, PorousMedium, Potential, VolumeFillingEntropy
 from .model.signal import Signal
 from .model.species import Species

@@ -71,7 +71,9 @@ def _behaviour(simulation: Simulation, course: Course, eigenvalues: bool) -> Out
     start, end = simulation.memory.start, simulation.t
     since, times = end - LAST_PART * (end - start), np.array(course.times)
     # A field that has all but died out must not count as large.
-    means = course.scaled(since, NEAR * np.array([simulation.memory.scales[n] for n in simulation.fields]))
+    means = course.scaled(
+        since, NEAR * np.array([simulation.memory.scales[n] for n in simulation.past.state])
+    )
     settled = settled_outcome(simulation, eigenvalues)
     # Periodic forcing may keep up an oscillation that is tiny against the field, as for one in kelvin.
     may_be_forced = settled and settled.outcome in (UNIFORM, STEADY) and extreme_times(simulation)

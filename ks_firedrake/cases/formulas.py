@@ -11,7 +11,7 @@ import ufl
 
 from ..errors import InputError, unknown
 from ..expressions import Expr, Slot, as_constant, symbol
-from ..model.operators import VECTOR_FOR_NUMBER, grad, integral, length, mean
+from ..model.operators import VECTOR_FOR_NUMBER, at, boundary_integral, grad, integral, length, mean
 
 LONGEST_FORMULA, DEEPEST_NESTING = 4000, 30
 #: How the name of each `random()` begins.
@@ -56,11 +56,13 @@ FUNCTIONS: dict[str, tuple[Callable[..., Expr], int | None]] = {
     "max": (lambda *terms: _balanced(ufl.max_value, list(terms)), None),
 }
 # For the terms of a model alone. A parameter may have one of these names, as long as no bracket follows it.
-OPERATORS: dict[str, tuple[Callable[..., Expr], int]] = {
+OPERATORS: dict[str, tuple[Callable[..., Expr], int | None]] = {
     "grad": (grad, 1),
     "dot": (lambda first, second: ufl.dot(_vector(first, "dot"), _vector(second, "dot")), 2),
     "integral": (integral, 1),
     "mean": (mean, 1),
+    "boundary_integral": (boundary_integral, 2),
+    "at": (at, None),
 }
 _COMPARISONS = {"<": ufl.lt, ">": ufl.gt, "<=": ufl.le, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne}
 _PASTED = str.maketrans(
@@ -240,7 +242,7 @@ class _Parser:
             tight_comma |= self._at_decimal_comma()
             self._tokens.pop()
             arguments.append(self._comparison())
-        if tight_comma and len(arguments) > (count or 2):
+        if tight_comma and function is not at and len(arguments) > (count or 2):
             raise InputError(_DECIMAL_COMMA)
         self._closed(arguments)
         if len(arguments) != count and (count or len(arguments) < 2):

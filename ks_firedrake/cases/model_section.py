@@ -12,6 +12,7 @@ from firedrake import Constant
 from ..errors import InputError, about, unknown
 from ..expressions import Expr, symbol
 from ..model.catalogue import CATALOGUE
+from ..model.compartment import Compartment
 from ..model.equations import Model, check_name
 from ..model.fluid import NO_SLIP, OPEN, SLIP, Fluid
 from ..model.sensing_kernel import DISTANCE
@@ -24,14 +25,17 @@ from .table import Table
 
 def read_model(case: Table) -> tuple[Callable[[], Model], dict[str, Expr]]:
     """A function that gives the model for the present values of the parameters, and those as Constants."""
-    section = case.table("model", ["name", "parameters", "species", "signals", "fluid"], required=True)
+    section = case.table(
+        "model", ["name", "parameters", "species", "signals", "compartments", "fluid"], required=True
+    )
     if "species" in section or "signals" in section:
         if "name" in section:
             raise InputError("model.name: give a name, or species and signals, not both.")
         model, parameters = _typed_model(section)
         return lambda: model, parameters
-    if "fluid" in section:
-        raise InputError("model.fluid: needs a model that is typed out, with species and signals.")
+    for key in ("compartments", "fluid"):
+        if key in section:
+            raise InputError(f"model.{key}: needs a model that is typed out, with species and signals.")
     if is_python(section, "name"):
         make = python_object(section, "name")
     else:
@@ -106,8 +110,9 @@ def users_code() -> Iterator[None]:
 
 def _typed_model(section: Table) -> tuple[Model, dict[str, Expr]]:
     given, all_species, all_signals = (section.table(key) for key in ("parameters", "species", "signals"))
-    fields = [*all_species.content, *all_signals.content]
-    for table in (given, all_species, all_signals):
+    all_compartments = section.table("compartments")
+    fields = [*all_species.content, *all_signals.content, *all_compartments.content]
+    for table in (given, all_species, all_signals, all_compartments):
         for name in table.content:
             with about(table.path):
                 check_name(name)
@@ -120,8 +125,15 @@ def _typed_model(section: Table) -> tuple[Model, dict[str, Expr]]:
     species = {name: _species(all_species, name, names, fields) for name in all_species.content}
     signals = {name: _signal(all_signals, name, names) for name in all_signals.content}
     fluid = _fluid(section, names) if "fluid" in section else None
+    compartments = {name: _compartment(all_compartments, name, names) for name in all_compartments.content}
     with about("model", "."):
-        return Model(species, signals, fluid).name_parameters(parameters), parameters
+        model = Model(species, signals, fluid, compartments=compartments)
+    return model.name_parameters(parameters), parameters
+
+
+def _compartment(section: Table, name: str, names: dict[str, Expr]) -> Compartment:
+    table = section.table(name, ["rate", "signed"])
+    return Compartment(table.term("rate", names, 0), signed=table.flag("signed", False))
 
 
 def _species(section: Table, name: str, names: dict[str, Expr], fields: list[str]) -> Species:

@@ -101,7 +101,7 @@ def _vanished_notes(simulation: Simulation) -> list[str]:
     return [
         f"{name} has fallen below {VANISHED:g} of its largest size. It counts as 0, and its relative error "
         "is not estimated."
-        for name in simulation.fields
+        for name in state
         if 0 < state[name].magnitude <= VANISHED * scales[name]
     ]
 

@@ -66,6 +66,8 @@ def conclude(simulation: Simulation, folder: Path, plots: bool) -> None:
     for name in simulation.fields:
         lowest, highest, mass = (row[f"{name}_{what}"] for what in ("min", "max", "mass"))
         say(f"  {name}: min {lowest:.6g}, max {highest:.6g}, mass {mass:.12g}")
+    for name in simulation.compartments:
+        say(f"  {name}: {row[name]:.9g}")
     if simulation.system.fluid:
         say(f"  fluid speed: max {row['fluid_speed_max']:.6g}, rms {row['fluid_speed_rms']:.6g}")
     if simulation.system.species:

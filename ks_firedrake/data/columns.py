@@ -26,6 +26,8 @@ class Request:
     fields: Collection[str]
     dimension: int
     given: Columns
+    #: The fields that are compartments, whose values need no coordinates.
+    uniform: Collection[str] = ()
 
     def __post_init__(self) -> None:
         for key, given in self.given.items():
@@ -36,6 +38,10 @@ class Request:
     @property
     def axes(self) -> Sequence[str]:
         return COORDINATES[: self.dimension]
+
+    def axes_of(self, name: str) -> Sequence[str]:
+        """The coordinates that a value of this field needs."""
+        return () if name in self.uniform else self.axes
 
     def knows(self, name: str) -> bool:
         chosen = [each for given in self.given.values() for each in _as_list(given) if isinstance(each, str)]

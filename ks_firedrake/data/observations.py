@@ -1,8 +1,8 @@
 """Values of fields at any times and points, to which a model is fitted."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -31,6 +31,7 @@ class Observations:
 
     fields: np.ndarray
     times: np.ndarray
+    #: A row of coordinates for each. They are NaN for a compartment.
     points: np.ndarray
     values: np.ndarray
     #: What each residual is multiplied by; NaN where the user has not said.
@@ -43,16 +44,22 @@ class Observations:
         return list(dict.fromkeys(self.fields.tolist()))
 
 
-def read_observations(options: Mapping[str, Any], fields: list[str], box: Box) -> Observations:
-    """:param options: the arguments of `fit`."""
+def read_observations(
+    options: Mapping[str, Any], fields: list[str], box: Box, uniform: Collection[str] = ()
+) -> Observations:
+    """Read the data of a fit.
+
+    :param options: the arguments of `fit`.
+    :param uniform: those of the `fields` that are compartments.
+    """
     data, weights, dimension = options["data"], options.get("weights", {}), len(box[0])
     for name in weights:
         if name not in fields:
             raise InputError(f"weights: {unknown('field', name, fields)}")
     by_column = {f"weight of {name}": weight for name, weight in weights.items() if isinstance(weight, str)}
-    request = Request(fields, fields, dimension, {**options.get("columns", {}), **by_column})
+    request = Request(fields, fields, dimension, {**options.get("columns", {}), **by_column}, uniform)
     if not isinstance(data, str | os.PathLike):
-        return _observations(_from_arrays(data, request), weights, box, "data", [])
+        return _observations(_from_arrays(data, request), request, weights, box, "data", [])
     path, decimal = Path(data), options.get("decimal")
     with about(os.fspath(data)), reading():
         if path.suffix.lower() not in SHEETS:
@@ -60,7 +67,7 @@ def read_observations(options: Mapping[str, Any], fields: list[str], box: Box) -
         check_time_unit(options.get("time_unit"))
         sheet = read_sheet(path, options.get("sheet"), decimal, options.get("range"))
         reader = SampleReader(find_table(sheet, request.knows, decimal), request, options.get("time_unit"))
-        return _observations(reader.read(), weights, box, path.name, reader.remarks())
+        return _observations(reader.read(), request, weights, box, path.name, reader.remarks())
 
 
 def _from_arrays(data: Mapping[str, Any], request: Request) -> dict[str, Samples]:
@@ -91,7 +98,12 @@ def _from_arrays(data: Mapping[str, Any], request: Request) -> dict[str, Samples
 
 
 def _observations(
-    found: Mapping[str, Samples], weights: Weights, box: Box, source: str, remarks: list[str]
+    found: Mapping[str, Samples],
+    request: Request,
+    weights: Weights,
+    box: Box,
+    source: str,
+    remarks: list[str],
 ) -> Observations:
     keys, parts = ["t", *COORDINATES[: len(box[0])]], []
     for name, samples in found.items():
@@ -99,10 +111,13 @@ def _observations(
             raise InputError(
                 'has no column for t. Name it, as in columns.t = "...", or head each column with its time.'
             )
-        check_axes(samples, len(box[0]))
+        if name in request.uniform:
+            samples = _without_places(samples, request.axes)
+        else:
+            check_axes(samples, len(box[0]))
         weight = _weights(samples, name, weights)
         rows = np.transpose([*(samples.places[key] for key in keys), samples.values, weight])[weight != 0]
-        if not np.isfinite(rows[:, :-1]).all():
+        if not np.isfinite(rows[:, [0, -2]] if name in request.uniform else rows[:, :-1]).all():
             raise InputError(
                 f"has a value of {name} that is infinite, or lacks one of its {', '.join(keys)}."
             )
@@ -118,15 +133,24 @@ def _observations(
         if len(times) > 1
         else f"t = {times[0]:.6g}"
     )
-    ranges, warnings = compare_points(points, box)
+    points_in_space = points[~np.isnan(points[:, 0])]
+    ranges, warnings = compare_points(points_in_space, box) if len(points_in_space) else ("", [])
     notes = [
-        f"read {counts} at {when}, with {ranges}.",
+        f"read {counts} at {when}{f', with {ranges}' * bool(ranges)}.",
         *["; ".join(remarks) + "."] * bool(remarks),
         *warnings,
     ]
     return Observations(
         names, rows[:, 0], points, rows[:, -2], rows[:, -1], [f"{source}: {n}" for n in notes]
     )
+
+
+def _without_places(samples: Samples, axes: Sequence[str]) -> Samples:
+    """A compartment's values. A table may repeat one beside each point of a profile, and it counts once."""
+    if any(axis in samples.places for axis in axes):
+        firsts = np.unique([samples.places["t"], samples.values], axis=1, return_index=True)[1]
+        samples = samples.where(np.sort(firsts))
+    return replace(samples, places=samples.places | dict.fromkeys(axes, np.full(len(samples.values), np.nan)))
 
 
 def _weights(samples: Samples, name: str, weights: Weights) -> np.ndarray:

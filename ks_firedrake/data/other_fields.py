@@ -13,12 +13,14 @@ import ufl
 from firedrake.functionspaceimpl import WithGeometry
 
 from ..errors import InputError
+from ..expressions import evaluate
 from ..meshes import radial
 from ..meshes.graph import Graph
 from ..meshes.high_degree import HighDegreeGraph, space_of_degree
 from ..meshes.regions import has_regions
+from ..meshes.single_node import SingleNode
 from ..reference_cells.locating import NEAR
-from ..runtime.parallel import anywhere, global_sum, on_each_rank
+from ..runtime.parallel import anywhere, global_max, global_min, global_sum, on_each_rank
 from ..tolerances import NEARLY_SAME
 from .averaging import Averages, keeps_mass, whole_mesh, with_mass
 from .formulas import Formula, as_formula
@@ -97,8 +99,24 @@ def nodal_values(data: Any, graph: Graph) -> np.ndarray:
     return values_and_formula(data, graph)[0]
 
 
+def _one_number(data: Any, graph: SingleNode) -> np.ndarray:
+    """A compartment's value, from a number, a constant formula, or a uniform Function such as a frame has."""
+    if isinstance(data, fd.Function):
+        lowest, highest = (extreme(graph.comm, data.dat.data_ro) for extreme in (global_min, global_max))
+        data = highest if highest - lowest <= NEARLY_SAME * abs(highest) else None
+    expression = data.expr if isinstance(data, Formula) else data
+    is_expression = isinstance(expression, ufl.classes.Expr) and not ufl.domain.extract_domains(expression)
+    if not (isinstance(expression, Real) or (is_expression and not expression.ufl_shape)):
+        raise InputError("must be one number, since a compartment is the same everywhere.")
+    if not np.isfinite(value := float(evaluate(expression))):
+        raise InputError("is not finite.")
+    return np.full(graph.owned, value)
+
+
 def values_and_formula(data: Any, graph: Graph) -> tuple[np.ndarray, Formula | None]:
     """Those values, and the formula that the data are, if they are one."""
+    if isinstance(graph, SingleNode):
+        return _one_number(data, graph), None
     if isinstance(data, ufl.classes.Expr):
         if data.ufl_shape != ():
             raise InputError("must be a scalar.")

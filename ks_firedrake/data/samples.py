@@ -184,9 +184,12 @@ class SampleReader:
     def _placed(self, samples: Samples, name: str) -> Samples:
         """Each value needs its place. Only a sum below the table has none."""
         request = self._request
-        check_axes(samples, request.dimension)
+        if name not in request.uniform:
+            check_axes(samples, request.dimension)
         is_missing = {
-            key: np.isnan(samples.places[key]) for key in (*request.axes, "t") if key in samples.places
+            key: np.isnan(samples.places[key])
+            for key in (*request.axes_of(name), "t")
+            if key in samples.places
         }
         is_nowhere = np.all(list(is_missing.values()), axis=0)
         is_sum = is_nowhere & (samples.rows > samples.rows[~is_nowhere].max(initial=0))

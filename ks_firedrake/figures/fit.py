@@ -29,7 +29,14 @@ def fit_figure(data: Observations, predicted: np.ndarray, title: str, profile: P
             "s": np.clip(4000 / rows.sum(), 3, 18),
         }
         times = np.unique(data.times[rows])
-        if data.points.shape[1] == 1 and len(times) <= _MOST_CURVES and np.ptp(x) > 0:
+        if np.isnan(x).all():  # a compartment
+            order = np.argsort(data.times[rows])
+            compared.plot(data.times[rows][order], model[order], color="grey")
+            compared.scatter(data.times[rows], measured, **dots)
+            compared.set(xlabel="t", ylabel=name, title=f"{name}: data (dots) and model (line)")
+            residuals.scatter(data.times[rows], measured - model, **dots)
+            residuals.set_xlabel("t")
+        elif data.points.shape[1] == 1 and len(times) <= _MOST_CURVES and np.ptp(x) > 0:
             for t in times:
                 is_now = data.times[rows] == t
                 points, curve = profile(name, t) or (x[is_now], model[is_now])

@@ -21,19 +21,35 @@ _MOST_LABELS_INSIDE, _LABELS_PER_ROW = 8, 12
 _STYLES = cycler(linestyle=["-", "--", ":", "-."]) * cycler(color=list(TABLEAU_COLORS))
 
 
+def _block_columns(table: Table) -> list[str]:
+    """The columns of the unknowns come between the step and the energy. Any others are the user's own."""
+    return list(takewhile(lambda name: name != "energy", dropwhile(lambda name: name != "step", table)))
+
+
 def field_names(table: Table) -> list[str]:
-    """Their columns come between the step and the energy. Any others are the user's own."""
-    columns = takewhile(lambda column: column != "energy", dropwhile(lambda column: column != "step", table))
-    return [column.removesuffix("_mass") for column in columns if column.endswith("_mass")]
+    names = [column.removesuffix("_mass") for column in _block_columns(table) if column.endswith("_mass")]
+    return [name for name in names if f"{name}_min" in table and f"{name}_max" in table]
+
+
+def compartment_names(table: Table) -> list[str]:
+    """Each has one column, after those of the fields and before those of a fluid."""
+    columns = _block_columns(table)
+    last = columns.index(f"{field_names(table)[-1]}_mass") if field_names(table) else len(columns)
+    return [name for name in columns[last + 1 :] if name not in ("fluid_speed_max", "fluid_speed_rms")]
 
 
 def species_names(table: Table) -> list[str]:
-    return [name for name in field_names(table) if f"{name}_source" in table]
+    return [
+        name
+        for name in field_names(table)
+        if f"{name}_source" in table and f"{name}_source" not in _block_columns(table)
+    ]
 
 
 def draw_histories(panel: SubFigure, table: Table) -> None:
     t, has_energy = table["t"], not np.isnan(table["energy"]).all()
-    maxima, minima, mass, *rest = panel.subplots(1, 3 + has_energy)
+    compartments = compartment_names(table)
+    maxima, minima, mass, *rest = panel.subplots(1, 3 + (has_energy or bool(compartments)))
     for axes in (maxima, minima, mass):
         axes.set_prop_cycle(_STYLES)
     for axes, end, title in ((maxima, "max", "Maximum"), (minima, "min", "Minimum")):
@@ -61,13 +77,26 @@ def draw_histories(panel: SubFigure, table: Table) -> None:
     else:
         columns = min(len(maxima.lines), _LABELS_PER_ROW)
         panel.legend(handles=maxima.lines, loc="outside lower center", ncols=columns, fontsize="small")
-    for axes in rest:
-        axes.plot(t, table["energy"], color="black")
-        axes.set_title("Energy", pad=14)
+    if compartments:  # such a model has no energy
+        _draw_compartments(rest[0], table, compartments)
+    elif has_energy:
+        rest[0].plot(t, table["energy"], color="black")
+        rest[0].set_title("Energy", pad=14)
     for axes in panel.axes:
         axes.set_xlabel("t")
         axes.ticklabel_format(axis="x", scilimits=(-2, 4))
         axes.grid(alpha=0.3)
+
+
+def _draw_compartments(axes: Axes, table: Table, names: list[str]) -> None:
+    axes.set_prop_cycle(_STYLES)
+    for name in names:
+        axes.plot(table["t"], table[name], label=name)
+    peaks = np.array([np.abs(table[name]).max() for name in names])
+    if peaks.max() > 30 * peaks.min():
+        _choose_scale(axes, np.array([table[name] for name in names]), _DARKEST * peaks.min())
+    axes.set_title("Compartments", pad=14)
+    axes.legend()
 
 
 def _choose_scale(axes: Axes, series: np.ndarray, floor: float) -> None:

@@ -19,7 +19,7 @@ _TITLES = {
 }
 
 
-def steady_figure(folder: Path, frame: Frame, names: list[str]) -> Figure:
+def steady_figure(folder: Path, frame: Frame, names: list[str], compartments: list[str]) -> Figure:
     try:
         stored = json.loads((folder / STEADY).read_bytes())
         eigenvalues, unstable = np.reshape(stored["eigenvalues"], (-1, 2)), stored["unstable"]
@@ -29,7 +29,8 @@ def steady_figure(folder: Path, frame: Frame, names: list[str]) -> Figure:
     columns = min(len(names) + 1, 3)
     rows = len(names) // columns + 1
     figure = NotebookFigure(figsize=(4.8 * columns, 3.8 * rows), layout="constrained")
-    figure.suptitle(f"{folder.resolve().name}: {verdict}", parse_math=False)
+    values = "".join(f", {name} = {frame.fields[name].max():.6g}" for name in compartments)
+    figure.suptitle(f"{folder.resolve().name}: {verdict}{values}", parse_math=False)
     for place, name in enumerate(names, 1):
         axes = figure.add_subplot(
             rows, columns, place, projection="3d" if layout_of(frame) == "surface" else None

@@ -23,7 +23,7 @@ from .fields import (
     ring_narrow_peaks,
     slice_level,
 )
-from .histories import Table, draw_collapse, draw_histories, field_names, species_names
+from .histories import Table, compartment_names, draw_collapse, draw_histories, field_names, species_names
 from .single import NotebookFigure
 from .space_time import Profiles, draw_space_time, stored_profiles
 from .steady import steady_figure
@@ -49,7 +49,7 @@ def _colours(table: Table, name: str) -> str:
 def summary_figure(folder: Path, table: Table, entries: list[Entry], outcome: Outcome | None) -> Figure:
     frames = [read_frame(folder, entry) for entry in _spread(entries, 4)]
     if frames and (folder / files.STEADY).exists():
-        return steady_figure(folder, frames[0], field_names(table))
+        return steady_figure(folder, frames[0], field_names(table), compartment_names(table))
     profiles = stored_profiles(folder, field_names(table))
     if frames and not profiles and layout_of(frames[0]) == "line":
         many = [read_frame(folder, entry) for entry in _spread(entries, 400)]

@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..analysis.outcome_record import MEASURES, OUTCOMES
 from ..storage.sweep_table import DONE, WAITING, Axis, axes_of
-from .histories import field_names
+from .histories import compartment_names, field_names
 from .single import NotebookFigure
 
 _FAILED = "failed"
@@ -62,6 +62,7 @@ def sweep_figure(sweep: Sweep, column: str | None) -> Figure:
 
     extremes = [f"{name}_{end}" for name in field_names(sweep.table)[:1] for end in ("max", "min")]
     names = [column] if column else extremes[: 2 if len(axes) < 2 else 1]
+    names += compartment_names(sweep.table) if not column and len(axes) < 2 else []
     measures = {
         name: arranged(np.where(status == DONE, sweep.grid(name, over_cycle=True), np.nan))
         for name in [*names, *MEASURES]

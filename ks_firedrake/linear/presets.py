@@ -146,9 +146,16 @@ def for_one_field(graph: Graph, options: SolverOptions, by_links: bool) -> list[
 
 
 def for_several_fields(
-    graph: Graph, options: SolverOptions, signal_options: SolverOptions, by_links: bool
+    graph: Graph,
+    options: SolverOptions,
+    signal_options: SolverOptions,
+    by_links: bool,
+    is_banded: bool = True,
 ) -> list[LinearMethod]:
-    """Field by field, with the methods for one field, and at last as a whole."""
+    """Field by field, with the methods for one field, and at last as a whole.
+
+    :param is_banded: whether the matrix has no dense row or column, as a compartment gives it.
+    """
     chosen, signals_alone = options.value("pc_type"), options is signal_options
     can_pivot = graph.comm.size == 1 and PETSc.Sys.hasExternalPackage("umfpack")
     yours = PRESETS["your preconditioner"]
@@ -170,7 +177,7 @@ def for_several_fields(
     is_tuned = signal_options.names() or any(name.startswith("ksp_") for name in options.names())
     if signals_alone or (is_cheap_to_factorise(graph) and not is_tuned):
         banded = LinearMethod(PRESETS["banded lu"])
-        return [*[banded] * (graph.dimension == 1), LinearMethod(whole, suits_stiff=True)]
+        return [*[banded] * (graph.dimension == 1 and is_banded), LinearMethod(whole, suits_stiff=True)]
     by_field = [
         replace(each, options=sweep, for_species=each.options | {"ksp_type": "preonly"}) for each in alone
     ]

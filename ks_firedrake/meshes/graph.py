@@ -80,11 +80,14 @@ class Graph(Places):
     def __init__(self, volumes: ufl.Form, laplacian: ufl.Form | None = None) -> None:
         self.space, self.volume_form = volumes.arguments()[0].function_space(), volumes
         matrix = None if laplacian is None else fd.assemble(laplacian, mat_type="aij").petscmat
-        self._set_up(fd.assemble(volumes).dat.data_ro.copy(), matrix)
+        mesh = self.space.mesh()
+        self._set_up(fd.assemble(volumes).dat.data_ro.copy(), matrix, mesh.comm, mesh.topological_dimension)
 
-    def _set_up(self, volumes: np.ndarray, laplacian: PETSc.Mat | None) -> None:
-        super().__init__(volumes, self.space.mesh().comm)
-        self.dimension = self.space.mesh().topological_dimension
+    def _set_up(
+        self, volumes: np.ndarray, laplacian: PETSc.Mat | None, comm: MPI.Comm, dimension: int
+    ) -> None:
+        super().__init__(volumes, comm)
+        self.dimension = dimension
         if anywhere(self.comm, ~(self.volumes > 0)):
             raise InputError(
                 "the mesh has a cell of zero size, or the scheme gives a volume that isn't positive."
@@ -171,9 +174,18 @@ class Graph(Places):
             chosen[np.argmax(self.volumes)] = True
         return chosen
 
+    @cached_property
+    def cell_nodes(self) -> np.ndarray:
+        """For each of this rank's cells, Firedrake's local numbers of its nodes."""
+        return self.space.cell_node_map().values
+
+    def basis_at(self, corner_weights: np.ndarray) -> np.ndarray:
+        """The basis functions of a cell's nodes, at the points that these weights on its corners give."""
+        return corner_weights
+
     def subcells(self) -> tuple[np.ndarray, np.ndarray]:
         """This rank's linear cells between the nodes: their corners, and their nodes' local numbers."""
-        return cell_corners(self.space.mesh()), self.space.cell_node_map().values
+        return cell_corners(self.space.mesh()), self.cell_nodes
 
     @cached_property
     def is_lumped(self) -> bool:

@@ -50,7 +50,7 @@ class HighDegreeGraph(Graph):
         if on_axis.any():  # nothing else would tell those nodes that the slope across the axis is 0
             laplacian += _product(self._gradients(nodes)[:1], on_axis)
         volumes = sum_at_nodes(self.space, self.cell_nodes, at_nodes + _ON_THE_AXIS * on_axis)
-        self._set_up(volumes, self._shared(laplacian))
+        self._set_up(volumes, self._shared(laplacian), mesh.comm, mesh.topological_dimension)
         self.followers = np.flatnonzero(sum_at_nodes(self.space, self.cell_nodes, at_nodes) == 0)
 
     @cached_property
@@ -68,6 +68,9 @@ class HighDegreeGraph(Graph):
         ones = np.ones(self.cell_nodes.shape)
         sums, counts = (sum_at_nodes(self.space, self.cell_nodes, each) for each in (sizes * ones, ones))
         return (sums / counts) ** (1 / self.dimension) / self.degree
+
+    def basis_at(self, corner_weights: np.ndarray) -> np.ndarray:
+        return self.element.basis(corner_weights @ self.element.corner_places)
 
     def subcells(self) -> tuple[np.ndarray, np.ndarray]:
         parts = self.element.subcells

@@ -28,10 +28,22 @@ class Extreme:
 
 @dataclass(frozen=True, eq=False)
 class DomainIntegral:
-    """∫ integrand over the domain, or that over the domain's volume."""
+    """∫ integrand over the domain, or that over the domain's volume.
+
+    With a `marker` it is the integral over that boundary, and with a `point` the value at that point.
+    """
 
     integrand: Expr
-    is_mean: bool
+    is_mean: bool = False
+    marker: int | None = None
+    point: tuple[Expr, ...] = ()
+
+    @property
+    def operator(self) -> str:
+        """The name of the function by which a user writes it."""
+        if self.point or self.marker is not None:
+            return "at" if self.point else "boundary_integral"
+        return "mean" if self.is_mean else "integral"
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +176,10 @@ class Derived(dict[str, Quantity]):
     def holds(self, expr: Expr, kind: type | tuple[type, ...]) -> bool:
         """Whether `expr` depends on a quantity of this kind."""
         return any(isinstance(self.get(name), kind) for name in self.names_in(expr))
+
+    def integrals(self) -> dict[str, DomainIntegral]:
+        """The integrals, means and point values. One that stands in another's integrand comes before it."""
+        return {name: quantity for name, quantity in self.items() if isinstance(quantity, DomainIntegral)}
 
     def integrands(self) -> dict[str, Expr]:
         return {

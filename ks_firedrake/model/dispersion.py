@@ -63,7 +63,7 @@ class Dispersion:
     """
 
     def __init__(self, model: Model, terms: LinearTerms, inputs: Mapping[str, float]) -> None:
-        names = model.field_names
+        names = terms.names
         factors = 1 + _NUDGE * np.eye(len(names), len(names) + 1, 1)
         nudged = {name: inputs[name] * row for name, row in zip(names, factors)}
         nearby = terms.at({**inputs, **nudged})

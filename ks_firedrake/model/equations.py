@@ -11,6 +11,7 @@ from firedrake import Constant
 
 from ..errors import InputError, about
 from ..expressions import Expr, Program, constant_value, constants_in, names_in, parameters_in, symbol
+from .compartment import Compartment, CompartmentEquation
 from .derived import Convolution, DomainIntegral, Gradient
 from .fluid import PRESSURE, SPEED, VELOCITY, Fluid, FluidEquation
 from .notation import Terms
@@ -37,6 +38,7 @@ class Model:
     :param species: a :class:`Species` for each name. There may be none, if there are signals.
     :param signals: a :class:`Signal` for each name.
     :param fluid: a :class:`Fluid`.
+    :param compartments: a :class:`Compartment` for each name.
     :param tables: set by a simulation, where the first try at an integral does not suit its values.
     :param solenoidal: set by a scheme: the species whose velocities compress nothing on its mesh.
     :raises InputError: with the key of a term that cannot be used.
@@ -48,20 +50,28 @@ class Model:
         signals: Mapping[str, Signal] | None = None,
         fluid: Fluid | None = None,
         *,
+        compartments: Mapping[str, Compartment] | None = None,
         tables: Mapping[str, Table] | None = None,
         solenoidal: Collection[str] = (),
     ) -> None:
         species = species or {}
         self._tables, self._solenoidal = dict(tables or {}), frozenset(solenoidal)
         self._given = (dict(species), dict(signals or {}), fluid)
-        self.field_names = [*species, *(signals or {})]
-        if not self.field_names:
+        #: The compartments as they were given. They also count as the last signals, and as fields.
+        self.compartments = dict(compartments or {})
+        #: The names of the fields that vary in space; and with the compartments after them.
+        self.spatial_names = [*species, *(signals or {})]
+        self.field_names = [*self.spatial_names, *self.compartments]
+        if not self.spatial_names:
             raise InputError("species: a model needs at least one species or signal.")
         for name in self.field_names:
             check_name(name)
             if self.field_names.count(name) > 1:
-                raise InputError(f"signals.{name}: a species has this name too.")
-        reader = TermReader(list(species), list(signals or {}))
+                key, other = (
+                    ("compartments", "field") if name in self.compartments else ("signals", "species")
+                )
+                raise InputError(f"{key}.{name}: a {other} has this name too.")
+        reader = TermReader(list(species), list(signals or {}), compartments=list(self.compartments))
         self.fluid = None if fluid is None else self._read_fluid(fluid, reader)
         reader = replace(reader, passages=self.fluid.passages if self.fluid else None)
         self.species: dict[str, SpeciesEquation] = {}
@@ -69,12 +79,17 @@ class Model:
         for name, signal in self._given[1].items():
             with about(f"signals.{name}", "."):
                 self.signals[name] = SignalEquation(name, signal, reader)
+        for name, compartment in self.compartments.items():
+            with about(f"compartments.{name}", "."):
+                self.signals[name] = CompartmentEquation(name, compartment, reader)
         for name, given in species.items():
             with about(f"species.{name}", "."):
                 self.species[name] = SpeciesEquation(name, given, reader, self._tables, name in solenoidal)
         self._check_boundary_values()
         #: The gradients, integrals and Functions that the terms use.
         self.derived = reader.derived
+        #: The names of the inputs that are the same at all places.
+        self.uniform_names = {*self.compartments, *self.derived.integrals(), "t"}
         self.integrals = {key: each for eq in self.species.values() for key, each in eq.integrals.items()}
         #: The signals with tau = 0.
         self.elliptic = [name for name, signal in self.signals.items() if signal.elliptic]
@@ -82,6 +97,7 @@ class Model:
         parts = [*self.equations.values(), *filter(None, [self.fluid])]
         terms = [term for part in parts for term in part.terms.values()]
         self.expressions = [*map(ufl.as_ufl, terms), *self.derived.integrands().values()]
+        self.expressions += [x for each in self.derived.integrals().values() for x in each.point]
         self.arguments: set[str] = set().union(*map(names_in, self.expressions))
         #: All the Constants in the terms; and by name, those that have one.
         self.constants = _constants(self.expressions)
@@ -96,7 +112,8 @@ class Model:
 
     def __repr__(self) -> str:
         parts = [f"the species {', '.join(self.species)}"] * bool(self.species)
-        parts += [f"the signal{'s' * (len(self.signals) > 1)} {', '.join(self.signals)}"] * bool(self.signals)
+        for kind, names in (("signal", self._given[1]), ("compartment", self.compartments)):
+            parts += [f"the {kind}{'s' * (len(names) > 1)} {', '.join(names)}"] * bool(names)
         return f"<Model of {' and '.join(parts + ['a fluid'] * bool(self.fluid))}>"
 
     def __str__(self) -> str:
@@ -141,7 +158,17 @@ class Model:
 
     def key(self, name: str, term: str) -> str:
         """How a case file calls a term of a field."""
+        if name in self.compartments:
+            return f"compartments.{name}.rate"
         return f"{'species' if name in self.species else 'signals'}.{name}.{term}"
+
+    def key_of(self, quantity: str) -> str:
+        """The key of the first term that holds the derived quantity of this name."""
+        for name, equation in self.equations.items():
+            for key, term in equation.terms.items():
+                if quantity in self.derived.names_in(term):
+                    return self.key(name, key)
+        return "fluid"
 
     def fields_in(self, *terms: Expr) -> set[str]:
         """The fields that the terms depend on: by value, gradient or integral."""
@@ -162,6 +189,7 @@ class Model:
         kinds = (Gradient, DomainIntegral, Convolution)
         return not (
             self.fluid
+            or self.compartments
             or any(isinstance(quantity, kinds) for quantity in self.derived.values())
             or any(each.has_link_terms or each.boundary.fluxes for each in self.equations.values())
             or any(self.fields_in(*each.boundary.values.values()) for each in self.equations.values())
@@ -194,8 +222,8 @@ class Model:
         is_same = (tables, solenoidal) == (self._tables, self._solenoidal)
         if is_same and self._update_species() and self._present_structure() == self._structure:
             return self
-        given = (self._remake() if self._remake else self)._given
-        other = Model(*given, tables=tables, solenoidal=solenoidal)
+        source = self._remake() if self._remake else self
+        other = Model(*source._given, compartments=source.compartments, tables=tables, solenoidal=solenoidal)
         return other.name_parameters(self._given_names, self._remake)
 
     @property

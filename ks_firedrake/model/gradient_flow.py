@@ -34,6 +34,8 @@ def gradient_flow(model: Model) -> GradientFlow:
     """The model's energy. Raises NoEnergyLaw if none is recognised."""
     if not model.species:
         raise NoEnergyLaw("the model has no species")
+    if model.compartments:
+        raise NoEnergyLaw("the model has a compartment")
     pull: dict[tuple[str, str], float] = {}
     for name, species in model.species.items():
         if species.grows:

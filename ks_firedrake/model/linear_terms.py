@@ -59,7 +59,8 @@ class LinearTerms:
     def __init__(self, model: Model, axis: int = 0, dimension: int = 0) -> None:
         if model.fluid:
             raise InputError("the model has a fluid")
-        self.names = names = model.field_names
+        #: A wave averages out in a compartment, so those count as inputs.
+        self.names = names = model.spatial_names
         self._dimension = dimension
         self._kernels = {name: signal.kernel for name, signal in model.signals.items() if signal.kernel}
         productions = {name: model.signals[name].terms["production"] for name in self._kernels}
@@ -72,8 +73,8 @@ class LinearTerms:
         def by_gradient(term: Expr, field: str) -> Expr:
             return derivative(term, along[field]) if along.get(field) in names_in(term) else 0
 
-        reactions = [equation.reaction for equation in model.equations.values()]
-        velocities = [ufl.as_ufl(sum(part.velocity[axis : axis + 1])) for part in model.equations.values()]
+        reactions = [model.equations[name].reaction for name in names]
+        velocities = [ufl.as_ufl(sum(model.equations[name].velocity[axis : axis + 1])) for name in names]
         jacobian, advection, transport, sensed = [], [], [], []
         for row, reaction, velocity in zip(names, reactions, velocities):
             for column in names:

@@ -48,7 +48,7 @@ class Network:
         reactions = {
             name: equation.reaction
             for name, equation in model.equations.items()
-            if constant_value(equation.reaction) != 0
+            if constant_value(equation.reaction) != 0 and name not in model.compartments
         }
         self._reactions = Program(list(reactions.values()) * (len(reactions) > 1))
         # The last few values of the Constants that this network is known to suit. A difference quotient by
@@ -102,6 +102,12 @@ class Network:
                     return
         self.channels.append(Channel(rate, {name: as_constant(factor) for name, factor in yields.items()}))
         self._numbers += self.channels[-1].yields.values()
+
+
+def conserved_totals(sources: Mapping[str, list[Expr]], sealed: list[str]) -> list[Weights]:
+    """A basis of the weighted sums of `sealed` fields in which the summands of their sources cancel."""
+    terms = _shared_terms(sources)
+    return _totals([_net(uses) for _, uses in terms], sealed)
 
 
 def total_name(model: Model, weights: Weights) -> str:

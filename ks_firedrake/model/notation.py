@@ -104,7 +104,8 @@ class Terms:
         if isinstance(quantity, Gradient):
             return _slope(COORDINATES[quantity.axis], sympy.Symbol(quantity.field))
         if isinstance(quantity, DomainIntegral):
-            return sympy.Function("mean" if quantity.is_mean else "integral")(self(quantity.integrand))
+            region = quantity.point if quantity.marker is None else [quantity.marker]
+            return sympy.Function(quantity.operator)(*map(self, [quantity.integrand, *region]))
         if isinstance(quantity, Coefficient):
             whole = str(quantity.expression).replace(str(quantity.function), quantity.function.name())
             return sympy.Symbol(whole)

@@ -1,5 +1,9 @@
 """A term's gradients and integrals: how a user writes them, and how they become pointwise symbols."""
 
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
 import ufl
 from firedrake import Constant, Function
 from ufl import classes
@@ -10,7 +14,18 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..errors import InputError
-from ..expressions import COORDINATES, Expr, Symbol, as_constant, name_of, names_in, symbol
+from ..expressions import (
+    COORDINATES,
+    Expr,
+    Scalar,
+    Symbol,
+    as_constant,
+    constant_value,
+    name_of,
+    names_in,
+    parameters_in,
+    symbol,
+)
 from .derived import Coefficient, Derived, DomainIntegral, Gradient
 
 VECTOR_FOR_NUMBER = (
@@ -37,12 +52,12 @@ class _Gradient(ufl.classes.Grad):
 
 
 class OverDomain(Symbol):
-    """The result of `integral` or `mean`, until a model gives it a name."""
+    """The result of `integral`, `mean`, `boundary_integral` or `at`, until a model gives it a name."""
 
-    def __init__(self, integrand: Expr, is_mean: bool) -> None:
+    def __init__(self, integrand: Expr, **region: Any) -> None:
         super().__init__()
-        self.integrand, self.is_mean = ufl.as_ufl(integrand), is_mean
-        if self.integrand.ufl_shape:
+        self.integral = DomainIntegral(ufl.as_ufl(integrand), **region)
+        if self.integral.integrand.ufl_shape:
             raise InputError("an integral or a mean takes a number at each point, not a vector.")
 
 
@@ -68,7 +83,7 @@ def integral(quantity: Expr) -> Expr:
     :param quantity: a scalar.
     :raises InputError: for a vector.
     """
-    return OverDomain(quantity, is_mean=False)
+    return OverDomain(quantity)
 
 
 def mean(quantity: Expr) -> Expr:
@@ -78,6 +93,37 @@ def mean(quantity: Expr) -> Expr:
     :raises InputError: for a vector.
     """
     return OverDomain(quantity, is_mean=True)
+
+
+def boundary_integral(quantity: Expr, boundary: int) -> Expr:
+    """The integral of an expression in the fields over one boundary, for use in a term.
+
+    :param quantity: a scalar.
+    :param boundary: its id.
+    :raises InputError: for a vector, or an id that is no whole number.
+    """
+    marker = constant_value(as_constant(boundary)) if _is_constant(boundary) else None
+    if marker is None or marker % 1 or parameters_in(boundary):
+        raise InputError("a boundary id is a whole number, as in boundary_integral(u, 1).")
+    return OverDomain(quantity, marker=int(marker))
+
+
+def at(quantity: Expr, *point: Scalar) -> Expr:
+    """The value of a field, or of an expression in the fields, at one point, for use in a term.
+
+    :param quantity: a scalar.
+    :param point: a coordinate for each direction of the mesh. Each is a number or a Constant.
+    :raises InputError: for a vector, or a point that moves.
+    """
+    if not (point and all(map(_is_constant, point))):
+        raise InputError("at takes a field and then the coordinates of a fixed point, as in at(u, 0.5).")
+    return OverDomain(quantity, point=tuple(map(as_constant, point)))
+
+
+def _is_constant(value: object) -> bool:
+    if not isinstance(value, classes.Expr):
+        return isinstance(value, Real)
+    return not (value.ufl_shape or ufl.domain.extract_domains(value))
 
 
 def lowered(expr: Expr, derived: Derived) -> Expr:
@@ -127,7 +173,7 @@ def _with_indicators(expr: Expr) -> Expr:
 
 def _terminal(node: Expr, derived: Derived) -> Expr:
     if isinstance(node, OverDomain):
-        return derived.symbol(DomainIntegral(lowered(node.integrand, derived), node.is_mean))
+        return derived.symbol(replace(node.integral, integrand=lowered(node.integral.integrand, derived)))
     if isinstance(node, Function):
         return derived.symbol(Coefficient(node, node))
     name = name_of(node)

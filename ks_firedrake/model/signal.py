@@ -54,6 +54,8 @@ class SignalEquation(Equation):
         self.kernel: SensingKernel | None = None
         if given.kernel is not None or given.radius is not None:
             self._read_kernel(given, reader)
+        #: The reactions without what comes through the boundary.
+        self.interior_reaction = self.production - self.decay * symbol(name)
         if self.boundary.fluxes:
             self.production = self.production + self.boundary.source
         #: All terms without a derivative.
@@ -62,7 +64,7 @@ class SignalEquation(Equation):
             self.reaction = self.production - self.decay * symbol(name)
         self.elliptic = constant_value(self.tau) == 0
         self.diffuses = constant_value(self.diffusion) != 0
-        fields = {*reader.species, *reader.signals}
+        fields = {*reader.species, *reader.signals, *reader.compartments}
         self.diffusion_depends_on_fields = bool(fields & reader.derived.names_in(self.diffusion))
         #: Whether it moves by more than a diffusion that is known beforehand.
         self.has_link_terms = bool(self.velocity or self.diffusion_depends_on_fields)

@@ -57,7 +57,7 @@ class Species:
     :param mobility: a :class:`Mobility`, or a term that is 0 where the density is.
     :param potential: instead of `diffusion`: a :class:`Potential`, or the function F of the density.
     :param sensitivity: a term for each other field that steers it, by name. Negative repels.
-    :param external: the potential W, a function of any of `x, y, z, t`.
+    :param external: the potential W, a function of any of `x, y, z, t` and the compartments.
     :param growth: what is added, per volume and time.
     :param velocity: a term for each direction, one that is a vector, or "fluid".
     :param boundary: by boundary id, a term for a fixed value; `{"flux": term}` for all that flows in per
@@ -102,13 +102,15 @@ class SpeciesEquation(Equation):
         self._read_diffusion(given, reader)
         self._check_diffusion()
         with about("external"):
-            self.external = self.terms["external"] = reader.number(given.external, PLACE_AND_TIME)
+            self.external = self.terms["external"] = reader.number(
+                given.external, [*PLACE_AND_TIME, *reader.compartments]
+            )
         self.drift = self.external
         with about("growth"):
             self.growth = self.terms["growth"] = reader.number(given.growth)
         self.grows = constant_value(self.growth) != 0
         #: All terms without a derivative.
-        self.reaction = self.growth
+        self.reaction = self.interior_reaction = self.growth
         self._read_sensitivities(given.sensitivity, reader, tables)
         self.read_surroundings(given.velocity, given.boundary, reader)
 
@@ -233,6 +235,8 @@ class SpeciesEquation(Equation):
             with about(f"sensitivity.{other}"):
                 if other == self.name:
                     raise InputError("movement along the species' own gradient is a part of its diffusion.")
+                if other in reader.compartments:
+                    raise InputError("a compartment is the same everywhere, and has no gradient to follow.")
                 if other not in (*reader.signals, *reader.species):
                     raise unknown("field", other, {*reader.signals, *reader.species} - {self.name})
                 expr = self.terms[f"sensitivity.{other}"] = reader.number_of(other, term)

@@ -48,6 +48,8 @@ class LinearStability(Dispersion):
 
 
 def _check_is_covered(model: Model) -> None:
+    if model.compartments:
+        raise InputError("the model has a compartment")
     for name, equation in model.equations.items():
         kind = "a signal" if name in model.signals else "a species"
         if equation.boundary:

@@ -111,10 +111,11 @@ class TermReader:
     derived: Derived = field(default_factory=Derived)
     #: The boundaries that the model's fluid may cross; None if there is no fluid.
     passages: list[int] | None = None
+    compartments: list[str] = field(default_factory=list)
 
     @property
     def known(self) -> list[str]:
-        return [*self.species, *self.signals, *PLACE_AND_TIME]
+        return [*self.species, *self.signals, *self.compartments, *PLACE_AND_TIME]
 
     def number(self, term: Term, allowed: Collection[str] | None = None) -> Expr:
         """A function's arguments are matched by name, as in `lambda u, t: ...`."""

@@ -47,6 +47,8 @@ def model_fingerprint(model: Model, scales: dict[str, float]) -> Fingerprint:
             inputs[name] = inputs[quantity.field][::-1] / inputs[COORDINATES[quantity.axis]][4]
         elif isinstance(quantity, DomainIntegral):
             inputs[name] = evaluate(quantity.integrand, inputs, len(_SPREAD))[::-1] * (2 + quantity.is_mean)
+            places = [evaluate(along) / inputs[axis][4] for axis, along in zip(COORDINATES, quantity.point)]
+            inputs[name] *= 1 + (quantity.marker or 0) + sum(np.pi + place / 2 for place in places)
         else:  # a Function may be assigned to, and is the program's own affair
             inputs[name] = np.ones(len(_SPREAD))
     terms: dict[str, Expr] = {}

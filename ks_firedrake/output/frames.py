@@ -151,15 +151,25 @@ def check_writable(mesh: MeshGeometry) -> None:
         raise InputError("frames cannot hold an extruded or curved mesh. Use Firedrake's VTKFile.")
 
 
-def _functions(simulation: Simulation) -> dict[str, fd.Function]:
-    """The fields, and the fluid at the signals' nodes. VTK's vectors have three components."""
-    velocity = simulation.fluid_velocity
-    if velocity is None:
-        return simulation.fields
-    parts = [velocity[axis] if axis < velocity.ufl_shape[0] else 0 for axis in range(3)]
+def uniform_functions(simulation: Simulation) -> dict[str, fd.Function]:
+    """For each compartment, a new Function that has its value everywhere."""
     space = simulation.scheme.signal_graph.space
+    return {
+        name: fd.Function(space, np.full(space.node_count, float(value)), name)
+        for name, value in simulation.compartments.items()
+    }
+
+
+def _functions(simulation: Simulation) -> dict[str, fd.Function]:
+    """The fields, the compartments as uniform fields, and the fluid at the signals' nodes."""
+    space, velocity = simulation.scheme.signal_graph.space, simulation.fluid_velocity
+    functions = simulation.functions | uniform_functions(simulation)
+    if velocity is None:
+        return functions
+    # VTK's vectors have three components.
+    parts = [velocity[axis] if axis < velocity.ufl_shape[0] else 0 for axis in range(3)]
     vectors = fd.VectorFunctionSpace(space.mesh(), space.ufl_element(), dim=3)
-    return simulation.functions | {VELOCITY: fd.Function(vectors).interpolate(fd.as_vector(parts))}
+    return functions | {VELOCITY: fd.Function(vectors).interpolate(fd.as_vector(parts))}
 
 
 def _piece(simulation: Simulation) -> meshio.Mesh:

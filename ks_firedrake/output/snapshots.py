@@ -11,7 +11,7 @@ from ..results.base import Results
 from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
 from ..storage.series import Frame
-from .frames import ChosenTimes, present_frame
+from .frames import ChosenTimes, present_frame, uniform_functions
 
 
 class Snapshots(Observer, Results):
@@ -43,7 +43,8 @@ class Snapshots(Observer, Results):
 
     def handle(self, simulation: Simulation) -> None:
         if simulation.t in self._chosen and simulation.t != (self.times[-1] if self._frames else math.nan):
-            copies = {name: function.copy(deepcopy=True) for name, function in simulation.functions.items()}
+            functions = simulation.functions | uniform_functions(simulation)
+            copies = {name: function.copy(deepcopy=True) for name, function in functions.items()}
             for name in simulation.fields:
                 as_field(copies[name], simulation.volumes(name))
             self._functions.append(copies)

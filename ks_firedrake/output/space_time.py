@@ -28,7 +28,8 @@ class SpaceTime:
         if self._times and t <= self._times[-1] + self._interval * (not is_last):
             return
         self._times.append(t)
-        for name, field in simulation.past.state.items():
+        for name in simulation.fields:
+            field = simulation.past.state[name]
             if name not in self._nodes:
                 x = gather(comm, field.graph.positions[:, 0])
                 chosen = np.linspace(0, len(x) - 1, min(len(x), _MOST_PLACES)).round().astype(int)

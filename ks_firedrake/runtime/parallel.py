@@ -94,4 +94,5 @@ def require(
     """Raise TermError on all ranks, unless something `holds` at all the positions."""
     fails = ~np.broadcast_to(holds, len(positions))
     if anywhere(comm, fails):
-        raise TermError(f"{key}: {fault} at {first_place(comm, positions, fails)}, t = {t:.9g}")
+        place = first_place(comm, positions, fails)
+        raise TermError(f"{key}: {fault} at {place}{', ' * bool(place)}t = {t:.9g}")

@@ -11,8 +11,9 @@ from petsc4py import PETSc
 from ..errors import InputError
 from ..meshes import radial
 from ..meshes.graph import Graph, Places
+from ..meshes.single_node import SingleNode
 from ..model.derived import Coefficient
-from ..runtime.parallel import global_min
+from ..runtime.parallel import global_min, global_sum
 
 
 class Overlaps(Places):
@@ -49,10 +50,17 @@ class Sampling:
     def overlaps(self) -> Overlaps:
         return Overlaps(self.species, self.signals, self._overlap)
 
+    @cached_property
+    def compartments(self) -> SingleNode:
+        """The graph of the compartments, whose values are the same at all places."""
+        return SingleNode(self.species.comm)
+
     def __call__(self, values: np.ndarray, source: Graph, target: Places) -> np.ndarray:
         """The values at `target` of a field on `source`."""
         if source is target:
             return values
+        if isinstance(source, SingleNode):
+            return np.full(target.owned, global_sum(source.comm, values))
         result = np.empty(target.owned)
         if target is self.species:
             self._overlap.mult(source.vector(values), target.vector(result))
@@ -86,9 +94,10 @@ class Sampling:
     def matrix(self, source: Places, target: Places) -> PETSc.Mat:
         """The map of `__call__`."""
         if (source, target) not in self._matrices:
-            if isinstance(target, Overlaps):
+            if isinstance(target, Overlaps) or isinstance(source, SingleNode):
                 offsets = np.arange(target.owned + 1, dtype=PETSc.IntType)
-                rows = (offsets, target.nodes[source].astype(PETSc.IntType), np.ones(target.owned))
+                nodes = getattr(target, "nodes", {}).get(source, np.zeros(target.owned))
+                rows = (offsets, nodes.astype(PETSc.IntType), np.ones(target.owned))
                 sizes = [(target.owned, target.size), (source.owned, source.size)]
                 matrix = PETSc.Mat().createAIJ(sizes, csr=rows, comm=source.comm)
             else:

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..expressions import COORDINATES, Expr, names_in, summands
 from ..linear.options import Options, SolverOptions
 from ..meshes import radial
-from ..meshes.graph import Graph
+from ..meshes.graph import Graph, Places
 from ..meshes.means import means_on
 from ..model.averages import averaged
 from ..model.derived import BoundaryArea, Derived
@@ -312,7 +312,18 @@ class Scheme(ABC):
 
         :param name: the field.
         """
+        if name in self.model.compartments:
+            return self.sampling.compartments
         return self.density_graph if name in self.model.species else self.signal_graph
+
+    def reaction_places(self, name: str) -> Places:
+        """Where a field's reactions are evaluated.
+
+        Where two graphs overlap, a reaction takes from one exactly what it gives to the other.
+        """
+        exchanging = self.network.exchanging
+        spans_graphs = name in exchanging and len(set(map(self.graph_of, exchanging))) > 1
+        return self.sampling.overlaps if spans_graphs else self.graph_of(name)
 
     def unused_options(self) -> list[str]:
         """The given options that PETSc has not read so far, perhaps because they are misspelt."""

@@ -3,6 +3,7 @@
 import numpy as np
 import ufl
 
+from ..errors import InputError
 from ..expressions import COORDINATES, Expr, Program, names_in, summands
 from ..meshes.graph import Graph
 from ..meshes.means import means_on
@@ -25,6 +26,12 @@ class Seam:
     def __init__(self, external: Expr, graph: Graph, parameters: Parameters) -> None:
         self._graph, self.parameters = graph, parameters
         parts = [part for part in summands(external) if names_in(part).issubset(PLACE_AND_TIME)]
+        for part in summands(external):
+            if not names_in(part).issubset(PLACE_AND_TIME) and self.concerns(part, graph):
+                raise InputError(
+                    "an external potential that holds a compartment cannot vary along a periodic direction. "
+                    "Give its force as a velocity."
+                )
         self._parts = [(Program([part]), means_in(part)) for part in parts]
         self._moves = "t" in names_in(ufl.as_ufl(external))
 

@@ -49,6 +49,7 @@ def _formulas(scheme: Scheme, initial: Mapping[str, Formula]) -> Iterator[tuple[
     for name, formula in initial.items():
         yield f"initial.{name}", scheme.graph_of(name), formula.means
     for name, equation in model.equations.items():
+        graph = scheme.signal_graph if name in model.compartments else scheme.graph_of(name)
         for key, term in equation.terms.items():
             kind, *words = key.split(".")
             marker = int(words[0]) if kind == "boundary" and words[0].isdigit() else None
@@ -56,7 +57,9 @@ def _formulas(scheme: Scheme, initial: Mapping[str, Formula]) -> Iterator[tuple[
             if key == "diffusion" and (barrier := resistance(term, floor=0)) is not None:
                 means.append(Mean(barrier))
             for integral, integrand in model.derived.integrands().items():
-                means += means_in(integrand) if integral in model.derived.names_in(term) else []
-            yield model.key(name, key), scheme.graph_of(name), means
+                region = model.derived[integral]
+                if integral in model.derived.names_in(term) and not getattr(region, "point", ()):
+                    means += means_in(integrand, getattr(region, "marker", None))
+            yield model.key(name, key), graph, means
     for key, term in model.fluid.terms.items() if model.fluid else ():
         yield f"fluid.{key}", scheme.signal_graph, [] if key.startswith("boundary") else means_in(term)

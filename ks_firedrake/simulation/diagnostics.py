@@ -2,6 +2,7 @@
 
 from typing import Any, TypeAlias
 
+from ..errors import InputError
 from ..integrators.stepper import Advance
 from ..system.energy import DISSIPATION_TERMS
 from ..system.state import State
@@ -22,9 +23,9 @@ def diagnostics_row(
 ) -> Row:
     """A row with every column; the caller fills in those that compare with the state before."""
     row: Row = {"step": step, "t": t, "dt": advance.dt}
-    for block in system.blocks.values():
-        row |= block.columns(state)
-    row |= {
+    of_blocks = [column for block in system.blocks.values() for column in block.columns(state).items()]
+    row |= of_blocks
+    rest = {
         "energy": energy,
         "unknowns": system.scheme.density_graph.size,
         "newton_iterations": advance.iterations.newton,
@@ -33,6 +34,11 @@ def diagnostics_row(
         "substeps": advance.substeps,
         "rejections": advance.rejections,
     }
-    row |= dict.fromkeys([*system.source_columns, "energy_rate", *DISSIPATION_TERMS])
-    row |= {"transfer_energy": None, "order": advance.order}
-    return row | advance.rates
+    rest |= dict.fromkeys([*system.source_columns, "energy_rate", *DISSIPATION_TERMS])
+    rest |= {"transfer_energy": None, "order": advance.order}
+    for name in system.scheme.model.compartments if not step else ():
+        if ["step", "t", "dt", *rest, *(column for column, _ in of_blocks)].count(name) > 1:
+            raise InputError(
+                f"compartments.{name}: the table has such a column already. Choose another name."
+            )
+    return row | rest | advance.rates

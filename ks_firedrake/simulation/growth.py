@@ -220,6 +220,7 @@ class GrowthWatch:
         was_unstable = bool(self._fastest(known, t))
         # Without a bound, the eigenvalues are sought only where faint modes are common.
         is_suspect = bound < math.inf or depends_on_time or self._system.local_theory.is_nearly_uniform(state)
+        is_suspect = is_suspect or bool(self._system.scheme.model.compartments)
         if not (was_unstable or (is_suspect and dt * bound >= _LONG_STEP)) or self._has_failed:
             return np.empty(0)
         if last:

@@ -55,7 +55,7 @@ def guarantees(system: System, integrator: Integrator, state: State) -> Report:
         if scheme.flux:
             report[f"consistent flux of {name}"] = verdict([faults.get("consistency")], "it tends to −M ∇μ")
         upstream.append(faults.get("energy"))
-    for weights in scheme.network.totals:
+    for weights in system.totals:
         if any(map(scheme.model.tau, weights)):
             objections = [*map(leaks.get, weights), unpromised("mass")]
             objections += [

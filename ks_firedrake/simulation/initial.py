@@ -42,7 +42,7 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
                     why = "by its kernel" if model.signals[name].kernel else "with tau = 0"
                     notes.append(f"initial.{name} is ignored: {why}, {name} follows from its equation.")
                 values = np.zeros(graph.owned)
-            elif isinstance(data, Measured):
+            elif isinstance(data, Measured) and name not in model.compartments:
                 bounds = (
                     (0.0, model.species[name].upper_bound) if name in model.species else (-np.inf, np.inf)
                 )
@@ -55,9 +55,8 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
                 raise InputError("is missing.")
             lowest = global_min(graph.comm, values)
             if name in model.signals and lowest < 0 and not model.signals[name].signed:
-                notes.append(
-                    f"initial.{name} is negative in places (to {lowest:.3g}), so {name} ≥ 0 may fail."
-                )
+                where = "" if name in model.compartments else f" in places (to {lowest:.3g})"
+                notes.append(f"initial.{name} is negative{where}, so {name} ≥ 0 may fail.")
         sampled[name] = values
     state = problem.system.state(sampled)
     with about("initial", "."):

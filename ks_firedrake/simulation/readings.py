@@ -8,14 +8,11 @@ import numpy as np
 
 from ..errors import InputError, about
 from ..expressions import COORDINATES, Program, symbol
-from ..meshes.geometry import cell_corners, is_extruded_or_curved
-from ..meshes.high_degree import HighDegreeGraph
+from ..meshes.points import Probes
 from ..model.derived import Coefficient, Gradient
 from ..model.terms import Term, TermReader
-from ..reference_cells.locating import NEAR, Cells
-from ..runtime.parallel import global_sum, total
+from ..runtime.parallel import global_sum
 from ..schemes.sampling import function_at_nodes
-from ..schemes.scheme import Scheme
 from ..schemes.suitability import NeedsVertices
 from ..system.quantities import Inputs
 from ..system.state import State
@@ -32,7 +29,7 @@ class Integral:
         self.expr, self._derived = expr, dict(reader.derived)
         self._program = Program([scheme.averaged(expr)])
         names = reader.derived.names_in(expr)
-        is_of_signals = names.isdisjoint(model.species) and not names.isdisjoint(model.signals)
+        is_of_signals = names.isdisjoint(model.species) and not names.isdisjoint(model.spatial_names)
         self._graph = scheme.signal_graph if is_of_signals else scheme.density_graph
         absent = names.intersection(COORDINATES[self._graph.positions.shape[1] :])
         if absent:
@@ -55,42 +52,6 @@ class Integral:
         )
 
 
-class Probes:
-    """Reads Functions at fixed points, which are given by point and direction. All ranks get all values."""
-
-    def __init__(self, points: np.ndarray, scheme: Scheme) -> None:
-        mesh, self._comm = scheme.mesh, scheme.comm
-        if points.ndim != 2 or points.shape[1] != mesh.geometric_dimension or not np.isfinite(points).all():
-            raise InputError(f"a point needs {mesh.geometric_dimension} finite coordinate(s) on this mesh.")
-        if is_extruded_or_curved(mesh):
-            raise InputError(
-                "points cannot be read on an extruded or curved mesh. Use Firedrake's PointEvaluator."
-            )
-        found = Cells(cell_corners(mesh), mesh.topological_dimension).locate(points)
-        misses = np.array(self._comm.allgather(found.misses))
-        outside = points[misses.min(axis=0) > NEAR]
-        if outside.size:
-            raise InputError(f"the point {outside[0].tolist()} lies outside the mesh.")
-        self._is_ours = misses.argmin(axis=0) == self._comm.rank
-        self._cells, self._weights = found.cells, found.weights
-        self._graph = scheme.signal_graph if isinstance(scheme.signal_graph, HighDegreeGraph) else None
-        if self._graph:
-            self._weights = self._graph.element.basis(found.weights @ self._graph.element.corner_places)
-
-    def __call__(self, function: fd.Function, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """:param chosen: the numbers of the points that are wanted."""
-        is_ours, space = self._is_ours[chosen], function.function_space()
-        nodes = self._graph.cell_nodes if self._graph else space.cell_node_map().values
-        if not self._graph and function.ufl_element().degree() > 1:
-            return self(fd.Function(fd.FunctionSpace(space.mesh(), "CG", 1)).interpolate(function), chosen)
-        nodal, values = (
-            function.dat.data_ro_with_halos[nodes[self._cells[chosen][is_ours]]],
-            np.zeros(len(is_ours)),
-        )
-        values[is_ours] = (self._weights[chosen][is_ours] * nodal).sum(axis=1)
-        return total(self._comm, values)
-
-
 class Readings:
     """The columns that a user has asked for."""
 
@@ -103,7 +64,9 @@ class Readings:
                 self._integrals[name] = Integral(term, system)
         for name, point in probes.items():
             with about(f"output.probes.{name}"):
-                self._probes[name] = Probes(np.array(point, dtype=float).reshape(1, -1), system.scheme)
+                self._probes[name] = Probes(
+                    np.array(point, dtype=float).reshape(1, -1), system.scheme.signal_graph
+                )
 
     def add_to(self, row: dict[str, Any], state: State, fields: Mapping[str, fd.Function]) -> None:
         columns = [(name, integral(state, row["t"])) for name, integral in self._integrals.items()]

@@ -25,6 +25,7 @@ from ..integrators.integrator import Integrator
 from ..integrators.repeated_steps import RepeatedSteps
 from ..integrators.split_step import SplitStep
 from ..integrators.stepper import Advance, Plan, StepController, Stepper, Taken
+from ..meshes.points import Probes
 from ..model.fluid import PRESSURE, VELOCITY
 from ..model.terms import Term
 from ..runtime.log import SET_UP, STEPS, event
@@ -44,7 +45,7 @@ from .guarantees import guarantees
 from .initial import InitialData, check_densities, initial_state
 from .memory import Memory, has_broken_up
 from .observer_list import ObserverList
-from .readings import Integral, Probes, Readings
+from .readings import Integral, Readings
 from .refinement import Refinement, allow_for_transfer, check_refinable, looking_ahead, refined
 from .resting import AT_REST, RestWatch, pace
 from .step_checks import StepChecks
@@ -74,7 +75,8 @@ class Simulation:
 
     :param scheme: the model on a mesh.
     :param initial: for each field a number, a UFL expression, a Function, :class:`Measured` data, or a
-        callable of the coordinates x, y, z as NumPy arrays. Signals with tau = 0 need none.
+        callable of the coordinates x, y, z as NumPy arrays. Signals with tau = 0 need none. A compartment
+        takes a number.
     :param dt: the step, a number or a Constant; with a `tolerance`, the first one. You may assign to it.
     :param tolerance: adapt dt, aiming at a relative error of about this size.
     :param order: in time, from 1 to 5. It is 1, the paper's step, for a fixed dt. With a tolerance it
@@ -171,6 +173,11 @@ class Simulation:
     def fields(self) -> dict[str, fd.Function]:
         """The Functions, by name. You may change their values between steps. Refinement replaces them."""
         return self._fields
+
+    @property
+    def compartments(self) -> dict[str, fd.Constant]:
+        """The compartments as Constants, by name. You may assign to them between steps, on all ranks."""
+        return {name: self.functions[name] for name in self.scheme.model.compartments}
 
     @property
     def fluid_velocity(self) -> fd.Function | None:
@@ -411,7 +418,7 @@ class Simulation:
             raise unknown("field", name, self.fields)
         rows = np.asarray(points, dtype=float)
         rows = rows.reshape(-1, 1) if self.scheme.mesh.geometric_dimension == 1 else np.atleast_2d(rows)
-        return Probes(rows, self.scheme)(self.fields[name])
+        return Probes(rows, self.scheme.signal_graph)(self.fields[name])
 
     def __repr__(self) -> str:
         fields, unknowns = ", ".join(self.fields), self.scheme.density_graph.size
@@ -462,9 +469,9 @@ class Simulation:
         if earlier is None or system.scheme.mesh is not earlier.mesh:
             graph = system.scheme.density_graph
             free_dropped(system.comm, graph.size // graph.degree)
-            #: The fields, and a fluid's velocity and pressure.
+            #: The fields, the compartments, and a fluid's velocity and pressure.
             self.functions = system.functions()
-            self._fields = {name: self.functions[name] for name in system.balances}
+            self._fields = {name: self.functions[name] for name in system.scheme.model.spatial_names}
         if system.scheme is not earlier:
             self._readings = Readings(*self.asked_for, system)
         self.scheme: Scheme = system.scheme

@@ -61,8 +61,10 @@ class Transfer:
 
     def _moved(self, name: str, values: np.ndarray) -> np.ndarray:
         coarse = self._coarse
+        if name in coarse.model.compartments:
+            return values
         old = self._of_all_ranks(at_corners(values, coarse.density_graph.space))
-        if name in coarse.model.signals and not any(name in total for total in coarse.network.totals):
+        if name in coarse.model.signals and not any(name in total for total in self.fine.totals):
             return self._at_vertices(self._at_children(old))
         bound = self.fine.balances[name].upper_bound
         if np.isinf(bound):

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 from ..integrators.stepper import Advance
 from ..model.network import total_name
-from ..schemes.scheme import Scheme
 from ..system.state import Field, State
 from ..system.system import System
 from .diagnostics import Row
@@ -40,7 +39,7 @@ class Watch:
         :param rise: the change of the energy.
         :param largest: each field's largest magnitude so far.
         """
-        faults = [*self._balances(system.scheme, old, new, advance, largest), *_signs(system, old, new)]
+        faults = [*self._balances(system, old, new, advance, largest), *_signs(system, old, new)]
         faults += [
             (mobility_sign(name), f"it is negative at {place}") for name, place in advance.overfull.items()
         ]
@@ -55,14 +54,14 @@ class Watch:
         return list(found.values())
 
     def _balances(
-        self, scheme: Scheme, old: State, new: State, advance: Advance, largest: Mapping[str, float]
+        self, system: System, old: State, new: State, advance: Advance, largest: Mapping[str, float]
     ) -> Iterator[tuple[str, str]]:
-        model = scheme.model
+        model = system.scheme.model
         sums = [
             (f"mass of {name}", {name: 1.0}, advance.dt * advance.rates[f"{name}_source"])
             for name in model.species
         ]
-        for total in scheme.network.totals:
+        for total in system.totals:
             weights = {name: weight * model.tau(name) for name, weight in total.items()}
             sums.append((total_name(model, total), weights, 0.0))
         for label, weights, added in sums:

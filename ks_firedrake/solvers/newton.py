@@ -58,7 +58,8 @@ class NewtonSolver:
         if len(equations.fields) == 1:
             self._methods = for_one_field(graph, options, by_links)
         else:
-            self._methods = for_several_fields(graph, options, signal_options, by_links)
+            is_banded = not equations.subsystem.compartments
+            self._methods = for_several_fields(graph, options, signal_options, by_links, is_banded)
         if equations.subsystem.is_nonlocal:
             refuse_for_far_coupling(options)
             self._methods = list(map(with_far_coupling, self._methods))

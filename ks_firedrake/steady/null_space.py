@@ -82,7 +82,10 @@ def _aligned(equations: SteadyEquations, null: np.ndarray) -> np.ndarray:
     """
     comm, graphs = equations.comm, [balance.graph for balance in equations.system.balances.values()]
     places = np.concatenate(
-        [np.column_stack([np.full(graph.owned, k), graph.positions]) for k, graph in enumerate(graphs)]
+        [
+            np.pad(graph.positions, [(0, 0), (1, 3 - graph.positions.shape[1])], constant_values=k)
+            for k, graph in enumerate(graphs)
+        ]
     )
     basis: list[np.ndarray] = []
     for _ in range(null.shape[1]):

@@ -29,7 +29,7 @@ class SteadyBranches(SteadyEquations, ContinuationProblem):
 
     @property
     def has_shape(self) -> np.ndarray:
-        return np.array([name in self.system.balances for name in self.parts])
+        return np.array([name in self.system.scheme.model.spatial_names for name in self.parts])
 
     def first_point(self) -> np.ndarray:
         return nearest_state(self, self.start).point

@@ -36,12 +36,16 @@ class Symmetries:
         self.are_turns = False
         if is_anchored or any(isinstance(quantity, Coefficient) for quantity in model.derived.values()):
             return
+        integrals = model.derived.integrals().values()
+        if any(integral.point for integral in integrals):
+            return
         for axis in np.flatnonzero(graph.periods):
             if COORDINATES[axis] not in model.arguments:
                 self._motions.append(_shift(np.diag(graph.periods)[axis]))
         has_direction = model.fluid or any(each.velocity for each in model.equations.values())
-        has_sides = len(graph.space.mesh().exterior_facets.unique_markers) > 1 and any(
-            each.boundary for each in model.equations.values()
+        has_sides = len(graph.space.mesh().exterior_facets.unique_markers) > 1 and (
+            any(each.boundary for each in model.equations.values())
+            or any(integral.marker is not None for integral in integrals)
         )
         if not (graph.periods.any() or has_direction or has_sides or model.arguments & set(COORDINATES)):
             self._motions = list(_turns(graph))

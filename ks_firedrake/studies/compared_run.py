@@ -43,7 +43,9 @@ class ComparedRun:
     @classmethod
     def of(cls, simulation: Simulation, rows: list[Row]) -> "ComparedRun":
         state, fluid, comm = simulation.past.state, simulation.system.fluid, simulation.scheme.comm
-        found = {name: (field.graph, field.values) for name, field in state.items()}
+        found = {name: (state[name].graph, state[name].values) for name in simulation.fields}
+        graph = simulation.scheme.signal_graph
+        found |= {name: (graph, state[name].on(graph)) for name in simulation.compartments}
         noise = {name: VANISHED * simulation.memory.scales[name] for name in found}
         if fluid and state.fluid is not None:
             found[VELOCITY] = fluid.elements.graph, fluid.elements.at_vertices(state.fluid)
@@ -58,7 +60,7 @@ class ComparedRun:
         ranges = {
             name: np.array([row[f"{name}_max"] - row[f"{name}_min"] for row in rows])
             / (max(state[name].magnitude, noise[name]) or 1.0)
-            for name in state
+            for name in simulation.fields
         }
         times = np.array([row["t"] for row in rows])
         return cls(present_frame(simulation), nodes, noise, times, unknowns, ranges)

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from ..cases.build import Case, Recipe
 from ..data.formulas import Formula
+from ..data.other_fields import nodal_values
 from ..errors import about
 from ..expressions import Expr, substitute
 from ..integrators.bdf import HIGHEST_ORDER
@@ -16,6 +18,7 @@ from ..linear.unused import leave_options_to_workers, unused_option_notes
 from ..meshes import radial
 from ..meshes.geometry import node_positions
 from ..meshes.graph import Graph
+from ..meshes.single_node import SingleNode
 from ..runtime.parallel import global_sum
 from ..runtime.workers import Workers
 from ..schemes.scheme import Scheme
@@ -70,7 +73,7 @@ def convergence_levels(
             leave_options_to_workers()
             fields, notes, warnings = next(elsewhere)
             for name, values in fields.items():
-                fine.fields[name].dat.data_wo[:] = values
+                fine.system.blocks[name].write(values, fine.functions)
         else:
             fine.run(case.end, observer)
             notes, warnings = fine.notes, list(unused_option_notes(fine.scheme.unused_options()))
@@ -80,7 +83,7 @@ def convergence_levels(
             errors = {name: _against_exact(fine, name, expr, case.end) for name, expr in case.exact.items()}
             yield _level(fine, errors, notes, warnings)
         elif coarse:
-            errors = {name: _against_finer(coarse, fine, name) for name in fine.fields}
+            errors = {name: _against_finer(coarse, fine, name) for name in fine.past.state}
             yield _level(coarse, errors, notes, warnings)
         coarse = fine
 
@@ -102,6 +105,10 @@ def _end_values(
 
 def _against_exact(simulation: Simulation, name: str, expr: Expr, t: float) -> tuple[float, float]:
     """Return a field's error in the nodal norm, and in the L² norm."""
+    if name in simulation.compartments:
+        with about(f"exact.{name}"):
+            (exact,) = nodal_values(substitute(expr, {"t": float(t)}), SingleNode(MPI.COMM_SELF))
+        return (abs(float(simulation.compartments[name]) - exact),) * 2
     function, graph = simulation.fields[name], simulation.scheme.graph_of(name)
     exact, (points, weights, values) = (
         Formula(substitute(expr, {"t": float(t)})),
@@ -114,6 +121,8 @@ def _against_exact(simulation: Simulation, name: str, expr: Expr, t: float) -> t
 
 def _against_finer(coarse: Simulation, fine: Simulation, name: str) -> tuple[float, float]:
     """Return the same norms of the difference. The integral is over the fine cells, where both are smooth."""
+    if name in fine.compartments:
+        return (abs(float(coarse.compartments[name]) - float(fine.compartments[name])),) * 2
     function, finer, graph = coarse.fields[name], fine.fields[name], coarse.scheme.graph_of(name)
     points, weights, values = _at_quadrature_points(finer)
     if coarse.scheme.mesh is fine.scheme.mesh:

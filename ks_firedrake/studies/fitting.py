@@ -94,7 +94,8 @@ class Fitting:
             self._variables = {
                 name: Variable(name, guess, bounds.get(name)) for name, guess in self._guesses.items()
             }
-            self._data = read_observations(options, list(first.fields), self.scheme.signal_graph.bounding_box)
+            model, box = self.scheme.model, self.scheme.signal_graph.bounding_box
+            self._data = read_observations(options, model.field_names, box, model.compartments)
         #: What was read, for the start and for the fit.
         self.notes = [*first.notes, *(f"fit: {note}" for note in self._data.notes)]
 

@@ -10,9 +10,9 @@ import numpy as np
 from ..data.observations import Observations
 from ..errors import InputError, Interrupted, SolverError
 from ..integrators.stepper import Taken
+from ..meshes.points import Probes
 from ..output.interruption import StopOnSignal
 from ..runtime.workers import Workers
-from ..simulation.readings import Probes
 from ..simulation.simulation import Simulation
 
 Simulate = Callable[[Mapping[str, float]], Simulation]
@@ -48,7 +48,9 @@ class Predictor:
     ) -> None:
         self._simulate, self._data, self._signals = simulate, data, signals
         self._remake, self.workers, self._name = remake, workers, uuid4()
-        self._points, self._point_of = np.unique(data.points, axis=0, return_inverse=True)
+        has_point, self._point_of = ~np.isnan(data.points[:, 0]), np.zeros(len(data.points), dtype=int)
+        self._points, inverse = np.unique(data.points[has_point], axis=0, return_inverse=True)
+        self._point_of[has_point] = inverse.ravel()
         #: By time and field, in rising order, the observations' numbers.
         self._rows: dict[float, dict[str, list[int]]] = {t: {} for t in np.unique(data.times).tolist()}
         for row, (t, name) in enumerate(zip(data.times.tolist(), data.fields.tolist())):
@@ -74,9 +76,10 @@ class Predictor:
             if simulation.stop_reason:
                 raise SolverError(f"the run stopped at t = {simulation.t:.6g}, as {simulation.stop_reason}")
             for name, rows in by_field.items():
-                values[rows] = self._probes_on(simulation)(
-                    simulation.fields[name], self._point_of.ravel()[rows]
-                )
+                if name in simulation.compartments:
+                    values[rows] = float(simulation.compartments[name])
+                else:
+                    values[rows] = self._probes_on(simulation)(simulation.fields[name], self._point_of[rows])
         self._most_steps = min(self._most_steps, _MOST_STEPS * simulation.steps + _SPARE_STEPS)
         return Prediction(values, simulation.steps_taken, simulation.notes[notes_at_start:])
 
@@ -95,7 +98,7 @@ class Predictor:
 
     def _probes_on(self, simulation: Simulation) -> Probes:
         if self._probes is None or self._probes[0] is not simulation.scheme.mesh:
-            self._probes = simulation.scheme.mesh, Probes(self._points, simulation.scheme)
+            self._probes = simulation.scheme.mesh, Probes(self._points, simulation.scheme.signal_graph)
         return self._probes[1]
 
 

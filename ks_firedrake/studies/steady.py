@@ -44,6 +44,7 @@ class SteadyState:
     """What :func:`steady_state` returns."""
 
     #: The Functions by name, with a fluid's "fluid_velocity" and "fluid_pressure".
+    #: A compartment is a Constant.
     fields: dict[str, fd.Function]
     #: Complex numbers, rightmost first: all unstable ones, and several more.
     eigenvalues: np.ndarray
@@ -98,6 +99,7 @@ class SteadyState:
         for name in self.simulation.fields:
             lowest, highest, mass = (self.diagnostics[f"{name}_{what}"] for what in ("min", "max", "mass"))
             lines.append(f"  {name}: min {lowest:.6g}, max {highest:.6g}, mass {mass:.12g}")
+        lines += [f"  {name}: {self.diagnostics[name]:.9g}" for name in self.simulation.compartments]
         shown = [
             _printed(value, uncertainty)
             for value, uncertainty in zip(self.eigenvalues, self.uncertainties)
@@ -262,9 +264,10 @@ def own_simulation(
         if source.refinement:
             simulation.notes.append("[refine] is for runs: the mesh stays as it is.")
         return simulation
+    elliptic = source.scheme.model.elliptic
     data = {
-        name: values for name, values in source.fields.items() if name not in source.scheme.model.elliptic
-    }
+        name: values for name, values in source.fields.items() if name not in elliptic
+    } | source.compartments
     integrals, probes = source.asked_for
     simulation = Simulation(source.scheme, data, dt=1, start=source.t, integrals=integrals, probes=probes)
     simulation.start_at(source.present_state())

@@ -1,6 +1,6 @@
 """One field's part of the system: its terms, its bounds and its constraints."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -76,11 +76,13 @@ class Balance(Block):
         return functions[self.name].dat.data_ro
 
     def _terms(self, scheme: Scheme) -> list[Term]:
-        name, equation, graph, exchanging = self.name, self._equation, self.graph, scheme.network.exchanging
-        label = Label.EXCHANGE if name in exchanging else Label.MAY_LAG
-        # Where two graphs overlap, a reaction takes from one exactly what it gives to the other.
-        spans_graphs = name in exchanging and len(set(map(scheme.graph_of, exchanging))) > 1
-        places = scheme.sampling.overlaps if spans_graphs else graph
+        name, equation, graph, places = (
+            self.name,
+            self._equation,
+            self.graph,
+            scheme.reaction_places(self.name),
+        )
+        label = Label.EXCHANGE if name in scheme.network.exchanging else Label.MAY_LAG
         if isinstance(equation, SpeciesEquation):
             terms = [Term(name, "transport", Label.TRANSPORT, self.transport, graph)]
             terms += [Term(name, "growth", label, equation.growth, places)] * equation.grows
@@ -93,6 +95,10 @@ class Balance(Block):
             name, "decay", label | Label.LINEAR, -equation.decay * symbol(name), places, equation.decay
         )
         return [*terms, Term(name, "production", label, equation.production, places), decay]
+
+    def can_read(self, names: Collection[str]) -> bool:
+        """Whether these inputs have values at its nodes."""
+        return True
 
     def labelled(self, label: Label) -> list[Term]:
         """The terms that have all of these labels."""

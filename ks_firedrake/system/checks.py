@@ -48,17 +48,16 @@ class TermChecks:
         """One term of a field."""
         # An integral is undefined everywhere once its integrand is somewhere, so that comes first.
         behind = self._model.derived.names_in(term)
-        parts = [part for integral, part in self._quantities.integrands.items() if integral in behind]
-        for part, graph in [*parts, (term, self._scheme.graph_of(name))]:
-            (values,) = self._quantities.evaluate([part], graph, state, t)
-            require(
-                np.isfinite(values),
-                "is not finite",
-                graph.comm,
-                self._model.key(name, key),
-                graph.positions,
-                t,
-            )
+        quantities, integrals = self._quantities, self._model.derived.integrals()
+        parts = [
+            (*part, quantities.weights(integral) == 0 if integral in integrals else False)
+            for integral, part in quantities.integrands.items()
+            if integral in behind
+        ]
+        for part, places, is_unused in [*parts, (term, self._scheme.graph_of(name), False)]:
+            (values,) = quantities.evaluate([part], places, state, t)
+            where = (places.comm, self._model.key(name, key), places.positions, t)
+            require(np.isfinite(values) | is_unused, "is not finite", *where)
 
     def on_links(self, state: State, t: float) -> dict[str, str]:
         """The terms that a solve can pass with a wrong sign. Returns where a mobility is negative."""

@@ -105,7 +105,10 @@ def _reactions_feed_back(model: Model) -> bool:
 
 
 def _unstable_if_lagged(model: Model) -> set[str]:
-    """Species that steer each other, and fields that meet at a wall. A lag there is unstable, or leaks."""
+    """The fields whose coupling would be unstable, or would leak, if it lagged.
+
+    These are species that steer each other, fields that meet at a wall, and compartments with their partners.
+    """
     found = set()
     for name, species in model.species.items():
         moving = [*_moving(species), species.terms["mobility"], *species.link_sensitivity.values()]
@@ -117,6 +120,10 @@ def _unstable_if_lagged(model: Model) -> set[str]:
         others = model.fields_in(*equation.boundary.values.values()) - {name}
         if others:
             found |= {name, *others}
+    for name, equation in model.equations.items():
+        read = model.fields_in(*equation.terms.values())
+        found |= {name, *read} if name in model.compartments else set()
+        found |= {name} if not read.isdisjoint(model.compartments) else set()
     trading = {name for name, equation in model.equations.items() if equation.boundary.fluxes}
     for name in trading:
         others = model.fields_in(model.equations[name].boundary.source) & trading - {name}

@@ -9,7 +9,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..expressions import Expr, Interval, Program, enclose, names_in, substitute, symbol
-from ..meshes.graph import Graph
+from ..meshes.graph import Places
 from ..runtime.parallel import global_maxima
 from .balance import Balance
 from .pulses import Course
@@ -49,7 +49,7 @@ class Forcing:
         self._balances, self._quantities, scheme = balances, quantities, quantities.scheme
         self._comm = scheme.comm
         model = scheme.model
-        terms = [
+        terms: list[tuple[Places, Expr]] = [
             (scheme.graph_of(name), term)
             for name, equation in model.equations.items()
             for term in equation.terms.values()
@@ -65,7 +65,7 @@ class Forcing:
         # Pulses are sought between switches, where each of these comparisons has one known outcome.
         self._outcomes = [f"@comparison {index}" for index in range(len(conditions))]
         known = {node: ufl.ne(symbol(name), 0) for node, name in zip(conditions, self._outcomes)}
-        changing: dict[Graph, list[Expr]] = {}
+        changing: dict[Places, list[Expr]] = {}
         for graph, term in terms:
             if "t" in names_in(smooth := ufl.replace(term, known)):
                 changing.setdefault(graph, []).append(smooth)
@@ -143,14 +143,14 @@ class Forcing:
         return True
 
     def _courses(
-        self, programs: dict[Graph, Program], state: State, t: float, end: float
-    ) -> dict[Graph, Course]:
+        self, programs: dict[Places, Program], state: State, t: float, end: float
+    ) -> dict[Places, Course]:
         start = just_after(t, end)
         if not (programs and start < end):
             return {}
         given = dict(zip(self._outcomes, self._conditions.run({"t": (t + end) / 2})))
 
-        def inputs_on(graph: Graph) -> Callable[[float], Inputs]:
+        def inputs_on(graph: Places) -> Callable[[float], Inputs]:
             return lambda time: Inputs(self._quantities, graph, state, given | {"t": time})
 
         return {

@@ -73,7 +73,7 @@ def missed_instability(system: System, state: State, t: float) -> MissedInstabil
     fluid is not compared, and gives None.
     """
     scheme, model = system.scheme, system.scheme.model
-    if len(model.elliptic) == len(model.field_names):
+    if len(model.elliptic) == len(model.spatial_names):
         return None
     # Under a flow, the waves along each axis have a dispersion relation of their own.
     for axis in range(scheme.signal_graph.dimension) if direction_in(model) else [None]:

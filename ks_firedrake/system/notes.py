@@ -56,7 +56,8 @@ class Subject:
         if not anywhere(self.system.comm, chosen):
             return None
         place = first_place(self.system.comm, positions, chosen)
-        return f"{place}, t = {self.t:.6g}" if self.age < math.inf else place
+        time = f"t = {self.t:.6g}" if self.age < math.inf else ""
+        return ", ".join(filter(None, [place, time])) or "rest"  # a compartment has no place
 
 
 def _bound_note(subject: Subject, name: str) -> str | None:

@@ -18,14 +18,20 @@ from ..expressions import (
     array_name,
     constants_in,
     derivative,
+    evaluate,
     finite_or_zero,
     is_internal,
+    linear_relations,
     names_in,
+    parameters_in,
+    summands,
 )
 from ..fluid.taylor_hood import FluidFlow, TaylorHood
-from ..meshes.boundary import areas
+from ..meshes.boundary import areas, check_markers
 from ..meshes.graph import Graph, Places
 from ..meshes.means import means_on
+from ..meshes.points import Probes
+from ..model.averages import averaged
 from ..model.derived import (
     BoundaryArea,
     BoundaryNormal,
@@ -78,20 +84,63 @@ class Quantities:
         self.fluid_flows = {
             graph: FluidFlow(self.fluid, graph, self.sampling) for graph in graphs if self.fluid
         }
-        #: For each integral and convolution, its integrand and the graph on which that is evaluated.
-        self.integrands: dict[str, tuple[Expr, Graph]] = {}
-        for name, integrand in self.derived.integrands().items():
-            has_species = not model.fields_in(integrand).isdisjoint(model.species)
-            on_species = has_species and isinstance(self.derived[name], DomainIntegral)
-            graph = scheme.density_graph if on_species else scheme.signal_graph
-            self.integrands[name] = scheme.averaged(integrand), graph
+        #: For each integral and convolution, its integrand and the places at which that is evaluated.
+        self.integrands = {name: self._integrand(name) for name in self.derived.integrands()}
         self._programs: dict[tuple[int, ...], tuple[list[Expr], Program]] = {}
         self._matrices: dict[str, tuple[list[float], PETSc.Mat]] = {}
         self._slopes: dict[int, dict[str, Expr]] = {}
         self._areas: dict[BoundaryArea | BoundaryNormal, np.ndarray] = {}
+        self._points: dict[tuple[float, ...], np.ndarray] = {}
         for name, quantity in self.derived.items():  # a kernel that cannot be used is refused at once
             if isinstance(quantity, Convolution):
                 self._convolution(name)
+        for name in self.derived.integrals():  # and so is a point outside the mesh, or an unknown boundary
+            self.weights(name)
+
+    def _integrand(self, name: str) -> tuple[Expr, Places]:
+        scheme, model, quantity = self.scheme, self.scheme.model, self.derived[name]
+        assert isinstance(quantity, DomainIntegral | Convolution)
+        integrand = ufl.as_ufl(quantity.integrand)
+        if isinstance(quantity, Convolution):
+            return scheme.averaged(integrand), scheme.signal_graph
+        if quantity.point:
+            return integrand, scheme.signal_graph
+        if quantity.marker is not None:
+            return averaged(integrand, self.derived, marker=quantity.marker), scheme.signal_graph
+        has_species = not model.fields_in(integrand).isdisjoint(model.species)
+        places: Places = scheme.density_graph if has_species else scheme.signal_graph
+        if any(name in names_in(model.equations[each].reaction) for each in model.compartments):
+            # What a compartment gains from a field must be the very sum that the field loses.
+            terms = summands(integrand)
+            for field in reversed(model.spatial_names):
+                theirs = summands(model.equations[field].interior_reaction)
+                ranks = [len(linear_relations(each)[0]) for each in (terms, theirs, [*terms, *theirs])]
+                places = scheme.reaction_places(field) if ranks[2] < ranks[0] + ranks[1] else places
+        return scheme.averaged(integrand), places
+
+    @until_changed
+    def weights(self, name: str) -> np.ndarray:
+        """The weight of each place in an integral, a mean or a point value."""
+        integral, places = cast(DomainIntegral, self.derived[name]), self.integrands[name][1]
+        graph = self.sampling.signals
+        if not (integral.point or integral.marker is not None):
+            return places.volumes / (global_sum(places.comm, places.volumes) if integral.is_mean else 1)
+        key = f"{self.scheme.model.key_of(name)}: {integral.operator}"
+        if integral.marker is not None:
+            check_markers(graph, [integral.marker], key)
+            return areas(graph, integral.marker)
+        return self._point_weights(key, point=[float(evaluate(x)) for x in integral.point])
+
+    def _point_weights(self, key: str, point: list[float]) -> np.ndarray:
+        if tuple(point) not in self._points:
+            with about(key):
+                self._points[tuple(point)] = Probes(np.array([point]), self.sampling.signals).nodal_weights()
+        return self._points[tuple(point)]
+
+    def possible_support(self, name: str) -> np.ndarray:
+        """The places that have a weight in an integral or a point value, for any values of the parameters."""
+        can_move = any(map(parameters_in, cast(DomainIntegral, self.derived[name]).point))
+        return np.flatnonzero((self.weights(name) != 0) | can_move)
 
     def inputs(self, places: Places, state: State, t: float) -> Inputs:
         return Inputs(self, places, state, {"t": t})
@@ -206,11 +255,9 @@ class Quantities:
         """The integral or the convolution of these values."""
         quantity, graph = self.derived[name], self.integrands[name][1]
         if isinstance(quantity, DomainIntegral):
-            return (
-                graph.mean(integrand)
-                if quantity.is_mean
-                else global_sum(graph.comm, graph.volumes * integrand)
-            )
+            weights = self.weights(name)
+            # The integrand need not be defined away from its boundary or point.
+            return global_sum(graph.comm, weights * np.where(weights == 0, 0, integrand))
         result = np.empty(graph.owned)
         self._convolution(name).mult(graph.vector(integrand), graph.vector(result))
         return result
@@ -218,7 +265,7 @@ class Quantities:
     def spread(self, name: str, integrated: np.ndarray | float, places: Places) -> np.ndarray:
         """That result at some places."""
         if isinstance(integrated, np.ndarray):
-            return self.sampling(integrated, self.integrands[name][1], places)
+            return self.sampling(integrated, self.sampling.signals, places)
         return np.full(places.owned, integrated)
 
     @until_changed
@@ -330,7 +377,7 @@ class Tangent:
             ]
         return quantities.sampling(changes[field], graph, places)
 
-    def of_term(self, term: Expr, graph: Graph, changes: Mapping[str, np.ndarray]) -> np.ndarray:
+    def of_term(self, term: Expr, graph: Places, changes: Mapping[str, np.ndarray]) -> np.ndarray:
         """The change of a term at a graph's nodes."""
         if id(term) not in self._slopes:
             slopes = self._quantities.slopes(term)

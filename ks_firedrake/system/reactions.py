@@ -56,6 +56,7 @@ class ReactionRates(Rates):
     ) -> None:
         self._places, self._quantities, self.guards = places, quantities, guards
         self._rows = {name: each for name, each in rows.items() if any(name in c.yields for c in channels)}
+        self._all_rows = rows
         self._is_inflow, self.names = is_inflow, list(self._rows)
         sources, flows, turnovers, withheld = (dict.fromkeys(self._rows, 0) for _ in range(4))
         for channel in channels:
@@ -103,9 +104,10 @@ class ReactionRates(Rates):
         return Kernel(places.comm, stores, targets=targets, indices=indices)
 
     def prepare(self, stage: Stage) -> None:
-        self.data["t"], self.data[_DT] = stage.t, stage.dt
-        if self.guards:
-            self.data |= self.guards.caps(stage, self._rows)
+        self._numbers = {"t": stage.t, _DT: stage.dt} | (
+            self.guards.numbers(stage, self._all_rows) if self.guards else {}
+        )
+        self.data |= self._numbers
 
     def add_rates(self, state: State) -> None:
         self._inputs = Inputs(self._quantities, self._places, state, self.data)

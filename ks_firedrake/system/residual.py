@@ -214,7 +214,7 @@ class FieldResidual:
             creeping = int(self._limit(self.graph.owned, self._data)[0])
         for reactions in self.reactions:
             if reactions.guards:
-                reactions.guards.limit_step(self.name, self._state, step)
+                reactions.guards.ramps.limit_step(self.name, self._state, step)
         return creeping
 
     def _largest_amount(self) -> float:

@@ -1,6 +1,6 @@
 """F and ∂F/∂y for some of the fields, while the others stay as they are."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -10,12 +10,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..meshes.graph import GraphMatrix, Numbering, Places
-from ..model.network import Channel
+from ..meshes.single_node import SingleNode
+from ..model.network import Channel, Weights
 from ..runtime.log import event
 from ..runtime.parallel import global_sum
 from .assembly import NonlocalPart, StackedMatrix, Submatrix
 from .balance import Balance
+from .compartment_rates import CompartmentRates
+from .compartment_totals import settle_round_off
 from .guards import Guards
+from .ramps import Ramps
 from .reactions import LaggedReactions, ReactionRates
 from .state import FLUID_BLOCK, State
 from .terms import Label, Rates, Rows, Stage, Treatment
@@ -25,10 +29,17 @@ from .transport import FluxRates, transport_rates
 class Subsystem(Numbering):
     """Its unknowns are the values of each of the `balances` in turn.
 
+    :param totals: gives the conserved totals. Those with a compartment are then kept to round-off.
     :param with_fluid: whether the derivative by the fluid is wanted too.
     """
 
-    def __init__(self, balances: Sequence[Balance], treatment: Treatment, with_fluid: bool = False) -> None:
+    def __init__(
+        self,
+        balances: Sequence[Balance],
+        treatment: Treatment,
+        totals: Callable[[], list[Weights]] = list,
+        with_fluid: bool = False,
+    ) -> None:
         counts = [balance.graph.owned for balance in balances]
         super().__init__(sum(counts), balances[0].graph.comm)
         self.balances = {balance.name: balance for balance in balances}
@@ -40,6 +51,12 @@ class Subsystem(Numbering):
         #: The constraints of the fields that have any.
         self.constraints = {each.name: each.constraints for each in balances if each.constraints}
         self.quantities, unknowns = balances[0].quantities, [*self.balances, *[FLUID_BLOCK] * with_fluid]
+
+        #: The names of the compartments among the unknowns.
+        self.compartments = [
+            name for name in self.balances if name in self.quantities.scheme.model.compartments
+        ]
+        self._all_totals = totals
 
         moving = [balance for balance in balances if balance.labelled(Label.TRANSPORT)]
         self.transport = {each.name: transport_rates(each, self.rows[each.name], unknowns) for each in moving}
@@ -79,17 +96,23 @@ class Subsystem(Numbering):
                     ]
                 channels = [replace(c, rate=self.quantities.scheme.averaged(c.rate)) for c in channels]
                 by_places.setdefault((terms[0].places, label is Label.INFLOW), []).extend(channels)
+        # The two sides of an exchange with a compartment are evaluated apart, and must get the same ramps.
+        shared = Ramps.for_exchanges(self.balances) if self.compartments else None
         found = []
         for (places, is_inflow), channels in by_places.items():
-            guards = None if treatment is Treatment.TYPED else Guards(channels, self.balances)
-            found.append(
-                ReactionRates(channels, places, self.rows, self.quantities, guards, is_inflow, unknowns)
-            )
+            guards = None if treatment is Treatment.TYPED else Guards(channels, self.balances, shared)
+            kind = CompartmentRates if isinstance(places, SingleNode) else ReactionRates
+            found.append(kind(channels, places, self.rows, self.quantities, guards, is_inflow, unknowns))
         return found
 
     def prepare(self, stage: Stage) -> dict[str, float]:
         """Call it before the first `evaluate` of a stage. Returns what lagged reactions supply in that."""
         self.t = stage.t
+        self._totals = [
+            weights
+            for weights in (self._all_totals() if self.compartments else ())
+            if weights.keys() <= self.rows.keys() and not weights.keys().isdisjoint(self.compartments)
+        ]
         #: For each signal that moves, `FluxRates.spread`.
         self.spreads: dict[str, np.ndarray] = {}
         for name, balance in self.balances.items():
@@ -113,6 +136,8 @@ class Subsystem(Numbering):
             rows.sums.fill(0)
         for term in self._terms:
             term.add_rates(state)
+        if self._totals:
+            settle_round_off(self._totals, self.rows, self.compartments)
 
     def rate(self) -> np.ndarray:
         """F at the last state, with the constraints."""

@@ -21,6 +21,8 @@ from .balance import Balance
 from .block import Block, Variable
 from .calibration import Calibrator
 from .checks import TermChecks
+from .compartment_block import CompartmentBlock
+from .compartment_totals import CompartmentTotals
 from .coupling import Coupling
 from .differences import slope_by_differences
 from .energy import Energy
@@ -40,7 +42,8 @@ from .windows import Windows
 class System:
     """A scheme's equations as M y′ = F(t, y; p), with lower ≤ y ≤ upper. Every step solves this system.
 
-    On each rank, y holds the values of one field after the other, and then a fluid's velocity and pressure.
+    On each rank, y holds the values of one field after the other, then the compartments on rank 0, and then a
+    fluid's velocity and pressure.
     A row of F is an integral over a volume. That of a fixed value is (given value − y).
 
     >>> scheme = ks.VertexScheme(ks.models.keller_segel(k4=3), ks.box_mesh(0, 1, 4))
@@ -65,7 +68,9 @@ class System:
 
     def _assemble(self, scheme: Scheme) -> None:
         self.scheme, self.quantities = scheme, Quantities(scheme)
-        self.balances = {name: Balance(name, self.quantities) for name in scheme.model.field_names}
+        self.balances = {name: Balance(name, self.quantities) for name in scheme.model.spatial_names}
+        self.balances |= {name: CompartmentBlock(name, self.quantities) for name in scheme.model.compartments}
+        self._exchanges = CompartmentTotals(self.quantities)
         self.species = [name for name, balance in self.balances.items() if balance.is_species]
         self.fluid = self.quantities.fluid and FluidBlock(self.quantities.fluid, self.quantities)
         #: All the blocks, in their order in y.
@@ -264,11 +269,11 @@ class System:
     @property
     def totals(self) -> list[Weights]:
         """The weights of each sum Σ weight·tau·∫field that the exchanges between fields keep."""
-        return self.scheme.network.totals
+        return self._exchanges.totals()
 
     def restricted(self, names: Iterable[str], treatment: Treatment) -> Subsystem:
         """The part of the system that a stage solves."""
-        return Subsystem([self.balances[name] for name in names], treatment)
+        return Subsystem([self.balances[name] for name in names], treatment, self._exchanges.totals)
 
     def update(self) -> None:
         """Take up what has been assigned to the model's Constants and Functions.

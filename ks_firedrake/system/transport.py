@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..expressions import Expr, Kernel, Slot, derivative
+from ..expressions import Expr, Kernel, Slot, derivative, names_in
 from ..meshes.graph import GraphMatrix
 from ..schemes import slots
 from ..schemes.link_flux import LinkFlux
@@ -28,8 +28,9 @@ class ChemicalPotential:
         self._graph, self._quantities = balance.graph, balance.quantities
         self._regularised = balance.quantities.scheme.regularised[balance.name]
         self._species, self._drift = self._regularised.species, balance.quantities.scheme.drifts[balance.name]
+        drivers = [*self._species.sensitivity, *sorted(names_in(self._species.external))]
         #: Those of the unknowns that the drift depends on.
-        self.steering = [name for name in self._species.sensitivity if name in unknowns]
+        self.steering = [name for name in drivers if name in unknowns]
         #: What the loops over links read.
         self.arrays: dict[str, np.ndarray] = {
             slot: np.zeros(self._graph.with_ghosts_size)

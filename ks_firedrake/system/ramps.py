@@ -1,0 +1,138 @@
+"""Replaces a jump in a reaction by a ramp that is a millionth wide, so that an implicit stage has a solution.
+
+A sink that acts only above 0.3 then brings its field to rest there, partly on.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+import numpy as np
+import ufl
+from ufl.classes import GE, GT, LE, LT
+from ufl.corealg.traversal import unique_pre_traversal
+
+from ..expressions import Expr, Program, Slot, as_constant, derivative, names_in, substitute, symbol
+from ..runtime.parallel import global_max, global_maxima
+from ..tolerances import ALMOST_ZERO
+from .balance import Balance
+from .quantities import Inputs
+from .state import State
+from .terms import Rows, Stage
+
+#: Half the width of a ramp, as a fraction of the value at which it lies.
+HALF_WIDTH = 5e-7
+# A field without a bound has a ramp at 0 too. It is as wide as one at this fraction of the field's size.
+_LEAST_LEVEL = 1e-3
+# Half the width of a ramp just above a bound at 0, as a fraction of what the sink takes in a stage. It is
+# gentler than the guards' cap on a loss, which therefore does not act.
+_ABOVE_ZERO = 1e-10
+
+
+class Ramps:
+    """The ramps for the comparisons that some rates make with the fields of these `balances`.
+
+    :param above_zero: whether a switch at a field's bound of 0, as in k·(R > 0), gets a ramp just above it.
+        Without one, the guards stop the field's own sink there, and other terms stay switched on.
+    """
+
+    def __init__(
+        self, rates: Sequence[Expr], balances: Mapping[str, Balance], above_zero: bool = False
+    ) -> None:
+        self._balances, self._above_zero = balances, above_zero
+        thresholds = [found for rate in rates for found in self._thresholds(rate)]
+        #: For each field at whose values a rate jumps: the centre and the half width of each ramp, in turn.
+        self._ramps = {
+            name: Program(
+                [part for key, level in thresholds if key == name for part in self._ramp(name, level)]
+            )
+            for name, _ in thresholds
+        }
+
+    @classmethod
+    def for_exchanges(cls, balances: Mapping[str, Balance]) -> Self:
+        """Common ramps for all the sources of these fields, and for the integrands within those."""
+        quantities = next(iter(balances.values())).quantities
+        rates = [quantities.scheme.averaged(balance.sources) for balance in balances.values()]
+        return cls([*rates, *(term for term, _ in quantities.integrands.values())], balances, above_zero=True)
+
+    def ramped(self, rate: Expr) -> tuple[Expr, Expr]:
+        """The rate with ramps, and the size of the further numbers that it is now computed from."""
+        turnover = 0
+        for name, level in self._thresholds(rate):
+            field, (centre, margin) = symbol(name), self._ramp(name, level)
+            below, above = (substitute(rate, {name: centre + side * margin}) for side in (-1, 1))
+            is_on_ramp = abs(field - centre) < margin
+            fraction = (field - centre + margin) / (2 * margin)
+            # The field's round-off is amplified, except on a ramp that begins at 0.
+            amplification = ufl.conditional(ufl.eq(centre, margin), 1, 1 / HALF_WIDTH)
+            turnover += ufl.conditional(is_on_ramp, abs(above - below) * amplification, 0)
+            rate = ufl.conditional(is_on_ramp, below + fraction * (above - below), rate)
+        return rate, turnover
+
+    def _ramp(self, name: str, level: Expr) -> tuple[Expr, Expr]:
+        """The centre and the half width of the ramp for a jump at this value of a field."""
+        margin = HALF_WIDTH * ufl.max_value(abs(level), _least_level(name).here)
+        if not self._above_zero:
+            return level, margin
+        shift = ufl.conditional(ufl.eq(level, 0), _shift(name).here, 0)
+        return level + shift, margin + shift
+
+    def numbers(self, stage: Stage, rows: Mapping[str, Rows]) -> dict[str, float]:
+        """The numbers that the ramped rates read in a stage."""
+        self._numbers = {"t": stage.t}
+        for name in self._ramps:
+            field, pace = stage.known[name], rows[name].pace
+            is_bounded = name in stage.non_negative and pace > 0
+            size = 0.0 if is_bounded else global_max(field.graph.comm, np.abs(field.values))
+            self._numbers[_least_level(name)] = _LEAST_LEVEL * size
+            jump = self._jump_at_zero(name, stage) if is_bounded and self._above_zero else 0.0
+            self._numbers[_shift(name)] = _ABOVE_ZERO * jump / pace if jump else 0.0
+        return dict(self._numbers)
+
+    def _jump_at_zero(self, name: str, stage: Stage) -> float:
+        """The largest sink of a field that switches off as the field reaches 0."""
+        balance, graph = self._balances[name], self._balances[name].graph
+        states = (stage.known.replaced({name: np.full(graph.owned, value)}) for value in (0.0, ALMOST_ZERO))
+        with np.errstate(all="ignore"):
+            empty, trace = (
+                balance.quantities.means(balance.sources, graph, each, stage.t) for each in states
+            )
+        jump = global_maxima(graph.comm, [empty - trace])[0]
+        return jump if ALMOST_ZERO**0.5 < jump < np.inf else 0.0
+
+    def limit_step(self, name: str, state: State, step: np.ndarray) -> None:
+        """Stop a Newton step, which is subtracted, on a ramp that it would jump over."""
+        if name not in self._ramps:
+            return
+        field = state[name]
+        parts = self._ramps[name].run(
+            Inputs(self._balances[name].quantities, field.graph, state, self._numbers)
+        )
+        for centre, margin in zip(parts[::2], parts[1::2]):
+            gap = field.values - centre
+            jumps = (margin > 0) & (np.abs(gap) >= margin) & (np.sign(gap) * step > np.abs(gap))
+            step[jumps] = gap[jumps]
+
+    def _thresholds(self, rate: Expr) -> list[tuple[str, Expr]]:
+        """For each comparison in a rate: a field in it, and the value of that field at which it changes."""
+        found = []
+        for node in unique_pre_traversal(ufl.as_ufl(rate)):
+            compared = names_in(node) if isinstance(node, LT | LE | GT | GE) else set()
+            for name in [name for name in self._balances if name in compared][:1]:
+                gap = node.ufl_operands[0] - node.ufl_operands[1]
+                slope = derivative(gap, name)
+                # The gap may hold the outcome of another comparison, or a compartment may meet a place.
+                if isinstance(slope, ufl.classes.Zero) or not self._balances[name].can_read(compared):
+                    continue
+                # For any but a straight line, this is Newton's estimate, which is exact near the jump.
+                at = symbol(name) if name in names_in(slope) else as_constant(0)
+                found.append((name, at - substitute(gap, {name: at}) / slope))
+        return found
+
+
+def _least_level(name: str) -> Slot:
+    return Slot.number(f"least level of {name}")
+
+
+def _shift(name: str) -> Slot:
+    return Slot.number(f"ramp above 0 of {name}")
