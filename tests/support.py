@@ -227,7 +227,7 @@ def assert_guarantees(simulation, rows, mass=1e-12):
         assert np.abs(masses - masses[0] - added).max() <= mass * masses.max()
     for name in simulation.scheme.model.signals:
         if claims[f"{name} ≥ 0"]:
-            assert column(rows, f"{name}_min").min() >= 0
+            assert column(rows, name if name in simulation.compartments else f"{name}_min").min() >= 0
     if claims["energy law"]:
         assert_energy_law(rows, isinstance(simulation.integrator, ks.SplitStep))
     assert set(simulation.broken) <= set(claims.failures)

@@ -8,7 +8,7 @@ from ..expressions import Expr, evaluate, probes
 from ..integrators.integrator import Integrator
 from ..meshes.graph import Graph
 from ..meshes.radial import body_dimension, radial_dimensions
-from ..model.derived import BoundaryArea, Coefficient, Convolution, DomainIntegral
+from ..model.derived import BoundaryArea, Coefficient
 from ..model.network import total_name
 from ..model.signal import SignalEquation
 from ..model.species import SpeciesEquation
@@ -130,9 +130,11 @@ def _sign_test(system: System, state: State) -> SignTest:
     nodes = np.linspace(0, graph.owned - 1, count).astype(int)
     inputs |= {axis: along[nodes] if graph.owned else nodes for axis, along in graph.coordinates.items()}
 
-    for name, quantity in scheme.model.derived.items():  # those in an integrand come before it
-        if isinstance(quantity, DomainIntegral | Convolution):
-            inputs[name] = generator.permutation(evaluate(quantity.integrand, inputs, count))
+    # An integral is tried with its integrand's value at some other place.
+    shuffled, integrands = dict[str, np.ndarray](), scheme.model.derived.integrands()
+    for name, quantity in scheme.model.derived.items():
+        if name in integrands:
+            shuffled[name] = generator.permutation(count)
         elif isinstance(quantity, Coefficient | BoundaryArea):
             values = system.quantities.value(name, graph, state, 0.0)
             inputs[name] = (
@@ -144,7 +146,12 @@ def _sign_test(system: System, state: State) -> SignTest:
             inputs[name] *= generator.choice([-1, 1], count)
 
     def can_be_negative(term: Expr, signal: str) -> bool:
-        return anywhere(scheme.comm, graph.owned > 0 and evaluate(term, inputs | {signal: 0.0}) < 0)
+        empty = {signal: np.zeros(count)}
+        # A compartment is 0 within the integrals too.
+        values = inputs | empty if signal in scheme.model.compartments else dict(inputs)
+        for name, integrand in integrands.items():  # those in an integrand come before it
+            values[name] = evaluate(integrand, values, count)[shuffled[name]]
+        return anywhere(scheme.comm, graph.owned > 0 and evaluate(term, values | empty) < 0)
 
     return can_be_negative
 

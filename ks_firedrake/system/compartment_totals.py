@@ -98,7 +98,7 @@ class CompartmentTotals:
         """
         comm, integral = places.comm, self._integrals.get(name)
         nodes = places.numbers[np.abs(weights) > SAME * global_max(comm, np.abs(weights))]
-        size = global_sum(comm, weights)
+        size = 1.0 if integral and integral.point else global_sum(comm, weights)
         region: object = marker, [float(evaluate(x)) for x in (integral.point if integral else ())]
         points = ["first", "second"]
         if global_sum(comm, np.array(len(nodes))) == 1:
@@ -110,7 +110,8 @@ class CompartmentTotals:
                 yield factor * as_constant(self._sum(rest, places, weights, marker))
                 continue
             # Moving a field to the other graph keeps its integral, but not that of a function of it.
-            graph = None if name_of(rest) in self._model.field_names else id(places)
+            is_alike = places is self._scheme.signal_graph or name_of(rest) in self._model.field_names
+            graph = None if is_alike else id(places)
             values = [
                 substitute(rest, {key: symbol(f"@{key} {region} {graph} {point}") for key in local})
                 * (symbol(f"@weight {region} {graph} {point}") if len(points) > 1 else 1)

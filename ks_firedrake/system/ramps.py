@@ -23,7 +23,7 @@ from .terms import Rows, Stage
 HALF_WIDTH = 5e-7
 # A field without a bound has a ramp at 0 too. It is as wide as one at this fraction of the field's size.
 _LEAST_LEVEL = 1e-3
-# Half the width of a ramp just above a bound at 0, as a fraction of what the sink takes in a stage. It is
+# The width of a ramp just above a bound at 0, as a fraction of what the sink takes in a stage. It is
 # gentler than the guards' cap on a loss, which therefore does not act.
 _ABOVE_ZERO = 1e-10
 
@@ -40,7 +40,7 @@ class Ramps:
     ) -> None:
         self._balances, self._above_zero = balances, above_zero
         thresholds = [found for rate in rates for found in self._thresholds(rate)]
-        #: For each field at whose values a rate jumps: the centre and the half width of each ramp, in turn.
+        #: For each field at whose values a rate jumps: the two ends of each ramp, in turn.
         self._ramps = {
             name: Program(
                 [part for key, level in thresholds if key == name for part in self._ramp(name, level)]
@@ -59,23 +59,21 @@ class Ramps:
         """The rate with ramps, and the size of the further numbers that it is now computed from."""
         turnover = 0
         for name, level in self._thresholds(rate):
-            field, (centre, margin) = symbol(name), self._ramp(name, level)
-            below, above = (substitute(rate, {name: centre + side * margin}) for side in (-1, 1))
-            is_on_ramp = abs(field - centre) < margin
-            fraction = (field - centre + margin) / (2 * margin)
+            field, (lower, upper) = symbol(name), self._ramp(name, level)
+            below, above = (substitute(rate, {name: end}) for end in (lower, upper))
+            is_on_ramp = ufl.And(field > lower, field < upper)
             # The field's round-off is amplified, except on a ramp that begins at 0.
-            amplification = ufl.conditional(ufl.eq(centre, margin), 1, 1 / HALF_WIDTH)
+            amplification = ufl.conditional(ufl.eq(lower, 0), 1, 1 / HALF_WIDTH)
             turnover += ufl.conditional(is_on_ramp, abs(above - below) * amplification, 0)
+            fraction = (field - lower) / (upper - lower)
             rate = ufl.conditional(is_on_ramp, below + fraction * (above - below), rate)
         return rate, turnover
 
     def _ramp(self, name: str, level: Expr) -> tuple[Expr, Expr]:
-        """The centre and the half width of the ramp for a jump at this value of a field."""
+        """The two ends of the ramp for a jump at this value of a field."""
         margin = HALF_WIDTH * ufl.max_value(abs(level), _least_level(name).here)
-        if not self._above_zero:
-            return level, margin
-        shift = ufl.conditional(ufl.eq(level, 0), _shift(name).here, 0)
-        return level + shift, margin + shift
+        beyond = ufl.conditional(ufl.eq(level, 0), _above_zero(name).here, 0) if self._above_zero else 0
+        return level - margin, level + margin + beyond
 
     def numbers(self, stage: Stage, rows: Mapping[str, Rows]) -> dict[str, float]:
         """The numbers that the ramped rates read in a stage."""
@@ -86,7 +84,7 @@ class Ramps:
             size = 0.0 if is_bounded else global_max(field.graph.comm, np.abs(field.values))
             self._numbers[_least_level(name)] = _LEAST_LEVEL * size
             jump = self._jump_at_zero(name, stage) if is_bounded and self._above_zero else 0.0
-            self._numbers[_shift(name)] = _ABOVE_ZERO * jump / pace if jump else 0.0
+            self._numbers[_above_zero(name)] = _ABOVE_ZERO * jump / pace if jump else 0.0
         return dict(self._numbers)
 
     def _jump_at_zero(self, name: str, stage: Stage) -> float:
@@ -108,9 +106,12 @@ class Ramps:
         parts = self._ramps[name].run(
             Inputs(self._balances[name].quantities, field.graph, state, self._numbers)
         )
-        for centre, margin in zip(parts[::2], parts[1::2]):
-            gap = field.values - centre
-            jumps = (margin > 0) & (np.abs(gap) >= margin) & (np.sign(gap) * step > np.abs(gap))
+        for lower, upper in zip(parts[::2], parts[1::2]):
+            gap, is_off = (
+                field.values - (lower + upper) / 2,
+                (field.values <= lower) | (field.values >= upper),
+            )
+            jumps = (lower < upper) & is_off & (np.sign(gap) * step > np.abs(gap))
             step[jumps] = gap[jumps]
 
     def _thresholds(self, rate: Expr) -> list[tuple[str, Expr]]:
@@ -134,5 +135,5 @@ def _least_level(name: str) -> Slot:
     return Slot.number(f"least level of {name}")
 
 
-def _shift(name: str) -> Slot:
+def _above_zero(name: str) -> Slot:
     return Slot.number(f"ramp above 0 of {name}")

@@ -10,6 +10,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..expressions import Expr, derivative, names_in, substitute, summands, value_range
 from ..model.parameters import until_changed
+from ..runtime.parallel import global_sum
 from ..tolerances import ALMOST_ZERO, NEARLY_SAME
 from .balance import Balance
 from .limits import Limits
@@ -70,12 +71,20 @@ class Traces:
             each for each in sorted(names_in(sources)) if each == other or each in derived.integrands()
         ]
         through = [each for each in through if other in derived.behind([each])]
-        slope = sum(derivative(sources, each) for each in through)
+        slope = sum(derivative(sources, each) * self._inner_slope(name, each, other) for each in through)
         # A trace is positive, so a term such as if(u > 0, …) is switched on for it.
         empty, slope = [name, other, *through], ufl.as_ufl(slope)
         conditions = [node for node in unique_pre_traversal(slope) if isinstance(node, BinaryCondition)]
         for_a_trace = {node: substitute(node, dict.fromkeys(empty, ALMOST_ZERO)) for node in conditions}
         return substitute(ufl.replace(slope, for_a_trace) if conditions else slope, dict.fromkeys(empty, 0.0))
+
+    def _inner_slope(self, name: str, quantity: str, other: str) -> Expr:
+        """For a compartment, the derivative of an integral by a uniform field. It is 1 for anything else."""
+        integral = self._model.derived.integrals().get(quantity)
+        if not (integral and name in self._model.compartments and other in names_in(integral.integrand)):
+            return 1
+        weight = global_sum(self._quantities.scheme.comm, self._quantities.weights(quantity))
+        return weight * derivative(integral.integrand, other)
 
 
 def _may_grow(rates: np.ndarray) -> bool:

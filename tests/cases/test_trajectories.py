@@ -24,6 +24,7 @@ def trajectory(name, settings=()):
     rows = [dict(simulation.step()) for _ in range(STEPS)]
     columns = ["t", "newton_iterations", "linear_iterations", "rejections"]
     columns += [f"{field}_{part}" for field in simulation.fields for part in ("max", "mass")]
+    columns += simulation.compartments
     return {column: sum(abs(row[column]) for row in rows) for column in columns}
 
 

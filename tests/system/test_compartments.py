@@ -1,0 +1,257 @@
+"""Compartments in the system and in runs: against exact solutions and differences, and on two ranks."""
+
+import json
+
+import compartment_cases
+import firedrake as fd
+import numpy as np
+import pytest
+import scipy
+from compartment_cases import FEEDBACK, RESERVOIR, SQUARE, UPTAKE
+from support import STEPPING, column, in_turn, on_two_ranks, said, solved, typed_case
+
+import ks_firedrake as ks
+
+
+def reservoir_at(t):
+    """R, by the eigenfunctions cos q(1 − x), for which (3q² − 2) tan q = 6q."""
+
+    def characteristic(q):
+        return (3 * q**2 - 2) * np.sin(q) - 6 * q * np.cos(q)
+
+    brackets = [(0.5, 2), *((np.pi * k, np.pi * (k + 0.5)) for k in range(1, 30))]
+    q = np.array([scipy.optimize.brentq(characteristic, *bracket) for bracket in brackets])
+    in_tank = -np.sin(q) / (3 * q)
+    return 0.75 + np.sum(
+        3 * in_tank**2 / (0.5 + np.sin(2 * q) / (4 * q) + 3 * in_tank**2) * np.exp(-q * q * t)
+    )
+
+
+def error_in_reservoir(cells, time, scheme=""):
+    simulation = solved(RESERVOIR, "c=0, R=1", mesh=f"cells={cells}", time=f"end=0.5, {time}", scheme=scheme)
+    return abs(simulation.diagnostics["R"] - reservoir_at(0.5))
+
+
+@pytest.mark.quick
+def test_a_reservoir_converges_at_second_order_in_space():
+    coarse, fine = (error_in_reservoir(cells, "dt=2e-3, order=4") for cells in (8, 16))
+    assert 3.8 < coarse / fine < 4.2
+    assert error_in_reservoir(4, "dt=2e-3, order=5", "degree=4") < 1e-8
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_reservoir_converges_in_time(order):
+    coarse, fine = (error_in_reservoir(6, f"dt={dt}, order={order}", "degree=4") for dt in (0.005, 0.0025))
+    assert np.log2(coarse / fine) == pytest.approx(order, abs=0.2)
+
+
+def one_field(terms, rate, more=""):
+    return f"signals.c={{{terms}}}, compartments.R={{rate='{rate}'}}{more}"
+
+
+WALL = "boundary.1={flux='2*(R - c)'}"
+# A model, its mesh and scheme, and the weight of R in the total.
+EXCHANGES = {
+    "boundary integral": (RESERVOIR, {"mesh": SQUARE}, 3),
+    "radial": (RESERVOIR.replace("1", "2"), {"mesh": "cells=9, radial=3", "scheme": "degree=2"}, 3),
+    "stiff": (one_field("boundary.1={flux='1e7*(R - c)'}", "1e7*(boundary_integral(c, 1) - R)"), {}, 1),
+    "the wall's length": (one_field(WALL, "boundary_integral(2*c, 1) - 4*R"), {"mesh": SQUARE}, 1),
+    "a point at the wall": (one_field("boundary.2={flux='R - c^2'}", "at(c, 1)^2 - R"), {}, 1),
+    "a source in a patch": (one_field("production='R*(x < 0.25)'", "-R"), {}, 0.25),
+    "a mean": (one_field("production='R - c'", "mean(c) - R"), {"mesh": SQUARE}, 2),
+    "two graphs": (UPTAKE, {"mesh": "lower=[0, 0], upper=[1, 1], cells=4", "scheme": "name='dg'"}, 1),
+    "a depot that runs out": (one_field("boundary.1={flux='3*(R > 0)'}", "-3*(R > 0)"), {}, 1),
+    "a wall that is drained": (
+        one_field("boundary.1={flux='-9*(c > 0)'}", "boundary_integral(9*(c > 0), 1)"),
+        {},
+        1,
+    ),
+    "a level that is held": (one_field("production='(R > 0.6) - c/9'", "mean(c)/9 - (R > 0.6)"), {}, 1),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "stepping"), [*in_turn(EXCHANGES, STEPPING), *in_turn(EXCHANGES, ["order 1", "adaptive"])]
+)
+def test_an_exchanged_total_is_recognised_and_kept_to_round_off(name, stepping):
+    model, tables, weight = EXCHANGES[name]
+    case = typed_case(model, "c='1 + x', R=1" + ", u='1 + y'" * ("species" in model), **tables)
+    simulation = case.simulation(dt=0.1, **{"tolerance": None} | STEPPING[stepping])
+    rows = simulation.run(3)
+    totals = column(rows, "c_mass") + weight * column(rows, "R")
+    assert np.ptp(totals) < 1e-12 * totals[0] and np.ptp(column(rows, "R")) > 0.05
+    label = "total c + R" if weight == 1 else f"total c + {weight} R"
+    assert simulation.system.invariants[-1].getName() == label
+    assert simulation.guarantees()[label].holds and not simulation.broken
+    assert min(column(rows, "R").min(), column(rows, "c_min").min()) >= 0
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        one_field(WALL, "-boundary_integral(2*(R - c), 2)"),
+        one_field(WALL, "-boundary_integral(2*(R - c), 1) - R*(t > 100)"),
+        one_field(WALL, "-2*(R - at(c, 0.01))"),
+        one_field("production='R - c^2'", "integral(c)^2 - R"),
+        one_field(WALL + ", boundary.2=0", "-boundary_integral(2*(R - c), 1)"),
+    ],
+)
+def test_what_only_looks_like_an_exchange_is_no_invariant(model):
+    assert typed_case(model, "c=1, R=1").simulation().system.invariants == []
+
+
+def test_a_total_keeps_up_with_a_parameter():
+    system = typed_case(RESERVOIR, "c=0, R=1").simulation().system
+    system.parameters["V"] = 5
+    assert [total.getName() for total in system.invariants] == ["total c + 5 R"]
+
+
+def test_a_depot_delivers_its_content_and_no_more():
+    model = one_field("production='2*(R > 0)', decay=1", "-2*(R > 0)")
+    simulation = solved(model, "c=0, R=1", mesh="cells=2", time="dt=0.01, end=2, tolerance=1e-6")
+    assert simulation.diagnostics["c_max"] == pytest.approx(2 * (1 - np.exp(-0.5)) * np.exp(-1.5), rel=1e-4)
+    assert simulation.notes == []
+
+
+@pytest.mark.parametrize(("signed", "expected"), [("false", 0), ("true", -1)])
+def test_a_compartment_stops_at_zero_unless_it_is_signed(signed, expected):
+    simulation = solved(f"signals.c={{}}, compartments.R={{rate=-2, signed={signed}}}", "c=1, R=1")
+    assert simulation.diagnostics["R"] == pytest.approx(expected, abs=1e-9)
+    assert said(simulation, "R has reached 0 at t = ") == (signed == "false")
+
+
+TERMS = {
+    "growth": "species.u={growth='R*u*(1 - u)'}",
+    "diffusion": "species.u={diffusion='R + u'}",
+    "mobility": "species.u={mobility='R*u', external='x'}",
+    "external": "species.u={external='R^2*x'}",
+    "velocity": "species.u={velocity=['R*x*(1 - x)']}",
+    "boundary value": "species.u={boundary.1='R^2'}",
+    "sensitivity": "species.u={sensitivity.v='R'}, signals.v={tau=0, production='u', decay='R'}",
+    "a signal's diffusion": "signals.u={diffusion='R', production='dot(grad(R*u), grad(u))'}",
+    "kernel": "species.u={growth='v'}, signals.v={kernel='1 - r', radius=0.5, production='R*u'}",
+}
+
+
+@pytest.mark.parametrize("key", TERMS)
+def test_any_term_may_read_a_compartment(key):
+    """The Jacobian is exact, and a constant compartment acts as a parameter does."""
+    rate = "at(u, 0.33)^2*integral(R*u^2) - boundary_integral(u*R, 2) + mean(abs(grad(u))^2 + u*mean(u))"
+    tables = {"mesh": "cells=12", "time": "dt=0.01, end=0.05, order=2"}
+    initial = "u='1 + x^2'"
+    simulation = typed_case(
+        f"{TERMS[key]}, compartments.R.rate='{rate}'", f"{initial}, R=1.5", **tables
+    ).simulation()
+    system = simulation.system
+    y = system.vector(simulation.fields | simulation.compartments)
+    change, product = y.duplicate(), y.duplicate()
+    change.array[:] = np.random.default_rng(0).uniform(0.5, 1, y.size)
+    system.jacobian(0, y).mult(change, product)
+    difference = (system.rate(0, y + 1e-6 * change) - system.rate(0, y - 1e-6 * change)).array / 2e-6
+    np.testing.assert_allclose(product.array, difference, atol=1e-7 * np.abs(difference).max())
+
+    held = solved(f"{TERMS[key]}, compartments.R.rate=0", f"{initial}, R=1.5", **tables)
+    given = solved(f"{TERMS[key]}, parameters.R=1.5", initial, **tables)
+    assert held.diagnostics["u_max"] == pytest.approx(given.diagnostics["u_max"], rel=2e-3)
+
+
+def test_a_fluid_feels_a_compartment():
+    model = "signals.c={velocity='fluid'}, fluid={force=[0, 'R*c']}"
+    tables = {"mesh": SQUARE, "time": "dt=0.01, end=0.02, order=2"}
+    held = solved(f"{model}, compartments.R.rate=0", "c='x', R=3", **tables)
+    given = solved(f"{model}, parameters.R=3", "c='x'", **tables)
+    assert held.diagnostics["fluid_speed_max"] == pytest.approx(
+        given.diagnostics["fluid_speed_max"], rel=1e-6
+    )
+
+
+@pytest.mark.parametrize("scheme", ["degree=1", "degree=3"])
+def test_boundary_integrals_and_point_values_are_exact_for_a_linear_field(scheme):
+    rates = "P.rate='at(c, 0.3, 1.1)', Q.rate='boundary_integral(c, 2)'"
+    model = f"signals.c={{diffusion=0}}, compartments={{{rates}}}"
+    row = solved(model, "c='x + 2*y', P=0, Q=0", mesh=SQUARE, scheme=scheme).diagnostics
+    assert (row["P"], row["Q"]) == pytest.approx((2.5, 6), rel=1e-10)
+
+
+def test_the_point_of_a_value_may_be_a_parameter():
+    model = "parameters={at=0.2}, signals.c={diffusion=0}, compartments.R.rate='at*at(c, at)'"
+    simulation = typed_case(model, "c='x', R=0").simulation()
+    assert simulation.run(1)[-1]["R"] == pytest.approx(0.04)
+    simulation.system.parameters["at"] = 0.5
+    assert simulation.run(2)[-1]["R"] == pytest.approx(0.29)
+
+
+def test_python_has_the_same_names():
+    k = fd.Constant(2, name="k")
+    model = ks.Model(
+        signals={"c": ks.Signal(boundary={1: {"flux": lambda R, c: k * (R - c)}})},
+        compartments={"R": ks.Compartment(rate=lambda R, c: -k * (R - ks.at(c, 0)) / 3)},
+    )
+    assert repr(model) == "<Model of the signal c and the compartment R>"
+    scheme, snapshots = ks.VertexScheme(model, ks.box_mesh(0, 1, 40)), ks.Snapshots([0.5])
+    simulation = ks.Simulation(scheme, {"c": 0, "R": 2}, dt=1e-3, tolerance=1e-6)
+    simulation.compartments["R"].assign(1)
+    simulation.run(0.5, snapshots)
+    assert list(simulation.fields) == ["c"]
+    assert float(simulation.compartments["R"]) == pytest.approx(reservoir_at(0.5), rel=1e-4)
+    assert snapshots.sample("R", 0.5, 0.3) == pytest.approx(simulation.diagnostics["R"])
+
+
+def test_refinement_keeps_the_total():
+    model = one_field(
+        "production='u - c + R', diffusion=0.1", "mean(c - u) - R", ", species.u={sensitivity.c=9}"
+    )
+    case = typed_case(model, "u='9*exp(-50*x^2)', c=1, R=1", mesh="cells=10", refine="threshold=0.05")
+    rows = case.simulation().run(0.2)
+    assert rows[-1]["unknowns"] > rows[0]["unknowns"]
+    assert np.ptp(column(rows, "c_mass") + column(rows, "R")) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("rate", "initial", "message"),
+    [
+        ("at(c, 1.5)", "R=1", r"compartments.R.rate: at: the point \[1.5\] lies outside the mesh"),
+        ("at(c, 0.5, 0.5)", "R=1", "a point needs 1 finite coordinate"),
+        ("at(c, t)", "R=1", "coordinates of a fixed point"),
+        ("boundary_integral(c, 7)", "R=1", "compartments.R.rate: boundary_integral: .*boundary id.*7"),
+        ("boundary_integral(c, 1.5)", "R=1", "a boundary id is a whole number"),
+        ("c - R", "R=1", r"compartments.R.rate: holds c, .*Use integral\(c\)"),
+        ("x", "R=1", "holds x, which differs from place to place"),
+        ("abs(grad(c))", "R=1", "holds a gradient"),
+        ("log(R)", "R=0", "compartments.R.rate: is not finite at t = 0"),
+        ("1", "R='x'", "initial.R: must be one number"),
+        ("1", "seed=1", "initial.R: is missing"),
+    ],
+)
+def test_bad_input_is_named(rate, initial, message):
+    with pytest.raises(ks.InputError, match=message):
+        typed_case(one_field("", rate), f"c=1, {initial}").simulation()
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        ("species.c={sensitivity.R=1}, compartments.R={}", "has no gradient to follow"),
+        ("signals.c={}, signals.R={}, compartments.R={}", "compartments.R: a field has this name too"),
+        ("signals.c={}, signals.R={}, compartments.energy={}", "the table has such a column"),
+    ],
+)
+def test_a_compartment_is_not_taken_for_a_field(model, message):
+    with pytest.raises(ks.InputError, match=message):
+        typed_case(model, "c=1, R=1" + ", energy=1" * ("energy" in model)).simulation()
+
+
+def test_the_jacobian_of_point_values_is_a_matrix():
+    simulation = typed_case(FEEDBACK, "c=1.2, R=0.4").simulation()
+    y = simulation.system.vector(simulation.fields | simulation.compartments)
+    assert simulation.system.jacobian(0, y).type == "seqaij"
+
+
+def test_two_ranks_agree_with_one(tmp_path):
+    on_one = {
+        name: compartment_cases.results(name, tmp_path / "one" / name) for name in compartment_cases.CASES
+    }
+    on_two_ranks(tmp_path, compartment_cases.__file__, tmp_path)
+    for name, found in json.loads((tmp_path / "results.json").read_text()).items():
+        assert found["numbers"] == pytest.approx(on_one[name]["numbers"], rel=1e-7), name
+        assert found["totals"] == on_one[name]["totals"]
