@@ -17,6 +17,8 @@ _DRIFT, _CLEARLY = 3, 3
 _LEAST_SWING = 1e-6
 # A relative change of the swing or the period that counts as none, if the run's tolerance is no larger.
 _UNNOTICED = 2e-3
+# A miss does not fade, and misses do not cancel, if this fraction is left.
+_STEADILY = 0.8
 # One cycle may pass a level so many times, as after its period has doubled.
 _MOST_PASSES = 32
 # Cycles are compared at so many phases, and their swing is found from so many points in each step.
@@ -50,12 +52,24 @@ def steady_period(times: np.ndarray, means: np.ndarray, since: float, tolerance:
             is_clear = (
                 _CLEARLY * miss < least and np.ptp(cycles, axis=0).mean(axis=0).max() <= _DRIFT * allowed
             )
+            is_clear = is_clear and not _slips(cycles, max(_UNNOTICED, _NOISE * tolerance))
             periods = np.diff(returns)[len(returns) // 2 - 1 :]
             lasts = is_clear and _lasts(curve, returns, tolerance)
             is_periodic = lasts and _centre_levels_off(cycles, returns, allowed / 2)
             return float(periods.mean() * span) if is_periodic else None
         least = min(least, miss)
     return None
+
+
+def _slips(cycles: np.ndarray, unnoticed: float) -> bool:
+    """Whether the small misses of the cycles add up and do not fade, as with two incommensurate periods.
+
+    :param cycles: by cycle, phase and mean, as fractions of the swing.
+    """
+    misses, whole = (
+        np.abs(np.diff(some, axis=0)).mean(axis=1).max(axis=1) for some in (cycles, cycles[[0, -1]])
+    )
+    return bool(misses[-1] > max(unnoticed, _STEADILY * misses[0]) and whole[0] > _STEADILY * misses.sum())
 
 
 def _centre_levels_off(cycles: np.ndarray, returns: np.ndarray, unnoticed: float) -> bool:

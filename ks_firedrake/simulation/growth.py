@@ -43,6 +43,8 @@ _ROUGH_BOUND = 0.1
 _MOST_UNKNOWNS = {1: 200_000, 2: 30_000, 3: 5000}
 # The limit for a model with nonlocal terms or a fluid, whose eigenvalues need iterative solves.
 _MOST_UNKNOWNS_IF_NONLOCAL = 1000
+# An eigenvalue with a larger relative uncertainty comes from nearly parallel modes, and is no growth rate.
+_ONE_DIGIT = 0.1
 # Below this fraction of its peak, a field without a supply is a trace.
 _TRACE = 1e-2
 # A long step of a model that depends on t could pass over a whole window of instability.
@@ -260,7 +262,7 @@ class GrowthWatch:
             return None
         try:
             with np.errstate(all="ignore"):
-                equations = SteadyEquations(system, state, t, is_frozen=True)
+                equations = SteadyEquations(system, self._without_noise(state), t, is_frozen=True)
                 linear = Linearisation(equations, equations.start)
                 if not (may_iterate or linear.is_assembled or unknowns <= _MOST_UNKNOWNS_IF_NONLOCAL):
                     return None
@@ -279,11 +281,25 @@ class GrowthWatch:
             is_trace[equations.parts[name]] = is_low & is_unsupplied
         rates = [
             value
-            for value, shape in zip(found.values[: found.unstable], found.shapes.T)
-            if equations.largest(shape)[linear.is_absent].max(initial=0) < NEARLY_SAME
+            for value, error, shape in zip(
+                found.values[: found.unstable], found.uncertainties, found.shapes.T
+            )
+            if error < _ONE_DIGIT * abs(value)
+            and equations.largest(shape)[linear.is_absent].max(initial=0) < NEARLY_SAME
             and equations.largest(shape * is_trace).max() < equations.largest(shape).max()
         ]
         return np.array(rates, dtype=complex)
+
+    def _without_noise(self, state: State) -> State:
+        """The state with a floor under the tails that the error control does not follow.
+
+        Their ratios from node to node are noise, which a sensitivity such as 1/v turns into false modes.
+        """
+        raised, floors = {}, {name: SAME * field.magnitude for name, field in state.items()}
+        for name in set(state).difference(self._system.traces.regrowing, self._system.species):
+            values = state[name].values
+            raised[name] = np.where(values > 0, np.maximum(values, floors[name]), values)
+        return state.replaced(raised)
 
 
 def _variation(span: tuple[float, float]) -> float:

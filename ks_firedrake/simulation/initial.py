@@ -10,11 +10,15 @@ from ..data.measured import Measured
 from ..data.other_fields import values_and_formula
 from ..errors import InputError, TermError, about, unknown
 from ..expressions import Expr
+from ..meshes.graph import Graph
 from ..runtime.parallel import global_max, global_min
 from ..schemes.scheme import Scheme
 from ..solvers.problem import Problem
 from ..system.state import State
 from ..system.system import System
+
+# Of the largest value: the round-off of a formula whose terms or arguments are some times larger than that.
+_ROUNDING = 1e-14
 
 InitialData: TypeAlias = float | Expr | Measured | Callable[..., Any]
 
@@ -53,6 +57,7 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
                 formulas |= {name: formula} if formula else {}
             else:
                 raise InputError("is missing.")
+            values = _within_bounds(values, problem.system.balances[name].upper_bound, graph)
             lowest = global_min(graph.comm, values)
             if name in model.signals and lowest < 0 and not model.signals[name].signed:
                 where = "" if name in model.compartments else f" in places (to {lowest:.3g})"
@@ -67,6 +72,13 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
         raise InputError(f"{error}.") from None
     _check_model_is_defined(problem.system, state, t)
     return Start(state, notes, formulas)
+
+
+def _within_bounds(values: np.ndarray, upper_bound: float, graph: Graph) -> np.ndarray:
+    """Undo the round-off by which a formula misses a bound, as sin(πx) does at x = 1. More is left as it is."""
+    lowest, highest = global_min(graph.comm, values), global_max(graph.comm, values)
+    lower = 0.0 if -lowest <= _ROUNDING * highest else -np.inf
+    return np.clip(values, lower, upper_bound if highest <= (1 + _ROUNDING) * upper_bound else np.inf)
 
 
 def check_densities(scheme: Scheme, state: State) -> None:

@@ -168,6 +168,14 @@ class Travels(WrongKind):
     point: np.ndarray
 
 
+class Stalls(SolverError):
+    """Newton's method has stopped making progress at `point`."""
+
+    def __init__(self, message: str, point: np.ndarray | None = None) -> None:
+        super().__init__(message)
+        self.point = point
+
+
 def _iterate(
     equations: SteadyEquations, point: np.ndarray, normal: np.ndarray | None, most: int, is_pinned: bool
 ) -> Solution:
@@ -186,7 +194,7 @@ def _iterate(
             raise SolverError("the linearised equations are singular")
         if largest <= _LAST_STEP or (was_round_off and before <= _ROUND_OFF and largest <= _NOISY_STEP):
             if linear.is_drifting(change):
-                raise SolverError("the fields keep changing, if only slowly")
+                raise Stalls("the fields keep changing, if only slowly", point)
             if largest <= _LAST_STEP:
                 point = linear.reached = equations.moved(point, change)
             rate = equations.rate(point)
@@ -201,7 +209,7 @@ def _iterate(
         else:
             point = equations.moved(point, change)
         point = equations.without_traces(point, seen)
-    raise SolverError(f"Newton's method has not converged in {most} steps")
+    raise Stalls(f"Newton's method has not converged in {most} steps", point)
 
 
 def _damped(
@@ -220,4 +228,4 @@ def _damped(
         if following < (1 - share / 4) * size:
             return trial
         share /= 2
-    raise SolverError("Newton's method gets no nearer to a steady state")
+    raise Stalls("Newton's method gets no nearer to a steady state", steps.linear.point)

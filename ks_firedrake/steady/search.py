@@ -9,12 +9,14 @@ from ..solvers.problem import Problem
 from ..tolerances import SAME
 from .equations import SteadyEquations
 from .linearisation import Linearisation
-from .newton import Solution, Travels, solve
+from .newton import Solution, Stalls, Travels, solve
 
 # From the start, and from a state on the way.
 _FIRST_ITERATIONS, _LATER_ITERATIONS = 80, 12
 # If Newton's method has moved the fields by more than this share, another state may be nearer.
 _NEAR = 0.1
+# A field is on its way to 0 if Newton's method has taken it below this fraction of its start.
+_FALLEN = 0.1
 # A step in pseudo-time aims at the first change, and is made again above the second. Its length changes by
 # at most the factor.
 _AIMED_AT, _TOO_MUCH, _FACTOR = 0.15, 0.6, 4
@@ -32,7 +34,7 @@ def nearest_state(equations: SteadyEquations, start: np.ndarray) -> Solution:
     """By Newton's method, and by following the flow. Raises SolverError if neither finds one."""
     found, failures = list[Solution](), list[SolverError]()
     try:
-        solution = solve(equations, start, None, _FIRST_ITERATIONS)
+        solution = _by_newton(equations, start)
         if _distance(equations, start, solution.point) <= _NEAR:
             return solution
         found.append(solution)
@@ -51,6 +53,21 @@ def nearest_state(equations: SteadyEquations, start: np.ndarray) -> Solution:
         raise failure
     points = [solution.point for solution in found]
     return min(found, key=lambda solution: round(_distance(equations, start, solution.point, points), 6))
+
+
+def _by_newton(equations: SteadyEquations, start: np.ndarray) -> Solution:
+    """At a multiple root such as that of u² at 0, each step takes off only a fraction, until round-off wins.
+
+    So if Newton's method stalls after some fields have fallen, it goes on with those at 0.
+    """
+    try:
+        return solve(equations, start, None, _FIRST_ITERATIONS)
+    except Stalls as error:
+        assert error.point is not None
+        emptied = equations.without_traces(error.point, _FALLEN / SAME * equations.largest(start))
+        if emptied is error.point:
+            raise
+        return solve(equations, emptied, None, _LATER_ITERATIONS)
 
 
 def travel_time(equations: SteadyEquations, start: np.ndarray, found: Solution) -> float | None:

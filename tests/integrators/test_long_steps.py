@@ -242,3 +242,12 @@ def test_a_symmetry_that_round_off_breaks_gets_a_note(asymmetry):
     halves = np.array_split(simulation.fields["a"].dat.data_ro, 2)
     assert min(half.max() for half in halves) < simulation.diagnostics["a_max"] / 2
     assert sum(FAINT in note for note in simulation.notes) == (not asymmetry)
+
+
+def test_the_tail_of_a_consumed_signal_is_not_taken_for_an_instability():
+    """Keller and Segel's band. Its peak is from SciPy's BDF method, with log s as the unknown."""
+    model = "species.b.sensitivity.s='2/s', signals.s={diffusion=0, production='-b*s/(s + 1e-6)'}"
+    mesh, time = "lower=0, upper=60, cells=300", "dt=0.004, end=40, tolerance=1e-4"
+    simulation = solved(model, "b='exp(-x^2)', s=1", mesh=mesh, time=time)
+    assert simulation.diagnostics["b_max"] == pytest.approx(0.1973, rel=2e-3)
+    assert simulation.steps < 3000 and simulation.notes == []

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from PIL import Image
-from support import points, square, values
+from support import points, square, typed_case, values
 
 import ks_firedrake as ks
 
@@ -130,3 +130,16 @@ def test_random_is_uniform_seeded_and_independent():
     assert np.array_equal(first, noise("random()"))
     for other in (noise("random()", seed=1), noise("0*random() + random()"), np.roll(first, 1)):
         assert abs(np.corrcoef(first, other)[0, 1]) < 0.06
+
+
+def test_a_formula_may_miss_a_bound_by_round_off_and_no_more():
+    def start(formula):
+        mesh = "lower=0, upper=13, cells=10"
+        return typed_case(
+            "species.u={}, signals.v={}", f"u='{formula}', v='{formula}'", mesh=mesh
+        ).simulation()
+
+    simulation = start("sin(pi*x/13)")
+    assert simulation.diagnostics["u_min"] == simulation.diagnostics["v_min"] == 0 and simulation.notes == []
+    with pytest.raises(ks.InputError, match="cannot be negative"):
+        start("sin(pi*x/13) - 1e-12")

@@ -470,3 +470,9 @@ def test_a_signal_that_a_kernel_of_mean_zero_makes_round_off():
     model = "species.u.sensitivity.w=1, signals.w={production='u', kernel='cos(r)', radius='pi', signed=true}"
     case = typed_case(model, "u='1/(2*pi)'", mesh="lower=0, upper='2*pi', cells=48, periodic='x'")
     assert ks.steady_state(case).eigenvalues[:2] == pytest.approx([-0.5, -0.5], rel=5e-3)
+
+
+@pytest.mark.parametrize(("growth", "start"), [("u^2*(1 - u)", 1e-4), ("-u^3", 0.1)])
+def test_a_multiple_root_at_zero_is_found(growth, start):
+    state = ks.steady_state(typed_case(f"species.u.growth='{growth}'", f"u={start}", mesh="cells=20"))
+    assert state.diagnostics["u_max"] == 0 and state.stability == "undecided"
