@@ -75,7 +75,7 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
 
 
 def _within_bounds(values: np.ndarray, upper_bound: float, graph: Graph) -> np.ndarray:
-    """Undo the round-off by which a formula misses a bound, as sin(πx) does at x = 1. More is left as it is."""
+    """Undo the round-off by which a formula misses a bound, as sin(πx) does at x = 1."""
     lowest, highest = global_min(graph.comm, values), global_max(graph.comm, values)
     lower = 0.0 if -lowest <= _ROUNDING * highest else -np.inf
     return np.clip(values, lower, upper_bound if highest <= (1 + _ROUNDING) * upper_bound else np.inf)
