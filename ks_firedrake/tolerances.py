@@ -1,4 +1,4 @@
-"""The tolerances that many parts share. Each is a share of the size of the numbers concerned."""
+"""The tolerances that many parts share. Each is a fraction of the size of the numbers concerned."""
 
 #: What a sum may be off by, against the sizes of its terms: two units in the last place.
 ROUND_OFF = 5e-16

@@ -25,7 +25,7 @@ _RUNAWAY = 1e3
 _NARROW = 0.15
 # An unresolved core must exceed its critical mass by this factor.
 _CLEARLY = 1.25
-# A time is given only if its error is below this share of the time to the blow-up.
+# A time is given only if its error is below this fraction of the time to the blow-up.
 _USEFUL = 0.5
 # Early in a collapse, the true remainder is up to three times the extrapolated one.
 _REMAINDER_ERROR = 2

@@ -74,7 +74,7 @@ class Course:
         self.times, self.means = times[is_kept][newest].tolist(), list(means[is_kept][newest])
 
     def scaled(self, since: float, least: np.ndarray) -> np.ndarray:
-        """The means with a row for each time, and each field's as shares of their largest since then.
+        """The means with a row for each time, and each field's as fractions of their largest since then.
 
         :param least: for each field, the smallest size that it is divided by.
         """

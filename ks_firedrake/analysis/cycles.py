@@ -9,11 +9,11 @@ from .trends import levels_off
 
 # So many cycles must have been seen, each with so many steps. Unstable steps swing within fewer.
 _LEAST_CYCLES, _LEAST_STEPS = 3, 8
-# A cycle must repeat the last to this share of the swing, or so many tolerances of the run.
+# A cycle must repeat the last to this fraction of the swing, or so many tolerances of the run.
 _RETURNS, _NOISE = 0.02, 5
 # Over all the cycles they may drift so many times as far. No shorter cycle may come within this factor.
 _DRIFT, _CLEARLY = 3, 3
-# A smaller swing, as a share of the fields, may be the solvers' noise.
+# A smaller swing, as a fraction of the fields, may be the solvers' noise.
 _LEAST_SWING = 1e-6
 # A relative change of the swing or the period that counts as none, if the run's tolerance is no larger.
 _UNNOTICED = 2e-3
@@ -75,7 +75,7 @@ def _slips(cycles: np.ndarray, unnoticed: float) -> bool:
 def _centre_levels_off(cycles: np.ndarray, returns: np.ndarray, unnoticed: float) -> bool:
     """Whether the average over a cycle tends to a limit, unlike that of seasons on a warming trend.
 
-    :param cycles: by cycle, phase and mean, as shares of the swing.
+    :param cycles: by cycle, phase and mean, as fractions of the swing.
     """
     centres = cycles.mean(axis=1) - cycles.mean(axis=(0, 1))
     return levels_off(returns[1:], np.exp(centres[:, np.ptp(centres, axis=0).argmax()]), unnoticed)

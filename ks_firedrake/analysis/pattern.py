@@ -13,7 +13,7 @@ from ..tolerances import NEARLY_SAME
 
 #: A ripple below this fraction of a field is no pattern yet.
 FAINT = 1e-3
-# A peak must rise this share of the field's range above the highest pass to a higher one.
+# A peak must rise this fraction of the field's range above the highest pass to a higher one.
 _PROMINENT = 0.05
 # A level is a background if this fraction of the nodes lie that close to it.
 _BACKGROUND = 1 / 3

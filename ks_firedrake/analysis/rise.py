@@ -8,14 +8,14 @@ import numpy as np
 
 from ..simulation.memory import PeakRecord
 
-# A doubling is faster than the one before if it takes at most this share of its time.
+# A doubling is faster than the one before if it takes at most this fraction of its time.
 _FASTER = 0.8
 # Doublings are compared in groups. A core near its critical mass jitters on the mesh, and needs large ones.
 _USUAL_GROUP, _LARGEST_GROUP = 3, 10
 # The next three factors are empirical, from the classical model in a disk, so the error is no bound.
 # The relative errors of the terms at a peak: this times (spacing/width)², and this times (dt·rate)^order.
 _ERROR_IN_SPACE, _ERROR_IN_TIME = 0.5, 0.5
-# The share of those errors that does not cancel between attraction and diffusion.
+# The fraction of those errors that does not cancel between attraction and diffusion.
 _AMPLIFIED = 1 / 3
 # Cells per width. Just before a refinement a peak may have so few, which its error bar accounts for.
 _LEAST_CELLS = 1.5

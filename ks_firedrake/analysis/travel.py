@@ -15,11 +15,11 @@ _AGREES, _MOST = 0.2, 0.8
 # Relative changes over the run's last part that count as none. The second is for a slope that changes
 # smoothly, as that of a fading wave does, and the third for such a speed.
 _SAME, _SAME_SLOPE, _SAME_SPEED = 0.05, 5e-3, 0.01
-# In that time, a front must move by this share of its width. A peak that creeps is not travelling.
+# In that time, a front must move by this fraction of its width. A peak that creeps is not travelling.
 _FAR = 0.25
-# A field that changes by less than this share of the fastest one's change is at rest.
+# A field that changes by less than this fraction of the fastest one's change is at rest.
 _AT_REST = 1e-2
-# A profile rises in place if its extremes do so at this share of its usual rate.
+# A profile rises in place if its extremes do so at this fraction of its usual rate.
 _IN_PLACE = 0.5
 _LEAST_SAMPLES = 4
 
@@ -27,7 +27,7 @@ _LEAST_SAMPLES = 4
 class Motion(NamedTuple):
     """Of a field at one time."""
 
-    #: The share of its change that one speed explains, and that speed.
+    #: The fraction of its change that one speed explains, and that speed.
     share: float = 0.0
     speed: float = 0.0
     #: Its mean slope where it changes, and the distance over which that would span its range.

@@ -4,7 +4,7 @@ import numpy as np
 
 #: Outcomes are judged by this last share of a run.
 LAST_PART = 1 / 3
-# As shares of the quantity: what may be left of its change, and how much it may scatter.
+# As fractions of the quantity: what may be left of its change, and how much it may scatter.
 _LEFT, _SCATTER = 0.03, 0.05
 # From the first half of the samples to the second, its change must shrink by this factor.
 _SHRINKS = 0.8

@@ -29,7 +29,7 @@ from ..verdicts import Report, verdict
 
 # Relative errors that round-off and the solver's tolerance explain.
 _MASS_NOISE, _ENERGY_NOISE, _SOLVER_NOISE = 1e-12, 1e-10, 1e-9
-# Trial steps, as shares of the time that diffusion takes to cross the domain.
+# Trial steps, as fractions of the time that diffusion takes to cross the domain.
 _TRIAL_STEPS = (1e-5, 1e-2, 1)
 # On a mesh four times finer, first order would gain a factor of 4.
 _LEAST_GAIN = 2.5

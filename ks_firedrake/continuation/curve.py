@@ -20,7 +20,7 @@ _AIMED_AT, _TOO_SHARP = 0.15, 0.35
 _MOST_MISMATCH = 0.1
 # A field that begins to grow from 0 is measured against what it would gain over this arclength.
 _FIRST_SIZE = 0.2
-# A field dies out if a straight step would leave only this share of it. Steps go this share of the way.
+# A field dies out if a straight step would leave only this fraction of it. Steps go this fraction of the way.
 _LEFT_OVER, _OF_THE_WAY = 0.05, 0.8
 
 
@@ -51,7 +51,7 @@ class Metric:
         return self.product(first, second) / (self.length(first) * self.length(second) or math.inf)
 
     def at(self, sample: "Sample") -> "Metric":
-        """For the steps from there on."""
+        """The metric for the steps that follow this sample."""
         problem, slope = self.problem, sample.tangent / self.length(sample.tangent)
         sizes, gains = (
             np.sqrt(problem.sums(problem.shares * each[:-1] ** 2)) for each in (sample.point, slope)

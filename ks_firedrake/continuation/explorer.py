@@ -22,7 +22,7 @@ _MOST_STEPS, _MOST_BRANCHES = 2000, 200
 # With so many times as much detail as the mesh resolves, or after so many steps with too much, a branch would
 # go on with states that only the mesh has.
 _HOPELESS, _MOST_UNRESOLVED = 3, 60
-# A branch leaves for infinity if a field grows so many times within this share of the parameter's unit.
+# A branch leaves for infinity if a field grows so many times within this fraction of the parameter's unit.
 _GROWTH, _STANDSTILL = 30, 2e-3
 # A branch needs at least this many steps to turn round and come back.
 _SHORTEST_LOOP = 8
@@ -57,7 +57,7 @@ class Trail:
 
 @dataclass
 class Explorer:
-    """Its fields are all that a checkpoint needs.
+    """Pseudo-arclength continuation with branch switching. A checkpoint needs only its attributes.
 
     :param depth: the most switches from branch 0.
     """
@@ -344,7 +344,7 @@ class Explorer:
         return Visit(self.branches[-1].number, point, unstable)
 
     def where(self, value: float) -> str:
-        """As "chi = 7.5"."""
+        """A value of the parameter in words, such as "chi = 7.5"."""
         return f"{self.problem.parameter.name} = {value:.7g}"
 
     def sample_again(self, point: np.ndarray, tangent: np.ndarray, sizes: np.ndarray) -> Sample:

@@ -24,7 +24,7 @@ class Branch:
     ending: str | None = None
 
     def lines(self, parameter: str, points: Iterable["Point"]) -> list[str]:
-        """In words, with those of the points that lie on it."""
+        """A description of the branch, and of the points that lie on it."""
         origin = "starts" if self.parent is None else f"leaves branch {self.parent}"
         lines = [f"branch {self.number} {origin} at {parameter} = {self.start:.7g}"]
         for point in points:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from ..runtime.parallel import global_max, total
 
-# Near 0, a parameter's unit is so many times its value; but at least this share of a range that holds 0.
+# Near 0, a parameter's unit is so many times its value; but at least this fraction of a range that holds 0.
 _OWN_SIZES, _LEAST_UNIT = 2, 1 / 100
 
 
@@ -72,11 +72,11 @@ class Unknowns(ABC):
         return np.array([global_max(self.comm, np.abs(values[part])) for part in self.parts.values()])
 
     def spread(self, by_part: np.ndarray) -> np.ndarray:
-        """From a number for each part to one for each entry of x."""
+        """Repeat a number for each part over all of its entries."""
         return np.repeat(by_part, [part.stop - part.start for part in self.parts.values()])
 
     def moved(self, point: np.ndarray, change: np.ndarray) -> np.ndarray:
-        """The sum of the two, but within the bounds. A field that dies out on the way is exactly 0."""
+        """A point plus a change, kept within the bounds. A field that dies out on the way is exactly 0."""
         target = point + change
         lower, upper = self.bounds(target)
         start, values = np.clip(point[:-1], lower, upper), target[:-1]

@@ -22,7 +22,7 @@ class Averages:
     """Samples, sorted into the volumes that they lie in: a cell, or the part of it nearest to a vertex.
 
     :param volumes: what each sample stands for.
-    :param slack: a sample that misses the mesh by more than this share of a cell is left out.
+    :param slack: a sample that misses the mesh by more than this fraction of a cell is left out.
     """
 
     def __init__(self, graph: Graph, points: np.ndarray, volumes: np.ndarray, slack: float) -> None:

@@ -12,9 +12,9 @@ from .averaging import Averages, keeps_mass, with_mass
 
 # Samples along a cell's side, as many as the limit on all samples allows.
 _SAMPLES_PER_CELL, _MOST_SAMPLES = (8, 4, 2), 1_000_000
-# A length is smaller than another below this share of it, so that round-off decides nothing.
+# A length is smaller than another below this fraction of it, so that round-off decides nothing.
 _SMALLER = 0.99
-# A sample on the mesh's rim may miss it by this share of a cell.
+# A sample on the mesh's rim may miss it by this fraction of a cell.
 _ON_THE_RIM = 1e-6
 
 

@@ -31,7 +31,7 @@ _SAMPLES = {1: 8, 2: 4, 3: 3}
 # Averaging serves where the source's cells are at most this many times as large, for a field that is
 # constant on them and for a continuous one. Elsewhere interpolation is the more accurate.
 _LARGEST_RATIO = {True: 2.0, False: 0.75}
-# The polygons of one round domain may miss each other by this share of a cell.
+# The polygons of one round domain may miss each other by this fraction of a cell.
 _OUTSIDE = 1.0
 
 

@@ -8,7 +8,7 @@ from .columns import Request
 from .samples import SampleReader, Samples
 from .tables import Table, listed
 
-# A row belongs to the start if its time agrees to this share of the table's largest.
+# A row belongs to the start if its time agrees to this fraction of the table's largest.
 _SAME_TIME = 1e-9
 
 

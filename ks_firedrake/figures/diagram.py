@@ -36,7 +36,7 @@ _COLOURS = [
 _MOST_PICTURES, _WIDEST = 18, 3.6
 # An axis is logarithmic if its positive values differ by this factor.
 _WIDE = 300
-# Two curves coincide to this share of the axes.
+# Two curves coincide to this fraction of the axes.
 _COINCIDE = 2e-3
 
 
@@ -109,7 +109,7 @@ def _telling_column(diagram: Diagram) -> str:
 
 
 def _places(diagram: Diagram, column: str) -> np.ndarray:
-    """Of the rows, as shares of the axes."""
+    """Of the rows, as fractions of the axes."""
     places = np.transpose([diagram.table["value"], diagram.table[column]])
     return (places - places.min(axis=0)) / np.where(np.ptp(places, axis=0) > 0, np.ptp(places, axis=0), 1)
 

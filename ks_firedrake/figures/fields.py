@@ -17,19 +17,19 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from ..storage.files import VELOCITY
 from ..storage.series import Frame
 
-# A peak of this many times the mean may get a ring, and so may others down to this share of it.
+# A peak of this many times the mean may get a ring, and so may others down to this fraction of it.
 _RINGED, _BRIGHT, _MOST_RINGS = 100, 0.02, 20
-# As shares of the domain: a bright spot of this width is hard to see, and peaks so far apart are two.
+# As fractions of the domain: a bright spot of this width is hard to see, and peaks so far apart are two.
 _INVISIBLE, _APART = 0.024, 0.1
 # For slices, as shares of the height; and the area of a sliver, as a share of its longest side's square.
 _BESIDE, _POLAR_CAP, _SLIVER = 1e-12, 0.1, 1e-3
-# A tick above this share of a colour bar would touch the label of the maximum.
+# A tick above this fraction of a colour bar would touch the label of the maximum.
 _CLEAR_OF_THE_TOP = 0.9
 # Beside a map that is flatter, a colour bar of its height would have no room for labels.
 _FLAT = 0.6
 # A peak of this many times the mean would leave all else dark on a linear scale.
 _PEAKED = 15
-# A logarithmic scale reaches down to this share of the mean.
+# A logarithmic scale reaches down to this fraction of the mean.
 _BELOW_THE_MEAN = 1e-3
 # Along a side of the grid on which streamlines are traced.
 _STREAM_POINTS = 120

@@ -13,7 +13,7 @@ from ..storage.series import Frame
 from .fields import add_colour_bar, draw_field, layout_of
 
 Table = dict[str, np.ndarray]
-# The picture of a core and its profile reach down to these shares of the peak. So do the histories.
+# The picture of a core and its profile reach down to these fractions of the peak. So do the histories.
 _DARKEST, _DEEPEST = 1e-4, 1e-12
 # In the core's widths: how far its picture reaches, and from where on a profile is thinned to so many dots.
 _SHOWN_WIDTHS, _FULL_WIDTHS, _MOST_DOTS = 6, 10, 20_000

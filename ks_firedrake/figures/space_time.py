@@ -14,7 +14,7 @@ from ..storage.files import COURSE
 from ..storage.series import Frame
 from .fields import add_colour_bar, profile, scale_for
 
-# A first cell of this share of the length would be lost on a linear axis.
+# A first cell of this fraction of the length would be lost on a linear axis.
 _FINE_AT_THE_ORIGIN = 1e-5
 # So many curves are drawn, and so many rows of the picture.
 _CURVES, _ROWS = 5, 400

@@ -28,7 +28,7 @@ from .single import NotebookFigure
 from .space_time import Profiles, draw_space_time, stored_profiles
 from .steady import steady_figure
 
-# Above an animated curve, as a share of its range.
+# Above an animated curve, as a fraction of its range.
 _HEADROOM = 0.05
 _WIDTH, _ROW_HEIGHT = 14, 3.4
 _SPECIES_COLOURS, _SIGNAL_COLOURS = "magma", "viridis"

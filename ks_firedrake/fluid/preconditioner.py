@@ -9,7 +9,7 @@ from ..linear.presets import PRESETS
 from ..linear.solvers import preconditioner
 from .taylor_hood import TaylorHood
 
-# This share of its diagonal makes the pressure's Laplacian regular.
+# This fraction of its diagonal makes the pressure's Laplacian regular.
 _SHIFT = 1e-10
 
 

@@ -16,15 +16,15 @@ from ..tolerances import ROUND_OFF
 
 # Two walls that meet at more than about 25° make a corner, whose node can slide along neither.
 _CORNER = 0.05
-# In a closed vessel, in- and outflow may differ by this share, as the error of their interpolation.
+# In a closed vessel, in- and outflow may differ by this fraction, as the error of their interpolation.
 _IMBALANCE = 1e-2
-# A rigid motion is free if the walls resist this share of it or less, as a polygon does a rotation.
+# A rigid motion is free if the walls resist this fraction of it or less, as a polygon does a rotation.
 _RESISTED = 1e-2
-# Corners explain a net outflow of this share of the flow along the walls.
+# Corners explain a net outflow of this fraction of the flow along the walls.
 _BY_CORNERS = 1e-4
 # What a difference of walls leaves of a node's own share of them, and of the largest share, is noise.
 _OWN_NOISE, _FAR_NOISE = 1e-9, 1e-20
-# Normals that cancel to this share, as on both sides of a thin plate, give no direction.
+# Normals that cancel to this fraction, as on both sides of a thin plate, give no direction.
 _CANCELLED = 1e-6
 
 

@@ -20,9 +20,9 @@ from .stepper import Advance, Plan, Span, StepController, Taken
 _MOST_REJECTIONS = 40
 # A field that still passes a window after so many halvings jumps over it, as an elliptic one can.
 _MOST_CUTS_FOR_A_WINDOW = 30
-# As a share of t. The squares of fields that change so fast are about to overflow.
+# As a fraction of t. The squares of fields that change so fast are about to overflow.
 _SHORTEST_STEP = 1e-60
-# Steps creep up to the time at which a term goes wrong, until they are this share of the time elapsed.
+# Steps creep up to the time at which a term goes wrong, until they are this fraction of the time elapsed.
 _AT_A_FAULT = 1e-9
 # Of the leeway, in each step: about as fast as a high order forgets a disturbance.
 _FADING = 0.7

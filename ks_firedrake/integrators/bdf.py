@@ -25,7 +25,7 @@ _LONG_CLIMB = 16
 _PREFERENCE = {-1: 0.9, 0: 1.0, 1: 0.95}
 # A fixed step may be twice the earlier ones, with room for round-off.
 _NEARLY_HALF = 0.499
-# Beyond this share of a field, a lower order does less harm than limiting.
+# Beyond this fraction of a field, a lower order does less harm than limiting.
 _SLIGHT = 1e-3
 
 
@@ -76,7 +76,7 @@ class BDF(Integrator):
         new, order = step.state, step.order
 
         def estimate(order: int) -> float:
-            """What a step of this order adds to the error: a share of its distance from the trend."""
+            """What a step of this order adds to the error: a fraction of its distance from the trend."""
             return measure(new - past.extrapolated(dt, order + 1), new) * dt / (dt + past.ages[order])
 
         error = estimate(order) + (measure(limiting, new) if limiting else 0)

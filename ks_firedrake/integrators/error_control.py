@@ -13,11 +13,11 @@ from ..tolerances import ALMOST_ZERO
 from .history import History
 from .near_zero import left_by_a_sink, living_traces
 
-# A tighter tolerance takes more steps, whose errors add up, so each gets a smaller share of it. The share
+# A tighter tolerance takes more steps, whose errors add up, so each gets a smaller fraction of it. The share
 # falls fast enough for the final error to follow the tolerance even where an upwind flux has kinks.
-_LOOSE, _SHARE_IF_LOOSE = 0.1, 2
-_SHARE_POWER, _SHARE_POWER_AT_FIRST_ORDER = 0.5, 0.3
-# Errors below this share of a field are the solvers' own.
+_LOOSE, _FRACTION_IF_LOOSE = 0.1, 2
+_FRACTION_POWER, _FRACTION_POWER_AT_FIRST_ORDER = 0.5, 0.3
+# Errors below this fraction of a field are the solvers' own.
 _NOISE = 1e-12
 # A field may be no more than the round-off of its sources if it has fallen to the first fraction of its
 # largest size, or if steps are shorter than the second fraction of the time so far.
@@ -26,7 +26,7 @@ _FALLEN, _CRAWLING = 1e-6, 2e-3
 _TRACE_SLACK = 30
 # An extrapolation amplifies a block's round-off by about this factor.
 _AMPLIFIED_NOISE = 100
-# A field that starts from nothing is followed from this share of the size that it is about to reach.
+# A field that starts from nothing is followed from this fraction of the size that it is about to reach.
 _ONSET = 1e-6
 # Sources are sampled up to this many doublings of dt ahead.
 _LOOK_AHEAD = 8
@@ -41,8 +41,8 @@ def check_tolerance(key: str, tolerance: float | None) -> None:
 
 def step_tolerance(tolerance: float, order: int) -> float:
     """The relative error that one step may make."""
-    power = _SHARE_POWER if order > 1 else _SHARE_POWER_AT_FIRST_ORDER
-    return _SHARE_IF_LOOSE * tolerance * min(1, tolerance / _LOOSE) ** power
+    power = _FRACTION_POWER if order > 1 else _FRACTION_POWER_AT_FIRST_ORDER
+    return _FRACTION_IF_LOOSE * tolerance * min(1, tolerance / _LOOSE) ** power
 
 
 @dataclass(frozen=True)

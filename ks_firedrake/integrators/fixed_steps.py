@@ -13,9 +13,9 @@ _MOST_HALVINGS = 10
 # Where a reaction runs away, its implicit step exists only below the reaction's own time. Likewise, limited
 # flows of a high degree may need steps as short as the fields' own changes.
 _MOST_HALVINGS_IF_HARD = 40
-# A fixed step that starts a formula of high order begins with this share of dt.
+# A fixed step that starts a formula of high order begins with this fraction of dt.
 _SHORTEST_START = 2.0**-10
-# A time this close to the end of a fixed step, as a share of dt, is that end.
+# A time this close to the end of a fixed step, as a fraction of dt, is that end.
 _SAME_TIME = 1e-6
 
 

@@ -12,7 +12,7 @@ from ..runtime.parallel import global_max
 from ..system.state import State
 from ..system.system import System
 
-# States that are closer than this share of the coming step would amplify their own errors.
+# States that are closer than this fraction of the coming step would amplify their own errors.
 _CLOSEST = 1 / 20
 
 

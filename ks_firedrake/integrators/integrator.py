@@ -12,7 +12,7 @@ from .history import History
 
 #: Judges an error of a new state: 1 is as much as the tolerance allows.
 ErrorMeasure = Callable[[State, State], float]
-# A step aims at this share of the size that would just meet the tolerance.
+# A step aims at this fraction of the size that would just meet the tolerance.
 _SAFETY = 0.85
 # Stands for an error of 0, whose growth factor would be infinite.
 _NO_ERROR = 1e-100

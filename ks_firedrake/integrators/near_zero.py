@@ -12,7 +12,7 @@ _OVERRUN = 3
 _FROM_NOTHING = 100
 # A step that is this short against the reactions' time follows them, and any error is the solvers' noise.
 _RESOLVED = 0.02
-# A sink leaves at most this share of a field's largest size, or of what it takes in a step.
+# A sink leaves at most this fraction of a field's largest size, or of what it takes in a step.
 _RUN_OUT = 1e-9
 
 
@@ -28,7 +28,7 @@ def living_traces(
 def left_by_a_sink(
     problem: Problem, name: str, old: State, new: State, t: float, dt: float
 ) -> np.ndarray | None:
-    """By volume, the most that a sink leaves of a field that it holds at 0, or −∞. None without a sink."""
+    """The largest value that a sink leaves in each volume where it holds a field at 0; elsewhere −∞."""
     system = problem.system
     push = system.limits.pushes(name).get(0.0)
     if push is None or name not in system.limits.kept_from(old):

@@ -56,7 +56,7 @@ def _best_guess(system: System, past: History, dt: float) -> State:
 
 @lru_cache(maxsize=8)
 def _formulas(steps: tuple[float, ...], dt: float) -> tuple[list[np.ndarray], np.ndarray]:
-    """For each degree, the weights that extrapolate by dt; and those that give its error one step earlier."""
+    """The weights of each degree that extrapolate by dt, and those that give its last error."""
     ages = [0.0, *accumulate(steps)]
     candidates, errors_by = [np.ones(1)], []
     for count in range(2, len(ages) + 1):

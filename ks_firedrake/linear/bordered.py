@@ -60,7 +60,7 @@ class BorderedSolver:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Both the right-hand side and the result come in two parts: A's, and the border's.
 
-        :param tolerance: the share of the right-hand side that may be left.
+        :param tolerance: the fraction of the right-hand side that may be left.
         :param refine: add a step of iterative refinement. A slow mode needs it if only the border has a
             right-hand side, since a large error in that mode leaves a tiny residual.
         """

@@ -184,7 +184,7 @@ def for_several_fields(
     return [*by_field, LinearMethod(whole)]
 
 
-def with_far_coupling(method: LinearMethod) -> LinearMethod:
+def with_nonlocal_part(method: LinearMethod) -> LinearMethod:
     """Even exact factors of a Jacobian's near part are only a preconditioner for the whole."""
     kept = {name: value for name, value in method.options.items() if name != "ksp_pc_side"}
     return replace(method, options=kept | PRESETS["far coupling"])

@@ -12,7 +12,7 @@ from ..runtime.parallel import global_sum
 from .options import SolverOptions, reason_name
 from .presets import Preset, for_poisson
 
-# This share of a Laplacian's diagonal settles the constant. Solving again removes its effect.
+# This fraction of a Laplacian's diagonal settles the constant. Solving again removes its effect.
 _SHIFT = 1e-13
 
 

@@ -17,10 +17,10 @@ from .regions import Regions
 _GAUSS = (0.5 - 0.5 / np.sqrt(3), 0.5 + 0.5 / np.sqrt(3))
 #: As a share of a formula's range: by so much its bounds may exceed its samples, and nothing is looked for.
 HIDDEN = 0.02
-# A piece is split while its corners and its inside differ by this share of that range.
+# A piece is split while its corners and its inside differ by this fraction of that range.
 _BENT = 1e-3
 _LEAST_JUMP = 1e-6
-# As a share of the coordinates, and well above their round-off.
+# As a fraction of the coordinates, and well above their round-off.
 _OVERLAP = 1e-14
 # What is really there stays when a piece is split. A mere slope halves, as does the excess of a loose bound.
 _PERSISTENT = 0.7

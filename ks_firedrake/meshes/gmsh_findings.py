@@ -6,7 +6,7 @@ import scipy
 from .arrays import MeshArrays
 from .gmsh_format import GmshFile
 
-# Two nodes are in the same place within this share of the shortest edge.
+# Two nodes are in the same place within this fraction of the shortest edge.
 _SAME_PLACE = 1e-3
 _PLURALS = {
     "line": "lines",

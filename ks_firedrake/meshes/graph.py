@@ -17,9 +17,9 @@ from ..tolerances import NEARLY_SAME
 from .geometry import cell_corners, node_positions, periodic_axes
 from .radial import radial_dimensions, weight
 
-# As shares of the diagonal. The second is wider, since a negative link costs guarantees.
+# As fractions of the diagonal. The second is wider, since a negative link costs guarantees.
 _NO_LINK, _NO_NEGATIVE_LINK = 1e-12, 1e-8
-# The second difference of a wave that spans ten cells, as a share of its range.
+# The second difference of a wave that spans ten cells, as a fraction of its range.
 _BEND = 0.2
 
 

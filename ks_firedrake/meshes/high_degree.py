@@ -19,9 +19,9 @@ from .geometry import cell_corners, is_extruded_or_curved, is_periodic, node_pos
 from .graph import Graph, Numbering, sum_at_nodes
 from .memory import check_memory
 
-# A node on the axis would have no volume. It gets this share of a neighbour's, too little to be an error.
+# A node on the axis would have no volume. It gets this fraction of a neighbour's, too little to be an error.
 _ON_THE_AXIS = 1e-6
-# The highest degree may contribute this share of a field's size.
+# The highest degree may contribute this fraction of a field's size.
 _ROUGH = 0.05
 
 

@@ -29,7 +29,7 @@ _BUDGET, _BUDGET_IF_MOVING = 50_000, 4000
 _TIMES_BETWEEN_LOOKS, _MOST_OPERATIONS, _SMALL = 16, 100, 5000
 # An abrupt formula is so steep that it would pass through its range so many times in one cell.
 _ABRUPT = 2.5
-# A range below this share of a formula's values may be round-off.
+# A range below this fraction of a formula's values may be round-off.
 _NOTICEABLE = 1e-6
 _NOT_SMOOTH = ("Conditional", "Abs", "MaxValue", "MinValue", "Atan2", "spline")
 _BOXES_AT_ONCE = 4000

@@ -13,7 +13,7 @@ from ..runtime.parallel import global_min
 
 # Far beyond this, the volumes near the centre would underflow.
 _MOST_DIMENSIONS = 20
-# A mesh file may round a radius of 0 to minus this share of the largest.
+# A mesh file may round a radius of 0 to minus this fraction of the largest.
 _ON_THE_AXIS = 1e-12
 _DIMENSIONS: "WeakKeyDictionary[MeshGeometry, int]" = WeakKeyDictionary()
 

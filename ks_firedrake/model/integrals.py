@@ -42,7 +42,7 @@ _TO_SYMPY: dict[str, Callable[..., Any]] = {
 _TO_UFL: dict[Any, Function] = {sympy.exp: ufl.exp, sympy.atan: ufl.atan, sympy.log: lambda x: ufl.ln(abs(x))}
 # SymPy can run for ever on large input, so it only sees what it does at once.
 _MOST_OPERATIONS, _HIGHEST_DEGREE = 40, 8
-# The slope of a closed form may differ from the integrand by this share. More is lost to cancellation.
+# The slope of a closed form may differ from the integrand by this fraction. More is lost to cancellation.
 _ACCURACY = 1e-11
 
 

@@ -13,7 +13,7 @@ from ..runtime.display import call_of
 
 #: Two hundred a decade, for densities in any unit.
 MAGNITUDES = np.logspace(-45, 45, 18001)
-# A mobility that ends abruptly is made linear over this share of its bound.
+# A mobility that ends abruptly is made linear over this fraction of its bound.
 _FADE = 1e-6
 _U = Slot.array("u")
 # Values near the floats' lower limit may have underflowed.

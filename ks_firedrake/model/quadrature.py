@@ -18,7 +18,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 # or else at the last float below the bound.
 _SMALLEST = 1e-103
 _E_FOLDS_UP, _E_FOLDS_TO_BOUND = 42, 35
-# A signal of either sign is tabulated linearly below this share of the scale, and in its logarithm above.
+# A signal of either sign is tabulated linearly below this fraction of the scale, and in its logarithm above.
 _LINEAR_RANGE, _SIGNED_E_FOLDS = 1e-6, 50
 # Fluxes take differences between neighbours, which lose digits. These are as close as matters.
 _NEIGHBOURS = 1e-3

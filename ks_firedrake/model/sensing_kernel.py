@@ -20,9 +20,9 @@ _FRACTIONS = (_PANELS[:-1, None] + np.diff(_PANELS)[:, None] * (_POINTS + 1) / 2
 _SHARES = (np.diff(_PANELS)[:, None] * _WEIGHTS / 2).ravel()
 # Waves per radius are tried up to what the panels resolve.
 _WAVENUMBERS = np.linspace(0.1, 300, 1500)
-# An integrable kernel has at most this share of its weight in so many of the innermost panels.
+# An integrable kernel has at most this fraction of its weight in so many of the innermost panels.
 _INNER_SHARE, _INNER_PANELS = 1e-3, 4
-#: The points and weights for one piece between `breaks`, and the share of the kernel that they may miss.
+#: The points and weights for one piece between `breaks`, and the fraction of the kernel that they may miss.
 PIECE_RULE = np.polynomial.legendre.leggauss(16)
 _MISSED = 1e-6
 _JUMP_SAMPLES = 10_000

@@ -32,7 +32,7 @@ from .fingerprints import check_identity, identity, probe_scales
 from .frames import check_writable, write_frame
 from .stored_nodes import StoredNodes, gathered_nodes
 
-# Saving takes at most this share of the time, and is due no sooner than after so many seconds.
+# Saving takes at most this fraction of the time, and is due no sooner than after so many seconds.
 _SAVING_SHARE, _LEAST_PAUSE = 0.03, 2.0
 # The columns of a run that only a step has.
 _OF_A_STEP = ("step", "t", "dt", "unknowns", "wall_time", "substeps", "rejections", "order")

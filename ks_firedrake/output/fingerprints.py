@@ -29,7 +29,7 @@ from ..simulation.simulation import Simulation
 Fingerprint = dict[str, list[float]]
 # Terms are tried at these multiples of each argument's scale. Checkpoints hold the results: keep them.
 _SPREAD = np.array([1e-3, 0.03, 0.3, 0.7, 2.0, 30.0, 1e3, 1e5])
-# Two ways to write a term agree to this share.
+# Two ways to write a term agree to this fraction.
 _SAME = 1e-10
 _TOWARDS_THE_CENTRE = 0.01
 

@@ -31,7 +31,7 @@ from .space_time import SpaceTime
 DEFAULT_FRAMES = 20
 _SECONDS_BETWEEN_CHECKPOINTS = 60
 _WAYS_OUT = "Call resume(simulation) first, pass overwrite=True"
-# Checkpoints take at most this share of a run's time.
+# Checkpoints take at most this fraction of a run's time.
 _CHECKPOINT_SHARE = 0.05
 
 

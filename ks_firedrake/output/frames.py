@@ -26,7 +26,7 @@ _VTK_NAMES = dict(zip(["interval", "triangle", "quadrilateral", "tetrahedron", "
 _MIRRORED = {"tetra": ([1, 2, 3], [0, 2, 1, 3]), "hexahedron": ([1, 3, 4], [4, 5, 6, 7, 0, 1, 2, 3])}
 # A frame belongs to the nearest fixed step, and to the later one in a tie.
 _NEARLY_HALF = 0.499
-# Writing the list of all frames anew takes at most this share of a run's time, once they are so many.
+# Writing the list of all frames anew takes at most this fraction of a run's time, once they are so many.
 _LISTING_SHARE, _MANY_FRAMES = 0.05, 100
 
 

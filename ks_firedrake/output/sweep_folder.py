@@ -20,7 +20,7 @@ from ..storage.sweep_table import DONE, WAITING
 from ..storage.table import write_table
 from .contents import START_AGAIN, Kind, can_resume, kind_of, member_folders, remove_results
 
-# Writing the table anew takes at most this share of the time.
+# Writing the table anew takes at most this fraction of the time.
 _WRITING_SHARE = 0.01
 
 

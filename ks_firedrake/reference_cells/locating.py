@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-#: A point counts as on the mesh up to this share of a cell's radius, as a disk's rim does on a polygon.
+#: A point counts as on the mesh up to this fraction of a cell's radius, as a disk's rim does on a polygon.
 NEAR = 0.25
 _INSIDE = 1e-10
-# A point on a facet is moved this way, by a share of a cell, so that no numbering decides its side.
+# A point on a facet is moved this way, by a fraction of a cell, so that no numbering decides its side.
 _NUDGE = 1e-7 * np.array([1, 0.618, 0.382])
 _MOST_CANDIDATES, _PAIRS_AT_ONCE, _NEWTON_STEPS = 4096, 200_000, 10
 # In a cell's own coordinates, Newton's method has then found the point.
@@ -22,7 +22,7 @@ class Located:
 
     cells: np.ndarray
     weights: np.ndarray
-    #: The distance from that cell, as a share of its radius.
+    #: The distance from that cell, as a fraction of its radius.
     misses: np.ndarray
 
     def values(self, by_corner: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from firedrake import Function
     from matplotlib.figure import Figure
 
-# A time names a frame up to this share of the gap to the next one, so that it may be typed rounded.
+# A time names a frame up to this fraction of the gap to the next one, so that it may be typed rounded.
 _SAME_TIME = 1e-3
 
 

@@ -24,9 +24,9 @@ if TYPE_CHECKING:
 #: The version of a diagram's folder.
 FORMAT_VERSION = 1
 INCOMPLETE = "the diagram is incomplete"
-# A value names a row up to this share of itself, so that it may be typed as it was printed.
+# A value names a row up to this fraction of itself, so that it may be typed as it was printed.
 _SAME_VALUE = 5e-7
-# So many further rows on each side serve for interpolating, if they lie this share of the gap apart.
+# So many further rows on each side serve for interpolating, if they lie this fraction of the gap apart.
 _BEYOND, _APART = 2, 0.3
 
 

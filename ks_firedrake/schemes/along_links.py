@@ -13,7 +13,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..expressions import Expr, as_constant, names_in
 
-#: Gives the coefficient at a share of the way from the first value to the second.
+#: Gives the coefficient at a fraction of the way from the first value to the second.
 Along = Callable[[Expr], Expr]
 
 _MOST_THRESHOLDS = 6

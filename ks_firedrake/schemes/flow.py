@@ -22,7 +22,7 @@ from ..tolerances import ROUND_OFF
 from .sampling import function_on_links, on_mesh
 
 _QUADRATURE_DEGREE = 6
-# What that quadrature may miss, as a share of the largest flow through a volume.
+# What that quadrature may miss, as a fraction of the largest flow through a volume.
 _NO_DIVERGENCE = 1e-6
 # Less than this share runs into a wall only because that is a polygon.
 _INTO_A_WALL = 0.02

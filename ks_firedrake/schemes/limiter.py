@@ -6,7 +6,7 @@ from ..expressions import ENDS, Expr
 from . import slots
 from .fluxes import donor_and_receiver
 
-#: A flow is limited once its donor holds less than this share of what its receiver does.
+#: A flow is limited once its donor holds less than this fraction of what its receiver does.
 NEARLY_EMPTY = 1 / 2
 #: A high degree waits to the very last, since any change of a smooth flow would cost its order.
 NEARLY_EMPTY_AT_HIGH_DEGREE = 1e-10

@@ -27,13 +27,13 @@ _ENDS = [slots.FIRST, slots.SECOND]
 class LinkFlux:
     """From a link's first end to its second: a `formula`, some of whose symbols stand for `coefficients`.
 
-    Kept apart, a coefficient without a finite slope spoils no other part of a derivative.
+    Kept apart, a coefficient without a finite derivative spoils no other part of a derivative.
     """
 
     comm: MPI.Comm
     formula: Expr
     coefficients: Mapping[str, Expr]
-    _slopes: dict[str, Kernel] = field(default_factory=dict)
+    _derivatives: dict[str, Kernel] = field(default_factory=dict)
 
     @cached_property
     def expression(self) -> Expr:
@@ -50,14 +50,14 @@ class LinkFlux:
         stores = [("rate[first[i]] -= {}", self.expression), ("rate[second[i]] += {}", self.expression)]
         return Kernel(self.comm, stores, targets=[slots.RATE], indices=_ENDS)
 
-    def slopes(self, name: str) -> Kernel:
+    def derivatives(self, name: str) -> Kernel:
         """The loop that adds the derivatives of those rates by an input to a matrix.
 
         Those by u and by the drift include their way through μ. It takes dμ/du, and the derivative of the
         drift by a signal, from the volumes. So a link needs no logarithm.
         """
-        if name not in self._slopes:
-            by_first, by_second = (self._whole_slope(name, end) for end in ENDS)
+        if name not in self._derivatives:
+            by_first, by_second = (self._total_derivative(name, end) for end in ENDS)
             stores = [
                 ("entries[diagonal[first[i]]] -= {}", by_first),
                 ("entries[forward[i]] = -{}", by_second),
@@ -65,13 +65,13 @@ class LinkFlux:
                 ("entries[diagonal[second[i]]] += {}", by_second),
             ]
             indices = [*_ENDS, slots.DIAGONAL, slots.FORWARD, slots.BACKWARD]
-            self._slopes[name] = Kernel(self.comm, stores, targets=[slots.ENTRIES], indices=indices)
-        return self._slopes[name]
+            self._derivatives[name] = Kernel(self.comm, stores, targets=[slots.ENTRIES], indices=indices)
+        return self._derivatives[name]
 
     @cached_property
     def by_flow(self) -> Kernel:
         """The loop that stores its derivative by the fluid's flow along the link."""
-        stores = [("entries[i] = {}", self._slope(slots.KNOWN_FLOW))]
+        stores = [("entries[i] = {}", self._derivative(slots.KNOWN_FLOW))]
         return Kernel(self.comm, stores, targets=[slots.ENTRIES], indices=_ENDS)
 
     @cached_property
@@ -80,14 +80,14 @@ class LinkFlux:
         drop = slots.MU.at(AT_FIRST) - slots.MU.at(AT_SECOND)
         return Kernel(self.comm, sums=[self.expression * drop], indices=_ENDS)
 
-    def _whole_slope(self, name: str, end: str) -> Expr:
+    def _total_derivative(self, name: str, end: str) -> Expr:
         if name == slots.U:
-            return self._slope(name + end) + self._slope(slots.MU + end) * slots.SLOPE.at(end)
+            return self._derivative(name + end) + self._derivative(slots.MU + end) * slots.SLOPE.at(end)
         if name == slots.DRIFT:
-            return (self._slope(name + end) + self._slope(slots.MU + end)) * slots.PULL.at(end)
-        return self._slope(name + end)
+            return (self._derivative(name + end) + self._derivative(slots.MU + end)) * slots.PULL.at(end)
+        return self._derivative(name + end)
 
-    def _slope(self, name: str) -> Expr:
+    def _derivative(self, name: str) -> Expr:
         total = derivative(self.formula, name)
         if array_name(name) == slots.U:  # the only one that a mobility sees
             total = finite_or_zero(total)

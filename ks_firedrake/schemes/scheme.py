@@ -66,7 +66,7 @@ class Scheme(ABC):
     :param mesh: any Firedrake mesh.
     :param flux: a :class:`Flux`, a function, or "upwind", "centred", "limited" or "scharfetter-gummel".
     :param epsilon: regularises the potential, as in log(u + ε). It may be 0. By default it is 1e-10,
-        or that share of a species whose density is below 0.01.
+        or that fraction of a species whose density is below 0.01.
     :param density_options: PETSc options for the species' SNES, without the dash.
     :param signal_options: PETSc options for the signals' solves, without the prefix `signal_`.
     :param fluid_options: those for the fluid's KSP, without the prefix `fluid_`.

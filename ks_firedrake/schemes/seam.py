@@ -13,7 +13,7 @@ from ..model.terms import PLACE_AND_TIME
 from ..runtime.parallel import global_max
 from ..tolerances import NEARLY_SAME
 
-# A potential whose ends differ by less than this share of its range is meant to be periodic.
+# A potential whose ends differ by less than this fraction of its range is meant to be periodic.
 _SLIGHT = 1e-3
 
 

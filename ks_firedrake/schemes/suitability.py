@@ -40,7 +40,7 @@ _PAIRS = 400
 _DENSITIES, _ODDS, _DRIFTS = (-4, 2.5), (-3, 4), (-2, 2)
 # Where μ is this many times its typical change, a flux may overflow through no fault of its own.
 _OVERFLOWING = 1e100
-# States are close if they differ by the first share. Then a consistent flux is right to the second.
+# States are close if they differ by the first fraction. Then a consistent flux is right to the second.
 _CLOSE, _CONSISTENT = 1e-6, 1e-3
 # Of a flux, and of μ.
 _FLUX_ROUND_OFF, _MU_ROUND_OFF = 1e-9, 1e-13

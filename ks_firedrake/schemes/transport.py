@@ -39,9 +39,9 @@ FIRST, SECOND = (
 )
 _FACTOR, _DROP = Slot.array("factor"), Slot.array("drop")
 _T, _DIFFUSION, _FLOW = slots.TRANSMISSIBILITY.here, slots.DIFFUSION.here, slots.FLOW.here
-# Under an upper bound, floats cannot resolve a margin below this share of it.
+# Under an upper bound, floats cannot resolve a margin below this fraction of it.
 _SMALLEST_MARGIN = 1e-15
-# The smooth flux integrates the diffusion from this share of the typical density.
+# The smooth flux integrates the diffusion from this fraction of the typical density.
 _ANCHOR = 1e-6
 # Newton's method has less trouble with a gentler limit, which so gives it a first guess.
 _NEARLY_EMPTY_IN_A_GUESS = 1e-2

@@ -16,7 +16,7 @@ OfDensity = Callable[[Expr], Expr]
 
 #: Stand for the results of `godunov` and `share_of_godunov`, in a link's formula.
 GODUNOV, SHARE = Slot.array("godunov"), Slot.array("share of godunov")
-# The speed is smooth on a link if it differs from that in the middle by less than this share.
+# The speed is smooth on a link if it differs from that in the middle by less than this fraction.
 _SMOOTH = 0.25
 
 

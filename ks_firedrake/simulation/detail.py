@@ -15,7 +15,7 @@ from ..schemes.scheme import Scheme
 
 
 def examine_formulas(scheme: Scheme, initial: Mapping[str, Formula], t: float) -> tuple[dict[str, str], bool]:
-    """By key, a note on each unresolved formula; and whether any formula is discontinuous in space."""
+    """A note on each unresolved formula by key, and whether any formula is discontinuous in space."""
     places: dict[str, str] = {}
     has_jumps = False
     for key, graph, means in _formulas(scheme, initial):

@@ -32,7 +32,7 @@ class Start(NamedTuple):
 
 
 def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float) -> Start:
-    """At the time `t`."""
+    """Sample the initial data at the time `t`, and solve for the elliptic signals."""
     scheme, model = problem.system.scheme, problem.system.scheme.model
     notes, sampled, formulas = [], {}, dict[str, Formula]()
     for name in initial:

@@ -18,9 +18,9 @@ from .watch import Watch
 _PEAK_STEP = 1.1
 # A peak is resolved if its width spans so many cells.
 _CELLS_PER_WIDTH = 2.5
-# Symmetric data have peaks that are equal to this share. The same one is taken on any number of ranks.
+# Symmetric data have peaks that are equal to this fraction. The same one is taken on any number of ranks.
 _EQUAL = 1e-9
-# See `has_broken_up`: a factor on the first height, a share of the top, and a share of the time so far.
+# See `has_broken_up`: a factor on the first height, a fraction of the top, and a fraction of the time so far.
 _BLOWN_UP, _FALLEN, _AT_ONCE = 1e10, 0.6, 1e-12
 
 

@@ -17,15 +17,15 @@ from ..system.system import System
 from .memory import Memory
 from .transfer import Transfer, at_corners
 
-# Tails far below the peak need no more accuracy than this share of it.
+# Tails far below the peak need no more accuracy than this fraction of it.
 _TAIL = 0.01
 # Refining halves a cell, so this leaves all cells equally far from the threshold, and refinements rare.
 _AHEAD = 0.5
 # With this factor a peak's top is refined together with its flanks, and is not left as a coarse hole in them.
 _BEND = 2.0
-# A collapse's time is off by about this share for each squared threshold.
+# A collapse's time is off by about this fraction for each squared threshold.
 _ERROR_PER_SQUARE = 0.05
-# Up to so many unknowns, and this share of the cap, the mesh tries to be as accurate as the steps.
+# Up to so many unknowns, and this fraction of the cap, the mesh tries to be as accurate as the steps.
 _CHEAP, _CHEAP_SHARE = 30_000, 0.25
 # What refining a triangle adds. Other cells add less.
 _VERTICES_PER_CELL = 1.5

@@ -436,7 +436,7 @@ class Simulation:
         )
 
     def _changed_fields(self) -> list[str]:
-        """Those that the user has assigned to."""
+        """The names of the blocks that the user has assigned to."""
         shown, held = self.system.read(self.functions), self.past.state.blocks
         return [name for name in held if anywhere(self.system.comm, shown[name] != held[name])]
 

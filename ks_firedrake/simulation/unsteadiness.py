@@ -8,16 +8,16 @@ from ..runtime.parallel import total
 # A step turns if its direction differs from the last one's by 60° or more. A solution that the steps
 # follow turns by little, or else only once, where it goes back.
 _TURN = 0.5
-# So many of the last steps must have turned, and the swing must have kept this share of its size.
+# So many of the last steps must have turned, and the swing must have kept this fraction of its size.
 _LOOKED_AT, _TURNS, _KEPT = 6, 4, 0.5
-# A swing below this share of the field is no harm, and may be the solvers' noise.
+# A swing below this fraction of the field is no harm, and may be the solvers' noise.
 _VISIBLE = 1e-6
 # A large field is judged by about so many of its values.
 _PROBES = 500
 
 
 class Swings:
-    """It is shown each step."""
+    """Looks at each step for a field that keeps reversing its direction."""
 
     def __init__(self) -> None:
         #: For each field and each of its last steps: the square of its size, and whether it turned.

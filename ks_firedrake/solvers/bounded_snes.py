@@ -36,8 +36,8 @@ DIFFERENCE_OPTIONS = ("snes_fd", "snes_fd_color", "snes_mf_operator")
 TEST_OPTIONS = ("snes_test_jacobian", "snes_test_jacobian_view")
 # vinewtonssls takes a wrong derivative for unknowns below 1e-6, so it gets them in a small unit.
 SEMISMOOTH_UNIT = 2.0**100
-# A weighted residual is at most this share of the gap to the nearer bound.
-_SHARE_OF_GAP = 1e-3
+# A weighted residual is at most this fraction of the gap to the nearer bound.
+_FRACTION_OF_GAP = 1e-3
 
 
 def bounded_snes(comm: MPI.Comm, options: SolverOptions, method: LinearMethod) -> PETSc.SNES:
@@ -54,7 +54,7 @@ def bounded_snes(comm: MPI.Comm, options: SolverOptions, method: LinearMethod) -
     return snes
 
 
-def refuse_for_far_coupling(options: SolverOptions) -> None:
+def refuse_for_nonlocal_part(options: SolverOptions) -> None:
     """Refuse the options that need the whole Jacobian as a matrix."""
     needing = [name for name in ("snes_fd", "snes_fd_color", *TEST_OPTIONS) if options.is_on(name)]
     if options.value("snes_type") == "vinewtonssls":
@@ -67,7 +67,7 @@ def refuse_for_far_coupling(options: SolverOptions) -> None:
 
 
 def hidden_options(options: SolverOptions, method: LinearMethod) -> list[str]:
-    """Those that a bounded SNES must not read itself. A preconditioner may read them later."""
+    """The options that a bounded SNES must not read itself. A preconditioner may read them later."""
     hidden = [*DIFFERENCE_OPTIONS, *TEST_OPTIONS]
     if method.for_species or options.value("pc_type") == "fieldsplit":
         hidden.append("pc_type")
@@ -94,7 +94,7 @@ def semismooth_row_weights(
     Positive weights on the rows prevent that, and leave the solution as it is.
     """
     gap, room, size = unknowns - lower, upper - unknowns, np.abs(residual)
-    allowed = _SHARE_OF_GAP * np.minimum(gap, room)
+    allowed = _FRACTION_OF_GAP * np.minimum(gap, room)
     allowed[(residual < 0) & (gap < room)] = 0
     return np.divide(allowed, size, out=np.ones(len(size)), where=(size > allowed) & (allowed > 0))
 
@@ -147,7 +147,7 @@ class UncopiedWhenFree:
 
 
 class Preconditioner(Protocol):
-    """One that is made for all the unknowns."""
+    """A preconditioner that is made for all the unknowns, free or not."""
 
     pc: PETSc.PC
 

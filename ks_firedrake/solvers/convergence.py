@@ -10,8 +10,8 @@ Reason = PETSc.SNES.ConvergedReason
 DEFAULT_RTOL = 1e-11
 _MASS_TOLERANCE_PER_RTOL = 3e-4
 # Errors as shares of the mass. Below the first, the Jacobian hardly changes any more. The second is the most
-# that slack may leave, and the linear solve may use up a share of that.
-_CLOSE, _MOST_LEFT, _LINEAR_SHARE = 1e-4, 1e-5, 0.2
+# that slack may leave, and the linear solve may use up a fraction of that.
+_CLOSE, _MOST_LEFT, _LINEAR_FRACTION = 1e-4, 1e-5, 0.2
 # A solve that is nearer than the first is not given up. One that is nearer than the second ends in one go.
 _HOPEFUL, _LAST_ITERATION = 1e-6, 2e-6
 # With the last Jacobian, errors fall by the last factor again. They must reach this; a lost mass, far less.
@@ -42,7 +42,7 @@ class NewtonControl:
         self.is_close = False
         #: Whether the last Jacobian, with its factors, will finish the solve as well as a new one.
         self.keeps_jacobian, self._misplaced = False, 0.0
-        #: Of the last iterate, as a share of the mass, if a tolerance that the user set has let it pass.
+        #: Of the last iterate, as a fraction of the mass, if a tolerance that the user set has let it pass.
         self.error = 0.0
 
     def damp(self, u: PETSc.Vec, step: PETSc.Vec) -> bool:
@@ -101,7 +101,7 @@ class NewtonControl:
                 0.1 * mass_tolerance / misplaced if misplaced < _LAST_ITERATION else min(misplaced, _FAR_RTOL)
             )
             if self._slack:
-                needed = _LINEAR_SHARE * self._enough / misplaced
+                needed = _LINEAR_FRACTION * self._enough / misplaced
             snes.ksp.setTolerances(rtol=min(max(needed, _TIGHTEST_RTOL), _LOOSEST_RTOL))
         return Reason.ITERATING
 

@@ -55,7 +55,7 @@ class Differences:
         self._unknowns = unknowns.copy()
         largest = equations.comm.allreduce(np.abs(unknowns).max(initial=0), max) or 1.0
         sizes = np.maximum(np.abs(unknowns), _SMALLEST_UNIT * largest)
-        # Near an upper bound, differences go downwards, by a share of the room that is left.
+        # Near an upper bound, differences go downwards, by a fraction of the room that is left.
         room = equations.bounds[1] - unknowns
         self._units = np.where(room < sizes, -np.maximum(room, _SMALLEST_ROOM * sizes), sizes)
         self._x.set(1.0)

@@ -18,7 +18,7 @@ from ..system.state import FLUID_BLOCK, State
 from ..system.terms import Stage
 from ..tolerances import ROUND_OFF
 
-#: The two velocities may differ by these shares of the change in the stage. The first keeps a step stable,
+#: The two velocities may differ by these fractions of the change in the stage. The first keeps a step stable,
 #: and is met at once by an extrapolated velocity, whose error is of the step's own order.
 STABLE, CONVERGED = 0.1, 1e-6
 _MOST_TURNS = 16
@@ -28,9 +28,9 @@ _PARALLEL = 1e-10
 _COST_OF_RENEWAL = 60
 # On the preconditioner's diagonal, which makes it regular where a pressure or a motion is undetermined.
 _SHIFT = 1e-10
-# The round-off in a true product with the matrix, as a share of its terms.
+# The round-off in a true product with the matrix, as a fraction of its terms.
 _AMPLIFIED_ROUND_OFF = 1e-11
-# The share of its residual that a solve with the user's options may leave.
+# The fraction of its residual that a solve with the user's options may leave.
 _UNSOLVED = 1e-3
 
 
@@ -139,7 +139,7 @@ class FluidStage:
         return self._solver
 
     def _find_scales(self, matrix: PETSc.Mat) -> np.ndarray:
-        """They bring the diagonals of the velocity's block and of the pressure's Schur complement to 1."""
+        """Choose scales that bring the diagonals of the velocity block and the Schur complement to 1."""
         fluid = self._fluid
         scales = np.abs(matrix.getDiagonal().array_r)
         fluid.velocity(scales)[:] = fluid.velocity(scales).mean(axis=1, keepdims=True) ** -0.5

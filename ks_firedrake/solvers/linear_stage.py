@@ -23,7 +23,7 @@ _TOLERANCES: Preset = {"ksp_rtol": _RTOL, "ksp_atol": 0.0, "ksp_divtol": 1e100}
 # Residuals, relative to the right-hand side, at which the user's options get a note, and a refusal.
 _NOTICEABLE, _UNSOLVED = 1e-7, 1e-4
 # The species see a signal's Laplacian, which amplifies its error.
-_SHARE_OF_SLACK = 0.1
+_FRACTION_OF_SLACK = 0.1
 # KSP's own measure of a residual may be this many times smaller than the true one.
 _BY_PRECONDITIONING = 1e3
 
@@ -83,8 +83,8 @@ class LinearStage:
         return gain / loss
 
     def _update_matrix(self, transport: FluxRates, stage: Stage, diagonal: np.ndarray) -> None:
-        balance, graph, slopes = self._balance, self._graph, self._rows.slopes
-        places = slopes.pattern.diagonal[: graph.owned]
+        balance, graph, jacobian = self._balance, self._graph, self._rows.jacobian
+        places = jacobian.pattern.diagonal[: graph.owned]
         conductances = balance.conductances(stage.known, stage.t)
         moving = conductances is not self._conductances
         self._reuses += 1
@@ -103,14 +103,14 @@ class LinearStage:
         # PETSc calls a pivot 0 by its absolute size. A power of 2 changes no digit.
         unit = 2.0 ** math.frexp(largest)[1]
         if moving or not 2**-10 < unit / self._unit < 2**10:
-            transport.add_slopes()
-            self._unit, slopes.values[:] = unit, slopes.values / -unit
+            transport.add_derivatives()
+            self._unit, jacobian.values[:] = unit, jacobian.values / -unit
             is_held = self._constraints.indicator[graph.first] + self._constraints.indicator[graph.second] > 0
-            slopes.values[slopes.pattern.forward[is_held]] = slopes.values[
-                slopes.pattern.backward[is_held]
+            jacobian.values[jacobian.pattern.forward[is_held]] = jacobian.values[
+                jacobian.pattern.backward[is_held]
             ] = 0
-        slopes.values[places] = entries / self._unit
-        self._matrix = slopes.assembled()
+        jacobian.values[places] = entries / self._unit
+        self._matrix = jacobian.assembled()
         self._stiffness = global_max(graph.comm, self._spread / np.maximum(diagonal, ALMOST_ZERO**2))
 
     def _solve_linear(self, source: np.ndarray, guess: np.ndarray, slack: float) -> np.ndarray:
@@ -127,7 +127,7 @@ class LinearStage:
             self._ksp.setNormType(
                 PETSc.KSP.NormType.UNPRECONDITIONED if slack else PETSc.KSP.NormType.PRECONDITIONED
             )
-            self._ksp.setTolerances(rtol=max(_SHARE_OF_SLACK * slack * left, _RTOL))
+            self._ksp.setTolerances(rtol=max(_FRACTION_OF_SLACK * slack * left, _RTOL))
         self._solver.solve(*vectors, subject=self._name)
         if self._is_tuned:
             self._check_solved(self._solver, *vectors)

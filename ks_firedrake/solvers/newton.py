@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
 from ..linear.options import SolverOptions, reason_name
-from ..linear.presets import LinearMethod, for_one_field, for_several_fields, with_far_coupling
+from ..linear.presets import LinearMethod, for_one_field, for_several_fields, with_nonlocal_part
 from ..runtime.log import event
 from ..system.state import State
 from ..system.terms import Stage
@@ -17,7 +17,7 @@ from .bounded_snes import (
     UncopiedWhenFree,
     bounded_snes,
     hidden_options,
-    refuse_for_far_coupling,
+    refuse_for_nonlocal_part,
     semismooth_row_weights,
     set_bounds,
 )
@@ -61,8 +61,8 @@ class NewtonSolver:
             is_banded = not equations.subsystem.compartments
             self._methods = for_several_fields(graph, options, signal_options, by_links, is_banded)
         if equations.subsystem.is_nonlocal:
-            refuse_for_far_coupling(options)
-            self._methods = list(map(with_far_coupling, self._methods))
+            refuse_for_nonlocal_part(options)
+            self._methods = list(map(with_nonlocal_part, self._methods))
         self._snes: dict[int, PETSc.SNES] = {}
         self._bounds_given: dict[int, object] = {}
         self._level = self._solves = 0

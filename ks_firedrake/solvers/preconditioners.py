@@ -17,10 +17,10 @@ from .stage import StageEquations
 
 # Factors and coarse matrices are kept until their matrix has changed by this ratio.
 _STALE = 1.3
-# This share of its diagonal makes a Laplacian regular.
+# This fraction of its diagonal makes a Laplacian regular.
 _SHIFT = 1e-6
-# The row sums of a bare Laplacian are round-off, and count as this share of its diagonal.
-_LEAST_LOCAL_SHARE = 1e-12
+# The row sums of a bare Laplacian are round-off, and count as this fraction of its diagonal.
+_LEAST_LOCAL_FRACTION = 1e-12
 
 
 class Multigrid:
@@ -161,12 +161,12 @@ class _SignalBlock(_FieldBlock):
     def _precondition(self) -> None:
         diagonal, row_sums = self._own.getDiagonal().array_r.copy(), self._own.getRowSum().array_r
         local, whole = total(self._graph.comm, np.array([np.abs(row_sums).sum(), np.abs(diagonal).sum()]))
-        local_share = max(local / whole, _LEAST_LOCAL_SHARE)
-        factor = self._factor_on_the_old(diagonal, local_share)
+        local_fraction = max(local / whole, _LEAST_LOCAL_FRACTION)
+        factor = self._factor_on_the_old(diagonal, local_fraction)
         if factor is None:
-            self._factorised = diagonal, local_share
+            self._factorised = diagonal, local_fraction
             self._kept = self._own.copy(self._kept)
-            preset = for_signal_in_a_sweep(self._graph, self._options, 1 / local_share, self._is_symmetric)
+            preset = for_signal_in_a_sweep(self._graph, self._options, 1 / local_fraction, self._is_symmetric)
             if not self._pc or preset != self._solver.preset:
                 self._solver: LinearSolver = LinearSolver(preset, self._options, self._kept)
                 self._pc = self._solver.ksp.pc
@@ -177,11 +177,11 @@ class _SignalBlock(_FieldBlock):
         self._solver.ksp.solve(self._right, self._answer)
         self._answer.scale(self._factor)
 
-    def _factor_on_the_old(self, diagonal: np.ndarray, local_share: float) -> float | None:
+    def _factor_on_the_old(self, diagonal: np.ndarray, local_fraction: float) -> float | None:
         """What makes the old preconditioner fit the new matrix; None if no factor does."""
         if not self._factorised or self._solver.ksp.type != "preonly":
             return None
-        ratios, change = diagonal / self._factorised[0], local_share / self._factorised[1]
+        ratios, change = diagonal / self._factorised[0], local_fraction / self._factorised[1]
         highest, lowest = global_maxima(self._graph.comm, [ratios, -ratios]) * [1, -1]
         if 0 < highest < _STALE * lowest and 1 / _STALE < change < _STALE:
             return 2 / (highest + lowest)

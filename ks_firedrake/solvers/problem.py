@@ -123,8 +123,8 @@ class Problem:
 
     def negligible(self, name: str) -> float:
         """The size below which a field no longer matters."""
-        share = _DIED_OUT_FOR_GOOD if name in self.system.traces.regrowing else _DIED_OUT
-        return share * self.largest.get(name, 0.0)
+        fraction = _DIED_OUT_FOR_GOOD if name in self.system.traces.regrowing else _DIED_OUT
+        return fraction * self.largest.get(name, 0.0)
 
     def settled(self, state: State, t: float) -> State:
         """`state` with the boundary values set, and the elliptic signals and Stokes flow solved for."""

@@ -15,8 +15,8 @@ from ..system.terms import Label, Stage, Treatment
 from ..system.transport import FluxRates
 from ..tolerances import ROUND_OFF
 
-# What a loose linear solve leaves out of the mass is at most this share of it, and so nearly linear.
-_SMALL_SHARE, _SECANT_STEPS = 1e-3, 2
+# What a loose linear solve leaves out of the mass is at most this fraction of it, and so nearly linear.
+_SMALL_FRACTION, _SECANT_STEPS = 1e-3, 2
 
 
 class StageEquations:
@@ -33,10 +33,10 @@ class StageEquations:
         self.is_adaptive = adaptive
         self._system, self.comm, self.matrix = system, system.comm, subsystem.matrix
         self.fields = [residual_of(subsystem, name) for name in names]
-        self.species = [each for each in self.fields if isinstance(each, SpeciesResidual)]
-        self.has_smooth_flux = any(each.is_lumped for each in self.species)
-        species = [each.balance for each in self.species]
-        is_tied = self._totals() or any(each.is_open or each.labelled(Label.EXCHANGE) for each in species)
+        self.species = [field for field in self.fields if isinstance(field, SpeciesResidual)]
+        self.has_smooth_flux = any(field.is_lumped for field in self.species)
+        species = [field.balance for field in self.species]
+        is_tied = self._totals() or any(field.is_open or field.labelled(Label.EXCHANGE) for field in species)
         #: Whether `conserve` can make any step keep all that the stage must.
         self.can_conserve = self.has_smooth_flux and not is_tied
         # A lone species that reads no other field on its links keeps its densities as they are.
@@ -64,22 +64,23 @@ class StageEquations:
         self._stage, self._kept_totals = stage, self._totals()
         supplies = self.subsystem.prepare(stage)
         first = [
-            each.begin(stage, guess[each.name].values, supplies.get(each.name, 0.0)) for each in self.fields
+            field.begin(stage, guess[field.name].values, supplies.get(field.name, 0.0))
+            for field in self.fields
         ]
         with np.errstate(all="ignore"):
             self._evaluate(first)
-        for each, values in zip(self.fields, first):
-            if not math.isfinite(each.sums.turnover):
-                raise not_finite(each.balance)
+        for field, values in zip(self.fields, first):
+            if not math.isfinite(field.sums.turnover):
+                raise not_finite(field.balance)
             if self._is_scaled:
-                each.choose_scales(values)
+                field.choose_scales(values)
         if self._scales_empty_fields:
             self._scale_empty_fields(first)
-        for each in self.fields if self._is_scaled else ():
-            self._units[each.part] = each.unit
-            each.write_scales(*self._scales[:, each.part])
+        for field in self.fields if self._is_scaled else ():
+            self._units[field.part] = field.unit
+            field.write_scales(*self._scales[:, field.part])
         limits = [
-            (each.lower_bound / each.unit, each.balance.upper_bound / each.unit) for each in self.fields
+            (field.lower_bound / field.unit, field.balance.upper_bound / field.unit) for field in self.fields
         ]
         if limits != self._limits:
             #: The unknowns' lower and upper bounds. A new tuple replaces it when they change.
@@ -92,41 +93,41 @@ class StageEquations:
 
         Factors would not mind a wrong scale, but a Krylov method does.
         """
-        empty = [each for each in self.fields if each.is_empty]
+        empty = [field for field in self.fields if field.is_empty]
         if not empty or len(empty) == len(self.fields):
             return
         with np.errstate(all="ignore"):
             for _ in empty:  # one may feed the next
-                self._evaluate([values + each.unit for each, values in zip(self.fields, first)])
-                for each in empty:
-                    if math.isfinite(each.sums.turnover):
-                        each.choose_scales(np.zeros(0))
+                self._evaluate([values + field.unit for field, values in zip(self.fields, first)])
+                for field in empty:
+                    if math.isfinite(field.sums.turnover):
+                        field.choose_scales(np.zeros(0))
             self._evaluate(first)
 
     def unknowns_at_start(self) -> np.ndarray:
         """The unknowns for the stage's start."""
         self._is_at_first = False
-        return self._scaled([each.admissible(self._stage.start[each.name].values) for each in self.fields])
+        return self._scaled([field.admissible(self._stage.start[field.name].values) for field in self.fields])
 
     def residual(self, unknowns: np.ndarray, residual: np.ndarray) -> None:
-        """Fill it. That of the first unknowns is known from `prepare`."""
+        """Fill in the scaled residual. The one for the first unknowns is known from `prepare`."""
         if not self._is_at_first or anywhere(self.comm, unknowns != self._first):
             values = unknowns * self._units
-            self._evaluate([values[each.part] for each in self.fields])
+            self._evaluate([values[field.part] for field in self.fields])
         self._is_at_first = False
-        for each in self.fields:
-            each.write_residual(residual[each.part])
+        for field in self.fields:
+            field.write_residual(residual[field.part])
 
     def _evaluate(self, unknowns: Sequence[np.ndarray]) -> None:
         self.latest = self._stage.known.replaced(
-            {each.name: each.read(x) for each, x in zip(self.fields, unknowns)}
+            {field.name: field.read(x) for field, x in zip(self.fields, unknowns)}
         )
         self.subsystem.evaluate(self.latest)
-        sums = [each.assemble(self.latest) for each in self.fields]
-        for each, row in zip(
+        sums = [field.assemble(self.latest) for field in self.fields]
+        for field, row in zip(
             self.fields, sums if self.comm.size == 1 else total(self.comm, np.array(sums)).tolist()
         ):
-            each.sums = Sums(*row)
+            field.sums = Sums(*row)
 
     def assemble_jacobian(self) -> None:
         """Fill `matrix`, at the unknowns of the last residual."""
@@ -137,15 +138,15 @@ class StageEquations:
         else:
             matrix.scale(-self._stage.dt * self.fields[0].row_scale)
         matrix.getDiagonal(self._diagonal_vector)
-        for each in self.fields:
-            each.add_mass(self._diagonal[each.part])
+        for field in self.fields:
+            field.add_mass(self._diagonal[field.part])
         matrix.setDiagonal(self._diagonal_vector)
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
         """The product with the whole Jacobian, of which `matrix` lacks the nonlocal part."""
         product, (_, columns, rows) = np.empty_like(values), self._scales
         self.matrix.mult(self.subsystem.vector(values), self.subsystem.vector(product))
-        changes = {each.name: values[each.part] * columns[each.part] for each in self.fields}
+        changes = {field.name: values[field.part] * columns[field.part] for field in self.fields}
         return product + rows * self._jacobian.nonlocal_product(changes)
 
     def damp(self, step: np.ndarray, conserves: bool) -> int:
@@ -157,7 +158,7 @@ class StageEquations:
         """
         if self._is_scaled:
             step *= self._units
-        creeping = sum(each.limit(step[each.part]) for each in self.fields)
+        creeping = sum(field.limit(step[field.part]) for field in self.fields)
         if conserves:
             self._conserve(step)
         if self._is_scaled:
@@ -166,63 +167,69 @@ class StageEquations:
 
     def _conserve(self, step: np.ndarray) -> None:
         species = self.species
-        if not any(each.reactions for each in species):
-            for each in species:
-                each.conserve(step[each.part])
+        if not any(field.reactions for field in species):
+            for field in species:
+                field.conserve(step[field.part])
             return
         # With growth at the new values, the balance is nonlinear, and must be tried out by secants.
-        values = np.concatenate([each.unknowns for each in self.fields])
-        shapes = [each.shape(step[each.part]) for each in species]
-        slopes = np.array(
-            [global_sum(self.comm, each.graph.volumes * s) or np.inf for each, s in zip(species, shapes)]
+        values = np.concatenate([field.unknowns for field in self.fields])
+        shapes = [field.shape(step[field.part]) for field in species]
+        capacities = np.array(
+            [global_sum(self.comm, field.graph.volumes * s) or np.inf for field, s in zip(species, shapes)]
         )
-        shares = before = np.zeros(len(slopes))
+        fractions = before = np.zeros(len(capacities))
         for _ in range(_SECANT_STEPS):
-            self._evaluate([(values - step)[each.part] for each in self.fields])
-            excess = np.array([each.sums.stored - each.sums.gained for each in species])
-            slopes = np.divide(before - excess, shares, out=slopes, where=(shares != 0) & (before != excess))
-            shares = np.where(np.abs(excess) < _SMALL_SHARE * np.abs(slopes), excess / slopes, 0)
+            self._evaluate([(values - step)[field.part] for field in self.fields])
+            excess = np.array([field.sums.stored - field.sums.gained for field in species])
+            capacities = np.divide(
+                before - excess, fractions, out=capacities, where=(fractions != 0) & (before != excess)
+            )
+            fractions = np.where(
+                np.abs(excess) < _SMALL_FRACTION * np.abs(capacities), excess / capacities, 0
+            )
             before = excess
-            for each, share, shape in zip(species, shares, shapes):
-                step[each.part] += share * shape
+            for field, fraction, shape in zip(species, fractions, shapes):
+                step[field.part] += fraction * shape
 
     def errors(self, of_signals: bool) -> tuple[float, float]:
         """Relative to a field's amount: the last residual's 1-norm, and what it fails to conserve.
 
         :param of_signals: whether the second counts the signals too, whose amounts are no guarantee.
         """
-        lost = [each.lost() for each in (self.fields if of_signals else self.species)]
-        if all(each.is_lumped for each in self.species):
+        lost = [field.lost() for field in (self.fields if of_signals else self.species)]
+        if all(field.is_lumped for field in self.species):
             # A channel's round-off leaves a total as it is, so a total gets no allowance for it.
             for weights in self._kept_totals:
-                parts = [(weights[each.name], each) for each in self.fields if each.name in weights]
-                if any(each.sums.withheld for _, each in parts):
+                parts = [(weights[field.name], field) for field in self.fields if field.name in weights]
+                if any(field.sums.withheld for _, field in parts):
                     continue
-                size = sum(abs(weight) * (each.amount + each.sums.flow) for weight, each in parts)
-                lost.append(abs(sum(weight * each.sums.stored for weight, each in parts)) / size)
-        return max(each.misplaced() for each in self.fields), max(lost, default=0.0)
+                size = sum(abs(weight) * (field.amount + field.sums.flow) for weight, field in parts)
+                lost.append(abs(sum(weight * field.sums.stored for weight, field in parts)) / size)
+        return max(field.misplaced() for field in self.fields), max(lost, default=0.0)
 
     def allow_for_inputs(self) -> None:
-        """From now on, what the round-off of a source's inputs leaves in the residual is no error."""
+        """Stop counting as an error the residual that round-off in the sources' inputs causes."""
         assert self.latest
-        for each in self.fields:
+        for field in self.fields:
             change, _ = self._system.quantities.amplification(
-                each.balance.sources, each.name, self.latest, self._stage.t
+                field.balance.sources, field.name, self.latest, self._stage.t
             )
-            each.inherited = ROUND_OFF * self._stage.dt * global_sum(self.comm, each.graph.volumes * change)
+            field.inherited = ROUND_OFF * self._stage.dt * global_sum(self.comm, field.graph.volumes * change)
 
     def is_round_off(self, rtol: float) -> bool:
         """Whether the last 1-norm is within `rtol`, times the Jacobian's amplification of round-off."""
-        return all(each.misplaced() <= rtol * max(each.amplified() / each.amount, 1) for each in self.fields)
+        return all(
+            field.misplaced() <= rtol * max(field.amplified() / field.amount, 1) for field in self.fields
+        )
 
     def diffusion_number(self) -> float:
         """dt·diffusion/h² at the mean density: how hard the stage is for a local preconditioner."""
-        return self._stage.dt * max((each.diffusion_rate for each in self.species), default=np.inf)
+        return self._stage.dt * max((field.diffusion_rate for field in self.species), default=np.inf)
 
     def solution(self) -> State:
         """The stage's known state, with the fields of the last residual."""
         assert self.latest
-        gains = {key: mass for each in self.fields for key, mass in each.gains().items()}
+        gains = {key: mass for field in self.fields for key, mass in field.gains().items()}
         return self.latest.replaced(
             {}, {key: self._stage.start.gained[key] + mass for key, mass in gains.items()}
         )
@@ -231,5 +238,5 @@ class StageEquations:
         return np.concatenate(values) / self._units if self._is_scaled else values[0]
 
     def _spread(self, numbers: Sequence[float]) -> np.ndarray:
-        """One for each field, as one for each unknown."""
-        return np.repeat(numbers, [each.graph.owned for each in self.fields])
+        """Repeat a number for each field over all of its unknowns."""
+        return np.repeat(numbers, [field.graph.owned for field in self.fields])

@@ -118,7 +118,7 @@ class SteadyEquations(Unknowns):
         self._assign(point[-1])
         return self._totals.columns, total(self.comm, (point[:-1] - self._initial) @ self._totals.columns)
 
-    def slopes(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def parameter_derivatives(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of F and of that excess by the parameter. They look towards its range."""
         value, shifted = point[-1], point.copy()
         step = _DIFFERENCE * self.parameter.unit(value)

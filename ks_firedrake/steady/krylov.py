@@ -25,7 +25,7 @@ _LOOSE, _LOOK, _CLEARLY_NONE = 0.1, 14, 0.85
 _FAINT = 1e-2
 # The function's poles lie this factor apart at most, which keeps it below 0.7 between them.
 _POLE_RATIO, _MOST_POLES = 60, 12
-# Real parts within this share of each other are one cluster, which the line does not cut.
+# Real parts within this fraction of each other are one cluster, which the line does not cut.
 _CLUSTER = 0.05
 # PETSc's code for an error in an external library.
 _LIBRARY_FAILED = 76

@@ -16,13 +16,13 @@ from ..tolerances import ALMOST_ZERO, ROUND_OFF
 from .equations import TRACE, SteadyEquations
 from .tails import Tails, dead_core, find_tails
 
-# A field below this share of what the others would make of it is 0 but for round-off.
+# A field below this fraction of what the others would make of it is 0 but for round-off.
 _NOISE = 1e-6
-# A node at a bound whose row is below this share of its field's usual one takes no part in anything.
+# A node at a bound whose row is below this fraction of its field's usual one takes no part in anything.
 _INERT = 1e-8
 # A coupling below this fraction of a field's own terms comes from the trace that the Jacobian is given.
 _BY_TRACE = 1e-30
-# Flows between volumes cancel far better than to this share of their sizes.
+# Flows between volumes cancel far better than to this fraction of their sizes.
 _UNBALANCED = 1e-8
 # A time step so many times as long as the usual row's. It settles what the equations leave open.
 _NEARLY_INFINITE, _SHORTER = 1e13, 1e3
@@ -49,17 +49,20 @@ class Linearisation:
         #: F, not scaled.
         self.rate = equations.rate(point)
         self._lift = tails.lift if tails and anywhere(self.comm, tails.lift != 0) else None
-        self._near, self._far = self._jacobians(equations.off_the_kinks(point))
+        self._local, self._whole = self._jacobians(equations.off_the_kinks(point))
         #: Whether a matrix holds the whole Jacobian, so that solves need no iteration.
-        self.is_assembled = not self._far
-        self._input, self._output = self._near.createVecs()
+        self.is_assembled = not self._whole
+        self._input, self._output = self._local.createVecs()
         fields = [equations.spread(each) for each in np.eye(len(equations.parts))]
-        entries = magnitudes(self._near)
+        entries = magnitudes(self._local)
         by_field = np.transpose([self._times(entries, field) for field in fields])
         if not equations.is_finite(by_field.sum(axis=1) + self.rate):
             raise SolverError("the model is not finite for these fields")
         largest = equations.largest(point)
-        self._mass, gains = equations.mass(), _gains(equations, largest, by_field + self._far_sizes(fields))
+        self._mass, gains = (
+            equations.mass(),
+            _gains(equations, largest, by_field + self._nonlocal_sizes(fields)),
+        )
         stiffness = np.ones(len(fields)) if largest.all() else self._stiffness(fields, by_field)
         #: By field: its scale, whether it is 0 but for round-off, and whether it is exactly so.
         self.field_scales = _scales(equations, point, gains, stiffness)
@@ -68,8 +71,8 @@ class Linearisation:
             self.field_scales[self.is_absent] = _balanced(self.field_scales, gains, self.is_absent)
         self.scales = equations.spread(self.field_scales)
         sizes = by_field @ self.field_scales
-        if self._far:
-            sizes += np.abs(self._times(self._far, self.scales) - self._times(self._near, self.scales))
+        if self._whole:
+            sizes += np.abs(self._times(self._whole, self.scales) - self._times(self._local, self.scales))
         #: By field: whether it is absent, and no change of the fields that are present would produce it.
         self.is_isolated = self._isolated(by_field)
         masses = self._times(magnitudes(self._mass), self.scales)
@@ -78,15 +81,15 @@ class Linearisation:
         #: The factors by which `scales` differs from the fields' scales.
         self.balancing = np.ones(len(masses))
 
-    def _far_sizes(self, fields: list[np.ndarray]) -> np.ndarray | float:
+    def _nonlocal_sizes(self, fields: list[np.ndarray]) -> np.ndarray | float:
         """About how strongly each row depends on each field through the nonlocal terms.
 
         The probe is random, since a kernel may make 0 of a smooth one.
         """
-        if not self._far:
+        if not self._whole:
             return 0.0
         probes = np.random.default_rng(self.comm.rank).uniform(size=len(fields[0])) * fields
-        return np.abs([self._times(self._far, each) - self._times(self._near, each) for each in probes]).T
+        return np.abs([self._times(self._whole, each) - self._times(self._local, each) for each in probes]).T
 
     def _stiffness(self, fields: list[np.ndarray], by_field: np.ndarray) -> np.ndarray:
         """For each field, its rate at the scale of the mesh over the fastest rate of a uniform change."""
@@ -94,14 +97,14 @@ class Linearisation:
         counts = (masses > 0) & (np.arange(len(masses)) < equations.field_entries)
         per_mass = _inverse(equations.sums(masses * counts))
         own = sum(field * column for field, column in zip(fields, by_field.T))
-        uniform = sum(field * np.abs(self._times(self._near, field)) for field in fields)
+        uniform = sum(field * np.abs(self._times(self._local, field)) for field in fields)
         fine, smooth = (equations.sums(sizes * counts) * per_mass for sizes in (own, uniform))
         # Where the uniform rates are round-off, there is no slower scale than that of transport.
         slow = smooth[smooth > fine / _NEARLY_INFINITE].max(initial=0)
         return np.maximum(fine / slow, 1) if slow else np.ones(len(fields))
 
     def _isolated(self, by_field: np.ndarray) -> np.ndarray:
-        isolated = self.is_absent & (not self._far)  # `by_field` lacks the nonlocal couplings
+        isolated = self.is_absent & (not self._whole)  # `by_field` lacks the nonlocal couplings
         if isolated.any():
             terms = np.array([self.equations.sums(column) for column in by_field.T]).T * self.field_scales
             for _ in isolated:  # a field that is produced produces others in turn
@@ -136,7 +139,7 @@ class Linearisation:
         for part in self.equations.parts.values():
             self._input.zeroEntries()
             self._input.array[part] = nodes[part]
-            self._near.multTranspose(self._input, self._output)
+            self._local.multTranspose(self._input, self._output)
             flows[part] = self._output.array_r[part]
         return flows
 
@@ -164,7 +167,7 @@ class Linearisation:
         self.smooth_response = graph.size ** (0.5 - 2 / graph.dimension)
         # What would flow into the further held nodes stays where it is, so that the totals are kept.
         self._kept = 0 if held is None else self._flows_into(held) * self.row_factors * self.scales
-        self._sparse = self._near.copy() if self._far else self._near
+        self._sparse = self._local.copy() if self._whole else self._local
         self._input.array[:], self._output.array[:] = self.row_factors, self.scales
         for matrix in (self._sparse, self._mass):
             matrix.diagonalScale(self._input, self._output)
@@ -189,17 +192,17 @@ class Linearisation:
         """The linearisation at the state that Newton's method has reached, with its thin tails treated."""
         tails = find_tails(self.equations, self.point, self.reached)
         linear = Linearisation(self.equations, tails.point, tails)
-        if linear._far and linear._far.size[0] <= _MOST_ASSEMBLED:
-            linear._assemble_far_part()
+        if linear._whole and linear._whole.size[0] <= _MOST_ASSEMBLED:
+            linear._assemble_nonlocal_part()
         linear.error = self.error * np.append(~tails.is_trace, True)
         if linear._lift is not None and linear.can_be_balanced:
             linear.balance()
         return linear
 
-    def _assemble_far_part(self) -> None:
+    def _assemble_nonlocal_part(self) -> None:
         """Add it to the sparse part, column by column, so that a solve needs no iteration."""
         (first, last), size = self._sparse.owner_range, self._sparse.size[0]
-        columns = [self._far_part(1.0 * (np.arange(first, last) == index)) for index in range(size)]
+        columns = [self._nonlocal_part(1.0 * (np.arange(first, last) == index)) for index in range(size)]
         part = scipy.sparse.csr_array(np.transpose(columns))
         csr = (part.indptr.astype(PETSc.IntType), part.indices.astype(PETSc.IntType), part.data)
         self._sparse.axpy(1, PETSc.Mat().createAIJ(self._sparse.sizes, csr=csr, comm=self.comm))
@@ -225,7 +228,7 @@ class Linearisation:
     def has_hidden_rates(self) -> bool:
         """Whether algebraic or nonlocal terms may make an eigenvalue far larger than `fastest`."""
         equations = self.equations
-        return bool(self._far or equations.system.scheme.model.elliptic or equations.replaced)
+        return bool(self._whole or equations.system.scheme.model.elliptic or equations.replaced)
 
     def eigenpair_errors(self, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """For each pair, a column with all that may be wrong in jacobian·x − λ·mass·x.
@@ -244,7 +247,7 @@ class Linearisation:
         entries = magnitudes(self._sparse)
 
         def perturbed_product(x: np.ndarray) -> np.ndarray:
-            product = self._times(self._sparse, x) + self._far_part(x)
+            product = self._times(self._sparse, x) + self._nonlocal_part(x)
             change = self.row_factors * self._times(far or near, self.scales * x) - product
             return product + change / stretch + (self._kept - self.is_held) * x
 
@@ -282,7 +285,7 @@ class Linearisation:
         matrix.setDiagonal(self._input, PETSc.InsertMode.ADD)
 
         def rest(x: np.ndarray) -> np.ndarray:
-            return -surplus * x - self._far_part(x)
+            return -surplus * x - self._nonlocal_part(x)
 
         far = None if self.is_assembled and shift else rest
         return BorderedSolver(matrix, far, border, self._preset, self.equations.options)
@@ -291,10 +294,10 @@ class Linearisation:
     def _preset(self) -> Preset:
         return for_steady_states(self._sparse.size[0], self.equations.system.scheme.signal_graph)
 
-    def _far_part(self, x: np.ndarray) -> np.ndarray:
+    def _nonlocal_part(self, x: np.ndarray) -> np.ndarray:
         if self.is_assembled:
             return np.zeros(len(x))
-        return self.row_factors * self._times(self._far, x * self.scales) - self._times(self._sparse, x)
+        return self.row_factors * self._times(self._whole, x * self.scales) - self._times(self._sparse, x)
 
     def _times(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
         self._input.array[:] = values

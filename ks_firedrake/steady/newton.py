@@ -14,15 +14,15 @@ from ..tolerances import NEARLY_SAME
 from .equations import SteadyEquations
 from .linearisation import Linearisation
 
-# The last step, and the residual after it, as shares of the scales. That step leaves about its own square.
+# The last step, and the residual after it, as fractions of the scales. That step leaves about its own square.
 _LAST_STEP, _MOST_RESIDUAL = 1e-8, 1e-9
 # Where the Jacobian is nearly singular, steps stay noisy. Then a residual of this size twice ends them.
 _ROUND_OFF, _NOISY_STEP = 1e-14, 1e-4
 # What a linear solve may leave, for a step and for an estimate of the error.
 _LINEAR, _ESTIMATE = 1e-8, 1e-4
-# A step of this size is damped until the next would be smaller, but not below this share.
+# A step of this size is damped until the next would be smaller, but not below this fraction.
 _LARGE_STEP, _LEAST_DAMPING = 0.1, 1e-3
-# A pattern is pinned along a motion that changes it by this share of its gradient.
+# A pattern is pinned along a motion that changes it by this fraction of its gradient.
 _TO_BE_PINNED = 1e-2
 # How far it may drift in the time of the slowest diffusion: by shifts, and by turns.
 _DRIFT = {False: 1e-6, True: 1e-2}
@@ -34,7 +34,7 @@ class Solution(NamedTuple):
     """A steady state, and the last step's equations, which were linearised next to it."""
 
     point: np.ndarray
-    #: The largest entry of F, as a share of the sum of its row's terms.
+    #: The largest entry of F, as a fraction of the sum of its row's terms.
     residual: float
     steps: "Steps"
 
@@ -52,10 +52,12 @@ class Steps:
         self._equations, self._varies = equations, normal is not None
         equations.choose_replaced(point)
         self._unit = equations.parameter.unit(point[-1])
-        slopes = equations.slopes(point) if self._varies else None  # first, as that changes the parameter
+        by_parameter = (
+            equations.parameter_derivatives(point) if self._varies else None
+        )  # first, as that changes the parameter
         self.linear = linear = Linearisation(equations, point)
         # The fields that the parameter or a total may bring into being.
-        self._is_driven = equations.largest(slopes[0] if slopes else 0 * point) > 0
+        self._is_driven = equations.largest(by_parameter[0] if by_parameter else 0 * point) > 0
         # Each condition is a row, and needs an unknown with a column.
         rows, columns = list[np.ndarray](), list[np.ndarray]()
         for conserved in equations.totals(point)[0].T:  # its unknown is a source, which comes out as 0
@@ -71,10 +73,10 @@ class Steps:
                 columns.append(linear.times_mass(motion / linear.scales))
         self._pinned = slice(self._totals, len(rows))
         corner = np.zeros((len(rows) + self._varies,) * 2)
-        if normal is not None and slopes:  # the unknown is the parameter, in its unit
+        if normal is not None and by_parameter:  # the unknown is the parameter, in its unit
             rows.append(normal[:-1] * linear.scales)
-            columns.append(-self._unit * slopes[0] * linear.row_factors)
-            corner[: self._totals, -1] = self._unit * slopes[1]
+            columns.append(-self._unit * by_parameter[0] * linear.row_factors)
+            corner[: self._totals, -1] = self._unit * by_parameter[1]
             corner[-1, -1] = self._unit * normal[-1] * equations.comm.size
         self._columns, across = (
             np.reshape(each, (len(corner), len(point) - 1)).T for each in (columns, rows)

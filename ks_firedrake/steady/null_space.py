@@ -52,7 +52,7 @@ class _Nearby:
     """Multiplies a change of the point by the derivative of F at a regular point of the parent."""
 
     def __init__(self, equations: SteadyEquations, nearby: np.ndarray) -> None:
-        self._by_parameter = equations.slopes(nearby)[0]
+        self._by_parameter = equations.parameter_derivatives(nearby)[0]
         equations.state(nearby)  # which assigns the parameter
         self._by_fields = equations.jacobian(equations.off_the_kinks(nearby), sparse=True)
         self._input, self._output = self._by_fields.createVecs()

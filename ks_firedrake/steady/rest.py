@@ -17,7 +17,7 @@ from .regrowth import regrowing_field
 from .remarks import unresolved_state
 from .spectrum import spectrum
 
-#: Fields within this share of a steady state have arrived there.
+#: Fields within this fraction of a steady state have arrived there.
 ARRIVED = 1e-6
 _MOST_ITERATIONS = 20
 

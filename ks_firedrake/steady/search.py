@@ -13,7 +13,7 @@ from .newton import Solution, Stalls, Travels, solve
 
 # From the start, and from a state on the way.
 _FIRST_ITERATIONS, _LATER_ITERATIONS = 80, 12
-# If Newton's method has moved the fields by more than this share, another state may be nearer.
+# If Newton's method has moved the fields by more than this fraction, another state may be nearer.
 _NEAR = 0.1
 # A field is on its way to 0 if Newton's method has taken it below this fraction of its start.
 _FALLEN = 0.1
@@ -93,7 +93,7 @@ def travel_time(equations: SteadyEquations, start: np.ndarray, found: Solution) 
 def _distance(
     equations: SteadyEquations, start: np.ndarray, point: np.ndarray, others: list[np.ndarray] | None = None
 ) -> float:
-    """The root mean square of the difference, with each field of the model as a share of its largest."""
+    """The root mean square of the difference, with each field of the model as a fraction of its largest."""
     scales = np.max([equations.largest(fields) for fields in (start, point, *(others or []))], axis=0)
     scales[(scales == 0) | (np.arange(len(scales)) >= len(equations.system.balances))] = np.inf
     return (

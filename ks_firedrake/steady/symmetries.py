@@ -16,7 +16,7 @@ from ..system.system import System
 
 # A round domain has its boundary nodes on one or two spheres, up to this share; and so many at least.
 _ROUND, _LEAST_NODES = 1e-3, 17
-# A field that varies by less than this share of its scale is uniform.
+# A field that varies by less than this fraction of its scale is uniform.
 _UNIFORM = 1e-7
 
 #: From positions to velocities, with which the whole domain is crossed in about unit time.
@@ -60,7 +60,7 @@ class Symmetries:
         """A column for each independent motion that changes the state: the rate of that change, as a y.
 
         :param scales: each field's.
-        :param least: a motion must change it by this share of what the one across its gradient would.
+        :param least: a motion must change it by this fraction of what the one across its gradient would.
         """
         size = sum(len(values) for values in state.blocks.values())
         if not self._motions:

@@ -23,7 +23,7 @@ KINDS = {
 }
 #: The array that holds a degree above 1. The frame's cells are then the elements' subcells, in their order.
 DEGREE = "polynomial degree"
-# What a solve may leave in a uniform state, as a share of it.
+# What a solve may leave in a uniform state, as a fraction of it.
 _NOISE = 1e-7
 
 

@@ -16,9 +16,9 @@ from .variables import SAME_UNIT, Edge, Variable, find_edge
 _SMALL_GAIN = 1e-6
 # How often the scales may be found anew, and how often a valley may lead to a better minimum.
 _MOST_SEARCHES, _MOST_MINIMA = 12, 4
-# As shares of the misfit: an effect that a search would not follow, and one that a scan looks for.
+# As fractions of the misfit: an effect that a search would not follow, and one that a scan looks for.
 _WEAK, _NOTICEABLE = 1e-3, 0.1
-# As shares of the data: what may be the solvers' error in a derivative or a scan; and the runs' own error.
+# As fractions of the data: what may be the solvers' error in a derivative or a scan; and the runs' own error.
 _NOISE, _RESOLVED = 1e-6, 1e-4
 # In the search's variables.
 _ON_A_BOUND = 1e-6

@@ -18,7 +18,7 @@ from .variables import SAME_UNIT, Edge, Variable
 _DIFFERENCE = 1e-5
 # Several fields are weighted by their own noise, which is estimated again until it changes by less.
 _SAME_NOISE = 1.1
-# A field that is fitted exactly still gets no more weight than noise of this share of it would give.
+# A field that is fitted exactly still gets no more weight than noise of this fraction of it would give.
 _LEAST_NOISE = 1e-6
 
 

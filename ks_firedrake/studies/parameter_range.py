@@ -21,9 +21,9 @@ from ..steady.problem import SteadyBranches
 from ..tolerances import NEARLY_SAME
 from .steady import own_simulation
 
-# Where the equations change their form at an end of the range, it is moved inwards by this share.
+# Where the equations change their form at an end of the range, it is moved inwards by this fraction.
 _INWARDS = 1e-6
-# The initial data are compared at these shares of the range, to see whether they depend on the parameter.
+# The initial data are compared at these fractions of the range, to see whether they depend on the parameter.
 _PROBES = (0, 0.0713, 0.619)
 
 

@@ -50,7 +50,7 @@ class SteadyState:
     eigenvalues: np.ndarray
     #: How many have a real part above their uncertainty. A complex pair counts twice.
     unstable: int
-    #: The largest entry of F, as a share of the sum of its row's terms.
+    #: The largest entry of F, as a fraction of the sum of its row's terms.
     residual: float
     #: A row with the columns of diagnostics.csv.
     diagnostics: Row

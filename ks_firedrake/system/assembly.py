@@ -86,7 +86,7 @@ def _fill(matrix: PETSc.Mat, blocks: Sequence[Submatrix]) -> None:
 
 
 def _sampler(stack: _Stack, own: _Stack, sampling: Sampling) -> PETSc.Mat:
-    """From the fields' own layers to those of `stack`."""
+    """The matrix that maps the fields' own layers to the layers of `stack`."""
     by_name, blocks = {layer.name: layer for layer in own.layers}, []
     for layer in stack.layers:
         source = by_name[layer.name]
@@ -139,7 +139,7 @@ class NonlocalPart:
         self._product = self._sampler.createVecRight()
 
     def product(self, tangent: Tangent, lasts: bool) -> Callable[[Mapping[str, np.ndarray]], np.ndarray]:
-        """From changes of the blocks to those of the rates, with the blocks' present entries.
+        """A function that multiplies changes of the blocks by the nonlocal part, as it is now.
 
         :param lasts: whether it must stay the same after the next call.
         """

@@ -97,7 +97,7 @@ class Balance(Block):
         return [*terms, Term(name, "production", label, equation.production, places), decay]
 
     def can_read(self, names: Collection[str]) -> bool:
-        """Whether these inputs have values at its nodes."""
+        """Whether these inputs have values at the field's nodes."""
         return True
 
     def labelled(self, label: Label) -> list[Term]:
@@ -166,7 +166,7 @@ class Balance(Block):
 
     @until_changed
     def _known_conductances(self, *, t: float) -> np.ndarray:
-        """For a smooth formula in the place, by the harmonic mean of the diffusion at a link's ends."""
+        """The conductances of a diffusion that depends on no field. A smooth one takes the harmonic mean."""
         assert self._signal
         graph = self.graph
         is_rough = any(
@@ -200,7 +200,7 @@ class Balance(Block):
         return self.quantities.evaluate_on_links([self.transport.terms["diffusion"]], self.links, state, t)[0]
 
     def diffusion_rate(self, state: State, t: float, density: float) -> float:
-        """Of a species: diffusion/h² at this density, on average."""
+        """A species' mean diffusion/h² at this density."""
         graph, inputs = self.graph, self.quantities.inputs(self.graph, state, t)
         inputs[self.name] = min(density, self.upper_bound / 2)
         diffusion = global_sum(graph.comm, evaluate(self._equation.terms["diffusion"], inputs, graph.owned))

@@ -40,20 +40,20 @@ class Block(ABC):
 
     @property
     def layer(self) -> Layer:
-        """Its rows or columns in a matrix."""
+        """The block's rows or columns in a matrix."""
         return Layer(self.name, self.layout)
 
     @abstractmethod
     def mass(self) -> list[Submatrix]:
-        """Its part of M, with an entry on every place of the diagonal."""
+        """The block's part of M, with an entry on every place of the diagonal."""
 
     @abstractmethod
     def size(self, state: State) -> float:
-        """Its maximum norm in a state, or in a difference of two. Call this on all ranks."""
+        """The block's maximum norm in a state, or in a difference of two. Call this on all ranks."""
 
     @abstractmethod
     def columns(self, state: State) -> dict[str, float]:
-        """Its columns in diagnostics.csv."""
+        """The block's columns in diagnostics.csv."""
 
     @abstractmethod
     def functions(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from .state import State
 
 # A species whose peak lies in this range around its typical density keeps that.
 _LEAST, _MOST = 1e-2, 1e4
-# A given ε above this share of the peak changes the result visibly.
+# A given ε above this fraction of the peak changes the result visibly.
 _VISIBLE = 1e-6
 # Below this, even the floor of ε would matter.
 _SMALLEST_DENSITY = 1e-80
@@ -20,7 +20,7 @@ _SMALLEST_DENSITY = 1e-80
 _MARGIN = 2.0
 # The error of an integral that calls for a better table, and for a note if there is none.
 _ACCURACY, _INACCURATE = 1e-7, 1e-4
-# A field whose least value is below this share of its largest is checked from 0.
+# A field whose least value is below this fraction of its largest is checked from 0.
 _TAIL = 1e-12
 
 

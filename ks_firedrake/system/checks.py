@@ -15,7 +15,7 @@ _NODAL = ("growth", "external", "production", "decay")
 
 
 class TermChecks:
-    """They raise TermError, on all ranks."""
+    """Checks of a model's terms, which raise TermError on all ranks."""
 
     def __init__(self, balances: Mapping[str, Balance], quantities: Quantities) -> None:
         self._balances = balances
@@ -23,7 +23,7 @@ class TermChecks:
         self._with_link_terms = [name for name, each in self._model.equations.items() if each.has_link_terms]
 
     def everywhere(self, state: State, t: float) -> None:
-        """All terms, at the nodes and on the links."""
+        """Check all terms, at the nodes and on the links."""
         model = self._model
         if anywhere(self._scheme.comm, not all(np.isfinite(field.values).all() for field in state.values())):
             return  # no term is to blame
@@ -40,12 +40,12 @@ class TermChecks:
         self.on_links(state, t)
 
     def diffusions(self, state: State, t: float) -> None:
-        """The signals' diffusions, as far as they are known before a solve."""
+        """Check the signals' diffusions, as far as they are known before a solve."""
         for name in self._model.signals:
             self._balances[name].conductances(state, t)
 
     def at_nodes(self, name: str, key: str, term: Expr, state: State, t: float) -> None:
-        """One term of a field."""
+        """Check that one term of a field is finite."""
         # An integral is undefined everywhere once its integrand is somewhere, so that comes first.
         behind = self._model.derived.names_in(term)
         quantities, integrals = self._quantities, self._model.derived.integrals()
@@ -60,7 +60,7 @@ class TermChecks:
             require(np.isfinite(values) | is_unused, "is not finite", *where)
 
     def on_links(self, state: State, t: float) -> dict[str, str]:
-        """The terms that a solve can pass with a wrong sign. Returns where a mobility is negative."""
+        """Check the terms that a solve can pass with a wrong sign. Returns where a mobility is negative."""
         scheme, overfull = self._scheme, {}
         for name in self._with_link_terms:
             links, terms = scheme.links[name], scheme.transport[name].terms
@@ -79,5 +79,5 @@ class TermChecks:
         return overfull
 
     def _is_negative(self, values: np.ndarray) -> np.ndarray:
-        """By more than solves can tell from 0."""
+        """Where the values are negative by more than the error of a solve."""
         return values < -NEARLY_SAME * global_max(self._scheme.comm, np.abs(values))

@@ -51,8 +51,8 @@ class CompartmentRates(ReactionRates):
             self.data[name] = np.full(self._places.owned, integral.value(state, self._numbers))
         super().add_rates(state)
 
-    def add_slopes(self) -> None:
-        super().add_slopes()
+    def add_derivatives(self) -> None:
+        super().add_derivatives()
         factors = total(self._places.comm, np.array([outer.entries.sum() for outer in self._outer]))
         derivatives = {name: integral.derivatives() for name, integral in self._integrals.items()}
         for outer, factor, blocks in zip(self._outer, factors, self._chained):
@@ -78,7 +78,7 @@ class _Integral:
         self._nodes = quantities.possible_support(name)
 
     def blocks(self, outer: Submatrix) -> list[Submatrix]:
-        """For each field, room for the derivative of the compartment whose row `outer` is."""
+        """Allocate the derivatives by each field, in the compartment's row that `outer` has."""
         columns = self._places.numbers[self._nodes]
         return [
             Submatrix(outer.row_layer, Layer(key, self._places), 0 * columns, columns, np.zeros(len(columns)))

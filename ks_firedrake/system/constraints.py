@@ -63,7 +63,7 @@ class Constraints:
 
 
 class ZeroMean(Constraints):
-    """For an elliptic signal whose equation determines it only up to a constant."""
+    """A mean of 0, for an elliptic signal whose equation determines it only up to a constant."""
 
     def __init__(self, graph: Graph) -> None:
         super().__init__(graph)

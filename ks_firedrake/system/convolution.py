@@ -19,7 +19,7 @@ from ..runtime.parallel import global_max, on_each_rank
 _PAIRS_AT_ONCE = 500_000
 _BYTES_PER_PAIR = 30
 _ANGLES, _ANGLE_WEIGHTS = PIECE_RULE
-# The share of the radius at which a kernel is read at its end, where it may jump to 0.
+# The fraction of the radius at which a kernel is read at its end, where it may jump to 0.
 _JUST_INSIDE = 1 - 1e-14
 _Jumps = list[tuple[float, float]]
 

@@ -136,7 +136,7 @@ def _moving(equation: SpeciesEquation | SignalEquation) -> list[Expr]:
     return [equation.terms.get("diffusion", 0), *equation.velocity]
 
 
-def _far_parts(model: Model, term: Expr) -> list[Expr]:
+def _nonlocal_parts(model: Model, term: Expr) -> list[Expr]:
     """The gradients and integrals in a term."""
     return [symbol(name) for name in names_in(term).intersection(model.derived)]
 
@@ -147,7 +147,7 @@ def _nonlinear_elliptic(model: Model) -> Group:
         signal = model.signals[name]
         terms = [signal.reaction, *_moving(signal), *signal.boundary.values.values()]
         others = model.fields_in(*terms).intersection(model.elliptic) - {name}
-        feeds_back = name in model.fields_in(signal.decay, *_far_parts(model, signal.production))
+        feeds_back = name in model.fields_in(signal.decay, *_nonlocal_parts(model, signal.production))
         if others or feeds_back or not is_affine(signal.production, name):
             found |= {name, *others}
     return tuple(name for name in model.elliptic if name in found)

@@ -37,7 +37,7 @@ class Budget:
     dissipation: tuple[float, ...]
 
     def over_the_step(self, before: "Budget") -> "Budget":
-        """For a step that is not the paper's: the means of the two physical rates.
+        """The budget with the means of the two physical rates, for a step that is not the paper's.
 
         That of the flux is taken to change exponentially between its values at the two ends.
         """
@@ -49,7 +49,7 @@ class Budget:
 
 
 class Energy:
-    """It keeps the last two budgets, since the integrator, the stepper and the table all ask for them."""
+    """The energy and its dissipation. The last two budgets are cached, since several callers need them."""
 
     def __init__(self, balances: Mapping[str, Balance], quantities: Quantities) -> None:
         self._balances, self._quantities, self._scheme = balances, quantities, quantities.scheme
@@ -70,7 +70,7 @@ class Energy:
         return budget.energy if budget else None
 
     def at(self, state: State, t: float) -> Budget | None:
-        """That of the step which led to a state, or else of one that stays there."""
+        """The budget of the step that led to a state, or else of a step that stays there."""
         budget = next((found for step, found in self._latest() if step[0] == list(state.values())), None)
         return budget or self.budget(state, state, t, 1.0)
 

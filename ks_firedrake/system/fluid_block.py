@@ -70,7 +70,7 @@ class FluidBlock(Block):
         return Drive(viscosity, np.transpose(force))
 
     def rate(self, state: State, t: float) -> np.ndarray:
-        """Its rows of F."""
+        """The fluid's rows of F."""
         return self.elements.rate(self.drive(state, t), state.blocks[self.name], t)
 
     def linearised(
@@ -98,7 +98,7 @@ class FluidBlock(Block):
                 matrix.diagonalScale(L=graph.vector(1 - balance.constraints.indicator))
                 found.append(Submatrix.of(matrix, balance.layer, self.layer))
             if name in model.fields_in(*force):
-                derivatives = [quantities.slopes(part).get(name, ufl.zero()) for part in force]
+                derivatives = [quantities.derivatives(part).get(name, ufl.zero()) for part in force]
                 by_node = np.transpose(quantities.evaluate(derivatives, graph, state, t))
                 found.append(Submatrix.of(pushing(elements, by_node), self.layer, balance.layer))
         return found

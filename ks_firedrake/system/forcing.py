@@ -112,7 +112,7 @@ class Forcing:
         return Switch(lower, upper) if self._differ(lower, upper) else None
 
     def _changes(self, times: np.ndarray) -> np.ndarray:
-        """For each two neighbouring times, whether some comparison has another outcome at the second."""
+        """Whether some comparison changes its outcome, between each two neighbouring times."""
         return np.logical_or.reduce(np.diff(self._conditions.run({"t": times})))
 
     def _differ(self, first: float, second: float) -> bool:

@@ -26,7 +26,10 @@ _LAST_ROOM = 2 * HALF_WIDTH
 
 
 def largest_loss(graph: Graph) -> float:
-    """In one step, as a multiple of what is left. The trace that this leaves must be empty to a limiter."""
+    """The most that a step may take from a volume, as a multiple of what it leaves there.
+
+    The trace that is left must be small enough for a limiter to treat it as empty.
+    """
     return _LARGEST_LOSS / (NEARLY_EMPTY_AT_HIGH_DEGREE if graph.degree > 1 else 1)
 
 

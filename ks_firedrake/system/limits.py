@@ -44,7 +44,7 @@ class Limits:
         }
 
     def take_signs(self, state: State, names: Collection[str]) -> None:
-        """These fields start afresh from the state."""
+        """Free those of these signals that are negative in the state, and bound the others."""
         for name in filter(names.__contains__, self.unsigned):
             self.freed.discard(name)
             self.freed.update([name] * (state[name].span[0] < 0))
@@ -54,7 +54,7 @@ class Limits:
         self.freed.update(name for name in self.unsigned if self.is_negative_at_boundary(name, state, t))
 
     def ranges(self) -> dict[str, Interval]:
-        """For the fields and integrals that are known never to be negative."""
+        """The range [0, ∞) for each field and integral that is known never to be negative."""
         kept = [name for name in [*self._model.species, *self.unsigned] if name not in self.freed]
         found = dict.fromkeys(kept, Interval(0.0, np.inf))
         for name, quantity in self._model.derived.items():
@@ -80,7 +80,7 @@ class Limits:
         return [*self._model.species, *signals]
 
     def stage(self, start: State, t: float, dt: float, known: State, slack: float = 0.0) -> Stage:
-        """A stage that keeps those non-negative, unless a boundary value is negative."""
+        """A stage that keeps the fields of `kept_from` non-negative, unless a boundary value is negative."""
         # Across a negative link a signal may dip below 0. Its sink must stop all the same.
         dipping = [
             name
@@ -93,7 +93,7 @@ class Limits:
 
     @until_changed
     def pushes(self, name: str) -> dict[float, Expr]:
-        """For each bound that a field's reactions may push it through, their outward rate there."""
+        """The outward rate of a field's reactions at each bound that they may push it through."""
         ranges = dict.fromkeys(self._model.species, Interval(0.0, np.inf))
         found = zip((0.0, self._balances[name].upper_bound), self._outward_rates[name])
         return {bound: push for bound, push in found if not value_range(push, ranges).upper <= 0}

@@ -88,7 +88,7 @@ def _bound_note(subject: Subject, name: str) -> str | None:
 def _with_noise(subject: Subject, term: Expr, name: str) -> tuple[np.ndarray, np.ndarray]:
     """A term at the nodes of a field, and how much it would change if the fields were slightly off."""
     quantities, graph = subject.system.quantities, subject.state[name].graph
-    derivatives = {key: part for key, part in quantities.slopes(term).items() if key in subject.state}
+    derivatives = {key: part for key, part in quantities.derivatives(term).items() if key in subject.state}
     values, *parts = quantities.evaluate([term, *derivatives.values()], graph, subject.state, subject.t)
     changes = [np.abs(part) * subject.sizes[key] for key, part in zip(derivatives, parts)]
     return values, NEARLY_SAME * sum(changes, np.zeros(graph.owned))

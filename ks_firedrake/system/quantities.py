@@ -59,7 +59,7 @@ from .state import FLUID_BLOCK, NO_FIELDS, State
 
 
 class Inputs(dict[str, Any]):
-    """For a loop over `places`. It holds `t` and further arrays, and finds the others when asked."""
+    """The inputs of a loop over `places`: the given ones, and others that are computed on demand."""
 
     def __init__(self, quantities: "Quantities", places: Places, state: State, given: dict[str, Any]) -> None:
         super().__init__(given)
@@ -88,7 +88,7 @@ class Quantities:
         self.integrands = {name: self._integrand(name) for name in self.derived.integrands()}
         self._programs: dict[tuple[int, ...], tuple[list[Expr], Program]] = {}
         self._matrices: dict[str, tuple[list[float], PETSc.Mat]] = {}
-        self._slopes: dict[int, dict[str, Expr]] = {}
+        self._derivatives: dict[int, dict[str, Expr]] = {}
         self._areas: dict[BoundaryArea | BoundaryNormal, np.ndarray] = {}
         self._points: dict[tuple[float, ...], np.ndarray] = {}
         for name, quantity in self.derived.items():  # a kernel that cannot be used is refused at once
@@ -146,7 +146,7 @@ class Quantities:
         return Inputs(self, places, state, {"t": t})
 
     def evaluate(self, terms: Sequence[Expr], places: Places, state: State, t: float) -> list[np.ndarray]:
-        """With NumPy. The terms are translated once, so pass the same objects again."""
+        """Evaluate terms with NumPy. They are translated once, so pass the same objects again."""
         found = self._program(terms).run(self.inputs(places, state, t))
         return [values + np.zeros(places.owned) for values in found]
 
@@ -161,7 +161,7 @@ class Quantities:
         return self._programs[key][1]
 
     def value(self, name: str, places: Places, state: State, t: float) -> np.ndarray:
-        """Of a derived quantity."""
+        """The values of a derived quantity at some places."""
         quantity, signals = self.derived[name], self.sampling.signals
         if isinstance(quantity, Gradient):
             return state[quantity.field].gradient(quantity.axis, places)
@@ -190,15 +190,17 @@ class Quantities:
         Returns, at that field's nodes, the change of the term if each other input changed by its own size,
         and the rate at which it damps the field itself. For u − 1, the first is large where the term is not.
         """
-        graph, by_input = state[name].graph, self.slopes(self.scheme.averaged(term))
-        slopes = dict(zip(by_input, self.evaluate(list(by_input.values()), graph, state, t)))
+        graph, by_input = state[name].graph, self.derivatives(self.scheme.averaged(term))
+        derivatives = dict(zip(by_input, self.evaluate(list(by_input.values()), graph, state, t)))
         none = np.zeros(graph.owned)
-        damping = np.maximum(-slopes.pop(name, none), 0)
-        parts = [np.abs(slope) * self._magnitude(key, graph, state, t) for key, slope in slopes.items()]
+        damping = np.maximum(-derivatives.pop(name, none), 0)
+        parts = [
+            np.abs(factor) * self._magnitude(key, graph, state, t) for key, factor in derivatives.items()
+        ]
         return np.nan_to_num(sum(parts, none), posinf=0), damping
 
     def _magnitude(self, name: str, places: Places, state: State, t: float) -> np.ndarray | float:
-        """Of an input; for an integral or a convolution, a bound on the sum of its terms' magnitudes."""
+        """An input's magnitude. For an integral or a convolution, it bounds the sum of its terms' ones."""
         if name not in self.integrands:
             return np.abs(self.inputs(places, state, t)[name])
         integrand, graph = self.integrands[name]
@@ -236,7 +238,7 @@ class Quantities:
     def of_fluid(
         self, quantity: FluidVelocity | FluidOutflow, unknowns: np.ndarray, places: Places
     ) -> np.ndarray:
-        """Linear in the fluid's `unknowns`."""
+        """The fluid's velocity or outflow at some places. It is linear in the fluid's `unknowns`."""
         fluid = self.fluid
         assert fluid
         values = np.zeros(fluid.graph.owned)
@@ -263,7 +265,7 @@ class Quantities:
         return result
 
     def spread(self, name: str, integrated: np.ndarray | float, places: Places) -> np.ndarray:
-        """That result at some places."""
+        """The result of `integrated`, at some places."""
         if isinstance(integrated, np.ndarray):
             return self.sampling(integrated, self.sampling.signals, places)
         return np.full(places.owned, integrated)
@@ -293,7 +295,7 @@ class Quantities:
         return function_on_links(cast(Coefficient, self.derived[name]), graph)
 
     def on_links(self, links: Links, names: Iterable[str], state: State, t: float) -> dict[str, Any]:
-        """For a loop over links: those of the arrays `names` that come from the fields or the mesh."""
+        """The arrays among `names` that a loop over links takes from the fields or the mesh."""
         graph, nodal = links.graph, self.inputs(links.graph, state, t)
         found: dict[str, Any] = {"t": t}
         for name in names:
@@ -318,7 +320,7 @@ class Quantities:
     def evaluate_on_links(
         self, terms: Sequence[Expr], links: Links, state: State, t: float, drift: np.ndarray | None = None
     ) -> list[np.ndarray]:
-        """As `evaluate`, for expressions that `links` has written."""
+        """Evaluate with NumPy the expressions that `links` has written."""
         graph, program = links.graph, self._program(terms)
         names = [node.value for node in program.of_kind("input")]
         arrays = self.on_links(links, dict.fromkeys(map(array_name, names)), state, t)
@@ -336,12 +338,12 @@ class Quantities:
         has_fluid = any(isinstance(self.derived.get(each), FluidVelocity | FluidOutflow) for each in behind)
         return behind.intersection(self.scheme.model.field_names) | ({FLUID_BLOCK} if has_fluid else set())
 
-    def slopes(self, term: Expr) -> dict[str, Expr]:
+    def derivatives(self, term: Expr) -> dict[str, Expr]:
         """A term's derivatives by those of its inputs that depend on the unknowns. It must be the model's."""
-        if id(term) not in self._slopes:
+        if id(term) not in self._derivatives:
             names = [name for name in sorted(names_in(term)) if self.blocks_behind(name)]
-            self._slopes[id(term)] = {name: finite_or_zero(derivative(term, name)) for name in names}
-        return self._slopes[id(term)]
+            self._derivatives[id(term)] = {name: finite_or_zero(derivative(term, name)) for name in names}
+        return self._derivatives[id(term)]
 
 
 def _where_defined(means: np.ndarray, sampled: np.ndarray) -> np.ndarray:
@@ -353,7 +355,7 @@ class Tangent:
 
     def __init__(self, quantities: Quantities, state: State, t: float) -> None:
         self._quantities, self._state, self._t = quantities, state, t
-        self._slopes: dict[int, dict[str, np.ndarray]] = {}
+        self._derivatives: dict[int, dict[str, np.ndarray]] = {}
 
     def __call__(self, name: str, places: Any, changes: Mapping[str, np.ndarray]) -> np.ndarray:
         """The change of a field or quantity at `places`, if some blocks change by so much."""
@@ -379,9 +381,9 @@ class Tangent:
 
     def of_term(self, term: Expr, graph: Places, changes: Mapping[str, np.ndarray]) -> np.ndarray:
         """The change of a term at a graph's nodes."""
-        if id(term) not in self._slopes:
-            slopes = self._quantities.slopes(term)
-            found = self._quantities.evaluate(list(slopes.values()), graph, self._state, self._t)
-            self._slopes[id(term)] = dict(zip(slopes, found))
-        parts = (slope * self(name, graph, changes) for name, slope in self._slopes[id(term)].items())
+        if id(term) not in self._derivatives:
+            derivatives = self._quantities.derivatives(term)
+            found = self._quantities.evaluate(list(derivatives.values()), graph, self._state, self._t)
+            self._derivatives[id(term)] = dict(zip(derivatives, found))
+        parts = (factor * self(name, graph, changes) for name, factor in self._derivatives[id(term)].items())
         return sum(parts, np.zeros(graph.owned))

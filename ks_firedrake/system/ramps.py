@@ -115,19 +115,19 @@ class Ramps:
             step[jumps] = gap[jumps]
 
     def _thresholds(self, rate: Expr) -> list[tuple[str, Expr]]:
-        """For each comparison in a rate: a field in it, and the value of that field at which it changes."""
+        """The field of each comparison in a rate, and its value at which the outcome changes."""
         found = []
         for node in unique_pre_traversal(ufl.as_ufl(rate)):
             compared = names_in(node) if isinstance(node, LT | LE | GT | GE) else set()
             for name in [name for name in self._balances if name in compared][:1]:
                 gap = node.ufl_operands[0] - node.ufl_operands[1]
-                slope = derivative(gap, name)
+                steepness = derivative(gap, name)
                 # The gap may hold the outcome of another comparison, or a compartment may meet a place.
-                if isinstance(slope, ufl.classes.Zero) or not self._balances[name].can_read(compared):
+                if isinstance(steepness, ufl.classes.Zero) or not self._balances[name].can_read(compared):
                     continue
                 # For any but a straight line, this is Newton's estimate, which is exact near the jump.
-                at = symbol(name) if name in names_in(slope) else as_constant(0)
-                found.append((name, at - substitute(gap, {name: at}) / slope))
+                at = symbol(name) if name in names_in(steepness) else as_constant(0)
+                found.append((name, at - substitute(gap, {name: at}) / steepness))
         return found
 
 

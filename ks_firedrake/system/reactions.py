@@ -34,7 +34,7 @@ from .terms import Label, Rates, Rows, Stage
 
 _DT = Slot.number("dt")
 _GAIN, _LOSS = Slot.array("gain"), Slot.array("loss")
-# Slopes are taken this far from 0, where that of √u is finite, and far beyond the cap on a loss.
+# Derivatives are taken this far from 0, where that of √u is finite, and far beyond the cap on a loss.
 _NUDGE = ALMOST_ZERO**2
 
 
@@ -78,9 +78,9 @@ class ReactionRates(Rates):
         stores = [(f"rate{k}[i] += {{}}", volume * source) for k, source in enumerate(sources.values())]
         sums = [volume * part[name] for name in self._rows for part in (sources, flows, turnovers, withheld)]
         self._rates, self._targets = Kernel(places.comm, stores, sums, targets), targets
-        self._slopes = self._compile_slopes(sources, unknowns)
+        self._derivatives = self._compile_derivatives(sources, unknowns)
 
-    def _compile_slopes(self, sources: Mapping[str, Expr], unknowns: Collection[str]) -> Kernel:
+    def _compile_derivatives(self, sources: Mapping[str, Expr], unknowns: Collection[str]) -> Kernel:
         places, stores, targets, indices = self._places, list[tuple[str, Expr]](), list[Slot](), list[Slot]()
         self.blocks = []
         for name, source in sources.items():
@@ -89,18 +89,18 @@ class ReactionRates(Rates):
                     continue
                 target, place = Slot.array(f"slope{len(stores)}"), "i] ="
                 if other == name and self._rows[name].graph is places:
-                    matrix, place, indices = self._rows[name].slopes, "diagonal[i]] +=", [slots.DIAGONAL]
+                    matrix, place, indices = self._rows[name].jacobian, "diagonal[i]] +=", [slots.DIAGONAL]
                     self.data |= {target: matrix.values, slots.DIAGONAL: matrix.pattern.diagonal}
                 else:
                     self.data[target] = np.zeros(places.owned)
                     layers = Layer(name, places), Layer(other, places)
                     self.blocks.append(Submatrix(*layers, places.numbers, places.numbers, self.data[target]))
                 targets.append(target)
-                slope = _finite_slope(source, other)
+                entry = _finite_derivative(source, other)
                 if self.guards and other == name and _grows_like_a_root(source, name):
                     # Near 0 Newton's method would head for the negative root. A fixed-point step does not.
-                    slope = ufl.conditional(2 * slope * _DT.here > 1, 0, slope)
-                stores.append((f"{target.variable}[{place} {{}}", slots.VOLUME.here * slope))
+                    entry = ufl.conditional(2 * entry * _DT.here > 1, 0, entry)
+                stores.append((f"{target.variable}[{place} {{}}", slots.VOLUME.here * entry))
         return Kernel(places.comm, stores, targets=targets, indices=indices)
 
     def prepare(self, stage: Stage) -> None:
@@ -121,18 +121,18 @@ class ReactionRates(Rates):
                 )
                 self.data[target].fill(0)
 
-    def add_slopes(self) -> None:
-        self._slopes(self._places.owned, self._inputs)
+    def add_derivatives(self) -> None:
+        self._derivatives(self._places.owned, self._inputs)
 
 
-def _finite_slope(source: Expr, name: str) -> Expr:
+def _finite_derivative(source: Expr, name: str) -> Expr:
     field = symbol(name)
     nudged = ufl.conditional(ufl.eq(field, 0), _NUDGE, field)
     return finite_or_zero(substitute(derivative(source, name), {name: nudged}))
 
 
 def _grows_like_a_root(source: Expr, name: str) -> bool:
-    """Whether its slope tends to +∞ like a power as the field tends to 0, as that of u^(2/3) does."""
+    """Whether its derivative tends to +∞ like a power as the field tends to 0, as that of u^(2/3) does."""
     inputs = dict.fromkeys(names_in(source), 1.0) | {name: np.array([ALMOST_ZERO, _NUDGE])}
     near, nearer = evaluate(derivative(source, name), inputs, 2)
     return bool(nearer > 1e3 * near > 0)

@@ -16,9 +16,9 @@ from .state import State, inflow_of
 from .subsystem import Subsystem
 from .terms import Stage
 
-# The share of its gap to a singularity that one Newton step may close.
+# The fraction of its gap to a singularity that one Newton step may close.
 _MOST_OF_THE_GAP = 0.99
-# A residual below this share of the upper bound is too small to call its volume stuck.
+# A residual below this fraction of the upper bound is too small to call its volume stuck.
 _NEGLIGIBLE = 1e-12
 
 

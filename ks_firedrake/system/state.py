@@ -36,25 +36,25 @@ class Field:
 
     @property
     def span(self) -> tuple[float, float]:
-        """Its lowest and its highest value on any rank; NaN if it has one. Ask for it on all ranks."""
+        """The field's lowest and highest value on any rank, or NaN. Ask for it on all ranks."""
         if self._span is None:
             self._span = global_min(self.graph.comm, self.values), global_max(self.graph.comm, self.values)
         return self._span
 
     @property
     def magnitude(self) -> float:
-        """Its largest absolute value on any rank."""
+        """The field's largest absolute value on any rank."""
         return max(self.span[1], -self.span[0])
 
     @property
     def mass(self) -> float:
-        """Its integral over the domain. Ask for it on all ranks."""
+        """The field's integral over the domain. Ask for it on all ranks."""
         if self._mass is None:
             self._mass = global_sum(self.graph.comm, self.values * self.graph.volumes)
         return self._mass
 
     def on(self, places: Places) -> np.ndarray:
-        """Its values there."""
+        """The field's values at these places."""
         if places not in self._sampled:
             self._sampled[places] = self._sampling(self.values, self.graph, places)
         return self._sampled[places]
@@ -65,7 +65,7 @@ class Field:
         return self._gradients[axis, places]
 
     def extreme_neighbours(self, is_highest: bool) -> np.ndarray:
-        """For each node, the one with the highest or lowest value among itself and its neighbours."""
+        """The node with the highest or the lowest value among each node and its neighbours."""
         if not self._extremes:
             table = self.graph.neighbours
             around, rows = self.graph.with_ghosts(self.values)[table], np.arange(len(table))
@@ -122,7 +122,7 @@ class State(Mapping[str, Field]):
     def replaced(
         self, blocks: Mapping[str, np.ndarray], gained: Mapping[str, float] | None = None
     ) -> "State":
-        """This state with other values for some blocks."""
+        """A copy of the state with other values for some blocks."""
         fields = self._fields
         if blocks:
             fields = {name: old.like(blocks[name]) if name in blocks else old for name, old in fields.items()}
@@ -131,7 +131,7 @@ class State(Mapping[str, Field]):
         )
 
     def updated(self, other: "State", names: Collection[str]) -> "State":
-        """This state with some fields taken from another."""
+        """A copy of the state with some fields taken from another."""
         fields = self._fields | {name: other[name] for name in names}
         keys = [key for name in names for key in (name, inflow_of(name)) if key in other.gained]
         return State(fields, self.gained | {key: other.gained[key] for key in keys}, self.fluid)

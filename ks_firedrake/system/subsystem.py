@@ -27,7 +27,7 @@ from .transport import FluxRates, transport_rates
 
 
 class Subsystem(Numbering):
-    """Its unknowns are the values of each of the `balances` in turn.
+    """A part of the system, whose unknowns are the values of each of the `balances` in turn.
 
     :param totals: gives the conserved totals. Those with a compartment are then kept to round-off.
     :param with_fluid: whether the derivative by the fluid is wanted too.
@@ -106,7 +106,7 @@ class Subsystem(Numbering):
         return found
 
     def prepare(self, stage: Stage) -> dict[str, float]:
-        """Call it before the first `evaluate` of a stage. Returns what lagged reactions supply in that."""
+        """Set up a stage before its first `evaluate`. Returns the amounts that lagged reactions supply."""
         self.t = stage.t
         self._totals = [
             weights
@@ -151,9 +151,9 @@ class Subsystem(Numbering):
     def differentiate(self) -> PETSc.Mat:
         """The local part of ∂F/∂y at the last state. The next call overwrites the matrix."""
         for rows in self.rows.values():
-            rows.slopes.values.fill(0)
+            rows.jacobian.values.fill(0)
         for term in self._terms:
-            term.add_slopes()
+            term.add_derivatives()
         return self._matrix.assembled()
 
     @property
@@ -163,18 +163,18 @@ class Subsystem(Numbering):
 
     @cached_property
     def _matrix(self) -> GraphMatrix | StackedMatrix:
-        slopes = [rows.slopes for rows in self.rows.values()]
-        if len(slopes) == 1 and not self._local:
-            return slopes[0]
+        diagonal_blocks = [rows.jacobian for rows in self.rows.values()]
+        if len(diagonal_blocks) == 1 and not self._local:
+            return diagonal_blocks[0]
         own = [
             Submatrix(layer, layer, *each.pattern.coordinates, each.values)
-            for layer, each in zip(self._layers, slopes)
+            for layer, each in zip(self._layers, diagonal_blocks)
         ]
         return StackedMatrix(self._layers, own + self._local, self.quantities.sampling)
 
     @contextmanager
     def smoothed(self) -> Iterator[None]:
-        """Meanwhile, the species move by their `smooth_flux`."""
+        """Let the species move by their `smooth_flux` while this context is open."""
         fluxes = {
             name: each
             for name, each in self.transport.items()

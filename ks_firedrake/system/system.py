@@ -24,7 +24,7 @@ from .checks import TermChecks
 from .compartment_block import CompartmentBlock
 from .compartment_totals import CompartmentTotals
 from .coupling import Coupling
-from .differences import slope_by_differences
+from .differences import derivative_by_differences
 from .energy import Energy
 from .fluid_block import FluidBlock
 from .forcing import Forcing
@@ -195,7 +195,7 @@ class System:
 
     @property
     def parameters(self) -> Parameters:
-        """The model's, by name. Assign to one, and all that follows uses the new value."""
+        """The model's parameters by name. Assign to one, and all that follows uses the new value."""
         return self.scheme.parameters
 
     def derivative(self, name: str, t: float, y: PETSc.Vec) -> PETSc.Vec:
@@ -213,7 +213,7 @@ class System:
             return self.rate(t, y).array_r.copy()
 
         try:
-            found = slope_by_differences(rate_at, value, self.comm)
+            found = derivative_by_differences(rate_at, value, self.comm)
         finally:
             self.parameters[name] = value
         if found is None:
@@ -224,7 +224,7 @@ class System:
 
     @property
     def bounds(self) -> tuple[PETSc.Vec, PETSc.Vec]:
-        """The lower and the upper, which may be infinite.
+        """The lower and the upper bounds on y, which may be infinite.
 
         A signal has none if it is signed or elliptic, or if its data are negative.
         """
@@ -242,7 +242,7 @@ class System:
         return [amounts for amounts, is_promised in self.closed_totals() if is_promised]
 
     def closed_totals(self) -> list[tuple[PETSc.Vec, bool]]:
-        """Those that no reaction or boundary changes, and whether the scheme promises to keep each."""
+        """The totals that no reaction or boundary changes, and whether the scheme promises to keep each."""
         self.update()
         closed = [
             name

@@ -71,7 +71,7 @@ class Stage(NamedTuple):
     non_negative: Collection[str]
     #: A tau for the elliptic signals, which turns the search for them into a relaxation.
     relaxation: float = 0.0
-    #: The share of its first residual that a solve may leave, as long as it keeps the mass exactly.
+    #: The fraction of its first residual that a solve may leave, as long as it keeps the mass exactly.
     slack: float = 0.0
 
 
@@ -89,7 +89,7 @@ class Rows:
         self.pace = 0.0
 
     @cached_property
-    def slopes(self) -> GraphMatrix:
+    def jacobian(self) -> GraphMatrix:
         """The derivative by the field itself, as far as it has the graph's pattern."""
         return GraphMatrix(self.graph)
 
@@ -97,7 +97,7 @@ class Rows:
 class Rates(ABC):
     """Evaluates some terms, and adds them to the `Rows` of their fields."""
 
-    #: The rest of their derivative. The patterns are fixed, and `add_slopes` fills in the entries.
+    #: The rest of their derivative. The patterns are fixed, and `add_derivatives` fills in the entries.
     blocks: list[Submatrix]
 
     @abstractmethod
@@ -106,8 +106,8 @@ class Rates(ABC):
 
     @abstractmethod
     def add_rates(self, state: State) -> None:
-        """At a state that differs from the stage's known one in the unknowns alone."""
+        """Add the terms at a state that differs from the stage's known one in the unknowns alone."""
 
     @abstractmethod
-    def add_slopes(self) -> None:
-        """At the state of the last `add_rates`."""
+    def add_derivatives(self) -> None:
+        """Add the terms' Jacobian entries, at the state of the last `add_rates`."""

@@ -27,14 +27,16 @@ class Traces:
         self._model, self._network = quantities.scheme.model, quantities.scheme.network
         self._sources = {name: balance.sources for name, balance in balances.items()}
         self._paces: dict[tuple[str, tuple[str, ...]], Expr] = {}
-        self._slopes = [[self._slope(name, other) for other in balances] for name in balances]
+        self._derivatives = [[self._derivative(name, other) for other in balances] for name in balances]
 
     @property
     @until_changed
     def regrowing(self) -> dict[str, list[str]]:
         """The fields in a loop of reactions that may have a positive growth rate, each with that loop."""
         names, ranges = list(self._balances), self._limits.ranges()
-        fastest = np.array([[value_range(each, ranges).upper for each in row] for row in self._slopes], float)
+        fastest = np.array(
+            [[value_range(each, ranges).upper for each in row] for row in self._derivatives], float
+        )
         fastest = np.nan_to_num(fastest, nan=np.inf, posinf=np.inf, neginf=0)
         is_own = np.eye(len(names), dtype=bool)
         fastest = np.where(is_own, fastest, np.maximum(fastest, 0))
@@ -64,22 +66,26 @@ class Traces:
             self._paces[name, loop] = ufl.conditional(is_other, 0, sum(map(abs, summands(sources))))
         return self._paces[name, loop]
 
-    def _slope(self, name: str, other: str) -> Expr:
-        """Of a field's reactions by another field, where both are 0. Its integrals count as that field."""
+    def _derivative(self, name: str, other: str) -> Expr:
+        """The derivative of a field's reactions by another field or its integrals, where both are 0."""
         sources, derived = self._sources[name], self._model.derived
         through = [
             each for each in sorted(names_in(sources)) if each == other or each in derived.integrands()
         ]
         through = [each for each in through if other in derived.behind([each])]
-        slope = sum(derivative(sources, each) * self._inner_slope(name, each, other) for each in through)
+        growth = sum(
+            derivative(sources, each) * self._inner_derivative(name, each, other) for each in through
+        )
         # A trace is positive, so a term such as if(u > 0, …) is switched on for it.
-        empty, slope = [name, other, *through], ufl.as_ufl(slope)
-        conditions = [node for node in unique_pre_traversal(slope) if isinstance(node, BinaryCondition)]
+        empty, growth = [name, other, *through], ufl.as_ufl(growth)
+        conditions = [node for node in unique_pre_traversal(growth) if isinstance(node, BinaryCondition)]
         for_a_trace = {node: substitute(node, dict.fromkeys(empty, ALMOST_ZERO)) for node in conditions}
-        return substitute(ufl.replace(slope, for_a_trace) if conditions else slope, dict.fromkeys(empty, 0.0))
+        return substitute(
+            ufl.replace(growth, for_a_trace) if conditions else growth, dict.fromkeys(empty, 0.0)
+        )
 
-    def _inner_slope(self, name: str, quantity: str, other: str) -> Expr:
-        """For a compartment, the derivative of an integral by a uniform field. It is 1 for anything else."""
+    def _inner_derivative(self, name: str, quantity: str, other: str) -> Expr:
+        """The derivative of an integral in a compartment's rate by a uniform field; otherwise 1."""
         integral = self._model.derived.integrals().get(quantity)
         if not (integral and name in self._model.compartments and other in names_in(integral.integrand)):
             return 1

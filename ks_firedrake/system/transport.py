@@ -46,7 +46,7 @@ class ChemicalPotential:
         self._own = self.arrays | {slots.U: values}
         self._fill(slots.MU, "mu", lambda: self._regularised.potential(_U) + slots.DRIFT.here, self._own)
 
-    def update_slope(self) -> None:
+    def update_curvature(self) -> None:
         """dμ/du, at the values of the last μ."""
         self._fill(
             slots.SLOPE, "slope", lambda: derivative(self._regularised.potential(_U), slots.U), self._own
@@ -57,7 +57,7 @@ class ChemicalPotential:
         self._fill(slots.PULL, f"pull of {signal}", lambda: derivative(self._drift, signal), self._inputs())
 
     def energy(self, state: State, t: float) -> np.ndarray:
-        """This rank's share of ∫F(u) + u·drift, and of the size that sets its round-off. It updates μ too."""
+        """Update μ, and return this rank's part of ∫F(u) + u·drift and of the scale of its round-off."""
         self._state, self._t = state, t
         sums = self._energy(self._graph.owned, self._inputs({slots.U: state[self._species.name].values}))
         for slot in (slots.DRIFT, slots.MU):
@@ -149,23 +149,23 @@ class FluxRates(Rates):
                 self.potential.update_mu(self._data[slots.U])
         self.flux.rates(self._graph.links, self._data)
 
-    def add_slopes(self) -> None:
+    def add_derivatives(self) -> None:
         if self.potential and slots.MU in self.flux.inputs:
-            self.potential.update_slope()
-        self._add_slopes(slots.U, self._rows.slopes)
+            self.potential.update_curvature()
+        self._add_derivatives(slots.U, self._rows.jacobian)
         for name, through, matrix in self._by_input:
             matrix.values.fill(0)
             if self.potential and through == slots.DRIFT:
                 self.potential.update_pull(name)
             if through in (slots.DRIFT, *self.flux.inputs):
-                self._add_slopes(through, matrix)
+                self._add_derivatives(through, matrix)
         if self._is_carried:
             leaving, entering = self.blocks[-1].entries.reshape(2, -1)
             self.flux.by_flow(self._graph.links, self._data | {slots.ENTRIES: entering})
             np.negative(entering, out=leaving)
 
     def spread(self, state: State) -> np.ndarray:
-        """Of a signal: for each volume, about what its links take from it per unit of its value."""
+        """An estimate of what a signal's links take from each volume, per unit of its value."""
         balance, graph = self._balance, self._graph
         spread = graph.sum_over_links(self._data[slots.CONDUCTANCE])
         if "velocity" in balance.transport.terms:
@@ -175,7 +175,7 @@ class FluxRates(Rates):
         return spread
 
     def energy(self, state: State, t: float) -> list[float]:
-        """Of a species: `ChemicalPotential.energy`, and the rate at which transport lowers it."""
+        """A species' `ChemicalPotential.energy`, and the rate at which transport lowers it."""
         assert self.potential
         self._t = t
         self._read(state)
@@ -187,14 +187,14 @@ class FluxRates(Rates):
         if self.reads:
             self._data |= balance.quantities.on_links(balance.links, self.reads, state, self._t)
 
-    def _add_slopes(self, name: str, matrix: GraphMatrix) -> None:
+    def _add_derivatives(self, name: str, matrix: GraphMatrix) -> None:
         pattern = matrix.pattern
         places: dict[str, np.ndarray] = {
             slots.DIAGONAL: pattern.diagonal,
             slots.FORWARD: pattern.forward,
             slots.BACKWARD: pattern.backward,
         }
-        self.flux.slopes(name)(self._graph.links, {**self._data, **places, slots.ENTRIES: matrix.values})
+        self.flux.derivatives(name)(self._graph.links, {**self._data, **places, slots.ENTRIES: matrix.values})
 
 
 class FormRates(Rates):
@@ -229,8 +229,8 @@ class FormRates(Rates):
         self.potential.update_mu(state[self._name].values)
         self._rows.rate[: self._graph.owned] -= self._assemble(state)
 
-    def add_slopes(self) -> None:
-        self.potential.update_slope()
+    def add_derivatives(self) -> None:
+        self.potential.update_curvature()
         for (form, matrix, factors), block in zip(self._derivatives, self.blocks):
             fd.assemble(form, tensor=matrix)
             if factors == slots.PULL:
@@ -240,7 +240,7 @@ class FormRates(Rates):
             block.entries[:] = matrix.petscmat.getValuesCSR()[2]
 
     def energy(self, state: State, t: float) -> list[float]:
-        """As for a flux. The rate is the transport, tested with μ."""
+        """The energy as a flux has it, and its dissipation, which is the weak form tested with μ."""
         sums = self.potential.energy(state, t)
         self._weak.inverse_dt.assign(0)
         return [*sums, self._assemble(state) @ self.potential.arrays[slots.MU][: self._graph.owned]]
