@@ -3,7 +3,7 @@
 # ruff: noqa: F401
 import firedrake  # first, so that it hands the command line to PETSc
 
-from .analysis import is_affine, linear_relations, probes, split_product, summands, uniform_value
+from .analysis import gross, is_affine, linear_relations, probes, split_product, summands, uniform_value
 from .intervals import Interval, enclose, value_range
 from .kernel import Kernel
 from .nodes import Node

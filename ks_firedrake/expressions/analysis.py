@@ -68,6 +68,18 @@ def _factors(expr: Expr) -> list[Expr]:
     return [factor for operand in expr.ufl_operands for factor in _factors(operand)]
 
 
+def gross(expr: Expr) -> Expr:
+    """The sum of the magnitudes of an expression's terms, also of those under a condition."""
+    sizes = []
+    for term in summands(expr):
+        if isinstance(term, ufl.classes.Conditional):
+            condition, *branches = term.ufl_operands
+            sizes.append(ufl.conditional(condition, *map(gross, branches)))
+        else:
+            sizes.append(abs(term))
+    return sum(sizes)
+
+
 def split_product(expr: Expr, names: Collection[str]) -> tuple[Expr, Expr]:
     """Two factors of `expr`: one that depends on `names` at most, and the rest."""
     expr = ufl.as_ufl(expr)

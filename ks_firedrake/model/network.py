@@ -104,10 +104,15 @@ class Network:
         self._numbers += self.channels[-1].yields.values()
 
 
-def conserved_totals(sources: Mapping[str, list[Expr]], sealed: list[str]) -> list[Weights]:
-    """A basis of the weighted sums of `sealed` fields in which the summands of their sources cancel."""
+def conserved_totals(
+    sources: Mapping[str, list[Expr]], sealed: list[str], tolerance: float = _SAME_YIELD
+) -> list[Weights]:
+    """A basis of the weighted sums of `sealed` fields in which the summands of their sources cancel.
+
+    :param tolerance: the fraction of their sizes by which they may fail to.
+    """
     terms = _shared_terms(sources)
-    return _totals([_net(uses) for _, uses in terms], sealed)
+    return _totals([_net(uses) for _, uses in terms], sealed, tolerance)
 
 
 def total_name(model: Model, weights: Weights) -> str:
@@ -155,9 +160,9 @@ def _separate_reactions(uses: _Uses) -> list[Weights]:
     return [_net(part) for part in [*parts, rest]]
 
 
-def _sum(numbers: list[float]) -> float:
+def _sum(numbers: list[float], tolerance: float = _SAME_YIELD) -> float:
     """The sum, and 0 if that is round-off."""
-    return sum(numbers) if abs(sum(numbers)) > _SAME_YIELD * sum(map(abs, numbers)) else 0.0
+    return sum(numbers) if abs(sum(numbers)) > tolerance * sum(map(abs, numbers)) else 0.0
 
 
 def _net(uses: _Uses) -> Weights:
@@ -193,11 +198,13 @@ def _sealed(model: Model, names: Iterable[str]) -> list[str]:
     return [name for name in names if name not in leaky]
 
 
-def _totals(reactions: list[Weights], names: list[str]) -> list[Weights]:
+def _totals(reactions: list[Weights], names: list[str], tolerance: float = _SAME_YIELD) -> list[Weights]:
     """A basis of the weights that every reaction keeps, by eliminating one reaction after another."""
     totals = [{name: 1.0} for name in names]
     for yields in reactions:
-        changes = [_sum([weight * yields.get(name, 0.0) for name, weight in t.items()]) for t in totals]
+        changes = [
+            _sum([weight * yields.get(name, 0.0) for name, weight in t.items()], tolerance) for t in totals
+        ]
         changed = [index for index, change in enumerate(changes) if change]
         if changed:
             pivot, pivot_change = totals.pop(changed[-1]), changes.pop(changed[-1])

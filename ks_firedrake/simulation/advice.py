@@ -5,9 +5,21 @@ from collections.abc import Collection, Iterator, Mapping
 
 from ..integrators.history import History
 from ..meshes.radial import body_dimension
-from ..runtime.parallel import anywhere, first_place, global_max
+from ..model.network import total_name
+from ..runtime.parallel import global_max
 from ..schemes.scheme import Scheme
-from ..system.notes import BOUND, FRONT, INSTABILITY, KINDS, OVERSHOOT, UNRESOLVED, Subject, state_notes
+from ..system.notes import (
+    BOUND,
+    FRONT,
+    INSTABILITY,
+    KINDS,
+    OVERSHOOT,
+    SAMPLED,
+    UNRESOLVED,
+    WALL,
+    Subject,
+    state_notes,
+)
 from ..system.system import System
 from .diagnostics import Row
 from .unsteadiness import Swings
@@ -21,7 +33,12 @@ _CELLS_PER_REACH = 1.4
 
 
 def notes_at_start(system: System, t: float) -> list[str]:
-    return [*_kernel_notes(system.scheme), *_fluid_notes(system), *_boundary_notes(system.scheme, t)]
+    return [
+        *_kernel_notes(system.scheme),
+        *_fluid_notes(system),
+        *_boundary_notes(system.scheme, t),
+        *_leak_notes(system),
+    ]
 
 
 def _kernel_notes(scheme: Scheme) -> list[str]:
@@ -60,8 +77,18 @@ def _fluid_notes(system: System) -> list[str]:
     return notes
 
 
+def _leak_notes(system: System) -> Iterator[str]:
+    """A note on each total that would be conserved if the mesh had the exact area or perimeter."""
+    for weights in system.exchanges.nearly_conserved():
+        yield (
+            f"the {total_name(system.scheme.model, weights)} is nearly conserved, but leaks slowly, so late "
+            "and steady states lose it. If a rate holds the domain's area or perimeter as a number, write "
+            "integral(1) or boundary_integral(1, ID) instead: the mesh's own differ slightly."
+        )
+
+
 def _boundary_notes(scheme: Scheme, t: float) -> Iterator[str]:
-    """Notes on a potential that jumps or does not fit a periodic seam, and on a velocity into a wall."""
+    """Notes on a potential that jumps or does not fit a periodic seam, and on a flux of lower order."""
     for name, links in scheme.links.items():
         if links.seam and (note := links.seam.note(t)):
             yield f"{scheme.model.key(name, 'external')} {note}"
@@ -73,15 +100,6 @@ def _boundary_notes(scheme: Scheme, t: float) -> Iterator[str]:
         boundary, graph = scheme.model.equations[name].boundary, links.graph
         if boundary.fluxes and graph.degree > 2 and scheme.mesh.ufl_cell().cellname == "triangle":
             yield f"on triangles of this degree, the boundary flux of {name} limits the order to about 2.5."
-        if links.given_flow:
-            is_blocked = links.given_flow.blocked([*boundary.values, *boundary.fluxes, *boundary.walls], t)
-            if anywhere(scheme.comm, is_blocked):
-                yield (
-                    f"the velocity of {name} points into a wall at "
-                    f"{first_place(scheme.comm, links.graph.positions, is_blocked)}, so it piles up there. "
-                    f'To let it out, set {scheme.model.key(name, "boundary")}.ID = "outflow". '
-                    "To keep the wall, give it the flux 0."
-                )
 
 
 class Adviser:
@@ -104,7 +122,7 @@ class Adviser:
         kinds = [BOUND]
         self._age += row["dt"]
         if row["step"] == 1 or row["step"] % _STEPS_BETWEEN_LOOKS == 0:
-            kinds += [UNRESOLVED, FRONT, OVERSHOOT]
+            kinds += [UNRESOLVED, FRONT, OVERSHOOT, SAMPLED, WALL]
             if row["step"] >= self._next_comparison:
                 kinds.append(INSTABILITY)
                 self._next_comparison = _GROWING_GAPS * row["step"]

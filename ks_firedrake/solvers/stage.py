@@ -43,7 +43,7 @@ class StageEquations:
         first = subsystem.transport.get(names[0])
         self._is_scaled = not (lagged and isinstance(first, FluxRates) and not (first.reads or is_tied))
         # A fixed step falls back on the paper's instead, and so keeps its numbers from release to release.
-        self._scales_empty_fields = adaptive and subsystem.is_nonlocal
+        self._scales_empty_fields = (adaptive and subsystem.is_nonlocal) or bool(subsystem.compartments)
         self._diagonal, self._units = np.ones((2, subsystem.owned))
         # The factors on the Jacobian's rows, on its columns, and on the rows of its nonlocal part.
         self._scales = np.ones((3, subsystem.owned))
@@ -91,7 +91,7 @@ class StageEquations:
     def _scale_empty_fields(self, first: list[np.ndarray]) -> None:
         """A field that is 0, like all that feeds it, has no scale yet. It gets one from what those will be.
 
-        Factors would not mind a wrong scale, but a Krylov method does.
+        A wrong scale misleads a Krylov method, and the choice of pivots in a dense row.
         """
         empty = [field for field in self.fields if field.is_empty]
         if not empty or len(empty) == len(self.fields):
@@ -158,7 +158,7 @@ class StageEquations:
         """
         if self._is_scaled:
             step *= self._units
-        creeping = sum(field.limit(step[field.part]) for field in self.fields)
+        creeping = sum(field.limit(step[field.part], self.is_adaptive) for field in self.fields)
         if conserves:
             self._conserve(step)
         if self._is_scaled:

@@ -145,13 +145,15 @@ class SteadyEquations(Unknowns):
         return y
 
     def without_traces(self, point: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """With 0 for each field that is round-off against its size, if nothing then produces it."""
+        """With 0 for each field that is round-off against its size, if nothing then moves it from 0."""
         largest = self.largest(point)
         is_trace = (largest > 0) & (largest < SAME * sizes)
         while is_trace.any():
             emptied = np.append(np.where(self.spread(is_trace), 0.0, point[:-1]), point[-1])
             self._assign(point[-1])
-            is_produced = is_trace & (self.largest(self.system.rate(self.t, emptied[:-1]).array_r) != 0)
+            rate = self.system.rate(self.t, emptied[:-1]).array_r
+            is_held = (rate < 0) & (self.bounds(emptied)[0] == 0)
+            is_produced = is_trace & (self.largest(np.where(is_held, 0, rate)) != 0)
             if not is_produced.any():
                 return emptied
             is_trace &= ~is_produced

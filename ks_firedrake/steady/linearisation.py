@@ -12,7 +12,7 @@ from ..linear.solvers import shell_matrix, times
 from ..model.derived import Convolution, DomainIntegral
 from ..model.fluid import PRESSURE
 from ..runtime.parallel import anywhere, global_max, total
-from ..tolerances import ALMOST_ZERO, ROUND_OFF
+from ..tolerances import ALMOST_ZERO, ROUND_OFF, SAME
 from .equations import TRACE, SteadyEquations
 from .tails import Tails, dead_core, find_tails
 
@@ -26,6 +26,8 @@ _BY_TRACE = 1e-30
 _UNBALANCED = 1e-8
 # A time step so many times as long as the usual row's. It settles what the equations leave open.
 _NEARLY_INFINITE, _SHORTER = 1e13, 1e3
+# It is also at least this many times as long as a field's own reactions take, or it would hold those back.
+_LONGER_THAN_REACTIONS = 1e6
 # At a multiple root, a state's error is several times the correction that Newton's method would make next.
 _CORRECTIONS = 10
 # Up to this many unknowns, a full matrix costs less than the thousands of products of an eigenvalue search.
@@ -158,7 +160,13 @@ class Linearisation:
         self.row_factors = _inverse(sizes) * ~self.is_held
         #: The sums of the scaled mass's rows: the time in which each node responds, or 0 without a ∂t.
         self.times = masses * self.row_factors
-        self._long_step = self.times * equations.spread(usual_rates) / _NEARLY_INFINITE
+        inverse_steps = usual_rates / _NEARLY_INFINITE
+        # Factors of a matrix that is singular to round-off would be noise, so they take a shorter step.
+        self._surplus = _SHORTER * self.times * equations.spread(inverse_steps)
+        reactions = equations.system.local_theory.reaction_rates(equations.state(self.point), equations.t)
+        for index in np.flatnonzero(reactions > 0):
+            inverse_steps[index] = min(inverse_steps[index], reactions[index] / _LONGER_THAN_REACTIONS)
+        self._long_step = self.times * equations.spread(inverse_steps)
         #: No eigenvalue is much larger than the first. The second is about that of the longest wave.
         self.fastest = global_max(self.comm, _inverse(self.times))
         graph = equations.system.scheme.signal_graph
@@ -279,8 +287,7 @@ class Linearisation:
         """For shift·mass − jacobian."""
         matrix = self._sparse.copy()
         matrix.aypx(-1, self._mass * shift)
-        # Factors of a matrix that is singular to round-off would be noise, so they take a shorter step.
-        surplus = _SHORTER * self._long_step * (shift == 0)
+        surplus = self._surplus * (shift == 0)
         self._input.array[:] = self.is_held - self._kept + self._long_step * (shift == 0) + surplus
         matrix.setDiagonal(self._input, PETSc.InsertMode.ADD)
 
@@ -346,6 +353,10 @@ def _scales(
         felt = _inverse(_inverse(scales) @ np.maximum(feeling * gains, by_totals))
         found = np.where(made > 0, made, felt * (is_pressure | (largest == 0)))
         is_new = (guesses == 0) & (largest < _NOISE * found)
+        for index in np.flatnonzero(is_new & (largest > 0)).tolist():
+            is_felt = (~is_new & (gains[:, index] * largest[index] > SAME * scales) & (scales > 0)).any()
+            if _is_balanced_by_others(equations, point, index, is_felt):
+                is_new[index], gains[index] = False, 0
         if is_new.any():
             guesses[is_new] = found[is_new]
             # A guessed scale must not in turn make round-off of the fields from which it was guessed.
@@ -355,6 +366,21 @@ def _scales(
         else:
             return scales
         scales = np.where(guesses > 0, guesses, largest)
+
+
+def _is_balanced_by_others(equations: SteadyEquations, point: np.ndarray, index: int, is_felt: bool) -> bool:
+    """Whether an immobile field only seems to be round-off, because its own Jacobian entry vanishes.
+
+    That is so for a predator with P′ = P·g(prey) at rest. Nothing makes P, so its gains mean nothing.
+
+    :param is_felt: whether its present value has an effect on another field.
+    """
+    name, part = list(equations.parts.items())[index]
+    if name not in equations.system.balances or equations.system.balances[name].moves:
+        return False
+    emptied = point.copy()
+    emptied[part] = 0
+    return is_felt or equations.largest(equations.rate(emptied))[index] == 0
 
 
 def _balanced(scales: np.ndarray, gains: np.ndarray, is_absent: np.ndarray) -> np.ndarray:

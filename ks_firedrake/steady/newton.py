@@ -16,7 +16,8 @@ from .linearisation import Linearisation
 
 # The last step, and the residual after it, as fractions of the scales. That step leaves about its own square.
 _LAST_STEP, _MOST_RESIDUAL = 1e-8, 1e-9
-# Where the Jacobian is nearly singular, steps stay noisy. Then a residual of this size twice ends them.
+# Where the Jacobian is nearly singular, steps stay noisy. They end once they no longer shrink, and the
+# residual has twice been of this size.
 _ROUND_OFF, _NOISY_STEP = 1e-14, 1e-4
 # What a linear solve may leave, for a step and for an estimate of the error.
 _LINEAR, _ESTIMATE = 1e-8, 1e-4
@@ -181,7 +182,7 @@ class Stalls(SolverError):
 def _iterate(
     equations: SteadyEquations, point: np.ndarray, normal: np.ndarray | None, most: int, is_pinned: bool
 ) -> Solution:
-    seen, was_round_off = np.zeros(len(equations.parts)), False
+    seen, was_round_off, previous = np.zeros(len(equations.parts)), False, np.inf
     for iteration in range(most):
         steps = Steps(equations, point, normal, is_pinned)
         linear = steps.linear
@@ -194,7 +195,8 @@ def _iterate(
         _log.debug("Newton %d: residual %.3g, step %.3g", iteration, before, largest)
         if not np.isfinite(largest):
             raise SolverError("the linearised equations are singular")
-        if largest <= _LAST_STEP or (was_round_off and before <= _ROUND_OFF and largest <= _NOISY_STEP):
+        is_noise = was_round_off and before <= _ROUND_OFF and previous / 2 < largest <= _NOISY_STEP
+        if largest <= _LAST_STEP or is_noise:
             if linear.is_drifting(change):
                 raise Stalls("the fields keep changing, if only slowly", point)
             if largest <= _LAST_STEP:
@@ -205,7 +207,7 @@ def _iterate(
             linear.error = steps.correction(point, rate, _ESTIMATE)
             steps.speeds = speeds
             return Solution(point, steps.residual(point, rate), steps)
-        was_round_off = before <= _ROUND_OFF
+        was_round_off, previous = before <= _ROUND_OFF, largest
         if size > _LARGE_STEP:
             point = _damped(equations, steps, change, scales, size)
         else:

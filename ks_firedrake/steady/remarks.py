@@ -8,7 +8,17 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..expressions import Interval, names_in, substitute, value_range
 from ..runtime.parallel import anywhere, first_place, global_max, global_min
-from ..system.notes import BOUND, INSTABILITY, OVERSHOOT, UNRESOLVED, WASHOUT, Subject, state_notes
+from ..system.notes import (
+    BOUND,
+    INSTABILITY,
+    OVERSHOOT,
+    SAMPLED,
+    UNRESOLVED,
+    WALL,
+    WASHOUT,
+    Subject,
+    state_notes,
+)
 from .equations import SteadyEquations
 
 # A field that varies by less than this fraction of its scale, or takes less part in a mode, has no pattern.
@@ -30,7 +40,7 @@ def steady_notes(
     """
     state, sizes = equations.state(point), dict(zip(equations.parts, scales.tolist()))
     subject = Subject(equations.system, state, equations.t, sizes, is_on_branch=is_on_branch)
-    notes = state_notes(subject, told, (BOUND, OVERSHOOT, WASHOUT, INSTABILITY))
+    notes = state_notes(subject, told, (BOUND, OVERSHOOT, WASHOUT, WALL, SAMPLED, INSTABILITY))
     if not (is_on_branch or UNRESOLVED in told) and (place := unresolved_state(equations, point, scales)):
         notes[UNRESOLVED] = (
             f"the mesh is too coarse for {place}, so this state may be the mesh's own. Use more cells."

@@ -47,7 +47,7 @@ def nearest_state(equations: SteadyEquations, start: np.ndarray) -> Solution:
     if not found:
         causes = "; and in pseudo-time ".join(dict.fromkeys(map(str, failures)))
         failure = SolverError(f"found no steady state: {causes}")
-        failure.advice = (
+        failure.advice = equations.system.moving_features.note(equations.state(start), equations.t) or (
             "There may be none. A run shows where the fields go, and its end may be a better start."
         )
         raise failure
@@ -112,7 +112,7 @@ def _by_pseudo_time(equations: SteadyEquations, point: np.ndarray, most: int) ->
     for step in range(1, most + 1):
         if problem is None or system.scheme is not scheme:
             problem, scheme = (
-                Problem(system, dict(zip(system.balances, seen.tolist())), adaptive=False),
+                Problem(system, dict(zip(system.balances, seen.tolist())), adaptive=True),
                 system.scheme,
             )
         try:
@@ -131,7 +131,7 @@ def _by_pseudo_time(equations: SteadyEquations, point: np.ndarray, most: int) ->
         if change > _TOO_MUCH and step < most / 4:
             continue
         if dt * linear.slowest > _FOR_EVER and (largest > (1 + _AIMED_AT / _FACTOR) * seen).any():
-            raise SolverError("the fields grow without bound")
+            raise SolverError(f"the fields still grow after {_FOR_EVER:g} diffusion times")
         point, seen, elapsed = equations.without_traces(new, largest), largest, elapsed + taken
         equations.recalibrate(point)
         if step % _STEPS_BETWEEN_TRIES == 0 or change < _AIMED_AT / _FACTOR**4:

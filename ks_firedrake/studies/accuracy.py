@@ -72,7 +72,7 @@ class Estimate:
         space, time = (
             "unknown" if e is None else f"{e:.2g}" for e in (self.error_in_space, self.error_in_time)
         )
-        order = "" if self.observed_order is None else f" at order {self.observed_order:.2g}"
+        order = f" at order {self.observed_order:.2g}" if (self.observed_order or 0) > 0 else ""
         whole = "unknown" if self.error is None else f"{self.error:.2g}"
         return f"{settings}: estimated error {whole} (in space {space}{order}, in time {time})"
 

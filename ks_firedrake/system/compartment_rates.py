@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from ..expressions import Program, derivative, finite_or_zero, names_in
+from ..expressions import Expr, Program, Slot, derivative, finite_or_zero, gross, names_in
 from ..meshes.graph import Places
 from ..model.network import Channel
 from ..runtime.parallel import total
@@ -33,22 +33,30 @@ class CompartmentRates(ReactionRates):
         is_inflow: bool,
         unknowns: Collection[str],
     ) -> None:
-        super().__init__(channels, places, rows, quantities, guards, is_inflow, unknowns)
         used = set().union(*(names_in(channel.rate) for channel in channels))
         integrals = [
             _Integral(name, quantities, guards, unknowns)
             for name in sorted(used.intersection(quantities.integrands))
         ]
         self._integrals = {integral.name: integral for integral in integrals if integral.is_local}
+        super().__init__(channels, places, rows, quantities, guards, is_inflow, unknowns)
         #: The derivatives of the rates by those integrals, and for each the blocks that the chain rule gives.
         self._outer = [block for block in self.blocks if block.column_layer.name in self._integrals]
         self._chained = [self._integrals[outer.column_layer.name].blocks(outer) for outer in self._outer]
         self.blocks = [block for block in self.blocks if block.column_layer.name not in self._integrals]
         self.blocks += [block for blocks in self._chained for block in blocks]
 
+    def _turnover(self, rate: Expr) -> Expr:
+        """An integrand's terms may cancel too, as in k·(R − c) with a large k."""
+        within = (
+            abs(finite_or_zero(derivative(rate, name))) * _gross_of(name).here for name in self._integrals
+        )
+        return gross(rate) + sum(within)
+
     def add_rates(self, state: State) -> None:
         for name, integral in self._integrals.items():
-            self.data[name] = np.full(self._places.owned, integral.value(state, self._numbers))
+            for key, value in zip((name, _gross_of(name)), integral.values(state, self._numbers)):
+                self.data[key] = np.full(self._places.owned, value)
         super().add_rates(state)
 
     def add_derivatives(self) -> None:
@@ -58,6 +66,10 @@ class CompartmentRates(ReactionRates):
         for outer, factor, blocks in zip(self._outer, factors, self._chained):
             for block, entries in zip(blocks, derivatives[outer.column_layer.name]):
                 block.entries[:] = factor * entries
+
+
+def _gross_of(integral: str) -> Slot:
+    return Slot.array(f"gross of {integral}")
 
 
 class _Integral:
@@ -72,9 +84,9 @@ class _Integral:
         #: Whether the integrand depends on the fields through their values alone.
         self.is_local = not any(key in quantities.derived for key in varying)
         self._fields = [key for key in varying if key in unknowns]
-        integrand = guards.ramps.ramped(integrand)[0] if guards else integrand
-        self._integrand = Program([integrand])
-        self._derivatives = Program([finite_or_zero(derivative(integrand, key)) for key in self._fields])
+        ramped, turnover = guards.ramps.ramped(integrand) if guards else (integrand, 0)
+        self._integrand = Program([ramped, gross(integrand) + turnover])
+        self._derivatives = Program([finite_or_zero(derivative(ramped, key)) for key in self._fields])
         self._nodes = quantities.possible_support(name)
 
     def blocks(self, outer: Submatrix) -> list[Submatrix]:
@@ -85,10 +97,15 @@ class _Integral:
             for key in self._fields
         ]
 
-    def value(self, state: State, numbers: dict[str, float]) -> float:
-        self._inputs = Inputs(self._quantities, self._places, state, numbers)
-        values = self._integrand.run(self._inputs)[0] + np.zeros(self._places.owned)
-        return float(self._quantities.integrated(self.name, values))
+    def values(self, state: State, numbers: dict[str, float]) -> list[float]:
+        """The integral, and that of the magnitudes of its terms."""
+        self._inputs, zeros = (
+            Inputs(self._quantities, self._places, state, numbers),
+            np.zeros(self._places.owned),
+        )
+        parts = self._integrand.run(self._inputs)
+        value, size = (float(self._quantities.integrated(self.name, part + zeros)) for part in parts)
+        return [value, abs(size)]
 
     def derivatives(self) -> list[np.ndarray]:
         """The derivatives of the last value by each field, at the nodes of `blocks`."""

@@ -30,6 +30,8 @@ from .terms import Rows
 
 # The two sides of an exchange are summed in different orders, and may differ by this many round-offs.
 _ROUNDINGS = 8
+# A coarse mesh of a round domain misses its area or its perimeter by up to twice this fraction.
+_POLYGON = 0.02
 
 
 class CompartmentTotals:
@@ -47,9 +49,18 @@ class CompartmentTotals:
     @until_changed
     def totals(self) -> list[Weights]:
         """The totals that the fields keep among themselves, and then those that hold a compartment."""
-        model, found = self._model, list(self._scheme.network.totals)
-        if not model.compartments:
-            return found
+        own = self._scheme.network.totals
+        return [*own, *self._further(own)] if self._model.compartments else own
+
+    def nearly_conserved(self) -> list[Weights]:
+        """The further totals that leak by no more than the error in the size of a mesh with curved walls."""
+        graph = self._scheme.signal_graph
+        is_curved = self._model.compartments and graph.dimension > 1 and not graph.fills_its_box
+        return self._further(self.totals(), tolerance=_POLYGON) if is_curved else []
+
+    def _further(self, known: list[Weights], **options: float) -> list[Weights]:
+        """The totals with a compartment that do not follow from the known ones."""
+        model, found = self._model, list(known)
         forms: dict[str, Expr] = {}
         for name, integral in self._integrals.items():  # an integral within another comes before it
             places, weights = self._quantities.integrands[name][1], self._quantities.weights(name)
@@ -64,12 +75,12 @@ class CompartmentTotals:
             for name, equation in model.equations.items()
             if not (equation.boundary.values or getattr(equation, "mean_zero", False))
         ]
-        for candidate in conserved_totals(sources, sealed):
+        for candidate in conserved_totals(sources, sealed, **options):
             table = [[each.get(name, 0.0) for name in sealed] for each in (*found, candidate)]
             is_new = np.linalg.matrix_rank(_equilibrated(table)) > len(found)
             if is_new and not candidate.keys().isdisjoint(model.compartments):
                 found.append(candidate)
-        return found
+        return found[len(known) :]
 
     def _sources(self, name: str) -> Iterator[Expr]:
         """The summands of the rate at which a field's amount changes."""

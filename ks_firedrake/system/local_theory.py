@@ -72,6 +72,17 @@ class LocalTheory:
         """The bound that would hold if no two terms cancelled, as they may not when a split step lags one."""
         return self._majorant_rate(self._gross_entries, state, t)
 
+    def reaction_rates(self, state: State, t: float) -> np.ndarray:
+        """The mean rate at which each field's reactions respond to it, if none of their terms cancelled."""
+        rates = self._evaluated(self._own_gross_entries, state, t) @ self._graph.volumes
+        taus = np.array([balance.tau or np.inf for balance in self._balances.values()])
+        return total(self._graph.comm, rates) / self._graph.total_volume / taus
+
+    @cached_property
+    def _own_gross_entries(self) -> list[Expr]:
+        count = len(self._balances)
+        return self._gross_entries[: count**2 : count + 1]
+
     def own_terms(self, name: str) -> list[Expr]:
         """A field's diagonal entries of J and T: the derivative of its reactions, and its diffusion."""
         count = len(self._balances)

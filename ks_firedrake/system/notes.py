@@ -217,8 +217,23 @@ def _washout_note(subject: Subject, name: str) -> str | None:
     )
 
 
-KINDS = "bound", "unresolved", "front", "overshoot", "washout", "layer", "instability"
-BOUND, UNRESOLVED, FRONT, OVERSHOOT, WASHOUT, LAYER, INSTABILITY = KINDS
+def _wall_note(subject: Subject, name: str) -> str | None:
+    """The note on a field that a given velocity has carried to a boundary without a condition."""
+    model, field = subject.system.scheme.model, subject.state[name]
+    flow, boundary = subject.system.balances[name].links.given_flow, model.equations[name].boundary
+    if not flow:
+        return None
+    is_blocked = flow.blocked([*boundary.values, *boundary.fluxes, *boundary.walls], subject.t)
+    has_arrived = np.abs(field.values) > _TAIL * field.magnitude
+    place = subject.place(field.graph.positions, is_blocked & has_arrived)
+    return place and (
+        f"the velocity of {name} points into a wall at {place}, so it piles up there. To let it out, set "
+        f'{model.key(name, "boundary")}.ID = "outflow". To keep the wall, give it the flux 0.'
+    )
+
+
+KINDS = "bound", "unresolved", "front", "overshoot", "washout", "layer", "wall", "sampled", "instability"
+BOUND, UNRESOLVED, FRONT, OVERSHOOT, WASHOUT, LAYER, WALL, SAMPLED, INSTABILITY = KINDS
 _FOR_EACH_FIELD: dict[str, Callable[[Subject, str], str | None]] = {
     BOUND: _bound_note,
     UNRESOLVED: _roughness_note,
@@ -226,6 +241,7 @@ _FOR_EACH_FIELD: dict[str, Callable[[Subject, str], str | None]] = {
     OVERSHOOT: _overshoot_note,
     WASHOUT: _washout_note,
     LAYER: _layer_note,
+    WALL: _wall_note,
 }
 
 
@@ -242,6 +258,9 @@ def state_notes(
         for name in subject.system.balances if kind in kinds else ():
             if (key := f"{kind} {name}") not in told and (note := find(subject, name)):
                 notes[key] = note
+    is_due = SAMPLED in kinds and SAMPLED not in told
+    if is_due and (note := subject.system.moving_features.note(subject.state, subject.t)):
+        notes[SAMPLED] = note
     if INSTABILITY in kinds and INSTABILITY not in told:
         missed = missed_instability(subject.system, subject.state, subject.t)
         if missed and not (missed.is_marginal and subject.is_on_branch):

@@ -12,7 +12,7 @@ from ufl.classes import GE, GT, LE, LT
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..expressions import Expr, Program, Slot, as_constant, derivative, names_in, substitute, symbol
-from ..runtime.parallel import global_max, global_maxima
+from ..runtime.parallel import anywhere, global_max, global_maxima
 from ..tolerances import ALMOST_ZERO
 from .balance import Balance
 from .quantities import Inputs
@@ -89,17 +89,16 @@ class Ramps:
 
     def _jump_at_zero(self, name: str, stage: Stage) -> float:
         """The largest sink of a field that switches off as the field reaches 0."""
-        balance, graph = self._balances[name], self._balances[name].graph
-        states = (stage.known.replaced({name: np.full(graph.owned, value)}) for value in (0.0, ALMOST_ZERO))
-        with np.errstate(all="ignore"):
-            empty, trace = (
-                balance.quantities.means(balance.sources, graph, each, stage.t) for each in states
-            )
-        jump = global_maxima(graph.comm, [empty - trace])[0]
+        empty, trace = (self._sources(name, stage.known, stage.t, value) for value in (0.0, ALMOST_ZERO))
+        jump = global_maxima(self._balances[name].graph.comm, [empty - trace])[0]
         return jump if ALMOST_ZERO**0.5 < jump < np.inf else 0.0
 
-    def limit_step(self, name: str, state: State, step: np.ndarray) -> None:
-        """Stop a Newton step, which is subtracted, on a ramp that it would jump over."""
+    def limit_step(self, name: str, state: State, step: np.ndarray, passes_rising: bool) -> None:
+        """Stop a Newton step, which is subtracted, on a ramp that it would jump over.
+
+        :param passes_rising: let it pass a ramp on which the field's own source rises. No field rests there,
+            and Newton's method would be sent back from it.
+        """
         if name not in self._ramps:
             return
         field = state[name]
@@ -112,7 +111,19 @@ class Ramps:
                 (field.values <= lower) | (field.values >= upper),
             )
             jumps = (lower < upper) & is_off & (np.sign(gap) * step > np.abs(gap))
+            if passes_rising and anywhere(field.graph.comm, jumps):
+                margin, time = upper - lower, self._numbers["t"]
+                below, above = (self._sources(name, state, time, x) for x in (lower - margin, upper + margin))
+                jumps &= ~(above > below)
             step[jumps] = gap[jumps]
+
+    @np.errstate(all="ignore")
+    def _sources(self, name: str, state: State, t: float, values: np.ndarray | float) -> np.ndarray:
+        """A field's sources as they were typed, if it had these values."""
+        balance, graph = self._balances[name], self._balances[name].graph
+        return balance.quantities.means(
+            balance.sources, graph, state.replaced({name: values + np.zeros(graph.owned)}), t
+        )
 
     def _thresholds(self, rate: Expr) -> list[tuple[str, Expr]]:
         """The field of each comparison in a rate, and its value at which the outcome changes."""

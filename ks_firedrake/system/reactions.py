@@ -15,9 +15,9 @@ from ..expressions import (
     derivative,
     evaluate,
     finite_or_zero,
+    gross,
     names_in,
     substitute,
-    summands,
     symbol,
 )
 from ..meshes.graph import Places
@@ -63,7 +63,7 @@ class ReactionRates(Rates):
             unguarded = Guarded(channel.rate, dict.fromkeys(channel.yields, channel.rate), 0)
             shared, rates, turnover = guards.guarded(channel) if guards else unguarded
             # The size of the rate's terms before they cancel sets its round-off.
-            turnover += sum(abs(term) for term in summands(channel.rate))
+            turnover += self._turnover(channel.rate)
             for name, factor in channel.yields.items():
                 sources[name] += factor * rates[name]
                 flows[name] += abs(factor * rates[name])
@@ -79,6 +79,9 @@ class ReactionRates(Rates):
         sums = [volume * part[name] for name in self._rows for part in (sources, flows, turnovers, withheld)]
         self._rates, self._targets = Kernel(places.comm, stores, sums, targets), targets
         self._derivatives = self._compile_derivatives(sources, unknowns)
+
+    def _turnover(self, rate: Expr) -> Expr:
+        return gross(rate)
 
     def _compile_derivatives(self, sources: Mapping[str, Expr], unknowns: Collection[str]) -> Kernel:
         places, stores, targets, indices = self._places, list[tuple[str, Expr]](), list[Slot](), list[Slot]()

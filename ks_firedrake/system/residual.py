@@ -206,7 +206,7 @@ class FieldResidual:
         # Fast reactions that cancel are known only to their round-off. Within that, the mass knows better.
         return {self.name: _nearest(self.sums.stored, added, ROUND_OFF * self.sums.turnover)}
 
-    def limit(self, step: np.ndarray) -> int:
+    def limit(self, step: np.ndarray, is_adaptive: bool) -> int:
         """Shorten a Newton step in place, as `StageEquations.damp` describes."""
         creeping = 0
         if self.lower_bound == 0:
@@ -214,7 +214,7 @@ class FieldResidual:
             creeping = int(self._limit(self.graph.owned, self._data)[0])
         for reactions in self.reactions:
             if reactions.guards:
-                reactions.guards.ramps.limit_step(self.name, self._state, step)
+                reactions.guards.ramps.limit_step(self.name, self._state, step, passes_rising=is_adaptive)
         return creeping
 
     def _largest_amount(self) -> float:

@@ -31,6 +31,7 @@ from .forcing import Forcing
 from .jacobian import Jacobian
 from .limits import Limits
 from .local_theory import LocalTheory
+from .moving_features import MovingFeatures
 from .quantities import Quantities
 from .state import FLUID_BLOCK, Field, State, inflow_of
 from .subsystem import Subsystem
@@ -70,7 +71,7 @@ class System:
         self.scheme, self.quantities = scheme, Quantities(scheme)
         self.balances = {name: Balance(name, self.quantities) for name in scheme.model.spatial_names}
         self.balances |= {name: CompartmentBlock(name, self.quantities) for name in scheme.model.compartments}
-        self._exchanges = CompartmentTotals(self.quantities)
+        self.exchanges = CompartmentTotals(self.quantities)
         self.species = [name for name, balance in self.balances.items() if balance.is_species]
         self.fluid = self.quantities.fluid and FluidBlock(self.quantities.fluid, self.quantities)
         #: All the blocks, in their order in y.
@@ -83,6 +84,7 @@ class System:
         self.coupling = Coupling(self.balances, self.quantities)
         self.forcing = Forcing(self.balances, self.quantities)
         self.windows = Windows(self.quantities)
+        self.moving_features = MovingFeatures(scheme)
         self.local_theory = LocalTheory(self.balances, self.quantities)
         self.energy = Energy(self.balances, self.quantities)
         self._updated_for = scheme.parameters.accepted
@@ -269,11 +271,11 @@ class System:
     @property
     def totals(self) -> list[Weights]:
         """The weights of each sum Σ weight·tau·∫field that the exchanges between fields keep."""
-        return self._exchanges.totals()
+        return self.exchanges.totals()
 
     def restricted(self, names: Iterable[str], treatment: Treatment) -> Subsystem:
         """The part of the system that a stage solves."""
-        return Subsystem([self.balances[name] for name in names], treatment, self._exchanges.totals)
+        return Subsystem([self.balances[name] for name in names], treatment, self.exchanges.totals)
 
     def update(self) -> None:
         """Take up what has been assigned to the model's Constants and Functions.

@@ -28,6 +28,8 @@ class Problem:
     numbers: dict[str, float]
     #: The weights of the one conserved total, if there is one.
     total: dict[str, float] = field(default_factory=dict)
+    #: If there are several steady states, the start is near these values.
+    guess: dict[str, float] = field(default_factory=dict)
 
 
 def reservoirs(rng):
@@ -62,7 +64,14 @@ def therapy(rng):
     return Problem("u*(3 - u) - a*x*Q*u", ("0", "0"), rates, numbers)
 
 
-FAMILIES = (reservoirs, recycling, repression, therapy)
+def predator(rng):
+    """A well-mixed predator, whose rate at rest does not depend on itself."""
+    numbers = {"a": rng.uniform(1.5, 2.8), "b": log_uniform(rng, 0.3, 3), "g": log_uniform(rng, 0.3, 3)}
+    rates = {"P": "b*P*(mean(u/(1 + u)) - 0.5)", "Q": "g*(sensed(u) - Q)"}
+    return Problem("u*(1 - u/a) - P*u/(1 + u)", ("0", "0"), rates, numbers, guess={"u": 1, "P": 1, "Q": 1})
+
+
+FAMILIES = (reservoirs, recycling, repression, therapy, predator)
 POINT = 0.7
 
 
@@ -114,6 +123,7 @@ def trial(seed, mutation=None):
     family = FAMILIES[seed % len(FAMILIES)]
     problem, grid, end = family(rng), Grid(degree=24), log_uniform(rng, 0.3, 3)
     start = {name: rng.uniform(0.2, 2) for name in ("u", *problem.rates)}
+    start |= {name: value * rng.uniform(0.9, 1.1) for name, value in problem.guess.items()}
     time, length = log_uniform(rng, 1e-5, 1e5), log_uniform(rng, 1e-6, 1e4)
     amounts = {name: log_uniform(rng, 1e-8, 1e8) for name in start}
     tables = in_units(problem, start, time, length, amounts, mutation)

@@ -476,3 +476,18 @@ def test_a_signal_that_a_kernel_of_mean_zero_makes_round_off():
 def test_a_multiple_root_at_zero_is_found(growth, start):
     state = ks.steady_state(typed_case(f"species.u.growth='{growth}'", f"u={start}", mesh="cells=20"))
     assert state.diagnostics["u_max"] == 0 and state.stability == "undecided"
+
+
+@pytest.mark.parametrize(
+    ("terms", "mean"),
+    [("production=1e-8, decay=1e-8", 1), ("production=1, boundary.2.flux='-1e-9*c'", 1e9 + 1 / 3)],
+)
+def test_a_slow_reaction_costs_no_digits(terms, mean):
+    state = ks.steady_state(typed_case(f"signals.c={{{terms}}}", "c=0", mesh="cells=200"))
+    assert state.diagnostics["c_mass"] == pytest.approx(mean, rel=1e-9) and state.stability == "stable"
+
+
+def test_the_search_follows_a_front_that_ignites_node_by_node():
+    model, mesh = "signals.u={production='u > 0.3', decay=1}", "lower=-10, upper=10, cells=400"
+    state = ks.steady_state(typed_case(model, "u='0.37*exp(-x^2/2)'", mesh=mesh))
+    assert state.diagnostics["u_min"] == pytest.approx(1)

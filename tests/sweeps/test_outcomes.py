@@ -291,6 +291,14 @@ def test_a_trace_that_will_grow_back_is_not_extinct(supply, expected):
     assert simulation.diagnostics["u_max"] < 1e-10 and found.outcome == expected
 
 
+@pytest.mark.parametrize(("store", "expected"), [(0.2, "extinct"), (2, "unsettled")])
+def test_a_trace_that_a_passing_excess_will_feed_is_not_extinct(store, expected):
+    """On its way to 0.5, the resource w rises above the 1 that u needs if the store q is large."""
+    model = f"species.u.growth='u*(w - 1 - u)', signals.w.production='0.01*(0.5 + {store}*q - w)'"
+    found, _ = ended(f"{model}, signals.q.decay=0.001", "u=1, w=0, q=1", mesh="cells=2", time=until(30))
+    assert found.outcome == expected
+
+
 @pytest.mark.parametrize(
     ("model", "start", "expected"),
     [

@@ -28,8 +28,8 @@ def reservoir_at(t):
 
 
 def error_in_reservoir(cells, time, scheme=""):
-    simulation = solved(RESERVOIR, "c=0, R=1", mesh=f"cells={cells}", time=f"end=0.5, {time}", scheme=scheme)
-    return abs(simulation.diagnostics["R"] - reservoir_at(0.5))
+    simulation = solved(RESERVOIR, "c=1, R=2", mesh=f"cells={cells}", time=f"end=0.5, {time}", scheme=scheme)
+    return abs(simulation.diagnostics["R"] - 1 - reservoir_at(0.5))
 
 
 @pytest.mark.quick
@@ -239,6 +239,60 @@ def test_bad_input_is_named(rate, initial, message):
 def test_a_compartment_is_not_taken_for_a_field(model, message):
     with pytest.raises(ks.InputError, match=message):
         typed_case(model, "c=1, R=1" + ", energy=1" * ("energy" in model)).simulation()
+
+
+@pytest.mark.parametrize("rate", ["at(u, 0.5)", "boundary_integral(u, 1)"])
+def test_an_empty_compartment_reads_an_empty_field(rate):
+    simulation = solved(f"species.u.growth='1 - u', compartments.P.rate='{rate}'", "u=0, P=0")
+    assert simulation.diagnostics["P"] == pytest.approx(np.exp(-1), rel=1e-4)
+
+
+def test_a_very_stiff_wall_keeps_the_mass_balance():
+    model = "species.u.boundary.1.flux='1e9*(R - u)', compartments.R.rate='-1e9*(R - at(u, 0))'"
+    simulation = typed_case(model, "u=0, R=1").simulation()
+    assert simulation.run(9)[-1]["R"] == pytest.approx(0.5) and simulation.notes == []
+
+
+@pytest.mark.parametrize("capacity", [1.7, 2.1319, 2.9, 4])
+def test_a_well_mixed_predator_has_the_eigenvalues_of_its_kinetics(capacity):
+    """At rest, the derivative of its rate by itself is 0 up to round-off."""
+    model = f"species.u.growth='u*(1 - u/{capacity}) - P*u/(1 + u)', "
+    model += "compartments.P.rate='P*(mean(u/(1 + u)) - 0.5)'"
+    predators = 2 * (1 - 1 / capacity)
+    state = ks.steady_state(typed_case(model, f"u=1.01, P={predators}", mesh="cells=200"))
+    expected = np.linalg.eigvals([[1 - 2 / capacity - predators / 4, -0.5], [predators / 4, 0]])
+    assert state.eigenvalues[:2] == pytest.approx(expected, rel=1e-6) and state.notes == []
+
+
+def test_a_steady_state_with_a_compartment_that_has_run_out():
+    state = ks.steady_state(
+        typed_case("species.u.growth='1 - u + Q', compartments.Q.rate='0.5 - mean(u)'", "u=1, Q=1")
+    )
+    assert state.diagnostics["Q"] == 0 and "Q has reached 0 at rest" in state.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("source", "is_noted"),
+    [
+        ("exp(-((x - X)/0.004)^2)", True),
+        ("u*(abs(x - X) < 0.045)", True),
+        ("if(x < X, 1, u)", True),
+        ("1 + tanh((X - x)/0.04)", False),
+        ("X*(x < 0.5) + u/(X + x)", False),
+    ],
+)
+def test_a_feature_that_a_compartment_places_is_noted_if_the_nodes_miss_it(source, is_noted):
+    simulation = solved(
+        f"species.u.growth='{source}', compartments.X={{}}", "u=1, X=0.51", time="dt=0.01, end=0.02"
+    )
+    assert said(simulation, "whose place is set by a compartment") == is_noted
+
+
+@pytest.mark.parametrize(("perimeter", "leaks"), [("2*pi", True), ("boundary_integral(1, 1)", False)])
+def test_a_typed_perimeter_leaks_on_a_polygon_and_is_noted(perimeter, leaks):
+    model = one_field("boundary.1={flux='R - c'}", f"boundary_integral(c, 1) - {perimeter}*R")
+    simulation = typed_case(model, "c=1, R=2", mesh="shape='disk', cells=8").simulation()
+    assert said(simulation, "is nearly conserved") == leaks == (not simulation.system.invariants)
 
 
 def test_the_jacobian_of_point_values_is_a_matrix():
