@@ -31,23 +31,27 @@ class BorderedSolver:
 
     Block elimination then loses digits, so it only preconditions a Krylov method.
 
-    :param near: the sparse part of A, which is factorised.
-    :param far: multiplies with the rest of A.
+    :param sparse: the sparse part of A, which is factorised.
+    :param rest: multiplies with the rest of A.
     """
 
     def __init__(
         self,
-        near: PETSc.Mat,
-        far: Product | None,
+        sparse: PETSc.Mat,
+        rest: Product | None,
         border: Border | None,
         preset: Preset,
         options: SolverOptions,
     ) -> None:
-        self._factors, self._comm, self._krylov = _Factors(near, preset, options), near.comm.tompi4py(), None
-        owned = near.local_size[0]
+        self._factors, self._comm, self._krylov = (
+            _Factors(sparse, preset, options),
+            sparse.comm.tompi4py(),
+            None,
+        )
+        owned = sparse.local_size[0]
         border = border or Border(np.empty((owned, 0)), np.empty((owned, 0)), np.empty((0, 0)))
-        self._whole = _Whole(self._factors, far, border)
-        if far or len(border.corner) or options.names():
+        self._whole = _Whole(self._factors, rest, border)
+        if rest or len(border.corner) or options.names():
             size = owned + len(border.corner) * (self._comm.rank == 0)
             operator = shell_matrix(self._whole.multiply, size, self._comm)
             self._krylov = LinearSolver(PRESETS["bordered"], SolverOptions("bordered_", None), operator)
@@ -86,7 +90,7 @@ class BorderedSolver:
 
 
 class _Factors:
-    """Of a sparse matrix."""
+    """A sparse matrix and its factorisation."""
 
     def __init__(self, matrix: PETSc.Mat, preset: Preset, options: SolverOptions) -> None:
         self.matrix, self._solver = matrix, LinearSolver(preset, options, matrix)
@@ -109,8 +113,8 @@ class _Factors:
 class _Whole:
     """The bordered matrix, and its preconditioner. Rank 0 holds the border's unknowns, after its own."""
 
-    def __init__(self, factors: _Factors, far: Product | None, border: Border) -> None:
-        self._factors, self._far, self._border = factors, far, border
+    def __init__(self, factors: _Factors, rest: Product | None, border: Border) -> None:
+        self._factors, self._rest, self._border = factors, rest, border
         self._comm = factors.matrix.comm.tompi4py()
         self._responses = np.empty(border.columns.shape)
         for response, column in zip(self._responses.T, border.columns.T):
@@ -129,7 +133,7 @@ class _Whole:
 
     def multiply(self, vector: np.ndarray) -> np.ndarray:
         (values, extra), (columns, rows, corner) = self.split(vector), self._border
-        product = self._factors.multiply(values) + columns @ extra + (self._far(values) if self._far else 0)
+        product = self._factors.multiply(values) + columns @ extra + (self._rest(values) if self._rest else 0)
         return self.joined(product, total(self._comm, values @ rows) + corner @ extra)
 
     def apply(self, _: PETSc.PC, vector: PETSc.Vec, result: PETSc.Vec) -> None:

@@ -117,23 +117,23 @@ class Linearisation:
         """The sparse part of the Jacobian; and the whole of it, if there is a nonlocal part too."""
         equations, lifted = self.equations, y if self._lift is None else y + self._lift
         whole = equations.jacobian(lifted)
-        far = whole if whole.type == "python" else None
-        near = equations.jacobian(lifted, sparse=True) if far else whole
+        is_nonlocal = whole.type == "python"
+        local = equations.jacobian(lifted, sparse=True) if is_nonlocal else whole
         if self._lift is None:
-            return near, far
+            return local, whole if is_nonlocal else None
         # The other fields move the true density, not the raised one.
         difference = equations.jacobian(y, sparse=True)
-        difference.axpy(-1, near)
-        correction, (rows, columns) = near.duplicate(), near.createVecs()
+        difference.axpy(-1, local)
+        correction, (rows, columns) = local.duplicate(), local.createVecs()
         for is_species in np.eye(len(equations.parts))[equations.largest(self._lift) > 0]:
             block = difference.copy()
             rows.array[:], columns.array[:] = equations.spread(is_species), equations.spread(1 - is_species)
             block.diagonalScale(rows, columns)
             correction.axpy(1, block)
-        near.axpy(1, correction)
-        if far:
-            far = shell_matrix(lambda x: times(whole, x) + times(correction, x), len(y), self.comm)
-        return near, far
+        local.axpy(1, correction)
+        if not is_nonlocal:
+            return local, None
+        return local, shell_matrix(lambda x: times(whole, x) + times(correction, x), len(y), self.comm)
 
     def _flows_into(self, nodes: np.ndarray) -> np.ndarray:
         """For each entry of y, what a unit of it sends into these nodes of its own field."""
@@ -249,14 +249,14 @@ class Linearisation:
         stretch = max(
             1.0, _DIFFERENCE / (equations.largest(error) / self.field_scales).max(initial=ROUND_OFF)
         )
-        near, far = self._jacobians(
+        local, whole = self._jacobians(
             equations.moved(np.append(y, self.point[-1]), np.append(stretch * error, 0))[:-1]
         )
         entries = magnitudes(self._sparse)
 
         def perturbed_product(x: np.ndarray) -> np.ndarray:
             product = self._times(self._sparse, x) + self._nonlocal_part(x)
-            change = self.row_factors * self._times(far or near, self.scales * x) - product
+            change = self.row_factors * self._times(whole or local, self.scales * x) - product
             return product + change / stretch + (self._kept - self.is_held) * x
 
         errors = np.empty(vectors.shape, dtype=complex)
@@ -294,8 +294,10 @@ class Linearisation:
         def rest(x: np.ndarray) -> np.ndarray:
             return -surplus * x - self._nonlocal_part(x)
 
-        far = None if self.is_assembled and shift else rest
-        return BorderedSolver(matrix, far, border, self._preset, self.equations.options)
+        is_whole = self.is_assembled and shift
+        return BorderedSolver(
+            matrix, None if is_whole else rest, border, self._preset, self.equations.options
+        )
 
     @property
     def _preset(self) -> Preset:
