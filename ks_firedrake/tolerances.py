@@ -8,3 +8,5 @@ SAME = 1e-12
 NEARLY_SAME = 1e-9
 #: Stands for 0 where that would give 0/0 or log 0. Its square and that of its inverse still fit a float.
 ALMOST_ZERO = 1e-100
+#: A sink that is below this where its field is ALMOST_ZERO vanishes with the field, and cannot empty it.
+NO_SINK = 1e-50

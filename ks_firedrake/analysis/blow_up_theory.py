@@ -50,6 +50,8 @@ def can_blow_up(model: Model, name: str, dimension: int, present: Mapping[str, f
 
     def runs_out(substrate: str) -> bool:
         """Whether the growth is superlinear only with this field, and consumes it as fast."""
+        if names_in(model.equations[substrate].reaction).intersection(model.derived):
+            return False
         is_needed = power(species.growth, {substrate: np.zeros(2)}) <= 1 + _SAME_POWER
         loss = power(-ufl.as_ufl(model.equations[substrate].reaction))
         return is_needed and loss >= power(species.growth) - _SAME_POWER

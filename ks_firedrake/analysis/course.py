@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import scipy
 
 from ..meshes.graph import Graph
 from ..runtime.parallel import total
@@ -92,6 +93,17 @@ class Course:
         recent, halfway = sizes[times >= since], np.interp((since + times[-1]) / 2, times, sizes)
         is_falling = (np.diff(recent) <= 0).all() and sizes[-1] < _STILL_FALLING * halfway
         return bool(is_falling or recent.max() <= SAME * largest)
+
+    def gain(self, index: int, period: float) -> float:
+        """The factor by which a field's amount has grown over the last period; 0 if it was absent.
+
+        :param index: the field's place among the fields.
+        """
+        amounts = np.abs(np.array(self.means)[:, index, 0])
+        if not amounts[np.searchsorted(self.times, self.times[-1] - period) - 1 :].all():
+            return 0.0
+        curve = scipy.interpolate.PchipInterpolator(self.times, np.log(np.where(amounts > 0, amounts, 1)))
+        return float(np.exp(curve(self.times[-1]) - curve(self.times[-1] - period)))
 
     def arrays(self) -> dict[str, np.ndarray]:
         lists = {

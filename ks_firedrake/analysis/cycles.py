@@ -37,6 +37,8 @@ def steady_period(times: np.ndarray, means: np.ndarray, since: float, tolerance:
     # The times at which the mean that swings most rises through the middle of its range.
     span = np.ptp(times)
     times, since = (times - times[0]) / span, (since - times[0]) / span
+    times, distinct = np.unique(times, return_index=True)  # steps at a switch may be as short as round-off
+    means = means[distinct]
     curve = scipy.interpolate.CubicSpline(times, means[:, column])
     passes = curve.solve(recent[:, column].min() + swing / 2, extrapolate=False)
     passes = passes[curve(passes, 1) > 0]

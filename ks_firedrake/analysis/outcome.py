@@ -22,6 +22,8 @@ from .trends import LAST_PART
 _SAME_LENGTH = 0.1
 # A front that is no wave train may have this many peaks: its crest, and the plateaus on its two sides.
 _PEAKS_OF_A_FRONT = 3
+# A rare field is growing if it gains this factor over one cycle.
+_GROWING = 1.002
 
 
 class OutcomeWatch(Observer):
@@ -81,6 +83,8 @@ def _behaviour(simulation: Simulation, course: Course, eigenvalues: bool) -> Out
         return settled
 
     period = steady_period(times, means, since, simulation.tolerance or 0.0)
+    if period and (name := _recovering(simulation, course, period)):
+        return Outcome(UNSETTLED, remark=f"{name} is rare, but grows from cycle to cycle")
     if settled and may_be_forced and not period:
         return settled
     if speed := steady_speed(course.motions, start, end, repeats=bool(period)):
@@ -92,6 +96,15 @@ def _behaviour(simulation: Simulation, course: Course, eigenvalues: bool) -> Out
     if simulation.pace > ARRIVED:
         return Outcome(UNSETTLED, remark="the fields are still changing")
     return Outcome(UNSETTLED, remark="the fields hardly change, but are near no steady state that was found")
+
+
+def _recovering(simulation: Simulation, course: Course, period: float) -> str | None:
+    """A field that is too rare to count in a cycle, and is growing back."""
+    for index, (name, field) in enumerate(simulation.past.state.items()):
+        is_rare = field.magnitude < NEAR * simulation.memory.scales[name]
+        if is_rare and name in simulation.system.traces.regrowing and course.gain(index, period) > _GROWING:
+            return name
+    return None
 
 
 def _with_pattern(found: Outcome, simulation: Simulation, course: Course) -> Outcome:
@@ -126,7 +139,7 @@ def _with_pattern(found: Outcome, simulation: Simulation, course: Course) -> Out
 
 def _first_survivor(simulation: Simulation, course: Course) -> str:
     """The first population that is not dying out; or the very first, if all are."""
-    names, memory = populations(simulation), simulation.memory
+    names, memory = [name for name in populations(simulation) if name in simulation.fields], simulation.memory
     since = simulation.t - LAST_PART * (simulation.t - memory.start)
     for index, name in enumerate(names):
         is_rare = simulation.past.state[name].magnitude <= NEAR * memory.scales[name]

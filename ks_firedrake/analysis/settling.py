@@ -60,7 +60,7 @@ def settled_outcome(simulation: Simulation, eigenvalues: bool) -> Outcome | None
 
 def populations(simulation: Simulation) -> list[str]:
     """The fields that can become extinct."""
-    return simulation.system.species or list(simulation.fields)
+    return simulation.system.species or list(simulation.system.balances)
 
 
 def _outcome_at(simulation: Simulation, t: float, within: float, eigenvalues: bool) -> Outcome | None:

@@ -20,6 +20,9 @@ _AIMED_AT, _TOO_SHARP = 0.15, 0.35
 _MOST_MISMATCH = 0.1
 # A field that begins to grow from 0 is measured against what it would gain over this arclength.
 _FIRST_SIZE = 0.2
+# A field that has shrunk is measured against at most so many times its size. A long step can then still take
+# it through 0. That measure falls by at most the second factor in a step.
+_MOST_OVERSIZE, _FASTEST_FALL = 25, 5
 # A field dies out if a straight step would leave only this fraction of it. Steps go this fraction of the way.
 _LEFT_OVER, _OF_THE_WAY = 0.05, 0.8
 
@@ -29,7 +32,7 @@ class Metric:
     """Measures changes of a point, whatever the units."""
 
     problem: ContinuationProblem
-    #: For each field, the largest root mean square that it has had. One that has been 0 does not count yet.
+    #: For each field, its largest root mean square of late. One that has always been 0 does not count yet.
     sizes: np.ndarray
     #: The parameter's value, on which its unit depends.
     value: float
@@ -50,13 +53,21 @@ class Metric:
     def cosine(self, first: np.ndarray, second: np.ndarray) -> float:
         return self.product(first, second) / (self.length(first) * self.length(second) or math.inf)
 
-    def at(self, sample: "Sample") -> "Metric":
-        """The metric for the steps that follow this sample."""
+    def at(self, sample: "Sample", least: np.ndarray | None = None) -> "Metric":
+        """The metric for the steps that follow this sample.
+
+        :param least: let the size of a field without negative values follow that field down, as far as this.
+        """
         problem, slope = self.problem, sample.tangent / self.length(sample.tangent)
         sizes, gains = (
             np.sqrt(problem.sums(problem.shares * each[:-1] ** 2)) for each in (sample.point, slope)
         )
-        sizes = np.maximum(sizes, np.where(self.sizes > 0, self.sizes, _FIRST_SIZE * gains))
+        kept = self.sizes
+        if least is not None:
+            is_positive = problem.sums(1.0 * (sample.point[:-1] < 0)) == 0
+            lowered = np.clip(_MOST_OVERSIZE * sizes, np.maximum(kept / _FASTEST_FALL, least), None)
+            kept = np.where(is_positive, np.minimum(kept, lowered), kept)
+        sizes = np.maximum(sizes, np.where(kept > 0, kept, _FIRST_SIZE * gains))
         counts = ~sample.is_zero & [name not in problem.multipliers for name in problem.parts]
         return Metric(problem, np.where(counts, sizes, self.sizes), sample.point[-1])
 

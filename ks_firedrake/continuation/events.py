@@ -22,6 +22,8 @@ _TOO_WIDE = 5 * ENCLOSED
 _MOST_SAMPLES, _SAMPLES_PER_CROSSING = 60, 20
 # The parameter does not move along a tangent of which it makes up less than this fraction.
 _UPRIGHT = 1e-7
+# A value that is below the parameter's unit is judged on its own scale, down to this fraction of the unit.
+_SMALLEST_VALUE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,8 @@ def _turn(metric: Metric, left: Sample, right: Sample) -> float | None:
     """Where the parameter turns back, if it does."""
     along = np.append(0 * left.point[:-1], 1)
     old, new = (metric.cosine(along, sample.tangent) for sample in (left, right))
-    return old / (old - new) if old * new < 0 and min(abs(old), abs(new)) > _UPRIGHT else None
+    own_size = np.clip(abs(left.value) / metric.problem.parameter.unit(left.value), _SMALLEST_VALUE, 1)
+    return old / (old - new) if old * new < 0 and min(abs(old), abs(new)) > _UPRIGHT * own_size else None
 
 
 def _events(metric: Metric, left: Sample, right: Sample, crossings: list[Crossing]) -> list[Event]:

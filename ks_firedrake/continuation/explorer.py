@@ -9,9 +9,9 @@ import numpy as np
 
 from ..errors import SolverError
 from .crossings import unclear_count
-from .curve import FIRST_STEP, Metric, Sample, at_value, step_from
+from .curve import FIRST_STEP, Metric, Sample, at_value, step_from, way_to_extinction
 from .events import ENCLOSED, Event, Stretch, examined
-from .extinction import AT_THE_END, extinction_ahead
+from .extinction import AT_THE_END, DEEPEST, extinction_ahead
 from .junctions import Direction, Junction, departures, directions, nearer_state
 from .problem import ContinuationProblem, Corrected
 from .records import BRANCH, WORDS, Branch, Point
@@ -53,6 +53,8 @@ class Trail:
     steps: int = 0
     #: For how many steps the mesh has been too coarse.
     unresolved: int = 0
+    #: The largest `sizes` on this branch. Earlier releases stored none.
+    largest: list[float] = field(default_factory=list)
 
 
 @dataclass
@@ -221,11 +223,14 @@ class Explorer:
             self.notes.setdefault(
                 "neutral", f"at {self.where(new.value)} on branch {len(self.branches) - 1}, {NEUTRAL}"
             )
-        trail.steps, metric = trail.steps + 1, metric.at(new)
+        trail.largest = np.maximum(trail.sizes, trail.largest or 0).tolist()
+        trail.steps, metric = trail.steps + 1, metric.at(new, least=DEEPEST * np.array(trail.largest))
         trail.sizes = metric.sizes
         if new.value in self.parameter.range:
             return f"it reaches {self.where(new.value)}"
-        return self._extinction(metric, trail, visits) or self._too_fine(trail) or self._endless(trail)
+        return (
+            self._extinction(metric, trail, visits) or self._too_fine(trail) or self._endless(metric, trail)
+        )
 
     def _check(self, stretch: Stretch) -> None:
         """Note where the listed points may not be the whole story."""
@@ -247,7 +252,7 @@ class Explorer:
 
     def _extinction(self, metric: Metric, trail: Trail, visits: list[Visit]) -> str | None:
         before, last = trail.samples
-        if not (end := extinction_ahead(metric, before, last)):
+        if not (end := extinction_ahead(metric, np.array(trail.largest), before, last)):
             return None
         value = end.point[-1]
         visits.append(self._row(end.point, last.spectrum.unstable))
@@ -269,14 +274,18 @@ class Explorer:
             return self._given_up(f"the mesh cannot follow it beyond {self.where(last.value)}")
         return None
 
-    def _endless(self, trail: Trail) -> str | None:
+    def _endless(self, metric: Metric, trail: Trail) -> str | None:
         value, (sizes, earlier) = trail.samples[-1].value, trail.milestone
         if any(now > _GROWTH * then > 0 for now, then in zip(trail.sizes, sizes)):
             if abs(value - earlier) < _STANDSTILL * self.parameter.unit(earlier):
                 return f"it grows without bound near {self.where(value)}"
             trail.milestone = trail.sizes.tolist(), value
         end = min(self.parameter.range, key=lambda end: abs(end - value))
-        if abs(value - end) < abs(trail.samples[0].value - end) < AT_THE_END * self.parameter.unit(value):
+        is_near = (
+            abs(value - end) < abs(trail.samples[0].value - end) < AT_THE_END * self.parameter.unit(value)
+        )
+        # A field that shrinks may yet turn the branch round.
+        if is_near and not ENCLOSED < way_to_extinction(metric, trail.samples[-1])[0] < np.inf:
             return f"it tends to {self.where(end)}, and was followed to {value:.3g}"
         if trail.steps >= _MOST_STEPS:
             return self._given_up(f"it was left at {self.where(value)}, after {_MOST_STEPS} steps")

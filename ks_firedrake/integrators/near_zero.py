@@ -30,6 +30,10 @@ def left_by_a_sink(
 ) -> np.ndarray | None:
     """The largest value that a sink leaves in each volume where it holds a field at 0; elsewhere −∞."""
     system = problem.system
+    if name in new.ramps:  # it rests on its ramp, whose place changes with dt
+        return np.full(
+            new[name].graph.owned, max(_RUN_OUT * problem.largest.get(name, 0.0), new.ramps[name][1])
+        )
     push = system.limits.pushes(name).get(0.0)
     if push is None or name not in system.limits.kept_from(old):
         return None

@@ -131,6 +131,14 @@ class FluidOutflow:
     marker: int
 
 
+@dataclass(frozen=True)
+class RampEnd:
+    """One end of the ramp that replaces the comparison of an input with 0; see `switches.py`."""
+
+    compared: str
+    is_upper: bool
+
+
 Quantity: TypeAlias = (
     Gradient
     | Extreme
@@ -143,6 +151,7 @@ Quantity: TypeAlias = (
     | Outflow
     | FluidVelocity
     | FluidOutflow
+    | RampEnd
 )
 
 

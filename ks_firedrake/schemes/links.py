@@ -21,6 +21,7 @@ from ..meshes.graph import Graph
 from ..model.averages import averaged, averaged_in_series, resistance
 from ..model.derived import Coefficient, Derived, Extreme, Gradient, Mean
 from ..model.parameters import Parameters
+from ..model.switches import with_switches_ramped
 from ..model.terms import PLACE_AND_TIME, Equation, is_given
 from ..tolerances import ROUND_OFF
 from . import slots
@@ -70,6 +71,7 @@ class Links:
         return self._with_means(averaged(term, self.derived, self._resistance), known)
 
     def _with_means(self, term: Expr, known: Mapping[str, Expr] | None) -> Expr:
+        term = with_switches_ramped(term, self.derived, but_for=[self.name])
         values = {name: self._in_the_middle(name) for name in sorted(names_in(term)) if name != "t"}
         return substitute(term, values | dict(known or {}))
 

@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
-import ufl
 from firedrake.mesh import MeshGeometry
 
 from ..errors import InputError
@@ -24,6 +23,7 @@ from ..model.network import Network
 from ..model.parameters import Parameters, until_changed
 from ..model.quadrature import Table
 from ..model.species import SpeciesEquation
+from ..model.switches import with_switches_ramped
 from ..runtime.parallel import anywhere
 from ..verdicts import Objection, monitored
 from .fluxes import FLUXES, Fickian, FluxChoice, as_flux, only_diffuses
@@ -242,21 +242,21 @@ class Scheme(ABC):
             for name, each in self.model.signals.items()
         }
 
+    def _drift(self, species: SpeciesEquation) -> Expr:
+        drift = species.drift
+        if not names_in(species.external).isdisjoint(COORDINATES):
+            # The summands of a potential are judged apart, as at a seam.
+            drift = sum(map(self.averaged, summands(species.external))) - sum(species.attractions.values())
+        return with_switches_ramped(drift, self.derived, but_for=self.model.spatial_names)
+
     def _connect(self, model: Model) -> None:
         self.model = model
         self.derived = Derived(model.derived)
         self.parameters = Parameters(model, self.comm)
         self._averaged: dict[int, tuple[Expr, Expr]] = {}
         self._until_changed: dict[Any, Any] = {}  # a copy must not share them
-        #: Each species' drift in a volume. The summands of a potential are judged apart, as at a seam.
-        self.drifts = {
-            name: ufl.as_ufl(
-                sum(map(self.averaged, summands(each.external))) - sum(each.attractions.values())
-            )
-            if not names_in(each.external).isdisjoint(COORDINATES)
-            else each.drift
-            for name, each in model.species.items()
-        }
+        #: Each species' drift in a volume.
+        self.drifts = {name: self._drift(species) for name, species in model.species.items()}
         self.links = {
             name: Links(equation, self.graph_of(name), self.derived, self.parameters)
             for name, equation in model.equations.items()

@@ -10,6 +10,7 @@ from ..errors import InputError, about
 from ..expressions import COORDINATES, Program, symbol
 from ..meshes.points import Probes
 from ..model.derived import Coefficient, Gradient
+from ..model.switches import with_switches_ramped
 from ..model.terms import Term, TermReader
 from ..runtime.parallel import global_sum
 from ..schemes.sampling import function_at_nodes
@@ -27,7 +28,7 @@ class Integral:
         reader = TermReader(list(model.species), list(model.signals))
         expr = reader.number(symbol(term) if isinstance(term, str) and term in model.field_names else term)
         self.expr, self._derived = expr, dict(reader.derived)
-        self._program = Program([scheme.averaged(expr)])
+        self._program = Program([scheme.averaged(with_switches_ramped(expr, scheme.derived))])
         names = reader.derived.names_in(expr)
         is_of_signals = names.isdisjoint(model.species) and not names.isdisjoint(model.spatial_names)
         self._graph = scheme.signal_graph if is_of_signals else scheme.density_graph

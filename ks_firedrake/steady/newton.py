@@ -202,7 +202,9 @@ def _iterate(
             if largest <= _LAST_STEP:
                 point = linear.reached = equations.moved(point, change)
             rate = equations.rate(point)
-            if not steps.residual(point, rate, speeds) <= _MOST_RESIDUAL:
+            if not (left := steps.residual(point, rate, speeds)) <= _MOST_RESIDUAL:
+                if left < before / 2:  # a tiny step of the parameter can be a large one for a tiny field
+                    continue
                 raise SolverError("the bounds leave a residual that no step removes")
             linear.error = steps.correction(point, rate, _ESTIMATE)
             steps.speeds = speeds

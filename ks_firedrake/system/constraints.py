@@ -11,6 +11,7 @@ from ..meshes.boundary import boundary_nodes
 from ..meshes.graph import Graph
 from ..model.averages import averaged
 from ..model.parameters import until_changed
+from ..model.switches import with_switches_ramped
 from ..runtime.parallel import require
 from .quantities import Quantities, Tangent
 from .state import NO_FIELDS, State
@@ -88,7 +89,10 @@ class Dirichlet(Constraints):
         scheme, self._name, self._quantities = quantities.scheme, name, quantities
         self._model, self.parameters, graph = scheme.model, scheme.parameters, scheme.graph_of(name)
         given = scheme.model.equations[name].boundary.values
-        self._terms = [averaged(value, scheme.derived, marker=marker) for marker, value in given.items()]
+        self._terms = [
+            averaged(with_switches_ramped(value, scheme.derived), scheme.derived, marker=marker)
+            for marker, value in given.items()
+        ]
         self._nodes_of = {marker: boundary_nodes(graph, marker) for marker in given}
         self.nodes = np.unique(np.concatenate(list(self._nodes_of.values())))
         self.depends_on_fields = bool(scheme.model.fields_in(*given.values()))

@@ -13,6 +13,7 @@ from ..runtime.parallel import anywhere, global_maxima, global_sum
 from ..schemes.fluxes import Limited, Upwind
 from .balance import Balance
 from .quantities import Quantities
+from .running_out import ramps_above_zero
 from .state import State, inflow_of
 from .terms import Stage
 
@@ -89,7 +90,11 @@ class Limits:
         ]
         kept = [*self.kept_from(start), *dipping]
         kept = [name for name in kept if not self.is_negative_at_boundary(name, known, t)]
-        return Stage(start, t, dt, known, kept, slack=slack)
+        stage = Stage(start, t, dt, known, kept, slack=slack)
+        if not self._quantities.compared:
+            return stage
+        bounded = self.with_elliptic(stage, self._quantities.compared).non_negative
+        return stage._replace(known=known.with_ramps(ramps_above_zero(stage, bounded, self._balances)))
 
     @until_changed
     def pushes(self, name: str) -> dict[float, Expr]:

@@ -63,12 +63,15 @@ class Subject:
 def _bound_note(subject: Subject, name: str) -> str | None:
     """The note on a field that stops at a bound, where the typed equation would go on."""
     system, field, near = subject.system, subject.state[name], _AT_BOUND * subject.sizes[name]
+    compartments = system.scheme.model.compartments
     for bound, push in system.limits.pushes(name).items():
         is_there = abs(field.span[1 if bound else 0] - bound) <= near
         # After the first step, a field that never leaves 0 has no size to compare with.
         if not ((is_there or subject.age <= subject.dt) and name in system.limits.kept_from(subject.state)):
             continue
-        outwards, noise = _with_noise(subject, system.scheme.averaged(push), name)
+        # A compartment may stand within an integral, where the push still has its trace.
+        emptied = subject.state.replaced({name: 0 * field.values} if name in compartments else {})
+        outwards, noise = _with_noise(subject, system.scheme.averaged(push), name, emptied)
         # A push counts if it adds up over the run, unless it is a thin tail's; or if it matters in one step.
         adds_up = outwards > max(near / subject.age, _TAIL * global_max(system.comm, outwards))
         is_held = (adds_up | (outwards * subject.dt > near)) & (outwards > noise)
@@ -85,11 +88,11 @@ def _bound_note(subject: Subject, name: str) -> str | None:
     return None
 
 
-def _with_noise(subject: Subject, term: Expr, name: str) -> tuple[np.ndarray, np.ndarray]:
+def _with_noise(subject: Subject, term: Expr, name: str, state: State) -> tuple[np.ndarray, np.ndarray]:
     """A term at the nodes of a field, and how much it would change if the fields were slightly off."""
-    quantities, graph = subject.system.quantities, subject.state[name].graph
-    derivatives = {key: part for key, part in quantities.derivatives(term).items() if key in subject.state}
-    values, *parts = quantities.evaluate([term, *derivatives.values()], graph, subject.state, subject.t)
+    quantities, graph = subject.system.quantities, state[name].graph
+    derivatives = {key: part for key, part in quantities.derivatives(term).items() if key in state}
+    values, *parts = quantities.evaluate([term, *derivatives.values()], graph, state, subject.t)
     changes = [np.abs(part) * subject.sizes[key] for key, part in zip(derivatives, parts)]
     return values, NEARLY_SAME * sum(changes, np.zeros(graph.owned))
 

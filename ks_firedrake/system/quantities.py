@@ -44,9 +44,11 @@ from ..model.derived import (
     Gradient,
     Mean,
     Outflow,
+    RampEnd,
 )
 from ..model.parameters import until_changed
 from ..model.sensing_kernel import SensingKernel
+from ..model.switches import compared_fields, field_behind, with_switches_ramped
 from ..runtime.parallel import global_max, global_sum
 from ..schemes import slots
 from ..schemes.flow import GivenFlow
@@ -86,6 +88,9 @@ class Quantities:
         }
         #: For each integral and convolution, its integrand and the places at which that is evaluated.
         self.integrands = {name: self._integrand(name) for name in self.derived.integrands()}
+        terms = [term for equation in model.equations.values() for term in equation.terms.values()]
+        #: The fields that a term of the model compares with anything.
+        self.compared = compared_fields([*terms, *self.derived.integrands().values()], self.derived)
         self._programs: dict[tuple[int, ...], tuple[list[Expr], Program]] = {}
         self._matrices: dict[str, tuple[list[float], PETSc.Mat]] = {}
         self._derivatives: dict[int, dict[str, Expr]] = {}
@@ -100,7 +105,7 @@ class Quantities:
     def _integrand(self, name: str) -> tuple[Expr, Places]:
         scheme, model, quantity = self.scheme, self.scheme.model, self.derived[name]
         assert isinstance(quantity, DomainIntegral | Convolution)
-        integrand = ufl.as_ufl(quantity.integrand)
+        integrand = with_switches_ramped(quantity.integrand, self.derived)
         if isinstance(quantity, Convolution):
             return scheme.averaged(integrand), scheme.signal_graph
         if quantity.point:
@@ -111,7 +116,7 @@ class Quantities:
         places: Places = scheme.density_graph if has_species else scheme.signal_graph
         if any(name in names_in(model.equations[each].reaction) for each in model.compartments):
             # What a compartment gains from a field must be the very sum that the field loses.
-            terms = summands(integrand)
+            terms = summands(ufl.as_ufl(quantity.integrand))
             for field in reversed(model.spatial_names):
                 theirs = summands(model.equations[field].interior_reaction)
                 ranks = [len(linear_relations(each)[0]) for each in (terms, theirs, [*terms, *theirs])]
@@ -168,6 +173,13 @@ class Quantities:
         if isinstance(quantity, Extreme):
             field = state[quantity.field]
             return field.graph.with_ghosts(field.values)[field.extreme_neighbours(quantity.is_highest)]
+        if isinstance(quantity, RampEnd):
+            end = state.ramps.get(str(field_behind(quantity.compared, self.derived)), (0, 0))[
+                quantity.is_upper
+            ]
+            if quantity.compared in self.integrands:
+                end *= global_sum(places.comm, self.weights(quantity.compared))
+            return np.full(places.owned, float(end))
         if isinstance(quantity, Coefficient):
             return self._function_at(quantity, places)
         if isinstance(quantity, Mean):

@@ -1,6 +1,7 @@
 """Replaces a jump in a reaction by a ramp that is a millionth wide, so that an implicit stage has a solution.
 
 A sink that acts only above 0.3 then brings its field to rest there, partly on.
+A jump at the bound 0 is left to `model/switches.py`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,8 +13,7 @@ from ufl.classes import GE, GT, LE, LT
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..expressions import Expr, Program, Slot, as_constant, derivative, names_in, substitute, symbol
-from ..runtime.parallel import anywhere, global_max, global_maxima
-from ..tolerances import ALMOST_ZERO
+from ..runtime.parallel import anywhere, global_max
 from .balance import Balance
 from .quantities import Inputs
 from .state import State
@@ -23,22 +23,13 @@ from .terms import Rows, Stage
 HALF_WIDTH = 5e-7
 # A field without a bound has a ramp at 0 too. It is as wide as one at this fraction of the field's size.
 _LEAST_LEVEL = 1e-3
-# The width of a ramp just above a bound at 0, as a fraction of what the sink takes in a stage. It is
-# gentler than the guards' cap on a loss, which therefore does not act.
-_ABOVE_ZERO = 1e-10
 
 
 class Ramps:
-    """The ramps for the comparisons that some rates make with the fields of these `balances`.
+    """The ramps for the comparisons that some rates make with the fields of these `balances`."""
 
-    :param above_zero: whether a switch at a field's bound of 0, as in k·(R > 0), gets a ramp just above it.
-        Without one, the guards stop the field's own sink there, and other terms stay switched on.
-    """
-
-    def __init__(
-        self, rates: Sequence[Expr], balances: Mapping[str, Balance], above_zero: bool = False
-    ) -> None:
-        self._balances, self._above_zero = balances, above_zero
+    def __init__(self, rates: Sequence[Expr], balances: Mapping[str, Balance]) -> None:
+        self._balances = balances
         thresholds = [found for rate in rates for found in self._thresholds(rate)]
         #: For each field at whose values a rate jumps: the two ends of each ramp, in turn.
         self._ramps = {
@@ -53,7 +44,7 @@ class Ramps:
         """Common ramps for all the sources of these fields, and for the integrands within those."""
         quantities = next(iter(balances.values())).quantities
         rates = [quantities.scheme.averaged(balance.sources) for balance in balances.values()]
-        return cls([*rates, *(term for term, _ in quantities.integrands.values())], balances, above_zero=True)
+        return cls([*rates, *(term for term, _ in quantities.integrands.values())], balances)
 
     def ramped(self, rate: Expr) -> tuple[Expr, Expr]:
         """The rate with ramps, and the size of the further numbers that it is now computed from."""
@@ -62,9 +53,7 @@ class Ramps:
             field, (lower, upper) = symbol(name), self._ramp(name, level)
             below, above = (substitute(rate, {name: end}) for end in (lower, upper))
             is_on_ramp = ufl.And(field > lower, field < upper)
-            # The field's round-off is amplified, except on a ramp that begins at 0.
-            amplification = ufl.conditional(ufl.eq(lower, 0), 1, 1 / HALF_WIDTH)
-            turnover += ufl.conditional(is_on_ramp, abs(above - below) * amplification, 0)
+            turnover += ufl.conditional(is_on_ramp, abs(above - below) / HALF_WIDTH, 0)
             fraction = (field - lower) / (upper - lower)
             rate = ufl.conditional(is_on_ramp, below + fraction * (above - below), rate)
         return rate, turnover
@@ -72,8 +61,7 @@ class Ramps:
     def _ramp(self, name: str, level: Expr) -> tuple[Expr, Expr]:
         """The two ends of the ramp for a jump at this value of a field."""
         margin = HALF_WIDTH * ufl.max_value(abs(level), _least_level(name).here)
-        beyond = ufl.conditional(ufl.eq(level, 0), _above_zero(name).here, 0) if self._above_zero else 0
-        return level - margin, level + margin + beyond
+        return level - margin, level + margin
 
     def numbers(self, stage: Stage, rows: Mapping[str, Rows]) -> dict[str, float]:
         """The numbers that the ramped rates read in a stage."""
@@ -83,15 +71,7 @@ class Ramps:
             is_bounded = name in stage.non_negative and pace > 0
             size = 0.0 if is_bounded else global_max(field.graph.comm, np.abs(field.values))
             self._numbers[_least_level(name)] = _LEAST_LEVEL * size
-            jump = self._jump_at_zero(name, stage) if is_bounded and self._above_zero else 0.0
-            self._numbers[_above_zero(name)] = _ABOVE_ZERO * jump / pace if jump else 0.0
         return dict(self._numbers)
-
-    def _jump_at_zero(self, name: str, stage: Stage) -> float:
-        """The largest sink of a field that switches off as the field reaches 0."""
-        empty, trace = (self._sources(name, stage.known, stage.t, value) for value in (0.0, ALMOST_ZERO))
-        jump = global_maxima(self._balances[name].graph.comm, [empty - trace])[0]
-        return jump if ALMOST_ZERO**0.5 < jump < np.inf else 0.0
 
     def limit_step(self, name: str, state: State, step: np.ndarray, passes_rising: bool) -> None:
         """Stop a Newton step, which is subtracted, on a ramp that it would jump over.
@@ -144,7 +124,3 @@ class Ramps:
 
 def _least_level(name: str) -> Slot:
     return Slot.number(f"least level of {name}")
-
-
-def _above_zero(name: str) -> Slot:
-    return Slot.number(f"ramp above 0 of {name}")

@@ -21,7 +21,9 @@ from ..expressions import (
     symbol,
 )
 from ..meshes.graph import Places
+from ..model.derived import Derived, RampEnd
 from ..model.network import Channel
+from ..model.switches import with_switches_ramped
 from ..runtime.parallel import total
 from ..schemes import slots
 from ..tolerances import ALMOST_ZERO
@@ -100,7 +102,11 @@ class ReactionRates(Rates):
                     self.blocks.append(Submatrix(*layers, places.numbers, places.numbers, self.data[target]))
                 targets.append(target)
                 entry = _finite_derivative(source, other)
-                if self.guards and other == name and _grows_like_a_root(source, name):
+                if (
+                    self.guards
+                    and other == name
+                    and _grows_like_a_root(source, name, self._quantities.derived)
+                ):
                     # Near 0 Newton's method would head for the negative root. A fixed-point step does not.
                     entry = ufl.conditional(2 * entry * _DT.here > 1, 0, entry)
                 stores.append((f"{target.variable}[{place} {{}}", slots.VOLUME.here * entry))
@@ -134,9 +140,10 @@ def _finite_derivative(source: Expr, name: str) -> Expr:
     return finite_or_zero(substitute(derivative(source, name), {name: nudged}))
 
 
-def _grows_like_a_root(source: Expr, name: str) -> bool:
+def _grows_like_a_root(source: Expr, name: str, derived: Derived) -> bool:
     """Whether its derivative tends to +∞ like a power as the field tends to 0, as that of u^(2/3) does."""
-    inputs = dict.fromkeys(names_in(source), 1.0) | {name: np.array([ALMOST_ZERO, _NUDGE])}
+    others = {key: float(not isinstance(derived.get(key), RampEnd)) for key in names_in(source)}
+    inputs = others | {name: np.array([ALMOST_ZERO, _NUDGE])}
     near, nearer = evaluate(derivative(source, name), inputs, 2)
     return bool(nearer > 1e3 * near > 0)
 
@@ -179,7 +186,11 @@ class LaggedReactions:
         balance, gain, loss = self._balance, ufl.zero(), ufl.zero()
         species = balance.quantities.scheme.model.species.get(balance.name)
         bound = species.bound if species and math.isfinite(species.upper_bound) else None
-        averaged = balance.quantities.scheme.averaged
+        scheme = balance.quantities.scheme
+
+        def averaged(term: Expr) -> Expr:  # Patankar's loss stops the field's own sink without a ramp
+            return scheme.averaged(with_switches_ramped(term, scheme.derived, but_for=[balance.name]))
+
         # An elliptic signal that exchanges is first found from the other fields as they are.
         for term in balance.labelled(Label.MAY_LAG) + balance.labelled(Label.EXCHANGE):
             if Label.LINEAR in term.labels:

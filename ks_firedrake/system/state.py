@@ -86,13 +86,22 @@ class State(Mapping[str, Field]):
     # NumPy's numbers must leave `number * state` to this class.
     __array_ufunc__ = None
 
-    def __init__(self, fields: dict[str, Field], gained: dict[str, float], fluid: np.ndarray | None) -> None:
+    def __init__(
+        self,
+        fields: dict[str, Field],
+        gained: dict[str, float],
+        fluid: np.ndarray | None,
+        ramps: Mapping[str, tuple[float, float]] | None = None,
+    ) -> None:
         self._fields = fields
         #: The mass that reactions and boundaries have added to each species since the step began. It takes
         #: part in the arithmetic, so that the mass balance is known whatever an integrator does.
         self.gained = gained
         #: The unknowns of the model's fluid, or None. They are never changed either.
         self.fluid = fluid
+        #: In a stage and its result: for a field that can run out, the values between which (field > 0)
+        #: switches on.
+        self.ramps = ramps or {}
 
     def __getitem__(self, name: str) -> Field:
         return self._fields[name]
@@ -119,22 +128,23 @@ class State(Mapping[str, Field]):
         values = {name: field.values for name, field in self._fields.items()}
         return values if self.fluid is None else values | {FLUID_BLOCK: self.fluid}
 
-    def replaced(
-        self, blocks: Mapping[str, np.ndarray], gained: Mapping[str, float] | None = None
-    ) -> "State":
+    def replaced(self, blocks: Mapping[str, np.ndarray], gained: dict[str, float] | None = None) -> "State":
         """A copy of the state with other values for some blocks."""
         fields = self._fields
         if blocks:
             fields = {name: old.like(blocks[name]) if name in blocks else old for name, old in fields.items()}
-        return State(
-            fields, {**self.gained, **gained} if gained else self.gained, blocks.get(FLUID_BLOCK, self.fluid)
-        )
+        gained = {**self.gained, **gained} if gained else self.gained
+        return State(fields, gained, blocks.get(FLUID_BLOCK, self.fluid), self.ramps)
+
+    def with_ramps(self, ramps: Mapping[str, tuple[float, float]]) -> "State":
+        """The state with other `ramps`."""
+        return self if ramps == self.ramps else State(self._fields, self.gained, self.fluid, ramps)
 
     def updated(self, other: "State", names: Collection[str]) -> "State":
         """A copy of the state with some fields taken from another."""
         fields = self._fields | {name: other[name] for name in names}
         keys = [key for name in names for key in (name, inflow_of(name)) if key in other.gained]
-        return State(fields, self.gained | {key: other.gained[key] for key in keys}, self.fluid)
+        return State(fields, self.gained | {key: other.gained[key] for key in keys}, self.fluid, self.ramps)
 
     def _combined(self, other: "State", combine: Callable[[Any, Any], Any]) -> "State":
         others = other.blocks

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from ..meshes.graph import GraphMatrix, Numbering, Places
 from ..meshes.single_node import SingleNode
 from ..model.network import Channel, Weights
+from ..model.switches import with_switches_ramped
 from ..runtime.log import event
 from ..runtime.parallel import global_sum
 from .assembly import NonlocalPart, StackedMatrix, Submatrix
@@ -82,6 +83,7 @@ class Subsystem(Numbering):
     def _implicit_reactions(self, treatment: Treatment, unknowns: Collection[str]) -> list[ReactionRates]:
         """One loop for the reactions at each kind of places, and one for the inflows."""
         by_places: dict[tuple[Places, bool], list[Channel]] = {}
+        derived = self.quantities.derived
         for name, balance in self.balances.items():
             for label in (Label.MAY_LAG, Label.EXCHANGE, Label.INFLOW):
                 terms = [] if label is Label.MAY_LAG and name in self.lagged else balance.labelled(label)
@@ -94,6 +96,8 @@ class Subsystem(Numbering):
                     channels = [
                         c for c in self.quantities.scheme.network.channels if next(iter(c.yields)) == name
                     ]
+                if treatment is not Treatment.TYPED:
+                    channels = [replace(c, rate=with_switches_ramped(c.rate, derived)) for c in channels]
                 channels = [replace(c, rate=self.quantities.scheme.averaged(c.rate)) for c in channels]
                 by_places.setdefault((terms[0].places, label is Label.INFLOW), []).extend(channels)
         # The two sides of an exchange with a compartment are evaluated apart, and must get the same ramps.

@@ -11,7 +11,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..expressions import Expr, derivative, names_in, substitute, summands, value_range
 from ..model.parameters import until_changed
 from ..runtime.parallel import global_sum
-from ..tolerances import ALMOST_ZERO, NEARLY_SAME
+from ..tolerances import ALMOST_ZERO, NEARLY_SAME, NO_SINK
 from .balance import Balance
 from .limits import Limits
 from .quantities import Quantities
@@ -59,10 +59,9 @@ class Traces:
     def _pace(self, name: str, loop: tuple[str, ...]) -> Expr:
         if (name, loop) not in self._paces:
             sources = self._quantities.scheme.averaged(self._sources[name])
-            from_nothing, when_empty = (
-                substitute(sources, dict.fromkeys(each, 0.0)) for each in (loop, [name])
-            )
-            is_other = ufl.Or(abs(from_nothing) > 0, when_empty < 0)
+            from_nothing = substitute(sources, dict.fromkeys(loop, 0.0))
+            can_run_out = substitute(sources, {name: ALMOST_ZERO}) < -NO_SINK
+            is_other = ufl.Or(abs(from_nothing) > 0, can_run_out)
             self._paces[name, loop] = ufl.conditional(is_other, 0, sum(map(abs, summands(sources))))
         return self._paces[name, loop]
 

@@ -31,6 +31,7 @@ def value_at(formula, x):
         ("(x - 1)*log(x - 1)", 1, 0),
         ("erf(sqrt(x^2 + y^2))/sqrt(x^2 + y^2)", 0, 2 / np.sqrt(np.pi)),
         # A formula that has a value keeps it.
+        ("erf(x)/erf(1)", 1, 1),
         ("sin(x)/(x + 1e-30)", 0, 0),
         ("if(x == 0, 7, sin(x)/x)", 0, 7),
     ],

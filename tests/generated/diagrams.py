@@ -170,7 +170,30 @@ def slow_invader(random):
     return Problem(problem.kinetics, problem.numbers, problem.ends, problem.curves[:1], [0.1, diffusion])
 
 
-FAMILIES = (predator, epidemic, toggle, relaxation, competition, food_chain, turing, chemotaxis, slow_invader)
+def ignition(random):
+    """Semenov's, from the hot end. Both folds lie decades below the first temperature."""
+    a = random.uniform(0.09, 0.2)
+    hottest, coldest = 3 ** (1 / a) * random.uniform(0.7, 2), 1e-6
+
+    def curve(s):
+        u = hottest * (coldest / hottest) ** s
+        return np.array([u, u / 3 ** (u / (1 + a * u))])
+
+    return Problem(["p*3^(u/(1 + a*u)) - u"], {"a": a}, (curve(0.0)[-1], curve(1.0)[-1]), [curve])
+
+
+FAMILIES = (
+    predator,
+    epidemic,
+    toggle,
+    relaxation,
+    competition,
+    food_chain,
+    turing,
+    chemotaxis,
+    slow_invader,
+    ignition,
+)
 
 
 def drawn(seed):

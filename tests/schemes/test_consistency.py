@@ -135,7 +135,7 @@ def test_a_velocity_into_a_wall_gets_a_note_and_outflow_lets_it_out():
     assert not said(river(", 2.flux=0"), "wall")
     assert values(river(", 2='Outflow'")) == pytest.approx(1 / 1.5, rel=1e-9)
     spun = solved("species.u.velocity=['-y', 'x']", "u=1", mesh="shape='disk', cells=8")
-    upstream = solved("species.u={diffusion=1e-3, velocity=[0.1]}", "u='exp(-200*(x - 0.2)^2)'")
+    upstream = solved("species.u={diffusion=1e-3, velocity=[0.05]}", "u='exp(-200*(x - 0.2)^2)'")
     assert spun.notes == upstream.notes == []
     with pytest.raises(ks.InputError, match='2: is "outflow", but u has no velocity'):
         typed_case("species.u.boundary.2='outflow'", "u=1")

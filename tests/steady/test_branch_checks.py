@@ -6,7 +6,7 @@ from steady_cases import diagram, found, interval
 from support import said, typed_case
 
 import ks_firedrake as ks
-from ks_firedrake.steady import events, explorer, junctions
+from ks_firedrake.continuation import events, explorer, junctions
 
 
 def one_equation(rate, start=0, signed="true"):
@@ -88,6 +88,27 @@ def test_both_halves_of_the_empty_branch_leave_an_extinction_at_the_parameter_0(
         (last_row(result, branch)["value"], last_row(result, branch)["unstable"]) for branch in (1, 2)
     )
     assert ends == [(-1, 0), (1, 1)]
+
+
+def test_a_saturating_loss_is_not_extrapolated_away():
+    """From above, the infected seem to die out at b = 1. The treatment acts only on the last few."""
+    model = "parameters={b=5}, species.u.growth='b*u*(1 - u/1e8) - u - 2*u/(1 + u/10)'"
+    result = diagram(typed_case(model, "u=8e7", mesh="cells=2"), "b", [5, 0.5])
+    assert_no_doubt(result)
+    infected = np.geomspace(1e4, 1e5, 1001)
+    fold = ((1 + 2 / (1 + infected / 10)) / (1 - infected / 1e8)).min()
+    assert [point.kind for point in result.points] == ["fold", "branch"]
+    assert [point.value for point in result.points] == pytest.approx([fold, 3], rel=1e-6)
+
+
+def test_the_folds_of_an_ignition_far_below_the_hot_state():
+    model = "parameters={d=1}, signals.u={production='d*exp(u/(1 + u/20))', decay=1}"
+    result = diagram(typed_case(model, "u='exp(20)'", mesh="cells=2"), "d", [1, 0])
+    assert_no_doubt(result)
+    u = np.sort(np.roots([1 / 400, 0.1 - 1, 1]))[::-1]
+    assert [point.kind for point in result.points] == ["fold", "fold"]
+    assert [point.value for point in result.points] == pytest.approx(u / np.exp(u / (1 + u / 20)), rel=1e-5)
+    assert result.branches[0].ending == "it reaches d = 0, where u is 0"
 
 
 def test_two_species_invade_at_once():

@@ -171,7 +171,9 @@ def test_a_branch_that_cannot_go_on_says_why_and_the_others_go_on():
     result = diagram(one_equation("a*(p - 0.5 - a) + 1e-30*a*sqrt(0.2 - a)"), "p", [0.2, 1])
     assert endings(result)[0] == "it reaches p = 1" and "it reaches p = 0.2" in endings(result)
     (stuck,) = (each for each in endings(result) if "cannot go on" in each)
-    assert "from p = 0.69999" in stuck and "not finite" in stuck
+    assert (
+        float(stuck.split("p = ")[1].split(":")[0]) == pytest.approx(0.7, abs=1e-5) and "not finite" in stuck
+    )
     runaway = diagram(one_equation("1 + (p - 0.5)*a", 3), "p", [0.2, 1])
     assert endings(runaway)[0].startswith("it grows without bound near p = 0.49")
 

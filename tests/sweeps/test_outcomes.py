@@ -12,6 +12,7 @@ from support import assert_same_numbers, read_rows, said, spawn_cli, typed_case
 
 import ks_firedrake as ks
 from ks_firedrake.analysis import course, settling
+from ks_firedrake.analysis.cycles import steady_period
 from ks_firedrake.analysis.pattern import peaks_and_wavelength
 from ks_firedrake.analysis.trends import levels_off
 from ks_firedrake.simulation import resting
@@ -297,6 +298,29 @@ def test_a_trace_that_a_passing_excess_will_feed_is_not_extinct(store, expected)
     model = f"species.u.growth='u*(w - 1 - u)', signals.w.production='0.01*(0.5 + {store}*q - w)'"
     found, _ = ended(f"{model}, signals.q.decay=0.001", "u=1, w=0, q=1", mesh="cells=2", time=until(30))
     assert found.outcome == expected
+
+
+@pytest.mark.parametrize(("rate", "expected"), [(0.1, "unsettled"), (-0.1, "oscillating")])
+def test_a_rare_species_that_grows_back_is_no_part_of_a_cycle(rate, expected):
+    model = f"{brusselator(3)}, species.w.growth='w*({rate} - w - g)', signals.g.decay=1"
+    found, _ = ended(model, "p=1.2, q=2, w=1, g=25", mesh="cells=2", time=until(80))
+    assert found.outcome == expected
+
+
+def test_a_population_in_a_compartment_outlives_its_drug():
+    model = "signals.c.decay=1, compartments.N.rate='N*(1 - N) - mean(c)*N'"
+    assert ended(model, "c=1, N=0.1", mesh="cells=2", time=until(40))[0].outcome == "uniform"
+
+
+def test_a_chemostat_with_a_well_mixed_substrate_comes_to_rest():
+    model = "species.u.growth='u*(N - 0.5)', compartments.N.rate='0.5*(3 - N) - mean(u*N)'"
+    found, simulation = ended(model, "u=0.1, N=3", mesh="cells=2", time=until(50))
+    assert found.outcome == "uniform" and simulation.diagnostics["u_max"] == pytest.approx(2.5)
+
+
+def test_times_that_differ_by_round_off_leave_the_period_as_it_is():
+    times = np.sort(np.append(np.linspace(0, 100, 2000), [3e-15, np.nextafter(3e-15, 1)])) - 1
+    assert steady_period(times, np.sin(times)[:, None], 60, 1e-3) == pytest.approx(2 * np.pi)
 
 
 @pytest.mark.parametrize(

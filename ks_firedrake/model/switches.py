@@ -1,0 +1,67 @@
+"""Lets a comparison with 0, such as (c > 0), see that a field has run out.
+
+An implicit stage never empties a volume exactly: a sink leaves a trace there, which would keep the switch on.
+So the switch becomes a ramp just above that trace. If the empty volume is still supplied, the field comes to
+rest on the ramp, and the switch is on for the fraction that the supply pays for (Filippov's solution).
+"""
+
+from collections.abc import Collection, Iterable
+
+import ufl
+from ufl.classes import EQ, GE, GT, LE, LT, NE, Conditional
+from ufl.corealg.traversal import unique_pre_traversal
+
+from ..expressions import COORDINATES, Expr, is_internal, name_of, names_in, substitute, symbol
+from .derived import Derived, DomainIntegral, RampEnd
+
+
+def with_switches_ramped(term: Expr, derived: Derived, but_for: Collection[str] = ()) -> Expr:
+    """The term with those ramps. It keeps its value in a state that has no `State.ramps`.
+
+    :param but_for: the fields whose comparisons stay as they are.
+    """
+    term = ufl.as_ufl(term)
+    if compared_fields([term], derived).issubset(but_for):
+        return term
+    ramped = term._ufl_expr_reconstruct_(
+        *(with_switches_ramped(operand, derived, but_for) for operand in term.ufl_operands)
+    )
+    if isinstance(term, Conditional):
+        condition, *branches = ramped.ufl_operands
+        for comparison in _comparisons(term.ufl_operands[0]):
+            for name in sorted(_compared(comparison, derived).difference(but_for)):
+                at_zero = substitute(comparison, {name: 0.0})
+                off = ufl.conditional(ufl.replace(condition, {comparison: at_zero}), *branches)
+                ramped = _blend(off, ramped, ufl.eq(*at_zero.ufl_operands), name, derived)
+    return ramped
+
+
+def compared_fields(terms: Iterable[Expr], derived: Derived) -> set[str]:
+    """The fields whose comparisons in these terms would get ramps."""
+    comparisons = [found for term in terms for found in _comparisons(ufl.as_ufl(term))]
+    return {str(field_behind(name, derived)) for found in comparisons for name in _compared(found, derived)}
+
+
+def field_behind(name: str, derived: Derived) -> str | None:
+    """The field that an input is; or of which it is the plain integral, mean or point value."""
+    quantity = derived.get(name)
+    found = name_of(quantity.integrand) if isinstance(quantity, DomainIntegral) else name
+    return None if found is None or is_internal(found) or found in (*COORDINATES, "t") else found
+
+
+def _blend(off: Expr, on: Expr, switches_at_zero: Expr, name: str, derived: Derived) -> Expr:
+    lower, upper = (derived.symbol(RampEnd(name, is_upper)) for is_upper in (False, True))
+    # Without a further comparison of the field, which would count as another jump.
+    fraction = ufl.min_value(ufl.max_value((symbol(name) - lower) / (upper - lower), 0), 1)
+    is_on_ramp = ufl.And(ufl.And(upper > 0, switches_at_zero), ufl.ne(fraction, 1))
+    return ufl.conditional(is_on_ramp, off + fraction * (on - off), on)
+
+
+def _comparisons(expr: Expr) -> list[Expr]:
+    return [node for node in unique_pre_traversal(expr) if isinstance(node, EQ | GE | GT | LE | LT | NE)]
+
+
+def _compared(comparison: Expr, derived: Derived) -> set[str]:
+    """The inputs of a comparison that can run out. A level that varies in space is not 0."""
+    names = names_in(comparison)
+    return {name for name in names if field_behind(name, derived)} if names.isdisjoint(COORDINATES) else set()
