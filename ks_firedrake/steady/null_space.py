@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..runtime.parallel import global_max, global_sum, total
+from ..tolerances import NEARLY_SAME
 from .equations import SteadyEquations
 from .newton import Steps
 
@@ -33,11 +34,16 @@ def null_space(
         sources = np.array([regular_product(vector * scales) * linear.row_factors for vector in basis])
         vectors = [steps.solve(source, tolerance=_TOLERANCE) / scales for source in sources]
     parts = np.zeros(len(equations.parts))
-    for old, new in zip(basis, vectors):
+    for old, new, source in zip(basis, vectors, sources):
         growth = global_max(equations.comm, np.abs(new))
         part = equations.largest(new) / growth
         least = _AMPLIFIED * equations.largest(old) / global_max(equations.comm, np.abs(old))
         part[linear.is_absent & (part < np.maximum(least, _ROUND_OFF))] = 0
+        for index in np.flatnonzero(linear.is_absent & (part > 0) & (part < NEARLY_SAME)):
+            # It is the solve's round-off, if nothing else produces it and the vector can do without it.
+            others = source * equations.spread(np.arange(len(part)) != index)
+            without = equations.largest(steps.solve(others, tolerance=_TOLERANCE) / scales)
+            part[index] *= without[index] > 0 or without.max() < equations.largest(new).max() / 2
         new[:-1] *= equations.spread(part > 0)
         parts = np.maximum(parts, part)
     # An absent field's scale is a guess. The null vector's own proportions are a better one.

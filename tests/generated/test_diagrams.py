@@ -3,7 +3,7 @@ import pytest
 from . import assert_caught, assert_right, diagrams
 
 
-@pytest.mark.parametrize("seed", [6, 7, 9, 11, 12])
+@pytest.mark.parametrize("seed", [6, 7, 9, 11, 12, 65])
 def test_random_diagrams_are_right(seed):
     assert_right(diagrams.trial, [seed])
 
