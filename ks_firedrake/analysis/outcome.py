@@ -8,6 +8,7 @@ from ..meshes.graph import Graph
 from ..simulation.observer import INTERRUPTED, Observer
 from ..simulation.simulation import Simulation
 from ..steady.rest import ARRIVED
+from ..tolerances import SAME
 from . import collapse
 from .course import Course
 from .cycles import steady_period
@@ -121,7 +122,7 @@ def _with_pattern(found: Outcome, simulation: Simulation, course: Course) -> Out
         # A crest is recognised only once it has passed, so the last whole cycle may lie further back.
         pattern = course.crests.strongest(since=simulation.t - 2 * found.period)
     least = (ARRIVED if found.outcome == STEADY else FAINT) * field.magnitude
-    if pattern is None and np.ptp(field.span) <= least:
+    if pattern is None and np.ptp(field.span) <= max(least, SAME * simulation.memory.scales[name]):
         return found
     peaks, wavelength = pattern or peaks_and_wavelength(field)
     # A lone peak is half a wave or a whole one at rest, or on a ring. Otherwise it is a front or a blob.

@@ -37,6 +37,8 @@ _CHANGED, _FIRST_WAIT, _LONGER_WAIT = 0.05, 4, 1.5
 _UNSTABLE_WAIT = 24
 # The wait also ends once dt has grown by this factor; or, in a model that depends on t, the run's age has.
 _LONGER_STEP, _OLDER = 4, 1.1
+# Without a local theory, a slow field may act as t does. There the age must have grown by this factor.
+_MUCH_OLDER = 1.3
 # Where only the bound of the local theory is used, a change of the fields counts by this fraction.
 _ROUGH_BOUND = 0.1
 # By dimension, the unknowns up to which eigenvalues are computed during a run.
@@ -229,6 +231,8 @@ class GrowthWatch:
             is_due = self._waited >= self._wait or dt >= _LONGER_STEP * last.dt
             if depends_on_time and bound < math.inf:
                 is_due = is_due or t - self._start > _OLDER * (last.t - self._start)
+            elif bound == math.inf:
+                is_due = is_due or t - self._start > _MUCH_OLDER * (last.t - self._start)
             if not (is_due and (depends_on_time or _change(last.state, state) > _CHANGED)):
                 return known
         rates = self._eigenvalues(state, t)
@@ -258,7 +262,10 @@ class GrowthWatch:
         system = self._system
         unknowns = system.size
         most = _MOST_UNKNOWNS[system.scheme.signal_graph.dimension]
-        if unknowns > (most if system.local_theory.is_complete else _MOST_UNKNOWNS_IF_NONLOCAL):
+        may_iterate = may_iterate and system.local_theory.is_complete
+        # The integrals in a compartment's rate are rows of the sparse Jacobian.
+        may_be_sparse = system.local_theory.is_complete or system.scheme.model.compartments
+        if unknowns > (most if may_be_sparse else _MOST_UNKNOWNS_IF_NONLOCAL):
             return None
         try:
             with np.errstate(all="ignore"):

@@ -66,7 +66,9 @@ class Eigenpairs:
         # A defective eigenvalue has an infinite condition number, and yet moves only by a root of the
         # perturbation. So the matrix is perturbed at random, once for each pole and size of residual.
         is_suspect = ~(conditions < _ILL_CONDITIONED) & (errors > _NOTICEABLE * np.abs(values))
-        sizes = 10 ** np.round(np.log10(residuals / np.maximum(np.abs(poles - values), residuals) ** 2))
+        with np.errstate(all="ignore"):
+            sizes = 10 ** np.round(np.log10(residuals / np.maximum(np.abs(poles - values), residuals) ** 2))
+        is_suspect &= np.isfinite(sizes)
         for pole, size in set(zip(poles[is_suspect], sizes[is_suspect])):
             part, these = self._projections[pole], is_suspect & (poles == pole) & (sizes == size)
             perturbed = part + size * np.random.default_rng(0).normal(size=part.shape)

@@ -27,8 +27,8 @@ _FAINT = 1e-2
 _POLE_RATIO, _MOST_POLES = 60, 12
 # Real parts within this fraction of each other are one cluster, which the line does not cut.
 _CLUSTER = 0.05
-# PETSc's code for an error in an external library.
-_LIBRARY_FAILED = 76
+# PETSc's codes for a failure in LAPACK, and for a start vector that has underflowed to 0.
+_BREAKDOWNS = 76, 77
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -93,11 +93,11 @@ def _filtered(resolvents: dict[float, Resolvent], line: float, tolerance: float,
 
 
 def _try_to_solve(solver: Any) -> bool:
-    """Run SLEPc's solver. Returns False if LAPACK fails, as it may for a flow without diffusion."""
+    """Run SLEPc's solver. Returns False if it breaks down, as it may for a flow with little diffusion."""
     try:
         solver.solve()
     except (PETSc.Error, SystemError) as error:  # slepc4py may wrap the first in the second
-        if getattr(error.__cause__ or error, "ierr", None) != _LIBRARY_FAILED:
+        if getattr(error.__cause__ or error, "ierr", None) not in _BREAKDOWNS:
             raise
         return False
     return True

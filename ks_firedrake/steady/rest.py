@@ -9,7 +9,7 @@ from ..errors import InputError, SolverError
 from ..model.fluid import PRESSURE, SPEED, VELOCITY
 from ..system.state import State
 from ..system.system import System
-from ..tolerances import NEARLY_SAME
+from ..tolerances import NEARLY_SAME, SAME
 from .equations import SteadyEquations
 from .linearisation import Linearisation
 from .newton import Steps, solve
@@ -47,6 +47,14 @@ def nearest_rest(system: System, state: State, t: float, largest: Mapping[str, f
     :param within: the distance beyond which no more is asked.
     :raises InputError: if the eigenvalues cannot be had for such a model, or for so many unknowns.
     """
+    # What a sink leaves of a field that it has emptied is no state to linearise at.
+    emptied = [
+        name
+        for name, field in state.items()
+        if field.magnitude <= SAME * largest.get(name, 0.0)
+        and (name in state.ramps or 0 in system.limits.pushes(name))
+    ]
+    state = state.replaced({name: 0 * state[name].values for name in emptied})
     equations = SteadyEquations(system, state, t, is_frozen=True)
     try:
         with np.errstate(all="ignore"):

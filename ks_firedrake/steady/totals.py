@@ -11,11 +11,13 @@ from ..model.derived import Coefficient, Convolution, DomainIntegral
 from ..model.network import Weights
 from ..runtime.parallel import global_sum, total
 from ..system.system import System
-from ..tolerances import NEARLY_SAME, SAME
+from ..tolerances import NEARLY_SAME, ROUND_OFF, SAME
 
 _SMALL_PART = 0.1
 # A total must also be kept with any field multiplied or divided by this.
 _EXTREME = 1e30
+# Sources cancel only if nothing but round-off is left. A slow loss beside a fast exchange is little more.
+_CANCELS = 10 * ROUND_OFF
 
 
 class Totals:
@@ -142,7 +144,7 @@ class Totals:
         if not reacts.any():
             return []
         _, singular_values, combinations = np.linalg.svd(net[:, reacts] / sizes[reacts])
-        cancelling = combinations[singular_values < SAME]
+        cancelling = combinations[singular_values < _CANCELS]
         if len(cancelling) <= len(system.totals):  # these are the totals that the formulas already show
             return []
         cancelling[np.abs(cancelling) < SAME] = 0

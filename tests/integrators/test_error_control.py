@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import assert_guarantees, column, read_frames, read_rows, run_case, square, values
+from support import assert_guarantees, column, read_frames, read_rows, run_case, square, typed_case, values
 
 import ks_firedrake as ks
 from ks_firedrake.cases.formulas import parse_formula
@@ -204,3 +204,14 @@ def test_large_problems_save_iterations_and_keep_mass_and_accuracy():
     (quick, few), (thorough, many) = solved(), solved(snes_rtol=1e-11)
     assert np.ptp(quick) > 0.5 and np.abs(quick - thorough).max() < 1e-4
     assert few < 0.7 * many
+
+
+def test_the_order_rises_where_the_error_of_a_trace_jumps_with_dt():
+    """At order 1, steps would alternate between one that ignores the trace and one that is rejected."""
+    case = typed_case(
+        "species.I={diffusion=0, growth='V'}, signals.V.production='I'", "I=0, V='x < 0.2'", mesh="cells=20"
+    )
+    simulation = case.simulation()
+    while simulation.t < 1 and simulation.steps < 1500:
+        simulation.step(1)
+    assert simulation.diagnostics["V_mass"] == pytest.approx(0.2 * np.cosh(1), rel=1e-4)

@@ -307,6 +307,14 @@ def test_a_rare_species_that_grows_back_is_no_part_of_a_cycle(rate, expected):
     assert found.outcome == expected
 
 
+@pytest.mark.parametrize("harvest", ["0.3", "0.3*(n > 0)"])
+def test_a_population_that_is_harvested_to_0_is_extinct(harvest):
+    found, _ = ended(
+        f"species.n.growth='n*(1 - n) - {harvest}'", "n=1", mesh="cells=10", time=until(100, 1e-4)
+    )
+    assert (found.outcome, found.peaks) == ("extinct", None)
+
+
 def test_a_population_in_a_compartment_outlives_its_drug():
     model = "signals.c.decay=1, compartments.N.rate='N*(1 - N) - mean(c)*N'"
     assert ended(model, "c=1, N=0.1", mesh="cells=2", time=until(40))[0].outcome == "uniform"

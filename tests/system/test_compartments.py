@@ -309,3 +309,27 @@ def test_two_ranks_agree_with_one(tmp_path):
     for name, found in json.loads((tmp_path / "results.json").read_text()).items():
         assert found["numbers"] == pytest.approx(on_one[name]["numbers"], rel=1e-7), name
         assert found["totals"] == on_one[name]["totals"]
+
+
+def test_a_slow_compartment_takes_the_others_through_a_hopf_point():
+    """B passes 2 at t = 250. Long steps would stay on the unstable state."""
+    rates = "X.rate='1 - (B + 1)*X + X^2*Y', Y.rate='B*X - X^2*Y', B.rate='0.002*at(c, 0.5)'"
+    model = f"signals.c={{production='20*X', decay=20}}, compartments={{{rates}}}"
+    case = typed_case(
+        model, "c='1 + x', X=1.1, Y=1.5, B=1.5", mesh="cells=1100", time="dt=0.1, end=550, tolerance=1e-2"
+    )
+    rows = case.simulation().run(case.end)
+    assert np.ptp([row["X"] for row in rows if row["t"] > 535]) > 1.5
+
+
+def test_a_detector_counts_a_pulse_that_is_carried_past_it():
+    model = "species.u={diffusion=1e-3, velocity=[1], boundary.2='outflow'}, compartments.A.rate='at(u, 7)'"
+    start, mesh = "u='exp(-((x - 1)/0.3)^2)', A=0", "lower=0, upper=10, cells=500"
+    simulation = solved(model, start, mesh=mesh, time="dt=0.01, end=8, tolerance=1e-3")
+    assert simulation.diagnostics["A"] == pytest.approx(0.3 * np.pi**0.5, rel=1e-3)
+
+
+def test_a_slow_loss_beside_a_fast_exchange_conserves_nothing():
+    model = one_field("boundary.1.flux='1e6*(R - c)'", "-boundary_integral(1e6*(R - c), 1) - 1e-5*R")
+    found = ks.steady_state(typed_case(model, "c=0, R=1"))
+    assert found.eigenvalues[0].real == pytest.approx(-5e-6, rel=1e-3)
