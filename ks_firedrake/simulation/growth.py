@@ -94,6 +94,11 @@ class GrowthWatch:
     def begin(self, system: System, start: float) -> None:
         """Forget the estimates, since the equations or the fields have been replaced."""
         self._system, self._start = system, start
+        model = system.scheme.model
+        # One that nothing reads only keeps count, and cannot make anything unstable.
+        self._has_active_compartment = bool(model.compartments) and not model.fields_in(
+            *model.expressions
+        ).isdisjoint(model.compartments)
         self._local: _Estimate | None = None
         self._exact: _Estimate | None = None
         self._without_mode: State | None = None
@@ -224,7 +229,7 @@ class GrowthWatch:
         was_unstable = bool(self._fastest(known, t))
         # Without a bound, the eigenvalues are sought only where faint modes are common.
         is_suspect = bound < math.inf or depends_on_time or self._system.local_theory.is_nearly_uniform(state)
-        is_suspect = is_suspect or bool(self._system.scheme.model.compartments)
+        is_suspect = is_suspect or self._has_active_compartment
         if not (was_unstable or (is_suspect and dt * bound >= _LONG_STEP)) or self._has_failed:
             return np.empty(0)
         if last:

@@ -327,6 +327,9 @@ def test_a_detector_counts_a_pulse_that_is_carried_past_it():
     start, mesh = "u='exp(-((x - 1)/0.3)^2)', A=0", "lower=0, upper=10, cells=500"
     simulation = solved(model, start, mesh=mesh, time="dt=0.01, end=8, tolerance=1e-3")
     assert simulation.diagnostics["A"] == pytest.approx(0.3 * np.pi**0.5, rel=1e-3)
+    # With a decay, the eigenvalues are sought, and they underflow in the pulse's tails.
+    fading = solved(model.replace("7)", "7) - A"), start, mesh=mesh, time="dt=0.01, end=0.01, tolerance=1e-3")
+    assert fading.diagnostics["u_mass"] == pytest.approx(0.3 * np.pi**0.5, rel=1e-5)
 
 
 def test_a_slow_loss_beside_a_fast_exchange_conserves_nothing():
