@@ -190,7 +190,8 @@ class AdaptiveSteps(StepController):
         """Steps that move neither the time nor a field would go on for ever, and a blow-up would overflow."""
         if span.dt < _SHORTEST_STEP * abs(span.t):
             raise SolverError(
-                f"dt has fallen to {span.dt:.0e}, as at a blow-up; stop_at_density ends a run before that"
+                f"dt has fallen to {span.dt:.0e}, as at a blow-up; for a species, stop_at_density ends a run "
+                "before that"
             )
         is_frozen = not self._differ(past.state, self.stepper.past.state, by=_FROZEN)
         self.stepper.frozen_steps = self.stepper.frozen_steps + 1 if is_frozen else 0

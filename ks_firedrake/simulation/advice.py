@@ -78,12 +78,19 @@ def _fluid_notes(system: System) -> list[str]:
 
 
 def _leak_notes(system: System) -> Iterator[str]:
-    """A note on each total that would be conserved if the mesh had the exact area or perimeter."""
+    """A note on each total that would be conserved if the mesh's integrals were exact."""
     for weights in system.exchanges.nearly_conserved():
         yield (
             f"the {total_name(system.scheme.model, weights)} is nearly conserved, but leaks slowly, so late "
             "and steady states lose it. If a rate holds the domain's area or perimeter as a number, write "
-            "integral(1) or boundary_integral(1, ID) instead: the mesh's own differ slightly."
+            "integral(1) or boundary_integral(1, ID) instead: the mesh's own differ slightly. Likewise, "
+            "divide a profile f by integral(f), and not by its exact integral."
+        )
+    for name, marker in dict.fromkeys(system.exchanges.inexact_outflows()):
+        yield (
+            f"a boundary_integral of {name} over boundary {marker} samples its formula at the nodes, and the "
+            "outflow there does not. So it is not exactly what leaves, and a total that holds both leaks. "
+            "To keep it, give that boundary the flux that the integral reads, with a minus sign."
         )
 
 

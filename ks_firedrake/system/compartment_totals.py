@@ -30,8 +30,8 @@ from .terms import Rows
 
 # The two sides of an exchange are summed in different orders, and may differ by this many round-offs.
 _ROUNDINGS = 8
-# A coarse mesh of a round domain misses its area or its perimeter by up to twice this fraction.
-_POLYGON = 0.02
+# A coarse mesh misses the size of a round domain, or the integral of a profile, by up to twice this fraction.
+_MESH_ERROR = 0.06
 
 
 class CompartmentTotals:
@@ -53,10 +53,30 @@ class CompartmentTotals:
         return [*own, *self._further(own)] if self._model.compartments else own
 
     def nearly_conserved(self) -> list[Weights]:
-        """The further totals that leak by no more than the error in the size of a mesh with curved walls."""
-        graph = self._scheme.signal_graph
-        is_curved = self._model.compartments and graph.dimension > 1 and not graph.fills_its_box
-        return self._further(self.totals(), tolerance=_POLYGON) if is_curved else []
+        """The further totals that leak by no more than the mesh's error in a curved wall or in a profile."""
+        graph, model = self._scheme.signal_graph, self._model
+        is_curved = graph.dimension > 1 and not graph.fills_its_box
+        sources = [
+            part
+            for equation in model.equations.values()
+            for part in (equation.reaction, *equation.boundary.fluxes.values())
+        ]
+        has_profile = any(not model.derived.names_in(part).isdisjoint(COORDINATES) for part in sources)
+        is_suspect = model.compartments and (is_curved or has_profile)
+        return self._further(self.totals(), tolerance=_MESH_ERROR) if is_suspect else []
+
+    def inexact_outflows(self) -> list[tuple[str, int]]:
+        """Each field and boundary whose outflow an integral imitates with a velocity that varies along it."""
+        if self._scheme.signal_graph.dimension == 1:
+            return []
+        return [
+            (name, integral.marker)
+            for integral in self._integrals.values()
+            for name in sorted(self._model.fields_in(integral.integrand))
+            if integral.marker is not None
+            and integral.marker in self._model.equations[name].boundary.outflows
+            and not names_in(integral.integrand).isdisjoint(COORDINATES)
+        ]
 
     def _further(self, known: list[Weights], **options: float) -> list[Weights]:
         """The totals with a compartment that do not follow from the known ones."""
@@ -70,6 +90,8 @@ class CompartmentTotals:
             name: [part for term in self._sources(name) for part in summands(substitute(term, forms))]
             for name in model.field_names
         }
+        if options:  # exact arithmetic knows no value of a factor such as exp(−10)
+            sources = {name: list(map(_with_one_number, parts)) for name, parts in sources.items()}
         sealed = [
             name
             for name, equation in model.equations.items()
@@ -135,6 +157,12 @@ class CompartmentTotals:
         program = Program([averaged(formula, self._scheme.derived, marker=marker)])
         values = program.run(self._quantities.inputs(places, NO_FIELDS, 0.0))[0]
         return global_sum(places.comm, np.where(weights != 0, weights * values, 0))
+
+
+def _with_one_number(term: Expr) -> Expr:
+    """The term, with its constant factors multiplied out."""
+    constant, rest = split_product(term, ())
+    return as_constant(float(evaluate(constant))) * rest
 
 
 def _equilibrated(table: list[list[float]]) -> np.ndarray:

@@ -295,6 +295,25 @@ def test_a_typed_perimeter_leaks_on_a_polygon_and_is_noted(perimeter, leaks):
     assert said(simulation, "is nearly conserved") == leaks == (not simulation.system.invariants)
 
 
+@pytest.mark.parametrize(
+    ("divisor", "leaks"),
+    [("(2/pi)", True), ("((1 - cos(pi))/pi)", True), ("integral(sin(pi*x))", False), ("2", False)],
+)
+def test_a_profile_with_its_exact_integral_leaks_and_is_noted(divisor, leaks):
+    model = one_field(f"production='R*sin(pi*x)/{divisor} - c'", "integral(c) - R")
+    assert said(typed_case(model, "c=0, R=1").simulation(), "is nearly conserved") == leaks
+
+
+@pytest.mark.parametrize(("outlet", "leaks"), [("'outflow'", True), ("{flux='-6*y*(1 - y)*u'}", False)])
+def test_a_tank_that_collects_a_sheared_outflow_leaks_and_is_noted(outlet, leaks):
+    model = f"species.u={{velocity=['6*y*(1 - y)', 0], boundary.2={outlet}}}"
+    model += ", compartments.R.rate='boundary_integral(6*y*(1 - y)*u, 2)'"
+    mesh = "lower=[0, 0], upper=[1, 1], cells=4"
+    simulation = solved(model, "u=1, R=0", mesh=mesh, time="dt=0.1, end=1")
+    is_kept = simulation.diagnostics["R"] + simulation.diagnostics["u_mass"] == pytest.approx(1, abs=1e-12)
+    assert said(simulation, "is not exactly what leaves") == leaks == (not is_kept)
+
+
 def test_the_jacobian_of_point_values_is_a_matrix():
     simulation = typed_case(FEEDBACK, "c=1.2, R=0.4").simulation()
     y = simulation.system.vector(simulation.fields | simulation.compartments)
