@@ -15,6 +15,7 @@ from ..system.notes import (
     KINDS,
     OVERSHOOT,
     SAMPLED,
+    TROUGH,
     UNRESOLVED,
     WALL,
     Subject,
@@ -126,7 +127,7 @@ class Adviser:
         :param largest: each field's largest size so far.
         :param is_fixed: whether no tolerance controls the steps.
         """
-        kinds = [BOUND]
+        kinds = [BOUND, TROUGH]
         self._age += row["dt"]
         if row["step"] == 1 or row["step"] % _STEPS_BETWEEN_LOOKS == 0:
             kinds += [UNRESOLVED, FRONT, OVERSHOOT, SAMPLED, WALL]

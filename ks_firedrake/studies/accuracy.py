@@ -19,7 +19,7 @@ from ..simulation.diagnostics import Row
 from ..simulation.observer import INTERRUPTED
 from ..simulation.simulation import Simulation
 from ..system.missed_instability import missed_instability
-from ..system.notes import FRONT, WASHOUT
+from ..system.notes import FRONT, OVERSHOOT, WASHOUT
 from .compared_run import ComparedRun
 from .degree_choice import COST_OF_A_NODE, at_high_degree, halvings_needed
 
@@ -388,10 +388,11 @@ def _noted_blindness(simulation: Simulation) -> _Blindness | None:
 
 
 def _steep_field(simulation: Simulation) -> str | None:
-    """The name of a field that now has detail which its mesh cannot follow."""
+    """The name of a field with detail that its mesh cannot follow: now, or while a drift carried it."""
     for name, field in simulation.past.state.items():
         size = max(map(abs, field.span))
-        if anywhere(field.graph.comm, field.graph.unresolved(field.values, size)[1]):
+        is_steep = anywhere(field.graph.comm, field.graph.unresolved(field.values, size)[1])
+        if is_steep or simulation.note_on(OVERSHOOT, name):
             return name
     return None
 

@@ -13,7 +13,7 @@ from ..expressions import Expr, names_in
 from ..meshes.boundary import boundary_nodes
 from ..runtime.parallel import anywhere, first_place, global_max
 from ..schemes.fluxes import Centred, ScharfetterGummel, Upwind
-from ..tolerances import NEARLY_SAME
+from ..tolerances import ALMOST_ZERO, NEARLY_SAME
 from .missed_instability import missed_instability
 from .state import State
 from .system import System
@@ -235,8 +235,41 @@ def _wall_note(subject: Subject, name: str) -> str | None:
     )
 
 
-KINDS = "bound", "unresolved", "front", "overshoot", "washout", "layer", "wall", "sampled", "instability"
-BOUND, UNRESOLVED, FRONT, OVERSHOOT, WASHOUT, LAYER, WALL, SAMPLED, INSTABILITY = KINDS
+def _trough_note(subject: Subject, name: str) -> str | None:
+    """The note on a population that has fallen too low to be followed, and could now grow back."""
+    system, field, largest = subject.system, subject.state[name], subject.sizes[name]
+    floor = ALMOST_ZERO * max(largest, 1)
+    if subject.age == math.inf or not (field.magnitude < floor < largest and name in system.traces.regrowing):
+        return None
+    empty, trace = (
+        system.quantities.means(
+            system.balances[name].sources,
+            field.graph,
+            subject.state.replaced({name: np.full(field.graph.owned, value)}),
+            subject.t,
+        )
+        for value in (0.0, floor)
+    )
+    place = subject.place(field.graph.positions, (empty == 0) & (trace > 0))
+    return place and (
+        f"{name} can grow again at {place}, but has fallen below {floor:.0e}, where its size is not "
+        "followed. So it may come back at the wrong time, or never. A small supply would keep it above that."
+    )
+
+
+KINDS = (
+    "bound",
+    "unresolved",
+    "front",
+    "overshoot",
+    "washout",
+    "layer",
+    "wall",
+    "trough",
+    "sampled",
+    "instability",
+)
+BOUND, UNRESOLVED, FRONT, OVERSHOOT, WASHOUT, LAYER, WALL, TROUGH, SAMPLED, INSTABILITY = KINDS
 _FOR_EACH_FIELD: dict[str, Callable[[Subject, str], str | None]] = {
     BOUND: _bound_note,
     UNRESOLVED: _roughness_note,
@@ -245,6 +278,7 @@ _FOR_EACH_FIELD: dict[str, Callable[[Subject, str], str | None]] = {
     WASHOUT: _washout_note,
     LAYER: _layer_note,
     WALL: _wall_note,
+    TROUGH: _trough_note,
 }
 
 

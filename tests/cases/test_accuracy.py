@@ -187,6 +187,15 @@ def test_the_error_of_a_fluid_counts(cli):
     assert found["error"] / 5 < np.linalg.norm(velocity[:, 0] - exact) / np.linalg.norm(exact) < 2e-2
 
 
+def test_a_pulse_that_coarse_meshes_smear_on_its_way_is_no_chaos(cli):
+    mesh = "{lower = [-3], upper = [3], cells = 60}"
+    Path("a.toml").write_text(case("{external = 'x^2/2', diffusion = 1e-3}", mesh, "exp(-(x - 2)^2/0.02)", 2))
+    searched(cli, "a.toml", 0.03)
+    variance = 1e-3 + 9e-3 * np.exp(-4)
+    peak, centre = (0.01 / variance) ** 0.5, 2 * np.exp(-2)
+    assert true_error("u", lambda x: peak * np.exp(-((x - centre) ** 2) / (2 * variance))) < 0.03
+
+
 def test_a_narrow_inoculum_is_no_chaos(cli):
     """Meshes that are too coarse for it agree better than the first ones that sample it."""
     inoculum = "1 + 100*exp(-((x - 0.33)/0.002)^2)"

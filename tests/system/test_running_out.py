@@ -83,3 +83,11 @@ def test_a_rate_that_vanishes_within_an_integral_gets_no_note():
     model = "signals.c.production='R^(2/3)*(2 - c)', compartments.R.rate='-integral(R^(2/3)*(2 - c))'"
     simulation = solved(model, "c=0, R=1", mesh="cells=2", time=ADAPTIVE)
     assert simulation.diagnostics["R"] < 1e-12 and not said(simulation, "has reached 0")
+
+
+@pytest.mark.parametrize(("dose", "end", "is_noted"), [(300, 9, True), (300, 4, False), (100, 9, False)])
+def test_a_population_that_could_grow_back_from_below_the_floor_is_noted(dose, end, is_noted):
+    """The trough is near exp(−dose), and the drug lets u grow again from t = log(2·dose)."""
+    model = "species.u.growth='u*(0.5 - u - c)', signals.c.decay=1"
+    simulation = solved(model, f"u=0.5, c={dose}", mesh="cells=2", time=f"dt=1e-3, end={end}, tolerance=0.1")
+    assert said(simulation, "can grow again") == is_noted
