@@ -118,9 +118,15 @@ class GrowthWatch:
         self.rate = self._fastest(rates, t)
         return abs(self.rate)
 
-    def of_uniform_state(self, old: State, new: State, t: float, dt: float) -> complex:
-        """The rate by the local theory alone, which costs little. It is 0 where that does not apply."""
-        return self._fastest(self._local_estimate(old, new, t, dt).rates, t) if self._is_local(new) else 0j
+    def for_fixed_steps(self, old: State, new: State, t: float, dt: float) -> complex:
+        """The rate by the local theory, which costs little; or 0 where that does not apply.
+
+        No local theory covers a compartment that reads a field, so the eigenvalues are used there.
+        """
+        if self._is_local(new):
+            return self._fastest(self._local_estimate(old, new, t, dt).rates, t)
+        is_beyond_theory = self._has_active_compartment and not self._system.local_theory.is_complete
+        return self._fastest(self._exact_rates(new, t, dt, math.inf), t) if is_beyond_theory else 0j
 
     def confirms(self, rate: complex, state: State, t: float) -> bool:
         """Whether the system has such a mode, or is too large to tell. If not, the theory is dropped."""

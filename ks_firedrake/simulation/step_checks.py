@@ -97,7 +97,7 @@ class StepChecks:
         if row["step"] % steps:
             return None
         dt, power = past.steps[0], row["order"] + 1
-        rate = self._growth.of_uniform_state(past.states[1], past.state, row["t"], dt)
+        rate = self._growth.for_fixed_steps(past.states[1], past.state, row["t"], dt)
         self._e_folds = self._e_folds + steps * rate.real * dt if rate else 0.0
         self._e_fold_error = self._e_fold_error + steps * abs(rate * dt) ** power / power if rate else 0.0
         is_wrong = self._e_fold_error > max(_WRONG_GROWTH, _WRONG_RATE * self._e_folds)

@@ -341,6 +341,14 @@ def test_a_slow_compartment_takes_the_others_through_a_hopf_point():
     assert np.ptp([row["X"] for row in rows if row["t"] > 535]) > 1.5
 
 
+@pytest.mark.parametrize(("dt", "is_noted"), [(0.8, True), (0.02, False)])
+def test_fixed_steps_that_misjudge_the_growth_of_a_compartment_are_noted(dt, is_noted):
+    model = "signals.c={}, compartments.P.rate='P*mean(c)'"
+    simulation = solved(model, "c=1, P=1e-6", mesh="cells=4", time=f"dt={dt}, end=8")
+    is_far_off = abs(np.log(simulation.diagnostics["P"] / 1e-6) - 8) > 1
+    assert said(simulation, "too long to follow it") == is_noted == is_far_off
+
+
 def test_a_detector_counts_a_pulse_that_is_carried_past_it():
     model = "species.u={diffusion=1e-3, velocity=[1], boundary.2='outflow'}, compartments.A.rate='at(u, 7)'"
     start, mesh = "u='exp(-((x - 1)/0.3)^2)', A=0", "lower=0, upper=10, cells=500"
