@@ -41,16 +41,18 @@ def _balanced(combine: Callable[[Expr, Expr], Expr], terms: list[Expr]) -> Expr:
     return combine(_balanced(combine, terms[: len(terms) // 2]), _balanced(combine, terms[len(terms) // 2 :]))
 
 
+def _erf(value: Expr) -> Expr:
+    """`ufl.erf` fails for a plain number, which it passes to `math.erf` as a complex one."""
+    is_number = isinstance(value, ufl.classes.ConstantValue)
+    return ufl.as_ufl(math.erf(float(value))) if is_number else ufl.erf(value)
+
+
 _TRIGONOMETRIC = ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"]
 # Each function with its number of arguments; None for two or more.
 FUNCTIONS: dict[str, tuple[Callable[..., Expr], int | None]] = {
     **{name: (getattr(ufl, name), 1) for name in ["exp", "ln", "sqrt", "sign", *_TRIGONOMETRIC]},
     **{"arc" + name: (getattr(ufl, "a" + name), 1) for name in ("sin", "cos", "tan")},
-    # UFL's own evaluates a plain number as a complex one, and fails.
-    "erf": (
-        lambda x: ufl.as_ufl(math.erf(float(x))) if isinstance(x, ufl.classes.ConstantValue) else ufl.erf(x),
-        1,
-    ),
+    "erf": (_erf, 1),
     "log": (ufl.ln, 1),
     "log10": (lambda x: ufl.ln(x) / math.log(10), 1),
     "abs": (lambda value: length(value) if value.ufl_shape else abs(value), 1),

@@ -15,16 +15,17 @@ from .problem import ContinuationProblem
 AT_THE_END = 1e-5
 # Fields that keep less than this fraction of their size vanish together.
 _REMAINDER = 0.1
-# A source may vanish so many times as far on as its tangent does.
+# The range's end may lie so many extrapolation lengths ahead, if the field's source vanishes there.
 _BEYOND = 8
 #: A shrinking field is followed on its own scale down to this fraction of its largest size.
 DEEPEST = 1e-12
 # The fractions of the way at which the equations are probed. Powers of 2 scale linear terms exactly.
 _FRACTIONS = 2.0 ** -np.arange(1, 41, 2)
-# A secant's slope varies by twice its change over the first half of the way, if the equations are smooth.
+# For smooth equations, the difference quotient changes about twice as much over the whole way as over half
+# of it. A larger factor than this shows a term that acts only at small values.
 _MOST_VARIATION = 4
 # A response to the parameter is round-off if it is below this fraction of what there is to balance.
-_ACTS = 1e-4
+_LEAST_RESPONSE = 1e-4
 
 
 class Extinction(NamedTuple):
@@ -87,7 +88,7 @@ def extinction_ahead(metric: Metric, largest: np.ndarray, before: Sample, last: 
 def _is_smooth_between(
     problem: ContinuationProblem, end: np.ndarray, last: np.ndarray, dies: np.ndarray
 ) -> bool:
-    """Whether the dying fields' equations hold no surprise at smaller values, such as a saturating loss."""
+    """Whether the dying fields' equations stay nearly linear down to 0. A saturating loss does not."""
 
     def gains(fraction: float, shift: float = 0.0) -> np.ndarray:
         """At a fraction of the way back from the end, and with the parameter shifted."""
@@ -105,6 +106,6 @@ def _is_smooth_between(
     unit = problem.parameter.unit(end[-1])
     probe = np.copysign(ENCLOSED * unit, sum(problem.parameter.range) - 2 * end[-1])
     responses = np.abs([gains(fraction, probe) for fraction in _FRACTIONS] - found)
-    is_direct = responses[0] > _ACTS * np.abs(found[0])
+    is_direct = responses[0] > _LEAST_RESPONSE * np.abs(found[0])
     small = max(_MOST_VARIATION * abs(last[-1] - end[-1]), AT_THE_END * unit)
     return bool((np.abs(found) <= responses * small / abs(probe))[:, is_direct].all())

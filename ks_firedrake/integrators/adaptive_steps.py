@@ -65,7 +65,7 @@ class AdaptiveSteps(StepController):
         tolerance = step_tolerance(self.tolerance, self.stepper.integrator.order)
         leeway = max(plan.leeway / tolerance, 1.0)
         dt, order, floors = min(plan.dt, self.max_dt), plan.order, dict(plan.floors)
-        too_wrong = math.inf  # the last size whose error was too large
+        rejected_dt = math.inf  # the last size whose error was too large
         while advance.rejections < _MOST_REJECTIONS:
             past, span = self._clear_span(dt, until)
             measure = Measure(
@@ -88,7 +88,7 @@ class AdaptiveSteps(StepController):
                 if trial.error <= 1:
                     past = self.stepper.accept_trial(past, span, trial, advance)
                     break
-                cause, too_wrong = SolverError("the error estimate stays above the tolerance"), span.dt
+                cause, rejected_dt = SolverError("the error estimate stays above the tolerance"), span.dt
                 onsets = onset_floors(
                     self.stepper.problem, past.state, trial.parts[-1].state, span.t, span.dt, until
                 )
@@ -110,8 +110,9 @@ class AdaptiveSteps(StepController):
         self.stepper.clock, self.stepper.past = span.end, past.newest(1) if span.switches else past
         if leeway > 1:  # it is there to keep dt up, and not to raise it
             growth, order = min(growth, 1.0), max(order, min(plan.order, advance.order or 1))
-        # An error that jumps with dt, as where a trace begins to count, hides the gain of a higher order.
-        if asked == 1 < len(past.states) - 2 and growth * span.dt >= too_wrong:
+        # The error jumps with dt if the estimate asks again for the size that was just rejected, as where a
+        # trace begins to count. The order would then stay at 1, so it is raised once the history allows it.
+        if asked == 1 and len(past.states) > 3 and growth * span.dt >= rejected_dt:
             order = min(2, self.stepper.integrator.order)
         plan.leeway = _FADING * plan.leeway if trial.error * leeway > 1 else 0.0
         plan.dt, plan.order = _on_ladder(dt, min(max(growth * span.dt, dt / 2), 4 * dt)), order

@@ -51,7 +51,7 @@ def field_behind(name: str, derived: Derived) -> str | None:
 
 def _blend(off: Expr, on: Expr, switches_at_zero: Expr, name: str, derived: Derived) -> Expr:
     lower, upper = (derived.symbol(RampEnd(name, is_upper)) for is_upper in (False, True))
-    # Without a further comparison of the field, which would count as another jump.
+    # This uses min and max, since `Ramps` would take a comparison of the field for another jump.
     fraction = ufl.min_value(ufl.max_value((symbol(name) - lower) / (upper - lower), 0), 1)
     is_on_ramp = ufl.And(ufl.And(upper > 0, switches_at_zero), ufl.ne(fraction, 1))
     return ufl.conditional(is_on_ramp, off + fraction * (on - off), on)

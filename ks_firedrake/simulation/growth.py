@@ -95,10 +95,9 @@ class GrowthWatch:
         """Forget the estimates, since the equations or the fields have been replaced."""
         self._system, self._start = system, start
         model = system.scheme.model
-        # One that nothing reads only keeps count, and cannot make anything unstable.
-        self._has_active_compartment = bool(model.compartments) and not model.fields_in(
-            *model.expressions
-        ).isdisjoint(model.compartments)
+        # A compartment that no term reads only accumulates, and cannot make anything unstable.
+        read = model.fields_in(*model.expressions) if model.compartments else set()
+        self._has_active_compartment = not read.isdisjoint(model.compartments)
         self._local: _Estimate | None = None
         self._exact: _Estimate | None = None
         self._without_mode: State | None = None

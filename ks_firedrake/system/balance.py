@@ -109,6 +109,12 @@ class Balance(Block):
         """All but the transport, per volume."""
         return ufl.as_ufl(sum(term.formula for term in self.terms if Label.TRANSPORT not in term.labels))
 
+    @np.errstate(all="ignore")
+    def sources_at(self, values: np.ndarray | float, state: State, t: float) -> np.ndarray:
+        """The sources at this rank's nodes, if the field had these values in the state."""
+        changed = state.replaced({self.name: values + np.zeros(self.graph.owned)})
+        return self.quantities.means(self.sources, self.graph, changed, t)
+
     @property
     def moves(self) -> bool:
         """Whether anything of it passes from one place to another."""

@@ -55,6 +55,8 @@ class CompartmentTotals:
     def nearly_conserved(self) -> list[Weights]:
         """The further totals that leak by no more than the mesh's error in a curved wall or in a profile."""
         graph, model = self._scheme.signal_graph, self._model
+        if not model.compartments:
+            return []
         is_curved = graph.dimension > 1 and not graph.fills_its_box
         sources = [
             part
@@ -62,8 +64,7 @@ class CompartmentTotals:
             for part in (equation.reaction, *equation.boundary.fluxes.values())
         ]
         has_profile = any(not model.derived.names_in(part).isdisjoint(COORDINATES) for part in sources)
-        is_suspect = model.compartments and (is_curved or has_profile)
-        return self._further(self.totals(), tolerance=_MESH_ERROR) if is_suspect else []
+        return self._further(self.totals(), may_leak=True) if is_curved or has_profile else []
 
     def inexact_outflows(self) -> list[tuple[str, int]]:
         """Each field and boundary whose outflow an integral imitates with a velocity that varies along it."""
@@ -78,8 +79,11 @@ class CompartmentTotals:
             and not names_in(integral.integrand).isdisjoint(COORDINATES)
         ]
 
-    def _further(self, known: list[Weights], **options: float) -> list[Weights]:
-        """The totals with a compartment that do not follow from the known ones."""
+    def _further(self, known: list[Weights], may_leak: bool = False) -> list[Weights]:
+        """The totals with a compartment that do not follow from the known ones.
+
+        :param may_leak: also accept sources that cancel only to within the mesh's error.
+        """
         model, found = self._model, list(known)
         forms: dict[str, Expr] = {}
         for name, integral in self._integrals.items():  # an integral within another comes before it
@@ -90,13 +94,14 @@ class CompartmentTotals:
             name: [part for term in self._sources(name) for part in summands(substitute(term, forms))]
             for name in model.field_names
         }
-        if options:  # exact arithmetic knows no value of a factor such as exp(−10)
+        if may_leak:  # exact arithmetic would treat a factor such as exp(−10) as an unknown
             sources = {name: list(map(_with_one_number, parts)) for name, parts in sources.items()}
         sealed = [
             name
             for name, equation in model.equations.items()
             if not (equation.boundary.values or getattr(equation, "mean_zero", False))
         ]
+        options = {"tolerance": _MESH_ERROR} if may_leak else {}
         for candidate in conserved_totals(sources, sealed, **options):
             table = [[each.get(name, 0.0) for name in sealed] for each in (*found, candidate)]
             is_new = np.linalg.matrix_rank(_equilibrated(table)) > len(found)

@@ -242,13 +242,7 @@ def _trough_note(subject: Subject, name: str) -> str | None:
     if subject.age == math.inf or not (field.magnitude < floor < largest and name in system.traces.regrowing):
         return None
     empty, trace = (
-        system.quantities.means(
-            system.balances[name].sources,
-            field.graph,
-            subject.state.replaced({name: np.full(field.graph.owned, value)}),
-            subject.t,
-        )
-        for value in (0.0, floor)
+        system.balances[name].sources_at(value, subject.state, subject.t) for value in (0.0, floor)
     )
     place = subject.place(field.graph.positions, (empty == 0) & (trace > 0))
     return place and (

@@ -174,12 +174,7 @@ class Quantities:
             field = state[quantity.field]
             return field.graph.with_ghosts(field.values)[field.extreme_neighbours(quantity.is_highest)]
         if isinstance(quantity, RampEnd):
-            end = state.ramps.get(str(field_behind(quantity.compared, self.derived)), (0, 0))[
-                quantity.is_upper
-            ]
-            if quantity.compared in self.integrands:
-                end *= global_sum(places.comm, self.weights(quantity.compared))
-            return np.full(places.owned, float(end))
+            return np.full(places.owned, self._ramp_end(quantity, state))
         if isinstance(quantity, Coefficient):
             return self._function_at(quantity, places)
         if isinstance(quantity, Mean):
@@ -194,6 +189,13 @@ class Quantities:
         if isinstance(quantity, FluidVelocity | FluidOutflow):
             return self.of_fluid(quantity, state.blocks[FLUID_BLOCK], places)
         return self.spread(name, self._integral(name, state=state, t=t), places)
+
+    def _ramp_end(self, ramp: RampEnd, state: State) -> float:
+        """The end of a field's ramp, or 0 without one. For an integral, it is the integral of that value."""
+        lower, upper = state.ramps.get(str(field_behind(ramp.compared, self.derived)), (0.0, 0.0))
+        is_integral = ramp.compared in self.integrands
+        weight = global_sum(self.scheme.comm, self.weights(ramp.compared)) if is_integral else 1.0
+        return weight * (upper if ramp.is_upper else lower)
 
     @np.errstate(all="ignore")
     def amplification(self, term: Expr, name: str, state: State, t: float) -> tuple[np.ndarray, np.ndarray]:

@@ -93,17 +93,11 @@ class Ramps:
             jumps = (lower < upper) & is_off & (np.sign(gap) * step > np.abs(gap))
             if passes_rising and anywhere(field.graph.comm, jumps):
                 margin, time = upper - lower, self._numbers["t"]
-                below, above = (self._sources(name, state, time, x) for x in (lower - margin, upper + margin))
+                below, above = (
+                    self._balances[name].sources_at(x, state, time) for x in (lower - margin, upper + margin)
+                )
                 jumps &= ~(above > below)
             step[jumps] = gap[jumps]
-
-    @np.errstate(all="ignore")
-    def _sources(self, name: str, state: State, t: float, values: np.ndarray | float) -> np.ndarray:
-        """A field's sources as they were typed, if it had these values."""
-        balance, graph = self._balances[name], self._balances[name].graph
-        return balance.quantities.means(
-            balance.sources, graph, state.replaced({name: values + np.zeros(graph.owned)}), t
-        )
 
     def _thresholds(self, rate: Expr) -> list[tuple[str, Expr]]:
         """The field of each comparison in a rate, and its value at which the outcome changes."""

@@ -33,13 +33,8 @@ def ramps_above_zero(
 @np.errstate(all="ignore")
 def _least_ramp(balance: Balance, stage: Stage) -> tuple[float, float]:
     """The ramp's two ends. It begins at 0 if all sinks switch off there, and else above the trace."""
-    graph, quantities, state = balance.graph, balance.quantities, stage.known.with_ramps({})
-    empty, trace = (
-        quantities.means(
-            balance.sources, graph, state.replaced({balance.name: np.full(graph.owned, value)}), stage.t
-        )
-        for value in (0.0, ALMOST_ZERO)
-    )
+    graph, state = balance.graph, stage.known.with_ramps({})
+    empty, trace = (balance.sources_at(value, state, stage.t) for value in (0.0, ALMOST_ZERO))
     going_on, switched = (
         sink if NO_SINK < sink < np.inf else 0.0
         for sink in global_maxima(graph.comm, [-empty, empty - trace])
