@@ -34,8 +34,9 @@ _DEEPEST_CUT, _LEAST_CUT, _CUT_AFTER_FAILURE = 0.1, 0.9, 0.25
 _RECOVERING = 1.5
 # Relative changes of the fields in a step, below which they are frozen, or calm.
 _FROZEN, _CALM = 1e-10, 1e-4
-# Where a field runs out, steps get as short as the round-off of t, and need a few to recover.
-_MOST_FROZEN_STEPS = 20
+# Steps have stalled if so many in a row are frozen, and are shorter than this fraction of the time elapsed.
+# Where a field runs out or a short dose begins, they need some tens to recover.
+_MOST_FROZEN_STEPS, _STALLED = 50, 1e-9
 # A step is rejected if a growing mode asks for one that is shorter by this factor.
 _TOO_LONG = 0.4
 # A growing mode is faint if it is this many times as fast as all that the error estimate sees. Its second
@@ -103,10 +104,10 @@ class AdaptiveSteps(StepController):
         else:
             raise type(cause)(f"{cause}, even with dt = {span.dt:.3g}")
 
-        if span.dt < math.ulp(span.t) and span.dt == dt and (growth < _RECOVERING or advance.rejections):
-            self._check_progress(past, span)
-        elif span.dt >= math.ulp(span.t):
+        if span.dt >= max(math.ulp(span.t), _STALLED * elapsed):
             self.stepper.frozen_steps = 0
+        elif span.dt == dt and (growth < _RECOVERING or advance.rejections):
+            self._check_progress(past, span)
         self.stepper.clock, self.stepper.past = span.end, past.newest(1) if span.switches else past
         if leeway > 1:  # it is there to keep dt up, and not to raise it
             growth, order = min(growth, 1.0), max(order, min(plan.order, advance.order or 1))
@@ -192,12 +193,15 @@ class AdaptiveSteps(StepController):
         if span.dt < _SHORTEST_STEP * abs(span.t):
             raise SolverError(
                 f"dt has fallen to {span.dt:.0e}, as at a blow-up; for a species, stop_at_density ends a run "
-                "before that"
+                "before that. If instead a term jumps at the present values, smooth it with tanh"
             )
         is_frozen = not self._differ(past.state, self.stepper.past.state, by=_FROZEN)
         self.stepper.frozen_steps = self.stepper.frozen_steps + 1 if is_frozen else 0
         if self.stepper.frozen_steps > _MOST_FROZEN_STEPS:
-            raise SolverError("dt has fallen below the round-off of t, and the fields no longer change")
+            raise SolverError(
+                f"dt has fallen to {span.dt:.0e}, and the fields no longer change. If a term jumps at their "
+                "present values, smooth it with tanh"
+            )
 
     def _is_calm(self) -> bool:
         """Whether steps are short for another reason than that the fields change fast, as in a collapse."""

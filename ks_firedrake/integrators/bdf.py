@@ -23,6 +23,10 @@ _MOST_GROWTH = 4
 _LONG_CLIMB = 16
 # A change of order must be clearly better, so that round-off decides nothing.
 _PREFERENCE = {-1: 0.9, 0: 1.0, 1: 0.95}
+# A step's error is a fraction of its distance from the trend. That fraction is tiny after far longer steps,
+# but only for a smooth solution, and steps are often cut for a kink. So it stays above this multiple of the
+# fraction for even steps.
+_LEAST_FRACTION = 0.5
 # A fixed step may be twice the earlier ones, with room for round-off.
 _NEARLY_HALF = 0.499
 # Beyond this fraction of a field, a lower order does less harm than limiting.
@@ -77,7 +81,8 @@ class BDF(Integrator):
 
         def estimate(order: int) -> float:
             """What a step of this order adds to the error: a fraction of its distance from the trend."""
-            return measure(new - past.extrapolated(dt, order + 1), new) * dt / (dt + past.ages[order])
+            fraction = max(dt / (dt + past.ages[order]), _LEAST_FRACTION / (order + 1))
+            return measure(new - past.extrapolated(dt, order + 1), new) * fraction
 
         error = estimate(order) + (measure(limiting, new) if limiting else 0)
         safe = _stand_in(problem, past, t, dt, step) if error <= 1 else None

@@ -14,6 +14,7 @@ from ..system.system import System
 from ..system.terms import Label, Stage, Treatment
 from ..system.transport import FluxRates
 from ..tolerances import ROUND_OFF
+from .ramp_stops import RampStops
 
 # What a loose linear solve leaves out of the mass is at most this fraction of it, and so nearly linear.
 _SMALL_FRACTION, _SECANT_STEPS = 1e-3, 2
@@ -50,6 +51,7 @@ class StageEquations:
         self._diagonal_vector, *self._scale_vectors = map(
             subsystem.vector, [self._diagonal, *self._scales[:2]]
         )
+        self._ramp_stops = RampStops(system.quantities)
         self._limits: list[tuple[float, float]] = []
         #: The state of the last residual.
         self.latest: State | None = None
@@ -62,6 +64,7 @@ class StageEquations:
     def prepare(self, stage: Stage, guess: State) -> np.ndarray:
         """Set up a stage, and return the unknowns for `guess`."""
         self._stage, self._kept_totals = stage, self._totals()
+        self._ramp_stops.begin(stage.t)
         supplies = self.subsystem.prepare(stage)
         first = [
             field.begin(stage, guess[field.name].values, supplies.get(field.name, 0.0))
@@ -161,9 +164,15 @@ class StageEquations:
         creeping = sum(field.limit(step[field.part], self.is_adaptive) for field in self.fields)
         if conserves:
             self._conserve(step)
+        if self._ramp_stops:
+            step *= self._ramp_stops.fraction(lambda fraction: self._after(fraction * step))
         if self._is_scaled:
             step /= self._units
         return creeping
+
+    def _after(self, step: np.ndarray) -> State:
+        assert self.latest
+        return self.latest.replaced({f.name: self.latest[f.name].values - step[f.part] for f in self.fields})
 
     def _conserve(self, step: np.ndarray) -> None:
         species = self.species
@@ -212,7 +221,7 @@ class StageEquations:
         assert self.latest
         for field in self.fields:
             change, _ = self._system.quantities.amplification(
-                field.balance.sources, field.name, self.latest, self._stage.t
+                field.balance.ramped_sources, field.name, self.latest, self._stage.t
             )
             field.inherited = ROUND_OFF * self._stage.dt * global_sum(self.comm, field.graph.volumes * change)
 

@@ -15,6 +15,7 @@ from ..model.averages import means_in
 from ..model.derived import Mean
 from ..model.parameters import until_changed
 from ..model.species import SpeciesEquation
+from ..model.switches import with_switches_ramped
 from ..model.terms import PLACE_AND_TIME
 from ..runtime.parallel import anywhere, global_sum, require
 from ..schemes.scheme import Scheme
@@ -108,6 +109,11 @@ class Balance(Block):
     def sources(self) -> Expr:
         """All but the transport, per volume."""
         return ufl.as_ufl(sum(term.formula for term in self.terms if Label.TRANSPORT not in term.labels))
+
+    @cached_property
+    def ramped_sources(self) -> Expr:
+        """The sources, with the switches as a stage has them."""
+        return with_switches_ramped(self.sources, self.quantities.derived)
 
     @np.errstate(all="ignore")
     def sources_at(self, values: np.ndarray | float, state: State, t: float) -> np.ndarray:

@@ -14,15 +14,15 @@ from ..expressions import Expr, Slot, substitute, symbol
 from ..meshes.graph import Graph
 from ..model.network import Channel
 from ..schemes.limiter import NEARLY_EMPTY_AT_HIGH_DEGREE
-from ..tolerances import ALMOST_ZERO
+from ..tolerances import ALMOST_ZERO, RAMP_HALF_WIDTH
 from .balance import Balance
-from .ramps import HALF_WIDTH, Ramps
+from .ramps import Ramps
 from .terms import Rows, Stage
 
 #: A sink that stays finite while its field vanishes has no finite rate. This much empties a volume.
 _LARGEST_LOSS = 1e12
 # A channel that would overfill a field fades out over this fraction of its bound.
-_LAST_ROOM = 2 * HALF_WIDTH
+_LAST_ROOM = 2 * RAMP_HALF_WIDTH
 
 
 def largest_loss(graph: Graph) -> float:
@@ -80,7 +80,7 @@ class Guards:
             when_full, closeness = substitute(rate, {name: full}), 1 - (full - field) / (_LAST_ROOM * full)
             fades = ufl.And(closeness > 0, change * when_full > 0)
             if typed is not None:
-                push = _push(change * typed, name, full, (1 + HALF_WIDTH) * full)
+                push = _push(change * typed, name, full, (1 + RAMP_HALF_WIDTH) * full)
                 fades = ufl.And(fades, push <= 0)
             rate = ufl.conditional(fades, rate - closeness * when_full, rate)
             turnover = ufl.conditional(fades, abs(when_full) / _LAST_ROOM, 0)

@@ -218,7 +218,9 @@ class Quantities:
         if name not in self.integrands:
             return np.abs(self.inputs(places, state, t)[name])
         integrand, graph = self.integrands[name]
-        sizes = np.abs(self.evaluate([integrand], graph, state, t)[0])
+        inner = {key: each for key, each in self.derivatives(integrand).items() if key in self.integrands}
+        sizes, *factors = map(np.abs, self.evaluate([integrand, *inner.values()], graph, state, t))
+        sizes += sum(factor * self._magnitude(key, graph, state, t) for key, factor in zip(inner, factors))
         if isinstance(self.derived[name], DomainIntegral):
             return self.integrated(name, sizes)
         return self._convolution(name).norm(PETSc.NormType.INFINITY) * global_max(graph.comm, sizes)

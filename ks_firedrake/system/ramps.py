@@ -1,7 +1,7 @@
 """Replaces a jump in a reaction by a ramp that is a millionth wide, so that an implicit stage has a solution.
 
 A sink that acts only above 0.3 then brings its field to rest there, partly on.
-A jump at the bound 0 is left to `model/switches.py`.
+A jump at the bound 0, or at a level of an integral, is left to `model/switches.py`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,13 +14,12 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..expressions import Expr, Program, Slot, as_constant, derivative, names_in, substitute, symbol
 from ..runtime.parallel import anywhere, global_max
+from ..tolerances import RAMP_HALF_WIDTH
 from .balance import Balance
 from .quantities import Inputs
 from .state import State
 from .terms import Rows, Stage
 
-#: Half the width of a ramp, as a fraction of the value at which it lies.
-HALF_WIDTH = 5e-7
 # A field without a bound has a ramp at 0 too. It is as wide as one at this fraction of the field's size.
 _LEAST_LEVEL = 1e-3
 
@@ -53,14 +52,14 @@ class Ramps:
             field, (lower, upper) = symbol(name), self._ramp(name, level)
             below, above = (substitute(rate, {name: end}) for end in (lower, upper))
             is_on_ramp = ufl.And(field > lower, field < upper)
-            turnover += ufl.conditional(is_on_ramp, abs(above - below) / HALF_WIDTH, 0)
+            turnover += ufl.conditional(is_on_ramp, abs(above - below) / RAMP_HALF_WIDTH, 0)
             fraction = (field - lower) / (upper - lower)
             rate = ufl.conditional(is_on_ramp, below + fraction * (above - below), rate)
         return rate, turnover
 
     def _ramp(self, name: str, level: Expr) -> tuple[Expr, Expr]:
         """The two ends of the ramp for a jump at this value of a field."""
-        margin = HALF_WIDTH * ufl.max_value(abs(level), _least_level(name).here)
+        margin = RAMP_HALF_WIDTH * ufl.max_value(abs(level), _least_level(name).here)
         return level - margin, level + margin
 
     def numbers(self, stage: Stage, rows: Mapping[str, Rows]) -> dict[str, float]:
