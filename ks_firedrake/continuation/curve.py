@@ -1,11 +1,12 @@
 """One branch, followed by its arclength."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import SolverError
+from ..errors import InputError, SolverError
 from ..runtime.parallel import global_sum
 from .problem import ContinuationProblem, Corrected, WrongKind
 from .stability import Spectrum
@@ -14,6 +15,8 @@ from .stability import Spectrum
 LONGEST_STEP, FIRST_STEP = 0.08, 5e-3
 # A step so short may go round a corner, as where a node meets its bound. Below the second, the branch ends.
 _CORNER, _SHORTEST_STEP = 2e-4, 1e-6
+# The step round a corner is this many times as long as the way to it can be.
+_BEYOND_A_CORNER = 4
 # A step aims at turning by the first angle, and is made again if it turns by the second.
 _AIMED_AT, _TOO_SHARP = 0.15, 0.35
 # The trapezoidal rule must give each field's change in a step to this fraction.
@@ -145,6 +148,8 @@ def step_from(metric: Metric, last: Sample, length: float) -> tuple[Sample, floa
         try:
             solution = _stepped(metric, last, length)
         except SolverError as error:
+            if beyond := _round_a_corner(metric, last, length):
+                return beyond, FIRST_STEP
             if length < _SHORTEST_STEP or (isinstance(error, WrongKind) and length < FIRST_STEP):
                 raise
             length /= 3
@@ -162,9 +167,38 @@ def step_from(metric: Metric, last: Sample, length: float) -> tuple[Sample, floa
             return Sample.of(metric.problem, solution, last.spectrum.unstable), min(
                 length * growth, LONGEST_STEP
             )
+        if beyond := _round_a_corner(metric, last, length):
+            return beyond, FIRST_STEP
         if length < _SHORTEST_STEP:
             raise SolverError("the state jumps there")
         length /= 2
+
+
+def _round_a_corner(metric: Metric, last: Sample, length: float) -> Sample | None:
+    """A sample beyond a corner, as min or max makes one, if one stops a very short step of this length.
+
+    Where the branch turns by a right angle or more, no plane across the old direction meets it. The
+    Jacobian just beyond the corner gives the new direction, but not its sign.
+    """
+    if length > _CORNER / 10:
+        return None
+    problem, old = metric.problem, last.tangent / metric.length(last.tangent)
+    try:
+        new = problem.direction_at(problem.moved(last.point, length * old), metric.normal(old))
+    except (SolverError, InputError):
+        return None
+    if not abs(metric.cosine(old, new)) < math.cos(_AIMED_AT):
+        return None
+    low, high = problem.parameter.range
+    for sign in (1, -1):
+        change = sign * _BEYOND_A_CORNER * length / metric.length(new) * new
+        with suppress(SolverError):
+            found = problem.corrected(problem.moved(last.point, change), metric.normal(change))
+            is_near = metric.length(found.point - last.point) < 2 * metric.length(change)
+            is_new = _angle(metric, found.tangent, change) < _AIMED_AT / 2
+            if is_near and is_new and low < found.point[-1] < high:
+                return Sample.of(problem, found, last.spectrum.unstable)
+    return None
 
 
 def _has_sidestepped(metric: Metric, last: Sample, tangent: np.ndarray, chord: np.ndarray) -> bool:

@@ -60,7 +60,10 @@ def extinction_ahead(metric: Metric, largest: np.ndarray, before: Sample, last: 
         return problem.sums(problem.rate(np.append(fields, value)))[dies]
 
     end, now = min(ends, key=lambda end: abs(end - value)), gains(ALMOST_ZERO, last.value)
-    has_a_source = (np.abs(now) > np.abs(gains(ALMOST_ZERO**0.5, last.value)) / 2).any()
+    # A source stays as the fields shrink. Other terms shrink with them, or cancel to round-off or to 0.
+    earlier = np.abs(gains(ALMOST_ZERO**0.5, last.value))
+    now *= (earlier > 0) & (np.abs(now) > earlier / 2)
+    has_a_source = now.any()
     # A source such as p² vanishes at the range's end, some way beyond where its tangent does.
     is_gone_at_end = has_a_source and np.abs(gains(ALMOST_ZERO, end)).max() < NEARLY_SAME * np.abs(now).max()
     reach = max(AT_THE_END * problem.parameter.unit(value), _BEYOND * abs(change[-1]) * is_gone_at_end)
@@ -98,8 +101,12 @@ def _is_smooth_between(
 
     found, at_end = np.array([gains(fraction) for fraction in _FRACTIONS]), gains(ALMOST_ZERO)
     variations = np.abs((found - at_end) / _FRACTIONS[:, None] - (gains(1) - at_end))
-    sources = problem.sums(problem.rate(last * np.append(problem.spread(~dies), 1)))[dies]
-    noise = NEARLY_SAME * np.abs(sources) / _FRACTIONS[:, None]
+    # The sources may cancel, as a controller's do. A change of the other fields then shows their size.
+    sources, changed = (
+        problem.sums(problem.rate(last * np.append(factor * problem.spread(~dies), 1)))[dies]
+        for factor in (1, 1 - ENCLOSED)
+    )
+    noise = NEARLY_SAME * (np.abs(sources) + np.abs(changed - sources)) / _FRACTIONS[:, None]
     if (variations > _MOST_VARIATION * variations[0] + noise).any():
         return False
     # Where the parameter acts on a field directly, a small shift of it must balance that field all the way.

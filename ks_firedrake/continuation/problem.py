@@ -65,6 +65,10 @@ class ContinuationProblem(Unknowns):
         :returns: the vectors as orthonormal columns, and the scales by which their entries are divided.
         """
 
+    def direction_at(self, point: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        """The direction in which G does not change, at a point that is no solution. It turns a corner."""
+        raise SolverError("the branch may have a corner there")
+
     def notes_at_start(self) -> Iterable[str]:
         """Notes on the problem as a whole."""
         return ()

@@ -9,7 +9,8 @@ _PARALLEL = 1e10
 
 NEUTRAL = (
     "the eigenvalues do not settle the stability, since one has a real part of 0, up to round-off. "
-    "The state is a bifurcation point, or one of a family, or moves too slowly to tell."
+    "The state is a bifurcation point, or moves too slowly to tell, or is one of a family. In a family, "
+    "only a run shows which member the initial data lead to."
 )
 DOUBTFUL = (
     "round-off decides the eigenvalues, so they are not to be trusted. The usual causes are a fast flow, "

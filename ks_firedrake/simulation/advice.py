@@ -5,7 +5,6 @@ from collections.abc import Collection, Iterator, Mapping
 
 from ..integrators.history import History
 from ..meshes.radial import body_dimension
-from ..model.network import total_name
 from ..runtime.parallel import global_max
 from ..schemes.scheme import Scheme
 from ..system.notes import (
@@ -19,6 +18,7 @@ from ..system.notes import (
     UNRESOLVED,
     WALL,
     Subject,
+    leak_notes,
     state_notes,
 )
 from ..system.system import System
@@ -38,7 +38,7 @@ def notes_at_start(system: System, t: float) -> list[str]:
         *_kernel_notes(system.scheme),
         *_fluid_notes(system),
         *_boundary_notes(system.scheme, t),
-        *_leak_notes(system),
+        *leak_notes(system),
     ]
 
 
@@ -76,23 +76,6 @@ def _fluid_notes(system: System) -> list[str]:
             "and a net force that would move it as a whole is left out."
         )
     return notes
-
-
-def _leak_notes(system: System) -> Iterator[str]:
-    """A note on each total that would be conserved if the mesh's integrals were exact."""
-    for weights in system.exchanges.nearly_conserved():
-        yield (
-            f"the {total_name(system.scheme.model, weights)} is nearly conserved, but leaks slowly, so late "
-            "and steady states lose it. If a rate holds the domain's area or perimeter as a number, write "
-            "integral(1) or boundary_integral(1, ID) instead: the mesh's own differ slightly. Likewise, "
-            "divide a profile f by integral(f), and not by its exact integral."
-        )
-    for name, marker in dict.fromkeys(system.exchanges.inexact_outflows()):
-        yield (
-            f"a boundary_integral of {name} over boundary {marker} samples its formula at the nodes, and the "
-            "outflow there does not. So it is not exactly what leaves, and a total that holds both leaks. "
-            "To keep it, give that boundary the flux that the integral reads, with a minus sign."
-        )
 
 
 def _boundary_notes(scheme: Scheme, t: float) -> Iterator[str]:
@@ -150,7 +133,9 @@ class Adviser:
     def _new_notes(
         self, system: System, past: History, row: Row, largest: Mapping[str, float], kinds: Collection[str]
     ) -> list[str]:
-        subject = Subject(system, past.state, row["t"], largest, row["dt"], self._age)
+        subject = Subject(
+            system, past.state, row["t"], largest, row["dt"], self._age, goes_on=kinds is not KINDS
+        )
         notes = state_notes(subject, self.told, kinds)
         self.told.update(notes)
         return list(notes.values())

@@ -188,7 +188,7 @@ class GrowthWatch:
         e_folds, duration = max(math.log(_CHANGED / first.error), _LEAST_E_FOLDS), t - first.t
         if duration < e_folds * dt * 2**self._looks or speed * duration < e_folds * _CHANGED:
             return None
-        rates = self._eigenvalues(last.state, last.t, may_iterate=False)
+        rates = self._eigenvalues(last.state, last.t, is_brief=True)
         # A shock passes the tests above at every node that it reaches, so each look doubles the least stay.
         self._looks += 1
         return first.t if rates is not None and (rates.real * duration > e_folds).any() else None
@@ -264,15 +264,15 @@ class GrowthWatch:
         self._waited, self._wait = 0, _UNSTABLE_WAIT if rate else _LONGER_WAIT * self._wait
         return self._exact.rates
 
-    def _eigenvalues(self, state: State, t: float, may_iterate: bool = True) -> np.ndarray | None:
+    def _eigenvalues(self, state: State, t: float, is_brief: bool = False) -> np.ndarray | None:
         """The unstable eigenvalues of the system at this state, or None if they cannot be had.
 
-        :param may_iterate: whether to try where solves are iterative, which is slow far from rest.
+        :param is_brief: do not try where that is slow, as iterative solves are far from rest.
         """
         system = self._system
         unknowns = system.size
         most = _MOST_UNKNOWNS[system.scheme.signal_graph.dimension]
-        may_iterate = may_iterate and system.local_theory.is_complete
+        may_iterate = not is_brief and system.local_theory.is_complete
         # The integrals in a compartment's rate are rows of the sparse Jacobian.
         may_be_sparse = system.local_theory.is_complete or system.scheme.model.compartments
         if unknowns > (most if may_be_sparse else _MOST_UNKNOWNS_IF_NONLOCAL):
@@ -283,7 +283,7 @@ class GrowthWatch:
                 linear = Linearisation(equations, equations.start)
                 if not (may_iterate or linear.is_assembled or unknowns <= _MOST_UNKNOWNS_IF_NONLOCAL):
                     return None
-                found = spectrum(linear, stable=1)
+                found = spectrum(linear, stable=1, is_brief=is_brief)
         except (InputError, SolverError):
             return None
         if found.is_doubtful:

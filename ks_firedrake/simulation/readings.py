@@ -37,7 +37,10 @@ class Integral:
             raise InputError(f"uses {min(absent)}, which this mesh does not have.")
         for quantity in self._derived.values():
             if not isinstance(quantity, Gradient | Coefficient):
-                raise InputError("is integrated as a whole, and may hold no further integral or mean.")
+                raise InputError(
+                    "is integrated as a whole, and may hold no further integral, mean or point value. "
+                    "For a value at a point, use probes."
+                )
             if isinstance(quantity, Gradient) and scheme.graph_of(quantity.field).space.finat_element.is_dg():
                 raise NeedsVertices("an integral that holds the gradient of a species")
 

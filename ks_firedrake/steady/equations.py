@@ -7,7 +7,7 @@ from ..continuation.unknowns import Parameter, Unknowns
 from ..errors import InputError
 from ..linear.options import SolverOptions
 from ..linear.solvers import shell_matrix, times
-from ..runtime.parallel import anywhere, total
+from ..runtime.parallel import anywhere, global_maxima, total
 from ..system.state import State
 from ..system.system import System
 from ..tolerances import NEARLY_SAME, SAME
@@ -17,6 +17,8 @@ from .totals import Totals
 # The step of a difference quotient, as a share of the parameter's unit. It is long, since its error keeps the
 # state's symmetries, and round-off does not. Near a branch point, only that would be amplified.
 _DIFFERENCE = 5e-4
+# A quotient that changes by this fraction when its step is halved spans a kink.
+_KINK = 1e-2
 # A species that is empty or full everywhere is linearised so many ε inside its bounds.
 _INSIDE = 1e4
 #: An empty species that grows is linearised at this density.
@@ -36,7 +38,7 @@ class SteadyEquations(Unknowns):
     def __init__(
         self, system: System, start: State, t: float, parameter: Parameter = _NONE, is_frozen: bool = False
     ) -> None:
-        model, self._is_frozen = system.scheme.model, is_frozen
+        model, self.is_frozen = system.scheme.model, is_frozen
         if "t" in model.arguments and not is_frozen:
             raise InputError(
                 "the model depends on t, so it has no steady state. Put a parameter in t's place."
@@ -119,12 +121,27 @@ class SteadyEquations(Unknowns):
         return self._totals.columns, total(self.comm, (point[:-1] - self._initial) @ self._totals.columns)
 
     def parameter_derivatives(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives of F and of that excess by the parameter. They look towards its range."""
-        value, shifted = point[-1], point.copy()
-        step = _DIFFERENCE * self.parameter.unit(value)
-        shifted[-1] += step if 2 * value < sum(self.parameter.range) else -step
-        there, here = ((self.rate(each), self.totals(each)[1]) for each in (shifted, point))
-        return (there[0] - here[0]) / (shifted[-1] - value), (there[1] - here[1]) / (shifted[-1] - value)
+        """The derivatives of F and of that excess by the parameter.
+
+        They look towards its range, unless a kink such as that of min(p, 1) lies within that step.
+        """
+        value, here = point[-1], np.append(self.rate(point), self.totals(point)[1])
+
+        def quotient(step: float) -> np.ndarray:
+            shifted = np.append(point[:-1], value + step)
+            return (np.append(self.rate(shifted), self.totals(shifted)[1]) - here) / (shifted[-1] - value)
+
+        def with_its_bend(step: float) -> tuple[float, np.ndarray]:
+            whole, half = quotient(step), quotient(step / 2)
+            change, size = global_maxima(self.comm, [np.abs(whole - half), np.abs(whole)])
+            return float(change) / float(size or 1.0), whole
+
+        step = np.copysign(_DIFFERENCE * self.parameter.unit(value), sum(self.parameter.range) - 2 * value)
+        bend, found = with_its_bend(step)
+        if bend > _KINK and self.parameter.range[0] < value - step < self.parameter.range[1]:
+            other_bend, other = with_its_bend(-step)
+            found = other if other_bend < bend else found
+        return found[: len(point) - 1], found[len(point) - 1 :]
 
     def bounds(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._assign(point[-1])
@@ -162,7 +179,7 @@ class SteadyEquations(Unknowns):
     def recalibrate(self, point: np.ndarray) -> bool:
         """Fit ε and the model's tables to this point. Returns whether that has changed the equations."""
         state, scheme = self.state(point), self.system.scheme
-        if not self._is_frozen:
+        if not self.is_frozen:
             self.system.fit_to(state)
         return self.system.scheme is not scheme
 

@@ -79,6 +79,8 @@ class Linearisation:
         self.is_isolated = self._isolated(by_field)
         masses = self._times(magnitudes(self._mass), self.scales)
         held = tails.held & (masses > 0) if tails and anywhere(self.comm, tails.held) else None
+        #: By field: whether it is held as it is, since nothing depends on it.
+        self.is_counter = self._counters(by_field)
         self._scale(sizes, masses, held)
         #: The factors by which `scales` differs from the fields' scales.
         self.balancing = np.ones(len(masses))
@@ -112,6 +114,17 @@ class Linearisation:
             for _ in isolated:  # a field that is produced produces others in turn
                 isolated &= terms[:, ~isolated].sum(axis=1) <= _BY_TRACE * terms.diagonal()
         return isolated
+
+    def _counters(self, by_field: np.ndarray) -> np.ndarray:
+        """In a run, the fields that nothing depends on, such as a count of deaths.
+
+        Each would add an eigenvalue 0, and a search for growing modes would have to find all of those.
+        """
+        equations = self.equations
+        if not equations.is_frozen or self._whole:
+            return np.zeros(len(equations.parts), dtype=bool)
+        in_totals = equations.sums(np.abs(equations.totals(self.point)[0]).sum(axis=1))
+        return total(self.comm, by_field.sum(axis=0)) + in_totals == 0
 
     def _jacobians(self, y: np.ndarray) -> tuple[PETSc.Mat, PETSc.Mat | None]:
         """The sparse part of the Jacobian; and the whole of it, if there is a nonlocal part too."""
@@ -153,7 +166,7 @@ class Linearisation:
         usual_sizes = masses * equations.spread(usual_rates)
         #: Which nodes are held; and for those, the change of x that takes them to their bound.
         self.is_held, self._to_bounds = self._held(sizes, usual_sizes)
-        self.is_held |= is_dead | (held is not None and held)
+        self.is_held |= is_dead | equations.spread(self.is_counter) | (held is not None and held)
         self._to_bounds[is_dead] = -(self.point[:-1] / self.scales)[is_dead]
         sizes = np.where(sizes > 0, sizes, np.where(usual_sizes > 0, usual_sizes, np.abs(self.rate)))
         #: What each row is multiplied by.

@@ -8,7 +8,7 @@ from ..continuation.problem import ContinuationProblem, Corrected
 from ..continuation.stability import Spectrum
 from ..system.notes import INSTABILITY
 from .equations import SteadyEquations
-from .newton import solve
+from .newton import Steps, solve
 from .null_space import null_space
 from .remarks import steady_notes, threshold_notes, unresolved_mode, unresolved_state
 from .search import nearest_state
@@ -45,6 +45,9 @@ class SteadyBranches(SteadyEquations, ContinuationProblem):
         return Corrected(
             point, steps.tangent(), linear.field_scales, linear.is_zero, eigenvalues, steps.is_pinning
         )
+
+    def direction_at(self, point: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        return Steps(self, point, normal).tangent()
 
     def null_space(
         self, point: np.ndarray, normal: np.ndarray, nearby: np.ndarray, count: int

@@ -87,12 +87,28 @@ def _nearest_rest(equations: SteadyEquations, largest: Mapping[str, float], with
     if distance > within:
         return Rest(distance)
 
+    if name := _still_counting(equations, point, linear.is_counter):
+        return Rest(distance, doubt=f"the other fields are at rest, but {name} keeps changing")
     limit, absent = equations.state(point), frozenset(np.compress(is_absent, names).tolist())
     is_flat = [np.ptp(field.span) <= ARRIVED * scale for field, scale in zip(limit.values(), scales)]
     if name := regrowing_field(linear, point, is_absent):
         return Rest(distance, doubt=f"{name} is low, but may grow back from its present level")
     doubt = _doubt(linear, may_be_neutral=distance <= ARRIVED or absent.issuperset(system.species or names))
     return Rest(distance, not doubt, doubt, absent, all(is_flat), unresolved_state(equations, point, scales))
+
+
+def _still_counting(equations: SteadyEquations, point: np.ndarray, is_counter: np.ndarray) -> str | None:
+    """A field that nothing depends on, and whose rate does not vanish as the others come to rest."""
+    if not is_counter.any():
+        return None
+    now, at_rest, nearby = map(
+        equations.rate,
+        (equations.start, point, equations.moved(point, np.append(NEARLY_SAME * point[:-1], 0))),
+    )
+    noise = np.maximum(ARRIVED * equations.largest(now), equations.largest(nearby - at_rest))
+    return next(
+        iter(np.compress(is_counter & (equations.largest(at_rest) > noise), list(equations.parts))), None
+    )
 
 
 def _doubt(linear: Linearisation, may_be_neutral: bool) -> str:

@@ -6,6 +6,7 @@ from ..errors import SolverError
 from ..linear.solvers import times
 from ..runtime.parallel import global_sum, total
 from ..solvers.problem import Problem
+from ..system.notes import leak_notes
 from ..tolerances import SAME
 from .equations import SteadyEquations
 from .linearisation import Linearisation
@@ -47,7 +48,9 @@ def nearest_state(equations: SteadyEquations, start: np.ndarray) -> Solution:
     if not found:
         causes = "; and in pseudo-time ".join(dict.fromkeys(map(str, failures)))
         failure = SolverError(f"found no steady state: {causes}")
-        failure.advice = equations.system.moving_features.note(equations.state(start), equations.t) or (
+        system = equations.system
+        notes = [system.moving_features.note(equations.state(start), equations.t), *leak_notes(system)]
+        failure.advice = " ".join(note[0].upper() + note[1:] for note in notes if note) or (
             "There may be none. A run shows where the fields go, and its end may be a better start."
         )
         raise failure

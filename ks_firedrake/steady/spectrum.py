@@ -17,8 +17,8 @@ from .linearisation import Linearisation
 from .pencil import Pencil
 from .slepc_options import slepc_options
 
-# Unknowns up to which a full matrix is the faster way; and up to which it is a way at all.
-_TINY, _MOST_DENSE = 120, 2500
+# Unknowns up to which a full matrix is the faster way, takes under a second, and is a way at all.
+_TINY, _QUICKLY_DENSE, _MOST_DENSE = 120, 600, 2500
 # With more eigenvalues than these to find, a full matrix is tried, or else the search ends.
 _MANY, _TOO_MANY = 150, 800
 # Eigenvalues that differ by less than this fraction of their own size are copies of one.
@@ -34,20 +34,21 @@ _ALIKE, _SLOW, _ANY_MOTION = 0.9, 0.02, 1e-6
 
 
 @event("KSSpectrum")
-def spectrum(linear: Linearisation, stable: int, expected: int = 0) -> Spectrum:
+def spectrum(linear: Linearisation, stable: int, expected: int = 0, is_brief: bool = False) -> Spectrum:
     """Without the zeros of conserved totals, and of shifts and turns.
 
     :param stable: how many stable ones are wanted at least.
     :param expected: about how many are unstable.
+    :param is_brief: give up where many would have to be found, as in a cluster of an immobile field.
     """
     slepc_options()  # a bad option is refused on any mesh, also where SLEPc is not needed
     linear = linear.for_eigenvalues()
-    found = _spectrum(linear, stable, expected)
+    found = _spectrum(linear, stable, expected, is_brief)
     is_imprecise = found.uncertainties.max(initial=0) > np.abs(found.values).max(initial=0) / _SKEWED
     if (is_imprecise or found.condition > _SKEWED) and linear.can_be_balanced:
         linear.balance()
         with suppress(SolverError):
-            balanced = _spectrum(linear, stable, expected)
+            balanced = _spectrum(linear, stable, expected, is_brief)
             if not balanced.is_doubtful and (
                 found.is_doubtful or balanced.uncertainties.max() < found.uncertainties.max()
             ):
@@ -58,7 +59,7 @@ def spectrum(linear: Linearisation, stable: int, expected: int = 0) -> Spectrum:
     return found
 
 
-def _spectrum(linear: Linearisation, stable: int, expected: int) -> Spectrum:
+def _spectrum(linear: Linearisation, stable: int, expected: int, is_brief: bool) -> Spectrum:
     pencil = Pencil(linear)
     motions = linear.equations.symmetries.directions(
         linear.equations.state(linear.point), linear.field_scales, _ANY_MOTION
@@ -67,7 +68,7 @@ def _spectrum(linear: Linearisation, stable: int, expected: int) -> Spectrum:
         none = np.empty((pencil.owned, 0), dtype=complex)
         copies = np.empty((0, 0), dtype=bool)
         return Spectrum(np.empty(0, dtype=complex), none, none, copies, 1.0, np.empty(0))
-    pairs = _eigenpairs(pencil, stable + motions.shape[1], expected)
+    pairs = _eigenpairs(pencil, stable + motions.shape[1], expected, is_brief)
     chosen = np.lexsort((-pairs.values.imag, -np.abs(pairs.values.imag), -pairs.values.real))
     chosen = chosen[: np.count_nonzero(pairs.values.real > 0) + 3 * stable + motions.shape[1]]
     values, vectors = pairs.values[chosen], pairs.vectors(chosen)
@@ -112,12 +113,12 @@ def _condition(
     return pencil.condition(pencil.normalised(vectors[:, leading]))
 
 
-def _eigenpairs(pencil: Pencil, stable: int, expected: int) -> Eigenpairs:
+def _eigenpairs(pencil: Pencil, stable: int, expected: int, is_brief: bool) -> Eigenpairs:
     found, has_slepc = None, find_spec("slepc4py") is not None
     if has_slepc and pencil.finite > _TINY:
-        most = _MANY if pencil.finite <= _MOST_DENSE else _TOO_MANY
+        most = _MANY if pencil.finite <= _MOST_DENSE or is_brief else _TOO_MANY
         found = by_krylov(pencil, stable, expected, most)
-    if found is None and pencil.finite <= _MOST_DENSE:
+    if found is None and pencil.finite <= (_QUICKLY_DENSE if is_brief and has_slepc else _MOST_DENSE):
         found = pencil.all_pairs()
     if found is None and not has_slepc:
         raise InputError(

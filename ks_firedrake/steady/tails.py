@@ -6,7 +6,7 @@ import numpy as np
 
 from ..expressions import evaluate
 from ..runtime.parallel import anywhere, global_max
-from ..tolerances import SAME
+from ..tolerances import ALMOST_ZERO, SAME
 from .equations import SteadyEquations
 
 # A species counts as absent below the first fraction of its peak, and where Newton's last step has left
@@ -82,13 +82,15 @@ def dead_core(equations: SteadyEquations, point: np.ndarray, scales: np.ndarray)
     for (name, field), floor in zip(state.items(), _DEAD * scales):
         part, is_low = equations.parts[name], (field.values >= 0) & (field.values < floor)
         is_low[system.balances[name].constraints.nodes] = False
-        if field.span[1] > floor and anywhere(equations.comm, is_low):
+        if anywhere(equations.comm, is_low):
             slope = system.local_theory.own_terms(name)[:1]
+            # An empty field's scale is a guess, against which a saturating sink could seem as steep.
+            start = floor if field.span[1] > floor else ALMOST_ZERO**0.5
             near, nearer = (
                 system.quantities.evaluate(
                     slope, field.graph, state.replaced({name: np.full(len(is_low), level)}), equations.t
                 )[0]
-                for level in (floor, floor * SAME)
+                for level in (start, start * SAME)
             )
             is_steep[part] = is_low & (nearer < 2 * near) & (near < 0)
             raised[part][is_steep[part]] = floor

@@ -43,7 +43,8 @@ _MASKING = 4
 _MOST_HALVINGS, _FEWEST_CELLS = 14, 8
 # A higher order is seen on coarse meshes, but not relied on: a weak singularity may lie beneath it.
 _MOST_TRUSTED_ORDER = 3
-# A formula that jumps is taken as its mean over each volume, which has this order at any degree.
+# A formula that jumps is taken as its mean over each volume, which has this order at any degree. A field
+# that jumps itself has the lowest order.
 _ORDER_WITH_JUMPS = 2
 
 
@@ -166,7 +167,7 @@ class AccuracySearch:
             can_tighten = tolerance / 10 >= _TIGHTEST
             if time > allowed_in_time:
                 in_time.append(time)
-                _check_progress_in_time(in_time, found.worst_in_time, can_tighten)
+                self._check_progress_in_time(in_time, found.worst_in_time, can_tighten)
             if time > allowed_in_time or (found.is_masked and can_tighten):
                 tolerance = float(f"{tolerance / 10:.3g}")
                 continue
@@ -185,11 +186,26 @@ class AccuracySearch:
             self._check_memory_for(needed)
             halvings += jump
 
+    def _check_progress_in_time(self, errors: list[float], name: str, can_tighten: bool) -> None:
+        if _has_stalled(errors, _PATIENCE, _LEAST_GAIN_IN_TIME):
+            raise GaveUp(
+                f"after {_PATIENCE} tighter tolerances, the error in time of {name} is still "
+                f"{errors[-1]:.2g}. {self._likely_cause(name)}"
+            )
+        if not can_tighten:
+            raise GaveUp(f"the tightest tolerance leaves an error in time of {errors[-1]:.2g} in {name}")
+
+    def _likely_cause(self, name: str) -> str:
+        field, largest = self.simulation.past.state.get(name), self.simulation.memory.scales.get(name, 0.0)
+        if field and field.magnitude < self.estimate.accuracy * largest:
+            return f"The error is relative, and {name} ends near 0. Choose another time.end"
+        return "The solution may amplify small errors, as chaos does"
+
     def _check_progress_in_space(self, differences: list[float], name: str) -> None:
         patience = _PATIENCE + _EXTRA_PATIENCE if self._steep_field else _PATIENCE
         if not _has_stalled(differences, patience, _LEAST_GAIN_IN_SPACE):
             return
-        cause = "The solution may amplify small errors, as chaos does"
+        cause = self._likely_cause(name)
         if self._steep_field:
             cause = f"The mesh still does not resolve {self._steep_field}, which may be singular"
         raise GaveUp(
@@ -271,10 +287,15 @@ class AccuracySearch:
 
         coarse, coarser = (self._result(halvings - k, tolerance) for k in (1, 2))
         last, before = fine.distances_from(coarse), coarse.distances_from(coarser)
-        errors, not_falling, best_order = [], {}, self._highest_order + 1
-        if self.simulation.has_jumps:  # the error depends on where in its cell a jump happens to lie
-            best_order = min(self._highest_order, _ORDER_WITH_JUMPS)
+        errors, not_falling = [], {}
         for name, difference in last.items():
+            best_order: float = self._highest_order + 1
+            if self.simulation.has_jumps:  # the error depends on where in its cell a jump happens to lie
+                is_discontinuous = fine.has_a_jump(name, coarser)
+                self._may_raise_degree &= not is_discontinuous
+                best_order = (
+                    _LOWEST_ORDER if is_discontinuous else min(self._highest_order, _ORDER_WITH_JUMPS)
+                )
             order = math.log2(before[name] / difference) if before[name] and difference else 0.0
             larger = max(difference, before[name])
             if order < _LOWEST_ORDER and larger >= _NEGLIGIBLE * estimate.accuracy:
@@ -395,16 +416,6 @@ def _steep_field(simulation: Simulation) -> str | None:
         if is_steep or simulation.note_on(OVERSHOOT, name):
             return name
     return None
-
-
-def _check_progress_in_time(errors: list[float], name: str, can_tighten: bool) -> None:
-    if _has_stalled(errors, _PATIENCE, _LEAST_GAIN_IN_TIME):
-        raise GaveUp(
-            f"after {_PATIENCE} tighter tolerances, the error in time of {name} is still {errors[-1]:.2g}. "
-            "The solution may amplify small errors, as chaos does"
-        )
-    if not can_tighten:
-        raise GaveUp(f"the tightest tolerance leaves an error in time of {errors[-1]:.2g} in {name}")
 
 
 def _has_stalled(errors: list[float], patience: int, gain: float) -> bool:

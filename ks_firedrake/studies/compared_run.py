@@ -7,9 +7,11 @@ import numpy as np
 
 from ..model.fluid import VELOCITY
 from ..output.frames import present_frame
+from ..runtime.parallel import global_max
 from ..simulation.diagnostics import Row
 from ..simulation.simulation import Simulation
 from ..storage.series import Frame
+from ..system.state import Field
 
 # A fluid that is no faster than this multiple of its round-off is at rest.
 _FLUID_NOISE = 1e3
@@ -23,6 +25,8 @@ _MOST_ALIKE = 0.25
 _FINER = 1.3
 # A finer mesh flattens a field clearly more slowly below this fraction of the coarser one's rate.
 _CLEARLY_SLOWER = 0.75
+# Two halvings of the cells leave a quarter of a smooth rise between neighbours, and half or more of a jump.
+_STAYS = 0.45
 
 
 @dataclass
@@ -39,6 +43,8 @@ class ComparedRun:
     unknowns: int
     #: By field, at those times: the range of its values, as a fraction of its last size.
     ranges: dict[str, np.ndarray]
+    #: By field, the largest difference between two linked nodes.
+    largest_rises: dict[str, float]
 
     @classmethod
     def of(cls, simulation: Simulation, rows: list[Row]) -> "ComparedRun":
@@ -63,7 +69,14 @@ class ComparedRun:
             for name in simulation.fields
         }
         times = np.array([row["t"] for row in rows])
-        return cls(present_frame(simulation), nodes, noise, times, unknowns, ranges)
+        rises = {name: _largest_rise(state[name]) for name in simulation.fields}
+        return cls(present_frame(simulation), nodes, noise, times, unknowns, ranges, rises)
+
+    def has_a_jump(self, name: str, coarser: "ComparedRun") -> bool:
+        """Whether a field is discontinuous, to judge by a run whose cells are four times as wide."""
+        return self.largest_rises.get(name, 0.0) > max(
+            _STAYS * coarser.largest_rises.get(name, 0.0), self.noise[name]
+        )
 
     def distances_from(self, other: "ComparedRun") -> dict[str, float]:
         """The relative L² distance of each field, measured on this run's nodes."""
@@ -118,3 +131,8 @@ class ComparedRun:
         if durations.sum() <= _MOST_ALIKE * np.ptp(edges):
             return None
         return float(np.average(own, weights=durations))
+
+
+def _largest_rise(field: Field) -> float:
+    graph, values = field.graph, field.graph.with_ghosts(field.values)
+    return global_max(graph.comm, np.abs(values[graph.second] - values[graph.first]))

@@ -4,13 +4,14 @@ Each kind of note has a key, such as "bound v", by which a run, a diagram or a f
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..expressions import Expr, names_in
 from ..meshes.boundary import boundary_nodes
+from ..model.network import total_name
 from ..runtime.parallel import anywhere, first_place, global_max
 from ..schemes.fluxes import Centred, ScharfetterGummel, Upwind
 from ..tolerances import ALMOST_ZERO, NEARLY_SAME
@@ -50,6 +51,8 @@ class Subject:
     age: float = math.inf
     #: Whether the state lies on a branch, which passes through thresholds that any mesh shifts a little.
     is_on_branch: bool = False
+    #: Whether a run goes on from it, and will be examined again.
+    goes_on: bool = False
 
     def place(self, positions: np.ndarray, chosen: np.ndarray) -> str | None:
         """The first of the chosen places, with the time in a run; None if no rank has chosen one."""
@@ -102,11 +105,21 @@ def _roughness_note(subject: Subject, name: str) -> str | None:
     field = subject.state[name]
     if field.graph.degree == 1:
         return None
+    if subject.goes_on and _is_still_spreading(subject, name):
+        return None
     place = subject.place(*field.graph.unresolved(field.values, max(map(abs, field.span))))
     return place and (
         f"degree {field.graph.degree} does not resolve {name} near {place}, so it may ripple there. "
         'Use more cells. A shock needs degree 1 and the flux "limited".'
     )
+
+
+def _is_still_spreading(subject: Subject, name: str) -> bool:
+    """Whether diffusion has yet to cross a node's spacing, and so may soon smooth a sudden start."""
+    system, graph = subject.system, subject.state[name].graph
+    terms = system.local_theory.own_terms(name)
+    diffusion = system.quantities.evaluate(terms, graph, subject.state, subject.t)[1]
+    return not anywhere(system.comm, (diffusion <= 0) | (diffusion * subject.age > graph.resolutions**2))
 
 
 def _front_note(subject: Subject, name: str) -> str | None:
@@ -249,6 +262,23 @@ def _trough_note(subject: Subject, name: str) -> str | None:
         f"{name} can grow again at {place}, but has fallen below {floor:.0e}, where its size is not "
         "followed. So it may come back at the wrong time, or never. A small supply would keep it above that."
     )
+
+
+def leak_notes(system: System) -> Iterator[str]:
+    """A note on each total that would be conserved if the mesh's integrals were exact."""
+    for weights in system.exchanges.nearly_conserved():
+        yield (
+            f"the {total_name(system.scheme.model, weights)} is nearly conserved, but leaks slowly, so late "
+            "and steady states lose it. If a rate holds the domain's area or perimeter as a number, write "
+            "integral(1) or boundary_integral(1, ID) instead: the mesh's own differ slightly. Likewise, "
+            "divide a profile f by integral(f), and not by its exact integral."
+        )
+    for name, marker in dict.fromkeys(system.exchanges.inexact_outflows()):
+        yield (
+            f"a boundary_integral of {name} over boundary {marker} samples its formula at the nodes, and the "
+            "outflow there does not. So it is not exactly what leaves, and a total that holds both leaks. "
+            "To keep it, give that boundary the flux that the integral reads, with a minus sign."
+        )
 
 
 KINDS = (

@@ -73,7 +73,7 @@ class System:
         self.balances |= {name: CompartmentBlock(name, self.quantities) for name in scheme.model.compartments}
         self.exchanges = CompartmentTotals(self.quantities)
         self.species = [name for name, balance in self.balances.items() if balance.is_species]
-        self.fluid = self.quantities.fluid and FluidBlock(self.quantities.fluid, self.quantities)
+        self.fluid = FluidBlock(self.quantities.fluid, self.quantities) if self.quantities.fluid else None
         #: All the blocks, in their order in y.
         self.blocks: dict[str, Block] = {
             each.name: each for each in (*self.balances.values(), self.fluid) if each

@@ -64,6 +64,16 @@ KNOWN = {
         1e-3,
         lambda x: (erf((x - 4.19) / 0.08**0.5) - erf((x - 4.41) / 0.08**0.5)) / 2,
     ),
+    "a jump that stays": (
+        case(
+            "{diffusion = 0, growth = 'u*(1 - u)'}",
+            "{lower = [0], upper = [1], cells = 32}",
+            "0.1*(x < 0.3)",
+            2,
+        ),
+        2e-2,
+        lambda x: (x < 0.3) / (1 + 9 * np.exp(-2)),
+    ),
     "a disk": (
         case("{growth = '16*(x^2 + y^2)', boundary.1 = 0}", "{shape = 'disk', cells = 4}", "0", 3),
         1e-2,
@@ -146,6 +156,12 @@ def test_nor_chaos(cli, monkeypatch):
         "c = {production = 'a*b - 8/3*c', signed = true}\n"
     )
     assert "chaos" in searched(cli, "lorenz.toml", 0.05, status=1)["reason"]
+
+
+def test_a_field_that_ends_at_a_zero_crossing_is_no_chaos(cli):
+    signal = "model.signals.v = {signed = true, production = 'cos(t)'}\ninitial.v = 0"
+    Path("a.toml").write_text(case("{}", LINE, "1", np.pi, signal))
+    assert "v ends near 0" in searched(cli, "a.toml", 1e-3, status=1)["reason"]
 
 
 def test_nor_a_mesh_from_a_file(cli, tmp_path):
@@ -262,9 +278,9 @@ def test_meshes_that_all_flatten_a_wave_do_not_reach_the_accuracy(cli, monkeypat
     assert "numerical diffusion flattens u" in searched(cli, "a.toml", 1e-2, status=1)["reason"]
 
 
-def test_ripples_in_the_first_steps_get_no_note_once_the_accuracy_is_reached(cli):
+def test_ripples_after_a_switch_get_no_note_once_the_accuracy_is_reached(cli):
     mesh = "{lower = [0], upper = [0.01], cells = 40}"
-    text = case("{diffusion = 1e-9, boundary.1 = 1}", mesh, "0", 600)
+    text = case("{diffusion = 1e-9, boundary.1 = 't > 300'}", mesh, "0", 900)
     Path("case.toml").write_text(text.replace("species", "signals"))
     printed = cli("run", "case.toml", "--accuracy", 1e-3, "--no-plots").out
     assert "degree = 4" in printed.splitlines()[-1] and "does not resolve" not in printed

@@ -6,6 +6,9 @@ from scipy.integrate import solve_ivp
 from support import said, solved, typed_case
 
 import ks_firedrake as ks
+from ks_firedrake.steady.equations import SteadyEquations
+from ks_firedrake.steady.linearisation import Linearisation
+from ks_firedrake.steady.spectrum import spectrum
 
 BRUSSELATOR = "species.p.growth='1 - ({b} + 1)*p + p^2*q', species.q.growth='({b})*p - p^2*q'"
 FAINT, TOO_LONG, FROZEN = "smaller than the errors", "too long to follow it", "dt sets the pace"
@@ -251,3 +254,11 @@ def test_the_tail_of_a_consumed_signal_is_not_taken_for_an_instability():
     simulation = solved(model, "b='exp(-x^2)', s=1", mesh=mesh, time=time)
     assert simulation.diagnostics["b_max"] == pytest.approx(0.1973, rel=2e-3)
     assert simulation.steps < 3000 and simulation.notes == []
+
+
+def test_a_count_that_nothing_reads_adds_no_eigenvalues_to_the_search_for_growing_modes():
+    model = "signals.c={production='0.5*c', boundary.1=0}, signals.w={diffusion=0, production='c'}"
+    simulation = solved(model, "c='x', w=0", mesh="cells=100", time="dt=0.01, end=0.01, tolerance=1e-3")
+    equations = SteadyEquations(simulation.system, simulation.past.state, simulation.t, is_frozen=True)
+    values = spectrum(Linearisation(equations, equations.start), stable=1).values
+    assert values[0] == pytest.approx(0.5 - np.pi**2 / 4, rel=1e-3)

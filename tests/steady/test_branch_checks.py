@@ -267,3 +267,36 @@ def test_a_narrow_pair_of_folds_is_found_in_celsius_and_in_kelvin(zero):
     fractions = (1 + np.array([-1, 1]) * 0.6**0.5) / 2
     right = zero + 37 + np.log(fractions / (1 - fractions)) / 5 - 2 * fractions
     assert found(diagram(case, "p", [zero + 1, zero + 100]), "fold") == pytest.approx(right, abs=2e-3)
+
+
+def test_fields_that_feed_each_other_die_out_at_the_epidemic_threshold():
+    model = (
+        "parameters={b=4}, species.S.growth='0.1 - 0.1*S - b*S*I', "
+        "species.E.growth='b*S*I - 0.6*E', species.I.growth='0.5*E - 1.1*I'"
+    )
+    result = diagram(typed_case(model, "S=0.3, E=0.1, I=0.05", mesh="cells=8"), "b", [4, 0.5])
+    assert found(result, "branch") == pytest.approx([0.6 * 1.1 / 0.5], rel=1e-5)
+    assert len(result.branches) == 3
+
+
+@pytest.mark.parametrize(
+    ("rate", "folds", "last"),
+    [
+        ("min(p, 1) - a", [], (2, 1)),
+        ("p - a + 2*max(0, a - 1) - 2*max(0, a - 1.5)", [1, 0.5], (2, 3)),
+        ("p - a - 50*max(0, a - 1)", [], (2, 52 / 51)),
+    ],
+)
+def test_a_branch_turns_the_corners_of_min_and_max(rate, folds, last):
+    result = diagram(one_equation(rate), "p", [0, 2])
+    assert_no_doubt(result)
+    assert found(result, "fold") == pytest.approx(folds, abs=1e-4) and not found(result, "branch")
+    assert (last_row(result, 0)["value"], last_row(result, 0)["a_max"]) == pytest.approx(last)
+
+
+def test_a_branch_ends_where_an_integral_controller_reaches_0():
+    model = "parameters={a=2}, compartments.E.rate='a - at(c, 1)'"
+    model += ", signals.c={production=1, decay=1, boundary.1.flux='E'}"
+    result = diagram(typed_case(model, "E=1, c=2", mesh="cells=10"), "a", [1.7, 0.2])
+    assert_no_doubt(result)
+    assert "E reaches 0 at a = 1," in result.branches[0].ending

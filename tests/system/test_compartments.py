@@ -363,3 +363,34 @@ def test_a_slow_loss_beside_a_fast_exchange_conserves_nothing():
     model = one_field("boundary.1.flux='1e6*(R - c)'", "-boundary_integral(1e6*(R - c), 1) - 1e-5*R")
     found = ks.steady_state(typed_case(model, "c=0, R=1"))
     assert found.eigenvalues[0].real == pytest.approx(-5e-6, rel=1e-3)
+
+
+def test_a_failed_search_names_the_leak_and_its_advice_works():
+    def rest(divisor):
+        model = one_field(f"production='(0.45 < x < 0.55)*R/{divisor} - c'", "integral(c) - R")
+        return ks.steady_state(typed_case(model, "c=0, R=1", mesh="cells=33"))
+
+    with pytest.raises(ks.SolverError, match=r"divide a profile f by integral\(f\)"):
+        rest(0.1)
+    assert rest("integral(0.45 < x < 0.55)").diagnostics["R"] == pytest.approx(0.5)
+
+
+def test_a_tank_that_has_drained_by_torricellis_law_is_stable():
+    model = one_field("boundary.1={flux='sqrt(R)'}", "-sqrt(R)")
+    state = ks.steady_state(typed_case(model, "c=0, R=1", mesh="cells=60"))
+    assert state.stability == "stable" and state.eigenvalues[0] == pytest.approx(-(np.pi**2), rel=1e-3)
+
+
+@pytest.mark.parametrize(("supply", "rests"), [(0, True), (1e-9, False)])
+def test_a_counter_is_at_rest_only_if_its_rate_vanishes(supply, rests):
+    model = one_field(f"production={supply}, decay=1", "at(c, 1)")
+    simulation = typed_case(model, "c=1, R=0", time="dt=0.2, end=200, tolerance=1e-4").simulation()
+    simulation.run(200, stop_when_steady=True)
+    assert (simulation.t < 50) == rests
+
+
+@pytest.mark.parametrize(("end", "is_noted"), [(1e-6, True), (0.1, False)])
+def test_a_sudden_start_at_a_high_degree_is_noted_only_if_the_run_ends_in_it(end, is_noted):
+    time, scheme = f"dt=1e-8, end={end}, tolerance=1e-3", "name='vertex', degree=4"
+    simulation = solved(RESERVOIR, "c=0, R=1", mesh="cells=4", time=time, scheme=scheme)
+    assert said(simulation, "does not resolve") == is_noted
