@@ -1,7 +1,9 @@
 """Compiles scalar UFL expressions into a C loop, through Firedrake's compiler and its cache."""
 
 import ctypes
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from .symbols import AT_FIRST, AT_SECOND, UNIFORM, Expr, Slot, array_name
 _FLAGS = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math")
 
 _NO_BYTES = ctypes.c_char * 0
+_RECORDINGS: list[list[Callable[[], None]]] = []
 
 _TEMPLATE = """\
 #include <math.h>
@@ -56,6 +59,16 @@ def _is_uniform(name: str) -> bool:
 def _address(array: np.ndarray) -> int:
     """NumPy's own way takes three times as long, which counts on a small mesh."""
     return ctypes.addressof(_NO_BYTES.from_buffer(array)) if array.flags.writeable else array.ctypes.data
+
+
+@contextmanager
+def recording() -> Iterator[list[Callable[[], None]]]:
+    """Collects each loop that runs meanwhile, as a function that repeats it on the same memory."""
+    _RECORDINGS.append([])
+    try:
+        yield _RECORDINGS[-1]
+    finally:
+        _RECORDINGS.pop()
 
 
 class Kernel:
@@ -109,7 +122,16 @@ class Kernel:
         for slot, name in enumerate(self._uniform):
             self._numbers[slot] = data[name]
         self._loop(count, self._pointers)
+        if _RECORDINGS:
+            _RECORDINGS[-1].append(self._repetition(count))
         return self._sums.copy()
+
+    def _repetition(self, count: int) -> Callable[[], None]:
+        pointers, numbers = type(self._pointers).from_buffer_copy(self._pointers), self._numbers.copy()
+        pointers[len(self._named) + 2] = numbers.ctypes.data
+        repetition = partial(self._loop, count, pointers)
+        vars(repetition)["kept alive"] = (self, numbers, *self._bound)
+        return repetition
 
     def _source(self, statements: list[str], targets: Sequence[Slot], indices: Sequence[Slot]) -> str:
         pointers = [f"const double *restrict in{slot}" for slot in range(len(self._arrays))]

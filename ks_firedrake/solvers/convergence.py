@@ -105,6 +105,12 @@ class NewtonControl:
             snes.ksp.setTolerances(rtol=min(max(needed, _TIGHTEST_RTOL), _LOOSEST_RTOL))
         return Reason.ITERATING
 
+    def passes(self) -> bool:
+        """Whether the last residual passes the default test, for an iterate that has stopped changing."""
+        misplaced, lost = self._equations.errors(of_signals=True)
+        is_solved = misplaced <= DEFAULT_RTOL or self._equations.is_round_off(DEFAULT_RTOL)
+        return is_solved and lost <= _MASS_TOLERANCE_PER_RTOL * DEFAULT_RTOL
+
     def _is_round_off(self, rtol: float) -> bool:
         creeps = anywhere(self._equations.comm, self._creeping > 0)
         return not creeps and self._equations.is_round_off(rtol)

@@ -66,7 +66,8 @@ class FieldResidual:
         # Amounts over the mean volume are densities, on a uniform mesh.
         self._weight = graph.size / graph.total_volume
         self.unit, self.row_scale = 1.0, self._weight
-        self._diagonal = np.zeros(graph.owned)
+        #: Of the solver's last Jacobian, which tells how it amplifies round-off.
+        self.diagonal = np.zeros(graph.owned)
         self._data: dict[str, Any] = {
             _RATE: self._rows.rate,
             _VOLUME: graph.volumes,
@@ -162,7 +163,7 @@ class FieldResidual:
         if self._constraints:
             diagonal[self._constraints.pinned] += scale * self._reach[self._constraints.pinned]
             diagonal[self._constraints.nodes] = 1
-        self._diagonal = diagonal
+        self.diagonal = diagonal
 
     @property
     def amount(self) -> float:
@@ -195,7 +196,7 @@ class FieldResidual:
     def amplified(self) -> float:
         """The amount by which the residual changes if all the values change by their own size."""
         is_free = 1 - self._constraints.indicator[: self.graph.owned]
-        changes = np.abs(self._diagonal * self.unknowns) * is_free
+        changes = np.abs(self.diagonal * self.unknowns) * is_free
         return global_sum(self.graph.comm, changes) / (self.unit * self.row_scale)
 
     def gains(self) -> dict[str, float]:

@@ -154,15 +154,21 @@ class Subsystem(Numbering):
     @event("KSJacobian")
     def differentiate(self) -> PETSc.Mat:
         """The local part of ∂F/∂y at the last state. The next call overwrites the matrix."""
-        for rows in self.rows.values():
-            rows.jacobian.values.fill(0)
+        for entries in self.entries:
+            entries.fill(0)
         for term in self._terms:
             term.add_derivatives()
         return self._matrix.assembled()
 
+    @cached_property
+    def entries(self) -> list[np.ndarray]:
+        """The arrays to which the terms add their derivatives."""
+        blocks = [block.entries for term in self.transport.values() for block in term.blocks]
+        return [rows.jacobian.values for rows in self.rows.values()] + blocks
+
     @property
     def matrix(self) -> PETSc.Mat:
-        """The Jacobian matrix, allocated but not yet filled."""
+        """The Jacobian matrix, with the present `entries`."""
         return self._matrix.assembled()
 
     @cached_property

@@ -154,7 +154,6 @@ class FluxRates(Rates):
             self.potential.update_curvature()
         self._add_derivatives(slots.U, self._rows.jacobian)
         for name, through, matrix in self._by_input:
-            matrix.values.fill(0)
             if self.potential and through == slots.DRIFT:
                 self.potential.update_pull(name)
             if through in (slots.DRIFT, *self.flux.inputs):
