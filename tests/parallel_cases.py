@@ -2,8 +2,10 @@
 
 import sys
 from pathlib import Path
+from unittest import mock
 
 import ks_firedrake as ks
+from ks_firedrake.meshes import structured
 
 NOISY = [
     "initial.u=20*random()*(x > -0.2)",
@@ -111,4 +113,6 @@ def run(name, observers=()):
 
 if __name__ == "__main__":
     for name in CASES:
-        run(name, [ks.OutputFolder(Path(sys.argv[1], name), frames=1)])
+        # These meshes are built as large ones are, by all ranks. PETSc's refinement depends on the numbering.
+        with mock.patch.object(structured, "_LARGE", structured._LARGE if "refined" in name else 1):
+            run(name, [ks.OutputFolder(Path(sys.argv[1], name), frames=1)])

@@ -42,17 +42,22 @@ def build_mesh(make: Callable[[], MeshArrays], comm: MPI.Comm) -> MeshGeometry:
     arrays = on_each_rank(comm, lambda: make() if comm.rank == 0 else None)
     dimension, space = comm.bcast(arrays and (arrays.dimension, arrays.vertices.shape[1]))
     plex = plex_from_cell_list(dimension, arrays and arrays.cells, arrays and arrays.vertices, comm)
-    plex.createLabel("Face Sets")
-    plex.markBoundaryFaces("boundary")
-    if arrays and plex.getStratumSize("boundary", 1):
-        for facet in plex.getStratumIS("boundary", 1).indices:
-            for marker in arrays.boundary_ids(tuple(sorted(_vertices_of(plex, facet)))):
-                plex.setLabelValue("Face Sets", facet, marker)
-    plex.removeLabel("boundary")
+    label_boundary(plex, arrays.boundary_ids if arrays else ids_from({}))
     seam = comm.bcast(arrays and _seam_cells(arrays))
     del arrays
     mesh = fd.Mesh(plex, dim=space, comm=comm)
     return with_own_corners(mesh, lambda corners: _mend_seam(corners, seam)) if seam else mesh
+
+
+def label_boundary(plex: PETSc.DMPlex, boundary_ids: BoundaryIds) -> None:
+    """Give the boundary facets their ids. The vertices count by this rank's own numbers."""
+    plex.createLabel("Face Sets")
+    plex.markBoundaryFaces("boundary")
+    if plex.getStratumSize("boundary", 1):
+        for facet in plex.getStratumIS("boundary", 1).indices:
+            for marker in boundary_ids(tuple(sorted(_vertices_of(plex, facet)))):
+                plex.setLabelValue("Face Sets", facet, marker)
+    plex.removeLabel("boundary")
 
 
 def _key(corners: np.ndarray) -> frozenset[tuple[float, ...]]:

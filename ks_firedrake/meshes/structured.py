@@ -4,12 +4,15 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import firedrake as fd
 import numpy as np
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from ..errors import InputError, unknown
-from .arrays import MeshArrays, build_mesh, with_own_corners
+from ..runtime.internals import plex_from_parts
+from .arrays import BoundaryIds, MeshArrays, build_mesh, label_boundary, with_own_corners
 from .memory import check_memory
 from .radial import radial as with_radius
 
@@ -28,6 +31,8 @@ _CELLS = {
     3: {"boxes": [[0, 2, 3, 1, 4, 5, 7, 6]], "tetrahedra": _TETRAHEDRA},
 }
 PATTERNS = (*_CELLS[2], "tetrahedra")
+# From this many boxes on, all ranks build the mesh. A smaller one gains nothing by that.
+_LARGE = 100_000
 
 
 def default_pattern(dimension: int) -> str:
@@ -91,45 +96,86 @@ def box_mesh(
     wraps = [axis in periodic for axis in axes]
 
     check_memory(math.prod(map(float, counts)) * len(_CELLS[dimension][pattern]), comm)
-    mesh = build_mesh(lambda: _grid(lower, upper, counts, pattern, wraps), comm)
+    grid = _Grid(lower, upper, counts, pattern, wraps)
+    is_shared = comm.size > 1 and math.prod(counts) >= max(_LARGE, 2**dimension * comm.size)
+    mesh = grid.built_in_parallel(comm) if is_shared else build_mesh(grid.arrays, comm)
     if periodic:
         mesh = with_own_corners(mesh, lambda corners: _unwrap(corners, lower, upper, counts, wraps))
     return mesh if radial is None else with_radius(mesh, radial)
 
 
-def _grid(
-    lower: Sequence[float], upper: Sequence[float], counts: list[int], pattern: str, wraps: list[bool]
-) -> MeshArrays:
-    dimension = len(counts)
-    shape = [count + (not wrap) for count, wrap in zip(counts, wraps)]
-    ticks = [np.linspace(low, high, count + 1) for low, high, count in zip(lower, upper, counts)]
-    vertices = _product([tick[:size] for tick, size in zip(ticks, shape)])
-    boxes = np.indices(counts, dtype=np.int32).reshape(dimension, -1)
-    corners = [
-        np.ravel_multi_index(tuple(boxes + np.array(offset[::-1])[:, None]), shape, mode="wrap")
-        for offset in itertools.product((0, 1), repeat=dimension)
-    ]
-    if pattern == "crossed":
-        corners.append(len(vertices) + np.arange(boxes.shape[1]))
-        vertices = np.concatenate([vertices, _product([(tick[1:] + tick[:-1]) / 2 for tick in ticks])])
-    table = np.array(corners, dtype=np.int32).T
-    cells = table[:, _CELLS[dimension][pattern]]
-    if pattern == "alternating":
-        # The lower-left corner belongs to one triangle, as in the paper. The parity changes results.
-        odd = boxes.sum(axis=0) % 2 == 1
-        cells[odd] = table[odd][:, _RIGHT]
+class _Grid:
+    """Vertices are numbered with the last direction fastest. Those in the middles of boxes come last."""
 
-    sides = [(axis, end[axis]) for axis in range(dimension) for end in (lower, upper)]
-    on_sides = [set(np.flatnonzero(vertices[:, axis] == value).tolist()) for axis, value in sides]
+    def __init__(
+        self,
+        lower: Sequence[float],
+        upper: Sequence[float],
+        counts: list[int],
+        pattern: str,
+        wraps: list[bool],
+    ) -> None:
+        self._counts, self._pattern, self._dimension = counts, pattern, len(counts)
+        self._ticks = [np.linspace(low, high, count + 1) for low, high, count in zip(lower, upper, counts)]
+        self._shape = [count + (not wrap) for count, wrap in zip(counts, wraps)]
+        self._corner_count = math.prod(self._shape)
+        self._vertex_count = self._corner_count + math.prod(counts) * (pattern == "crossed")
 
-    def boundary_ids(facet: tuple[int, ...]) -> list[int]:
-        return [marker for marker, on_side in enumerate(on_sides, start=1) if on_side.issuperset(facet)]
+    def arrays(self) -> MeshArrays:
+        """The whole mesh."""
+        vertices = self._vertices(np.arange(self._vertex_count))
+        cells = self._cells([range(count) for count in self._counts])
+        return MeshArrays(self._dimension, vertices, cells, self._boundary_ids(vertices))
 
-    return MeshArrays(dimension, vertices, cells.reshape(-1, cells.shape[-1]), boundary_ids)
+    def built_in_parallel(self, comm: MPI.Comm) -> MeshGeometry:
+        """Each rank makes one block of boxes, so that none ever holds the whole mesh."""
+        cells = self._cells(_block([range(count) for count in self._counts], comm.size, comm.rank))
+        first, stop = (self._vertex_count * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+        plex = plex_from_parts(self._dimension, cells, self._vertices(np.arange(first, stop)), comm)
+        label_boundary(
+            plex, self._boundary_ids(plex.getCoordinatesLocal().array.reshape(-1, self._dimension))
+        )
+        return fd.Mesh(plex, comm=comm, distribution_parameters={"partition": False})
+
+    def _vertices(self, numbers: np.ndarray) -> np.ndarray:
+        """The coordinates for these ascending numbers."""
+        corners, middles = np.split(numbers, [np.searchsorted(numbers, self._corner_count)])
+        at_corners = [tick[i] for tick, i in zip(self._ticks, np.unravel_index(corners, self._shape))]
+        boxes = np.unravel_index(middles - self._corner_count, self._counts)
+        in_middles = [(tick[i + 1] + tick[i]) / 2 for tick, i in zip(self._ticks, boxes)]
+        return np.concatenate([np.stack(at_corners, axis=1), np.stack(in_middles, axis=1)])
+
+    def _cells(self, block: list[range]) -> np.ndarray:
+        """The cells in a block of boxes."""
+        boxes = np.reshape(np.meshgrid(*block, indexing="ij"), (self._dimension, -1))
+        corners = [
+            np.ravel_multi_index(tuple(boxes + np.array(offset[::-1])[:, None]), self._shape, mode="wrap")
+            for offset in itertools.product((0, 1), repeat=self._dimension)
+        ]
+        if self._pattern == "crossed":
+            corners.append(self._corner_count + np.ravel_multi_index(tuple(boxes), self._counts))
+        table = np.array(corners, dtype=PETSc.IntType).T
+        cells = table[:, _CELLS[self._dimension][self._pattern]]
+        if self._pattern == "alternating":
+            # The lower-left corner belongs to one triangle, as in the paper. The parity changes results.
+            odd = boxes.sum(axis=0) % 2 == 1
+            cells[odd] = table[odd][:, _RIGHT]
+        return cells.reshape(-1, cells.shape[-1])
+
+    def _boundary_ids(self, vertices: np.ndarray) -> BoundaryIds:
+        sides = [(axis, tick[end]) for axis, tick in enumerate(self._ticks) for end in (0, -1)]
+        on_sides = [set(np.flatnonzero(vertices[:, axis] == value).tolist()) for axis, value in sides]
+        return lambda facet: [marker for marker, side in enumerate(on_sides, 1) if side.issuperset(facet)]
 
 
-def _product(ticks: list[np.ndarray]) -> np.ndarray:
-    return np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, len(ticks))
+def _block(boxes: list[range], ranks: int, rank: int) -> list[range]:
+    """A rank's part of the boxes, by recursive bisection of the longest side."""
+    if ranks == 1:
+        return boxes
+    axis, half = int(np.argmax(list(map(len, boxes)))), ranks // 2
+    cut, part = round(len(boxes[axis]) * half / ranks), list(boxes)
+    part[axis] = boxes[axis][:cut] if rank < half else boxes[axis][cut:]
+    return _block(part, half, rank) if rank < half else _block(part, ranks - half, rank - half)
 
 
 def _unwrap(

@@ -53,6 +53,31 @@ def compile_c(source: str, flags: tuple[str, ...], comm: MPI.Comm) -> ctypes.CDL
     return _LOADED[source, flags]
 
 
+def plex_from_parts(dimension: int, cells: np.ndarray, vertices: np.ndarray, comm: MPI.Comm) -> PETSc.DMPlex:
+    """A distributed DMPlex from each rank's cells. petsc4py does not wrap these functions of PETSc.
+
+    :param cells: by their vertices' global numbers.
+    :param vertices: the coordinates of this rank's range of those numbers, which need not be its cells' own.
+    """
+    petsc, integer = ctypes.CDLL(PETSc.__file__), np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))
+    plex, forest = PETSc.DMPlex().create(comm), ctypes.c_void_p()
+    plex.setDimension(dimension)
+    cells, vertices = np.ascontiguousarray(cells, PETSc.IntType), np.ascontiguousarray(vertices, float)
+    sizes = map(integer, (len(cells), len(vertices), comm.allreduce(len(vertices)), cells.shape[1]))
+    handle = ctypes.c_void_p(plex.handle)
+    _check(petsc.DMPlexBuildFromCellListParallel(handle, *sizes, cells.ctypes, ctypes.byref(forest), None))
+    plex.interpolate()
+    handle, width = ctypes.c_void_p(plex.handle), integer(vertices.shape[1])
+    _check(petsc.DMPlexBuildCoordinatesFromCellListParallel(handle, width, forest, vertices.ctypes))
+    _check(petsc.PetscSFDestroy(ctypes.byref(forest)))
+    return plex
+
+
+def _check(error_code: int) -> None:
+    if error_code:
+        raise PETSc.Error(error_code)
+
+
 def refine(mesh: MeshGeometry, marks: np.ndarray) -> tuple[MeshGeometry, np.ndarray]:
     """The finer mesh; and for each of its cells on this rank, the cell that it came from."""
     from firedrake.cython.mgimpl import coarse_to_fine_cells
