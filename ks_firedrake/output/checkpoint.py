@@ -9,28 +9,31 @@ releases did not write that. Format 1 has no earlier values, and a shorter heade
 """
 
 import json
+from collections import deque
 from dataclasses import asdict
 from fractions import Fraction
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..errors import about
 from ..integrators.history import History
 from ..integrators.stepper import Plan
 from ..meshes.arrays import MeshArrays, build_mesh, gather_simplices, ids_from
 from ..model.quadrature import Table
-from ..runtime.parallel import gather, on_each_rank, on_root
+from ..runtime.parallel import on_each_rank, on_root, total
 from ..schemes.scheme import Calibration
 from ..simulation.memory import Memory, PeakRecord
 from ..simulation.simulation import Simulation
 from ..simulation.watch import Watch
-from ..storage.archive import check_version, reading, write_archive
+from ..storage.archive import InParts, check_version, reading, write_archive
 from ..system.state import State
 from ..system.system import System
 from .fingerprints import check_identity, identity, probe_scales
-from .stored_nodes import StoredNodes, gathered_nodes
+from .stored_nodes import StoredNodes, node_entries
 
 FORMAT_VERSION = 2
 
@@ -59,15 +62,43 @@ def save_checkpoint(simulation: Simulation, path: Path) -> None:
         "past": {"steps": past.steps, "order": past.order, "gained": [state.gained for state in past.states]},
     }
     arrays: dict[str, Any] = {"header": np.array(json.dumps(header, default=str))}
+    shared = node_entries(system)
     for age, state in enumerate([simulation.present_state(), *past.states[1:]]):
         for variable, values in zip(system.variables, system.by_variable(state)):
             shape = (-1, variable.width) if variable.width > 1 else (-1,)
-            arrays[_entry(fields, variable.name, age)] = gather(comm, values.reshape(shape))
-    arrays |= gathered_nodes(system)
+            shared[_entry(fields, variable.name, age)] = values.reshape(shape)
     if simulation.memory.refined:
         arrays["vertices"], arrays["cells"], facets = gather_simplices(scheme.mesh)
         arrays |= {f"boundary_{marker}": rows for marker, rows in facets.items()}
-    on_root(comm, lambda: write_archive(path, arrays))
+    _write_rank_by_rank(comm, path, arrays, shared)
+
+
+def _write_rank_by_rank(
+    comm: MPI.Comm, path: Path, whole: dict[str, Any], shared: dict[str, np.ndarray]
+) -> None:
+    """Rank 0 writes the `whole` arrays, and each rank's rows of the `shared` ones as they arrive."""
+    counts = total(comm, np.array([len(rows) for rows in shared.values()])).tolist()
+    # A communicator of its own keeps these messages apart from any of the caller's.
+    private = comm.Dup()
+    for rows in shared.values() if comm.rank else ():
+        private.ssend(rows, 0)
+    ranks = range(comm.size if comm.rank == 0 else 0)
+    arriving = (private.recv(source=rank) if rank else rows for rows in shared.values() for rank in ranks)
+    parts = {
+        name: InParts((count, *rows.shape[1:]), islice(arriving, comm.size))
+        for (name, rows), count in zip(shared.items(), counts)
+    }
+
+    def write() -> None:
+        try:
+            write_archive(path, whole | parts)
+        finally:  # after a failure, the other ranks are still waiting to send
+            deque(arriving, maxlen=0)
+
+    try:
+        on_root(comm, write)
+    finally:
+        private.Free()
 
 
 def load_checkpoint(simulation: Simulation, path: Path) -> None:

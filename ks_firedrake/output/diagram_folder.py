@@ -30,7 +30,7 @@ from .claim import Claim
 from .contents import Kind, can_resume
 from .fingerprints import check_identity, identity, probe_scales
 from .frames import check_writable, write_frame
-from .stored_nodes import StoredNodes, gathered_nodes
+from .stored_nodes import StoredNodes, node_entries
 
 # Saving takes at most this fraction of the time, and is due no sooner than after so many seconds.
 _SAVING_SHARE, _LEAST_PAUSE = 0.03, 2.0
@@ -52,7 +52,8 @@ class DiagramFolder:
         self._equations, self._comm = equations, equations.comm
         self._rows: list[dict[str, Any]] = []
         self._frames: list[str] = []
-        self._due, self._nodes = 0.0, gathered_nodes(simulation.system)
+        self._due, system = 0.0, simulation.system
+        self._nodes = {name: gather(system.comm, keys) for name, keys in node_entries(system).items()}
         self._scales = probe_scales(simulation) | {"t": 1.0}
         self._identity = self._present_identity()
         has_values = {name for name, value in simulation.diagnostics.items() if value is not None}

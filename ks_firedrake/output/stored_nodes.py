@@ -11,7 +11,7 @@ import scipy
 from ..errors import InputError
 from ..meshes.geometry import is_periodic, node_positions, scalars_of
 from ..meshes.graph import Graph
-from ..runtime.parallel import gather, on_each_rank
+from ..runtime.parallel import on_each_rank
 from ..system.system import System
 from ..tolerances import NEARLY_SAME
 from .fingerprints import node_keys, velocity_keys
@@ -20,17 +20,12 @@ from .fingerprints import node_keys, velocity_keys
 _KEYS = WeakKeyDictionary[Graph, np.ndarray]()
 
 
-def gathered_nodes(system: System) -> dict[str, np.ndarray]:
-    """The entries that say which node a value belongs to; complete on rank 0."""
-    return {name: gather(system.comm, keys) for name, keys in _node_keys(system).items()}
-
-
 class StoredNodes:
     """Shares out the values of an archive that rank 0 has read."""
 
     def __init__(self, system: System, arrays: Mapping[str, np.ndarray], path: Path) -> None:
         self._comm, self._arrays, self._path = system.comm, arrays, path
-        self._keys, self._present = _node_keys(system), system.comm.bcast(list(arrays))
+        self._keys, self._present = node_entries(system), system.comm.bcast(list(arrays))
         self._places: dict[str, list[np.ndarray] | None] = {}
 
     def values(self, entry: str, nodes: str | None) -> np.ndarray:
@@ -51,7 +46,8 @@ class StoredNodes:
         return self._comm.scatter(by_rank and [self._arrays[entry][chosen] for chosen in by_rank])
 
 
-def _node_keys(system: System) -> dict[str, np.ndarray]:
+def node_entries(system: System) -> dict[str, np.ndarray]:
+    """This rank's part of the entries that say which node a value belongs to."""
     scheme = system.scheme
     for graph in (scheme.density_graph, scheme.signal_graph):
         if graph not in _KEYS:

@@ -1,10 +1,11 @@
 """NumPy archives that are replaced whole, and whose damage is noticed."""
 
 import json
-from collections.abc import Iterator, Mapping
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +13,24 @@ from ..errors import InputError
 from .files import replacing
 
 
+class InParts(NamedTuple):
+    """An array of floats whose rows arrive in parts, so that it need never be held whole."""
+
+    shape: tuple[int, ...]
+    parts: Iterable[np.ndarray]
+
+
 def write_archive(path: Path, arrays: Mapping[str, Any]) -> None:
-    with replacing(path) as partial, partial.open("wb") as stream:
-        np.savez(stream, **arrays)
+    """Write arrays, and any that come `InParts`, in the format of `np.savez`."""
+    with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                if isinstance(array, InParts):
+                    header = {"descr": "<f8", "fortran_order": False, "shape": array.shape}
+                    np.lib.format.write_array_header_1_0(entry, header)
+                    entry.writelines(part.astype("<f8", copy=False).tobytes() for part in array.parts)
+                else:
+                    np.lib.format.write_array(entry, np.asanyarray(array))
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
