@@ -7,6 +7,7 @@ import numpy as np
 
 from ..runtime.parallel import anywhere, global_sum, total
 from ..system.jacobian import Jacobian
+from ..system.ramp_stops import RampStops
 from ..system.reactions import not_finite
 from ..system.residual import SpeciesResidual, Sums, residual_of
 from ..system.state import State
@@ -14,7 +15,6 @@ from ..system.system import System
 from ..system.terms import Label, Stage, Treatment
 from ..system.transport import FluxRates
 from ..tolerances import ROUND_OFF
-from .ramp_stops import RampStops
 
 # What a loose linear solve leaves out of the mass is at most this fraction of it, and so nearly linear.
 _SMALL_FRACTION, _SECANT_STEPS = 1e-3, 2

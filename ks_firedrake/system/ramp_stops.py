@@ -8,13 +8,13 @@ import scipy
 from ..expressions import Program, names_in
 from ..model.switches import integral_comparisons, position_on_ramp
 from ..runtime.parallel import global_maxima
-from ..system.quantities import Quantities
-from ..system.state import State
 from ..tolerances import SAME
+from .quantities import Quantities
+from .state import State
 
 
 class RampStops:
-    """Such a switch reads all nodes, so the whole step is shortened. `system/ramps.py` does so by node."""
+    """Such a switch reads all nodes, so the whole step is shortened. `ramps.py` does so by node."""
 
     def __init__(self, quantities: Quantities) -> None:
         self._quantities, model = quantities, quantities.scheme.model

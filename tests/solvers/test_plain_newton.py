@@ -1,0 +1,63 @@
+"""The solver for small adaptive stages, against SNES."""
+
+import numpy as np
+import pytest
+from support import assert_guarantees, typed_case
+
+from ks_firedrake.solvers.newton import NewtonSolver
+from ks_firedrake.system.recorded import RecordedSubsystem
+
+CELLS = "species.u={sensitivity.v='chi', growth='u*(1 - u)'%s}, parameters.chi=5"
+SIGNAL = "signals.v={production='u', decay=1%s}"
+LINE, VERTEX = "lower=0, upper=5, cells=20", "name='vertex'"
+CASES = {
+    "logistic": ("", "", LINE, VERTEX),
+    "elliptic": ("", ", tau=0", LINE, VERTEX),
+    "boundary values": (", boundary.1=0.5", ", boundary.2='1 + sin(t)/2'", LINE, VERTEX),
+    "a flux and a flow in time": (
+        ", boundary.1={flux='1 - u'}, velocity=['sin(t)*x*(5 - x)/9']",
+        "",
+        LINE,
+        VERTEX,
+    ),
+    "a diffusion that depends on the fields": ("", ", diffusion='1 + u'", LINE, VERTEX),
+    "a ring at degree 3": ("", "", "lower=0, upper=5, cells=8, periodic='x'", f"{VERTEX}, degree=3"),
+    "a square": ("", "", "lower=[0, 0], upper=[5, 2], cells=6", VERTEX),
+}
+
+
+@pytest.fixture
+def snes_solves(monkeypatch):
+    solves, run = [], NewtonSolver._run
+    monkeypatch.setattr(NewtonSolver, "_run", lambda *args: solves.append(1) or run(*args))
+    return solves
+
+
+def rows_of(name, solver=""):
+    """A parameter changes halfway."""
+    species, signal, mesh, scheme = CASES[name]
+    model, initial = f"{CELLS % species}, {SIGNAL % signal}", "u='1 + cos(0.4*pi*x)/4', v=1"
+    time = "dt=0.01, end=2, tolerance=1e-3"
+    simulation = typed_case(model, initial, mesh=mesh, scheme=scheme, time=time, solver=solver).simulation()
+    rows = simulation.run(1)
+    assert_guarantees(simulation, rows)
+    simulation.system.parameters["chi"] = 3
+    return np.array(
+        [[row[key] for key in ("t", "u_max", "u_mass", "v_min")] for row in rows + simulation.run(2)]
+    )
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_it_solves_all_stages_as_snes_does_which_any_option_calls_in(name, snes_solves):
+    found = rows_of(name)
+    assert not snes_solves
+    expected = rows_of(name, solver="density.snes_max_it=50")
+    assert len(snes_solves) >= len(expected) - 2
+    assert found == pytest.approx(expected, rel=1e-8)
+
+
+def test_a_wrong_proposal_is_not_accepted(snes_solves, monkeypatch):
+    expected, rates = rows_of("logistic"), RecordedSubsystem.rates
+    monkeypatch.setattr(RecordedSubsystem, "rates", lambda self: 1.001 * rates(self))
+    assert rows_of("logistic") == pytest.approx(expected, rel=1e-8)
+    assert len(snes_solves) >= len(expected) - 2
