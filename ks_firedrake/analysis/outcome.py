@@ -6,6 +6,7 @@ import numpy as np
 
 from ..meshes.graph import Graph
 from ..simulation.observer import INTERRUPTED, Observer
+from ..simulation.resting import pace
 from ..simulation.simulation import Simulation
 from ..steady.rest import ARRIVED
 from ..tolerances import SAME
@@ -95,8 +96,16 @@ def _behaviour(simulation: Simulation, course: Course, eigenvalues: bool) -> Out
     if settled:
         return settled
     if simulation.pace > ARRIVED:
-        return Outcome(UNSETTLED, remark="the fields are still changing")
+        return Outcome(UNSETTLED, remark=_still_changing(simulation))
     return Outcome(UNSETTLED, remark="the fields hardly change, but are near no steady state that was found")
+
+
+def _still_changing(simulation: Simulation) -> str:
+    scales = simulation.memory.scales
+    of_fields = replace(simulation.memory, scales=scales | dict.fromkeys(simulation.compartments, np.inf))
+    if pace(simulation.past, of_fields, simulation.t) > ARRIVED:
+        return "the fields are still changing"
+    return "the fields are at rest, but a compartment keeps changing"
 
 
 def _recovering(simulation: Simulation, course: Course, period: float) -> str | None:

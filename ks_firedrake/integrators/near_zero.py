@@ -38,4 +38,5 @@ def left_by_a_sink(
     if push is None or name not in system.limits.kept_from(old):
         return None
     sink = system.quantities.means(push, new[name].graph, new, t)
-    return np.where(sink > 0, _RUN_OUT * np.maximum(problem.largest.get(name, 0.0), dt * sink), -np.inf)
+    taken = dt * np.fmin(sink, system.limits.present_push(name, 0.0, new, t))
+    return np.where(sink > 0, _RUN_OUT * np.maximum(problem.largest.get(name, 0.0), taken), -np.inf)

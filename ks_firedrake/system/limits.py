@@ -103,6 +103,11 @@ class Limits:
         found = zip((0.0, self._balances[name].upper_bound), self._outward_rates[name])
         return {bound: push for bound, push in found if not value_range(push, ranges).upper <= 0}
 
+    def present_push(self, name: str, bound: float, state: State, t: float) -> np.ndarray:
+        """The outward rate at the field's own values. That at the bound may be far larger, as for −1/a."""
+        balance = self._balances[name]
+        return self._quantities.means(balance.sources, balance.graph, state, t) * (1 if bound else -1)
+
     @cached_property
     def _outward_rates(self) -> dict[str, list[Expr]]:
         found = {name: [-substitute(each.sources, {name: 0.0})] for name, each in self._balances.items()}

@@ -63,6 +63,7 @@ class Subject:
         return ", ".join(filter(None, [place, time])) or "rest"  # a compartment has no place
 
 
+@np.errstate(all="ignore")  # a push may be infinite
 def _bound_note(subject: Subject, name: str) -> str | None:
     """The note on a field that stops at a bound, where the typed equation would go on."""
     system, field, near = subject.system, subject.state[name], _AT_BOUND * subject.sizes[name]
@@ -78,7 +79,10 @@ def _bound_note(subject: Subject, name: str) -> str | None:
         # A push counts if it adds up over the run, unless it is a thin tail's; or if it matters in one step.
         adds_up = outwards > max(near / subject.age, _TAIL * global_max(system.comm, outwards))
         is_held = (adds_up | (outwards * subject.dt > near)) & (outwards > noise)
-        is_held &= np.abs(field.values - bound) <= np.maximum(near, _AT_BOUND * outwards * subject.dt)
+        taken = subject.dt * np.fmin(
+            outwards, system.limits.present_push(name, bound, subject.state, subject.t)
+        )
+        is_held &= np.abs(field.values - bound) <= np.fmax(near, _AT_BOUND * taken)
         is_held[system.balances[name].constraints.nodes] = False
         if place := subject.place(field.graph.positions, is_held):
             condition = f"({name} < {bound:g})" if bound else f"({name} > 0)"
@@ -268,8 +272,9 @@ def leak_notes(system: System) -> Iterator[str]:
     """A note on each total that would be conserved if the mesh's integrals were exact."""
     for weights in system.exchanges.nearly_conserved():
         yield (
-            f"the {total_name(system.scheme.model, weights)} is nearly conserved, but leaks slowly, so late "
-            "and steady states lose it. If a rate holds the domain's area or perimeter as a number, write "
+            f"the {total_name(system.scheme.model, weights)} is nearly conserved, but only as far as the "
+            "mesh's integrals are exact, so late and steady states may lose it. "
+            "If a rate holds the domain's area or perimeter as a number, write "
             "integral(1) or boundary_integral(1, ID) instead: the mesh's own differ slightly. Likewise, "
             "divide a profile f by integral(f), and not by its exact integral."
         )

@@ -123,7 +123,7 @@ class ReactionRates(Rates):
         sums = self._rates(self._places.owned, self._inputs).reshape(-1, 4)
         for rows, target, own in zip(self._rows.values(), self._targets, sums):
             rows.sums[:4] += own
-            rows.sums[4] += own[0] * self._is_inflow
+            rows.sums[4] += own[0] if self._is_inflow else 0.0
             if rows.graph is not self._places:
                 rows.rate[: rows.graph.owned] += self._quantities.sampling.gathered(
                     self.data[target], rows.graph

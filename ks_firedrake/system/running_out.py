@@ -44,4 +44,9 @@ def _least_ramp(balance: Balance, stage: Stage) -> tuple[float, float]:
         spread = graph.sum_over_links(balance.conductances(state, stage.t))
         pace = global_sum(graph.comm, spread) / graph.total_volume
     unit = _TRACES / (largest_loss(graph) * pace) if pace > 0 else 0.0
-    return unit * going_on, unit * (2 * going_on + switched)
+    lower, upper = unit * going_on, unit * (2 * going_on + switched)
+    # A sink such as −1/a is huge at the trace alone, and would ask for a ramp over all of the field's values.
+    weakening = (
+        global_maxima(graph.comm, [balance.sources_at(upper, state, stage.t) - trace])[0] if upper else 0
+    )
+    return (0.0, 0.0) if weakening > (going_on + switched) / 2 else (lower, upper)

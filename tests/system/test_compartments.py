@@ -394,3 +394,16 @@ def test_a_sudden_start_at_a_high_degree_is_noted_only_if_the_run_ends_in_it(end
     time, scheme = f"dt=1e-8, end={end}, tolerance=1e-3", "name='vertex', degree=4"
     simulation = solved(RESERVOIR, "c=0, R=1", mesh="cells=4", time=time, scheme=scheme)
     assert said(simulation, "does not resolve") == is_noted
+
+
+def test_a_pool_that_only_an_absent_species_drains_leaves_the_invasion_rate():
+    model = "species.u.growth='u*(S - 1)', compartments.S.rate='-mean(u)*S'"
+    state = ks.steady_state(typed_case(model, "u=0, S=2"))
+    assert state.eigenvalues[:3] == pytest.approx([1, 0, 1 - np.pi**2], rel=1e-3, abs=1e-9)
+
+
+@pytest.mark.parametrize(("decay", "words"), [(0, "a compartment keeps"), (1, "the fields are still")])
+def test_an_outcome_tells_a_changing_compartment_from_changing_fields(decay, words):
+    case, watch = typed_case(one_field(f"decay={decay}", "R"), "c=1, R=1"), ks.OutcomeWatch()
+    case.run(case.simulation(), watch)
+    assert words in watch.outcome.remark

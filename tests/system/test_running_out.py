@@ -91,3 +91,11 @@ def test_a_population_that_could_grow_back_from_below_the_floor_is_noted(dose, e
     model = "species.u.growth='u*(0.5 - u - c)', signals.c.decay=1"
     simulation = solved(model, f"u=0.5, c={dose}", mesh="cells=2", time=f"dt=1e-3, end={end}, tolerance=0.1")
     assert said(simulation, "can grow again") == is_noted
+
+
+@pytest.mark.parametrize("kind", ["compartments.a.rate", "signals.a.production"])
+@pytest.mark.parametrize("rate", ["-1/a", "-1/(a + 1e-14)", "if(a > 0, -1/a, 0)", "-(a < 2)/(a + 1e-14)"])
+def test_a_sink_that_is_singular_at_0_is_followed_as_any_other(kind, rate):
+    time = "dt=0.005, end=0.48, tolerance=1e-5"
+    simulation = solved(f"{kind}='{rate}', signals.c.decay=0", "a=1, c=1", mesh="cells=2", time=time)
+    assert simulation.past.state["a"].span[1] == pytest.approx(0.2, rel=2e-4) and not simulation.notes
