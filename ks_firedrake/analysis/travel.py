@@ -7,6 +7,7 @@ import numpy as np
 from ..integrators.history import History
 from ..meshes.graph import Graph
 from ..runtime.parallel import global_max, total
+from ..tolerances import ALMOST_ZERO
 from .pattern import FAINT
 from .trends import LAST_PART, levels_off
 
@@ -45,6 +46,7 @@ def motion_of(past: History) -> Motion:
     early, late = (past.extrapolated(-share * dt, len(past.states))[name] for share in (0.55, 0.45))
     graph, rate = late.graph, (late.values - early.values) / (0.1 * dt)
     gradient, extent = graph.gradient((early.values + late.values) / 2), float(np.ptp(past.state[name].span))
+    rate = _blurred_like(gradient, rate, graph)
     # A front moves along its normal, whatever its shape. A blob moves in one direction as a whole.
     slopes = [np.linalg.norm(gradient, axis=1)]
     if gradient.shape[1] > 1:
@@ -57,6 +59,22 @@ def motion_of(past: History) -> Motion:
     rises = np.subtract(late.span, early.span) / (0.1 * dt)
     rises_in_place = rises.prod() > 0 and np.abs(rises).min() > _IN_PLACE * motion.speed * motion.slope
     return Motion() if rises_in_place else motion
+
+
+def _blurred_like(gradient: np.ndarray, values: np.ndarray, graph: Graph) -> np.ndarray:
+    """A central difference is the slope averaged over two cells. Simpson's rule averages the values alike.
+
+    Without that, a pulse that is a few cells wide would seem several percent too fast.
+    """
+    if graph.degree > 1:
+        return values
+    extended, squares = (
+        graph.with_ghosts(values),
+        (gradient / (global_max(graph.comm, np.abs(gradient)) or 1)) ** 2,
+    )
+    rises = graph.transmissibility * (extended[graph.second] - extended[graph.first])
+    bends = np.transpose([graph.outflow(rises * along**2) / graph.volumes for along in graph.link_vectors.T])
+    return values + (squares * bends).sum(axis=1) / np.maximum(squares.sum(axis=1), ALMOST_ZERO) / 6
 
 
 def first_moving(past: History) -> str:

@@ -187,7 +187,7 @@ def _round_a_corner(metric: Metric, last: Sample, length: float) -> Sample | Non
         new = problem.direction_at(problem.moved(last.point, length * old), metric.normal(old))
     except (SolverError, InputError):
         return None
-    if not abs(metric.cosine(old, new)) < math.cos(_AIMED_AT):
+    if _are_parallel(metric, last, old, new):
         return None
     low, high = problem.parameter.range
     for sign in (1, -1):
@@ -195,10 +195,19 @@ def _round_a_corner(metric: Metric, last: Sample, length: float) -> Sample | Non
         with suppress(SolverError):
             found = problem.corrected(problem.moved(last.point, change), metric.normal(change))
             is_near = metric.length(found.point - last.point) < 2 * metric.length(change)
-            is_new = _angle(metric, found.tangent, change) < _AIMED_AT / 2
+            is_new = _are_parallel(metric, last, found.tangent, new)
             if is_near and is_new and low < found.point[-1] < high:
                 return Sample.of(problem, found, last.spectrum.unstable)
     return None
+
+
+def _are_parallel(metric: Metric, at: Sample, first: np.ndarray, second: np.ndarray) -> bool:
+    """Each field is judged against its own change, since it may hardly count in an angle."""
+    first, second = first / metric.length(first), second / metric.length(second)
+    second = second * np.copysign(1, metric.product(first, second))
+    mismatch, *changes = (metric.problem.largest(each) for each in (first - second, first, second))
+    allowed = np.maximum(_MOST_MISMATCH * np.max(changes, axis=0), _SHORTEST_STEP * at.scales)
+    return metric.length(first - second) < _MOST_MISMATCH and bool((mismatch <= allowed).all())
 
 
 def _has_sidestepped(metric: Metric, last: Sample, tangent: np.ndarray, chord: np.ndarray) -> bool:

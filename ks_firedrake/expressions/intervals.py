@@ -126,6 +126,7 @@ def _choice(condition: Interval, yes: Interval, no: Interval) -> Interval:
 _RULES: dict[str, Callable[..., Interval]] = {
     "Product": _product,
     "Division": lambda above, below: _product(above, _inverse(below)),
+    "Capped": lambda quotient, _: quotient,
     "Power": _power,
     "Abs": _absolute,
     "Cosh": lambda x: Interval(*map(np.cosh, _absolute(x))),

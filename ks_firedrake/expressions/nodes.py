@@ -28,6 +28,11 @@ OPERATIONS: dict[str, tuple[str, Callable[..., Any]]] = {
     "OrCondition": ("{} || {}", np.logical_or),
     "NotCondition": ("!{}", np.logical_not),
     "Ln": ("log({})", np.log),
+    # Of a quotient and its denominator. It keeps log(K/u) finite in a tail, where K/u overflows.
+    "Capped": (
+        "{0} == INFINITY && {1} != 0 ? 1e308 : {0}",
+        lambda quotient, below: np.where((quotient == np.inf) & (below != 0), 1e308, quotient),
+    ),
     "Erf": ("erf({})", lambda x: scipy.special.erf(x)),
     "Atan2": ("atan2({}, {})", np.arctan2),
     "Acos": ("acos({})", np.arccos),

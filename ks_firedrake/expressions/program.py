@@ -87,6 +87,8 @@ class Program:
             operands = [self._lower(operand) for operand in expr.ufl_operands]
             if kind in ("Sum", "Product"):
                 operands.sort(key=lambda node: node.shape)
+            if kind == "Ln" and operands[0].kind == "Division":
+                operands = [self._node("Capped", (operands[0], operands[0].operands[1]), None, None)]
             return self._node(kind, tuple(operands), None, None)
         if isinstance(expr, Constant) and expr.ufl_shape == ():
             return self._node("parameter", (), expr.values(), expr)

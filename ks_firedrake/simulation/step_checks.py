@@ -9,6 +9,7 @@ from ..integrators.split_step import SplitStep
 from ..runtime.parallel import global_maxima
 from ..solvers.problem import Problem
 from ..system.forcing import Forcing, Switch, just_after
+from ..system.state import State
 from ..tolerances import NEARLY_SAME
 from .diagnostics import Row
 from .growth import GrowthWatch
@@ -163,13 +164,19 @@ def _step_doubling_error(problem: Problem, past: History, t: float) -> float:
 
     It is the least of any field, since one may harmlessly follow a slower one with a lag of one step.
     """
-    system, old = problem.system, past.states[2]
+    system, old, new, dt = problem.system, past.states[2], past.state, past.steps[0]
+
+    def after(state: State, size: float) -> State:
+        return SplitStep().step(problem, History((state,)), t, size).state
+
     try:
-        doubled = SplitStep().step(problem, History((old,)), t, 2 * past.steps[0]).state
+        doubled = after(old, 2 * dt)
+        if problem.adaptive and system.forcing.depends_on_time:  # the error control sees the effect of t
+            new = after(after(old, dt), dt)
     except SolverError:
         return 0.0
     errors = []
-    for name, field in past.state.items():
+    for name, field in new.items():
         differences = [np.abs(field.values - other[name].values) for other in (old, doubled)]
         change, error, size = global_maxima(system.comm, [*differences, np.abs(field.values)])
         if change > NEARLY_SAME * size and not system.balances[name].is_elliptic:

@@ -15,7 +15,7 @@ def test_a_run_with_a_wrong_coefficient_does_not(mutation, seed):
     assert_caught(runs.trial, mutation, [seed])
 
 
-@pytest.mark.parametrize("seed", (0, 1, 3, 4, 7, 121))
+@pytest.mark.parametrize("seed", (0, 1, 3, 4, 7, 121, 330))
 def test_a_schedule_delivers_its_doses(seed):
     assert_right(doses.trial, [seed])
 

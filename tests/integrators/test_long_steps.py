@@ -262,3 +262,9 @@ def test_a_count_that_nothing_reads_adds_no_eigenvalues_to_the_search_for_growin
     equations = SteadyEquations(simulation.system, simulation.past.state, simulation.t, is_frozen=True)
     values = spectrum(Linearisation(equations, equations.start), stable=1).values
     assert values[0] == pytest.approx(0.5 - np.pi**2 / 4, rel=1e-3)
+
+
+def test_gompertzs_law_holds_in_a_tail_where_its_quotient_overflows():
+    model = "species.u={diffusion=0, growth='if(u > 0, u*log(1e6/u), 0)'}"
+    simulation = solved(model, "u='1e3*exp(-800*x^2)'", mesh="cells=200", time="dt=0.001, end=0.1")
+    assert simulation.diagnostics["u_max"] == pytest.approx(1e6 * 1e-3 ** np.exp(-0.1), rel=0.01)

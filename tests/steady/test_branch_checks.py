@@ -300,3 +300,13 @@ def test_a_branch_ends_where_an_integral_controller_reaches_0():
     result = diagram(typed_case(model, "E=1, c=2", mesh="cells=10"), "a", [1.7, 0.2])
     assert_no_doubt(result)
     assert "E reaches 0 at a = 1," in result.branches[0].ending
+
+
+@pytest.mark.parametrize(
+    ("rate", "ends", "folds"),
+    [("p - a*abs(1 - a)", [-0.1, 0.4], [0.25, 0]), ("min(max(2*a + p - 3, 0), 1) - a", [1, 4], [3, 2])],
+)
+def test_a_corner_is_turned_where_its_field_hardly_counts_in_the_arclength(rate, ends, folds):
+    result = diagram(one_equation(rate), "p", ends)
+    assert_no_doubt(result)
+    assert found(result, "fold") == pytest.approx(folds, abs=1e-4) and len(result.points) == 2

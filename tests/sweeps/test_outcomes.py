@@ -570,3 +570,11 @@ def test_a_season_may_act_through_a_field_whose_extremes_both_kill(best, expecte
         "signals.T={production='20 - 15*sin(2*pi*t/365)', decay=1}"
     )
     assert ended(model, "u=1, T=20", mesh="cells=4", time=until(110))[0].outcome == expected
+
+
+def test_a_pulse_that_is_a_few_cells_wide_has_the_speed_of_its_source():
+    model = "signals.c={production='exp(-((x - t)/0.2)^2)', decay=5, diffusion=0.01}"
+    outcome, _ = ended(
+        model, "c=0", mesh="lower=0, upper=10, cells=100", time="dt=8e-4, end=8, tolerance=1e-4"
+    )
+    assert outcome.speed == pytest.approx(1, rel=5e-3)
