@@ -23,6 +23,10 @@ _STEADILY = 0.8
 _MOST_PASSES = 32
 # Cycles are compared at so many phases, and their swing is found from so many points in each step.
 _PHASES, _POINTS_PER_STEP = 100, 8
+# Times count to so many digits of the run's length, since steps at a switch may be as short as round-off.
+_DIGITS = 11
+# The record has a kink where it bends so many times as much as in the two steps before.
+_KINK = 4
 
 
 def steady_period(times: np.ndarray, means: np.ndarray, since: float, tolerance: float) -> float | None:
@@ -37,12 +41,11 @@ def steady_period(times: np.ndarray, means: np.ndarray, since: float, tolerance:
     # The times at which the mean that swings most rises through the middle of its range.
     span = np.ptp(times)
     times, since = (times - times[0]) / span, (since - times[0]) / span
-    times, distinct = np.unique(times, return_index=True)  # steps at a switch may be as short as round-off
-    means = means[distinct]
-    curve = scipy.interpolate.CubicSpline(times, means[:, column])
+    times, distinct = np.unique(times.round(_DIGITS), return_index=True)
+    path = _spline_with_kinks(times, means[distinct])
+    curve = scipy.interpolate.PPoly(path.c[..., column], times)
     passes = curve.solve(recent[:, column].min() + swing / 2, extrapolate=False)
     passes = passes[curve(passes, 1) > 0]
-    path = scipy.interpolate.CubicSpline(times, means)
     allowed, least = max(_RETURNS, _NOISE * tolerance), np.inf
     for per_cycle in range(1, min((len(passes) - 1) // _LEAST_CYCLES, _MOST_PASSES) + 1):
         returns = passes[::-per_cycle][::-1]
@@ -61,6 +64,16 @@ def steady_period(times: np.ndarray, means: np.ndarray, since: float, tolerance:
             return float(periods.mean() * span) if is_periodic else None
         least = min(least, miss)
     return None
+
+
+def _spline_with_kinks(times: np.ndarray, means: np.ndarray) -> scipy.interpolate.PPoly:
+    """Cubic splines between the switches of the model. One spline would overshoot at each."""
+    slopes = np.diff(means, axis=0) / np.diff(times)[:, None]
+    bends = np.abs(np.diff(slopes, axis=0)).max(axis=1) / (times[2:] - times[:-2])
+    kinks = 3 + np.flatnonzero(bends[2:] > _KINK * np.maximum(bends[1:-1], bends[:-2]))
+    pieces = [slice(first, last + 1) for first, last in pairwise([0, *kinks, len(times) - 1])]
+    coefficients = [scipy.interpolate.CubicSpline(times[each], means[each]).c for each in pieces]
+    return scipy.interpolate.PPoly(np.concatenate(coefficients, axis=1), times)
 
 
 def _slips(cycles: np.ndarray, unnoticed: float) -> bool:
@@ -83,7 +96,7 @@ def _centre_levels_off(cycles: np.ndarray, returns: np.ndarray, unnoticed: float
     return levels_off(returns[1:], np.exp(centres[:, np.ptp(centres, axis=0).argmax()]), unnoticed)
 
 
-def _lasts(curve: scipy.interpolate.CubicSpline, returns: np.ndarray, tolerance: float) -> bool:
+def _lasts(curve: scipy.interpolate.PPoly, returns: np.ndarray, tolerance: float) -> bool:
     """Whether the cycles between these times are resolved, go on to the end, and tend to one shape."""
     times, periods = curve.x, np.diff(returns)
     if (

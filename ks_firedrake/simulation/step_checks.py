@@ -1,5 +1,7 @@
 """Notes on steps that are too long for the model, where no error control would notice."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from ..errors import SolverError
@@ -11,6 +13,7 @@ from ..solvers.problem import Problem
 from ..system.forcing import Forcing, Switch, just_after
 from ..system.state import State
 from ..tolerances import NEARLY_SAME
+from .damping import Damping
 from .diagnostics import Row
 from .growth import GrowthWatch
 
@@ -41,6 +44,7 @@ class StepChecks:
         self._told: set[str] = set()
         # The e-folds of the present instability, and an estimate of the steps' error in them.
         self._e_folds, self._e_fold_error = 0.0, 0.0
+        self._dampings: dict[str, Damping] = defaultdict(Damping)
         self._repeat_test_at = self._first_order_steps = 0
         # The time of the last switch, and for how long the steps have used the terms that hold since then.
         self._last_switch: float | None = None
@@ -56,6 +60,8 @@ class StepChecks:
             found["window"] = _window_note(problem, past, row["t"])
         if "rate" not in self._told and is_fixed and len(past.states) > 1:
             found["rate"] = self._growth_note(past, row)
+        if "rate" not in self._told and is_fixed and not found.get("rate"):
+            found["rate"] = self._damping_note(past, row, integrator.order)
         if "rate" not in self._told and not found.get("rate") and type(integrator) is SplitStep:
             found["rate"] = self._splitting_note(problem, past, row)
         if "order" not in self._told and is_fixed and integrator.order > 1:
@@ -109,6 +115,16 @@ class StepChecks:
             f"at t = {row['t']:.6g} a disturbance grows at the rate {rate.real:.3g}{oscillation}. Steps of "
             f"{dt:.3g} are too long to follow it, and may damp it. {_REMEDY}"
         )
+
+    def _damping_note(self, past: History, row: Row, order: int) -> str | None:
+        for name, field in past.state.items():
+            if period := self._dampings[name].misjudged_period(row["step"], field.mass, order):
+                return (
+                    f"by t = {row['t']:.6g}, {name} oscillates with {period} steps in a period. Such steps "
+                    "can change the swing about as fast as it does change, so its decay or growth may be "
+                    f"theirs. {_REMEDY}"
+                )
+        return None
 
     def _splitting_note(self, problem: Problem, past: History, row: Row) -> str | None:
         """Where large terms cancel and one of them lags, each step makes about the same change at any dt."""

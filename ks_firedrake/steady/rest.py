@@ -9,7 +9,7 @@ from ..errors import InputError, SolverError
 from ..model.fluid import PRESSURE, SPEED, VELOCITY
 from ..system.state import State
 from ..system.system import System
-from ..tolerances import NEARLY_SAME, SAME
+from ..tolerances import ALMOST_ZERO, NEARLY_SAME, SAME
 from .equations import SteadyEquations
 from .linearisation import Linearisation
 from .newton import Steps, solve
@@ -51,8 +51,9 @@ def nearest_rest(system: System, state: State, t: float, largest: Mapping[str, f
     emptied = [
         name
         for name, field in state.items()
-        if field.magnitude <= SAME * largest.get(name, 0.0)
-        and (name in state.ramps or 0 in system.limits.pushes(name))
+        if field.magnitude
+        <= (SAME if name in state.ramps or 0 in system.limits.pushes(name) else ALMOST_ZERO)
+        * largest.get(name, 0.0)
     ]
     state = state.replaced({name: 0 * state[name].values for name in emptied})
     equations = SteadyEquations(system, state, t, is_frozen=True)

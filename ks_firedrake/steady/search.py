@@ -4,6 +4,7 @@ import numpy as np
 
 from ..errors import SolverError
 from ..linear.solvers import times
+from ..model.switches import integral_comparisons
 from ..runtime.parallel import global_sum, total
 from ..solvers.problem import Problem
 from ..system.notes import leak_notes
@@ -11,6 +12,7 @@ from ..tolerances import SAME
 from .equations import SteadyEquations
 from .linearisation import Linearisation
 from .newton import Solution, Stalls, Travels, solve
+from .remarks import threshold_notes
 
 # From the start, and from a state on the way.
 _FIRST_ITERATIONS, _LATER_ITERATIONS = 80, 12
@@ -29,6 +31,10 @@ _FOR_EVER = 1e10
 # Fields travel if a rigid motion explains their rate of change up to this fraction. It must change them by
 # this fraction of their gradient.
 _RIGID, _VISIBLE = 0.05, 1e-2
+_ON_A_SWITCH = (
+    "A state that rests on a switch in the reactions, which is then partly on, cannot be found. Smooth the "
+    "switch, as with tanh. There may also be no steady state."
+)
 
 
 def nearest_state(equations: SteadyEquations, start: np.ndarray) -> Solution:
@@ -50,6 +56,9 @@ def nearest_state(equations: SteadyEquations, start: np.ndarray) -> Solution:
         failure = SolverError(f"found no steady state: {causes}")
         system = equations.system
         notes = [system.moving_features.note(equations.state(start), equations.t), *leak_notes(system)]
+        model = system.scheme.model
+        if any(threshold_notes(equations)) or integral_comparisons(model.expressions, model.derived):
+            notes.append(_ON_A_SWITCH)
         failure.advice = " ".join(note[0].upper() + note[1:] for note in notes if note) or (
             "There may be none. A run shows where the fields go, and its end may be a better start."
         )

@@ -28,7 +28,7 @@ class Ramps:
     """The ramps for the comparisons that some rates make with the fields of these `balances`."""
 
     def __init__(self, rates: Sequence[Expr], balances: Mapping[str, Balance]) -> None:
-        self._balances = balances
+        self._balances, self._with_ramps = balances, set[str]()
         thresholds = [found for rate in rates for found in self._thresholds(rate)]
         #: For each field at whose values a rate jumps: the two ends of each ramp, in turn.
         self._ramps = {
@@ -59,13 +59,14 @@ class Ramps:
 
     def _ramp(self, name: str, level: Expr) -> tuple[Expr, Expr]:
         """The two ends of the ramp for a jump at this value of a field."""
+        self._with_ramps.add(name)  # `ramped` may meet more fields than the given rates compare
         margin = RAMP_HALF_WIDTH * ufl.max_value(abs(level), _least_level(name).here)
         return level - margin, level + margin
 
     def numbers(self, stage: Stage, rows: Mapping[str, Rows]) -> dict[str, float]:
         """The numbers that the ramped rates read in a stage."""
         self._numbers = {"t": stage.t}
-        for name in self._ramps:
+        for name in sorted(self._with_ramps):
             field, pace = stage.known[name], rows[name].pace
             is_bounded = name in stage.non_negative and pace > 0
             size = 0.0 if is_bounded else global_max(field.graph.comm, np.abs(field.values))

@@ -268,3 +268,13 @@ def test_gompertzs_law_holds_in_a_tail_where_its_quotient_overflows():
     model = "species.u={diffusion=0, growth='if(u > 0, u*log(1e6/u), 0)'}"
     simulation = solved(model, "u='1e3*exp(-800*x^2)'", mesh="cells=200", time="dt=0.001, end=0.1")
     assert simulation.diagnostics["u_max"] == pytest.approx(1e6 * 1e-3 ** np.exp(-0.1), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("crowding", "time", "is_noted"),
+    [(0, "dt=0.05", True), (0, "dt=0.05, order=2", False), (0.5, "dt=0.02", False)],
+)
+def test_fixed_steps_that_damp_a_neutral_oscillation_say_so(crowding, time, is_noted):
+    model = f"species.u.growth='u*(1 - {crowding}*u - v)', species.v.growth='v*(u - 1)'"
+    simulation = solved(model, "u=2, v=1", mesh="cells=2", time=f"{time}, end=40")
+    assert said(simulation, "its decay or growth may be theirs") == is_noted

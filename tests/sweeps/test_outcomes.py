@@ -578,3 +578,16 @@ def test_a_pulse_that_is_a_few_cells_wide_has_the_speed_of_its_source():
         model, "c=0", mesh="lower=0, upper=10, cells=100", time="dt=8e-4, end=8, tolerance=1e-4"
     )
     assert outcome.speed == pytest.approx(1, rel=5e-3)
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-4])
+@pytest.mark.parametrize(
+    ("model", "end", "period"),
+    [
+        ("species.u.growth='u*(1 - u) - 0.5*u*(sin(2*pi*t/7) > 0.9)'", 100, 7),
+        ("signals.u={decay=1, boundary.1='sin(2*pi*t) > 0'}", 12, 1),
+    ],
+)
+def test_on_off_forcing_gives_an_oscillation(model, end, period, tolerance):
+    outcome, _ = ended(model, "u=1", mesh="cells=10", time=until(end, tolerance))
+    assert (outcome.outcome, outcome.period) == ("oscillating", pytest.approx(period, rel=1e-3))

@@ -407,3 +407,18 @@ def test_an_outcome_tells_a_changing_compartment_from_changing_fields(decay, wor
     case, watch = typed_case(one_field(f"decay={decay}", "R"), "c=1, R=1"), ks.OutcomeWatch()
     case.run(case.simulation(), watch)
     assert words in watch.outcome.remark
+
+
+def test_a_tablet_that_has_dissolved_is_at_rest():
+    model = one_field("production='3*R^(2/3)*(2 - c)'", "-3*R^(2/3)*integral(2 - c)")
+    case, watch = typed_case(model, "c=0, R=1", time="dt=0.01, end=10, tolerance=1e-4"), ks.OutcomeWatch()
+    case.run(case.simulation(), watch)
+    assert watch.outcome.outcome == "uniform"
+
+
+def test_a_resolved_source_that_leaves_the_domain_gets_no_note():
+    model = one_field("diffusion=0.01, production='exp(-((x - R)/0.1)^2)'", "0.5")
+    simulation = solved(model, "c=0, R=0.5", time="dt=0.006, end=6, tolerance=1e-3")
+    assert (
+        simulation.diagnostics["c_mass"] == pytest.approx(0.1 * np.pi**0.5, rel=1e-3) and not simulation.notes
+    )

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import solved
+from support import solved, typed_case
 
 import ks_firedrake as ks
 
@@ -53,3 +53,26 @@ def test_a_control_that_hides_its_level_stops_the_run_and_the_advice_works():
         solved(model.format("2*(mean(c - 1) < 0)"), "c=0", mesh="cells=2", time=ADAPTIVE)
     row = solved(model.format("1 - tanh(mean(c - 1)/1e-3)"), "c=0", mesh="cells=2", time=ADAPTIVE).diagnostics
     assert row["c_max"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("time", [ADAPTIVE, FIXED])
+@pytest.mark.parametrize(
+    ("model", "column", "right"),
+    [
+        ("species.u.growth='2*u*(u < K)', compartments={K.rate='2 - K', A.rate=0}", "u_max", 2),
+        ("signals.u.decay=1, compartments={K.rate='-(K > A)', A.rate='(K > A)'}", "A", 1),
+    ],
+)
+def test_a_compartment_may_be_the_level_of_a_switch(model, column, right, time):
+    row = solved(model, "u=0.1, K=2, A=0", mesh="cells=4", time=time).diagnostics
+    assert row[column] == pytest.approx(right, rel=1e-5)
+
+
+def test_a_steady_state_on_a_switch_is_not_found_and_the_advice_works():
+    def rest(valve):
+        model = f"signals.c={{production='R', decay=1}}, compartments.R.rate='{valve} - R*mean(c)'"
+        return ks.steady_state(typed_case(model, "c=0.9, R=0.9", mesh="cells=4"))
+
+    with pytest.raises(ks.SolverError, match="rests on a switch"):
+        rest("2*(R < 1)")
+    assert rest("1 - tanh((R - 1)/0.01)").diagnostics["R"] == pytest.approx(1)
