@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..meshes.graph import Graph
+from ..runtime.parallel import global_maxima
 from ..simulation.observer import INTERRUPTED, Observer
 from ..simulation.resting import pace
 from ..simulation.simulation import Simulation
 from ..steady.rest import ARRIVED
+from ..system.state import Field
 from ..tolerances import SAME
 from . import collapse
 from .course import Course
@@ -26,6 +28,8 @@ _SAME_LENGTH = 0.1
 _PEAKS_OF_A_FRONT = 3
 # A rare field is growing if it gains this factor over one cycle.
 _GROWING = 1.002
+# A field is flat in a direction in which its slope is below this fraction of its steepest.
+_ACROSS = 0.1
 
 
 class OutcomeWatch(Observer):
@@ -135,7 +139,7 @@ def _with_pattern(found: Outcome, simulation: Simulation, course: Course) -> Out
         return found
     peaks, wavelength = pattern or peaks_and_wavelength(field)
     # A lone peak is half a wave or a whole one at rest, or on a ring. Otherwise it is a front or a blob.
-    is_ring = found.outcome != UNSETTLED and field.graph.periods.any()
+    is_ring = found.outcome != UNSETTLED and _varies_round_a_ring(field)
     is_front = found.outcome == TRAVELLING and not found.period
     repeats = found.outcome == STEADY or is_ring or peaks > (_PEAKS_OF_A_FRONT if is_front else 1)
     if name != first:
@@ -145,6 +149,12 @@ def _with_pattern(found: Outcome, simulation: Simulation, course: Course) -> Out
         found, peaks=peaks, wavelength=wavelength if repeats and found.outcome != COLLAPSE else None
     )
     return _as_wave_train(found, field.graph)
+
+
+def _varies_round_a_ring(field: Field) -> bool:
+    """Whether it varies along a periodic direction, unlike a plane front in a channel with periodic sides."""
+    slopes = global_maxima(field.graph.comm, list(np.abs(field.graph.gradient(field.values)).T))
+    return bool((slopes[field.graph.periods > 0] > _ACROSS * slopes.max()).any())
 
 
 def _first_survivor(simulation: Simulation, course: Course) -> str:

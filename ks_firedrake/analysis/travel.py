@@ -54,7 +54,10 @@ def motion_of(past: History) -> Motion:
         sums = total(graph.comm, weighted @ np.column_stack([gradient, rate]))
         velocity = np.linalg.lstsq(sums[:, :-1], sums[:, -1], rcond=None)[0]
         slopes.append(np.abs(gradient @ velocity) / (np.linalg.norm(velocity) or 1))
-    motion = max(_explained(graph, np.abs(rate), each, extent) for each in slopes)
+    motion, *as_a_whole = (_explained(graph, np.abs(rate), each, extent) for each in slopes)
+    # A plane front fits any velocity along itself just as well, so a blob must explain clearly more.
+    if as_a_whole and as_a_whole[0].share > motion.share + _SAME:
+        motion = as_a_whole[0]
     # The level sets of a slope also move if it rises in place. But then its two extremes rise with it.
     rises = np.subtract(late.span, early.span) / (0.1 * dt)
     rises_in_place = rises.prod() > 0 and np.abs(rises).min() > _IN_PLACE * motion.speed * motion.slope

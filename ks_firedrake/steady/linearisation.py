@@ -392,7 +392,8 @@ def _is_balanced_by_others(equations: SteadyEquations, point: np.ndarray, index:
     :param is_felt: whether its present value has an effect on another field.
     """
     name, part = list(equations.parts.items())[index]
-    if name not in equations.system.balances or equations.system.balances[name].moves:
+    balance = equations.system.balances.get(name)
+    if balance is None or balance.moves or balance.is_elliptic:
         return False
     emptied = point.copy()
     emptied[part] = 0

@@ -491,3 +491,12 @@ def test_the_search_follows_a_front_that_ignites_node_by_node():
     model, mesh = "signals.u={production='u > 0.3', decay=1}", "lower=-10, upper=10, cells=400"
     state = ks.steady_state(typed_case(model, "u='0.37*exp(-x^2/2)'", mesh=mesh))
     assert state.diagnostics["u_min"] == pytest.approx(1)
+
+
+def test_a_kernel_whose_integral_almost_cancels():
+    """Kuramoto's model below its threshold, with π typed to nine digits."""
+    signal = "kernel='cos(r)', radius=3.14159265, production='u', signed=true"
+    model = f"species.u.sensitivity.v=1, signals.v={{{signal}}}"
+    mesh = "lower=0, upper=6.2831853, cells=64, periodic='x'"
+    state = ks.steady_state(typed_case(model, "u='1/(2*pi)'", mesh=mesh))
+    assert state.stability == "stable" and state.eigenvalues[0] == pytest.approx(-0.5, rel=2e-3)

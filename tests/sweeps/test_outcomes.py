@@ -591,3 +591,10 @@ def test_a_pulse_that_is_a_few_cells_wide_has_the_speed_of_its_source():
 def test_on_off_forcing_gives_an_oscillation(model, end, period, tolerance):
     outcome, _ = ended(model, "u=1", mesh="cells=10", time=until(end, tolerance))
     assert (outcome.outcome, outcome.period) == ("oscillating", pytest.approx(period, rel=1e-3))
+
+
+@pytest.mark.parametrize("sides", ["", ", periodic='y'"])
+def test_a_front_that_has_straightened_in_a_channel_travels(sides):
+    mesh = f"lower=[0, 0], upper=[60, 4], cells=[120, 8]{sides}"
+    outcome, _ = ended(bistable(0.3), "u='x < 8 + y/2'", mesh=mesh, time=until(100))
+    assert outcome == ks.Outcome("travelling", 1, speed=pytest.approx(0.4 / 2**0.5, rel=5e-3))
