@@ -8,7 +8,7 @@ import scipy
 from ..meshes.graph import Graph
 from ..runtime.parallel import total
 from ..simulation.simulation import Simulation
-from ..tolerances import SAME
+from ..tolerances import NEARLY_SAME, SAME
 from .crests import Crests
 from .pattern import FAINT
 from .travel import Motion, motion_of
@@ -51,11 +51,16 @@ class Course:
         self.means.append(total(simulation.scheme.comm, means))
         if len(self.times) > _MOST_STEPS:
             self._thin_out()
-        if simulation.past.steps and t >= min(end, self._next_motion(start, end)):
+        steps = simulation.past.steps
+        # A fixed step that was shortened has another error, and would seem to change the speed.
+        is_shortened = (
+            simulation.tolerance is None and len(steps) > 1 and steps[0] < (1 - NEARLY_SAME) * steps[1]
+        )
+        if steps and not is_shortened and t >= min(end, self._next_motion(start, end)):
             self.motions.append([t, *motion_of(simulation.past)])
         if t >= end - LAST_PART * (end - start):
-            field = next(iter(state.values()))
-            self.crests.record(t, field, FAINT * field.magnitude)
+            name = next(iter(state))
+            self.crests.record(t, state[name], FAINT * size_in_a_cycle(simulation, name))
 
     def _next_motion(self, start: float, end: float) -> float:
         """When the motion is measured next."""
@@ -121,6 +126,14 @@ class Course:
         self.motions = [row for row in arrays["motions"].tolist() if row[0] <= until]
         if "crests" in arrays:  # earlier releases kept none
             self.crests.rows = [row for row in arrays["crests"].tolist() if row[0] <= until]
+
+
+def size_in_a_cycle(simulation: Simulation, name: str) -> float:
+    """What a field's ripples are measured against. A field of either sign may just be passing through 0."""
+    state = simulation.past.state
+    signal = simulation.scheme.model.signals.get(name)
+    is_signed = signal and (signal.signed or name in simulation.system.limits.freed)
+    return simulation.memory.scales[name] if is_signed else state[name].magnitude
 
 
 def _weights(graph: Graph) -> np.ndarray:

@@ -13,7 +13,7 @@ from ..steady.rest import ARRIVED
 from ..system.state import Field
 from ..tolerances import SAME
 from . import collapse
-from .course import Course
+from .course import Course, size_in_a_cycle
 from .cycles import steady_period
 from .future import extreme_times
 from .outcome_record import COLLAPSE, EXTINCT, OSCILLATING, STEADY, TRAVELLING, UNIFORM, UNSETTLED, Outcome
@@ -134,7 +134,8 @@ def _with_pattern(found: Outcome, simulation: Simulation, course: Course) -> Out
     if found.outcome == OSCILLATING and found.period:
         # A crest is recognised only once it has passed, so the last whole cycle may lie further back.
         pattern = course.crests.strongest(since=simulation.t - 2 * found.period)
-    least = (ARRIVED if found.outcome == STEADY else FAINT) * field.magnitude
+    size = size_in_a_cycle(simulation, name) if found.outcome == OSCILLATING else field.magnitude
+    least = (ARRIVED if found.outcome == STEADY else FAINT) * size
     if pattern is None and np.ptp(field.span) <= max(least, SAME * simulation.memory.scales[name]):
         return found
     peaks, wavelength = pattern or peaks_and_wavelength(field)

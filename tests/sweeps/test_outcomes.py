@@ -598,3 +598,21 @@ def test_a_front_that_has_straightened_in_a_channel_travels(sides):
     mesh = f"lower=[0, 0], upper=[60, 4], cells=[120, 8]{sides}"
     outcome, _ = ended(bistable(0.3), "u='x < 8 + y/2'", mesh=mesh, time=until(100))
     assert outcome == ks.Outcome("travelling", 1, speed=pytest.approx(0.4 / 2**0.5, rel=5e-3))
+
+
+def test_a_shortened_last_step_does_not_change_a_fronts_speed():
+    mesh = "lower=0, upper=150, cells=300"
+    whole, shortened = (
+        ended("species.u.growth='u*(1 - u)'", "u='x < 5'", mesh=mesh, time=f"dt=0.3, end={end}")[0]
+        for end in (50.1, 50)
+    )
+    assert shortened.outcome == "travelling" and shortened.speed == pytest.approx(whole.speed, rel=2e-3)
+
+
+def test_a_faint_ripple_is_no_peak_where_a_signed_oscillation_passes_through_0():
+    model = "signals.v={signed=true, production='w', diffusion=0}"
+    model += ", signals.w={signed=true, production='-v', diffusion=0}"
+    outcome, _ = ended(
+        model, "v='1 + 2e-4*cos(pi*x)', w='2e-4*cos(pi*x)'", mesh="cells=8", time=until(40, 1e-5)
+    )
+    assert (outcome.outcome, outcome.peaks) == ("oscillating", None)
