@@ -54,9 +54,10 @@ def unbroken(tmp_path_factory):
 
 
 def has_rows(folder, count):
-    return (folder / "diagnostics.csv").exists() and (folder / "diagnostics.csv").read_text().count(
-        "\n"
-    ) > count
+    try:
+        return (folder / "diagnostics.csv").read_text().count("\n") > count
+    except FileNotFoundError:  # a run that starts afresh removes the table
+        return False
 
 
 def test_killed_at_its_start_and_during_a_checkpoint(cli, tmp_path, unbroken):
