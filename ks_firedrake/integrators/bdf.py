@@ -26,7 +26,7 @@ _PREFERENCE = {-1: 0.9, 0: 1.0, 1: 0.95}
 # A step's error is a fraction of its distance from the trend. That fraction is tiny after far longer steps,
 # but only for a smooth solution, and steps are often cut for a kink. So it stays above this multiple of the
 # fraction for even steps.
-_LEAST_FRACTION = 0.5
+_LEAST_FRACTION = 0.25
 # A fixed step may be twice the earlier ones, with room for round-off.
 _NEARLY_HALF = 0.499
 # Beyond this fraction of a field, a lower order does less harm than limiting.
