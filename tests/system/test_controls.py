@@ -55,7 +55,7 @@ def test_a_control_that_hides_its_level_stops_the_run_and_the_advice_works():
     assert row["c_max"] == pytest.approx(1)
 
 
-@pytest.mark.parametrize("time", [ADAPTIVE, FIXED])
+@pytest.mark.parametrize("time", [f"{FIXED}, tolerance=1e-6", FIXED])
 @pytest.mark.parametrize(
     ("model", "column", "right"),
     [
