@@ -61,16 +61,19 @@ class Sampling:
             return values
         if isinstance(source, SingleNode):
             return np.full(target.owned, global_sum(source.comm, values))
-        result = np.empty(target.owned)
-        if target is self.species:
-            self._overlap.mult(source.vector(values), target.vector(result))
-        elif target is self.signals:
-            self._overlap.multTranspose(source.vector(values), target.vector(result))
-        else:
+        if target is not self.species and target is not self.signals:
+            result = np.empty(target.owned)
             self.matrix(source, target).mult(source.vector(values), target.vector(result))
             return result
-        result *= self._inverse_weights[target]
-        return result
+        given, found = self._work_vectors[source], self._work_vectors[target]
+        given.array_w[:] = values[: source.owned]
+        (self._overlap.mult if target is self.species else self._overlap.multTranspose)(given, found)
+        return found.array_r * self._inverse_weights[target]
+
+    @cached_property
+    def _work_vectors(self) -> dict[Places, PETSc.Vec]:
+        """They are kept, since making one takes longer than a product on a small mesh."""
+        return dict(zip((self.signals, self.species), self._overlap.createVecs()))
 
     def gradient(self, values: np.ndarray, source: Graph, axis: int, target: Places) -> np.ndarray:
         """At `target`, one component of a continuous field's gradient: its mean with the weights φ."""
