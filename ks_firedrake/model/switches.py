@@ -47,7 +47,7 @@ def compared_fields(terms: Iterable[Expr], derived: Derived) -> set[str]:
 
 
 def integral_comparisons(terms: Iterable[Expr], derived: Derived) -> list[Expr]:
-    """The inequalities in these terms that compare an integral or a point value, at all places alike."""
+    """The inequalities in these terms that hold an integral or a point value, and no coordinate."""
     integrals = derived.integrals()
     comparisons = dict.fromkeys(found for term in terms for found in _comparisons(ufl.as_ufl(term)))
     return [
@@ -60,7 +60,7 @@ def integral_comparisons(terms: Iterable[Expr], derived: Derived) -> list[Expr]:
 
 
 def position_on_ramp(comparison: Expr) -> Expr:
-    """It runs from −1 to 1 along the ramp of an inequality, which holds where this is positive."""
+    """An inequality's signed distance from its threshold, in half widths of its ramp; positive if true."""
     left, right = comparison.ufl_operands
     gap = left - right if isinstance(comparison, GE | GT) else right - left
     size = (gross(left) + gross(right)) / 2

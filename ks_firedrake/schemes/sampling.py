@@ -72,7 +72,7 @@ class Sampling:
 
     @cached_property
     def _work_vectors(self) -> dict[Places, PETSc.Vec]:
-        """They are kept, since making one takes longer than a product on a small mesh."""
+        """A vector for each graph. On a small mesh, making one takes longer than a product with it."""
         return dict(zip((self.signals, self.species), self._overlap.createVecs()))
 
     def gradient(self, values: np.ndarray, source: Graph, axis: int, target: Places) -> np.ndarray:

@@ -117,7 +117,8 @@ class Adviser:
             if row["step"] >= self._next_comparison:
                 kinds.append(INSTABILITY)
                 self._next_comparison = _GROWING_GAPS * row["step"]
-        notes = self._new_notes(system, past, row, largest, kinds)
+        subject = Subject(system, past.state, row["t"], largest, row["dt"], self._age, goes_on=True)
+        notes = self._new_notes(subject, kinds)
         if is_fixed and self._swings and (swinging := self._swings.unstable_field(past)):
             self._swings = None
             notes.append(
@@ -128,14 +129,10 @@ class Adviser:
 
     def at_end(self, system: System, past: History, row: Row, largest: Mapping[str, float]) -> list[str]:
         """The new notes on the state in which a run ends."""
-        return self._new_notes(system, past, row, largest, KINDS) if self._age else []
+        subject = Subject(system, past.state, row["t"], largest, row["dt"], self._age)
+        return self._new_notes(subject, KINDS) if self._age else []
 
-    def _new_notes(
-        self, system: System, past: History, row: Row, largest: Mapping[str, float], kinds: Collection[str]
-    ) -> list[str]:
-        subject = Subject(
-            system, past.state, row["t"], largest, row["dt"], self._age, goes_on=kinds is not KINDS
-        )
+    def _new_notes(self, subject: Subject, kinds: Collection[str]) -> list[str]:
         notes = state_notes(subject, self.told, kinds)
         self.told.update(notes)
         return list(notes.values())

@@ -120,9 +120,9 @@ class StepChecks:
         for name, field in past.state.items():
             if period := self._dampings[name].misjudged_period(row["step"], field.mass, order):
                 return (
-                    f"by t = {row['t']:.6g}, {name} oscillates with {period} steps in a period. Such steps "
-                    "can change the swing about as fast as it does change, so its decay or growth may be "
-                    f"theirs. {_REMEDY}"
+                    f"by t = {row['t']:.6g}, {name} oscillates with {period} steps in a period. The error "
+                    "of such steps could explain much of the change in its amplitude, so its decay or growth "
+                    f"may be theirs. {_REMEDY}"
                 )
         return None
 

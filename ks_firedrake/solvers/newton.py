@@ -23,7 +23,7 @@ from .bounded_snes import (
 )
 from .convergence import NewtonControl, Reason
 from .differences import Differences, wants_differences
-from .plain_newton import PlainNewton, suits
+from .plain_newton import PlainNewton, suits_plain_newton
 from .preconditioners import FieldByField, FieldSplit, Multigrid
 from .stage import StageEquations
 
@@ -74,7 +74,7 @@ class NewtonSolver:
         self._differences = Differences(equations, options) if wants_differences(options) else None
         self.snes = self._solver(0)
         # A fixed dt keeps its numbers to the last digit, and may be far too long for an undamped iteration.
-        is_plain = equations.is_adaptive and suits(equations.subsystem, options, signal_options)
+        is_plain = equations.is_adaptive and suits_plain_newton(equations.subsystem, options, signal_options)
         self._plain = PlainNewton(equations.subsystem, options) if is_plain else None
 
     @event("KSNewton")

@@ -23,7 +23,7 @@ _FAST = 1e-2
 _ROUND_OFF = 1e-11
 
 
-def suits(subsystem: Subsystem, *options: SolverOptions) -> bool:
+def suits_plain_newton(subsystem: Subsystem, *options: SolverOptions) -> bool:
     """Whether factors are cheap, and the user has given no option that only SNES would obey."""
     is_tuned = any(re.match(OF_A_SOLVER, name) for each in options for name in each.names())
     graph = next(iter(subsystem.rows.values())).graph
@@ -31,7 +31,7 @@ def suits(subsystem: Subsystem, *options: SolverOptions) -> bool:
 
 
 class PlainNewton:
-    """It only proposes a solution. The stage's own test judges that, and SNES takes over if it fails."""
+    """Proposes a stage's solution. The usual convergence test judges it, and SNES takes over if it fails."""
 
     def __init__(self, subsystem: Subsystem, options: SolverOptions) -> None:
         self._subsystem, self._options, balances = subsystem, options, subsystem.balances.values()

@@ -183,8 +183,8 @@ class Linearisation:
         #: No eigenvalue is much larger than the first. The second is about that of the longest wave.
         self.fastest = global_max(self.comm, _inverse(self.times))
         graph = equations.system.scheme.signal_graph
-        is_real = usual_rates > TRACE**0.5 * usual_rates.max()  # and not due to an absent species' trace
-        self.slowest = min(usual_rates[is_real], default=1.0) / graph.size ** (2 / graph.dimension)
+        counts_as_rate = usual_rates > TRACE**0.5 * usual_rates.max()  # not an absent species' trace
+        self.slowest = min(usual_rates[counts_as_rate], default=1.0) / graph.size ** (2 / graph.dimension)
         #: About the norm of the scaled Jacobian's product with a long wave of height 1.
         self.smooth_response = graph.size ** (0.5 - 2 / graph.dimension)
         # What would flow into the further held nodes stays where it is, so that the totals are kept.

@@ -48,13 +48,11 @@ def nearest_rest(system: System, state: State, t: float, largest: Mapping[str, f
     :raises InputError: if the eigenvalues cannot be had for such a model, or for so many unknowns.
     """
     # What a sink leaves of a field that it has emptied is no state to linearise at.
-    emptied = [
-        name
-        for name, field in state.items()
-        if field.magnitude
-        <= (SAME if name in state.ramps or 0 in system.limits.pushes(name) else ALMOST_ZERO)
-        * largest.get(name, 0.0)
-    ]
+    emptied = []
+    for name, field in state.items():
+        has_sink = name in state.ramps or 0 in system.limits.pushes(name)
+        if field.magnitude <= (SAME if has_sink else ALMOST_ZERO) * largest.get(name, 0.0):
+            emptied.append(name)
     state = state.replaced({name: 0 * state[name].values for name in emptied})
     equations = SteadyEquations(system, state, t, is_frozen=True)
     try:

@@ -1,4 +1,4 @@
-"""F and ∂F/∂y of a subsystem as bare sequences of its compiled loops, with no Python between them."""
+"""F and ∂F/∂y of a subsystem as recorded calls of its compiled loops, whose inputs are already bound."""
 
 import numpy as np
 from petsc4py import PETSc
@@ -29,7 +29,7 @@ class RecordedSubsystem:
         #: The unknowns. Write into them.
         self.values = np.zeros(subsystem.owned)
         self._rates = [rows.rate for rows in subsystem.rows.values()]
-        self._depends_on_time = any("t" in model.derived.names_in(term) for term in model.expressions)
+        self._depends_on_time = "t" in model.arguments
         self._depends_on_known = (
             len(subsystem.balances) < len(model.field_names)
             or bool(model.fluid)
