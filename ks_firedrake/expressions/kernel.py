@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..runtime.internals import compile_c
-from .nodes import OPERATIONS, Node
+from .nodes import Node
 from .program import Program
 from .symbols import AT_FIRST, AT_SECOND, UNIFORM, Expr, Slot, array_name
 
@@ -172,7 +172,7 @@ class Kernel:
         if node.kind == "spline":
             return f"spline(table{self._program.of_kind('spline').index(node)}, {operands[0]})"
         if node.kind != "input":
-            return OPERATIONS[node.kind][0].format(*operands)
+            return node.operation[0].format(*operands)
         if _is_uniform(node.value):
             return f"numbers[{self._uniform.index(node.value)}]"
         name = array_name(node.value)

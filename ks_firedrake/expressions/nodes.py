@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,11 @@ OPERATIONS: dict[str, tuple[str, Callable[..., Any]]] = {
         for name in ("sqrt", "exp", "cos", "sin", "tan", "cosh", "sinh", "tanh")
     },
 }
+# A product with a logarithm as a factor. It takes 0·log(0) for 0, which is the limit of u·log(K/u) at u = 0.
+_LOGARITHMIC_PRODUCT: tuple[str, Callable[..., Any]] = (
+    "({0} == 0 && isinf({1})) || ({1} == 0 && isinf({0})) ? 0 : {0} * {1}",
+    lambda a, b: np.where(((a == 0) & np.isinf(b)) | ((b == 0) & np.isinf(a)), 0.0, a * b),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +69,31 @@ class Node:
         """The present value of a parameter or an integer."""
         return float(self.value[0]) if self.kind == "parameter" else self.value
 
+    @cached_property
+    def operation(self) -> tuple[str, Callable[..., Any]]:
+        """The C template and the NumPy function of a node with operands."""
+        has_logarithm = self.kind == "Product" and any(operand._is_logarithmic for operand in self.operands)
+        return _LOGARITHMIC_PRODUCT if has_logarithm else OPERATIONS[self.kind]
+
+    @cached_property
+    def _is_logarithmic(self) -> bool:
+        """Whether it is a sum or a product of logarithms and leaves, with at least one logarithm."""
+        if self.kind not in ("Sum", "Product"):
+            return self.kind == "Ln"
+        inner = [operand for operand in self.operands if not operand._is_polynomial]
+        return bool(inner) and all(operand._is_logarithmic for operand in inner)
+
+    @cached_property
+    def _is_polynomial(self) -> bool:
+        is_arithmetic = self.kind in ("Sum", "Product") or not self.operands
+        return is_arithmetic and all(operand._is_polynomial for operand in self.operands)
+
     def evaluate(self, operands: Sequence[Any], inputs: Mapping[str, Any]) -> Any:
         if self.kind == "input":
             return np.asarray(inputs[self.value], dtype=float)
         if self.kind == "spline":
             return self.value.polynomials(*operands)
-        return OPERATIONS[self.kind][1](*operands) if operands else np.float64(self.number)
+        return self.operation[1](*operands) if operands else np.float64(self.number)
 
 
 def values_of(nodes: Iterable[Node], inputs: Mapping[str, Any]) -> dict[Node, Any]:

@@ -175,12 +175,20 @@ def test_a_growth_with_an_infinite_slope_starts_from_an_empty_region():
     assert not simulation.broken
 
 
-def test_the_advice_on_gompertzs_law_in_an_empty_region_works():
-    tables = {"mesh": "lower=0, upper=10, cells=40", "time": "dt=1e-3, end=20, tolerance=1e-4"}
+@pytest.mark.parametrize("growth", ["-u*log(u)", "2*u*log(1/u)", "u*(1 - 2*log(e^0.5*u))"])
+def test_gompertzs_law_holds_in_an_empty_region(growth):
+    tables = {"mesh": "lower=0, upper=10, cells=20", "time": "dt=1e-3, end=20, tolerance=1e-4"}
+    simulation = solved(f"species.u.growth='{growth}'", "u='x < 1'", **tables)
+    assert simulation.diagnostics["u_min"] == pytest.approx(1, rel=1e-4)
+
+
+def test_the_advice_on_a_limit_in_an_empty_region_works():
+    """The limit of this term is 1, so its logarithm must not make it 0."""
+    tables = {"mesh": "lower=0, upper=2, cells=4", "time": "dt=1e-3, end=1e-2, order=2"}
     with pytest.raises(ks.InputError, match=r"write if\(u > 0, TERM, LIMIT\)"):
-        solved("species.u.growth='-u*log(u)'", "u='x < 1'", **tables)
-    simulation = solved("species.u.growth='if(u > 0, -u*log(u), 0)'", "u='x < 1'", **tables)
-    assert simulation.diagnostics["u_min"] == pytest.approx(1, rel=1e-4) and not simulation.notes
+        solved("species.u={diffusion=0, growth='u*(1/u - log(u))'}", "u='x < 1'", **tables)
+    simulation = solved("species.u={diffusion=0, growth='if(u > 0, u*(1/u - log(u)), 1)'}", "u=0", **tables)
+    assert simulation.diagnostics["u_min"] == pytest.approx(0.01026, rel=3e-3)
 
 
 HEATING = "signals.T.production='0.1*(100 - T)', species.u.growth='-u*{window}'"
