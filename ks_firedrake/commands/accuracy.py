@@ -32,7 +32,7 @@ class _Rounds:
     def run(self, variant: Case, simulation: Simulation, is_judged: bool) -> list[Row]:
         observers: list[object] = [self._claim.signals]
         if is_judged:
-            introduce(variant, simulation.scheme)
+            introduce(variant, simulation.scheme, simulation.fast_path)
             draft = self._claim.draft()
             observers += [variant.output.folder(draft, overwrite=True), CaseRecord(variant, draft)]
             self._drafted = simulation, draft

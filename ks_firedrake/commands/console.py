@@ -31,7 +31,7 @@ def claim_folder(case: Case, arguments: Namespace, name: str, ways_out: str = "U
     )
 
 
-def introduce(case: Case, scheme: Scheme) -> None:
+def introduce(case: Case, scheme: Scheme, fast_path: str | None = None) -> None:
     """A run's first lines."""
     chosen, ranks = case.resolved["scheme"], scheme.comm.size
     flux = f"flux {chosen['flux']}" if "flux" in chosen else "a weak form"
@@ -42,7 +42,7 @@ def introduce(case: Case, scheme: Scheme) -> None:
     say(
         f"{case.name}: scheme {chosen['name']}, {flux}, "
         f"{graph.size} unknowns per {kind}, {scheme.mesh.ufl_cell().cellname} cells, "
-        f"{ranks} rank{'s' * (ranks > 1)}"
+        f"{ranks} rank{'s' * (ranks > 1)}{f', {fast_path}' if fast_path else ''}"
     )
     if case.scheme.defaults_to_first_order:
         say(

@@ -47,7 +47,7 @@ def _run(case: Case, claim: Claim, arguments: Namespace) -> int:
     simulation = case.simulation()
     guarantees = simulation.guarantees()
     resumed = arguments.resume and folder.resume(simulation, case.end)
-    introduce(case, simulation.scheme)
+    introduce(case, simulation.scheme, simulation.fast_path)
     if case.sweep:
         say("note: this is one run, with the case's own values. `ks-firedrake sweep` makes those of [sweep].")
     note_failures(guarantees)

@@ -5,7 +5,7 @@ import firedrake  # first, so that it hands the command line to PETSc
 
 from .analysis import gross, is_affine, linear_relations, probes, split_product, summands, uniform_value
 from .intervals import Interval, enclose, value_range
-from .kernel import Kernel, recording
+from .kernel import Kernel, Loop, compiled, recording
 from .nodes import Node
 from .program import Program, constant_value, evaluate, tabulate
 from .spline import Pieces, Spline

@@ -1,10 +1,9 @@
 """Compiles scalar UFL expressions into a C loop, through Firedrake's compiler and its cache."""
 
 import ctypes
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -15,10 +14,10 @@ from .program import Program
 from .symbols import AT_FIRST, AT_SECOND, UNIFORM, Expr, Slot, array_name
 
 # Fast math, Firedrake's default, would hide NaN and reorder sums that must cancel exactly.
-_FLAGS = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math")
+_FLAGS = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd")
 
 _NO_BYTES = ctypes.c_char * 0
-_RECORDINGS: list[list[Callable[[], None]]] = []
+_RECORDINGS: list[list["Loop"]] = []
 
 _TEMPLATE = """\
 #include <math.h>
@@ -42,8 +41,13 @@ void loop(int64_t count, void **arrays)
   for (int64_t start = 0; start < count; start += 64) {{
     const int64_t stop = start + 64 < count ? start + 64 : count;
     {open_block}
+    /* The formulas can use vector instructions. The stores cannot, since two links may share a node. */
+    #pragma omp simd
     for (int64_t i = start; i < stop; i++) {{
-      {body}
+      {formulas}
+    }}
+    for (int64_t i = start; i < stop; i++) {{
+      {stores}
     }}
     {close_block}
   }}
@@ -61,9 +65,24 @@ def _address(array: np.ndarray) -> int:
     return ctypes.addressof(_NO_BYTES.from_buffer(array)) if array.flags.writeable else array.ctypes.data
 
 
+def compiled(source: str, comm: MPI.Comm) -> ctypes.CDLL:
+    """The library for some C code, with strict floating-point arithmetic."""
+    return compile_c(source, _FLAGS, comm)
+
+
+class Loop(NamedTuple):
+    """A call of a kernel that C code can repeat, as function(length, arrays). Those are addresses."""
+
+    function: int
+    length: int
+    arrays: int
+    #: The objects that own the memory behind those addresses.
+    owners: tuple
+
+
 @contextmanager
-def recording() -> Iterator[list[Callable[[], None]]]:
-    """Collects each loop that runs meanwhile, as a function that repeats it on the same memory."""
+def recording() -> Iterator[list[Loop]]:
+    """Collects each loop that runs meanwhile."""
     _RECORDINGS.append([])
     try:
         yield _RECORDINGS[-1]
@@ -88,7 +107,8 @@ class Kernel:
         indices: Sequence[Slot] = (),
     ) -> None:
         self._program = Program([expr for _, expr in stores] + list(sums))
-        self._sums = np.zeros(len(sums))
+        #: This rank's sums, from the last run of the loop.
+        self.sums = np.zeros(len(sums))
         # By address, so that the loop sees what is assigned to a Constant.
         addresses = [node.value.ctypes.data for node in self._program.of_kind("parameter")]
         self._parameters = np.array(addresses, dtype=np.uintp)
@@ -103,11 +123,11 @@ class Kernel:
         self._named += [(slot, np.dtype(np.int32)) for slot in indices]
 
         self._bound: list[np.ndarray | None] = [None] * len(self._named)
-        fixed = [self._sums, self._parameters, self._numbers, *self._tables]
+        fixed = [self.sums, self._parameters, self._numbers, *self._tables]
         self._pointers = (ctypes.c_void_p * (len(self._named) + len(fixed)))()
         self._pointers[len(self._named) :] = [array.ctypes.data for array in fixed]
         self.source = self._source([statement for statement, _ in stores], targets, indices)
-        self._loop = compile_c(self.source, _FLAGS, comm).loop
+        self._loop = compiled(self.source, comm).loop
         self._loop.argtypes = (ctypes.c_int64, ctypes.c_void_p)
         self._loop.restype = None
 
@@ -124,14 +144,13 @@ class Kernel:
         self._loop(count, self._pointers)
         if _RECORDINGS:
             _RECORDINGS[-1].append(self._repetition(count))
-        return self._sums.copy()
+        return self.sums.copy()
 
-    def _repetition(self, count: int) -> Callable[[], None]:
+    def _repetition(self, count: int) -> Loop:
         pointers, numbers = type(self._pointers).from_buffer_copy(self._pointers), self._numbers.copy()
         pointers[len(self._named) + 2] = numbers.ctypes.data
-        repetition = partial(self._loop, count, pointers)
-        vars(repetition)["kept alive"] = (self, numbers, *self._bound)
-        return repetition
+        function = ctypes.cast(self._loop, ctypes.c_void_p).value or 0
+        return Loop(function, count, ctypes.addressof(pointers), (self, pointers, numbers, *self._bound))
 
     def _source(self, statements: list[str], targets: Sequence[Slot], indices: Sequence[Slot]) -> str:
         pointers = [f"const double *restrict in{slot}" for slot in range(len(self._arrays))]
@@ -147,15 +166,19 @@ class Kernel:
                 varying.add(node)
             line = f"const double {self._variable(node)} = {self._definition(node)};"
             (body if node in varying else setup).append(line)
-        results = [self._variable(node) for node in self._program.results]
-        body += [statement.format(result) + ";" for statement, result in zip(statements, results)]
-        body += [f"block{k} += {result};" for k, result in enumerate(results[len(statements) :])]
+        buffers = {node: f"buffer{self._variable(node)}" for node in self._program.results}
+        setup += [f"double {buffer}[64];" for buffer in buffers.values()]
+        body += [f"{buffer}[i - start] = {self._variable(node)};" for node, buffer in buffers.items()]
+        results = [f"{buffers[node]}[i - start]" for node in self._program.results]
+        stores = [statement.format(result) + ";" for statement, result in zip(statements, results)]
+        stores += [f"block{k} += {result};" for k, result in enumerate(results[len(statements) :])]
 
-        slots = range(len(self._sums))
+        slots = range(len(self.sums))
         return _TEMPLATE.format(
             setup="\n  ".join(setup + [f"long double sum{k} = 0;" for k in slots]),
             open_block=" ".join(f"double block{k} = 0;" for k in slots),
-            body="\n      ".join(body),
+            formulas="\n      ".join(body),
+            stores="\n      ".join(stores),
             close_block=" ".join(f"sum{k} += block{k};" for k in slots),
             finish=" ".join(f"sums[{k}] = sum{k};" for k in slots),
         )

@@ -42,6 +42,8 @@ _TOO_LONG = 0.4
 # A growing mode is faint if it is this many times as fast as all that the error estimate sees. Its second
 # harmonic, which is that much faster again, is then hidden too.
 _HARMONIC = 2
+# A failed exponential step is followed by this many implicit ones, and by more after each further failure.
+_FIRST_PAUSE, _LONGER_PAUSE = 4, 1.5
 
 #: Takes a step's old and new state, its end and its size. Gives the modulus of a growing mode's rate, or 0.
 GrowingModes = Callable[[State, State, float, float], float]
@@ -58,6 +60,8 @@ class AdaptiveSteps(StepController):
     elapsed: float
     #: Tells the rate of a growing mode, which the step must resolve.
     growing: GrowingModes
+    #: Whether each step is first tried by the exponential method.
+    is_exponential: bool
 
     def advance(self, until: float) -> Advance:
         """Make an accepted step, of the planned size at most, and change the plan for the next one."""
@@ -73,9 +77,7 @@ class AdaptiveSteps(StepController):
                 self.stepper.problem, past, span.t, span.dt, elapsed, leeway * tolerance, floors
             )
             try:
-                trial = self.stepper.integrator.trial(
-                    self.stepper.problem, past, span.t, span.dt, measure, order
-                )
+                trial = self._trial(past, span, measure, order)
                 if trial.error <= 1:
                     trial = self._with_abrupt_start(trial, past, span, measure)
                 if trial.error <= 1 and advance.rejections < _MOST_CUTS_FOR_A_WINDOW:
@@ -115,6 +117,7 @@ class AdaptiveSteps(StepController):
         # trace begins to count. The order would then stay at 1, so it is raised once the history allows it.
         if asked == 1 and len(past.states) > 3 and growth * span.dt >= rejected_dt:
             order = min(2, self.stepper.integrator.order)
+        plan.pause_left = max(plan.pause_left - 1, 0)
         plan.leeway = _FADING * plan.leeway if trial.error * leeway > 1 else 0.0
         plan.dt, plan.order = _on_ladder(dt, min(max(growth * span.dt, dt / 2), 4 * dt)), order
         plan.floors = {
@@ -122,6 +125,15 @@ class AdaptiveSteps(StepController):
         }
         advance.taken = Taken(span.end, span.switches, asked, plan.dt)
         return advance
+
+    def _trial(self, past: History, span: Span, measure: Measure, order: int) -> Trial:
+        arguments, plan = (self.stepper.problem, past, span.t, span.dt, measure, order), self.plan
+        if self.is_exponential and not plan.pause_left:
+            try:
+                return self.stepper.exponential.trial(*arguments)
+            except SolverError:
+                plan.pause = plan.pause_left = _FIRST_PAUSE + int(_LONGER_PAUSE * plan.pause)
+        return self.stepper.integrator.trial(*arguments)
 
     def _with_abrupt_start(self, trial: Trial, past: History, span: Span, measure: Measure) -> Trial:
         """Adds the error that step doubling cannot see, as it evaluates no term before the middle of a step.

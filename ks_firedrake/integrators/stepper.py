@@ -3,10 +3,12 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import cached_property
 
 from ..solvers.newton import Iterations
 from ..solvers.problem import Problem
 from ..system.energy import DISSIPATION_TERMS
+from .exponential import Exponential
 from .history import History
 from .integrator import Integrator, Step, Trial
 
@@ -54,6 +56,9 @@ class Plan:
     floors: dict[str, float] = field(default_factory=dict)
     #: A relative error that the coming steps may make, as the mesh has just made it. It fades.
     leeway: float = 0.0
+    #: After an exponential step has failed: the number of implicit steps to make, and how many are left.
+    pause: int = 0
+    pause_left: int = 0
 
 
 @dataclass(frozen=True)
@@ -78,6 +83,10 @@ class Stepper:
         self.forcing = problem.system.forcing
         #: How many steps in a row have moved neither the time nor a field.
         self.frozen_steps = 0
+
+    @cached_property
+    def exponential(self) -> Exponential:
+        return Exponential(self.problem.system)
 
     def accept_trial(self, past: History, span: Span, trial: Trial, advance: Advance) -> History:
         advance.dt, advance.rates, advance.substeps, advance.order = span.dt, {}, 0, None

@@ -31,6 +31,7 @@ from ..model.terms import Term
 from ..runtime.log import SET_UP, STEPS, event
 from ..runtime.parallel import anywhere
 from ..schemes.scheme import Scheme
+from ..solvers.fast_paths import FastPath
 from ..solvers.problem import Problem, check_fieldsplit
 from ..steady.rest import Rest
 from ..system.state import State
@@ -114,6 +115,7 @@ class Simulation:
             raise InputError(f"start must be finite; it is {start}.")
         self.dt, self.tolerance, self.max_dt, self.refinement = dt, tolerance, max_dt, refinement
         self.integrator = choose_integrator(order, integrator, adaptive=tolerance is not None)
+        self._default_integrator = self.integrator if order is None and integrator is None else None
         self.memory = Memory(Plan(float(dt)), float(start))
         #: The number of steps taken.
         self.steps = 0
@@ -193,6 +195,14 @@ class Simulation:
     def system(self) -> System:
         """The equations that the steps solve, as a :class:`System`. Refinement replaces it."""
         return self._stepper.problem.system
+
+    @property
+    def fast_path(self) -> FastPath | None:
+        """The name of the method that each adaptive step tries before SNES, or None."""
+        found = self._stepper.problem.fast_path if self.tolerance is not None else None
+        # Steps that another run is to repeat must all be of one method.
+        keeps_integrator = self.integrator is not self._default_integrator or self.steps_taken is not None
+        return None if found is FastPath.EXPONENTIAL and keeps_integrator else found
 
     @property
     def t(self) -> float:
@@ -318,7 +328,10 @@ class Simulation:
             return FixedSteps(stepper, min(dt, max_dt), start)
         if self.steps_to_repeat and self.steps_to_repeat[0].end > self.clock:
             return RepeatedSteps(stepper, self.steps_to_repeat[0], plan)
-        return AdaptiveSteps(stepper, plan, self.tolerance, max_dt, self.t - start + dt, self._growth)
+        is_exponential = self.fast_path is FastPath.EXPONENTIAL
+        return AdaptiveSteps(
+            stepper, plan, self.tolerance, max_dt, self.t - start + dt, self._growth, is_exponential
+        )
 
     def _advance(self, until: float) -> Advance:
         # A run that is compared with a slightly different one must not carry the solvers' slack.

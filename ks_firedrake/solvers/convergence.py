@@ -8,7 +8,8 @@ from .stage import StageEquations
 
 Reason = PETSc.SNES.ConvergedReason
 DEFAULT_RTOL = 1e-11
-_MASS_TOLERANCE_PER_RTOL = 3e-4
+#: The fraction of a mass that a solve may lose, at that tolerance.
+MASS_TOLERANCE = 3e-15
 # Errors as shares of the mass. Below the first, the Jacobian hardly changes any more. The second is the most
 # that slack may leave, and the linear solve may use up a fraction of that.
 _CLOSE, _MOST_LEFT, _LINEAR_FRACTION = 1e-4, 1e-5, 0.2
@@ -83,7 +84,7 @@ class NewtonControl:
         self.error = max(misplaced, lost) if rtol > DEFAULT_RTOL or atol > 0 else 0.0
         if misplaced == 0 or residual < atol * self._unit:
             return Reason.CONVERGED_FNORM_ABS
-        mass_tolerance = _MASS_TOLERANCE_PER_RTOL * max(rtol, DEFAULT_RTOL)
+        mass_tolerance = MASS_TOLERANCE * max(rtol / DEFAULT_RTOL, 1)
         # A first guess is never taken as it is: a slow drift would be lost below the tolerance.
         if iteration > 0:
             reason = Reason.ITERATING
@@ -104,12 +105,6 @@ class NewtonControl:
                 needed = _LINEAR_FRACTION * self._enough / misplaced
             snes.ksp.setTolerances(rtol=min(max(needed, _TIGHTEST_RTOL), _LOOSEST_RTOL))
         return Reason.ITERATING
-
-    def passes(self) -> bool:
-        """Whether the last residual passes the default test, for an iterate that has stopped changing."""
-        misplaced, lost = self._equations.errors(of_signals=True)
-        is_solved = misplaced <= DEFAULT_RTOL or self._equations.is_round_off(DEFAULT_RTOL)
-        return is_solved and lost <= _MASS_TOLERANCE_PER_RTOL * DEFAULT_RTOL
 
     def _is_round_off(self, rtol: float) -> bool:
         creeps = anywhere(self._equations.comm, self._creeping > 0)

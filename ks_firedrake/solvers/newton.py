@@ -23,7 +23,6 @@ from .bounded_snes import (
 )
 from .convergence import NewtonControl, Reason
 from .differences import Differences, wants_differences
-from .plain_newton import PlainNewton, suits_plain_newton
 from .preconditioners import FieldByField, FieldSplit, Multigrid
 from .stage import StageEquations
 
@@ -73,16 +72,11 @@ class NewtonSolver:
         self._function = self._solution.duplicate()
         self._differences = Differences(equations, options) if wants_differences(options) else None
         self.snes = self._solver(0)
-        # A fixed dt keeps its numbers to the last digit, and may be far too long for an undamped iteration.
-        is_plain = equations.is_adaptive and suits_plain_newton(equations.subsystem, options, signal_options)
-        self._plain = PlainNewton(equations.subsystem, options) if is_plain else None
 
     @event("KSNewton")
     def solve(self, stage: Stage, guess: State, count: Iterations) -> State:
         """The stage's known state, with these fields solved for."""
         equations = self.equations
-        if self._plain and self._is_solved_by(self._plain, stage, guess, count):
-            return equations.solution()
         names = ", ".join(equations.subsystem.balances)
         first = equations.prepare(stage, guess)
         self._solves += 1
@@ -111,13 +105,6 @@ class NewtonSolver:
                 f"that is solved only to {self._control.error:.0e} of the mass.",
             )
         return equations.solution()
-
-    @np.errstate(all="ignore")
-    def _is_solved_by(self, plain: PlainNewton, stage: Stage, guess: State, count: Iterations) -> bool:
-        found, iterations = plain.solve(stage, guess)
-        count.newton += iterations
-        count.linear += iterations
-        return bool(found and self.equations.examine(stage, found, plain.diagonal) and self._control.passes())
 
     def _run(self, count: Iterations, patience: float = np.inf, slack: float = 0.0) -> bool:
         """Whether a solve from `_solution` passes, with further methods if the linear solves fail."""

@@ -1,97 +1,142 @@
-"""Newton's method without bounds, damping or SNES, whose overhead would be most of a small stage's cost."""
+"""Solves a small stage in compiled code, since the overhead of Python and SNES would be most of its cost."""
 
-import re
+import ctypes
+from collections.abc import Sequence
+from importlib.resources import files
 
 import numpy as np
-from petsc4py import PETSc
+import scipy
 
-from ..linear.options import OF_A_SOLVER, SolverOptions
-from ..linear.presets import PRESETS, is_cheap_to_factorise
-from ..linear.solvers import preconditioner
-from ..system.recorded import RecordedSubsystem, can_record
-from ..system.state import State
-from ..system.subsystem import Subsystem
+from ..expressions import Loop, compiled
+from ..system.recorded import RecordedSystem
+from ..system.state import State, inflow_of
+from ..system.system import System
 from ..system.terms import Stage
-from ..tolerances import ALMOST_ZERO
+from ..tolerances import ROUND_OFF
+from .convergence import MASS_TOLERANCE
+from .newton import Iterations
 
-_MOST_ITERATIONS = 8
-# The iteration ends once the next correction would be below this fraction of each field.
-_NEGLIGIBLE = 1e-14
-# The factors are kept while each correction is at most this fraction of the one before.
-_FAST = 1e-2
-# Corrections that stop falling below this fraction of a field are round-off.
-_ROUND_OFF = 1e-11
+_SOURCE = (files(__package__) / "plain_newton.c").read_text(encoding="utf-8")
+_INTEGERS = ["size", "fields", "width"]
+_POINTERS = ["rate_loops", "jacobian_loops", "rate_outputs", "jacobian_outputs", "rows"]
+_POINTERS += ["start", "mass", "is_given", "y", "rate", "diagonal", "step", "band"]
 
 
-def suits_plain_newton(subsystem: Subsystem, *options: SolverOptions) -> bool:
-    """Whether factors are cheap, and the user has given no option that only SNES would obey."""
-    is_tuned = any(re.match(OF_A_SOLVER, name) for each in options for name in each.names())
-    graph = next(iter(subsystem.rows.values())).graph
-    return not is_tuned and can_record(subsystem) and is_cheap_to_factorise(graph)
+class _Stage(ctypes.Structure):
+    """The structure `Stage` of the C code."""
+
+    _fields_ = [(name, ctypes.c_int64) for name in _INTEGERS] + [
+        (name, ctypes.c_void_p) for name in _POINTERS
+    ]
 
 
 class PlainNewton:
-    """Proposes a stage's solution. The usual convergence test judges it, and SNES takes over if it fails."""
+    """Newton's method for all fields, on the equations as they were typed: without bounds, damping or ramps.
 
-    def __init__(self, subsystem: Subsystem, options: SolverOptions) -> None:
-        self._subsystem, self._options, balances = subsystem, options, subsystem.balances.values()
-        self._recorded = RecordedSubsystem(subsystem)
-        self._starts = np.array([part.start for part in subsystem.parts.values()])
-        self._volumes = np.concatenate([balance.graph.volumes for balance in balances])
-        self._is_given = np.concatenate([balance.constraints.indicator for balance in balances])
-        self._counts = np.array([balance.graph.owned for balance in balances])
-        arrays = np.zeros((4, subsystem.owned))
-        self._residual, self._step, self._row_factors, self.diagonal = arrays
-        self._vectors = [subsystem.vector(array) for array in arrays]
-        self._factors: PETSc.PC = None
-        self._taus: list[float] = []
+    A solution that it finds within the bounds has no need of those.
+    """
 
-    def solve(self, stage: Stage, guess: State) -> tuple[State | None, int]:
-        """The stage's known state with the new fields, or None; and the number of iterations."""
-        y, balances = self._recorded.values, self._subsystem.balances
-        for name, part in self._subsystem.parts.items():
-            y[part] = balances[name].constraints.imposed(guess[name].values, stage.known, stage.t)
-        start = np.concatenate([stage.start[name].values for name in balances])
-        self._recorded.prepare(stage)
-        self._set_rows(stage)
+    def __init__(self, system: System) -> None:
+        self._system, self._recorded = system, RecordedSystem(system)
+        self._balances, self._y = list(system.balances.values()), self._recorded.values
+        self._volumes, size = self._balances[0].graph.volumes, self._y.size
+        self._is_given = np.array([balance.constraints.indicator for balance in self._balances])
+        self._start, self._mass, self._rate, self._diagonal, step = np.zeros((5, *self._y.shape))
+        values, rows, columns = zip(*self._recorded.entries())
+        order, width, places = _band_layout(rows, columns, self._is_given.ravel())
+        self._stage, self._arrays = _Stage(size, len(self._balances), width), dict[str, np.ndarray]()
+        self._places = [*np.arange(size).reshape(self._y.shape), *places]
+        self._point_to(
+            rate_outputs=_outputs(self._recorded.rates, self._places[: len(self._y)]),
+            jacobian_outputs=_outputs(values, places),
+            band=np.zeros(size * (2 * width + 1) + 1),
+        )
+        self._point_to(rows=order, start=self._start, mass=self._mass, is_given=self._is_given, y=self._y)
+        self._point_to(rate=self._rate, diagonal=self._diagonal, step=step)
+        self._solve = compiled(_SOURCE, system.comm).solve
+        self._solve.argtypes = (ctypes.POINTER(_Stage), ctypes.c_double)
 
-        is_stale, last = True, np.inf
-        for iteration in range(1, _MOST_ITERATIONS + 1):
-            np.subtract(y, start, out=self._residual)
-            self._residual *= self._masses
-            self._residual += self._row_factors * self._recorded.rates()
-            if is_stale:
-                self._factorise()
-            self._factors.apply(*self._vectors[:2])
-            y -= self._step
-            if iteration == 1:
-                sizes = np.maximum.reduceat(np.abs(y), self._starts) + ALMOST_ZERO
-            change = (np.maximum.reduceat(np.abs(self._step), self._starts) / sizes).max()
-            ratio = change / last if iteration > 1 else 1.0
-            if change * ratio < _NEGLIGIBLE or (iteration > 1 and change < _ROUND_OFF):
-                found = y.copy()
-                parts = self._subsystem.parts.items()
-                return stage.known.replaced({name: found[part] for name, part in parts}), iteration
-            if not (ratio <= 1 and change < np.inf):
-                break
-            is_stale, last = iteration > 1 and ratio > _FAST, change
-        return None, iteration
+    def _point_to(self, **arrays: np.ndarray) -> None:
+        self._arrays |= arrays  # which keeps them alive
+        for name, array in arrays.items():
+            setattr(self._stage, name, array.ctypes.data)
 
-    def _set_rows(self, stage: Stage) -> None:
-        """A node with a given value has the residual 0, and a row of the identity."""
-        taus = [balance.tau or stage.relaxation for balance in self._subsystem.balances.values()]
-        if taus != self._taus:
-            self._taus, self._is_free = taus, 1 - self._is_given
-            self._masses = np.repeat(taus, self._counts) * self._volumes * self._is_free
-            self._added_to_diagonal = self._masses + self._is_given
-        np.multiply(self._is_free, -stage.dt, out=self._row_factors)
+    def solve(self, stage: Stage, guess: State, count: Iterations) -> State | None:
+        """The stage's solution, or None if none was found that keeps the bounds and the masses."""
+        for index, balance in enumerate(self._balances):
+            self._y[index] = balance.constraints.imposed(guess[balance.name].values, stage.known, stage.t)
+            self._start[index] = stage.start[balance.name].values
+        if self._recorded.record(stage):
+            rates, derivatives = self._recorded.loops
+            self._point_to(rate_loops=_table(rates), jacobian_loops=_table(derivatives))
+            np.outer([balance.tau for balance in self._balances], self._volumes, out=self._mass)
+        iterations = self._solve(self._stage, stage.dt)
+        count.newton += abs(iterations)
+        count.linear += abs(iterations)
+        gained = self._gained(stage) if iterations > 0 else None
+        if gained is None:
+            return None
+        new = stage.known.replaced(dict(zip(self._system.balances, self._y.copy())), gained)
+        for balance in self._balances:
+            low, high = new[balance.name].span
+            if high > balance.upper_bound or (low < 0 and balance.name in stage.non_negative):
+                return None
+        return new
 
-    def _factorise(self) -> None:
-        matrix, (row_factors, diagonal) = self._recorded.derivatives(), self._vectors[2:]
-        matrix.diagonalScale(L=row_factors)
-        matrix.getDiagonal(diagonal)
-        self.diagonal += self._added_to_diagonal
-        matrix.setDiagonal(diagonal)
-        if self._factors is None:
-            self._factors = preconditioner(PRESETS["banded lu"], self._options, matrix)
-        self._factors.setUp()
+    def _gained(self, stage: Stage) -> dict[str, float] | None:
+        """The new `State.gained`, or None if a species' mass or a conserved total is off."""
+        changes, names = self._mass * (self._y - self._start), self._system.balances
+        stored = dict(zip(names, changes.sum(axis=1).tolist()))
+        amounts = dict(zip(names, (self._mass * (abs(self._y) + abs(self._start))).sum(axis=1).tolist()))
+        gained = dict(stage.start.gained)
+        for index, name in enumerate(self._system.species):
+            added, inflow, turnover = (stage.dt * part for part in self._recorded.sources(name))
+            if names[name].constraints:
+                nodes, is_free = names[name].constraints.nodes, 1 - self._is_given[index]
+                drawn = (changes[index, nodes] - stage.dt * self._rate[index, nodes]).sum()
+                added, inflow = added + drawn, inflow + drawn
+                turnover += stage.dt * abs(self._diagonal[index] * self._y[index]) @ is_free
+            excess = stored[name] - added
+            if not abs(excess) <= MASS_TOLERANCE * amounts[name] + ROUND_OFF * turnover:
+                return None
+            # Fast terms that cancel are known only to their round-off. Within that, the mass knows better.
+            correction = min(max(excess, -ROUND_OFF * turnover), ROUND_OFF * turnover)
+            gained[name] += added + correction
+            if inflow_of(name) in gained:
+                gained[inflow_of(name)] += inflow + correction
+        for weights in self._system.totals:
+            change = sum(weight * stored[name] for name, weight in weights.items())
+            if abs(change) > MASS_TOLERANCE * sum(
+                abs(weight) * amounts[name] for name, weight in weights.items()
+            ):
+                return None
+        return gained
+
+
+def _band_layout(
+    rows: tuple[np.ndarray, ...], columns: tuple[np.ndarray, ...], is_given: np.ndarray
+) -> tuple[np.ndarray, int, list[np.ndarray]]:
+    """Each unknown's row in the reverse Cuthill–McKee order, the half-bandwidth, and the entries' places.
+
+    An entry that does not count, such as one in the row of a Dirichlet value, goes to a spare place.
+    """
+    row, column, size = np.concatenate(rows), np.concatenate(columns), len(is_given)
+    counts = (row >= 0) & (is_given[row] == 0)
+    pattern = scipy.sparse.csr_array((np.ones(counts.sum()), (row[counts], column[counts])), (size, size))
+    order = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(pattern))
+    width = int(np.abs(order[row] - order[column])[counts].max(initial=0))
+    places = np.where(counts, 2 * width * order[row] + order[column] + width, size * (2 * width + 1))
+    return order, width, np.split(places, np.cumsum(list(map(len, rows)))[:-1])
+
+
+def _outputs(arrays: Sequence[np.ndarray], places: Sequence[np.ndarray]) -> np.ndarray:
+    """The list of the C code's `Output`."""
+    rows = [(values.ctypes.data, len(values), place.ctypes.data) for values, place in zip(arrays, places)]
+    return np.array([*rows, (0, 0, 0)], dtype=np.uint64)
+
+
+def _table(loops: Sequence[Loop]) -> np.ndarray:
+    """The list of the C code's `Loop`."""
+    return np.array(
+        [*((loop.function, loop.length, loop.arrays) for loop in loops), (0, 0, 0)], dtype=np.uint64
+    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 from ..errors import InputError, SolverError
 from ..linear.presets import LinearMethod, is_cheap_to_factorise
@@ -11,17 +12,16 @@ from ..system.system import System
 from ..system.terms import Label, Stage
 from ..tolerances import ALMOST_ZERO
 from .bounded_snes import bounded_snes
+from .fast_paths import FastPath, choose_fast_path, is_large
 from .fluid_stage import CONVERGED, STABLE, FluidStage
 from .linear_stage import LinearStage
 from .newton import Iterations, NewtonSolver
+from .plain_newton import PlainNewton
 from .stage import StageEquations
 
 # A predictor is about as wrong as the tolerance allows. What a solve leaves of that is amplified up to 64
 # times by the next predictors, and must still fade.
 _SLACK = 2e-3
-# Unknowns. A smaller problem gains little, and is solved fully, so that any number of ranks agree closely.
-# A high degree has harder linear systems, and gains sooner.
-_WORTH_SLACK, _WORTH_SLACK_AT_HIGH_DEGREE = 10_000, 1500
 # Up to this gain of an error through the signals, a split stage is about as accurate as a coupled one.
 _MOST_GAIN = 0.5
 # Below these shares of its largest size, a field has died out: one that cannot grow back, and one that can.
@@ -56,6 +56,15 @@ class Problem:
         self.degree = self._graph.degree
         # This refuses bad options before the run.
         bounded_snes(system.comm, system.density_options, LinearMethod({})).destroy()
+
+    @cached_property
+    def fast_path(self) -> FastPath | None:
+        """A fixed dt has none: it keeps its numbers, and may be far too long for a fast path."""
+        return choose_fast_path(self.system) if self.adaptive else None
+
+    @cached_property
+    def _plain_newton(self) -> PlainNewton:
+        return PlainNewton(self.system)
 
     def solve(
         self, start: State, t: float, dt: float, guess: State | None = None, is_predicted: bool = False
@@ -137,13 +146,19 @@ class Problem:
         self.system.limits.check(
             start, "a stage starts with {} beyond its bounds, and needs problem.limited()"
         )
-        least = _WORTH_SLACK if self.degree == 1 else _WORTH_SLACK_AT_HIGH_DEGREE
-        has_slack = is_predicted and self.allows_slack and self._graph.size >= least
+        has_slack = is_predicted and self.allows_slack and is_large(self._graph)
         has_slack = has_slack and not _moves_as_a_whole(start, known)
         return self.system.limits.stage(start, t, dt, known, _SLACK * has_slack)
 
     def _together(self, stage: Stage, guess: State) -> State:
         group = tuple(self.system.balances)
+        # As typed, a switch (v > 0) would stay on for the trace that a sink leaves of v.
+        if self.fast_path is FastPath.PLAIN_NEWTON and not stage.known.ramps:
+            found = self._plain_newton.solve(
+                self.system.limits.with_elliptic(stage, group), guess, self.iterations
+            )
+            if found:
+                return found
         # With nothing to lag, the simpler stage is the same one.
         is_plain = len(group) == 1 and not self.system.balances[group[0]].labelled(Label.MAY_LAG)
         with self._blaming_a_term(stage):

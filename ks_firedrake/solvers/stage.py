@@ -64,8 +64,14 @@ class StageEquations:
     def prepare(self, stage: Stage, guess: State) -> np.ndarray:
         """Set up a stage, and return the unknowns for `guess`."""
         self._ramp_stops.begin(stage.t)
+        self._stage, self._kept_totals = stage, self._totals()
         with np.errstate(all="ignore"):
-            first = self._begin(stage, guess)
+            supplies = self.subsystem.prepare(stage)
+            first = [
+                field.begin(stage, guess[field.name].values, supplies.get(field.name, 0.0))
+                for field in self.fields
+            ]
+            self._evaluate(first)
         for field, values in zip(self.fields, first):
             if not math.isfinite(field.sums.turnover):
                 raise not_finite(field.balance)
@@ -84,31 +90,6 @@ class StageEquations:
             self.bounds, self._limits = tuple(map(self._spread, zip(*limits))), limits
         self._first, self._is_at_first = self._scaled(first), True
         return self._first
-
-    def _begin(self, stage: Stage, state: State) -> list[np.ndarray]:
-        """Evaluate the residual of a stage, at the admissible values that are nearest to a state's."""
-        self._stage, self._kept_totals = stage, self._totals()
-        supplies = self.subsystem.prepare(stage)
-        first = [
-            field.begin(stage, state[field.name].values, supplies.get(field.name, 0.0))
-            for field in self.fields
-        ]
-        self._evaluate(first)
-        return first
-
-    def examine(self, stage: Stage, state: State, diagonal: np.ndarray) -> bool:
-        """Take up a solution from elsewhere, for `errors` to judge. Returns whether it keeps the bounds.
-
-        :param diagonal: that of the stage's Jacobian, without scaling.
-        """
-        self._begin(stage, state)
-        assert self.latest
-        for field in self.fields:
-            field.diagonal = diagonal[field.part] * (field.unit * field.row_scale)
-            low, high = self.latest[field.name].span
-            if not (low >= field.lower_bound and high <= field.balance.upper_bound):
-                return False
-        return True
 
     def _scale_empty_fields(self, first: list[np.ndarray]) -> None:
         """A field that is 0, like all that feeds it, has no scale yet. It gets one from what those will be.

@@ -59,7 +59,7 @@ class ReactionRates(Rates):
         self._places, self._quantities, self.guards = places, quantities, guards
         self._rows = {name: each for name, each in rows.items() if any(name in c.yields for c in channels)}
         self._all_rows = rows
-        self._is_inflow, self.names = is_inflow, list(self._rows)
+        self.is_inflow, self.names = is_inflow, list(self._rows)
         sources, flows, turnovers, withheld = (dict.fromkeys(self._rows, 0) for _ in range(4))
         for channel in channels:
             unguarded = Guarded(channel.rate, dict.fromkeys(channel.yields, channel.rate), 0)
@@ -80,6 +80,8 @@ class ReactionRates(Rates):
         stores = [(f"rate{k}[i] += {{}}", volume * source) for k, source in enumerate(sources.values())]
         sums = [volume * part[name] for name in self._rows for part in (sources, flows, turnovers, withheld)]
         self._rates, self._targets = Kernel(places.comm, stores, sums, targets), targets
+        #: A row for each of `names`, with the first four of its `Rows.sums` from the loop's last run.
+        self.last_sums = self._rates.sums.reshape(-1, 4)
         self._derivatives = self._compile_derivatives(sources, unknowns)
 
     def _turnover(self, rate: Expr) -> Expr:
@@ -120,10 +122,10 @@ class ReactionRates(Rates):
 
     def add_rates(self, state: State) -> None:
         self._inputs = Inputs(self._quantities, self._places, state, self.data)
-        sums = self._rates(self._places.owned, self._inputs).reshape(-1, 4)
-        for rows, target, own in zip(self._rows.values(), self._targets, sums):
+        self._rates(self._places.owned, self._inputs)
+        for rows, target, own in zip(self._rows.values(), self._targets, self.last_sums):
             rows.sums[:4] += own
-            rows.sums[4] += own[0] if self._is_inflow else 0.0
+            rows.sums[4] += own[0] if self.is_inflow else 0.0
             if rows.graph is not self._places:
                 rows.rate[: rows.graph.owned] += self._quantities.sampling.gathered(
                     self.data[target], rows.graph

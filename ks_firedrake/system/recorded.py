@@ -1,68 +1,75 @@
-"""F and ∂F/∂y of a subsystem as recorded calls of its compiled loops, whose inputs are already bound."""
+"""F and ∂F/∂y as lists of compiled loops whose arguments are bound, so that C code can run them."""
+
+from collections.abc import Iterator
 
 import numpy as np
-from petsc4py import PETSc
 
-from ..expressions import recording
+from ..expressions import Loop, recording
 from .subsystem import Subsystem
-from .terms import Stage
+from .system import System
+from .terms import Stage, Treatment
 
 
-def can_record(subsystem: Subsystem) -> bool:
-    """Whether the loops read the unknowns as they are, and nothing that NumPy or MPI computes from those."""
-    balances = subsystem.balances.values()
+def can_record(system: System) -> bool:
+    """Whether the loops read the fields as they are, and nothing that NumPy or MPI computes from those."""
+    balances, derived = system.balances.values(), system.scheme.derived
     places = {term.places for balance in balances for term in balance.terms}
-    is_plain = not any(each.is_weak_form or len(each.constraints.pinned) for each in balances)
     return (
-        subsystem.comm.size == 1
-        and is_plain
-        and not (subsystem.is_nonlocal or subsystem.compartments or subsystem.lagged)
+        system.comm.size == 1
+        and not (system.fluid or system.scheme.model.compartments)
+        and not any(each.is_weak_form or len(each.constraints.pinned) for each in balances)
+        and not any(each.constraints.depends_on_fields for each in balances)
         and len(places | {balance.graph for balance in balances}) == 1
+        and not any(system.quantities.blocks_behind(name) for name in derived)
     )
 
 
-class RecordedSubsystem:
-    """Records the loops that an ordinary evaluation runs, and runs them again at other `values`."""
+class RecordedSystem:
+    """Records the loops that an ordinary evaluation runs. They can then run again at other `values`."""
 
-    def __init__(self, subsystem: Subsystem) -> None:
-        self._subsystem, model = subsystem, subsystem.quantities.scheme.model
-        #: The unknowns. Write into them.
-        self.values = np.zeros(subsystem.owned)
-        self._rates = [rows.rate for rows in subsystem.rows.values()]
-        self._depends_on_time = "t" in model.arguments
-        self._depends_on_known = (
-            len(subsystem.balances) < len(model.field_names)
-            or bool(model.fluid)
-            or any(signal.diffusion_depends_on_fields for signal in model.signals.values())
+    def __init__(self, system: System) -> None:
+        self._subsystem, model = (
+            Subsystem(list(system.balances.values()), Treatment.TYPED),
+            system.scheme.model,
         )
+        self._parameters, self._depends_on_time = system.parameters, "t" in model.arguments
+        #: The loops read these: a row for each field.
+        self.values = np.zeros((len(system.balances), system.scheme.signal_graph.owned))
+        #: They add to these, and to the arrays of `entries`.
+        self.rates = [rows.rate for rows in self._subsystem.rows.values()]
+        #: The loops for F, and those for its Jacobian, which must run after them.
+        self.loops: tuple[list[Loop], list[Loop]] = ([], [])
         self._recorded_for: tuple = ()
 
-    def prepare(self, stage: Stage) -> None:
-        """Record again, if the loops' other inputs differ in this stage."""
-        subsystem = self._subsystem
-        time = stage.t if self._depends_on_time else None
-        inputs = (subsystem.quantities.parameters.accepted, time, stage.non_negative, stage.known.ramps)
-        if self._depends_on_known or inputs != self._recorded_for:
-            subsystem.prepare(stage)
-            state = stage.known.replaced({name: self.values[part] for name, part in subsystem.parts.items()})
-            with recording() as self._rate_loops:
-                subsystem.evaluate(state)
-            with recording() as self._derivative_loops:
-                subsystem.differentiate()
-            self._recorded_for = inputs
+    def entries(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The Jacobian's arrays of values, each with its rows and its columns. The row −1 does not count."""
+        parts = self._subsystem.parts
+        for block in self._subsystem.local_blocks:
+            rows = np.where(block.rows < 0, -1, block.rows + parts[block.row_layer.name].start)
+            yield block.entries, rows, block.columns + parts[block.column_layer.name].start
 
-    def rates(self) -> np.ndarray:
-        """The sums of the terms, before the constraints."""
-        for rate in self._rates:
-            rate.fill(0)
-        for loop in self._rate_loops:
-            loop()
-        return np.concatenate(self._rates)
+    def record(self, stage: Stage) -> bool:
+        """Record again if the loops' other inputs differ in this stage. Returns whether they did."""
+        inputs = (self._parameters.accepted, stage.t if self._depends_on_time else None, stage.non_negative)
+        if inputs == self._recorded_for:
+            return False
+        self._subsystem.prepare(stage)
+        with recording() as rates:
+            self._subsystem.evaluate(stage.known.replaced(dict(zip(self._subsystem.parts, self.values))))
+        with recording() as derivatives:
+            self._subsystem.add_derivatives()
+        self.loops, self._recorded_for = (rates, derivatives), inputs
+        return True
 
-    def derivatives(self) -> PETSc.Mat:
-        """Their Jacobian, at the values of the last `rates`."""
-        for entries in self._subsystem.entries:
-            entries.fill(0)
-        for loop in self._derivative_loops:
-            loop()
-        return self._subsystem.matrix
+    def sources(self, name: str) -> tuple[float, float, float]:
+        """A field's sources in the last run: their sum, the inflow among them, and their terms' size."""
+        added = inflow = turnover = 0.0
+        for reactions in self._subsystem.implicit:
+            if name in reactions.names:
+                source, _, size, _ = reactions.last_sums[reactions.names.index(name)].tolist()
+                added, inflow, turnover = (
+                    added + source,
+                    inflow + source * reactions.is_inflow,
+                    turnover + size,
+                )
+        return added, inflow, turnover

@@ -154,33 +154,38 @@ class Subsystem(Numbering):
     @event("KSJacobian")
     def differentiate(self) -> PETSc.Mat:
         """The local part of ∂F/∂y at the last state. The next call overwrites the matrix."""
-        for entries in self.entries:
-            entries.fill(0)
-        for term in self._terms:
-            term.add_derivatives()
+        for rows in self.rows.values():
+            rows.jacobian.values.fill(0)
+        for term in self.transport.values():
+            for block in term.blocks:
+                block.entries.fill(0)
+        self.add_derivatives()
         return self._matrix.assembled()
 
-    @cached_property
-    def entries(self) -> list[np.ndarray]:
-        """The arrays to which the terms add their derivatives."""
-        blocks = [block.entries for term in self.transport.values() for block in term.blocks]
-        return [rows.jacobian.values for rows in self.rows.values()] + blocks
+    def add_derivatives(self) -> None:
+        """Add the terms' derivatives at the last state to the entries of the blocks."""
+        for term in self._terms:
+            term.add_derivatives()
+
+    @property
+    def local_blocks(self) -> list[Submatrix]:
+        """The blocks of the local part: first each field's derivative by itself, and then the others."""
+        own = [
+            Submatrix(layer, layer, *rows.jacobian.pattern.coordinates, rows.jacobian.values)
+            for layer, rows in zip(self._layers, self.rows.values())
+        ]
+        return own + self._local
 
     @property
     def matrix(self) -> PETSc.Mat:
-        """The Jacobian matrix, with the present `entries`."""
+        """The Jacobian matrix, with the blocks' present entries."""
         return self._matrix.assembled()
 
     @cached_property
     def _matrix(self) -> GraphMatrix | StackedMatrix:
-        diagonal_blocks = [rows.jacobian for rows in self.rows.values()]
-        if len(diagonal_blocks) == 1 and not self._local:
-            return diagonal_blocks[0]
-        own = [
-            Submatrix(layer, layer, *each.pattern.coordinates, each.values)
-            for layer, each in zip(self._layers, diagonal_blocks)
-        ]
-        return StackedMatrix(self._layers, own + self._local, self.quantities.sampling)
+        if len(self.rows) == 1 and not self._local:
+            return next(iter(self.rows.values())).jacobian
+        return StackedMatrix(self._layers, self.local_blocks, self.quantities.sampling)
 
     @contextmanager
     def smoothed(self) -> Iterator[None]:

@@ -104,6 +104,7 @@ class FluxRates(Rates):
             slots.BOUNDED: 0.0,
             **(self.potential.arrays if self.potential else {}),
         }
+        self._summed = self._by_diffusion = np.empty(0)
         #: What the flux reads besides those and the field itself.
         self.reads = [
             name for name in self.flux.inputs if name not in (*self._data, slots.U, slots.CONDUCTANCE)
@@ -166,11 +167,14 @@ class FluxRates(Rates):
     def spread(self, state: State) -> np.ndarray:
         """An estimate of what a signal's links take from each volume, per unit of its value."""
         balance, graph = self._balance, self._graph
-        spread = graph.sum_over_links(self._data[slots.CONDUCTANCE])
+        if self._summed is not self._data[slots.CONDUCTANCE]:
+            self._summed = self._data[slots.CONDUCTANCE]
+            self._by_diffusion = graph.sum_over_links(self._summed)
+        spread = self._by_diffusion
         if "velocity" in balance.transport.terms:
             velocity = [balance.transport.terms["velocity"]]
             (flow,) = balance.quantities.evaluate_on_links(velocity, balance.links, state, self._t)
-            spread += graph.sum_over_links(np.abs(graph.transmissibility * np.nan_to_num(flow))) / 2
+            spread = spread + graph.sum_over_links(np.abs(graph.transmissibility * np.nan_to_num(flow))) / 2
         return spread
 
     def energy(self, state: State, t: float) -> list[float]:

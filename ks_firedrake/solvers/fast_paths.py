@@ -1,0 +1,38 @@
+"""Chooses a faster way to make the adaptive steps of a problem. SNES takes over wherever that fails."""
+
+import re
+from enum import StrEnum
+
+from ..linear.options import OF_A_SOLVER
+from ..linear.presets import is_cheap_to_factorise
+from ..meshes.graph import Graph
+from ..system.recorded import can_record
+from ..system.semilinear import is_semilinear
+from ..system.system import System
+
+# Nodes. A smaller problem gains little from inexact steps, and is solved fully, so that any number of ranks
+# agree closely. A high degree has harder linear systems, and gains sooner.
+_LARGE, _LARGE_AT_HIGH_DEGREE = 10_000, 1500
+
+
+class FastPath(StrEnum):
+    """The values are the names in a run's first line."""
+
+    PLAIN_NEWTON = "plain Newton"
+    EXPONENTIAL = "exponential steps"
+
+
+def is_large(graph: Graph) -> bool:
+    """Whether it pays to solve only as accurately as the tolerance needs."""
+    return graph.size >= (_LARGE if graph.degree == 1 else _LARGE_AT_HIGH_DEGREE)
+
+
+def choose_fast_path(system: System) -> FastPath | None:
+    """None if there is none, or if the user has given an option that only PETSc's solvers would obey."""
+    options = [*system.density_options.names(), *system.signal_options.names()]
+    if any(re.match(OF_A_SOLVER, name) for name in options):
+        return None
+    graph = next(iter(system.balances.values())).graph
+    if is_cheap_to_factorise(graph):
+        return FastPath.PLAIN_NEWTON if can_record(system) else None
+    return FastPath.EXPONENTIAL if is_large(graph) and is_semilinear(system) else None
