@@ -12,7 +12,7 @@ from ..runtime.parallel import global_max, global_min, total
 from ..solvers.problem import Problem
 from ..system.forcing import just_after
 from ..system.semilinear import Semilinear
-from ..system.state import State
+from ..system.state import State, inflow_of
 from ..system.system import System
 from ..tolerances import NEARLY_SAME, SAME
 from .history import History
@@ -53,7 +53,10 @@ class Exponential(Integrator):
     def trial(
         self, problem: Problem, past: History, t: float, dt: float, measure: ErrorMeasure, order: int
     ) -> Trial:
-        old = past.state
+        # A parameter may have changed a Dirichlet value, or a switch in time an elliptic signal.
+        old, start = past.state, just_after(t - dt, t)
+        if len(past.states) == 1:
+            old = self._equations.settled(self._system.constrained(old, start), start)
         self._check_tails(old)
         change, error, gained = self._stages(old, t, dt)
         new = self._equations.changed(old, change).replaced({}, gained)
@@ -61,7 +64,7 @@ class Exponential(Integrator):
         if not math.isfinite(size + sum(field.magnitude for field in new.values())):
             raise SolverError("a term is not finite")
         if size <= 1:
-            new = self._checked(old, new, t, dt)
+            new = self._with_drawn_mass(past.state, self._checked(past.state, new, t, dt))
         # The estimate is of order 3, and so errs on the safe side.
         growth = min(growth_factor(size, self.order - 1), _MOST_GROWTH)
         return Trial([Step(new, self.order)], size, growth, self.order)
@@ -73,9 +76,7 @@ class Exponential(Integrator):
         """
         equations, system, gains = self._equations, self._system, []
         half, sampled, whole = self._weights(dt)
-        start = just_after(t - dt, t)
-        at_start = equations.settled(old, start) if system.forcing.depends_on_time else old
-        first, first_gains = equations.rates(at_start, start)
+        first, first_gains = equations.rates(old, just_after(t - dt, t))
 
         def rise_of_n(change: np.ndarray, fraction: float) -> np.ndarray:
             """How far N has changed since the start. F is not defined beyond the bounds."""
@@ -147,6 +148,14 @@ class Exponential(Integrator):
                 if new[name].span[0] < 0 or new[name].span[1] > bound
             }
         )
+
+    def _with_drawn_mass(self, old: State, new: State) -> State:
+        """What the sources do not explain has come in at the nodes with Dirichlet values."""
+        for name in self._system.species:
+            if self._system.balances[name].constraints.has_values:
+                drawn = new[name].mass - old[name].mass - (new.gained[name] - old.gained[name])
+                new = new.replaced({}, {key: new.gained[key] + drawn for key in (name, inflow_of(name))})
+        return new
 
     def _checked(self, old: State, new: State, t: float, dt: float) -> State:
         """The new state with its elliptic signals, and without the round-off that lies beyond a bound."""

@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..runtime.parallel import anywhere, global_max, total
+from ..runtime.parallel import anywhere, global_max, on_root, total
 from ..tolerances import NEARLY_SAME
 from .graph import Graph
 
@@ -15,13 +15,18 @@ _MOST_ALONG_AN_AXIS = 1500
 _EXACT = 1e-10
 
 
-def tensor_grid(graph: Graph) -> "TensorGrid | None":
-    """The graph as a product of one line for each axis, or None if it is none. Call this on all ranks."""
-    if TensorGrid not in graph.attachments:
+def tensor_grid(graph: Graph, is_fixed: np.ndarray) -> "TensorGrid | None":
+    """The graph as a product of one line for each axis, or None if it is none. Call this on all ranks.
+
+    :param is_fixed: the nodes at which all modes are 0. They must make up whole sides.
+    """
+    grids = graph.attachments.setdefault(TensorGrid, {})
+    key = tuple(graph.comm.allgather(hash(np.flatnonzero(is_fixed).tobytes())))
+    if key not in grids:
         indices = _grid_indices(graph)
-        grid = TensorGrid(graph, indices) if indices else None
-        graph.attachments[TensorGrid] = grid if grid and grid.is_exact() else None
-    return graph.attachments[TensorGrid]
+        grid = TensorGrid(graph, indices, is_fixed) if indices else None
+        grids[key] = grid if grid and grid.is_exact() else None
+    return grids[key]
 
 
 def _grid_indices(graph: Graph) -> list[np.ndarray] | None:
@@ -50,10 +55,10 @@ class TensorGrid:
     Each rank holds a slab of the grid across the first axis, and a range of the modes of the other axes.
     """
 
-    def __init__(self, graph: Graph, indices: list[np.ndarray]) -> None:
-        self._graph, self._comm = graph, graph.comm
+    def __init__(self, graph: Graph, indices: list[np.ndarray], is_fixed: np.ndarray) -> None:
+        self._graph, self._comm, self._is_fixed = graph, graph.comm, is_fixed
         size, rank = graph.comm.size, graph.comm.rank
-        eigenvalues, self._vectors = zip(*(_line_modes(graph, index) for index in indices))
+        eigenvalues, self._vectors = zip(*(_line_modes(graph, index, is_fixed) for index in indices))
         shape = [len(values) for values in eigenvalues]
         self._across = math.prod(shape[1:])
         slab_ends = np.cumsum([len(part) for part in np.array_split(np.arange(shape[0]), size)])
@@ -97,21 +102,25 @@ class TensorGrid:
 
     def is_exact(self) -> bool:
         """Whether the modes diagonalise the graph's volumes and its Laplacian, as a random field shows."""
-        graph, modes = self._graph, np.random.default_rng(0).uniform(-1, 1, len(self.eigenvalues))
-        values = graph.with_ghosts(self.values(modes))
-        outflow = graph.outflow(graph.transmissibility * (values[graph.first] - values[graph.second]))
-        errors = [
-            self.modes(graph.volumes * values[: graph.owned]) - modes,
-            (self.modes(outflow) - self.eigenvalues * modes) / global_max(self._comm, self.eigenvalues),
-        ]
+        graph = self._graph
+        field = np.random.default_rng(self._comm.rank).uniform(-1, 1, graph.owned) * ~self._is_fixed
+        modes, extended = self.modes(graph.volumes * field), graph.with_ghosts(field)
+        outflow = graph.outflow(graph.transmissibility * (extended[graph.first] - extended[graph.second]))
+        mismatch = self.values(self.modes(outflow) - self.eigenvalues * modes)
+        errors = [self.values(modes) - field, mismatch / global_max(self._comm, self.eigenvalues)]
+        # A side that is fixed only in part would pass the tests above.
+        errors.append(self.values(self.modes(graph.volumes)) * self._is_fixed)
         return global_max(self._comm, np.abs(errors)) < _EXACT
 
     def _exchanged(self, parts: list[np.ndarray]) -> list[np.ndarray]:
         return parts if self._comm.size == 1 else self._comm.alltoall(parts)
 
 
-def _line_modes(graph: Graph, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues and eigenvectors along one axis. Sums over the other axes give its matrices."""
+def _line_modes(graph: Graph, index: np.ndarray, is_fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and eigenvectors along one axis. Sums over the other axes give its matrices.
+
+    For each fixed node there is a vector of zeros, so that the arrays of modes keep the grid's shape.
+    """
     count, ours = int(global_max(graph.comm, index)) + 1, slice(graph.owned_links)
     extended = graph.with_ghosts(index.astype(float)).astype(int)
     pairs = count * extended[graph.first[ours]] + extended[graph.second[ours]]
@@ -120,11 +129,15 @@ def _line_modes(graph: Graph, index: np.ndarray) -> tuple[np.ndarray, np.ndarray
     links = total(graph.comm, links + links.T)
     roots = np.sqrt(total(graph.comm, np.bincount(index, graph.volumes, count).astype(float)))
     laplacian = (np.diag(links.sum(axis=1)) - links) / np.outer(roots, roots)
-    values, vectors = graph.comm.bcast(np.linalg.eigh(laplacian) if graph.comm.rank == 0 else None)
-    # The constant mode carries the mass, so it must be exact, and the others must hold none.
-    constant = roots / np.linalg.norm(roots)
-    vectors -= np.outer(constant, constant @ vectors)
-    values[0], vectors[:, 0] = 0, constant
+    free = np.flatnonzero(total(graph.comm, np.bincount(index[~is_fixed], minlength=count)))
+    values, vectors, block = np.zeros(count), np.zeros((count, count)), np.ix_(free, free)
+    values[free], vectors[block] = on_root(graph.comm, lambda: np.linalg.eigh(laplacian[block]))
+    if (
+        len(free) == count
+    ):  # the constant mode carries the mass, so it must be exact, and the others hold none
+        constant = roots / np.linalg.norm(roots)
+        vectors -= np.outer(constant, constant @ vectors)
+        values[0], vectors[:, 0] = 0, constant
     # Each line's volumes add up to the whole volume, which the product of the lines must count only once.
     scale = graph.total_volume ** ((1 - 1 / graph.dimension) / 2)
     return values, scale * vectors / roots[:, None]

@@ -17,10 +17,10 @@ from ..system.notes import (
     TROUGH,
     UNRESOLVED,
     WALL,
-    Subject,
     leak_notes,
     state_notes,
 )
+from ..system.subject import Subject
 from ..system.system import System
 from .diagnostics import Row
 from .unsteadiness import Swings

@@ -8,6 +8,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..expressions import Interval, names_in, substitute, value_range
 from ..runtime.parallel import anywhere, first_place, global_max, global_min
+from ..schemes.along_links import thresholds
 from ..system.notes import (
     BOUND,
     INSTABILITY,
@@ -16,9 +17,10 @@ from ..system.notes import (
     UNRESOLVED,
     WALL,
     WASHOUT,
-    Subject,
     state_notes,
 )
+from ..system.subject import Subject
+from ..tolerances import NEARLY_SAME
 from .equations import SteadyEquations
 
 # A field that varies by less than this fraction of its scale, or takes less part in a mode, has no pattern.
@@ -105,3 +107,25 @@ def threshold_notes(equations: SteadyEquations) -> Iterator[str]:
                         "Smooth it, as with tanh."
                     )
                     break
+
+
+def kink_note(equations: SteadyEquations, point: np.ndarray) -> str | None:
+    """The note on a state that lies on a kink of a reaction, whose Jacobian holds on one side only."""
+    system, state = equations.system, equations.state(point)
+    # A field at its bound can be disturbed to one side only.
+    free = [name for name in state if name not in system.limits.kept_from(state) or state[name].span[0] > 0]
+    for name, balance in system.balances.items():
+        for other in free:
+            values = state[other].values
+            shift = NEARLY_SAME * (state[other].magnitude or 1.0)
+            gaps = thresholds(balance.sources, other)
+            below, above = (
+                system.quantities.evaluate(gaps, balance.graph, state.replaced({other: shifted}), equations.t)
+                for shifted in (values - shift, values + shift)
+            )
+            if any(not anywhere(equations.comm, low * high >= 0) for low, high in zip(below, above)):
+                return (
+                    f"this state lies on a kink of the reactions of {name}, so the eigenvalues hold only for "
+                    f"a disturbance of {other} to one side. Make a run from each side."
+                )
+    return None

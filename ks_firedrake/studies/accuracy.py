@@ -19,7 +19,7 @@ from ..simulation.diagnostics import Row
 from ..simulation.observer import INTERRUPTED
 from ..simulation.simulation import Simulation
 from ..system.missed_instability import missed_instability
-from ..system.notes import FRONT, OVERSHOOT, WASHOUT
+from ..system.notes import FRONT, LAYER, OVERSHOOT, WASHOUT
 from .compared_run import ComparedRun
 from .degree_choice import COST_OF_A_NODE, at_high_degree, halvings_needed
 
@@ -403,6 +403,8 @@ def _noted_blindness(simulation: Simulation) -> _Blindness | None:
     for name in simulation.fields:
         if simulation.note_on(FRONT, name):
             return _Blindness(f"a front of {name} is thinner than a cell")
+        if simulation.note_on(LAYER, name):
+            return _Blindness(f"a boundary layer of {name} is thinner than a cell")
         if simulation.note_on(WASHOUT, name):
             return _Blindness(f"the mesh decides whether the flow washes {name} out")
     return None

@@ -19,6 +19,7 @@ from ..simulation.initial import InitialData
 from ..simulation.simulation import Simulation
 from ..steady.equations import SteadyEquations
 from ..steady.remarks import (
+    kink_note,
     steady_notes,
     threshold_notes,
     unresolved_mode,
@@ -143,6 +144,8 @@ def steady_state(case: Source, initial: Mapping[str, InitialData] | None = None)
     count += count < len(found.values) and found.values[count - 1].imag > 0  # a pair stays together
     remarks = steady_notes(equations, solution.point, linear.field_scales)
     remarks |= _spectrum_notes(equations, found, linear.field_scales, UNRESOLVED not in remarks)
+    if not found.unstable and (kink := kink_note(equations, solution.point)):
+        remarks[UNDECIDED] = kink
     notes = [*simulation.notes, *threshold_notes(equations), *remarks.values()]
     if time := travel_time(equations, equations.start, solution):
         notes.append(

@@ -4,19 +4,19 @@ Each kind of note has a key, such as "bound v", by which a run, a diagram or a f
 """
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
 from ..expressions import Expr, names_in
-from ..meshes.boundary import boundary_nodes
 from ..model.network import total_name
-from ..runtime.parallel import anywhere, first_place, global_max
+from ..runtime.parallel import anywhere, global_max
 from ..schemes.fluxes import Centred, ScharfetterGummel, Upwind
 from ..tolerances import ALMOST_ZERO, NEARLY_SAME
+from .boundary_layers import layer_note
 from .missed_instability import missed_instability
 from .state import State
+from .subject import Subject
 from .system import System
 
 # Beyond this cell Péclet number, a centred flux makes ripples behind a change by this fraction of the peak.
@@ -33,34 +33,6 @@ _LEVELS_IN_A_FRONT = (0.05, 0.25, 0.5, 0.75, 0.95)
 _PARTS_OF_A_LINK = 8
 # Any mesh shifts a threshold a little. A shift by more than this fraction gets a note.
 _WRONG_THRESHOLD = 0.1
-# Against this multiple of its range, a layer exp(−x/δ) is unresolved if δ < h. Its flux is then 12% off.
-_LAYER = 2
-
-
-@dataclass(frozen=True)
-class Subject:
-    """A state that is examined, and its circumstances. The defaults are those of a steady state."""
-
-    system: System
-    state: State
-    t: float
-    #: Each field's size: in a run, its largest so far.
-    sizes: Mapping[str, float]
-    #: The step that led here, and for how long the equations have acted.
-    dt: float = 0.0
-    age: float = math.inf
-    #: Whether the state lies on a branch, which passes through thresholds that any mesh shifts a little.
-    is_on_branch: bool = False
-    #: Whether a run goes on from it, and will be examined again.
-    goes_on: bool = False
-
-    def place(self, positions: np.ndarray, chosen: np.ndarray) -> str | None:
-        """The first of the chosen places, with the time in a run; None if no rank has chosen one."""
-        if not anywhere(self.system.comm, chosen):
-            return None
-        place = first_place(self.system.comm, positions, chosen)
-        time = f"t = {self.t:.6g}" if self.age < math.inf else ""
-        return ", ".join(filter(None, [place, time])) or "rest"  # a compartment has no place
 
 
 @np.errstate(all="ignore")  # a push may be infinite
@@ -163,25 +135,6 @@ def _switches_within_a_cell(subject: Subject, name: str) -> np.ndarray:
     diffusion = system.quantities.evaluate(terms, graph, states[_PARTS_OF_A_LINK // 2], subject.t)[1]
     is_large = jump > _STEEP * global_max(system.comm, np.abs(sources).max(axis=0))
     return is_large & (diffusion > 0) & (jump * graph.resolutions**2 > _DAMKOHLER * diffusion * step)
-
-
-def _layer_note(subject: Subject, name: str) -> str | None:
-    """The note on a field whose boundary condition reaches less than a cell into the domain."""
-    field, equation = subject.state[name], subject.system.scheme.model.equations[name]
-    graph, extent, balance = field.graph, float(np.ptp(field.span)), subject.system.balances[name]
-    # A layer at the end of a flow is usually thin, and does not act upstream.
-    diffuses_in = balance.is_open and balance.moves and not equation.velocity
-    if not (diffuses_in and graph.degree == 1 and extent > _TAIL * subject.sizes[name]):
-        return None
-    is_on_boundary = np.zeros(graph.owned)
-    for marker in (*equation.boundary.values, *equation.boundary.fluxes):
-        is_on_boundary[boundary_nodes(graph, marker)] = 1
-    is_beside = graph.with_ghosts(is_on_boundary)[graph.neighbours].any(axis=1)
-    place = subject.place(graph.positions, is_beside & graph.unresolved(field.values, _LAYER * extent)[1])
-    return place and (
-        f"a boundary layer of {name} near {place}, is thinner than a cell. Its value at the wall, or the "
-        "amount that crosses the wall, may be far off. Use more cells."
-    )
 
 
 def _overshoot_note(subject: Subject, name: str) -> str | None:
@@ -305,7 +258,7 @@ _FOR_EACH_FIELD: dict[str, Callable[[Subject, str], str | None]] = {
     FRONT: _front_note,
     OVERSHOOT: _overshoot_note,
     WASHOUT: _washout_note,
-    LAYER: _layer_note,
+    LAYER: layer_note,
     WALL: _wall_note,
     TROUGH: _trough_note,
 }

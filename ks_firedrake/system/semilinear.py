@@ -22,13 +22,21 @@ def is_semilinear(system: System) -> bool:
         return False
     for balance in balances:
         own_rate, diffusion = map(constant_value, system.local_theory.own_terms(balance.name))
-        if diffusion is None or balance.is_weak_form or balance.constraints.has_values:
+        given = model.equations[balance.name].boundary.values.values()
+        varies = balance.constraints.depends_on_fields or any(
+            "t" in model.derived.names_in(term) for term in given
+        )
+        if diffusion is None or balance.is_weak_form or varies:
             return False
         is_linear = balance.has_linear_transport and own_rate is not None and own_rate <= 0
         if balance.is_elliptic and not (is_linear and is_affine(balance.sources, balance.name)):
             return False
     has_time_derivative = len(model.elliptic) < len(balances)
-    return has_time_derivative and all(tensor_grid(balance.graph) for balance in balances)
+    return has_time_derivative and all(map(_grid_of, balances))
+
+
+def _grid_of(balance: Balance) -> TensorGrid | None:
+    return tensor_grid(balance.graph, balance.constraints.indicator[: balance.graph.owned] > 0)
 
 
 class Semilinear:
@@ -36,9 +44,7 @@ class Semilinear:
 
     def __init__(self, system: System) -> None:
         self.system, self.parameters = system, system.parameters
-        self._grids = {
-            name: cast(TensorGrid, tensor_grid(each.graph)) for name, each in system.balances.items()
-        }
+        self._grids = {name: cast(TensorGrid, _grid_of(each)) for name, each in system.balances.items()}
         self._evolving, self._elliptic = (
             Subsystem(balances, Treatment.TYPED) if balances else None
             for balances in (
@@ -88,7 +94,7 @@ class Semilinear:
         corrected = {}
         for name, amounts in _evaluated(self._elliptic, state, t).items():
             grid, rates = self._grids[name], self._own_rates(self.system.balances[name])
-            # The only mode without a rate is the mean of a signal whose mean is 0.
+            # A mode without a rate is the mean of a signal whose mean is 0, or stands for a fixed node.
             corrected[name] = state[name].values - grid.values(
                 grid.modes(amounts) / np.where(rates, rates, np.inf)
             )

@@ -5,7 +5,7 @@ import pytest
 from support import assert_guarantees, typed_case
 
 from ks_firedrake.solvers.newton import NewtonSolver
-from ks_firedrake.system.recorded import RecordedSubsystem
+from ks_firedrake.system.recorded import RecordedSystem
 
 CELLS = "species.u={sensitivity.v='chi', growth='u*(1 - u)'%s}, parameters.chi=5"
 SIGNAL = "signals.v={production='u', decay=1%s}"
@@ -56,8 +56,17 @@ def test_it_solves_all_stages_as_snes_does_which_any_option_calls_in(name, snes_
     assert found == pytest.approx(expected, rel=1e-8)
 
 
-def test_a_wrong_proposal_is_not_accepted(snes_solves, monkeypatch):
-    expected, rates = rows_of("logistic"), RecordedSubsystem.rates
-    monkeypatch.setattr(RecordedSubsystem, "rates", lambda self: 1.001 * rates(self))
+def test_a_solution_whose_mass_is_off_is_not_accepted(snes_solves, monkeypatch):
+    expected, sources = rows_of("logistic"), RecordedSystem.sources
+    monkeypatch.setattr(RecordedSystem, "sources", lambda *args: 1.001 * np.array(sources(*args)))
     assert rows_of("logistic") == pytest.approx(expected, rel=1e-8)
     assert len(snes_solves) >= len(expected) - 2
+
+
+def test_snes_takes_over_where_the_typed_equation_would_pass_a_bound(snes_solves):
+    simulation = typed_case(
+        "species.u.growth=-1", "u=0.5", time="dt=0.01, end=1, tolerance=1e-3"
+    ).simulation()
+    simulation.run(0.4)
+    assert simulation.fast_path == "plain Newton" and not snes_solves
+    assert 0 <= simulation.run(1)[-1]["u_max"] < 1e-9 and snes_solves

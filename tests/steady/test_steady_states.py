@@ -500,3 +500,11 @@ def test_a_kernel_whose_integral_almost_cancels():
     mesh = "lower=0, upper=6.2831853, cells=64, periodic='x'"
     state = ks.steady_state(typed_case(model, "u='1/(2*pi)'", mesh=mesh))
     assert state.stability == "stable" and state.eigenvalues[0] == pytest.approx(-0.5, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("slope", "stability"), [("abs(u - 1)", "undecided"), ("(abs(u - 0.5) - 0.5)", "stable")]
+)
+def test_a_state_on_a_kink_is_not_judged_from_one_side(slope, stability):
+    """Under the growth −|u − 1|, a density just below 1 falls further."""
+    assert steady(f"species.u.growth='-u*{slope}'", "u=1").stability == stability

@@ -11,7 +11,8 @@ from support import said, spawn_cli, typed_case
 import ks_firedrake as ks
 from ks_firedrake.cases.library import builtin_cases
 from ks_firedrake.system.missed_instability import missed_instability
-from ks_firedrake.system.notes import Subject, state_notes
+from ks_firedrake.system.notes import state_notes
+from ks_firedrake.system.subject import Subject
 
 MISSED, HELD = "this mesh misses an instability", "has reached 0"
 # Turing's waves have the length 11, which is less than a cell. Nothing supplies the signal s.

@@ -48,3 +48,31 @@ def test_a_boundary_layer_gets_a_note_if_it_is_thinner_than_a_cell(diffusion, is
     found = row["c_max"] * diffusion if is_flux else row["c_mass"]
     is_right = found == pytest.approx(2 * (diffusion / math.pi) ** 0.5, rel=0.02)
     assert said(simulation, "a boundary layer of c") == (diffusion < 1e-4) != is_right
+
+
+@pytest.mark.parametrize("diffusion", [1e-6, 1e-2])
+def test_a_layer_under_a_periodic_wall_value_gets_a_note_even_when_the_field_is_flat(diffusion):
+    """After whole periods, the layer's lowest value is 0.68 for any diffusion."""
+    model = f"species.u={{diffusion={diffusion}, boundary.1='1 + sin(2*pi*t)'}}"
+    simulation = solved(model, "u=1", mesh="cells=100", time="dt=0.01, end=5, tolerance=1e-3")
+    is_right = simulation.diagnostics["u_min"] == pytest.approx(0.68, rel=0.02)
+    assert said(simulation, "a boundary layer of u") == (diffusion < 1e-4) != is_right
+
+
+@pytest.mark.parametrize(
+    ("terms", "cells", "persists", "is_noted"),
+    [
+        ("growth='-u', boundary.1={flux='0.05*u*(1 - u)'}", 10, False, True),
+        ("growth='-u', boundary.1={flux='0.05*u*(1 - u)'}", 200, True, False),
+        ("growth='-u', boundary.1={flux='0.005*u*(1 - u)'}", 10, False, False),
+        ("growth='u*(1 - 6*x - u)', boundary.1=0", 10, False, True),
+        ("growth='u*(1 - 6*x - u)', boundary.1=0", 200, True, False),
+    ],
+)
+def test_a_population_that_could_persist_within_a_cell_of_the_wall_gets_a_note(
+    terms, cells, persists, is_noted
+):
+    """A flux k·u outweighs the death rate 1 if k² > D."""
+    mesh, time = f"lower=0, upper=2, cells={cells}", "dt=0.01, end=60, tolerance=1e-2"
+    simulation = solved(f"species.u={{diffusion=1e-3, {terms}}}", "u=0.1", mesh=mesh, time=time)
+    assert (simulation.diagnostics["u_max"] > 0.05, said(simulation, "may persist")) == (persists, is_noted)
