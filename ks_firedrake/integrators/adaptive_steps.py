@@ -16,6 +16,7 @@ from .error_control import Measure, onset_floors, step_tolerance
 from .history import History
 from .integrator import Trial, checked, growth_factor
 from .stepper import Advance, Plan, Span, StepController, Taken
+from .switching import exponential_trial
 
 _MOST_REJECTIONS = 40
 # A field that still passes a window after so many halvings jumps over it, as an elliptic one can.
@@ -42,8 +43,6 @@ _TOO_LONG = 0.4
 # A growing mode is faint if it is this many times as fast as all that the error estimate sees. Its second
 # harmonic, which is that much faster again, is then hidden too.
 _HARMONIC = 2
-# A failed exponential step is followed by this many implicit ones, and by more after each further failure.
-_FIRST_PAUSE, _LONGER_PAUSE = 4, 1.5
 
 #: Takes a step's old and new state, its end and its size. Gives the modulus of a growing mode's rate, or 0.
 GrowingModes = Callable[[State, State, float, float], float]
@@ -127,13 +126,9 @@ class AdaptiveSteps(StepController):
         return advance
 
     def _trial(self, past: History, span: Span, measure: Measure, order: int) -> Trial:
-        arguments, plan = (self.stepper.problem, past, span.t, span.dt, measure, order), self.plan
-        if self.is_exponential and not plan.pause_left:
-            try:
-                return self.stepper.exponential.trial(*arguments)
-            except SolverError:
-                plan.pause = plan.pause_left = _FIRST_PAUSE + int(_LONGER_PAUSE * plan.pause)
-        return self.stepper.integrator.trial(*arguments)
+        stepper = self.stepper
+        trial = exponential_trial(stepper, self.plan, past, span, measure) if self.is_exponential else None
+        return trial or stepper.integrator.trial(stepper.problem, past, span.t, span.dt, measure, order)
 
     def _with_abrupt_start(self, trial: Trial, past: History, span: Span, measure: Measure) -> Trial:
         """Adds the error that step doubling cannot see, as it evaluates no term before the middle of a step.

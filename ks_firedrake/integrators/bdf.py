@@ -80,9 +80,7 @@ class BDF(Integrator):
         new, order = step.state, step.order
 
         def estimate(order: int) -> float:
-            """What a step of this order adds to the error: a fraction of its distance from the trend."""
-            fraction = max(dt / (dt + past.ages[order]), _LEAST_FRACTION / (order + 1))
-            return measure(new - past.extrapolated(dt, order + 1), new) * fraction
+            return local_error(past, new, dt, order, measure)
 
         error = estimate(order) + (measure(limiting, new) if limiting else 0)
         safe = _stand_in(problem, past, t, dt, step) if error <= 1 else None
@@ -118,6 +116,12 @@ class BDF(Integrator):
         if problem.should_couple(past.state, t, shorter) if self.coupled is None else self.coupled:
             return Step(problem.solve(start, t, shorter, guess, is_predicted=True), order), limiting
         return Step(problem.solve_split(start, t, shorter, guess, guess, is_predicted=True), order), limiting
+
+
+def local_error(past: History, new: State, dt: float, order: int, measure: ErrorMeasure) -> float:
+    """What a BDF step of this order adds to the error: a fraction of its distance from the trend."""
+    fraction = max(dt / (dt + past.ages[order]), _LEAST_FRACTION / (order + 1))
+    return measure(new - past.extrapolated(dt, order + 1), new) * fraction
 
 
 def _stand_in(problem: Problem, past: History, t: float, dt: float, step: Step) -> Step | None:

@@ -56,7 +56,7 @@ class Plan:
     floors: dict[str, float] = field(default_factory=dict)
     #: A relative error that the coming steps may make, as the mesh has just made it. It fades.
     leeway: float = 0.0
-    #: After an exponential step has failed: the number of implicit steps to make, and how many are left.
+    #: The number of implicit steps after the last switch from exponential ones, and how many are left.
     pause: int = 0
     pause_left: int = 0
 
