@@ -116,7 +116,7 @@ class AdaptiveSteps(StepController):
         # trace begins to count. The order would then stay at 1, so it is raised once the history allows it.
         if asked == 1 and len(past.states) > 3 and growth * span.dt >= rejected_dt:
             order = min(2, self.stepper.integrator.order)
-        plan.pause_left = max(plan.pause_left - 1, 0)
+        plan.pause_left -= 1
         plan.leeway = _FADING * plan.leeway if trial.error * leeway > 1 else 0.0
         plan.dt, plan.order = _on_ladder(dt, min(max(growth * span.dt, dt / 2), 4 * dt)), order
         plan.floors = {

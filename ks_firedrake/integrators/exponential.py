@@ -28,7 +28,7 @@ _MOST_GROWTH = 4
 _SMALL_ARGUMENT, _TERMS_OF_THE_SERIES = 0.2, 10
 
 _RATE, _DT = Slot.array("rate"), Slot.number("dt")
-_PHIS = [Slot.array(f"phi{k}") for k in (1, 2, 3)]
+_WEIGHTS = [Slot.array(f"weight{k}") for k in range(9)]
 
 
 class Exponential(Integrator):
@@ -43,7 +43,8 @@ class Exponential(Integrator):
 
     def __init__(self, system: System) -> None:
         self._equations, self._system = Semilinear(system), system
-        self._phi_functions = _phi_functions(system.comm)
+        self._tabulate = _compile_weights(system.comm)
+        self._table = np.empty((len(_WEIGHTS), len(self._equations.linear_rates())))
         self._tabulated_for: tuple = ()
 
     def step(self, problem: Problem, past: History, t: float, dt: float) -> Step:
@@ -74,18 +75,17 @@ class Exponential(Integrator):
 
         N is interpolated by a parabola in time. The error is what a further sample of N differs from that.
         """
-        equations, system, gains = self._equations, self._system, []
+        equations = self._equations
         half, sampled, whole = self._weights(dt)
-        first, first_gains = equations.rates(old, just_after(t - dt, t))
+        first, gains = equations.begin(old, just_after(t - dt, t)), [equations.gains()]
 
         def rise_of_n(change: np.ndarray, fraction: float) -> np.ndarray:
             """How far N has changed since the start. F is not defined beyond the bounds."""
             time = t - (1 - fraction) * dt
             state = equations.settled(self._within_bounds(old, equations.changed(old, change)), time)
-            rates, found = equations.rates(state, time)
-            gains.append(found)
-            rates -= first + equations.linear_rates * change
-            return rates
+            rise = equations.rise(state, time, change)
+            gains.append(equations.gains())
+            return rise
 
         euler = half[0] * first
         second = rise_of_n(euler, 0.5)
@@ -98,26 +98,18 @@ class Exponential(Integrator):
 
         defect = rise_of_n(_combined(sampled, parabola), _SAMPLED_AT)
         defect -= _SAMPLED_AT * (parabola[1] + _SAMPLED_AT * parabola[2])
-        by_stage = np.array([list(found.values()) for found in (first_gains, *gains[:3])])
-        added = total(system.comm, dt / 6 * np.array([1, 2, 2, 1]) @ by_stage)
-        gained = {key: old.gained[key] + mass for key, mass in zip(first_gains, added.tolist())}
+        by_stage = np.array([list(found.values()) for found in gains[:4]])
+        added = total(self._system.comm, dt / 6 * np.array([1, 2, 2, 1]) @ by_stage)
+        gained = {key: old.gained[key] + mass for key, mass in zip(gains[0], added.tolist())}
         return _combined(whole, parabola), _ACTS_FOR * whole[0] * defect, gained
 
-    def _weights(self, dt: float) -> list[list[np.ndarray]]:
+    def _weights(self, dt: float) -> np.ndarray:
         """By fraction c of the step and by power k: the response of each mode, at c·dt, to N = (t/dt)^k."""
-        rates = self._equations.linear_rates
+        rates = self._equations.linear_rates()
         if self._tabulated_for != (dt, self._system.parameters.accepted):
-            self._tabulated_for, self._tables = (dt, self._system.parameters.accepted), []
-            for fraction in (0.5, _SAMPLED_AT, 1.0):
-                phis: dict[str, np.ndarray] = {slot: np.empty(len(rates)) for slot in _PHIS}
-                self._phi_functions(len(rates), {_RATE: rates, _DT: fraction * dt, **phis})
-                self._tables.append(
-                    [
-                        dt * fraction ** (k + 1) * math.factorial(k) * phi
-                        for k, phi in enumerate(phis.values())
-                    ]
-                )
-        return self._tables
+            self._tabulated_for = dt, self._system.parameters.accepted
+            self._tabulate(len(rates), {_RATE: rates, _DT: dt, **dict(zip(_WEIGHTS, self._table))})
+        return self._table.reshape(3, 3, -1)
 
     def _check_not_stiff(self, old: State, response: np.ndarray, cause: np.ndarray) -> None:
         """Hairer and Wanner's test, from the two stages that share their time."""
@@ -178,21 +170,22 @@ class Exponential(Integrator):
         return kept
 
 
-def _combined(weights: list[np.ndarray], parts: list[np.ndarray]) -> np.ndarray:
+def _combined(weights: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:
     return weights[0] * parts[0] + weights[1] * parts[1] + weights[2] * parts[2]
 
 
-def _phi_functions(comm: MPI.Comm) -> Kernel:
-    """The loop that stores φ_k(z) = Σ_j z^j/(j + k)! for k = 1, 2, 3 and z = rate·dt."""
-    z, series = _RATE.here * _DT.here, ufl.zero()
-    for j in reversed(range(_TERMS_OF_THE_SERIES)):
-        series = series * z + 1 / math.factorial(j + 3)
-    upwards, downwards = [ufl.exp(z)], [series]
-    for k in range(3):
-        upwards.append((upwards[-1] - 1 / math.factorial(k)) / z)
-        downwards.insert(0, 1 / math.factorial(2 - k) + z * downwards[0])
-    stores = [
-        (f"{slot.variable}[i] = {{}}", ufl.conditional(abs(z) < _SMALL_ARGUMENT, downwards[k], upwards[k]))
-        for k, slot in enumerate(_PHIS, start=1)
-    ]
-    return Kernel(comm, stores, targets=_PHIS)
+def _compile_weights(comm: MPI.Comm) -> Kernel:
+    """The weights are dt·c^(k + 1)·k!·φ_(k + 1)(c·dt·rate), with φ_k(z) = Σ_j z^j/(j + k)!."""
+    weights = []
+    for fraction in (0.5, _SAMPLED_AT, 1.0):
+        z, series = fraction * _DT.here * _RATE.here, ufl.zero()
+        for j in reversed(range(_TERMS_OF_THE_SERIES)):
+            series = series * z + 1 / math.factorial(j + 3)
+        second = 1 / 2 + z * series
+        by_recurrence, inverse = ufl.exp(z), 1 / z
+        for k, by_series in enumerate([1 + z * second, second, series]):
+            by_recurrence = (by_recurrence - 1 / math.factorial(k)) * inverse
+            phi = ufl.conditional(abs(z) < _SMALL_ARGUMENT, by_series, by_recurrence)
+            weights.append(fraction ** (k + 1) * math.factorial(k) * _DT.here * phi)
+    stores = [(f"{slot.variable}[i] = {{}}", weight) for slot, weight in zip(_WEIGHTS, weights)]
+    return Kernel(comm, stores, targets=_WEIGHTS)

@@ -57,6 +57,7 @@ class Plan:
     #: A relative error that the coming steps may make, as the mesh has just made it. It fades.
     leeway: float = 0.0
     #: The number of implicit steps after the last switch from exponential ones, and how many are left.
+    #: The second counts on below 0.
     pause: int = 0
     pause_left: int = 0
 

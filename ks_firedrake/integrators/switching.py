@@ -13,13 +13,15 @@ from .stepper import Plan, Span, Stepper
 _COST, _CLEARLY = 2, 1.25
 # This many implicit steps follow, and this many times more after each further switch.
 _FIRST_PAUSE, _LONGER_PAUSE = 4, 2
+# The length that an implicit step could have is estimated once in this many steps.
+_STEPS_BETWEEN_LOOKS = 4
 
 
 def exponential_trial(
     stepper: Stepper, plan: Plan, past: History, span: Span, measure: Measure
 ) -> Trial | None:
     """An exponential trial, or None if this step is to be implicit. It updates the plan's pause."""
-    if plan.pause_left:
+    if plan.pause_left > 0:
         return None
     try:
         trial = stepper.exponential.trial(stepper.problem, past, span.t, span.dt, measure, plan.order)
@@ -28,7 +30,7 @@ def exponential_trial(
     if trial is None or (plan.pause and trial.growth < 1 / _COST):
         _pause(plan)
         return None
-    if trial.error <= 1 and len(past.states) > HIGHEST_ORDER and span.dt <= past.steps[0]:
+    if trial.error <= 1 and len(past.states) > HIGHEST_ORDER and plan.pause_left % _STEPS_BETWEEN_LOOKS == 0:
         error = local_error(past, trial.parts[0].state, span.dt, HIGHEST_ORDER, measure)
         if growth_factor(error, HIGHEST_ORDER) > _CLEARLY * _COST * max(trial.growth, 1):
             _pause(plan)

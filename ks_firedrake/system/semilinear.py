@@ -1,5 +1,6 @@
 """The system as y′ = L y + N(t, y), where L is diffusion and decay, and is diagonal in a grid's modes."""
 
+from collections.abc import Collection
 from itertools import accumulate
 from typing import cast
 
@@ -17,22 +18,18 @@ from .terms import Label, Stage, Treatment
 
 def is_semilinear(system: System) -> bool:
     """Whether each field has a constant diffusion on a tensor-product grid, and no term compares a field."""
-    model, balances = system.scheme.model, system.balances.values()
+    model, balances = system.scheme.model, system.balances
     if system.fluid or model.compartments or system.quantities.compared or system.coupling.nonlinear_elliptic:
         return False
-    for balance in balances:
-        own_rate, diffusion = map(constant_value, system.local_theory.own_terms(balance.name))
-        given = model.equations[balance.name].boundary.values.values()
-        varies = balance.constraints.depends_on_fields or any(
-            "t" in model.derived.names_in(term) for term in given
-        )
-        if diffusion is None or balance.is_weak_form or varies:
+    for name, balance in balances.items():
+        own_rate, diffusion = map(constant_value, system.local_theory.own_terms(name))
+        given = set().union(*map(model.derived.names_in, model.equations[name].boundary.values.values()))
+        if diffusion is None or balance.is_weak_form or balance.constraints.depends_on_fields or "t" in given:
             return False
         is_linear = balance.has_linear_transport and own_rate is not None and own_rate <= 0
-        if balance.is_elliptic and not (is_linear and is_affine(balance.sources, balance.name)):
+        if balance.is_elliptic and not (is_linear and is_affine(balance.sources, name)):
             return False
-    has_time_derivative = len(model.elliptic) < len(balances)
-    return has_time_derivative and all(map(_grid_of, balances))
+    return len(model.elliptic) < len(balances) and all(map(_grid_of, balances.values()))
 
 
 def _grid_of(balance: Balance) -> TensorGrid | None:
@@ -40,80 +37,88 @@ def _grid_of(balance: Balance) -> TensorGrid | None:
 
 
 class Semilinear:
-    """Evaluates y′ in modes. The fields with a time derivative share one array of them."""
+    """Evaluates y′ and N in modes. The fields with a time derivative share one array of them."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.parameters = system, system.parameters
-        self._grids = {name: cast(TensorGrid, _grid_of(each)) for name, each in system.balances.items()}
-        self._evolving, self._elliptic = (
-            Subsystem(balances, Treatment.TYPED) if balances else None
-            for balances in (
-                [each for each in system.balances.values() if each.is_elliptic == is_elliptic]
-                for is_elliptic in (False, True)
-            )
-        )
-        counts = {
-            name: len(self._grids[name].eigenvalues)
-            for name, each in system.balances.items()
-            if not each.is_elliptic
-        }
+        self._system, self._balances, self.parameters = system, system.balances, system.parameters
+        self._grids = {name: cast(TensorGrid, _grid_of(balance)) for name, balance in self._balances.items()}
+        elliptic = [balance for balance in self._balances.values() if balance.is_elliptic]
+        evolving = [balance for balance in self._balances.values() if not balance.is_elliptic]
+        self._elliptic = Subsystem(elliptic, Treatment.TYPED, is_explicit=True) if elliptic else None
+        self._evolving = Subsystem(evolving, Treatment.TYPED, is_explicit=True)
+        #: The signals whose transport is all in L, so that N needs no loop over their links.
+        self._diffusing = [
+            name for name in self._evolving.transport if self._balances[name].has_linear_transport
+        ]
+        counts = [len(self._grids[balance.name].eigenvalues) for balance in evolving]
         #: Each evolving field's part of the modes.
         self.parts = {
-            name: slice(end - count, end)
-            for (name, count), end in zip(counts.items(), accumulate(counts.values()))
+            balance.name: slice(end - count, end)
+            for balance, count, end in zip(evolving, counts, accumulate(counts))
         }
 
-    @property
     @until_changed
     def linear_rates(self) -> np.ndarray:
         """The diagonal of L."""
-        balances = self.system.balances
-        return np.concatenate([self._own_rates(balances[name]) / balances[name].tau for name in self.parts])
+        return np.concatenate([self._own_rates(name, True) / self._balances[name].tau for name in self.parts])
 
     @until_changed
-    def _own_rates(self, balance: Balance) -> np.ndarray:
-        own_rate, diffusion = map(constant_value, self.system.local_theory.own_terms(balance.name))
+    def _own_rates(self, name: str, with_diffusion: bool) -> np.ndarray:
+        """For each mode of a field: the derivative by it of the decay, and perhaps of the diffusion."""
+        balance = self._balances[name]
+        own_rate, diffusion = map(constant_value, self._system.local_theory.own_terms(name))
         # A decay stays in N if it feeds another field or a mass balance, which must get the same amount.
         is_counted = balance.is_species or (balance.labelled(Label.EXCHANGE) and not balance.is_elliptic)
         decay = 0.0 if is_counted or own_rate is None else max(-own_rate, 0.0)
-        return -(cast(float, diffusion) * self._grids[balance.name].eigenvalues + decay)
+        return -decay - (cast(float, diffusion) if with_diffusion else 0.0) * self._grids[name].eigenvalues
 
     def changed(self, state: State, modes: np.ndarray) -> State:
         """The state with these modes added to its evolving fields."""
-        return state.replaced(
-            {
-                name: state[name].values + self._grids[name].values(modes[part])
-                for name, part in self.parts.items()
-            }
-        )
+        changes = {name: self._grids[name].values(modes[part]) for name, part in self.parts.items()}
+        return state.replaced({name: state[name].values + change for name, change in changes.items()})
 
     def settled(self, state: State, t: float) -> State:
         """The state with its elliptic signals solved for. They are linear, so one correction does that."""
-        if not self._elliptic:
-            return state
         corrected = {}
-        for name, amounts in _evaluated(self._elliptic, state, t).items():
-            grid, rates = self._grids[name], self._own_rates(self.system.balances[name])
+        for name, amounts in _evaluated(self._elliptic, state, t).items() if self._elliptic else ():
+            grid, rates = self._grids[name], self._own_rates(name, True)
             # A mode without a rate is the mean of a signal whose mean is 0, or stands for a fixed node.
-            corrected[name] = state[name].values - grid.values(
-                grid.modes(amounts) / np.where(rates, rates, np.inf)
-            )
+            correction = grid.modes(amounts) / np.where(rates, rates, np.inf)
+            corrected[name] = state[name].values - grid.values(correction)
         return state.replaced(corrected)
 
-    def rates(self, state: State, t: float) -> tuple[np.ndarray, dict[str, float]]:
-        """The modes of y′, and this rank's part of the rates of `State.gained`."""
-        assert self._evolving
-        balances, gains = self.system.balances, dict[str, float]()
-        modes = np.empty(len(self.linear_rates))
-        for name, amounts in _evaluated(self._evolving, state, t).items():
-            np.divide(self._grids[name].modes(amounts), balances[name].tau, out=modes[self.parts[name]])
-        for name in self.system.species:
-            gains[name], *_, inflow = self._evolving.rows[name].sums
-            gains |= {inflow_of(name): inflow} if balances[name].is_open else {}
-        return modes, gains
+    def begin(self, state: State, t: float) -> np.ndarray:
+        """The modes of y′ at the start of a step."""
+        rates = _evaluated(self._evolving, state, t, self._diffusing)
+        self._at_start = {name: amounts.copy() for name, amounts in rates.items()}
+        for name in self._diffusing:
+            self._evolving.transport[name].add_rates(state)
+        return np.concatenate(
+            [self._grids[name].modes(rates[name]) / self._balances[name].tau for name in rates]
+        )
+
+    def rise(self, state: State, t: float, change: np.ndarray) -> np.ndarray:
+        """The modes of N less those at the start, for a state that differs from it by the modes `change`."""
+        found = np.empty(len(change))
+        for name, amounts in _evaluated(self._evolving, state, t, self._diffusing).items():
+            amounts -= self._at_start[name]
+            modes, part = self._grids[name].modes(amounts), self.parts[name]
+            modes -= self._own_rates(name, name not in self._diffusing) * change[part]
+            np.divide(modes, self._balances[name].tau, out=found[part])
+        return found
+
+    def gains(self) -> dict[str, float]:
+        """This rank's part of the rates of `State.gained`, at the last state."""
+        found = {}
+        for name in self._system.species:
+            found[name], *_, inflow = self._evolving.rows[name].sums.tolist()
+            found |= {inflow_of(name): inflow} if self._balances[name].is_open else {}
+        return found
 
 
-def _evaluated(subsystem: Subsystem, state: State, t: float) -> dict[str, np.ndarray]:
+def _evaluated(
+    subsystem: Subsystem, state: State, t: float, at_rest: Collection[str] = ()
+) -> dict[str, np.ndarray]:
     subsystem.prepare(Stage(state, t, np.inf, state, non_negative=()))
-    subsystem.evaluate(state)
+    subsystem.evaluate(state, at_rest)
     return {name: rows.rate[: rows.graph.owned] for name, rows in subsystem.rows.items()}

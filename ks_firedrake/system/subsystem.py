@@ -32,6 +32,7 @@ class Subsystem(Numbering):
 
     :param totals: gives the conserved totals. Those with a compartment are then kept to round-off.
     :param with_fluid: whether the derivative by the fluid is wanted too.
+    :param is_explicit: whether no derivative is wanted. Then `prepare` must get each state that is evaluated.
     """
 
     def __init__(
@@ -40,6 +41,7 @@ class Subsystem(Numbering):
         treatment: Treatment,
         totals: Callable[[], list[Weights]] = list,
         with_fluid: bool = False,
+        is_explicit: bool = False,
     ) -> None:
         counts = [balance.graph.owned for balance in balances]
         super().__init__(sum(counts), balances[0].graph.comm)
@@ -51,7 +53,8 @@ class Subsystem(Numbering):
         self.rows = {name: Rows(balance.graph) for name, balance in self.balances.items()}
         #: The constraints of the fields that have any.
         self.constraints = {each.name: each.constraints for each in balances if each.constraints}
-        self.quantities, unknowns = balances[0].quantities, [*self.balances, *[FLUID_BLOCK] * with_fluid]
+        self.quantities = balances[0].quantities
+        unknowns = [] if is_explicit else [*self.balances, *[FLUID_BLOCK] * with_fluid]
 
         #: The names of the compartments among the unknowns.
         self.compartments = [
@@ -132,14 +135,20 @@ class Subsystem(Numbering):
         return {name: lagged.update(stage) for name, lagged in self.lagged.items()}
 
     @event("KSRate")
-    def evaluate(self, state: State) -> None:
-        """Fill `rows` with the sums of the terms, before the constraints."""
+    def evaluate(self, state: State, at_rest: Collection[str] = ()) -> None:
+        """Fill `rows` with the sums of the terms, before the constraints.
+
+        :param at_rest: the fields whose transport is left out.
+        """
         self.state = state
         for rows in self.rows.values():
             rows.rate.fill(0)
             rows.sums.fill(0)
-        for term in self._terms:
-            term.add_rates(state)
+        for name, transport in self.transport.items():
+            if name not in at_rest:
+                transport.add_rates(state)
+        for reactions in self._reactions:
+            reactions.add_rates(state)
         if self._totals:
             settle_round_off(self._totals, self.rows, self.compartments)
 
