@@ -130,9 +130,24 @@ class Kernel:
         self._loop = compiled(self.source, comm).loop
         self._loop.argtypes = (ctypes.c_int64, ctypes.c_void_p)
         self._loop.restype = None
+        self._address = ctypes.cast(self._loop, ctypes.c_void_p).value or 0
 
     def __call__(self, count: int, data: Mapping[str, Any]) -> np.ndarray:
         """Loop over `count` items with the arrays in `data`, and return this rank's sums."""
+        self._bind(data)
+        self._loop(count, self._pointers)
+        if _RECORDINGS:
+            _RECORDINGS[-1].append(self.bound(count, data))
+        return self.sums.copy()
+
+    def bound(self, count: int, data: Mapping[str, Any]) -> Loop:
+        """That call, for C code to make."""
+        self._bind(data)
+        pointers, numbers = type(self._pointers).from_buffer_copy(self._pointers), self._numbers.copy()
+        pointers[len(self._named) + 2] = _address(numbers)
+        return Loop(self._address, count, ctypes.addressof(pointers), (self, pointers, numbers, *self._bound))
+
+    def _bind(self, data: Mapping[str, Any]) -> None:
         for slot, (name, dtype) in enumerate(self._named):
             array = data[name]
             if array is not self._bound[slot]:  # most are the last call's, and an address is slow to get
@@ -141,16 +156,6 @@ class Kernel:
                 self._bound[slot], self._pointers[slot] = array, _address(array)
         for slot, name in enumerate(self._uniform):
             self._numbers[slot] = data[name]
-        self._loop(count, self._pointers)
-        if _RECORDINGS:
-            _RECORDINGS[-1].append(self._repetition(count))
-        return self.sums.copy()
-
-    def _repetition(self, count: int) -> Loop:
-        pointers, numbers = type(self._pointers).from_buffer_copy(self._pointers), self._numbers.copy()
-        pointers[len(self._named) + 2] = numbers.ctypes.data
-        function = ctypes.cast(self._loop, ctypes.c_void_p).value or 0
-        return Loop(function, count, ctypes.addressof(pointers), (self, pointers, numbers, *self._bound))
 
     def _source(self, statements: list[str], targets: Sequence[Slot], indices: Sequence[Slot]) -> str:
         pointers = [f"const double *restrict in{slot}" for slot in range(len(self._arrays))]

@@ -2,7 +2,6 @@
 
 #include <math.h>
 #include <stdint.h>
-#include <string.h>
 
 #define MOST_ITERATIONS 8
 /* The iteration ends once the next correction would be below this fraction of each field. */
@@ -13,28 +12,22 @@
 #define ROUND_OFF 1e-11
 #define ALMOST_ZERO 1e-100
 
-/* Both lists end with an entry of zeros. A loop is a compiled `Kernel`, with its arguments. */
+/* A compiled `Kernel` with its arguments. A list of them ends with an entry of zeros. */
 typedef struct { void (*run)(int64_t, void **); int64_t count; void **arrays; } Loop;
-/* An array that the loops add to, and the place of each of its values in the result. */
-typedef struct { double *values; int64_t count; const int64_t *places; } Output;
 
 typedef struct {
-  int64_t size, fields, width;
+  int64_t size, width;
+  /* These fill `rate` with F, and `band` with its Jacobian. */
   const Loop *rate_loops, *jacobian_loops;
-  const Output *rate_outputs, *jacobian_outputs;
-  /* The row of each unknown in the band matrix. */
-  const int64_t *rows;
+  /* Where each field's unknowns begin, and then `size`; and the row of each unknown in the band matrix. */
+  const int64_t *fields, *rows;
   const double *start, *mass, *is_given;
   double *y, *rate, *diagonal, *step, *band;
 } Stage;
 
-static void evaluate(const Loop *loops, const Output *outputs, double *result, int64_t size)
+static void run(const Loop *loop)
 {
-  for (const Output *out = outputs; out->values; out++) memset(out->values, 0, out->count * sizeof(double));
-  for (const Loop *loop = loops; loop->run; loop++) loop->run(loop->count, loop->arrays);
-  memset(result, 0, size * sizeof(double));
-  for (const Output *out = outputs; out->values; out++)
-    for (int64_t k = 0; k < out->count; k++) result[out->places[k]] += out->values[k];
+  for (; loop->run; loop++) loop->run(loop->count, loop->arrays);
 }
 
 /* Row i holds the columns from i − width to i + width. On so narrow a band, LAPACK is mostly overhead. */
@@ -48,7 +41,7 @@ static int64_t band_end(const Stage *s, int64_t i)
 /* Factorises ∂F/∂y − mass/dt in place, without pivoting. The diagonal then holds the pivots' inverses. */
 static void factorise(const Stage *s, double dt)
 {
-  evaluate(s->jacobian_loops, s->jacobian_outputs, s->band, s->size * (2 * s->width + 1) + 1);
+  run(s->jacobian_loops);
   for (int64_t i = 0; i < s->size; i++)
     s->diagonal[i] = BAND(s->rows[i], s->rows[i]) -= s->mass[i] / dt + s->is_given[i];
   for (int64_t k = 0; k < s->size; k++) {
@@ -80,11 +73,10 @@ static void substitute(const Stage *s, double *x)
 /* Adds the step to y. Returns its largest size, as a fraction of the field that it changes. */
 static double correct(const Stage *s)
 {
-  const int64_t nodes = s->size / s->fields;
   double change = 0;
-  for (int64_t first = 0; first < s->size; first += nodes) {
+  for (const int64_t *field = s->fields; *field < s->size; field++) {
     double largest = 0, size = ALMOST_ZERO;
-    for (int64_t i = first; i < first + nodes; i++) {
+    for (int64_t i = field[0]; i < field[1]; i++) {
       const double step = s->step[s->rows[i]];
       s->y[i] += step;
       if (!isfinite(s->y[i])) return NAN;
@@ -99,10 +91,9 @@ static double correct(const Stage *s)
 /* Whether each field's residual is round-off. Small corrections alone may only mean a singularity nearby. */
 static int is_solved(const Stage *s)
 {
-  const int64_t nodes = s->size / s->fields;
-  for (int64_t first = 0; first < s->size; first += nodes) {
+  for (const int64_t *field = s->fields; *field < s->size; field++) {
     double residual = 0, terms = 0;
-    for (int64_t i = first; i < first + nodes; i++) {
+    for (int64_t i = field[0]; i < field[1]; i++) {
       residual += fabs(s->step[s->rows[i]]);
       terms += s->is_given[i] ? 0 : fabs(s->diagonal[i]) * (fabs(s->y[i]) + ALMOST_ZERO);
     }
@@ -117,7 +108,7 @@ int solve(const Stage *s, double dt)
   int is_stale = 1, has_converged = 0;
   double last = INFINITY;
   for (int done = 0;; done++) {
-    evaluate(s->rate_loops, s->rate_outputs, s->rate, s->size);
+    run(s->rate_loops);
     for (int64_t i = 0; i < s->size; i++)
       s->step[s->rows[i]] = s->is_given[i] ? 0 : s->mass[i] * (s->y[i] - s->start[i]) / dt - s->rate[i];
     if (has_converged) return is_solved(s) ? done : -done;

@@ -77,9 +77,15 @@ class ReactionRates(Rates):
         self.data: dict[str, Any] = {slots.VOLUME: places.volumes}
         for target, each in zip(targets, self._rows.values()):
             self.data[target] = each.rate if each.graph is places else np.zeros(places.owned)
+        #: The rates that are evaluated at other places than their field's.
+        self.rates_elsewhere = [
+            (Layer(name, places), self.data[target])
+            for target, (name, each) in zip(targets, self._rows.items())
+            if each.graph is not places
+        ]
         stores = [(f"rate{k}[i] += {{}}", volume * source) for k, source in enumerate(sources.values())]
         sums = [volume * part[name] for name in self._rows for part in (sources, flows, turnovers, withheld)]
-        self._rates, self._targets = Kernel(places.comm, stores, sums, targets), targets
+        self._rates = Kernel(places.comm, stores, sums, targets)
         #: A row for each of `names`, with the first four of its `Rows.sums` from the loop's last run.
         self.last_sums = self._rates.sums.reshape(-1, 4)
         self._derivatives = self._compile_derivatives(sources, unknowns)
@@ -123,14 +129,13 @@ class ReactionRates(Rates):
     def add_rates(self, state: State) -> None:
         self._inputs = Inputs(self._quantities, self._places, state, self.data)
         self._rates(self._places.owned, self._inputs)
-        for rows, target, own in zip(self._rows.values(), self._targets, self.last_sums):
+        for rows, own in zip(self._rows.values(), self.last_sums):
             rows.sums[:4] += own
             rows.sums[4] += own[0] if self.is_inflow else 0.0
-            if rows.graph is not self._places:
-                rows.rate[: rows.graph.owned] += self._quantities.sampling.gathered(
-                    self.data[target], rows.graph
-                )
-                self.data[target].fill(0)
+        for layer, rates in self.rates_elsewhere:
+            rows = self._rows[layer.name]
+            rows.rate[: rows.graph.owned] += self._quantities.sampling.gathered(rates, rows.graph)
+            rates.fill(0)
 
     def add_derivatives(self) -> None:
         self._derivatives(self._places.owned, self._inputs)

@@ -1,64 +1,99 @@
 """F and ∂F/∂y as lists of compiled loops whose arguments are bound, so that C code can run them."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from ..expressions import Loop, recording
+from ..expressions import AT_SECOND, Kernel, Loop, Slot, recording
+from ..schemes import slots
+from .assembly import Layer, Submatrix
 from .subsystem import Subsystem
 from .system import System
 from .terms import Stage, Treatment
 
+_FROM, _TO, _WEIGHT = map(Slot.array, ["from", "to", "weight"])
+
 
 def can_record(system: System) -> bool:
-    """Whether the loops read the fields as they are, and nothing that NumPy or MPI computes from those."""
-    balances, derived = system.balances.values(), system.scheme.derived
-    places = {term.places for balance in balances for term in balance.terms}
+    """Whether the loops read only the fields and linear maps of them, and nothing from NumPy or MPI."""
+    balances = system.balances.values()
     return (
         system.comm.size == 1
         and not (system.fluid or system.scheme.model.compartments)
-        and not any(each.is_weak_form or len(each.constraints.pinned) for each in balances)
-        and not any(each.constraints.depends_on_fields for each in balances)
-        and len(places | {balance.graph for balance in balances}) == 1
-        and not any(system.quantities.blocks_behind(name) for name in derived)
+        and not any(each.is_weak_form or each.constraints.depends_on_fields for each in balances)
+        and not any(len(each.constraints.pinned) for each in balances)
+        and not any(map(system.quantities.blocks_behind, system.scheme.derived))
     )
+
+
+class Entries(NamedTuple):
+    """A part of the Jacobian: each entry is a weight times one of some values that the loops write."""
+
+    values: np.ndarray
+    sources: np.ndarray
+    weights: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
 
 
 class RecordedSystem:
     """Records the loops that an ordinary evaluation runs. They can then run again at other `values`."""
 
     def __init__(self, system: System) -> None:
-        self._subsystem, model = (
-            Subsystem(list(system.balances.values()), Treatment.TYPED),
-            system.scheme.model,
-        )
-        self._parameters, self._depends_on_time = system.parameters, "t" in model.arguments
-        #: The loops read these: a row for each field.
-        self.values = np.zeros((len(system.balances), system.scheme.signal_graph.owned))
-        #: They add to these, and to the arrays of `entries`.
-        self.rates = [rows.rate for rows in self._subsystem.rows.values()]
-        #: The loops for F, and those for its Jacobian, which must run after them.
+        self._subsystem, self._system = Subsystem(list(system.balances.values()), Treatment.TYPED), system
+        self.parts, self._depends_on_time = self._subsystem.parts, "t" in system.scheme.model.arguments
+        #: The loops read y from the first, and write the sums of F's terms to the second.
+        self.values, self.rates = np.zeros((2, self._subsystem.owned))
+        self._samplers: dict[Layer, scipy.sparse.coo_array] = {}
+        self.entries = list(map(self._by_unknowns, self._subsystem.local_blocks))
+        self._clear = Kernel(system.comm, [("to[i] = {}", 0)], targets=[_TO])
+        stores = [("to[first[i]] += {}", _WEIGHT.here * _FROM.at(AT_SECOND))]
+        self._add = Kernel(system.comm, stores, targets=[_TO], indices=[slots.FIRST, slots.SECOND])
+        #: The loops for F; and those for the values of the `entries`, which must run after them.
         self.loops: tuple[list[Loop], list[Loop]] = ([], [])
         self._recorded_for: tuple = ()
 
-    def entries(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """The Jacobian's arrays of values, each with its rows and its columns. The row −1 does not count."""
-        parts = self._subsystem.parts
-        for block in self._subsystem.local_blocks:
-            rows = np.where(block.rows < 0, -1, block.rows + parts[block.row_layer.name].start)
-            yield block.entries, rows, block.columns + parts[block.column_layer.name].start
+    def clearing(self, array: np.ndarray) -> Loop:
+        """The loop that fills an array with zeros."""
+        return self._clear.bound(len(array), {_TO: array})
+
+    def adding(
+        self, to: np.ndarray, places: np.ndarray, weights: np.ndarray, values: np.ndarray, sources: np.ndarray
+    ) -> Loop:
+        """The loop for to[places] += weights·values[sources]."""
+        data: dict[str, np.ndarray] = {_TO: to, _WEIGHT: weights, _FROM: values}
+        data |= {slots.FIRST: places.astype(np.int32), slots.SECOND: sources.astype(np.int32)}
+        return self._add.bound(len(places), data)
 
     def record(self, stage: Stage) -> bool:
         """Record again if the loops' other inputs differ in this stage. Returns whether they did."""
-        inputs = (self._parameters.accepted, stage.t if self._depends_on_time else None, stage.non_negative)
+        time = stage.t if self._depends_on_time else None
+        inputs, subsystem = (self._system.parameters.accepted, time, stage.non_negative), self._subsystem
         if inputs == self._recorded_for:
             return False
-        self._subsystem.prepare(stage)
-        with recording() as rates:
-            self._subsystem.evaluate(stage.known.replaced(dict(zip(self._subsystem.parts, self.values))))
-        with recording() as derivatives:
-            self._subsystem.add_derivatives()
-        self.loops, self._recorded_for = (rates, derivatives), inputs
+        state = stage.known.replaced({name: self.values[part] for name, part in self.parts.items()})
+        subsystem.prepare(stage)
+        with recording() as of_terms:
+            subsystem.evaluate(state)
+        with recording() as of_derivatives:
+            subsystem.add_derivatives()
+        before, after = [self.clearing(self.rates)], []
+        for name, field in state.items():
+            for places, sampled in field.elsewhere().items():
+                matrix = self._sampler(Layer(name, places))
+                before += [
+                    self.clearing(sampled),
+                    self.adding(sampled, matrix.row, matrix.data, field.values, matrix.col),
+                ]
+        for layer, rates in subsystem.rates_by_layer():
+            matrix = self._sampler(layer)
+            before.append(self.clearing(rates))
+            after.append(
+                self.adding(self.rates[self.parts[layer.name]], matrix.col, matrix.data, rates, matrix.row)
+            )
+        cleared = [self.clearing(entries.values) for entries in self.entries]
+        self.loops, self._recorded_for = (before + of_terms + after, cleared + of_derivatives), inputs
         return True
 
     def sources(self, name: str) -> tuple[float, float, float]:
@@ -67,9 +102,30 @@ class RecordedSystem:
         for reactions in self._subsystem.implicit:
             if name in reactions.names:
                 source, _, size, _ = reactions.last_sums[reactions.names.index(name)].tolist()
-                added, inflow, turnover = (
-                    added + source,
-                    inflow + source * reactions.is_inflow,
-                    turnover + size,
-                )
+                added, turnover = added + source, turnover + size
+                inflow += source if reactions.is_inflow else 0.0
         return added, inflow, turnover
+
+    def _sampler(self, layer: Layer) -> scipy.sparse.coo_array:
+        """The matrix that gives a field's values at the layer's places. Its transpose gathers rates."""
+        if layer not in self._samplers:
+            graph = self._system.balances[layer.name].graph
+            if layer.places is graph:
+                self._samplers[layer] = scipy.sparse.eye_array(graph.owned, format="coo")
+            else:
+                csr = self._system.scheme.sampling.matrix(graph, layer.places).getValuesCSR()[::-1]
+                self._samplers[layer] = scipy.sparse.csr_array(csr, (layer.places.owned, graph.owned)).tocoo()
+        return self._samplers[layer]
+
+    def _by_unknowns(self, block: Submatrix) -> Entries:
+        """The chain rule, for a block that refers to fields at other places than their own."""
+        sources = np.flatnonzero(block.rows >= 0)
+        weights, indices = np.ones(len(sources)), [block.rows[sources], block.columns[sources]]
+        for side, layer in enumerate((block.row_layer, block.column_layer)):
+            if layer.places is not self._system.balances[layer.name].graph:
+                terms = self._sampler(layer).tocsr()[indices[side]].tocoo()
+                sources, weights = sources[terms.row], weights[terms.row] * terms.data
+                indices = [index[terms.row] for index in indices]
+                indices[side] = terms.col
+            indices[side] = indices[side] + self.parts[layer.name].start
+        return Entries(block.entries, sources, weights, *indices)

@@ -59,6 +59,10 @@ class Field:
             self._sampled[places] = self._sampling(self.values, self.graph, places)
         return self._sampled[places]
 
+    def elsewhere(self) -> dict[Places, np.ndarray]:
+        """What `on` has given so far, for other places than the field's own."""
+        return {places: values for places, values in self._sampled.items() if places is not self.graph}
+
     def gradient(self, axis: int, places: Places) -> np.ndarray:
         if (axis, places) not in self._gradients:
             self._gradients[axis, places] = self._sampling.gradient(self.values, self.graph, axis, places)

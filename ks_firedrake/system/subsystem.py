@@ -15,7 +15,7 @@ from ..model.network import Channel, Weights
 from ..model.switches import with_switches_ramped
 from ..runtime.log import event
 from ..runtime.parallel import global_sum
-from .assembly import NonlocalPart, StackedMatrix, Submatrix
+from .assembly import Layer, NonlocalPart, StackedMatrix, Submatrix
 from .balance import Balance
 from .compartment_rates import CompartmentRates
 from .compartment_totals import settle_round_off
@@ -151,6 +151,11 @@ class Subsystem(Numbering):
             reactions.add_rates(state)
         if self._totals:
             settle_round_off(self._totals, self.rows, self.compartments)
+
+    def rates_by_layer(self) -> list[tuple[Layer, np.ndarray]]:
+        """The arrays to which the loops add. `evaluate` gathers into `rows` those at other places."""
+        own = [(layer, rows.rate) for layer, rows in zip(self._layers, self.rows.values())]
+        return own + [pair for reactions in self._reactions for pair in reactions.rates_elsewhere]
 
     def rate(self) -> np.ndarray:
         """F at the last state, with the constraints."""
