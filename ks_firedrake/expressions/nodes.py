@@ -11,8 +11,8 @@ import scipy
 
 # UFL class name: (C template, NumPy function). Max and min pass NaN on in both.
 OPERATIONS: dict[str, tuple[str, Callable[..., Any]]] = {
-    "Sum": ("{} + {}", np.add),
-    "Product": ("{} * {}", np.multiply),
+    "Sum": ("{} + {}", operator.add),
+    "Product": ("{} * {}", operator.mul),
     "Division": ("{} / {}", np.divide),
     "Power": ("pow({}, {})", np.power),
     "Abs": ("fabs({})", np.abs),
@@ -89,11 +89,13 @@ class Node:
         return is_arithmetic and all(operand._is_polynomial for operand in self.operands)
 
     def evaluate(self, operands: Sequence[Any], inputs: Mapping[str, Any]) -> Any:
+        if operands:
+            return (
+                self.value.polynomials(*operands) if self.kind == "spline" else self.operation[1](*operands)
+            )
         if self.kind == "input":
             return np.asarray(inputs[self.value], dtype=float)
-        if self.kind == "spline":
-            return self.value.polynomials(*operands)
-        return self.operation[1](*operands) if operands else np.float64(self.number)
+        return self.value[0] if self.kind == "parameter" else np.float64(self.value)
 
 
 def values_of(nodes: Iterable[Node], inputs: Mapping[str, Any]) -> dict[Node, Any]:

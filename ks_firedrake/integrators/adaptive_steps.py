@@ -5,10 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
-import numpy as np
-
 from ..errors import SolverError, TermError
-from ..runtime.parallel import global_maxima
 from ..system.forcing import UNSEEN, just_after
 from ..system.state import State
 from ..tolerances import NEARLY_SAME
@@ -135,7 +132,7 @@ class AdaptiveSteps(StepController):
 
         The first part of the step is made again, with the terms as they are at its start.
         """
-        now, first = float(self.stepper.clock), trial.parts[0].state
+        now, first = self.stepper.t, trial.parts[0].state
         if len(trial.parts) == 1 or not self.stepper.forcing.starts_abruptly(past.state, now, span.t):
             return trial
         early = self.stepper.integrator.step(
@@ -147,7 +144,7 @@ class AdaptiveSteps(StepController):
     def _with_windows(self, trial: Trial, past: History, span: Span) -> Trial:
         """Rejects a step that takes a field past the values at which a term acts."""
         old, new = past.state, trial.parts[-1].state
-        if self.stepper.problem.system.windows.passed(old, new, float(self.stepper.clock), span.t, UNSEEN):
+        if self.stepper.problem.system.windows.passed(old, new, self.stepper.t, span.t, UNSEEN):
             return replace(trial, error=math.inf, growth=0.5)
         return trial
 
@@ -174,7 +171,7 @@ class AdaptiveSteps(StepController):
 
     def _clear_span(self, dt: float, until: float) -> tuple[History, Span]:
         """A step of at most `dt` that passes no stop, switch or pulse; and the past that it may use."""
-        now, past = float(self.stepper.clock), self.stepper.past
+        now, past = self.stepper.t, self.stepper.past
         if now + 3 * dt < until - math.ulp(now) and not self.stepper.forcing.depends_on_time:
             return past, self._span_of(dt)
         # Two even steps to a stop are better than a long and a tiny one.
@@ -216,12 +213,7 @@ class AdaptiveSteps(StepController):
         return len(states) == 1 or not self._differ(states[0], states[1], by=_CALM)
 
     def _differ(self, new: State, old: State, by: float) -> bool:
-        for name, field_ in new.items():
-            change = np.abs(field_.values - old[name].values)
-            largest, size = global_maxima(self.stepper.problem.system.comm, [change, np.abs(field_.values)])
-            if largest > by * size:
-                return True
-        return False
+        return any(field.distance(old[name]) > by * field.magnitude for name, field in new.items())
 
 
 def _on_ladder(rung: float, size: float) -> float:

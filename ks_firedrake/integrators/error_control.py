@@ -22,6 +22,8 @@ _NOISE = 1e-12
 # A field may be no more than the round-off of its sources if it has fallen to the first fraction of its
 # largest size, or if steps are shorter than the second fraction of the time so far.
 _FALLEN, _CRAWLING = 1e-6, 2e-3
+# That round-off is estimated once in so many steps, while it is below this fraction of the allowed error.
+_MOST_USES, _FAR_BELOW = 16, 1e-4
 # A trace may be so many times less accurate than a peak.
 _TRACE_SLACK = 30
 # An extrapolation amplifies a block's round-off by about this factor.
@@ -126,9 +128,11 @@ class Measure:
         deepest, variation = -min(lowest, was_lowest), max(highest - lowest, was_highest - was_lowest)
         size = max(highest, was_highest, deepest)
         floor = max(self._floors.get(name, 0.0), self._problem.negligible(name), ALMOST_ZERO)
+        anywhere = self._tolerance * min(size, global_max(system.comm, speed) * self._elapsed)
+        between_places = self._tolerance * variation
         least, by_volume = max(_NOISE * size, self._tolerance * floor), None
         if size <= _FALLEN * self._problem.largest.get(name, 0.0) or self._dt < _CRAWLING * self._elapsed:
-            least = max(least, _NOISE * self._inherited(name, new))
+            least = max(least, self._inherited_noise(name, new, min(anywhere, between_places)))
         # Where all values are large, their own sizes allow more than the field's does.
         if name in system.traces.regrowing and 0 <= -_TRACE_SLACK * deepest < size:
             lives = living_traces(system, name, before, new, speed, self._t, self._dt)
@@ -136,17 +140,26 @@ class Measure:
                 lives, self._tolerance * (_TRACE_SLACK * np.maximum(values, old) + floor), np.inf
             )
         return _Allowance(
-            anywhere=max(self._tolerance * min(size, global_max(system.comm, speed) * self._elapsed), least),
-            between_places=max(self._tolerance * variation, 2 * least),
+            anywhere=max(anywhere, least),
+            between_places=max(between_places, 2 * least),
             by_volume=by_volume,
             when_run_out=left_by_a_sink(self._problem, name, before, new, self._t, self._dt),
         )
 
-    def _inherited(self, name: str, new: State) -> float:
-        """The size that a field would get in this step, if none of its sources cancelled."""
+    def _inherited_noise(self, name: str, new: State, allowed: float) -> float:
+        """The noise in the size that a field would get in this step, if none of its sources cancelled.
+
+        It is costly, so it is left out for some steps once it has been far below what is `allowed` anyway.
+        """
         system, balance = self._problem.system, self._problem.system.balances[name]
+        noise, uses = self._problem.inherited_noise.get(name, (np.inf, 0))
+        if noise < _FAR_BELOW * allowed and uses < _MOST_USES:
+            self._problem.inherited_noise[name] = noise, uses + 1
+            return 0.0
         amplification, damping = system.quantities.amplification(balance.sources, name, new, self._t)
-        return global_max(system.comm, amplification / (balance.tau / self._dt + damping))
+        noise = _NOISE * global_max(system.comm, amplification / (balance.tau / self._dt + damping))
+        self._problem.inherited_noise[name] = noise, 0
+        return noise
 
 
 def onset_floors(

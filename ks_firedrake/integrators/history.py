@@ -8,7 +8,6 @@ from itertools import accumulate
 
 import numpy as np
 
-from ..runtime.parallel import global_max
 from ..system.state import State
 from ..system.system import System
 
@@ -60,13 +59,12 @@ class History:
                 states.append(state)
                 steps.append(gap)
                 gap = 0.0
-        return replace(self, states=tuple(states), steps=tuple(steps))
+        return History(tuple(states), tuple(steps), self.order)
 
     def last_change(self, sizes: Mapping[str, float]) -> float:
         """The largest change of any field in the last step, as a fraction of that field's given size."""
-        fields, earlier = self.state.items(), self.states[1]
-        changes = [np.abs(new.values - earlier[name].values) / (sizes[name] or 1.0) for name, new in fields]
-        return global_max(next(iter(self.state.values())).graph.comm, np.concatenate(changes))
+        earlier = self.states[1]
+        return max(field.distance(earlier[name]) / (sizes[name] or 1.0) for name, field in self.state.items())
 
     def combined(self, weights: Sequence[float]) -> State:
         """Σ weight·state over the newest states, for weights that add up to 1."""
@@ -108,10 +106,9 @@ class History:
 
 def _differences(arrays: list[np.ndarray]) -> np.ndarray:
     """A row for each later array, less the first. A blend of these keeps a steady state exact."""
-    rows = np.empty((len(arrays) - 1, len(arrays[0])))
-    for row, array in zip(rows, arrays[1:]):
-        np.subtract(array, arrays[0], out=row)
-    return rows
+    rows = np.array(arrays)
+    rows[1:] -= arrays[0]
+    return rows[1:]
 
 
 def extrapolation_weights(ages: Sequence[float], dt: float) -> list[float]:

@@ -85,6 +85,15 @@ class Stepper:
         #: How many steps in a row have moved neither the time nor a field.
         self.frozen_steps = 0
 
+    @property
+    def clock(self) -> Fraction:
+        """The exact time. `t` is that as a float."""
+        return self._clock
+
+    @clock.setter
+    def clock(self, clock: Fraction) -> None:
+        self._clock, self.t = clock, float(clock)
+
     @cached_property
     def exponential(self) -> Exponential:
         return Exponential(self.problem.system)

@@ -47,7 +47,8 @@ class StopOnSignal(Observer):
 
     def has_come(self, comm: MPI.Comm) -> bool:
         """Whether any rank has had a signal."""
-        self.received = comm.allreduce(int(self._pending or STOP_REQUEST.number()), MPI.MAX)
+        number = int(self._pending or STOP_REQUEST.number())
+        self.received = number if comm.size == 1 else comm.allreduce(number, MPI.MAX)
         return bool(self.received)
 
     @property

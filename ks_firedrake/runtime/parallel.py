@@ -90,6 +90,8 @@ def _portable(error: Exception) -> Exception:
 
 def on_root(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
     """Run `action` on rank 0 alone. All ranks get its result, or its error."""
+    if comm.size == 1:
+        return action()
     return comm.bcast(on_each_rank(comm, lambda: action() if comm.rank == 0 else None))
 
 

@@ -25,8 +25,8 @@ from ..system.system import System
 from .diagnostics import Row
 from .unsteadiness import Swings
 
-# The fields' detail is examined after the first step, and then once in so many.
-_STEPS_BETWEEN_LOOKS = 8
+# The fields' detail is examined after the first step, and then at gaps that grow with the number of steps.
+_LEAST_GAP, _LONGEST_GAP, _LOOKS_PER_DOUBLING = 8, 32, 16
 # The dispersion relation costs as much as a small step, so the gaps between its looks grow by this factor.
 _GROWING_GAPS = 1.3
 # A kernel's mean distance must span so many cells.
@@ -112,7 +112,8 @@ class Adviser:
         """
         kinds = [BOUND, TROUGH]
         self._age += row["dt"]
-        if row["step"] == 1 or row["step"] % _STEPS_BETWEEN_LOOKS == 0:
+        gap = min(max(2 ** (row["step"].bit_length() - 1) // _LOOKS_PER_DOUBLING, _LEAST_GAP), _LONGEST_GAP)
+        if row["step"] == 1 or row["step"] % gap == 0:
             kinds += [UNRESOLVED, FRONT, OVERSHOOT, SAMPLED, WALL]
             if row["step"] >= self._next_comparison:
                 kinds.append(INSTABILITY)

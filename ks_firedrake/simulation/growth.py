@@ -11,7 +11,6 @@ import numpy as np
 
 from ..errors import InputError, SolverError
 from ..integrators.stepper import Advance
-from ..runtime.parallel import global_maxima
 from ..steady.equations import SteadyEquations
 from ..steady.linearisation import Linearisation
 from ..steady.spectrum import spectrum
@@ -199,7 +198,8 @@ class GrowthWatch:
             self._notes.append(note)
 
     def _fastest(self, rates: np.ndarray, t: float) -> complex:
-        return complex(max(rates[rates.real * (t - self._start) > _LEAST_GROWTH], key=abs, default=0))
+        growing = (rate for rate in rates.tolist() if rate.real * (t - self._start) > _LEAST_GROWTH)
+        return complex(max(growing, key=abs, default=0))
 
     def _is_local(self, state: State) -> bool:
         theory = self._system.local_theory
@@ -326,9 +326,7 @@ def _variation(span: tuple[float, float]) -> float:
 
 def _change(old: State, new: State) -> float:
     """The largest difference between two states, relative to the size of the field in which it lies."""
-    fields = list(new.values())
-    changes = global_maxima(
-        fields[0].graph.comm, [np.abs(new[name].values - old[name].values) for name in new]
+    return max(
+        field.distance(old[name]) / (max(old[name].magnitude, field.magnitude) or 1.0)
+        for name, field in new.items()
     )
-    sizes = [max(old[name].magnitude, new[name].magnitude) or 1.0 for name in new]
-    return float((changes / sizes).max())

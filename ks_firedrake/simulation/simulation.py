@@ -207,7 +207,7 @@ class Simulation:
     @property
     def t(self) -> float:
         """The time. Assign to it to go on from the present fields at another time."""
-        return float(self.clock)
+        return self._stepper.t
 
     @t.setter
     def t(self, t: float) -> None:

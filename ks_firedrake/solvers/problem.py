@@ -45,6 +45,8 @@ class Problem:
         self.adaptive = adaptive
         #: Whether a predicted stage may be solved only as far as the tolerance needs.
         self.allows_slack = False
+        #: For the error control: each field's last estimate of its sources' round-off, and its age in steps.
+        self.inherited_noise: dict[str, tuple[float, int]] = {}
         #: Of the solves that involve a species.
         self.iterations = Iterations()
         self.newton_solvers: dict[tuple[Group, bool], NewtonSolver] = {}

@@ -97,8 +97,7 @@ class TableWriter:
             return
         with writing(self.path), self.path.open("r+b", buffering=0) as stream:
             size, line = stream.seek(0, os.SEEK_END), _line(map(row.get, self._columns))
-            self._offset = stream.seek(self._offset) if replace_last else size
-            stream.truncate(self._offset)
+            self._offset = stream.truncate(stream.seek(self._offset)) if replace_last else size
             try:
                 while line:
                     line = line[stream.write(line) :]

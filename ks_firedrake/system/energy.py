@@ -76,10 +76,12 @@ class Energy:
 
     def budget(self, new: State, old: State, t: float, dt: float) -> Budget | None:
         """The energy of `new`, and the rates in the paper's law for a step to it from `old`."""
-        flow, latest, step = self._flow(), self._latest(), (list(new.values()), list(old.values()), dt)
-        if flow and step not in [known for known, _ in latest]:
+        if not (flow := self._flow()):
+            return None
+        latest, step = self._latest(), (list(new.values()), list(old.values()), dt)
+        if step not in [known for known, _ in latest]:
             latest.appendleft((step, self._compute(flow, new, old, t, dt)))
-        return next((found for known, found in latest if known == step), None)
+        return next((found for known, found in latest if known == step))
 
     def rise(self, new: State, old: State, t: float, dt: float) -> float:
         """How much it rises beyond its round-off; 0 too if the scheme does not promise that it falls."""

@@ -182,7 +182,7 @@ class Forcing:
             )
             return float(found[np.isfinite(found)].max(initial=0))
 
-        ahead = [starting | {"t": time} for time in times]
+        ahead = [starting | {"t": time} for time in (times if self.depends_on_time else times[:1])]
         estimate = largest(
             list(self._quantities.scheme.model.equations[name].boundary.values.values()), ahead
         )

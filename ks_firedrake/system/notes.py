@@ -126,14 +126,17 @@ def _switches_within_a_cell(subject: Subject, name: str) -> np.ndarray:
     """The nodes at which a field's sources rise in a step, on the way to its highest neighbour's value."""
     system, field, graph = subject.system, subject.state[name], subject.state[name].graph
     step = (graph.with_ghosts(field.values)[field.extreme_neighbours(True)] - field.values) / _PARTS_OF_A_LINK
-    states = [subject.state.replaced({name: field.values + k * step}) for k in range(_PARTS_OF_A_LINK + 1)]
-    term = system.balances[name].sources
-    sources = np.array([system.quantities.means(term, graph, state, subject.t) for state in states])
-    rises = np.diff(sources, axis=0)
-    jump = rises.max(axis=0) - np.median(rises, axis=0)
-    terms = system.local_theory.own_terms(name)
-    diffusion = system.quantities.evaluate(terms, graph, states[_PARTS_OF_A_LINK // 2], subject.t)[1]
-    is_large = jump > _STEEP * global_max(system.comm, np.abs(sources).max(axis=0))
+    levels = field.values + np.arange(_PARTS_OF_A_LINK + 1)[:, None] * step
+    term = system.scheme.averaged(system.balances[name].sources)
+    (sources,) = system.quantities.evaluate([term], graph, subject.state, subject.t, {name: levels})
+    sources = np.broadcast_to(sources, levels.shape)
+    rises, middle = np.sort(np.diff(sources, axis=0), axis=0), _PARTS_OF_A_LINK // 2
+    jump = rises[-1] - (rises[middle - 1] + rises[middle]) / 2
+    is_large = jump > _STEEP * global_max(system.comm, np.abs(sources))
+    if not anywhere(system.comm, is_large):
+        return is_large
+    terms, halfway = system.local_theory.own_terms(name), {name: levels[middle]}
+    diffusion = system.quantities.evaluate(terms, graph, subject.state, subject.t, halfway)[1]
     return is_large & (diffusion > 0) & (jump * graph.resolutions**2 > _DAMKOHLER * diffusion * step)
 
 

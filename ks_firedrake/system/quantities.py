@@ -150,9 +150,19 @@ class Quantities:
     def inputs(self, places: Places, state: State, t: float) -> Inputs:
         return Inputs(self, places, state, {"t": t})
 
-    def evaluate(self, terms: Sequence[Expr], places: Places, state: State, t: float) -> list[np.ndarray]:
-        """Evaluate terms with NumPy. They are translated once, so pass the same objects again."""
-        found = self._program(terms).run(self.inputs(places, state, t))
+    def evaluate(
+        self,
+        terms: Sequence[Expr],
+        places: Places,
+        state: State,
+        t: float,
+        given: Mapping[str, Any] | None = None,
+    ) -> list[np.ndarray]:
+        """Evaluate terms with NumPy. They are translated once, so pass the same objects again.
+
+        :param given: values for some fields, in place of the state's. Gradients and integrals ignore them.
+        """
+        found = self._program(terms).run(Inputs(self, places, state, {"t": t, **(given or {})}))
         return [values + np.zeros(places.owned) for values in found]
 
     def means(self, term: Expr, graph: Graph, state: State, t: float) -> np.ndarray:
@@ -211,7 +221,8 @@ class Quantities:
         parts = [
             np.abs(factor) * self._magnitude(key, graph, state, t) for key, factor in derivatives.items()
         ]
-        return np.nan_to_num(sum(parts, none), posinf=0), damping
+        change = sum(parts, none)
+        return np.where(np.isfinite(change), change, 0), damping
 
     def _magnitude(self, name: str, places: Places, state: State, t: float) -> np.ndarray | float:
         """An input's magnitude. For an integral or a convolution, it bounds the sum of its terms' ones."""

@@ -1,6 +1,7 @@
 """The fields at one time, as arrays, readable at any of a scheme's places."""
 
 import operator
+import weakref
 from collections.abc import Callable, Collection, ItemsView, Iterator, Mapping, ValuesView
 from typing import Any
 
@@ -21,6 +22,8 @@ def inflow_of(species: str) -> str:
 
 class Field:
     """One field of a :class:`State`."""
+
+    _distance: tuple[Callable[[], "Field | None"], float] = (lambda: None, 0.0)
 
     def __init__(self, values: np.ndarray, graph: Graph, sampling: Sampling) -> None:
         #: At this rank's nodes. Never change them: what is computed from them is kept.
@@ -52,6 +55,12 @@ class Field:
         if self._mass is None:
             self._mass = global_sum(self.graph.comm, self.values * self.graph.volumes)
         return self._mass
+
+    def distance(self, other: "Field") -> float:
+        """The largest difference from another field on any rank. The last result is kept."""
+        if self._distance[0]() is not other:
+            self._distance = weakref.ref(other), global_max(self.graph.comm, abs(self.values - other.values))
+        return self._distance[1]
 
     def on(self, places: Places) -> np.ndarray:
         """The field's values at these places."""

@@ -246,13 +246,8 @@ class System:
     def closed_totals(self) -> list[tuple[PETSc.Vec, bool]]:
         """The totals that no reaction or boundary changes, and whether the scheme promises to keep each."""
         self.update()
-        closed = [
-            name
-            for name, each in self.balances.items()
-            if not (each.is_open or linear_relations([each.sources])[0])
-        ]
         found = []
-        for weights in [*({name: 1.0} for name in closed), *self.totals]:
+        for weights in [*({name: 1.0} for name in self._closed_fields()), *self.totals]:
             amounts = {
                 name: weight * self.balances[name].tau * self.balances[name].graph.volumes
                 for name, weight in weights.items()
@@ -262,6 +257,11 @@ class System:
                 found.append((self._vector(amounts), not leaks))
                 found[-1][0].setName(total_name(self.scheme.model, weights))
         return found
+
+    @until_changed
+    def _closed_fields(self) -> list[str]:
+        balances = self.balances.items()
+        return [name for name, each in balances if not (each.is_open or linear_relations([each.sources])[0])]
 
     @property
     def terms(self) -> list[Term]:

@@ -23,7 +23,7 @@ CASES = {
     "a diffusion that depends on the fields": ("", ", diffusion='1 + u'", LINE, VERTEX),
     "a ring at degree 3": ("", "", "lower=0, upper=5, cells=8, periodic='x'", f"{VERTEX}, degree=3"),
     "two graphs": ("", "", LINE, "name='dg'"),
-    "two graphs in a square": (", boundary.1=0.5", "", "lower=[0, 0], upper=[5, 5], cells=4", "name='dg'"),
+    "two graphs in a square": ("", ", boundary.1=0.5", "lower=[0, 0], upper=[5, 5], cells=4", "name='dg'"),
     "an uptake between two graphs": ("", "", LINE, "name='dg'"),
     "a square": ("", "", "lower=[0, 0], upper=[5, 2], cells=6", VERTEX),
 }
@@ -41,7 +41,9 @@ def rows_of(name, solver=""):
     species, signal, mesh, scheme = CASES[name]
     model, initial = f"{CELLS % species}, {SIGNAL % signal}", "u='1 + cos(0.4*pi*x)/4', v=1"
     if "uptake" in name:
-        model = model.replace("growth='", "growth='u*v/4 + ").replace("production='u", "production='u - u*v/4")
+        model = model.replace("growth='", "growth='u*v/4 + ").replace(
+            "production='u", "production='u - u*v/4"
+        )
     time = "dt=0.01, end=2, tolerance=1e-3"
     simulation = typed_case(model, initial, mesh=mesh, scheme=scheme, time=time, solver=solver).simulation()
     rows = simulation.run(1)
