@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import InputError, SolverError
 from ..integrators.stepper import Advance
+from ..solvers.fast_paths import is_large
 from ..steady.equations import SteadyEquations
 from ..steady.linearisation import Linearisation
 from ..steady.spectrum import spectrum
@@ -29,8 +30,11 @@ _LEAST_E_FOLDS = 2
 # The bound of the local theory overestimates the rates of a pattern about tenfold. So the eigenvalues are
 # computed only for steps that are this many times longer than its inverse.
 _LONG_STEP = 3
-# Eigenvalues cost as much as 5 to 30 steps. So they are computed again only once the fields have changed by
-# this fraction, and then after a wait of this many steps, which grows by this factor while no mode grows.
+# On a large mesh in 2D or 3D they cost more than this many steps. A short run stays below that length
+# instead, by a factor that leaves the bound room to rise.
+_STEPS_FOR_EIGENVALUES, _SHORTER = 100, 0.8
+# Eigenvalues cost as much as 5 steps or more. So they are computed again only once the fields have changed
+# by this fraction, and then after a wait of this many steps, which grows by this factor while no mode grows.
 _CHANGED, _FIRST_WAIT, _LONGER_WAIT = 0.05, 4, 1.5
 # While a mode grows, the steps are short against its time, and its rate lasts for this many of them.
 _UNSTABLE_WAIT = 24
@@ -115,6 +119,17 @@ class GrowthWatch:
             rates = self._exact_rates(new, t, dt, local.bound)
         self.rate = self._fastest(rates, t)
         return abs(self.rate)
+
+    def longest_step(self, end: float) -> float:
+        """The step that needs no eigenvalues, if it reaches this time at less cost than they would have."""
+        graph, local = self._system.scheme.signal_graph, self._local
+        are_costly = (
+            graph.dimension > 1 and is_large(graph) and self._system.size <= _MOST_UNKNOWNS[graph.dimension]
+        )
+        if not (are_costly and local and not local.is_local and 0 < local.bound < math.inf):
+            return math.inf
+        step = _SHORTER * _LONG_STEP / local.bound
+        return step if end - self._start < _STEPS_FOR_EIGENVALUES * step else math.inf
 
     def for_fixed_steps(self, old: State, new: State, t: float, dt: float) -> complex:
         """The rate by the local theory, which costs little; or 0 where that does not apply.

@@ -134,6 +134,7 @@ class Simulation:
         self.steps_to_repeat: deque[Taken] = deque()
         #: The integrals and the probes.
         self.asked_for = (dict(integrals or {}), dict(probes or {}))
+        self._end = -math.inf  # of the last `run`
         self._stepper: Stepper
         self._energy: float | None
         self._adviser, self._growth = Adviser(), GrowthWatch()
@@ -320,7 +321,7 @@ class Simulation:
                 stacklevel=3,
             )
 
-    def _controller(self) -> StepController:
+    def _controller(self, until: float) -> StepController:
         """The controller for the next step, by the present settings."""
         stepper, plan, start = self._stepper, self.memory.plan, self.memory.start
         dt, max_dt = float(self.dt), float(self.max_dt or math.inf)
@@ -328,6 +329,7 @@ class Simulation:
             return FixedSteps(stepper, min(dt, max_dt), start)
         if self.steps_to_repeat and self.steps_to_repeat[0].end > self.clock:
             return RepeatedSteps(stepper, self.steps_to_repeat[0], plan)
+        max_dt = min(max_dt, self._growth.longest_step(max(until, self._end)))
         is_exponential = self.fast_path is FastPath.EXPONENTIAL
         return AdaptiveSteps(
             stepper, plan, self.tolerance, max_dt, self.t - start + dt, self._growth, is_exponential
@@ -337,7 +339,7 @@ class Simulation:
         # A run that is compared with a slightly different one must not carry the solvers' slack.
         self._stepper.problem.allows_slack = self.tolerance is not None and self.steps_taken is None
         try:
-            return self._controller().advance(until)
+            return self._controller(until).advance(until)
         except SolverError as error:
             failure = type(error)(f"step {self.steps + 1}, from t = {self.t:.9g}: {error}")
             failure.advice = _KEPT if isinstance(error, TermError) else f"{_KEPT} {_ADVICE}"
@@ -364,6 +366,7 @@ class Simulation:
         if not self.t <= end < math.inf:
             raise InputError(f"end must be finite and not before t = {self.t:g}; it is {end}.")
         self.stop_reason = self.arrival = None
+        self._end = end
         rows = [self.diagnostics]
         resting = RestWatch(self.system, self.notes) if stop_when_steady else None
         watching.call("start", end)
