@@ -18,6 +18,7 @@ versions = {"this tree": HERE.parent}
 def measure(workload, ranks=1, version="this tree", **arguments):
     command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, HERE / "workloads.py"]
     environment = os.environ | {"PYTHONPATH": f"{versions[version]}{os.pathsep}{os.getenv('PYTHONPATH', '')}"}
+    environment["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"  # if the cores are fewer
     done = subprocess.run(
         [*command, workload, json.dumps(arguments)], env=environment, capture_output=True, text=True
     )
@@ -36,13 +37,6 @@ def step():
         for version in versions:
             found = measure("stepping", version=version, **settings)
             yield f"{label}, {version}: set-up {found['set_up']:.2f} s, a step {1e3 * found['step']:.2f} ms"
-
-
-def line():
-    """A small run on an interval, as fits repeat it."""
-    found = measure("small_runs")
-    for label, seconds, peak in zip(("the package", "LSODA"), found["seconds"], found["peaks"]):
-        yield f"{label}: {seconds:.3f} s, peak {peak:.4f}"
 
 
 def described(found):
@@ -101,6 +95,12 @@ def high_degree():
     return scaling(degree=4)
 
 
+def balance():
+    """Four ranks at 1e6 vertices, from the mesh to the checkpoint and the outcome."""
+    for rank, (seconds, most) in enumerate(measure("balance", ranks=4, cells=999)):
+        yield f"rank {rank}: {seconds:.0f} s, {most / 1e6:.0f} MB"
+
+
 def fits():
     """Three parameters from noisy data."""
     for dimension, cells in ((1, 100), (2, 64)):
@@ -127,13 +127,13 @@ PARTS = {
     part.__name__: part
     for part in (
         step,
-        line,
         collapse,
         blow_up_time,
         radial,
         cube,
         scaling,
         high_degree,
+        balance,
         fits,
         coverage,
         branches,

@@ -42,22 +42,3 @@ def solve(problem, cells, method, rtol):
         )
     last = integrate.solve_ivp(rates, (0, problem.end), start, method, [problem.end], **options).y[:, -1]
     return x.ravel(), y.ravel(), np.full(cells**2, h**2), last[: cells**2]
-
-
-def on_a_line(initial, sensitivity, length, cells, end):
-    """The last density of logistic Keller–Segel, by LSODA with a banded Jacobian."""
-    h = length / cells
-
-    def rates(t, unknowns):
-        fields = unknowns.reshape(cells, 2)
-        u, v = fields.T
-        slopes = np.zeros((cells + 1, 2))
-        slopes[1:-1] = fields[1:] - fields[:-1]
-        slopes[1:-1, 0] -= sensitivity / 2 * (u[1:] + u[:-1]) * slopes[1:-1, 1]
-        change = (slopes[1:] - slopes[:-1]) / h**2
-        change[:, 0] += u - u * u
-        change[:, 1] += u - v
-        return change.ravel()
-
-    start = np.column_stack([initial(h * (np.arange(cells) + 0.5)), np.ones(cells)]).ravel()
-    return integrate.solve_ivp(rates, (0, end), start, "LSODA", [end], lband=3, uband=3, rtol=1e-6).y[::2, 0]

@@ -4,6 +4,7 @@ import gc
 import json
 import resource
 import sys
+import tempfile
 import time
 
 import numpy as np
@@ -75,27 +76,13 @@ def collapse(case, peak, **settings):
     }
 
 
-def small_runs():
-    """The least seconds for one run of logistic Keller–Segel on 200 intervals: ours, and SciPy's."""
-    from script import on_a_line
-
-    def ripple(x):
-        return 1 + 0.05 * np.cos(0.3 * np.pi * x) + 0.03 * np.cos(0.4 * np.pi * x)
-
-    species = ks.Species(sensitivity={"v": 4.5}, growth=lambda u: u * (1 - u))
-    model, mesh = (
-        ks.Model({"u": species}, {"v": ks.Signal(production=lambda u: u, decay=1)}),
-        ks.box_mesh(0, 10, 200),
-    )
-
-    def ours():
-        simulation = ks.Simulation(ks.VertexScheme(model, mesh), {"u": ripple, "v": 1}, 1e-2, tolerance=1e-3)
-        return simulation.run(100)[-1]["u_max"]
-
-    runs = np.array(
-        [[timed(ours), timed(lambda: on_a_line(ripple, 4.5, 10, 200, 100).max())] for _ in range(10)]
-    )
-    return {"seconds": runs[..., 0].min(axis=0).tolist(), "peaks": runs[0, :, 1].tolist()}
+def balance(cells):
+    """For each rank: the processor time and the most memory of a short run, with its output folder."""
+    simulation = bulge(2, cells, "vertex")
+    comm = simulation.scheme.comm
+    with tempfile.TemporaryDirectory() as folder:
+        simulation.run(2 * simulation.dt, ks.OutputFolder(comm.bcast(folder), frames=0))
+    return comm.allgather([time.process_time(), peak_bytes()])
 
 
 def fitting(dimension, cells, seeds):

@@ -24,6 +24,11 @@ EXCHANGE = [
     "model={species.u={sensitivity.v=2, growth='30*u*v/(1 + v)'}}",
     "model.signals.v={production='-60*u*v/(1 + v)'}",
 ]
+EXPONENTIAL = [
+    "model={species.u={sensitivity.v=2, growth='u*(1 - u)'}, signals.v={production='u', decay=1}}",
+    "initial={u='1 + x*sin(2*pi*y)/2', v=1}",
+    *("mesh.pattern=boxes", "scheme.degree=4", "time.tolerance=1e-2", "time.end=0.01"),
+]
 VARIATIONS = {
     "seam": ["mesh.periodic=['x', 'y']"],
     "seam of quadrilaterals": ["mesh.periodic=x", "mesh.pattern=boxes", "mesh.cells=3"],
@@ -70,6 +75,8 @@ VERTEX_ONLY = {
     "order 2": ["time.order=2"],
     "adaptive, split": ["mesh.cells=20", "time.tolerance=1e-2"],
     "exchange, adaptive": [*EXCHANGE, "time.tolerance=1e-2"],
+    "exponential": [*EXPONENTIAL, "mesh.cells=[13, 8]", "mesh.periodic=y", "model.signals.v.boundary.1=1"],
+    "exponential, elliptic": [*EXPONENTIAL, *CUBE, "model.signals.v.tau=0"],
     "semismooth": ["solver.density.snes_type=vinewtonssls"],
     "tetrahedra": [*CUBE, "mesh.pattern=tetrahedra", "mesh.periodic=x"],
     "ball": ["mesh.shape=ball", "mesh.cells=4", "initial.u=20*random()"],

@@ -18,6 +18,9 @@ def test_two_ranks_agree_with_one(tmp_path):
             assert max(abs(row.pop("v_mass")) for row in rows + expected) < 1e-14
         assert_same_numbers(rows, expected, 1e-9)
 
+        if simulation.scheme.density_graph.degree > 1:
+            assert not any(row["newton_iterations"] for row in rows)
+            continue
         frame = read_frame(tmp_path / name, read_series(tmp_path / name)[-1])
         assert len(frame.corners) == simulation.scheme.mesh.cell_set.size
         for field, function in simulation.fields.items():

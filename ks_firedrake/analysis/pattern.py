@@ -74,20 +74,26 @@ def _adjacent(graph: Graph) -> np.ndarray:
     if nodes.shape[1] == 1:  # the field is constant on cells
         return np.concatenate([graph.numbers, graph.ghosts])[np.transpose([graph.first, graph.second])]
     corners = list(combinations(range(nodes.shape[1]), 2))
-    return graph.space.dof_dset.lgmap.indices[nodes][:, corners].reshape(-1, 2)
+    # Neighbouring cells share pairs, and rank 0 has to hold all that are sent.
+    pairs = np.sort(nodes[:, corners].reshape(-1, 2), axis=1)
+    once = scipy.sparse.csr_array(
+        (np.ones(len(pairs), dtype=bool), tuple(pairs.T)), (graph.space.node_count,) * 2
+    )
+    return graph.space.dof_dset.lgmap.indices[np.transpose(once.nonzero())]
 
 
 def _peaks(values: np.ndarray, pairs: np.ndarray) -> list[int]:
     """Each node climbs to a summit. From the highest pass down, the lower of two summits is absorbed."""
     order = np.argsort(values)
-    heights, ranks = values[order], np.argsort(order)
-    lower, higher = np.sort(ranks[pairs], axis=1).T
-    summit = np.arange(len(values))
+    heights, ranks = values[order], np.argsort(order).astype(pairs.dtype)
+    ends = ranks[pairs]
+    ends.sort(axis=1)
+    (lower, higher), summit = ends.T, np.arange(len(values), dtype=pairs.dtype)
     np.maximum.at(summit, lower, higher)
     while not np.array_equal(summit, further := summit[summit]):
         summit = further
-    is_pass = summit[lower] != summit[higher]
-    passes = np.unique(np.transpose([lower, summit[lower], summit[higher]])[is_pass], axis=0)[::-1]
+    lower, higher = ends[summit[lower] != summit[higher]].T
+    passes = np.unique(np.transpose([lower, summit[lower], summit[higher]]), axis=0)[::-1]
     joined = scipy.cluster.hierarchy.DisjointSet(np.unique(summit).tolist())
     top = {node: node for node in joined}
     found, least = [], _PROMINENT * np.ptp(values)
