@@ -11,6 +11,8 @@ from .graph import Graph
 
 # The products with the eigenvectors are dense, so their cost for each node grows with the length of an axis.
 _MOST_ALONG_AN_AXIS = 1500
+# A box that is more times longer than wide is nearly a line, on which implicit steps are cheap.
+_MOST_ELONGATION = 30
 # The grid must reproduce the graph's volumes and its Laplacian to this fraction.
 _EXACT = 1e-10
 
@@ -41,7 +43,8 @@ def _grid_indices(graph: Graph) -> list[np.ndarray] | None:
         ticks = _distinct(np.concatenate(graph.comm.allgather(ticks)), NEARLY_SAME * extent)
         indices.append(np.searchsorted((ticks[1:] + ticks[:-1]) / 2, along))
         counts.append(len(ticks))
-    return indices if math.prod(counts) == graph.size and max(counts) <= _MOST_ALONG_AN_AXIS else None
+    longest = min(_MOST_ALONG_AN_AXIS, math.sqrt(_MOST_ELONGATION * graph.size))
+    return indices if math.prod(counts) == graph.size and max(counts) <= longest else None
 
 
 def _distinct(values: np.ndarray, least_gap: float) -> np.ndarray:

@@ -20,9 +20,11 @@ from ..system.notes import (
     leak_notes,
     state_notes,
 )
+from ..system.state import State
 from ..system.subject import Subject
 from ..system.system import System
 from .diagnostics import Row
+from .uniformity import must_stay_uniform, pattern_note
 from .unsteadiness import Swings
 
 # The fields' detail is examined after the first step, and then at gaps that grow with the number of steps.
@@ -100,7 +102,12 @@ class Adviser:
         #: The notes on the state that have been given, by key.
         self.told: dict[str, str] = {}
         self._swings: Swings | None = Swings()
+        self._must_stay_uniform = False
         self._age, self._next_comparison = 0.0, 0.0
+
+    def begin(self, system: System, state: State) -> None:
+        """Take note of the fields from which a run starts, or which the user has assigned."""
+        self._must_stay_uniform = must_stay_uniform(system.scheme.model, state)
 
     def after_step(
         self, system: System, past: History, row: Row, largest: Mapping[str, float], is_fixed: bool
@@ -120,6 +127,11 @@ class Adviser:
                 self._next_comparison = _GROWING_GAPS * row["step"]
         subject = Subject(system, past.state, row["t"], largest, row["dt"], self._age, goes_on=True)
         notes = self._new_notes(subject, kinds)
+        if self._must_stay_uniform and (
+            note := pattern_note(system.scheme.model, past.state, largest, row["t"])
+        ):
+            self._must_stay_uniform = False
+            notes.append(note)
         if is_fixed and self._swings and (swinging := self._swings.unstable_field(past)):
             self._swings = None
             notes.append(

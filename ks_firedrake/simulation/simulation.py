@@ -495,6 +495,8 @@ class Simulation:
         self._parameters = system.parameters.accepted
         self._stepper = Stepper(problem, self.integrator, clock, past)
         self._growth.begin(system, self.memory.start)
+        if len(past.states) == 1:
+            self._adviser.begin(system, past.state)
         self._publish()
 
     def _publish(self) -> None:

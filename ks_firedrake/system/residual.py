@@ -248,9 +248,10 @@ class SpeciesResidual(FieldResidual):
         return np.inf if self.balance.is_open or self.reactions else self._held
 
     def shape(self, step: np.ndarray) -> np.ndarray:
-        """How mass can be added after this step, without passing a bound."""
+        """How mass can be added after this step, without passing a bound or stirring up what is at rest."""
         new, bound = self.unknowns - step, self.balance.upper_bound
-        return np.maximum(new if math.isinf(bound) else new * (1 - new / bound), 0)
+        available = np.maximum(new if math.isinf(bound) else new * (1 - new / bound), 0)
+        return np.minimum(available, np.abs(new - self._data[_START]))
 
     def conserve(self, step: np.ndarray) -> None:
         """Without implicit reactions, what a step leaves out of the mass is known beforehand."""

@@ -1,6 +1,7 @@
 """Which fields can grow back from a trace, so that their tails matter however small they are."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -16,6 +17,7 @@ from .balance import Balance
 from .limits import Limits
 from .quantities import Quantities
 from .state import State
+from .terms import Label
 
 
 class Traces:
@@ -50,6 +52,23 @@ class Traces:
             if not is_closed and _may_grow(rates):
                 found |= dict.fromkeys(loop, loop)
         return found
+
+    @property
+    def could_grow(self) -> bool:
+        """Whether some trace can grow back, or could if the parameters had other values."""
+        return self._has_loop or bool(self.regrowing)
+
+    @cached_property
+    def _has_loop(self) -> bool:
+        """Whether a field's reactions depend on it, directly or through others. A decay does not count."""
+        names, pattern = list(self._balances), np.zeros((len(self._balances),) * 2)
+        for row, balance in zip(pattern, self._balances.values()):
+            for term in (term for term in balance.terms if Label.TRANSPORT not in term.labels):
+                read = self._model.fields_in(
+                    term.coefficient if Label.LINEAR in term.labels else term.formula
+                )
+                row += [name in read for name in names]
+        return bool(np.linalg.matrix_power(pattern, len(names)).any())
 
     def pace(self, name: str, state: State, t: float) -> np.ndarray:
         """The sum of the sizes of a field's reactions; but 0 where it has a supply, or can run out."""

@@ -8,6 +8,7 @@ from support import (
     column,
     l2_error,
     orders,
+    said,
     solved,
     typed_case,
     values,
@@ -123,3 +124,36 @@ def test_a_resumed_run_makes_the_same_steps(tmp_path):
     first.run(2, ks.OutputFolder(tmp_path, frames=0))
     ks.OutputFolder(tmp_path).resume(second)
     assert_same_numbers(second.run(4), whole.run(4), 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("model", "initial"),
+    [
+        ("species.u={diffusion=0.01, growth='r*u*(1 - u)'}, parameters.r=0", "u='exp(-(x^2 + y^2))'"),
+        ("species={s.diffusion=0.01, u.growth='(t > 1)*s + u*(1 - u)'}", "s='exp(-(x^2 + y^2))', u=0"),
+    ],
+    ids=["a growth that is off for now", "spores that will germinate"],
+)
+def test_nor_is_a_tail_that_may_matter_later(model, initial):
+    assert not exponential_steps(started(model, initial).run(0.05)).any()
+
+
+def test_a_decay_is_followed_in_relative_terms_although_any_step_would_be_exact():
+    rows = started("signals.v.decay=1", "v='1 + x'", "dt=32, end=32, tolerance=1e-3").run(32)
+    assert rows[-1]["v_mass"] == pytest.approx(rows[0]["v_mass"] * np.exp(-32), rel=1e-3, abs=0)
+    assert len(rows) > 8
+
+
+def test_the_rows_follow_a_linear_problem_closely_enough_to_draw_it():
+    rows = started("species.u={}", "u='1 + cos(pi*x/6)'", "dt=0.01, end=20, tolerance=1e-2").run(20)
+    times = np.linspace(0, 20, 200)
+    drawn = np.interp(times, column(rows, "t"), column(rows, "u_max") - 1)
+    assert drawn == pytest.approx(np.exp(-times * (np.pi / 6) ** 2), rel=0.15)
+
+
+@pytest.mark.parametrize(("ripple", "is_noted"), [("0", True), ("1e-6*cos(pi*x/3)", False)])
+def test_a_pattern_that_grows_from_round_off_gets_a_note(ripple, is_noted):
+    model = "species.u={sensitivity.v=12, growth='u*(1 - u)'}, signals.v={production='u', decay=1}"
+    simulation = started(model, f"u='0.5 + {ripple}', v=0", "dt=0.01, end=40, tolerance=0.03")
+    simulation.run(40, stop_at_density=1.1)
+    assert simulation.stop_reason and said(simulation, "has grown from round-off") == is_noted
