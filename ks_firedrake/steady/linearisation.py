@@ -22,6 +22,8 @@ _NOISE = 1e-6
 _INERT = 1e-8
 # A coupling below this fraction of a field's own terms comes from the trace that the Jacobian is given.
 _BY_TRACE = 1e-30
+# A coupling counts as at most this many times the largest that it has at the fields' present values.
+_STEEPER = 1e3
 # Flows between volumes cancel far better than to this fraction of their sizes.
 _UNBALANCED = 1e-8
 # A time step so many times as long as the usual row's. It settles what the equations leave open.
@@ -61,10 +63,10 @@ class Linearisation:
         if not equations.is_finite(by_field.sum(axis=1) + self.rate):
             raise SolverError("the model is not finite for these fields")
         largest = equations.largest(point)
-        self._mass, gains = (
-            equations.mass(),
-            _gains(equations, largest, by_field + self._nonlocal_sizes(fields)),
-        )
+        # A mode, unlike Newton's step, may be large in a tail.
+        couplings = by_field if tails else self._without_steep_tails(by_field, entries, fields, largest)
+        self._mass = equations.mass()
+        gains = _gains(equations, largest, couplings + self._nonlocal_sizes(fields))
         stiffness = np.ones(len(fields)) if largest.all() else self._stiffness(fields, by_field)
         #: By field: its scale, whether it is 0 but for round-off, and whether it is exactly so.
         self.field_scales = _scales(equations, point, gains, stiffness)
@@ -72,7 +74,7 @@ class Linearisation:
         if tails:
             self.field_scales[self.is_absent] = _balanced(self.field_scales, gains, self.is_absent)
         self.scales = equations.spread(self.field_scales)
-        sizes = by_field @ self.field_scales
+        sizes = couplings @ self.field_scales
         if self._whole:
             sizes += np.abs(self._times(self._whole, self.scales) - self._times(self._local, self.scales))
         #: By field: whether it is absent, and no change of the fields that are present would produce it.
@@ -84,6 +86,16 @@ class Linearisation:
         self._scale(sizes, masses, held)
         #: The factors by which `scales` differs from the fields' scales.
         self.balancing = np.ones(len(masses))
+
+    def _without_steep_tails(
+        self, by_field: np.ndarray, entries: PETSc.Mat, fields: list[np.ndarray], largest: np.ndarray
+    ) -> np.ndarray:
+        """A term such as 1/v is steep in a tail of v, which never changes there by as much as v's scale."""
+        present = np.transpose([self._times(entries, field * np.abs(self.point[:-1])) for field in fields])
+        # A coupling that is no steeper in the tail than elsewhere stays as it is.
+        usual = np.array([self.equations.spread(self.equations.largest(column)) for column in present.T]).T
+        is_other = (np.transpose(fields) == 0) & (usual > 0)
+        return np.where(is_other, np.minimum(by_field, _STEEPER * usual * _inverse(largest)), by_field)
 
     def _nonlocal_sizes(self, fields: list[np.ndarray]) -> np.ndarray | float:
         """About how strongly each row depends on each field through the nonlocal terms.

@@ -286,3 +286,11 @@ def test_fixed_steps_that_damp_a_neutral_oscillation_say_so(crowding, time, is_n
     model = f"species.u.growth='u*(1 - {crowding}*u - v)', species.v.growth='v*(u - 1)'"
     simulation = solved(model, "u=2, v=1", mesh="cells=2", time=f"{time}, end=40")
     assert said(simulation, "its decay or growth may be theirs") == is_noted
+
+
+@pytest.mark.parametrize("order", ["", ", order=5"])
+def test_an_unstable_level_ahead_of_a_front_stays_at_rest_on_a_large_mesh(order):
+    """Any error there would grow by e^20. The front itself gets about 40 far."""
+    mesh, time = "lower=[0, 0], upper=[120, 16], cells=[300, 40]", f"dt=0.01, end=20, tolerance=1e-2{order}"
+    simulation = solved("species.u.growth='-u*(1 - u)'", "u='1 - exp(-x^2)/2'", mesh=mesh, time=time)
+    assert simulation.sample("u", [115, 1]) == pytest.approx(1, abs=1e-9)

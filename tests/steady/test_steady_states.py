@@ -508,3 +508,12 @@ def test_a_kernel_whose_integral_almost_cancels():
 def test_a_state_on_a_kink_is_not_judged_from_one_side(slope, stability):
     """Under the growth −|u − 1|, a density just below 1 falls further."""
     assert steady(f"species.u.growth='-u*{slope}'", "u=1").stability == stability
+
+
+@pytest.mark.parametrize("length", [60, 100])
+@pytest.mark.parametrize("start", ["exp(-(x - 50)^2)/sqrt(pi)", "1/L"])
+def test_a_sensitivity_that_is_steep_in_a_deep_tail_does_not_hide_the_residual(length, start):
+    """With the sensitivity 1/v, the steady density of mass 1 is v = exp(−x). It is stable."""
+    model = f"species.u.sensitivity.v='1/v', signals.v={{decay=1, boundary.1=1}}, parameters.L={length}"
+    state = steady(model, f"u='{start}', v='exp(-x)'", mesh=f"lower=0, upper={length}, cells={5 * length}")
+    assert state.diagnostics["u_max"] == pytest.approx(1, rel=0.01) and state.stability != "unstable"
