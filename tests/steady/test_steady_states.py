@@ -516,4 +516,4 @@ def test_a_sensitivity_that_is_steep_in_a_deep_tail_does_not_hide_the_residual(l
     """With the sensitivity 1/v, the steady density of mass 1 is v = exp(−x). It is stable."""
     model = f"species.u.sensitivity.v='1/v', signals.v={{decay=1, boundary.1=1}}, parameters.L={length}"
     state = steady(model, f"u='{start}', v='exp(-x)'", mesh=f"lower=0, upper={length}, cells={5 * length}")
-    assert state.diagnostics["u_max"] == pytest.approx(1, rel=0.01) and state.stability != "unstable"
+    assert state.diagnostics["u_max"] == pytest.approx(1, rel=0.01) and state.stability == "stable"
