@@ -198,8 +198,8 @@ class Simulation:
         return self._stepper.problem.system
 
     @property
-    def fast_path(self) -> FastPath | None:
-        """The name of the method that each adaptive step tries before SNES, or None."""
+    def fast_path(self) -> str | None:
+        """What each adaptive step tries before SNES: "plain Newton", "exponential steps" or None."""
         found = self._stepper.problem.fast_path if self.tolerance is not None else None
         # Steps that another run is to repeat must all be of one method.
         keeps_integrator = self.integrator is not self._default_integrator or self.steps_taken is not None

@@ -30,10 +30,7 @@ class _Stage(ctypes.Structure):
 
 
 class PlainNewton:
-    """Newton's method for all fields, on the equations as they were typed: without bounds, damping or ramps.
-
-    A solution that it finds within the bounds has no need of those.
-    """
+    """Newton's method for all fields, without bounds or damping. A result within the bounds needs neither."""
 
     def __init__(self, system: System) -> None:
         self._system, self._recorded = system, RecordedSystem(system)

@@ -154,8 +154,7 @@ class Problem:
 
     def _together(self, stage: Stage, guess: State) -> State:
         group = tuple(self.system.balances)
-        # As typed, a switch (v > 0) would stay on for the trace that a sink leaves of v.
-        if self.fast_path is FastPath.PLAIN_NEWTON and not stage.known.ramps:
+        if self.fast_path is FastPath.PLAIN_NEWTON:
             found = self._plain_newton.solve(
                 self.system.limits.with_elliptic(stage, group), guess, self.iterations
             )

@@ -41,7 +41,10 @@ class RecordedSystem:
     """Records the loops that an ordinary evaluation runs. They can then run again at other `values`."""
 
     def __init__(self, system: System) -> None:
-        self._subsystem, self._system = Subsystem(list(system.balances.values()), Treatment.TYPED), system
+        # As typed, a term that switches would make a field chatter around its level. It needs its ramps.
+        self._has_ramps, self._system = bool(system.quantities.compared), system
+        treatment = Treatment.GUARDED if self._has_ramps else Treatment.TYPED
+        self._subsystem = Subsystem(list(system.balances.values()), treatment)
         self.parts, self._depends_on_time = self._subsystem.parts, "t" in system.scheme.model.arguments
         #: The loops read y from the first, and write the sums of F's terms to the second.
         self.values, self.rates = np.zeros((2, self._subsystem.owned))
@@ -70,7 +73,7 @@ class RecordedSystem:
         """Record again if the loops' other inputs differ in this stage. Returns whether they did."""
         time = stage.t if self._depends_on_time else None
         inputs, subsystem = (self._system.parameters.accepted, time, stage.non_negative), self._subsystem
-        if inputs == self._recorded_for:
+        if inputs == self._recorded_for and not self._has_ramps:
             return False
         state = stage.known.replaced({name: self.values[part] for name, part in self.parts.items()})
         subsystem.prepare(stage)
