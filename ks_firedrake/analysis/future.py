@@ -107,7 +107,9 @@ def declines_for_good(simulation: Simulation, fraction: float, strictly: bool = 
     :param strictly: whether the bound must fall. Otherwise r ≤ 0 will do for a species that has some loss.
     """
     model, now = simulation.scheme.model, simulation.t
-    ceilings = {name: fraction * simulation.memory.scales[name] for name in model.species}
+    ceilings = {
+        name: fraction * simulation.memory.sizes(simulation.past.state)[name] for name in model.species
+    }
     densities = {name: simulation.diagnostics[f"{name}_max"] for name in model.species}
     if not model.species or any(densities[name] > ceilings[name] for name in model.species):
         return False

@@ -163,7 +163,7 @@ def _first_survivor(simulation: Simulation, course: Course) -> str:
     names, memory = [name for name in populations(simulation) if name in simulation.fields], simulation.memory
     since = simulation.t - LAST_PART * (simulation.t - memory.start)
     for index, name in enumerate(names):
-        is_rare = simulation.past.state[name].magnitude <= NEAR * memory.scales[name]
+        is_rare = simulation.past.state[name].magnitude <= NEAR * memory.sizes(simulation.past.state)[name]
         if not (is_rare and course.is_dying_out(index, since, memory.scales[name])):
             return name
     return names[0]

@@ -28,7 +28,7 @@ def settled_outcome(simulation: Simulation, eigenvalues: bool) -> Outcome | None
     :param eigenvalues: whether the Jacobian may be factorised.
     """
     # Once the species are gone, it does not matter how far the signals are from rest.
-    state, scales = simulation.past.state, simulation.memory.scales
+    state, scales = simulation.past.state, simulation.memory.sizes(simulation.past.state)
     has_faded = all(state[name].magnitude <= ARRIVED * scales[name] for name in populations(simulation))
     depends_on_time = "t" in simulation.scheme.model.arguments
     if depends_on_time and declines_for_good(simulation, NEAR):
@@ -93,7 +93,8 @@ def _nearest_rest(simulation: Simulation, t: float, within: float, eigenvalues: 
         obstacle = f"{unknowns} unknowns are too many. `ks-firedrake steady` has no such limit"
     else:
         try:
-            return nearest_rest(simulation.system, simulation.past.state, t, simulation.memory.scales, within)
+            state = simulation.past.state
+            return nearest_rest(simulation.system, state, t, simulation.memory.sizes(state), within)
         except (InputError, SolverError, MemoryError) as error:
             obstacle = str(error).rstrip(".")
     distance = 0.0 if simulation.pace < NEAR else np.inf
@@ -104,7 +105,7 @@ def _nearest_rest(simulation: Simulation, t: float, within: float, eigenvalues: 
 def _uniform_by_theory(simulation: Simulation) -> Rest | None:
     """The constant state near the fields, if linear theory calls it stable on this domain."""
     state, model = simulation.past.state, simulation.scheme.model
-    sizes = simulation.memory.scales
+    sizes = simulation.memory.sizes(state)
     moving = [name for name in model.field_names if name not in model.elliptic]
     if any(np.ptp(state[name].span) > 2 * NEAR * sizes[name] for name in moving):
         return None

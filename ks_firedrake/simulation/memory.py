@@ -109,11 +109,27 @@ class Memory:
     refined: bool = False
     #: The cap on unknowns that ended refinement, or 0.
     capped_at: int = 0
+    #: Each field's largest amount so far.
+    amounts: dict[str, float] = field(default_factory=dict)
+
+    def sizes(self, state: State) -> dict[str, float]:
+        """What a block must be small against to count as gone: its largest size, and its largest amount.
+
+        A cloud that has spread out has a low peak, but is all still there.
+        """
+        sizes = dict(self.scales)
+        for name, field_ in state.items():
+            if field_.span[0] >= 0 < field_.mass:
+                largest = max(self.amounts.get(name, 0.0), field_.mass)
+                sizes[name] = min(sizes[name], field_.magnitude * (largest / field_.mass))
+        return sizes
 
     def record(self, system: System, state: State, row: Row, clock: Fraction) -> None:
         """Take note of a step's state and row."""
         for block in system.blocks.values():
             self.scales[block.size_name] = max(self.scales.get(block.size_name, 0), block.size(state))
+        for name, field_ in state.items():
+            self.amounts[name] = max(self.amounts.get(name, 0.0), field_.mass)
         for name in system.species:
             height, records = row[f"{name}_max"], self.peaks.setdefault(name, [])
             last = records[-1].height if records else None

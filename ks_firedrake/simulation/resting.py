@@ -15,7 +15,9 @@ _SLOW = 1e-3
 
 def pace(past: History, memory: Memory, t: float) -> float:
     """How far the last step's speed would take a field in as long again, relative to its largest size."""
-    return past.last_change(memory.scales) * (t - memory.start) / past.steps[0] if past.steps else 0.0
+    if not past.steps:
+        return 0.0
+    return past.last_change(memory.sizes(past.state)) * (t - memory.start) / past.steps[0]
 
 
 class RestWatch:
@@ -36,7 +38,7 @@ class RestWatch:
         if self._age == math.inf or not (now < self._pace or (age >= self._age and now < _SLOW)):
             return None
         try:
-            rest = nearest_rest(system, past.state, t, memory.scales, ARRIVED)
+            rest = nearest_rest(system, past.state, t, memory.sizes(past.state), ARRIVED)
         except InputError as error:
             self._give_up(str(error))
             return None

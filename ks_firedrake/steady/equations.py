@@ -17,8 +17,9 @@ from .totals import Totals
 # The step of a difference quotient, as a share of the parameter's unit. It is long, since its error keeps the
 # state's symmetries, and round-off does not. Near a branch point, only that would be amplified.
 _DIFFERENCE = 5e-4
-# A quotient that changes by this fraction when its step is halved spans a kink.
-_KINK = 1e-2
+# A quotient that changes by this fraction when its step is halved spans a kink, or a narrow hump. Then the
+# other side is tried, and a step that is shorter by this factor.
+_KINK, _SHORTER = 1e-2, 1 / 16
 # A species that is empty or full everywhere is linearised so many ε inside its bounds.
 _INSIDE = 1e4
 #: An empty species that grows is linearised at this density.
@@ -131,16 +132,19 @@ class SteadyEquations(Unknowns):
             shifted = np.append(point[:-1], value + step)
             return (np.append(self.rate(shifted), self.totals(shifted)[1]) - here) / (shifted[-1] - value)
 
-        def with_its_bend(step: float) -> tuple[float, np.ndarray]:
+        def extrapolated(step: float) -> tuple[float, float, np.ndarray]:
+            """How much the quotient depends on its step, its size, and its limit by Richardson's rule."""
             whole, half = quotient(step), quotient(step / 2)
             change, size = global_maxima(self.comm, [np.abs(whole - half), np.abs(whole)])
-            return float(change) / float(size or 1.0), whole
+            return change, size, 2 * half - whole
 
         step = np.copysign(_DIFFERENCE * self.parameter.unit(value), sum(self.parameter.range) - 2 * value)
-        bend, found = with_its_bend(step)
-        if bend > _KINK and self.parameter.range[0] < value - step < self.parameter.range[1]:
-            other_bend, other = with_its_bend(-step)
-            found = other if other_bend < bend else found
+        (change, size, found), (low, high) = extrapolated(step), self.parameter.range
+        for other in (-step, _SHORTER * step):
+            if change > _KINK * size and low < value + other < high:
+                change, size, found = min(
+                    (change, size, found), extrapolated(other), key=lambda each: each[0]
+                )
         return found[: len(point) - 1], found[len(point) - 1 :]
 
     def bounds(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

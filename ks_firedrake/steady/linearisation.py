@@ -192,6 +192,8 @@ class Linearisation:
         for index in np.flatnonzero(reactions > 0):
             inverse_steps[index] = min(inverse_steps[index], reactions[index] / _LONGER_THAN_REACTIONS)
         self._long_step = self.times * equations.spread(inverse_steps)
+        #: Newton's method cannot settle a mode that is not much faster than this.
+        self.least_rate = float(min(inverse_steps[inverse_steps > 0], default=0))
         #: No eigenvalue is much larger than the first. The second is about that of the longest wave.
         self.fastest = global_max(self.comm, _inverse(self.times))
         graph = equations.system.scheme.signal_graph

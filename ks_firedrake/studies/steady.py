@@ -38,6 +38,12 @@ STABLE, UNSTABLE, UNDECIDED = "stable", "unstable", "undecided"
 _STABLE_ONES = 6
 # A mode with so many times the detail that a state may have has about four nodes to a wave, or fewer.
 _ZIGZAG = 4
+# A mode must decay this many times faster than the least rate that Newton's method can settle.
+_SETTLED = 10
+_METASTABLE = (
+    "the slowest mode decays so slowly that the search cannot tell whether it has come to rest. This state "
+    "may only be metastable, as cells behind a high barrier are."
+)
 
 
 @dataclass(repr=False)
@@ -146,6 +152,8 @@ def steady_state(case: Source, initial: Mapping[str, InitialData] | None = None)
     remarks |= _spectrum_notes(equations, found, linear.field_scales, UNRESOLVED not in remarks)
     if not found.unstable and (kink := kink_note(equations, solution.point)):
         remarks[UNDECIDED] = kink
+    if len(found.values) and -_SETTLED * linear.least_rate < found.values[0].real < 0:
+        remarks.setdefault(UNDECIDED, _METASTABLE)
     notes = [*simulation.notes, *threshold_notes(equations), *remarks.values()]
     if time := travel_time(equations, equations.start, solution):
         notes.append(

@@ -20,6 +20,8 @@ from .terms import Stage
 _MOST_OF_THE_GAP = 0.99
 # A residual below this fraction of the upper bound is too small to call its volume stuck.
 _NEGLIGIBLE = 1e-12
+# A volume that changes by less than this fraction in a stage takes less of a correction of the mass.
+_AT_REST = 1e-3
 
 
 _VALUES, _START, _RATE, _VOLUME, _FIXED = map(Slot.array, ["u", "start", "rate", "volume", "fixed"])
@@ -251,7 +253,7 @@ class SpeciesResidual(FieldResidual):
         """How mass can be added after this step, without passing a bound or stirring up what is at rest."""
         new, bound = self.unknowns - step, self.balance.upper_bound
         available = np.maximum(new if math.isinf(bound) else new * (1 - new / bound), 0)
-        return np.minimum(available, np.abs(new - self._data[_START]))
+        return np.minimum(available, np.abs(new - self._data[_START]) / _AT_REST)
 
     def conserve(self, step: np.ndarray) -> None:
         """Without implicit reactions, what a step leaves out of the mass is known beforehand."""
