@@ -57,7 +57,12 @@ def steady_period(times: np.ndarray, means: np.ndarray, since: float, tolerance:
             is_clear = (
                 _CLEARLY * miss < least and np.ptp(cycles, axis=0).mean(axis=0).max() <= _DRIFT * allowed
             )
-            is_clear = is_clear and not _slips(cycles, max(_UNNOTICED, _NOISE * tolerance))
+            # Loose steps may repeat their errors after several cycles, which is no longer period.
+            is_clear = (
+                is_clear
+                and least * swing > tolerance
+                and not _slips(cycles, max(_UNNOTICED, _NOISE * tolerance))
+            )
             periods = np.diff(returns)[len(returns) // 2 - 1 :]
             lasts = is_clear and _lasts(curve, returns, tolerance)
             is_periodic = lasts and _centre_levels_off(cycles, returns, allowed / 2)

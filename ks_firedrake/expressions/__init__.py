@@ -3,7 +3,16 @@
 # ruff: noqa: F401
 import firedrake  # first, so that it hands the command line to PETSc
 
-from .analysis import gross, is_affine, linear_relations, probes, split_product, summands, uniform_value
+from .analysis import (
+    gross,
+    is_affine,
+    linear_relations,
+    probes,
+    singular_parts,
+    split_product,
+    summands,
+    uniform_value,
+)
 from .intervals import Interval, enclose, value_range
 from .kernel import Kernel, Loop, compiled, recording
 from .nodes import Node

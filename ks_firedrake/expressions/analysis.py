@@ -10,7 +10,8 @@ import numpy as np
 import ufl
 from sympy import QQ
 from sympy.polys.matrices import DomainMatrix
-from ufl.classes import Division, Product, Sum
+from ufl.classes import Division, IntValue, Ln, Power, Product, Sqrt, Sum
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ..tolerances import SAME
 from .nodes import Node
@@ -78,6 +79,19 @@ def gross(expr: Expr) -> Expr:
         else:
             sizes.append(abs(term))
     return sum(sizes)
+
+
+def singular_parts(expr: Expr) -> list[Expr]:
+    """The parts at whose zeros an expression or its derivative may be infinite, such as denominators."""
+    found: list[Expr] = []
+    for node in unique_pre_traversal(ufl.as_ufl(expr)):
+        first, *others = node.ufl_operands or [node]
+        is_whole_power = isinstance(node, Power) and isinstance(others[0], IntValue) and int(others[0]) >= 0
+        if isinstance(node, Division):
+            found += others
+        elif isinstance(node, Ln | Sqrt | Power) and not is_whole_power:
+            found.append(first)
+    return found
 
 
 def split_product(expr: Expr, names: Collection[str]) -> tuple[Expr, Expr]:

@@ -130,7 +130,8 @@ class Measure:
         floor = max(self._floors.get(name, 0.0), self._problem.negligible(name), ALMOST_ZERO)
         anywhere = self.tolerance * min(size, global_max(system.comm, speed) * self._elapsed)
         between_places = self.tolerance * variation
-        least, by_volume = max(_NOISE * size, self.tolerance * floor), None
+        noise = max(_NOISE, min(self._problem.loosest_solve, self.tolerance))
+        least, by_volume = max(noise * size, self.tolerance * floor), None
         if size <= _FALLEN * self._problem.largest.get(name, 0.0) or self._dt < _CRAWLING * self._elapsed:
             least = max(least, self._inherited_noise(name, new, min(anywhere, between_places)))
         # Where all values are large, their own sizes allow more than the field's does.

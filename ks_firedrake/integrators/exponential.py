@@ -136,11 +136,11 @@ class Exponential(Integrator):
             raise SolverError("the explicit terms are stiff")
 
     def _check_tails(self, old: State, new: State) -> None:
-        """The transforms spread round-off over the whole domain. Reactions could amplify it.
+        """The transforms spread round-off over the whole domain. The model could amplify it.
 
         That matters ahead of a front, where a field is next to 0, or rests at another level.
         """
-        for name, field in new.items() if self._system.traces.could_grow else ():
+        for name, field in new.items() if self._system.traces.could_matter else ():
             free, largest = self._system.balances[name].evolving, field.distance(old[name])
             least, slowest = (
                 global_min(self._system.comm, abs(values[free]))

@@ -1,9 +1,10 @@
 """The control of exponential steps. It switches to implicit ones wherever those are safer or cheaper."""
 
-import math
 from dataclasses import replace
 
 from ..errors import SolverError
+from ..solvers.problem import Problem
+from ..system.state import State
 from .bdf import HIGHEST_ORDER, local_error
 from .error_control import Measure
 from .history import History
@@ -11,11 +12,16 @@ from .integrator import Step, Trial, growth_factor
 from .stepper import Plan, Span, Stepper
 
 _MOST_GROWTH = 4
-# A linear problem is solved exactly at any dt. But straight lines between the rows must still follow the
-# fields to about this fraction, for the sake of figures, outcomes and stops.
-_MOST_BEND = 0.05
-# A step adds a change to the fields, so one that falls to less than this fraction would lose digits.
-_DEEPEST_FALL = 1e-2
+# A linear problem is solved exactly at any dt. But the rows must still follow the fields, for the sake of
+# figures, outcomes and stops. So a step departs from a straight line by about this fraction of its change,
+# which gives a cycle 12 steps. It is rejected at this multiple of that.
+_BEND, _TOO_BENT = 0.05, 2
+# Above this fraction of that bend, steps grow gently: a point of inflection only looks straight.
+_STRAIGHT, _GENTLE_GROWTH = 0.1, 1.5
+# After a switch, all of the transient lies ahead. So the first step may bend by only this fraction.
+_AT_FIRST = 0.2
+# A bend below this fraction of a field does not count, and nor does one in a field that starts from nothing.
+_INVISIBLE, _FROM_NOTHING = 1e-7, 10
 # An implicit step costs about as much as this many exponential ones. It must be clearly better to take over.
 _COST, _CLEARLY = 2, 1.25
 # This many implicit steps follow, and this many times more after each further switch.
@@ -48,16 +54,26 @@ def exponential_trial(
 def _trial(stepper: Stepper, past: History, span: Span, measure: Measure) -> Trial:
     method, old = stepper.exponential, past.state
     new, error, bend = method.attempt(past, span.t, span.dt)
-    for name, field in old.items():
-        if _DEEPEST_FALL * field.magnitude > max(new[name].magnitude, stepper.problem.negligible(name)):
-            return Trial([Step(new, method.order)], math.inf, 0.0, method.order)
-    size, bent = measure(error, new), measure(bend, new) * measure.tolerance
+    size, bent = measure(error, new), _bend_ratio(stepper.problem, past, new, bend, span.dt)
     # The estimate is of order 3, and so errs on the safe side.
-    growth = min(
-        growth_factor(size, method.order - 1), max(growth_factor(bent / _MOST_BEND, 1), 1), _MOST_GROWTH
-    )
-    step = method.checked(old, new, span.t, span.dt) if size <= 1 else Step(new, method.order)
-    return Trial([step], size, growth, method.order)
+    growth = min(growth_factor(size, method.order - 1), _MOST_GROWTH)
+    if bent > _STRAIGHT:
+        growth = min(growth, 1 / bent, _GENTLE_GROWTH)
+    if size > 1 or bent > _TOO_BENT:
+        return Trial([Step(new, method.order)], max(size, bent), growth, method.order)
+    return Trial([method.checked(old, new, span.t, span.dt)], size, growth, method.order)
+
+
+def _bend_ratio(problem: Problem, past: History, new: State, bend: State, dt: float) -> float:
+    """The largest bend of a field, over what it may be. At a turning point, the last step's speed counts."""
+    ratios = [0.0]
+    for name, old in past.state.items():
+        least = max(_INVISIBLE * old.magnitude, problem.negligible(name))
+        is_starting = new[name].magnitude > _FROM_NOTHING * old.magnitude
+        if bend[name].magnitude > least and not (is_starting or problem.system.balances[name].is_elliptic):
+            before = old.distance(past.states[1][name]) * dt / past.steps[0] if past.steps else 0.0
+            ratios.append(bend[name].magnitude / (_BEND * max(new[name].distance(old), before, least)))
+    return max(ratios) / (1 if past.steps else _AT_FIRST)
 
 
 def _pause(plan: Plan) -> None:

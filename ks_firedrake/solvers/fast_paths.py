@@ -13,6 +13,8 @@ from ..system.system import System
 # Nodes. A smaller problem gains little from inexact steps, and is solved fully, so that any number of ranks
 # agree closely. A high degree has harder linear systems, and gains sooner.
 _LARGE, _LARGE_AT_HIGH_DEGREE = 10_000, 1500
+# Unknowns. Beyond these, a band in 2D or 3D costs more to factorise than SNES's overhead.
+_MOST_IN_A_WIDE_BAND = 900
 
 
 class FastPath(StrEnum):
@@ -34,5 +36,6 @@ def choose_fast_path(system: System) -> FastPath | None:
         return None
     graph = next(iter(system.balances.values())).graph
     if is_cheap_to_factorise(graph):
-        return FastPath.PLAIN_NEWTON if can_record(system) else None
+        is_narrow = graph.dimension == 1 or system.size <= _MOST_IN_A_WIDE_BAND
+        return FastPath.PLAIN_NEWTON if is_narrow and can_record(system) else None
     return FastPath.EXPONENTIAL if is_large(graph) and is_semilinear(system) else None

@@ -1,7 +1,7 @@
 """What an integrator may ask of a system: implicit stages, solved under the bounds."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 
 from ..errors import InputError, SolverError
@@ -22,6 +22,8 @@ from .stage import StageEquations
 # A predictor is about as wrong as the tolerance allows. What a solve leaves of that is amplified up to 64
 # times by the next predictors, and must still fade.
 _SLACK = 2e-3
+# Extrapolation amplifies what a solve leaves by about this factor.
+_AMPLIFIED = 100
 # Up to this gain of an error through the signals, a split stage is about as accurate as a coupled one.
 _MOST_GAIN = 0.5
 # Below these shares of its largest size, a field has died out: one that cannot grow back, and one that can.
@@ -63,6 +65,15 @@ class Problem:
     def fast_path(self) -> FastPath | None:
         """A fixed dt has none: it keeps its numbers, and may be far too long for a fast path."""
         return choose_fast_path(self.system) if self.adaptive else None
+
+    @cached_property
+    def loosest_solve(self) -> float:
+        """About the relative error that the user's tolerances let a solve leave in a field; 0 without any."""
+        loosest = 0.0
+        for name in ("ksp_rtol", "snes_rtol"):
+            with suppress(ValueError):  # PETSc takes words such as "default" too
+                loosest = max(loosest, float(self.system.signal_options.value(name) or 0))
+        return _AMPLIFIED * loosest
 
     @cached_property
     def _plain_newton(self) -> PlainNewton:

@@ -9,7 +9,7 @@ import ufl
 from ufl.classes import BinaryCondition
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..expressions import Expr, derivative, names_in, substitute, summands, value_range
+from ..expressions import Expr, derivative, names_in, singular_parts, substitute, summands, value_range
 from ..model.parameters import until_changed
 from ..runtime.parallel import global_sum
 from ..tolerances import ALMOST_ZERO, NEARLY_SAME, NO_SINK
@@ -54,9 +54,15 @@ class Traces:
         return found
 
     @property
-    def could_grow(self) -> bool:
-        """Whether some trace can grow back, or could if the parameters had other values."""
-        return self._has_loop or bool(self.regrowing)
+    def could_matter(self) -> bool:
+        """Whether a trace could grow back with some parameters, or act through a term such as 1/v."""
+        return self._has_loop or self._has_singular_term or bool(self.regrowing)
+
+    @cached_property
+    def _has_singular_term(self) -> bool:
+        terms = [term for equation in self._model.equations.values() for term in equation.terms.values()]
+        terms += self._model.derived.integrands().values()
+        return bool(self._model.fields_in(*(part for term in terms for part in singular_parts(term))))
 
     @cached_property
     def _has_loop(self) -> bool:

@@ -145,7 +145,7 @@ def test_a_decay_is_followed_in_relative_terms_although_any_step_would_be_exact(
 
 
 def test_the_rows_follow_a_linear_problem_closely_enough_to_draw_it():
-    rows = started("species.u={}", "u='1 + cos(pi*x/6)'", "dt=0.01, end=20, tolerance=1e-2").run(20)
+    rows = started("species.u={}", "u='1 + cos(pi*x/6)'", "dt=0.01, end=20, tolerance=1e-3").run(20)
     times = np.linspace(0, 20, 200)
     drawn = np.interp(times, column(rows, "t"), column(rows, "u_max") - 1)
     assert drawn == pytest.approx(np.exp(-times * (np.pi / 6) ** 2), rel=0.15)

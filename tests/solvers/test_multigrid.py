@@ -101,5 +101,5 @@ def test_restoring_the_mass_after_a_loose_solve_changes_next_to_nothing(growth, 
     model = ks.Model({"u": u}, {"v": ks.Signal(production=lambda u: u, decay=1)})
     initial = {"u": lambda x, y: 1 + np.cos(x) * np.cos(y) / 2, "v": 1}
     scheme = ks.VertexScheme(model, ks.box_mesh((0, 0), (np.pi, np.pi), 100))
-    ks.Simulation(scheme, initial, 1e-3, tolerance=1e-3).run(0.5)
+    ks.Simulation(scheme, initial, 1e-3, tolerance=1e-3, order=5).run(0.5)
     assert 0 < max(shares) < 1e-6
