@@ -17,14 +17,17 @@ _FROM, _TO, _WEIGHT = map(Slot.array, ["from", "to", "weight"])
 
 def can_record(system: System) -> bool:
     """Whether the loops read only the fields and linear maps of them, and nothing from NumPy or MPI."""
-    balances = system.balances.values()
-    return (
-        system.comm.size == 1
-        and not (system.fluid or system.scheme.model.compartments)
-        and not any(each.is_weak_form or each.constraints.depends_on_fields for each in balances)
-        and not any(len(each.constraints.pinned) for each in balances)
-        and not any(map(system.quantities.blocks_behind, system.scheme.derived))
-    )
+    balances, scheme = list(system.balances.values()), system.scheme
+    if system.comm.size > 1 or system.fluid or scheme.model.compartments:
+        return False
+    if any(
+        each.is_weak_form or each.constraints.depends_on_fields or len(each.constraints.pinned)
+        for each in balances
+    ):
+        return False
+    # On a line, the links may stand in for a gradient, so only the loops themselves can tell.
+    may_be_nonlocal = any(map(system.quantities.blocks_behind, scheme.derived))
+    return not (may_be_nonlocal and Subsystem(balances, Treatment.TYPED).is_nonlocal)
 
 
 class Entries(NamedTuple):

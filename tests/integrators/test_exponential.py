@@ -157,3 +157,27 @@ def test_a_pattern_that_grows_from_round_off_gets_a_note(ripple, is_noted):
     simulation = started(model, f"u='0.5 + {ripple}', v=0", "dt=0.01, end=40, tolerance=0.03")
     simulation.run(40, stop_at_density=1.1)
     assert simulation.stop_reason and said(simulation, "has grown from round-off") == is_noted
+
+
+def test_a_tail_that_is_sensed_by_its_logarithm_gets_implicit_steps():
+    model = "species.u.sensitivity.v='1/v', signals.v.diffusion=1e-3"
+    assert not exponential_steps(started(model, "u=1, v='exp(-4*x)'").run(0.02)).any()
+
+
+def test_the_rows_show_the_peak_after_a_dose():
+    """With the decay 1, the area under the amount is the whole dose."""
+    model = "signals.v={production='(24 < t < 24.5)*(1 + cos(pi*x/6))', decay=1}"
+    rows = started(model, "v=0", "dt=0.01, end=30, tolerance=1e-3").run(30)
+    assert np.trapezoid(column(rows, "v_mass"), column(rows, "t")) == pytest.approx(18, rel=0.03)
+
+
+@pytest.mark.parametrize("forcing", ["1 + sin(2*pi*t)/10", "(sin(2*pi*t) > 0)*exp(-x^2)"])
+def test_the_rows_show_a_forced_oscillation(forcing):
+    watch, time = ks.OutcomeWatch(), "dt=0.01, end=8, tolerance=1e-3"
+    started(f"signals.v={{production='{forcing}', decay=3}}", "v=0.3", time).run(8, watch)
+    assert watch.outcome.period == pytest.approx(1, rel=0.01)
+
+
+def test_a_loose_solver_for_the_signal_does_not_stall_the_steps():
+    simulation = started(solver="signal.ksp_rtol=1e-8", time="dt=0.01, end=1, tolerance=1e-3")
+    assert [simulation.step(1e3) for _ in range(20)][-1]["t"] > 0.2

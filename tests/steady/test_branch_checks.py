@@ -310,3 +310,14 @@ def test_a_corner_is_turned_where_its_field_hardly_counts_in_the_arclength(rate,
     result = diagram(one_equation(rate), "p", ends)
     assert_no_doubt(result)
     assert found(result, "fold") == pytest.approx(folds, abs=1e-4) and len(result.points) == 2
+
+
+def test_a_branch_passes_over_a_hump_that_is_narrow_against_the_range():
+    """The species persists where 1.01·exp(−(p − 5)²) > 1."""
+    case = typed_case(
+        "parameters.p=0, species.u.growth='u*(1.01*exp(-(p - 5)^2) - 1 - u)'", "u=0", mesh="cells=2"
+    )
+    result, reach = diagram(case, "p", [0, 40]), np.log(1.01) ** 0.5
+    assert_no_doubt(result)
+    assert len(result.branches) == 2 and not found(result, "branch", 1)
+    assert found(result, "branch") == pytest.approx([5 - reach, 5 + reach], rel=1e-4)

@@ -517,3 +517,14 @@ def test_a_sensitivity_that_is_steep_in_a_deep_tail_does_not_hide_the_residual(l
     model = f"species.u.sensitivity.v='1/v', signals.v={{decay=1, boundary.1=1}}, parameters.L={length}"
     state = steady(model, f"u='{start}', v='exp(-x)'", mesh=f"lower=0, upper={length}, cells={5 * length}")
     assert state.diagnostics["u_max"] == pytest.approx(1, rel=0.01) and state.stability == "stable"
+
+
+@pytest.mark.parametrize(("diffusion", "stability"), [(0.01, "undecided"), (0.05, "stable")])
+def test_cells_behind_a_high_barrier_are_not_called_stable(diffusion, stability):
+    """By symmetry, the only steady state has half of the cells in each well."""
+    model = f"species.u={{diffusion={diffusion}, external='x^4/4 - x^2/2'}}"
+    state = steady(model, "u='exp(-80*(x + 1)^2)'", mesh="lower=-2, upper=2, cells=400")
+    left, right = state.simulation.sample("u", [-1, 1])
+    assert state.stability == stability and (left == pytest.approx(right, rel=1e-3)) == (
+        stability == "stable"
+    )

@@ -616,3 +616,16 @@ def test_a_faint_ripple_is_no_peak_where_a_signed_oscillation_passes_through_0()
         model, "v='1 + 2e-4*cos(pi*x)', w='2e-4*cos(pi*x)'", mesh="cells=8", time=until(40, 1e-5)
     )
     assert (outcome.outcome, outcome.peaks) == ("oscillating", None)
+
+
+@pytest.mark.parametrize(("end", "outcome"), [(50, "unsettled"), (1000, "extinct")])
+def test_a_release_that_has_spread_out_is_extinct_only_once_its_cells_have_died(end, outcome):
+    """By t = 50 the peak has fallen by a factor of 4000, and 61% of the cells are alive."""
+    model, mesh = "species.u={diffusion=100, growth='-0.01*u'}", "lower=0, upper=500, cells=250, radial=2"
+    assert ended(model, "u='x < 3'", mesh=mesh, time=until(end))[0].outcome == outcome
+
+
+def test_the_errors_of_loose_steps_do_not_pass_for_a_longer_period():
+    model, mesh = "signals.v={production='1 + 0.1*sin(2*pi*t)', decay=1}", "lower=0, upper=4, cells=40"
+    found, _ = ended(model, "v='1 + 0.5*cos(pi*x/4)'", mesh=mesh, time="dt=0.04, end=40, tolerance=0.01")
+    assert found.period is None or found.period == pytest.approx(1, rel=0.02)
