@@ -1,12 +1,13 @@
 """The system as y′ = L y + N(t, y), where L is diffusion and decay, and is diagonal in a grid's modes."""
 
 from collections.abc import Collection
+from functools import reduce
 from itertools import accumulate
 from typing import cast
 
 import numpy as np
 
-from ..expressions import constant_value, is_affine
+from ..expressions import constant_value, derivative, is_affine, names_in
 from ..meshes.tensor_grid import TensorGrid, tensor_grid
 from ..model.parameters import until_changed
 from .balance import Balance
@@ -101,11 +102,27 @@ class Semilinear:
         """The modes of N less those at the start, for a state that differs from it by the modes `change`."""
         found = np.empty(len(change))
         for name, amounts in _evaluated(self._evolving, state, t, self._diffusing).items():
-            amounts -= self._at_start[name]
-            modes, part = self._grids[name].modes(amounts), self.parts[name]
+            part, factors = self.parts[name], self._source_factors(name)
+            if factors:
+                modes = reduce(
+                    np.add, (factor * change[self.parts[other]] for other, factor in factors.items())
+                )
+            else:
+                modes = self._grids[name].modes(amounts - self._at_start[name])
             modes -= self._own_rates(name, name not in self._diffusing) * change[part]
             np.divide(modes, self._balances[name].tau, out=found[part])
         return found
+
+    @until_changed
+    def _source_factors(self, name: str) -> dict[str, float]:
+        """If a diffusing signal's sources are linear in fields on its grid, they need no transform."""
+        sources, alike = (
+            self._balances[name].sources,
+            [key for key in self.parts if self._grids[key] is self._grids[name]],
+        )
+        factors = {other: constant_value(derivative(sources, other)) for other in sorted(names_in(sources))}
+        is_linear = name in self._diffusing and set(factors) <= set(alike) and None not in factors.values()
+        return cast(dict[str, float], factors) if is_linear else {}
 
     def gains(self) -> dict[str, float]:
         """This rank's part of the rates of `State.gained`, at the last state."""
