@@ -81,7 +81,7 @@ class Measure:
         floors: dict[str, float],
     ) -> None:
         self._problem, self._past, self._dt, self._elapsed, self._floors = problem, past, dt, elapsed, floors
-        self._t, self.tolerance = t, tolerance
+        self._t, self._tolerance = t, tolerance
         # An elliptic signal only mirrors the other fields.
         self._names = [name for name, balance in problem.system.balances.items() if not balance.is_elliptic]
         self._new: State | None = None
@@ -106,7 +106,7 @@ class Measure:
     def _by_size(self, block: Block, error: State, new: State) -> float:
         """A block that is no field is judged against its own size, which shows a faint instability first."""
         size = max(block.size(new), block.size(self._past.state), self._floors.get(block.size_name, 0.0))
-        return block.size(error) / (max(self.tolerance * size, _AMPLIFIED_NOISE * block.noise) or np.inf)
+        return block.size(error) / (max(self._tolerance * size, _AMPLIFIED_NOISE * block.noise) or np.inf)
 
     def _free(self, name: str, error: State, new: State, allowance: _Allowance) -> np.ndarray:
         """The errors that count. Boundary values are given, and a field that has run out is exactly 0."""
@@ -128,17 +128,17 @@ class Measure:
         deepest, variation = -min(lowest, was_lowest), max(highest - lowest, was_highest - was_lowest)
         size = max(highest, was_highest, deepest)
         floor = max(self._floors.get(name, 0.0), self._problem.negligible(name), ALMOST_ZERO)
-        anywhere = self.tolerance * min(size, global_max(system.comm, speed) * self._elapsed)
-        between_places = self.tolerance * variation
-        noise = max(_NOISE, min(self._problem.loosest_solve, self.tolerance))
-        least, by_volume = max(noise * size, self.tolerance * floor), None
+        anywhere = self._tolerance * min(size, global_max(system.comm, speed) * self._elapsed)
+        between_places = self._tolerance * variation
+        noise = max(_NOISE, min(self._problem.loosest_solve, self._tolerance))
+        least, by_volume = max(noise * size, self._tolerance * floor), None
         if size <= _FALLEN * self._problem.largest.get(name, 0.0) or self._dt < _CRAWLING * self._elapsed:
             least = max(least, self._inherited_noise(name, new, min(anywhere, between_places)))
         # Where all values are large, their own sizes allow more than the field's does.
         if name in system.traces.regrowing and 0 <= -_TRACE_SLACK * deepest < size:
             lives = living_traces(system, name, before, new, speed, self._t, self._dt)
             by_volume = np.where(
-                lives, self.tolerance * (_TRACE_SLACK * np.maximum(values, old) + floor), np.inf
+                lives, self._tolerance * (_TRACE_SLACK * np.maximum(values, old) + floor), np.inf
             )
         return _Allowance(
             anywhere=max(anywhere, least),

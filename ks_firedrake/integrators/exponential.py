@@ -100,7 +100,9 @@ class Exponential(Integrator):
         """The step to an attempt's state: with its elliptic signals, and without round-off beyond a bound."""
         system, new = self._system, self._equations.settled(new, t)
         dipping = [
-            name for name in system.scheme.model.elliptic if new[name].span[0] < 0 <= old[name].span[0]
+            name
+            for name in new
+            if system.balances[name].is_elliptic and new[name].span[0] < 0 <= old[name].span[0]
         ]
         kept = system.limits.limited(new, old).replaced({name: new[name].values.clip(0) for name in dipping})
         for name in (name for name in new if kept[name] is not new[name]):
@@ -131,7 +133,7 @@ class Exponential(Integrator):
             size = old[name].magnitude or np.inf
             squares += [modes[part] @ modes[part] / size / size for modes in (response, cause)]
         response_squared, cause_squared = total(self._system.comm, squares)
-        noise = SAME**2 * self._system.scheme.signal_graph.total_volume
+        noise = SAME**2 * next(iter(old.values())).graph.total_volume
         if not response_squared <= _STIFF**2 * cause_squared + noise:
             raise SolverError("the explicit terms are stiff")
 

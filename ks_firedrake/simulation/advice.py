@@ -127,9 +127,8 @@ class Adviser:
                 self._next_comparison = _GROWING_GAPS * row["step"]
         subject = Subject(system, past.state, row["t"], largest, row["dt"], self._age, goes_on=True)
         notes = self._new_notes(subject, kinds)
-        if self._must_stay_uniform and (
-            note := pattern_note(system.scheme.model, past.state, largest, row["t"])
-        ):
+        model = system.scheme.model
+        if self._must_stay_uniform and (note := pattern_note(model, past.state, largest, row["t"])):
             self._must_stay_uniform = False
             notes.append(note)
         if is_fixed and self._swings and (swinging := self._swings.unstable_field(past)):

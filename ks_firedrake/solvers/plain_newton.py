@@ -1,7 +1,7 @@
 """Solves a small stage in compiled code, since the overhead of Python and SNES would be most of its cost."""
 
-import ctypes
 from collections.abc import Sequence
+from ctypes import POINTER, Structure, c_double, c_int64, c_void_p
 from importlib.resources import files
 
 import numpy as np
@@ -21,12 +21,10 @@ _POINTERS = ["rate_loops", "jacobian_loops", "fields", "rows", "start", "mass", 
 _POINTERS += ["y", "rate", "diagonal", "step", "band"]
 
 
-class _Stage(ctypes.Structure):
+class _Stage(Structure):
     """The structure `Stage` of the C code."""
 
-    _fields_ = [(name, ctypes.c_int64) for name in ("size", "width")] + [
-        (name, ctypes.c_void_p) for name in _POINTERS
-    ]
+    _fields_ = [("size", c_int64), ("width", c_int64), *((name, c_void_p) for name in _POINTERS)]
 
 
 class PlainNewton:
@@ -50,7 +48,7 @@ class PlainNewton:
         self._point_to(start=self._start, mass=self._mass, is_given=self._is_given, diagonal=self._diagonal)
         self._point_to(y=self._y, rate=self._recorded.rates)
         self._solve = compiled(_SOURCE, system.comm).solve
-        self._solve.argtypes = (ctypes.POINTER(_Stage), ctypes.c_double)
+        self._solve.argtypes = (POINTER(_Stage), c_double)
 
     def _point_to(self, **arrays: np.ndarray) -> None:
         self._arrays |= arrays  # which keeps them alive
@@ -90,10 +88,8 @@ class PlainNewton:
         for name in self._system.species:
             added, inflow, turnover = (stage.dt * part for part in self._recorded.sources(name))
             if self._system.balances[name].constraints:
-                part = self._parts[name]
-                drawn = (changes[part] - stage.dt * self._recorded.rates[part])[
-                    self._is_given[part] > 0
-                ].sum()
+                part, nodes = self._parts[name], self._system.balances[name].constraints.nodes
+                drawn = (changes[part] - stage.dt * self._recorded.rates[part])[nodes].sum()
                 added, inflow = added + drawn, inflow + drawn
                 # The flows at a Dirichlet node don't cancel in pairs, as all others do.
                 turnover += stage.dt * abs(self._diagonal[part] * self._y[part]) @ (1 - self._is_given[part])
@@ -107,9 +103,8 @@ class PlainNewton:
                 gained[inflow_of(name)] += inflow + correction
         for weights in self._system.totals:
             change = sum(weight * stored[name] for name, weight in weights.items())
-            if abs(change) > MASS_TOLERANCE * sum(
-                abs(weight) * amounts[name] for name, weight in weights.items()
-            ):
+            size = sum(abs(weight) * amounts[name] for name, weight in weights.items())
+            if abs(change) > MASS_TOLERANCE * size:
                 return None
         return gained
 

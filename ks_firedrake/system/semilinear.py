@@ -69,9 +69,11 @@ class Semilinear:
         balance = self._balances[name]
         own_rate, diffusion = map(constant_value, self._system.local_theory.own_terms(name))
         # A decay stays in N if it feeds another field or a mass balance, which must get the same amount.
-        is_counted = balance.is_species or (balance.labelled(Label.EXCHANGE) and not balance.is_elliptic)
-        decay = 0.0 if is_counted or own_rate is None else max(-own_rate, 0.0)
-        return -decay - (cast(float, diffusion) if with_diffusion else 0.0) * self._grids[name].eigenvalues
+        stays_in_n = (
+            own_rate is None or own_rate > 0 or balance.is_species or balance.labelled(Label.EXCHANGE)
+        )
+        rate = cast(float, own_rate) if balance.is_elliptic or not stays_in_n else 0.0
+        return rate - (cast(float, diffusion) if with_diffusion else 0.0) * self._grids[name].eigenvalues
 
     def changed(self, state: State, modes: np.ndarray) -> State:
         """The state with these modes added to its evolving fields."""
@@ -116,10 +118,8 @@ class Semilinear:
     @until_changed
     def _source_factors(self, name: str) -> dict[str, float]:
         """If a diffusing signal's sources are linear in fields on its grid, they need no transform."""
-        sources, alike = (
-            self._balances[name].sources,
-            [key for key in self.parts if self._grids[key] is self._grids[name]],
-        )
+        sources = self._balances[name].sources
+        alike = [other for other in self.parts if self._grids[other] is self._grids[name]]
         factors = {other: constant_value(derivative(sources, other)) for other in sorted(names_in(sources))}
         is_linear = name in self._diffusing and set(factors) <= set(alike) and None not in factors.values()
         return cast(dict[str, float], factors) if is_linear else {}
