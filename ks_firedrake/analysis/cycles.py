@@ -44,8 +44,8 @@ def steady_period(times: np.ndarray, means: np.ndarray, since: float, tolerance:
     times, distinct = np.unique(times.round(_DIGITS), return_index=True)
     path = _spline_with_kinks(times, means[distinct])
     curve = scipy.interpolate.PPoly(path.c[..., column], times)
-    passes = curve.solve(recent[:, column].min() + swing / 2, extrapolate=False)
-    passes = passes[curve(passes, 1) > 0]
+    crossings = curve.solve(recent[:, column].min() + swing / 2, extrapolate=False)
+    passes, falls = crossings[curve(crossings, 1) > 0], crossings[curve(crossings, 1) < 0]
     allowed, least = max(_RETURNS, _NOISE * tolerance), np.inf
     for per_cycle in range(1, min((len(passes) - 1) // _LEAST_CYCLES, _MOST_PASSES) + 1):
         returns = passes[::-per_cycle][::-1]
@@ -63,12 +63,19 @@ def steady_period(times: np.ndarray, means: np.ndarray, since: float, tolerance:
                 and least * swing > tolerance
                 and not _slips(cycles, max(_UNNOTICED, _NOISE * tolerance))
             )
-            periods = np.diff(returns)[len(returns) // 2 - 1 :]
             lasts = is_clear and _lasts(curve, returns, tolerance)
             is_periodic = lasts and _centre_levels_off(cycles, returns, allowed / 2)
-            return float(periods.mean() * span) if is_periodic else None
+            return span * _period(curve, returns[len(returns) // 2 - 1 :], falls) if is_periodic else None
         least = min(least, miss)
     return None
+
+
+def _period(curve: scipy.interpolate.PPoly, rises: np.ndarray, falls: np.ndarray) -> float:
+    """A drifting centre makes the rises late and the falls early. Weights by their slopes cancel that."""
+    before = np.searchsorted(falls, rises[[0, -1]]) - 1
+    pairs = [rises[[0, -1]], falls[before]] if before[0] >= 0 else [rises[[0, -1]]]
+    slopes = [np.abs(curve(pair, 1)).mean() for pair in pairs]
+    return float(np.average(np.diff(pairs)[:, 0], weights=slopes) / (len(rises) - 1))
 
 
 def _spline_with_kinks(times: np.ndarray, means: np.ndarray) -> scipy.interpolate.PPoly:

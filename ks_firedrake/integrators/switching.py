@@ -5,6 +5,7 @@ from dataclasses import replace
 from ..errors import SolverError
 from ..solvers.problem import Problem
 from ..system.state import State
+from ..tolerances import NEARLY_SAME
 from .bdf import HIGHEST_ORDER, local_error
 from .error_control import Measure
 from .history import History
@@ -59,6 +60,12 @@ def _trial(stepper: Stepper, past: History, span: Span, measure: Measure) -> Tri
     growth = min(growth_factor(size, method.order - 1), _MOST_GROWTH)
     if bent > _STRAIGHT:
         growth = min(growth, 1 / bent, _GENTLE_GROWTH)
+    if (
+        size > 1
+        and any(abs(field.span[0]) < NEARLY_SAME * field.span[1] for field in new.values())
+        and past.steps
+    ):
+        raise SolverError("the error may be the round-off in a tail, which no shorter step would remove")
     if size > 1 or bent > _TOO_BENT:
         return Trial([Step(new, method.order)], max(size, bent), growth, method.order)
     return Trial([method.checked(old, new, span.t, span.dt)], size, growth, method.order)

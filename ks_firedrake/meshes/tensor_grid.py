@@ -9,10 +9,11 @@ from ..runtime.parallel import anywhere, global_max, on_root, total
 from ..tolerances import NEARLY_SAME
 from .graph import Graph
 
-# The products with the eigenvectors are dense, so their cost for each node grows with the length of an axis.
-_MOST_ALONG_AN_AXIS = 1500
+# The products with the eigenvectors are dense, so their cost for each node grows with the nodes along all
+# sides together. By degree, it is that of implicit steps at these sums; the last holds from there on.
+_MOST_ALONG_THE_SIDES = (500, 1000, 1500)
 # A box that is more times longer than wide is nearly a line, on which implicit steps are cheap.
-_MOST_ELONGATION = 30
+_MOST_ELONGATION = 8
 # The grid must reproduce the graph's volumes and its Laplacian to this fraction.
 _EXACT = 1e-10
 
@@ -35,16 +36,16 @@ def _grid_indices(graph: Graph) -> list[np.ndarray] | None:
     """For each axis, the number of the grid line on which each node lies."""
     if graph.dimension != graph.positions.shape[1] or graph.dimension == 1:
         return None
-    indices, counts = [], []
+    indices, counts, most = [], [], _MOST_ALONG_THE_SIDES[: graph.degree][-1]
     for along, extent in zip(graph.positions.T, np.ptp(graph.bounding_box, axis=0)):
         ticks = _distinct(along, NEARLY_SAME * extent)
-        if anywhere(graph.comm, len(ticks) > _MOST_ALONG_AN_AXIS):
+        if anywhere(graph.comm, len(ticks) > most):
             return None
         ticks = _distinct(np.concatenate(graph.comm.allgather(ticks)), NEARLY_SAME * extent)
         indices.append(np.searchsorted((ticks[1:] + ticks[:-1]) / 2, along))
         counts.append(len(ticks))
-    longest = min(_MOST_ALONG_AN_AXIS, math.sqrt(_MOST_ELONGATION * graph.size))
-    return indices if math.prod(counts) == graph.size and max(counts) <= longest else None
+    pays = sum(counts) <= most and max(counts) ** 2 <= _MOST_ELONGATION * graph.size
+    return indices if pays and math.prod(counts) == graph.size else None
 
 
 def _distinct(values: np.ndarray, least_gap: float) -> np.ndarray:

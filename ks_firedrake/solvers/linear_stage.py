@@ -15,7 +15,7 @@ from ..system.reactions import LaggedReactions
 from ..system.system import System
 from ..system.terms import Label, Rows, Stage
 from ..system.transport import FluxRates
-from ..tolerances import ALMOST_ZERO, SAME
+from ..tolerances import ALMOST_ZERO, ROUND_OFF, SAME
 from .bounded_snes import set_bounds
 
 _RTOL = 1e-13
@@ -127,7 +127,10 @@ class LinearStage:
             self._ksp.setNormType(
                 PETSc.KSP.NormType.UNPRECONDITIONED if slack else PETSc.KSP.NormType.PRECONDITIONED
             )
-            self._ksp.setTolerances(rtol=max(_FRACTION_OF_SLACK * slack * left, _RTOL))
+            # A predicted guess must always be improved, or the next predictors would amplify its error.
+            self._ksp.setTolerances(
+                rtol=max(_FRACTION_OF_SLACK * slack * left, ROUND_OFF) if slack else _RTOL
+            )
         self._solver.solve(*vectors, subject=self._name)
         if self._is_tuned:
             self._check_solved(self._solver, *vectors)
@@ -162,7 +165,9 @@ class LinearStage:
         snes.setFunction(lambda _, v, product: matrix.mult(v, product), solution.duplicate())
         snes.setJacobian(lambda *_: None, matrix)
         set_bounds(snes, solution, 0.0, np.inf)
-        snes.setTolerances(rtol=0.0, atol=10 * self._ksp.rtol * (matrix.getDiagonal() * solution).norm())
+        snes.setTolerances(
+            rtol=0.0, atol=10 * max(self._ksp.rtol, _RTOL) * (matrix.getDiagonal() * solution).norm()
+        )
         snes.solve(right_side, solution)
         reason = snes.getConvergedReason()
         snes.destroy()

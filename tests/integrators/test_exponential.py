@@ -181,3 +181,9 @@ def test_the_rows_show_a_forced_oscillation(forcing):
 def test_a_loose_solver_for_the_signal_does_not_stall_the_steps():
     simulation = started(solver="signal.ksp_rtol=1e-8", time="dt=0.01, end=1, tolerance=1e-3")
     assert [simulation.step(1e3) for _ in range(20)][-1]["t"] > 0.2
+
+
+def test_implicit_steps_on_such_a_mesh_follow_a_faint_ripple_at_a_tight_tolerance():
+    model = "species.u.sensitivity.v=2, signals.v={production='u', decay=1}"
+    initial, time = "u='1 + 0.01*cos(pi*x/6)*cos(pi*y/3)', v=1", "dt=0.001, end=0.5, tolerance=1e-7, order=5"
+    assert len(started(model, initial, time).run(0.5)) < 400

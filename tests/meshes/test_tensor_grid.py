@@ -24,7 +24,7 @@ def test_a_rectangle_has_the_eigenvalues_of_its_cosines(periodic, fixed, lowest)
 
 
 def test_no_mode_but_the_constant_one_holds_mass_on_a_stretched_grid():
-    mesh = ks.box_mesh([0, 0], [1, 1], [60, 4], "boxes")
+    mesh = ks.box_mesh([0, 0], [1, 1], [60, 10], "boxes")
     mesh.coordinates.dat.data[:, 0] **= 1.5
     graph = graph_of(mesh, degree=4)
     grid = tensor_grid(graph, np.zeros(graph.owned, dtype=bool))

@@ -629,3 +629,9 @@ def test_the_errors_of_loose_steps_do_not_pass_for_a_longer_period():
     model, mesh = "signals.v={production='1 + 0.1*sin(2*pi*t)', decay=1}", "lower=0, upper=4, cells=40"
     found, _ = ended(model, "v='1 + 0.5*cos(pi*x/4)'", mesh=mesh, time="dt=0.04, end=40, tolerance=0.01")
     assert found.period is None or found.period == pytest.approx(1, rel=0.02)
+
+
+def test_a_fading_drift_does_not_bias_the_period():
+    times = np.linspace(0, 5, 400)
+    means = np.sin(2 * np.pi * times) + 0.2 * np.exp(-1.5 * times)
+    assert steady_period(times, means[:, None], since=10 / 3, tolerance=1e-4) == pytest.approx(1, abs=2e-4)
