@@ -26,8 +26,8 @@ EXCHANGE = [
 ]
 EXPONENTIAL = [
     "model={species.u={sensitivity.v=2, growth='u*(1 - u)'}, signals.v={production='u', decay=1}}",
-    "initial={u='1 + x*sin(2*pi*y)/2', v=1}",
-    *("mesh.pattern=boxes", "scheme.degree=4", "time.tolerance=1e-2", "time.end=0.01"),
+    "initial={u='0.9 + cos(2*pi*x)*cos(2*pi*y)/2', v=1}",
+    *("mesh.pattern=boxes", "scheme.degree=4", "time.tolerance=1e-2", "time.end=2e-3"),
 ]
 VARIATIONS = {
     "seam": ["mesh.periodic=['x', 'y']"],
