@@ -7,7 +7,6 @@ import numpy as np
 from ..meshes.graph import Graph
 from ..runtime.parallel import global_maxima
 from ..simulation.observer import INTERRUPTED, Observer
-from ..simulation.resting import pace
 from ..simulation.simulation import Simulation
 from ..steady.rest import ARRIVED
 from ..system.state import Field
@@ -105,9 +104,9 @@ def _behaviour(simulation: Simulation, course: Course, eigenvalues: bool) -> Out
 
 
 def _still_changing(simulation: Simulation) -> str:
-    scales = simulation.memory.scales
-    of_fields = replace(simulation.memory, scales=scales | dict.fromkeys(simulation.compartments, np.inf))
-    if pace(simulation.past, of_fields, simulation.t) > ARRIVED:
+    past, memory = simulation.past, simulation.memory
+    sizes = memory.sizes(past.state) | dict.fromkeys(simulation.compartments, np.inf)
+    if past.last_change(sizes) * (simulation.t - memory.start) > ARRIVED * past.steps[0]:
         return "the fields are still changing"
     return "the fields are at rest, but a compartment keeps changing"
 
