@@ -57,7 +57,7 @@ def steady_period(times: np.ndarray, means: np.ndarray, since: float, tolerance:
             is_clear = (
                 _CLEARLY * miss < least and np.ptp(cycles, axis=0).mean(axis=0).max() <= _DRIFT * allowed
             )
-            # Loose steps may repeat their errors after several cycles, which is no longer period.
+            # Loose steps may repeat their errors after several cycles. That is not a longer period.
             is_clear = (
                 is_clear
                 and least * swing > tolerance

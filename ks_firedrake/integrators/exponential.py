@@ -63,7 +63,8 @@ class Exponential(Integrator):
     def attempt(self, past: History, t: float, dt: float) -> Attempt:
         """N is interpolated by a parabola in time. A further sample of N then gives the error."""
         equations, old, start = self._equations, past.state, just_after(t - dt, t)
-        if len(past.states) == 1:  # a parameter may have changed a Dirichlet value, or a switch a signal
+        if len(past.states) == 1:
+            # A parameter may have changed a Dirichlet value, or a switch may have changed a signal.
             old = equations.settled(self._system.constrained(old, start), start)
         half, sampled, whole = self._weights(dt)
         first, gains = equations.begin(old, start), [equations.gains()]

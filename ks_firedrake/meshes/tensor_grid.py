@@ -12,7 +12,7 @@ from .graph import Graph
 # The products with the eigenvectors are dense, so their cost for each node grows with the nodes along all
 # sides together. By degree, it is that of implicit steps at these sums; the last holds from there on.
 _MOST_ALONG_THE_SIDES = (500, 1000, 1500)
-# A box that is more times longer than wide is nearly a line, on which implicit steps are cheap.
+# A box with a larger aspect ratio than this is nearly a line, on which implicit steps are cheap.
 _MOST_ELONGATION = 8
 # The grid must reproduce the graph's volumes and its Laplacian to this fraction.
 _EXACT = 1e-10
@@ -136,9 +136,8 @@ def _line_modes(graph: Graph, index: np.ndarray, is_fixed: np.ndarray) -> tuple[
     free = np.flatnonzero(total(graph.comm, np.bincount(index[~is_fixed], minlength=count)))
     values, vectors, block = np.zeros(count), np.zeros((count, count)), np.ix_(free, free)
     values[free], vectors[block] = on_root(graph.comm, lambda: np.linalg.eigh(laplacian[block]))
-    if (
-        len(free) == count
-    ):  # the constant mode carries the mass, so it must be exact, and the others hold none
+    if len(free) == count:
+        # The constant mode carries the mass, so it must be exact, and the other modes must hold none.
         constant = roots / np.linalg.norm(roots)
         vectors -= np.outer(constant, constant @ vectors)
         values[0], vectors[:, 0] = 0, constant

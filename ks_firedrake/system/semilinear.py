@@ -134,8 +134,8 @@ class Semilinear:
 
 
 def _evaluated(
-    subsystem: Subsystem, state: State, t: float, at_rest: Collection[str] = ()
+    subsystem: Subsystem, state: State, t: float, without_transport: Collection[str] = ()
 ) -> dict[str, np.ndarray]:
     subsystem.prepare(Stage(state, t, np.inf, state, non_negative=()))
-    subsystem.evaluate(state, at_rest)
+    subsystem.evaluate(state, without_transport)
     return {name: rows.rate[: rows.graph.owned] for name, rows in subsystem.rows.items()}

@@ -135,17 +135,17 @@ class Subsystem(Numbering):
         return {name: lagged.update(stage) for name, lagged in self.lagged.items()}
 
     @event("KSRate")
-    def evaluate(self, state: State, at_rest: Collection[str] = ()) -> None:
+    def evaluate(self, state: State, without_transport: Collection[str] = ()) -> None:
         """Fill `rows` with the sums of the terms, before the constraints.
 
-        :param at_rest: the fields whose transport is left out.
+        :param without_transport: the fields whose transport is left out.
         """
         self.state = state
         for rows in self.rows.values():
             rows.rate.fill(0)
             rows.sums.fill(0)
         for name, transport in self.transport.items():
-            if name not in at_rest:
+            if name not in without_transport:
                 transport.add_rates(state)
         for reactions in self._reactions:
             reactions.add_rates(state)
