@@ -80,6 +80,7 @@ __all__ = [  # noqa: F405
     "fit",
     "grad",
     "integral",
+    "laplacian",
     "load_branches",
     "load_case",
     "load_run",

@@ -22,7 +22,7 @@ from .model.compartment import Compartment
 from .model.equations import Model
 from .model.fluid import Fluid
 from .model.mobility import LinearMobility, Mobility, SaturatingMobility, VolumeFillingMobility
-from .model.operators import at, boundary_integral, grad, integral, mean
+from .model.operators import at, boundary_integral, grad, integral, laplacian, mean
 from .model.potential import Entropy, PorousMedium, Potential, VolumeFillingEntropy
 from .model.signal import Signal
 from .model.species import Species

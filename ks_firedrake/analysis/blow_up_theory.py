@@ -25,8 +25,10 @@ def can_blow_up(model: Model, name: str, dimension: int, present: Mapping[str, f
     :param present: the fields' sizes, the peak's place and the time.
     """
     species, u = model.species[name], symbol(name)
-    if math.isfinite(species.upper_bound):
+    if math.isfinite(species.bounds[1]):
         return False
+    if not species.is_classical:  # the powers below say nothing about a term of fourth order
+        return True
     signals = [model.signals[name] for name in species.sensitivity]
     terms = [species.growth, species.terms["diffusion"], *(signal.terms["production"] for signal in signals)]
     has_derived = any(

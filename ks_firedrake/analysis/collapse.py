@@ -117,9 +117,7 @@ def collapse_report(simulation: Simulation, species: str | None = None) -> Colla
             verdict = COLLAPSE  # by the theory of the second moment, which needs no history
         elif rise.growth >= 2 or excess > 1 / _CLEARLY:
             verdict = CANNOT_TELL
-    elif (
-        rise.growth >= _RUNAWAY and rise.keeps_accelerating() and math.isinf(model.species[name].upper_bound)
-    ):
+    elif rise.growth >= _RUNAWAY and rise.keeps_accelerating() and math.isinf(model.species[name].bounds[1]):
         verdict = CANNOT_TELL  # the terms say one thing, and the solution another
     if verdict == COLLAPSE and rise.was_resolved:
         left = rise.time_left()

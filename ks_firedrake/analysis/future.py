@@ -111,6 +111,8 @@ def declines_for_good(simulation: Simulation, fraction: float, strictly: bool = 
         name: fraction * simulation.memory.sizes(simulation.past.state)[name] for name in model.species
     }
     densities = {name: simulation.diagnostics[f"{name}_max"] for name in model.species}
+    if any(species.bounds[0] != 0 or model.laplacians_of(name) for name, species in model.species.items()):
+        return False
     if not model.species or any(densities[name] > ceilings[name] for name in model.species):
         return False
     ranges = _bounding_box(simulation) | {name: Interval(0.0, top) for name, top in ceilings.items()}

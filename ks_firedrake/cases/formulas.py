@@ -11,7 +11,16 @@ import ufl
 
 from ..errors import InputError, unknown
 from ..expressions import Expr, Slot, as_constant, symbol
-from ..model.operators import VECTOR_FOR_NUMBER, at, boundary_integral, grad, integral, length, mean
+from ..model.operators import (
+    VECTOR_FOR_NUMBER,
+    at,
+    boundary_integral,
+    grad,
+    integral,
+    laplacian,
+    length,
+    mean,
+)
 
 LONGEST_FORMULA, DEEPEST_NESTING = 4000, 30
 #: How the name of each `random()` begins.
@@ -65,6 +74,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Expr], int | None]] = {
 # For the terms of a model alone. A parameter may have one of these names, as long as no bracket follows it.
 OPERATORS: dict[str, tuple[Callable[..., Expr], int | None]] = {
     "grad": (grad, 1),
+    "laplacian": (laplacian, 1),
     "dot": (lambda first, second: ufl.dot(_vector(first, "dot"), _vector(second, "dot")), 2),
     "integral": (integral, 1),
     "mean": (mean, 1),
@@ -95,7 +105,7 @@ def parse_formula(
 ) -> Expr:
     """`names` gives each name's meaning. With `random`, the K-th `random()` becomes a symbol of its own.
 
-    With `operators`, it may hold gradients and integrals, and its value may be a vector.
+    With `operators`, it may hold derivatives and integrals, and its value may be a vector.
     """
     if len(text) > LONGEST_FORMULA:
         raise InputError(f"the formula has {len(text)} characters, and the limit is {LONGEST_FORMULA}.")

@@ -137,11 +137,19 @@ def _compartment(section: Table, name: str, names: dict[str, Expr]) -> Compartme
 
 
 def _species(section: Table, name: str, names: dict[str, Expr], fields: list[str]) -> Species:
-    defaults = {"diffusion": 1, "mobility": name, "external": 0, "growth": 0}
-    table = section.table(name, [*defaults, "sensitivity", "velocity", "boundary"])
-    terms = {key: table.term(key, names, default) for key, default in defaults.items()}
+    defaults = {"mobility": name, "external": 0, "growth": 0}
+    of_energy = ["potential", "gradient_energy", "concave_part"]
+    table = section.table(
+        name, ["diffusion", *defaults, *of_energy, "bounds", "sensitivity", "velocity", "boundary"]
+    )
+    terms = {key: table.term(key, names) for key in of_energy if key in table}
+    if "diffusion" in table or not terms:
+        terms["diffusion"] = table.coefficient("diffusion", names, 1)
+    terms |= {key: table.term(key, names, default) for key, default in defaults.items()}
+    if "bounds" in table:
+        terms["bounds"] = table.limits("bounds", names)
     towards = table.table("sensitivity").restrict(fields, "field")
-    sensitivity = {other: towards.term(other, names) for other in towards.content}
+    sensitivity = {other: towards.coefficient(other, names) for other in towards.content}
     return Species(**terms, sensitivity=sensitivity, **_velocity_and_boundary(table, names))
 
 
@@ -162,7 +170,8 @@ def _signal(section: Table, name: str, names: dict[str, Expr]) -> Signal:
             "kernel": table.formula("kernel", names | {"r": symbol(DISTANCE)}),
             "radius": table.formula("radius", names),
         }
-    terms |= {key: table.term(key, names, default) for key, default in defaults.items()}
+    for key, default in defaults.items():
+        terms[key] = (table.coefficient if key == "diffusion" else table.term)(key, names, default)
     return Signal(**terms, signed=table.flag("signed", False), **_velocity_and_boundary(table, names))
 
 

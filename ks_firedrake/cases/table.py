@@ -18,6 +18,10 @@ REQUIRED: Any = object()
 # Beyond this, floats no longer hold every whole number.
 _LARGEST_COUNT = 1e15
 
+_INFINITE = {
+    sign + word: sign.strip("+") + "inf" for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")
+}
+
 
 class Table:
     """Keys match in any letter case and with - for _. `resolved` collects what was read, and defaults."""
@@ -148,6 +152,27 @@ class Table:
             if isinstance(value, list):
                 raise InputError("is a vector, where a number or a formula belongs.")
             return self._parsed(self.keep(key, _as_written(value)), names, operators=True)
+
+    def coefficient(
+        self, key: str, names: Mapping[str, Expr], default: Any = REQUIRED
+    ) -> Expr | list[list[Expr]]:
+        """Such a formula, or a list of rows of them."""
+        rows = self.content.get(key)
+        if not (isinstance(rows, list) and rows and all(isinstance(row, list) for row in rows)):
+            return self.term(key, names, default)
+        with self.value(key):
+            rows = self.keep(key, [[_as_written(entry) for entry in row] for row in rows])
+            return [[self._parsed(entry, names, operators=True) for entry in row] for row in rows]
+
+    def limits(self, key: str, names: Mapping[str, Expr]) -> list[Expr]:
+        """A list of formulas, any of which may be inf or -inf instead."""
+        with self.value(key) as value:
+            if not isinstance(value, list):
+                raise InputError(f"expected a list, as in [0, 1], not {_shown(value)}.")
+            # As text, they can stand in JSON too.
+            infinite = [_INFINITE.get(str(end).lower().replace("−", "-")) for end in value]
+            ends = self.keep(key, [text or _as_written(end) for text, end in zip(infinite, value)])
+            return [self._parsed(float(end) if text else end, names) for text, end in zip(infinite, ends)]
 
     def vector(self, key: str, names: Mapping[str, Expr]) -> list[Expr] | Expr:
         """A list of such formulas, or one alone."""

@@ -112,7 +112,9 @@ class BDF(Integrator):
             if not _is_slight(problem, limiting, past.state):
                 return self._solve(problem, past, t, dt, order - 1)
         trend = past.extrapolated(dt, min(order + 1, len(past.states)))
-        guess = off_the_bounds(problem.system, trend, past.state, problem.system.limits.kept_from(past.state))
+        guess = off_the_bounds(
+            problem.system, trend, past.state, problem.system.limits.bounded_from(past.state)
+        )
         if problem.should_couple(past.state, t, shorter) if self.coupled is None else self.coupled:
             return Step(problem.solve(start, t, shorter, guess, is_predicted=True), order), limiting
         return Step(problem.solve_split(start, t, shorter, guess, guess, is_predicted=True), order), limiting
@@ -139,13 +141,13 @@ def _is_slight(problem: Problem, limiting: State, anchor: State) -> bool:
     for name, balance in problem.system.balances.items():
         change, volumes = limiting[name].values.copy(), balance.graph.volumes
         balance.constraints.project(change)
-        largest, size = global_maxima(problem.system.comm, [np.abs(change), anchor[name].values])
+        largest, size = global_maxima(problem.system.comm, [np.abs(change), np.abs(anchor[name].values)])
         if largest <= problem.negligible(name):
             continue
         # Where an exchanging field stays in place, its total holds in each volume.
         in_place = balance.labelled(Label.EXCHANGE) and not balance.moves
         added, held = (
-            global_sum(problem.system.comm, volumes * part) for part in (change, anchor[name].values)
+            global_sum(problem.system.comm, volumes * part) for part in (change, np.abs(anchor[name].values))
         )
         if largest > (ROUND_OFF if in_place else _SLIGHT) * size or abs(added) > ROUND_OFF * held:
             return False

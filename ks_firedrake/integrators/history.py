@@ -121,7 +121,7 @@ def off_the_bounds(system: System, guess: State, newest: State, names: Iterable[
     values = {}
     for name in names:
         quarter, bound = 0.25 * newest[name].values, system.balances[name].upper_bound
-        values[name] = np.maximum(guess[name].values, quarter)
+        values[name] = np.maximum(guess[name].values, 0.75 * system.balances[name].lower_bound + quarter)
         if math.isfinite(bound):
             np.minimum(values[name], 0.75 * bound + quarter, out=values[name])
     return guess.replaced(values)

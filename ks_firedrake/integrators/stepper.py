@@ -140,7 +140,7 @@ class Stepper:
         advance.overfull = system.checks.on_links(step.state, t)
         rates = {column: step.state.gained[key] / dt for column, key in system.source_columns.items()}
         before = system.energy.at(past.state, t - dt)
-        budget = system.energy.budget(step.state, past.state, t, dt)
+        budget = system.energy.budget(step.state, past.state, t, dt, step.is_papers)
         if before and budget:
             budget = budget if step.is_papers else budget.over_the_step(before)
             advance.energy_round_off += budget.round_off

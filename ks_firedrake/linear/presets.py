@@ -43,6 +43,8 @@ PRESETS: dict[str, Preset] = {
     "banded lu": _DIRECT | {"pc_type": "lu", "pc_factor_mat_ordering_type": "rcm"},
     # PETSc's own factorisation doesn't pivot, and its nested dissection fills in a coupled matrix badly.
     "pivoting lu": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"},
+    "fourth order": {"ksp_type": "fgmres", "ksp_max_it": 120, "ksp_gmres_restart": 60},
+    "block ilu": {"pc_type": "bjacobi"},
     "field by field": {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_gmres_restart": 60},
     "far coupling": {"ksp_type": "fgmres", "ksp_max_it": 300, "ksp_gmres_restart": 100},
     "your preconditioner": {"ksp_type": "gmres", "ksp_max_it": 1000},
@@ -86,6 +88,8 @@ _TINY, _FOR_MULTIGRID, _LARGE = 300, 20_000, 200_000
 _FOR_SUPERLU = 4000
 # Stiffnesses up to which Jacobi, and then incomplete Cholesky, are the fastest for a signal.
 _FOR_JACOBI, _FOR_INCOMPLETE, _FOR_INCOMPLETE_IF_SMALL = 20, 500, 2000
+# The stiffness up to which incomplete Cholesky serves even where its error is squared.
+_FOR_INCOMPLETE_SQUARED = 8
 # A preconditioner that is applied once must be as strong as for a matrix so many times as stiff.
 _ONE_SWEEP = 10
 # A signal's matrix that has served so many times unchanged is worth its factors; and a large one.
@@ -103,6 +107,8 @@ class LinearMethod:
     splits_fields: bool = False
     #: Whether the species' preconditioner is `Multigrid`.
     uses_multigrid: bool = False
+    #: Whether the preconditioner of a field of fourth order is `SquaredLaplacian`.
+    squares_laplacian: bool = False
     #: Whether its cost is about the same however far diffusion reaches in a stage.
     suits_stiff: bool = False
 
@@ -157,7 +163,7 @@ def for_several_fields(
     :param is_banded: whether the matrix has no dense row or column, as a compartment gives it.
     """
     chosen, signals_alone = options.value("pc_type"), options is signal_options
-    can_pivot = graph.comm.size == 1 and PETSc.Sys.hasExternalPackage("umfpack")
+    can_pivot = _can_pivot(graph)
     yours = PRESETS["your preconditioner"]
     patient = {"ksp_max_it": yours["ksp_max_it"]}
     if chosen == "fieldsplit":
@@ -182,6 +188,48 @@ def for_several_fields(
         replace(each, options=sweep, for_species=each.options | {"ksp_type": "preonly"}) for each in alone
     ]
     return [*by_field, LinearMethod(whole)]
+
+
+def for_fourth_order(graph: Graph, options: SolverOptions, fields: int, by_field: bool) -> list[LinearMethod]:
+    """The methods for a stage in which a Laplacian is differentiated again, or that has an obstacle.
+
+    :param by_field: whether each field can have a preconditioner of its own.
+    """
+    chosen = options.value("pc_type")
+    if chosen == "fieldsplit":
+        return [LinearMethod(PRESETS["your preconditioner"] | {"ksp_type": "fgmres"}, splits_fields=True)]
+    if chosen:
+        return [LinearMethod(PRESETS["your preconditioner"])]
+    pivoting = PRESETS["pivoting lu"] if _can_pivot(graph) else PRESETS["steady lu"]
+    direct = [LinearMethod(PRESETS["banded lu" if graph.dimension == 1 else "lu"]), LinearMethod(pivoting)]
+    if is_cheap_to_factorise(graph) or graph.degree > 1 or not by_field:
+        return direct
+    sweep = {"ksp_type": "preonly"} if fields > 1 else None
+    return [LinearMethod(PRESETS["fourth order"], sweep, squares_laplacian=True), *direct]
+
+
+def for_fourth_order_factor(graph: Graph, stiffness: float) -> Preset:
+    """For the matrix of second order that `SquaredLaplacian` inverts twice in each iteration."""
+    name = (
+        "icc"
+        if stiffness <= _FOR_INCOMPLETE_SQUARED
+        else "cholesky"
+        if _can_factorise(graph)
+        else "symmetric multigrid"
+    )
+    preset = PRESETS[name] | {"ksp_type": "preonly"}
+    if (
+        name == "cholesky"
+        and graph.size > _FOR_MULTIGRID
+        and graph.comm.size == 1
+        and PETSc.Sys.hasExternalPackage("cholmod")
+    ):
+        preset["pc_factor_mat_solver_type"] = "cholmod"  # its dense kernels factorise a large matrix faster
+    return preset
+
+
+def _can_pivot(graph: Graph) -> bool:
+    return graph.comm.size == 1 and PETSc.Sys.hasExternalPackage("umfpack")
 
 
 def with_nonlocal_part(method: LinearMethod) -> LinearMethod:

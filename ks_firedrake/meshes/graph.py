@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import scipy
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
@@ -14,7 +16,7 @@ from petsc4py import PETSc
 from ..errors import InputError
 from ..runtime.parallel import anywhere, global_max, global_min, global_sum
 from ..tolerances import NEARLY_SAME
-from .geometry import cell_corners, node_positions, periodic_axes
+from .geometry import cell_corners, node_positions, periodic_axes, stiffness_form
 from .radial import radial_dimensions, weight
 
 # As fractions of the diagonal. The second is wider, since a negative link costs guarantees.
@@ -76,6 +78,9 @@ class Graph(Places):
     degree = 1
     #: The nodes with next to no volume, whose values follow their neighbours' at once.
     followers = np.empty(0, dtype=int)
+    #: For each entry on or above the diagonal of a diffusion tensor, its weight in each link's conductance.
+    #: It is None until `add_tensor_links` is called.
+    tensor_weights: dict[tuple[int, int], np.ndarray] | None = None
 
     def __init__(self, volumes: ufl.Form, laplacian: ufl.Form | None = None) -> None:
         self.space, self.volume_form = volumes.arguments()[0].function_space(), volumes
@@ -134,6 +139,40 @@ class Graph(Places):
         self.transmissibility = np.concatenate([weights[ours], weights[theirs]])
         #: The leading links, which this rank counts in a global sum; other ranks count the rest.
         self.owned_links = int(np.count_nonzero(ours))
+
+    def add_tensor_links(self) -> None:
+        """Also link the nodes that only an anisotropic diffusion couples, such as a rectangle's opposite corners.
+
+        Call this before the graph is used.
+        """
+        isotropic, parts = laplacian_matrix(self, self.transmissibility), {}
+        envelope = isotropic.duplicate()
+        for axes in combinations_with_replacement(range(self.positions.shape[1]), 2):
+            part = parts[axes] = self.stiffness_matrix(axes)
+            part.axpy(1, part.transpose(PETSc.Mat()))
+            part.scale(0.5 if axes[0] == axes[1] else 1.0)
+        for part in (isotropic, *parts.values()):
+            offsets, columns, entries = part.getValuesCSR()
+            signs = np.where(columns == np.repeat(self.numbers, np.diff(offsets)), 1, -1)
+            sizes = (offsets, columns, signs * np.abs(entries))
+            envelope.axpy(1, PETSc.Mat().createAIJ(part.sizes, csr=sizes, comm=self.comm))
+        del self.pattern
+        self._find_links(envelope)
+        noise, self.links = _NO_NEGATIVE_LINK * self.transmissibility, len(self.transmissibility)
+        self.transmissibility = -self.on_links(isotropic)
+        weights = {axes: -self.on_links(part) for axes, part in parts.items()}
+        self.tensor_weights = {axes: part * (np.abs(part) > noise) for axes, part in weights.items()}
+
+    def stiffness_matrix(self, axes: tuple[int, int]) -> PETSc.Mat:
+        """The integrals of the products of the basis functions' derivatives along these two axes."""
+        return fd.assemble(stiffness_form(self.space, axes), mat_type="aij").petscmat
+
+    def on_links(self, matrix: PETSc.Mat) -> np.ndarray:
+        """Each link's entry in a symmetric matrix."""
+        is_ours = self.first < self.owned
+        rows, others = np.where(is_ours, self.first, self.second), np.where(is_ours, self.second, self.first)
+        stored = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(self.owned, self.size))
+        return stored[rows, np.concatenate([self.numbers, self.ghosts])[others]] if len(rows) else np.empty(0)
 
     def _connect_ghosts(self) -> None:
         self.with_ghosts_size = self.owned + len(self.ghosts)

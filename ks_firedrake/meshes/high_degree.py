@@ -44,14 +44,23 @@ class HighDegreeGraph(Graph):
         self.space = space_of_degree(mesh, degree)
         self.cell_nodes = nodes_by_cell(self.space, self.element)
         Numbering.__init__(self, self.space.dof_dset.size, mesh.comm)
-        nodes, (points, weights) = self.element.nodes, self.element.quadrature
-        at_nodes, on_axis = self._measure(nodes, self.element.weights)
-        laplacian = _product(self._gradients(points), self._measure(points, weights)[0])
-        if on_axis.any():  # nothing else would tell those nodes that the slope across the axis is 0
-            laplacian += _product(self._gradients(nodes)[:1], on_axis)
+        at_nodes, on_axis = self._measure(self.element.nodes, self.element.weights)
+        laplacian = self._stiffness([(axis, axis) for axis in range(self._corners.shape[2])])
         volumes = sum_at_nodes(self.space, self.cell_nodes, at_nodes + _ON_THE_AXIS * on_axis)
-        self._set_up(volumes, self._shared(laplacian), mesh.comm, mesh.topological_dimension)
+        self._set_up(volumes, laplacian, mesh.comm, mesh.topological_dimension)
         self.followers = np.flatnonzero(sum_at_nodes(self.space, self.cell_nodes, at_nodes) == 0)
+
+    def stiffness_matrix(self, axes: tuple[int, int]) -> PETSc.Mat:
+        return self._stiffness([axes])
+
+    def _stiffness(self, pairs: list[tuple[int, int]]) -> PETSc.Mat:
+        """The integrals of the products of the basis functions' derivatives, summed over these pairs of axes."""
+        nodes, (points, weights) = self.element.nodes, self.element.quadrature
+        matrix = _product(self._gradients(points), self._measure(points, weights)[0], pairs)
+        on_axis = self._measure(nodes, self.element.weights)[1]
+        if on_axis.any() and (0, 0) in pairs:  # nothing else would hold the slope across the axis at 0
+            matrix += _product(self._gradients(nodes), on_axis, [(0, 0)])
+        return self._shared(matrix)
 
     @cached_property
     def positions(self) -> np.ndarray:
@@ -179,10 +188,11 @@ class HighDegreeGraph(Graph):
         return matrix
 
 
-def _product(gradients: list[scipy.sparse.csr_array], weights: np.ndarray) -> scipy.sparse.sparray:
-    """The integrals of the products of two basis functions' gradients."""
+def _product(
+    gradients: list[scipy.sparse.csr_array], weights: np.ndarray, pairs: list[tuple[int, int]]
+) -> scipy.sparse.sparray:
     measure = scipy.sparse.diags_array(weights.ravel())
-    return sum(slope.T @ (measure @ slope) for slope in gradients)
+    return sum(gradients[first].T @ (measure @ gradients[second]) for first, second in pairs)
 
 
 def space_of_degree(mesh: MeshGeometry, degree: int) -> WithGeometry:

@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from ..errors import InputError, about
 from ..expressions import COORDINATES, Expr, names_in
-from .derived import DomainIntegral, Gradient
+from .derived import DomainIntegral, Gradient, Laplacian
 from .signal import Signal, SignalEquation
 from .terms import Term, TermReader
 
@@ -47,7 +47,13 @@ def _check_is_one_number(rate: Expr, reader: TermReader) -> None:
         quantity = reader.derived.get(name)
         if isinstance(quantity, DomainIntegral):
             continue
-        what = "a gradient" if isinstance(quantity, Gradient) else "a Function" if quantity else name
+        what = (
+            "a derivative"
+            if isinstance(quantity, Gradient | Laplacian)
+            else "a Function"
+            if quantity
+            else name
+        )
         inner = "…" if quantity or name in COORDINATES else name
         raise InputError(
             f"holds {what}, which differs from place to place, but a compartment is one number. Use "

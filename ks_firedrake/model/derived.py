@@ -19,6 +19,14 @@ class Gradient:
 
 
 @dataclass(frozen=True)
+class Laplacian:
+    """A field's Laplacian; with the power 2, the Laplacian of that."""
+
+    field: str
+    power: int = 1
+
+
+@dataclass(frozen=True)
 class Extreme:
     """The highest or lowest value of a field among a node and its neighbours."""
 
@@ -141,6 +149,7 @@ class RampEnd:
 
 Quantity: TypeAlias = (
     Gradient
+    | Laplacian
     | Extreme
     | DomainIntegral
     | Convolution
@@ -172,7 +181,7 @@ class Derived(dict[str, Quantity]):
         found = set(names)
         for name in found.intersection(self):
             quantity = self[name]
-            if isinstance(quantity, Gradient | Extreme):
+            if isinstance(quantity, Gradient | Laplacian | Extreme):
                 found.add(quantity.field)
             elif isinstance(quantity, DomainIntegral | Convolution):
                 found |= self.names_in(quantity.integrand)
@@ -185,6 +194,11 @@ class Derived(dict[str, Quantity]):
     def holds(self, expr: Expr, kind: type | tuple[type, ...]) -> bool:
         """Whether `expr` depends on a quantity of this kind."""
         return any(isinstance(self.get(name), kind) for name in self.names_in(expr))
+
+    def laplacians_in(self, *terms: Expr) -> dict[str, Laplacian]:
+        """The Laplacians that the terms depend on, by the names of their symbols."""
+        names = set().union(*map(self.names_in, terms))
+        return {name: found for name, found in self.items() if isinstance(found, Laplacian) and name in names}
 
     def integrals(self) -> dict[str, DomainIntegral]:
         """The integrals, means and point values. One that stands in another's integrand comes before it."""

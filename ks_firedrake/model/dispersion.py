@@ -10,7 +10,7 @@ import scipy
 from ..errors import InputError
 from ..tolerances import SAME
 from .equations import Model
-from .linear_terms import Coefficients, LinearTerms
+from .linear_terms import Coefficients, LinearTerms, transport_at
 from .steady_state import slaved
 
 #: The kinds of instability, by whether the growing mode varies in space and whether it oscillates in time.
@@ -69,7 +69,7 @@ class Dispersion:
         nearby = terms.at({**inputs, **nudged})
         self._terms = Coefficients(*(values[0] for values in nearby))
         self._transforms = terms.transforms
-        if not np.isfinite(self._terms[:4]).all():
+        if not all(np.isfinite(part).all() for part in self._terms[:4]):
             raise InputError("the model is singular at its constant state")
         # An entry such as 1 − u at u = 1 inherits the round-off of the state, however small it is itself.
         self._sizes = [
@@ -128,9 +128,11 @@ class Dispersion:
         )
         terms, squares = self._terms, np.where(self._is_species[:, None], for_species, for_signals)
         smearing = np.diag(np.abs(terms.velocities) * (self._is_species & is_upwind)) * spacing / 2
+        # A further Laplacian acts on the graph of the field that it differentiates.
+        transport = transport_at(terms.transport, np.where(self._is_species, for_species, for_signals))
         # A central difference sees sin(kh)/h where the second difference sees (2 sin(kh/2)/h)².
         sines = np.sqrt(np.maximum(squares * (1 - squares * spacing**2 / 4), 0))
-        systems = terms.jacobian - 1j * sines * terms.advection - squares * (terms.transport + smearing)
+        systems = terms.jacobian - 1j * sines * terms.advection - squares * (transport + smearing)
         systems = systems + self._transforms(wavenumber) * terms.sensed
         return self.rates_of(systems * np.where(self._is_species[:, None] == self._is_species, 1.0, overlap))
 
@@ -153,7 +155,12 @@ class Dispersion:
         # A signal of mean 0 has no uniform mode, so that mode is coupled to nothing.
         for index in np.flatnonzero(self._has_mean_zero):
             systems[wavenumbers == 0, index] = np.eye(len(self._tau))[index]
-        sizes = self._sizes[0] + k * self._sizes[1] + k**2 * self._sizes[2] + abs(transforms) * self._sizes[3]
+        sizes = (
+            self._sizes[0]
+            + k * self._sizes[1]
+            + k**2 * transport_at(self._sizes[2], -(k**2))
+            + abs(transforms) * self._sizes[3]
+        )
         # With these signs, eliminating the elliptic signals adds up magnitudes where it would cancel terms.
         is_elliptic = self._tau == 0
         sizes = np.where(is_elliptic[:, None] & is_elliptic, np.abs(systems), sizes)

@@ -10,11 +10,21 @@ import ufl
 from firedrake import Constant
 
 from ..errors import InputError, about
-from ..expressions import Expr, Program, constant_value, constants_in, names_in, parameters_in, symbol
+from ..expressions import (
+    Expr,
+    Interval,
+    Program,
+    constant_value,
+    constants_in,
+    names_in,
+    parameters_in,
+    symbol,
+)
 from .compartment import Compartment, CompartmentEquation
-from .derived import Convolution, DomainIntegral, Gradient
+from .derived import Convolution, DomainIntegral, Gradient, Laplacian
 from .fluid import PRESSURE, SPEED, VELOCITY, Fluid, FluidEquation
 from .notation import Terms
+from .phase_field import obstacle_condition, typical_sizes
 from .printing import EquationWriter
 from .quadrature import Table
 from .signal import Signal, SignalEquation
@@ -85,6 +95,14 @@ class Model:
         for name, given in species.items():
             with about(f"species.{name}", "."):
                 self.species[name] = SpeciesEquation(name, given, reader, self._tables, name in solenoidal)
+        #: For each species with an obstacle, the field that holds its Lagrange multiplier.
+        self.multipliers = {name: eq.multiplier for name, eq in self.species.items() if eq.multiplier}
+        #: The names of the other fields in space.
+        self.typed_names = list(self.spatial_names)
+        #: For each multiplier, a typical size.
+        self.scales_of_mu: dict[str, float] = {}
+        for name, multiplier in self.multipliers.items():
+            self._add_multiplier(self.species[name], multiplier, reader)
         self._check_boundary_values()
         #: The gradients, integrals and Functions that the terms use.
         self.derived = reader.derived
@@ -124,7 +142,8 @@ class Model:
 
     def _written(self, in_latex: bool) -> str:
         writer = EquationWriter(Terms(self.derived, self.named, self.field_names), in_latex)
-        return writer.written(self.equations.values(), self.fluid)
+        typed = [eq for name, eq in self.equations.items() if name not in self.multipliers.values()]
+        return writer.written(typed, self.fluid)
 
     def _read_fluid(self, fluid: Fluid, reader: TermReader) -> FluidEquation:
         if not isinstance(fluid, Fluid):
@@ -134,6 +153,22 @@ class Model:
             raise InputError(f"fluid: the name {min(taken)} is the fluid's own, and cannot be a field's.")
         with about("fluid", "."):
             return FluidEquation(fluid, reader)
+
+    def _add_multiplier(self, species: SpeciesEquation, name: str, reader: TermReader) -> None:
+        """It is an elliptic signal on the species' nodes, whose equation is the complementarity condition."""
+        if name in self.field_names:
+            raise InputError(
+                f"species.{species.name}.bounds: the name {name} is needed for their multiplier."
+            )
+        size, self.scales_of_mu[name] = typical_sizes(
+            species.terms.get("potential", 0), species.name, species.bounds
+        )
+        condition = obstacle_condition(species.name, name, species.obstacles, size / self.scales_of_mu[name])
+        signal = Signal(tau=0, diffusion=0, production=condition, signed=True)
+        self.signals[name] = SignalEquation(name, signal, replace(reader, signals=[*reader.signals, name]))
+        self.spatial_names.append(name)
+        self.field_names = [*self.spatial_names, *self.compartments]
+        self.signals = {key: self.signals[key] for key in self.field_names if key in self.signals}
 
     def _check_boundary_values(self) -> None:
         """Values that are given by each other determine nothing."""
@@ -181,15 +216,37 @@ class Model:
         if name in self.signals:
             return self.signals[name].diffuses
         species = self.species[name]
-        return bool(names_in(species.drift)) or constant_value(species.diffusion(symbol(name))) != 0
+        is_steered = names_in(species.drift) or names_in(species.own_drift)
+        return bool(is_steered) or constant_value(species.diffusion(symbol(name))) != 0
+
+    def species_ranges(self) -> dict[str, Interval]:
+        """For each species, the values from its lower bound up."""
+        return {name: Interval(species.bounds[0], np.inf) for name, species in self.species.items()}
+
+    def laplacians_of(self, name: str) -> list[Laplacian]:
+        """The Laplacians in a field's equation."""
+        own_drift = [self.species[name].own_drift] if name in self.species else []
+        return list(self.derived.laplacians_in(*self.equations[name].terms.values(), *own_drift).values())
+
+    def is_of_fourth_order(self, name: str) -> bool:
+        """Whether a field's equation differentiates its Laplacian again, so that it needs ∂u/∂n = 0 too."""
+        equation, laplacians = self.equations[name], self.laplacians_of(name)
+        steering = [key.partition(".")[2] for key in equation.terms if key.startswith("sensitivity.")]
+        for other in {*steering, *(laplacian.field for laplacian in laplacians)}.intersection(self.elliptic):
+            if not self.signals[other].diffuses and Laplacian(name) in self.laplacians_of(other):
+                return True
+        return Laplacian(name, 2) in laplacians or (
+            name in self.species and self.species[name].is_of_fourth_order
+        )
 
     @property
     def is_classical(self) -> bool:
         """Whether closed-in species follow potentials and signals diffuse, with local reactions."""
-        kinds = (Gradient, DomainIntegral, Convolution)
+        kinds = (Gradient, Laplacian, DomainIntegral, Convolution)
         return not (
             self.fluid
             or self.compartments
+            or any(species.has_given_bounds for species in self.species.values())
             or any(isinstance(quantity, kinds) for quantity in self.derived.values())
             or any(each.has_link_terms or each.boundary.fluxes for each in self.equations.values())
             or any(self.fields_in(*each.boundary.values.values()) for each in self.equations.values())
@@ -224,6 +281,12 @@ class Model:
             return self
         source = self._remake() if self._remake else self
         other = Model(*source._given, compartments=source.compartments, tables=tables, solenoidal=solenoidal)
+        if other.multipliers != self.multipliers:
+            name = min(other.multipliers.keys() ^ self.multipliers.keys())
+            raise InputError(
+                f"species.{name}.mobility: it begins or ceases to vanish at the bounds, which adds or removes "
+                f"the field {name}_multiplier. Make a new model for these parameters."
+            )
         return other.name_parameters(self._given_names, self._remake)
 
     @property

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..expressions import Expr, derivative, evaluate, is_affine, is_internal, names_in, symbol, uniform_value
 from ..tolerances import SAME
-from .derived import DomainIntegral, Gradient
+from .derived import DomainIntegral, Gradient, Laplacian
 from .equations import Model
 from .signal import SignalEquation
 from .species import SpeciesEquation
@@ -21,6 +21,7 @@ class NoEnergyLaw(Exception):
 class GradientFlow:
     """E = Σ weight·∫(F(u) + u·drift) + Σ weight·∫(½ diffusion |∇v|² + ½ decay v² − supply·v).
 
+    A species with a gradient energy adds weight·∫½ κ |∇u|².
     The weights make a species' pull towards a signal match its production of that signal.
     Signals that steer nothing have no weight. The supply is the production that is there without any field.
     """
@@ -43,6 +44,8 @@ def gradient_flow(model: Model) -> GradientFlow:
         _check_movement(species)
         if "t" in model.derived.names_in(species.external):
             raise NoEnergyLaw(f"the external potential of {name} depends on time")
+        if model.derived.holds(species.external, Laplacian):
+            raise NoEnergyLaw(f"the external potential of {name} holds a Laplacian, unlike a gradient_energy")
         for signal, sensitivity in species.sensitivity.items():
             value = _uniform_value(sensitivity(symbol(signal)))
             if value is None:
@@ -72,6 +75,10 @@ def _check_movement(species: SpeciesEquation) -> None:
         raise NoEnergyLaw(f"{species.name} is carried")
     if species.boundary:
         raise NoEnergyLaw(f"{species.name} can cross the boundary")
+    for key in species.tensors:
+        raise NoEnergyLaw(f"the {key.partition('.')[0]} of {species.name} is a matrix")
+    if species.lower_bound != 0 and not species.has_given_potential:
+        raise NoEnergyLaw(f"{species.name} has bounds and a diffusion, where an energy needs a potential")
     for other in species.link_sensitivity:
         raise NoEnergyLaw(f"the pull of {other} on {species.name} is not that of a signal's potential")
     raise NoEnergyLaw(f"the diffusion and the mobility of {species.name} vary in different ways")
@@ -81,6 +88,8 @@ def _production_rates(model: Model, signal: SignalEquation) -> dict[str, float]:
     production = signal.terms["production"]
     if any("t" in model.derived.names_in(expr) for expr in signal.terms.values()):
         raise NoEnergyLaw(f"the equation of {signal.name} depends on time")
+    if signal.tensors:
+        raise NoEnergyLaw(f"the diffusion of {signal.name} is a matrix")
     if signal.has_link_terms:
         raise NoEnergyLaw(
             f"{signal.name} {'is carried' if signal.velocity else 'diffuses as the fields allow'}"
@@ -89,8 +98,8 @@ def _production_rates(model: Model, signal: SignalEquation) -> dict[str, float]:
         raise NoEnergyLaw(f"the boundary value of {signal.name} depends on a field")
     if signal.boundary.fluxes:
         raise NoEnergyLaw(f"{signal.name} flows through the boundary")
-    if model.derived.holds(production, (Gradient, DomainIntegral)):
-        raise NoEnergyLaw(f"the production of {signal.name} holds a gradient or an integral")
+    if model.derived.holds(production, (Gradient, Laplacian, DomainIntegral)):
+        raise NoEnergyLaw(f"the production of {signal.name} holds a derivative or an integral")
     if model.fields_in(signal.decay):
         raise NoEnergyLaw(f"{signal.name} is consumed: its decay depends on a field")
     if not names_in(signal.decay) and evaluate(signal.decay) < 0:

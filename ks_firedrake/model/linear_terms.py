@@ -1,19 +1,21 @@
 """A model's equations, linearised about a uniform state: tau ∂t y = J y − A ∂x y + T ∂xx y.
 
+Laplacians in the terms make T a polynomial, T₁ + T₂ Δ + T₃ Δ².
 A kernel adds K̂(k)·S to J in its signal's row. K̂ is its Fourier transform, and S the production's Jacobian.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 
 from ..errors import InputError
-from ..expressions import Expr, Program, derivative, names_in, substitute, symbol
+from ..expressions import Expr, Program, as_constant, derivative, substitute, symbol
 from ..tolerances import ALMOST_ZERO
-from .derived import Gradient
+from .derived import Gradient, Laplacian
 from .equations import Model
+from .tensors import contracted
 
 # A term such as tanh(|∇v|)/|∇v| has only a limit where v is flat, so it is evaluated at two faint gradients.
 _FAINT_GRADIENTS, _HAS_LIMIT = (1e-100, -1e-90), {"rtol": 1e-9, "atol": 1e-50}
@@ -24,6 +26,7 @@ class Coefficients(NamedTuple):
 
     jacobian: np.ndarray
     advection: np.ndarray
+    #: T₁, T₂ and T₃, on an axis before those of the fields.
     transport: np.ndarray
     #: S, the Jacobian of the productions that kernels act on. Its other rows are 0.
     sensed: np.ndarray
@@ -34,8 +37,14 @@ class Coefficients(NamedTuple):
     def system(self, wavenumbers: np.ndarray, transforms: np.ndarray) -> np.ndarray:
         """J + K̂S − ikA − k²T, which acts on the amplitudes of a wave exp(ikx)."""
         k = wavenumbers[..., None, None]
-        even = self.jacobian + transforms * self.sensed - k**2 * self.transport
+        even = self.jacobian + transforms * self.sensed - k**2 * transport_at(self.transport, k**2)
         return even - 1j * k * self.advection if self.advection.any() else even
+
+
+def transport_at(transport: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """T for a wave with these k². The powers lie along the third axis from the end."""
+    first, *others = np.moveaxis(transport, -3, 0)
+    return sum(((-squares) ** power * part for power, part in enumerate(others, 1)), first + 0 * squares)
 
 
 def direction_in(model: Model) -> str | None:
@@ -51,30 +60,45 @@ def direction_in(model: Model) -> str | None:
 class LinearTerms:
     """The formulas of J, A, T and S, ready to be evaluated.
 
-    :param axis: the direction in which the waves vary.
+    :param direction: the unit vector along which the waves vary. Components that are left out are 0.
     :param dimension: the space's, for a kernel's transform. With 0, a model with a kernel is refused.
     :raises InputError: if the model has a term that acts on a wave in another way.
     """
 
-    def __init__(self, model: Model, axis: int = 0, dimension: int = 0) -> None:
+    def __init__(self, model: Model, direction: Sequence[float] = (1,), dimension: int = 0) -> None:
         if model.fluid:
             raise InputError("the model has a fluid")
         #: A wave averages out in a compartment, so those count as inputs.
-        self.names = names = model.spatial_names
+        self.names = names = model.typed_names
         self._dimension = dimension
         self._kernels = {name: signal.kernel for name, signal in model.signals.items() if signal.kernel}
         productions = {name: model.signals[name].terms["production"] for name in self._kernels}
-        has_gradient = any(model.derived.holds(term, Gradient) for term in productions.values())
+        if model.derived.laplacians_in(
+            *(part for each in model.equations.values() for part in each.velocity)
+        ):
+            raise InputError("a velocity holds a Laplacian")
+        has_gradient = any(model.derived.holds(term, (Gradient, Laplacian)) for term in productions.values())
         if self._kernels and (has_gradient or not dimension):
             raise InputError("the model has a kernel")
         gradients = {key: part for key, part in model.derived.items() if isinstance(part, Gradient)}
-        along = {gradient.field: key for key, gradient in gradients.items() if gradient.axis == axis}
+        laplacians = [key for key, part in model.derived.items() if isinstance(part, Laplacian)]
+        components = {axis: as_constant(part) for axis, part in enumerate(direction) if part}
 
         def by_gradient(term: Expr, field: str) -> Expr:
-            return derivative(term, along[field]) if along.get(field) in names_in(term) else 0
+            along = [(key, part.axis) for key, part in gradients.items() if part.field == field]
+            return sum(components[axis] * derivative(term, key) for key, axis in along if axis in components)
 
         reactions = [model.equations[name].reaction for name in names]
-        velocities = [ufl.as_ufl(sum(model.equations[name].velocity[axis : axis + 1])) for name in names]
+        velocities = [
+            ufl.as_ufl(
+                sum(
+                    components[axis] * part
+                    for axis, part in enumerate(model.equations[name].velocity)
+                    if axis in components
+                )
+            )
+            for name in names
+        ]
         jacobian, advection, transport, sensed = [], [], [], []
         for row, reaction, velocity in zip(names, reactions, velocities):
             for column in names:
@@ -82,10 +106,14 @@ class LinearTerms:
                 steered = symbol(row) * by_gradient(velocity, column)
                 jacobian.append(derivative(reaction, column))
                 advection.append(carried - by_gradient(reaction, column))
-                transport.append(transport_coefficient(model, row, column) - steered)
+                transport.append(transport_coefficient(model, row, column, direction=direction) - steered)
                 sensed.append(derivative(productions[row], column) if row in productions else 0)
-        terms = list(map(ufl.as_ufl, [*jacobian, *advection, *transport, *sensed, *reactions, *velocities]))
-        self._program = Program(terms)
+        for power in range(2, highest_power(model) + 1):
+            transport += [
+                transport_coefficient(model, row, column, power) for row in names for column in names
+            ]
+        terms = [*jacobian, *advection, *sensed, *transport, *reactions, *velocities]
+        self._program = Program([substitute(term, dict.fromkeys(laplacians, 0.0)) for term in terms])
         needed = {node.value for node in self._program.of_kind("input")}
         self._gradients = needed.intersection(gradients)
         #: The names whose values the terms need: the fields, and any coordinates, t or integrals.
@@ -105,8 +133,11 @@ class LinearTerms:
         if self._gradients and not np.allclose(tables[0], tables[1], equal_nan=True, **_HAS_LIMIT):
             raise InputError("a term has no limit where the fields are flat")
         rows = tables[0].reshape(*shape, -1, count)
-        jacobian, advection, transport, sensed = np.split(rows[..., :-2, :], 4, axis=-2)
-        return Coefficients(jacobian, advection, transport, sensed, rows[..., -2, :], rows[..., -1, :])
+        matrices = rows[..., :-2, :].reshape(*shape, -1, count, count)
+        jacobian, advection, sensed = np.moveaxis(matrices[..., :3, :, :], -3, 0)
+        return Coefficients(
+            jacobian, advection, matrices[..., 3:, :, :], sensed, rows[..., -2, :], rows[..., -1, :]
+        )
 
     def transforms(self, wavenumbers: np.ndarray) -> np.ndarray:
         """For each wavenumber a column with K̂ of each field, or 0 for a field without a kernel."""
@@ -116,12 +147,41 @@ class LinearTerms:
         return columns
 
 
-def transport_coefficient(model: Model, row: str, column: str) -> Expr:
-    """The coefficient of Δ(column) in the equation of `row`, by diffusion and taxis."""
-    if row in model.signals:
-        return model.signals[row].diffusion if row == column else 0
-    species = model.species[row]
-    if row == column:
-        # A diffusion M·F'' that follows from a potential is 0·∞ where the species has died out.
-        return substitute(species.terms["diffusion"], {row: symbol(row) + ALMOST_ZERO})
-    return -species.terms["mobility"] * species.terms.get(f"sensitivity.{column}", 0)
+def highest_power(model: Model) -> int:
+    """The highest power of the Laplacian in the linearised equations."""
+    powers = [
+        each.power + (name in model.species) for name in model.equations for each in model.laplacians_of(name)
+    ]
+    return max(powers, default=1)
+
+
+def transport_coefficient(
+    model: Model, row: str, column: str, power: int = 1, direction: Sequence[float] | None = None
+) -> Expr:
+    """The coefficient of a power of Δ(column) in the equation of `row`.
+
+    :param direction: a matrix counts with its part along this unit vector; by default, with its isotropic part.
+    """
+    equation, species = model.equations[row], model.species.get(row)
+
+    def by_laplacian(term: Expr, power: int) -> Expr:
+        laplacians = model.derived.laplacians_in(term).items()
+        return sum(derivative(term, key) for key, each in laplacians if each == Laplacian(column, power))
+
+    def coefficient(key: str) -> Expr:
+        if direction is None or key not in equation.tensors:
+            return equation.terms.get(key, 0)
+        vector = list(map(as_constant, direction))
+        return contracted(vector, equation.tensors[key], vector)
+
+    found = by_laplacian(equation.reaction, power)
+    if species is None:
+        return found + (coefficient("diffusion") if (row, power) == (column, 1) else 0)
+    if power > 1:
+        return found + species.terms["mobility"] * by_laplacian(
+            species.external + species.own_drift, power - 1
+        )
+    if row != column:
+        return found - species.terms["mobility"] * coefficient(f"sensitivity.{column}")
+    # A diffusion M·F'' that follows from a potential is 0·∞ where the species has died out.
+    return found + substitute(coefficient("diffusion"), {row: symbol(row) + ALMOST_ZERO})

@@ -47,6 +47,11 @@ class Mobility(ABC):
         """
 
     @property
+    def lower_bound(self) -> float:
+        """The zero of M below which u cannot fall."""
+        return 0.0
+
+    @property
     def upper_bound(self) -> float:
         """The first positive zero of M, which u cannot cross; infinity if there is none."""
         return self._bound_and_peak()[0]
@@ -151,7 +156,8 @@ class FadedMobility(Mobility):
 def landmark(mobility: Mobility, name: str) -> Expr:
     """Its "peak" or "upper_bound" as a Constant. It is the same one at each call, brought up to date."""
     constants = vars(mobility).setdefault("_landmark_constants", {})
-    return constants.setdefault(name, as_constant(0)).assign(getattr(mobility, name) or np.inf)
+    value = getattr(mobility, name)
+    return constants.setdefault(name, as_constant(0)).assign(np.inf if value is None else value)
 
 
 def with_a_gentle_end(mobility: Mobility) -> Mobility:
@@ -180,7 +186,10 @@ def check_mobility(mobility: Mobility) -> None:
     if min(at_zero, just_above) < 0:
         raise InputError("is negative for small densities; to repel, make the sensitivity negative.")
     if at_zero != 0:
-        raise InputError(f"must be 0 where the density is 0, or that turns negative; it is {at_zero:g}.")
+        raise InputError(
+            f"must be 0 where the density is 0, or that turns negative; it is {at_zero:g}. For such a "
+            "mobility, give the species `bounds`: [0, inf] holds it at 0, and [-inf, inf] leaves it free."
+        )
     if not just_above > 0:
         raise InputError(
             "must be positive for small densities; for no chemotaxis, leave the sensitivity out."

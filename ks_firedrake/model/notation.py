@@ -13,7 +13,7 @@ from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.str import StrPrinter
 
 from ..expressions import COORDINATES, Expr, Node, Program
-from .derived import Coefficient, Derived, DomainIntegral, FluidVelocity, Gradient
+from .derived import Coefficient, Derived, DomainIntegral, FluidVelocity, Gradient, Laplacian
 from .sensing_kernel import DISTANCE
 
 # SymPy would rearrange comparisons and extremes, and is slow at it. So they are functions that it knows
@@ -28,6 +28,7 @@ _FORMS = {
     "Abs": ("|{}|", r"\left|{}\right|"),
     "Slope": ("(∂{} {})", r"(\partial_{} {})"),
     "Gradient": ("∇{}", r"\nabla {}"),
+    "Laplacian": ("Δ{}", r"\Delta {}"),
     "Dot": ("(∇{}·∇{})", r"(\nabla {} \cdot \nabla {})"),
     "Vector": ("({})", r"\left({}\right)"),
 }
@@ -85,6 +86,9 @@ class Terms:
                 return factors.pop() * _F["Gradient"](field)
         return _F["Vector"](*found) if len(found) > 1 else found[0]
 
+    def matrix(self, rows: Sequence[Sequence[Expr]]) -> sympy.Expr:
+        return _F["Vector"](*(_F["Vector"](*map(self, row)) for row in rows))
+
     def _of_node(self, node: Node, operands: list[sympy.Expr]) -> sympy.Expr:
         if node.kind == "input":
             return self._of_input(node.value)
@@ -103,6 +107,9 @@ class Terms:
         quantity = self._derived.get(name)
         if isinstance(quantity, Gradient):
             return _slope(COORDINATES[quantity.axis], sympy.Symbol(quantity.field))
+        if isinstance(quantity, Laplacian):
+            once = _F["Laplacian"](sympy.Symbol(quantity.field))
+            return once if quantity.power == 1 else _F["Laplacian"](once)
         if isinstance(quantity, DomainIntegral):
             region = quantity.point if quantity.marker is None else [quantity.marker]
             return sympy.Function(quantity.operator)(*map(self, [quantity.integrand, *region]))
@@ -169,6 +176,11 @@ class _Text(_GainsFirst, StrPrinter):
     def _print_Function(self, call: sympy.Function) -> str:
         return _in_its_form(call, self, 0) or super()._print_Function(call)
 
+    def _print_Pow(self, power: sympy.Pow, rational: bool = False) -> str:
+        text = super()._print_Pow(power, rational)
+        base = self._print(power.base)
+        return text.replace(base, f"({base})", 1) if power.base.func == _F["Laplacian"] else text
+
     def _print_Exp1(self, _: sympy.Expr) -> str:
         return "e"
 
@@ -189,6 +201,8 @@ class _Latex(_GainsFirst, LatexPrinter):
         written = _in_its_form(call, self, 1)
         if not written:
             return super()._print_Function(call, exp)
+        if exp and call.func == _F["Laplacian"]:
+            written = rf"\left({written}\right)"
         return f"{{{written}}}^{{{exp}}}" if exp else written
 
 

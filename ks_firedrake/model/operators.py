@@ -1,4 +1,4 @@
-"""A term's gradients and integrals: how a user writes them, and how they become pointwise symbols."""
+"""A term's derivatives and integrals: how a user writes them, and how they become pointwise symbols."""
 
 from dataclasses import replace
 from numbers import Real
@@ -21,24 +21,28 @@ from ..expressions import (
     Symbol,
     as_constant,
     constant_value,
+    derivative,
+    is_affine,
+    is_internal,
     name_of,
     names_in,
     parameters_in,
     symbol,
 )
-from .derived import Coefficient, Derived, DomainIntegral, Gradient
+from .derived import Coefficient, Derived, DomainIntegral, Gradient, Laplacian
 
 VECTOR_FOR_NUMBER = (
     "is a vector, where a number belongs. Take its length, as in abs(grad(v)), or a product, as in "
     "dot(grad(u), grad(v))."
 )
-MATRIX_FOR_NUMBER = (
-    "is a matrix, where a number belongs. A diffusion or a sensitivity is the same in all directions."
-)
+MATRIX_FOR_NUMBER = "is a matrix, where a number belongs. Only a diffusion or a sensitivity may be a matrix."
 _SECOND_DERIVATIVE = (
-    "may hold first derivatives alone of a field or a Function. Write div(D grad u) as a diffusion, and "
-    "-div(u chi grad v) as a sensitivity. Elsewhere, (w - u)/eps approximates the Laplacian of u, if eps is "
-    "small and w is a signal with tau = 0, diffusion = eps, production = u and decay = 1."
+    "may hold no second derivative but laplacian(field). Write div(D grad u) as a diffusion, and "
+    "-div(u chi grad v) as a sensitivity."
+)
+_AS_A_SIGNAL = (
+    "To differentiate any other formula, make it the production of a signal with tau = 0, diffusion = 0, "
+    "decay = 1 and signed = true."
 )
 
 
@@ -61,6 +65,16 @@ class OverDomain(Symbol):
             raise InputError("an integral or a mean takes a number at each point, not a vector.")
 
 
+class _LaplacianOf(Symbol):
+    """The result of `laplacian`, until a model gives it a name."""
+
+    def __init__(self, operand: Expr) -> None:
+        super().__init__()
+        if operand.ufl_shape:
+            raise InputError("laplacian takes a field, not a vector.")
+        self.operand = operand
+
+
 def grad(quantity: Expr) -> Expr:
     """The gradient of a field, or of an expression in fields, for use in a term.
 
@@ -71,6 +85,15 @@ def grad(quantity: Expr) -> Expr:
     """
     quantity = ufl.as_ufl(quantity)
     return _Gradient(quantity) if ufl.domain.extract_domains(quantity) else ufl.zero(3)
+
+
+def laplacian(quantity: Expr) -> Expr:
+    """The Laplacian of a field, for use in a term. At a wall, the field's normal derivative is 0.
+
+    :param quantity: a field, the Laplacian of one, or a sum of constant multiples of those.
+    :raises InputError: for a vector.
+    """
+    return _LaplacianOf(ufl.as_ufl(quantity))
 
 
 def length(vector: Expr) -> Expr:
@@ -127,7 +150,7 @@ def _is_constant(value: object) -> bool:
 
 
 def lowered(expr: Expr, derived: Derived) -> Expr:
-    """Gradients, integrals and Functions become symbols, which are entered into `derived`."""
+    """Derivatives, integrals and Functions become symbols, which are entered into `derived`."""
     expr = _with_indicators(expr)
     if expr.ufl_shape:
         raise InputError(VECTOR_FOR_NUMBER if len(expr.ufl_shape) == 1 else MATRIX_FOR_NUMBER)
@@ -174,10 +197,30 @@ def _with_indicators(expr: Expr) -> Expr:
 def _terminal(node: Expr, derived: Derived) -> Expr:
     if isinstance(node, OverDomain):
         return derived.symbol(replace(node.integral, integrand=lowered(node.integral.integrand, derived)))
+    if isinstance(node, _LaplacianOf):
+        return _laplacians(lowered(node.operand, derived), derived)
     if isinstance(node, Function):
         return derived.symbol(Coefficient(node, node))
     name = name_of(node)
     return symbol(name) if name else node
+
+
+def _laplacians(operand: Expr, derived: Derived) -> Expr:
+    """The Laplacian of a linear combination, as the same combination of Laplacians."""
+    found = as_constant(0.0) if not names_in(operand) else 0
+    for name in sorted(names_in(operand)):
+        factor, inner = derivative(operand, name), derived.get(name)
+        is_field = not (is_internal(name) or name in (*COORDINATES, "t"))
+        is_first_power = isinstance(inner, Laplacian) and inner.power == 1
+        if names_in(factor) or not is_affine(operand, name) or not (is_field or is_first_power):
+            raise InputError(
+                "laplacian takes a field, the Laplacian of one, or a sum of constant multiples of those. "
+                + _AS_A_SIGNAL
+            )
+        found += factor * derived.symbol(
+            Laplacian(inner.field, 2) if isinstance(inner, Laplacian) else Laplacian(name)
+        )
+    return found
 
 
 def _component(node: Expr, derived: Derived) -> Expr:
@@ -195,6 +238,8 @@ def _component(node: Expr, derived: Derived) -> Expr:
         return as_constant(float(order == 1 and name == COORDINATES[axis]))
     if name == "t" or isinstance(inner, OverDomain):
         return as_constant(0.0)
+    if isinstance(inner, _LaplacianOf):
+        raise InputError(f"grad takes no Laplacian. {_AS_A_SIGNAL}")
     if order > 1:
         raise InputError(_SECOND_DERIVATIVE)
     if isinstance(inner, Function):

@@ -1,10 +1,13 @@
 """Writes a model's equations out, so that its user sees what has been understood."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress
 
+import numpy as np
 import sympy
 from sympy.core.parameters import distribute
 
+from ..expressions import names_in
 from .fluid import FluidEquation
 from .notation import FLOW, Parameter, Terms, is_negative, written
 from .signal import SignalEquation
@@ -34,6 +37,7 @@ class EquationWriter:
 
     def __init__(self, terms: Terms, in_latex: bool) -> None:
         self._terms, self._in_latex = terms, in_latex
+        self._indent = r"\quad " if in_latex else "  "
 
     def written(self, equations: Iterable[Equation], fluid: FluidEquation | None) -> str:
         with distribute(False):  # or SymPy would multiply 2 (1 − u) out
@@ -46,7 +50,7 @@ class EquationWriter:
     def _lines(self, equations: Iterable[Equation], fluid: FluidEquation | None) -> Iterator[str]:
         for equation in equations:
             if isinstance(equation, SpeciesEquation):
-                yield self._species(equation)
+                yield from self._species(equation)
             elif isinstance(equation, SignalEquation):
                 yield self._with_kernel(equation) if equation.kernel else self._signal(equation)
             yield from self._boundary(equation)
@@ -89,10 +93,6 @@ class EquationWriter:
         is_loose = coefficient.is_Add or "/" in self._of(coefficient)
         return self._form("(%s)" if is_loose else "%s", coefficient) + (r"\," if self._in_latex else " ")
 
-    def _diffusion(self, coefficient: sympy.Expr, name: str) -> Summand:
-        varies = coefficient.free_symbols - coefficient.atoms(Parameter)
-        return coefficient, self._form("∇·({}∇%s)" if varies else "{}Δ%s", name)
-
     def _left_side(self, equation: Equation, tau: sympy.Expr) -> str:
         summands = [(tau, self._form("{}∂t %s", equation.name))]
         if equation.velocity:
@@ -100,28 +100,49 @@ class EquationWriter:
             summands.append((velocity, self._form("∇·({}%s)", equation.name)))
         return self._sum(summands)
 
-    def _species(self, species: SpeciesEquation) -> str:
-        terms, name = species.terms, species.name
-        diffusion, mobility = self._terms(terms["diffusion"]), self._terms(terms["mobility"])
-        if species.has_given_potential and sympy.count_ops(diffusion) <= _SHORT:
+    def _coefficient(self, equation: Equation, key: str) -> sympy.Expr:
+        tensor = equation.tensors.get(key)
+        return self._terms.matrix(tensor) if tensor else self._terms(equation.terms[key])
+
+    def _diffusion_of(self, equation: Equation) -> Summand:
+        coefficient = self._coefficient(equation, "diffusion")
+        if isinstance(equation, SpeciesEquation) and equation.has_given_potential:
             with distribute(True):
-                diffusion = sympy.simplify(diffusion)
-        summands = [self._diffusion(diffusion, name)]
-        for key, term in terms.items():
-            if key.startswith("sensitivity."):
-                summands.append(
-                    (-mobility * self._terms(term), self._form("∇·({}∇%s)", key.partition(".")[2]))
+                coefficient = (
+                    sympy.simplify(coefficient) if sympy.count_ops(coefficient) <= _SHORT else coefficient
                 )
+        varies = "diffusion" in equation.tensors or coefficient.free_symbols - coefficient.atoms(Parameter)
+        return coefficient, self._form("∇·({}∇%s)" if varies else "{}Δ%s", equation.name)
+
+    def _species(self, species: SpeciesEquation) -> Iterator[str]:
+        terms, name = species.terms, species.name
+        mobility, mu = self._terms(terms["mobility"]), f"μ_{name}"
+        summands = [] if species.is_phase_field else [self._diffusion_of(species)]
+        has_mu = species.is_phase_field or names_in(species.own_drift)
+        if has_mu:
+            summands.append((mobility, self._form("{}Δ%s" if mobility.is_number else "∇·({}∇%s)", mu)))
+        for key in terms:
+            if key.startswith("sensitivity.") and "[" not in key:
+                pull = -mobility * self._coefficient(species, key)
+                summands.append((pull, self._form("∇·({}∇%s)", key.partition(".")[2])))
         if (external := self._terms(species.external)) != 0:
             summands.append((mobility, self._form("∇·({}∇(%s))", external)))
         right = self._sum([*summands, (self._terms(terms["growth"]), "{}")])
-        return f"{self._left_side(species, sympy.S.One)} = {right}"
+        yield f"{self._left_side(species, sympy.S.One)} = {right}"
+        if has_mu:
+            first = sympy.diff(self._terms(terms.get("potential", 0)), sympy.Symbol(name))
+            parts = [(first, "{}"), (self._terms(species.own_drift), "{}")]
+            yield f"{self._indent}{self._of(mu)} = {self._sum(parts)}"
+        if species.has_given_bounds and np.isfinite(species.bounds).any():
+            lower, upper = (self._of(self._terms(terms[f"bounds.{end}"])) for end in ("lower", "upper"))
+            chain = compress(
+                [lower, self._of(name), upper], np.isfinite([species.bounds[0], 0, species.bounds[1]])
+            )
+            yield self._indent + (r" \le " if self._in_latex else " ≤ ").join(chain)
 
     def _signal(self, signal: SignalEquation) -> str:
-        tau, diffusion, production, decay = (
-            self._terms(signal.terms[key]) for key in ("tau", "diffusion", "production", "decay")
-        )
-        summands = [self._diffusion(diffusion, signal.name), (production, "{}")]
+        tau, production, decay = (self._terms(signal.terms[key]) for key in ("tau", "production", "decay"))
+        summands = [self._diffusion_of(signal), (production, "{}")]
         summands.append((-decay, self._form("{}%s", signal.name)))
         if not signal.mean_zero:
             return f"{self._left_side(signal, tau)} = {self._sum(summands)}"
@@ -150,7 +171,7 @@ class EquationWriter:
                 yield f"{self._on(marker)}{self._words('inflow of ')}{name} = {self._of(self._terms(flux))}"
 
     def _on(self, marker: int) -> str:
-        return (r"\quad " if self._in_latex else "  ") + self._words(f"on boundary {marker}: ")
+        return self._indent + self._words(f"on boundary {marker}: ")
 
     def _fluid(self, fluid: FluidEquation) -> Iterator[str]:
         left = self._sum([(self._terms(fluid.inertia), self._form("{}(∂t %s + %s·∇%s)", *[FLOW] * 3))])

@@ -6,7 +6,7 @@ from ..errors import InputError, about
 from ..expressions import Expr, Scalar, as_constant, constant_value, symbol
 from .derived import Convolution
 from .sensing_kernel import DISTANCE, SensingKernel, as_profile
-from .terms import Boundary, Equation, Term, TermReader, Vector
+from .terms import Boundary, Equation, Matrix, Term, TermReader, Vector
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Signal:
     A term may be a function of any fields and `x, y, z, t`, which are matched by argument name.
 
     :param tau: a constant; 0 makes the signal elliptic.
-    :param diffusion: 0 for a signal that stays in place.
+    :param diffusion: 0 for a signal that stays in place. It may be a symmetric matrix, as a list of rows.
     :param production: what is added, per volume and time.
     :param decay: the rate that multiplies v.
     :param boundary: by boundary id, a term for a fixed value; `{"flux": term}` for all that flows in per
@@ -30,7 +30,7 @@ class Signal:
 
     _: KW_ONLY
     tau: Scalar = 1
-    diffusion: Term = 1
+    diffusion: Term | Matrix = 1
     production: Term = 0
     decay: Term = 0
     boundary: Boundary = field(default_factory=dict)
@@ -46,10 +46,12 @@ class SignalEquation(Equation):
     def __init__(self, name: str, given: Signal, reader: TermReader) -> None:
         super().__init__(name)
         self.signed = given.signed
-        for key in ("tau", "diffusion", "production", "decay"):
+        for key in ("tau", "production", "decay"):
             with about(key):
                 self.terms[key] = reader.number(getattr(given, key), () if key == "tau" else None)
-        self.tau, self.diffusion, self.production, self.decay = self.terms.values()
+        self.tau, self.production, self.decay = self.terms.values()
+        with about("diffusion"):
+            self.diffusion = self.read_coefficient("diffusion", given.diffusion, reader)
         self.read_surroundings(given.velocity, given.boundary, reader)
         self.kernel: SensingKernel | None = None
         if given.kernel is not None or given.radius is not None:
@@ -65,9 +67,10 @@ class SignalEquation(Equation):
         self.elliptic = constant_value(self.tau) == 0
         self.diffuses = constant_value(self.diffusion) != 0
         fields = {*reader.species, *reader.signals, *reader.compartments}
-        self.diffusion_depends_on_fields = bool(fields & reader.derived.names_in(self.diffusion))
+        #: Whether its diffusion is a matrix or depends on a field, and so is evaluated in the loop over links.
+        self.has_link_diffusion = bool(self.tensors or fields & reader.derived.names_in(self.diffusion))
         #: Whether it moves by more than a diffusion that is known beforehand.
-        self.has_link_terms = bool(self.velocity or self.diffusion_depends_on_fields)
+        self.has_link_terms = bool(self.velocity or self.has_link_diffusion)
         undamped = self.elliptic and constant_value(self.decay) == 0
         undamped = undamped and name not in reader.derived.names_in(self.production)
         self.mean_zero = undamped and not self.boundary.values
@@ -78,7 +81,9 @@ class SignalEquation(Equation):
             raise InputError(f"{'radius' if given.radius is None else 'kernel'}: is missing.")
         usual = {"tau": (0, 1), "diffusion": (0, 1), "decay": (0,)}
         extra = [key for key, values in usual.items() if constant_value(self.terms[key]) not in values]
-        extra = extra + ["velocity"] * bool(self.velocity) + ["boundary"] * bool(self.boundary)
+        extra = (
+            [*self.tensors, *extra] + ["velocity"] * bool(self.velocity) + ["boundary"] * bool(self.boundary)
+        )
         if extra:
             raise InputError(f"{extra[0]}: a signal with a kernel has a production, and no other term.")
         with about("kernel"):

@@ -1,7 +1,8 @@
 """A species, as a user gives it and as an equation."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 
@@ -13,8 +14,10 @@ from ..errors import InputError, about, unknown
 from ..expressions import (
     Expr,
     Interval,
+    Scalar,
     as_constant,
     constant_value,
+    derivative,
     evaluate,
     function_of,
     linear_relations,
@@ -28,6 +31,7 @@ from ..expressions import (
     value_range,
 )
 from ..tolerances import ALMOST_ZERO
+from .derived import Laplacian
 from .integrals import Antiderivative
 from .mobility import (
     MAGNITUDES,
@@ -40,9 +44,10 @@ from .mobility import (
     sample_densities,
     with_a_gentle_end,
 )
+from .phase_field import BoundedMobility, Bounds, ConcavePart, check_between, read_bounds
 from .potential import FunctionPotential, IntegratedPotential, Potential
 from .quadrature import Integral, Table
-from .terms import PLACE_AND_TIME, Boundary, Equation, Term, TermReader, Vector, called, is_typed_zero
+from .terms import PLACE_AND_TIME, Boundary, Equation, Matrix, Term, TermReader, Vector, called, is_typed_zero
 
 
 @dataclass(frozen=True)
@@ -53,11 +58,17 @@ class Species:
     are matched by name with the fields and `x, y, z, t`. But the lone argument of a diffusion, mobility or
     potential is the density, and that of a sensitivity is its field, whatever their names.
 
-    :param diffusion: 1 if neither it nor `potential` is given.
-    :param mobility: a :class:`Mobility`, or a term that is 0 where the density is.
-    :param potential: instead of `diffusion`: a :class:`Potential`, or the function F of the density.
-    :param sensitivity: a term for each other field that steers it, by name. Negative repels.
-    :param external: the potential W, a function of any of `x, y, z, t` and the compartments.
+    :param diffusion: 1 if neither it nor `potential` is given. It may be a symmetric matrix, as a list of rows.
+    :param mobility: a :class:`Mobility` or a term. Without `bounds`, it must be 0 where the density is.
+    :param potential: instead of `diffusion`: a :class:`Potential`, or the function F of the density. With a
+        gradient energy it need not be convex.
+    :param gradient_energy: a constant κ. The energy gains κ/2 ∫|∇u|², and μ = F′(u) − κ Δu + drift.
+    :param bounds: the lower and the upper one, which may be infinite. By default they are 0 and the
+        mobility's next zero. Where the mobility does not vanish at a bound, that is an obstacle.
+    :param concave_part: the part of `potential` that a first-order step takes from the old density. By
+        default a suitable one is found.
+    :param sensitivity: a term or a matrix for each other field that steers it, by name. Negative repels.
+    :param external: the potential W, a function of any of `x, y, z, t`, compartments and Laplacians.
     :param growth: what is added, per volume and time.
     :param velocity: a term for each direction, one that is a vector, or "fluid".
     :param boundary: by boundary id, a term for a fixed value; `{"flux": term}` for all that flows in per
@@ -65,10 +76,13 @@ class Species:
     """
 
     _: KW_ONLY
-    diffusion: Term | None = None
+    diffusion: Term | Matrix | None = None
     mobility: Mobility | Term = field(default_factory=LinearMobility)
-    potential: Potential | Callable[[Expr], Expr] | None = None
-    sensitivity: Mapping[str, Term] = field(default_factory=dict)
+    potential: Potential | Term | None = None
+    gradient_energy: Scalar = 0
+    bounds: Sequence[Scalar] | None = None
+    concave_part: Term | None = None
+    sensitivity: Mapping[str, Term | Matrix] = field(default_factory=dict)
     external: Term = 0
     growth: Term = 0
     velocity: Vector | str | None = None
@@ -80,7 +94,8 @@ class SpeciesEquation(Equation):
 
     The mobility is `mobility(u)` times a `mobility_factor`. In gradient form, the species obeys
     ∂t u = ∇·(mobility_factor·mobility(u) ∇(F'(u) + drift)) + growth. If not, it has no potential, and
-    its diffusion, its `link_sensitivity` and its velocity are terms of their own.
+    its diffusion, its `link_sensitivity` and its velocity are terms of their own. A phase field always
+    moves down the gradient of its whole μ, which also holds its `own_drift`.
 
     :param is_solenoidal: whether the velocity is known to compress nothing, and so respects an upper bound.
     """
@@ -91,20 +106,29 @@ class SpeciesEquation(Equation):
         super().__init__(name)
         #: Those that were derived from a term, by its key.
         self.integrals: dict[str, Integral] = {}
+        #: The bounds at which the mobility vanishes. Any other is infinite here, and is one of the `obstacles`.
+        self.lower_bound: float
         self.upper_bound: float
         #: The expressions from whose values a bound, an integral or the form of the equation follows.
         self.shaping: list[Expr] = []
         self._antiderivatives: list[Antiderivative] = []
         # Of the factors of the diffusion and the mobility, if those are proportional.
         self._ratio: Expr | None = None
+        self.has_given_bounds = given.bounds is not None
+        if given.bounds is not None:
+            with about("bounds"):
+                self.terms["bounds.lower"], self.terms["bounds.upper"] = read_bounds(given.bounds, reader)
+            self.shaping += [end for end in self._given_bounds if np.isfinite(evaluate(end))]
         with about("mobility"):
             self._read_mobility(given.mobility, reader)
-        self._read_diffusion(given, reader)
-        self._check_diffusion()
         with about("external"):
             self.external = self.terms["external"] = reader.number(
-                given.external, [*PLACE_AND_TIME, *reader.compartments]
+                given.external, [*PLACE_AND_TIME, *reader.compartments], with_laplacians=True
             )
+        self._read_own_drift(given.gradient_energy, reader)
+        self._read_diffusion(given, reader)
+        self._check_diffusion()
+        self._split_potential(given.concave_part, reader)
         self.drift = self.external
         with about("growth"):
             self.growth = self.terms["growth"] = reader.number(given.growth)
@@ -115,13 +139,20 @@ class SpeciesEquation(Equation):
         self.read_surroundings(given.velocity, given.boundary, reader)
 
         #: The zero of the mobility, even if a velocity may carry the density beyond it.
-        self.packing: float = self.upper_bound
+        self.packing: float = np.inf if self.has_given_bounds else self.upper_bound
         if self.velocity and np.isfinite(self.packing) and not is_solenoidal:
             self._factor_out_the_density()
         #: What fluxes use.
-        self.mobility = with_a_gentle_end(self.given_mobility)
+        self.mobility = (
+            self.given_mobility if self.has_given_bounds else with_a_gentle_end(self.given_mobility)
+        )
         #: The upper bound as a Constant.
         self.bound = landmark(self.mobility, "upper_bound")
+        #: The lower and the upper bound as expressions, or None where the mobility does not vanish at one.
+        self.floor = (
+            None if np.isinf(self.lower_bound) else self.lower_bound and as_constant(self.lower_bound)
+        )
+        self.ceiling = None if np.isinf(self.upper_bound) else self.bound
         #: Whether the mobility turns negative where there are too many cells, with no bound to prevent it.
         self.can_overfill = _can_turn_negative(self.mobility_factor, reader)
         self._choose_form(tables.get(f"{name}.diffusion"))
@@ -130,25 +161,60 @@ class SpeciesEquation(Equation):
     def update(self) -> bool:
         """Derive again what comes from `shaping`. Returns False if the equation changes its form."""
         with about("mobility"):
-            check_mobility(self._own_mobility)
+            if self.has_given_bounds and tuple(map(evaluate, self._given_bounds)) != self.bounds:
+                return False
+            self._check_mobility()
         if self._present_kind() != self._kind:
             return False
-        self.packing, self.upper_bound = self._own_mobility.upper_bound, self.mobility.upper_bound
+        if not self.has_given_bounds:
+            self.packing, self.upper_bound = self._own_mobility.upper_bound, self.mobility.upper_bound
         for mobility, name in itertools.product([self._own_mobility, self.mobility], ["upper_bound", "peak"]):
             landmark(mobility, name)
         self._check_diffusion()
         if self._ratio is not None and not float(self._ratio.assign(self._ratio_of_factors())):
             return False
+        if self.concave_part and not self.concave_part.update(self.bounds):
+            return False
         return all(each.update() for each in self._antiderivatives)
 
     def _present_kind(self) -> list[object]:
         own, regular = self._own_mobility, [np.isfinite(tabulate(f, 0.0)) for f in self.sensitivity.values()]
-        return [np.isinf(own.upper_bound), own.peak is None, type(with_a_gentle_end(own)), regular]
+        ends = own.lower_bound, np.isinf(own.upper_bound)
+        return [ends, own.peak is None, self.has_given_bounds or type(with_a_gentle_end(own)), regular]
+
+    @property
+    def _given_bounds(self) -> list[Expr]:
+        return [self.terms["bounds.lower"], self.terms["bounds.upper"]]
+
+    @property
+    def bounds(self) -> Bounds:
+        """The lowest and the highest value that the density can take."""
+        return self._bounds if self.has_given_bounds else (0.0, self.upper_bound)
+
+    @property
+    def upper_bound_in_words(self) -> str:
+        return ("the bound" if self.has_given_bounds else "the mobility's zero at") + f" {self.bounds[1]:.6g}"
+
+    @property
+    def obstacles(self) -> Bounds:
+        """The bounds at which the mobility does not vanish, so that a Lagrange multiplier holds the density."""
+        lower, upper = self.bounds
+        return -np.inf if lower == self.lower_bound else lower, np.inf if upper == self.upper_bound else upper
+
+    @property
+    def is_classical(self) -> bool:
+        """Whether it is a density above 0 with an equation of second order."""
+        return not (self.has_given_bounds or self.is_of_fourth_order)
 
     @property
     def has_link_terms(self) -> bool:
         """Whether its movement is more than a function of u and μ at the two ends of a link."""
         return not self.in_gradient_form or bool(names_in(self.mobility_factor))
+
+    @property
+    def is_linear_in_mu(self) -> bool:
+        """Whether it is a phase field with a constant mobility, whose flux is M T (μ_K − μ_L) on any mesh."""
+        return self.is_phase_field and not names_in(self.terms["mobility"])
 
     def diffusion(self, u: Expr) -> Expr:
         """The diffusion coefficient. In gradient form it is M(u) F''(u), without the mobility's factor."""
@@ -161,28 +227,61 @@ class SpeciesEquation(Equation):
 
     def switches(self) -> list[Expr]:
         """The constants whose signs decide what kind of equation this is, or whether it is sound."""
+        scale, kappa = split_product(self.terms["mobility"], [])[0], self.gradient_energy
+        signs = [scale, kappa, *[self.growth] * (not names_in(self.growth))]
+        if self.is_phase_field or self.has_given_bounds:
+            return signs
         unit = landmark(self._own_mobility, "upper_bound") if np.isfinite(self.packing) else 1.0
         shares = sample_densities(1.0 if np.isfinite(self.packing) else np.inf)
         own = function_of(split_product(self.terms["diffusion"], [self.name])[0], self.name)
         diffusions = [own(as_constant(share) * unit) for share in shares[:: len(shares) // 4][1:4]]
-        scale = split_product(self.terms["mobility"], [])[0]
-        return [*diffusions, scale, *[self.growth] * (not names_in(self.growth))]
+        return [*diffusions, *signs]
 
     def _read_mobility(self, given: Mobility | Term, reader: TermReader) -> None:
         name = self.name
         term = called(given, symbol(name)) if isinstance(given, Mobility) else given
-        whole = self.terms["mobility"] = reader.number_of(name, term)
+        whole = self.terms["mobility"] = reader.number(reader.of_field(name, term))
         own, self.mobility_factor = split_product(whole, [name])
         self.given_mobility: Mobility = FunctionMobility(function_of(own, name))
-        if not names_in(self.mobility_factor):
+        if self.has_given_bounds:
+            self._bounds: Bounds = (
+                float(evaluate(self._given_bounds[0])),
+                float(evaluate(self._given_bounds[1])),
+            )
+            self.given_mobility = BoundedMobility(function_of(own, name), self._bounds)
+        elif not names_in(self.mobility_factor):
             self.given_mobility = given if isinstance(given, Mobility) else self.given_mobility
         elif tabulate(self.given_mobility, 0.0) != 0:
             _check_vanishes(whole, name)
             self._factor_out_the_density()
-        check_mobility(self.given_mobility)
         self._own_mobility: Mobility = self.given_mobility
-        self.upper_bound = self.given_mobility.upper_bound
+        self._check_mobility()
+        self.lower_bound, self.upper_bound = self.given_mobility.lower_bound, self.given_mobility.upper_bound
         self.shaping.append(split_product(own, [])[1])
+
+    def _check_mobility(self) -> None:
+        if not self.has_given_bounds:
+            return check_mobility(self._own_mobility)
+        check_between(self._own_mobility(symbol(self.name)), self.name, self.bounds, "is negative")
+
+    def _read_own_drift(self, gradient_energy: Scalar, reader: TermReader) -> None:
+        #: The part of μ that is neither F′(u) nor the drift: −κ Δu, and the multiplier of any obstacle.
+        self.own_drift = ufl.zero()
+        with about("gradient_energy"):
+            self.gradient_energy = reader.number(gradient_energy, ())
+            if (value := evaluate(self.gradient_energy)) < 0:
+                raise InputError(f"is negative ({value:g}), which makes the model ill-posed.")
+        if not is_typed_zero(self.gradient_energy):
+            self.terms["gradient_energy"] = self.gradient_energy
+        if value:
+            self.own_drift -= self.gradient_energy * reader.derived.symbol(Laplacian(self.name))
+        in_mu = reader.derived.laplacians_in(self.own_drift, self.external).values()
+        #: Whether its μ holds a Laplacian of the species itself.
+        self.is_of_fourth_order = any(laplacian.field == self.name for laplacian in in_mu)
+        #: The name of the field that holds the Lagrange multiplier, if there is an obstacle.
+        self.multiplier = f"{self.name}_multiplier" if np.isfinite(self.obstacles).any() else None
+        if self.multiplier:
+            self.own_drift += symbol(self.multiplier)
 
     def _factor_out_the_density(self) -> None:
         u = symbol(self.name)
@@ -191,38 +290,75 @@ class SpeciesEquation(Equation):
         self.given_mobility, self.upper_bound = LinearMobility(), np.inf
 
     def _read_diffusion(self, given: Species, reader: TermReader) -> None:
-        name, u = self.name, symbol(self.name)
+        name, u, potential = self.name, symbol(self.name), given.potential
         self._given_potential: Potential | None = None
-        self.has_given_potential = given.potential is not None
-        if given.potential is None:
+        if potential is None:
             with about("diffusion"):
-                diffusion = reader.number_of(name, 1 if given.diffusion is None else given.diffusion)
-            self.terms["diffusion"] = diffusion
+                if given.diffusion is None and "gradient_energy" in self.terms:
+                    raise InputError("beside a gradient_energy, give it or a potential. Either may be 0.")
+                diffusion = 1 if given.diffusion is None else reader.of_field(name, given.diffusion)
+                diffusion = self.read_coefficient("diffusion", diffusion, reader)
+            potential = 0 if is_typed_zero(diffusion) and not self.is_classical else None
+        elif given.diffusion is not None:
+            raise InputError(
+                "potential: give a potential or a diffusion, not both: each determines the other."
+            )
+        self.has_given_potential = potential is not None
+        self.is_phase_field = self.has_given_potential and not self.is_classical
+        if potential is None:
             return
         with about("potential"):
-            if given.diffusion is not None:
-                raise InputError("give a potential or a diffusion, not both: each determines the other.")
-            potential = given.potential
             if not isinstance(potential, Potential):
-                potential = FunctionPotential(function_of(reader.number_of(name, potential, [name]), name))
-            reader.number(called(potential, u), [name])
+                formula = reader.number(reader.of_field(name, potential), [name])
+                potential = FunctionPotential(function_of(formula, name))
+            formula = reader.number(called(potential, u), [name])
         self._given_potential = potential
         self.terms["diffusion"] = self.terms["mobility"] * slope(potential.derivative, u)
+        if self.is_phase_field:
+            self.terms["potential"] = formula
+        self.shaping.append(formula)
+
+    def _split_potential(self, given: Term | None, reader: TermReader) -> None:
+        #: None unless the potential may be concave in places.
+        self.concave_part: ConcavePart | None = None
+        with about("concave_part"):
+            if given is not None and not self.has_given_potential:
+                raise InputError("is a part of a potential, and this species has none.")
+            given = None if given is None else reader.number(reader.of_field(self.name, given), [self.name])
+        if given is not None:
+            self.terms["concave_part"] = given
+            self.shaping.append(given)
+        if self.is_phase_field and self.is_of_fourth_order:
+            self.concave_part = ConcavePart(self.terms["potential"], self.name, self.bounds, given)
 
     def _check_diffusion(self) -> None:
         name, bound = self.name, self._own_mobility.upper_bound
         if self._given_potential:
-            with about("potential"):
-                curvature = partial(slope, self._given_potential.derivative)
-                check_sign(curvature, name, bound, "gives a negative diffusion")
+            return self._check_potential(self._given_potential)
+        if "diffusion" in self.tensors:  # it is checked on the mesh
             return
         own, factor = split_product(self.terms["diffusion"], [name])
         if not names_in(factor) or self._ratio is not None:
-            with about("diffusion"):
+            with about("diffusion"), _explaining_backward_diffusion():
+                if self.has_given_bounds:
+                    return check_between(own, name, self.bounds, "is negative")
                 check_sign(function_of(own, name), name, bound, "is negative")
 
+    def _check_potential(self, potential: Potential) -> None:
+        name, fault = self.name, "gives a negative diffusion"
+        with about("potential"), _explaining_backward_diffusion():
+            if not self.is_phase_field:
+                return check_sign(
+                    partial(slope, potential.derivative), name, self._own_mobility.upper_bound, fault
+                )
+            bounds = self.bounds if self.has_given_bounds else (0.0, self._own_mobility.upper_bound)
+            first = potential.derivative(symbol(name))
+            check_between(first, name, bounds)
+            if not self.is_of_fourth_order:
+                check_between(derivative(first, name), name, bounds, fault)
+
     def _read_sensitivities(
-        self, given: Mapping[str, Term], reader: TermReader, tables: Mapping[str, Table]
+        self, given: Mapping[str, Term | Matrix], reader: TermReader, tables: Mapping[str, Table]
     ) -> None:
         if not isinstance(given, Mapping):
             raise InputError('sensitivity: expected one for each field by name, as in {"v": 5}.')
@@ -239,8 +375,11 @@ class SpeciesEquation(Equation):
                     raise InputError("a compartment is the same everywhere, and has no gradient to follow.")
                 if other not in (*reader.signals, *reader.species):
                     raise unknown("field", other, {*reader.signals, *reader.species} - {self.name})
-                expr = self.terms[f"sensitivity.{other}"] = reader.number_of(other, term)
-                if other in reader.signals and names_in(expr) <= {other}:
+                key = f"sensitivity.{other}"
+                expr = self.read_coefficient(key, reader.of_field(other, term), reader)
+                if key in self.tensors:
+                    self.link_sensitivity[other] = expr
+                elif other in reader.signals and names_in(expr) <= {other}:
                     self._integrate_sensitivity(other, expr, tables)
                     self.drift = self.drift - self.attractions[other]
                 elif not is_typed_zero(expr):
@@ -270,10 +409,14 @@ class SpeciesEquation(Equation):
 
     def _choose_form(self, table: Table | None) -> None:
         name, self._diffusion = self.name, self.terms["diffusion"]
-        is_alone = not (self.link_sensitivity or self.velocity or self.boundary)
-        own = self._diffusion_without_factor() if is_alone else None
+        is_alone = not (self.link_sensitivity or self.velocity or self.boundary or self.tensors)
+        # A potential is derived from a diffusion only for a density whose mobility vanishes at 0.
+        has_potential = self.has_given_potential or self.lower_bound == 0
+        own = self._diffusion_without_factor() if is_alone and has_potential else None
         self.in_gradient_form = own is not None
         self.potential: Potential = FunctionPotential(lambda u: 0 * u)
+        if self.is_phase_field and self._given_potential:
+            self.potential = self._given_potential
         if own is None:
             return
         self._diffusion = own
@@ -310,6 +453,18 @@ class SpeciesEquation(Equation):
         factor = split_product(self.terms["diffusion"], [self.name])[1]
         independent, ratios = linear_relations([self.mobility_factor, factor])
         return max(ratios[0, 1], 0.0) if independent == [0] and names_in(self.mobility_factor) else 0.0
+
+
+@contextmanager
+def _explaining_backward_diffusion() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if "negative" not in str(error):
+            raise
+        raise InputError(
+            f"{error} Backward diffusion is ill-posed, unless it comes from a potential with a gradient_energy."
+        ) from None
 
 
 def _check_vanishes(mobility: Expr, name: str) -> None:

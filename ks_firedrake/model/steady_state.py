@@ -49,15 +49,20 @@ def steady_state(model: Model, start: Mapping[str, float]) -> tuple[dict[str, fl
     :returns: the state, and whether the reactions reach it. If they do not, they circle it.
     """
     fixed = {name: 0.0 for name, signal in model.signals.items() if signal.mean_zero}
+    fixed |= dict.fromkeys(model.multipliers.values(), 0.0)
     names = [name for name in model.field_names if name not in fixed]
     kinetics = _Kinetics(model, names, fixed)
     values = kinetics.follow(np.array([start[name] for name in names]))
-    if values is None or any(value < 0 for name, value in zip(names, values) if name in model.species):
+    if values is None or any(
+        value < model.species[name].bounds[0] for name, value in zip(names, values) if name in model.species
+    ):
         raise InputError(
             "no constant steady state was found by following the reactions from the initial data"
         )
     found = fixed | dict(zip(names, values.tolist()))
-    return {name: found[name] for name in model.field_names}, not kinetics.has_circled
+    return {
+        name: found[name] for name in model.field_names if name not in model.multipliers.values()
+    }, not kinetics.has_circled
 
 
 class _Kinetics:

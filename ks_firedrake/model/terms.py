@@ -21,14 +21,17 @@ from ..expressions import (
     evaluate,
     names_in,
     parameters_in,
+    substitute,
     symbol,
     symbol_in,
 )
 from .derived import BoundaryArea, BoundaryNormal, Coefficient, Derived, FluidOutflow, FluidVelocity, Outflow
 from .operators import MATRIX_FOR_NUMBER, VECTOR_FOR_NUMBER, lowered
 from .sensing_kernel import DISTANCE
+from .tensors import Tensor, check_diffusion_tensor, entries_by_key, isotropic_part, rows_of
 
 Term: TypeAlias = Scalar | Expr | Callable[..., Expr]
+Matrix: TypeAlias = Sequence[Sequence[Term]]
 Vector: TypeAlias = Sequence[Term] | Expr | Callable[..., Any]
 #: By boundary id: a fixed value, "outflow", or {"flux": what flows in}.
 Boundary: TypeAlias = Mapping[int, Term | str | Mapping[str, Term]]
@@ -87,8 +90,28 @@ class Equation:
 
     def __init__(self, name: str) -> None:
         self.name = name
-        #: The terms as they were given, by their keys.
+        #: The terms as they were given, by their keys. A matrix has each of its entries under a key of its
+        #: own, and its isotropic part under the term's key.
         self.terms: dict[str, Expr] = {}
+        #: The terms that are matrices, by their keys.
+        self.tensors: dict[str, Tensor] = {}
+
+    def read_coefficient(self, key: str, term: Term | Matrix, reader: "TermReader") -> Expr:
+        """Enter a term that may be a matrix. Returns its entry in `terms`."""
+        term = reader.resolved(term)
+        rows = rows_of(term) or [[term]]
+        tensor = [[reader.number(entry) for entry in row] for row in rows]
+        self.terms[key] = tensor[0][0]
+        if len(tensor) > 1:
+            if key == "diffusion":
+                check_diffusion_tensor(tensor)
+            self.tensors[key] = tensor
+            self.terms |= {key: isotropic_part(tensor), **entries_by_key(key, tensor)}
+        return self.terms[key]
+
+    def parts_of(self, key: str) -> list[Expr]:
+        """A term alone, or all its entries if it is a matrix. The list is empty if there is no such term."""
+        return [term for name, term in self.terms.items() if name.partition("[")[0] == key]
 
     def read_surroundings(
         self, velocity: Vector | str | None, boundary: Boundary, reader: "TermReader"
@@ -117,11 +140,20 @@ class TermReader:
     def known(self) -> list[str]:
         return [*self.species, *self.signals, *self.compartments, *PLACE_AND_TIME]
 
-    def number(self, term: Term, allowed: Collection[str] | None = None) -> Expr:
-        """A function's arguments are matched by name, as in `lambda u, t: ...`."""
+    def resolved(self, term: Any, allowed: Collection[str] | None = None) -> Any:
+        """What a function returns, or else the term. Arguments are matched by name, as in `lambda u, t: ...`."""
+        return self._by_name(term, self.known if allowed is None else allowed) if _is_function(term) else term
+
+    def number(
+        self, term: Term, allowed: Collection[str] | None = None, with_laplacians: bool = False
+    ) -> Expr:
+        """A term that is one number at each point.
+
+        :param allowed: the names that it may depend on; by default, all.
+        :param with_laplacians: whether it may also hold the Laplacian of any field.
+        """
         allowed = self.known if allowed is None else allowed
-        if _is_function(term):
-            term = self._by_name(term, allowed)
+        term = self.resolved(term, allowed)
         if isinstance(term, np.ndarray) and term.shape == ():
             term = term.item()
         if isinstance(term, list | tuple | np.ndarray):
@@ -130,11 +162,19 @@ class TermReader:
         if not isinstance(term, Real | ufl.classes.Expr):
             raise InputError(f"expected a number, a Constant or a function, not {term!r}.")
         expr = as_constant(term) if isinstance(term, Real) else lowered(term, self.derived)
-        self._check(expr, allowed)
+        laplacians = self.derived.laplacians_in(expr)
+        for laplacian in laplacians.values():
+            if laplacian.field in self.compartments:
+                raise InputError(
+                    f"the compartment {laplacian.field} is the same everywhere, and has no Laplacian."
+                )
+        self._check(
+            substitute(expr, dict.fromkeys(laplacians, symbol("t"))) if with_laplacians else expr, allowed
+        )
         return expr
 
-    def number_of(self, name: str, term: Term, allowed: Collection[str] | None = None) -> Expr:
-        """Likewise, but a function's lone argument is the field `name`, whatever it is called."""
+    def of_field(self, name: str, term: Any) -> Any:
+        """What a function of one argument returns for the field `name`, whatever it calls it; or the term."""
         if _is_function(term):
             parameters = list(inspect.signature(term).parameters.values())
             needed = [parameter.name for parameter in parameters if parameter.default is parameter.empty]
@@ -148,7 +188,7 @@ class TermReader:
             if parameters and len(needed) <= 1:
                 function = term
                 term = _in_any_dimension(lambda d: called(function, symbol_in(name, d)))
-        return self.number(term, allowed)
+        return term
 
     def vector(self, given: Vector) -> list[Expr]:
         if _is_function(given):
@@ -237,7 +277,7 @@ class TermReader:
         if forbidden:
             raise InputError(f"may not depend on {', '.join(forbidden)}: {permitted}.")
         if "x" not in allowed and names_in(expr).intersection(self.derived):
-            what = "a Function" if self.derived.holds(expr, Coefficient) else "a gradient or an integral"
+            what = "a Function" if self.derived.holds(expr, Coefficient) else "a derivative or an integral"
             raise InputError(f"may not hold {what}: {permitted}.")
         if not names_in(expr) and not np.isfinite(evaluate(expr)):
             raise InputError(f"must be finite; it is {evaluate(expr)}.")

@@ -17,7 +17,7 @@ from ..meshes.geometry import cell_corners, scalars_of
 from ..meshes.graph import Graph, sum_at_nodes
 from ..meshes.high_degree import reference_nodes
 from ..meshes.radial import radial_dimensions
-from ..model.derived import DomainIntegral, Gradient
+from ..model.derived import DomainIntegral, Gradient, Laplacian
 from ..model.equations import Model
 from ..model.sensing_kernel import DISTANCE
 from ..model.terms import PLACE_AND_TIME
@@ -40,10 +40,18 @@ def model_fingerprint(model: Model, scales: dict[str, float]) -> Fingerprint:
     for name in [*model.field_names, *PLACE_AND_TIME]:
         inputs[name] = (scales.get(name) or 1.0) * _SPREAD * (1 + zlib.crc32(name.encode()) / 2**33)
     for name, species in model.species.items():
-        inputs[name] /= 1 + inputs[name] / species.packing
+        lower, upper = species.bounds if species.has_given_bounds else (0.0, species.packing)
+        if np.isinf(lower):
+            inputs[name] = np.nan_to_num(upper, posinf=inputs[name][4]) - inputs[name]
+        else:
+            inputs[name] = lower + inputs[name] / (1 + inputs[name] / (upper - lower))
     inputs[DISTANCE] = inputs["x"] / _SPREAD[-2]
     for name, quantity in model.derived.items():  # those in an integrand come before it
-        if isinstance(quantity, Gradient):
+        if isinstance(quantity, Laplacian):
+            inputs[name] = np.roll(inputs[quantity.field], quantity.power) / inputs["x"][4] ** (
+                2 * quantity.power
+            )
+        elif isinstance(quantity, Gradient):
             inputs[name] = inputs[quantity.field][::-1] / inputs[COORDINATES[quantity.axis]][4]
         elif isinstance(quantity, DomainIntegral):
             inputs[name] = evaluate(quantity.integrand, inputs, len(_SPREAD))[::-1] * (2 + quantity.is_mean)

@@ -55,10 +55,10 @@ class Flux(ABC):
         :param receiver: the other.
         :param species: as above.
         """
-        density = ufl.min_value((donor.u + receiver.u) / 2, 2 * donor.u)
-        if np.isfinite(species.upper_bound):
-            return ufl.max_value(density, 2 * donor.u - species.bound)
-        return density
+        density = (donor.u + receiver.u) / 2
+        if species.floor is not None:
+            density = ufl.min_value(density, 2 * donor.u - species.floor)
+        return density if species.ceiling is None else ufl.max_value(density, 2 * donor.u - species.ceiling)
 
     def objection(self, species: SpeciesEquation) -> str | None:
         """Why this flux cannot serve a species, or None if it can.
@@ -103,7 +103,7 @@ class Upwind(Flux):
 
     def __call__(self, K: Side, L: Side, species: SpeciesEquation) -> Expr:
         donor, receiver = donor_and_receiver(K.mu > L.mu, K.u, L.u)
-        if self.truncated:
+        if self.truncated and species.lower_bound == 0:
             donor = ufl.conditional(donor >= 0, donor, 0)
         return species.mobility.between(donor, receiver) * (K.mu - L.mu)
 
@@ -153,7 +153,7 @@ class Fickian(Flux):
 
 def only_diffuses(species: SpeciesEquation) -> bool:
     """Whether a growing species moves by a constant diffusion and by nothing else."""
-    is_steered = names_in(species.drift) or species.has_link_terms
+    is_steered = names_in(species.drift) or species.has_link_terms or not species.is_classical
     return species.grows and not (is_steered or names_in(species.terms["diffusion"]))
 
 
@@ -180,6 +180,8 @@ class ScharfetterGummel(Flux):
     def objection(self, species: SpeciesEquation) -> str | None:
         if not is_linear(species):
             return "it needs a mobility proportional to the density"
+        if species.is_phase_field or "diffusion" in species.tensors:
+            return "it needs a diffusion that is one positive number on each link"
         if not species.in_gradient_form:  # then each link has a diffusion of its own
             return None
         diffusion = tabulate(species.diffusion, sample_densities(species.upper_bound))
@@ -190,6 +192,8 @@ class ScharfetterGummel(Flux):
 
 def is_linear(species: SpeciesEquation) -> bool:
     """Whether the mobility is proportional to the density."""
+    if species.lower_bound != 0:
+        return False
     u = sample_densities(species.upper_bound)
     speed = tabulate(species.mobility, u) / u
     return bool(np.allclose(speed, speed[0], rtol=NEARLY_SAME, atol=0))

@@ -8,21 +8,25 @@ from .fluxes import donor_and_receiver
 
 #: A flow is limited once its donor holds less than this fraction of what its receiver does.
 NEARLY_EMPTY = 1 / 2
+#: A diffusion tensor has negative links on any mesh, and each limit on them adds diffusion across its axes.
+NEARLY_EMPTY_WITH_A_TENSOR = 1e-2
 #: A high degree waits to the very last, since any change of a smooth flow would cost its order.
 NEARLY_EMPTY_AT_HIGH_DEGREE = 1e-10
 
 
-def limited(flux: Expr, least: float, bound: Expr | None = None, spares_fixed: bool = False) -> Expr:
+def limited(
+    flux: Expr, least: float, lower: Expr | None = 0, upper: Expr | None = None, spares_fixed: bool = False
+) -> Expr:
     """The flux, unchanged between volumes that are neither.
 
     :param least: one of the shares above.
-    :param bound: the upper one, if there is any.
+    :param lower: the lower bound, if there is any; `upper` likewise.
     :param spares_fixed: whether a node with a fixed value may give and take anything.
     """
     values = [slots.U.at(end) for end in ENDS]
-    limit = _share(flux > 0, values, least, spares_fixed)
-    if bound is not None:  # room flows the other way
-        limit *= _share(flux < 0, [bound - value for value in values], least, spares_fixed)
+    limit = 1 if lower is None else _share(flux > 0, [value - lower for value in values], least, spares_fixed)
+    if upper is not None:  # room flows the other way
+        limit *= _share(flux < 0, [upper - value for value in values], least, spares_fixed)
     return limit * flux
 
 

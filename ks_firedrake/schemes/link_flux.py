@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import ufl
 from mpi4py import MPI
 
 from ..expressions import (
@@ -33,7 +34,10 @@ class LinkFlux:
     comm: MPI.Comm
     formula: Expr
     coefficients: Mapping[str, Expr]
-    _derivatives: dict[str, Kernel] = field(default_factory=dict)
+    #: Whether its Jacobian leaves out that a volume may draw the more, the more it holds. Newton's method
+    #: then converges only linearly, but does not head for a root beyond a bound.
+    is_monotone: bool = False
+    _derivatives: dict[str, Kernel] = field(default_factory=dict, init=False)
 
     @cached_property
     def expression(self) -> Expr:
@@ -82,7 +86,10 @@ class LinkFlux:
 
     def _total_derivative(self, name: str, end: str) -> Expr:
         if name == slots.U:
-            return self._derivative(name + end) + self._derivative(slots.MU + end) * slots.SLOPE.at(end)
+            direct = self._derivative(name + end)
+            if self.is_monotone:
+                direct = (ufl.max_value if end == AT_FIRST else ufl.min_value)(direct, 0)
+            return direct + self._derivative(slots.MU + end) * slots.SLOPE.at(end)
         if name == slots.DRIFT:
             return (self._derivative(name + end) + self._derivative(slots.MU + end)) * slots.PULL.at(end)
         return self._derivative(name + end)

@@ -1,6 +1,7 @@
 """A field's links, as expressions see them: terms in the middle, differences, flows and face values."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property, reduce
 
 import ufl
 
@@ -22,6 +23,7 @@ from ..model.averages import averaged, averaged_in_series, resistance
 from ..model.derived import Coefficient, Derived, Extreme, Gradient, Mean
 from ..model.parameters import Parameters
 from ..model.switches import with_switches_ramped
+from ..model.tensors import Tensor, contracted
 from ..model.terms import PLACE_AND_TIME, Equation, is_given
 from ..tolerances import ROUND_OFF
 from . import slots
@@ -112,6 +114,9 @@ class Links:
 
         :param seen: gives the value that the term is to see, from the field's.
         """
+        if "diffusion" in self._equation.tensors:  # this is its part along the link
+            vector = self._vector
+            return contracted(vector, self.diffusion_tensor, vector) / sum(along * along for along in vector)
         in_series = averaged_in_series(term, self.derived)
 
         def at(value: Expr) -> Expr:
@@ -123,8 +128,32 @@ class Links:
         is_known = self.derived.names_in(term).difference(self.derived).issubset(PLACE_AND_TIME)
         return found if is_known else self._unless_void(self.name, found)
 
+    @cached_property
+    def diffusion_tensor(self) -> Tensor:
+        """The link's diffusion tensor."""
+
+        def mean(entry: Expr) -> Expr:
+            return self._between_ends(
+                self.name, entry, lambda value: self.middle(entry, {self.name: value}), {}
+            )
+
+        return [list(map(mean, row)) for row in self._equation.tensors["diffusion"]]
+
+    def tensor_conductance(self) -> Expr:
+        """What takes the place of diffusion times transmissibility. It may be negative."""
+        tensor = self.diffusion_tensor
+        weights = slots.TENSOR_WEIGHTS.items()
+        return sum(tensor[i][j] * weight.here for (i, j), weight in weights if j < len(tensor))
+
     def pull(self, field: str, sensitivity: Expr, known: Mapping[str, Expr]) -> Expr:
         """Sensitivity times rise. One such as 1/|∇v| must not turn round-off into full speed."""
+        if tensor := self._equation.tensors.get(f"sensitivity.{field}"):
+            gradient = [self._gradient(field, axis) for axis in range(len(tensor))]
+            found = contracted(
+                self._vector, [[self.middle(entry, known) for entry in row] for row in tensor], gradient
+            )
+            is_flat = reduce(ufl.And, [abs(part) <= _FLOOR for part in gradient])
+            return ufl.conditional(is_flat, 0, found)
         found = self._between_ends(
             field, sensitivity, lambda value: self.middle(sensitivity, {**known, field: value}), known
         )

@@ -4,13 +4,13 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-import scipy
 import ufl
 from petsc4py import PETSc
 
 from ..errors import InputError
 from ..meshes import radial
 from ..meshes.graph import Graph, Places
+from ..meshes.laplacian import nodal_laplacian
 from ..meshes.single_node import SingleNode
 from ..model.derived import Coefficient
 from ..runtime.parallel import global_min, global_sum
@@ -35,6 +35,27 @@ class Overlaps(Places):
         return self._positions
 
 
+class Differentiated(Places):
+    """Some places, at which a field is read through a sparse differential operator, such as its Laplacian.
+
+    To the Jacobian this is one more way to sample the field, so its derivative stays in the sparse matrix.
+    """
+
+    def __init__(self, places: Places, matrix: PETSc.Mat) -> None:
+        super().__init__(places.volumes, places.comm)
+        self._places, self.matrix = places, matrix
+
+    @property
+    def positions(self) -> np.ndarray:
+        return self._places.positions
+
+    @cached_property
+    def amplification(self) -> np.ndarray:
+        """The sum of the magnitudes of each row's entries, by which it multiplies round-off."""
+        offsets, _, entries = self.matrix.getValuesCSR()
+        return np.bincount(np.repeat(np.arange(self.owned), np.diff(offsets)), np.abs(entries), self.owned)
+
+
 class Sampling:
     """Linear maps from either graph. To the other graph they average, with the positive weights ∫φψ.
 
@@ -45,6 +66,7 @@ class Sampling:
         self.species, self.signals = species, signals
         self._matrices: dict[tuple[Places, Places], PETSc.Mat] = {}
         self._gradients: dict[tuple[Graph, int, Graph], PETSc.Mat] = {}
+        self._laplacians: dict[tuple[Graph, int, tuple[int, ...], Places], Differentiated] = {}
 
     @cached_property
     def overlaps(self) -> Overlaps:
@@ -61,6 +83,8 @@ class Sampling:
             return values
         if isinstance(source, SingleNode):
             return np.full(target.owned, global_sum(source.comm, values))
+        if isinstance(target, Differentiated):  # without its level, so that a uniform field gives exactly 0
+            values = values - global_min(source.comm, values)
         if target is not self.species and target is not self.signals:
             result = np.empty(target.owned)
             self.matrix(source, target).mult(source.vector(values), target.vector(result))
@@ -88,6 +112,17 @@ class Sampling:
         self._gradients[source, axis, target].mult(source.vector(variation), target.vector(result))
         return result
 
+    def laplacian(
+        self, source: Graph, power: int, open_boundaries: tuple[int, ...], target: Places
+    ) -> Differentiated:
+        """What gives a power of a field's Laplacian at `target`; see `nodal_laplacian`."""
+        if (key := (source, power, open_boundaries, target)) not in self._laplacians:
+            matrix = nodal_laplacian(source, open_boundaries)
+            matrix = matrix.matMult(matrix) if power == 2 else matrix
+            matrix = matrix if target is source else self.matrix(source, target).matMult(matrix)
+            self._laplacians[key] = Differentiated(target, matrix)
+        return self._laplacians[key]
+
     def gathered(self, amounts: np.ndarray, target: Graph) -> np.ndarray:
         """For each node of `target`, the sum of the `amounts` at its overlaps."""
         result = np.empty(target.owned)
@@ -96,6 +131,8 @@ class Sampling:
 
     def matrix(self, source: Places, target: Places) -> PETSc.Mat:
         """The map of `__call__`."""
+        if isinstance(target, Differentiated):
+            return target.matrix
         if (source, target) not in self._matrices:
             if isinstance(target, Overlaps) or isinstance(source, SingleNode):
                 offsets = np.arange(target.owned + 1, dtype=PETSc.IntType)
@@ -169,15 +206,11 @@ def function_on_links(coefficient: Coefficient, graph: Graph) -> np.ndarray:
         nodal = graph.with_ghosts(function_at_nodes(coefficient, graph))
         return (nodal[graph.first] + nodal[graph.second]) / 2
     product = fd.TrialFunction(graph.space) * fd.TestFunction(graph.space)
-    is_ours = graph.first < graph.owned
-    rows, others = np.where(is_ours, graph.first, graph.second), np.where(is_ours, graph.second, graph.first)
-    columns = np.concatenate([graph.numbers, graph.ghosts])[others]
 
     def entries(integrand: ufl.classes.Expr) -> np.ndarray:
         matrix = fd.assemble(integrand * fd.dx(degree=4 * graph.degree), mat_type="aij").petscmat
         if graph.comm.size > 1:  # two ranks must agree on a shared link to the last bit
             matrix.axpy(1, matrix.transpose(type(matrix)()))
-        stored = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(graph.owned, graph.size))
-        return stored[rows, columns] if len(rows) else np.empty(0)
+        return graph.on_links(matrix)
 
     return entries(on_mesh(coefficient, graph) * product) / entries(product)

@@ -30,7 +30,7 @@ from .fluxes import FLUXES, Fickian, FluxChoice, as_flux, only_diffuses
 from .links import Links
 from .sampling import Sampling
 from .signal_transport import SignalTransport
-from .suitability import check_flux, check_symmetry, check_terms
+from .suitability import check_compression, check_flux, check_symmetry, check_terms
 from .transport import Regularisation, SpeciesTransport
 
 DEFAULT_EPSILON = 1e-10
@@ -52,7 +52,8 @@ class Calibration:
 
 def typical_density(species: SpeciesEquation) -> float:
     """A first guess, before there are data: 1, unless the mobility has a scale far from that."""
-    scale = species.upper_bound if math.isfinite(species.upper_bound) else species.mobility.peak or 1.0
+    width = species.bounds[1] - species.bounds[0]
+    scale = width if math.isfinite(width) else species.mobility.peak or 1.0
     return 1.0 if _SMALL_SCALE <= scale <= _LARGE_SCALE else 10.0 ** math.floor(math.log10(scale))
 
 
@@ -216,8 +217,15 @@ class Scheme(ABC):
             raise InputError(
                 f"the model uses {min(absent)}, which a {mesh.geometric_dimension}D mesh does not have."
             )
-        if mesh is not getattr(self, "mesh", None):
+        anisotropic = [name for name, each in model.equations.items() if "diffusion" in each.tensors]
+        if mesh is not getattr(self, "mesh", None) or anisotropic != self._anisotropic:
             self.density_graph, self.signal_graph = self.graphs(mesh)
+            self._anisotropic: list[str] = anisotropic
+            for graph in dict.fromkeys(
+                self.density_graph if name in model.species else self.signal_graph for name in anisotropic
+            ):
+                if not graph.space.finat_element.is_dg():  # which `check_terms` refuses
+                    graph.add_tensor_links()
             self.sampling = Sampling(self.density_graph, self.signal_graph)
             check_symmetry(self.density_graph, self.signal_graph)
         self.mesh, self.comm = mesh, mesh.comm
@@ -268,7 +276,7 @@ class Scheme(ABC):
         for name, species in self.model.species.items():
             flow = self.links[name].given_flow
             is_held_back = self.derived.holds(species.boundary.source, BoundaryArea)
-            if species.packing < math.inf and (
+            if (species.packing < math.inf or species.has_given_bounds) and (
                 not is_held_back if species.is_in_fluid else flow and flow.is_solenoidal
             ):
                 found.append(name)
@@ -277,9 +285,10 @@ class Scheme(ABC):
     def _check_species(self) -> None:
         self._flux_faults: dict[str, dict[str, str]] = {}
         for name, regularised in self.regularised.items():
-            bound, density = regularised.species.upper_bound, self.calibration.densities[name]
-            if self.epsilon_of(name) >= bound / 2:
-                raise InputError(f"epsilon must be far below the upper bound {bound:g} of {name}.")
+            (lower, upper), density = regularised.species.bounds, self.calibration.densities[name]
+            if self.epsilon_of(name) >= (upper - lower) / 2:
+                raise InputError(f"epsilon must be far below the upper bound {upper:g} of {name}.")
+            check_compression(regularised.species, is_solenoidal=name in self._solenoidal())
             if self.flux:
                 self._flux_faults[name] = check_flux(self.flux, regularised, density, self.density_graph)
         self._checked_for = self.model.shaping_values
@@ -303,8 +312,13 @@ class Scheme(ABC):
         faults = {
             key: Objection(f"the flux fails: {found[each]}") for key, each in needs.items() if each in found
         }
-        if self.density_graph.degree > 1:
+        equation = self.model.species[species]
+        if self.density_graph.degree > 1 and not equation.is_linear_in_mu:
             faults["energy"] = monitored("above degree 1, a flow may run up the gradient of μ")
+        if equation.concave_part and not equation.concave_part.is_found:
+            faults["energy"] = monitored(
+                f"no convex splitting of the potential of {species} was found; give its concave_part"
+            )
         return faults
 
     def graph_of(self, name: str) -> Graph:
@@ -314,7 +328,8 @@ class Scheme(ABC):
         """
         if name in self.model.compartments:
             return self.sampling.compartments
-        return self.density_graph if name in self.model.species else self.signal_graph
+        with_species = name in self.model.species or name in self.model.multipliers.values()
+        return self.density_graph if with_species else self.signal_graph
 
     def reaction_places(self, name: str) -> Places:
         """Where a field's reactions are evaluated.

@@ -9,7 +9,7 @@ from ..expressions import ENDS, Expr, Interval, Slot, names_in, substitute, tabu
 from ..model.equations import Model
 from ..model.signal import SignalEquation
 from . import slots
-from .limiter import NEARLY_EMPTY_AT_HIGH_DEGREE, limited
+from .limiter import NEARLY_EMPTY_AT_HIGH_DEGREE, NEARLY_EMPTY_WITH_A_TENSOR, limited
 from .link_flux import LinkFlux
 from .links import Links
 from .transport import FIRST, SECOND, positive_part
@@ -26,6 +26,8 @@ class SignalTransport:
         self._signal, self._links = signal, links
         #: Whether its flows are limited as a species' are. That makes them nonlinear, and so costs time.
         self.is_limited = links.graph.degree > 1 and _needs_its_sign(signal, model)
+        if signal.tensors and links.graph.degree == 1:
+            self.is_limited = not (signal.signed or signal.mean_zero)
 
     @cached_property
     def terms(self) -> dict[str, Expr]:
@@ -37,13 +39,19 @@ class SignalTransport:
     def flux(self) -> LinkFlux:
         signal, links, conductance = self._signal, self._links, slots.CONDUCTANCE.here
         coefficients: dict[str, Expr] = {}
-        if signal.diffusion_depends_on_fields:
+        if signal.tensors:
+            coefficients[slots.CONDUCTANCE] = links.tensor_conductance()
+        elif signal.has_link_diffusion:
             conductance = _T * _DIFFUSION
             coefficients[slots.DIFFUSION] = positive_part(self.terms["diffusion"])
         rise = links.rise(signal.name)
         formula = -conductance * rise
         if links.graph.degree > 1:
             return self._of_high_degree(formula, coefficients)
+        if self.is_limited:
+            needs_limit = ufl.And(slots.BOUNDED.here > 0, conductance < 0)
+            formula = ufl.conditional(needs_limit, limited(formula, NEARLY_EMPTY_WITH_A_TENSOR), formula)
+        diffused = formula
         if signal.velocity:
             flow, damping = _T * _FLOW, 2 * ufl.conditional(conductance > 0, conductance, 0)
             centred = ufl.conditional(damping < abs(flow), damping / abs(flow), 1)
@@ -56,7 +64,7 @@ class SignalTransport:
             coefficients[slots.FLOW] = self.terms["velocity"]
         if any(signal.name in names_in(part) for part in signal.velocity):
             coefficients |= self._for_shocks(substitute(conductance, coefficients))
-            formula = blended(formula, GODUNOV.here - conductance * rise)
+            formula = blended(formula, GODUNOV.here + diffused)
         return LinkFlux(links.graph.comm, formula, coefficients)
 
     def _of_high_degree(self, formula: Expr, coefficients: dict[str, Expr]) -> LinkFlux:
@@ -83,7 +91,7 @@ def _needs_its_sign(signal: SignalEquation, model: Model) -> bool:
     """Whether it is used up or carried, or a species could not sense a negative value."""
     if signal.elliptic or signal.signed or not model.moves(signal.name):
         return False
-    ranges = dict.fromkeys(model.field_names, Interval(0.0, np.inf))
+    ranges = dict.fromkeys(model.signals, Interval(0.0, np.inf)) | model.species_ranges()
     is_used_up = model.fields_in(signal.decay) or not value_range(signal.production, ranges).lower >= 0
     sensed = [
         each.sensitivity[signal.name] for each in model.species.values() if signal.name in each.sensitivity

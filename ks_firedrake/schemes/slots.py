@@ -11,6 +11,8 @@ MU, SLOPE = Slot.array("mu"), Slot.array("slope")
 DRIFT, PULL = Slot.array("drift"), Slot.array("pull")
 # The density at the middle of a link, as one of its ends extrapolates it.
 FACE = Slot.array("face")
+# The density before a split step, and 1 if the concave part of its potential is taken from that.
+OLD, SPLIT = Slot.array("old"), Slot.number("split")
 
 # 1 if the stage keeps the field non-negative.
 BOUNDED = Slot.number("bounded")
@@ -23,6 +25,8 @@ DIFFUSION, FLOW = Slot.array("diffusion"), Slot.array("flow")
 # That flow, where it comes from a fluid or depends on no field; and the link's vector, by direction.
 KNOWN_FLOW = Slot.array("known flow")
 ALONG = [Slot.array(f"along {axis}") for axis in COORDINATES]
+# For each entry on or above the diagonal of a diffusion tensor, its weight in the conductance.
+TENSOR_WEIGHTS = {(i, j): Slot.array(f"weight {i}{j}") for i in range(3) for j in range(i, 3)}
 # What a link across a periodic seam adds to the drop of the external potential.
 TILT = Slot.array("tilt")
 

@@ -15,6 +15,7 @@ from ..expressions import (
     constant_value,
     evaluate,
     names_in,
+    slope,
     tabulate,
 )
 from ..meshes import radial
@@ -23,11 +24,11 @@ from ..meshes.geometry import is_extruded_or_curved
 from ..meshes.graph import Graph
 from ..model.derived import FluidVelocity, Gradient
 from ..model.equations import Model
-from ..model.potential import Entropy
+from ..model.potential import Entropy, PorousMedium
 from ..model.species import SpeciesEquation
 from ..model.terms import called
 from ..runtime.parallel import anywhere
-from ..tolerances import SAME
+from ..tolerances import ROUND_OFF, SAME
 from . import slots
 from .fluxes import Centred, Flux, Side
 from .transport import FIRST, SECOND, Regularisation, with_diffusion
@@ -73,6 +74,13 @@ def check_terms(model: Model, species_graph: Graph, signal_graph: Graph, has_flu
     for key, vector in vectors.items():
         if vector and (len(vector) < dimension or not _vanishes(model, vector[dimension:], dimension)):
             raise InputError(f"{key}: has {len(vector)} component(s), on a {dimension}D mesh.")
+    for name, equation in model.equations.items():
+        for key, tensor in equation.tensors.items():
+            if len(tensor) != dimension:
+                raise InputError(f"{model.key(name, key)}: has {len(tensor)} rows, on a {dimension}D mesh.")
+            is_of_species = (key.partition(".")[2] or name) in model.species
+            if is_of_species and species_graph.space.finat_element.is_dg():
+                raise NeedsVertices("a matrix that acts on the gradient of a species")
     if species_graph.degree > 1:
         _check_for_high_degree(model, species_graph)
     if not has_flux:
@@ -117,7 +125,10 @@ def _check_for_high_degree(model: Model, graph: Graph) -> None:
     if dimensions > _MOST_RADIAL:
         raise InputError(f"degree: above 1, it would be far off at the centre with radial > {_MOST_RADIAL}.")
     for name, equation in model.equations.items():
-        if dimensions > 1 and model.moves(name) and constant_value(equation.terms.get("diffusion", 0)) == 0:
+        is_smoothed = (
+            constant_value(equation.terms.get("diffusion", 0)) != 0 or "gradient_energy" in equation.terms
+        )
+        if dimensions > 1 and model.moves(name) and not is_smoothed:
             raise InputError(
                 f"degree: above 1 on a radial mesh, {name} needs a diffusion to hold it on the axis."
             )
@@ -136,6 +147,17 @@ def _check_for_weak_form(model: Model) -> None:
                 f"a weak form gets {name} as ∇·(M({name}) ∇μ), and its terms do not fit that: they depend on "
                 "other fields or the place, or it has a velocity or a boundary condition. "
                 "Use the vertex scheme."
+            )
+
+
+def check_compression(species: SpeciesEquation, is_solenoidal: bool) -> None:
+    """Refuse a velocity that could push a species through a given bound at which its mobility vanishes."""
+    if species.has_given_bounds and species.velocity and not is_solenoidal:
+        for bound in filter(lambda end: 0 < abs(end) < np.inf, (species.lower_bound, species.upper_bound)):
+            raise InputError(
+                f"species.{species.name}.velocity: may compress {species.name} beyond its bound {bound:g}, where "
+                "the mobility vanishes and cannot push back. Use a velocity that is the fluid's, or is steady, "
+                "free of divergence and parallel to the walls; or a mobility that is positive there."
             )
 
 
@@ -162,9 +184,12 @@ def check_flux(flux: Flux, regularised: Regularisation, density: float, graph: G
     if objection:
         raise InputError(f"the flux {flux} cannot serve {species.name}: {objection}. Use upwind or centred.")
     on_trial = copy.copy(regularised)
-    if not species.in_gradient_form:  # so it is tried on a species that has its mobility
-        on_trial.species = with_diffusion(species, lambda u: species.mobility(u) / u)
-        on_trial.species.potential = Entropy()
+    if not (species.in_gradient_form or species.is_phase_field):  # it is tried on a species with its mobility
+        potential = Entropy() if species.lower_bound == 0 else PorousMedium(2)
+        on_trial.species = with_diffusion(
+            species, lambda u: species.mobility(u) * slope(potential.derivative, u)
+        )
+        on_trial.species.potential = potential
     faults = flux_faults(flux, on_trial, density)
     if "antisymmetry" in faults:
         raise InputError(f"the flux {flux} would depend on the mesh's numbering: {faults['antisymmetry']}.")
@@ -180,9 +205,20 @@ def check_flux(flux: Flux, regularised: Regularisation, density: float, graph: G
 
 
 def _diffuses_without_mu(flux: Flux, species: SpeciesEquation, density: float) -> bool:
-    zero, u = as_constant(0.0), min(density, species.upper_bound) / 2
+    zero, u = as_constant(0.0), _inside(species, density, np.array(0.5))
     K, L = (Side(as_constant(value), zero, zero, as_constant(value)) for value in (u, 1.01 * u))
     return bool(evaluate(called(flux, K, L, with_diffusion(species, lambda u: zero))) != 0)
+
+
+def _inside(species: SpeciesEquation, density: float, fractions: np.ndarray) -> np.ndarray:
+    """Values at these fractions of the typical density from a bound, or of a shorter way to the other one."""
+    lower, upper = species.bounds
+    distances = fractions * min(density, upper - lower)
+    return (
+        upper - distances
+        if np.isinf(lower) and np.isfinite(upper)
+        else np.nan_to_num(lower, neginf=0) + distances
+    )
 
 
 def flux_faults(given: Flux, regularised: Regularisation, density: float) -> dict[str, str]:
@@ -190,14 +226,14 @@ def flux_faults(given: Flux, regularised: Regularisation, density: float) -> dic
 
     The states lie around a typical `density`, and the drifts around its change of μ by diffusion.
     """
-    species, bound = regularised.species, regularised.species.upper_bound
+    species, (lower, upper) = regularised.species, regularised.species.bounds
     program = Program([called(given, FIRST, SECOND, species)])
     generator = np.random.default_rng(0)
-    if regularised.is_bounded:
-        u, other = bound / (1 + 10 ** generator.uniform(*_ODDS, (2, _PAIRS)))
+    if np.isfinite(upper - lower):
+        u, other = lower + (upper - lower) / (1 + 10 ** generator.uniform(*_ODDS, (2, _PAIRS)))
     else:
-        u, other = density * 10 ** generator.uniform(*_DENSITIES, (2, _PAIRS))
-    middle = np.array([0.25, 0.5]) * min(density, bound)
+        u, other = _inside(species, density, 10 ** generator.uniform(*_DENSITIES, (2, _PAIRS)))
+    middle = _inside(species, density, np.array([0.25, 0.5]))
     thermal = float(np.diff(tabulate(regularised.potential, middle))[0])
     thermal = thermal if 0 < thermal < np.inf else 1.0
     drop = thermal * generator.choice([-1, 1], _PAIRS) * 10 ** generator.uniform(*_DRIFTS, _PAIRS)
@@ -237,13 +273,16 @@ def flux_faults(given: Flux, regularised: Regularisation, density: float) -> dic
     mu_drop = potential + drop - tabulate(regularised.potential, other)
     require("dissipation", forwards * np.sign(mu_drop) >= 0, "it can run up the gradient of μ")
 
-    stays = flux(zero, u, drop, zero) <= 0
-    if regularised.is_bounded:
-        stays &= flux(u, zero + bound, drop, zero) <= 0
+    stays, allowed = np.ones(_PAIRS, dtype=bool), ROUND_OFF * np.abs(forwards) * species.has_given_bounds
+    if species.floor is not None:
+        stays &= flux(zero + lower, u, drop, zero) <= allowed
+    if species.ceiling is not None:
+        stays &= flux(u, zero + upper, drop, zero) <= allowed
     require("positivity", stays, "it can leave an empty volume or enter a full one")
 
     # Between close states it must approach M Δμ. Diffusion and drift are tried apart, so none hides.
-    nearby = u - _CLOSE * np.minimum(u, bound - u)
+    gaps = np.minimum(u - lower, upper - u)
+    nearby = u - _CLOSE * np.where(np.isfinite(gaps), gaps, np.abs(u))
     mobility, change = tabulate(species.mobility, u), potential - tabulate(regularised.potential, nearby)
     small_drop = np.sign(drop) * np.where(change > 0, change, _CLOSE * thermal)
     noise = _MU_ROUND_OFF * mobility * np.abs(potential)

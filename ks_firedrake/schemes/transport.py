@@ -28,7 +28,7 @@ from ..model.terms import PLACE_AND_TIME
 from ..tolerances import ALMOST_ZERO
 from . import slots
 from .fluxes import FLUXES, Flux, ScharfetterGummel, Side, Uncapped, Upwind, donor_and_receiver, is_linear
-from .limiter import NEARLY_EMPTY, NEARLY_EMPTY_AT_HIGH_DEGREE, limited
+from .limiter import NEARLY_EMPTY, NEARLY_EMPTY_AT_HIGH_DEGREE, NEARLY_EMPTY_WITH_A_TENSOR, limited
 from .link_flux import LinkFlux
 from .links import Links
 from .waves import GODUNOV, SHARE, blended, godunov, share_of_godunov
@@ -39,6 +39,7 @@ FIRST, SECOND = (
 )
 _FACTOR, _DROP = Slot.array("factor"), Slot.array("drop")
 _T, _DIFFUSION, _FLOW = slots.TRANSMISSIBILITY.here, slots.DIFFUSION.here, slots.FLOW.here
+_ANISOTROPIC = slots.CONDUCTANCE.here * (FIRST.u - SECOND.u)
 # Under an upper bound, floats cannot resolve a margin below this fraction of it.
 _SMALLEST_MARGIN = 1e-15
 # The smooth flux integrates the diffusion from this fraction of the typical density.
@@ -53,22 +54,30 @@ class Regularisation:
     """A species' potential, taken ε away from the bounds, where it may be singular."""
 
     def __init__(self, species: SpeciesEquation, epsilon: float) -> None:
-        self.species, self.is_bounded = species, bool(np.isfinite(species.upper_bound))
+        self.species, (lower, upper) = species, species.bounds
         #: With ε = 0, μ would be infinite where u underflows.
-        self.epsilon = as_constant(max(epsilon, ALMOST_ZERO))
-        self._stretch = 1
-        if self.is_bounded:
-            margin = ufl.max_value(as_constant(epsilon), _SMALLEST_MARGIN * species.bound)
-            self._stretch = 1 - (self.epsilon + margin) / species.bound
+        self.epsilon = as_constant(
+            max(epsilon, ALMOST_ZERO, _SMALLEST_MARGIN * abs(np.nan_to_num(lower, neginf=0)))
+        )
+        self._shift, self._stretch = self.epsilon if np.isfinite(lower) else 0, 1
+        if np.isfinite(upper):
+            top = as_constant(upper) if species.has_given_bounds else species.bound
+            margin = ufl.max_value(as_constant(epsilon), _SMALLEST_MARGIN * abs(top))
+            if np.isinf(lower):
+                self._shift = -margin
+            else:
+                bottom = lower and as_constant(lower)
+                self._stretch = 1 - (self.epsilon + margin) / (top - bottom)
+                self._shift = self.epsilon + bottom * (1 - self._stretch)
 
     @property
     def margins(self) -> tuple[float, float]:
         """How far the singularities of μ lie beyond the lower and the upper bound."""
-        return float(self.epsilon), max(float(self.epsilon), _SMALLEST_MARGIN * self.species.upper_bound)
+        return float(self.epsilon), max(float(self.epsilon), _SMALLEST_MARGIN * abs(self.species.bounds[1]))
 
     def density(self, u: Expr) -> Expr:
-        """u + ε; under an upper bound, [0, bound] is mapped onto [ε, bound − ε]."""
-        return self.epsilon + self._stretch * u
+        """u + ε; under an upper bound, [lower, upper] is mapped onto [lower + ε, upper − ε]."""
+        return self._shift + self._stretch * u
 
     def energy(self, u: Expr) -> Expr:
         """F(u)."""
@@ -78,9 +87,20 @@ class Regularisation:
         """F'(u)."""
         return self.species.potential.derivative(self.density(u))
 
+    def split_potential(self, u: Expr, old: Expr, is_split: Expr) -> Expr:
+        """F'(u); but if `is_split` is 1, with its concave part at the old density."""
+        concave = self.species.concave_part
+        if concave is None:
+            return self.potential(u)
+        lag = concave.derivative(self.density(old)) - concave.derivative(self.density(u))
+        return self.potential(u) + is_split * lag
+
 
 class SpeciesTransport:
-    """In gradient form, the Flux acts on μ. If not, it acts on the drift alone, and diffusion is linear."""
+    """In gradient form, the Flux acts on μ. If not, it acts on the drift alone, and diffusion is linear.
+
+    For a phase field it always acts on μ, since its diffusion M·F″ may be negative.
+    """
 
     def __init__(self, regularised: Regularisation, links: Links, flux: Flux, typical_density: float) -> None:
         self._regularised, self._species, self._links = regularised, regularised.species, links
@@ -100,11 +120,13 @@ class SpeciesTransport:
             self.flux = self._scaled(unit_flux + self._tail if flux.regularised else unit_flux)
         else:
             # No other flux gives the right step in the density where the potential jumps.
-            is_fitted = type(flux) in FLUXES.values() and self._potential_jumps and is_linear(self._species)
+            can_fit = type(flux) in FLUXES.values() and not ScharfetterGummel().objection(self._species)
+            is_fitted = can_fit and self._potential_jumps
             self.flux = self._term_by_term(ScharfetterGummel() if is_fitted else flux)
             self.misses_steps = self._potential_jumps and not (
                 is_fitted or isinstance(flux, ScharfetterGummel)
             )
+        self.misses_steps &= not self._species.is_phase_field
 
     @property
     def _potential_jumps(self) -> bool:
@@ -117,6 +139,8 @@ class SpeciesTransport:
         species, fitted, density = self._species, ScharfetterGummel(), self._typical_density
         if self._is_high:
             return self._of_high_degree(_NEARLY_EMPTY_IN_A_GUESS)
+        if not species.is_classical:
+            return replace(self.flux, is_monotone=True)
         if not species.in_gradient_form:
             return self._term_by_term(Upwind())
         if not fitted.objection(species):
@@ -132,6 +156,8 @@ class SpeciesTransport:
     @cached_property
     def terms(self) -> dict[str, Expr]:
         """The terms that vary from link to link, by their keys. A sensitivity comes with its rise."""
+        if self._species.is_phase_field:
+            return self._carrying({})
         # A diffusion M·F'' that follows from a potential is 0·∞ at a bound.
         diffusion = self._links.diffusion(self._species.terms["diffusion"], self._regularised.density)
         return self._carrying({}) | {"diffusion": diffusion}
@@ -157,13 +183,15 @@ class SpeciesTransport:
 
     def _drop(self, terms: Mapping[str, Expr]) -> Expr:
         pulls = (terms[f"sensitivity.{other}"] for other in self._species.link_sensitivity)
+        if self._species.is_phase_field:
+            return sum(pulls, FIRST.mu - self._second.mu)
         return sum(pulls, FIRST.drift - self._second.drift)
 
     @property
     def _tail(self) -> Expr:
         """The diffusion that ε takes from densities below it, from which a species may grow back."""
         species, mean = self._species, (FIRST.u + SECOND.u) / 2
-        if not species.grows:
+        if not species.grows or species.is_phase_field:
             return ufl.zero()
         near, shifted = mean + ALMOST_ZERO, mean + self._regularised.epsilon
         diffusion = ufl.min_value(species.diffusion(near), species.diffusion(shifted))
@@ -180,11 +208,12 @@ class SpeciesTransport:
         """Diffusion and taxis per transmissibility; what a velocity carries; and their coefficients."""
         species = self._species
         # Newton's iterates may pass through a negative diffusion. A solution that does is refused.
+        drop, carried, zero = _DROP.here, ufl.zero(), as_constant(0.0)
+        is_apart = species.is_phase_field or "diffusion" in species.tensors
         coefficients: dict[str, Expr] = {
             _DROP: self._taxis(self.terms),
-            slots.DIFFUSION: positive_part(self.terms["diffusion"]),
+            slots.DIFFUSION: zero if is_apart else positive_part(self.terms["diffusion"]),
         }
-        drop, carried, zero = _DROP.here, ufl.zero(), as_constant(0.0)
         if species.velocity:
             coefficients[slots.FLOW] = self.terms["velocity"]
             if flux.regularised or not is_linear(species):
@@ -202,17 +231,27 @@ class SpeciesTransport:
 
     def _of_high_degree(self, least: float) -> LinkFlux:
         unit_flux, carried, coefficients = self._parts(Uncapped())
-        return self._with_faces(self._limited(_T * unit_flux + carried, least), coefficients)
+        formula = _T * unit_flux + carried
+        if "diffusion" in self._species.tensors:
+            coefficients[slots.CONDUCTANCE] = self._links.tensor_conductance()
+            formula += _ANISOTROPIC
+        return self._with_faces(self._limited(formula, least), coefficients)
 
     def _term_by_term(self, flux: Flux) -> LinkFlux:
         species, (unit_flux, carried, coefficients) = self._species, self._parts(flux)
         formula = self._along_link(unit_flux) + carried
         steering = [*species.velocity, *species.link_sensitivity.values()]
         steering += [species.mobility_factor] * (not species.can_overfill)
-        if any(species.name in names_in(term) for term in steering):
+        if species.is_classical and any(species.name in names_in(term) for term in steering):
             coefficients |= self._for_shocks(has_faces=slots.FACE + AT_FIRST in names_in(formula))
             at_shock = GODUNOV.here + self._along_link(_DIFFUSION * (FIRST.u - SECOND.u))
             formula = blended(formula, at_shock)
+        if "diffusion" in species.tensors:
+            coefficients[slots.CONDUCTANCE] = self._links.tensor_conductance()
+            is_negative = slots.CONDUCTANCE.here < 0
+            formula += ufl.conditional(
+                is_negative, self._limited(_ANISOTROPIC, NEARLY_EMPTY_WITH_A_TENSOR), _ANISOTROPIC
+            )
         return self._with_faces(formula, coefficients)
 
     def _for_shocks(self, has_faces: bool) -> dict[str, Expr]:
@@ -259,8 +298,9 @@ class SpeciesTransport:
         return ufl.conditional(_T < 0, self._limited(flux, NEARLY_EMPTY), flux)
 
     def _limited(self, flux: Expr, least: float) -> Expr:
-        bound = self._species.bound if self._regularised.is_bounded else None
-        return limited(flux, least, bound, spares_fixed=self._is_high and bool(self._species.boundary.values))
+        species = self._species
+        spares_fixed = self._is_high and bool(species.boundary.values)
+        return limited(flux, least, species.floor, species.ceiling, spares_fixed)
 
 
 def with_diffusion(species: SpeciesEquation, diffusion: Callable[[Expr], Expr]) -> SpeciesEquation:

@@ -36,13 +36,18 @@ def guarantees(system: System, integrator: Integrator, state: State) -> Report:
     report, upstream, leaks = Report(), [unpromised("energy")], {}
     for name, species in scheme.model.species.items():
         faults = scheme.faults(name)
-        bound = f" and ≤ {species.upper_bound:g}" if np.isfinite(species.upper_bound) else ""
+        limits = [f"{sign} {end:g}" for sign, end in zip("≥≤", species.bounds) if np.isfinite(end)]
         how = (
             "at any dt, by the flux and the SNES bounds"
             if scheme.flux
             else "at the nodes, by the SNES bounds"
         )
-        report[f"{name} ≥ 0{bound}"] = verdict([faults.get("positivity")], how)
+        if species.multiplier:
+            how = (
+                f"at any dt, by the SNES bounds, whose Lagrange multiplier is the field {species.multiplier}"
+            )
+        if limits:
+            report[f"{name} {' and '.join(limits)}"] = verdict([faults.get("positivity")], how)
         if species.can_overfill:
             report[mobility_sign(name)] = verdict([monitored(_why_overfull(species))])
         balance = f"its change equals the discrete source, column {name}_source"
@@ -60,7 +65,7 @@ def guarantees(system: System, integrator: Integrator, state: State) -> Report:
             objections = [*map(leaks.get, weights), unpromised("mass")]
             objections += [
                 monitored(f"the reactions of {name} go on at {name} = {bound:g}, where {name} itself stops")
-                for name in system.limits.kept_from(state)
+                for name in system.limits.bounded_from(state)
                 for bound, push in system.limits.pushes(name).items()
                 if name in weights and can_be_negative(-push, name)
             ]
@@ -76,6 +81,8 @@ def guarantees(system: System, integrator: Integrator, state: State) -> Report:
         )
 
     for name, signal in scheme.model.signals.items():
+        if system.balances[name].is_multiplier:
+            continue
         on_mesh = None if system.balances[name].is_monotone else of_mesh(scheme.signal_graph)
         has_sink = not signal.kernel and can_be_negative(signal.production, name)
         how = "at any dt" + "; its sink stops where it runs out" * has_sink
@@ -94,7 +101,8 @@ def guarantees(system: System, integrator: Integrator, state: State) -> Report:
         sink = not (signal.elliptic or signal.signed) and can_be_negative(signal.production, name)
         if sink or can_be_negative(signal.decay, name):
             upstream.append(monitored(f"keeping {name} ≥ 0 changes the step of its reaction"))
-    on_mesh = of_mesh(scheme.density_graph)
+    is_linear = all(species.is_linear_in_mu for species in scheme.model.species.values())
+    on_mesh = None if is_linear else of_mesh(scheme.density_graph)
     report["energy law"] = verdict([on_mesh, *upstream], "the energy cannot rise, at any dt")
     return report
 
@@ -122,7 +130,8 @@ def _sign_test(system: System, state: State) -> SignTest:
         if size:
             inputs[name][::2] = size * 10 ** generator.uniform(-6, 6, count // 2)
     for name, species in scheme.model.species.items():
-        inputs[name] = np.minimum(inputs[name], species.upper_bound)
+        signs = generator.choice([-1, 1], count) if species.bounds[0] < 0 else 1
+        inputs[name] = np.clip(signs * inputs[name], *species.bounds)
     for name, signal in scheme.model.signals.items():
         is_signed = signal.signed or signal.mean_zero or name in system.limits.freed
         if is_signed or anywhere(scheme.comm, signal.elliptic and state[name].values < 0):

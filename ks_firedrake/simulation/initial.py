@@ -47,9 +47,7 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
                     notes.append(f"initial.{name} is ignored: {why}, {name} follows from its equation.")
                 values = np.zeros(graph.owned)
             elif isinstance(data, Measured) and name not in model.compartments:
-                bounds = (
-                    (0.0, model.species[name].upper_bound) if name in model.species else (-np.inf, np.inf)
-                )
+                bounds = model.species[name].bounds if name in model.species else (-np.inf, np.inf)
                 values, read = data.on(graph, name, t, bounds, model.field_names)
                 notes += [f"initial.{name}: {note}" for note in read]
             elif name in initial:
@@ -57,7 +55,7 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
                 formulas |= {name: formula} if formula else {}
             else:
                 raise InputError("is missing.")
-            values = _within_bounds(values, problem.system.balances[name].upper_bound, graph)
+            values = _within_bounds(values, problem.system.balances[name].bounds, graph)
             lowest = global_min(graph.comm, values)
             if name in model.signals and lowest < 0 and not model.signals[name].signed:
                 where = "" if name in model.compartments else f" in places (to {lowest:.3g})"
@@ -74,23 +72,29 @@ def initial_state(problem: Problem, initial: Mapping[str, InitialData], t: float
     return Start(state, notes, formulas)
 
 
-def _within_bounds(values: np.ndarray, upper_bound: float, graph: Graph) -> np.ndarray:
+def _within_bounds(values: np.ndarray, bounds: tuple[float, float], graph: Graph) -> np.ndarray:
     """Undo the round-off by which a formula misses a bound, as sin(πx) does at x = 1."""
     lowest, highest = global_min(graph.comm, values), global_max(graph.comm, values)
-    lower = 0.0 if -lowest <= _ROUNDING * highest else -np.inf
-    return np.clip(values, lower, upper_bound if highest <= (1 + _ROUNDING) * upper_bound else np.inf)
+    (lower, upper), margin = bounds, _ROUNDING * max(highest, -lowest)
+    return np.clip(
+        values, lower if lowest >= lower - margin else -np.inf, upper if highest <= upper + margin else np.inf
+    )
 
 
 def check_densities(scheme: Scheme, state: State) -> None:
     """Raises InputError if a species is beyond its bounds."""
     for name, species in scheme.model.species.items():
         lowest, highest = (extreme(scheme.comm, state[name].values) for extreme in (global_min, global_max))
-        if not lowest >= 0:
-            raise InputError(f"{name}: a density cannot be negative, and this goes down to {lowest:.3g}.")
-        if highest > species.upper_bound:
-            raise InputError(
-                f"{name}: goes up to {highest:.6g}, beyond the mobility's zero at {species.upper_bound:.6g}."
+        lower, upper = species.bounds
+        if not lowest >= lower:
+            cause = (
+                f"its lower bound is {lower:.6g}"
+                if species.has_given_bounds
+                else "a density cannot be negative"
             )
+            raise InputError(f"{name}: {cause}, and this goes down to {lowest:.3g}.")
+        if highest > upper:
+            raise InputError(f"{name}: goes up to {highest:.6g}, beyond {species.upper_bound_in_words}.")
 
 
 def _check_model_is_defined(system: System, state: State, t: float) -> None:

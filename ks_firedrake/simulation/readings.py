@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError, about
 from ..expressions import COORDINATES, Program, symbol
 from ..meshes.points import Probes
-from ..model.derived import Coefficient, Gradient
+from ..model.derived import Coefficient, Gradient, Laplacian
 from ..model.switches import with_switches_ramped
 from ..model.terms import Term, TermReader
 from ..runtime.parallel import global_sum
@@ -36,7 +36,7 @@ class Integral:
         if absent:
             raise InputError(f"uses {min(absent)}, which this mesh does not have.")
         for quantity in self._derived.values():
-            if not isinstance(quantity, Gradient | Coefficient):
+            if not isinstance(quantity, Gradient | Laplacian | Coefficient):
                 raise InputError(
                     "is integrated as a whole, and may hold no further integral, mean or point value. "
                     "For a value at a point, use probes."
@@ -49,6 +49,8 @@ class Integral:
         for name, quantity in self._derived.items():
             if isinstance(quantity, Gradient):
                 extras[name] = state[quantity.field].gradient(quantity.axis, graph)
+            elif isinstance(quantity, Laplacian):
+                extras[name] = state[quantity.field].on(self._quantities.differentiated(quantity, graph))
             elif isinstance(quantity, Coefficient):
                 extras[name] = function_at_nodes(quantity, graph)
         return global_sum(

@@ -64,19 +64,22 @@ class Transfer:
         if name in coarse.model.compartments:
             return values
         old = self._of_all_ranks(at_corners(values, coarse.density_graph.space))
+        if name in coarse.model.multipliers.values():  # the next step finds it
+            return np.zeros(self._graph.owned)
         if name in coarse.model.signals and not any(name in total for total in self.fine.totals):
             return self._at_vertices(self._at_children(old))
-        bound = self.fine.balances[name].upper_bound
+        lowest, bound = self.fine.balances[name].bounds
+        if np.isinf(lowest) or global_min(coarse.comm, values) < lowest:
+            lowest = global_min(coarse.comm, values)
         if np.isinf(bound):
-            lowest = min(0.0, global_min(coarse.comm, values))
             new, factor = self._interpolated(old - lowest)
             return lowest + self._at_vertices(factor * new)
         # Density and vacancy each only shrink in favour of the other, so neither turns negative.
-        new, factor = self._interpolated(old)
+        new, factor = self._interpolated(old - lowest)
         vacancy, vacancy_factor = self._interpolated(bound - old)
         kept, left = np.minimum(factor, 1) * new, np.minimum(vacancy_factor, 1) * vacancy
         filled, room = self._at_vertices(kept + (vacancy - left)), self._at_vertices(left + (new - kept))
-        return np.where(filled < room, filled, bound - room)
+        return np.where(filled < room, lowest + filled, bound - room)
 
     def _at_children(self, old: np.ndarray) -> np.ndarray:
         return np.einsum("cfk,ck->cf", self._weights, old[self._parents])

@@ -15,6 +15,8 @@ MASS_TOLERANCE = 3e-15
 _CLOSE, _MOST_LEFT, _LINEAR_FRACTION = 1e-4, 1e-5, 0.2
 # A solve that is nearer than the first is not given up. One that is nearer than the second ends in one go.
 _HOPEFUL, _LAST_ITERATION = 1e-6, 2e-6
+# An iteration that changes the error by less than this fraction is stuck, as at a bound.
+_STUCK = 1e-4
 # With the last Jacobian, errors fall by the last factor again. They must reach this; a lost mass, far less.
 _FINISHED, _LOST_COUNTS = 2e-12, 1e3
 # From this iteration on, round-off may be what keeps a solve from ending.
@@ -80,7 +82,7 @@ class NewtonControl:
             iteration > 0 and max(misplaced, _LOST_COUNTS * lost) * misplaced < _FINISHED * self._misplaced
         )
         self.keeps_jacobian = finishes and self._equations.is_adaptive and not self.keeps_jacobian
-        self._misplaced = misplaced
+        is_stuck, self._misplaced = abs(misplaced - self._misplaced) < _STUCK * misplaced, misplaced
         self.error = max(misplaced, lost) if rtol > DEFAULT_RTOL or atol > 0 else 0.0
         if misplaced == 0 or residual < atol * self._unit:
             return Reason.CONVERGED_FNORM_ABS
@@ -94,7 +96,7 @@ class NewtonControl:
                 reason = Reason.CONVERGED_SNORM_RELATIVE
             if reason and lost <= mass_tolerance:
                 return reason
-        if iteration >= self._patience and misplaced > _HOPEFUL:
+        if iteration >= self._patience and (misplaced > _HOPEFUL or is_stuck):
             return Reason.DIVERGED_MAX_IT
         if self._sets_ksp_rtol:
             # Close by, one iteration can finish the job, if its linear solve leaks no mass.

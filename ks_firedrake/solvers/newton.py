@@ -7,7 +7,13 @@ from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
 from ..linear.options import SolverOptions, reason_name
-from ..linear.presets import LinearMethod, for_one_field, for_several_fields, with_nonlocal_part
+from ..linear.presets import (
+    LinearMethod,
+    for_fourth_order,
+    for_one_field,
+    for_several_fields,
+    with_nonlocal_part,
+)
 from ..runtime.log import event
 from ..system.state import State
 from ..system.terms import Stage
@@ -23,11 +29,12 @@ from .bounded_snes import (
 )
 from .convergence import NewtonControl, Reason
 from .differences import Differences, wants_differences
-from .preconditioners import FieldByField, FieldSplit, Multigrid
+from .preconditioners import FieldByField, FieldSplit, Multigrid, SquaredLaplacian
 from .stage import StageEquations
 
 # Iterations from the extrapolated guess, before a better guess is worth its cost.
-_PATIENCE = 6
+# A free boundary moves by one node in each iteration, so a phase field needs more.
+_PATIENCE, _PATIENCE_OF_PHASE_FIELDS = 6, 15
 # When to move along the preconditioners: by Krylov iterations, by solves, and by dt·diffusion/h².
 _MANY_KRYLOV_ITERATIONS = 12
 _RETRY_CHEAPEST_EVERY = 30
@@ -55,7 +62,13 @@ class NewtonSolver:
     ) -> None:
         self.equations, self._options, self._signal_options = equations, options, signal_options
         graph, by_links = equations.fields[0].graph, equations.has_smooth_flux
-        if len(equations.fields) == 1:
+        if equations.of_fourth_order or equations.is_monolithic:
+            species = [field.name for field in equations.species]
+            can_sweep = len(equations.fields) == 1 or set(equations.of_fourth_order) <= set(species)
+            self._methods = for_fourth_order(
+                graph, options, len(equations.fields), by_field=can_sweep and not equations.is_monolithic
+            )
+        elif len(equations.fields) == 1:
             self._methods = for_one_field(graph, options, by_links)
         else:
             is_banded = not equations.subsystem.compartments
@@ -82,12 +95,13 @@ class NewtonSolver:
         self._solves += 1
         if self._solves % _RETRY_CHEAPEST_EVERY == 0:
             self._level = 0
-        if equations.diffusion_number() > _BEYOND_INCOMPLETE_FACTORS:
+        if not equations.of_fourth_order and equations.diffusion_number() > _BEYOND_INCOMPLETE_FACTORS:
             suited = [level for level, method in enumerate(self._methods) if method.suits_stiff]
             self._level = max(self._level, min(suited, default=0))
         self._solution.array[:] = self._unit * first
         slack = stage.slack if equations.can_conserve and not self._is_tuned else 0.0
-        solved = self._run(count, _PATIENCE if equations.has_smooth_flux else np.inf, slack)
+        patience = _PATIENCE if equations.is_classical else _PATIENCE_OF_PHASE_FIELDS
+        solved = self._run(count, patience if equations.has_smooth_flux else np.inf, slack)
         if not solved and equations.has_smooth_flux:
             # Newton creeps where u is nearly 0 and must rise, so let a tamer flux find the shape.
             self._solution.array[:] = self._unit * equations.unknowns_at_start()
@@ -128,6 +142,7 @@ class NewtonSolver:
             if failed and method.uses_multigrid and patience < np.inf:
                 return False  # a poor guess can be to blame, and the next solver would cost far more
             slow = snes.getLinearSolveIterations() > _MANY_KRYLOV_ITERATIONS * snes.getIterationNumber()
+            slow &= not method.squares_laplacian
             moves_on = self._level + 1 < len(self._methods) and (failed or (slow and self._level == 0))
             self._level += moves_on
             if not (failed and moves_on):
@@ -171,6 +186,8 @@ class NewtonSolver:
             return FieldByField(equations, view, self._control, method, options, self._signal_options)
         if method.splits_fields:
             return OnAllUnknowns(FieldSplit(equations, options), equations.matrix, view)
+        if method.squares_laplacian:
+            return OnAllUnknowns(SquaredLaplacian(equations.fields[0]), equations.matrix, view)
         if method.uses_multigrid:
             multigrid = Multigrid(equations.matrix, equations.fields[0].graph, options)
             return OnAllUnknowns(multigrid, equations.matrix, view)

@@ -74,7 +74,11 @@ class PlainNewton:
         new = stage.known.replaced({name: self._y[part].copy() for name, part in self._parts.items()}, gained)
         for name, field in new.items():
             low, high = field.span
-            if high > balances[name].upper_bound or (low < 0 and name in stage.non_negative):
+            is_bounded, (lower, upper) = (
+                balances[name].is_species or name in stage.non_negative,
+                balances[name].bounds,
+            )
+            if is_bounded and not lower <= low <= high <= upper:
                 return None
         return new
 

@@ -1,14 +1,15 @@
 """Preconditioners that options alone cannot make: for several fields, and multigrid next to a vacuum."""
 
 from abc import ABC, abstractmethod
+from typing import cast
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..linear.options import SolverOptions
-from ..linear.presets import PRESETS, LinearMethod, for_signal_in_a_sweep
+from ..linear.presets import PRESETS, LinearMethod, for_fourth_order_factor, for_signal_in_a_sweep
 from ..linear.solvers import LinearSolver, preconditioner
-from ..meshes.graph import Graph, laplacian_matrix
+from ..meshes.graph import Graph, GraphMatrix, laplacian_matrix
 from ..runtime.parallel import anywhere, global_max, global_maxima, total
 from ..system.residual import FieldResidual
 from .bounded_snes import UncopiedWhenFree
@@ -17,6 +18,8 @@ from .stage import StageEquations
 
 # Factors and coarse matrices are kept until their matrix has changed by this ratio.
 _STALE = 1.3
+# The same, for the factor of a preconditioner that is itself no closer than this.
+_VERY_STALE = 2.0
 # This fraction of its diagonal makes a Laplacian regular.
 _SHIFT = 1e-6
 # The row sums of a bare Laplacian are round-off, and count as this fraction of its diagonal.
@@ -55,6 +58,56 @@ class Multigrid:
             jacobian.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             self.pc.setUp()
             self.pc.setUpOnBlocks()
+
+
+class SquaredLaplacian:
+    """For a field of fourth order, whose Jacobian is about V + c K V⁻¹ K, with volumes V and stiffness K.
+
+    It inverts (V + S) V⁻¹ (V + S) with S = √c K, by two solves of second order. For a constant c, that is right
+    within a factor of 2 for every wave, so the iterations do not depend on the mesh or on dt. Each node's c
+    is read from the Jacobian's diagonal.
+    """
+
+    def __init__(self, field: FieldResidual) -> None:
+        self._field, graph = field, field.graph
+        self._graph, self.pc = graph, self
+        self._weights, volumes = np.abs(graph.transmissibility), graph.with_ghosts(graph.volumes)
+        #: The diagonals of K and of K V⁻¹ K.
+        self._second = graph.sum_over_links(self._weights)
+        ends = [(graph.first, graph.second), (graph.second, graph.first)]
+        parts = (np.bincount(own, self._weights**2 / volumes[other], len(volumes)) for own, other in ends)
+        self._fourth = self._second**2 / graph.volumes + np.add(*parts)[: graph.owned]
+        self._factor, self._between = GraphMatrix(graph), graph.vector(np.zeros(graph.owned))
+        self._diagonal, self._solver = np.zeros(graph.owned), cast(LinearSolver, None)
+
+    def update(self, jacobian: PETSc.Mat) -> None:
+        graph, pattern = self._graph, self._graph.pattern
+        self._scale = self._field.row_scale * self._field.unit * (self._field.balance.tau or 1.0)
+        excess = np.maximum(jacobian.getDiagonal().array_r / self._scale - graph.volumes, 0)
+        roots = excess / (self._second + np.sqrt(self._second**2 + self._fourth * excess))
+        diagonal = graph.volumes + roots * self._second
+        if not anywhere(
+            graph.comm, (diagonal > _VERY_STALE * self._diagonal) | (_VERY_STALE * diagonal < self._diagonal)
+        ):
+            return
+        self._diagonal, roots = diagonal, graph.with_ghosts(roots)
+        weights = self._weights * np.sqrt(roots[graph.first] * roots[graph.second])
+        self._factor.values[pattern.forward] = self._factor.values[pattern.backward] = -weights
+        self._factor.values[pattern.diagonal[: graph.owned]] = graph.volumes + graph.sum_over_links(weights)
+        matrix = self._factor.assembled()
+        preset = for_fourth_order_factor(graph, global_max(graph.comm, diagonal / graph.volumes))
+        if not self._solver or preset != self._solver.preset:
+            self._solver = LinearSolver(preset, SolverOptions("factor_", None), matrix)
+        self._solver.set_up()
+
+    def apply(self, vector: PETSc.Vec, product: PETSc.Vec) -> None:
+        self._solver.ksp.solve(vector, self._between)
+        self._between.array[:] *= self._graph.volumes / self._scale
+        self._solver.ksp.solve(self._between, product)
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        if self._solver:
+            self._solver.ksp.view(viewer)
 
 
 class FieldSplit:
@@ -135,10 +188,17 @@ class _SpeciesBlock(_FieldBlock):
         super().__init__(equations, own, options)
         self._method = method
         self._multigrid: Multigrid | None = None
+        is_squared = method.squares_laplacian and own.name in equations.of_fourth_order
+        self._squared = SquaredLaplacian(own) if is_squared else None
 
     def _precondition(self) -> None:
         preset = self._method.for_species or {}
-        if self._method.uses_multigrid:
+        if self._squared:
+            self._squared.update(self._own)
+            self._pc = self._squared
+        elif self._method.squares_laplacian:
+            self._pc = preconditioner(PRESETS["block ilu"], self._options, self._own, self._pc)
+        elif self._method.uses_multigrid:
             self._multigrid = self._multigrid or Multigrid(self._own, self._graph, self._options)
             self._multigrid.update(self._own)
             self._pc = self._multigrid.pc

@@ -107,7 +107,8 @@ class Problem:
     ) -> State:
         """Solve for each signal, and then for each species with the new signals.
 
-        Fields that turn into each other are solved together, as are nonlinear elliptic signals.
+        Fields that turn into each other are solved together, as are nonlinear elliptic signals. Unless
+        the guess is predicted, the concave part of a potential is taken from `start`.
 
         :param start: as for `solve`.
         :param t: likewise.
@@ -118,6 +119,7 @@ class Problem:
         :param is_predicted: as for `solve`.
         """
         stage, guess = self._stage(start, t, dt, lagged or start, is_predicted), guess or start
+        stage = stage._replace(splits_potentials=not is_predicted)
         return (
             self.fluid.solve(self._in_turn, stage, guess, STABLE)
             if self.fluid
@@ -157,7 +159,9 @@ class Problem:
 
     def _stage(self, start: State, t: float, dt: float, known: State, is_predicted: bool) -> Stage:
         self.system.limits.check(
-            start, "a stage starts with {} beyond its bounds, and needs problem.limited()"
+            start,
+            "a stage starts with {} beyond its bounds, and needs problem.limited()",
+            with_obstacles=False,
         )
         has_slack = is_predicted and self.allows_slack and is_large(self._graph)
         has_slack = has_slack and not _moves_as_a_whole(start, known)
@@ -190,7 +194,7 @@ class Problem:
     def _solve_group(self, group: Group, stage: Stage, guess: State) -> State:
         system, name = self.system, group[0]
         if len(group) == 1 and name in system.species:
-            return self._by_newton(group, stage, guess, lagged=True)
+            return self._by_newton(group, stage, guess, lagged=name not in system.coupling.implicit)
         if len(group) == 1 and system.coupling.is_linear(name, stage):
             if name not in self._linear_stages:
                 self._linear_stages[name] = LinearStage(system, name)
@@ -238,7 +242,9 @@ class Problem:
         state = system.constrained(state, t)
         system.checks.diffusions(state, t)
         lone = [
-            (name,) for name, each in system.balances.items() if each.is_elliptic and name not in nonlinear
+            (name,)
+            for name, each in system.balances.items()
+            if each.is_elliptic and not (each.is_multiplier or name in nonlinear)
         ]
         for group in filter(None, [*lone, nonlinear]):
             try:

@@ -15,6 +15,7 @@ from ..system.system import System
 from ..system.terms import Label, Stage, Treatment
 from ..system.transport import FluxRates
 from ..tolerances import ROUND_OFF
+from .obstacle import Obstacles
 
 # What a loose linear solve leaves out of the mass is at most this fraction of it, and so nearly linear.
 _SMALL_FRACTION, _SECANT_STEPS = 1e-3, 2
@@ -35,14 +36,28 @@ class StageEquations:
         self._system, self.comm, self.matrix = system, system.comm, subsystem.matrix
         self.fields = [residual_of(subsystem, name) for name in names]
         self.species = [field for field in self.fields if isinstance(field, SpeciesResidual)]
+        model = system.scheme.model
+        self._obstacles = Obstacles(subsystem, self.fields) if model.multipliers.keys() & set(names) else None
+        self.matrix = self._obstacles.matrix if self._obstacles else self.matrix
         self.has_smooth_flux = any(field.is_lumped for field in self.species)
+        self.is_classical = all(model.species[field.name].is_classical for field in self.species)
+        #: The fields whose equations differentiate their own Laplacian.
+        self.of_fourth_order = [name for name in names if model.is_of_fourth_order(name)]
+        #: Whether fields are coupled so strongly that no sweep over them would converge.
+        self.is_monolithic = bool(self._obstacles) or any(
+            laplacian.field in set(names) - {name}
+            for name in names
+            for laplacian in model.laplacians_of(name)
+        )
         species = [field.balance for field in self.species]
         is_tied = self._totals() or any(field.is_open or field.labelled(Label.EXCHANGE) for field in species)
         #: Whether `conserve` can make any step keep all that the stage must.
-        self.can_conserve = self.has_smooth_flux and not is_tied
+        self.can_conserve = self.has_smooth_flux and not (is_tied or self._obstacles)
         # A lone species that reads no other field on its links keeps its densities as they are.
         first = subsystem.transport.get(names[0])
-        self._is_scaled = not (lagged and isinstance(first, FluxRates) and not (first.reads or is_tied))
+        self._is_scaled = not (
+            lagged and isinstance(first, FluxRates) and not (first.reads or is_tied) and self.is_classical
+        )
         # A fixed step falls back on the paper's instead, and so keeps its numbers from release to release.
         self._scales_empty_fields = (adaptive and subsystem.is_nonlocal) or bool(subsystem.compartments)
         self._diagonal, self._units = np.ones((2, subsystem.owned))
@@ -67,8 +82,9 @@ class StageEquations:
         self._stage, self._kept_totals = stage, self._totals()
         with np.errstate(all="ignore"):
             supplies = self.subsystem.prepare(stage)
+            guessed = self._guessed(guess)
             first = [
-                field.begin(stage, guess[field.name].values, supplies.get(field.name, 0.0))
+                field.begin(stage, guessed[field.name], supplies.get(field.name, 0.0))
                 for field in self.fields
             ]
             self._evaluate(first)
@@ -82,9 +98,7 @@ class StageEquations:
         for field in self.fields if self._is_scaled else ():
             self._units[field.part] = field.unit
             field.write_scales(*self._scales[:, field.part])
-        limits = [
-            (field.lower_bound / field.unit, field.balance.upper_bound / field.unit) for field in self.fields
-        ]
+        limits = [(field.bounds[0] / field.unit, field.bounds[1] / field.unit) for field in self.fields]
         if limits != self._limits:
             #: The unknowns' lower and upper bounds. A new tuple replaces it when they change.
             self.bounds, self._limits = tuple(map(self._spread, zip(*limits))), limits
@@ -110,7 +124,12 @@ class StageEquations:
     def unknowns_at_start(self) -> np.ndarray:
         """The unknowns for the stage's start."""
         self._is_at_first = False
-        return self._scaled([field.admissible(self._stage.start[field.name].values) for field in self.fields])
+        start = self._guessed(self._stage.start)
+        return self._scaled([field.admissible(start[field.name]) for field in self.fields])
+
+    def _guessed(self, state: State) -> dict[str, np.ndarray]:
+        values = {field.name: state[field.name].values for field in self.fields}
+        return self._obstacles.consistent(values) if self._obstacles else values
 
     def residual(self, unknowns: np.ndarray, residual: np.ndarray) -> None:
         """Fill in the scaled residual. The one for the first unknowns is known from `prepare`."""
@@ -120,6 +139,8 @@ class StageEquations:
         self._is_at_first = False
         for field in self.fields:
             field.write_residual(residual[field.part])
+        if self._obstacles:
+            self._obstacles.exchange_residual(unknowns, residual)
 
     def _evaluate(self, unknowns: Sequence[np.ndarray]) -> None:
         self.latest = self._stage.known.replaced(
@@ -144,13 +165,16 @@ class StageEquations:
         for field in self.fields:
             field.add_mass(self._diagonal[field.part])
         matrix.setDiagonal(self._diagonal_vector)
+        if self._obstacles:
+            self._obstacles.exchange_rows(matrix)
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
         """The product with the whole Jacobian, of which `matrix` lacks the nonlocal part."""
         product, (_, columns, rows) = np.empty_like(values), self._scales
         self.matrix.mult(self.subsystem.vector(values), self.subsystem.vector(product))
         changes = {field.name: values[field.part] * columns[field.part] for field in self.fields}
-        return product + rows * self._jacobian.nonlocal_product(changes)
+        rest = rows * self._jacobian.nonlocal_product(changes)
+        return product + (self._obstacles.exchange_product(rest) if self._obstacles else rest)
 
     def damp(self, step: np.ndarray, conserves: bool) -> int:
         """Shorten a Newton step, which is subtracted, in place.
@@ -166,6 +190,8 @@ class StageEquations:
             self._conserve(step)
         if self._ramp_stops:
             step *= self._ramp_stops.fraction(lambda fraction: self._after(fraction * step))
+        if self._obstacles:
+            self._obstacles.update_active_set(step)
         if self._is_scaled:
             step /= self._units
         return creeping

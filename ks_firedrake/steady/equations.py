@@ -87,9 +87,32 @@ class SteadyEquations(Unknowns):
     def _new_totals(self, order: list[str]) -> Totals:
         return Totals(self.system, self.parts, self.start[:-1], self.t, order)
 
-    def mass(self) -> PETSc.Mat:
-        """M as a new matrix, with rows of 0 for the totals at each node."""
-        return self._typed_rows(self.system.mass.copy())
+    def mass(self, point: np.ndarray | None = None) -> PETSc.Mat:
+        """M as a new matrix, with rows of 0 for the totals at each node.
+
+        :param point: also clear the rows of the nodes that lie on an obstacle here. They do not move, and
+            their equations determine the multiplier.
+        """
+        matrix = self._typed_rows(self.system.mass.copy())
+        if point is not None and self.system.scheme.model.multipliers:
+            factors = matrix.createVecLeft()
+            factors.array[:] = ~self.on_obstacles(point)
+            matrix.diagonalScale(L=factors)
+        return matrix
+
+    def on_obstacles(self, point: np.ndarray) -> np.ndarray:
+        """Which entries of y a multiplier holds on an obstacle."""
+        found, state, quantities = (
+            np.zeros(len(point) - 1, dtype=bool),
+            self.state(point),
+            self.system.quantities,
+        )
+        for name, multiplier in self.system.scheme.model.multipliers.items():
+            by_density = quantities.derivatives(self.system.balances[multiplier].sources)[name]
+            found[self.parts[name]] = (
+                quantities.evaluate([by_density], state[name].graph, state, self.t)[0] != 0
+            )
+        return found
 
     def jacobian(self, y: np.ndarray, sparse: bool = False) -> PETSc.Mat:
         """The derivative of `rate` at the present parameter, in the forms that `System.jacobian` has."""
@@ -157,10 +180,14 @@ class SteadyEquations(Unknowns):
         y, scheme = point[:-1].copy(), self.system.scheme
         for name, species in scheme.model.species.items():
             values, (below, above) = y[self.parts[name]], scheme.regularised[name].margins
-            if not anywhere(self.comm, values != 0):
+            if not anywhere(self.comm, values != species.lower_bound):
                 # A disturbance is 0 at a fixed node, which puts the flux beside it on one side of a kink.
                 is_free = self.system.balances[name].constraints.indicator[: len(values)] == 0
-                values += TRACE * is_free if species.grows else max(_INSIDE * below, TRACE)
+                values += (
+                    TRACE * is_free
+                    if species.grows and not species.lower_bound
+                    else max(_INSIDE * below, TRACE)
+                )
             elif not anywhere(self.comm, values != species.upper_bound):
                 values -= _INSIDE * above
         return y

@@ -65,7 +65,7 @@ class Linearisation:
         largest = equations.largest(point)
         # A mode, unlike Newton's step, may be large in a tail.
         couplings = by_field if tails else self._without_steep_tails(by_field, entries, fields, largest)
-        self._mass = equations.mass()
+        self._mass = equations.mass(point)
         gains = _gains(equations, largest, couplings + self._nonlocal_sizes(fields))
         stiffness = np.ones(len(fields)) if largest.all() else self._stiffness(fields, by_field)
         #: By field: its scale, whether it is 0 but for round-off, and whether it is exactly so.
@@ -189,8 +189,9 @@ class Linearisation:
         # Factors of a matrix that is singular to round-off would be noise, so they take a shorter step.
         self._surplus = _SHORTER * self.times * equations.spread(inverse_steps)
         reactions = equations.system.local_theory.reaction_rates(equations.state(self.point), equations.t)
-        for index in np.flatnonzero(reactions > 0):
-            inverse_steps[index] = min(inverse_steps[index], reactions[index] / _LONGER_THAN_REACTIONS)
+        for index, name in enumerate(equations.parts):
+            if reactions.get(name, 0) > 0:
+                inverse_steps[index] = min(inverse_steps[index], reactions[name] / _LONGER_THAN_REACTIONS)
         self._long_step = self.times * equations.spread(inverse_steps)
         #: Newton's method cannot settle a mode that is not much faster than this.
         self.least_rate = float(min(inverse_steps[inverse_steps > 0], default=0))

@@ -38,13 +38,14 @@ def find_tails(equations: SteadyEquations, before: np.ndarray, point: np.ndarray
     tails = Tails(none.copy(), np.zeros(len(none)), none.copy(), point.copy())
     scheme = equations.system.scheme
     for name, species in scheme.model.species.items():
-        if species.grows:  # its flux has a term that restores the diffusion below ε
+        part, lower, upper = equations.parts[name], species.lower_bound, species.upper_bound
+        # The flux of a species that grows has a term that restores the diffusion below ε.
+        if species.grows or np.isinf([lower, upper]).all():
             continue
-        part, upper = equations.parts[name], species.upper_bound
-        room_before, room = (np.minimum(y[part], upper - y[part]) for y in (before, point))
-        peak, is_low = global_max(equations.comm, room), point[part] < upper / 2
+        room_before, room = (np.minimum(y[part] - lower, upper - y[part]) for y in (before, point))
+        peak, is_low = global_max(equations.comm, room), point[part] - lower < upper - point[part]
         is_thin = np.zeros(len(room), dtype=bool)
-        for bound, inwards, margin in zip((0, upper), (1, -1), scheme.regularised[name].margins):
+        for bound, inwards, margin in zip((lower, upper), (1, -1), scheme.regularised[name].margins):
             floor = max(_CLEAR_OF_EPSILON * margin, _EMPTY * peak)
             is_free = (is_low == (inwards > 0)) & (
                 equations.system.balances[name].constraints.indicator[: len(room)] == 0
@@ -55,7 +56,7 @@ def find_tails(equations: SteadyEquations, before: np.ndarray, point: np.ndarray
                 is_thin |= diffuses
         tails.held[part] = ~is_thin & ((room < _EMPTY * peak) | (room < _DRAINING * room_before))
         tails.is_trace[part] = is_thin & (room < SAME * peak)
-        tails.point[part] = np.where(tails.is_trace[part], np.where(is_low, 0, upper), point[part])
+        tails.point[part] = np.where(tails.is_trace[part], np.where(is_low, lower, upper), point[part])
     return tails
 
 
@@ -82,7 +83,7 @@ def dead_core(equations: SteadyEquations, point: np.ndarray, scales: np.ndarray)
     for (name, field), floor in zip(state.items(), _DEAD * scales):
         part, is_low = equations.parts[name], (field.values >= 0) & (field.values < floor)
         is_low[system.balances[name].constraints.nodes] = False
-        if anywhere(equations.comm, is_low):
+        if name in system.local_theory.names and anywhere(equations.comm, is_low):
             slope = system.local_theory.own_terms(name)[:1]
             # An empty field's scale is a guess, against which a saturating sink could seem as steep.
             start = floor if field.span[1] > floor else ALMOST_ZERO**0.5

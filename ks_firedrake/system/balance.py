@@ -41,8 +41,15 @@ class Balance(Block):
         self._model, self._equation = scheme.model, scheme.model.equations[name]
         self._signal = scheme.model.signals.get(name)
         self.is_species, self.is_elliptic = self._signal is None, name in scheme.model.elliptic
+        #: Whether it is the Lagrange multiplier of a species' obstacle.
+        self.is_multiplier = name in scheme.model.multipliers.values()
         self.variables = [
-            Variable(name, graph.volumes, "species_nodes" if self.is_species else "signal_nodes")
+            Variable(
+                name,
+                graph.volumes,
+                "species_nodes" if self.is_species or self.is_multiplier else "signal_nodes",
+                is_multiplier=self.is_multiplier,
+            )
         ]
         #: Whether any of it crosses the boundary.
         self.is_open = bool(self._equation.boundary)
@@ -141,6 +148,16 @@ class Balance(Block):
         return self._model.species[self.name].upper_bound if self.is_species else np.inf
 
     @property
+    def lower_bound(self) -> float:
+        """The bound that a species' flux keeps; or 0, which a signal has under the conditions of `Limits`."""
+        return self._model.species[self.name].lower_bound if self.is_species else 0.0
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The lower and the upper bound, also where those are obstacles."""
+        return self._model.species[self.name].bounds if self.is_species else (0.0, np.inf)
+
+    @property
     def is_monotone(self) -> bool:
         """Whether non-negative data keep it non-negative. If not, a bound would add to the field."""
         if self._signal and self._signal.mean_zero:
@@ -154,17 +171,20 @@ class Balance(Block):
         if not self.is_species:
             return 0.0, np.inf
         regularised = self.quantities.scheme.regularised[self.name]
-        uses_mu = self.transport.uses(self.transport.mu) if self.is_weak_form else self.graph.degree == 1
-        is_steep = ~np.isfinite(
-            tabulate(partial(slope, regularised.species.mobility), np.array([0, self.upper_bound]))
-        )
-        below, above = np.where(is_steep, 0.0, regularised.margins if uses_mu else np.inf).tolist()
+        species, bounds = regularised.species, np.array(self.bounds)
+        is_singular = self.transport.uses(self.transport.mu) if self.is_weak_form else self.graph.degree == 1
+        if species.is_phase_field:
+            is_singular = ~np.isfinite(tabulate(partial(slope, species.potential.derivative), bounds))
+        elif species.has_given_bounds:
+            is_singular &= np.isinf(species.obstacles)
+        is_steep = ~np.isfinite(tabulate(partial(slope, species.mobility), bounds))
+        below, above = np.where(is_steep, 0.0, np.where(is_singular, regularised.margins, np.inf)).tolist()
         return below, above
 
     def conductances(self, state: State, t: float) -> np.ndarray:
         """A signal's diffusion times each link's transmissibility. It is a new array only if it differs."""
         assert self._signal
-        if self._signal.diffusion_depends_on_fields:  # a guess may be wrong, so only the solution is judged
+        if self._signal.has_link_diffusion:  # a guess may be wrong, so only the solution is judged
             return np.fmax(self._diffusion_on_links(state, t), 0) * self.graph.transmissibility
         return self._known_conductances(t=t if "t" in self._diffusion_names else 0.0)
 

@@ -5,11 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..expressions import Expr
+from ..model.tensors import is_indefinite
 from ..runtime.parallel import anywhere, first_place, global_max, require
 from ..tolerances import NEARLY_SAME
 from .balance import Balance
+from .local_theory import LocalTheory
 from .quantities import Quantities
 from .state import State
+from .well_posedness import check_well_posed
 
 _NODAL = ("growth", "external", "production", "decay")
 
@@ -17,10 +20,11 @@ _NODAL = ("growth", "external", "production", "decay")
 class TermChecks:
     """Checks of a model's terms, which raise TermError on all ranks."""
 
-    def __init__(self, balances: Mapping[str, Balance], quantities: Quantities) -> None:
-        self._balances = balances
+    def __init__(self, balances: Mapping[str, Balance], quantities: Quantities, theory: LocalTheory) -> None:
+        self._balances, self._theory = balances, theory
         self._quantities, self._scheme, self._model = quantities, quantities.scheme, quantities.scheme.model
         self._with_link_terms = [name for name, each in self._model.equations.items() if each.has_link_terms]
+        self._has_laplacians = bool(self._model.derived.laplacians_in(*self._model.expressions))
 
     def everywhere(self, state: State, t: float) -> None:
         """Check all terms, at the nodes and on the links."""
@@ -70,13 +74,28 @@ class TermChecks:
             for key, values in found.items():
                 where = (scheme.comm, self._model.key(name, key), links.graph.link_middles, t)
                 require(np.isfinite(values), "is not finite", *where)
-                if key == "diffusion":
+                if key == "diffusion" and key in self._model.equations[name].tensors:
+                    require(~self._is_indefinite(name, state, t), "is not positive semidefinite", *where)
+                elif key == "diffusion" or (key == "mobility" and self._needs_a_mobility(name)):
                     require(~self._is_negative(values), "is negative", *where)
             if name in self._model.species and self._model.species[name].can_overfill:
                 is_negative = self._is_negative(found["mobility"])
                 if anywhere(scheme.comm, is_negative):
                     overfull[name] = first_place(scheme.comm, links.graph.link_middles, is_negative)
+        if self._has_laplacians:
+            check_well_posed(self._theory, state, t)
         return overfull
+
+    def _needs_a_mobility(self, name: str) -> bool:
+        """Whether a negative mobility would make the species' equation ill-posed, and is not stopped at 0."""
+        return not (self._model.species[name].is_classical or self._model.species[name].can_overfill)
+
+    def _is_indefinite(self, name: str, state: State, t: float) -> np.ndarray:
+        links, tensor = self._scheme.links[name], self._scheme.links[name].diffusion_tensor
+        entries = self._quantities.evaluate_on_links(
+            [entry for row in tensor for entry in row], links, state, t
+        )
+        return is_indefinite(np.transpose(entries).reshape(-1, len(tensor), len(tensor)))
 
     def _is_negative(self, values: np.ndarray) -> np.ndarray:
         """Where the values are negative by more than the error of a solve."""

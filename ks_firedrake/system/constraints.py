@@ -124,9 +124,13 @@ class Dirichlet(Constraints):
             where = (graph.comm, self._model.key(self._name, f"boundary.{marker}"), graph.positions[nodes], t)
             require(np.isfinite(values[nodes]), "is not finite", *where)
             if species:
-                require(values[nodes] >= 0, "is negative", *where)
-                fault = f"is beyond the mobility's zero at {species.upper_bound:g}"
-                require(values[nodes] <= species.upper_bound, fault, *where)
+                lower, upper = species.bounds
+                require(
+                    values[nodes] >= lower,
+                    f"is below the bound {lower:g}" if lower else "is negative",
+                    *where,
+                )
+                require(values[nodes] <= upper, f"is beyond {species.upper_bound_in_words}", *where)
 
     def imposed(self, values: np.ndarray, state: State, t: float) -> np.ndarray:
         values = values.copy()

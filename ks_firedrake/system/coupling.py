@@ -19,6 +19,7 @@ from ..expressions import (
     symbol,
     value_range,
 )
+from ..model.derived import Laplacian
 from ..model.equations import Model
 from ..model.signal import SignalEquation
 from ..model.species import SpeciesEquation
@@ -45,6 +46,12 @@ class Coupling:
         joint = [tied | elliptic] if tied & elliptic else [tied, elliptic]
         self.groups = [tuple(name for name in balances if name in group) for group in joint if group]
         self.groups += [(name,) for name in balances if name not in tied | elliptic]
+        #: The species whose growth is never linearised: it holds a Laplacian, or their lower bound is not 0.
+        self.implicit = {
+            name
+            for name, each in model.species.items()
+            if each.lower_bound != 0 or model.derived.holds(each.reaction, Laplacian)
+        }
         #: Whether some fields turn into each other; and whether a species is tied to another field.
         self.has_exchange, self.ties_a_species = bool(exchanging), not tied.isdisjoint(model.species)
         #: Whether `feedback` covers all that a split stage leaves out.
@@ -65,6 +72,7 @@ class Coupling:
             not balance.has_linear_transport
             or balance.constraints.depends_on_fields
             or name in self.nonlinear_elliptic
+            or any(laplacian.field == name for laplacian in self._model.laplacians_of(name))
         ):
             return False
         if not balance.is_elliptic:
@@ -107,11 +115,18 @@ def _reactions_feed_back(model: Model) -> bool:
 def _unstable_if_lagged(model: Model) -> set[str]:
     """The fields whose coupling would be unstable, or would leak, if it lagged.
 
-    These are species that steer each other, fields that meet at a wall, and compartments with their partners.
+    These are species that steer each other, fields that meet at a wall, compartments with their partners,
+    fields that act through a Laplacian, and a species with its multiplier.
     """
-    found = set()
+    found = {*model.multipliers, *model.multipliers.values()}
+    for name in model.equations:
+        if others := {laplacian.field for laplacian in model.laplacians_of(name)} - {name}:
+            found |= {name, *others}
     for name, species in model.species.items():
-        moving = [*_moving(species), species.terms["mobility"], *species.link_sensitivity.values()]
+        moving = [*_moving(species), species.terms["mobility"]]
+        moving += [
+            part for other in species.link_sensitivity for part in species.parts_of(f"sensitivity.{other}")
+        ]
         steering = model.fields_in(*moving).union(species.link_sensitivity)
         others = steering.intersection(model.species) - {name}
         if others:
@@ -133,7 +148,7 @@ def _unstable_if_lagged(model: Model) -> set[str]:
 
 
 def _moving(equation: SpeciesEquation | SignalEquation) -> list[Expr]:
-    return [equation.terms.get("diffusion", 0), *equation.velocity]
+    return [*equation.parts_of("diffusion"), *equation.velocity]
 
 
 def _nonlocal_parts(model: Model, term: Expr) -> list[Expr]:
@@ -143,7 +158,7 @@ def _nonlocal_parts(model: Model, term: Expr) -> list[Expr]:
 
 def _nonlinear_elliptic(model: Model) -> Group:
     found = set()
-    for name in model.elliptic:
+    for name in set(model.elliptic).difference(model.multipliers.values()):
         signal = model.signals[name]
         terms = [signal.reaction, *_moving(signal), *signal.boundary.values.values()]
         others = model.fields_in(*terms).intersection(model.elliptic) - {name}
@@ -155,7 +170,7 @@ def _nonlinear_elliptic(model: Model) -> Group:
 
 def _is_held_by_a_switch(model: Model, name: str) -> bool:
     """Whether a signal's production drops as it rises past a level. Lagged, it would swing around that."""
-    ranges = dict.fromkeys(model.field_names, Interval(0.0, np.inf))
+    ranges = dict.fromkeys(model.signals, Interval(0.0, np.inf)) | model.species_ranges()
     for term in summands(model.signals[name].production):
         for node in unique_pre_traversal(term):
             if isinstance(node, Conditional) and isinstance(node.ufl_operands[0], GE | GT | LE | LT):

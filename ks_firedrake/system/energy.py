@@ -21,7 +21,7 @@ from .terms import Rows
 from .transport import transport_rates
 
 _NEW = Slot.array("v")
-_OLD = Slot.array("old")
+_OLD = slots.OLD
 #: With these rates, (E_new − E_old)/dt + Σ terms ≤ 0 at every step: the paper's discrete energy law.
 DISSIPATION_TERMS = ("dissipation_flux", "dissipation_signal", "dissipation_gradient", "dissipation_decay")
 # Of the energy's terms, from their sums and from the mass that a solve may lose.
@@ -74,13 +74,17 @@ class Energy:
         budget = next((found for step, found in self._latest() if step[0] == list(state.values())), None)
         return budget or self.budget(state, state, t, 1.0)
 
-    def budget(self, new: State, old: State, t: float, dt: float) -> Budget | None:
-        """The energy of `new`, and the rates in the paper's law for a step to it from `old`."""
+    def budget(self, new: State, old: State, t: float, dt: float, is_split: bool = False) -> Budget | None:
+        """The energy of `new`, and the rates in the paper's law for a step to it from `old`.
+
+        :param is_split: whether that step has taken the concave parts of the potentials from `old`.
+        """
         if not (flow := self._flow()):
             return None
-        latest, step = self._latest(), (list(new.values()), list(old.values()), dt)
+        is_split = is_split and any(each.concave_part for each in self._scheme.model.species.values())
+        latest, step = self._latest(), (list(new.values()), list(old.values()), dt, is_split)
         if step not in [known for known, _ in latest]:
-            latest.appendleft((step, self._compute(flow, new, old, t, dt)))
+            latest.appendleft((step, self._compute(flow, new, old, t, dt, is_split)))
         return next((found for known, found in latest if known == step))
 
     def rise(self, new: State, old: State, t: float, dt: float) -> float:
@@ -91,7 +95,7 @@ class Energy:
         return max(0.0, budget.energy - before - budget.round_off)
 
     @until_changed
-    def _latest(self) -> deque[tuple[tuple[list[Field], list[Field], float], Budget]]:
+    def _latest(self) -> deque[tuple[tuple[list[Field], list[Field], float, bool], Budget]]:
         return deque(maxlen=2)
 
     def _flow(self) -> GradientFlow | None:
@@ -99,11 +103,13 @@ class Energy:
         return found if isinstance(found, GradientFlow) else None
 
     @event("KSEnergy")
-    def _compute(self, flow: GradientFlow, new: State, old: State, t: float, dt: float) -> Budget:
+    def _compute(
+        self, flow: GradientFlow, new: State, old: State, t: float, dt: float, is_split: bool
+    ) -> Budget:
         # The energy, the size of its terms, and the four rates.
         terms = np.zeros(6)
         for name, transport in self._species.items():
-            terms[:3] += flow.weights[name] * np.array(transport.energy(new, t))
+            terms[:3] += flow.weights[name] * np.array(transport.energy(new, t, old if is_split else None))
         for name in flow.signals:
             terms += flow.weights[name] * np.array(self._of_signal(name, new, old, dt))
         energy, size, *rates = total(self._scheme.comm, terms).tolist()

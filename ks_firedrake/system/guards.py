@@ -75,15 +75,28 @@ class Guards:
         :param typed: slow it only as far as this rate vanishes at the bound.
         """
         field, turnover = symbol(name), 0
-        if np.isfinite(self._balances[name].upper_bound):
-            full = self._balances[name].quantities.scheme.model.species[name].bound
-            when_full, closeness = substitute(rate, {name: full}), 1 - (full - field) / (_LAST_ROOM * full)
-            fades = ufl.And(closeness > 0, change * when_full > 0)
+        species = self._balances[name].quantities.scheme.model.species.get(name)
+        floor, ceiling = (species.floor, species.ceiling) if species else (0, None)
+        # The cap on a loss, below, stops a field at 0.
+        for bound, other, outwards in (
+            (ceiling, floor, 1),
+            (floor if species and species.lower_bound else None, ceiling, -1),
+        ):
+            if bound is None:
+                continue
+            size = outwards * (bound - other) if other is not None else abs(bound) + ALMOST_ZERO
+            at_bound, closeness = (
+                substitute(rate, {name: bound}),
+                1 - outwards * (bound - field) / (_LAST_ROOM * size),
+            )
+            fades = ufl.And(closeness > 0, outwards * change * at_bound > 0)
             if typed is not None:
-                push = _push(change * typed, name, full, (1 + RAMP_HALF_WIDTH) * full)
+                push = _push(
+                    outwards * change * typed, name, bound, bound + outwards * RAMP_HALF_WIDTH * size
+                )
                 fades = ufl.And(fades, push <= 0)
-            rate = ufl.conditional(fades, rate - closeness * when_full, rate)
-            turnover = ufl.conditional(fades, abs(when_full) / _LAST_ROOM, 0)
+            rate = ufl.conditional(fades, rate - closeness * at_bound, rate)
+            turnover += ufl.conditional(fades, abs(at_bound) / _LAST_ROOM, 0)
         most = _loss_cap(name).here * ufl.conditional(field > 0, field, 0)
         if typed is not None:
             most += _push(-change * typed, name, 0.0, -ALMOST_ZERO)

@@ -56,8 +56,8 @@ class Limits:
 
     def ranges(self) -> dict[str, Interval]:
         """The range [0, ∞) for each field and integral that is known never to be negative."""
-        kept = [name for name in [*self._model.species, *self.unsigned] if name not in self.freed]
-        found = dict.fromkeys(kept, Interval(0.0, np.inf))
+        kept = [name for name in self.unsigned if name not in self.freed]
+        found = self._model.species_ranges() | dict.fromkeys(kept, Interval(0.0, np.inf))
         for name, quantity in self._model.derived.items():
             if isinstance(quantity, DomainIntegral) and value_range(quantity.integrand, found).lower >= 0:
                 found[name] = Interval(0.0, np.inf)
@@ -78,7 +78,11 @@ class Limits:
             for name in self.unsigned
             if not (name in self.freed and self.pushes(name)) and state[name].span[0] >= 0
         ]
-        return [*self._model.species, *signals]
+        return [*(name for name, each in self._model.species.items() if each.lower_bound == 0), *signals]
+
+    def bounded_from(self, state: State) -> list[str]:
+        """Those fields, and the species that have other bounds than 0 below."""
+        return list(dict.fromkeys([*self._model.species, *self.kept_from(state)]))
 
     def stage(self, start: State, t: float, dt: float, known: State, slack: float = 0.0) -> Stage:
         """A stage that keeps the fields of `kept_from` non-negative, unless a boundary value is negative."""
@@ -99,21 +103,31 @@ class Limits:
     @until_changed
     def pushes(self, name: str) -> dict[float, Expr]:
         """The outward rate of a field's reactions at each bound that they may push it through."""
-        ranges = dict.fromkeys(self._model.species, Interval(0.0, np.inf))
-        found = zip((0.0, self._balances[name].upper_bound), self._outward_rates[name])
-        return {bound: push for bound, push in found if not value_range(push, ranges).upper <= 0}
+        ranges, balance = self._model.species_ranges(), self._balances[name]
+        found = zip((balance.lower_bound, balance.upper_bound), self._outward_rates[name])
+        return {
+            bound: push
+            for bound, push in found
+            if push is not None and not value_range(push, ranges).upper <= 0
+        }
 
     def present_push(self, name: str, bound: float, state: State, t: float) -> np.ndarray:
         """The outward rate at the field's own values. That at the bound may be far larger, as for −1/a."""
         balance = self._balances[name]
-        return self._quantities.means(balance.sources, balance.graph, state, t) * (1 if bound else -1)
+        return self._quantities.means(balance.sources, balance.graph, state, t) * (
+            1 if bound == balance.upper_bound else -1
+        )
 
     @cached_property
-    def _outward_rates(self) -> dict[str, list[Expr]]:
-        found = {name: [-substitute(each.sources, {name: 0.0})] for name, each in self._balances.items()}
-        for name, species in self._model.species.items():
-            if np.isfinite(species.upper_bound):
-                found[name].append(substitute(self._balances[name].sources, {name: species.bound}))
+    def _outward_rates(self) -> dict[str, list[Expr | None]]:
+        found = {}
+        for name, balance in self._balances.items():
+            species = self._model.species.get(name)
+            ends = (species.floor, species.ceiling) if species else (0.0, None)
+            found[name] = [
+                None if end is None else outwards * substitute(balance.sources, {name: end})
+                for end, outwards in zip(ends, (-1, 1))
+            ]
         return found
 
     def with_elliptic(self, stage: Stage, group: Collection[str]) -> Stage:
@@ -149,20 +163,24 @@ class Limits:
         values = self._model.equations[name].boundary.values.values()
         return any(value_range(value, self.ranges()).lower < 0 for value in values)
 
-    def check(self, state: State, fault: str) -> None:
-        """Raise SolverError if a species is beyond its bounds. `fault` has a `{}` for the name."""
+    def check(self, state: State, fault: str, with_obstacles: bool = True) -> None:
+        """Raise SolverError if a species is beyond its bounds. `fault` has a `{}` for the name.
+
+        :param with_obstacles: a stage may start beyond an obstacle, since its multiplier pushes the density back.
+        """
         for name, species in self._model.species.items():
             lowest, highest = state[name].span
-            if not (lowest >= 0 and highest <= species.upper_bound):
+            lower, upper = species.bounds if with_obstacles else (species.lower_bound, species.upper_bound)
+            if not (lowest >= lower and highest <= upper):
                 raise SolverError(fault.format(name))
 
     def limited(self, history: State, anchor: State) -> State:
         """See `Problem.limited`."""
         values, gained = {}, dict[str, float]()
-        for name in self.kept_from(anchor):
+        for name in self.bounded_from(anchor):
             balance, blend = self._balances[name], history[name].values
             bound = min(balance.upper_bound, self._ceiling(name, blend, anchor))
-            if history[name].span[0] < 0 or history[name].span[1] > bound:
+            if history[name].span[0] < balance.lower_bound or history[name].span[1] > bound:
                 values[name] = _within(blend, anchor[name].values, balance, bound)
             if name in values and balance.is_species and balance.constraints.has_values:
                 # What is cut off at a fixed value is drawn through the boundary again, and must count once.
@@ -195,20 +213,28 @@ class Limits:
     def _passive(self) -> list[str]:
         model = self._model
         signed = set(self._model.signals).difference(self.unsigned, self._production_at_zero)
-        ranges = {name: Interval(0.0, np.inf) for name in model.field_names if name not in signed}
+        ranges = {
+            name: Interval(0.0, np.inf) for name in model.signals if name not in signed
+        } | model.species_ranges()
         reactions = {
             name: each.terms["production"] - each.decay * symbol(name) for name, each in model.signals.items()
         }
         if isinstance(self._scheme.flux, Limited | Upwind):
             for name, species in model.species.items():
-                if species.velocity and not (names_in(species.drift) or species.link_sensitivity):
+                if (
+                    species.velocity
+                    and species.is_classical
+                    and not (names_in(species.drift) or species.link_sensitivity)
+                ):
                     reactions[name] = species.growth
         return [
             name
             for name, reaction in reactions.items()
             if value_range(reaction, ranges).upper <= 0
             and not (
-                model.fields_in(*model.equations[name].velocity) or self._balances[name].graph.negative_links
+                model.fields_in(*model.equations[name].velocity)
+                or self._balances[name].graph.negative_links
+                or model.equations[name].tensors
             )
         ]
 
@@ -216,17 +242,18 @@ class Limits:
 def _within(history: np.ndarray, anchor: np.ndarray, balance: Balance, bound: float) -> np.ndarray:
     """The mass changes only if no values within the bounds could have it."""
     comm, volumes = balance.graph.comm, balance.graph.volumes
-    cut = np.clip(history, 0, bound)
+    lower = balance.lower_bound
+    cut = np.clip(history, lower, bound)
     change = cut - history
     change[balance.constraints.nodes] = 0
     added = global_sum(comm, volumes * change)
     if added == 0:
         return cut
-    available = cut.copy() if added > 0 else bound - cut
+    available = cut - lower if added > 0 else bound - cut
     available[balance.constraints.nodes] = 0
     # Volumes at rest are left alone if the others suffice.
     shares = np.minimum(np.abs(history - anchor), available)
     if global_sum(comm, volumes * shares) < abs(added):
-        shares = available
+        shares = np.where(np.isfinite(available), available, abs(added) / balance.graph.total_volume)
     fraction = min(1.0, abs(added) / (global_sum(comm, volumes * shares) or 1.0))
-    return np.clip(cut - np.sign(added) * fraction * shares, 0, bound)
+    return np.clip(cut - np.sign(added) * fraction * shares, lower, bound)

@@ -1,7 +1,7 @@
 """Compares a nearly uniform state with the dispersion relation, for an instability that the mesh hides."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,10 +75,11 @@ def missed_instability(system: System, state: State, t: float) -> MissedInstabil
     scheme, model = system.scheme, system.scheme.model
     if len(model.elliptic) == len(model.spatial_names):
         return None
-    # Under a flow, the waves along each axis have a dispersion relation of their own.
-    for axis in range(scheme.signal_graph.dimension) if direction_in(model) else [None]:
+    # Under a flow or a tensor, the waves along each axis have a dispersion relation of their own.
+    is_directed = direction_in(model) or any(equation.tensors for equation in model.equations.values())
+    for axis in range(scheme.signal_graph.dimension) if is_directed else [None]:
         try:
-            terms = _kept(model, LinearTerms, axis or 0, body_dimension(scheme.mesh))
+            terms = _kept(model, LinearTerms, (0,) * (axis or 0) + (1,), body_dimension(scheme.mesh))
             with np.errstate(all="ignore"):
                 missed = _Comparison(scheme, terms, _samples(system, terms, state, t), axis).missed()
         except (InputError, np.linalg.LinAlgError):  # the model has no linearisation at this state
@@ -88,7 +89,7 @@ def missed_instability(system: System, state: State, t: float) -> MissedInstabil
     return None
 
 
-def _kept(owner: Any, make: Callable[..., Any], *arguments: int | None) -> Any:
+def _kept(owner: Any, make: Callable[..., Any], *arguments: Hashable) -> Any:
     """`make(owner, *arguments)`, which the owner keeps for later states and for a sweep's other runs."""
     kept = vars(owner).setdefault("_for_dispersion", {})
     if arguments not in kept:
@@ -126,7 +127,7 @@ class _Comparison:
         self._waves: PlaneWaves = _kept(scheme.sampling, PlaneWaves, axis)
         graph = scheme.signal_graph
         #: Whether a flow carries the waves out of the domain.
-        self._is_open = axis is not None and not graph.periodic_axes[axis]
+        self._is_open = axis is not None and bool(direction_in(model)) and not graph.periodic_axes[axis]
         # Only a closed box has known modes. Any other domain is taken to hold all waves that fit into it.
         has_conditions = any(equation.boundary for equation in model.equations.values())
         self._is_closed_box = graph.fills_its_box and not (has_conditions or self._is_open)

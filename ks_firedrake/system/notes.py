@@ -41,9 +41,12 @@ def _bound_note(subject: Subject, name: str) -> str | None:
     system, field, near = subject.system, subject.state[name], _AT_BOUND * subject.sizes[name]
     compartments = system.scheme.model.compartments
     for bound, push in system.limits.pushes(name).items():
-        is_there = abs(field.span[1 if bound else 0] - bound) <= near
+        is_upper = bound == system.balances[name].upper_bound
+        is_there = abs(field.span[is_upper] - bound) <= near
         # After the first step, a field that never leaves 0 has no size to compare with.
-        if not ((is_there or subject.age <= subject.dt) and name in system.limits.kept_from(subject.state)):
+        if not (
+            (is_there or subject.age <= subject.dt) and name in system.limits.bounded_from(subject.state)
+        ):
             continue
         # A compartment may stand within an integral, where the push still has its trace.
         emptied = subject.state.replaced({name: 0 * field.values} if name in compartments else {})
@@ -57,7 +60,7 @@ def _bound_note(subject: Subject, name: str) -> str | None:
         is_held &= np.abs(field.values - bound) <= np.fmax(near, _AT_BOUND * taken)
         is_held[system.balances[name].constraints.nodes] = False
         if place := subject.place(field.graph.positions, is_held):
-            condition = f"({name} < {bound:g})" if bound else f"({name} > 0)"
+            condition = f"({name} {'<' if is_upper else '>'} {bound:g})"
             remedy = "" if name in system.species else f" To let {name} turn negative, set signed = true."
             return (
                 f"{name} has reached {bound:g} at {place}, and stops there although its reactions go on. "
@@ -145,6 +148,8 @@ def _overshoot_note(subject: Subject, name: str) -> str | None:
     system, state, t = subject.system, subject.state, subject.t
     balance, graph = system.balances[name], state[name].graph
     if not (balance.is_species and graph.degree == 1 and isinstance(system.scheme.flux, Centred)):
+        return None
+    if not system.scheme.model.species[name].is_classical:  # its fronts are held by more than diffusion
         return None
     values = graph.with_ghosts(state[name].values)
     is_steep = np.abs(values[graph.second] - values[graph.first]) > _STEEP * global_max(graph.comm, values)
@@ -277,7 +282,7 @@ def state_notes(
     """
     notes = {}
     for kind, find in _FOR_EACH_FIELD.items():
-        for name in subject.system.balances if kind in kinds else ():
+        for name in subject.system.local_theory.names if kind in kinds else ():
             if (key := f"{kind} {name}") not in told and (note := find(subject, name)):
                 notes[key] = note
     is_due = SAMPLED in kinds and SAMPLED not in told

@@ -42,6 +42,7 @@ from ..model.derived import (
     FluidOutflow,
     FluidVelocity,
     Gradient,
+    Laplacian,
     Mean,
     Outflow,
     RampEnd,
@@ -53,11 +54,13 @@ from ..runtime.parallel import global_max, global_sum
 from ..schemes import slots
 from ..schemes.flow import GivenFlow
 from ..schemes.links import ON_LINKS, Links
-from ..schemes.sampling import function_at_nodes, function_on_links
+from ..schemes.sampling import Differentiated, function_at_nodes, function_on_links
 from ..schemes.scheme import Scheme
 from ..schemes.seam import Seam
 from .convolution import convolution_matrix
 from .state import FLUID_BLOCK, NO_FIELDS, State
+
+_TENSOR_AXES: dict[str, tuple[int, int]] = {slot: axes for axes, slot in slots.TENSOR_WEIGHTS.items()}
 
 
 class Inputs(dict[str, Any]):
@@ -180,6 +183,8 @@ class Quantities:
         quantity, signals = self.derived[name], self.sampling.signals
         if isinstance(quantity, Gradient):
             return state[quantity.field].gradient(quantity.axis, places)
+        if isinstance(quantity, Laplacian):
+            return state[quantity.field].on(self.differentiated(quantity, places))
         if isinstance(quantity, Extreme):
             field = state[quantity.field]
             return field.graph.with_ghosts(field.values)[field.extreme_neighbours(quantity.is_highest)]
@@ -199,6 +204,14 @@ class Quantities:
         if isinstance(quantity, FluidVelocity | FluidOutflow):
             return self.of_fluid(quantity, state.blocks[FLUID_BLOCK], places)
         return self.spread(name, self._integral(name, state=state, t=t), places)
+
+    @until_changed
+    def differentiated(self, laplacian: Laplacian, places: Places) -> Differentiated:
+        """What gives a Laplacian at some places. A field of fourth order has ∂u/∂n = 0 on all boundaries."""
+        model, name = self.scheme.model, laplacian.field
+        boundary = model.equations[name].boundary
+        open_boundaries = () if model.is_of_fourth_order(name) else (*boundary.values, *boundary.fluxes)
+        return self.sampling.laplacian(self.scheme.graph_of(name), laplacian.power, open_boundaries, places)
 
     def _ramp_end(self, ramp: RampEnd, state: State) -> float:
         """The end of a field's ramp, or 0 without one. For an integral, it is the integral of that value."""
@@ -225,7 +238,9 @@ class Quantities:
         return np.where(np.isfinite(change), change, 0), damping
 
     def _magnitude(self, name: str, places: Places, state: State, t: float) -> np.ndarray | float:
-        """An input's magnitude. For an integral or a convolution, it bounds the sum of its terms' ones."""
+        """An input's magnitude. For an integral, a convolution or a Laplacian, it bounds the sum of its terms' ones."""
+        if isinstance(laplacian := self.derived.get(name), Laplacian):
+            return self.differentiated(laplacian, places).amplification * state[laplacian.field].magnitude
         if name not in self.integrands:
             return np.abs(self.inputs(places, state, t)[name])
         integrand, graph = self.integrands[name]
@@ -330,6 +345,8 @@ class Quantities:
             if name == slots.KNOWN_FLOW:
                 given = links.given_flow
                 found[name] = given.at(t) if given else self.fluid_flows[graph].of(state.blocks[FLUID_BLOCK])
+            elif name in _TENSOR_AXES:
+                found[name] = cast(dict, graph.tensor_weights)[_TENSOR_AXES[name]]
             elif name in slots.ALONG:
                 found[name] = graph.link_vectors[:, slots.ALONG.index(Slot(name))]
             elif source in COORDINATES:
@@ -396,8 +413,10 @@ class Tangent:
         if isinstance(quantity, DomainIntegral | Convolution):
             integrand = self.of_term(*quantities.integrands[name], changes)
             return quantities.spread(name, quantities.integrated(name, integrand), places)
-        field = quantity.field if isinstance(quantity, Gradient | Extreme) else name
+        field = quantity.field if isinstance(quantity, Gradient | Laplacian | Extreme) else name
         graph = self._state[field].graph
+        if isinstance(quantity, Laplacian):
+            places = quantities.differentiated(quantity, places)
         if isinstance(quantity, Gradient):
             return quantities.sampling.gradient(changes[field], graph, quantity.axis, places)
         if isinstance(quantity, Extreme):

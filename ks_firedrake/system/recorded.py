@@ -18,7 +18,7 @@ _FROM, _TO, _WEIGHT = map(Slot.array, ["from", "to", "weight"])
 def can_record(system: System) -> bool:
     """Whether the loops read only the fields and linear maps of them, and nothing from NumPy or MPI."""
     balances, scheme = list(system.balances.values()), system.scheme
-    if system.comm.size > 1 or system.fluid or scheme.model.compartments:
+    if system.comm.size > 1 or system.fluid or scheme.model.compartments or scheme.model.multipliers:
         return False
     if any(
         each.is_weak_form or each.constraints.depends_on_fields or len(each.constraints.pinned)

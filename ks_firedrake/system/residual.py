@@ -18,7 +18,7 @@ from .terms import Stage
 
 # The fraction of its gap to a singularity that one Newton step may close.
 _MOST_OF_THE_GAP = 0.99
-# A residual below this fraction of the upper bound is too small to call its volume stuck.
+# A residual below this fraction of the bounds' distance is too small to call its volume stuck.
 _NEGLIGIBLE = 1e-12
 # A volume that changes by less than this fraction in a stage takes less of a correction of the mass.
 _AT_REST = 1e-3
@@ -26,7 +26,8 @@ _AT_REST = 1e-3
 
 _VALUES, _START, _RATE, _VOLUME, _FIXED = map(Slot.array, ["u", "start", "rate", "volume", "fixed"])
 _RESIDUAL, _STEP, _LIMITED = map(Slot.array, ["residual", "step", "limited"])
-_DT, _TAU, _LUMPED, _UPPER, _MOST = map(Slot.number, ["dt", "tau", "lumped", "upper", "most"])
+_DT, _TAU, _LUMPED, _MOST = map(Slot.number, ["dt", "tau", "lumped", "most"])
+_LOWER, _UPPER = Slot.number("lower"), Slot.number("upper")
 _BELOW, _ABOVE = Slot.number("margin below"), Slot.number("margin above")
 
 
@@ -36,8 +37,10 @@ class Sums(NamedTuple):
     #: The sum of the residual's magnitudes, and of the residual.
     misplaced: float
     net: float
-    #: The change since the stage's start; and what must come in, to keep the Dirichlet values.
+    #: The change since the stage's start, and the sum of its magnitudes; and what must come in, to keep the
+    #: Dirichlet values.
     stored: float
+    moved: float
     drawn: float
     #: These five are the `Rows.sums`, over the stage.
     gained: float
@@ -85,8 +88,16 @@ class FieldResidual:
         self._stage, self._tau = stage, balance.tau or stage.relaxation
         #: The amount by which the round-off of the sources' inputs changes the residual, once it is known.
         self.inherited = 0.0
-        self.lower_bound = 0.0 if self.name in stage.non_negative and balance.is_monotone else -np.inf
-        self._data |= {_START: start, _DT: stage.dt, _TAU: self._tau, _UPPER: balance.upper_bound}
+        is_bounded = balance.is_species or (self.name in stage.non_negative and balance.is_monotone)
+        #: The lower and the upper bound that the solver keeps.
+        self.bounds = balance.bounds if is_bounded else (-np.inf, np.inf)
+        self._data |= {
+            _START: start,
+            _DT: stage.dt,
+            _TAU: self._tau,
+            _LOWER: self.bounds[0],
+            _UPPER: self.bounds[1],
+        }
         self._data[_BELOW], self._data[_ABOVE] = balance.margins()
         self._spread = self._subsystem.spreads.get(self.name)
         held, constraints = self._tau * (np.abs(start) @ graph.volumes), self._constraints
@@ -104,7 +115,7 @@ class FieldResidual:
         return values
 
     def _within_bounds(self, values: np.ndarray) -> np.ndarray:
-        return np.maximum(values, self.lower_bound)
+        return np.maximum(values, self.bounds[0])
 
     def _constrained(self, values: np.ndarray) -> np.ndarray:
         """Constraints are imposed exactly, unless they depend on the fields and so need equations."""
@@ -135,11 +146,11 @@ class FieldResidual:
     def assemble(self, state: State) -> list[float]:
         """Fill `residual` from the subsystem's rates. Returns this rank's part of the `sums`."""
         dt, values, self._state = self._stage.dt, self._data[_VALUES], state
-        misplaced, net, stored, drawn = self._assemble(self.graph.owned, self._data).tolist()
+        misplaced, net, stored, moved, drawn = self._assemble(self.graph.owned, self._data).tolist()
         if self._constraints:
             misplaced = self._constrain(state, values)
         round_off = 0.0 if self._spread is None else ROUND_OFF * dt * (np.abs(self._spread) @ np.abs(values))
-        return [misplaced, net, stored, drawn, *(dt * self._rows.sums).tolist(), round_off]
+        return [misplaced, net, stored, moved, drawn, *(dt * self._rows.sums).tolist(), round_off]
 
     def _constrain(self, state: State, values: np.ndarray) -> float:
         """Put the constraints into the residual, and return its 1-norm on this rank."""
@@ -212,7 +223,7 @@ class FieldResidual:
     def limit(self, step: np.ndarray, is_adaptive: bool) -> int:
         """Shorten a Newton step in place, as `StageEquations.damp` describes."""
         creeping = 0
-        if self.lower_bound == 0:
+        if np.isfinite(self.bounds).any():
             self._data |= {_STEP: step.copy(), _LIMITED: step, _MOST: self._largest_amount()}
             creeping = int(self._limit(self.graph.owned, self._data)[0])
         for reactions in self.reactions:
@@ -231,7 +242,11 @@ class SpeciesResidual(FieldResidual):
         return values  # SNES projects a guess onto the bounds
 
     def _supplied(self) -> float:
-        return super()._supplied() + (abs(self.sums.stored) if self._constraints else 0.0)
+        supplied = super()._supplied() + (abs(self.sums.stored) if self._constraints else 0.0)
+        if self.bounds[0] < 0:  # it may be moved from a start of 0, and is as sensitive there as anywhere
+            reach = max((abs(end) for end in self.bounds if math.isfinite(end)), default=0.0)
+            supplied += max(reach * self.graph.total_volume, self.sums.moved)
+        return supplied
 
     def _imbalance(self) -> float:
         if not self._constraints:
@@ -247,12 +262,15 @@ class SpeciesResidual(FieldResidual):
         return self._gain(sums.gained + drawn) | inflow
 
     def _largest_amount(self) -> float:
-        return np.inf if self.balance.is_open or self.reactions else self._held
+        return np.inf if self.balance.is_open or self.reactions or self.bounds[0] < 0 else self._held
 
     def shape(self, step: np.ndarray) -> np.ndarray:
         """How mass can be added after this step, without passing a bound or stirring up what is at rest."""
-        new, bound = self.unknowns - step, self.balance.upper_bound
-        available = np.maximum(new if math.isinf(bound) else new * (1 - new / bound), 0)
+        new, (lower, upper) = self.unknowns - step, self.bounds
+        if math.isfinite(upper - lower):
+            available = np.maximum((new - lower) * (1 - (new - lower) / (upper - lower)), 0)
+        else:
+            available = np.maximum(np.minimum(new - lower, upper - new), 0)
         return np.minimum(available, np.abs(new - self._data[_START]) / _AT_REST)
 
     def conserve(self, step: np.ndarray) -> None:
@@ -280,11 +298,30 @@ class WeakFormResidual(SpeciesResidual):
 
     def assemble(self, state: State) -> list[float]:
         sums, values = super().assemble(state), self._data[_VALUES]
-        unheld = self.residual[np.where(self.residual > 0, values > 0, values < self.balance.upper_bound)]
+        unheld = self.residual[np.where(self.residual > 0, values > self.bounds[0], values < self.bounds[1])]
         return [np.abs(unheld).sum(), unheld.sum(), *sums[2:]]
 
     def _imbalance(self) -> float:
         return abs(self.sums.net) - ROUND_OFF / 10 * self.amplified()
+
+
+class MultiplierResidual(FieldResidual):
+    """The Lagrange multiplier of an obstacle. The solver's iterates meet its equation exactly."""
+
+    is_empty = False
+
+    def misplaced(self) -> float:
+        return 0.0
+
+    def lost(self) -> float:
+        return 0.0
+
+    def choose_scales(self, values: np.ndarray) -> None:
+        size = max(
+            global_max(self.graph.comm, np.abs(values)),
+            self.balance.quantities.scheme.model.scales_of_mu[self.name],
+        )
+        self.unit = 2.0 ** round(math.log2(size))
 
 
 def residual_of(subsystem: Subsystem, name: str) -> FieldResidual:
@@ -292,6 +329,8 @@ def residual_of(subsystem: Subsystem, name: str) -> FieldResidual:
     balance = subsystem.balances[name]
     if balance.is_weak_form:
         return WeakFormResidual(subsystem, name)
+    if balance.is_multiplier:
+        return MultiplierResidual(subsystem, name)
     return (SpeciesResidual if balance.is_species else FieldResidual)(subsystem, name)
 
 
@@ -303,20 +342,22 @@ def _compile_residual(comm: MPI.Comm) -> Kernel:
     stored = _TAU.here * _VOLUME.here * (_VALUES.here - _START.here)
     whole = _LUMPED.here * stored - _DT.here * _RATE.here
     free, drawn = (ufl.conditional(_FIXED.here > 0, *parts) for parts in ((0, whole), (whole, 0)))
-    return Kernel(comm, [("residual[i] = {}", free)], [abs(free), free, stored, drawn], [_RESIDUAL])
+    return Kernel(
+        comm, [("residual[i] = {}", free)], [abs(free), free, stored, abs(stored), drawn], [_RESIDUAL]
+    )
 
 
 def _compile_limit(comm: MPI.Comm) -> Kernel:
     """A step may close most of the gap to a singularity, and may not pass a bound."""
-    u, room, step = _VALUES.here, _UPPER.here - _VALUES.here, _STEP.here
+    u, room, step = _VALUES.here - _LOWER.here, _UPPER.here - _VALUES.here, _STEP.here
     step = ufl.min_value(step, ufl.min_value(_MOST_OF_THE_GAP * (u + _BELOW.here), u))
     # Degenerate diffusion would overshoot all the mass that there is by far.
-    step = ufl.max_value(step, u - 2 * _MOST.here / _VOLUME.here)
+    step = ufl.max_value(step, _VALUES.here - 2 * _MOST.here / _VOLUME.here)
     step = ufl.max_value(step, -ufl.min_value(_MOST_OF_THE_GAP * (room + _ABOVE.here), room))
     # Next to a singularity Newton's steps are tiny too, but they multiply the gap. Full
     # volumes then make the system look so stiff that any residual could be round-off.
     multiplies = ufl.Or(step > room + _ABOVE.here, -step > u + _BELOW.here)
-    matters = abs(_RESIDUAL.here) > _NEGLIGIBLE * _UPPER.here * _VOLUME.here
+    matters = abs(_RESIDUAL.here) > _NEGLIGIBLE * (_UPPER.here - _LOWER.here) * _VOLUME.here
     return Kernel(
         comm, [("limited[i] = {}", step)], [ufl.conditional(ufl.And(multiplies, matters), 1, 0)], [_LIMITED]
     )

@@ -22,6 +22,10 @@ def is_semilinear(system: System) -> bool:
     model, balances = system.scheme.model, system.balances
     if system.fluid or model.compartments or system.quantities.compared or system.coupling.nonlinear_elliptic:
         return False
+    if any(model.laplacians_of(name) or each.tensors for name, each in model.equations.items()):
+        return False
+    if not all(species.is_classical for species in model.species.values()):
+        return False
     for name, balance in balances.items():
         own_rate, diffusion = map(constant_value, system.local_theory.own_terms(name))
         given = set().union(*map(model.derived.names_in, model.equations[name].boundary.values.values()))

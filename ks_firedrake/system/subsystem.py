@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..meshes.graph import GraphMatrix, Numbering, Places
 from ..meshes.single_node import SingleNode
+from ..model.derived import Laplacian
 from ..model.network import Channel, Weights
 from ..model.switches import with_switches_ramped
 from ..runtime.log import event
@@ -72,7 +73,7 @@ class Subsystem(Numbering):
         self._reactions = [each.rates(self.rows[name]) for name, each in self.lagged.items()] + self.implicit
         self._terms: list[Rates] = [*self.transport.values(), *self._reactions]
 
-        blocks = [block for term in self._terms for block in term.blocks]
+        blocks = [self._by_field(block) for term in self._terms for block in term.blocks]
         self._local = [block for block in blocks if block.column_layer.name in self.balances]
         distant = [block for block in blocks if block.column_layer.name not in self.balances]
         self._layers = [balance.layer for balance in balances]
@@ -82,6 +83,15 @@ class Subsystem(Numbering):
         )
         #: Whether the matrix lacks that part, or the derivative of field-dependent Dirichlet values.
         self.is_nonlocal = bool(distant) or any(each.depends_on_fields for each in self.constraints.values())
+
+    def _by_field(self, block: Submatrix) -> Submatrix:
+        """A derivative by a Laplacian is one by its field, which is sampled through that operator."""
+        name, places = block.column_layer
+        if not isinstance(laplacian := self.quantities.derived.get(name), Laplacian):
+            return block
+        return replace(
+            block, column_layer=Layer(laplacian.field, self.quantities.differentiated(laplacian, places))
+        )
 
     def _implicit_reactions(self, treatment: Treatment, unknowns: Collection[str]) -> list[ReactionRates]:
         """One loop for the reactions at each kind of places, and one for the inflows."""

@@ -78,14 +78,14 @@ class System:
         self.blocks: dict[str, Block] = {
             each.name: each for each in (*self.balances.values(), self.fluid) if each
         }
-        self.checks = TermChecks(self.balances, self.quantities)
+        self.local_theory = LocalTheory(self.balances, self.quantities)
+        self.checks = TermChecks(self.balances, self.quantities, self.local_theory)
         self.limits = Limits(self.balances, self.quantities, self._freed)
         self.traces = Traces(self.balances, self.quantities, self.limits)
         self.coupling = Coupling(self.balances, self.quantities)
         self.forcing = Forcing(self.balances, self.quantities)
         self.windows = Windows(self.quantities)
         self.moving_features = MovingFeatures(scheme)
-        self.local_theory = LocalTheory(self.balances, self.quantities)
         self.energy = Energy(self.balances, self.quantities)
         self._updated_for = scheme.parameters.accepted
         self._whole: Subsystem | None = None
@@ -228,15 +228,16 @@ class System:
     def bounds(self) -> tuple[PETSc.Vec, PETSc.Vec]:
         """The lower and the upper bounds on y, which may be infinite.
 
-        A signal has none if it is signed or elliptic, or if its data are negative.
+        A signal has none if it is signed or elliptic, or if its data are negative. An obstacle is no bound
+        here, since the equation of its multiplier holds it.
         """
         self.update()
         if self.data:
             self.limits.update_from_boundaries(self.data, 0.0)
         kept = [name for name in [*self.species, *self.limits.unsigned] if name not in self._freed]
-        bounded = [name for name in kept if self.balances[name].is_monotone]
+        lower = {name: self.balances[name].lower_bound for name in kept if self.balances[name].is_monotone}
         upper = {name: block.upper_bound for name, block in self.blocks.items()}
-        return self._vector(dict.fromkeys(bounded, 0.0), -np.inf), self._vector(upper, np.inf)
+        return self._vector(lower, -np.inf), self._vector(upper, np.inf)
 
     @property
     def invariants(self) -> list[PETSc.Vec]:

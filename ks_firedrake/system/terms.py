@@ -73,6 +73,8 @@ class Stage(NamedTuple):
     relaxation: float = 0.0
     #: The fraction of its first residual that a solve may leave, as long as it keeps the mass exactly.
     slack: float = 0.0
+    #: Whether the concave part of each potential is taken from the start, as the energy law needs.
+    splits_potentials: bool = False
 
 
 class Rows:

@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..expressions import Expr, Kernel, Slot, derivative, names_in
+from ..expressions import Expr, Kernel, Slot, as_constant, derivative, evaluate, names_in
 from ..meshes.graph import GraphMatrix
 from ..schemes import slots
 from ..schemes.link_flux import LinkFlux
@@ -27,42 +27,70 @@ class ChemicalPotential:
     def __init__(self, balance: Balance, unknowns: Collection[str]) -> None:
         self._graph, self._quantities = balance.graph, balance.quantities
         self._regularised = balance.quantities.scheme.regularised[balance.name]
-        self._species, self._drift = self._regularised.species, balance.quantities.scheme.drifts[balance.name]
-        drivers = [*self._species.sensitivity, *sorted(names_in(self._species.external))]
-        #: Those of the unknowns that the drift depends on.
-        self.steering = [name for name in drivers if name in unknowns]
+        species = self._species = self._regularised.species
+        self._outer_drift = balance.quantities.scheme.drifts[balance.name]
+        self._drift = self._outer_drift + species.own_drift
+        drivers = [*species.sensitivity, *sorted(names_in(species.external) | names_in(species.own_drift))]
+        #: The inputs of the drift that change with the unknowns.
+        self.steering = [
+            name for name in drivers if not self._quantities.blocks_behind(name).isdisjoint(unknowns)
+        ]
         #: What the loops over links read.
         self.arrays: dict[str, np.ndarray] = {
             slot: np.zeros(self._graph.with_ghosts_size)
             for slot in (slots.DRIFT, slots.MU, slots.SLOPE, slots.PULL)
         }
         self._loops: dict[str, Kernel] = {}
+        self._splitting: dict[str, Any] = {}
+
+    def prepare(self, stage: Stage) -> None:
+        if self._species.concave_part:
+            old = stage.start[self._species.name].values
+            self._splitting = {slots.OLD: old, slots.SPLIT: stage.splits_potentials}
 
     def update_drift(self, state: State, t: float) -> None:
         self._state, self._t = state, t
         self._fill(slots.DRIFT, "drift", lambda: self._drift, self._inputs())
 
     def update_mu(self, values: np.ndarray) -> None:
-        self._own = self.arrays | {slots.U: values}
-        self._fill(slots.MU, "mu", lambda: self._regularised.potential(_U) + slots.DRIFT.here, self._own)
+        self._own = self.arrays | self._splitting | {slots.U: values}
+        self._fill(slots.MU, "mu", lambda: self._potential + slots.DRIFT.here, self._own)
+
+    @cached_property
+    def _potential(self) -> Expr:
+        return self._regularised.split_potential(_U, slots.OLD.here, slots.SPLIT.here)
 
     def update_curvature(self) -> None:
         """dμ/du, at the values of the last μ."""
-        self._fill(
-            slots.SLOPE, "slope", lambda: derivative(self._regularised.potential(_U), slots.U), self._own
-        )
+        self._fill(slots.SLOPE, "slope", lambda: derivative(self._potential, slots.U), self._own)
 
     def update_pull(self, signal: str) -> None:
         """The derivative of the last drift by a signal."""
         self._fill(slots.PULL, f"pull of {signal}", lambda: derivative(self._drift, signal), self._inputs())
 
-    def energy(self, state: State, t: float) -> np.ndarray:
-        """Update μ, and return this rank's part of ∫F(u) + u·drift and of the scale of its round-off."""
-        self._state, self._t = state, t
-        sums = self._energy(self._graph.owned, self._inputs({slots.U: state[self._species.name].values}))
+    def energy(self, state: State, t: float, old: State | None) -> np.ndarray:
+        """Update μ, and return this rank's part of the energy and of the scale of its round-off.
+
+        :param old: after a split step, the state from which the concave part of μ was taken.
+        """
+        self._state, self._t, graph, name = state, t, self._graph, self._species.name
+        given: dict[str, Any] = {
+            slots.U: state[name].values,
+            slots.OLD: (old or state)[name].values,
+            slots.SPLIT: 1.0,
+        }
+        sums = self._energy(graph.owned, self._inputs(given))
         for slot in (slots.DRIFT, slots.MU):
-            self._graph.update_ghosts(self.arrays[slot])
-        return sums
+            graph.update_ghosts(self.arrays[slot])
+        if "gradient_energy" not in self._species.terms:
+            return sums
+        values, links = graph.with_ghosts(state[name].values), slice(graph.owned_links)
+        parts = (
+            graph.transmissibility[links] * (values[graph.first[links]] - values[graph.second[links]]) ** 2
+        )
+        return sums + evaluate(self._species.gradient_energy) / 2 * np.array(
+            [parts.sum(), np.abs(parts).sum()]
+        )
 
     def _inputs(self, more: dict[str, Any] | None = None) -> Inputs:
         given = {"t": self._t, slots.VOLUME: self._graph.volumes, **self.arrays, **(more or {})}
@@ -78,11 +106,12 @@ class ChemicalPotential:
 
     @cached_property
     def _energy(self) -> Kernel:
-        regularised, drift = self._regularised, self._drift
+        regularised, drift, (lower, upper) = self._regularised, self._outer_drift, self._species.bounds
         internal, potential = regularised.energy(_U), regularised.potential(_U)
         # The last term stands for the round-off in μ, which is there even where μ is 0.
-        size = abs(internal) + _U * (abs(drift) + abs(potential - regularised.potential(_U / 2)))
-        stores = [("drift[i] = {}", drift), ("mu[i] = {}", potential + drift)]
+        halfway = _U / 2 if lower <= 0 <= upper else (_U + as_constant(np.clip(0, lower, upper))) / 2
+        size = abs(internal) + abs(_U) * (abs(drift) + abs(potential - regularised.potential(halfway)))
+        stores = [("drift[i] = {}", self._drift), ("mu[i] = {}", self._potential + self._drift)]
         sums = [_VOLUME * (internal + _U * drift), _VOLUME * size]
         return Kernel(self._graph.comm, stores, sums, [slots.DRIFT, slots.MU])
 
@@ -138,7 +167,9 @@ class FluxRates(Rates):
         if self.potential is None:
             self._data[slots.BOUNDED] = self._balance.name in stage.non_negative
             self._data[slots.CONDUCTANCE] = self._balance.conductances(stage.known, stage.t)
-        elif not self.potential.steering:
+            return
+        self.potential.prepare(stage)
+        if not self.potential.steering:
             self.potential.update_drift(stage.known, stage.t)
 
     def add_rates(self, state: State) -> None:
@@ -177,12 +208,15 @@ class FluxRates(Rates):
             spread = spread + graph.sum_over_links(np.abs(graph.transmissibility * np.nan_to_num(flow))) / 2
         return spread
 
-    def energy(self, state: State, t: float) -> list[float]:
+    def energy(self, state: State, t: float, old: State | None) -> list[float]:
         """A species' `ChemicalPotential.energy`, and the rate at which transport lowers it."""
         assert self.potential
         self._t = t
         self._read(state)
-        return [*self.potential.energy(state, t), *self.flux.dissipation(self._graph.owned_links, self._data)]
+        return [
+            *self.potential.energy(state, t, old),
+            *self.flux.dissipation(self._graph.owned_links, self._data),
+        ]
 
     def _read(self, state: State) -> None:
         balance = self._balance
@@ -226,6 +260,7 @@ class FormRates(Rates):
         self._t = stage.t
         self._weak.start.dat.data_wo[:] = stage.start[self._name].values
         self._weak.inverse_dt.assign(1 / stage.dt)
+        self.potential.prepare(stage)
 
     def add_rates(self, state: State) -> None:
         self.potential.update_drift(state, self._t)
@@ -242,9 +277,9 @@ class FormRates(Rates):
                 matrix.petscmat.diagonalScale(R=self._graph.vector(self.potential.arrays[factors]))
             block.entries[:] = matrix.petscmat.getValuesCSR()[2]
 
-    def energy(self, state: State, t: float) -> list[float]:
+    def energy(self, state: State, t: float, old: State | None) -> list[float]:
         """The energy as a flux has it, and its dissipation, which is the weak form tested with μ."""
-        sums = self.potential.energy(state, t)
+        sums = self.potential.energy(state, t, old)
         self._weak.inverse_dt.assign(0)
         return [*sums, self._assemble(state) @ self.potential.arrays[slots.MU][: self._graph.owned]]
 

@@ -1,0 +1,43 @@
+"""Finds Laplacians whose signs make ever shorter waves grow ever faster, as in backward diffusion."""
+
+import numpy as np
+
+from ..errors import TermError
+from ..model.steady_state import slaved
+from ..runtime.parallel import anywhere, first_place, global_min
+from .local_theory import LocalTheory
+from .state import State
+
+# Two wavenumbers far beyond any mesh's reach, as multiples of its highest.
+_WAVENUMBERS = np.array([1e3, 1e4])
+# A rate that grows as k² is a hundred times as large at the second.
+_UNBOUNDED = 30
+# A real part below this fraction of the largest eigenvalue is round-off.
+_ROUND_OFF = 1e-10
+# So many of each rank's nodes are tried, besides those of each field's extremes.
+_SAMPLES = 64
+
+
+def check_well_posed(theory: LocalTheory, state: State, t: float) -> None:
+    """Raise TermError if, with the coefficients frozen at some node, the growth rates have no upper limit."""
+    graph = theory.graph
+    nodes = [np.linspace(0, graph.owned - 1, min(graph.owned, _SAMPLES)).astype(int)]
+    for values in (state[name].on(graph) for name in theory.names):
+        nodes += [np.array([values.argmin(), values.argmax()])] if graph.owned else []
+    sampled = np.unique(np.concatenate(nodes))
+    wavenumbers = _WAVENUMBERS * np.pi / global_min(graph.comm, graph.spacings)
+    is_unbounded = np.zeros(len(sampled), dtype=bool)
+    systems = theory.symbols(state, t, wavenumbers, sampled)
+    try:
+        values = np.linalg.eigvals(slaved(systems, theory.taus))
+        rates, sizes = values.real.max(axis=-1, initial=0), np.abs(values).max(axis=-1, initial=0)
+        is_unbounded = (rates > _ROUND_OFF * sizes).all(axis=0) & (rates[1] > _UNBOUNDED * rates[0])
+    except np.linalg.LinAlgError:  # an elliptic signal is singular, and its own solve says so
+        pass
+    if anywhere(graph.comm, is_unbounded):
+        raise TermError(
+            f"the model is ill-posed at {first_place(graph.comm, graph.positions[sampled], is_unbounded)}, "
+            f"t = {t:.6g}: the shorter a wave, the faster it grows, as in backward diffusion. Check the signs "
+            "of its Laplacians, or add a term that damps short waves, such as a gradient_energy or "
+            "-laplacian(laplacian(u))"
+        )
