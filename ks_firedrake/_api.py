@@ -45,7 +45,9 @@ from .simulation.refinement import Refinement
 from .simulation.simulation import Simulation
 from .solvers.problem import Problem
 from .studies.branches import branches
+from .studies.error_norms import ErrorNorms, error_norms
 from .studies.fitting import fit
+from .studies.manufactured import Manufactured, manufacture
 from .studies.steady import SteadyState, steady_state
 from .studies.sweep import sweep
 from .system.state import Field, State

@@ -122,6 +122,11 @@ def _parser() -> argparse.ArgumentParser:
     converge.add_argument(
         "-o", "--output", type=Path, metavar="DIR", help="default: output/NAME-in-space or -in-time"
     )
+    converge.add_argument(
+        "--manufacture",
+        action=argparse.BooleanOptionalAction,
+        help="add sources and boundary data that make [exact] a solution (default: if it is none)",
+    )
     converge.add_argument("--overwrite", action="store_true", help="replace an earlier study in the folder")
     add_workers(converge, 1)
     return parser

@@ -13,7 +13,8 @@ import ufl
 from mpi4py import MPI
 
 from ..errors import InputError, about
-from ..expressions import symbol
+from ..expressions import Expr, symbol
+from ..model.equations import Model
 from ..model.terms import PLACE_AND_TIME
 from ..runtime.parallel import on_each_rank
 from ..schemes.scheme import Scheme
@@ -109,7 +110,7 @@ class Case:
         #: Its :class:`Model`.
         self.model = self._make_model()
         self._make_mesh = read_mesh(root)
-        self.initial = InitialSection(root, self.model, parameters)
+        self.initial = _read_initial(root, self.model, parameters)
         #: Those of the model and of the initial data, as Constants.
         self.parameters = parameters | self.initial.parameters
         is_plain = "radial" not in self.resolved["mesh"] and "refine" not in root
@@ -218,7 +219,9 @@ class Case:
             "probes": self.output.probes,
         }
         with about(self._label):
-            simulation = Simulation(scheme, self.initial.data(scheme, time.start), **arguments | changes)
+            if "initial" not in changes:
+                arguments["initial"] = self.initial.data(scheme, time.start)
+            simulation = Simulation(scheme, **arguments | changes)
         self.scheme.record_epsilon(simulation.scheme)
         return simulation
 
@@ -244,6 +247,22 @@ def without_empty_tables(table: dict[str, Any]) -> dict[str, Any]:
         key: without_empty_tables(value) if isinstance(value, dict) else value for key, value in table.items()
     }
     return {key: value for key, value in pruned.items() if value != {}}
+
+
+def _read_initial(case: Table, model: Model, parameters: Mapping[str, Expr]) -> InitialSection:
+    """Read [initial]. A field that is missing there starts from its formula in [exact]."""
+    exact, missing = case.table("exact", model.field_names).content, {}
+    if exact:
+        initial = case.table("initial", dict.fromkeys([*model.field_names, "seed", "parameters"])).content
+        missing = {name: exact[name] for name in exact if name not in (*initial, *model.elliptic)}
+        case.content["initial"] = initial | missing
+        case.notes += [f"initial.{name} is not given, so it is taken from exact.{name}." for name in missing]
+    try:
+        return InitialSection(case, model, parameters)
+    except InputError as error:
+        if str(error).startswith(tuple(f"initial.{name}:" for name in missing)):
+            raise InputError(str(error).replace("initial", "exact", 1)) from None
+        raise
 
 
 def _read_refinement(case: Table) -> Refinement:

@@ -1,7 +1,7 @@
 """Runs a case on finer and finer meshes or steps, and measures errors and orders."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -11,21 +11,20 @@ from mpi4py import MPI
 from ..cases.build import Case, Recipe
 from ..data.formulas import Formula
 from ..data.other_fields import nodal_values
-from ..errors import about
+from ..errors import InputError, about
 from ..expressions import Expr, substitute
 from ..integrators.bdf import HIGHEST_ORDER
 from ..linear.unused import leave_options_to_workers, unused_option_notes
-from ..meshes import radial
-from ..meshes.geometry import node_positions
 from ..meshes.graph import Graph
 from ..meshes.single_node import SingleNode
-from ..runtime.parallel import global_sum
+from ..runtime.parallel import global_max, global_sum
 from ..runtime.workers import Workers
 from ..schemes.scheme import Scheme
 from ..simulation.observer import Observer
 from ..simulation.simulation import Simulation
-
-_LOWEST_QUADRATURE = 4
+from ..tolerances import NEARLY_SAME
+from .error_norms import at_quadrature_points, error_norms, values_at
+from .manufactured import SLIGHT, Manufactured, NotDerivable, manufacture
 
 
 @dataclass(frozen=True)
@@ -35,10 +34,9 @@ class Level:
     scheme: Scheme
     h: float
     dt: float
-    #: The discrete L² norm, from the error at each node and the node's volume.
-    nodal_errors: dict[str, float]
-    #: The L² norm, integrated over the cells. It also counts the error between the nodes.
-    l2_errors: dict[str, float]
+    #: By field and norm. "nodal" is the discrete L² norm, from the error at each node and the node's volume.
+    #: The others are those of `ErrorNorms`; against a finer run there is "l2" alone.
+    errors: dict[str, dict[str, float]]
     #: The notes of the finest run so far, and warnings on the PETSc options that it has not used.
     notes: list[str]
     warnings: list[str]
@@ -50,25 +48,40 @@ def uses_exact(case: Case, in_time: bool) -> bool:
 
 
 def convergence_levels(
-    case: Case, count: int, in_time: bool, observer: Observer, workers: Workers | None = None
+    case: Case,
+    count: int,
+    in_time: bool,
+    observer: Observer,
+    workers: Workers | None,
+    manufactures: bool | None,
+    announce: Callable[[Manufactured], None],
 ) -> Iterator[Level]:
     """Yield the errors at the end time: against [exact], else against the next finer run.
 
     Against [exact], dt falls so fast that the error in time keeps up with that in space.
     The study ends where the observer stops a run.
+
+    :param manufactures: whether to make [exact] a solution. By default that is done if it clearly is none.
+    :param announce: is told before each run what was added for that.
     """
     exact, coarse = uses_exact(case, in_time), None
+    problem = _problem(case, 0, manufactures)
     degree, order = case.scheme.degree or 1, case.time.order
+    if problem.added:  # a weak form's degree is that of its space
+        degree = max(degree, problem.scheme.density_graph.space.ufl_element().embedded_subdegree)
     if exact and degree > 1 and not (order or case.time.integrator):
         order = min(degree + 1, HIGHEST_ORDER)
     shortening = max(4, 2 ** math.ceil((degree + 1) / (order or getattr(case.time.integrator, "order", 1))))
     halvings = [0 if in_time else level for level in range(count)]
     steps = [case.time.dt / (2 if in_time else shortening if exact else 1) ** level for level in range(count)]
     elsewhere = workers and workers.map(
-        _end_values, [(case.recipe(), *each, order) for each in zip(halvings, steps)]
+        _end_values, [(case.recipe(), *each, order, manufactures) for each in zip(halvings, steps)]
     )
     for halving, dt in zip(halvings, steps):
-        fine = _start(case, coarse.scheme if coarse and in_time else case.build_scheme(halving), dt, order)
+        if halving:
+            problem = _problem(case, halving, manufactures)
+        announce(problem)
+        fine = _start(case, problem, dt, order)
         if elsewhere:
             leave_options_to_workers()
             fields, notes, warnings = next(elsewhere)
@@ -88,63 +101,89 @@ def convergence_levels(
         coarse = fine
 
 
-def _start(case: Case, scheme: Scheme, dt: float, order: int | None) -> Simulation:
-    return case.simulation(scheme, dt=dt, order=order, tolerance=None, refinement=None, max_dt=None)
+def _problem(case: Case, halvings: int, manufactures: bool | None) -> Manufactured:
+    """The scheme of one level. Its initial data come from [exact] only if a solution is manufactured."""
+    scheme = case.build_scheme(halvings)
+    if manufactures and not case.exact:
+        raise InputError("--manufacture: the case has no [exact] table.")
+    if manufactures is False or not case.exact:
+        return Manufactured(scheme, {}, {}, {})
+    try:
+        problem = manufacture(
+            scheme, case.exact, case.end, start=case.start, tolerance=0 if manufactures else SLIGHT
+        )
+    except NotDerivable as cause:
+        if manufactures:
+            raise
+        return Manufactured(
+            scheme,
+            {},
+            {},
+            {"exact": f"{cause} [exact] must solve the equations as typed, which was not checked."},
+        )
+    except InputError as error:
+        raise InputError(f"{error} With --no-manufacture, the equations are solved as typed.") from None
+    typed, added, remaining = case.initial.data(scheme, case.start), {}, {}
+    replaces = bool(problem.added or manufactures)
+    for name, formula in problem.initial.items():
+        points, data = scheme.signal_graph.positions.T, typed[name]
+        wanted = formula(*points)
+        gap = global_max(scheme.comm, abs(data(*points) - wanted)) if isinstance(data, Formula) else math.inf
+        if gap > NEARLY_SAME * global_max(scheme.comm, abs(wanted)):
+            if replaces:
+                added[f"initial.{name}"] = f"replaced by exact.{name}"
+            else:
+                remaining[f"initial.{name}"] = f"initial.{name} is not exact.{name} at the start."
+    initial = problem.initial if replaces else {}
+    return Manufactured(problem.scheme, initial, problem.added | added, problem.remaining | remaining)
+
+
+def _start(case: Case, problem: Manufactured, dt: float, order: int | None) -> Simulation:
+    initial = case.initial.data(problem.scheme, case.start) | problem.initial
+    return case.simulation(
+        problem.scheme, initial=initial, dt=dt, order=order, tolerance=None, refinement=None, max_dt=None
+    )
 
 
 def _end_values(
-    recipe: Recipe, halvings: int, dt: float, order: int | None
+    recipe: Recipe, halvings: int, dt: float, order: int | None, manufactures: bool | None
 ) -> tuple[dict[str, np.ndarray], list[str], list[str]]:
     """A worker's task. One rank numbers the same mesh alike in any process."""
     case = recipe.case()
-    simulation = _start(case, case.build_scheme(halvings), dt, order)
+    simulation = _start(case, _problem(case, halvings, manufactures), dt, order)
     simulation.run(case.end)
     fields = {name: field.values for name, field in simulation.past.state.items()}
     return fields, simulation.notes, list(unused_option_notes(simulation.scheme.unused_options()))
 
 
-def _against_exact(simulation: Simulation, name: str, expr: Expr, t: float) -> tuple[float, float]:
-    """Return a field's error in the nodal norm, and in the L² norm."""
-    if name in simulation.compartments:
-        with about(f"exact.{name}"):
-            (exact,) = nodal_values(substitute(expr, {"t": float(t)}), SingleNode(MPI.COMM_SELF))
-        return (abs(float(simulation.compartments[name]) - exact),) * 2
-    function, graph = simulation.fields[name], simulation.scheme.graph_of(name)
-    exact, (points, weights, values) = (
-        Formula(substitute(expr, {"t": float(t)})),
-        _at_quadrature_points(function),
-    )
+def _against_exact(simulation: Simulation, name: str, expr: Expr, t: float) -> dict[str, float]:
+    """Return a field's error in each norm."""
     with about(f"exact.{name}"):
-        at_nodes, between = function.dat.data_ro - exact(*graph.positions.T), values - exact(*points.T)
-    return _norm(at_nodes, graph.volumes, graph), _norm(between, weights, graph)
+        if name in simulation.compartments:
+            (exact,) = nodal_values(substitute(expr, {"t": float(t)}), SingleNode(MPI.COMM_SELF))
+            error = abs(float(simulation.compartments[name]) - exact)
+            return {"nodal": error, "l2": error, "linf": error, "h1": math.nan}
+        function, graph = simulation.fields[name], simulation.scheme.graph_of(name)
+        at_nodes = function.dat.data_ro - values_at(expr, graph.positions, t)
+        return {"nodal": _norm(at_nodes, graph.volumes, graph), **error_norms(function, expr, t)._asdict()}
 
 
-def _against_finer(coarse: Simulation, fine: Simulation, name: str) -> tuple[float, float]:
-    """Return the same norms of the difference. The integral is over the fine cells, where both are smooth."""
+def _against_finer(coarse: Simulation, fine: Simulation, name: str) -> dict[str, float]:
+    """Return the nodal and L² norms of the difference. The integral is over the fine cells."""
     if name in fine.compartments:
-        return (abs(float(coarse.compartments[name]) - float(fine.compartments[name])),) * 2
+        difference = abs(float(coarse.compartments[name]) - float(fine.compartments[name]))
+        return {"nodal": difference, "l2": difference}
     function, finer, graph = coarse.fields[name], fine.fields[name], coarse.scheme.graph_of(name)
-    points, weights, values = _at_quadrature_points(finer)
+    points, weights, values = at_quadrature_points(finer)
     if coarse.scheme.mesh is fine.scheme.mesh:
         at_nodes, between = (
             function.dat.data_ro - finer.dat.data_ro,
-            _at_quadrature_points(function)[2] - values,
+            at_quadrature_points(function)[2] - values,
         )
     else:
         at_nodes = function.dat.data_ro - _sampled(finer, graph.positions)
         between = _sampled(function, points) - values
-    return _norm(at_nodes, graph.volumes, graph), _norm(between, weights, graph)
-
-
-def _at_quadrature_points(function: fd.Function) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return this rank's points and weights of a rule for the square of an error, and the values there."""
-    mesh = function.function_space().mesh()
-    degree = max(2 * function.ufl_element().embedded_superdegree + 2, _LOWEST_QUADRATURE)
-    space = fd.FunctionSpace(
-        mesh, fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
-    )
-    weights = fd.assemble(radial.weight(mesh) * fd.TestFunction(space) * fd.dx(degree=degree))
-    return node_positions(space), weights.dat.data_ro, fd.Function(space).interpolate(function).dat.data_ro
+    return {"nodal": _norm(at_nodes, graph.volumes, graph), "l2": _norm(between, weights, graph)}
 
 
 def _sampled(function: fd.Function, points: np.ndarray) -> np.ndarray:
@@ -160,10 +199,9 @@ def _norm(errors: np.ndarray, weights: np.ndarray, graph: Graph) -> float:
 
 
 def _level(
-    simulation: Simulation, errors: dict[str, tuple[float, float]], notes: list[str], warnings: list[str]
+    simulation: Simulation, errors: dict[str, dict[str, float]], notes: list[str], warnings: list[str]
 ) -> Level:
     scheme = simulation.scheme
     cells = scheme.comm.allreduce(scheme.mesh.cell_set.size)
     h = (scheme.density_graph.total_volume / cells) ** (1 / scheme.mesh.topological_dimension)
-    nodal, l2 = (dict(zip(errors, norms)) for norms in zip(*errors.values()))
-    return Level(scheme, h, simulation.dt, nodal, l2, notes, warnings)
+    return Level(scheme, h, simulation.dt, errors, notes, warnings)

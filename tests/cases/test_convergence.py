@@ -22,10 +22,12 @@ def study(cli, text, **settings):
 
 def test_piecewise_constants_are_exact_at_the_nodes_and_of_first_order_between_them(cli):
     table, said = study(cli, STILL + "exact.u = 'x'")
-    assert table.dtype.names[3:] == ("u_error", "u_order", "u_l2_error", "u_l2_order")
+    assert table.dtype.names[3:7] == ("u_error", "u_order", "u_l2_error", "u_l2_order")
     assert table["u_error"].max() < 1e-14 and "nodal error" in said and "note" not in said
     np.testing.assert_allclose(table["u_l2_error"], table["h"] / np.sqrt(12), rtol=1e-12)
     np.testing.assert_allclose(table["u_l2_order"][1:], 1, rtol=1e-12)
+    np.testing.assert_allclose(table["u_linf_error"], table["h"] / 2, rtol=1e-12)
+    assert np.isnan(table["u_h1_error"]).all()
 
 
 def test_the_norm_of_the_difference_from_a_finer_run(cli):
