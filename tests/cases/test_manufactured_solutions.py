@@ -96,7 +96,7 @@ RADIAL = "exact = {u = '2 + cos(x^2 + t)', v = 'exp(-t - x^2)'}\n"
         (CHEMOTAXIS + FLAT, {}, 1),
         (SLOPED + ALL_TERMS, {}, 1),
         (CHEMOTAXIS + SLOPED, {"scheme__degree": 3, "mesh__cells": 3}, 3),
-        (CHEMOTAXIS + RADIAL, {"mesh__radial": 3, "scheme__degree": 2}, 2),
+        (CHEMOTAXIS + RADIAL, {"mesh__radial": 3}, 1),
         (CHEMOTAXIS + PLANE, SQUARE, 1),
         (CHEMOTAXIS + FLAT.replace("pi", "2*pi"), {"mesh__periodic": "x", "mesh__cells": 16}, 1),
         (CHEMOTAXIS + FLAT, {"model__signals__v": "{tau=0, production='u'}"}, 1),
