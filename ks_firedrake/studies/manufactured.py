@@ -127,7 +127,7 @@ class _Residual:
         tau, decay = self.terms.get("tau", 1), self.terms.get("decay", 0)
         self.gain = "growth" if name in self.model.species else "production"
         parts = [tau * derivative(self.field, "t"), decay * self.field, -self.terms[self.gain]]
-        self.source = sum(parts) + self._divergence(self.flux)
+        self.source = sum(parts) + self._divergence(self.flux, is_final=True)
         if not np.isfinite(self._largest(self.source)):
             raise NotDerivable(f"the residual of {name} is not finite everywhere")
         # Residuals are judged against the sizes of their terms, since those set the round-off.
@@ -175,9 +175,15 @@ class _Residual:
     def _along_gradient(self, factor: Expr, potential: Expr) -> list[Expr]:
         return [factor * derivative(potential, axis) for axis in self.axes]
 
-    def _divergence(self, vector: list[Expr]) -> Expr:
-        spreading = ((radial_dimensions(self.scheme.mesh) or 1) - 1) * vector[0] / symbol("x")
-        return spreading + sum(map(derivative, vector, self.axes))
+    def _divergence(self, vector: list[Expr], is_final: bool = False) -> Expr:
+        """:param is_final: whether the result is not differentiated again."""
+        partials, x = list(map(derivative, vector, self.axes)), symbol("x")
+        spreading = vector[0] / x
+        if is_final:  # L'Hôpital's rule on the axis, since the limit of 0/0 is slow to find in each step
+            spreading = ufl.conditional(
+                ufl.eq(x, 0), partials[0], vector[0] / ufl.conditional(ufl.eq(x, 0), 1, x)
+            )
+        return sum(partials) + ((radial_dimensions(self.scheme.mesh) or 1) - 1) * spreading
 
     def _sampled(self, expr: Expr, points: np.ndarray | None = None) -> np.ndarray:
         """The values by time and point; by default at the quadrature points."""

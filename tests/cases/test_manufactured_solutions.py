@@ -33,6 +33,17 @@ class Galerkin(ks.WeakFormScheme):
     def residual(self, density, test, species):
         u = density.u
         return (density.rate * test + species.diffusion(u) * fd.dot(fd.grad(u), fd.grad(test))) * fd.dx
+
+class InteriorPenalty(Galerkin):
+    def space(self, mesh):
+        return fd.FunctionSpace(mesh, "DG", 1)
+
+    def residual(self, density, test, species):
+        u, n, h = density.u, fd.FacetNormal(self.mesh), fd.CellDiameter(self.mesh)
+        facets = 10 / fd.avg(h) * fd.jump(u) * fd.jump(test)
+        for first, second in ((u, test), (test, u)):
+            facets -= fd.dot(fd.avg(fd.grad(first)), fd.jump(second, n))
+        return super().residual(density, test, species) + facets * fd.dS
 """
 
 
@@ -107,6 +118,7 @@ def test_a_manufactured_solution_shows_the_order(text, settings, degree, converg
     done = converge(text, **settings)
     assert done.out.count("MANUFACTURED") == 1 and "species.u.growth: a source of up to" in done.out
     assert "initial.u is not given, so it is taken from exact.u" in done.out and not done.err
+    assert "could not be bounded" not in done.out
     assert_orders(degree)
 
 
@@ -123,9 +135,10 @@ def test_without_the_source_the_errors_do_not_fall(converge):
     assert table()["u_l2_error"].min() > 0.1 and abs(table()["u_l2_order"][-1]) < 0.2
 
 
-def test_a_weak_form_of_degree_two(converge):
-    converge(HEAT + "exact.u = '2 + cos(pi*x)*exp(-t)'", scheme__name="mine.py:Galerkin")
-    assert_orders(2, "u")
+@pytest.mark.parametrize(("name", "degree"), [("Galerkin", 2), ("InteriorPenalty", 1)])
+def test_a_users_weak_form(name, degree, converge):
+    converge(HEAT + "exact.u = '2 + cos(pi*x)*exp(-t)'", scheme__name=f"mine.py:{name}")
+    assert_orders(degree, "u")
 
 
 def test_the_dg_scheme_and_a_study_in_time(converge):
