@@ -15,7 +15,7 @@ from ..expressions import COORDINATES, Expr, Program, derivative, names_in, subs
 from ..meshes.boundary import areas
 from ..meshes.graph import Graph
 from ..meshes.radial import radial_dimensions
-from ..model.derived import Coefficient, DomainIntegral, Gradient
+from ..model.derived import Coefficient, DomainIntegral, Gradient, Laplacian
 from ..model.equations import Model
 from ..model.terms import PLACE_AND_TIME, Term
 from ..runtime.parallel import anywhere, global_max, global_min, global_sum
@@ -77,8 +77,8 @@ def manufacture(
     """
     model, formulas = scheme.model, {}
     for name, term in exact.items():
-        if name not in model.field_names:
-            raise InputError(f"exact: {unknown('field', name, model.field_names)}")
+        if name not in (known := [*model.typed_names, *model.compartments]):
+            raise InputError(f"exact: {unknown('field', name, known)}")
         with about(f"exact.{name}"):
             formulas[name] = read_formula(term)
             values_at(formulas[name], scheme.signal_graph.positions, start)  # refuses an absent coordinate
@@ -134,8 +134,8 @@ class _Residual:
         self.size = self._largest(self.field)
         self.flux_size = self._largest(sum(abs(part) for flux in fluxes for part in flux))
         parts += [tau * self.field / (np.ptp(times) or np.inf), *map(self._divergence, fluxes)]
-        width = np.ptp(self.graph.bounding_box, axis=0).max()
-        self.source_size = self._largest(sum(map(abs, parts))) + self.flux_size / width
+        self.width = np.ptp(self.graph.bounding_box, axis=0).max()
+        self.source_size = self._largest(sum(map(abs, parts))) + self.flux_size / self.width
 
     def _at_exact(self, key: str, term: Expr) -> Expr:
         values, key = {}, self.model.key(self.name, key)
@@ -147,6 +147,8 @@ class _Residual:
                 values[name] = self._formula(name)
             elif isinstance(quantity, Gradient):
                 values[name] = derivative(self._formula(quantity.field), COORDINATES[quantity.axis])
+            elif isinstance(quantity, Laplacian):
+                values[name] = self._laplacian(self._formula(quantity.field), quantity.power)
             else:
                 kinds = {DomainIntegral: "an integral or a point value", Coefficient: "a Function"}
                 raise NotDerivable(f"{key} holds {kinds.get(type(quantity), 'a nonlocal quantity')}")
@@ -158,22 +160,38 @@ class _Residual:
         return self.exact[name]
 
     def _fluxes(self) -> list[list[Expr]]:
-        """The flux of each mechanism: diffusion, each taxis, the external force and the velocity."""
+        """The flux of each mechanism: diffusion, taxis, gradient energy, external force and velocity."""
         terms = self.terms
-        fluxes = [self._along_gradient(-terms["diffusion"], self.field)]
-        for key in terms:
-            if key.startswith("sensitivity."):
-                other = self._formula(key.removeprefix("sensitivity."))
-                fluxes.append(self._along_gradient(terms["mobility"] * terms[key], other))
+        fluxes = [self._along_gradient(-1, "diffusion", self.field)]
+        for other in self.model.spatial_names:
+            if (key := f"sensitivity.{other}") in terms:
+                fluxes.append(self._along_gradient(terms["mobility"], key, self._formula(other)))
+        if "gradient_energy" in terms:
+            fluxes.append(
+                self._along_gradient(terms["mobility"], "gradient_energy", self._laplacian(self.field))
+            )
         if "external" in terms:
-            fluxes.append(self._along_gradient(-terms["mobility"], terms["external"]))
+            fluxes.append(self._along_gradient(-1, "mobility", terms["external"]))
         return [*fluxes, [self.field * part for part in self._velocity()]]
 
     def _velocity(self) -> list[Expr]:
         return [self.terms.get(f"velocity.{axis}", ufl.zero()) for axis in self.axes]
 
-    def _along_gradient(self, factor: Expr, potential: Expr) -> list[Expr]:
-        return [factor * derivative(potential, axis) for axis in self.axes]
+    def _gradient(self, expr: Expr) -> list[Expr]:
+        return [derivative(expr, axis) for axis in self.axes]
+
+    def _along_gradient(self, factor: Expr, key: str, potential: Expr) -> list[Expr]:
+        """factor·A ∇potential, where A is the term of this key, which may be a matrix."""
+        gradient = self._gradient(potential)
+        if key not in self.equation.tensors:
+            return [factor * self.terms[key] * part for part in gradient]
+        return [
+            factor * sum(self._at_exact(key, entry) * part for entry, part in zip(row, gradient))
+            for row in self.equation.tensors[key]
+        ]
+
+    def _laplacian(self, expr: Expr, power: int = 1) -> Expr:
+        return self._divergence(self._gradient(self._laplacian(expr, power - 1))) if power else expr
 
     def _divergence(self, vector: list[Expr], is_final: bool = False) -> Expr:
         """:param is_final: whether the result is not differentiated again."""
@@ -218,11 +236,11 @@ class _Residual:
         values, slack = self._sampled(self.field), NEARLY_SAME * self.size
         lowest, highest = global_min(comm, values), global_max(comm, values)
         if name in self.model.species:
-            bound = self.model.species[name].upper_bound
-            if lowest < -slack or highest > bound + slack:
+            lower, upper = self.model.species[name].bounds
+            if lowest < lower - slack or highest > upper + slack:
                 raise InputError(
                     f"exact.{name}: ranges from {lowest:.3g} to {highest:.3g}, but this density is kept "
-                    f"between 0 and {bound:g}."
+                    f"between {lower:g} and {upper:g}."
                 )
         elif lowest < -slack and not given.signed:
             changes["signed"] = True
@@ -295,7 +313,21 @@ class _Residual:
                     }
             else:
                 self._require(key, f"{name} must meet its condition on {key}", size, scale, np.inf)
+            if marker not in conditions or marker in boundary.walls or self.model.is_of_fourth_order(name):
+                self._check_flat(points, normals)
         return conditions
+
+    def _check_flat(self, points: np.ndarray, normals: np.ndarray) -> None:
+        """The discrete Laplacian takes the normal derivative of its operand to be 0 at these points."""
+        for power, operand in enumerate([self.name, f"Δ{self.name}"]):
+            if any(
+                Laplacian(self.name, higher) in self.model.derived.values() for higher in range(power + 1, 3)
+            ):
+                gradient = self._gradient(self._laplacian(self.field, power))
+                size = global_max(self.graph.comm, np.abs(self._across(gradient, points, normals)))
+                scale = self._largest(sum(map(abs, gradient))) + self.size / self.width ** (2 * power + 1)
+                condition = f"the normal derivative of {operand} must be 0 at a wall"
+                self._require(f"normal derivative of {operand}", condition, size, scale)
 
     def _across(self, vector: list[Expr], points: np.ndarray, normals: np.ndarray) -> np.ndarray:
         return np.sum([self._sampled(part, points) * normal for part, normal in zip(vector, normals)], axis=0)

@@ -98,6 +98,24 @@ diffusion = "1 + u/4"
 decay = "u"
 boundary.2 = 0
 """
+PHASES = """
+[model.species.u]
+potential = "(1 - u^2)^2/4"
+gradient_energy = 0.05
+mobility = 1
+bounds = [-inf, inf]
+"""
+WAVE = "exact.u = 'cos(pi*x)*(1 + t)/2'\n"
+SWIFT_HOHENBERG = """
+[model.signals.u]
+diffusion = 0
+signed = true
+production = "-laplacian(laplacian(u) + 2*u)/50 - u^3"
+"""
+TENSORS = """
+model.species.u = {diffusion = [["1 + x", 0.3], [0.3, 2]], sensitivity.v = [[1, 0.5], [-0.5, "y"]]}
+model.signals.v = {production = "u", diffusion = [[2, -0.4], [-0.4, 1]]}
+"""
 RADIAL = "exact = {u = '2 + cos(x^2 + t)', v = 'exp(-t - x^2)'}\n"
 
 
@@ -120,6 +138,30 @@ def test_a_manufactured_solution_shows_the_order(text, settings, degree, converg
     assert "initial.u is not given, so it is taken from exact.u" in done.out and not done.err
     assert "could not be bounded" not in done.out
     assert_orders(degree)
+
+
+@pytest.mark.parametrize(
+    ("text", "settings"),
+    [
+        (WAVE + PHASES, {}),
+        (WAVE + PHASES, {"model__species__u__bounds": "[-1, 1]"}),
+        (WAVE + PHASES, {"mesh__radial": 2, "exact__u": "cos(pi*x^2)*(1 + t)/2", "mesh__cells": 16}),
+        (WAVE + SWIFT_HOHENBERG, {}),
+        ("model.species.u.external = '-laplacian(u)/20'\nexact.u = '2 + cos(pi*x)*(1 + t)'", {}),
+    ],
+    ids=["Cahn-Hilliard", "obstacles", "radial", "Swift-Hohenberg", "external"],
+)
+def test_equations_of_fourth_order(text, settings, converge):
+    assert not converge(text, **settings).err
+    assert_orders(1, "u")
+
+
+def test_tensors(converge):
+    converge(TENSORS + PLANE, **SQUARE)
+    for name in "uv":
+        assert [table()[f"{name}_{norm}_order"][-1] for norm in ("l2", "h1")] == pytest.approx(
+            [2, 1], abs=0.2
+        )
 
 
 def test_a_curved_wall_gets_its_flux(converge):
@@ -190,6 +232,9 @@ def test_other_initial_data_are_named(converge):
         (HEAT + "exact.u = '1 + t + abs(x - 0.4)'", {}, "may jump"),
         (HEAT + "exact.u = '1 + x'", {"mesh__periodic": "x"}, "u must be periodic in x"),
         (HEAT + "exact.u = '1 + x*(1 - x)'", {"mesh__periodic": "x"}, "flux of u must be periodic in x"),
+        ("exact.u = 'x/2'" + PHASES, {}, "the normal derivative of u must be 0"),
+        ("exact.u = 'x^2*(3 - 2*x)'" + SWIFT_HOHENBERG, {}, "the normal derivative of Δu must be 0"),
+        ("exact.u = '2*cos(pi*x)'" + PHASES, {"model__species__u__bounds": "[-1, 1]"}, "between -1 and 1"),
         (HEAT + "exact.u = '1 + y'", {}, "exact.u: uses y"),
         (HEAT + "exact.u = '2x'", {}, "exact.u: "),
         ("model.signals.v.tau = 0\nexact.v = '1 + cos(pi*x)'", {}, "the mean of v must be 0"),
