@@ -218,15 +218,16 @@ def assert_guarantees(simulation, rows, mass=1e-12):
     """Checks all that the simulation claims."""
     claims = simulation.guarantees()
     for name, species in simulation.scheme.model.species.items():
-        assert column(rows, f"{name}_min").min() >= 0
-        assert column(rows, f"{name}_max").max() <= species.upper_bound
+        lowest, highest = column(rows, f"{name}_min").min(), column(rows, f"{name}_max").max()
+        assert species.bounds[0] <= lowest <= highest <= species.bounds[1]
         masses, added = (
             column(rows, f"{name}_mass"),
             np.nancumsum(column(rows, "dt") * column(rows, f"{name}_source")),
         )
-        assert np.abs(masses - masses[0] - added).max() <= mass * masses.max()
+        size = max(masses.max(), -lowest * simulation.scheme.density_graph.total_volume)
+        assert np.abs(masses - masses[0] - added).max() <= mass * size
     for name in simulation.scheme.model.signals:
-        if claims[f"{name} ≥ 0"]:
+        if name not in simulation.scheme.model.auxiliaries and claims[f"{name} ≥ 0"]:
             assert column(rows, name if name in simulation.compartments else f"{name}_min").min() >= 0
     if claims["energy law"]:
         assert_energy_law(rows, isinstance(simulation.integrator, ks.SplitStep))

@@ -45,6 +45,12 @@ def test_own_flux(demo):
     assert demo(sizes=(64, 128)) == pytest.approx({"upwind": 1, "centred": 2, "harmonic": 2}, abs=0.15)
 
 
+def test_own_cahn_hilliard(demo):
+    orders, norms = demo(meshes=(8, 16), cells=32, end=0.2)
+    assert orders == pytest.approx({"UpwindCahnHilliard": 1, "DGScheme": 1}, abs=0.15)
+    assert norms[0] == pytest.approx(norms[1], rel=0.01)
+
+
 def test_paper_as_weak_form(demo):
     assert demo(cells=20, end=5e-5) < 1e-8
 

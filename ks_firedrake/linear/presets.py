@@ -190,10 +190,12 @@ def for_several_fields(
     return [*by_field, LinearMethod(whole)]
 
 
-def for_fourth_order(graph: Graph, options: SolverOptions, fields: int, by_field: bool) -> list[LinearMethod]:
+def for_fourth_order(
+    graph: Graph, options: SolverOptions, fields: int, is_monolithic: bool
+) -> list[LinearMethod]:
     """The methods for a stage in which a Laplacian is differentiated again, or that has an obstacle.
 
-    :param by_field: whether each field can have a preconditioner of its own.
+    :param is_monolithic: whether the fields cannot have a preconditioner each.
     """
     chosen = options.value("pc_type")
     if chosen == "fieldsplit":
@@ -202,9 +204,9 @@ def for_fourth_order(graph: Graph, options: SolverOptions, fields: int, by_field
         return [LinearMethod(PRESETS["your preconditioner"])]
     pivoting = PRESETS["pivoting lu"] if _can_pivot(graph) else PRESETS["steady lu"]
     direct = [LinearMethod(PRESETS["banded lu" if graph.dimension == 1 else "lu"]), LinearMethod(pivoting)]
-    if is_cheap_to_factorise(graph) or graph.degree > 1 or not by_field:
+    if is_cheap_to_factorise(graph) or graph.degree > 1 or is_monolithic:
         return direct
-    sweep = {"ksp_type": "preonly"} if fields > 1 else None
+    sweep: Preset | None = {"ksp_type": "preonly"} if fields > 1 else None
     return [LinearMethod(PRESETS["fourth order"], sweep, squares_laplacian=True), *direct]
 
 

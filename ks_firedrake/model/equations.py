@@ -27,7 +27,7 @@ from .notation import Terms
 from .phase_field import obstacle_condition, typical_sizes
 from .printing import EquationWriter
 from .quadrature import Table
-from .signal import Signal, SignalEquation
+from .signal import AuxiliaryEquation, Signal, SignalEquation
 from .species import Species, SpeciesEquation
 from .terms import PLACE_AND_TIME, TermReader
 
@@ -51,6 +51,7 @@ class Model:
     :param compartments: a :class:`Compartment` for each name.
     :param tables: set by a simulation, where the first try at an integral does not suit its values.
     :param solenoidal: set by a scheme: the species whose velocities compress nothing on its mesh.
+    :param of_weak_forms: set by a scheme: the auxiliary fields of its mixed space, each with its species.
     :raises InputError: with the key of a term that cannot be used.
     """
 
@@ -63,10 +64,13 @@ class Model:
         compartments: Mapping[str, Compartment] | None = None,
         tables: Mapping[str, Table] | None = None,
         solenoidal: Collection[str] = (),
+        of_weak_forms: Mapping[str, str] | None = None,
     ) -> None:
         species = species or {}
         self._tables, self._solenoidal = dict(tables or {}), frozenset(solenoidal)
-        self._given = (dict(species), dict(signals or {}), fluid)
+        self.of_weak_forms = dict(of_weak_forms or {})
+        #: The species, the signals and the fluid, as they were given.
+        self.given = (dict(species), dict(signals or {}), fluid)
         #: The compartments as they were given. They also count as the last signals, and as fields.
         self.compartments = dict(compartments or {})
         #: The names of the fields that vary in space; and with the compartments after them.
@@ -86,7 +90,7 @@ class Model:
         reader = replace(reader, passages=self.fluid.passages if self.fluid else None)
         self.species: dict[str, SpeciesEquation] = {}
         self.signals: dict[str, SignalEquation] = {}
-        for name, signal in self._given[1].items():
+        for name, signal in self.given[1].items():
             with about(f"signals.{name}", "."):
                 self.signals[name] = SignalEquation(name, signal, reader)
         for name, compartment in self.compartments.items():
@@ -95,14 +99,7 @@ class Model:
         for name, given in species.items():
             with about(f"species.{name}", "."):
                 self.species[name] = SpeciesEquation(name, given, reader, self._tables, name in solenoidal)
-        #: For each species with an obstacle, the field that holds its Lagrange multiplier.
-        self.multipliers = {name: eq.multiplier for name, eq in self.species.items() if eq.multiplier}
-        #: The names of the other fields in space.
-        self.typed_names = list(self.spatial_names)
-        #: For each multiplier, a typical size.
-        self.scales_of_mu: dict[str, float] = {}
-        for name, multiplier in self.multipliers.items():
-            self._add_multiplier(self.species[name], multiplier, reader)
+        self._add_auxiliaries(reader)
         self._check_boundary_values()
         #: The gradients, integrals and Functions that the terms use.
         self.derived = reader.derived
@@ -130,7 +127,7 @@ class Model:
 
     def __repr__(self) -> str:
         parts = [f"the species {', '.join(self.species)}"] * bool(self.species)
-        for kind, names in (("signal", self._given[1]), ("compartment", self.compartments)):
+        for kind, names in (("signal", self.given[1]), ("compartment", self.compartments)):
             parts += [f"the {kind}{'s' * (len(names) > 1)} {', '.join(names)}"] * bool(names)
         return f"<Model of {' and '.join(parts + ['a fluid'] * bool(self.fluid))}>"
 
@@ -142,7 +139,7 @@ class Model:
 
     def _written(self, in_latex: bool) -> str:
         writer = EquationWriter(Terms(self.derived, self.named, self.field_names), in_latex)
-        typed = [eq for name, eq in self.equations.items() if name not in self.multipliers.values()]
+        typed = [eq for name, eq in self.equations.items() if name not in self.auxiliaries]
         return writer.written(typed, self.fluid)
 
     def _read_fluid(self, fluid: Fluid, reader: TermReader) -> FluidEquation:
@@ -154,21 +151,30 @@ class Model:
         with about("fluid", "."):
             return FluidEquation(fluid, reader)
 
-    def _add_multiplier(self, species: SpeciesEquation, name: str, reader: TermReader) -> None:
-        """It is an elliptic signal on the species' nodes, whose equation is the complementarity condition."""
-        if name in self.field_names:
-            raise InputError(
-                f"species.{species.name}.bounds: the name {name} is needed for their multiplier."
+    def _add_auxiliaries(self, reader: TermReader) -> None:
+        """Add the fields that no user has typed. Each counts as an elliptic signal."""
+        #: The names of the other fields in space.
+        self.typed_names = list(self.spatial_names)
+        #: For each species with an obstacle, the field that holds its Lagrange multiplier.
+        self.multipliers = {name: eq.multiplier for name, eq in self.species.items() if eq.multiplier}
+        #: For each auxiliary field, the species with which it is solved; and for a multiplier, a typical size.
+        self.auxiliaries = {field: name for name, field in self.multipliers.items()} | self.of_weak_forms
+        self.scales_of_mu: dict[str, float] = {}
+        for name, owner in self.auxiliaries.items():
+            if name in self.field_names:
+                raise InputError(f"species.{owner}: needs the name {name} for an auxiliary field.")
+            species, condition = self.species[owner], 0
+            if name == species.multiplier:
+                size, self.scales_of_mu[name] = typical_sizes(
+                    species.terms.get("potential", 0), owner, species.bounds
+                )
+                condition = obstacle_condition(owner, name, species.obstacles, size / self.scales_of_mu[name])
+            self.signals[name] = AuxiliaryEquation(
+                name, condition, replace(reader, signals=[*reader.signals, name])
             )
-        size, self.scales_of_mu[name] = typical_sizes(
-            species.terms.get("potential", 0), species.name, species.bounds
-        )
-        condition = obstacle_condition(species.name, name, species.obstacles, size / self.scales_of_mu[name])
-        signal = Signal(tau=0, diffusion=0, production=condition, signed=True)
-        self.signals[name] = SignalEquation(name, signal, replace(reader, signals=[*reader.signals, name]))
-        self.spatial_names.append(name)
+        self.spatial_names += self.auxiliaries
         self.field_names = [*self.spatial_names, *self.compartments]
-        self.signals = {key: self.signals[key] for key in self.field_names if key in self.signals}
+        self.signals = {name: self.signals[name] for name in self.field_names if name in self.signals}
 
     def _check_boundary_values(self) -> None:
         """Values that are given by each other determine nothing."""
@@ -211,7 +217,7 @@ class Model:
 
     def moves(self, name: str) -> bool:
         """Whether anything of a field passes from one place to another."""
-        if self.equations[name].has_link_terms:
+        if self.equations[name].has_link_terms or name in self.of_weak_forms:
             return True
         if name in self.signals:
             return self.signals[name].diffuses
@@ -246,6 +252,7 @@ class Model:
         return not (
             self.fluid
             or self.compartments
+            or self.of_weak_forms
             or any(species.has_given_bounds for species in self.species.values())
             or any(isinstance(quantity, kinds) for quantity in self.derived.values())
             or any(each.has_link_terms or each.boundary.fluxes for each in self.equations.values())
@@ -279,8 +286,24 @@ class Model:
         is_same = (tables, solenoidal) == (self._tables, self._solenoidal)
         if is_same and self._update_species() and self._present_structure() == self._structure:
             return self
+        return self._made_again(tables, solenoidal, self.of_weak_forms)
+
+    def with_auxiliaries(self, of_weak_forms: Mapping[str, str]) -> "Model":
+        """This model with these auxiliary fields of a weak form, and no others."""
+        is_same = of_weak_forms == self.of_weak_forms
+        return self if is_same else self._made_again(self._tables, self._solenoidal, of_weak_forms)
+
+    def _made_again(
+        self, tables: Mapping[str, Table], solenoidal: Collection[str], of_weak_forms: Mapping[str, str]
+    ) -> "Model":
         source = self._remake() if self._remake else self
-        other = Model(*source._given, compartments=source.compartments, tables=tables, solenoidal=solenoidal)
+        other = Model(
+            *source.given,
+            compartments=source.compartments,
+            tables=tables,
+            solenoidal=solenoidal,
+            of_weak_forms=of_weak_forms,
+        )
         if other.multipliers != self.multipliers:
             name = min(other.multipliers.keys() ^ self.multipliers.keys())
             raise InputError(

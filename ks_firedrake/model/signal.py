@@ -111,3 +111,14 @@ class SignalEquation(Equation):
         """The constant terms whose signs decide what kind of equation this is."""
         terms = (self.tau, self.diffusion, self.decay, self.reaction)
         return [term for term in terms if constant_value(term) is not None]
+
+
+class AuxiliaryEquation(SignalEquation):
+    """A field that belongs to a species' discretisation. It obeys 0 = condition, or else a weak form."""
+
+    def __init__(self, name: str, condition: Term, reader: TermReader) -> None:
+        super().__init__(name, Signal(tau=0, diffusion=0, production=condition, signed=True), reader)
+        self.mean_zero = False
+
+    def _check(self, undamped: bool) -> None:
+        """A weak form determines it without any of these terms."""

@@ -49,7 +49,7 @@ def steady_state(model: Model, start: Mapping[str, float]) -> tuple[dict[str, fl
     :returns: the state, and whether the reactions reach it. If they do not, they circle it.
     """
     fixed = {name: 0.0 for name, signal in model.signals.items() if signal.mean_zero}
-    fixed |= dict.fromkeys(model.multipliers.values(), 0.0)
+    fixed |= dict.fromkeys(model.auxiliaries, 0.0)
     names = [name for name in model.field_names if name not in fixed]
     kinetics = _Kinetics(model, names, fixed)
     values = kinetics.follow(np.array([start[name] for name in names]))
@@ -61,7 +61,7 @@ def steady_state(model: Model, start: Mapping[str, float]) -> tuple[dict[str, fl
         )
     found = fixed | dict(zip(names, values.tolist()))
     return {
-        name: found[name] for name in model.field_names if name not in model.multipliers.values()
+        name: found[name] for name in model.field_names if name not in model.auxiliaries
     }, not kinetics.has_circled
 
 

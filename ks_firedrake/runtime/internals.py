@@ -7,6 +7,8 @@ from importlib.metadata import PackageNotFoundError, version
 
 import firedrake
 import numpy as np
+import ufl
+from firedrake.formmanipulation import split_form
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -51,6 +53,12 @@ def compile_c(source: str, flags: tuple[str, ...], comm: MPI.Comm) -> ctypes.CDL
     if not comm.allreduce((source, flags) in _LOADED, MPI.LAND):
         _LOADED[source, flags] = compilation.load(source, "c", cppargs=flags, ldargs=("-lm",), comm=comm)
     return _LOADED[source, flags]
+
+
+def blocks_of(form: ufl.Form) -> list[ufl.Form | None]:
+    """The part of a linear form that holds each test function of its mixed space, or None."""
+    blocks = {indices[0]: block for indices, block in split_form(form)}
+    return [blocks.get(index) for index in range(len(form.arguments()[0].function_space()))]
 
 
 def plex_from_parts(dimension: int, cells: np.ndarray, vertices: np.ndarray, comm: MPI.Comm) -> PETSc.DMPlex:

@@ -3,10 +3,12 @@
 import copy
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 from firedrake.mesh import MeshGeometry
+from petsc4py import PETSc
 
 from ..errors import InputError
 from ..expressions import COORDINATES, Expr, names_in, summands
@@ -122,6 +124,19 @@ class Scheme(ABC):
         :returns: the :class:`Graph` for the species and the one for the signals; they may be the same.
         """
 
+    def configure_snes(self, snes: PETSc.SNES, fields: Sequence[str]) -> None:
+        """Override this to change or monitor each SNES that a time step makes, before its first solve.
+
+        :param snes: it has read its options, and has its residual, Jacobian and convergence test.
+        :param fields: the names of those that it solves for.
+        """
+        return
+
+    @property
+    def is_of_first_order(self) -> bool:
+        """Whether it has terms in the stage's start or length, which rule out a higher order in time."""
+        return False
+
     def rebuilt(self, mesh: MeshGeometry, calibration: Calibration | None = None) -> Self:
         """This scheme on another mesh, with the present values of the model's Constants."""
         other = copy.copy(self)
@@ -206,6 +221,11 @@ class Scheme(ABC):
         for name, links in self.links.items():
             if links.seam and anywhere(self.comm, links.seam.tilt(0.0) != 0):
                 return f"the external potential of {name} is not periodic"
+        is_mixed = self.model.of_weak_forms or any(
+            each.is_of_fourth_order for each in self.model.species.values()
+        )
+        if not self.flux and (is_mixed or self.is_of_first_order):
+            return "this weak form has a discrete energy of its own"
         try:
             return gradient_flow(self.model)
         except NoEnergyLaw as reason:
@@ -231,7 +251,7 @@ class Scheme(ABC):
         self.mesh, self.comm = mesh, mesh.comm
         check_terms(model, self.density_graph, self.signal_graph, has_flux=self.flux is not None)
         self._connect(model)
-        if (fitted := model.updated(solenoidal=self._solenoidal())) is not model:
+        if (fitted := self.model.updated(solenoidal=self._solenoidal())) is not self.model:
             self._connect(fitted)
         self.network, self._is_up_to_date = Network(self.model), True
         self.regularised = {
@@ -245,10 +265,9 @@ class Scheme(ABC):
             raise InputError("a weak form needs an external potential that is periodic on a periodic mesh.")
         #: For each field, what passes between its volumes.
         self.transport: dict[str, Any] = {name: self.species_transport(name) for name in self.model.species}
-        self.transport |= {
-            name: SignalTransport(each, self.links[name], self.model)
-            for name, each in self.model.signals.items()
-        }
+        self.transport |= {name: self.transport[owner] for name, owner in self.model.of_weak_forms.items()}
+        for name, signal in self.model.signals.items():
+            self.transport.setdefault(name, SignalTransport(signal, self.links[name], self.model))
 
     def _drift(self, species: SpeciesEquation) -> Expr:
         drift = species.drift
@@ -258,7 +277,7 @@ class Scheme(ABC):
         return with_switches_ramped(drift, self.derived, but_for=self.model.spatial_names)
 
     def _connect(self, model: Model) -> None:
-        self.model = model
+        self.model = model = model.with_auxiliaries({}) if self.flux else model
         self.derived = Derived(model.derived)
         self.parameters = Parameters(model, self.comm)
         self._averaged: dict[int, tuple[Expr, Expr]] = {}

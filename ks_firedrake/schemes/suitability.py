@@ -22,7 +22,7 @@ from ..meshes import radial
 from ..meshes.boundary import areas, check_markers
 from ..meshes.geometry import is_extruded_or_curved
 from ..meshes.graph import Graph
-from ..model.derived import FluidVelocity, Gradient
+from ..model.derived import FluidVelocity, Gradient, Laplacian
 from ..model.equations import Model
 from ..model.potential import Entropy, PorousMedium
 from ..model.species import SpeciesEquation
@@ -142,6 +142,15 @@ def _check_for_high_degree(model: Model, graph: Graph) -> None:
 
 def _check_for_weak_form(model: Model) -> None:
     for name, species in model.species.items():
+        in_terms = model.derived.laplacians_in(*model.expressions).values()
+        if (
+            species.multiplier
+            or model.derived.holds(species.external, Laplacian)
+            or any(each.field == name for each in in_terms)
+        ):
+            raise InputError(
+                f"a weak form cannot serve the obstacle or the Laplacians of {name}. Use the vertex scheme."
+            )
         if species.has_link_terms:
             raise InputError(
                 f"a weak form gets {name} as ∇·(M({name}) ∇μ), and its terms do not fit that: they depend on "

@@ -81,7 +81,7 @@ def guarantees(system: System, integrator: Integrator, state: State) -> Report:
         )
 
     for name, signal in scheme.model.signals.items():
-        if system.balances[name].is_multiplier:
+        if name in scheme.model.auxiliaries:
             continue
         on_mesh = None if system.balances[name].is_monotone else of_mesh(scheme.signal_graph)
         has_sink = not signal.kernel and can_be_negative(signal.production, name)

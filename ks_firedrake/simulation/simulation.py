@@ -13,11 +13,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
+from petsc4py import PETSc
 from pyadjoint import annotate_tape
 
 from ..errors import InputError, SolverError, TermError, unknown
 from ..integrators.adaptive_steps import AdaptiveSteps
-from ..integrators.bdf import choose_integrator
+from ..integrators.bdf import BDF, choose_integrator
 from ..integrators.error_control import check_tolerance, step_tolerance
 from ..integrators.fixed_steps import FixedSteps
 from ..integrators.history import History
@@ -114,7 +115,13 @@ class Simulation:
         if not math.isfinite(start):
             raise InputError(f"start must be finite; it is {start}.")
         self.dt, self.tolerance, self.max_dt, self.refinement = dt, tolerance, max_dt, refinement
-        self.integrator = choose_integrator(order, integrator, adaptive=tolerance is not None)
+        is_high = tolerance is not None and not scheme.is_of_first_order
+        self.integrator = choose_integrator(order, integrator, adaptive=is_high)
+        if scheme.is_of_first_order and isinstance(self.integrator, BDF):
+            raise InputError(
+                "order: this weak form uses the stage's start or dt, which makes it of first order in time. "
+                "Leave the order out."
+            )
         self._default_integrator = self.integrator if order is None and integrator is None else None
         self.memory = Memory(Plan(float(dt)), float(start))
         #: The number of steps taken.
@@ -196,6 +203,11 @@ class Simulation:
     def system(self) -> System:
         """The equations that the steps solve, as a :class:`System`. Refinement replaces it."""
         return self._stepper.problem.system
+
+    @property
+    def snes(self) -> PETSc.SNES | None:
+        """The PETSc SNES that was last used, or None before any. See also `Scheme.configure_snes`."""
+        return self._stepper.problem.snes
 
     @property
     def fast_path(self) -> str | None:

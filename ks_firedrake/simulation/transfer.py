@@ -64,7 +64,7 @@ class Transfer:
         if name in coarse.model.compartments:
             return values
         old = self._of_all_ranks(at_corners(values, coarse.density_graph.space))
-        if name in coarse.model.multipliers.values():  # the next step finds it
+        if name in coarse.model.auxiliaries:  # the next step finds it
             return np.zeros(self._graph.owned)
         if name in coarse.model.signals and not any(name in total for total in self.fine.totals):
             return self._at_vertices(self._at_children(old))

@@ -17,6 +17,8 @@ _CLOSE, _MOST_LEFT, _LINEAR_FRACTION = 1e-4, 1e-5, 0.2
 _HOPEFUL, _LAST_ITERATION = 1e-6, 2e-6
 # An iteration that changes the error by less than this fraction is stuck, as at a bound.
 _STUCK = 1e-4
+# A phase field's solve is given up once its error is this many times its least so far.
+_DIVERGING = 1e3
 # With the last Jacobian, errors fall by the last factor again. They must reach this; a lost mass, far less.
 _FINISHED, _LOST_COUNTS = 2e-12, 1e3
 # From this iteration on, round-off may be what keeps a solve from ending.
@@ -44,7 +46,7 @@ class NewtonControl:
         #: Whether an iteration has been made, and the next will be a small correction.
         self.is_close = False
         #: Whether the last Jacobian, with its factors, will finish the solve as well as a new one.
-        self.keeps_jacobian, self._misplaced = False, 0.0
+        self.keeps_jacobian, self._misplaced, self._least = False, 0.0, np.inf
         #: Of the last iterate, as a fraction of the mass, if a tolerance that the user set has let it pass.
         self.error = 0.0
 
@@ -98,6 +100,13 @@ class NewtonControl:
                 return reason
         if iteration >= self._patience and (misplaced > _HOPEFUL or is_stuck):
             return Reason.DIVERGED_MAX_IT
+        self._least = min(self._least, misplaced) if iteration else misplaced
+        if (
+            self._patience < np.inf
+            and not self._equations.subsystem.is_classical
+            and misplaced > _DIVERGING * max(self._least, _HOPEFUL)
+        ):
+            return Reason.DIVERGED_DTOL
         if self._sets_ksp_rtol:
             # Close by, one iteration can finish the job, if its linear solve leaks no mass.
             needed = (

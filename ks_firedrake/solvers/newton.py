@@ -33,7 +33,7 @@ from .preconditioners import FieldByField, FieldSplit, Multigrid, SquaredLaplaci
 from .stage import StageEquations
 
 # Iterations from the extrapolated guess, before a better guess is worth its cost.
-# A free boundary moves by one node in each iteration, so a phase field needs more.
+# A phase field's free boundary moves by one node in each iteration, so it gets more.
 _PATIENCE, _PATIENCE_OF_PHASE_FIELDS = 6, 15
 # When to move along the preconditioners: by Krylov iterations, by solves, and by dt·diffusion/h².
 _MANY_KRYLOV_ITERATIONS = 12
@@ -62,12 +62,9 @@ class NewtonSolver:
     ) -> None:
         self.equations, self._options, self._signal_options = equations, options, signal_options
         graph, by_links = equations.fields[0].graph, equations.has_smooth_flux
-        if equations.of_fourth_order or equations.is_monolithic:
-            species = [field.name for field in equations.species]
-            can_sweep = len(equations.fields) == 1 or set(equations.of_fourth_order) <= set(species)
-            self._methods = for_fourth_order(
-                graph, options, len(equations.fields), by_field=can_sweep and not equations.is_monolithic
-            )
+        subsystem = equations.subsystem
+        if subsystem.of_fourth_order or subsystem.is_monolithic:
+            self._methods = for_fourth_order(graph, options, len(equations.fields), subsystem.is_monolithic)
         elif len(equations.fields) == 1:
             self._methods = for_one_field(graph, options, by_links)
         else:
@@ -95,12 +92,15 @@ class NewtonSolver:
         self._solves += 1
         if self._solves % _RETRY_CHEAPEST_EVERY == 0:
             self._level = 0
-        if not equations.of_fourth_order and equations.diffusion_number() > _BEYOND_INCOMPLETE_FACTORS:
+        if (
+            not equations.subsystem.of_fourth_order
+            and equations.diffusion_number() > _BEYOND_INCOMPLETE_FACTORS
+        ):
             suited = [level for level, method in enumerate(self._methods) if method.suits_stiff]
             self._level = max(self._level, min(suited, default=0))
         self._solution.array[:] = self._unit * first
         slack = stage.slack if equations.can_conserve and not self._is_tuned else 0.0
-        patience = _PATIENCE if equations.is_classical else _PATIENCE_OF_PHASE_FIELDS
+        patience = _PATIENCE if equations.subsystem.is_classical else _PATIENCE_OF_PHASE_FIELDS
         solved = self._run(count, patience if equations.has_smooth_flux else np.inf, slack)
         if not solved and equations.has_smooth_flux:
             # Newton creeps where u is nearly 0 and must rise, so let a tamer flux find the shape.
@@ -139,7 +139,7 @@ class NewtonSolver:
             count.newton += snes.getIterationNumber()
             count.linear += snes.getLinearSolveIterations()
             failed = snes.getConvergedReason() == Reason.DIVERGED_LINEAR_SOLVE
-            if failed and method.uses_multigrid and patience < np.inf:
+            if failed and (method.uses_multigrid or method.squares_laplacian) and patience < np.inf:
                 return False  # a poor guess can be to blame, and the next solver would cost far more
             slow = snes.getLinearSolveIterations() > _MANY_KRYLOV_ITERATIONS * snes.getIterationNumber()
             slow &= not method.squares_laplacian
@@ -159,6 +159,8 @@ class NewtonSolver:
         matrix, view = equations.matrix, UncopiedWhenFree(equations.matrix)
         if not self._semismooth:
             matrix = PETSc.Mat().createPython(matrix.sizes, view, comm=matrix.comm).setUp()
+        elif equations.subsystem.obstacles:
+            raise InputError("an obstacle needs vinewtonrsls, whose iterates lie exactly on the bounds.")
         elif self._options.is_on("snes_mf_operator"):
             raise InputError(
                 "-snes_mf_operator needs vinewtonrsls: vinewtonssls changes the Jacobian's entries."
@@ -175,6 +177,7 @@ class NewtonSolver:
         snes.setJacobian(self._jacobian, operator, matrix)
         snes.setConvergenceTest(self._control.test)
         snes.setLineSearchPreCheck(self._damp)
+        equations.configure_snes(snes, list(equations.subsystem.balances))
         return snes
 
     def _own_preconditioner(

@@ -25,17 +25,13 @@ class Obstacles:
     """Exchanges the rows of a stage's residual and Jacobian at the nodes that lie on an obstacle."""
 
     def __init__(self, subsystem: Subsystem, fields: Sequence[FieldResidual]) -> None:
-        by_name, model = {field.name: field for field in fields}, subsystem.quantities.scheme.model
-        self._subsystem = subsystem
+        by_name, self._subsystem = {field.name: field for field in fields}, subsystem
         self._pairs = [
-            (by_name[name], by_name[multiplier], model.species[name].obstacles)
-            for name, multiplier in model.multipliers.items()
-            if name in by_name
+            (by_name[name], by_name[multiplier], ends) for name, multiplier, ends in subsystem.obstacles
         ]
         rows = np.arange(subsystem.owned)
-        self._densities, self._multipliers = (
-            np.concatenate([rows[pair[index].part] for pair in self._pairs]) for index in (0, 1)
-        )
+        self._densities = np.concatenate([rows[density.part] for density, _, _ in self._pairs])
+        self._multipliers = np.concatenate([rows[multiplier.part] for _, multiplier, _ in self._pairs])
         #: For each density: −1 on its lower bound, 1 on its upper one, and 0 if it is free.
         self._sides = np.zeros(len(self._densities))
         self._exchange = PETSc.Mat().create(subsystem.comm)

@@ -188,7 +188,7 @@ class _SpeciesBlock(_FieldBlock):
         super().__init__(equations, own, options)
         self._method = method
         self._multigrid: Multigrid | None = None
-        is_squared = method.squares_laplacian and own.name in equations.of_fourth_order
+        is_squared = method.squares_laplacian and own.name in equations.subsystem.of_fourth_order
         self._squared = SquaredLaplacian(own) if is_squared else None
 
     def _precondition(self) -> None:

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 
+from petsc4py import PETSc
+
 from ..errors import InputError, SolverError
 from ..linear.presets import LinearMethod, is_cheap_to_factorise
 from ..system.coupling import Group
@@ -74,6 +76,11 @@ class Problem:
             with suppress(ValueError):  # PETSc takes words such as "default" too
                 loosest = max(loosest, float(self.system.signal_options.value(name) or 0))
         return _AMPLIFIED * loosest
+
+    @property
+    def snes(self) -> PETSc.SNES | None:
+        """The SNES of the last solve that has used one."""
+        return self._last.snes if self._last else None
 
     @cached_property
     def _plain_newton(self) -> PlainNewton:
@@ -262,9 +269,10 @@ class Problem:
     @contextmanager
     def _blaming_a_term(self, stage: Stage) -> Iterator[None]:
         """If a solve fails at values for which a term is negative or undefined, say so instead."""
-        self._last = None
+        earlier, self._last = self._last, None
         try:
             yield
+            self._last = self._last or earlier
         except SolverError:
             for state in filter(None, [stage.known, self._last.equations.latest if self._last else None]):
                 self.system.checks.everywhere(state, stage.t)

@@ -36,19 +36,11 @@ class StageEquations:
         self._system, self.comm, self.matrix = system, system.comm, subsystem.matrix
         self.fields = [residual_of(subsystem, name) for name in names]
         self.species = [field for field in self.fields if isinstance(field, SpeciesResidual)]
-        model = system.scheme.model
-        self._obstacles = Obstacles(subsystem, self.fields) if model.multipliers.keys() & set(names) else None
-        self.matrix = self._obstacles.matrix if self._obstacles else self.matrix
+        self._obstacles = Obstacles(subsystem, self.fields) if subsystem.obstacles else None
+        if self._obstacles:
+            self.matrix = self._obstacles.matrix
         self.has_smooth_flux = any(field.is_lumped for field in self.species)
-        self.is_classical = all(model.species[field.name].is_classical for field in self.species)
-        #: The fields whose equations differentiate their own Laplacian.
-        self.of_fourth_order = [name for name in names if model.is_of_fourth_order(name)]
-        #: Whether fields are coupled so strongly that no sweep over them would converge.
-        self.is_monolithic = bool(self._obstacles) or any(
-            laplacian.field in set(names) - {name}
-            for name in names
-            for laplacian in model.laplacians_of(name)
-        )
+        self.configure_snes = system.configure_snes
         species = [field.balance for field in self.species]
         is_tied = self._totals() or any(field.is_open or field.labelled(Label.EXCHANGE) for field in species)
         #: Whether `conserve` can make any step keep all that the stage must.
@@ -56,7 +48,10 @@ class StageEquations:
         # A lone species that reads no other field on its links keeps its densities as they are.
         first = subsystem.transport.get(names[0])
         self._is_scaled = not (
-            lagged and isinstance(first, FluxRates) and not (first.reads or is_tied) and self.is_classical
+            lagged
+            and isinstance(first, FluxRates)
+            and not (first.reads or is_tied)
+            and subsystem.is_classical
         )
         # A fixed step falls back on the paper's instead, and so keeps its numbers from release to release.
         self._scales_empty_fields = (adaptive and subsystem.is_nonlocal) or bool(subsystem.compartments)

@@ -88,7 +88,7 @@ def manufacture(
         raise NotDerivable("the model has a fluid")
     times = start + (end - start) * _FRACTIONS
     residuals = [_Residual(scheme, name, formulas, times) for name in formulas]
-    species, signals, fluid = model._given
+    species, signals, fluid = model.given
     given: dict[str, Any] = species | signals | model.compartments
     added, remaining = dict[str, str](), dict[str, str]()
     for residual in residuals:

@@ -43,11 +43,14 @@ class Balance(Block):
         self.is_species, self.is_elliptic = self._signal is None, name in scheme.model.elliptic
         #: Whether it is the Lagrange multiplier of a species' obstacle.
         self.is_multiplier = name in scheme.model.multipliers.values()
+        is_with_species = self.is_species or (
+            graph is not scheme.signal_graph and name in scheme.model.auxiliaries
+        )
         self.variables = [
             Variable(
                 name,
                 graph.volumes,
-                "species_nodes" if self.is_species or self.is_multiplier else "signal_nodes",
+                "species_nodes" if is_with_species else "signal_nodes",
                 is_multiplier=self.is_multiplier,
             )
         ]
@@ -62,7 +65,7 @@ class Balance(Block):
         self._conductances = np.empty(0)
 
     def mass(self) -> list[Submatrix]:
-        if self.is_weak_form:
+        if self.is_weak_form and self.is_species:
             return [Submatrix.of(self.transport.mass(), self.layer, self.layer)]
         is_free = 1 - self.constraints.indicator[: self.graph.owned]
         return [Submatrix.diagonal(self.tau * self.graph.volumes * is_free, self.layer)]
@@ -96,7 +99,7 @@ class Balance(Block):
             terms += [Term(name, "growth", label, equation.growth, places)] * equation.grows
             inflow = Term(name, "boundary", Label.INFLOW, equation.boundary.source, graph)
             return terms + [inflow] * bool(equation.boundary.fluxes)
-        is_nonlinear = equation.has_link_terms or self.transport.is_limited
+        is_nonlinear = self.is_weak_form or equation.has_link_terms or self.transport.is_limited
         moving = Label.TRANSPORT if is_nonlinear else Label.TRANSPORT | Label.LINEAR
         terms = [Term(name, "transport", moving, self.transport, graph)] * self.moves
         decay = Term(

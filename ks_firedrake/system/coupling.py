@@ -116,9 +116,9 @@ def _unstable_if_lagged(model: Model) -> set[str]:
     """The fields whose coupling would be unstable, or would leak, if it lagged.
 
     These are species that steer each other, fields that meet at a wall, compartments with their partners,
-    fields that act through a Laplacian, and a species with its multiplier.
+    fields that act through a Laplacian, and a species with its auxiliary fields.
     """
-    found = {*model.multipliers, *model.multipliers.values()}
+    found = {*model.auxiliaries, *model.auxiliaries.values()}
     for name in model.equations:
         if others := {laplacian.field for laplacian in model.laplacians_of(name)} - {name}:
             found |= {name, *others}
@@ -157,8 +157,8 @@ def _nonlocal_parts(model: Model, term: Expr) -> list[Expr]:
 
 
 def _nonlinear_elliptic(model: Model) -> Group:
-    found = set()
-    for name in set(model.elliptic).difference(model.multipliers.values()):
+    found = set(model.of_weak_forms)
+    for name in set(model.elliptic).difference(model.auxiliaries):
         signal = model.signals[name]
         terms = [signal.reaction, *_moving(signal), *signal.boundary.values.values()]
         others = model.fields_in(*terms).intersection(model.elliptic) - {name}

@@ -34,8 +34,8 @@ class LocalTheory:
     def __init__(self, balances: Mapping[str, Balance], quantities: Quantities) -> None:
         self._quantities, self._model = quantities, quantities.scheme.model
         self.graph = quantities.scheme.signal_graph
-        #: The fields that it covers: all but the multipliers of obstacles.
-        self.names = [name for name, balance in balances.items() if not balance.is_multiplier]
+        #: The fields that it covers: all but the auxiliary ones.
+        self.names = [name for name in balances if name not in self._model.auxiliaries]
         self._balances = {name: balances[name] for name in self.names}
         self._powers = highest_power(self._model)
 

@@ -327,7 +327,7 @@ class MultiplierResidual(FieldResidual):
 def residual_of(subsystem: Subsystem, name: str) -> FieldResidual:
     """The rows of a stage for the field of this name."""
     balance = subsystem.balances[name]
-    if balance.is_weak_form:
+    if balance.is_weak_form and balance.is_species:
         return WeakFormResidual(subsystem, name)
     if balance.is_multiplier:
         return MultiplierResidual(subsystem, name)

@@ -55,13 +55,25 @@ class Subsystem(Numbering):
         #: The constraints of the fields that have any.
         self.constraints = {each.name: each.constraints for each in balances if each.constraints}
         self.quantities = balances[0].quantities
+        model = self.quantities.scheme.model
         unknowns = [] if is_explicit else [*self.balances, *[FLUID_BLOCK] * with_fluid]
 
         #: The names of the compartments among the unknowns.
-        self.compartments = [
-            name for name in self.balances if name in self.quantities.scheme.model.compartments
-        ]
+        self.compartments = [name for name in self.balances if name in model.compartments]
         self._all_totals = totals
+        species = [model.species[name] for name in self.balances if name in model.species]
+        #: Whether each species is a density above 0 with an equation of second order.
+        self.is_classical = all(each.is_classical for each in species)
+        #: For each species that has any: its name, that of its multiplier, and its obstacles.
+        self.obstacles = [(each.name, each.multiplier, each.obstacles) for each in species if each.multiplier]
+        #: The fields whose equations differentiate their own Laplacian.
+        self.of_fourth_order = list(filter(model.is_of_fourth_order, self.balances))
+        #: Whether some fields are coupled so strongly that no sweep over them would converge.
+        self.is_monolithic = not model.auxiliaries.keys().isdisjoint(self.balances) or any(
+            name not in model.species or not model.species[name].is_of_fourth_order
+            for name in self.of_fourth_order
+            if len(balances) > 1
+        )
 
         moving = [balance for balance in balances if balance.labelled(Label.TRANSPORT)]
         self.transport = {each.name: transport_rates(each, self.rows[each.name], unknowns) for each in moving}

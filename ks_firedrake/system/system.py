@@ -59,7 +59,8 @@ class System:
     def __init__(self, scheme: Scheme) -> None:
         self.comm, self.calibrator = scheme.comm, Calibrator()
         self.density_options, self.signal_options = scheme.density_options, scheme.signal_options
-        self.fluid_options = scheme.fluid_options
+        self.fluid_options, self.configure_snes = scheme.fluid_options, scheme.configure_snes
+        self.configures_snes = type(scheme).configure_snes is not Scheme.configure_snes
         #: A simulation's Functions. They stand in for a block other than a field that `vector` is not given.
         self.default_functions: Mapping[str, fd.Function] = {}
         #: The state that ε, the tables and the signals' bounds were last fitted to.
