@@ -53,9 +53,7 @@ def error_on(scheme, cells):
     def exact(x, y, t):
         return 0.5 + 0.3 * fd.exp(-t) * fd.cos(np.pi * x) * fd.cos(np.pi * y)
 
-    problem = ks.manufacture(
-        scheme(cahn_hilliard(0.05), unit_square(cells)), {"u": exact}, end=0.2
-    )
+    problem = ks.manufacture(scheme(cahn_hilliard(0.05), unit_square(cells)), {"u": exact}, end=0.2)
     simulation = ks.Simulation(problem.scheme, problem.initial, dt=0.4 / cells)
     simulation.run(0.2)
     return ks.error_norms(simulation.fields["u"], exact, 0.2).l2
@@ -68,9 +66,7 @@ def merged_drops(scheme, cells, end):
         distance = np.hypot(np.abs(x - 0.5) - 0.19, y - 0.5)
         return 0.5 + 0.5 * np.tanh((0.19 - distance) / 0.04)
 
-    simulation = ks.Simulation(
-        scheme(cahn_hilliard(2e-4), unit_square(cells)), {"u": drops}, dt=0.05
-    )
+    simulation = ks.Simulation(scheme(cahn_hilliard(2e-4), unit_square(cells)), {"u": drops}, dt=0.05)
     return simulation, simulation.run(end)
 
 

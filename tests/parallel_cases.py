@@ -36,6 +36,14 @@ VARIATIONS = {
     "two cells": [*LINE, "mesh.cells=2"],
     "one cell": [*LINE, "mesh.cells=1"],
     "two triangles": ["mesh.cells=1"],
+    "obstacle": [
+        "model={species.u={mobility=9, bounds=[0, 20], potential='-u^2', gradient_energy=0.02}}",
+        "initial={u='20*random()*(x > -0.2)'}",
+    ],
+    "phase field": [
+        "model={species.u={mobility='u*(20 - u)', potential='-u^2', gradient_energy=0.02, growth='laplacian(v)/99'}}",
+        *("model.signals.v={production='u', boundary={1=3}}", "mesh.cells=18"),
+    ],
     "hexahedra": [*CUBE, "mesh.pattern=boxes", "mesh.periodic=z"],
     "cross-diffusion": [
         "model={species.u={diffusion='1 + w + x', sensitivity={w=-1, v='2/(1 + abs(grad(v)))'}}}",
@@ -68,6 +76,11 @@ DG_ONLY = {
     "order 2, semismooth": ["time.order=2", "solver.density.snes_type=vinewtonssls"],
 }
 VERTEX_ONLY = {
+    "tensors": [
+        "model={species.u={diffusion=[[1, 'x'], ['x', 0.3]], sensitivity.v=[[1, -2], [2, 1]]}}",
+        "model.signals.v={production='u', diffusion=[[2, 1], [1, 1]]}",
+        "mesh.pattern=boxes",
+    ],
     "elliptic": ["model.parameters.tau=0", "scheme.flux=scharfetter-gummel"],
     "fixed values": FIXED,
     "order 3, mean zero": ["time.order=3", "model.parameters.tau=0", "model.parameters.k3=0"],

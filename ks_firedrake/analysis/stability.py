@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..meshes.geometry import cell_corners
 from ..meshes.radial import radial_dimensions
 from ..model.dispersion import HOPF, STATIONARY, UNIFORM, WAVE, Instability, kind_of
-from ..model.stability import LinearStability
+from ..model.stability import DIRECTIONS, LinearStability
 from ..runtime.parallel import global_max
 from ..schemes.plane_waves import as_seen
 from ..schemes.scheme import Scheme
@@ -38,6 +38,8 @@ class StabilityVerdict:
     #: The signals that are negative there, although a run holds them at 0.
     held: list[str] = field(default_factory=list)
     instability: Instability | None = None
+    #: If a term is a matrix: the direction of the fastest waves.
+    direction: tuple[float, ...] | None = None
     is_radial: bool = False
     #: Of the domain's wavenumbers: the nearest to the fastest; and the fastest that grows, with its rate.
     nearest: float | None = None
@@ -64,9 +66,13 @@ class StabilityVerdict:
             return [f"not analysed: {self.obstacle}"]
         state = ", ".join(f"{name} = {value:.6g}" for name, value in self.state.items())
         lines = [f"constant steady state: {state}"]
-        lines += (
-            self._of_instability(self.instability) if self.instability else ["stable: no wavenumber grows"]
-        )
+        stable = "stable: no wavenumber grows"
+        if self.direction and self.instability:
+            along = ", ".join(f"{round(part, 3) + 0:g}" for part in self.direction)
+            lines.append(f"the rates depend on the direction. Waves grow fastest along ({along}), and there:")
+        elif self.direction:
+            stable += f", along a principal axis or in {DIRECTIONS[len(self.direction)]} other directions"
+        lines += self._of_instability(self.instability) if self.instability else [stable]
         if not (self.is_reached or self.instability):
             lines.append("but the reactions keep circling this state: it may lie inside a stable cycle")
         for name in self.held:
@@ -89,6 +95,8 @@ class StabilityVerdict:
         if math.isinf(fastest):
             return [*lines, "the shorter a wave, the faster it grows: no mesh resolves the fastest"]
         lines.append(f"fastest: k = {fastest:.5g}, wavelength {2 * math.pi / fastest:.4g}, {growth}")
+        if self.direction:
+            return [*lines, "whether this domain has a mode that grows, `ks-firedrake steady` can tell"]
         if self.is_radial:
             lines.append("with radial, only the modes that have this symmetry count below")
         if self.nearest is None:
@@ -164,14 +172,17 @@ def stability_verdict(simulation: Simulation) -> StabilityVerdict:
     except InputError as reason:
         return StabilityVerdict(obstacle=str(reason))
     found = StabilityVerdict(
-        state=theory.state, is_reached=theory.is_reached, instability=theory.instability()
+        state=theory.state,
+        is_reached=theory.is_reached,
+        instability=theory.instability(),
+        direction=theory.direction,
     )
     found.held = [
         name for name in simulation.system.limits.kept_from(simulation.past.state) if theory.state[name] < 0
     ]
     found.is_radial, found.has_flux = bool(radial_dimensions(scheme.mesh)), bool(scheme.flux)
     found.has_two_graphs = scheme.density_graph is not scheme.signal_graph
-    if found.instability and 0 < found.instability.fastest_wavenumber < math.inf:
+    if found.instability and not found.direction and 0 < found.instability.fastest_wavenumber < math.inf:
         _add_the_domain(found, scheme, theory, found.instability)
     return found
 

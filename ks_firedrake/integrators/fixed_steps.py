@@ -11,7 +11,7 @@ from .stepper import Advance, Span, StepController
 
 _MOST_HALVINGS = 10
 # Where a reaction runs away, its implicit step exists only below the reaction's own time. Likewise, limited
-# flows of a high degree may need steps as short as the fields' own changes.
+# flows of a high degree and phase fields may need steps as short as the fields' own changes.
 _MOST_HALVINGS_IF_HARD = 40
 # A fixed step that starts a formula of high order begins with this fraction of dt.
 _SHORTEST_START = 2.0**-10
@@ -54,8 +54,11 @@ class FixedSteps(StepController):
                 step = checked(self.stepper.integrator.step(self.stepper.problem, past, t, dt))
                 return self.stepper.accept(past, t, dt, step, advance)
             except SolverError as error:
-                is_limited = not isinstance(error, TermError) and self.stepper.problem.degree > 1
-                is_hard = is_limited or self.stepper.problem.system.coupling.has_exchange
+                problem = self.stepper.problem
+                is_limited = not isinstance(error, TermError) and (
+                    problem.degree > 1 or not problem.system.is_classical
+                )
+                is_hard = is_limited or problem.system.coupling.has_exchange
                 if failures == (_MOST_HALVINGS_IF_HARD if is_hard else _MOST_HALVINGS):
                     raise type(error)(f"{error}, even in substeps of {dt:.3g}") from None
                 advance.note = advance.note or str(error)

@@ -141,7 +141,7 @@ class Graph(Places):
         self.owned_links = int(np.count_nonzero(ours))
 
     def add_tensor_links(self) -> None:
-        """Also link the nodes that only an anisotropic diffusion couples, such as a rectangle's opposite corners.
+        """Also link the nodes that only a diffusion tensor couples, such as a rectangle's opposite corners.
 
         Call this before the graph is used.
         """

@@ -54,7 +54,7 @@ class HighDegreeGraph(Graph):
         return self._stiffness([axes])
 
     def _stiffness(self, pairs: list[tuple[int, int]]) -> PETSc.Mat:
-        """The integrals of the products of the basis functions' derivatives, summed over these pairs of axes."""
+        """The integrals of the products of the basis functions' derivatives, summed over pairs of axes."""
         nodes, (points, weights) = self.element.nodes, self.element.quadrature
         matrix = _product(self._gradients(points), self._measure(points, weights)[0], pairs)
         on_axis = self._measure(nodes, self.element.weights)[1]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 import ufl
 from petsc4py import PETSc
 
@@ -42,8 +43,9 @@ def _neighbours_means(graph: Graph, is_unknown: np.ndarray) -> tuple[PETSc.Mat, 
     weights.values[pattern.backward] = sizes * second * (1 - first)
     sums = weights.assembled().getRowSum().array_r.copy()
     weights.values[pattern.diagonal[: graph.owned]] = sums == 0
-    means = weights.assembled().copy()
-    means.diagonalScale(L=graph.vector(1 / np.where(sums == 0, 1, sums)))
-    # Its zeros would widen the stencil of the Laplacian everywhere.
-    means.eliminateZeros()
-    return means, is_unknown & (sums == 0)
+    means = scipy.sparse.csr_array(weights.assembled().getValuesCSR()[::-1], shape=(graph.owned, graph.size))
+    means.data /= np.repeat(np.where(sums == 0, 1, sums), np.diff(means.indptr))
+    means.eliminate_zeros()  # they would widen the stencil of the Laplacian everywhere
+    csr = (means.indptr, means.indices, means.data)
+    matrix = PETSc.Mat().createAIJ([(graph.owned, graph.size)] * 2, csr=csr, comm=graph.comm)
+    return matrix, is_unknown & (sums == 0)

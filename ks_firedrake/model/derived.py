@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import ufl
 
-from ..expressions import Expr, Slot, names_in, symbol
+from ..expressions import Expr, Slot, names_in, substitute, symbol
 from .sensing_kernel import SensingKernel
 
 
@@ -199,6 +199,10 @@ class Derived(dict[str, Quantity]):
         """The Laplacians that the terms depend on, by the names of their symbols."""
         names = set().union(*map(self.names_in, terms))
         return {name: found for name, found in self.items() if isinstance(found, Laplacian) and name in names}
+
+    def without_laplacians(self, term: Expr) -> Expr:
+        """A term for uniform fields, whose Laplacians are 0."""
+        return substitute(term, dict.fromkeys(self.laplacians_in(term), 0.0))
 
     def integrals(self) -> dict[str, DomainIntegral]:
         """The integrals, means and point values. One that stands in another's integrand comes before it."""

@@ -157,8 +157,9 @@ class Model:
         self.typed_names = list(self.spatial_names)
         #: For each species with an obstacle, the field that holds its Lagrange multiplier.
         self.multipliers = {name: eq.multiplier for name, eq in self.species.items() if eq.multiplier}
-        #: For each auxiliary field, the species with which it is solved; and for a multiplier, a typical size.
+        #: For each auxiliary field, the species with which it is solved.
         self.auxiliaries = {field: name for name, field in self.multipliers.items()} | self.of_weak_forms
+        #: A typical size of each multiplier.
         self.scales_of_mu: dict[str, float] = {}
         for name, owner in self.auxiliaries.items():
             if name in self.field_names:
@@ -307,8 +308,8 @@ class Model:
         if other.multipliers != self.multipliers:
             name = min(other.multipliers.keys() ^ self.multipliers.keys())
             raise InputError(
-                f"species.{name}.mobility: it begins or ceases to vanish at the bounds, which adds or removes "
-                f"the field {name}_multiplier. Make a new model for these parameters."
+                f"species.{name}.mobility: it begins or ceases to vanish at the bounds, which adds or "
+                f"removes the field {name}_multiplier. Make a new model for these parameters."
             )
         return other.name_parameters(self._given_names, self._remake)
 

@@ -81,7 +81,6 @@ class LinearTerms:
         if self._kernels and (has_gradient or not dimension):
             raise InputError("the model has a kernel")
         gradients = {key: part for key, part in model.derived.items() if isinstance(part, Gradient)}
-        laplacians = [key for key, part in model.derived.items() if isinstance(part, Laplacian)]
         components = {axis: as_constant(part) for axis, part in enumerate(direction) if part}
 
         def by_gradient(term: Expr, field: str) -> Expr:
@@ -113,7 +112,7 @@ class LinearTerms:
                 transport_coefficient(model, row, column, power) for row in names for column in names
             ]
         terms = [*jacobian, *advection, *sensed, *transport, *reactions, *velocities]
-        self._program = Program([substitute(term, dict.fromkeys(laplacians, 0.0)) for term in terms])
+        self._program = Program(list(map(model.derived.without_laplacians, terms)))
         needed = {node.value for node in self._program.of_kind("input")}
         self._gradients = needed.intersection(gradients)
         #: The names whose values the terms need: the fields, and any coordinates, t or integrals.
@@ -160,7 +159,7 @@ def transport_coefficient(
 ) -> Expr:
     """The coefficient of a power of Δ(column) in the equation of `row`.
 
-    :param direction: a matrix counts with its part along this unit vector; by default, with its isotropic part.
+    :param direction: a matrix counts with its part along this unit vector, or else with its isotropic part.
     """
     equation, species = model.equations[row], model.species.get(row)
 

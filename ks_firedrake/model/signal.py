@@ -67,7 +67,7 @@ class SignalEquation(Equation):
         self.elliptic = constant_value(self.tau) == 0
         self.diffuses = constant_value(self.diffusion) != 0
         fields = {*reader.species, *reader.signals, *reader.compartments}
-        #: Whether its diffusion is a matrix or depends on a field, and so is evaluated in the loop over links.
+        #: Whether its diffusion is a matrix or depends on a field, and so is evaluated in a loop over links.
         self.has_link_diffusion = bool(self.tensors or fields & reader.derived.names_in(self.diffusion))
         #: Whether it moves by more than a diffusion that is known beforehand.
         self.has_link_terms = bool(self.velocity or self.has_link_diffusion)

@@ -58,7 +58,7 @@ class Species:
     are matched by name with the fields and `x, y, z, t`. But the lone argument of a diffusion, mobility or
     potential is the density, and that of a sensitivity is its field, whatever their names.
 
-    :param diffusion: 1 if neither it nor `potential` is given. It may be a symmetric matrix, as a list of rows.
+    :param diffusion: 1 if neither it nor `potential` is given. It may be a symmetric matrix, as rows.
     :param mobility: a :class:`Mobility` or a term. Without `bounds`, it must be 0 where the density is.
     :param potential: instead of `diffusion`: a :class:`Potential`, or the function F of the density. With a
         gradient energy it need not be convex.
@@ -106,7 +106,7 @@ class SpeciesEquation(Equation):
         super().__init__(name)
         #: Those that were derived from a term, by its key.
         self.integrals: dict[str, Integral] = {}
-        #: The bounds at which the mobility vanishes. Any other is infinite here, and is one of the `obstacles`.
+        #: The bounds at which the mobility vanishes. Any other is infinite here; see `obstacles`.
         self.lower_bound: float
         self.upper_bound: float
         #: The expressions from whose values a bound, an integral or the form of the equation follows.
@@ -197,7 +197,7 @@ class SpeciesEquation(Equation):
 
     @property
     def obstacles(self) -> Bounds:
-        """The bounds at which the mobility does not vanish, so that a Lagrange multiplier holds the density."""
+        """The bounds at which the mobility does not vanish, and a Lagrange multiplier acts instead."""
         lower, upper = self.bounds
         return -np.inf if lower == self.lower_bound else lower, np.inf if upper == self.upper_bound else upper
 
@@ -463,7 +463,8 @@ def _explaining_backward_diffusion() -> Iterator[None]:
         if "negative" not in str(error):
             raise
         raise InputError(
-            f"{error} Backward diffusion is ill-posed, unless it comes from a potential with a gradient_energy."
+            f"{error} Backward diffusion is ill-posed, unless it comes from a potential with a "
+            "gradient_energy."
         ) from None
 
 

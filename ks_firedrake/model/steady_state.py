@@ -70,7 +70,7 @@ class _Kinetics:
 
     def __init__(self, model: Model, names: list[str], others: dict[str, float]) -> None:
         self._names, self._others, self.has_circled = names, others, False
-        reactions = [model.equations[name].reaction for name in names]
+        reactions = [model.derived.without_laplacians(model.equations[name].reaction) for name in names]
         self._reactions = Program(reactions)
         self._slopes = Program([derivative(reaction, name) for reaction in reactions for name in names])
         self._tau = np.array([model.tau(name) for name in names])

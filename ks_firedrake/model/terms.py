@@ -141,7 +141,7 @@ class TermReader:
         return [*self.species, *self.signals, *self.compartments, *PLACE_AND_TIME]
 
     def resolved(self, term: Any, allowed: Collection[str] | None = None) -> Any:
-        """What a function returns, or else the term. Arguments are matched by name, as in `lambda u, t: ...`."""
+        """What a function returns, or else the term. A function's arguments are matched by name."""
         return self._by_name(term, self.known if allowed is None else allowed) if _is_function(term) else term
 
     def number(

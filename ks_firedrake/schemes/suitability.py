@@ -164,9 +164,9 @@ def check_compression(species: SpeciesEquation, is_solenoidal: bool) -> None:
     if species.has_given_bounds and species.velocity and not is_solenoidal:
         for bound in filter(lambda end: 0 < abs(end) < np.inf, (species.lower_bound, species.upper_bound)):
             raise InputError(
-                f"species.{species.name}.velocity: may compress {species.name} beyond its bound {bound:g}, where "
-                "the mobility vanishes and cannot push back. Use a velocity that is the fluid's, or is steady, "
-                "free of divergence and parallel to the walls; or a mobility that is positive there."
+                f"species.{species.name}.velocity: may compress {species.name} beyond its bound {bound:g}, "
+                "where the mobility vanishes and cannot push back. Use a velocity that is the fluid's, or is "
+                "steady, free of divergence and parallel to the walls; or a mobility that is positive there."
             )
 
 

@@ -108,7 +108,7 @@ class WeakForm:
                 )
         if species.is_of_fourth_order and not constants.issuperset(constants_in(species.gradient_energy)):
             raise InputError(
-                f"residual() leaves out the gradient energy of {self.species}, which density.mu does not hold. "
+                f"residual() leaves out the gradient energy of {self.species}, which density.mu lacks. "
                 "Add its term, with the factor species.gradient_energy."
             )
 

@@ -80,7 +80,7 @@ def highest_peak(scheme: Scheme, values: np.ndarray) -> Peak:
     graph, comm = scheme.density_graph, scheme.comm
     lower, upper = scheme.signal_graph.bounding_box
     height = global_max(comm, values)
-    highest = np.flatnonzero(values >= height * (1 - _EQUAL))
+    highest = np.flatnonzero(values >= height - _EQUAL * abs(height))
     digits = 14 - math.floor(math.log10(np.abs([lower, upper]).max()) + 0.5)
     places = graph.positions[highest].round(digits) + 0.0
     last = np.lexsort(places.T[::-1])[-1:]

@@ -30,7 +30,7 @@ def is_large(graph: Graph) -> bool:
 
 
 def choose_fast_path(system: System) -> FastPath | None:
-    """None if there is none, or if the user has given an option or a hook that only PETSc's solvers would obey."""
+    """None if there is none, or if the user has an option or a hook that only PETSc's solvers obey."""
     options = [*system.density_options.names(), *system.signal_options.names()]
     if system.configures_snes or any(re.match(OF_A_SOLVER, name) for name in options):
         return None

@@ -15,7 +15,7 @@ from ..system.residual import FieldResidual
 from ..system.subsystem import Subsystem
 from ..tolerances import ALMOST_ZERO, ROUND_OFF
 
-# If all nodes lie on a bound, λ is known only up to a constant. This relative change of the diagonal fixes it.
+# If all nodes lie on a bound, λ is known only up to a constant. This change of the diagonal fixes it.
 _REGULARISATION = 1e-12
 # A guess within this fraction of the species' size from a bound is meant to lie on it.
 _ON_THE_BOUND = 1e-12
@@ -95,7 +95,7 @@ class Obstacles:
         for density, multiplier, (lower, upper) in self._pairs:
             u, own, of_multiplier = density.unknowns, step[density.part], step[multiplier.part]
             sides, size = self._sides_of(density, u, lower, upper), self._size(lower, upper, u)
-            # A step that ends on a bound is made to pass it, since only SNES's projection lands there exactly.
+            # A step to a bound is made to pass it, since only SNES's projection lands there exactly.
             own[(sides == 0) & ((own >= u - lower) | (own <= u - upper))] *= 2
             pulls = sides * (multiplier.unknowns - of_multiplier) < 0
             is_free = pulls | (sides == 0)

@@ -75,7 +75,7 @@ class PlainNewton:
         for name, field in new.items():
             low, high = field.span
             is_bounded, (lower, upper) = (
-                balances[name].is_species or name in stage.non_negative,
+                name in self._system.species or name in stage.non_negative,
                 balances[name].bounds,
             )
             if is_bounded and not lower <= low <= high <= upper:

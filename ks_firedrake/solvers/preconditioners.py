@@ -63,9 +63,9 @@ class Multigrid:
 class SquaredLaplacian:
     """For a field of fourth order, whose Jacobian is about V + c K V⁻¹ K, with volumes V and stiffness K.
 
-    It inverts (V + S) V⁻¹ (V + S) with S = √c K, by two solves of second order. For a constant c, that is right
-    within a factor of 2 for every wave, so the iterations do not depend on the mesh or on dt. Each node's c
-    is read from the Jacobian's diagonal.
+    It inverts (V + S) V⁻¹ (V + S) with S = √c K, by two solves of second order. For a constant c, that is
+    right within a factor of 2 for every wave, so the iterations do not depend on the mesh. Each node's c is
+    read from the Jacobian's diagonal.
     """
 
     def __init__(self, field: FieldResidual) -> None:

@@ -180,6 +180,9 @@ class StageEquations:
         """
         if self._is_scaled:
             step *= self._units
+        if not self.subsystem.is_classical:
+            # Cut off node by node, a long step would get kinks, which a term of fourth order amplifies.
+            step *= min(field.trusted_fraction(step[field.part]) for field in self.species)
         creeping = sum(field.limit(step[field.part], self.is_adaptive) for field in self.fields)
         if conserves:
             self._conserve(step)

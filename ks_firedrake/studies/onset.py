@@ -138,6 +138,8 @@ def growth_rate(family: Family, values: Values) -> Growth:
     try:
         model, start = family.model_and_start(values)
         theory, wavenumbers = LinearStability(model, start.means), start.wavenumbers
+        if theory.direction:  # the domain's modes are known by their wavenumbers alone
+            return Growth(math.nan)
         rates = theory.leading(wavenumbers).real
         fastest = np.where(rates == 0, -np.inf, rates).argmax()  # a conserved total has the rate 0
         return Growth(rates[fastest], kind_of(wavenumbers[fastest], theory.frequency(wavenumbers[fastest])))

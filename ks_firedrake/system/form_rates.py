@@ -29,7 +29,7 @@ class _Derivative(NamedTuple):
 
 
 class FormRates(Rates):
-    """The rows of a species or of an auxiliary field. They hold the time derivative too, which is 0 for dt = ∞."""
+    """The rows of a species or an auxiliary field. They hold the time derivative, which is 0 for dt = ∞."""
 
     def __init__(self, balance: Balance, rows: Rows, unknowns: Collection[str]) -> None:
         self._graph, self._rows, scheme = balance.graph, rows, balance.quantities.scheme
@@ -42,7 +42,9 @@ class FormRates(Rates):
         self._assembled, self._is_steady = fd.Cofunction(self._graph.space.dual()), False
         #: For a mixed form, the size of its terms at the last Jacobian, which sets their round-off.
         self._turnover: float | None = None if len(weak.forms) > 1 else 0.0
-        ways: list[tuple[str, fd.Function, str | None]] = [(name, function, None) for name, function in [*weak.fields.items(), *weak.starts.items()]]
+        ways: list[tuple[str, fd.Function, str | None]] = [
+            (name, function, None) for name, function in [*weak.fields.items(), *weak.starts.items()]
+        ]
         ways = [way for way in [*ways, (species, weak.mu, slots.SLOPE)] if way[0] in unknowns]
         ways += [
             (name, function, slots.PULL)

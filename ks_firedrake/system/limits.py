@@ -166,7 +166,7 @@ class Limits:
     def check(self, state: State, fault: str, with_obstacles: bool = True) -> None:
         """Raise SolverError if a species is beyond its bounds. `fault` has a `{}` for the name.
 
-        :param with_obstacles: a stage may start beyond an obstacle, since its multiplier pushes the density back.
+        :param with_obstacles: whether those count. A stage may start beyond one, as its multiplier acts.
         """
         for name, species in self._model.species.items():
             lowest, highest = state[name].span

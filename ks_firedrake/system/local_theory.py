@@ -45,7 +45,7 @@ class LocalTheory:
 
     @cached_property
     def is_complete(self) -> bool:
-        """Whether J and T hold all couplings between fields. They miss nonlocal terms, flows and anisotropy."""
+        """Whether J and T hold all couplings. They miss nonlocal terms, flows and anisotropy."""
         model = self._model
         if model.fluid or any(
             isinstance(term, Convolution | DomainIntegral) for term in model.derived.values()

@@ -238,7 +238,7 @@ class Quantities:
         return np.where(np.isfinite(change), change, 0), damping
 
     def _magnitude(self, name: str, places: Places, state: State, t: float) -> np.ndarray | float:
-        """An input's magnitude. For an integral, a convolution or a Laplacian, it bounds the sum of its terms' ones."""
+        """An input's magnitude. For a weighted sum, such as an integral, it bounds that of its terms'."""
         if isinstance(laplacian := self.derived.get(name), Laplacian):
             return self.differentiated(laplacian, places).amplification * state[laplacian.field].magnitude
         if name not in self.integrands:

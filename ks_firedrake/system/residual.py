@@ -10,7 +10,7 @@ import ufl
 from mpi4py import MPI
 
 from ..expressions import Kernel, Slot
-from ..runtime.parallel import global_max, global_sum, total
+from ..runtime.parallel import anywhere, global_max, global_sum, total
 from ..tolerances import ALMOST_ZERO, ROUND_OFF
 from .state import State, inflow_of
 from .subsystem import Subsystem
@@ -22,6 +22,8 @@ _MOST_OF_THE_GAP = 0.99
 _NEGLIGIBLE = 1e-12
 # A volume that changes by less than this fraction in a stage takes less of a correction of the mass.
 _AT_REST = 1e-3
+# A Newton step that reaches a bound may change a phase field by this fraction of its range.
+_TRUSTED = 0.2
 
 
 _VALUES, _START, _RATE, _VOLUME, _FIXED = map(Slot.array, ["u", "start", "rate", "volume", "fixed"])
@@ -263,6 +265,14 @@ class SpeciesResidual(FieldResidual):
 
     def _largest_amount(self) -> float:
         return np.inf if self.balance.is_open or self.reactions or self.bounds[0] < 0 else self._held
+
+    def trusted_fraction(self, step: np.ndarray) -> float:
+        """The fraction of a Newton step that changes no value by much, if the whole would pass a bound."""
+        (lower, upper), comm, new = self.bounds, self.graph.comm, self.unknowns - step
+        if not anywhere(comm, (new < lower) | (new > upper)):
+            return 1.0
+        size = upper - lower if math.isfinite(upper - lower) else global_max(comm, np.abs(self.unknowns))
+        return min(1.0, _TRUSTED * (size or np.inf) / global_max(comm, np.abs(step)))
 
     def shape(self, step: np.ndarray) -> np.ndarray:
         """How mass can be added after this step, without passing a bound or stirring up what is at rest."""

@@ -74,6 +74,8 @@ class System:
         self.balances |= {name: CompartmentBlock(name, self.quantities) for name in scheme.model.compartments}
         self.exchanges = CompartmentTotals(self.quantities)
         self.species = [name for name, balance in self.balances.items() if balance.is_species]
+        #: Whether each species is a density above 0 with an equation of second order.
+        self.is_classical = all(each.is_classical for each in scheme.model.species.values())
         self.fluid = FluidBlock(self.quantities.fluid, self.quantities) if self.quantities.fluid else None
         #: All the blocks, in their order in y.
         self.blocks: dict[str, Block] = {

@@ -37,7 +37,7 @@ def check_well_posed(theory: LocalTheory, state: State, t: float) -> None:
     if anywhere(graph.comm, is_unbounded):
         raise TermError(
             f"the model is ill-posed at {first_place(graph.comm, graph.positions[sampled], is_unbounded)}, "
-            f"t = {t:.6g}: the shorter a wave, the faster it grows, as in backward diffusion. Check the signs "
-            "of its Laplacians, or add a term that damps short waves, such as a gradient_energy or "
+            f"t = {t:.6g}: the shorter a wave, the faster it grows, as in backward diffusion. Check the "
+            "signs of its Laplacians, or add a term that damps short waves, such as a gradient_energy or "
             "-laplacian(laplacian(u))"
         )

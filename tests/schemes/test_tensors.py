@@ -1,0 +1,153 @@
+"""A diffusion or a sensitivity that is a matrix."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from support import column, orders, solved, typed_case, values
+
+import ks_firedrake as ks
+from ks_firedrake.analysis.stability import stability_verdict
+
+SQUARE = "lower=[0, 0], upper=[1, 1], cells=8"
+FIBRES = "[[0.7525, 0.428683], [0.428683, 0.2575]]"
+
+
+def error_of(model, mesh, degree=1):
+    def exact(x, y, t):
+        return 2 + fd.exp(-t) * fd.sin(2 * x + y) * fd.cos(x - 2 * y)
+
+    formulas = {"u": exact, "v": lambda x, y: 1 + x * y + fd.sin(x) / 2}
+    problem = ks.manufacture(ks.VertexScheme(model, mesh, degree=degree), formulas, end=0.1)
+    simulation = ks.Simulation(problem.scheme, problem.initial, dt=1e-3, tolerance=1e-7)
+    simulation.run(0.1)
+    return ks.error_norms(simulation.fields["u"], exact, 0.1).l2
+
+
+@pytest.mark.parametrize(
+    ("mesh", "degree"),
+    [
+        (lambda n: ks.box_mesh((0, 0), (1, 1), 8 * n, "boxes"), 1),
+        (lambda n: ks.box_mesh((0, 0), (1, 1), 8 * n), 1),
+        (lambda n: ks.box_mesh((0, 0), (1, 1), 3 * n, "boxes"), 3),
+    ],
+)
+def test_tensors_in_place_time_and_fields_keep_the_order(mesh, degree):
+    cells = ks.Species(
+        diffusion=lambda u, v, x, t: [[u, (1 + x) * v / 5], [(1 + x) * v / 5, 1 + t]],
+        sensitivity={"v": lambda v, y: [[1, -v], [2 * y, 0.5]]},
+    )
+    model = ks.Model({"u": cells}, {"v": ks.Signal(diffusion=[[2, -1], [-1, 1]], production=lambda u: u)})
+    assert degree + 0.75 < orders([error_of(model, mesh(n), degree) for n in (1, 2)])[0] < degree + 1.4
+
+
+@pytest.mark.parametrize("kind", ["species", "signals"])
+@pytest.mark.parametrize(
+    "mesh",
+    ["lower=[-4, -4], upper=[4, 4], cells=64" + more for more in ("", ", pattern='boxes'")]
+    + ["shape='disk', radius=4, cells=32"],
+)
+def test_a_block_spreads_along_fibres_and_keeps_its_sign(kind, mesh):
+    """Its second moments grow by 2 D t: along the fibres at 30°, a hundred times as fast as across them.
+
+    The limit that keeps the sign adds a little to the spread across.
+    """
+    moments = "integrals={along='u*(0.866025*x + y/2)^2', across='u*(0.866025*y - x/2)^2'}"
+    time, block = "dt=0.025, end=0.25", "u='(abs(x) < 0.55)*(abs(y) < 0.55)'"
+    case = typed_case(f"{kind}.u.diffusion={FIBRES}", block, mesh=mesh, time=time, output=moments)
+    simulation = case.simulation()
+    rows = simulation.run(case.end)
+    assert column(rows, "u_min").min() >= 0 and simulation.guarantees()["u ≥ 0"]
+    assert column(rows, "u_mass") == pytest.approx(rows[0]["u_mass"], rel=1e-12)
+    along, across = ((rows[-1][key] - rows[0][key]) / rows[0]["u_mass"] for key in ("along", "across"))
+    assert along == pytest.approx(0.5, rel=0.01) and 0 <= across - 0.005 < 0.02 * along
+
+
+def test_in_three_dimensions_the_covariance_grows_by_twice_the_tensor():
+    tensor = np.array([[1, 0.3, -0.2], [0.3, 0.6, 0.1], [-0.2, 0.1, 0.8]])
+    scheme = ks.VertexScheme(
+        ks.Model({"u": ks.Species(diffusion=tensor)}), ks.box_mesh([-4] * 3, [4] * 3, 16, "boxes")
+    )
+    simulation = ks.Simulation(scheme, {"u": lambda x, y, z: np.exp(-(x**2 + y**2 + z**2))}, dt=0.05)
+    simulation.run(0.1)
+    places, amounts = scheme.density_graph.positions, values(simulation) * simulation.volumes("u")
+    assert (places.T * amounts) @ places / amounts.sum() == pytest.approx(
+        np.eye(3) / 2 + 0.2 * tensor, abs=2e-3
+    )
+
+
+@pytest.mark.parametrize("scheme", ["", "degree=2"])
+def test_a_multiple_of_the_identity_is_that_number(scheme):
+    model = "species.u={diffusion=%s, sensitivity.v=%s, velocity=['y', 0]}, signals.v={diffusion=%s, production='u'}"
+    by_matrix, by_number = (
+        solved(
+            model % terms, "u='2 + x*y', v='x'", mesh=SQUARE, scheme=scheme, time="dt=0.01, end=0.1, order=2"
+        )
+        for terms in (tuple(f"[[{d}, 0], [0, {d}]]" for d in (2, 3, 0.5)), (2, 3, 0.5))
+    )
+    assert values(by_matrix) == pytest.approx(values(by_number), rel=1e-3 if scheme else 1e-8)
+
+
+def test_layers_conduct_in_series():
+    model = "signals.u={tau=0, diffusion=[['D', 0], [0, '2*D']], boundary={1=1, 2=0}}, signals.w={}"
+    model = model.replace("D", "if(abs(x - 0.52) < 0.01, 0.01, 1)")
+    simulation = typed_case(model, "w=0", mesh=SQUARE + ", pattern='boxes'").simulation()
+    assert simulation.sample("u", [(0.25, 0.5)])[0] == pytest.approx(1 - 0.25 / 2.98, rel=1e-3)
+
+
+@pytest.mark.parametrize("scheme", ["", "name='dg', flux='centred'"])
+def test_cells_swim_at_an_angle_to_the_gradient(scheme):
+    simulation = solved(
+        "species.u={diffusion=0.3, sensitivity.v=[[0, -1], [1, 0]]}, signals.v.diffusion=0",
+        "u='exp(-2*(x^2 + y^2))', v='9 + x + y/2'",
+        mesh="lower=[-4, -4], upper=[4, 4], cells=48, pattern='boxes'",
+        scheme=scheme,
+        time="dt=0.1, end=0.5",
+    )
+    centre = [
+        simulation.integral(term) / simulation.integral("u")
+        for term in (lambda u, x: u * x, lambda u, y: u * y)
+    ]
+    assert centre == pytest.approx([-0.25, 0.5], rel=2e-3)
+
+
+def test_the_dispersion_relation_depends_on_the_direction():
+    """With tau = 0, σ = k² (χ/(1 + k²) − n·D n). So only waves across the fibres grow."""
+    model = (
+        f"species.u={{diffusion={FIBRES}, sensitivity.v=0.04}}, signals.v={{tau=0, production='u', decay=1}}"
+    )
+    simulation = typed_case(model, "u=1", mesh=SQUARE).simulation()
+    theory = ks.LinearStability(simulation.scheme.model, {"u": 1})
+    assert theory.direction == pytest.approx((-0.5, 0.75**0.5), abs=1e-3)
+    assert theory.instability().fastest_rate == pytest.approx(0.01, rel=1e-3)
+    along_x = ks.LinearStability(simulation.scheme.model, {"u": 1}, direction=(2, 0))
+    assert along_x.instability() is None and along_x.growth_rate(1) == pytest.approx(0.02 - 0.7525)
+    assert "Waves grow fastest along (-0.5, 0.866)" in " ".join(stability_verdict(simulation).lines())
+
+
+def test_the_slowest_mode_of_a_periodic_square():
+    mesh = "lower=[0, 0], upper=[1, 1], cells=5, pattern='boxes', periodic=['x', 'y']"
+    case = typed_case(f"species.u.diffusion={FIBRES}", "u=1", mesh=mesh, scheme="degree=5")
+    expected = -4 * np.pi**2 * min(np.array(k) @ eval(FIBRES) @ k for k in [(0, 1), (1, -1), (1, -2)])
+    assert ks.steady_state(case).eigenvalues[0].real == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("species", "scheme", "message"),
+    [
+        ("diffusion=[[1, 0.5], [0.4, 1]]", "", "must be symmetric"),
+        ("diffusion=[[1, 'x'], ['y', 1]]", "", "must be symmetric"),
+        ("diffusion=[[1, 2], [2, 1]]", "", "has the eigenvalue -1"),
+        ("diffusion=[[1, '2*x'], ['2*x', 1]]", "", "diffusion: is not positive semidefinite at x = 0.5"),
+        ("diffusion=[[1, 0], [0]]", "", "a row and a column for each direction"),
+        ("diffusion=[[1, 0, 0], [0, 1, 0], [0, 0, 1]]", "", "has 3 rows, on a 2D mesh"),
+        ("growth=[[1, 0], [0, 1]]", "", "Only a diffusion or a sensitivity"),
+        ("diffusion=[[1, 0], [0, 2]]", "name='dg'", "Use the vertex scheme"),
+    ],
+)
+def test_bad_input_is_refused(species, scheme, message):
+    with pytest.raises(ks.InputError, match=message):
+        typed_case(f"species.u={{{species}}}", "u=1", mesh=SQUARE, scheme=scheme).simulation()
+
+
+def test_a_tensor_is_printed():
+    assert str(ks.Model({"u": ks.Species(diffusion=[[2, 1], [1, 3]])})) == "∂t u = ∇·(((2, 1), (1, 3)) ∇u)"
