@@ -41,7 +41,8 @@ VARIATIONS = {
         "initial={u='20*random()*(x > -0.2)'}",
     ],
     "phase field": [
-        "model={species.u={mobility='u*(20 - u)', potential='-u^2', gradient_energy=0.02, growth='laplacian(v)/99'}}",
+        "model={species.u={mobility='u*(20 - u)', potential='-u^2', gradient_energy=0.02}}",
+        "model.species.u.growth=laplacian(v)/99",
         *("model.signals.v={production='u', boundary={1=3}}", "mesh.cells=18"),
     ],
     "hexahedra": [*CUBE, "mesh.pattern=boxes", "mesh.periodic=z"],

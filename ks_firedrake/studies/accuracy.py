@@ -19,7 +19,7 @@ from ..simulation.diagnostics import Row
 from ..simulation.observer import INTERRUPTED
 from ..simulation.simulation import Simulation
 from ..system.missed_instability import missed_instability
-from ..system.notes import FRONT, LAYER, OVERSHOOT, WASHOUT
+from ..system.notes import FRONT, INTERFACE, LAYER, OVERSHOOT, WASHOUT
 from .compared_run import ComparedRun
 from .degree_choice import COST_OF_A_NODE, at_high_degree, halvings_needed
 
@@ -401,7 +401,7 @@ def _missed_instability(simulation: Simulation) -> _Blindness | None:
 def _noted_blindness(simulation: Simulation) -> _Blindness | None:
     """Meshes that all pin a front, or all lose it or a population, agree with each other."""
     for name in simulation.fields:
-        if simulation.note_on(FRONT, name):
+        if simulation.note_on(FRONT, name) or simulation.note_on(INTERFACE, name):
             return _Blindness(f"a front of {name} is thinner than a cell")
         if simulation.note_on(LAYER, name):
             return _Blindness(f"a boundary layer of {name} is thinner than a cell")

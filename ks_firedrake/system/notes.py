@@ -5,10 +5,11 @@ Each kind of note has a key, such as "bound v", by which a run, a diagram or a f
 
 import math
 from collections.abc import Callable, Collection, Iterator
+from functools import partial
 
 import numpy as np
 
-from ..expressions import Expr, names_in
+from ..expressions import Expr, evaluate, names_in, slope, tabulate
 from ..model.network import total_name
 from ..runtime.parallel import anywhere, global_max
 from ..schemes.fluxes import Centred, ScharfetterGummel, Upwind
@@ -29,6 +30,8 @@ _TAIL = 1e-4
 _DAMKOHLER = 1
 # Within a front, a field passes these fractions of its range, although no node may have such a value.
 _LEVELS_IN_A_FRONT = (0.05, 0.25, 0.5, 0.75, 0.95)
+# A potential's curvature is sampled at so many values of a phase field's range.
+_LEVELS_IN_AN_INTERFACE = 33
 # A switch in the sources is sought in this many parts of the difference between two neighbours.
 _PARTS_OF_A_LINK = 8
 # Any mesh shifts a threshold a little. A shift by more than this fraction gets a note.
@@ -122,6 +125,27 @@ def _front_note(subject: Subject, name: str) -> str | None:
     return place and (
         f"a front of {name} near {place}, is thinner than a cell. The mesh may give it the wrong speed, "
         f"pin it or lose it. {remedy}"
+    )
+
+
+@np.errstate(all="ignore")  # F″ may be infinite at a bound
+def _interface_note(subject: Subject, name: str) -> str | None:
+    """The note on a phase field whose interfaces are thinner than its cells."""
+    species, field = subject.system.scheme.model.species.get(name), subject.state[name]
+    if not (species and species.concave_part and field.graph.degree == 1):
+        return None
+    graph, (low, high) = field.graph, field.span
+    curvatures = tabulate(
+        partial(slope, species.potential.derivative), np.linspace(low, high, _LEVELS_IN_AN_INTERFACE)
+    )
+    if not (high - low > _STEEP * subject.sizes[name] and (concavity := -np.fmin.reduce(curvatures)) > 0):
+        return None
+    width = math.sqrt(evaluate(species.gradient_energy) / concavity)
+    is_thin = graph.unresolved(field.values, high - low)[1] & (graph.resolutions > width) & (width > 0)
+    place = subject.place(graph.positions, is_thin)
+    return place and (
+        f"an interface of {name} near {place}, is thinner than a cell. The mesh may pin it, or give it the "
+        f"wrong energy. Use cells that are narrower than {width / 2:.2g}."
     )
 
 
@@ -251,6 +275,7 @@ KINDS = (
     "bound",
     "unresolved",
     "front",
+    "interface",
     "overshoot",
     "washout",
     "layer",
@@ -259,11 +284,12 @@ KINDS = (
     "sampled",
     "instability",
 )
-BOUND, UNRESOLVED, FRONT, OVERSHOOT, WASHOUT, LAYER, WALL, TROUGH, SAMPLED, INSTABILITY = KINDS
+BOUND, UNRESOLVED, FRONT, INTERFACE, OVERSHOOT, WASHOUT, LAYER, WALL, TROUGH, SAMPLED, INSTABILITY = KINDS
 _FOR_EACH_FIELD: dict[str, Callable[[Subject, str], str | None]] = {
     BOUND: _bound_note,
     UNRESOLVED: _roughness_note,
     FRONT: _front_note,
+    INTERFACE: _interface_note,
     OVERSHOOT: _overshoot_note,
     WASHOUT: _washout_note,
     LAYER: layer_note,

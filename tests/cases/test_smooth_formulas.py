@@ -131,5 +131,5 @@ def test_the_advice_on_second_derivatives_works():
 
 @pytest.mark.parametrize("matrix", [[[1, 0], [0, 2]], np.eye(2), fd.as_matrix([[1, 0], [0, 2]])])
 def test_a_matrix_is_called_a_matrix(matrix):
-    with pytest.raises(ks.InputError, match="diffusion: is a matrix"):
-        ks.Model({"u": ks.Species(diffusion=matrix)})
+    with pytest.raises(ks.InputError, match="growth: is a matrix"):
+        ks.Model({"u": ks.Species(growth=matrix)})

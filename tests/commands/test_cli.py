@@ -108,7 +108,7 @@ def test_nothing_is_overwritten_unasked(cli):
         (["check", "one-bulge", "--set", "mesh.pattern=left", "--set", "scheme.name=dg"], "vertex scheme"),
         (["run", "one-bulge", "--set", "a." * 3000 + "b=1"], "nested too deeply"),
         (["run", "one-bulge", "--set", "scheme.degree=0"], "scheme.degree: must be a whole number from 1 up"),
-        (["check", "hysteresis", "--set", "model.species.u.diffusion=[[1, 0], [0, 2]]"], "is a matrix"),
+        (["check", "hysteresis", "--set", "model.species.u.growth=[[1, 0], [0, 2]]"], "is a matrix"),
         (["cases", "colapse"], "Did you mean 'collapse'"),
         (["plot", "."], "no output folder"),
         (["converge", "one-bulge", "--levels", "2"], "--levels"),

@@ -7,8 +7,10 @@ from support import l2_error, orders, points, solved, typed_case, values
 import ks_firedrake as ks
 
 SWIFT_HOHENBERG = {
-    "in one line": "signals.u={diffusion=0, signed=true, production='-0.8*u - u^3 - laplacian(2*u + laplacian(u))'}",
-    "with a second signal": "signals.u={diffusion=0, signed=true, production='0.2*u - u^3 - w - laplacian(w)'}, "
+    "in one line": "signals.u={diffusion=0, signed=true, "
+    "production='-0.8*u - u^3 - laplacian(2*u + laplacian(u))'}",
+    "with a second signal": "signals.u={diffusion=0, signed=true, "
+    "production='0.2*u - u^3 - w - laplacian(w)'}, "
     "signals.w={tau=0, diffusion=0, decay=1, signed=true, production='u + laplacian(u)'}",
 }
 
@@ -106,7 +108,7 @@ def test_the_jacobian_is_exact_and_sparse(scheme):
     ],
 )
 def test_an_ill_posed_model_is_refused(model):
-    with pytest.raises(ks.InputError, match="ill-posed.*the shorter a wave"):
+    with pytest.raises(ks.InputError, match=r"ill-posed.*the shorter a wave"):
         typed_case(model, "u=1").simulation()
 
 

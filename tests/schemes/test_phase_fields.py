@@ -123,7 +123,8 @@ def test_growth_stops_at_a_lower_bound_other_than_zero_and_says_so():
 
 def test_a_phase_follows_its_own_signal_with_an_energy_law():
     simulation = solved(
-        f"species.u={{{MODELS['degenerate'][0]}, sensitivity.v=0.2}}, signals.v={{production='u', decay=1, diffusion=0.01}}",
+        f"species.u={{{MODELS['degenerate'][0]}, sensitivity.v=0.2}}, "
+        "signals.v={production='u', decay=1, diffusion=0.01}",
         "u='0.4 + 0.1*cos(3*pi*x)', v=0",
         time="dt=0.5, end=10",
     )
@@ -159,6 +160,13 @@ def test_the_slowest_mode_of_an_interface_between_obstacles():
     state = ks.steady_state(simulation)
     assert state.unstable == 0
     assert state.eigenvalues[0] == pytest.approx(-0.01 * (100 + p**2) * p**2, rel=0.02)
+
+
+@pytest.mark.parametrize(("cells", "is_noted"), [(10, True), (32, False)])
+def test_an_interface_that_is_thinner_than_a_cell_gets_a_note(cells, is_noted):
+    model = f"species.u={{{MODELS['constant'][0]}}}"
+    simulation = solved(model, "u='x < 0.53'", mesh=f"cells={cells}")
+    assert said(simulation, "Use cells that are narrower than 0.032") == is_noted
 
 
 @pytest.mark.parametrize("length", [1e-6, 1e4])

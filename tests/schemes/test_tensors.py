@@ -18,7 +18,7 @@ def error_of(model, mesh, degree=1):
 
     formulas = {"u": exact, "v": lambda x, y: 1 + x * y + fd.sin(x) / 2}
     problem = ks.manufacture(ks.VertexScheme(model, mesh, degree=degree), formulas, end=0.1)
-    simulation = ks.Simulation(problem.scheme, problem.initial, dt=1e-3, tolerance=1e-7)
+    simulation = ks.Simulation(problem.scheme, problem.initial, dt=0.01, order=4)
     simulation.run(0.1)
     return ks.error_norms(simulation.fields["u"], exact, 0.1).l2
 
@@ -77,7 +77,8 @@ def test_in_three_dimensions_the_covariance_grows_by_twice_the_tensor():
 
 @pytest.mark.parametrize("scheme", ["", "degree=2"])
 def test_a_multiple_of_the_identity_is_that_number(scheme):
-    model = "species.u={diffusion=%s, sensitivity.v=%s, velocity=['y', 0]}, signals.v={diffusion=%s, production='u'}"
+    model = "species.u={diffusion=%s, sensitivity.v=%s, velocity=['y', 0]}, "
+    model += "signals.v={diffusion=%s, production='u'}"
     by_matrix, by_number = (
         solved(
             model % terms, "u='2 + x*y', v='x'", mesh=SQUARE, scheme=scheme, time="dt=0.01, end=0.1, order=2"
