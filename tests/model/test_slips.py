@@ -34,7 +34,7 @@ def start(dt=0.01, u=1):
         ({"mobility": lambda u: math.sqrt(u)}, "mobility: .*UFL's functions"),
         ({"sensitivity": 5}, "sensitivity: .*by name"),
         ({"growth": lambda u: fd.grad(u)}, "growth: is a vector"),
-        ({"growth": lambda u: fd.div(fd.grad(u))}, "growth: may hold first derivatives alone"),
+        ({"growth": lambda u: fd.div(fd.grad(u))}, "growth: may hold no second derivative but laplacian"),
     ],
 )
 def test_a_term_that_is_not_pointwise_ufl_is_named(terms, message):
