@@ -204,7 +204,7 @@ def for_fourth_order(
         return [LinearMethod(PRESETS["your preconditioner"])]
     pivoting = PRESETS["pivoting lu"] if _can_pivot(graph) else PRESETS["steady lu"]
     direct = [LinearMethod(PRESETS["banded lu" if graph.dimension == 1 else "lu"]), LinearMethod(pivoting)]
-    if is_cheap_to_factorise(graph) or graph.degree > 1 or is_monolithic:
+    if is_cheap_to_factorise(graph) or is_monolithic:
         return direct
     sweep: Preset | None = {"ksp_type": "preonly"} if fields > 1 else None
     return [LinearMethod(PRESETS["fourth order"], sweep, squares_laplacian=True), *direct]
@@ -214,7 +214,7 @@ def for_fourth_order_factor(graph: Graph, stiffness: float) -> Preset:
     """For the matrix of second order that `SquaredLaplacian` inverts twice in each iteration."""
     name = (
         "icc"
-        if stiffness <= _FOR_INCOMPLETE_SQUARED
+        if stiffness <= _FOR_INCOMPLETE_SQUARED and not graph.negative_links
         else "cholesky"
         if _can_factorise(graph)
         else "symmetric multigrid"

@@ -1,6 +1,5 @@
 """A species, as a user gives it and as an equation."""
 
-import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
@@ -13,7 +12,6 @@ from ufl.exprequals import expr_equals
 from ..errors import InputError, about, unknown
 from ..expressions import (
     Expr,
-    Interval,
     Scalar,
     as_constant,
     constant_value,
@@ -22,32 +20,28 @@ from ..expressions import (
     function_of,
     linear_relations,
     names_in,
-    probes,
     slope,
     split_product,
     substitute,
     symbol,
     tabulate,
-    value_range,
 )
 from ..tolerances import ALMOST_ZERO
+from .bounded import BoundedEquation
 from .derived import Laplacian
 from .integrals import Antiderivative
 from .mobility import (
     MAGNITUDES,
-    FunctionMobility,
     LinearMobility,
     Mobility,
-    check_mobility,
     check_sign,
     landmark,
     sample_densities,
-    with_a_gentle_end,
 )
-from .phase_field import BoundedMobility, Bounds, ConcavePart, check_between, read_bounds
+from .phase_field import ConcavePart, check_between
 from .potential import FunctionPotential, IntegratedPotential, Potential
 from .quadrature import Integral, Table
-from .terms import PLACE_AND_TIME, Boundary, Equation, Matrix, Term, TermReader, Vector, called, is_typed_zero
+from .terms import PLACE_AND_TIME, Boundary, Matrix, Term, TermReader, Vector, called, is_typed_zero
 
 
 @dataclass(frozen=True)
@@ -89,7 +83,7 @@ class Species:
     boundary: Boundary = field(default_factory=dict)
 
 
-class SpeciesEquation(Equation):
+class SpeciesEquation(BoundedEquation):
     """A species with every term in UFL. Fluxes receive one.
 
     The mobility is `mobility(u)` times a `mobility_factor`. In gradient form, the species obeys
@@ -103,24 +97,12 @@ class SpeciesEquation(Equation):
     def __init__(
         self, name: str, given: Species, reader: TermReader, tables: Mapping[str, Table], is_solenoidal: bool
     ) -> None:
-        super().__init__(name)
+        super().__init__(name, given.mobility, given.bounds, reader)
         #: Those that were derived from a term, by its key.
         self.integrals: dict[str, Integral] = {}
-        #: The bounds at which the mobility vanishes. Any other is infinite here; see `obstacles`.
-        self.lower_bound: float
-        self.upper_bound: float
-        #: The expressions from whose values a bound, an integral or the form of the equation follows.
-        self.shaping: list[Expr] = []
         self._antiderivatives: list[Antiderivative] = []
         # Of the factors of the diffusion and the mobility, if those are proportional.
         self._ratio: Expr | None = None
-        self.has_given_bounds = given.bounds is not None
-        if given.bounds is not None:
-            with about("bounds"):
-                self.terms["bounds.lower"], self.terms["bounds.upper"] = read_bounds(given.bounds, reader)
-            self.shaping += [end for end in self._given_bounds if np.isfinite(evaluate(end))]
-        with about("mobility"):
-            self._read_mobility(given.mobility, reader)
         with about("external"):
             self.external = self.terms["external"] = reader.number(
                 given.external, [*PLACE_AND_TIME, *reader.compartments], with_laplacians=True
@@ -138,38 +120,14 @@ class SpeciesEquation(Equation):
         self._read_sensitivities(given.sensitivity, reader, tables)
         self.read_surroundings(given.velocity, given.boundary, reader)
 
-        #: The zero of the mobility, even if a velocity may carry the density beyond it.
-        self.packing: float = np.inf if self.has_given_bounds else self.upper_bound
-        if self.velocity and np.isfinite(self.packing) and not is_solenoidal:
-            self._factor_out_the_density()
-        #: What fluxes use.
-        self.mobility = (
-            self.given_mobility if self.has_given_bounds else with_a_gentle_end(self.given_mobility)
-        )
-        #: The upper bound as a Constant.
-        self.bound = landmark(self.mobility, "upper_bound")
-        #: The lower and the upper bound as expressions, or None where the mobility does not vanish at one.
-        self.floor = (
-            None if np.isinf(self.lower_bound) else self.lower_bound and as_constant(self.lower_bound)
-        )
-        self.ceiling = None if np.isinf(self.upper_bound) else self.bound
-        #: Whether the mobility turns negative where there are too many cells, with no bound to prevent it.
-        self.can_overfill = _can_turn_negative(self.mobility_factor, reader)
+        self._finish_mobility(reader, is_compressed=bool(self.velocity) and not is_solenoidal)
         self._choose_form(tables.get(f"{name}.diffusion"))
-        self._kind = self._present_kind()
+        self._were_regular = self._regular_sensitivities()
 
     def update(self) -> bool:
         """Derive again what comes from `shaping`. Returns False if the equation changes its form."""
-        with about("mobility"):
-            if self.has_given_bounds and tuple(map(evaluate, self._given_bounds)) != self.bounds:
-                return False
-            self._check_mobility()
-        if self._present_kind() != self._kind:
+        if not self._update_bounds() or self._regular_sensitivities() != self._were_regular:
             return False
-        if not self.has_given_bounds:
-            self.packing, self.upper_bound = self._own_mobility.upper_bound, self.mobility.upper_bound
-        for mobility, name in itertools.product([self._own_mobility, self.mobility], ["upper_bound", "peak"]):
-            landmark(mobility, name)
         self._check_diffusion()
         if self._ratio is not None and not float(self._ratio.assign(self._ratio_of_factors())):
             return False
@@ -177,29 +135,8 @@ class SpeciesEquation(Equation):
             return False
         return all(each.update() for each in self._antiderivatives)
 
-    def _present_kind(self) -> list[object]:
-        own, regular = self._own_mobility, [np.isfinite(tabulate(f, 0.0)) for f in self.sensitivity.values()]
-        ends = own.lower_bound, np.isinf(own.upper_bound)
-        return [ends, own.peak is None, self.has_given_bounds or type(with_a_gentle_end(own)), regular]
-
-    @property
-    def _given_bounds(self) -> list[Expr]:
-        return [self.terms["bounds.lower"], self.terms["bounds.upper"]]
-
-    @property
-    def bounds(self) -> Bounds:
-        """The lowest and the highest value that the density can take."""
-        return self._bounds if self.has_given_bounds else (0.0, self.upper_bound)
-
-    @property
-    def upper_bound_in_words(self) -> str:
-        return ("the bound" if self.has_given_bounds else "the mobility's zero at") + f" {self.bounds[1]:.6g}"
-
-    @property
-    def obstacles(self) -> Bounds:
-        """The bounds at which the mobility does not vanish, and a Lagrange multiplier acts instead."""
-        lower, upper = self.bounds
-        return -np.inf if lower == self.lower_bound else lower, np.inf if upper == self.upper_bound else upper
+    def _regular_sensitivities(self) -> list[bool]:
+        return [np.isfinite(tabulate(sensitivity, 0.0)) for sensitivity in self.sensitivity.values()]
 
     @property
     def is_classical(self) -> bool:
@@ -237,33 +174,6 @@ class SpeciesEquation(Equation):
         diffusions = [own(as_constant(share) * unit) for share in shares[:: len(shares) // 4][1:4]]
         return [*diffusions, *signs]
 
-    def _read_mobility(self, given: Mobility | Term, reader: TermReader) -> None:
-        name = self.name
-        term = called(given, symbol(name)) if isinstance(given, Mobility) else given
-        whole = self.terms["mobility"] = reader.number(reader.of_field(name, term))
-        own, self.mobility_factor = split_product(whole, [name])
-        self.given_mobility: Mobility = FunctionMobility(function_of(own, name))
-        if self.has_given_bounds:
-            self._bounds: Bounds = (
-                float(evaluate(self._given_bounds[0])),
-                float(evaluate(self._given_bounds[1])),
-            )
-            self.given_mobility = BoundedMobility(function_of(own, name), self._bounds)
-        elif not names_in(self.mobility_factor):
-            self.given_mobility = given if isinstance(given, Mobility) else self.given_mobility
-        elif tabulate(self.given_mobility, 0.0) != 0:
-            _check_vanishes(whole, name)
-            self._factor_out_the_density()
-        self._own_mobility: Mobility = self.given_mobility
-        self._check_mobility()
-        self.lower_bound, self.upper_bound = self.given_mobility.lower_bound, self.given_mobility.upper_bound
-        self.shaping.append(split_product(own, [])[1])
-
-    def _check_mobility(self) -> None:
-        if not self.has_given_bounds:
-            return check_mobility(self._own_mobility)
-        check_between(self._own_mobility(symbol(self.name)), self.name, self.bounds, "is negative")
-
     def _read_own_drift(self, gradient_energy: Scalar, reader: TermReader) -> None:
         #: The part of μ that is neither F′(u) nor the drift: −κ Δu, and the multiplier of any obstacle.
         self.own_drift = ufl.zero()
@@ -282,12 +192,6 @@ class SpeciesEquation(Equation):
         self.multiplier = f"{self.name}_multiplier" if np.isfinite(self.obstacles).any() else None
         if self.multiplier:
             self.own_drift += symbol(self.multiplier)
-
-    def _factor_out_the_density(self) -> None:
-        u = symbol(self.name)
-        nudged = ufl.conditional(u > ALMOST_ZERO, u, ALMOST_ZERO)
-        self.mobility_factor = substitute(self.terms["mobility"] / u, {self.name: nudged})
-        self.given_mobility, self.upper_bound = LinearMobility(), np.inf
 
     def _read_diffusion(self, given: Species, reader: TermReader) -> None:
         name, u, potential = self.name, symbol(self.name), given.potential
@@ -351,6 +255,7 @@ class SpeciesEquation(Equation):
                 return check_sign(
                     partial(slope, potential.derivative), name, self._own_mobility.upper_bound, fault
                 )
+            # A velocity may have lifted the upper bound, but not the range in which the potential is meant.
             bounds = self.bounds if self.has_given_bounds else (0.0, self._own_mobility.upper_bound)
             first = potential.derivative(symbol(name))
             check_between(first, name, bounds)
@@ -466,13 +371,3 @@ def _explaining_backward_diffusion() -> Iterator[None]:
             f"{error} Backward diffusion is ill-posed, unless it comes from a potential with a "
             "gradient_energy."
         ) from None
-
-
-def _check_vanishes(mobility: Expr, name: str) -> None:
-    if np.any(np.abs(evaluate(mobility, probes(names_in(mobility)) | {name: 0.0})) > 0):
-        raise InputError("must be 0 where the density is 0, or that turns negative.")
-
-
-def _can_turn_negative(factor: Expr, reader: TermReader) -> bool:
-    positive = dict.fromkeys(names_in(factor), Interval(ALMOST_ZERO, np.inf))
-    return not (positive.keys().isdisjoint(reader.species) or value_range(factor, positive).lower >= 0)

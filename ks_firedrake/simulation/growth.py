@@ -202,6 +202,8 @@ class GrowthWatch:
         e_folds, duration = max(math.log(_CHANGED / first.error), _LEAST_E_FOLDS), t - first.t
         if duration < e_folds * dt * 2**self._looks or speed * duration < e_folds * _CHANGED:
             return None
+        if self._system.local_theory.growth_bound(last.state, last.t) * duration <= e_folds:
+            return None
         rates = self._eigenvalues(last.state, last.t, is_brief=True)
         # A shock passes the tests above at every node that it reaches, so each look doubles the least stay.
         self._looks += 1

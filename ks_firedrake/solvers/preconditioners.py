@@ -71,7 +71,7 @@ class SquaredLaplacian:
     def __init__(self, field: FieldResidual) -> None:
         self._field, graph = field, field.graph
         self._graph, self.pc = graph, self
-        self._weights, volumes = np.abs(graph.transmissibility), graph.with_ghosts(graph.volumes)
+        self._weights, volumes = graph.transmissibility, graph.with_ghosts(graph.volumes)
         #: The diagonals of K and of K V⁻¹ K.
         self._second = graph.sum_over_links(self._weights)
         ends = [(graph.first, graph.second), (graph.second, graph.first)]

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from ..expressions import constant_value, derivative, is_affine, names_in
+from ..expressions import constant_value, derivative, evaluate, is_affine, names_in
 from ..meshes.tensor_grid import TensorGrid, tensor_grid
 from ..model.parameters import until_changed
 from .balance import Balance
@@ -18,16 +18,23 @@ from .terms import Label, Stage, Treatment
 
 
 def is_semilinear(system: System) -> bool:
-    """Whether each field has a constant diffusion on a tensor-product grid, and no term compares a field."""
+    """Whether each field has a constant diffusion on a tensor-product grid, and no term compares a field.
+
+    A phase field needs a constant mobility instead.
+    """
     model, balances = system.scheme.model, system.balances
     if system.fluid or model.compartments or system.quantities.compared or system.coupling.nonlinear_elliptic:
         return False
-    if any(model.laplacians_of(name) or each.tensors for name, each in model.equations.items()):
-        return False
-    if not all(species.is_classical for species in model.species.values()):
+    if model.auxiliaries or model.derived.laplacians_in(*model.expressions):
         return False
     for name, balance in balances.items():
         own_rate, diffusion = map(constant_value, system.local_theory.own_terms(name))
+        species = model.species.get(name)
+        if species and not species.is_classical:  # its term of fourth order is the stiff one
+            is_plain = species.is_linear_in_mu and species.is_of_fourth_order and not species.boundary.values
+            diffusion = 0.0 if is_plain else None
+        if model.equations[name].tensors:
+            return False
         given = set().union(*map(model.derived.names_in, model.equations[name].boundary.values.values()))
         if diffusion is None or balance.is_weak_form or balance.constraints.depends_on_fields or "t" in given:
             return False
@@ -77,7 +84,10 @@ class Semilinear:
             own_rate is None or own_rate > 0 or balance.is_species or balance.labelled(Label.EXCHANGE)
         )
         rate = cast(float, own_rate) if balance.is_elliptic or not stays_in_n else 0.0
-        return rate - (cast(float, diffusion) if with_diffusion else 0.0) * self._grids[name].eigenvalues
+        eigenvalues, species = self._grids[name].eigenvalues, self._system.scheme.model.species.get(name)
+        if species and species.is_phase_field:
+            return -evaluate(species.terms["mobility"] * species.gradient_energy) * eigenvalues**2
+        return rate - (cast(float, diffusion) if with_diffusion else 0.0) * eigenvalues
 
     def changed(self, state: State, modes: np.ndarray) -> State:
         """The state with these modes added to its evolving fields."""
