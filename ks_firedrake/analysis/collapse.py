@@ -91,13 +91,16 @@ def collapse_report(simulation: Simulation, species: str | None = None) -> Colla
     :param simulation: at any step.
     :param species: by default the one whose peak stands highest above its mean.
     :returns: a :class:`CollapseReport`.
-    :raises InputError: for a model of signals alone.
+    :raises InputError: for a model without a species that is never negative.
     """
     scheme, row, memory = simulation.scheme, simulation.diagnostics, simulation.memory
     model = scheme.model
+    densities = simulation.system.densities
     if not model.species:
         raise InputError("only a species can collapse, and this model has none.")
-    name = species or max(model.species, key=lambda name: _prominence(simulation, name))
+    if not densities or (species in model.species and species not in densities):
+        raise InputError("only a species that cannot be negative has a peak that can collapse.")
+    name = species or max(densities, key=lambda name: _prominence(simulation, name))
     peak = highest_peak(scheme, simulation.fields[name].dat.data_ro)
     now = PeakRecord.of(peak, simulation.clock, row["dt"], row["order"])
     rise = Rise([*(record for record in memory.peaks[name] if record.clock < now.clock), now])

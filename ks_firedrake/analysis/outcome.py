@@ -69,7 +69,7 @@ class OutcomeWatch(Observer):
 
 
 def _behaviour(simulation: Simulation, course: Course, eigenvalues: bool) -> Outcome:
-    verdict = collapse.collapse_report(simulation).verdict if simulation.system.species else None
+    verdict = collapse.collapse_report(simulation).verdict if simulation.system.densities else None
     if verdict == collapse.COLLAPSE:
         return Outcome(COLLAPSE)
     if verdict == collapse.CANNOT_TELL:

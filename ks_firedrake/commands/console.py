@@ -70,7 +70,7 @@ def conclude(simulation: Simulation, folder: Path, plots: bool) -> None:
         say(f"  {name}: {row[name]:.9g}")
     if simulation.system.fluid:
         say(f"  fluid speed: max {row['fluid_speed_max']:.6g}, rms {row['fluid_speed_rms']:.6g}")
-    if simulation.system.species:
+    if simulation.system.densities:
         say(collapse_report(simulation))
     say(f"outcome: {on_root(simulation.scheme.comm, lambda: read_outcome(folder))}")
     for message in simulation.broken.values():

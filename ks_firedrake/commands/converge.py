@@ -75,7 +75,7 @@ def _announce(changed: set[str], warned: set[str], problem: Manufactured) -> Non
 
 
 def _line(row: dict[str, float], name: str, norms: list[str]) -> str:
-    line = f"{row['unknowns']:11d}{row['h']:11.4g}{row['dt']:11.4g}{name:>11}"
+    line = f"{row['unknowns']:11d}{row['h']:11.4g}{row['dt']:11.4g}{' ' + name:>11}"
     for norm in norms:
         error, order = (row[column(name, norm, what)] for what in ("error", "order"))
         line += (" " * 13 if math.isnan(error) else f"{error:13.4g}") + (

@@ -59,7 +59,7 @@ class FixedSteps(StepController):
                     problem.degree > 1 or not problem.system.is_classical
                 )
                 is_hard = is_limited or problem.system.coupling.has_exchange
-                if failures == (_MOST_HALVINGS_IF_HARD if is_hard else _MOST_HALVINGS):
+                if failures >= (_MOST_HALVINGS_IF_HARD if is_hard else _MOST_HALVINGS):
                     raise type(error)(f"{error}, even in substeps of {dt:.3g}") from None
                 advance.note = advance.note or str(error)
                 advance.rejections += 1

@@ -165,7 +165,7 @@ class Dispersion:
         is_elliptic = self._tau == 0
         sizes = np.where(is_elliptic[:, None] & is_elliptic, np.abs(systems), sizes)
         sizes[..., is_elliptic, is_elliptic] *= -1
-        values, errors = _with_errors(slaved(systems, self._tau), np.abs(slaved(sizes, self._tau)))
+        values, errors = eigenvalues_with_errors(slaved(systems, self._tau), np.abs(slaved(sizes, self._tau)))
         order = np.argsort(-values.real, axis=-1)
         return np.take_along_axis(values, order, -1), np.take_along_axis(errors, order, -1)
 
@@ -234,7 +234,7 @@ def _leading(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")  # the eigenvectors of a defective matrix have no inverse
-def _with_errors(matrices: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def eigenvalues_with_errors(matrices: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues of each matrix and bounds on their errors, for entries made of terms of these sizes.
 
     LAPACK's error is relative to the largest eigenvalue, which would hide a slow mode beside a fast one. The

@@ -246,6 +246,15 @@ class Model:
             name in self.species and self.species[name].is_of_fourth_order
         )
 
+    def open_boundaries(self, name: str) -> tuple[int, ...]:
+        """The boundaries at which a field's Laplacian cannot take its normal derivative to be 0."""
+        boundary = self.equations[name].boundary
+        if self.is_of_fourth_order(name):
+            return ()
+        # Where the field spreads by its own Laplacian, a given flux is all that comes in, and is added apart.
+        spreads_by_it = Laplacian(name) in self.laplacians_of(name)
+        return tuple(boundary.values) if spreads_by_it else (*boundary.values, *boundary.fluxes)
+
     @property
     def is_classical(self) -> bool:
         """Whether closed-in species follow potentials and signals diffuse, with local reactions."""

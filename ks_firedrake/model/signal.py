@@ -72,9 +72,11 @@ class SignalEquation(Equation):
         #: Whether it moves by more than a diffusion that is known beforehand.
         self.has_link_terms = bool(self.velocity or self.has_link_diffusion)
         undamped = self.elliptic and constant_value(self.decay) == 0
-        undamped = undamped and name not in reader.derived.names_in(self.production)
+        undamped = undamped and name not in reader.derived.names_in(
+            reader.derived.without_laplacians(self.production)
+        )
         self.mean_zero = undamped and not self.boundary.values
-        self._check(undamped)
+        self._check(undamped and name not in reader.derived.names_in(self.production))
 
     def _read_kernel(self, given: Signal, reader: TermReader) -> None:
         if given.kernel is None or given.radius is None:

@@ -59,6 +59,13 @@ def steady_state(model: Model, start: Mapping[str, float]) -> tuple[dict[str, fl
         raise InputError(
             "no constant steady state was found by following the reactions from the initial data"
         )
+    for name, value in zip(names, values):
+        if (
+            name in model.species
+            and model.species[name].has_given_bounds
+            and value > model.species[name].bounds[1]
+        ):
+            raise InputError(f"the reactions lead to {name} = {value:.6g}, beyond its bounds")
     found = fixed | dict(zip(names, values.tolist()))
     return {
         name: found[name] for name in model.field_names if name not in model.auxiliaries

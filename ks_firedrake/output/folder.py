@@ -177,7 +177,7 @@ class OutputFolder(Observer):
         self._frames.finish(simulation)
         self._space_time.record(simulation, is_last=True)
         self._checkpoint(simulation)
-        if simulation.system.species:
+        if simulation.system.densities:
             report = collapse_report(simulation)
             content = asdict(report) | {"text": str(report)}
             on_root(simulation.scheme.comm, lambda: files.write_json(self.path / files.COLLAPSE, content))

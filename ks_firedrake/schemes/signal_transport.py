@@ -50,7 +50,9 @@ class SignalTransport:
             return self._of_high_degree(formula, coefficients)
         if self.is_limited:
             needs_limit = ufl.And(slots.BOUNDED.here > 0, conductance < 0)
-            formula = ufl.conditional(needs_limit, limited(formula, NEARLY_EMPTY_WITH_A_TENSOR), formula)
+            formula = ufl.conditional(
+                needs_limit, limited(formula, NEARLY_EMPTY_WITH_A_TENSOR, is_smooth=True), formula
+            )
         diffused = formula
         if signal.velocity:
             flow, damping = _T * _FLOW, 2 * ufl.conditional(conductance > 0, conductance, 0)

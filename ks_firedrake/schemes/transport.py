@@ -248,10 +248,10 @@ class SpeciesTransport:
             formula = blended(formula, at_shock)
         if "diffusion" in species.tensors:
             coefficients[slots.CONDUCTANCE] = self._links.tensor_conductance()
-            is_negative = slots.CONDUCTANCE.here < 0
-            formula += ufl.conditional(
-                is_negative, self._limited(_ANISOTROPIC, NEARLY_EMPTY_WITH_A_TENSOR), _ANISOTROPIC
+            safe = limited(
+                _ANISOTROPIC, NEARLY_EMPTY_WITH_A_TENSOR, species.floor, species.ceiling, is_smooth=True
             )
+            formula += ufl.conditional(slots.CONDUCTANCE.here < 0, safe, _ANISOTROPIC)
         return self._with_faces(formula, coefficients)
 
     def _for_shocks(self, has_faces: bool) -> dict[str, Expr]:

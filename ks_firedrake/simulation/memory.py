@@ -80,7 +80,7 @@ def highest_peak(scheme: Scheme, values: np.ndarray) -> Peak:
     graph, comm = scheme.density_graph, scheme.comm
     lower, upper = scheme.signal_graph.bounding_box
     height = global_max(comm, values)
-    highest = np.flatnonzero(values >= height - _EQUAL * abs(height))
+    highest = np.flatnonzero(values >= height * (1 - _EQUAL))
     digits = 14 - math.floor(math.log10(np.abs([lower, upper]).max()) + 0.5)
     places = graph.positions[highest].round(digits) + 0.0
     last = np.lexsort(places.T[::-1])[-1:]
@@ -130,7 +130,7 @@ class Memory:
             self.scales[block.size_name] = max(self.scales.get(block.size_name, 0), block.size(state))
         for name, field_ in state.items():
             self.amounts[name] = max(self.amounts.get(name, 0.0), field_.mass)
-        for name in system.species:
+        for name in system.densities:
             height, records = row[f"{name}_max"], self.peaks.setdefault(name, [])
             last = records[-1].height if records else None
             if last is None or not last / _PEAK_STEP <= height <= _PEAK_STEP * last:

@@ -152,14 +152,15 @@ def _marks(
 
 
 def _roughness(scheme: Scheme, state: State) -> np.ndarray:
-    """For each cell, the largest relative change of a density across it."""
+    """For each cell, the largest change of a species across it: against its value, or a phase's size."""
     roughness = np.zeros(scheme.mesh.cell_set.size)
     for name in scheme.model.species:
-        peak = global_max(scheme.comm, state[name].values)
-        if peak:
+        low, peak = state[name].span
+        if size := max(peak, -low, peak - low):
             corners = np.ascontiguousarray(at_corners(state[name].values, scheme.density_graph.space).T)
             highest = corners.max(axis=0)
-            roughness = np.maximum(roughness, (highest - corners.min(axis=0)) / (highest + _TAIL * peak))
+            scale = highest + _TAIL * peak if scheme.model.species[name].is_classical else size
+            roughness = np.maximum(roughness, (highest - corners.min(axis=0)) / scale)
     return roughness
 
 
@@ -173,7 +174,7 @@ def _bends(scheme: Scheme, state: State) -> np.ndarray:
     for name in scheme.model.species:
         values = state[name].values
         peak, ghosted = global_max(scheme.comm, values), graph.with_ghosts(values)
-        if peak > 0:
+        if peak > 0 and scheme.model.species[name].is_classical:
             drops = weights * (ghosted[graph.first] - ghosted[graph.second])
             above_neighbours = graph.outflow(drops) / graph.sum_over_links(weights)
             bends = np.maximum(bends, above_neighbours / (values + _TAIL * peak))

@@ -1,6 +1,7 @@
 """Notes on steps that are too long for the model, where no error control would notice."""
 
 from collections import defaultdict
+from collections.abc import Collection
 
 import numpy as np
 
@@ -61,7 +62,9 @@ class StepChecks:
         if "rate" not in self._told and is_fixed and len(past.states) > 1:
             found["rate"] = self._growth_note(past, row)
         if "rate" not in self._told and is_fixed and not found.get("rate"):
-            found["rate"] = self._damping_note(past, row, integrator.order)
+            found["rate"] = self._damping_note(
+                past, row, integrator.order, problem.system.scheme.model.auxiliaries
+            )
         if "rate" not in self._told and not found.get("rate") and type(integrator) is SplitStep:
             found["rate"] = self._splitting_note(problem, past, row)
         if "order" not in self._told and is_fixed and integrator.order > 1:
@@ -116,9 +119,11 @@ class StepChecks:
             f"{dt:.3g} are too long to follow it, and may damp it. {_REMEDY}"
         )
 
-    def _damping_note(self, past: History, row: Row, order: int) -> str | None:
+    def _damping_note(self, past: History, row: Row, order: int, auxiliaries: Collection[str]) -> str | None:
         for name, field in past.state.items():
-            if period := self._dampings[name].misjudged_period(row["step"], field.mass, order):
+            if name not in auxiliaries and (
+                period := self._dampings[name].misjudged_period(row["step"], field.mass, order)
+            ):
                 return (
                     f"by t = {row['t']:.6g}, {name} oscillates with {period} steps in a period. The error "
                     "of such steps could explain much of the change in its amplitude, so its decay or growth "
@@ -133,9 +138,11 @@ class StepChecks:
             return None
         if len(past.states) < 3 or past.steps[0] != past.steps[1]:
             return None
+        system = problem.system
+        splits_a_potential = any(species.concave_part for species in system.scheme.model.species.values())
         if (
-            problem.system.local_theory.feedback_bound(past.state, row["t"]) * past.steps[0]
-            < _STRONG_FEEDBACK
+            not splits_a_potential
+            and system.local_theory.feedback_bound(past.state, row["t"]) * past.steps[0] < _STRONG_FEEDBACK
         ):
             return None
         # A run that settles forgets its early errors, but a front or a cycle keeps them.

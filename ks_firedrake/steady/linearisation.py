@@ -50,6 +50,8 @@ class Linearisation:
         self.equations, self.point, self.comm = equations, point, equations.comm
         #: Where Newton's last step has led from there, and the step that it would take next.
         self.reached, self.error = point, np.zeros(len(point))
+        if not equations.is_finite(point):
+            raise SolverError("the Jacobian is singular, as it is within a family of steady states")
         #: F, not scaled.
         self.rate = equations.rate(point)
         self._lift = tails.lift if tails and anywhere(self.comm, tails.lift != 0) else None

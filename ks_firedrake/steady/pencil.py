@@ -30,9 +30,13 @@ Resolvent = Callable[..., np.ndarray]
 
 
 class Pencil:
-    """jacobian·x = λ·mass·x, among the changes that keep the conserved totals."""
+    """jacobian·x = λ·mass·x, among the changes that keep the conserved totals.
 
-    def __init__(self, linear: Linearisation) -> None:
+    :param most_solves: after so many, a resolvent raises SolverError.
+    """
+
+    def __init__(self, linear: Linearisation, most_solves: float = math.inf) -> None:
+        self._solves_left = most_solves
         self.linear, self.comm, self.owned = linear, linear.comm, len(linear.scales)
         #: How many unknowns have a time derivative, and are not held.
         self.finite = int(global_sum(self.comm, linear.times > 0))
@@ -94,7 +98,14 @@ class Pencil:
 
     def resolvent(self, pole: float) -> Resolvent:
         solver = self._solver(pole)
-        return lambda x, tolerance=TOLERANCE: solver.solve(self.linear.times_mass(x), (), tolerance)[0]
+
+        def solve(x: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
+            self._solves_left -= 1
+            if self._solves_left < 0:
+                raise SolverError("the search for the eigenvalues takes too long")
+            return solver.solve(self.linear.times_mass(x), (), tolerance)[0]
+
+        return solve
 
     def pairs_in(self, basis: np.ndarray, resolvents: dict[float, Resolvent]) -> Eigenpairs:
         """The eigenpairs of an invariant subspace, which has this orthonormal basis."""

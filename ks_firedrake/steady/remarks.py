@@ -79,7 +79,7 @@ def _unresolved(
     for (name, balance), floor in zip(equations.system.balances.items(), least):
         values, comm = y[equations.parts[name]], equations.comm
         extent = global_max(comm, values) - global_min(comm, values)
-        if extent > floor:
+        if extent > floor and not balance.is_multiplier:  # which jumps at a free boundary
             places, is_rough = balance.graph.unresolved(values, leniency * extent)
             if not equations.system.scheme.model.moves(name):  # it keeps the jumps of its initial data
                 start = equations.start[equations.parts[name]]

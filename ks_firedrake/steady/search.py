@@ -1,5 +1,7 @@
 """The steady state nearest to some fields, however far that is."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ..errors import SolverError
@@ -28,6 +30,8 @@ _MOST_STEPS, _STEPS_BETWEEN_TRIES = 400, 8
 _ARRIVALS = 3
 # Fields that still grow in a step so many times as long as the slowest diffusion will never rest.
 _FOR_EVER = 1e10
+# A step that is so many times as long as the fastest row's time smooths over a cell or two, and no further.
+_SHORT_STEP = 100
 # Fields travel if a rigid motion explains their rate of change up to this fraction. It must change them by
 # this fraction of their gradient.
 _RIGID, _VISIBLE = 0.05, 1e-2
@@ -40,6 +44,8 @@ _ON_A_SWITCH = (
 def nearest_state(equations: SteadyEquations, start: np.ndarray) -> Solution:
     """By Newton's method, and by following the flow. Raises SolverError if neither finds one."""
     found, failures = list[Solution](), list[SolverError]()
+    if equations.system.scheme.model.multipliers:
+        start = _with_multipliers(equations, start)
     try:
         solution = _by_newton(equations, start)
         if _distance(equations, start, solution.point) <= _NEAR:
@@ -65,6 +71,19 @@ def nearest_state(equations: SteadyEquations, start: np.ndarray) -> Solution:
         raise failure
     points = [solution.point for solution in found]
     return min(found, key=lambda solution: round(_distance(equations, start, solution.point, points), 6))
+
+
+def _with_multipliers(equations: SteadyEquations, point: np.ndarray) -> np.ndarray:
+    """The point after a very short step. That gives the obstacles their multipliers, which initial data lack.
+
+    With those at 0, Newton's method would release every node from its bound.
+    """
+    system, sizes = equations.system, equations.largest(point).tolist()
+    problem = Problem(system, dict(zip(system.balances, sizes)), adaptive=True)
+    with suppress(SolverError), np.errstate(all="ignore"):
+        dt = _SHORT_STEP / Linearisation(equations, point).fastest
+        return equations.point(problem.solve(equations.state(point), equations.t, dt), point[-1])
+    return point
 
 
 def _by_newton(equations: SteadyEquations, start: np.ndarray) -> Solution:
@@ -107,6 +126,7 @@ def _distance(
 ) -> float:
     """The root mean square of the difference, with each field of the model as a fraction of its largest."""
     scales = np.max([equations.largest(fields) for fields in (start, point, *(others or []))], axis=0)
+    scales[[variable.is_multiplier for variable in equations.system.variables]] = np.inf
     scales[(scales == 0) | (np.arange(len(scales)) >= len(equations.system.balances))] = np.inf
     return (
         global_sum(equations.comm, equations.shares * ((point - start)[:-1] / equations.spread(scales)) ** 2)

@@ -21,6 +21,8 @@ from .slepc_options import slepc_options
 _TINY, _QUICKLY_DENSE, _MOST_DENSE = 120, 600, 2500
 # With more eigenvalues than these to find, a full matrix is tried, or else the search ends.
 _MANY, _TOO_MANY = 150, 800
+# A brief search on a large mesh ends after so many linear solves, which cost about as much as 100 steps.
+_BRIEF_SOLVES = 1500
 # Eigenvalues that differ by less than this fraction of their own size are copies of one.
 _SAME = 1e-7
 # An uncertainty above this fraction of the largest eigenvalue found puts all of them in doubt.
@@ -60,7 +62,11 @@ def spectrum(linear: Linearisation, stable: int, expected: int = 0, is_brief: bo
 
 
 def _spectrum(linear: Linearisation, stable: int, expected: int, is_brief: bool) -> Spectrum:
-    pencil = Pencil(linear)
+    is_costly = (
+        linear.equations.system.size > _MOST_DENSE
+        and linear.equations.system.scheme.signal_graph.dimension > 1
+    )
+    pencil = Pencil(linear, _BRIEF_SOLVES if is_brief and is_costly else np.inf)
     motions = linear.equations.symmetries.directions(
         linear.equations.state(linear.point), linear.field_scales, _ANY_MOTION
     )

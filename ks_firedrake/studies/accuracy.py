@@ -345,7 +345,7 @@ class AccuracySearch:
                 self._degree + 1 if is_at_vertices and not isinstance(scheme.flux, Upwind) else 1
             )
         rows = self._run(case, simulation, is_judged)
-        if is_judged and simulation.stop_reason not in (None, INTERRUPTED) and simulation.system.species:
+        if is_judged and simulation.stop_reason not in (None, INTERRUPTED) and simulation.system.densities:
             self.has_collapsed = collapse_report(simulation).collapses
         if self.has_collapsed:
             raise GaveUp("the density collapses before time.end, and a singularity has no L² error")
@@ -413,6 +413,8 @@ def _noted_blindness(simulation: Simulation) -> _Blindness | None:
 def _steep_field(simulation: Simulation) -> str | None:
     """The name of a field with detail that its mesh cannot follow: now, or while a drift carried it."""
     for name, field in simulation.past.state.items():
+        if name in simulation.scheme.model.auxiliaries:
+            continue
         size = max(map(abs, field.span))
         is_steep = anywhere(field.graph.comm, field.graph.unresolved(field.values, size)[1])
         if is_steep or simulation.note_on(OVERSHOOT, name):

@@ -49,7 +49,9 @@ class ComparedRun:
     @classmethod
     def of(cls, simulation: Simulation, rows: list[Row]) -> "ComparedRun":
         state, fluid, comm = simulation.past.state, simulation.system.fluid, simulation.scheme.comm
-        found = {name: (state[name].graph, state[name].values) for name in simulation.fields}
+        found = {
+            name: (state[name].graph, state[name].values) for name in simulation.scheme.model.typed_names
+        }
         graph = simulation.scheme.signal_graph
         found |= {name: (graph, state[name].on(graph)) for name in simulation.compartments}
         noise = {name: VANISHED * simulation.memory.scales[name] for name in found}
@@ -66,10 +68,10 @@ class ComparedRun:
         ranges = {
             name: np.array([row[f"{name}_max"] - row[f"{name}_min"] for row in rows])
             / (max(state[name].magnitude, noise[name]) or 1.0)
-            for name in simulation.fields
+            for name in simulation.scheme.model.typed_names
         }
         times = np.array([row["t"] for row in rows])
-        rises = {name: _largest_rise(state[name]) for name in simulation.fields}
+        rises = {name: _largest_rise(state[name]) for name in simulation.scheme.model.typed_names}
         return cls(present_frame(simulation), nodes, noise, times, unknowns, ranges, rises)
 
     def has_a_jump(self, name: str, coarser: "ComparedRun") -> bool:

@@ -96,7 +96,8 @@ def convergence_levels(
             errors = {name: _against_exact(fine, name, expr, case.end) for name, expr in case.exact.items()}
             yield _level(fine, errors, notes, warnings)
         elif coarse:
-            errors = {name: _against_finer(coarse, fine, name) for name in fine.past.state}
+            names = [name for name, balance in fine.system.balances.items() if not balance.is_multiplier]
+            errors = {name: _against_finer(coarse, fine, name) for name in names}
             yield _level(coarse, errors, notes, warnings)
         coarse = fine
 

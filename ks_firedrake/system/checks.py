@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ..errors import TermError
 from ..expressions import Expr
 from ..model.tensors import is_indefinite
 from ..runtime.parallel import anywhere, first_place, global_max, require
@@ -82,9 +83,24 @@ class TermChecks:
                 is_negative = self._is_negative(found["mobility"])
                 if anywhere(scheme.comm, is_negative):
                     overfull[name] = first_place(scheme.comm, links.graph.link_middles, is_negative)
+        for name in self._model.multipliers:
+            self._check_room(name, state, t)
         if self._has_laplacians:
             check_well_posed(self._theory, state, t)
         return overfull
+
+    def _check_room(self, name: str, state: State, t: float) -> None:
+        """A multiplier can only move mass. It has nowhere to put it once all nodes lie on one obstacle."""
+        balance, (low, high) = self._balances[name], state[name].span
+        for bound, outwards in zip(self._model.species[name].obstacles, (-1, 1)):
+            margin = NEARLY_SAME * (abs(bound) or self._scheme.calibration.densities[name])
+            if np.isfinite(bound) and max(high - bound, bound - low) <= margin and not balance.constraints:
+                source = balance.graph.mean(self._quantities.means(balance.sources, balance.graph, state, t))
+                if outwards * source > 0:
+                    raise TermError(
+                        f"{name} has reached its bound {bound:g} everywhere at t = {t:.9g}, and its sources "
+                        f"go on, so there is no solution. Let them vanish at {name} = {bound:g}"
+                    )
 
     def _needs_a_mobility(self, name: str) -> bool:
         """Whether a negative mobility would make the species' equation ill-posed, and is not stopped at 0."""

@@ -125,6 +125,9 @@ class Dirichlet(Constraints):
             require(np.isfinite(values[nodes]), "is not finite", *where)
             if species:
                 lower, upper = species.bounds
+                if species.is_of_fourth_order:
+                    fault = "lies on an obstacle, where it leaves the flux undetermined; use a wall or a flux"
+                    require(~np.isin(values[nodes], species.obstacles), fault, *where)
                 require(
                     values[nodes] >= lower,
                     f"is below the bound {lower:g}" if lower else "is negative",

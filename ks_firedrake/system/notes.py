@@ -32,6 +32,8 @@ _DAMKOHLER = 1
 _LEVELS_IN_A_FRONT = (0.05, 0.25, 0.5, 0.75, 0.95)
 # A potential's curvature is sampled at so many values of a phase field's range.
 _LEVELS_IN_AN_INTERFACE = 33
+# A mobility that grows by more than this when u doubles is of the third power at least.
+_CUBIC = 7.9
 # A switch in the sources is sought in this many parts of the difference between two neighbours.
 _PARTS_OF_A_LINK = 8
 # Any mesh shifts a threshold a little. A shift by more than this fraction gets a note.
@@ -146,6 +148,20 @@ def _interface_note(subject: Subject, name: str) -> str | None:
     return place and (
         f"an interface of {name} near {place}, is thinner than a cell. The mesh may pin it, or give it the "
         f"wrong energy. Use cells that are narrower than {width / 2:.2g}."
+    )
+
+
+def _contact_line_note(subject: Subject, name: str) -> str | None:
+    """The note on a film that ends on a dry surface, with a mobility that vanishes as u³ or faster."""
+    species, field = subject.system.scheme.model.species.get(name), subject.state[name]
+    if not (species and species.is_of_fourth_order and species.lower_bound == 0):
+        return None
+    dry = _AT_BOUND * field.magnitude
+    thinner, thin = tabulate(species.mobility, np.array([dry, 2 * dry]))
+    place = subject.place(field.graph.positions, (field.values < dry) & (thin > _CUBIC * thinner))
+    return place and (
+        f"{name} is dry at {place}, and its mobility vanishes as {name}^3 or faster. Such a film's edge "
+        "cannot move, but on any mesh it slips. Add a precursor film, or a slip length."
     )
 
 
@@ -276,6 +292,7 @@ KINDS = (
     "unresolved",
     "front",
     "interface",
+    "dry",
     "overshoot",
     "washout",
     "layer",
@@ -284,12 +301,15 @@ KINDS = (
     "sampled",
     "instability",
 )
-BOUND, UNRESOLVED, FRONT, INTERFACE, OVERSHOOT, WASHOUT, LAYER, WALL, TROUGH, SAMPLED, INSTABILITY = KINDS
+BOUND, UNRESOLVED, FRONT, INTERFACE, DRY, OVERSHOOT, WASHOUT, LAYER, WALL, TROUGH, SAMPLED, INSTABILITY = (
+    KINDS
+)
 _FOR_EACH_FIELD: dict[str, Callable[[Subject, str], str | None]] = {
     BOUND: _bound_note,
     UNRESOLVED: _roughness_note,
     FRONT: _front_note,
     INTERFACE: _interface_note,
+    DRY: _contact_line_note,
     OVERSHOOT: _overshoot_note,
     WASHOUT: _washout_note,
     LAYER: layer_note,

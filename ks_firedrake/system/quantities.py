@@ -207,10 +207,9 @@ class Quantities:
 
     @until_changed
     def differentiated(self, laplacian: Laplacian, places: Places) -> Differentiated:
-        """What gives a Laplacian at some places. A field of fourth order has ∂u/∂n = 0 on all boundaries."""
+        """What gives a Laplacian at some places."""
         model, name = self.scheme.model, laplacian.field
-        boundary = model.equations[name].boundary
-        open_boundaries = () if model.is_of_fourth_order(name) else (*boundary.values, *boundary.fluxes)
+        open_boundaries = model.open_boundaries(name)
         return self.sampling.laplacian(self.scheme.graph_of(name), laplacian.power, open_boundaries, places)
 
     def _ramp_end(self, ramp: RampEnd, state: State) -> float:

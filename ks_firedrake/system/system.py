@@ -74,6 +74,8 @@ class System:
         self.balances |= {name: CompartmentBlock(name, self.quantities) for name in scheme.model.compartments}
         self.exchanges = CompartmentTotals(self.quantities)
         self.species = [name for name, balance in self.balances.items() if balance.is_species]
+        #: The species that cannot be negative, and so have peaks that may collapse.
+        self.densities = [name for name in self.species if self.balances[name].bounds[0] >= 0]
         #: Whether each species is a density above 0 with an equation of second order.
         self.is_classical = all(each.is_classical for each in scheme.model.species.values())
         self.fluid = FluidBlock(self.quantities.fluid, self.quantities) if self.quantities.fluid else None

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..errors import TermError
+from ..model.dispersion import eigenvalues_with_errors
 from ..model.steady_state import slaved
 from ..runtime.parallel import anywhere, first_place, global_min
 from .local_theory import LocalTheory
@@ -12,8 +13,6 @@ from .state import State
 _WAVENUMBERS = np.array([1e3, 1e4])
 # A rate that grows as k² is a hundred times as large at the second.
 _UNBOUNDED = 30
-# A real part below this fraction of the largest eigenvalue is round-off.
-_ROUND_OFF = 1e-10
 # So many of each rank's nodes are tried, besides those of each field's extremes.
 _SAMPLES = 64
 
@@ -29,9 +28,11 @@ def check_well_posed(theory: LocalTheory, state: State, t: float) -> None:
     is_unbounded = np.zeros(len(sampled), dtype=bool)
     systems = theory.symbols(state, t, wavenumbers, sampled)
     try:
-        values = np.linalg.eigvals(slaved(systems, theory.taus))
-        rates, sizes = values.real.max(axis=-1, initial=0), np.abs(values).max(axis=-1, initial=0)
-        is_unbounded = (rates > _ROUND_OFF * sizes).all(axis=0) & (rates[1] > _UNBOUNDED * rates[0])
+        matrices = slaved(systems, theory.taus)
+        if matrices.size:
+            values, errors = eigenvalues_with_errors(matrices, np.abs(matrices))
+            rates = np.where(values.real > errors, values.real, 0).max(axis=-1, initial=0)
+            is_unbounded = (rates[0] > 0) & (rates[1] > _UNBOUNDED * rates[0])
     except np.linalg.LinAlgError:  # an elliptic signal is singular, and its own solve says so
         pass
     if anywhere(graph.comm, is_unbounded):

@@ -74,6 +74,21 @@ def test_at_a_boundary_with_a_condition_it_comes_from_the_interior(scheme, least
     assert least < orders(errors)[0] < most
 
 
+def test_a_flux_into_a_field_that_spreads_by_its_laplacian_is_all_that_comes_in():
+    simulation = solved("signals.u={diffusion=0, production='laplacian(u)', boundary.1.flux=1}", "u=1")
+    assert simulation.diagnostics["u_mass"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    "terms", ["production='w - laplacian(laplacian(u))/100'", "diffusion=0, production='w + laplacian(u)'"]
+)
+def test_an_elliptic_signal_that_its_laplacians_leave_open_has_the_mean_zero(terms):
+    model = f"signals.u={{tau=0, signed=true, {terms}}}, signals.w.diffusion=0"
+    simulation = typed_case(model, "w='1 + cos(pi*x)'").simulation()
+    symbol = np.pi**2 + (0 if "diffusion" in terms else np.pi**4 / 100)
+    assert values(simulation) == pytest.approx(np.cos(np.pi * points(simulation)[0]) / symbol, abs=1e-4)
+
+
 def test_a_corner_takes_it_from_the_interior_too():
     model = "signals.v={boundary={1='x^2 + y^2', 2='x^2 + y^2', 3='x^2 + y^2', 4='x^2 + y^2'}}"
     mesh = "lower=[0, 0], upper=[1, 1], cells=4, pattern='boxes'"
@@ -104,12 +119,14 @@ def test_the_jacobian_is_exact_and_sparse(scheme):
         "signals.u={production='-2*laplacian(u)', signed=true}",
         "signals.u={production='laplacian(laplacian(u))', signed=true}",
         "species.u={external='laplacian(u)'}",
+        "signals.u.production='-laplacian(laplacian(u))', "
+        "signals.v={tau=1, diffusion=0, production='u - laplacian(v)/1000'}",
         SWIFT_HOHENBERG["with a second signal"].replace("- laplacian(w)", "+ laplacian(w)"),
     ],
 )
 def test_an_ill_posed_model_is_refused(model):
     with pytest.raises(ks.InputError, match=r"ill-posed.*the shorter a wave"):
-        typed_case(model, "u=1").simulation()
+        typed_case(model, "u=1, v=1" if "signals.v" in model else "u=1").simulation()
 
 
 def test_a_run_stops_where_the_model_becomes_ill_posed():

@@ -169,6 +169,61 @@ def test_an_interface_that_is_thinner_than_a_cell_gets_a_note(cells, is_noted):
     assert said(simulation, "Use cells that are narrower than 0.032") == is_noted
 
 
+SINE = "u='0.5 + 0.5*sin(max(-pi/2, min(pi/2, (0.5 - x)/0.1)))'"
+ONE_INTERFACE = "mobility=1, bounds=[0, 1], potential='u*(1 - u)/2', gradient_energy=0.01"
+
+
+def test_the_search_for_a_steady_state_stays_on_the_obstacles_of_its_start():
+    state = ks.steady_state(typed_case(f"species.u={{{ONE_INTERFACE}}}", SINE))
+    assert state.unstable == 0 and state.diagnostics["energy"] == pytest.approx(np.pi / 80, rel=3e-3)
+
+
+def test_a_branch_goes_on_where_a_crowd_meets_its_obstacle(tmp_path):
+    """In the potential 5x, u is min(b, C·exp(−5x)), and its free peak is 2.517."""
+    model = "parameters.b=3, species.u={bounds=[0, 'b'], external='5*x'}"
+    case = typed_case(model, "u=0.5", mesh="cells=20", branches="parameter='b', range=[3, 1.5]")
+    (branch,) = ks.branches(case).branches
+    assert branch.rows[-1]["value"] == 1.5
+    assert column(branch.rows, "u_max") == pytest.approx(
+        np.minimum(column(branch.rows, "value"), 2.517), rel=0.01
+    )
+
+
+@pytest.mark.parametrize("time", ["dt=0.01, end=9, tolerance=1e-3", "dt=0.1, end=9"])
+def test_a_mass_that_outgrows_its_bounds_stops_the_run(time):
+    simulation = typed_case(
+        "species.u={bounds=[0, 0.5], growth='u*(1 - u)'}", "u=0.1", time=time
+    ).simulation()
+    with pytest.raises(ks.SolverError, match=r"has reached its bound 0\.5 everywhere"):
+        simulation.run(9)
+    assert simulation.t == pytest.approx(np.log(9), abs=0.2)
+    with pytest.raises(ks.InputError, match="beyond its bounds"):
+        ks.LinearStability(simulation.scheme.model, {"u": 0.1})
+
+
+def test_a_phase_of_either_sign_is_refined_by_its_size_and_has_no_collapse(tmp_path):
+    species = "species.u={mobility=1, bounds=[-inf, inf], potential='(1 - u^2)^2/4', gradient_energy=0.002}"
+    case = typed_case(species, "u='tanh((x - 0.6)/0.063)'", mesh="cells=10", refine="threshold=0.2")
+    simulation = case.simulation()
+    simulation.run(1, ks.OutputFolder(tmp_path / "run", frames=1))
+    assert 11 < simulation.scheme.density_graph.size < 40
+    assert not (tmp_path / "run" / "collapse.json").exists()
+
+
+@pytest.mark.parametrize(("dt", "is_noted"), [(5e-3, True), (1e-4, False)])
+def test_a_splitting_that_slows_a_drop_gets_a_note(dt, is_noted):
+    species = "mobility=1, bounds=[-inf, inf], potential='(1 - u^2)^2/4', gradient_energy=1e-3, velocity=[1]"
+    initial, mesh = "u='tanh((0.3 - abs(x - 0.5))/0.0447)'", "cells=100, periodic='x'"
+    simulation = solved(f"species.u={{{species}}}", initial, mesh=mesh, time=f"dt={dt}, end={200 * dt}")
+    assert said(simulation, "dt sets the pace") == is_noted
+
+
+@pytest.mark.parametrize(("power", "is_noted"), [(3, True), (2, False)])
+def test_a_contact_line_that_cannot_move_gets_a_note(power, is_noted):
+    species, time = f"species.u={{mobility='u^{power}', potential=0, gradient_energy=1}}", "dt=1e-4, end=1e-3"
+    assert said(solved(species, "u='max(1 - 4*x^2, 0)'", time=time), "precursor film") == is_noted
+
+
 @pytest.mark.parametrize("length", [1e-6, 1e4])
 def test_the_units_do_not_matter(length):
     def run(length, amount, energy):
@@ -237,6 +292,7 @@ def test_the_energy_law_is_claimed_only_with_a_splitting(more, holds):
             "leaves a rest that is not convex",
         ),
         ("potential='u^4', gradient_energy=1, concave_part='u^4/2'", "concave_part: is not concave"),
+        (f"{ONE_INTERFACE}, boundary.1=1", "boundary.1: lies on an obstacle"),
         ("mobility=1, bounds=[0.6, 1]", "its lower bound is 0.6"),
         ("mobility='1 - u^2', bounds=[-1, 1], velocity=[1]", "may compress u beyond its bound -1"),
     ],
