@@ -43,10 +43,12 @@ def ripples(x, y, cos=np.cos):
 
 
 def scaling():
-    """Steps of order 1, with the default solvers, while formed interfaces move."""
+    """Steps of order 1, with the default solvers, while broad interfaces sharpen and move."""
 
     def phases(x, y):
-        return 0.5 + 0.49 * np.tanh(60 * (ripples(x, y) - 0.45))
+        return 0.5 + 0.49 * np.tanh(
+            2.5 * np.cos(3 * np.pi * x) * np.cos(2 * np.pi * y) + np.cos(4 * np.pi * x)
+        )
 
     for is_degenerate in (False, True):
         for cells in (100, 316, 1000):
@@ -113,11 +115,11 @@ def by_package(degree, cells, tolerance):
 
 #: For each degree, the cheapest settings found that reach the error.
 ENTRANTS = [
-    (by_script, 1, 128, 40),
-    (by_script, 2, 32, 40),
-    (by_script, 4, 14, 40),
-    (by_package, 1, 160, 3e-2),
-    (by_package, 4, 16, 3e-2),
+    (by_script, 1, 112, 30),
+    (by_script, 2, 26, 25),
+    (by_script, 4, 11, 22),
+    (by_package, 1, 100, 1e-1),
+    (by_package, 4, 12, 3e-2),
 ]
 
 

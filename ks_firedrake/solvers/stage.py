@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from .obstacle import Obstacles
 
 # What a loose linear solve leaves out of the mass is at most this fraction of it, and so nearly linear.
 _SMALL_FRACTION, _SECANT_STEPS = 1e-3, 2
+# A phase field keeps its monotone Jacobian while its residual is above this fraction of its mass.
+_FAR = 1e-4
 
 
 class StageEquations:
@@ -74,6 +77,8 @@ class StageEquations:
     def prepare(self, stage: Stage, guess: State) -> np.ndarray:
         """Set up a stage, and return the unknowns for `guess`."""
         self._ramp_stops.begin(stage.t)
+        # After a phase field's step has passed a bound, the exact Jacobian would send the next one further.
+        self._wants_monotone = False
         self._stage, self._kept_totals = stage, self._totals()
         with np.errstate(all="ignore"):
             supplies = self.subsystem.prepare(stage)
@@ -150,7 +155,8 @@ class StageEquations:
 
     def assemble_jacobian(self) -> None:
         """Fill `matrix`, at the unknowns of the last residual."""
-        self._jacobian = Jacobian(self.subsystem, lasts=False)
+        with self.subsystem.smoothed() if self._wants_monotone else nullcontext():
+            self._jacobian = Jacobian(self.subsystem, lasts=False)
         matrix = self._jacobian.local
         if self._is_scaled:
             matrix.diagonalScale(*self._scale_vectors)
@@ -182,7 +188,10 @@ class StageEquations:
             step *= self._units
         if not self.subsystem.is_classical:
             # Cut off node by node, a long step would get kinks, which a term of fourth order amplifies.
-            step *= min(field.trusted_fraction(step[field.part]) for field in self.species)
+            passing = [field for field in self.species if field.passes_a_bound(step[field.part])]
+            step *= min((field.trusted_fraction(step[field.part]) for field in passing), default=1.0)
+            is_far = self._wants_monotone and max(field.misplaced() for field in self.species) > _FAR
+            self._wants_monotone = is_far or any(field.graph.degree == 1 for field in passing)
         creeping = sum(field.limit(step[field.part], self.is_adaptive) for field in self.fields)
         if conserves:
             self._conserve(step)

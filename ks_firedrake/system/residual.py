@@ -266,11 +266,14 @@ class SpeciesResidual(FieldResidual):
     def _largest_amount(self) -> float:
         return np.inf if self.balance.is_open or self.reactions or self.bounds[0] < 0 else self._held
 
+    def passes_a_bound(self, step: np.ndarray) -> bool:
+        """Whether a Newton step would take any value beyond a bound."""
+        new = self.unknowns - step
+        return anywhere(self.graph.comm, (new < self.bounds[0]) | (new > self.bounds[1]))
+
     def trusted_fraction(self, step: np.ndarray) -> float:
-        """The fraction of a Newton step that changes no value by much, if the whole would pass a bound."""
-        (lower, upper), comm, new = self.bounds, self.graph.comm, self.unknowns - step
-        if not anywhere(comm, (new < lower) | (new > upper)):
-            return 1.0
+        """The fraction of a Newton step that changes no value by much."""
+        (lower, upper), comm = self.bounds, self.graph.comm
         size = upper - lower if math.isfinite(upper - lower) else global_max(comm, np.abs(self.unknowns))
         return min(1.0, _TRUSTED * (size or np.inf) / global_max(comm, np.abs(step)))
 

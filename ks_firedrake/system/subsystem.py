@@ -231,10 +231,11 @@ class Subsystem(Numbering):
             for name, each in self.transport.items()
             if isinstance(each, FluxRates) and each.potential
         }
+        before = [each.flux for each in fluxes.values()]
         try:
             for name, each in fluxes.items():
                 each.flux = self.balances[name].transport.smooth_flux
             yield
         finally:
-            for name, each in fluxes.items():
-                each.flux = self.balances[name].transport.flux
+            for each, flux in zip(fluxes.values(), before):
+                each.flux = flux

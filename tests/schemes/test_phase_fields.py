@@ -178,15 +178,13 @@ def test_the_search_for_a_steady_state_stays_on_the_obstacles_of_its_start():
     assert state.unstable == 0 and state.diagnostics["energy"] == pytest.approx(np.pi / 80, rel=3e-3)
 
 
-def test_a_branch_goes_on_where_a_crowd_meets_its_obstacle(tmp_path):
+def test_a_branch_goes_on_where_a_crowd_meets_its_obstacle():
     """In the potential 5x, u is min(b, C·exp(−5x)), and its free peak is 2.517."""
     model = "parameters.b=3, species.u={bounds=[0, 'b'], external='5*x'}"
     case = typed_case(model, "u=0.5", mesh="cells=20", branches="parameter='b', range=[3, 1.5]")
-    (branch,) = ks.branches(case).branches
-    assert branch.rows[-1]["value"] == 1.5
-    assert column(branch.rows, "u_max") == pytest.approx(
-        np.minimum(column(branch.rows, "value"), 2.517), rel=0.01
-    )
+    table = ks.branches(case).table
+    assert table["value"][-1] == 1.5
+    assert table["u_max"] == pytest.approx(np.minimum(table["value"], 2.517), rel=0.01)
 
 
 @pytest.mark.parametrize("time", ["dt=0.01, end=9, tolerance=1e-3", "dt=0.1, end=9"])
