@@ -113,13 +113,17 @@ def cell_corners(mesh: MeshGeometry) -> np.ndarray:
     return points[mesh.coordinates.function_space().cell_node_map().values]
 
 
-def stiffness_form(space: WithGeometry, axes: tuple[int, int] | None = None) -> ufl.Form:
+def stiffness_form(
+    space: WithGeometry, axes: tuple[int, int] | None = None, coefficient: fd.Function | int = 1
+) -> ufl.Form:
     """The Laplacian of degree 1. On rectangles and bricks it links along edges alone, so v ≥ 0.
 
-    :param axes: instead of ∇u·∇w, take the product of the derivatives along these two.
+    :param axes: instead of ∇u·∇w, take the `coefficient` times the derivatives along these two.
     """
     mesh, u, w = space.mesh(), fd.TrialFunction(space), fd.TestFunction(space)
-    integrand = fd.inner(fd.grad(u), fd.grad(w)) if axes is None else u.dx(axes[0]) * w.dx(axes[1])
+    integrand = (
+        fd.inner(fd.grad(u), fd.grad(w)) if axes is None else coefficient * u.dx(axes[0]) * w.dx(axes[1])
+    )
     if is_straight_simplex_mesh(mesh):
         return radial.weight(mesh) * integrand * fd.dx(degree=0)
     if radial.radial_dimensions(mesh):

@@ -78,9 +78,6 @@ class Graph(Places):
     degree = 1
     #: The nodes with next to no volume, whose values follow their neighbours' at once.
     followers = np.empty(0, dtype=int)
-    #: For each entry on or above the diagonal of a diffusion tensor, its weight in each link's conductance.
-    #: It is None until `add_tensor_links` is called.
-    tensor_weights: dict[tuple[int, int], np.ndarray] | None = None
 
     def __init__(self, volumes: ufl.Form, laplacian: ufl.Form | None = None) -> None:
         self.space, self.volume_form = volumes.arguments()[0].function_space(), volumes
@@ -145,27 +142,38 @@ class Graph(Places):
 
         Call this before the graph is used.
         """
-        isotropic, parts = laplacian_matrix(self, self.transmissibility), {}
-        envelope = isotropic.duplicate()
-        for axes in combinations_with_replacement(range(self.positions.shape[1]), 2):
-            part = parts[axes] = self.stiffness_matrix(axes)
-            part.axpy(1, part.transpose(PETSc.Mat()))
-            part.scale(0.5 if axes[0] == axes[1] else 1.0)
-        for part in (isotropic, *parts.values()):
+        isotropic = laplacian_matrix(self, self.transmissibility)
+        # With uneven coefficients, the parts of neighbouring cells do not cancel.
+        uneven, envelope = (
+            np.random.default_rng(0).uniform(1, 2, len(self.stiffness_points)),
+            isotropic.duplicate(),
+        )
+        pairs = combinations_with_replacement(range(self.positions.shape[1]), 2)
+        for part in (isotropic, *(self.symmetric_stiffness(axes, uneven) for axes in pairs)):
             offsets, columns, entries = part.getValuesCSR()
             signs = np.where(columns == np.repeat(self.numbers, np.diff(offsets)), 1, -1)
             sizes = (offsets, columns, signs * np.abs(entries))
             envelope.axpy(1, PETSc.Mat().createAIJ(part.sizes, csr=sizes, comm=self.comm))
         del self.pattern
         self._find_links(envelope)
-        noise, self.links = _NO_NEGATIVE_LINK * self.transmissibility, len(self.transmissibility)
-        self.transmissibility = -self.on_links(isotropic)
-        weights = {axes: -self.on_links(part) for axes, part in parts.items()}
-        self.tensor_weights = {axes: part * (np.abs(part) > noise) for axes, part in weights.items()}
+        self.transmissibility, self.links = -self.on_links(isotropic), len(self.transmissibility)
 
-    def stiffness_matrix(self, axes: tuple[int, int]) -> PETSc.Mat:
-        """The integrals of the products of the basis functions' derivatives along these two axes."""
-        return fd.assemble(stiffness_form(self.space, axes), mat_type="aij").petscmat
+    @cached_property
+    def stiffness_points(self) -> np.ndarray:
+        """The points at which a stiffness matrix samples its coefficient: this rank's cells' centres."""
+        return node_positions(fd.FunctionSpace(self.space.mesh(), "DG", 0))
+
+    def symmetric_stiffness(self, axes: tuple[int, int], coefficient: np.ndarray) -> PETSc.Mat:
+        """The part of ∫ ∇φ·A ∇ψ that comes from one entry of a symmetric A, and from its mirror image."""
+        matrix = self._stiffness_of(axes, coefficient)
+        matrix.axpy(1, matrix.transpose(PETSc.Mat()))
+        matrix.scale(0.5 if axes[0] == axes[1] else 1.0)
+        return matrix
+
+    def _stiffness_of(self, axes: tuple[int, int], coefficient: np.ndarray) -> PETSc.Mat:
+        by_cell = fd.Function(fd.FunctionSpace(self.space.mesh(), "DG", 0))
+        by_cell.dat.data_wo[:] = coefficient
+        return fd.assemble(stiffness_form(self.space, axes, by_cell), mat_type="aij").petscmat
 
     def on_links(self, matrix: PETSc.Mat) -> np.ndarray:
         """Each link's entry in a symmetric matrix."""

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..model.spheres import sphere_area
 from ..reference_cells.elements import Element, element
 from ..reference_cells.locating import corner_basis
-from ..tolerances import ROUND_OFF, SAME
+from ..tolerances import NEARLY_SAME, ROUND_OFF, SAME
 from . import radial
 from .geometry import cell_corners, is_extruded_or_curved, is_periodic, node_positions
 from .graph import Graph, Numbering, sum_at_nodes
@@ -50,14 +50,30 @@ class HighDegreeGraph(Graph):
         self._set_up(volumes, laplacian, mesh.comm, mesh.topological_dimension)
         self.followers = np.flatnonzero(sum_at_nodes(self.space, self.cell_nodes, at_nodes) == 0)
 
-    def stiffness_matrix(self, axes: tuple[int, int]) -> PETSc.Mat:
-        return self._stiffness([axes])
+    @cached_property
+    def stiffness_points(self) -> np.ndarray:
+        """The quadrature points, drawn inwards by a hair, so that a jump between two cells stays there."""
+        points, centres = self.in_cells(self.element.quadrature[0]), self._corners.mean(axis=1, keepdims=True)
+        return (points + NEARLY_SAME * (centres - points)).reshape(-1, points.shape[-1])
 
-    def _stiffness(self, pairs: list[tuple[int, int]]) -> PETSc.Mat:
+    def at_stiffness_points(self, values: np.ndarray) -> np.ndarray:
+        """A field's values there."""
+        return (
+            self.with_halos(values)[self.cell_nodes] @ self.element.basis(self.element.quadrature[0]).T
+        ).ravel()
+
+    def _stiffness_of(self, axes: tuple[int, int], coefficient: np.ndarray) -> PETSc.Mat:
+        return self._stiffness(
+            [axes], coefficient.reshape(len(self.cell_nodes), len(self.element.quadrature[1]))
+        )
+
+    def _stiffness(self, pairs: list[tuple[int, int]], coefficient: np.ndarray | None = None) -> PETSc.Mat:
         """The integrals of the products of the basis functions' derivatives, summed over pairs of axes."""
         nodes, (points, weights) = self.element.nodes, self.element.quadrature
-        matrix = _product(self._gradients(points), self._measure(points, weights)[0], pairs)
-        on_axis = self._measure(nodes, self.element.weights)[1]
+        measure, on_axis = self._measure(points, weights)[0], self._measure(nodes, self.element.weights)[1]
+        if coefficient is not None:
+            measure, on_axis = measure * coefficient, on_axis * coefficient.mean(axis=1, keepdims=True)
+        matrix = _product(self._gradients(points), measure, pairs)
         if on_axis.any() and (0, 0) in pairs:  # nothing else would hold the slope across the axis at 0
             matrix += _product(self._gradients(nodes), on_axis, [(0, 0)])
         return self._shared(matrix)

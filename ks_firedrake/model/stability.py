@@ -6,13 +6,12 @@ import numpy as np
 import scipy
 
 from ..errors import InputError, about, unknown
-from ..expressions import evaluate
 from .derived import Coefficient, DomainIntegral
 from .dispersion import Dispersion, Instability
 from .equations import Model
 from .linear_terms import LinearTerms, direction_in
 from .steady_state import steady_state
-from .tensors import Tensor
+from .tensors import Tensor, principal_axes
 from .terms import PLACE_AND_TIME
 
 __all__ = ["Instability", "LinearStability"]
@@ -76,11 +75,7 @@ def _fastest_direction(model: Model, tensors: list[Tensor], state: Mapping[str, 
         found = Dispersion(model, LinearTerms(model, vector / np.linalg.norm(vector)), state).instability()
         return -found.fastest_rate if found else 0.0
 
-    inputs = {**dict.fromkeys(model.derived, 0.0), **state}
-    matrices = np.nan_to_num(
-        [[[evaluate(entry, inputs) for entry in row] for row in each] for each in tensors]
-    )
-    axes = np.linalg.eigh(matrices + matrices.swapaxes(1, 2))[1].swapaxes(1, 2).reshape(-1, len(tensors[0]))
+    axes = principal_axes(tensors, {**dict.fromkeys(model.derived, 0.0), **state})
     count = DIRECTIONS[len(tensors[0])]
     fractions = (np.arange(count) + 0.5) / count
     spread = np.column_stack([np.cos(np.pi * fractions), np.sin(np.pi * fractions)])

@@ -1,6 +1,6 @@
 """A diffusion or a sensitivity that is a matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -68,3 +68,11 @@ def is_indefinite(matrices: np.ndarray) -> np.ndarray:
     """Whether each symmetric matrix has an eigenvalue that is negative beyond round-off."""
     values = np.linalg.eigvalsh(matrices)
     return values[:, 0] < -NEARLY_SAME * np.abs(values).max(initial=0)
+
+
+def principal_axes(tensors: Sequence[Tensor], inputs: Mapping[str, float]) -> np.ndarray:
+    """The eigenvectors of the tensors' symmetric parts, as rows."""
+    matrices = np.nan_to_num(
+        [[[evaluate(entry, inputs) for entry in row] for row in each] for each in tensors]
+    )
+    return np.linalg.eigh(matrices + matrices.swapaxes(1, 2))[1].swapaxes(1, 2).reshape(-1, len(tensors[0]))

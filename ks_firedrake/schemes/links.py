@@ -30,6 +30,7 @@ from . import slots
 from .along_links import not_far_too_small, piece_by_piece, thresholds
 from .flow import GivenFlow
 from .seam import Seam
+from .tensor_links import TensorWeights
 
 #: How the name of a coordinate or a Function ends, where it is read at the middles of the links.
 ON_LINKS = " on links"
@@ -48,6 +49,8 @@ class Links:
         self._resistance = resistance(equation.terms.get("diffusion", ufl.zero()))
         external = equation.terms.get("external", 0)
         self.seam = Seam(external, graph, parameters) if Seam.concerns(external, graph) else None
+        tensor = equation.tensors.get("diffusion")
+        self.tensor_weights = TensorWeights(tensor, graph, derived, parameters) if tensor else None
         self.given_flow: GivenFlow | None = None
         if is_given(equation.velocity, derived):
             self.given_flow = GivenFlow(equation.velocity, graph, derived, parameters)
@@ -130,20 +133,19 @@ class Links:
 
     @cached_property
     def diffusion_tensor(self) -> Tensor:
-        """The link's diffusion tensor."""
+        """The diffusion tensor at the link's middle."""
+        return [list(map(self._along, row)) for row in self._equation.tensors["diffusion"]]
 
-        def mean(entry: Expr) -> Expr:
-            return self._between_ends(
-                self.name, entry, lambda value: self.middle(entry, {self.name: value}), {}
-            )
-
-        return [list(map(mean, row)) for row in self._equation.tensors["diffusion"]]
-
+    @cached_property
     def tensor_conductance(self) -> Expr:
         """What takes the place of diffusion times transmissibility. It may be negative."""
-        tensor = self.diffusion_tensor
-        weights = slots.TENSOR_WEIGHTS.items()
-        return sum(tensor[i][j] * weight.here for (i, j), weight in weights if j < len(tensor))
+        assert self.tensor_weights
+        return sum(
+            self._along(factor) * weights.here for weights, factor in self.tensor_weights.factors.items()
+        )
+
+    def _along(self, term: Expr) -> Expr:
+        return self._between_ends(self.name, term, lambda value: self.middle(term, {self.name: value}), {})
 
     def pull(self, field: str, sensitivity: Expr, known: Mapping[str, Expr]) -> Expr:
         """Sensitivity times rise. One such as 1/|∇v| must not turn round-off into full speed."""

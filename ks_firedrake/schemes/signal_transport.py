@@ -40,7 +40,7 @@ class SignalTransport:
         signal, links, conductance = self._signal, self._links, slots.CONDUCTANCE.here
         coefficients: dict[str, Expr] = {}
         if signal.tensors:
-            coefficients[slots.CONDUCTANCE] = links.tensor_conductance()
+            coefficients[slots.CONDUCTANCE] = links.tensor_conductance
         elif signal.has_link_diffusion:
             conductance = _T * _DIFFUSION
             coefficients[slots.DIFFUSION] = positive_part(self.terms["diffusion"])
@@ -51,7 +51,14 @@ class SignalTransport:
         if self.is_limited:
             needs_limit = ufl.And(slots.BOUNDED.here > 0, conductance < 0)
             formula = ufl.conditional(
-                needs_limit, limited(formula, NEARLY_EMPTY_WITH_A_TENSOR, is_smooth=True), formula
+                needs_limit,
+                limited(
+                    formula,
+                    NEARLY_EMPTY_WITH_A_TENSOR,
+                    spares_fixed=bool(signal.boundary.values),
+                    is_smooth=True,
+                ),
+                formula,
             )
         diffused = formula
         if signal.velocity:

@@ -25,8 +25,6 @@ DIFFUSION, FLOW = Slot.array("diffusion"), Slot.array("flow")
 # That flow, where it comes from a fluid or depends on no field; and the link's vector, by direction.
 KNOWN_FLOW = Slot.array("known flow")
 ALONG = [Slot.array(f"along {axis}") for axis in COORDINATES]
-# For each entry on or above the diagonal of a diffusion tensor, its weight in the conductance.
-TENSOR_WEIGHTS = {(i, j): Slot.array(f"weight {i}{j}") for i in range(3) for j in range(i, 3)}
 # What a link across a periodic seam adds to the drop of the external potential.
 TILT = Slot.array("tilt")
 

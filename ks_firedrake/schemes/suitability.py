@@ -154,7 +154,7 @@ def _check_for_weak_form(model: Model) -> None:
         if species.has_link_terms:
             raise InputError(
                 f"a weak form gets {name} as ∇·(M({name}) ∇μ), and its terms do not fit that: they depend on "
-                "other fields or the place, or it has a velocity or a boundary condition. "
+                "other fields or the place, or it has a matrix, a velocity or a boundary condition. "
                 "Use the vertex scheme."
             )
 

@@ -233,7 +233,7 @@ class SpeciesTransport:
         unit_flux, carried, coefficients = self._parts(Uncapped())
         formula = _T * unit_flux + carried
         if "diffusion" in self._species.tensors:
-            coefficients[slots.CONDUCTANCE] = self._links.tensor_conductance()
+            coefficients[slots.CONDUCTANCE] = self._links.tensor_conductance
             formula += _ANISOTROPIC
         return self._with_faces(self._limited(formula, least), coefficients)
 
@@ -247,9 +247,14 @@ class SpeciesTransport:
             at_shock = GODUNOV.here + self._along_link(_DIFFUSION * (FIRST.u - SECOND.u))
             formula = blended(formula, at_shock)
         if "diffusion" in species.tensors:
-            coefficients[slots.CONDUCTANCE] = self._links.tensor_conductance()
+            coefficients[slots.CONDUCTANCE] = self._links.tensor_conductance
             safe = limited(
-                _ANISOTROPIC, NEARLY_EMPTY_WITH_A_TENSOR, species.floor, species.ceiling, is_smooth=True
+                _ANISOTROPIC,
+                NEARLY_EMPTY_WITH_A_TENSOR,
+                species.floor,
+                species.ceiling,
+                spares_fixed=bool(species.boundary.values),
+                is_smooth=True,
             )
             formula += ufl.conditional(slots.CONDUCTANCE.here < 0, safe, _ANISOTROPIC)
         return self._with_faces(formula, coefficients)

@@ -10,6 +10,7 @@ import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from petsc4py import PETSc
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ..errors import InputError
 from ..expressions import Expr, constants_in
@@ -125,7 +126,19 @@ class WeakForm:
             )
         self.inverse_dt.assign(1)
         self.dt.assign(0)
-        return fd.assemble(by_rate, mat_type="aij").petscmat
+        mass = fd.assemble(by_rate, mat_type="aij").petscmat
+        divisors = [
+            node.ufl_operands[1]
+            for part in self._form.integrals()
+            for node in unique_pre_traversal(part.integrand())
+            if isinstance(node, ufl.classes.Division)
+        ]
+        if not mass.norm() > 0 or any(self.dt in constants_in(divisor) for divisor in divisors):
+            raise InputError(
+                "this weak form has no limit for dt = 0, which a steady state needs. Write the time "
+                "derivative as density.rate, and neither multiply the whole form by dt nor divide by it."
+            )
+        return mass
 
 
 class WeakFormScheme(Scheme):

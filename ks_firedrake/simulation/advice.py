@@ -40,6 +40,7 @@ _CELLS_PER_REACH = 1.4
 def notes_at_start(system: System, t: float) -> list[str]:
     return [
         *_kernel_notes(system.scheme),
+        *_tensor_notes(system.scheme, t),
         *_fluid_notes(system),
         *_boundary_notes(system.scheme, t),
         *leak_notes(system),
@@ -54,6 +55,16 @@ def _kernel_notes(scheme: Scheme) -> list[str]:
         f"wide, so {name} may be far off. Use a finer mesh."
         for name, reach in _reaches(scheme).items()
         if reach < _CELLS_PER_REACH * spacing
+    ]
+
+
+def _tensor_notes(scheme: Scheme, t: float) -> list[str]:
+    """A note on each diffusion tensor that jumps between the faces of cells."""
+    return [
+        f"{scheme.model.key(name, 'diffusion')} jumps inside cells, as near {place}. A matrix is taken at "
+        "each cell's centre, so the error is of first order. Let the jump follow the cells' faces."
+        for name, links in scheme.links.items()
+        if links.tensor_weights and (place := links.tensor_weights.jump_within_cells(t))
     ]
 
 

@@ -66,10 +66,9 @@ def convergence_levels(
     """
     exact, coarse = uses_exact(case, in_time), None
     problem = _problem(case, 0, manufactures)
-    degree, order = case.scheme.degree or 1, case.time.order
-    if problem.added:  # a weak form's degree is that of its space
-        degree = max(degree, problem.scheme.density_graph.space.ufl_element().embedded_subdegree)
-    if exact and degree > 1 and not (order or case.time.integrator):
+    of_space = problem.scheme.density_graph.space.ufl_element().embedded_subdegree  # a weak form's degree
+    degree, order = max(case.scheme.degree or 1, of_space), case.time.order
+    if exact and degree > 1 and not (order or case.time.integrator or problem.scheme.is_of_first_order):
         order = min(degree + 1, HIGHEST_ORDER)
     shortening = max(4, 2 ** math.ceil((degree + 1) / (order or getattr(case.time.integrator, "order", 1))))
     halvings = [0 if in_time else level for level in range(count)]

@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import TermError
 from ..expressions import Expr
 from ..model.tensors import is_indefinite
-from ..runtime.parallel import anywhere, first_place, global_max, require
+from ..runtime.parallel import anywhere, first_place, global_max, global_sum, require
 from ..tolerances import NEARLY_SAME
 from .balance import Balance
 from .local_theory import LocalTheory
@@ -77,6 +77,7 @@ class TermChecks:
                 require(np.isfinite(values), "is not finite", *where)
                 if key == "diffusion" and key in self._model.equations[name].tensors:
                     require(~self._is_indefinite(name, state, t), "is not positive semidefinite", *where)
+                    self._check_smoothing(name, state, t)
                 elif key == "diffusion" or (key == "mobility" and self._needs_a_mobility(name)):
                     require(~self._is_negative(values), "is negative", *where)
             if name in self._model.species and self._model.species[name].can_overfill:
@@ -105,6 +106,19 @@ class TermChecks:
     def _needs_a_mobility(self, name: str) -> bool:
         """Whether a negative mobility would make the species' equation ill-posed, and is not stopped at 0."""
         return not (self._model.species[name].is_classical or self._model.species[name].can_overfill)
+
+    def _check_smoothing(self, name: str, state: State, t: float) -> None:
+        """A tensor's dependence on the fields is taken link by link, so its matrix may be indefinite."""
+        links = self._scheme.links[name]
+        graph, own = links.graph, slice(links.graph.owned_links)
+        (conductances,) = self._quantities.evaluate_on_links([links.tensor_conductance], links, state, t)
+        values = graph.with_ghosts(state[name].values)
+        parts = (conductances * (values[graph.first] - values[graph.second]) ** 2)[own]
+        if global_sum(graph.comm, parts + NEARLY_SAME * np.abs(parts)) < 0:
+            raise TermError(
+                f"{self._model.key(name, 'diffusion')}: at t = {t:.9g} it changes so much from link to link "
+                f'that it sharpens {name}. Use more cells, or mesh.pattern = "boxes"'
+            )
 
     def _is_indefinite(self, name: str, state: State, t: float) -> np.ndarray:
         links, tensor = self._scheme.links[name], self._scheme.links[name].diffusion_tensor

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..expressions import names_in
 from ..meshes.radial import body_dimension
 from ..model.derived import Coefficient, Convolution, DomainIntegral
 from ..model.dispersion import Dispersion
 from ..model.linear_terms import LinearTerms, direction_in
+from ..model.tensors import principal_axes
+from ..runtime.parallel import global_sum
 from ..schemes.fluxes import Upwind
 from ..schemes.plane_waves import PlaneWaves
 from ..schemes.scheme import Scheme
@@ -81,11 +84,24 @@ def missed_instability(system: System, state: State, t: float) -> MissedInstabil
         try:
             terms = _kept(model, LinearTerms, (0,) * (axis or 0) + (1,), body_dimension(scheme.mesh))
             with np.errstate(all="ignore"):
-                missed = _Comparison(scheme, terms, _samples(system, terms, state, t), axis).missed()
+                missed = _Comparison(scheme, terms, _samples(system, terms.inputs, state, t), axis).missed()
         except (InputError, np.linalg.LinAlgError):  # the model has no linearisation at this state
             return None
         if missed:
             return missed
+    tensors = [tensor for equation in model.equations.values() for tensor in equation.tensors.values()]
+    if not tensors or direction_in(model):
+        return None
+    # A narrow cone of growing waves lies along a principal axis, where the mesh's error is largest too.
+    entries = [entry for tensor in tensors for row in tensor for entry in row]
+    samples = _samples(system, sorted(set().union(*map(names_in, entries))), state, t)
+    typical = {name: float(np.median(values)) for name, values in samples.items()}
+    with np.errstate(all="ignore"):
+        for direction in principal_axes(tensors, typical):
+            terms = LinearTerms(model, direction, body_dimension(scheme.mesh))
+            comparison = _Comparison(scheme, terms, _samples(system, terms.inputs, state, t), None)
+            if missed := comparison.missed_along(direction, system, state, t):
+                return missed
     return None
 
 
@@ -97,19 +113,19 @@ def _kept(owner: Any, make: Callable[..., Any], *arguments: Hashable) -> Any:
     return kept[arguments]
 
 
-def _samples(system: System, terms: LinearTerms, state: State, t: float) -> dict[str, np.ndarray]:
-    """The terms' inputs at nodes that stand for equal volumes. All ranks get all of them."""
+def _samples(system: System, names: list[str], state: State, t: float) -> dict[str, np.ndarray]:
+    """Some inputs at nodes that stand for equal volumes. All ranks get all of them."""
     graph, derived = system.scheme.signal_graph, system.scheme.derived
     ends = np.cumsum(graph.comm.allgather(graph.volumes.sum()))
     targets = _SAMPLED_AT * ends[-1]
     ours = targets[np.searchsorted(ends, targets) == graph.comm.rank]
     nodes = np.searchsorted(ends[graph.comm.rank] - graph.volumes.sum() + np.cumsum(graph.volumes), ours)
     inputs, columns = system.quantities.inputs(graph, state, t), []
-    for name in terms.inputs:
+    for name in names:
         is_interior = name not in derived or isinstance(derived[name], _INTERIOR)
         values = np.broadcast_to(inputs[name] if is_interior else 0.0, graph.owned)
         columns.append(values[nodes.clip(max=graph.owned - 1)])
-    return dict(zip(terms.inputs, np.hstack(graph.comm.allgather(np.array(columns)))))
+    return dict(zip(names, np.hstack(graph.comm.allgather(np.reshape(columns, (len(names), len(nodes)))))))
 
 
 class _Comparison:
@@ -172,6 +188,44 @@ class _Comparison:
             is_marginal=bool(rate - scheme_rate < _MARGINAL * variation),
             has_two_graphs=self._scheme.density_graph is not self._scheme.signal_graph,
         )
+
+    def missed_along(
+        self, direction: np.ndarray, system: System, state: State, t: float
+    ) -> MissedInstability | None:
+        """The same for plane waves in any direction. The scheme's rates are projections of the Jacobian."""
+        lower, upper = self._scheme.signal_graph.bounding_box
+        longest = 2 * np.pi / (np.abs(direction) @ (upper - lower))
+        searched, rates = self._theory.scan(longest * _SEARCHED, _PRECISION)
+        index = int(np.argmax(rates >= (1 - GOOD_RATE / 2) * rates.max()))
+        wavenumber, rate = float(searched[index]), float(rates[index])
+        if not (rate > 0 and index and self._is_typical(wavenumber, rate)):
+            return None
+        names, y = self._terms.names, np.concatenate(list(state.blocks.values()))
+        jacobian, found = system.jacobian(t, y), -math.inf
+        change, product = jacobian.createVecs()
+        for k in searched[rates > 0][:_TRIED]:
+            waves = {name: np.cos(k * (state[name].graph.positions - lower) @ direction) for name in names}
+            matrix = np.empty((len(names),) * 2)
+            for column, name in enumerate(names):
+                change.array[:] = np.concatenate(
+                    [waves[name] if key == name else 0 * part for key, part in state.blocks.items()]
+                )
+                jacobian.mult(change, product)
+                parts = system.split(product)
+                matrix[:, column] = [
+                    global_sum(system.comm, wave * parts[key])
+                    / global_sum(system.comm, wave**2 * state[key].graph.volumes)
+                    for key, wave in waves.items()
+                ]
+            if self._waves.are_held(k * np.abs(direction)[None])[0]:
+                found = max(found, float(self._theory.rates_of(matrix)))
+        if found >= MISSED * rate:
+            return None
+        # The rate's error falls as h².
+        cells = CELLS_PER_WAVE * wavenumber * self._waves.spacings.max() / (2 * np.pi)
+        factor = max(2, cells, math.sqrt((1 - found / rate) / GOOD_RATE) if math.isfinite(found) else 0)
+        uniform = {name: self._inputs[name] for name in names}
+        return MissedInstability(uniform, wavenumber, rate, 2 ** math.ceil(math.log2(factor)))
 
     def _scheme_rate(self, vectors: np.ndarray) -> float:
         """The largest rate that the scheme gives those of the waves that the mesh holds."""

@@ -60,8 +60,6 @@ from ..schemes.seam import Seam
 from .convolution import convolution_matrix
 from .state import FLUID_BLOCK, NO_FIELDS, State
 
-_TENSOR_AXES: dict[str, tuple[int, int]] = {slot: axes for axes, slot in slots.TENSOR_WEIGHTS.items()}
-
 
 class Inputs(dict[str, Any]):
     """The inputs of a loop over `places`: the given ones, and others that are computed on demand."""
@@ -344,8 +342,8 @@ class Quantities:
             if name == slots.KNOWN_FLOW:
                 given = links.given_flow
                 found[name] = given.at(t) if given else self.fluid_flows[graph].of(state.blocks[FLUID_BLOCK])
-            elif name in _TENSOR_AXES:
-                found[name] = cast(dict, graph.tensor_weights)[_TENSOR_AXES[name]]
+            elif links.tensor_weights and name in links.tensor_weights.factors:
+                found[name] = links.tensor_weights.at(name, t)
             elif name in slots.ALONG:
                 found[name] = graph.link_vectors[:, slots.ALONG.index(Slot(name))]
             elif source in COORDINATES:

@@ -101,6 +101,8 @@ def test_dt_is_that_of_the_stage():
 
     model, initial = ks.Model({"u": ks.Species()}), {"u": lambda x: 1 + np.cos(np.pi * x)}
     assert values(run(Doubled, model, initial)) == pytest.approx(values(run(ByDrift, model, initial)))
+    with pytest.raises(ks.InputError, match="no limit for dt = 0"):
+        ks.steady_state(run(Doubled, model, initial))
 
 
 @pytest.mark.parametrize("order", [1, 3])

@@ -3,10 +3,11 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from support import column, orders, solved, typed_case, values
+from support import column, orders, said, solved, typed_case, values
 
 import ks_firedrake as ks
 from ks_firedrake.analysis.stability import stability_verdict
+from ks_firedrake.system.missed_instability import missed_instability
 
 SQUARE = "lower=[0, 0], upper=[1, 1], cells=8"
 FIBRES = "[[0.7525, 0.428683], [0.428683, 0.2575]]"
@@ -88,11 +89,85 @@ def test_a_multiple_of_the_identity_is_that_number(scheme):
     assert values(by_matrix) == pytest.approx(values(by_number), rel=1e-3 if scheme else 1e-8)
 
 
-def test_layers_conduct_in_series():
-    model = "signals.u={tau=0, diffusion=[['D', 0], [0, '2*D']], boundary={1=1, 2=0}}, signals.w={}"
-    model = model.replace("D", "if(abs(x - 0.52) < 0.01, 0.01, 1)")
-    simulation = typed_case(model, "w=0", mesh=SQUARE + ", pattern='boxes'").simulation()
-    assert simulation.sample("u", [(0.25, 0.5)])[0] == pytest.approx(1 - 0.25 / 2.98, rel=1e-3)
+@pytest.mark.parametrize("scheme", ["", "degree=3"])
+def test_layers_that_follow_the_cells_conduct_in_series(scheme):
+    model = "signals.u={tau=0, diffusion=[['if(x < 0.5, 1, 0.01)', 0], [0, 1]], boundary={1=1, 2=0}}"
+    model += ", signals.w={}"
+    simulation = typed_case(model, "w=0", mesh=SQUARE + ", pattern='boxes'", scheme=scheme).simulation()
+    assert simulation.sample("u", [(0.75, 0.5)])[0] == pytest.approx(25 / 50.5, rel=1e-8)
+    assert not simulation.notes
+
+
+def test_a_jump_inside_the_cells_gets_a_note():
+    model = "species.u.diffusion=[['if(x < 0.43, 1, 0.01)', 0], [0, 1]]"
+    assert said(typed_case(model, "u=1", mesh=SQUARE).simulation(), "jumps inside cells")
+
+
+CIRCLES = "[['0.01 + y^2/(x^2 + y^2 + 1e-9)', '-x*y/(x^2 + y^2 + 1e-9)'], "
+CIRCLES += "['-x*y/(x^2 + y^2 + 1e-9)', '0.01 + x^2/(x^2 + y^2 + 1e-9)']]"
+
+
+@pytest.mark.parametrize(
+    ("mesh", "scheme"),
+    [("shape='disk', cells=12", ""), ("lower=[-1, -1], upper=[1, 1], cells=5", "degree=2")],
+)
+def test_diffusion_along_curved_fibres_has_no_growing_mode(mesh, scheme):
+    state = ks.steady_state(typed_case(f"species.u.diffusion={CIRCLES}", "u=1", mesh=mesh, scheme=scheme))
+    assert state.unstable == 0 and state.eigenvalues[0].real < -0.05
+
+
+def test_fibres_may_be_given_as_functions():
+    mesh = ks.box_mesh((0, 0), (1, 1), 8)
+    angle = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(3 * fd.SpatialCoordinate(mesh)[0])
+
+    def run(angle):
+        def tensor(u, x):
+            along = fd.as_vector([fd.cos(angle(x)), fd.sin(angle(x))])
+            return u * (fd.outer(along, along) + fd.Identity(2) / 10)
+
+        simulation = ks.Simulation(
+            ks.VertexScheme(ks.Model({"u": ks.Species(diffusion=tensor)}), mesh),
+            {"u": lambda x, y: 1 + y},
+            0.01,
+        )
+        simulation.run(0.05)
+        return values(simulation)
+
+    assert run(lambda x: angle) == pytest.approx(run(lambda x: 3 * x), rel=1e-9)
+
+
+def test_fibres_that_a_field_turns_too_sharply_stop_the_run():
+    turned = "[['0.01 + cos(a)^2', 'cos(a)*sin(a)'], ['cos(a)*sin(a)', '0.01 + sin(a)^2']]"
+    model, mesh = f"species.u.diffusion={turned}, signals.a.diffusion=0", SQUARE.replace("8", "20")
+    case = typed_case(
+        model, "u='1 + x/2 + y/2', a='2*pi + sin(2*pi*x)'", mesh=mesh, time="dt=0.1, end=99, tolerance=1e-2"
+    )
+    simulation = case.simulation()
+    with pytest.raises(ks.SolverError, match="sharpens u"):
+        simulation.run(99)
+    assert 1 < values(simulation).min() < values(simulation).max() < 2
+
+
+def test_an_absorbing_boundary_keeps_the_threshold_of_growth():
+    """The principal eigenvalue of −∇·D∇ is 15.03, by degree 4 and by plain differences."""
+    model = (
+        "species.u={diffusion=[[1, 0.9], [0.9, 1]], growth='15.5*u*(1 - u)', boundary={1=0, 2=0, 3=0, 4=0}}"
+    )
+    mesh = "lower=[0, 0], upper=[1, 1], cells=24"
+    simulation = solved(
+        model, "u='sin(pi*x)*sin(pi*y)/1e4'", mesh=mesh, time="dt=0.01, end=2, tolerance=1e-3"
+    )
+    before = simulation.diagnostics["u_mass"]
+    assert np.log(simulation.run(3)[-1]["u_mass"] / before) == pytest.approx(15.5 - 15.03, abs=0.15)
+
+
+@pytest.mark.parametrize(("cells", "is_missed"), [(11, True), (96, False)])
+def test_an_oblique_instability_that_the_mesh_misses_is_noted(cells, is_missed):
+    model = "species.u={diffusion=[[0.505, 0.495], [0.495, 0.505]], sensitivity.v=0.09}, "
+    model += "signals.v={tau=0, production='u', decay=1}"
+    mesh = f"lower=[0, 0], upper=[20, 20], cells={cells}, pattern='boxes'"
+    simulation = typed_case(model, "u=1", mesh=mesh).simulation()
+    assert bool(missed_instability(simulation.system, simulation.past.state, 0)) == is_missed
 
 
 @pytest.mark.parametrize("scheme", ["", "name='dg', flux='centred'"])
