@@ -61,12 +61,16 @@ def draw_histories(panel: SubFigure, table: Table) -> None:
         _choose_scale(axes, np.array(series), floor)
         axes.set_title(title)
 
-    reacts = False
+    # The mass of a species of either sign may be 0, and is no scale.
+    reacts, is_relative = False, all(table[f"{name}_min"].min() >= 0 for name in species_names(table))
     for name in species_names(table):
         masses, added = table[f"{name}_mass"], np.nancumsum(table["dt"] * table[f"{name}_source"])
-        mass.plot(t, (masses - masses[0] - added) / (masses.max() or 1), label=name)
+        mass.plot(t, (masses - masses[0] - added) / (masses.max() or 1 if is_relative else 1), label=name)
         reacts |= bool(added.any())
-    mass.set_title("Relative mass drift" + (", net of growth" if reacts else ""), pad=14)
+    mass.set_title(
+        ("Relative mass drift" if is_relative else "Mass drift") + (", net of growth" if reacts else ""),
+        pad=14,
+    )
     if not species_names(table):
         for name in field_names(table):
             mass.plot(t, table[f"{name}_mass"], label=name)

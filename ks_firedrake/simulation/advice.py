@@ -144,7 +144,11 @@ class Adviser:
         if self._must_stay_uniform and (note := pattern_note(model, past.state, largest, row["t"])):
             self._must_stay_uniform = False
             notes.append(note)
-        if is_fixed and self._swings and (swinging := self._swings.unstable_field(past)):
+        if (
+            is_fixed
+            and self._swings
+            and (swinging := self._swings.unstable_field(past, system.scheme.model.auxiliaries))
+        ):
             self._swings = None
             notes.append(
                 f"the steps are unstable, or too long to follow {swinging}: by t = {row['t']:.6g} it swings "

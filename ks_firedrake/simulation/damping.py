@@ -23,8 +23,11 @@ class Damping:
     #: The e-folds of decay that the steps may have caused.
     _e_folds: float = 0.0
 
-    def misjudged_period(self, step: int, value: float, order: int) -> int | None:
-        """Take note of a step. Returns the period in steps, once they may have changed the swing much."""
+    def misjudged_period(self, step: int, value: float, size: float, order: int) -> int | None:
+        """Take note of a step. Returns the period in steps, once they may have changed the swing much.
+
+        :param size: that of the terms whose sum is the value, which may cancel.
+        """
         last, self._last = self._last, value
         if last is None or value == last:
             return None
@@ -39,7 +42,7 @@ class Damping:
         is_regular = min(earlier, later) >= _LEAST_STEPS and max(earlier, later) < _REGULAR * min(
             earlier, later
         )
-        if not (is_regular and min(abs(b - a), abs(d - c)) > _VISIBLE * abs(d)):
+        if not (is_regular and min(abs(b - a), abs(d - c)) > _VISIBLE * max(abs(d), size)):
             self._e_folds = 0.0
             return None
         # BDF damps the frequency ω by about (ω·dt)^power/power in a step. Both rates are for half a period.

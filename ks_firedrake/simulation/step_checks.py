@@ -32,6 +32,8 @@ _STRONG_FEEDBACK = 0.3
 _FIRST_TEST = 4
 # From this step on, fields that keep moving get a note if their pace is wrong by this fraction.
 _AFTER_TRANSIENTS, _WRONG_PACE = 16, 0.1
+# Phases that separate ever faster get one if their pace is wrong by this fraction.
+_WRONG_GROWTH_RATE = 0.05
 # A higher order that falls back on the first in this many successive steps gets a note.
 _MANY_FALLBACKS = 5
 _REMEDY = "Give time.tolerance, or a smaller dt."
@@ -122,7 +124,9 @@ class StepChecks:
     def _damping_note(self, past: History, row: Row, order: int, auxiliaries: Collection[str]) -> str | None:
         for name, field in past.state.items():
             if name not in auxiliaries and (
-                period := self._dampings[name].misjudged_period(row["step"], field.mass, order)
+                period := self._dampings[name].misjudged_period(
+                    row["step"], field.mass, -field.span[0] * field.graph.total_volume, order
+                )
             ):
                 return (
                     f"by t = {row['t']:.6g}, {name} oscillates with {period} steps in a period. The error "
@@ -147,10 +151,17 @@ class StepChecks:
             return None
         # A run that settles forgets its early errors, but a front or a cycle keeps them.
         keeps_moving = step >= _AFTER_TRANSIENTS and past.last_change(problem.largest) * step > 1
+        # Eyre's splitting slows the growth of an instability, and that error is amplified with it.
+        is_amplified = splits_a_potential and all(
+            past.state[name].distance(past.states[1][name])
+            > past.states[1][name].distance(past.states[2][name])
+            for name, species in system.scheme.model.species.items()
+            if species.concave_part
+        )
         error = _step_doubling_error(problem, past, row["t"])
-        if error <= (_WRONG_PACE if keeps_moving else _WRONG_RATE):
+        if error <= (_WRONG_GROWTH_RATE if is_amplified else _WRONG_PACE if keeps_moving else _WRONG_RATE):
             return None
-        if not is_repeat:  # the same happens for a moment wherever the fields turn back
+        if not (is_repeat or is_amplified):  # the same happens for a moment wherever the fields turn back
             self._repeat_test_at = step + max(2, step // 4)
             return None
         return (

@@ -1,5 +1,7 @@
 """Notices fixed steps that are unstable, as they swing to and fro where a solution would go on or settle."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from ..integrators.history import History
@@ -24,10 +26,12 @@ class Swings:
         self._steps: dict[str, list[tuple[float, bool]]] = {}
         self._changes: dict[str, np.ndarray] = {}
 
-    def unstable_field(self, past: History) -> str | None:
+    def unstable_field(self, past: History, ignored: Collection[str]) -> str | None:
         if len(past.states) < 2:
             return None
         for name, field in past.state.items():
+            if name in ignored:
+                continue
             stride = 1 + field.graph.size // _PROBES
             values = field.values[::stride]
             change = values - past.states[1][name].values[::stride]

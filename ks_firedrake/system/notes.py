@@ -89,6 +89,14 @@ def _roughness_note(subject: Subject, name: str) -> str | None:
     field = subject.state[name]
     if field.graph.degree == 1:
         return None
+    species = subject.system.scheme.model.species.get(name)
+    if species and species.is_of_fourth_order:
+        gaps = np.minimum(field.values - species.lower_bound, species.upper_bound - field.values)
+        if place := subject.place(field.graph.positions, gaps < _AT_BOUND * subject.sizes[name]):
+            return (
+                f"{name} has reached a bound at which its mobility vanishes, at {place}. There degree "
+                f"{field.graph.degree} may move mass the wrong way, and be far off. Use degree 1."
+            )
     if subject.goes_on and _is_still_spreading(subject, name):
         return None
     place = subject.place(*field.graph.unresolved(field.values, max(map(abs, field.span))))

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from ..data.other_fields import nodal_values
 from ..errors import InputError, about, unknown
-from ..expressions import linear_relations
+from ..expressions import derivative, is_affine, linear_relations, names_in, substitute
 from ..linear.solvers import shell_matrix
 from ..model.network import Weights, total_name
 from ..model.parameters import Parameters, until_changed
@@ -266,8 +266,17 @@ class System:
 
     @until_changed
     def _closed_fields(self) -> list[str]:
-        balances = self.balances.items()
-        return [name for name, each in balances if not (each.is_open or linear_relations([each.sources])[0])]
+        model, closed = self.scheme.model, []
+        for name, balance in self.balances.items():
+            sources = balance.sources
+            # A constant multiple of a Laplacian adds up to 0, if no boundary of its field is open.
+            for key, laplacian in model.derived.laplacians_in(sources).items():
+                is_plain = not names_in(derivative(sources, key)) and is_affine(sources, key)
+                if is_plain and not model.open_boundaries(laplacian.field):
+                    sources = substitute(sources, {key: 0.0})
+            if not (balance.is_open or linear_relations([sources])[0]):
+                closed.append(name)
+        return closed
 
     @property
     def terms(self) -> list[Term]:

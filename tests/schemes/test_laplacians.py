@@ -89,6 +89,14 @@ def test_an_elliptic_signal_that_its_laplacians_leave_open_has_the_mean_zero(ter
     assert values(simulation) == pytest.approx(np.cos(np.pi * points(simulation)[0]) / symbol, abs=1e-4)
 
 
+def test_a_steady_state_is_judged_at_the_mass_that_a_laplacian_conserves():
+    state = ks.steady_state(
+        typed_case("signals.u={diffusion=0, production='-laplacian(laplacian(u))'}", "u='1 + x'")
+    )
+    assert state.diagnostics["u_mass"] == pytest.approx(1.5)
+    assert state.eigenvalues[0] == pytest.approx(-(np.pi**4), rel=1e-3)
+
+
 def test_a_corner_takes_it_from_the_interior_too():
     model = "signals.v={boundary={1='x^2 + y^2', 2='x^2 + y^2', 3='x^2 + y^2', 4='x^2 + y^2'}}"
     mesh = "lower=[0, 0], upper=[1, 1], cells=4, pattern='boxes'"

@@ -222,6 +222,27 @@ def test_a_contact_line_that_cannot_move_gets_a_note(power, is_noted):
     assert said(solved(species, "u='max(1 - 4*x^2, 0)'", time=time), "precursor film") == is_noted
 
 
+SYMMETRIC = "species.u={mobility=1, bounds=[-inf, inf], potential='(1 - u^2)^2/4', gradient_energy=0.01}"
+
+
+@pytest.mark.parametrize(("dt", "notes"), [(1e-3, 0), (0.02, 1)])
+def test_only_a_splitting_that_slows_an_instability_gets_a_note(dt, notes):
+    """The mass is round-off here, and its swings are no oscillation."""
+    simulation = solved(SYMMETRIC, "u='0.001*cos(pi*x)'", time=f"dt={dt}, end=0.4")
+    assert len(simulation.notes) == notes
+    assert (values(simulation).max() < 0.8 * 0.001 * np.exp(0.4 * 8.896)) == bool(notes)
+
+
+def test_a_high_degree_at_a_degenerate_bound_gets_a_note():
+    species = "species.u={mobility='1 - u^2', bounds=[-1, 1], potential='(1 - u^2)/2', gradient_energy=0.01}"
+    case = typed_case(
+        species, "u='0.9*cos(pi*x)'", mesh="cells=12", scheme="degree=3", time="dt=1e-3, end=0.3"
+    )
+    simulation = case.simulation()
+    simulation.run(case.end)
+    assert said(simulation, "Use degree 1")
+
+
 @pytest.mark.parametrize("length", [1e-6, 1e4])
 def test_the_units_do_not_matter(length):
     def run(length, amount, energy):
