@@ -212,22 +212,15 @@ def for_fourth_order(
 
 def for_fourth_order_factor(graph: Graph, stiffness: float) -> Preset:
     """For the matrix of second order that `SquaredLaplacian` inverts twice in each iteration."""
-    name = (
-        "icc"
-        if stiffness <= _FOR_INCOMPLETE_SQUARED and not graph.negative_links
-        else "cholesky"
-        if _can_factorise(graph)
-        else "symmetric multigrid"
-    )
-    preset = PRESETS[name] | {"ksp_type": "preonly"}
-    if (
-        name == "cholesky"
-        and graph.size > _FOR_MULTIGRID
-        and graph.comm.size == 1
-        and PETSc.Sys.hasExternalPackage("cholmod")
-    ):
-        preset["pc_factor_mat_solver_type"] = "cholmod"  # its dense kernels factorise a large matrix faster
-    return preset
+    once: Preset = {"ksp_type": "preonly"}
+    if stiffness <= _FOR_INCOMPLETE_SQUARED and not graph.negative_links:
+        return PRESETS["icc"] | once
+    if not _can_factorise(graph):
+        return PRESETS["symmetric multigrid"] | once
+    # CHOLMOD's dense kernels factorise a large matrix faster.
+    if graph.size > _FOR_MULTIGRID and graph.comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
+        return PRESETS["cholesky"] | {"pc_factor_mat_solver_type": "cholmod"}
+    return PRESETS["cholesky"]
 
 
 def _can_pivot(graph: Graph) -> bool:

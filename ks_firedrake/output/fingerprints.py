@@ -60,8 +60,8 @@ def model_fingerprint(model: Model, scales: dict[str, float]) -> Fingerprint:
         else:  # a Function may be assigned to, and is the program's own affair
             inputs[name] = np.ones(len(_SPREAD))
     terms: dict[str, Expr] = {}
-    for name, equation in model.equations.items():
-        terms |= {f"{name}.{key}": term for key, term in equation.terms.items()}
+    for name in [*model.typed_names, *model.compartments]:
+        terms |= {f"{name}.{key}": term for key, term in model.equations[name].terms.items()}
     terms |= {f"{name}.signed": int(signal.signed) for name, signal in model.signals.items()}
     if model.fluid:
         terms |= {f"fluid.{key}": term for key, term in model.fluid.terms.items()}

@@ -1,4 +1,4 @@
-"""Preconditioners that options alone cannot make: for several fields, and multigrid next to a vacuum."""
+"""Preconditioners that options alone cannot make: for several fields, fourth order, and a vacuum."""
 
 from abc import ABC, abstractmethod
 from typing import cast
