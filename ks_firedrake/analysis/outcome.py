@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..meshes.graph import Graph
-from ..runtime.parallel import global_maxima
+from ..runtime.parallel import anywhere, global_maxima
 from ..simulation.observer import INTERRUPTED, Observer
 from ..simulation.simulation import Simulation
 from ..steady.rest import ARRIVED
@@ -126,6 +126,8 @@ def _with_pattern(found: Outcome, simulation: Simulation, course: Course) -> Out
         return found
     first, name = next(iter(simulation.fields)), _first_survivor(simulation, course)
     field, pattern = simulation.past.state[name], None
+    if not anywhere(field.graph.comm, field.graph.links > 0):  # a weak form's own space tells no neighbours
+        return found
     if name != first and found.outcome == OSCILLATING:  # only the first field's crests are on record
         return found
     if found.outcome == TRAVELLING and first_moving(simulation.past) not in (first, name):

@@ -18,7 +18,7 @@ from .equations import Model
 from .tensors import contracted
 
 # A term such as tanh(|∇v|)/|∇v| has only a limit where v is flat, so it is evaluated at two faint gradients.
-_FAINT_GRADIENTS, _HAS_LIMIT = (1e-100, -1e-90), {"rtol": 1e-9, "atol": 1e-50}
+FAINT_GRADIENTS, HAS_LIMIT = (1e-100, -1e-90), {"rtol": 1e-9, "atol": 1e-50}
 
 
 class Coefficients(NamedTuple):
@@ -125,11 +125,11 @@ class LinearTerms:
         """
         shape, count = np.broadcast_shapes(*map(np.shape, inputs.values())), len(self.names)
         tables = np.empty((2 if self._gradients else 1, *shape, len(self._program.results)))
-        for table, gradient in zip(tables, _FAINT_GRADIENTS):
+        for table, gradient in zip(tables, FAINT_GRADIENTS):
             values = self._program.run({**inputs, **dict.fromkeys(self._gradients, gradient)})
             for column, value in enumerate(values):
                 table[..., column] = value
-        if self._gradients and not np.allclose(tables[0], tables[1], equal_nan=True, **_HAS_LIMIT):
+        if self._gradients and not np.allclose(tables[0], tables[1], equal_nan=True, **HAS_LIMIT):
             raise InputError("a term has no limit where the fields are flat")
         rows = tables[0].reshape(*shape, -1, count)
         matrices = rows[..., :-2, :].reshape(*shape, -1, count, count)

@@ -1,8 +1,9 @@
 """A field's links, as expressions see them: terms in the middle, differences, flows and face values."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, reduce
+from functools import cached_property
 
+import numpy as np
 import ufl
 
 from ..expressions import (
@@ -13,14 +14,18 @@ from ..expressions import (
     HUGE,
     Expr,
     as_constant,
+    evaluate,
+    finite_or_zero,
     is_affine,
     names_in,
+    probes,
     substitute,
     symbol,
 )
 from ..meshes.graph import Graph
 from ..model.averages import averaged, averaged_in_series, resistance
 from ..model.derived import Coefficient, Derived, Extreme, Gradient, Mean
+from ..model.linear_terms import FAINT_GRADIENTS, HAS_LIMIT
 from ..model.parameters import Parameters
 from ..model.switches import with_switches_ramped
 from ..model.tensors import Tensor, contracted
@@ -65,8 +70,11 @@ class Links:
 
     def is_flat(self, name: str) -> Expr:
         """The condition that the rise is round-off."""
+        return self._is_round_off(name, abs(self.rise(name)))
+
+    def _is_round_off(self, name: str, change: Expr) -> Expr:
         size = abs(self.at_end(name, AT_FIRST)) + abs(self.at_end(name, AT_SECOND))
-        return abs(self.rise(name)) <= 2 * ROUND_OFF * size + _FLOOR
+        return change <= 2 * ROUND_OFF * size + _FLOOR
 
     def middle(self, term: Expr, known: Mapping[str, Expr] | None = None) -> Expr:
         """A term at the middle of a link, from the fields' means. `known` may replace those.
@@ -129,7 +137,7 @@ class Links:
         if not is_affine(term, self.name):
             found = not_far_too_small(found, lambda share: at(self._on_the_way(self.name, share)))
         is_known = self.derived.names_in(term).difference(self.derived).issubset(PLACE_AND_TIME)
-        return found if is_known else self._unless_void(self.name, found)
+        return found if is_known else self._unless_void(self.name, found, self._limit(term, {}))
 
     @cached_property
     def diffusion_tensor(self) -> Tensor:
@@ -150,18 +158,43 @@ class Links:
     def pull(self, field: str, sensitivity: Expr, known: Mapping[str, Expr]) -> Expr:
         """Sensitivity times rise. One such as 1/|∇v| must not turn round-off into full speed."""
         if tensor := self._equation.tensors.get(f"sensitivity.{field}"):
-            gradient = [self._gradient(field, axis) for axis in range(len(tensor))]
-            found = contracted(
-                self._vector, [[self.middle(entry, known) for entry in row] for row in tensor], gradient
-            )
-            is_flat = reduce(ufl.And, [abs(part) <= _FLOOR for part in gradient])
-            return ufl.conditional(is_flat, 0, found)
+            return self._tensor_pull(field, tensor, known)
         found = self._between_ends(
             field, sensitivity, lambda value: self.middle(sensitivity, {**known, field: value}), known
         )
         if self.derived.holds(sensitivity, Gradient):
-            return ufl.conditional(self.is_flat(field), 0, found * self.rise(field))
+            return ufl.conditional(self.is_flat(field), self._limit(sensitivity, known), found) * self.rise(
+                field
+            )
         return self._unless_void(field, found) * self.rise(field)
+
+    def _tensor_pull(self, field: str, tensor: Tensor, known: Mapping[str, Expr]) -> Expr:
+        gradient, vector = [self._gradient(field, axis) for axis in range(len(tensor))], self._vector
+        is_flat = self._is_round_off(field, ufl.sqrt(sum(g**2 for g in gradient) * sum(d**2 for d in vector)))
+
+        def on_link(entry: Expr) -> Expr:
+            found = self.middle(entry, known)
+            is_void = (
+                is_flat
+                if self.derived.holds(entry, Gradient)
+                else ufl.And(is_flat, ufl.Not(abs(found) < HUGE))
+            )
+            return ufl.conditional(is_void, self._limit(entry, known), found)
+
+        return contracted(vector, [list(map(on_link, row)) for row in tensor], gradient)
+
+    def _limit(self, term: Expr, known: Mapping[str, Expr]) -> Expr:
+        """A term's limit as its gradients vanish, or 0 without one. The Jacobian of a flat field needs it."""
+        gradients = [name for name in names_in(term) if isinstance(self.derived.get(name), Gradient)]
+        if not gradients:
+            return ufl.zero()
+        inputs = probes(names_in(term))
+        first, second = (
+            evaluate(term, inputs | dict.fromkeys(gradients, faint)) for faint in FAINT_GRADIENTS
+        )
+        if not np.allclose(first, second, equal_nan=True, **HAS_LIMIT):
+            return ufl.zero()
+        return finite_or_zero(self.middle(term, {**known, **dict.fromkeys(gradients, FAINT_GRADIENTS[0])}))
 
     def _between_ends(
         self, field: str, term: Expr, at: Callable[[Expr], Expr], known: Mapping[str, Expr]
@@ -178,9 +211,9 @@ class Links:
     def _on_the_way(self, field: str, share: Expr) -> Expr:
         return self.at_end(field, AT_FIRST) + share * self.rise(field)
 
-    def _unless_void(self, field: str, coefficient: Expr) -> Expr:
+    def _unless_void(self, field: str, coefficient: Expr, instead: Expr = 0) -> Expr:
         is_void = ufl.And(self.is_flat(field), ufl.Not(abs(coefficient) < HUGE))
-        return ufl.conditional(is_void, 0, coefficient)
+        return ufl.conditional(is_void, instead, coefficient)
 
     def flow(self, known: Mapping[str, Expr] | None = None) -> Expr:
         """The velocity times the link's vector; and so, times the transmissibility, what passes its face."""

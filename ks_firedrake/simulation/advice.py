@@ -11,6 +11,7 @@ from ..system.notes import (
     BOUND,
     DRY,
     FRONT,
+    INDEFINITE,
     INSTABILITY,
     INTERFACE,
     KINDS,
@@ -134,7 +135,7 @@ class Adviser:
         self._age += row["dt"]
         gap = min(max(2 ** (row["step"].bit_length() - 1) // _LOOKS_PER_DOUBLING, _LEAST_GAP), _LONGEST_GAP)
         if row["step"] == 1 or row["step"] % gap == 0:
-            kinds += [UNRESOLVED, FRONT, INTERFACE, DRY, OVERSHOOT, SAMPLED, WALL]
+            kinds += [UNRESOLVED, FRONT, INTERFACE, DRY, INDEFINITE, OVERSHOOT, SAMPLED, WALL]
             if row["step"] >= self._next_comparison:
                 kinds.append(INSTABILITY)
                 self._next_comparison = _GROWING_GAPS * row["step"]

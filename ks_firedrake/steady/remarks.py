@@ -11,7 +11,10 @@ from ..runtime.parallel import anywhere, first_place, global_max, global_min
 from ..schemes.along_links import thresholds
 from ..system.notes import (
     BOUND,
+    DRY,
+    INDEFINITE,
     INSTABILITY,
+    INTERFACE,
     OVERSHOOT,
     SAMPLED,
     UNRESOLVED,
@@ -42,7 +45,9 @@ def steady_notes(
     """
     state, sizes = equations.state(point), dict(zip(equations.parts, scales.tolist()))
     subject = Subject(equations.system, state, equations.t, sizes, is_on_branch=is_on_branch)
-    notes = state_notes(subject, told, (BOUND, OVERSHOOT, WASHOUT, WALL, SAMPLED, INSTABILITY))
+    notes = state_notes(
+        subject, told, (BOUND, INTERFACE, DRY, INDEFINITE, OVERSHOOT, WASHOUT, WALL, SAMPLED, INSTABILITY)
+    )
     if not (is_on_branch or UNRESOLVED in told) and (place := unresolved_state(equations, point, scales)):
         notes[UNRESOLVED] = (
             f"the mesh is too coarse for {place}, so this state may be the mesh's own. Use more cells."

@@ -117,7 +117,7 @@ class TermChecks:
         if global_sum(graph.comm, parts + NEARLY_SAME * np.abs(parts)) < 0:
             raise TermError(
                 f"{self._model.key(name, 'diffusion')}: at t = {t:.9g} it changes so much from link to link "
-                f'that it sharpens {name}. Use more cells, or mesh.pattern = "boxes"'
+                f"that it sharpens {name}. Use more cells"
             )
 
     def _is_indefinite(self, name: str, state: State, t: float) -> np.ndarray:

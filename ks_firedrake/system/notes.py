@@ -5,16 +5,16 @@ Each kind of note has a key, such as "bound v", by which a run, a diagram or a f
 
 import math
 from collections.abc import Callable, Collection, Iterator
-from functools import partial
 
 import numpy as np
 
-from ..expressions import Expr, evaluate, names_in, slope, tabulate
+from ..expressions import Expr, names_in
 from ..model.network import total_name
 from ..runtime.parallel import anywhere, global_max
 from ..schemes.fluxes import Centred, ScharfetterGummel, Upwind
 from ..tolerances import ALMOST_ZERO, NEARLY_SAME
 from .boundary_layers import layer_note
+from .interface_notes import contact_line_note, degenerate_bound_note, indefinite_note, interface_note
 from .missed_instability import missed_instability
 from .state import State
 from .subject import Subject
@@ -30,10 +30,6 @@ _TAIL = 1e-4
 _DAMKOHLER = 1
 # Within a front, a field passes these fractions of its range, although no node may have such a value.
 _LEVELS_IN_A_FRONT = (0.05, 0.25, 0.5, 0.75, 0.95)
-# A potential's curvature is sampled at so many values of a phase field's range.
-_LEVELS_IN_AN_INTERFACE = 33
-# A mobility that grows by more than this when u doubles is of the third power at least.
-_CUBIC = 7.9
 # A switch in the sources is sought in this many parts of the difference between two neighbours.
 _PARTS_OF_A_LINK = 8
 # Any mesh shifts a threshold a little. A shift by more than this fraction gets a note.
@@ -89,14 +85,8 @@ def _roughness_note(subject: Subject, name: str) -> str | None:
     field = subject.state[name]
     if field.graph.degree == 1:
         return None
-    species = subject.system.scheme.model.species.get(name)
-    if species and species.is_of_fourth_order:
-        gaps = np.minimum(field.values - species.lower_bound, species.upper_bound - field.values)
-        if place := subject.place(field.graph.positions, gaps < _AT_BOUND * subject.sizes[name]):
-            return (
-                f"{name} has reached a bound at which its mobility vanishes, at {place}. There degree "
-                f"{field.graph.degree} may move mass the wrong way, and be far off. Use degree 1."
-            )
+    if note := degenerate_bound_note(subject, name):
+        return note
     if subject.goes_on and _is_still_spreading(subject, name):
         return None
     place = subject.place(*field.graph.unresolved(field.values, max(map(abs, field.span))))
@@ -138,41 +128,6 @@ def _front_note(subject: Subject, name: str) -> str | None:
     )
 
 
-@np.errstate(all="ignore")  # F″ may be infinite at a bound
-def _interface_note(subject: Subject, name: str) -> str | None:
-    """The note on a phase field whose interfaces are thinner than its cells."""
-    species, field = subject.system.scheme.model.species.get(name), subject.state[name]
-    if not (species and species.concave_part and field.graph.degree == 1):
-        return None
-    graph, (low, high) = field.graph, field.span
-    curvatures = tabulate(
-        partial(slope, species.potential.derivative), np.linspace(low, high, _LEVELS_IN_AN_INTERFACE)
-    )
-    if not (high - low > _STEEP * subject.sizes[name] and (concavity := -np.fmin.reduce(curvatures)) > 0):
-        return None
-    width = math.sqrt(evaluate(species.gradient_energy) / concavity)
-    is_thin = graph.unresolved(field.values, high - low)[1] & (graph.resolutions > width) & (width > 0)
-    place = subject.place(graph.positions, is_thin)
-    return place and (
-        f"an interface of {name} near {place}, is thinner than a cell. The mesh may pin it, or give it the "
-        f"wrong energy. Use cells that are narrower than {width / 2:.2g}."
-    )
-
-
-def _contact_line_note(subject: Subject, name: str) -> str | None:
-    """The note on a film that ends on a dry surface, with a mobility that vanishes as u³ or faster."""
-    species, field = subject.system.scheme.model.species.get(name), subject.state[name]
-    if not (species and species.is_of_fourth_order and species.lower_bound == 0):
-        return None
-    dry = _AT_BOUND * field.magnitude
-    thinner, thin = tabulate(species.mobility, np.array([dry, 2 * dry]))
-    place = subject.place(field.graph.positions, (field.values < dry) & (thin > _CUBIC * thinner))
-    return place and (
-        f"{name} is dry at {place}, and its mobility vanishes as {name}^3 or faster. Such a film's edge "
-        "cannot move, but on any mesh it slips. Add a precursor film, or a slip length."
-    )
-
-
 def _switches_within_a_cell(subject: Subject, name: str) -> np.ndarray:
     """The nodes at which a field's sources rise in a step, on the way to its highest neighbour's value."""
     system, field, graph = subject.system, subject.state[name], subject.state[name].graph
@@ -206,7 +161,7 @@ def _overshoot_note(subject: Subject, name: str) -> str | None:
     (drift,) = system.quantities.evaluate([system.scheme.drifts[name]], graph, state, t)
     terms = [balance.transport.drift_per_density, balance.transport.terms["diffusion"]]
     speed, diffusion = system.quantities.evaluate_on_links(terms, balance.links, state, t, drift)
-    place = subject.place(graph.link_middles, is_steep & (np.abs(speed) > _PECLET * diffusion))
+    place = subject.place(graph.link_middles, is_steep & (np.abs(speed) > _PECLET * np.abs(diffusion)))
     remedy = '"limited"' if graph is system.scheme.signal_graph else '"upwind"'
     return place and (
         f"the centred flux is likely to overshoot: at {place}, {name} is steep and its cell "
@@ -301,6 +256,7 @@ KINDS = (
     "front",
     "interface",
     "dry",
+    "indefinite",
     "overshoot",
     "washout",
     "layer",
@@ -309,15 +265,28 @@ KINDS = (
     "sampled",
     "instability",
 )
-BOUND, UNRESOLVED, FRONT, INTERFACE, DRY, OVERSHOOT, WASHOUT, LAYER, WALL, TROUGH, SAMPLED, INSTABILITY = (
-    KINDS
-)
+(
+    BOUND,
+    UNRESOLVED,
+    FRONT,
+    INTERFACE,
+    DRY,
+    INDEFINITE,
+    OVERSHOOT,
+    WASHOUT,
+    LAYER,
+    WALL,
+    TROUGH,
+    SAMPLED,
+    INSTABILITY,
+) = KINDS
 _FOR_EACH_FIELD: dict[str, Callable[[Subject, str], str | None]] = {
     BOUND: _bound_note,
     UNRESOLVED: _roughness_note,
     FRONT: _front_note,
-    INTERFACE: _interface_note,
-    DRY: _contact_line_note,
+    INTERFACE: interface_note,
+    DRY: contact_line_note,
+    INDEFINITE: indefinite_note,
     OVERSHOOT: _overshoot_note,
     WASHOUT: _washout_note,
     LAYER: layer_note,

@@ -119,6 +119,19 @@ def test_a_form_that_leaves_out_the_gradient_energy_is_refused():
         run(ByDrift)
 
 
+def test_a_space_without_links_reports_no_peaks():
+    class ByCells(ks.WeakFormScheme):
+        def space(self, mesh):
+            return fd.FunctionSpace(mesh, "DG", 0)
+
+        def residual(self, density, test, species):
+            return density.rate * test * fd.dx + 20 * fd.jump(density.u) * fd.jump(test) * fd.dS
+
+    scheme, watch = ByCells(ks.Model({"u": ks.Species()}), ks.box_mesh(0, 1, 20)), ks.OutcomeWatch()
+    ks.Simulation(scheme, {"u": lambda x: 2 + np.cos(np.pi * x)}, 0.01).run(0.05, watch)
+    assert watch.outcome.peaks is None
+
+
 def test_a_part_in_another_space_is_refused():
     class Quadratic(Mixed):
         def space(self, mesh):

@@ -131,6 +131,7 @@ def test_fibres_may_be_given_as_functions():
             0.01,
         )
         simulation.run(0.05)
+        assert not simulation.notes
         return values(simulation)
 
     assert run(lambda x: angle) == pytest.approx(run(lambda x: 3 * x), rel=1e-9)
@@ -145,7 +146,7 @@ def test_fibres_that_a_field_turns_too_sharply_stop_the_run():
     simulation = case.simulation()
     with pytest.raises(ks.SolverError, match="sharpens u"):
         simulation.run(99)
-    assert values(simulation).max() < 2
+    assert values(simulation).max() < 2 and said(simulation, "amplifies some ripples")
 
 
 def test_an_absorbing_boundary_keeps_the_threshold_of_growth():
@@ -198,6 +199,24 @@ def test_the_dispersion_relation_depends_on_the_direction():
     along_x = ks.LinearStability(simulation.scheme.model, {"u": 1}, direction=(2, 0))
     assert along_x.instability() is None and along_x.growth_rate(1) == pytest.approx(0.02 - 0.7525)
     assert "Waves grow fastest along (-0.5, 0.866)" in " ".join(stability_verdict(simulation).lines())
+
+
+@pytest.mark.parametrize(
+    "sensitivity",
+    [
+        "[[4, 0], [0, 4]]",
+        "'4/(1 + abs(grad(v)))'",
+        "'4*tanh(abs(grad(v)))/abs(grad(v))'",
+        "[['4/(1 + abs(grad(v)))', 0], [0, 4]]",
+    ],
+)
+def test_a_uniform_state_has_the_eigenvalues_of_the_sensitivity_at_no_gradient(sensitivity):
+    model = "species.u={sensitivity.v=%s, growth='u*(1 - u)/9'}, signals.v={production='u', decay=1}"
+    mesh = "lower=[0, 0], upper=[3, 2], cells=8"
+    found, expected = (
+        ks.steady_state(typed_case(model % term, "u=1, v=1", mesh=mesh)) for term in (sensitivity, 4)
+    )
+    assert expected.unstable and found.eigenvalues[:2] == pytest.approx(expected.eigenvalues[:2], rel=1e-6)
 
 
 def test_the_slowest_mode_of_a_periodic_square():
