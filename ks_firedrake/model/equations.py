@@ -24,6 +24,7 @@ from .compartment import Compartment, CompartmentEquation
 from .derived import Convolution, DomainIntegral, Gradient, Laplacian
 from .fluid import PRESSURE, SPEED, VELOCITY, Fluid, FluidEquation
 from .notation import Terms
+from .orders import order_through_laplacians
 from .phase_field import obstacle_condition, typical_sizes
 from .printing import EquationWriter
 from .quadrature import Table
@@ -236,14 +237,10 @@ class Model:
         return list(self.derived.laplacians_in(*self.equations[name].terms.values(), *own_drift).values())
 
     def is_of_fourth_order(self, name: str) -> bool:
-        """Whether a field's equation differentiates its Laplacian again, so that it needs ∂u/∂n = 0 too."""
-        equation, laplacians = self.equations[name], self.laplacians_of(name)
-        steering = [key.partition(".")[2] for key in equation.terms if key.startswith("sensitivity.")]
-        for other in {*steering, *(laplacian.field for laplacian in laplacians)}.intersection(self.elliptic):
-            if not self.signals[other].diffuses and Laplacian(name) in self.laplacians_of(other):
-                return True
-        return Laplacian(name, 2) in laplacians or (
-            name in self.species and self.species[name].is_of_fourth_order
+        """Whether a field's Laplacian is differentiated again on its way back, so that it needs ∂u/∂n = 0."""
+        return (
+            any(isinstance(each, Laplacian) and each.field == name for each in self.derived.values())
+            and order_through_laplacians(name, self.equations, self.derived) > 2
         )
 
     def open_boundaries(self, name: str) -> tuple[int, ...]:
@@ -253,6 +250,12 @@ class Model:
             return ()
         # Where the field spreads by its own Laplacian, a given flux is all that comes in, and is added apart.
         spreads_by_it = Laplacian(name) in self.laplacians_of(name)
+        readers = [other for other in self.equations if Laplacian(name) in self.laplacians_of(other)]
+        if spreads_by_it and boundary.fluxes and len(readers) > 1:
+            raise InputError(
+                f"{self.key(name, 'boundary')}: with this flux, laplacian({name}) cannot both spread {name} "
+                f"and stand in another equation. Write the spreading of {name} as its diffusion."
+            )
         return tuple(boundary.values) if spreads_by_it else (*boundary.values, *boundary.fluxes)
 
     @property

@@ -5,6 +5,8 @@ from numbers import Real
 
 import numpy as np
 import ufl
+from ufl.classes import Abs, Conditional, MaxValue, MinValue
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ..errors import InputError
 from ..expressions import (
@@ -29,6 +31,7 @@ Bounds = tuple[float, float]
 
 # Samples come this many decades close to a bound, as a fraction of the distance between the two.
 _DECADES = 14
+_KINKED = Abs | Conditional | MaxValue | MinValue
 
 
 def read_bounds(given: Sequence[Term], reader: TermReader) -> list[Expr]:
@@ -80,6 +83,23 @@ def check_between(term: Expr, name: str, bounds: Bounds, if_negative: str | None
                 f"{cause} at {name} = {place:.3g}, which lies between the bounds {bounds[0]:g} and "
                 f"{bounds[1]:g}."
             )
+
+
+def check_no_concave_kink(potential: Expr, name: str, bounds: Bounds) -> None:
+    """Refuse a potential whose derivative jumps down. No sample of F″ would show that instability."""
+    if not any(isinstance(node, _KINKED) for node in unique_pre_traversal(potential)):
+        return
+    first = derivative(potential, name)
+    values, slopes = _sampled(first, name, values_between(*bounds))
+    curvatures = evaluate(derivative(first, name), {name: values}, len(values))
+    with np.errstate(all="ignore"):
+        smooth = np.diff(values) * (np.abs(curvatures[1:]) + np.abs(curvatures[:-1]))
+        drops = np.flatnonzero(-np.diff(slopes) > 2 * smooth + NEARLY_SAME * np.abs(slopes[1:]))
+    if len(drops):
+        raise InputError(
+            f"has a concave kink near {name} = {round(values[drops[0] + 1], 30):.3g}, where F″ is −∞. "
+            f"Round it off, as with sqrt({name}^2 + 0.01) for abs({name})."
+        )
 
 
 class BoundedMobility(FunctionMobility):

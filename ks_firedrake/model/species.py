@@ -38,7 +38,7 @@ from .mobility import (
     landmark,
     sample_densities,
 )
-from .phase_field import ConcavePart, check_between
+from .phase_field import ConcavePart, check_between, check_no_concave_kink
 from .potential import FunctionPotential, IntegratedPotential, Potential
 from .quadrature import Integral, Table
 from .terms import PLACE_AND_TIME, Boundary, Matrix, Term, TermReader, Vector, called, is_typed_zero
@@ -251,12 +251,13 @@ class SpeciesEquation(BoundedEquation):
     def _check_potential(self, potential: Potential) -> None:
         name, fault = self.name, "gives a negative diffusion"
         with about("potential"), _explaining_backward_diffusion():
+            # A velocity may have lifted the upper bound, but not the range in which the potential is meant.
+            bounds = self.bounds if self.has_given_bounds else (0.0, self._own_mobility.upper_bound)
+            check_no_concave_kink(ufl.as_ufl(potential(symbol(name))), name, bounds)
             if not self.is_phase_field:
                 return check_sign(
                     partial(slope, potential.derivative), name, self._own_mobility.upper_bound, fault
                 )
-            # A velocity may have lifted the upper bound, but not the range in which the potential is meant.
-            bounds = self.bounds if self.has_given_bounds else (0.0, self._own_mobility.upper_bound)
             first = potential.derivative(symbol(name))
             check_between(first, name, bounds)
             if not self.is_of_fourth_order:

@@ -97,6 +97,27 @@ def test_a_steady_state_is_judged_at_the_mass_that_a_laplacian_conserves():
     assert state.eigenvalues[0] == pytest.approx(-(np.pi**4), rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    "other",
+    [
+        ("w", "production='1 - laplacian(laplacian(u))', decay=50"),
+        ("1 - laplacian(w)", "tau=1e-6, production='laplacian(u)', decay=1"),
+    ],
+)
+def test_fixed_values_clamp_a_beam_whose_fourth_order_passes_through_another_field(other):
+    model = "signals.u={diffusion=0, signed=true, production='%s', boundary={1=0, 2=0}}, "
+    model += "signals.w={diffusion=0, signed=true, %s}"
+    simulation = solved(model % other, "u=0, w=0", time="dt=0.1, end=5")
+    assert values(simulation).max() == pytest.approx(1 / 384, rel=0.005)
+
+
+def test_a_laplacian_that_a_boundary_flux_would_falsify_is_refused():
+    model = "signals.u={diffusion=0, production='laplacian(u)', boundary.1.flux=1}, "
+    model += "signals.w.production='laplacian(u)'"
+    with pytest.raises(ks.InputError, match="Write the spreading of u as its diffusion"):
+        typed_case(model, "u=0, w=0").simulation()
+
+
 def test_a_corner_takes_it_from_the_interior_too():
     model = "signals.v={boundary={1='x^2 + y^2', 2='x^2 + y^2', 3='x^2 + y^2', 4='x^2 + y^2'}}"
     mesh = "lower=[0, 0], upper=[1, 1], cells=4, pattern='boxes'"

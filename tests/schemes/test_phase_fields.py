@@ -281,6 +281,7 @@ def test_changed_parameters_change_the_splitting():
         ("potential='u^2 - u^1.5'", True),  # F″ has no lower limit, and one summand is concave
         ("potential='u^1.5*(sqrt(u) - 1)*exp(u/9)'", True),
         ("potential='sin(u^2)'", False),
+        ("potential='max(u - 1, 0)^2 - min(u, 2)^2*(3 - min(u, 2))'", True),  # F′ is continuous
         ("potential='u^4 - u^2', concave_part='-u^2'", True),
     ],
 )
@@ -300,6 +301,8 @@ def test_the_energy_law_is_claimed_only_with_a_splitting(more, holds):
         ("mobility=1, bounds=[-1, 1], potential='-u^2'", "Backward diffusion is ill-posed"),
         ("potential='u^2', gradient_energy=-1", "gradient_energy: is negative"),
         ("potential='u^2', gradient_energy='x'", "gradient_energy: may not depend on x"),
+        ("mobility=1, bounds=[-inf, inf], potential='(abs(u) - 1)^2', gradient_energy=1", "kink near u = 0,"),
+        ("potential='min(u^2, (u - 3)^2)'", r"concave kink near u = 1\.5"),
         ("gradient_energy=1", "give it or a potential"),
         ("mobility=1, potential='u^2'", "give the species `bounds`"),
         ("bounds=[-1, 1]", "mobility: is negative at u = -"),
