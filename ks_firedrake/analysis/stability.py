@@ -73,6 +73,8 @@ class StabilityVerdict:
         elif self.direction:
             stable += f", along a principal axis or in {DIRECTIONS[len(self.direction)]} other directions"
         lines += self._of_instability(self.instability) if self.instability else [stable]
+        if self.direction and not self.instability:
+            lines.append("with a matrix, a mode may still grow along a wall: `ks-firedrake steady` can tell")
         if not (self.is_reached or self.instability):
             lines.append("but the reactions keep circling this state: it may lie inside a stable cycle")
         for name in self.held:

@@ -48,18 +48,31 @@ def contracted(left: Sequence[Any], tensor: Tensor, right: Sequence[Any]) -> Exp
     return ufl.as_ufl(sum(a * entry * b for a, row in zip(left, tensor) for entry, b in zip(row, right)))
 
 
-def check_diffusion_tensor(tensor: Tensor) -> None:
-    """Refuse one that is not symmetric; or, if it is constant, not positive semidefinite."""
+def _probed(tensor: Tensor) -> np.ndarray:
+    """Its finite values at many inputs, as a stack of matrices."""
     inputs = probes(set().union(*(names_in(entry) for row in tensor for entry in row)))
     # Far out, a periodic function of two equal formulas would differ by their round-off.
     inputs = {name: values ** (1 / 20) for name, values in inputs.items()}
     values = np.array([[evaluate(entry, inputs, 500) for entry in row] for row in tensor]).T
-    values = values[np.isfinite(values).all(axis=(1, 2))]
+    return values[np.isfinite(values).all(axis=(1, 2))]
+
+
+def has_axes(tensor: Tensor) -> bool:
+    """Whether a rotation changes it. None changes a multiple of the identity, or a rotation in 2D."""
+    values = _probed(tensor)
+    sizes = NEARLY_SAME * np.abs(values).max(axis=(1, 2), keepdims=True, initial=0)
+    turns = [np.outer(a, b) - np.outer(b, a) for a, b in combinations(np.eye(len(tensor)), 2)]
+    return not len(values) or any((np.abs(values @ turn - turn @ values) > sizes).any() for turn in turns)
+
+
+def check_diffusion_tensor(tensor: Tensor) -> None:
+    """Refuse one that is not symmetric; or, if it is constant, not positive semidefinite."""
+    values = _probed(tensor)
     sizes = NEARLY_SAME * np.abs(values).max(axis=(1, 2), initial=0)
     for i, j in combinations(range(len(tensor)), 2):
         if (np.abs(values[:, i, j] - values[:, j, i]) > sizes).any():
             raise InputError(f"must be symmetric, but [{i + 1}][{j + 1}] differs from [{j + 1}][{i + 1}].")
-    if not inputs and is_indefinite(values).any():
+    if not any(names_in(entry) for row in tensor for entry in row) and is_indefinite(values).any():
         lowest = np.linalg.eigvalsh(values[0])[0]
         raise InputError(f"must be positive semidefinite, but has the eigenvalue {lowest:.3g}.")
 

@@ -149,7 +149,8 @@ def _check_for_weak_form(model: Model) -> None:
             or any(each.field == name for each in in_terms)
         ):
             raise InputError(
-                f"a weak form cannot serve the obstacle or the Laplacians of {name}. Use the vertex scheme."
+                f"a weak form cannot serve the obstacle or the Laplacians of {name}. Use the vertex scheme"
+                + (", or set bounds = [-inf, inf]." if species.multiplier else ".")
             )
         if species.has_link_terms:
             raise InputError(

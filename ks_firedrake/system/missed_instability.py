@@ -96,11 +96,26 @@ def missed_instability(system: System, state: State, t: float) -> MissedInstabil
     entries = [entry for tensor in tensors for row in tensor for entry in row]
     samples = _samples(system, sorted(set().union(*map(names_in, entries))), state, t)
     typical = {name: float(np.median(values)) for name, values in samples.items()}
+
+    def along(direction: np.ndarray) -> _Comparison:
+        terms = LinearTerms(model, tuple(direction), body_dimension(scheme.mesh))
+        return _Comparison(scheme, terms, _samples(system, terms.inputs, state, t), None)
+
+    periods = scheme.signal_graph.periods
     with np.errstate(all="ignore"):
         for direction in principal_axes(tensors, typical):
-            terms = LinearTerms(model, direction, body_dimension(scheme.mesh))
-            comparison = _Comparison(scheme, terms, _samples(system, terms.inputs, state, t), None)
-            if missed := comparison.missed_along(direction, system, state, t):
+            comparison = along(direction)
+            wavenumbers = comparison.growing_along(direction)
+            if not len(wavenumbers):
+                continue
+            if periods.any():  # only whole waves fit into a period
+                vector, longest = wavenumbers[0] * direction, 2 * np.pi / periods
+                vector = np.where(periods > 0, np.round(vector / longest) * longest, vector)
+                if not vector.any():
+                    continue
+                wavenumbers = np.linalg.norm([vector], axis=1)
+                comparison = along(direction := vector / wavenumbers)
+            if missed := comparison.missed_along(direction, wavenumbers, system, state, t):
                 return missed
     return None
 
@@ -189,21 +204,31 @@ class _Comparison:
             has_two_graphs=self._scheme.density_graph is not self._scheme.signal_graph,
         )
 
-    def missed_along(
-        self, direction: np.ndarray, system: System, state: State, t: float
-    ) -> MissedInstability | None:
-        """The same for plane waves in any direction. The scheme's rates are projections of the Jacobian."""
+    def growing_along(self, direction: np.ndarray) -> np.ndarray:
+        """Wavenumbers that grow in a direction. The first is that of the longest of the fast waves."""
         lower, upper = self._scheme.signal_graph.bounding_box
         longest = 2 * np.pi / (np.abs(direction) @ (upper - lower))
         searched, rates = self._theory.scan(longest * _SEARCHED, _PRECISION)
         index = int(np.argmax(rates >= (1 - GOOD_RATE / 2) * rates.max()))
-        wavenumber, rate = float(searched[index]), float(rates[index])
-        if not (rate > 0 and index and self._is_typical(wavenumber, rate)):
+        if not (rates[index] > 0 and index):
+            return np.empty(0)
+        return np.append(searched[index], searched[rates > 0][:_TRIED])
+
+    def missed_along(
+        self, direction: np.ndarray, wavenumbers: np.ndarray, system: System, state: State, t: float
+    ) -> MissedInstability | None:
+        """The first of some plane waves, if the scheme lets none of them grow nearly as fast as it should.
+
+        The scheme's rates are projections of the Jacobian.
+        """
+        lower, wavenumber = self._scheme.signal_graph.bounding_box[0], float(wavenumbers[0])
+        rate = float(self._theory.growth_rate(wavenumber))
+        if not (rate > 0 and self._is_typical(wavenumber, rate)):
             return None
         names, y = self._terms.names, np.concatenate(list(state.blocks.values()))
         jacobian, found = system.jacobian(t, y), -math.inf
         change, product = jacobian.createVecs()
-        for k in searched[rates > 0][:_TRIED]:
+        for k in wavenumbers:
             waves = {name: np.cos(k * (state[name].graph.positions - lower) @ direction) for name in names}
             matrix = np.empty((len(names),) * 2)
             for column, name in enumerate(names):

@@ -7,6 +7,7 @@ from support import column, orders, said, solved, typed_case, values
 
 import ks_firedrake as ks
 from ks_firedrake.analysis.stability import stability_verdict
+from ks_firedrake.steady.symmetries import Symmetries
 from ks_firedrake.system.missed_instability import missed_instability
 
 SQUARE = "lower=[0, 0], upper=[1, 1], cells=8"
@@ -162,13 +163,40 @@ def test_an_absorbing_boundary_keeps_the_threshold_of_growth():
     assert np.log(simulation.run(3)[-1]["u_mass"] / before) == pytest.approx(15.5 - 15.03, abs=0.15)
 
 
+@pytest.mark.parametrize("periodic", ["[]", "['x', 'y']"])
 @pytest.mark.parametrize(("cells", "is_missed"), [(11, True), (96, False)])
-def test_an_oblique_instability_that_the_mesh_misses_is_noted(cells, is_missed):
+def test_an_oblique_instability_that_the_mesh_misses_is_noted(cells, is_missed, periodic):
     model = "species.u={diffusion=[[0.505, 0.495], [0.495, 0.505]], sensitivity.v=0.09}, "
     model += "signals.v={tau=0, production='u', decay=1}"
-    mesh = f"lower=[0, 0], upper=[20, 20], cells={cells}, pattern='boxes'"
+    mesh = f"lower=[0, 0], upper=[20, 20], cells={cells}, pattern='boxes', periodic={periodic}"
     simulation = typed_case(model, "u=1", mesh=mesh).simulation()
     assert bool(missed_instability(simulation.system, simulation.past.state, 0)) == is_missed
+
+
+def test_a_wave_that_does_not_fit_a_periodic_box_is_not_missed():
+    """The best wave that fits, k = (1, −1), has the rate −0.3 + 0.4 · 2/3."""
+    model = "species.u={diffusion=[[1, 0.6], [0.6, 0.5]], sensitivity.v=0.4}, "
+    model += "signals.v={tau=0, production='u', decay=1}"
+    mesh = "lower=[0, 0], upper=['2*pi', '2*pi'], cells=16, periodic=['x', 'y']"
+    simulation = typed_case(model, "u=1", mesh=mesh).simulation()
+    assert not missed_instability(simulation.system, simulation.past.state, 0)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "turns"),
+    [("[[1, 0], [0, 0.7]]", False), ("[[1, 0], [0, 1]]", True), ("[[1, -2], [2, 1]]", True)],
+)
+def test_a_matrix_with_axes_takes_its_symmetry_from_a_disk(matrix, turns):
+    model = f"species.u.sensitivity.v={matrix}, signals.v={{production='u', decay=1}}"
+    simulation = typed_case(model, "u=1, v=1", mesh="shape='disk', cells=12").simulation()
+    assert Symmetries(simulation.system, is_anchored=False).are_turns == turns
+
+
+def test_stable_plane_waves_do_not_vouch_for_the_walls():
+    """Between walls, this state has the eigenvalues 0.34 ± 1.15i."""
+    model = "species.u.sensitivity.v=[[0.9, -8], [8, 0.9]], signals.v={production='u', decay=1}"
+    simulation = typed_case(model, "u=1, v=1", mesh="lower=[0, 0], upper=[5, 5], cells=8").simulation()
+    assert "may still grow along a wall" in stability_verdict(simulation).lines()[-1]
 
 
 @pytest.mark.parametrize("scheme", ["", "name='dg', flux='centred'"])
