@@ -31,6 +31,8 @@ Bounds = tuple[float, float]
 
 # Samples come this many decades close to a bound, as a fraction of the distance between the two.
 _DECADES = 14
+# Each zoom narrows the search for a minimum by a factor of 16.
+_ZOOMS = 5
 _KINKED = Abs | Conditional | MaxValue | MinValue
 
 
@@ -68,6 +70,23 @@ def _sampled(term: Expr, name: str, values: np.ndarray) -> tuple[np.ndarray, np.
     program = Program([term])
     values = values[~(program.leaves_floats({name: values}) | np.zeros(len(values), dtype=bool))]
     return values, program.run({name: values})[0] + np.zeros(len(values))
+
+
+def _least(term: Expr, name: str, values: np.ndarray) -> float:
+    """A term's minimum over a range, but at most 0. It may lie in a narrow dip between two of the values."""
+    values, found = _sampled(term, name, values)
+    before, middle, after = found[:-2], found[1:-1], found[2:]
+    rims = np.abs(before) + np.abs(after)
+    dips = np.flatnonzero((middle <= np.minimum(before, after)) & (before - middle > NEARLY_SAME * rims))
+    left, right, lowest = values[dips], values[dips + 2], middle[dips]
+    for _ in range(_ZOOMS if len(dips) else 0):
+        points = np.linspace(left, right, 33)
+        table = evaluate(term, {name: points.ravel()}, points.size).reshape(points.shape)
+        best = np.nan_to_num(table, nan=np.inf).argmin(axis=0).clip(1, 31)
+        left, right = (points[best + side, np.arange(len(dips))] for side in (-1, 1))
+        lowest = np.fmin(lowest, np.fmin.reduce(table))
+    # A dip that only touches 0 may pass it by round-off.
+    return float(np.append(found, lowest[lowest < -NEARLY_SAME * rims[dips]]).min(initial=0))
 
 
 def check_between(term: Expr, name: str, bounds: Bounds, if_negative: str | None = None) -> None:
@@ -165,13 +184,12 @@ class ConcavePart:
         self._bounds = bounds
         return self._concave_summands() == self._summands and self._fit_shift() == self.is_found
 
-    def _curvature(self, term: Expr, reach: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-        second = derivative(derivative(term, self._name), self._name)
-        return _sampled(second, self._name, values_between(*self._bounds, reach))
-
     def _least_curvature(self, term: Expr) -> float:
         """The least second derivative, but at most 0. It is −∞ if it keeps falling towards a bound."""
-        least, further_in = (self._curvature(term, reach)[1].min(initial=0) for reach in (1.0, 0.5))
+        second = derivative(derivative(term, self._name), self._name)
+        least, further_in = (
+            _least(second, self._name, values_between(*self._bounds, reach)) for reach in (1.0, 0.5)
+        )
         return float(least) if least >= 2 * further_in else -np.inf
 
     def _concave_summands(self) -> list[Expr]:

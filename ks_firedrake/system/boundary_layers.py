@@ -18,7 +18,9 @@ def layer_note(subject: Subject, name: str) -> str | None:
     """A layer may show in the field. Or the mesh may hide it, so that only the terms tell of it."""
     equation, balance = subject.system.scheme.model.equations[name], subject.system.balances[name]
     # A layer at the end of a flow is usually thin, and does not act upstream.
-    if not (balance.is_open and balance.moves and not equation.velocity and balance.graph.degree == 1):
+    if not (
+        balance.is_open and subject.spreads(name) and not equation.velocity and balance.graph.degree == 1
+    ):
         return None
     graph = balance.graph
     if place := subject.place(graph.positions, _is_visible(subject, name) | _is_driven_unseen(subject, name)):
@@ -59,9 +61,7 @@ def _is_driven_unseen(subject: Subject, name: str) -> np.ndarray:
     varying = [marker for marker, term in conditions.items() if "t" in model.derived.names_in(term)]
     if not varying or system.balances[name].is_elliptic:
         return np.zeros(graph.owned, dtype=bool)
-    diffusion = system.quantities.evaluate(
-        system.local_theory.own_terms(name), graph, subject.state, subject.t
-    )[1]
+    diffusion = subject.rate_and_diffusion(name)[1]
     reach = diffusion * subject.age / system.balances[name].tau
     return _on_boundaries(graph, varying) & (diffusion > 0) & (reach < graph.resolutions**2)
 
@@ -80,9 +80,7 @@ def _may_grow_unseen(subject: Subject, name: str) -> np.ndarray:
     graph, widths = field.graph, field.graph.resolutions
     if not (name in system.traces.regrowing and 0 < field.magnitude < _RARE * subject.sizes[name]):
         return np.zeros(graph.owned, dtype=bool)
-    rate, diffusion = system.quantities.evaluate(
-        system.local_theory.own_terms(name), graph, subject.state, subject.t
-    )
+    rate, diffusion = subject.rate_and_diffusion(name)
     beside = graph.with_ghosts(rate)[graph.neighbours].min(axis=1)
     by_flux = _on_boundaries(graph, list(boundary.fluxes)) & (
         ((rate - beside) * widths) ** 2 > -beside * diffusion

@@ -225,18 +225,37 @@ class _Comparison:
         rate = float(self._theory.growth_rate(wavenumber))
         if not (rate > 0 and self._is_typical(wavenumber, rate)):
             return None
+        uniform = {name: self._inputs[name] for name in self._terms.names}
+        if MISSED * self._theory.growth_rate(10 * wavenumber) > rate and not self._waves.are_held(
+            wavenumber * np.abs(direction)[None]
+        ):
+            return MissedInstability(uniform, math.inf, math.inf, None)
         names, y = self._terms.names, np.concatenate(list(state.blocks.values()))
         jacobian, found = system.jacobian(t, y), -math.inf
         change, product = jacobian.createVecs()
+
+        def applied(name: str, wave: np.ndarray) -> dict[str, np.ndarray]:
+            blocks = [wave if key == name else 0 * part for key, part in state.blocks.items()]
+            change.array[:] = np.concatenate(blocks)
+            jacobian.mult(change, product)
+            return {key: part.copy() for key, part in system.split(product).items()}
+
+        def on_mesh(name: str, k: float) -> np.ndarray:
+            """A cosine, with the ripple that it takes on where the nodes have unlike neighbourhoods."""
+            graph = state[name].graph
+            wave = np.cos(k * (graph.positions - lower) @ direction)
+            image = applied(name, wave)[name]
+            own = global_sum(graph.comm, wave * image) / global_sum(graph.comm, wave**2 * graph.volumes)
+            ripple = image / graph.volumes - own * wave
+            size = global_sum(graph.comm, ripple**2 * graph.volumes)
+            damping = own * size - global_sum(graph.comm, ripple * applied(name, ripple)[name])
+            return wave + size / damping * ripple if damping > abs(own) * size else wave
+
         for k in wavenumbers:
-            waves = {name: np.cos(k * (state[name].graph.positions - lower) @ direction) for name in names}
+            waves = {name: on_mesh(name, k) for name in names}
             matrix = np.empty((len(names),) * 2)
             for column, name in enumerate(names):
-                change.array[:] = np.concatenate(
-                    [waves[name] if key == name else 0 * part for key, part in state.blocks.items()]
-                )
-                jacobian.mult(change, product)
-                parts = system.split(product)
+                parts = applied(name, waves[name])
                 matrix[:, column] = [
                     global_sum(system.comm, wave * parts[key])
                     / global_sum(system.comm, wave**2 * state[key].graph.volumes)
@@ -249,7 +268,6 @@ class _Comparison:
         # The rate's error falls as h².
         cells = CELLS_PER_WAVE * wavenumber * self._waves.spacings.max() / (2 * np.pi)
         factor = max(2, cells, math.sqrt((1 - found / rate) / GOOD_RATE) if math.isfinite(found) else 0)
-        uniform = {name: self._inputs[name] for name in names}
         return MissedInstability(uniform, wavenumber, rate, 2 ** math.ceil(math.log2(factor)))
 
     def _scheme_rate(self, vectors: np.ndarray) -> float:

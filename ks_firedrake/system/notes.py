@@ -98,24 +98,21 @@ def _roughness_note(subject: Subject, name: str) -> str | None:
 
 def _is_still_spreading(subject: Subject, name: str) -> bool:
     """Whether diffusion has yet to cross a node's spacing, and so may soon smooth a sudden start."""
-    system, graph = subject.system, subject.state[name].graph
-    terms = system.local_theory.own_terms(name)
-    diffusion = system.quantities.evaluate(terms, graph, subject.state, subject.t)[1]
-    return not anywhere(system.comm, (diffusion <= 0) | (diffusion * subject.age > graph.resolutions**2))
+    graph, diffusion = subject.state[name].graph, subject.rate_and_diffusion(name)[1]
+    return not anywhere(graph.comm, (diffusion <= 0) | (diffusion * subject.age > graph.resolutions**2))
 
 
 def _front_note(subject: Subject, name: str) -> str | None:
     """The note on a steep field whose own growth makes fronts that are thinner than a cell."""
     system, field = subject.system, subject.state[name]
     graph, (low, high), balance = field.graph, field.span, system.balances[name]
-    is_reacting = balance.moves and not balance.is_elliptic and name in names_in(balance.sources)
+    is_reacting = subject.spreads(name) and not balance.is_elliptic and name in names_in(balance.sources)
     if not (is_reacting and graph.degree == 1 and high - low > _STEEP * subject.sizes[name]):
         return None
     is_steep, is_thin = graph.unresolved(field.values, high - low)[1], np.zeros(graph.owned, dtype=bool)
     for fraction in _LEVELS_IN_A_FRONT if anywhere(system.comm, is_steep) else ():
-        level = subject.state.replaced({name: np.full(graph.owned, low + fraction * (high - low))})
-        rate, diffusion = system.quantities.evaluate(
-            system.local_theory.own_terms(name), graph, level, subject.t
+        rate, diffusion = subject.rate_and_diffusion(
+            name, np.full(graph.owned, low + fraction * (high - low))
         )
         is_thin |= (diffusion > 0) & (rate * graph.resolutions**2 > _DAMKOHLER * diffusion)
     remedy = "Use cells that are narrower than √(diffusion/growth rate)."
@@ -141,8 +138,7 @@ def _switches_within_a_cell(subject: Subject, name: str) -> np.ndarray:
     is_large = jump > _STEEP * global_max(system.comm, np.abs(sources))
     if not anywhere(system.comm, is_large):
         return is_large
-    terms, halfway = system.local_theory.own_terms(name), {name: levels[middle]}
-    diffusion = system.quantities.evaluate(terms, graph, subject.state, subject.t, halfway)[1]
+    diffusion = subject.rate_and_diffusion(name, levels[middle])[1]
     return is_large & (diffusion > 0) & (jump * graph.resolutions**2 > _DAMKOHLER * diffusion * step)
 
 

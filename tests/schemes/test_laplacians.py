@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import l2_error, orders, points, solved, typed_case, values
+from support import l2_error, orders, points, said, solved, typed_case, values
 
 import ks_firedrake as ks
 
@@ -184,3 +184,15 @@ def test_that_way_out_works():
 def test_a_parameter_may_be_called_laplacian():
     simulation = solved("parameters.laplacian=2, signals.u.production='laplacian'", "u=0")
     assert values(simulation) == pytest.approx(2)
+
+
+@pytest.mark.parametrize(("cells", "is_coarse"), [(10, True), (400, False)])
+@pytest.mark.parametrize(
+    ("terms", "words"),
+    [("+ v - v^3 + 0.1'", "a front of v"), ("- v', boundary.1.flux=1", "a boundary layer of v")],
+)
+def test_a_diffusion_typed_as_a_laplacian_gets_the_notes_on_the_mesh(terms, words, cells, is_coarse):
+    model = f"signals.v={{diffusion=0, signed=true, production='1e-4*laplacian(v) {terms}}}"
+    initial = "v='tanh((0.3 - x)/0.014)'" if "front" in words else "v=0"
+    simulation = solved(model, initial, mesh=f"lower=0, upper=1, cells={cells}", time="dt=0.1, end=5")
+    assert bool(said(simulation, words)) == is_coarse

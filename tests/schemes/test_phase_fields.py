@@ -341,3 +341,18 @@ def test_the_iterations_do_not_grow_with_the_mesh():
         return simulation.diagnostics["linear_iterations"] / simulation.diagnostics["newton_iterations"]
 
     assert 2 < iterations(128) < 1.5 * iterations(32) < 30
+
+
+def test_a_narrow_concave_range_far_from_zero_is_split_off():
+    def energies(centre):
+        potential = f"potential='((u - {centre})^2 - 1)^2/4', gradient_energy=1e-3"
+        model, initial = (
+            f"species.u={{mobility=1, bounds=[-inf, inf], {potential}}}",
+            f"u='{centre} + 0.1*cos(7*pi*x)'",
+        )
+        simulation = typed_case(
+            model, initial, mesh="lower=0, upper=1, cells=100", time="dt=0.1, end=1"
+        ).simulation()
+        return [row["energy"] for row in simulation.run(1)]
+
+    assert energies(301) == pytest.approx(energies(0), rel=1e-5)

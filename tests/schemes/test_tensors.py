@@ -274,3 +274,27 @@ def test_bad_input_is_refused(species, scheme, message):
 
 def test_a_tensor_is_printed():
     assert str(ks.Model({"u": ks.Species(diffusion=[[2, 1], [1, 3]])})) == "∂t u = ∇·(((2, 1), (1, 3)) ∇u)"
+
+
+@pytest.mark.parametrize(("axis", "is_thin"), [("x", False), ("y", True)])
+def test_a_front_is_judged_by_the_diffusion_across_it(axis, is_thin):
+    model = "species.u={diffusion=[[0.01, 0], [0, 1e-4]], growth='u*(1 - u)'}"
+    mesh = "lower=[0, 0], upper=[1, 1], cells=20"
+    simulation = solved(model, f"u='1*({axis} < 0.2)'", mesh=mesh, time="dt=0.1, end=3")
+    assert bool(said(simulation, "a front of u")) == is_thin
+
+
+def test_no_mesh_is_advised_for_backward_diffusion_along_one_direction():
+    model = "signals.v={diffusion=[[1, 0.9], [0.9, 1]], signed=true, production='-0.5*laplacian(v)'}"
+    simulation = typed_case(model, "v=1", mesh=SQUARE).simulation()
+    assert "no mesh can show" in str(missed_instability(simulation.system, simulation.past.state, 0))
+
+
+@pytest.mark.parametrize(("pattern", "is_missed"), [("alternating", False), ("boxes", True)])
+def test_a_wave_is_not_missed_if_the_mesh_has_its_eigenvalue(pattern, is_missed):
+    """Theory has the rate 0.00132, and the alternating triangles have the eigenvalue 0.00126."""
+    model = "species.u={diffusion=[[0.505, 0.495], [0.495, 0.505]], sensitivity.v=0.02}, "
+    model += "signals.v={tau=0, production='u', decay=1}"
+    mesh = f"lower=[0, 0], upper=[20, 20], cells=16, pattern='{pattern}', periodic=['x', 'y']"
+    simulation = typed_case(model, "u=1", mesh=mesh).simulation()
+    assert bool(missed_instability(simulation.system, simulation.past.state, 0)) == is_missed
