@@ -15,6 +15,7 @@ from ..schemes.plane_waves import as_seen
 from ..schemes.scheme import Scheme
 from ..simulation.simulation import Simulation
 from ..system.missed_instability import CELLS_PER_WAVE, GOOD_RATE, MISSED
+from ..tolerances import NEARLY_SAME
 from .modes import domain_modes, domain_wavenumbers
 
 _MODES_COMPARED = 12
@@ -173,6 +174,10 @@ def stability_verdict(simulation: Simulation) -> StabilityVerdict:
         theory = LinearStability(scheme.model, field_means(simulation))
     except InputError as reason:
         return StabilityVerdict(obstacle=str(reason))
+    for name in scheme.model.multipliers:
+        near = NEARLY_SAME * scheme.calibration.densities[name]
+        if any(abs(theory.state[name] - bound) <= near for bound in scheme.model.species[name].obstacles):
+            return StabilityVerdict(obstacle=f"{name} lies on a bound, which every wave would cross")
     found = StabilityVerdict(
         state=theory.state,
         is_reached=theory.is_reached,

@@ -15,6 +15,7 @@ from ..system.notes import (
     INDEFINITE,
     INSTABILITY,
     INTERFACE,
+    OBSTACLE,
     OVERSHOOT,
     SAMPLED,
     UNRESOLVED,
@@ -46,7 +47,9 @@ def steady_notes(
     state, sizes = equations.state(point), dict(zip(equations.parts, scales.tolist()))
     subject = Subject(equations.system, state, equations.t, sizes, is_on_branch=is_on_branch)
     notes = state_notes(
-        subject, told, (BOUND, INTERFACE, DRY, INDEFINITE, OVERSHOOT, WASHOUT, WALL, SAMPLED, INSTABILITY)
+        subject,
+        told,
+        (BOUND, INTERFACE, DRY, OBSTACLE, INDEFINITE, OVERSHOOT, WASHOUT, WALL, SAMPLED, INSTABILITY),
     )
     if not (is_on_branch or UNRESOLVED in told) and (place := unresolved_state(equations, point, scales)):
         notes[UNRESOLVED] = (

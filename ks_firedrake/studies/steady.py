@@ -28,7 +28,7 @@ from ..steady.remarks import (
 from ..steady.search import nearest_state, travel_time
 from ..steady.slepc_options import slepc_options
 from ..steady.spectrum import spectrum
-from ..system.notes import BOUND, INSTABILITY, UNRESOLVED, WASHOUT
+from ..system.notes import BOUND, INSTABILITY, OBSTACLE, UNRESOLVED, WASHOUT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -222,7 +222,7 @@ def _zigzag(equations: SteadyEquations, mode: np.ndarray, scales: np.ndarray) ->
 
 def _stability(found: Spectrum, notes: Mapping[str, str]) -> str:
     """The verdict, which is "stable" only if nothing speaks against that."""
-    if any(key.startswith(WASHOUT) for key in notes):
+    if any(key.startswith((WASHOUT, OBSTACLE)) for key in notes):
         return UNDECIDED
     if found.unstable and not found.is_doubtful:
         return UNSTABLE

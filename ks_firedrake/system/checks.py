@@ -96,7 +96,8 @@ class TermChecks:
         for bound, outwards in zip(self._model.species[name].obstacles, (-1, 1)):
             margin = NEARLY_SAME * (abs(bound) or self._scheme.calibration.densities[name])
             if np.isfinite(bound) and max(high - bound, bound - low) <= margin and not balance.constraints:
-                source = balance.graph.mean(self._quantities.means(balance.sources, balance.graph, state, t))
+                full = state.replaced({name: np.full(balance.graph.owned, bound)})
+                source = balance.graph.mean(self._quantities.means(balance.sources, balance.graph, full, t))
                 if outwards * source > 0:
                     raise TermError(
                         f"{name} has reached its bound {bound:g} everywhere at t = {t:.9g}, and its sources "

@@ -55,6 +55,21 @@ def contact_line_note(subject: Subject, name: str) -> str | None:
     )
 
 
+def obstacle_note(subject: Subject, name: str) -> str | None:
+    """The note on a steady state that lies on an obstacle everywhere, where it has no linearisation."""
+    model, span = subject.system.scheme.model, np.array(subject.state[name].span)
+    if name not in model.multipliers or subject.age < math.inf:
+        return None
+    near = _AT_BOUND * subject.system.scheme.calibration.densities[name]
+    for bound in model.species[name].obstacles:
+        if np.abs(span - bound).max() <= near:
+            return (
+                f"{name} lies on its bound {bound:g} everywhere, so the eigenvalues do not decide its "
+                "stability: their modes cross that bound. A run from nearby data shows what happens."
+            )
+    return None
+
+
 def indefinite_note(subject: Subject, name: str) -> str | None:
     """The note on a diffusion tensor that the fields turn so sharply that its matrix is indefinite.
 

@@ -14,7 +14,13 @@ from ..runtime.parallel import anywhere, global_max
 from ..schemes.fluxes import Centred, ScharfetterGummel, Upwind
 from ..tolerances import ALMOST_ZERO, NEARLY_SAME
 from .boundary_layers import layer_note
-from .interface_notes import contact_line_note, degenerate_bound_note, indefinite_note, interface_note
+from .interface_notes import (
+    contact_line_note,
+    degenerate_bound_note,
+    indefinite_note,
+    interface_note,
+    obstacle_note,
+)
 from .missed_instability import missed_instability
 from .state import State
 from .subject import Subject
@@ -252,6 +258,7 @@ KINDS = (
     "front",
     "interface",
     "dry",
+    "obstacle",
     "indefinite",
     "overshoot",
     "washout",
@@ -267,6 +274,7 @@ KINDS = (
     FRONT,
     INTERFACE,
     DRY,
+    OBSTACLE,
     INDEFINITE,
     OVERSHOOT,
     WASHOUT,
@@ -282,6 +290,7 @@ _FOR_EACH_FIELD: dict[str, Callable[[Subject, str], str | None]] = {
     FRONT: _front_note,
     INTERFACE: interface_note,
     DRY: contact_line_note,
+    OBSTACLE: obstacle_note,
     INDEFINITE: indefinite_note,
     OVERSHOOT: _overshoot_note,
     WASHOUT: _washout_note,

@@ -7,6 +7,7 @@ import scipy
 from support import assert_guarantees, column, orders, points, said, solved, typed_case, values
 
 import ks_firedrake as ks
+from ks_firedrake.analysis.stability import stability_verdict
 
 QUARTIC = "potential='u^2*(1 - u)^2/4', gradient_energy=1e-3"
 LOGARITHMIC = "potential='0.3*((1 + u)*log(1 + u) + (1 - u)*log(1 - u)) - u^2/2', gradient_energy=2e-3"
@@ -356,3 +357,16 @@ def test_a_narrow_concave_range_far_from_zero_is_split_off():
         return [row["energy"] for row in simulation.run(1)]
 
     assert energies(301) == pytest.approx(energies(0), rel=1e-5)
+
+
+def test_a_growth_that_vanishes_at_an_obstacle_fills_the_domain():
+    model = "species.u={bounds=[0, 1], growth='u*(1 - u)'}"
+    simulation = solved(model, "u='0.1 + 0.05*cos(pi*x)'", time="dt=0.05, end=50, tolerance=1e-3")
+    assert values(simulation) == pytest.approx(1, abs=1e-8)
+
+
+def test_a_state_that_lies_on_an_obstacle_is_not_called_unstable():
+    """The mass falls as exp(−t) and u ≥ 0, so u = 0 is stable, although F″ < 0 there."""
+    case = typed_case(f"species.u={{{OBSTACLE}, growth='-u'}}", "u=0")
+    assert ks.steady_state(case).stability == "undecided"
+    assert "lies on a bound" in stability_verdict(case.simulation()).obstacle
