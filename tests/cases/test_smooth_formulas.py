@@ -117,15 +117,10 @@ def test_a_manufactured_source_may_hold_second_derivatives(uses_the_mesh):
 
 
 def test_the_advice_on_second_derivatives_works():
-    with pytest.raises(ks.InputError, match=r"\(w - u\)/eps .* tau = 0, diffusion = eps, production = u and"):
+    with pytest.raises(ks.InputError, match=r"no second derivative but laplacian\(field\)"):
         ks.Model({"u": ks.Species(growth=lambda u: fd.div(fd.grad(u)))})
-    species = "species.u={diffusion=0, growth='(w - u)/eps'}"
-    signal = "signals.w={tau=0, diffusion='eps', production='u', decay=1}"
-    simulation = solved(
-        f"parameters.eps=1e-4, {species}, {signal}",
-        "u='2 + cos(pi*x)'",
-        time="dt=1e-3, end=0.1, tolerance=1e-4",
-    )
+    model = "species.u={diffusion=0, growth='laplacian(u)'}"
+    simulation = solved(model, "u='2 + cos(pi*x)'", time="dt=1e-3, end=0.1, tolerance=1e-4")
     assert l2_error(simulation, lambda x: 2 + np.exp(-0.1 * np.pi**2) * np.cos(np.pi * x)) < 1e-3
 
 

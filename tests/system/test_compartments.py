@@ -217,7 +217,7 @@ def test_refinement_keeps_the_total():
         ("boundary_integral(c, 1.5)", "R=1", "a boundary id is a whole number"),
         ("c - R", "R=1", r"compartments.R.rate: holds c, .*Use integral\(c\)"),
         ("x", "R=1", "holds x, which differs from place to place"),
-        ("abs(grad(c))", "R=1", "holds a gradient"),
+        ("abs(grad(c))", "R=1", "holds a derivative"),
         ("log(R)", "R=0", "compartments.R.rate: is not finite at t = 0"),
         ("1", "R='x'", "initial.R: must be one number"),
         ("1", "seed=1", "initial.R: is missing"),
