@@ -175,8 +175,8 @@ def stability_verdict(simulation: Simulation) -> StabilityVerdict:
     except InputError as reason:
         return StabilityVerdict(obstacle=str(reason))
     for name in scheme.model.multipliers:
-        near = NEARLY_SAME * scheme.calibration.densities[name]
-        if any(abs(theory.state[name] - bound) <= near for bound in scheme.model.species[name].obstacles):
+        value, margin = theory.state[name], NEARLY_SAME * scheme.calibration.densities[name]
+        if scheme.model.species[name].obstacle_near(value, value, margin) is not None:
             return StabilityVerdict(obstacle=f"{name} lies on a bound, which every wave would cross")
     found = StabilityVerdict(
         state=theory.state,

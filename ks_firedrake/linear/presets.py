@@ -204,9 +204,9 @@ def for_fourth_order(
         return [LinearMethod(PRESETS["your preconditioner"])]
     pivoting = PRESETS["pivoting lu"] if _can_pivot(graph) else PRESETS["steady lu"]
     direct = [LinearMethod(PRESETS["banded lu" if graph.dimension == 1 else "lu"]), LinearMethod(pivoting)]
-    if is_monolithic and graph.dimension > 1:  # nested dissection fills in a coupled matrix badly
-        return direct[::-1]
-    if is_cheap_to_factorise(graph) or is_monolithic:
+    if is_monolithic:  # beyond 1D, nested dissection fills in a coupled matrix badly
+        return direct if graph.dimension == 1 else direct[::-1]
+    if is_cheap_to_factorise(graph):
         return direct
     sweep: Preset | None = {"ksp_type": "preonly"} if fields > 1 else None
     return [LinearMethod(PRESETS["fourth order"], sweep, squares_laplacian=True), *direct]

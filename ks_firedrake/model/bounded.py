@@ -68,6 +68,10 @@ class BoundedEquation(Equation):
         lower, upper = self.bounds
         return -np.inf if lower == self.lower_bound else lower, np.inf if upper == self.upper_bound else upper
 
+    def obstacle_near(self, low: float, high: float, margin: float) -> float | None:
+        """The obstacle that all values from `low` to `high` lie on, up to a margin; or None."""
+        return next((end for end in self.obstacles if max(high - end, end - low) <= margin), None)
+
     def _read_mobility(self, given: Mobility | Term, reader: TermReader) -> None:
         name = self.name
         term = called(given, symbol(name)) if isinstance(given, Mobility) else given

@@ -47,13 +47,8 @@ def _check_is_one_number(rate: Expr, reader: TermReader) -> None:
         quantity = reader.derived.get(name)
         if isinstance(quantity, DomainIntegral):
             continue
-        what = (
-            "a derivative"
-            if isinstance(quantity, Gradient | Laplacian)
-            else "a Function"
-            if quantity
-            else name
-        )
+        kind = "a derivative" if isinstance(quantity, Gradient | Laplacian) else "a Function"
+        what = kind if quantity else name
         inner = "…" if quantity or name in COORDINATES else name
         raise InputError(
             f"holds {what}, which differs from place to place, but a compartment is one number. Use "

@@ -30,6 +30,7 @@ from .printing import EquationWriter
 from .quadrature import Table
 from .signal import AuxiliaryEquation, Signal, SignalEquation
 from .species import Species, SpeciesEquation
+from .tensors import Tensor
 from .terms import PLACE_AND_TIME, TermReader
 
 # What Firedrake calls a Constant that was given no name.
@@ -235,6 +236,15 @@ class Model:
         """The Laplacians in a field's equation."""
         own_drift = [self.species[name].own_drift] if name in self.species else []
         return list(self.derived.laplacians_in(*self.equations[name].terms.values(), *own_drift).values())
+
+    def holds_own_laplacian(self, name: str) -> bool:
+        """Whether a field's equation holds a Laplacian of that field."""
+        return any(laplacian.field == name for laplacian in self.laplacians_of(name))
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """All diffusions and sensitivities that are matrices."""
+        return [tensor for equation in self.equations.values() for tensor in equation.tensors.values()]
 
     def is_of_fourth_order(self, name: str) -> bool:
         """Whether a field's Laplacian is differentiated again on its way back, so that it needs ∂u/∂n = 0."""

@@ -50,10 +50,9 @@ class LinearStability(Dispersion):
         self.state = state
         #: False if the reactions were still circling that state when the search ended.
         self.is_reached = is_reached
-        tensors = [tensor for equation in model.equations.values() for tensor in equation.tensors.values()]
         #: The unit vector along which the waves vary; None if no term is a matrix.
         self.direction: tuple[float, ...] | None = None
-        if tensors:
+        if tensors := model.tensors:
             vector = (
                 _fastest_direction(model, tensors, state) if direction is None else np.array(direction, float)
             )

@@ -57,8 +57,8 @@ def _probed(tensor: Tensor) -> np.ndarray:
     return values[np.isfinite(values).all(axis=(1, 2))]
 
 
-def has_axes(tensor: Tensor) -> bool:
-    """Whether a rotation changes it. None changes a multiple of the identity, or a rotation in 2D."""
+def is_anisotropic(tensor: Tensor) -> bool:
+    """Whether it changes with a rotation of the axes. A multiple of I does not, nor does a 2D rotation."""
     values = _probed(tensor)
     sizes = NEARLY_SAME * np.abs(values).max(axis=(1, 2), keepdims=True, initial=0)
     turns = [np.outer(a, b) - np.outer(b, a) for a, b in combinations(np.eye(len(tensor)), 2)]

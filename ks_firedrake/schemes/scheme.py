@@ -221,10 +221,10 @@ class Scheme(ABC):
         for name, links in self.links.items():
             if links.seam and anywhere(self.comm, links.seam.tilt(0.0) != 0):
                 return f"the external potential of {name} is not periodic"
-        is_mixed = self.model.of_weak_forms or any(
+        has_own_laplacian = self.model.of_weak_forms or any(
             each.is_of_fourth_order for each in self.model.species.values()
         )
-        if not self.flux and (is_mixed or self.is_of_first_order):
+        if not self.flux and (has_own_laplacian or self.is_of_first_order):
             return "this weak form has a discrete energy of its own"
         try:
             return gradient_flow(self.model)

@@ -115,8 +115,8 @@ class Simulation:
         if not math.isfinite(start):
             raise InputError(f"start must be finite; it is {start}.")
         self.dt, self.tolerance, self.max_dt, self.refinement = dt, tolerance, max_dt, refinement
-        is_high = tolerance is not None and not scheme.is_of_first_order
-        self.integrator = choose_integrator(order, integrator, adaptive=is_high)
+        varies_order = tolerance is not None and not scheme.is_of_first_order
+        self.integrator = choose_integrator(order, integrator, adaptive=varies_order)
         if scheme.is_of_first_order and isinstance(self.integrator, BDF):
             raise InputError(
                 "order: this weak form uses the stage's start or dt, which makes it of first order in time. "

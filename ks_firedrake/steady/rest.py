@@ -7,9 +7,8 @@ import numpy as np
 
 from ..errors import InputError, SolverError
 from ..model.fluid import PRESSURE, SPEED, VELOCITY
-from ..system.interface_notes import obstacle_note
+from ..system.interface_notes import obstacle_reached
 from ..system.state import State
-from ..system.subject import Subject
 from ..system.system import System
 from ..tolerances import ALMOST_ZERO, NEARLY_SAME, SAME
 from .equations import SteadyEquations
@@ -95,9 +94,8 @@ def _nearest_rest(equations: SteadyEquations, largest: Mapping[str, float], with
     if name := regrowing_field(linear, point, is_absent):
         return Rest(distance, doubt=f"{name} is low, but may grow back from its present level")
     doubt = _doubt(linear, may_be_neutral=distance <= ARRIVED or absent.issuperset(system.species or names))
-    subject = Subject(system, limit, equations.t, dict(zip(names, scales)))
     for name in system.scheme.model.multipliers if doubt else ():
-        if obstacle_note(subject, name):
+        if obstacle_reached(system.scheme, limit, name) is not None:
             doubt = f"{name} tends to its bound everywhere, where no eigenvalue decides whether it stays"
     return Rest(distance, not doubt, doubt, absent, all(is_flat), unresolved_state(equations, point, scales))
 

@@ -10,7 +10,7 @@ from ..expressions import COORDINATES
 from ..meshes.graph import Graph
 from ..meshes.radial import radial_dimensions
 from ..model.derived import Coefficient
-from ..model.tensors import has_axes
+from ..model.tensors import is_anisotropic
 from ..runtime.parallel import global_max, total
 from ..system.state import State
 from ..system.system import System
@@ -43,9 +43,8 @@ class Symmetries:
         for axis in np.flatnonzero(graph.periods):
             if COORDINATES[axis] not in model.arguments:
                 self._motions.append(_shift(np.diag(graph.periods)[axis]))
-        has_direction = model.fluid or any(
-            each.velocity or any(map(has_axes, each.tensors.values())) for each in model.equations.values()
-        )
+        has_direction = model.fluid or any(each.velocity for each in model.equations.values())
+        has_direction = has_direction or any(map(is_anisotropic, model.tensors))
         has_sides = len(graph.space.mesh().exterior_facets.unique_markers) > 1 and (
             any(each.boundary for each in model.equations.values())
             or any(integral.marker is not None for integral in integrals)

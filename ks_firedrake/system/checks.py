@@ -78,7 +78,7 @@ class TermChecks:
                 if key == "diffusion" and key in self._model.equations[name].tensors:
                     require(~self._is_indefinite(name, state, t), "is not positive semidefinite", *where)
                     self._check_smoothing(name, state, t)
-                elif key == "diffusion" or (key == "mobility" and self._needs_a_mobility(name)):
+                elif key == "diffusion" or (key == "mobility" and self._forbids_negative_mobility(name)):
                     require(~self._is_negative(values), "is negative", *where)
             if name in self._model.species and self._model.species[name].can_overfill:
                 is_negative = self._is_negative(found["mobility"])
@@ -104,7 +104,7 @@ class TermChecks:
                         f"go on, so there is no solution. Let them vanish at {name} = {bound:g}"
                     )
 
-    def _needs_a_mobility(self, name: str) -> bool:
+    def _forbids_negative_mobility(self, name: str) -> bool:
         """Whether a negative mobility would make the species' equation ill-posed, and is not stopped at 0."""
         return not (self._model.species[name].is_classical or self._model.species[name].can_overfill)
 

@@ -72,7 +72,7 @@ class Coupling:
             not balance.has_linear_transport
             or balance.constraints.depends_on_fields
             or name in self.nonlinear_elliptic
-            or any(laplacian.field == name for laplacian in self._model.laplacians_of(name))
+            or self._model.holds_own_laplacian(name)
         ):
             return False
         if not balance.is_elliptic:

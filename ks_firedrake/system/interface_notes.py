@@ -7,7 +7,9 @@ import numpy as np
 
 from ..expressions import evaluate, names_in, slope, tabulate
 from ..runtime.parallel import global_max, global_sum
+from ..schemes.scheme import Scheme
 from ..tolerances import NEARLY_SAME
+from .state import State
 from .subject import Subject
 
 # A field is at a bound within the first fraction of its size. It has phases if it varies by the second.
@@ -55,19 +57,25 @@ def contact_line_note(subject: Subject, name: str) -> str | None:
     )
 
 
+def obstacle_reached(scheme: Scheme, state: State, name: str) -> float | None:
+    """The obstacle on which a field lies everywhere, or None."""
+    if name not in scheme.model.multipliers:
+        return None
+    margin = _AT_BOUND * scheme.calibration.densities[name]
+    return scheme.model.species[name].obstacle_near(*state[name].span, margin)
+
+
 def obstacle_note(subject: Subject, name: str) -> str | None:
     """The note on a steady state that lies on an obstacle everywhere, where it has no linearisation."""
-    model, span = subject.system.scheme.model, np.array(subject.state[name].span)
-    if name not in model.multipliers or subject.age < math.inf:
+    if (
+        subject.age < math.inf
+        or (bound := obstacle_reached(subject.system.scheme, subject.state, name)) is None
+    ):
         return None
-    near = _AT_BOUND * subject.system.scheme.calibration.densities[name]
-    for bound in model.species[name].obstacles:
-        if np.abs(span - bound).max() <= near:
-            return (
-                f"{name} lies on its bound {bound:g} everywhere, so the eigenvalues do not decide its "
-                "stability: their modes cross that bound. A run from nearby data shows what happens."
-            )
-    return None
+    return (
+        f"{name} lies on its bound {bound:g} everywhere, so the eigenvalues do not decide its "
+        "stability: their modes cross that bound. A run from nearby data shows what happens."
+    )
 
 
 def indefinite_note(subject: Subject, name: str) -> str | None:

@@ -47,14 +47,14 @@ class LocalTheory:
     def is_complete(self) -> bool:
         """Whether J and T hold all couplings. They miss nonlocal terms, flows and anisotropy."""
         model = self._model
-        if model.fluid or any(
-            isinstance(term, Convolution | DomainIntegral) for term in model.derived.values()
+        if (
+            model.fluid
+            or model.tensors
+            or any(isinstance(term, Convolution | DomainIntegral) for term in model.derived.values())
         ):
             return False
         for name in self.names:
             equation = model.equations[name]
-            if equation.tensors:
-                return False
             quantities = map(model.derived.get, names_in(self._balances[name].sources))
             others = {quantity.field for quantity in quantities if isinstance(quantity, Gradient)}
             if (others | model.fields_in(*equation.velocity, *equation.boundary.values.values())) - {name}:

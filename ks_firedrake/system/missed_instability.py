@@ -79,7 +79,7 @@ def missed_instability(system: System, state: State, t: float) -> MissedInstabil
     if len(model.elliptic) == len(model.spatial_names):
         return None
     # Under a flow or a tensor, the waves along each axis have a dispersion relation of their own.
-    is_directed = direction_in(model) or any(equation.tensors for equation in model.equations.values())
+    is_directed = direction_in(model) or model.tensors
     for axis in range(scheme.signal_graph.dimension) if is_directed else [None]:
         try:
             terms = _kept(model, LinearTerms, (0,) * (axis or 0) + (1,), body_dimension(scheme.mesh))
@@ -89,10 +89,15 @@ def missed_instability(system: System, state: State, t: float) -> MissedInstabil
             return None
         if missed:
             return missed
-    tensors = [tensor for equation in model.equations.values() for tensor in equation.tensors.values()]
-    if not tensors or direction_in(model):
-        return None
-    # A narrow cone of growing waves lies along a principal axis, where the mesh's error is largest too.
+    return (
+        _missed_along_principal_axes(system, state, t) if model.tensors and not direction_in(model) else None
+    )
+
+
+def _missed_along_principal_axes(system: System, state: State, t: float) -> MissedInstability | None:
+    """A narrow cone of growing waves lies along a matrix's axis, where the mesh's error is largest too."""
+    scheme, model = system.scheme, system.scheme.model
+    tensors = model.tensors
     entries = [entry for tensor in tensors for row in tensor for entry in row]
     samples = _samples(system, sorted(set().union(*map(names_in, entries))), state, t)
     typical = {name: float(np.median(values)) for name, values in samples.items()}
@@ -251,7 +256,7 @@ class _Comparison:
             damping = own * size - global_sum(graph.comm, ripple * applied(name, ripple)[name])
             return wave + size / damping * ripple if damping > abs(own) * size else wave
 
-        for k in wavenumbers:
+        for k in wavenumbers[self._waves.are_held(wavenumbers[:, None] * np.abs(direction))]:
             waves = {name: on_mesh(name, k) for name in names}
             matrix = np.empty((len(names),) * 2)
             for column, name in enumerate(names):
@@ -261,8 +266,7 @@ class _Comparison:
                     / global_sum(system.comm, wave**2 * state[key].graph.volumes)
                     for key, wave in waves.items()
                 ]
-            if self._waves.are_held(k * np.abs(direction)[None])[0]:
-                found = max(found, float(self._theory.rates_of(matrix)))
+            found = max(found, float(self._theory.rates_of(matrix)))
         if found >= MISSED * rate:
             return None
         # The rate's error falls as h².

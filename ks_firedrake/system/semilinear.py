@@ -25,7 +25,7 @@ def is_semilinear(system: System) -> bool:
     model, balances = system.scheme.model, system.balances
     if system.fluid or model.compartments or system.quantities.compared or system.coupling.nonlinear_elliptic:
         return False
-    if model.auxiliaries or model.derived.laplacians_in(*model.expressions):
+    if model.auxiliaries or model.tensors or model.derived.laplacians_in(*model.expressions):
         return False
     for name, balance in balances.items():
         own_rate, diffusion = map(constant_value, system.local_theory.own_terms(name))
@@ -33,8 +33,6 @@ def is_semilinear(system: System) -> bool:
         if species and not species.is_classical:  # its term of fourth order is the stiff one
             is_plain = species.is_linear_in_mu and species.is_of_fourth_order and not species.boundary.values
             diffusion = 0.0 if is_plain else None
-        if model.equations[name].tensors:
-            return False
         given = set().union(*map(model.derived.names_in, model.equations[name].boundary.values.values()))
         if diffusion is None or balance.is_weak_form or balance.constraints.depends_on_fields or "t" in given:
             return False

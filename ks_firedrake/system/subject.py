@@ -31,7 +31,7 @@ class Subject:
     def spreads(self, name: str) -> bool:
         """Whether a field has a transport, or a reaction that holds its own Laplacian."""
         model = self.system.scheme.model
-        return model.moves(name) or any(each.field == name for each in model.laplacians_of(name))
+        return model.moves(name) or model.holds_own_laplacian(name)
 
     def rate_and_diffusion(
         self, name: str, values: np.ndarray | None = None
@@ -51,9 +51,8 @@ class Subject:
         matrices = np.reshape(np.broadcast_arrays(field.values, *entries)[1:], (len(tensor), len(tensor), -1))
         along, squares = np.einsum("ni,ijn,nj->n", gradient, matrices, gradient), (gradient**2).sum(axis=1)
         isotropic = np.trace(matrices) / len(tensor)
-        return rate, diffusion - isotropic + np.divide(
-            along, squares, out=isotropic.copy(), where=squares > 0
-        )
+        directed = np.divide(along, squares, out=isotropic.copy(), where=squares > 0)
+        return rate, diffusion - isotropic + directed  # `own_terms` has the matrix's isotropic part
 
     def place(self, positions: np.ndarray, chosen: np.ndarray) -> str | None:
         """The first of the chosen places, with the time in a run; None if no rank has chosen one."""
